@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING
 from lyapunov_qkd.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from analysis.bounds import ladder
+    from analysis.bounds.scenario_bounds import ladder
     from analysis.experiments.definition import load_experiment
     from analysis.experiments.folder import load_results
     from analysis.experiments.runner import run_experiment
-    from analysis.feasibility import check_feasibility
+    from analysis.feasibility.check import check_feasibility
     from analysis.figures.runs import plot_costs, plot_key_price, plot_store, plot_supply
-    from analysis.figures.sweep import draw_sweep
-    from analysis.figures.theorems import plot_claim
     from analysis.reproduce.evaluation import reproduce_paper
     from analysis.sizing import Sizing, Target, frontier, size
     from analysis.sizing.plots import plot_frontier
-    from analysis.studies import study
-    from analysis.sweeps import Sweep, sweep
-    from analysis.tuning import tune
+    from analysis.studies.runner import study
+    from analysis.sweeps.plots import draw_sweep
+    from analysis.sweeps.runner import Sweep, sweep
+    from analysis.tuning.search import tune
     from analysis.verification import Verdict, Verification, verify
+    from analysis.verification.plots import plot_claim
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
 

@@ -14,17 +14,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from analysis.policies import COMPARED
-from analysis.sections.planner import ratio_of_means
-from analysis.tuning import tune
+from analysis.tuning.search import tune
 from benchmarks.measure import report
 from lyapunov_qkd import Scenario, Scheduler, compare, load_scenario
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.comparison import Comparison
-from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.estimates import estimate, ratio_of_means
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.schedulers.planner import Planner
-from lyapunov_qkd.schedulers.registry import Policy
+from lyapunov_qkd.schedulers.registry import COMPARED, Policy
 from oracle.exact import exact_bound
 from oracle.hindsight import hindsight_bound
 

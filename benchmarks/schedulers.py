@@ -27,7 +27,9 @@ def main() -> None:
     for length, duration_s in LENGTHS_S.items():
         trace = make_trace(load_scenario("vpp50").override({"duration_s": duration_s}))
         own = {"one's own, compiled": MineCompiled}
-        for label, policy in ({name: name for name in BUILTIN} | own).items():
+        for label, policy in (
+            {name: name for name in BUILTIN if not name.endswith("-oracle")} | own
+        ).items():
             if label != "priority":
                 seconds = best_seconds(partial(simulate, trace, policy), 9)
                 ratio = best_seconds(partial(simulate, trace, "priority"), 9) / seconds

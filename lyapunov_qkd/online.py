@@ -15,7 +15,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.limits import MAX_BITS, MAX_MESSAGES_PER_SLOT
 from lyapunov_qkd.metrics import Metrics, measure
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
 from lyapunov_qkd.trace import Trace
 
 Arrivals = Mapping[str, int] | Sequence[int] | np.ndarray[Any, Any]
@@ -58,6 +58,7 @@ class OnlineScheduler:
     ) -> None:
         self.scenario = load_scenario(scenario)
         scheduler = get_scheduler(policy, **parameters)
+        check_scheduler_settings(self.scenario)
         self._driver = Driver(self.scenario, scheduler, trace, open_ended=True)
         self._block, self._table = self._driver.block, self.scenario.table
         self._first = checkpoint(self._block)

@@ -15,7 +15,7 @@ from lyapunov_qkd.metrics import Metrics, measure
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import REGIMES, RegimeSpan
-from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
 from lyapunov_qkd.trace import Trace, as_trace
 
 
@@ -87,6 +87,7 @@ def simulate(
     """
     scheduler = get_scheduler(policy, **parameters)
     trace = as_trace(source, seed)
+    check_scheduler_settings(trace.scenario)
     stops = sorted({0, trace.slots, *map(int, marks), *(span.start for span in trace.regimes)})
     if stops[0] < 0 or stops[-1] > trace.slots:
         raise InputError(f"marks must be slots from 0 to {trace.slots}")

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -21,7 +21,7 @@ def new_state(seed: int) -> GeneratorState:
     return np.array([seed], np.uint64)
 
 
-@part
+@inlined
 def _advance(state: GeneratorState, seen: int) -> None:
     z = (state[0] ^ np.uint64(seen)) + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -29,7 +29,7 @@ def _advance(state: GeneratorState, seen: int) -> None:
     state[0] = z ^ (z >> np.uint64(31))
 
 
-@part
+@inlined
 def uniform(state: GeneratorState, slot: Slot) -> float:
     """The next draw from [0, 1)."""
     _advance(state, slot.fresh_bits)

@@ -37,6 +37,6 @@ def export_mps(
     scenario: ScenarioLike, kind: str, path: str | PathLike[str], **options: Any
 ) -> None:
     """Write the LP that defines a bound. `options` are `quotas` and, for hindsight, `seed`."""
-    from oracle.lp import write_mps
+    from oracle.solving.highs import write_mps
 
     write_mps(_function(kind, "_problem")(scenario, **options), Path(path))

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from analysis.tuning import FIRST_TUNING_SEED, measure_trial, search
+from analysis.tuning.search import FIRST_TUNING_SEED, measure_trial, search
 from lyapunov_qkd import Scenario, Trace, get_scheduler, load_scenario, make_trace
 from lyapunov_qkd.schedulers import dpp, dpp_literal
 from lyapunov_qkd.schedulers.key_aware.settings import lead_time_s

@@ -45,8 +45,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """The best possible cost J*, or a bound on it, with a certificate."""
-    from analysis.bound_words import bound_tables, describe_bound
-    from analysis.output import new_file, require_new_file
+    from analysis.bounds.words import bound_tables, describe_bound
+    from analysis.report.output import new_file, require_new_file
     from oracle.kinds import bound_of_kind, export_mps
 
     given = {"seed": seed, "quotas": quotas, "tolerance": tolerance}
@@ -92,8 +92,8 @@ def _options_for(kind: str, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _show_ladder(scenario: str, settings: list[str] | None, seed: int, as_json: bool) -> None:
-    from analysis.bounds import ladder
-    from analysis.sections.bounds import ladder_section
+    from analysis.bounds.scenario_bounds import ladder
+    from analysis.bounds.section import ladder_section
 
     found = ladder(read_scenario(scenario, settings), [seed])
     if as_json:

@@ -21,8 +21,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Can the quotas be met: on average, and with this store?"""
-    from analysis.feasibility import check_feasibility
-    from analysis.sections.feasibility import feasibility_section
+    from analysis.feasibility.check import check_feasibility
+    from analysis.feasibility.section import feasibility_section
 
     result = check_feasibility(read_scenario(scenario, settings), seeds=[seed])
     if as_json:

@@ -16,9 +16,10 @@ from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.progress import reporting_to
 
 if TYPE_CHECKING:
-    from analysis.report.content import Plot, Table
+    from analysis.report.content import Plot
     from lyapunov_qkd.scenario.model import Scenario
     from lyapunov_qkd.schedulers.base import Scheduler
+    from lyapunov_qkd.tables import Table
 
 ScenarioArgument = Annotated[
     str,
@@ -64,27 +65,25 @@ def pairs(settings: Sequence[str] | None, flag: str) -> dict[str, Any]:
     return parsed
 
 
-def read_scenario(
-    source: str, settings: Sequence[str] | None, own: Sequence["Scheduler"] = ()
-) -> "Scenario":
-    """The scenario with `--set` applied. `own` are schedulers that it may hold settings for."""
+def read_scenario(source: str, settings: Sequence[str] | None) -> "Scenario":
+    """The scenario with `--set` applied. Read the schedulers first: it may name them."""
     from lyapunov_qkd.scenario.loading import load_scenario
 
     scenario = load_scenario(source)
     if settings:
         scenario = scenario.override(pairs(settings, "--set"))
     if scenario.schedulers:
-        from analysis.policies import check_scheduler_settings
+        from lyapunov_qkd.schedulers.registry import check_scheduler_settings
 
-        check_scheduler_settings(scenario, tuple(scheduler.name for scheduler in own))
+        check_scheduler_settings(scenario)
     return scenario
 
 
 def read_policies(names: Sequence[str], settings: Sequence[str] | None) -> list["Scheduler"]:
     """Schedulers with `--param` applied: `NAME=` to all that have it, `POLICY.NAME=` to one."""
-    from analysis.policies import resolve_policy
+    from lyapunov_qkd.schedulers.registry import get_scheduler
 
-    schedulers = [resolve_policy(name) for name in names]
+    schedulers = [get_scheduler(name) for name in names]
     for key, value in pairs(settings, "--param").items():
         owner, _, name = key.rpartition(".")
         meant = [i for i, s in enumerate(schedulers) if owner in ("", s.name)]
@@ -98,7 +97,7 @@ def read_policies(names: Sequence[str], settings: Sequence[str] | None) -> list[
 
 def print_json(document: Any) -> None:
     """The answer for `--json`. Anything with `to_dict` may be part of it."""
-    from analysis.output import to_json
+    from analysis.report.output import to_json
 
     print(to_json(document), file=_answers.get(sys.stdout), flush=True)
 
@@ -110,7 +109,7 @@ def say(*parts: "str | Table | Plot") -> None:
     from rich.table import Table as Grid
     from rich.text import Text
 
-    from analysis.report.content import Table
+    from lyapunov_qkd.tables import Table
 
     console = Console(file=_answers.get(sys.stdout), highlight=False, markup=False, emoji=False)
     for part in parts:
@@ -123,7 +122,7 @@ def say(*parts: "str | Table | Plot") -> None:
             )
             needed = 2
             for index, column in enumerate(part.columns):
-                prose = all(isinstance(row.get(column), str | None) for row in part.rows)
+                prose = part.is_prose(column)
                 longest = max(len(row[index]) for row in cells)
                 width = max(min(longest, 44), *map(len, column.split() or [""]))
                 grid.add_column(Text(column), justify="left" if prose else "right", width=width)

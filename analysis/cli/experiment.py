@@ -12,7 +12,7 @@ from lyapunov_qkd.errors import LqkdError
 
 if TYPE_CHECKING:
     from analysis.experiments.results import Results
-    from analysis.report.content import Table
+    from lyapunov_qkd.tables import Table
 
 WorkersOption = Annotated[
     int | None,
@@ -94,7 +94,7 @@ def require_no_failures(experiments: Sequence["Results"], listed_in: str) -> Non
 def _summary(results: "Results") -> list["Table"]:
     import pandas as pd
 
-    from analysis.report.content import Percent, Table
+    from lyapunov_qkd.tables import Percent, Table
 
     shown = [metric for metric in ("cost", "delivered_share") if metric in results.table]
     rows = []

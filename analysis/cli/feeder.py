@@ -27,11 +27,11 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Solve a feeder without DERs, and show where a fleet of them would go."""
-    from analysis.feeder_view import feeder_section, view_feeder
-    from analysis.output import output_folder
-    from analysis.report.content import Table
+    from analysis.feeders.section import feeder_section, view_feeder
     from analysis.report.manifest import manifest
+    from analysis.report.output import output_folder
     from analysis.report.writer import REPORT_FILES, write_report
+    from lyapunov_qkd.tables import Table
 
     changes = pairs(settings, "--set") | ({} if terminals is None else {"terminals": terminals})
     view = view_feeder(feeder, changes)

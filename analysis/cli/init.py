@@ -14,7 +14,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Write a commented scenario to edit."""
-    from analysis.output import new_file
+    from analysis.report.output import new_file
     from lyapunov_qkd.scenario.loading import example_yaml
 
     with new_file(file, force) as draft:

@@ -44,8 +44,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Run schedulers, and report cost, delivery, delay and key use."""
-    from analysis.output import new_file, require_new_file, write_csv
-    from analysis.run_tables import comparison_document, comparison_tables
+    from analysis.report.output import new_file, require_new_file, write_csv
+    from analysis.report.run_tables import comparison_document, comparison_tables
     from lyapunov_qkd.comparison import compare
 
     if seed is not None and seeds is not None:
@@ -61,7 +61,7 @@ def command(
             raise InputError("--history records one run; give one --policy and no --seeds")
         require_new_file(history, force)
     comparison = compare(
-        read_scenario(scenario, settings, schedulers),
+        read_scenario(scenario, settings),
         schedulers,
         seeds or [seed or 0],
         record=history is not None,

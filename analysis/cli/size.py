@@ -56,13 +56,13 @@ def command(
     """The least key rate or store, or the most terminals, that meets a target."""
     from analysis.report.manifest import manifest
     from analysis.report.writer import optional_report
-    from analysis.sections.sizing import sizing_section
     from analysis.sizing import QuotaFirst, Target, frontier, size
+    from analysis.sizing.section import sizing_section
 
     target = Target(tuple(no_loss or ()), quotas, outage, share, confidence)
     names: list[Any] = [QuotaFirst if name == QuotaFirst.name else name for name in policy or ()]
     schedulers = read_policies(names, parameters)
-    loaded = read_scenario(scenario, settings, schedulers)
+    loaded = read_scenario(scenario, settings)
     with optional_report(out) as write:
         curve = None
         if with_frontier or stores:

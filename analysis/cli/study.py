@@ -41,15 +41,15 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Everything about one scenario, as one HTML report."""
-    from analysis.output import file_stem
-    from analysis.policies import COMPARED
-    from analysis.studies import study
+    from analysis.report.output import file_stem
+    from analysis.studies.runner import study
+    from lyapunov_qkd.schedulers.registry import COMPARED
 
     # A parameter of a scheduler that is compared anyway needs no --policy.
     owners = [setting.partition("=")[0].rpartition(".")[0] for setting in parameters or []]
     names = dict.fromkeys([*(policies or []), *(name for name in owners if name in COMPARED)])
     own = read_policies(list(names), parameters)
-    loaded = read_scenario(scenario, settings, own)
+    loaded = read_scenario(scenario, settings)
     result = study(
         loaded,
         out or Path("out") / file_stem(loaded.name),

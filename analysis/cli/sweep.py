@@ -43,15 +43,15 @@ def command(
     """Cost and backlog against V, with the bound."""
     from analysis.report.manifest import manifest
     from analysis.report.writer import optional_report
-    from analysis.sections.sweep import sweep_section
-    from analysis.sweeps import sweep
+    from analysis.sweeps.runner import sweep
+    from analysis.sweeps.section import sweep_section
 
     try:
         chosen = [float(value) for text in values or [] for value in text.split(",")]
     except ValueError:
         raise InputError(f"--V {' '.join(values or [])}: give numbers, as in --V 1,4,16") from None
     [scheduler] = read_policies([policy], parameters)
-    loaded = read_scenario(scenario, settings, [scheduler])
+    loaded = read_scenario(scenario, settings)
     with optional_report(out) as write:
         result = sweep(
             loaded, scheduler, V=chosen or None, grow_store=grow_store, seeds=seeds, parameter=over

@@ -45,12 +45,12 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Search a scheduler's parameters, and judge them on other seeds. --param holds one fixed."""
-    from analysis.tuning import tune
-    from analysis.tuning_view import tuning_parts
+    from analysis.tuning.search import tune
+    from analysis.tuning.section import tuning_parts
 
     schedulers = read_policies([policy], parameters)
     result = tune(
-        read_scenario(scenario, settings, schedulers),
+        read_scenario(scenario, settings),
         schedulers[0],
         budget=budget,
         tuning_seeds=tuning_seeds,

@@ -70,7 +70,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Test the paper's theorems for a scheduler: supported, refuted or neither."""
-    from analysis.output import output_folder
+    from analysis.report.output import output_folder
     from analysis.report.writer import REPORT_FILES
     from analysis.verification import Search, search, verify
     from analysis.verification.runner import DEFAULT_POLICIES
@@ -80,7 +80,7 @@ def command(
     if tries is not None and not searching:
         raise InputError("--tries is the length of a search; add --search")
     schedulers = read_policies(policies or DEFAULT_POLICIES, parameters)
-    scenario = None if source is None else read_scenario(source, settings, schedulers)
+    scenario = None if source is None else read_scenario(source, settings)
     given = {"budget_slots": budget, "level": level, "seed": seed, "tries": tries}
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     with nullcontext() if out is None else output_folder(out, REPORT_FILES) as folder:
@@ -96,10 +96,10 @@ def command(
 
 
 def _write(folder: Path, found: "Verification", scenario: "Scenario | None") -> None:
-    from analysis.output import to_json
     from analysis.report.manifest import manifest
+    from analysis.report.output import to_json
     from analysis.report.writer import write_report
-    from analysis.verification.presentation import by_scenario, report_section
+    from analysis.verification.section import by_scenario, report_section
 
     sections = [report_section(found, part, name) for name, part in by_scenario(found).items()]
     about = manifest(
@@ -111,12 +111,7 @@ def _write(folder: Path, found: "Verification", scenario: "Scenario | None") -> 
 
 
 def _say_verdicts(found: "Verification", out: Path | None, every_finding: bool) -> None:
-    from analysis.verification.presentation import (
-        by_scenario,
-        explanation,
-        method_note,
-        verdict_table,
-    )
+    from analysis.verification.section import by_scenario, explanation, method_note, verdict_table
 
     scenarios = by_scenario(found)
     for name, results in scenarios.items():
@@ -131,7 +126,7 @@ def _say_verdicts(found: "Verification", out: Path | None, every_finding: bool) 
 
 
 def _say_search(found: "Search", out: Path | None) -> None:
-    from analysis.verification.presentation import COUNTEREXAMPLE_FOLDER
+    from analysis.verification.section import COUNTEREXAMPLE_FOLDER
 
     for result in found.claims:
         say(f"\n{result.claim} is REFUTED for {result.policy}. {result.reason}")

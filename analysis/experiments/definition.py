@@ -11,13 +11,13 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, ValidationError
 
 from analysis.experiments.parcel import forget, package_of
-from analysis.policies import resolve_policy
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.files.yaml_text import read_yaml
 from lyapunov_qkd.scenario.loading import PRESETS, anchor_files, load_scenario
 from lyapunov_qkd.scenario.messages import describe, problems_of
 from lyapunov_qkd.scenario.model import FormatVersion, Name, Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.spec import Spec, Whole
 
 BOUND = "hindsight-bound"  # the bound's rows carry this in place of a scheduler's label
@@ -183,9 +183,9 @@ def _labelled(label: str, settings: Any, folder: Path) -> Scheduler:
 def _scheduler(policy: Any, parameters: Mapping[str, Any], folder: Path) -> Scheduler:
     if isinstance(policy, str) and (":" in policy or policy.lower().endswith(".py")):
         policy, loaded = _beside(folder, policy), set(sys.modules)
-        if (package := package_of(type(resolve_policy(policy)))) and package in loaded:
+        if (package := package_of(type(get_scheduler(policy)))) and package in loaded:
             forget(package)  # the data that it reads may have changed, and workers will see that
-    return resolve_policy(policy).with_parameters(**parameters)
+    return get_scheduler(policy).with_parameters(**parameters)
 
 
 def _changes(changes: Mapping[Any, Any], folder: Path) -> dict[str, Any]:

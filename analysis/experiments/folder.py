@@ -10,7 +10,7 @@ import pandas as pd
 
 from analysis.experiments.results import Results
 from analysis.experiments.store import STORE_FOLDER
-from analysis.output import to_json, write_csv
+from analysis.report.output import to_json, write_csv
 from lyapunov_qkd.errors import InputError
 
 RESULTS_FORMAT = 1

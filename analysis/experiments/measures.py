@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from analysis.experiments.jobs import Record
-from analysis.output import jsonable
+from analysis.report.output import jsonable
 from lyapunov_qkd.resilience import measure_resilience
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler

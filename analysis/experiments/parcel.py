@@ -19,7 +19,7 @@ from typing import Any, get_type_hints
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 
 from analysis.experiments.identity import digest, file_digest
-from analysis.output import jsonable
+from analysis.report.output import jsonable
 from lyapunov_qkd.engine.fingerprint import fingerprint
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.schedulers.base import Scheduler

@@ -12,13 +12,13 @@ from analysis.experiments.definition import BOUND, Axis, Experiment
 from analysis.experiments.identity import digest, software
 from analysis.experiments.jobs import Failure, Job, Setting, with_files
 from analysis.experiments.parcel import Parcel, pack
-from analysis.policies import check_scheduler_settings
 from lyapunov_qkd.errors import InputError, InputWarning, TooLargeError
 from lyapunov_qkd.metrics import Metrics
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import check_scheduler_settings
 
 MOST_RUNS = 100_000
 _TAKEN = {"scenario", "policy", "seed", "seeds", "name", *(f.name for f in fields(Metrics))}
@@ -182,7 +182,7 @@ def _changed_scenario(
 ) -> Scenario | str:
     try:
         scenario = base.override(changes) if changes else base
-        check_scheduler_settings(scenario, tuple(s.name for s in experiment.schedulers.values()))
+        check_scheduler_settings(scenario)
     except InputError as error:
         return str(error)
     if "tracking" in experiment.measures and scenario.grid is None:

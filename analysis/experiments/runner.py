@@ -16,7 +16,7 @@ from analysis.experiments.plan import cells_of
 from analysis.experiments.results import Results
 from analysis.experiments.store import STORE_FOLDER, RunStore
 from analysis.experiments.tabulation import tabulate
-from analysis.output import output_folder
+from analysis.report.output import output_folder
 from lyapunov_qkd.errors import InputError, InputWarning, import_extra
 from lyapunov_qkd.progress import report
 

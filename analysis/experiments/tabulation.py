@@ -13,8 +13,8 @@ from analysis.experiments.identity import software
 from analysis.experiments.jobs import Failure, Job, Record
 from analysis.experiments.plan import Cell
 from analysis.experiments.results import Results
-from analysis.output import jsonable
 from analysis.report.manifest import versions
+from analysis.report.output import jsonable
 
 
 def tabulate(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.comparison import Comparison
+from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.style import (
     BOUND_COLOUR,
     axes_or_new,
@@ -53,6 +54,19 @@ def plot_costs(comparison: Comparison, bound: float | None = None, ax: Axes | No
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_yticks(range(len(ranking)), [plain(label) for label in ranking])
     ax.set(xlabel="cost J per slot", ylim=(len(ranking) - 0.4, -0.6))
+    return ax
+
+
+def plot_estimates(estimates: Mapping[str, Estimate], ax: Axes | None = None) -> Axes:
+    """A bar for each scheduler, with its interval."""
+    ax = axes_or_new(ax)
+    means = [value.mean for value in estimates.values()]
+    errors = np.nan_to_num([value.half_width for value in estimates.values()])
+    rows, colours = range(len(estimates)), [colour_of(label) for label in estimates]
+    ax.barh(rows, means, 0.65, xerr=errors, color=colours, error_kw={"linewidth": 0.8})
+    ax.set_yticks(rows, [plain(label) for label in estimates])
+    ax.set(ylim=(len(estimates) - 0.4, -0.6), xlim=(0, None))
+    ax.grid(axis="y", visible=False)
     return ax
 
 

@@ -10,10 +10,11 @@ from typing import Any
 
 import jinja2
 
-from analysis.output import file_stem, output_folder, to_json, write_csv
-from analysis.report.content import Heading, Plot, Section, Table
+from analysis.report.content import Heading, Plot, Section
+from analysis.report.output import file_stem, output_folder, to_json, write_csv
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.style import house_style, new_figure
+from lyapunov_qkd.tables import Table
 
 REPORT_FILES = ("report.html", "manifest.json")
 _DPI = 160
@@ -58,7 +59,7 @@ def write_report(
         stem_of=lambda part: stems[id(part)],
         image_of=lambda part: images.get(id(part)),
         is_heading=lambda part: isinstance(part, Heading),
-        is_prose=_is_prose,
+        is_prose=Table.is_prose,
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
     (folder / "manifest.json").write_text(to_json(manifest), encoding="utf-8")
@@ -85,10 +86,6 @@ def save_plot(plot: Plot, folder: Path, stem: str) -> Path:
         figure.set_layout_engine("none")  # laid out once is enough
         figure.savefig(folder / f"{stem}.pdf", metadata={"CreationDate": None})
     return folder / f"{stem}.png"
-
-
-def _is_prose(table: Table, column: str) -> bool:
-    return all(isinstance(row.get(column), str | None) for row in table.rows)
 
 
 def _unique_stems(parts: Sequence[Table | Plot]) -> dict[int, str]:

@@ -7,10 +7,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.projections.polar import PolarAxes
 
-from analysis.report.content import Plot, Table
+from analysis.report.content import Plot
 from analysis.reproduce import drawing
 from analysis.reproduce import verdicts as v
 from analysis.reproduce.view import DISCARDS, EFFICIENCY, P99, RECOVERY, SCHEME, View
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.estimates import jackknife_values
+from lyapunov_qkd.tables import Table
 
 NO_FORECAST, NO_RESERVE, NO_DEGRADATION, WRR = ABLATIONS = tuple(
     f"{SCHEME}-{name}" for name in ("no-forecast", "no-reserve", "no-degradation", "wrr")
@@ -43,12 +46,12 @@ def area(view: View, policy: str) -> pd.Series:
     whose mean is the area and whose spread gives its interval."""
     own, full = paired(view, policy)
 
-    def without(*seeds: int) -> float:
-        spokes = scores(own.drop(list(seeds)), full.drop(list(seeds))).to_numpy()
+    def polygon(rows: FloatArray) -> float:
+        halves = (pd.DataFrame(half, columns=own.columns) for half in np.hsplit(rows, 2))
+        spokes = scores(*halves).to_numpy()
         return float(np.mean(spokes * np.roll(spokes, 1)))
 
-    left_out = pd.Series({seed: without(seed) for seed in own.index})
-    return without() + (len(own) - 1) * (left_out.mean() - left_out).fillna(0)
+    return pd.Series(jackknife_values(polygon, np.hstack([own, full])), own.index)
 
 
 def radar_figure(view: View) -> Plot:

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from analysis.experiments.definition import BOUND
-from analysis.figures.resilience import plot_estimates
-from analysis.report.content import Table
+from analysis.figures.runs import plot_estimates
 from analysis.reproduce.view import CRITICAL, DISCARDS, EFFICIENCY, METHODS, P99, View, colour
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.style import plain
+from lyapunov_qkd.tables import Table
 
 WIDTH_IN = 7.8
 HEADINGS = {

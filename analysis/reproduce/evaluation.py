@@ -14,7 +14,7 @@ from analysis.experiments.plan import points_of
 from analysis.experiments.results import Results
 from analysis.experiments.runner import run_experiments
 from analysis.experiments.store import STORE_FOLDER, RunStore
-from analysis.output import new_file, output_folder
+from analysis.report.output import new_file, output_folder
 from analysis.reproduce import ablation, overall, power, regimes, scaling, sensitivity, window
 from analysis.reproduce.verdicts import Claim, Judgement, Topic
 from analysis.reproduce.view import View

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from analysis.experiments.definition import BOUND
-from analysis.report.content import Plot, Table
+from analysis.report.content import Plot
 from analysis.reproduce import drawing
 from analysis.reproduce import verdicts as v
 from analysis.reproduce.view import (
@@ -28,6 +28,7 @@ from analysis.reproduce.view import (
 )
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.style import plain
+from lyapunov_qkd.tables import Table
 
 # As the paper prints them: P99 in seconds under priority and its scheme, and the cut in percent.
 _P99 = {
@@ -163,7 +164,7 @@ def _efficiency_is(policy: str, per_bit: float, view: View) -> v.Judgement:
 
 def _efficiency_gain(baseline: str, percent: float, view: View) -> v.Judgement:
     lost = v.reduction(view.values(SCHEME, EFFICIENCY), view.values(baseline, EFFICIENCY))
-    return v.near(v.negated(lost), percent, "%")
+    return v.near(lost.scaled(-1), percent, "%")
 
 
 def _lowest_tails(view: View) -> v.Judgement:

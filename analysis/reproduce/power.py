@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from analysis.report.content import Table
 from analysis.reproduce import drawing
 from analysis.reproduce import verdicts as v
 from analysis.reproduce.view import BASELINES, FIFO, METHODS, PRIORITY, SCHEME, STATIC, View
+from lyapunov_qkd.tables import Table
 
 _RMSE, _COUNT, _DWELL = "tracking.rmse_kw", "tracking.violations", "tracking.violation_s"
 # Each column of the paper's table: its heading, its unit, and its values for the four methods.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis.report.content import Plot, Table
+from analysis.report.content import Plot
 from analysis.reproduce import drawing
 from analysis.reproduce import verdicts as v
 from analysis.reproduce.view import (
@@ -22,6 +22,7 @@ from analysis.reproduce.view import (
     View,
 )
 from lyapunov_qkd.scenario.supply import REGIMES
+from lyapunov_qkd.tables import Table
 
 FORESEEING = "key-aware-foreknowledge"
 _DEPTH, _DURATION = "resilience.reserve.mean_depth", "resilience.reserve.mean_duration_s"

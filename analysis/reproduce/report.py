@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 
 from analysis.experiments.definition import BOUND
 from analysis.report import writer
-from analysis.report.content import Plot, Section, Table, listing
+from analysis.report.content import Plot, Section
 from analysis.report.manifest import manifest
 from analysis.reproduce import overall
 from analysis.reproduce.evaluation import Evaluation, Finding
 from analysis.reproduce.verdicts import TOLERANCE, Topic, Verdict, amount
 from analysis.reproduce.view import PRIORITY, SCHEME, View
 from lyapunov_qkd.errors import LqkdError
+from lyapunov_qkd.tables import Table, listing
 
 REPORT_FILES = (*writer.REPORT_FILES, "tables/verdicts.csv")
 _WITH_AES = "priority-aes"

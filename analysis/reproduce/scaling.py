@@ -7,10 +7,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from analysis.report.content import Plot, Table
+from analysis.report.content import Plot
 from analysis.reproduce import drawing
 from analysis.reproduce import verdicts as v
 from analysis.reproduce.view import CRITICAL, DISCARDS, EFFICIENCY, P99, PRIORITY, SCHEME, View
+from lyapunov_qkd.tables import Table
 
 _TERMINALS, _FAULTS = "terminals", "classes.Prot.arrivals.mean_interval_s"
 _SCALING = drawing.headed(P99, EFFICIENCY, DISCARDS, "cost")

@@ -4,7 +4,6 @@ A verdict follows the mean over seeds. It is *within noise* where the 95% interv
 seed, reaches the other verdict. "Cannot be so" needs no run: it follows from the scenario.
 """
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -12,10 +11,11 @@ from itertools import pairwise
 
 import pandas as pd
 
-from analysis.report.content import Plot, Table, show
+from analysis.report.content import Plot
 from analysis.reproduce.view import View
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
+from lyapunov_qkd.tables import Table, show
 
 TOLERANCE = 0.2  # a number agrees if the measured mean is within this share of it
 _ROUNDING = 1e-9
@@ -103,7 +103,7 @@ def below(
     verdict = Verdict.AGREES if gap.mean > 0 else Verdict.DIFFERS
     measured = f"{amount(first)} against {amount(other, unit)}"
     if gap.half_width > 0 and other.nunique() > 1:  # paired, so often far tighter than the two
-        measured += f" (difference {amount(negated(gap))})"
+        measured += f" (difference {amount(gap.scaled(-1))})"
     return Judgement(verdict, measured, not gap.excludes_zero)
 
 
@@ -115,15 +115,7 @@ def above(first: pd.Series, second: pd.Series | float, unit: str = "") -> Judgem
 def reduction(new: pd.Series, old: pd.Series) -> Estimate:
     """100 (1 - mean new / mean old), with the delta method's interval for paired runs."""
     pairs = pd.concat([new, old], axis="columns").dropna()
-    new, old = pairs.iloc[:, 0], pairs.iloc[:, 1]
-    if pairs.empty or not old.mean():
-        return Estimate(math.nan, math.nan, math.nan, 0)
-    ratio = new.mean() / old.mean()
-    return estimate(100 * (1 - ratio - (new - ratio * old) / old.mean()))
-
-
-def negated(found: Estimate) -> Estimate:
-    return replace(found, mean=-found.mean, low=-found.high, high=-found.low)
+    return ratio_of_means(pairs.iloc[:, 0], pairs.iloc[:, 1]).scaled(-100, 100)
 
 
 def every(parts: Mapping[str, Judgement]) -> Judgement:

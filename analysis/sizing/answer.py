@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from analysis.policies import resolve_policy
 from analysis.sizing.axes import UNITS, Axis, Quantity, least_mean_bps
 from analysis.sizing.necessary import Refutation, highest_refuted
 from analysis.sizing.runs import Runs
@@ -18,7 +17,7 @@ from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
-from lyapunov_qkd.schedulers.registry import Policy
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.certificate import Certificate
 from oracle.hindsight.feasibility import Shortage, shortage
@@ -170,7 +169,7 @@ def frontier(
 def _candidates(policies: Sequence[Policy] | None, scenario: Scenario) -> list[Scheduler]:
     if not policies:
         return default_candidates()
-    schedulers = [QuotaFirst() if p == QuotaFirst.name else resolve_policy(p) for p in policies]
+    schedulers = [QuotaFirst() if p == QuotaFirst.name else get_scheduler(p) for p in policies]
     for scheduler in schedulers:
         if scheduler.unbounded_key or not scheduler.resolved(scenario).causal:
             raise InputError(

@@ -6,11 +6,11 @@ from typing import Any
 
 from scipy.special import bdtrc
 
-from analysis.report.content import listing
 from lyapunov_qkd.arrays import read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
+from lyapunov_qkd.tables import listing
 from lyapunov_qkd.trace import Trace
 
 LONG_RUN_SLOTS = 100_000

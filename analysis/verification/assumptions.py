@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from analysis.report.content import listing
 from analysis.verification.constants import arrival_peaks
 from analysis.verification.loads import load_of
 from analysis.verification.results import Assumption
 from analysis.verification.trial import Bench, Trial
 from analysis.verification.witness import witnessed_cost
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.tables import listing
 from oracle.feasibility import average_condition
 
 

@@ -17,7 +17,7 @@ from analysis.verification.statistics import Growth, joint_confidence
 from analysis.verification.trial import Trial, if_possible, with_slots
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.engine.state import Tally
-from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulator import Run, simulate
 
@@ -83,7 +83,7 @@ class Replicas:
         settled = served + np.array([t.dropped + t.expired + t.refused for t in tallies])
         busy = np.flatnonzero(settled.any(axis=0)).tolist()
         confidence = joint_confidence(level, len(busy))
-        return {c: _ratio(served[:, c], settled[:, c], confidence) for c in busy}
+        return {c: ratio_of_means(served[:, c], settled[:, c], confidence) for c in busy}
 
     @cached_property
     def store_has_settled(self) -> bool:
@@ -177,12 +177,6 @@ def judge_share(share: Estimate, quota: float) -> Verdict:
     if quota == 0 or share.low >= least:
         return Verdict.SUPPORTED
     return Verdict.REFUTED if share.high < least else Verdict.INCONCLUSIVE
-
-
-def _ratio(parts: FloatArray, wholes: FloatArray, confidence: float) -> Estimate:
-    """The ratio of the totals, with the delta method's interval."""
-    ratio = parts.sum() / wholes.sum()
-    return estimate(ratio + (parts - ratio * wholes) / wholes.mean(), confidence)
 
 
 def _clearly_beyond(changes: FloatArray, allowed: float) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from analysis.policies import resolve_policy
 from analysis.verification.claims.delay import delay_tail
 from analysis.verification.claims.drift import drift_bound
 from analysis.verification.claims.stability import quotas, stability
@@ -12,14 +11,14 @@ from analysis.verification.claims.timeouts import zero_timeout
 from analysis.verification.claims.tradeoff import backlog_scaling, cost_gap
 from analysis.verification.results import ClaimResult, Evidence, Finding, Verification
 from analysis.verification.trial import DEFAULT_BUDGET_SLOTS, DEFAULT_LEVEL, Bench, Effort, Trial
-from lyapunov_qkd.comparison import labelled
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.paired import labelled
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.registry import Policy
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 
 Policies = Policy | Sequence[Policy] | Mapping[str, Policy] | None
 DEFAULT_POLICIES = ("dpp", "dpp-literal", "key-aware")
@@ -116,9 +115,9 @@ def judge(trial: Trial, claim: str) -> ClaimResult:
 
 def schedulers_of(policies: Policies) -> dict[str, Scheduler]:
     if isinstance(policies, Mapping):
-        return {label: resolve_policy(policy) for label, policy in policies.items()}
+        return {label: get_scheduler(policy) for label, policy in policies.items()}
     listed = [policies] if isinstance(policies, str | Scheduler | type) else policies
-    return labelled([resolve_policy(policy) for policy in listed or DEFAULT_POLICIES])
+    return labelled([get_scheduler(policy) for policy in listed or DEFAULT_POLICIES])
 
 
 def claim_names(claims: str | Iterable[str] | None) -> list[str]:

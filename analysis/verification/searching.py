@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.output import jsonable
+from analysis.report.output import jsonable
 from analysis.verification.loads import at_load
 from analysis.verification.results import ClaimResult, Verdict, Verification
 from analysis.verification.runner import Policies, claim_names, judge, schedulers_of

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.estimates import Estimate, estimate, jackknife_values
 
 
 def joint_confidence(level: float, intervals: int) -> float:
@@ -29,14 +29,12 @@ def fit_exponent(x: ArrayLike, samples: ArrayLike, confidence: float = 0.95) -> 
     undefined = Estimate(math.nan, math.nan, math.nan, seeds, confidence)
     if seeds < 3 or len(log_x) < 2:
         return undefined
-    without_each = (y.sum(axis=0) - y) / (seeds - 1)
-    if not (without_each > 0).all():
+    if not (y.sum(axis=0) - y > 0).all():
         return undefined
     centred = log_x - log_x.mean()
     weights = centred / (centred @ centred)
-    slope = float(np.log(y.mean(axis=0)) @ weights)
-    half = estimate((seeds - 1) * (np.log(without_each) @ weights), confidence).half_width
-    return Estimate(slope, slope - half, slope + half, seeds, confidence)
+    slopes = jackknife_values(lambda rows: float(np.log(rows.mean(axis=0)) @ weights), y)
+    return estimate(slopes, confidence)
 
 
 @dataclass(frozen=True)

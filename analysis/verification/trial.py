@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from analysis.output import jsonable
-from analysis.policies import POLICY_NAMES, resolve_policy
+from analysis.report.output import jsonable
 from analysis.verification.results import Counterexample, Finding, Role, Verdict
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.history import History
@@ -15,6 +14,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.process import Process
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
+from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
 from lyapunov_qkd.simulator import simulate
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.fluid import FluidBound, fluid_bound
@@ -226,7 +226,7 @@ def with_slots(scenario: Scenario, slots: int) -> Scenario:
 
 def _policy_argument(scheduler: Scheduler) -> str:
     kind = type(scheduler)
-    if kind.name in POLICY_NAMES and type(resolve_policy(kind.name)) is kind:
+    if kind.name in BUILTIN and type(get_scheduler(kind.name)) is kind:
         return kind.name
     try:
         return f"{inspect.getfile(kind)}:{kind.__name__}"

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analysis.sweeps import grown_store
-from analysis.variance import ControlVariate
+from analysis.longrun.control_variate import ControlVariate
+from analysis.longrun.store import grown_store
 from analysis.verification.constants import dpp_constant, mean_drift_constant
 from analysis.verification.replicas import Replicas, replicate_changed
 from analysis.verification.statistics import joint_confidence

@@ -1,18 +1,18 @@
 """`dpp` as a witness: where it meets the quotas, they are feasible and J* is at most its cost."""
 
-from analysis.policies import resolve_policy
 from analysis.verification.replicas import judge_growth, replicate
 from analysis.verification.results import Verdict
 from analysis.verification.trial import Bench, Trial
 from analysis.verification.v_curve import steady_costs
 from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.schedulers.registry import get_scheduler
 
 
 def witnessed_cost(bench: Bench) -> float | None:
     """An upper confidence limit on J* of an i.i.d. scenario; None unless U is seen to be stable."""
 
     def measure() -> float | None:
-        witness, level = Trial(bench, "dpp", resolve_policy("dpp")), bench.effort.level
+        witness, level = Trial(bench, "dpp", get_scheduler("dpp")), bench.effort.level
         replicas = replicate(witness, bench.scenario, witness.longest_slots)
         verdict, _, _ = judge_growth(replicas, level)
         if verdict is not Verdict.SUPPORTED or replicas.debt_is_moving.any():

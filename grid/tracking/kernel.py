@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import kernel, part
+from lyapunov_qkd.engine.jit import inlined, kernel
 
 SUSTAIN_S = 60.0  # a store offers no more power than it could hold for this long
 
@@ -60,7 +60,7 @@ class Conditions(NamedTuple):
     fault_cluster: IntArray
 
 
-@part
+@inlined
 def actuate(
     power_kw: float, goal_kw: float, ramp: float, lag_s: float, slot_s: float, decay: float
 ) -> float:
@@ -77,7 +77,7 @@ def actuate(
     return goal_kw - math.copysign(left, goal_kw - power_kw)
 
 
-@part
+@inlined
 def _find_ranges(
     plant: Plant, now: Conditions, slot: int, stored: FloatArray, lo: FloatArray, hi: FloatArray
 ) -> None:
@@ -95,7 +95,7 @@ def _find_ranges(
             lo[i], hi[i] = 0.0, rating * (before + late * (after - before))
 
 
-@part
+@inlined
 def _share(target_kw: float, weight: FloatArray, lo: FloatArray, hi: FloatArray) -> float:
     floor, span = 0.0, 0.0
     for i in range(len(lo)):
@@ -104,7 +104,7 @@ def _share(target_kw: float, weight: FloatArray, lo: FloatArray, hi: FloatArray)
     return min(1.0, max(0.0, (target_kw - floor) / span)) if span > 0 else 0.0
 
 
-@part
+@inlined
 def _due(messages: Deliveries, order: IntArray, start: int, slot: int) -> int:
     """The end, in `order`, of the messages delivered up to `slot`."""
     while start < len(order) and messages.delivered[order[start]] <= slot:

@@ -17,7 +17,7 @@ import numpy as np
 
 from lyapunov_qkd.engine import user_code
 from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES, fingerprint, names_used
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import SLOT_METHODS, Slot, slot_members
 from lyapunov_qkd.engine.views import Block, ViewType, address_of
 from lyapunov_qkd.errors import InputError
@@ -80,7 +80,7 @@ def _compile(
 ) -> MachineCode:
     done: dict[FunctionType, Any] = {}
     machine = {
-        name: part(method) if builtin else user_code.compile_function(method, done)
+        name: inlined(method) if builtin else user_code.compile_function(method, done)
         for name, method in code.methods.items()
     }
     machine |= {name: user_code.without_self(machine[name]) for name in code.static}
@@ -98,7 +98,7 @@ def type_of_slot(engine: Block) -> ViewType:
     if not _slot_type:
         methods = {name: getattr(Slot, name) for name in SLOT_METHODS}
         _slot_type.append(ViewType("Slot", slot_members(engine), fingerprint(methods)))
-        _slot_type[0].attach({name: part(method) for name, method in methods.items()})
+        _slot_type[0].attach({name: inlined(method) for name, method in methods.items()})
     return _slot_type[0]
 
 

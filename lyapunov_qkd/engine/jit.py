@@ -16,7 +16,7 @@ def kernel(function: _Function, **options: Any) -> _Function:
         return cast(_Function, numba.njit(nogil=True, **options)(function))
 
 
-def part(function: _Function) -> _Function:
+def inlined(function: _Function) -> _Function:
     """A kernel that runs in every slot: inlined into its callers, and unable to allocate.
 
     Without allocation there is no reference counting, which costs more than a slot's work.

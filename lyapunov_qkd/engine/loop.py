@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.views import call_address
 
 LEGAL, NEGATIVE, OVER_QUEUE, NO_AES, OVER_BUDGET, OVER_NONCRITICAL, OVER_ARRIVALS = range(7)
@@ -23,14 +23,14 @@ LEGAL, NEGATIVE, OVER_QUEUE, NO_AES, OVER_BUDGET, OVER_NONCRITICAL, OVER_ARRIVAL
 QUEUE, SENT_OTP, SENT_AES, DROPPED, EXPIRED, REFUSED = range(6)
 
 
-@part
+@inlined
 def open_slot(e: Any, fresh_bits: int) -> None:
     e.fresh_bits = fresh_bits
     e.budget_bits = e.store_bits + fresh_bits
     e.noncritical_budget_bits = max(0, e.store_bits - e.reserve_bits)
 
 
-@part
+@inlined
 def _check_service(e: Any) -> int:
     spent = noncritical_spent = 0
     for c in range(len(e.queue)):
@@ -55,7 +55,7 @@ def _check_service(e: Any) -> int:
     return LEGAL
 
 
-@part
+@inlined
 def _depart(e: Any, c: int, sent: int, dropped: int) -> int:
     """Take messages off the head of a queue, noting the delays. Returns how many expire."""
     start, mask, head, left = e._ring_start[c], e._ring_mask[c], e._head[c], e._left[c]
@@ -78,7 +78,7 @@ def _depart(e: Any, c: int, sent: int, dropped: int) -> int:
     return int(expired)
 
 
-@part
+@inlined
 def serve(e: Any) -> int:
     """Send, drop and expire messages, and update the store."""
     broken = _check_service(e)
@@ -113,7 +113,7 @@ def serve(e: Any) -> int:
     return LEGAL
 
 
-@part
+@inlined
 def show_arrivals(e: Any, arrivals: NDArray[np.int32], row: int) -> None:
     for c in range(len(e.queue)):
         count, debt = arrivals[np.uint64(row), c], e.virtual_queue[c]
@@ -122,7 +122,7 @@ def show_arrivals(e: Any, arrivals: NDArray[np.int32], row: int) -> None:
         e.virtual_queue[c] = max(0.0, debt + e.quota[c] * count - e.served[c])
 
 
-@part
+@inlined
 def close_slot(e: Any) -> int:
     """Queue the arrivals that were not refused."""
     for c in range(len(e.queue)):
@@ -151,13 +151,13 @@ def close_slot(e: Any) -> int:
     return LEGAL
 
 
-@part
+@inlined
 def call_scheduler(e: Any, method: int) -> None:
     if method:
         call_address(method, e.scheduler_address, e.slot_address)
 
 
-@part
+@inlined
 def run_slots(e: Any, arrivals: NDArray[np.int32], supply_bits: IntArray, stop: int) -> int:
     """Run a compiled scheduler from slot `e.t` up to `stop`."""
     for t in range(e.t, stop):

@@ -1,11 +1,11 @@
 """Steps that several schedulers share."""
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
 
 
-@part
+@inlined
 def pay_for(
     slot: Slot, c: int, wanted: int, bits_each: int, budget: int, noncritical_budget: int
 ) -> tuple[int, int, int]:
@@ -17,7 +17,7 @@ def pay_for(
     return wanted, budget - bits, noncritical_budget - (0 if slot.critical[c] else bits)
 
 
-@part
+@inlined
 def sort_descending(order: IntArray, keys: FloatArray, length: int) -> None:
     """Sort the first `length` indices of `order` by their keys; ties keep their places."""
     for i in range(1, length):
@@ -28,7 +28,7 @@ def sort_descending(order: IntArray, keys: FloatArray, length: int) -> None:
         order[j] = index
 
 
-@part
+@inlined
 def rank_descending(order: IntArray, keys: FloatArray, length: int) -> None:
     """The same for indices in no useful order, with ties going to the lower index.
 

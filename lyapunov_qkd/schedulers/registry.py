@@ -1,53 +1,60 @@
-"""The built-in schedulers by name. Naming one imports only that one."""
+"""The built-in schedulers by name. Naming one imports only that one.
+
+The oracles' policies are named here and nowhere else in this package, which runs without them.
+"""
 
 import importlib
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+import warnings
+from typing import Any, TypeAlias
 
-from lyapunov_qkd.errors import InputError
-
-if TYPE_CHECKING:
-    from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.errors import InputError, InputWarning
+from lyapunov_qkd.scenario.messages import suggest
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.user_files import load_scheduler
 
 BUILTIN = {
-    "fifo": "simple:Fifo",
-    "priority": "simple:Priority",
-    "priority-aes": "baselines:PriorityAes",
-    "static-quota": "baselines:StaticQuota",
-    "key-aware": "key_aware.scheme:KeyAware",
-    "dpp": "dpp:Dpp",
-    "dpp-literal": "dpp_literal:DppLiteral",
-    "planner": "planner:Planner",
-    "quota-first": "quota_first:QuotaFirst",
-    "ideal": "simple:Ideal",
-    "key-aware-no-forecast": "key_aware.variants:NoForecast",
-    "key-aware-no-reserve": "key_aware.variants:NoReserve",
-    "key-aware-no-degradation": "key_aware.variants:NoDegradation",
-    "key-aware-wrr": "key_aware.variants:Wrr",
-    "key-aware-foreknowledge": "key_aware.variants:Foreknowledge",
+    "fifo": ".simple:Fifo",
+    "priority": ".simple:Priority",
+    "priority-aes": ".baselines:PriorityAes",
+    "static-quota": ".baselines:StaticQuota",
+    "key-aware": ".key_aware.scheme:KeyAware",
+    "dpp": ".dpp:Dpp",
+    "dpp-literal": ".dpp_literal:DppLiteral",
+    "planner": ".planner:Planner",
+    "quota-first": ".quota_first:QuotaFirst",
+    "ideal": ".simple:Ideal",
+    "key-aware-no-forecast": ".key_aware.variants:NoForecast",
+    "key-aware-no-reserve": ".key_aware.variants:NoReserve",
+    "key-aware-no-degradation": ".key_aware.variants:NoDegradation",
+    "key-aware-wrr": ".key_aware.variants:Wrr",
+    "key-aware-foreknowledge": ".key_aware.variants:Foreknowledge",
+    "static-oracle": "oracle.static:StaticOracle",
+    "exact-oracle": "oracle.exact:ExactOracle",
 }
+# What a study compares.
+COMPARED = (
+    *("fifo", "priority", "priority-aes", "static-quota", "key-aware"),
+    *("dpp-literal", "dpp", "planner"),
+)
 KEY_AWARE_VARIANTS = tuple(name for name in BUILTIN if name.startswith("key-aware-"))
 
-Policy: TypeAlias = Union[str, "Scheduler", type["Scheduler"]]
+Policy: TypeAlias = str | Scheduler | type[Scheduler]
 
 
-def get_scheduler(policy: Policy, /, **parameters: Any) -> "Scheduler":
+def get_scheduler(policy: Policy, /, **parameters: Any) -> Scheduler:
     """A scheduler from a built-in name, `mine.py:MyPolicy`, a class or an instance, with
     `parameters` set."""
-    from lyapunov_qkd.scenario.messages import suggest
-    from lyapunov_qkd.schedulers.base import Scheduler
-
     if isinstance(policy, str) and (":" in policy or policy.lower().endswith(".py")):
-        from lyapunov_qkd.schedulers.user_files import load_scheduler
-
         policy = load_scheduler(policy)
     elif isinstance(policy, str):
         if policy not in BUILTIN:
             raise InputError(
                 f"no scheduler is named {policy!r}; {suggest(policy, BUILTIN)} "
-                "(name your own as mine.py:MyPolicy)"
+                "(name your own as FILE.py:CLASS, such as mine.py:MyPolicy)"
             )
         module, _, kind = BUILTIN[policy].partition(":")
-        policy = getattr(importlib.import_module(f"{__package__}.{module}"), kind)
+        policy = getattr(importlib.import_module(module, __package__), kind)
     if isinstance(policy, type) and issubclass(policy, Scheduler):
         try:
             policy = policy()
@@ -59,3 +66,21 @@ def get_scheduler(policy: Policy, /, **parameters: Any) -> "Scheduler":
     if not isinstance(policy, Scheduler):
         raise InputError(f"{policy!r} is no scheduler; subclass lyapunov_qkd.Scheduler")
     return policy.with_parameters(**parameters) if parameters else policy
+
+
+def check_scheduler_settings(scenario: Scenario) -> None:
+    """Catch a misspelt scheduler or parameter in the scenario before it is silently unused."""
+    for name in scenario.schedulers:
+        if name in BUILTIN:
+            get_scheduler(name).settings_in(scenario)
+        elif name not in _defined_names(Scheduler):
+            warnings.warn(
+                f"{scenario.name}: schedulers.{name} names no built-in scheduler, so it applies "
+                f"only to one of your own with that name; {suggest(name, BUILTIN)}",
+                InputWarning,
+                stacklevel=2,
+            )
+
+
+def _defined_names(kind: type[Scheduler]) -> set[str]:
+    return {kind.name}.union(*map(_defined_names, kind.__subclasses__()))

@@ -21,7 +21,7 @@ from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace
 from oracle.certificate import BadEvidenceError, Certificate, Proof
 from oracle.checkers import scenario_of, table_for
-from oracle.state_space import StateSpace, finite_sources
+from oracle.states.numbering import StateSpace, finite_sources
 
 _MOST_STATES = 200_000_000
 

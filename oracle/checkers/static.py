@@ -20,7 +20,7 @@ from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace
 from oracle.certificate import BadEvidenceError, Certificate, Proof
 from oracle.checkers import scenario_of, table_for
-from oracle.slot_states import SlotStates, key_unit_bits, listed_states, most_payable_shares
+from oracle.states.slot_states import SlotStates, key_unit_bits, listed_states, most_payable_shares
 
 _MOST_BUDGETS = 50_000_000
 

@@ -16,8 +16,8 @@ from scipy.sparse.linalg import splu
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import SolverError
-from oracle.columns import Column, Priced
 from oracle.exact.stages import Counts, Mdp
+from oracle.solving.columns import Column, Priced
 
 _FIRST_LEAK, _LEAST_LEAK = 1e-9, 1e-14
 _SWEEPS = 4  # of value iteration between two evaluations, which cost far more

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from oracle.columns import Mixture
 from oracle.exact.iteration import PolicyIteration, Recurrence, node_shares
 from oracle.exact.stages import Counts, Mdp
+from oracle.solving.columns import Mixture
 
 _LEAST_OVERLAP = 1e-2  # with less, a merged policy would cross between the classes too rarely
 _LEAST_SHARE = 1e-200  # keeps a rest whose share underflows inside its class

@@ -7,18 +7,18 @@ import numpy as np
 from pydantic import Field
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from oracle.columns import OPTIMAL_GAP, SameProblem
 from oracle.draws import Seed, new_state, uniform
 from oracle.exact.policy import OptimalPolicy, optimal_policy
 from oracle.exact.size import MAX_STATES
 from oracle.exact.solve import solve_mdp
 from oracle.exact.stages import Counts, Mdp, places_of
-from oracle.state_space import StateSpace
+from oracle.solving.columns import OPTIMAL_GAP, SameProblem
+from oracle.states.numbering import StateSpace
 
 _FOREIGN = (
     "exact-oracle met arrivals or key that the scenario's processes cannot give in that slot; "
@@ -39,7 +39,7 @@ def _solved(problem: SameProblem, quotas: bool, max_states: int) -> tuple[Mdp, O
     return mdp, optimal_policy(mdp, mixture)
 
 
-@part
+@inlined
 def _find_signal(values: IntArray, phases: IntArray, value: int, phase: int) -> int:
     low, high = 0, len(values) - 1
     while low < high:

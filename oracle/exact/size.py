@@ -7,7 +7,7 @@ import numpy as np
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.state_space import MOST_DIGITS, StateSpace, finite_sources, named_processes
+from oracle.states.numbering import MOST_DIGITS, StateSpace, finite_sources, named_processes
 
 MAX_STATES = 500_000
 _MOST_CLASSES = 30  # the checker gives each class two of NumPy's 64 axes

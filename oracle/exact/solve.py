@@ -10,7 +10,10 @@ from lyapunov_qkd.scenario.model import Scenario
 from oracle.bound import Bound
 from oracle.certificate import Certificate
 from oracle.checkers.exact import prove
-from oracle.columns import (
+from oracle.exact.iteration import QuotaPricing, Recurrence
+from oracle.exact.size import MAX_STATES, checked_space
+from oracle.exact.stages import Mdp
+from oracle.solving.columns import (
     OPTIMAL_GAP,
     ColumnGeneration,
     Mixture,
@@ -18,9 +21,6 @@ from oracle.columns import (
     deadline_after,
     delivered_shares,
 )
-from oracle.exact.iteration import QuotaPricing, Recurrence
-from oracle.exact.size import MAX_STATES, checked_space
-from oracle.exact.stages import Mdp
 
 
 @dataclass(frozen=True, kw_only=True)

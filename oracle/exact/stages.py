@@ -19,7 +19,7 @@ from scipy import sparse
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.engine.jit import kernel
-from oracle.state_space import StateSpace, expand
+from oracle.states.numbering import StateSpace, expand
 
 Counts = NDArray[np.int32]
 

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import kernel, part
+from lyapunov_qkd.engine.jit import inlined, kernel
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.model import ClassTable
-from oracle.slot_states import SlotStates, key_unit_bits
+from oracle.states.slot_states import SlotStates, key_unit_bits
 
 Modes = NDArray[np.int8]
 _MOST_CELLS = 200_000_000
@@ -52,7 +52,7 @@ def worth_of(table: ClassTable, multipliers: FloatArray, with_costs: bool = True
     return np.array([with_otp, with_aes])
 
 
-@part
+@inlined
 def take_all(
     worth: FloatArray, units: IntArray, counts: IntArray, budget: int, plan: IntArray
 ) -> bool:
@@ -64,7 +64,7 @@ def take_all(
     return budget >= 0
 
 
-@part
+@inlined
 def fill(
     worth: FloatArray, units: IntArray, counts: IntArray, most: int, best: FloatArray, modes: Modes
 ) -> None:
@@ -85,7 +85,7 @@ def fill(
             message += 1
 
 
-@part
+@inlined
 def read_plan(units: IntArray, counts: IntArray, budget: int, modes: Modes, plan: IntArray) -> None:
     message = 0
     for c in range(len(counts)):

@@ -8,8 +8,8 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable
-from oracle.slot_states import MOST_LISTED, SlotStates, listed_states
-from oracle.state_space import expand
+from oracle.states.numbering import expand
+from oracle.states.slot_states import MOST_LISTED, SlotStates, listed_states
 
 _MOST_VARIABLES = 5_000_000
 

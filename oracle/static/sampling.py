@@ -10,7 +10,7 @@ from lyapunov_qkd import progress
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.trace import make_trace
-from oracle.slot_states import SlotStates, key_unit_bits, merged
+from oracle.states.slot_states import SlotStates, key_unit_bits, merged
 
 FIRST_SEED = 1000  # the policy is fitted to these runs, so it is judged on others
 

@@ -22,7 +22,7 @@ from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from oracle.bound import Bound, Conflict
 from oracle.certificate import Certificate
 from oracle.checkers.static import prove
-from oracle.columns import (
+from oracle.solving.columns import (
     QUOTA_SLACK,
     Column,
     ColumnGeneration,
@@ -32,7 +32,7 @@ from oracle.columns import (
     deadline_after,
     delivered_shares,
 )
-from oracle.slot_states import (
+from oracle.states.slot_states import (
     MOST_LISTED,
     SlotStates,
     least_batches,

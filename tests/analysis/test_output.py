@@ -4,9 +4,9 @@ import math
 import pandas as pd
 import pytest
 
-from analysis.output import INVENTORY, file_stem, output_folder, to_json, write_csv
-from analysis.report.content import Percent, show
+from analysis.report.output import INVENTORY, file_stem, output_folder, to_json, write_csv
 from lyapunov_qkd import InputError
+from lyapunov_qkd.tables import Percent, show
 
 
 def write(folder, **files):

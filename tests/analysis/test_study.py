@@ -11,23 +11,28 @@ import pytest
 from matplotlib.text import Text
 
 import lyapunov_qkd as lq
+from analysis.bounds import section as bounds
+from analysis.comparisons import planner
+from analysis.comparisons import section as comparison
+from analysis.feasibility import section as feasibility
 from analysis.figures.planner import plot_key_values
-from analysis.figures.theorems import draw_claim, plot_claim
-from analysis.policies import resolve_policy
 from analysis.report.content import Plot
 from analysis.report.writer import save_plot
-from analysis.sections import StudyContext, bounds, comparison, feasibility, planner, resilience
-from analysis.sections import sweep as sweep_part
-from analysis.sections.sizing import sizing_section
-from analysis.sections.sweep import sweep_section
+from analysis.shocks import section as resilience
 from analysis.sizing import Target, size
-from analysis.studies import study
-from analysis.sweeps import sweep
+from analysis.sizing.section import sizing_section
+from analysis.studies.context import StudyContext
+from analysis.studies.runner import study
+from analysis.sweeps import section as sweep_part
+from analysis.sweeps.runner import sweep
+from analysis.sweeps.section import sweep_section
 from analysis.verification import verify
-from analysis.verification.presentation import report_section
+from analysis.verification.plots import draw_claim, plot_claim
 from analysis.verification.results import Chart, Series
+from analysis.verification.section import report_section
 from lyapunov_qkd.errors import InputWarning
 from lyapunov_qkd.schedulers.planner import key_values
+from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.style import new_figure
 
 TRIP, POINT = r"$\trip_{$ <b>", "=SUM(A1) set.point Süd"
@@ -204,7 +209,7 @@ def test_a_quota_missed_by_a_hair_is_told_as_such():
 
 
 def test_a_cost_below_the_bound_is_put_down_to_unbounded_key():
-    said = comparison.section(context(plant(), resolve_policy("ideal"))).conclusions[-1]
+    said = comparison.section(context(plant(), get_scheduler("ideal"))).conclusions[-1]
     assert re.match(r"Your choice: ideal costs .*, with unbounded key, and meets", said)
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import lyapunov_qkd as lq
-from analysis.bounds import run_bounds
-from analysis.sweeps import sweep
-from analysis.variance import ControlVariate, transient_batches
+from analysis.bounds.scenario_bounds import run_bounds
+from analysis.longrun.control_variate import ControlVariate, transient_batches
+from analysis.sweeps.runner import sweep
 from oracle.exact import exact_bound
 from oracle.fluid import fluid_bound
 

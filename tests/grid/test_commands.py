@@ -4,12 +4,13 @@ import pandapower as pp
 import pytest
 
 from analysis.cli import run
-from analysis.report.content import Plot, Table
-from analysis.sections import StudyContext
-from analysis.sections.feeder import section
+from analysis.feeders.tracking import section
+from analysis.report.content import Plot
+from analysis.studies.context import StudyContext
 from grid.feeders.feeder import quietly
 from lyapunov_qkd import get_scheduler, load_scenario
 from lyapunov_qkd.style import new_figure
+from lyapunov_qkd.tables import Table
 from tests.grid.samples import chain
 
 

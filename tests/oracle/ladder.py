@@ -6,7 +6,7 @@ import numpy as np
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.estimates import estimate
 from oracle.certificate import check_certificate
-from oracle.lp import write_mps
+from oracle.solving.highs import write_mps
 
 AES = {"classes.Bulk.aes_key_bits": 1, "classes.Bulk.aes_penalty": 0.5}
 BINDING = {"classes.Bulk.quota": 0.79}

@@ -11,7 +11,7 @@ import lyapunov_qkd as lq
 from oracle.certificate import Certificate, check_certificate
 from oracle.feasibility import average_condition
 from oracle.fluid import fluid_bound, fluid_problem
-from oracle.lp import write_mps
+from oracle.solving.highs import write_mps
 from tests.strategies import scenarios, seeded
 
 TINY = lq.load_scenario("tiny")

@@ -16,7 +16,7 @@ from oracle.certificate import Certificate, check_certificate
 from oracle.checkers.hindsight import message_values
 from oracle.hindsight import hindsight_bound, hindsight_problem, quota_feasibility
 from oracle.hindsight.evidence import certify
-from oracle.lp import write_mps
+from oracle.solving.highs import write_mps
 from tests.strategies import scenarios, seeded
 
 ROOT = Path(__file__).parents[2]

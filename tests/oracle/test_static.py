@@ -8,7 +8,7 @@ from hypothesis import given
 from lyapunov_qkd import load_scenario, make_trace, simulate
 from lyapunov_qkd.errors import InputError, TooLargeError
 from oracle.certificate import Certificate, check_certificate
-from oracle.slot_states import least_batches, listed_states
+from oracle.states.slot_states import least_batches, listed_states
 from oracle.static import Plan, StaticOracle, static_bound, static_problem
 from tests.oracle.ladder import (
     AES,

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from analysis.sections import StudyContext
-from analysis.sections.planner import ratio_of_means, section
+from analysis.comparisons.planner import section
+from analysis.studies.context import StudyContext
 from lyapunov_qkd import compare, load_scenario, make_trace, simulate
 from lyapunov_qkd.engine.driver import Driver
+from lyapunov_qkd.estimates import ratio_of_means
 from lyapunov_qkd.schedulers.planner import Planner
 from lyapunov_qkd.style import new_figure
 from oracle.exact import exact_bound

@@ -22,7 +22,7 @@ import grid
 import lyapunov_qkd as lq
 import oracle
 from analysis.cli import build_app, run
-from analysis.policies import POLICY_NAMES, resolve_policy
+from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
 
 PACKAGES = ("lyapunov_qkd", "oracle", "grid", "analysis")
 SAMPLES = Path(__file__).parents[1] / "stored" / "format-1"
@@ -90,7 +90,7 @@ _STATUS_KEYS = ("status", "kind")
 
 def names():
     """Exports, signatures, members of classes, flags and schedulers; nothing is run."""
-    found = {"policies": sorted(POLICY_NAMES)}
+    found = {"policies": sorted(BUILTIN)}
     paths = list(DOCUMENTED)
     for package in map(importlib.import_module, PACKAGES):
         found[package.__name__] = sorted(package.__all__)
@@ -107,7 +107,7 @@ def names():
         flags = [flag for p in command.params for flag in (*p.opts, *p.secondary_opts)]
         found[f"lqkd {name}"] = sorted(flag for flag in flags if flag.startswith("--"))
     for name in found["policies"]:
-        found[f"parameters of {name}"] = sorted(resolve_policy(name).parameter_names())
+        found[f"parameters of {name}"] = sorted(get_scheduler(name).parameter_names())
     return found
 
 

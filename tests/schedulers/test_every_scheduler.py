@@ -6,7 +6,7 @@ from hypothesis import given
 
 from lyapunov_qkd import Trace, get_scheduler, load_scenario, make_trace, simulate
 from lyapunov_qkd.online import OnlineScheduler
-from lyapunov_qkd.schedulers.registry import BUILTIN
+from lyapunov_qkd.schedulers.registry import BUILTIN as ALL_NAMES
 from tests.schedulers.runs import LAYERS, assert_same_decisions, plain
 from tests.strategies import scenarios, seeded
 
@@ -20,6 +20,8 @@ SCARCE = load_scenario("vpp50").override(
         "classes.Prot.arrivals.mean_interval_s": 10,
     }
 )
+# The oracles need processes whose states can be listed, and are tested with their bounds.
+BUILTIN = [name for name in ALL_NAMES if not name.endswith("-oracle")]
 CAUSAL = [name for name in BUILTIN if get_scheduler(name).causal]
 
 

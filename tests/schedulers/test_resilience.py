@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from analysis.report.content import Plot, Table
-from analysis.sections import StudyContext
-from analysis.sections.resilience import section
-from analysis.shocks import ablate
+from analysis.report.content import Plot
+from analysis.shocks.measures import ablate
+from analysis.shocks.section import section
+from analysis.studies.context import StudyContext
 from lyapunov_qkd import InputError, Trace, get_scheduler, load_scenario, simulate
 from lyapunov_qkd.resilience import activations, measure_resilience
 from lyapunov_qkd.scenario.supply import RegimeSpan
 from lyapunov_qkd.style import new_figure
+from lyapunov_qkd.tables import Table
 
 TINY = load_scenario("tiny")  # Urgent: 2 bits, one slot to live, quota 0.65
 

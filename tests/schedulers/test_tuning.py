@@ -8,8 +8,8 @@ import yaml
 from pydantic import Field
 
 from analysis.cli import run
-from analysis.tuning import search, tune
-from analysis.tuning_view import scenario_lines
+from analysis.tuning.search import search, tune
+from analysis.tuning.section import scenario_lines
 from lyapunov_qkd import InputError, Scheduler, get_scheduler, load_scenario, simulate
 from lyapunov_qkd.schedulers.search import Range
 from lyapunov_qkd.spec import Share

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 from analysis.cli import run
-from analysis.sections import StudyContext
-from analysis.sections.sizing import section, sizing_section
 from analysis.sizing import QuotaFirst, Target, frontier, size
 from analysis.sizing.axes import Axis
 from analysis.sizing.runs import Runs
+from analysis.sizing.section import section, sizing_section
+from analysis.studies.context import StudyContext
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import scenario_to_yaml

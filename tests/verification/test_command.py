@@ -4,11 +4,11 @@ import shlex
 import pytest
 
 from analysis.cli import run
-from analysis.policies import resolve_policy
-from analysis.sections import StudyContext
-from analysis.sections.theorems import section
+from analysis.studies.context import StudyContext
+from analysis.studies.theorems import section
 from analysis.verification import CLAIMS, Verdict, search, verify
 from lyapunov_qkd.scenario.loading import load_scenario
+from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.style import new_figure
 from tests.verification import broken
 
@@ -83,7 +83,7 @@ def test_the_search_shrinks_a_counterexample_and_confirms_it():
 
 def test_the_study_section_draws_the_user_s_own_scheduler():
     scenario = load_scenario("vpp50").override({"duration_s": 120})
-    study = StudyContext(scenario, (0,), {"<mine>": resolve_policy("priority")}, ("<mine>",))
+    study = StudyContext(scenario, (0,), {"<mine>": get_scheduler("priority")}, ("<mine>",))
     part = section(study)
     assert "<mine>" in part.conclusions[0]
     assert any(name.startswith("counterexamples/") for name in part.files)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from analysis.policies import resolve_policy
 from analysis.verification import Verdict, verify
 from analysis.verification.claims.delay import sent_no_sooner_than, waited_at_least
 from analysis.verification.claims.drift import drift_plus_penalty
@@ -13,6 +12,7 @@ from analysis.verification.claims.timeouts import Windows, constructed_scenarios
 from analysis.verification.runner import judge
 from analysis.verification.trial import Bench, Effort, Trial
 from lyapunov_qkd.scenario.loading import load_scenario
+from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulator import simulate
 from tests.verification.broken import Idle, IgnoresDebt
 
@@ -30,7 +30,7 @@ POLICIES = "fifo", "dpp", "dpp-literal", "key-aware"
 
 
 def trial_of(policy, scenario=BUSY):
-    scheduler = resolve_policy(policy)
+    scheduler = get_scheduler(policy)
     return Trial(Bench(scenario, Effort(2048)), scheduler.name, scheduler)
 
 

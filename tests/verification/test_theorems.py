@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 
-from analysis.policies import resolve_policy
 from analysis.verification import Role, Verdict, verify
 from analysis.verification.constants import dpp_constant
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.replicas import judge_growth, judge_share, replicate
 from analysis.verification.trial import Bench, Effort, Trial
 from lyapunov_qkd.scenario.loading import load_scenario
+from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulator import simulate
 from tests.verification.broken import IgnoresDebt, WastesKey
 
 BUDGET = 2**14
-DPP = resolve_policy("dpp", sigma=4, V=8)
+DPP = get_scheduler("dpp", sigma=4, V=8)
 INFEASIBLE = {"classes.Urgent.quota": 0.97, "classes.Bulk.quota": 0.72}
 
 

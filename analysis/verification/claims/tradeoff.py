@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analysis.report.content import listing, show
 from analysis.verification import assumptions
 from analysis.verification.claims.stability import NO_MARGIN, debt_must_grow, fairly, growth_finding
 from analysis.verification.constants import quota_margin
@@ -22,6 +21,7 @@ from analysis.verification.v_curve import Curve, Point, v_curve
 from analysis.verification.witness import witnessed_cost
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.tables import listing, show
 
 _FITTED_POINTS = 3  # the largest values of V: the theorem is about large V
 _SLOPE_SLACK = 0.25  # an exponent over a finite range of V is not yet its limit

@@ -5,15 +5,15 @@ that is left. A class that cannot pay for a message is passed over.
 """
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 
 
-@part
+@inlined
 def regular_bits(store_bits: int, reserve_bits: int) -> int:
     return max(0, store_bits - reserve_bits)
 
 
-@part
+@inlined
 def serve_in_order(
     order: IntArray, ready: IntArray, bits: IntArray, key_bits: int, sent: IntArray
 ) -> int:
@@ -25,7 +25,7 @@ def serve_in_order(
     return key_bits
 
 
-@part
+@inlined
 def serve_in_rounds(
     order: IntArray,
     ready: IntArray,

@@ -4,15 +4,15 @@ At or below h_down they switch to AES and m grows; at or above h_up they switch 
 shrinks. Between the two, nothing changes.
 """
 
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 
 
-@part
+@inlined
 def uses_aes(used_aes: bool, key_bits: int, low_bits: float, high_bits: float) -> bool:
     return key_bits <= low_bits or (used_aes and key_bits < high_bits)
 
 
-@part
+@inlined
 def next_downsampling(
     m: float,
     key_bits: int,
@@ -30,14 +30,14 @@ def next_downsampling(
     return m
 
 
-@part
+@inlined
 def downsample(arrivals: int, factor: int, skipped: int) -> tuple[int, int]:
     """Keep every `factor`-th message. Returns how many, and the number skipped since the last."""
     seen = min(skipped, factor - 1) + arrivals
     return seen // factor, seen % factor
 
 
-@part
+@inlined
 def within_cap(arrivals: int, queue: int, cap: float) -> int:
     """The soft drop: how many arrivals fit under the queue cap."""
     return int(min(float(arrivals), max(0.0, cap - queue)))

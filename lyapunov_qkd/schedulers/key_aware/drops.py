@@ -5,16 +5,16 @@ the next H slots is estimated by its sum over the last H.
 """
 
 from lyapunov_qkd.arrays import BoolArray, IntArray
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 
 
-@part
+@inlined
 def serviceable(tokens: float, bits_each: int, regular_bits: int, reserve_bits: int) -> bool:
     """Phi. `reserve_bits` is what the class may draw: 0 unless it is critical."""
     return tokens >= 1 and max(regular_bits, reserve_bits) >= bits_each
 
 
-@part
+@inlined
 def remember(
     c: int, phi: bool, window: IntArray, past: BoolArray, oldest: IntArray, chances: IntArray
 ) -> None:
@@ -24,7 +24,7 @@ def remember(
     oldest[c] = oldest[c] + 1 if oldest[c] + 1 < window[c] else 0
 
 
-@part
+@inlined
 def hopeless(due: int, chances: int, margin: float) -> int:
     """How many of the messages due within H slots to drop, so that chances >= margin * the rest."""
     return due - int(chances / margin) if chances < margin * due else 0

@@ -6,17 +6,17 @@ from itertools import pairwise
 import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.scenario.supply import REGIMES, RegimeSpan
 
 
-@part
+@inlined
 def reserve_target(beta: float, budget_bits: int, least_bits: int, most_bits: int) -> int:
     """R_emg(t+1) = clip(beta (K + G), R_min, R_max), in whole bits."""
     return max(least_bits, min(int(beta * budget_bits), most_bits))
 
 
-@part
+@inlined
 def preempt(urgent: int, bits_each: int, reserve_bits: int) -> tuple[int, int]:
     """How many urgent messages the reserve pays for, and what is then left of it."""
     count = min(urgent, reserve_bits // bits_each)

@@ -1,20 +1,20 @@
 """A slot's decisions: each rung, worthiest first, may draw the store down to its floor."""
 
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.schedulers.parts import pay_for
 from lyapunov_qkd.schedulers.planner.review import wait_floor
 from lyapunov_qkd.schedulers.planner.state import State, seldom
 
 
-@part
+@inlined
 def _fitting(wanted: int, bits_each: int, room_bits: float) -> int:
     """How many to send. One may reach below the floor by under half, as prices are convex."""
     room_bits += 0.35 * bits_each
     return wanted if room_bits >= wanted * bits_each else int(max(0.0, room_bits) / bits_each)
 
 
-@part
+@inlined
 def dispatch(state: State, slot: Slot) -> None:
     budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
     for position in range(len(state.rung_order)):
@@ -58,7 +58,7 @@ def _give_up(state: State, slot: Slot, rung: int, sent: int) -> None:
         slot.drop[c] = max(0, slot.aged_at_least(c, age) - sent)
 
 
-@part
+@inlined
 def turn_away(state: State, slot: Slot) -> None:
     """Refuse what would wait in vain."""
     level = slot.store_bits + state.slot_bits

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.schedulers.planner.state import LEARNED, State, seldom
 
 LEVELS, DRY_AGES = 24, 64  # phases, in that order; branch LEVELS is "a dry step"
@@ -37,7 +37,7 @@ def describe_unknown(state: State, step_slots: int, demand_bits: float) -> None:
     state.inflow_bits[LEVELS // 2] = usual_bits
 
 
-@part
+@inlined
 def watch_supply(state: State, fresh_bits: int) -> bool:
     """Count one slot's key. Returns whether a step has ended; a block after a wait ends it."""
     state.step_bits += fresh_bits

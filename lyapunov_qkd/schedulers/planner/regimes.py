@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.engine.jit import part
+from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.scenario.process import Frame
 from lyapunov_qkd.scenario.supply import REGIMES as REGIME_NAMES
 from lyapunov_qkd.scenario.supply import Regimes
@@ -73,7 +73,7 @@ def _smoothing(regime_bits: FloatArray, noise: float) -> float:
     return float(np.clip(min(gap / 8, (gap / (10 * spread + 1e-9)) ** 2), 0.01, 1))
 
 
-@part
+@inlined
 def watch_regime(state: State, fresh_bits: int, t: int) -> None:
     """Take the regime whose rate is nearest to the smoothed G, with a bias to stay."""
     state.smoothed_bits += state.smoothing * (fresh_bits - state.smoothed_bits)

@@ -1,0 +1,1 @@
+"""How close do the schedulers get to the bound?"""

@@ -1,0 +1,1 @@
+"""Can the quotas be met?"""

@@ -1,0 +1,85 @@
+"""Can the quotas be met? On average, in the long run with this store, and on given runs."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from analysis.bounds.scenario_bounds import quick_exact
+from lyapunov_qkd.paired import Seeds, seed_list
+from lyapunov_qkd.progress import steps
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from oracle.blocks import BlockDelivery, block_delivery, delivers_blocks
+from oracle.exact import ExactBound
+from oracle.feasibility import AverageCondition, Balance, average_condition
+from oracle.hindsight import QuotaFeasibility, quota_feasibility
+
+
+@dataclass(frozen=True)
+class Feasibility:
+    """`exact` is None where that oracle does not apply or is slow; `blocks`, without key blocks."""
+
+    scenario: Scenario
+    average: AverageCondition
+    exact: ExactBound | None
+    runs: tuple[QuotaFeasibility, ...]
+    blocks: BlockDelivery | None
+
+    @property
+    def in_the_long_run(self) -> bool | None:
+        """Whether some causal scheduler meets the quotas with this store; None if not known."""
+        if not self.average.cheapest.holds:
+            return False
+        if self.exact is None or (self.exact.feasible and self.exact.phase_hidden):
+            return None
+        return self.exact.feasible
+
+    @property
+    def on_the_runs(self) -> bool | None:
+        """Whether a schedule made with hindsight meets them on every run; None if not known."""
+        answers = {run.feasible for run in self.runs}
+        return False if False in answers else None if None in answers else True
+
+    def to_dict(self) -> dict[str, Any]:
+        average = self.average
+        regimes = {
+            name: {"time_share": regime.time_share, "bridged_s": regime.bridged_s}
+            | _balances(regime.otp, regime.cheapest)
+            for name, regime in average.regimes.items()
+        }
+        return {
+            "scenario": self.scenario.name,
+            **_balances(average.otp, average.cheapest),
+            "full_demand_bps": average.full_demand_bps,
+            "class_quota_demand_bps": average.class_demand_bps,
+            "regimes": regimes,
+            "remedies": average.remedies,
+            "feasible_in_the_long_run": self.in_the_long_run,
+            "feasible_on_the_runs": self.on_the_runs,
+            "exact": self.exact,
+            "runs": self.runs,
+            "blocks": self.blocks and asdict(self.blocks),
+        }
+
+
+def check_feasibility(scenario: ScenarioLike, seeds: Seeds = 1) -> Feasibility:
+    scenario = load_scenario(scenario)
+    chosen = steps(seed_list(seeds, scenario), "Checking the quotas")
+    return Feasibility(
+        scenario=scenario,
+        average=average_condition(scenario),
+        exact=quick_exact(scenario),
+        runs=tuple(quota_feasibility(scenario, seed=seed) for seed in chosen),
+        blocks=block_delivery(scenario) if delivers_blocks(scenario) else None,
+    )
+
+
+def _balances(otp: Balance, cheapest: Balance) -> dict[str, Any]:
+    return {
+        "supply_bps": otp.supply_bps,
+        "quota_demand_bps": otp.demand_bps,
+        "margin_bps": otp.margin_bps,
+        "average_condition": otp.holds,
+        "cheapest_quota_demand_bps": cheapest.demand_bps,
+        "cheapest_margin_bps": cheapest.margin_bps,
+        "cheapest_average_condition": cheapest.holds,
+    }

@@ -1,0 +1,1 @@
+"""A feeder, its fleet, and what lost messages do to its power."""

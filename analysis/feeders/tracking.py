@@ -1,0 +1,145 @@
+"""What each scheduler's lost and late messages do to power on the scenario's feeder."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from analysis.report.content import Plot, Section
+from analysis.studies.context import StudyContext
+from lyapunov_qkd.tables import Percent, Table, listing
+
+if TYPE_CHECKING:
+    from grid import TrackingComparison
+
+TITLE = "Power tracking on the feeder"
+_IDEAL = "ideal"
+_ALWAYS_PLOTTED = ("fifo", "key-aware", "dpp")
+
+
+def section(study: StudyContext) -> Section | None:
+    if study.scenario.grid is None:
+        return None
+    from analysis.feeders.section import FeederView, feeder_section
+    from grid import CannotHostError, compare_tracking, load_feeder, prepare_case
+
+    try:
+        case = prepare_case(study.scenario)
+    except CannotHostError as error:
+        bare = feeder_section(FeederView(load_feeder(study.scenario.grid.feeder), None))
+        refusal = f"Power tracking was not studied: {error}"
+        return Section(TITLE, [refusal], [bare.conclusions[0], *bare.body])
+    compared = compare_tracking(case, study.schedulers, study.seeds)
+    feeder = feeder_section(FeederView(case.placement.feeder, case.placement))
+    body = [
+        _method(compared),
+        tracking_table(compared),
+        _outage_plot(compared, study.own),
+        *ac_sentences(compared),
+        *feeder.conclusions,
+        *feeder.body,
+        Table("tracking-runs", "Every run", compared.table().to_dict("records"), folded=True),
+    ]
+    return Section(TITLE, _conclusions(compared), body)
+
+
+def tracking_table(compared: "TrackingComparison") -> Table:
+    """Each scheduler's tracking beside that with unbounded key."""
+    rows = [
+        {
+            "scheduler": "unbounded key" if label == _IDEAL else label,
+            "RMSE (kW)": compared.estimate(label),
+            "above unbounded key (kW)": None if label == _IDEAL else compared.difference(label),
+            "NRMSE": Percent(compared.estimate(label, "nrmse")),
+            "violations": compared.estimate(label, "violations"),
+            "in violation (s)": compared.estimate(label, "violation_s"),
+            "voltage past a limit (s)": compared.estimate(label, "voltage_violation_s"),
+        }
+        for label in compared.scalars
+    ]
+    over = f"means over {len(compared.seeds)} seeds, with 95% intervals"
+    caption = f"Tracking error at the feeder head: {over if compared.seeds[1:] else 'one seed'}"
+    return Table("tracking", caption, rows)
+
+
+def ac_sentences(compared: "TrackingComparison") -> list[str]:
+    """How far the linearised feeder was from AC power flow, and where that had no solution."""
+    checks = list(compared.ac_checks.values())
+    sentences = [
+        f"{label}: AC power flow did not converge at "
+        f"{listing([f'{time_s:g} s' for time_s in check.not_converged_s])}."
+        for label, check in compared.ac_checks.items()
+        if check.not_converged_s
+    ]
+    if solved := [check for check in checks if not np.isnan(check.power_error_kw)]:
+        sentences.append(
+            f"At {sum(check.instants for check in checks)} sampled and worst instants of seed "
+            f"{compared.seeds[0]}, AC power flow differs from the linearised feeder by at most "
+            f"{max(check.voltage_error_pu for check in solved):.2g} pu and "
+            f"{max(check.power_error_kw for check in solved):,.1f} kW at the head."
+        )
+    return sentences
+
+
+def _ranking(compared: "TrackingComparison") -> list[str]:
+    labels = [label for label in compared.scalars if label != _IDEAL]
+    return sorted(labels, key=lambda label: compared.estimate(label).mean)
+
+
+def _conclusions(compared: "TrackingComparison") -> list[str]:
+    ranking, case = _ranking(compared), compared.case
+    opening = (
+        f"On {case.placement.feeder.name}, the fleet tracks its reference with an RMSE of "
+        f"{compared.estimate(_IDEAL)} kW when key is unbounded."
+    )
+    if not any(compared.values(label, "shortage_rmse_kw").any() for label in ranking):
+        return [f"{opening} Every scheduler does exactly as well on this supply."]
+    best, worst = ranking[0], ranking[-1]
+    sentence = f"{opening} On this supply the lowest is {compared.estimate(best)} kW, with {best}"
+    ties = [label for label in ranking[1:] if not compared.difference(label, best).excludes_zero]
+    if len(compared.seeds) == 1:
+        sentence += " (one seed, so no interval)"
+    elif ties:
+        others = "any other" if ties == ranking[1:] else listing(ties)
+        sentence += f" (these seeds do not separate it from {others})"
+    if worst != best:
+        sentence += f", and the highest is {compared.estimate(worst)} kW, with {worst}"
+    past = [label for label in ranking if compared.values(label, "voltage_violations").any()]
+    voltage = f" Voltage passes a limit with {listing(past)}." if past else ""
+    return [f"{sentence}.{voltage}"]
+
+
+def _method(compared: "TrackingComparison") -> str:
+    case, example = compared.case, next(iter(compared.examples.values()))
+    log, slot_s = case.reference.log, example.slot_s
+    reference = "is synthetic" if log is None else f"comes from {log.source}"
+    text = (
+        f"The reference {reference}. NRMSE is the RMSE over the fleet's regulation of "
+        f"{case.placement.fleet.regulation_kw:,.0f} kW. A violation is a stretch in which the "
+        f"error passes ε = {case.tolerance_kw:,.5g} kW."
+    )
+    if len(window := example.window) < case.scenario.slots:
+        text += (
+            f" Only the {len(window) * slot_s:,.0f} s in which key is scarcest are tracked "
+            f"({window.start * slot_s:,.0f} to {window.stop * slot_s:,.0f} s on seed "
+            f"{compared.seeds[0]}), starting from fresh set-points; see grid.tracking.window_s."
+        )
+    if absent := [role for role, name in case.roles if name is None]:
+        text += f" No class has the role of {listing(absent)}, so that part never fails."
+    return text
+
+
+def _outage_plot(compared: "TrackingComparison", own: tuple[str, ...]) -> Plot:
+    from grid import plot_tracking
+
+    wanted = {*_ALWAYS_PLOTTED, *own, *_ranking(compared)[:1]}
+    shown = {label: example for label, example in compared.examples.items() if label in wanted}
+
+    def draw(figure: Any) -> None:
+        plot_tracking(
+            shown or compared.examples, compared.outage, compared.regimes, figure.add_subplot()
+        )
+
+    has_outage = any(span.regime == "outage" for span in compared.regimes)
+    where = "through the outage" if has_outage else "where key is scarcest"
+    caption = f"Reference and response {where}, on seed {compared.seeds[0]}."
+    return Plot("tracking-outage", caption, draw, (7.0, 3.6))

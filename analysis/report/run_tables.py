@@ -1,0 +1,150 @@
+"""The results of runs as tables for people and as a document for scripts."""
+
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from lyapunov_qkd.comparison import Comparison
+from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.metrics import Metrics
+from lyapunov_qkd.paired import basis_of
+from lyapunov_qkd.tables import Percent, Table, show
+
+
+def comparison_document(comparison: Comparison) -> dict[str, Any]:
+    """One scheduler's metrics, or each one's under `policies` with their paired differences."""
+    documents = {label: _document_of(comparison, label) for label in comparison.runs}
+    about = {"scenario": comparison.scenario.name}
+    if len(documents) == 1:
+        return about | documents.popitem()[1]
+    differences = [
+        {"policy": a, "minus": b, "cost": comparison.difference(a, b)}
+        for a, b in combinations(comparison.runs, 2)
+    ]
+    return about | {"seeds": comparison.seeds, "policies": documents, "differences": differences}
+
+
+def _document_of(comparison: Comparison, label: str) -> dict[str, Any]:
+    """Over several seeds each metric is a mean, with its interval in a tree of the same shape."""
+    runs = comparison.runs[label]
+    document = runs[0].to_dict() | {"seeds": comparison.seeds}
+    if len(runs) == 1:
+        return document
+    shape, estimates = Metrics.to_dict(runs[0]), comparison.estimates(label)
+
+    def tree(part: Mapping[str, Any], prefix: str, intervals: bool) -> Iterator[tuple[str, Any]]:
+        for name, value in part.items():
+            if isinstance(value, Mapping):
+                yield name, dict(tree(value, f"{prefix}{name}.", intervals))
+            elif isinstance(value, bool):  # true where it held on every seed
+                share = estimates[prefix + name].mean
+                yield name, {"share_of_runs": share} if intervals else share == 1
+            else:
+                found = estimates[prefix + name]
+                yield name, found if intervals else found.mean
+
+    means, intervals = dict(tree(shape, "", False)), dict(tree(shape, "", True))
+    return document | means | {"seed": None, "intervals": intervals}
+
+
+def comparison_tables(comparison: Comparison) -> list[Table]:
+    tables = [cost_table(comparison), key_table(comparison)]
+    if len(comparison.runs) > 1:
+        tables.insert(1, difference_table(comparison))
+    return [*tables, service_table(comparison), delay_table(comparison)]
+
+
+def runs_meeting(comparison: Comparison, label: str, metric: str = "quotas_met") -> str:
+    met = comparison.values(label, metric)
+    return show(bool(met[0])) if len(met) == 1 else f"{int(met.sum())} of {len(met)}"
+
+
+def _cell(comparison: Comparison, label: str, metric: str) -> Estimate | float | int:
+    if len(comparison.seeds) > 1:
+        return comparison.estimate(label, metric)
+    value = float(comparison.values(label, metric)[0])
+    return int(value) if value.is_integer() else value
+
+
+def cost_table(comparison: Comparison) -> Table:
+    columns = {
+        "cost J": "cost",
+        "delay": "delay_cost",
+        "discards": "discard_cost",
+        "AES": "aes_cost",
+    }
+    rows = [
+        {"scheduler": label}
+        | {heading: _cell(comparison, label, metric) for heading, metric in columns.items()}
+        | {
+            "delivered": Percent(_cell(comparison, label, "delivered_share")),
+            "quotas met": runs_meeting(comparison, label),
+        }
+        for label in comparison.ranking()
+    ]
+    return Table(
+        "costs", f"Cost per slot and its three parts ({basis_of(comparison.seeds)}).", rows
+    )
+
+
+def difference_table(comparison: Comparison) -> Table:
+    best, *others = comparison.ranking()
+    rows = []
+    for label in others:
+        difference = comparison.difference(label, best)
+        row: dict[str, Any] = {"scheduler": label, "extra cost": difference}
+        rows.append(
+            row | ({"beyond noise": difference.excludes_zero} if difference.runs > 1 else {})
+        )
+    return Table("differences", f"Cost above that of {best}, paired on the same traces.", rows)
+
+
+def key_table(comparison: Comparison) -> Table:
+    rows = []
+    for label in comparison.ranking():
+        row: dict[str, Any] = {"scheduler": label}
+        for name in "generated", "spent", "overflow", "final":
+            row[f"{name} (bits)"] = _cell(comparison, label, f"keys.{name}_bits")
+        rows.append(
+            row | {"critical messages per kbit": _cell(comparison, label, "keys.critical_per_kbit")}
+        )
+    return Table("key-use", "Key use over a run.", rows, folded=True)
+
+
+def _class_rows(comparison: Comparison) -> Iterator[tuple[dict[str, Any], str, str]]:
+    for label in comparison.ranking():
+        for name in comparison.scenario.table.names:
+            row: dict[str, Any] = {"scheduler": label} if len(comparison.runs) > 1 else {}
+            yield row | {"class": name}, label, f"classes.{name}."
+
+
+def service_table(comparison: Comparison) -> Table:
+    rows = []
+    for row, label, prefix in _class_rows(comparison):
+        row["delivered"] = Percent(_cell(comparison, label, prefix + "delivered_share"))
+        row["quota met"] = runs_meeting(comparison, label, prefix + "quota_met")
+        row["with AES"] = Percent(_cell(comparison, label, prefix + "aes_share"))
+        counts = "arrived", "expired", "dropped", "refused", "pending"
+        rows.append(row | {name: _cell(comparison, label, prefix + name) for name in counts})
+    return Table("service", "What became of each class's messages.", rows, folded=True)
+
+
+def delay_table(comparison: Comparison) -> Table:
+    rows = []
+    for row, label, prefix in _class_rows(comparison):
+        row["delivered"] = Percent(_cell(comparison, label, prefix + "delivered_share"))
+        for over in "served", "all":
+            for heading in "median", "P95", "P99":
+                metric = f"{prefix}delay_{over}.{heading.lower()}_s"
+                never = int(np.isinf(comparison.values(label, metric)).sum())
+                some = 0 < never < len(comparison.seeds)
+                cell = f"∞ in {never} of {len(comparison.seeds)}" if some else None
+                row[f"{heading} {over} (s)"] = cell or _cell(comparison, label, metric)
+        rows.append(row)
+    caption = (
+        "Delay over served messages, which flatters a scheduler that loses many, "
+        "and over all messages, where a lost one never arrives (∞)."
+    )
+    return Table("delays", caption, rows, folded=True)

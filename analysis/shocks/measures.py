@@ -1,0 +1,108 @@
+"""Schedulers' resilience over several seeds, and what each mechanism of `key-aware` adds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.comparison import Comparison, compare
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.paired import (
+    PairedResults,
+    Policies,
+    Scalars,
+    Seeds,
+    labelled,
+    paired_runs,
+    seed_list,
+)
+from lyapunov_qkd.resilience import Recovery, Resilience, measure_resilience
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.supply import REGIMES
+from lyapunov_qkd.schedulers.registry import KEY_AWARE_VARIANTS, Policy, get_scheduler
+from lyapunov_qkd.simulator import simulate
+from lyapunov_qkd.trace import Trace
+
+FULL_SCHEME = "key-aware"
+
+
+@dataclass(frozen=True)
+class ResilienceComparison(PairedResults):
+    """`results[label]` has one result per seed, each of the run's first `slots` slots."""
+
+    headline_metrics = "reserve.count", "recovery.time_s", "mode_switches"
+
+    seeds: tuple[int, ...]
+    slots: int
+    results: Mapping[str, tuple[Resilience, ...]]
+
+    def _all_scalars(self) -> Scalars:
+        return {label: [r.scalars() for r in found] for label, found in self.results.items()}
+
+    def recoveries(self, label: str) -> dict[str, list[Recovery]]:
+        """Every recovery on every seed, by kind of switch."""
+        found: dict[str, list[Recovery]] = {}
+        for result in self.results[label]:
+            for recovery in result.recoveries:
+                found.setdefault(recovery.switch, []).append(recovery)
+        return found
+
+
+def compare_resilience(
+    scenario: ScenarioLike,
+    policies: Policies,
+    seeds: Seeds = None,
+    most_slots: int | None = None,
+) -> ResilienceComparison:
+    """Only one recorded run is held at a time."""
+    scenario = load_scenario(scenario)
+    schedulers, chosen = labelled(policies), seed_list(seeds, scenario)
+    slots = min(scenario.slots, most_slots or scenario.slots)
+
+    def measure(trace: Trace, scheduler: Policy) -> Resilience:
+        trace = trace if slots == trace.slots else trace.window(0, slots)
+        return measure_resilience(simulate(trace, scheduler, record=True))
+
+    results = paired_runs(scenario, schedulers, chosen, measure, "Recording")
+    return ResilienceComparison(chosen, slots, results)
+
+
+def ablate(scenario: ScenarioLike, seeds: Seeds = None, **parameters: Any) -> Comparison:
+    """`key-aware` with these parameters beside its variants, each of which changes its own few.
+
+    Foreknowledge is left out where the supply has no regimes to know of.
+    """
+    scenario = load_scenario(scenario)
+    schedulers = {FULL_SCHEME: get_scheduler(FULL_SCHEME, **parameters)}
+    for name in KEY_AWARE_VARIANTS:
+        variant: Any = get_scheduler(name)
+        if variant.causal or scenario.keys.supply.kind == "regimes":
+            kept = {key: value for key, value in parameters.items() if key not in variant.changes}
+            schedulers[name] = variant.with_parameters(**kept)
+    return compare(scenario, schedulers, seeds)
+
+
+def regime_estimates(comparison: Comparison, label: str) -> dict[str, dict[str, Estimate]]:
+    """Every metric in each regime, over the seeds on which that regime occurs."""
+    parts = [run.by_regime() for run in comparison.runs[label]]
+    estimates: dict[str, dict[str, Estimate]] = {}
+    for regime in REGIMES:
+        if rows := [part[regime].scalars() for part in parts if regime in part]:
+            estimates[regime] = {name: estimate([row[name] for row in rows]) for name in rows[0]}
+    return estimates
+
+
+def critical_ccdf(comparison: Comparison, label: str) -> tuple[FloatArray, FloatArray]:
+    """Delays d in seconds, and the mean over seeds of P(a critical message waits longer than d).
+
+    A lost message waits for ever, so the last value is the share lost.
+    """
+    names = [c.name for c in comparison.scenario.classes if c.critical]
+    if not names:
+        raise InputError(f"{comparison.scenario.name} has no critical class")
+    curves = [run.delay_ccdf(*names) for run in comparison.runs[label]]
+    defined = [later for _, later in curves if not np.isnan(later[0])]
+    return curves[0][0], np.mean(defined, axis=0) if defined else curves[0][1]

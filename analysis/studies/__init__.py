@@ -1,0 +1,1 @@
+"""Every question asked of one scenario, in one report."""

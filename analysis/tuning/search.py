@@ -1,0 +1,209 @@
+"""Searching a scheduler's parameters on some seeds, and judging the result on others."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import differential_evolution
+from scipy.stats import qmc
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.comparison import Comparison, compare
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.paired import Seeds, seed_list
+from lyapunov_qkd.progress import report
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.schedulers.search import Range
+from lyapunov_qkd.simulator import Run, simulate
+from lyapunov_qkd.trace import Trace, make_trace
+
+FIRST_TUNING_SEED = 1000
+LEAST_BUDGET = 10
+BEFORE, TUNED = "before", "tuned"
+_SMALLEST_POPULATION, _GENERATIONS_WANTED = 5, 12
+
+Values = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One setting on the tuning seeds. Its cost flatters the winner, which was chosen by it."""
+
+    parameters: Mapping[str, float]
+    cost: float
+    quota_shortfall: float
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """`comparison` holds the runs `before` and `tuned`, on seeds that the search never saw."""
+
+    scheduler: Scheduler  # with the tuned parameters
+    space: Mapping[str, Range]
+    tuning_seeds: tuple[int, ...]
+    trials: tuple[Trial, ...]  # the first is the starting point
+    best: Trial
+    comparison: Comparison
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        return self.best.parameters
+
+    @property
+    def change(self) -> Estimate:
+        """Cost tuned less cost before, paired by seed."""
+        return self.comparison.difference(TUNED, BEFORE)
+
+    def to_dict(self) -> dict[str, Any]:
+        def judged(label: str, trial: Trial) -> dict[str, Any]:
+            return {
+                "parameters": dict(trial.parameters),
+                "cost": self.comparison.estimate(label).to_dict(),
+                "runs_meeting_quotas": int(self.comparison.values(label, "quotas_met").sum()),
+                "tuning_cost": trial.cost,
+                "tuning_quota_shortfall": trial.quota_shortfall,
+            }
+
+        return {
+            "scenario": self.comparison.scenario.name,
+            "policy": self.scheduler.name,
+            "parameters": dict(self.parameters),
+            "space": {name: [limits.low, limits.high] for name, limits in self.space.items()},
+            "trials": len(self.trials),
+            "tuning_seeds": self.tuning_seeds,
+            "seeds": self.comparison.seeds,
+            BEFORE: judged(BEFORE, self.trials[0]),
+            TUNED: judged(TUNED, self.best),
+            "change": self.change.to_dict(),
+        }
+
+
+def tune(
+    scenario: ScenarioLike,
+    policy: Policy,
+    *,
+    budget: int = 200,
+    tuning_seeds: int | Iterable[int] = 5,
+    seeds: Seeds = None,
+    space: Mapping[str, Range | None] | None = None,
+    quotas: bool = True,
+) -> Tuning:
+    """Try at most `budget` settings, each on every tuning seed; a count of them starts at 1000.
+
+    With `quotas`, a setting that misses them by less always wins, and cost decides between equals.
+    `space` names the parameters to search, with None for the usual range. By default it is the
+    scheduler's `search_space`, without the parameters that were given to the scheduler itself.
+    """
+    scenario, scheduler = load_scenario(scenario), get_scheduler(policy)
+    if isinstance(tuning_seeds, int | np.integer):
+        tuning_seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + tuning_seeds)
+    searched_on, judged_on = seed_list(tuning_seeds, scenario), seed_list(seeds, scenario)
+    if shared := set(searched_on) & set(judged_on):
+        raise InputError(f"seed {min(shared)} would both tune and judge; keep the two sets apart")
+    ranges = _space_of(scheduler, scenario, space)
+    traces = [make_trace(scenario, seed) for seed in searched_on]
+    start = scheduler.resolved(scenario).parameters
+    trials = [measure_trial(scheduler, traces, {name: start[name] for name in ranges})]
+
+    def score(values: Values) -> float:
+        trials.append(measure_trial(scheduler, traces, values))
+        # The search only compares scores, so any increasing function of the cost will do.
+        cost = trials[-1].cost / (trials[-1].cost + trials[0].cost or 1)
+        shortfall = trials[-1].quota_shortfall * quotas
+        return 1 + shortfall + 1e-9 * cost if shortfall else cost
+
+    search(ranges, score, budget, trials[0].parameters)
+    best = min(trials, key=lambda trial: (trial.quota_shortfall * quotas, trial.cost))
+    tuned = scheduler.with_parameters(**best.parameters)
+    comparison = compare(scenario, {BEFORE: scheduler, TUNED: tuned}, judged_on)
+    return Tuning(tuned, ranges, searched_on, tuple(trials), best, comparison)
+
+
+def measure_trial(
+    scheduler: Scheduler, traces: Sequence[Trace], parameters: Mapping[str, float]
+) -> Trial:
+    try:
+        candidate = scheduler.with_parameters(**parameters)
+        runs = [simulate(trace, candidate) for trace in traces]
+    except Exception as error:
+        error.add_note(f"while trying {dict(parameters)}")
+        raise
+    cost, shortfall = np.mean([(run.cost, quota_shortfall(run)) for run in runs], axis=0).tolist()
+    return Trial(parameters, cost, shortfall)
+
+
+def quota_shortfall(run: Run) -> float:
+    """The share of its arrivals by which a class misses its quota, summed over the classes."""
+    missed = [c for c in run.classes.values() if not c.quota_met]
+    return sum(c.discarded / c.arrived - (1 - c.quota) for c in missed)
+
+
+def search(
+    space: Mapping[str, Range],
+    score: Callable[[Values], float],
+    budget: int,
+    start: Mapping[str, float] | None = None,
+) -> Values:
+    """The lowest-scoring of fewer than `budget` settings, by differential evolution."""
+    if budget < LEAST_BUDGET:
+        raise InputError(f"budget = {budget}: allow at least {LEAST_BUDGET} trials")
+    names, scores = list(space), dict[tuple[float, ...], float]()
+
+    def score_at(positions: FloatArray) -> float:
+        values = {n: space[n].value_at(p) for n, p in zip(names, positions.tolist(), strict=True)}
+        if (key := tuple(values.values())) not in scores and len(scores) < budget - 1:
+            report("Tuning", len(scores), budget)
+            scores[key] = score(values)
+        return scores.get(key, math.inf)
+
+    size = max(_SMALLEST_POPULATION, min(8 * len(names), budget // _GENERATIONS_WANTED))
+    population = qmc.LatinHypercube(len(names), seed=FIRST_TUNING_SEED).random(size)
+    if start is not None:
+        population[0] = [space[name].position_of(start[name]) for name in names]
+    try:
+        differential_evolution(
+            score_at,
+            [(0, 1)] * len(names),
+            init=population,
+            maxiter=(budget - 1) // size,
+            tol=0,
+            polish=False,
+            seed=FIRST_TUNING_SEED,
+        )
+    except RuntimeError as error:  # scipy wraps a ValueError or TypeError from `score`
+        raise (error.__cause__ or error) from None
+    finally:
+        report("Tuning", budget, budget)
+    return dict(zip(names, min(scores, key=scores.__getitem__), strict=True))
+
+
+def _space_of(
+    scheduler: Scheduler, scenario: Scenario, asked: Mapping[str, Range | None] | None
+) -> dict[str, Range]:
+    values, own = scheduler.resolved(scenario).parameters, scheduler.search_space(scenario)
+    numbers = [name for name, value in values.items() if type(value) in (int, float)]
+    usual = {**Scheduler.search_space(scheduler, scenario), **own}
+    asked = asked or {name: None for name in own if name not in vars(scheduler)}
+    if not asked:
+        raise InputError(
+            f"{scheduler.name} has no numeric parameter left to tune"
+            + ("" if numbers else "; declare one as `gain: float = 1.0`")
+        )
+    space = {}
+    for name, limits in asked.items():
+        if name not in numbers or (limits := limits or usual.get(name)) is None:
+            raise InputError(
+                f"{scheduler.name} has no number {name!r} to tune; "
+                f"it has {', '.join(numbers) or 'none'}"
+            )
+        whole = limits.whole or isinstance(values[name], int)
+        space[name] = Range(limits.low, limits.high, limits.log, whole, limits.origin)
+        for end in 0, 1:
+            scheduler.with_parameters(**{name: space[name].value_at(end)})
+    return space

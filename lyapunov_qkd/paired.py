@@ -1,0 +1,124 @@
+"""Several schedulers on the same traces: the one loop that runs them, and what results share."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, TypeVar
+
+import numpy as np
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
+from lyapunov_qkd.progress import steps
+from lyapunov_qkd.scenario.messages import suggest
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.tables import Table, Tabulated
+from lyapunov_qkd.trace import Trace, make_trace
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Seeds = int | Iterable[int] | None
+Policies = Policy | Sequence[Policy] | Mapping[str, Policy]
+Scalars = Mapping[str, Sequence[Mapping[str, float]]]  # by label, seed and metric
+_Label = TypeVar("_Label")
+_Case = TypeVar("_Case")
+_Result = TypeVar("_Result")
+
+
+def seed_list(seeds: Seeds, scenario: Scenario) -> tuple[int, ...]:
+    """A count means seeds 0 to N - 1; None means the scenario's count."""
+    if seeds is None:
+        seeds = scenario.seeds
+    chosen = tuple(range(seeds) if isinstance(seeds, int | np.integer) else seeds)
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"seeds = {seeds!r}: give at least one seed, and none twice")
+    return chosen
+
+
+def labelled(policies: Policies) -> dict[str, Scheduler]:
+    """Schedulers by label: their names, unless a mapping gives others."""
+    if isinstance(policies, Mapping):
+        return {label: get_scheduler(policy) for label, policy in policies.items()}
+    listed = [policies] if isinstance(policies, str | Scheduler | type) else policies
+    schedulers = {scheduler.name: scheduler for scheduler in map(get_scheduler, listed)}
+    if len(schedulers) < len(listed):
+        raise InputError("two schedulers have the same name; pass a dict of label: scheduler")
+    return schedulers
+
+
+def paired_runs(
+    scenario: Scenario,
+    cases: Mapping[_Label, _Case],
+    seeds: Sequence[int],
+    run: Callable[[Trace, _Case], _Result],
+    task: str,
+) -> dict[_Label, tuple[_Result, ...]]:
+    """`run` of every case, usually a scheduler, on each seed's trace. One trace is held at once."""
+    results: dict[_Label, list[_Result]] = {label: [] for label in cases}
+    for seed in steps(seeds, task):
+        trace = make_trace(scenario, seed)
+        for label, case in cases.items():
+            results[label].append(run(trace, case))
+    return {label: tuple(found) for label, found in results.items()}
+
+
+class PairedResults(Tabulated):
+    """Metrics by label and seed. The first of `headline_metrics` is meant where none is named."""
+
+    headline_metrics: ClassVar[tuple[str, ...]]
+    seeds: tuple[int, ...]
+
+    def _all_scalars(self) -> Scalars:
+        raise NotImplementedError
+
+    @cached_property
+    def _scalars(self) -> Scalars:
+        return self._all_scalars()
+
+    def values(self, label: str, metric: str | None = None) -> FloatArray:
+        """A metric on each seed; NaN where a run lacks it."""
+        if label not in self._scalars:
+            raise InputError(f"{label!r} was not compared; {suggest(label, self._scalars)}")
+        rows, metric = self._scalars[label], metric or self.headline_metrics[0]
+        if not any(metric in row for row in rows):
+            raise InputError(f"no metric is named {metric!r}; {suggest(metric, rows[0])}")
+        return np.array([row.get(metric, math.nan) for row in rows], float)
+
+    def estimate(self, label: str, metric: str | None = None) -> Estimate:
+        return estimate(self.values(label, metric))
+
+    def estimates(self, label: str) -> dict[str, Estimate]:
+        """Every metric of one scheduler."""
+        return {metric: self.estimate(label, metric) for metric in self._scalars[label][0]}
+
+    def difference(self, label: str, other: str, metric: str | None = None) -> Estimate:
+        """`label` less `other`, paired by seed."""
+        return paired_difference(self.values(label, metric), self.values(other, metric))
+
+    def table(self) -> "pd.DataFrame":
+        """One row per run, one column per metric."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {"policy": label, "seed": seed, **row}
+            for label, rows in self._scalars.items()
+            for seed, row in zip(self.seeds, rows, strict=True)
+        )
+
+    def overview(self) -> Table:
+        rows = [
+            {"scheduler": label}
+            | {name: self.estimate(label, name) for name in self.headline_metrics}
+            for label in self._scalars
+        ]
+        return Table("comparison", f"Each scheduler ({basis_of(self.seeds)}).", rows)
+
+
+def basis_of(seeds: tuple[int, ...]) -> str:
+    if len(seeds) == 1:
+        return f"one run, seed {seeds[0]}, so no interval"
+    return f"mean ± 95% interval over {len(seeds)} seeds"

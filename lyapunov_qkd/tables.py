@@ -1,0 +1,113 @@
+"""Results as tables for people: in a terminal, a report or Jupyter. All text is plain."""
+
+import html
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lyapunov_qkd.estimates import Estimate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Percent:
+    """A share, or an estimate of one, to be shown in percent."""
+
+    share: float | Estimate
+
+    @property
+    def value(self) -> float | Estimate:
+        if isinstance(s := self.share, Estimate):
+            return s.scaled(100)
+        return 100 * s
+
+    def __str__(self) -> str:
+        text = show(self.value)
+        if (
+            text == "100"
+            and (self.share.mean if isinstance(self.share, Estimate) else self.share) < 1
+        ):
+            text = ">99.99"  # a loss must not round away
+        return f"{text}%" if text[-1].isdigit() else text
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text, numbers, `Estimate`s or `Percent`s, by column heading. Also `name`.csv."""
+
+    name: str
+    caption: str
+    rows: Sequence[Mapping[str, Any]]
+    folded: bool = False  # detail that opens on a click
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column for row in self.rows for column in row))
+
+    def cells(self) -> list[list[str]]:
+        columns = self.columns
+        return [[show(row.get(column)) for column in columns] for row in self.rows]
+
+    def frame(self) -> "pd.DataFrame":
+        """At full precision, with two more columns for each interval."""
+        import pandas as pd
+
+        return pd.DataFrame([dict(_numbers(row)) for row in self.rows])
+
+    def is_prose(self, column: str) -> bool:
+        return all(isinstance(row.get(column), str | None) for row in self.rows)
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        lines = [line("th", self.columns), *(line("td", row) for row in self.cells())]
+        return f"<table><caption>{html.escape(self.caption)}</caption>{''.join(lines)}</table>"
+
+
+class Tabulated:
+    """A result that Jupyter shows as its `overview`."""
+
+    def overview(self) -> Table:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return self.overview()._repr_html_()
+
+
+def show(value: Any) -> str:
+    """A cell as a reader should see it."""
+    if isinstance(value, Estimate):
+        return str(value) if math.isfinite(value.mean) else show(value.mean)
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if isinstance(value, float | np.floating):
+        if not math.isfinite(value):
+            return "n/a" if math.isnan(value) else "∞" if value > 0 else "-∞"
+        return f"{value:,.0f}" if math.fabs(value) >= 1e3 else f"{value + 0.0:.4g}"
+    return "" if value is None else str(value)
+
+
+def listing(names: Sequence[str]) -> str:
+    """`a, b and c`."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _numbers(row: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    cells = []
+    for column, value in row.items():
+        if isinstance(value, Percent):
+            column, value = f"{column} (%)", value.value
+        if isinstance(value, Estimate):
+            cells += [(column, value.mean), (f"{column} low", value.low)]
+            cells += [(f"{column} high", value.high)]
+        else:
+            cells.append((column, value))
+    return cells

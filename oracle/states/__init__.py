@@ -1,0 +1,1 @@
+"""How states are listed and numbered."""
