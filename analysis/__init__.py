@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from analysis.reproduce.evaluation import reproduce_paper
     from analysis.sizing import Sizing, Target, frontier, size
     from analysis.sizing.plots import plot_frontier
-    from analysis.studies.runner import study
+    from analysis.studies.runner import Study, study
     from analysis.sweeps.plots import draw_sweep
     from analysis.sweeps.runner import Sweep, sweep
     from analysis.tuning.search import tune
@@ -25,6 +25,7 @@ else:
 
 __all__ = [
     "Sizing",
+    "Study",
     "Sweep",
     "Target",
     "Verdict",

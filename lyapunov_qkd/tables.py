@@ -95,6 +95,11 @@ def show(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def counted(count: int, one: str, many: str | None = None) -> str:
+    """`1 slot`, `2,000 slots`."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
 def listing(names: Sequence[str]) -> str:
     """`a, b and c`."""
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -16,7 +16,7 @@ from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.progress import reporting_to
 
 if TYPE_CHECKING:
-    from analysis.report.content import Plot
+    from analysis.report.content import Plot, Section
     from lyapunov_qkd.scenario.model import Scenario
     from lyapunov_qkd.schedulers.base import Scheduler
     from lyapunov_qkd.tables import Table
@@ -132,6 +132,10 @@ def say(*parts: "str | Table | Plot") -> None:
             console.print(f"\n{part.caption}", style="bold")
             # A table that is too wide runs over the edge: a number cut short would mislead.
             Console(file=console.file, width=max(console.width, needed)).print(grid)
+
+
+def say_section(section: "Section") -> None:
+    say(*section.conclusions, *section.body)
 
 
 def tell(message: str) -> None:

@@ -27,22 +27,16 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Solve a feeder without DERs, and show where a fleet of them would go."""
-    from analysis.feeders.section import feeder_section, view_feeder
-    from analysis.report.manifest import manifest
-    from analysis.report.output import output_folder
-    from analysis.report.writer import REPORT_FILES, write_report
+    from analysis.feeders.report import report_feeder
+    from analysis.feeders.section import feeder_section
     from lyapunov_qkd.tables import Table
 
     changes = pairs(settings, "--set") | ({} if terminals is None else {"terminals": terminals})
-    view = view_feeder(feeder, changes)
-    section = feeder_section(view)
-    if out is not None:
-        about = manifest(command="feeder", feeder=feeder, changes=changes)
-        with output_folder(out, REPORT_FILES) as folder:
-            write_report(folder, view.feeder.name, "A feeder and its DERs", [section], about)
+    case = report_feeder(out, feeder, changes)
     if as_json:
-        print_json(view)
+        print_json(case)
         return
+    section = feeder_section(case)
     shown = [part for part in section.body if not (isinstance(part, Table) and part.folded)]
     say(*section.conclusions, *shown)
     say(f"Report: {out / 'report.html'}" if out else "For every bus and DER: --json or --out DIR")

@@ -1,7 +1,7 @@
 """`lqkd size`"""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
@@ -13,7 +13,7 @@ from analysis.cli.common import (
     print_json,
     read_policies,
     read_scenario,
-    say,
+    say_section,
     tell,
 )
 
@@ -54,25 +54,23 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """The least key rate or store, or the most terminals, that meets a target."""
-    from analysis.report.manifest import manifest
-    from analysis.report.writer import optional_report
-    from analysis.sizing import QuotaFirst, Target, frontier, size
+    from analysis.sizing.report import report_sizing
     from analysis.sizing.section import sizing_section
+    from analysis.sizing.target import Target
 
     target = Target(tuple(no_loss or ()), quotas, outage, share, confidence)
-    names: list[Any] = [QuotaFirst if name == QuotaFirst.name else name for name in policy or ()]
-    schedulers = read_policies(names, parameters)
-    loaded = read_scenario(scenario, settings)
-    with optional_report(out) as write:
-        curve = None
-        if with_frontier or stores:
-            curve = frontier(loaded, stores or None, target=target, policies=schedulers)
-        answer = size(loaded, quantity, target=target, policies=schedulers)
-        section = sizing_section([answer], curve)
-        about = manifest(loaded, sizing=answer, frontier=curve)
-        write(f"{loaded.name}: sizing", f"Sized for {quantity}.", [section], about)
+    schedulers = read_policies(policy or (), parameters)
+    found = report_sizing(
+        out,
+        read_scenario(scenario, settings),
+        quantity,
+        target=target,
+        policies=schedulers,
+        with_frontier=with_frontier,
+        stores_bits=stores or (),
+    )
     if as_json:
-        print_json(answer.to_dict() | {"frontier": curve})
+        print_json(found.answers[0].to_dict() | {"frontier": found.frontier})
     else:
-        say(*section.conclusions, *section.body)
+        say_section(sizing_section(found.answers, found.frontier))
     tell(f"Wrote {out / 'report.html'}" if out else "For the certificates, add --out FOLDER.")

@@ -57,10 +57,9 @@ def command(
         seeds=seeds,
         skip=[name for text in skip or [] for name in text.split(",")],
     )
-    conclusions = {section.title: list(section.conclusions) for section in result.sections}
     if as_json:
-        print_json({"report": result.report, "conclusions": conclusions})
+        print_json(result)
         return
-    for title, sentences in conclusions.items():
-        say(title, *(f"- {sentence}" for sentence in sentences), "")
+    for section in result.sections:
+        say(section.title, *(f"- {sentence}" for sentence in section.conclusions), "")
     say(f"Wrote {result.report}")

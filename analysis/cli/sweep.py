@@ -15,7 +15,7 @@ from analysis.cli.common import (
     print_json,
     read_policies,
     read_scenario,
-    say,
+    say_section,
     tell,
 )
 from lyapunov_qkd.errors import InputError
@@ -41,9 +41,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Cost and backlog against V, with the bound."""
-    from analysis.report.manifest import manifest
-    from analysis.report.writer import optional_report
-    from analysis.sweeps.runner import sweep
+    from analysis.sweeps.report import report_sweep
     from analysis.sweeps.section import sweep_section
 
     try:
@@ -52,15 +50,11 @@ def command(
         raise InputError(f"--V {' '.join(values or [])}: give numbers, as in --V 1,4,16") from None
     [scheduler] = read_policies([policy], parameters)
     loaded = read_scenario(scenario, settings)
-    with optional_report(out) as write:
-        result = sweep(
-            loaded, scheduler, V=chosen or None, grow_store=grow_store, seeds=seeds, parameter=over
-        )
-        section = sweep_section(result)
-        about = manifest(loaded, seeds=result.seeds, sweep=result)
-        write(f"{loaded.name}: sweep of {over}", f"Scheduler {result.policy}.", [section], about)
+    result = report_sweep(
+        out, loaded, scheduler, V=chosen or None, grow_store=grow_store, seeds=seeds, parameter=over
+    )
     if as_json:
         print_json(result)
     else:
-        say(*section.conclusions, *section.body)
+        say_section(sweep_section(result))
     tell(f"Wrote {out / 'report.html'}" if out else "For the plots, add --out FOLDER.")

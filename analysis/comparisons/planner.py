@@ -1,26 +1,41 @@
 """The planner in the report: what it takes a stored bit to be worth, and what that gains."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
+from analysis.bounds.scenario_bounds import RunBounds
+from analysis.figures.planner import plot_key_values
 from analysis.report.content import Plot, Section
+from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.estimates import estimate, ratio_of_means
 from lyapunov_qkd.paired import basis_of
-from lyapunov_qkd.schedulers.planner import Planner, key_values
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.planner import KeyValues, Planner, key_values
 from lyapunov_qkd.tables import Percent, Table, show
 
-if TYPE_CHECKING:
-    from analysis.studies.context import StudyContext
+
+@dataclass(frozen=True)
+class PlannerGain:
+    """The planner's prices, and the runs in which it is set against `dpp`."""
+
+    values: KeyValues
+    comparison: Comparison
+    bounds: RunBounds
 
 
-def section(study: "StudyContext") -> Section | None:
-    from analysis.figures.planner import plot_key_values
-
-    planner = study.schedulers.get("planner")
-    if not isinstance(planner, Planner):
+def planner_gain(
+    comparison: Comparison, schedulers: Mapping[str, Scheduler], bounds: RunBounds
+) -> PlannerGain | None:
+    if not isinstance(planner := schedulers.get("planner"), Planner):
         return None
-    values = key_values(study.scenario, planner, seed=study.seeds[0])
+    values = key_values(comparison.scenario, planner, seed=comparison.seeds[0])
+    return PlannerGain(values, comparison, bounds)
+
+
+def planner_section(gain: PlannerGain) -> Section:
+    values = gain.values
     caption = (
         "The value of a stored bit in each state of the supply"
         + (", as learned by the end of the first run" if values.learned else "")
@@ -30,27 +45,27 @@ def section(study: "StudyContext") -> Section | None:
     plot = Plot(
         "key-value", caption, lambda f: plot_key_values(values, f.add_subplot()), (7.2, 4.2)
     )
-    if "dpp" not in study.schedulers:
+    if "dpp" not in gain.comparison.runs:
         return Section("What a stored bit is worth", [], [plot])
-    conclusion, table = _against_dpp(study)
+    conclusion, table = _against_dpp(gain.comparison, gain.bounds)
     return Section("What a stored bit is worth", [conclusion], [plot, table])
 
 
-def _against_dpp(study: "StudyContext") -> tuple[str, Table]:
-    bound = np.array([bound.cost for bound in study.hindsight], np.float64)
-    costs = {label: study.comparison.values(label) for label in ("dpp", "planner")}
+def _against_dpp(comparison: Comparison, bounds: RunBounds) -> tuple[str, Table]:
+    bound = np.array([bound.cost for bound in bounds.free], np.float64)
+    costs = {label: comparison.values(label) for label in ("dpp", "planner")}
     rows = [
         {
             "scheduler": label,
             "cost J": estimate(cost),
             "above the hindsight bound": estimate(cost - bound),
-            "runs meeting the quotas": int(study.comparison.values(label, "quotas_met").sum()),
+            "runs meeting the quotas": int(comparison.values(label, "quotas_met").sum()),
         }
         for label, cost in costs.items()
     ]
     caption = (
-        f"Each run against its own bound without quotas ({basis_of(study.seeds)}). dpp has the "
-        "parameters of this study; tuned ones (lqkd tune) may leave a smaller gap."
+        f"Each run against its own bound without quotas ({basis_of(comparison.seeds)}). dpp has "
+        "the parameters of this study; tuned ones (lqkd tune) may leave a smaller gap."
     )
     saving, gap = costs["dpp"] - costs["planner"], costs["dpp"] - bound
     if gap.mean() <= 1e-9 * costs["dpp"].mean():
@@ -72,7 +87,7 @@ def _against_dpp(study: "StudyContext") -> tuple[str, Table]:
     by_dpp, by_planner = (row["runs meeting the quotas"] for row in rows)
     if by_dpp != by_planner:
         conclusion += (
-            f" planner meets the quotas on {by_planner} of {len(study.seeds)} runs, "
+            f" planner meets the quotas on {by_planner} of {len(comparison.seeds)} runs, "
             f"and dpp on {by_dpp}."
         )
     return conclusion, Table("planner-gap", caption, rows)

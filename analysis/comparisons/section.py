@@ -2,65 +2,54 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from analysis.comparisons.standings import Standings, real
 from analysis.figures.runs import plot_costs, plot_key_price, plot_store, plot_supply
-from analysis.longrun.control_variate import has_steady_state
 from analysis.report.content import Plot, Section
 from analysis.report.run_tables import comparison_tables, runs_meeting
 from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.paired import basis_of
-from lyapunov_qkd.simulator import Run, simulate
+from lyapunov_qkd.simulator import Run
 from lyapunov_qkd.tables import Percent, Table, listing, show
 
-if TYPE_CHECKING:
-    from analysis.studies.context import StudyContext
 
-_MOST_SLOTS_DRAWN = 2_000_000
-_STEADY_SLOTS_DRAWN = 600  # a steady run looks alike throughout, and averaging would flatten it
-
-
-def section(study: "StudyContext") -> Section:
-    comparison = study.comparison
-    bound = study.run_bounds.mean.mean
+def standings_section(found: Standings) -> Section:
+    comparison = found.comparison
+    bound = found.bounds.mean.mean
     costs = Plot(
         "costs",
-        f"Cost by scheduler ({basis_of(study.seeds)}). Ticks are single runs.",
+        f"Cost by scheduler ({basis_of(comparison.seeds)}). Ticks are single runs.",
         lambda figure: plot_costs(comparison, bound, figure.add_subplot()),
         (7.0, 1.0 + 0.28 * len(comparison.runs)),
     )
-    most = _STEADY_SLOTS_DRAWN if has_steady_state(study.scenario) else _MOST_SLOTS_DRAWN
-    part = f", first {most:,} slots" if most < study.scenario.slots else ""
+    slots = found.example.slots
+    part = f", first {slots:,} slots" if slots < comparison.scenario.slots else ""
     timeline = Plot(
         "timeline",
-        f"Seed {study.seeds[0]}{part}: the key supply, the store under some schedulers, and the "
-        "price that a scheduler who knew the run would put on key. Curves are means over short "
+        f"Seed {comparison.seeds[0]}{part}: the key supply, the store under some schedulers, and "
+        "the price that a scheduler who knew the run would put on key. Curves are means over short "
         "stretches.",
-        partial(_draw_timeline, study, min(most, study.scenario.slots)),
+        partial(_draw_timeline, found),
         (7.2, 5.6),
     )
     body: list[Table | Plot] = [
         costs,
-        _gap_table(study),
+        _gap_table(found),
         timeline,
         *comparison_tables(comparison),
         _parameters(comparison),
     ]
-    return Section("How close do the schedulers get?", _conclusions(study), body)
+    return Section("How close do the schedulers get?", _conclusions(found), body)
 
 
-def _real(comparison: Comparison) -> list[str]:
-    """The labels by cost, without any run that had unbounded key."""
-    return [label for label in comparison.ranking() if not comparison.runs[label][0].unbounded_key]
-
-
-def _gap_table(study: "StudyContext") -> Table:
-    comparison, bounds, rows = study.comparison, study.run_bounds, []
-    for label in _real(comparison):
+def _gap_table(found: Standings) -> Table:
+    comparison, bounds, rows = found.comparison, found.bounds, []
+    for label in real(comparison):
         runs = comparison.runs[label]
         valid = bounds.valid_for(runs)
         row: dict[str, Any] = {"scheduler": label, "cost J": comparison.estimate(label)}
@@ -97,8 +86,8 @@ def _worst_shortfall(runs: Sequence[Run]) -> float:
     return max(c.discarded / c.arrived - (1 - c.quota) for c in classes)
 
 
-def _standing(study: "StudyContext", label: str) -> str:
-    comparison = study.comparison
+def _standing(found: Standings, label: str) -> str:
+    comparison = found.comparison
     runs = comparison.runs[label]
     met = int(comparison.values(label, "quotas_met").sum())
     quotas = (
@@ -110,24 +99,24 @@ def _standing(study: "StudyContext", label: str) -> str:
         quotas += f" (short by at most {show(100 * _worst_shortfall(runs))} percentage points)"
     cost = f"{label} costs {comparison.estimate(label)}"
     bound = "the bound without quotas" if not met else "its bound"
-    gap = f", {study.run_bounds.gap(runs)} above {bound}"
+    gap = f", {found.bounds.gap(runs)} above {bound}"
     gap = ", with unbounded key" if runs[0].unbounded_key else gap
-    if not study.scenario.table.quota.any():
+    if not comparison.scenario.table.quota.any():
         return cost + gap
     return f"{cost}{gap}, and {quotas}"
 
 
-def _conclusions(study: "StudyContext") -> list[str]:
-    comparison = study.comparison
-    best, *others = _real(comparison)
-    lead = f"The cheapest: {_standing(study, best)}."
+def _conclusions(found: Standings) -> list[str]:
+    comparison = found.comparison
+    best, *others = real(comparison)
+    lead = f"The cheapest: {_standing(found, best)}."
     costs = comparison.values(best)
     equal = [label for label in others if np.allclose(comparison.values(label), costs, 1e-12, 0)]
     if equal == others:
-        lead = f"Every scheduler costs the same: {_standing(study, best)}."
+        lead = f"Every scheduler costs the same: {_standing(found, best)}."
     elif equal:
         lead += f" The cost is the same with {listing(equal)}."
-    if len(study.seeds) > 1:
+    if len(comparison.seeds) > 1:
         ties = [
             label
             for label in others
@@ -138,43 +127,34 @@ def _conclusions(study: "StudyContext") -> list[str]:
     met = {label: comparison.values(label, "quotas_met").sum() for label in [best, *others]}
     if met[safest := max(met, key=lambda label: met[label])] > met[best]:
         conclusions.append(
-            f"The cheapest to meet the quotas most often: {_standing(study, safest)}."
+            f"The cheapest to meet the quotas most often: {_standing(found, safest)}."
         )
     roles = {"dpp": "Drift-plus-penalty", "key-aware": "The paper's scheme"}
-    roles |= dict.fromkeys(study.own, "Your choice")
+    roles |= dict.fromkeys(found.own, "Your choice")
     conclusions += [
-        f"{role}: {_standing(study, label)}."
+        f"{role}: {_standing(found, label)}."
         for label, role in roles.items()
         if label not in (best, safest)
     ]
-    return conclusions + _price_of_the_unknown(study)
+    return conclusions + _price_of_the_unknown(found)
 
 
-def _price_of_the_unknown(study: "StudyContext") -> list[str]:
+def _price_of_the_unknown(found: Standings) -> list[str]:
     """Where J* is known, say how much of a gap to hindsight no causal scheduler can close."""
-    exact, bound = study.exact, study.run_bounds.mean
-    if exact is None or exact.status != "optimal" or exact.phase_hidden or exact.cost is None:
-        return []
-    if not (has_steady_state(study.scenario) and exact.cost > bound.high):
+    if found.optimum is None or not found.optimum > found.bounds.mean.high:
         return []
     return [
         "These gaps are to a bound that knows the future. Without that knowledge, no scheduler "
-        f"that meets the quotas goes below J* = {show(exact.cost)} in the long run."
+        f"that meets the quotas goes below J* = {show(found.optimum)} in the long run."
     ]
 
 
-def _draw_timeline(study: "StudyContext", slots: int, figure: Figure) -> None:
-    trace = study.trace if slots == study.trace.slots else study.trace.window(0, slots)
-    shown = dict.fromkeys(["priority", "key-aware", "dpp", _real(study.comparison)[0], *study.own])
-    stores = {
-        label: np.array(simulate(trace, study.schedulers[label], record=True).history.store_bits)
-        for label in shown
-        if not study.schedulers[label].unbounded_key
-    }
+def _draw_timeline(found: Standings, figure: Figure) -> None:
+    trace = found.example
     top, middle, bottom = figure.subplots(3, sharex=True)
     plot_supply(trace, top)
-    plot_store(trace, stores, middle)
-    plot_key_price(trace, study.hindsight[0], bottom)
+    plot_store(trace, found.store_bits, middle)
+    plot_key_price(trace, found.bounds.free[0], bottom)
     for ax in top, middle:
         handles, labels = ax.get_legend_handles_labels()
         own = [

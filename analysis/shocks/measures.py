@@ -22,11 +22,16 @@ from lyapunov_qkd.paired import (
 from lyapunov_qkd.resilience import Recovery, Resilience, measure_resilience
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.supply import REGIMES
+from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import KEY_AWARE_VARIANTS, Policy, get_scheduler
 from lyapunov_qkd.simulator import simulate
 from lyapunov_qkd.trace import Trace
 
 FULL_SCHEME = "key-aware"
+_MOST_CELLS_IN_A_RUN = 8_000_000  # slots times classes; about 0.5 GiB when recorded
+_MOST_CELLS_OVER_SEEDS = 14_000_000
+
+ByRegime = dict[str, dict[str, dict[str, Estimate]]]  # by scheduler, regime and metric
 
 
 @dataclass(frozen=True)
@@ -106,3 +111,28 @@ def critical_ccdf(comparison: Comparison, label: str) -> tuple[FloatArray, Float
     curves = [run.delay_ccdf(*names) for run in comparison.runs[label]]
     defined = [later for _, later in curves if not np.isnan(later[0])]
     return curves[0][0], np.mean(defined, axis=0) if defined else curves[0][1]
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """`recorded` may cover fewer seeds and slots than `comparison`, to bound the memory."""
+
+    comparison: Comparison
+    by_regime: ByRegime
+    ablations: Comparison
+    recorded: ResilienceComparison
+
+
+def measure_shocks(comparison: Comparison, schedulers: Mapping[str, Scheduler]) -> Shocks:
+    """All of the above for compared schedulers, one of which is `key-aware`."""
+    scenario, scheme = comparison.scenario, schedulers[FULL_SCHEME]
+    given = {name: value for name, value in scheme.parameters.items() if name in vars(scheme)}
+    classes = len(scenario.classes)
+    slots = min(scenario.slots, _MOST_CELLS_IN_A_RUN // classes)
+    seeds = comparison.seeds[: max(2, _MOST_CELLS_OVER_SEEDS // (slots * classes))]
+    return Shocks(
+        comparison,
+        {label: regime_estimates(comparison, label) for label in comparison.runs},
+        ablate(scenario, comparison.seeds, **given),
+        compare_resilience(scenario, schedulers, seeds, slots),
+    )

@@ -1,7 +1,7 @@
 """How the schedulers meet a failing key supply, and what each part of the paper's scheme adds."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,41 +12,32 @@ from analysis.report.output import csv_text
 from analysis.report.run_tables import runs_meeting
 from analysis.shocks.measures import (
     FULL_SCHEME,
+    ByRegime,
     ResilienceComparison,
-    ablate,
-    compare_resilience,
-    regime_estimates,
+    Shocks,
 )
 from analysis.shocks.plots import plot_ablations, plot_critical_ccdf
 from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.paired import basis_of
 from lyapunov_qkd.resilience import Recovery
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Percent, Table, listing, show
 
-if TYPE_CHECKING:
-    from analysis.studies.context import StudyContext
-
 Parts = list[str | Table | Plot]
-ByRegime = dict[str, dict[str, dict[str, Estimate]]]  # by scheduler, regime and metric
+
 
 _CSV = "tables/regime-metrics.csv"
-_MOST_CELLS_IN_A_RUN = 8_000_000  # slots times classes; about 0.5 GiB when recorded
-_MOST_CELLS_OVER_SEEDS = 14_000_000
 
 
-def section(study: "StudyContext") -> Section:
-    comparison = study.comparison
-    by_regime = {label: regime_estimates(comparison, label) for label in comparison.runs}
-    given = study.schedulers[FULL_SCHEME]
-    settings = {k: v for k, v in given.parameters.items() if k in vars(given)}
-    ablations = ablate(study.scenario, study.seeds, **settings)
-    recorded = _record(study)
+def shocks_section(shocks: Shocks) -> Section:
+    comparison, by_regime = shocks.comparison, shocks.by_regime
+    ablations, recorded = shocks.ablations, shocks.recorded
     body = [
         *_regime_parts(comparison, by_regime),
         *_ccdf_parts(comparison),
-        *_reserve_parts(study, recorded),
-        *_recovery_parts(study, recorded),
+        *_reserve_parts(comparison.scenario, recorded),
+        *_recovery_parts(comparison.scenario, recorded),
         *_ablation_parts(ablations),
         _every_run(recorded),
     ]
@@ -63,13 +54,6 @@ def _files(by_regime: ByRegime) -> dict[str, str]:
     ]
     frame = Table("regime-metrics", "", rows).frame()
     return {_CSV: csv_text(frame)} if rows else {}
-
-
-def _record(study: "StudyContext") -> ResilienceComparison:
-    classes = len(study.scenario.classes)
-    slots = min(study.scenario.slots, _MOST_CELLS_IN_A_RUN // classes)
-    seeds = study.seeds[: max(2, _MOST_CELLS_OVER_SEEDS // (slots * classes))]
-    return compare_resilience(study.scenario, study.schedulers, seeds, slots)
 
 
 def _critical_names(comparison: Comparison) -> list[str]:
@@ -126,7 +110,7 @@ def _on_one_axes(plot: Any, comparison: Comparison, figure: Figure) -> None:
     plot(comparison, figure.add_subplot())
 
 
-def _reserve_parts(study: "StudyContext", recorded: ResilienceComparison) -> Parts:
+def _reserve_parts(scenario: Scenario, recorded: ResilienceComparison) -> Parts:
     def row(label: str, reserve: str) -> dict[str, Any]:
         figure, results = partial(recorded.estimate, label), recorded.results[label]
         cells = {
@@ -151,12 +135,12 @@ def _reserve_parts(study: "StudyContext", recorded: ResilienceComparison) -> Par
         "changing between the one-time pad and AES."
     )
     caption = f"Reserve activations and mode switches in a run ({basis_of(recorded.seeds)})."
-    if recorded.slots < study.scenario.slots:
+    if recorded.slots < scenario.slots:
         caption += f" Only the first {recorded.slots:,} slots are recorded."
     return [method, Table("reserve", caption, rows)]
 
 
-def _recovery_parts(study: "StudyContext", recorded: ResilienceComparison) -> Parts:
+def _recovery_parts(scenario: Scenario, recorded: ResilienceComparison) -> Parts:
     def cell(label: str, switch: str, found: list[Recovery]) -> Estimate | str:
         time_s = recorded.estimate(label, f"recovery.{switch}.time_s")
         if not (censored := sum(recovery.censored for recovery in found)):
@@ -173,7 +157,7 @@ def _recovery_parts(study: "StudyContext", recorded: ResilienceComparison) -> Pa
     ]
     if len(rows[0]) == 1:
         return []
-    window_s = study.scenario.table.horizon.max() * study.scenario.slot_s
+    window_s = scenario.table.horizon.max() * scenario.slot_s
     caption = (
         f"Recovery time: from a switch until every class meets its quota in every {window_s:g} s "
         "window that is left of the regime. Where that never happens, the regime's length "

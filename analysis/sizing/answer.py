@@ -16,7 +16,6 @@ from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.certificate import Certificate
@@ -169,7 +168,7 @@ def frontier(
 def _candidates(policies: Sequence[Policy] | None, scenario: Scenario) -> list[Scheduler]:
     if not policies:
         return default_candidates()
-    schedulers = [QuotaFirst() if p == QuotaFirst.name else get_scheduler(p) for p in policies]
+    schedulers = [get_scheduler(policy) for policy in policies]
     for scheduler in schedulers:
         if scheduler.unbounded_key or not scheduler.resolved(scenario).causal:
             raise InputError(
@@ -183,8 +182,10 @@ def _bound(runs: Runs, refuted: Refutation | None) -> float | None:
     """Stores and terminals are whole, so the bound is the next size after the refuted one."""
     if refuted is None:
         return None
-    whole = runs.axis.quantity != "key-rate"
-    return runs.size(refuted.position) + whole * round(runs.axis.step)
+    refuted_size = runs.size(refuted.position)
+    return (
+        refuted_size if runs.axis.quantity == "key-rate" else refuted_size + round(runs.axis.step)
+    )
 
 
 def _current(scenario: Scenario, quantity: Quantity) -> float:

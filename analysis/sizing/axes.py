@@ -121,8 +121,8 @@ def _scaled(distribution: Distribution, factor: float) -> dict[str, Any]:
     """A value that is no longer whole is shared between its neighbours, which keeps the mean."""
     probs: dict[int, float] = defaultdict(float)
     for value, prob in zip(distribution.values, distribution.probs, strict=True):
-        whole, rest = divmod(value * factor, 1)
-        probs[int(whole)] += prob * (1 - rest)
-        probs[int(whole) + 1] += prob * rest
+        whole, fraction = divmod(value * factor, 1)
+        probs[int(whole)] += prob * (1 - fraction)
+        probs[int(whole) + 1] += prob * fraction
     values = sorted(value for value, prob in probs.items() if prob > 0)
     return {"values": values, "probs": [min(1.0, probs[value]) for value in values]}

@@ -3,45 +3,23 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from analysis.report.content import Plot, Section
 from analysis.report.output import to_json
-from analysis.sizing import Frontier, Quantity, Sizing, Target, frontier, size
+from analysis.sizing.answer import Frontier, Sizing
 from analysis.sizing.plots import plot_frontier
-from analysis.sizing.target import LONG_RUN_SLOTS
-from lyapunov_qkd.progress import steps
+from analysis.sizing.requirements import Requirements
 from lyapunov_qkd.scenario.loading import scenario_to_yaml
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.tables import Table, listing, show
 
-if TYPE_CHECKING:
-    from analysis.studies.context import StudyContext
-
-_STUDY_SHARE = 0.75  # 11 runs; a stricter target is for `lqkd size`
 _RATE_DIGITS = 7
 _SUBJECTS = {"key-rate": "mean key rate", "store": "store", "terminals": "terminals"}
 
 
-def section(study: "StudyContext") -> Section | None:
-    scenario = study.scenario
-    asking = scenario.table.quota * scenario.mean_arrivals > 0
-    if not asking.any():
-        return None
-    short = scenario.slots <= LONG_RUN_SLOTS
-    target = Target(share_of_runs=_STUDY_SHARE if short else None)
-    quantities: list[Quantity] = ["key-rate", "store"] if scenario.mean_supply_bits else ["store"]
-    if all(c.arrivals.follows_terminals for c in scenario.classes):
-        quantities.append("terminals")
-    answers = [
-        size(scenario, quantity, target=target, hardest_run=False)
-        for quantity in steps(quantities, "Sizing")
-    ]
-    curve, own = None, scenario.keys.capacity_bits
-    if short and own and scenario.mean_supply_bits:
-        smaller, larger = frontier(scenario, [own // 4, own * 4], target=target).points
-        curve = Frontier((smaller, answers[0], larger))
-    made = sizing_section(answers, curve)
+def requirements_section(found: Requirements) -> Section:
+    made = sizing_section(found.answers, found.frontier)
     more = "For a stricter target, an outage or a scheduler of your choice, run lqkd size."
     return replace(made, body=[*made.body, more])
 

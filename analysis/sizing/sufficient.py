@@ -1,6 +1,6 @@
 """A size at which a causal scheduler succeeds.
 
-The scheduler and a first size are chosen on tuning seeds. Fresh seeds then test a ladder of sizes,
+The scheduler and a first size are chosen on tuning seeds. Fresh seeds then test a list of sizes,
 fixed in advance, from the easiest down, and stop at the first failure. In such a fixed sequence the
 chance of any false pass is that of one test, so the stated confidence holds for the last size that
 passed, even if success does not rise steadily with size.
@@ -22,7 +22,24 @@ FIRST_TUNING_SEED = 1_000_000
 _TUNING_RUNS_AT_MOST = 10
 _TOLERANCE = 1e-3
 _WORTHWHILE = 0.995  # a challenger must succeed with this share of the best size so far
-_LADDER = (4, 2, 1.5, 1.25, 1.15, 1.09, 1.05, 1.025, 1.01, 1, 0.97, 0.93, 0.87, 0.8, 0.7, 0.5)
+_TESTED_FACTORS = (
+    4,
+    2,
+    1.5,
+    1.25,
+    1.15,
+    1.09,
+    1.05,
+    1.025,
+    1.01,
+    1,
+    0.97,
+    0.93,
+    0.87,
+    0.8,
+    0.7,
+    0.5,
+)
 
 
 def default_candidates() -> list[Scheduler]:
@@ -32,7 +49,7 @@ def default_candidates() -> list[Scheduler]:
     return [*frugal, plain, get_scheduler("dpp")]
 
 
-class _Trial:
+class _SeedSet:
     """Whether a scheduler succeeds on all of some seeds. The last to fail is tried first."""
 
     def __init__(self, runs: Runs, seeds: Sequence[int]) -> None:
@@ -49,22 +66,22 @@ class _Trial:
 def tune(runs: Runs, candidates: Sequence[Scheduler]) -> tuple[Scheduler, int] | None:
     """The candidate that succeeds on the tuning seeds at the least position, and that position."""
     axis, count = runs.axis, min(_TUNING_RUNS_AT_MOST, runs.target.runs // 3 + 1)
-    trial = _Trial(runs, range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + count))
+    seeds = _SeedSet(runs, range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + count))
     best: tuple[Scheduler, int] | None = None
     for scheduler in steps(candidates, "Choosing a scheduler"):
         position = axis.start if best is None else axis.eased(best[1], _WORTHWHILE)
-        if best is None or (position < best[1] and trial.passes(scheduler, position)):
-            found = _least_passing(axis, partial(trial.passes, scheduler), position)
+        if best is None or (position < best[1] and seeds.passes(scheduler, position)):
+            found = _least_passing(axis, partial(seeds.passes, scheduler), position)
             best = best if found is None else (scheduler, found)
     return best
 
 
 def confirm(runs: Runs, scheduler: Scheduler, tuned: int) -> int | None:
-    """The last position of the ladder at which every fresh run succeeds."""
-    trial, passed = _Trial(runs, range(runs.target.runs)), None
-    ladder = sorted({runs.axis.eased(tuned, factor) for factor in _LADDER}, reverse=True)
-    for position in steps(ladder, "Testing on fresh seeds"):
-        if not trial.passes(scheduler, position):
+    """The last position of the sequence at which every fresh run succeeds."""
+    seeds, passed = _SeedSet(runs, range(runs.target.runs)), None
+    sequence = sorted({runs.axis.eased(tuned, factor) for factor in _TESTED_FACTORS}, reverse=True)
+    for position in steps(sequence, "Testing on fresh seeds"):
+        if not seeds.passes(scheduler, position):
             break
         passed = position
     return passed

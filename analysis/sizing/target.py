@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from scipy.special import bdtrc
 
 from lyapunov_qkd.arrays import read_only
@@ -76,7 +77,7 @@ class Target:
     def settings(self, scenario: Scenario) -> dict[str, Any]:
         """The changes to a scenario that make its quotas the target."""
         table = scenario.table
-        quotas = table.quota * self.quotas
+        quotas = table.quota.copy() if self.quotas else np.zeros(len(table))
         quotas[[table.index(name) for name in self.no_loss]] = 1.0
         if not (quotas * scenario.mean_arrivals).any():
             raise InputError(
@@ -119,8 +120,9 @@ class Target:
 
     def describe(self, scenario: Scenario) -> str:
         """To follow "to", as in "enough to ..."."""
-        goals = ["meet the quotas"] * self.quotas
-        goals += [f"lose no {' or '.join(self.no_loss)} message"] * bool(self.no_loss)
+        goals = ["meet the quotas"] if self.quotas else []
+        if self.no_loss:
+            goals.append(f"lose no {' or '.join(self.no_loss)} message")
         outage = f" through an outage of {self.outage_s:g} s" if self.outage_s else ""
         runs = f"{100 * self.share:g}% of runs of {scenario.duration_s:,.10g} s"
         return f"{listing(goals)}{outage} in {runs}"

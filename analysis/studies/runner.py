@@ -1,19 +1,24 @@
 """Every question asked of one scenario, answered in one report."""
 
-import importlib
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from analysis.bounds.scenario_bounds import Ladder
+from analysis.feasibility.check import Feasibility
 from analysis.report.content import Section
 from analysis.report.manifest import manifest
 from analysis.report.output import output_folder, write_csv
 from analysis.report.writer import REPORT_FILES, write_report
-from analysis.studies.context import StudyContext
+from analysis.sizing.answer import Sizing
+from analysis.studies.inputs import StudyInputs
+from analysis.studies.questions import QUESTIONS
+from analysis.sweeps.runner import Sweep
+from analysis.verification.results import Verification
 from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.errors import InputError, InputWarning, SolverError, TooLargeError
 from lyapunov_qkd.paired import Seeds, basis_of, labelled, seed_list
@@ -21,28 +26,44 @@ from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario, scenario_to_yaml
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-
-SECTIONS = (
-    *("feasibility", "bounds", "comparison", "sweep", "planner"),
-    *("resilience", "theorems", "sizing", "feeder"),
-)
-_HOMES = {
-    "comparison": "comparisons.section",
-    "sweep": "sweeps.section",
-    "planner": "comparisons.planner",
-    "resilience": "shocks.section",
-    "theorems": "studies.theorems",
-    "feeder": "feeders.tracking",
-}
+from lyapunov_qkd.tables import counted
 
 
 @dataclass(frozen=True)
 class Study:
-    """A written report, with its sections and the runs behind its comparison."""
+    """A written report and the results behind it, by the name of their section.
+
+    A section that was skipped, does not apply or was not computed has no result.
+    """
 
     report: Path
-    sections: tuple[Section, ...]
+    sections: tuple[Section, ...] = field(repr=False)
     comparison: Comparison
+    results: Mapping[str, Any] = field(repr=False)
+
+    @property
+    def feasibility(self) -> Feasibility | None:
+        return self.results.get("feasibility")
+
+    @property
+    def bounds(self) -> Ladder | None:
+        return self.results.get("bounds")
+
+    @property
+    def sweeps(self) -> tuple[Sweep, ...]:
+        return tuple(self.results.get("sweep", ()))
+
+    @property
+    def verification(self) -> Verification | None:
+        return self.results.get("theorems")
+
+    @property
+    def sizings(self) -> tuple[Sizing, ...]:
+        return tuple(self.results["sizing"].answers) if "sizing" in self.results else ()
+
+    def to_dict(self) -> dict[str, Any]:
+        conclusions = {section.title: list(section.conclusions) for section in self.sections}
+        return {"report": self.report, "conclusions": conclusions}
 
 
 def study(
@@ -55,45 +76,51 @@ def study(
 ) -> Study:
     """Write `out`/report.html, with tables, figures and a manifest beside it.
 
-    `policies` are compared with the built-in schedulers. `skip` names `SECTIONS` to leave out.
+    `policies` are compared with the built-in schedulers. `skip` names sections to leave out.
     """
     skipped = set(skip)
-    for name in skipped - set(SECTIONS):
-        raise InputError(f"a study has no section {name!r}; {suggest(name, SECTIONS)}")
+    for name in skipped - set(QUESTIONS):
+        raise InputError(f"a study has no section {name!r}; {suggest(name, QUESTIONS)}")
     own = labelled([get_scheduler(policy) for policy in policies])
     with output_folder(Path(out), REPORT_FILES) as folder, _input_notes() as notes:
         # Validating again repeats the notes on the input, which belong in the report.
         loaded = load_scenario(scenario).override({})
-        context = StudyContext.of(loaded, seed_list(seeds, loaded), *own.values())
-        comparison = context.comparison  # first, so that a faulty scheduler stops the study at once
-        wanted = [name for name in SECTIONS if name not in skipped]
-        sections = tuple(filter(None, (_section(name, context) for name in steps(wanted, "Study"))))
+        inputs = StudyInputs.of(loaded, seed_list(seeds, loaded), *own.values())
+        comparison = inputs.comparison  # first, so that a faulty scheduler stops the study at once
+        results, sections = _answers(inputs, [name for name in QUESTIONS if name not in skipped])
         parameters = {label: runs[0].parameters for label, runs in comparison.runs.items()}
-        about = manifest(loaded, seeds=context.seeds, schedulers=parameters)
-        write_report(folder, f"Study of {loaded.name}", _subtitle(context), sections, about, notes)
+        about = manifest(loaded, seeds=inputs.seeds, schedulers=parameters)
+        write_report(folder, f"Study of {loaded.name}", _subtitle(inputs), sections, about, notes)
         (folder / "scenario.yaml").write_text(scenario_to_yaml(loaded), encoding="utf-8")
         (folder / "tables").mkdir(exist_ok=True)
         write_csv(comparison.table(), folder / "tables" / "all-runs.csv")
-    return Study(Path(out) / "report.html", sections, comparison)
+    return Study(Path(out) / "report.html", sections, comparison, results)
 
 
-def _section(name: str, context: StudyContext) -> Section | None:
-    try:
-        section: Section | None = importlib.import_module(
-            f"analysis.{_HOMES.get(name, name + '.section')}"
-        ).section(context)
-    except (SolverError, TooLargeError) as error:
-        return Section(name.capitalize(), [f"Not computed: {error}"], [f"Not computed: {error}"])
-    return section
+def _answers(
+    inputs: StudyInputs, names: Sequence[str]
+) -> tuple[dict[str, Any], tuple[Section, ...]]:
+    results, sections = {}, []
+    for name in steps(names, "Study"):
+        try:
+            answer = QUESTIONS[name].answer(inputs)
+        except (SolverError, TooLargeError) as error:
+            why = [f"Not computed: {error}"]
+            sections.append(Section(name.capitalize(), why, why))
+            continue
+        if answer is not None:
+            results[name] = answer[0]
+            sections.append(answer[1])
+    return results, tuple(sections)
 
 
-def _subtitle(context: StudyContext) -> str:
-    scenario, classes = context.scenario, len(context.scenario.classes)
+def _subtitle(inputs: StudyInputs) -> str:
+    scenario, classes = inputs.scenario, len(inputs.scenario.classes)
     return (
-        f"{classes} class{'es' * (classes > 1)} of messages, "
-        f"{scenario.slots:,} slot{'s' * (scenario.slots > 1)} of "
+        f"{counted(classes, 'class', 'classes')} of messages, "
+        f"{counted(scenario.slots, 'slot')} of "
         f"{scenario.slot_ms:g} ms, and a key store of {scenario.keys.capacity_bits:,} bits. "
-        f"Costs are per slot. Figures: {basis_of(context.seeds)}."
+        f"Costs are per slot. Figures: {basis_of(inputs.seeds)}."
     )
 
 

@@ -6,7 +6,7 @@ is U-shaped, and the sweep finds the best V.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -16,12 +16,13 @@ from analysis.longrun.control_variate import has_steady_state
 from analysis.longrun.store import busy_slot_bits, grown_store, settled_bits_per_v
 from analysis.sweeps.points import FiniteRuns, LongRun, Reference, SweepPoint, batch_marks
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.paired import Seeds, paired_runs, seed_list
+from lyapunov_qkd.paired import Seeds, basis_of, paired_runs, seed_list
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulator import Run, simulate
+from lyapunov_qkd.tables import Table, Tabulated
 from lyapunov_qkd.trace import Trace
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ _MOST_EXTENSIONS = 3
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Tabulated):
     """The points by rising V. `reference` is the bound for a scheduler that meets the quotas
     in the long run, or for any scheduler on these finite runs."""
 
@@ -64,15 +65,24 @@ class Sweep:
             "points": [point.to_dict() for point in self.points],
         }
 
+    def overview(self) -> Table:
+        rows = []
+        for point in self.points:
+            row: dict[str, Any] = {self.parameter: point.V}
+            if self.grow_store:
+                row["store (bits)"] = point.capacity_bits
+            row |= {"cost J": point.cost, "gap": point.gap, "gap against": point.reference.name}
+            row |= {"backlog": point.backlog, "quotas met": point.quotas_met}
+            if self.steady_state:
+                row |= {"warm-up (slots)": point.warm_up_slots, "settled": point.settled}
+            rows.append(row)
+        name = f"sweep-{self.policy}" + ("-growing-store" if self.grow_store else "")
+        return Table(
+            name, f"{self.policy} at each {self.parameter} ({basis_of(self.seeds)}).", rows
+        )
+
     def table(self) -> "pd.DataFrame":
-        from analysis.sweeps.section import points_table
-
-        return points_table(self).frame()
-
-    def _repr_html_(self) -> str:
-        from analysis.sweeps.section import points_table
-
-        return points_table(self)._repr_html_()
+        return self.overview().frame()
 
 
 def sweep(
@@ -123,6 +133,18 @@ def sweep(
         chosen,
         judge.reference,
         tuple(points),
+    )
+
+
+def sweeps_of(
+    scenario: Scenario, schedulers: Mapping[str, Scheduler], bounds: RunBounds
+) -> tuple[Sweep, ...]:
+    """Each scheduler that has a V, on the seeds of `bounds`."""
+    return tuple(
+        sweep(scenario, scheduler, grow_store=grow, seeds=bounds.seeds, bounds=bounds)
+        for scheduler in schedulers.values()
+        if "V" in scheduler.parameter_names()
+        for grow in ([False, True] if has_steady_state(scenario) else [False])
     )
 
 

@@ -1,31 +1,19 @@
 """The V-sweeps of the report."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
-from analysis.longrun.control_variate import has_steady_state
 from analysis.report.content import Plot, Section
+from analysis.sweeps.plots import draw_sweep
 from analysis.sweeps.points import SweepPoint
-from analysis.sweeps.runner import Sweep, sweep
+from analysis.sweeps.runner import Sweep
 from lyapunov_qkd.paired import basis_of
 from lyapunov_qkd.tables import Table, show
 
-if TYPE_CHECKING:
-    from analysis.studies.context import StudyContext
 
-
-def section(study: "StudyContext") -> Section:
-    """`dpp`, and the user's own schedulers that have a V."""
-    steady = has_steady_state(study.scenario)
-    bounds = None if steady else study.run_bounds
-    parts = [
-        sweep_section(
-            sweep(study.scenario, scheduler, grow_store=grow, seeds=study.seeds, bounds=bounds)
-        )
-        for label, scheduler in study.schedulers.items()
-        if label in ("dpp", *study.own) and "V" in scheduler.parameter_names()
-        for grow in ([False, True] if steady else [False])
-    ]
+def sweeps_section(sweeps: Sequence[Sweep]) -> Section:
+    parts = [sweep_section(result) for result in sweeps]
     body: list[str | Table | Plot] = []
     for item in (item for part in parts for item in part.body):
         if not (isinstance(item, str) and item in body):  # the method is told once
@@ -35,42 +23,24 @@ def section(study: "StudyContext") -> Section:
 
 
 def sweep_section(result: Sweep) -> Section:
-    from analysis.sweeps.plots import draw_sweep
-
     store = "a store that grows with V" if result.grow_store else "the store fixed"
     caption = f"{result.policy} with {store} ({basis_of(result.seeds)})."
-    plot = Plot(_stem(result), caption, partial(draw_sweep, result), (7.2, 5.2))
+    table = replace(result.overview(), folded=True)
+    plot = Plot(table.name, caption, partial(draw_sweep, result), (7.2, 5.2))
     return Section(
         f"Sweep of {result.parameter}",
         [_conclusion(result)],
-        [_method(result), plot, points_table(result)],
+        [_method(result), plot, table],
     )
-
-
-def _stem(result: Sweep) -> str:
-    return f"sweep-{result.policy}" + ("-growing-store" if result.grow_store else "")
-
-
-def points_table(result: Sweep) -> Table:
-    rows = []
-    for point in result.points:
-        row: dict[str, Any] = {result.parameter: point.V}
-        if result.grow_store:
-            row["store (bits)"] = point.capacity_bits
-        row |= {"cost J": point.cost, "gap": point.gap, "gap against": point.reference.name}
-        row |= {"backlog": point.backlog, "quotas met": point.quotas_met}
-        if result.steady_state:
-            row |= {"warm-up (slots)": point.warm_up_slots, "settled": point.settled}
-        rows.append(row)
-    caption = f"{result.policy} at each {result.parameter} ({basis_of(result.seeds)})."
-    return Table(_stem(result), caption, rows, folded=True)
 
 
 def _conclusion(result: Sweep) -> str:
     name = result.parameter
     if result.grow_store:
         first, last = result.points[0], result.points[-1]
-        against = f" (there to the {first.reference.name})" * (first.reference != last.reference)
+        against = (
+            "" if first.reference == last.reference else f" (there to the {first.reference.name})"
+        )
         return (
             f"With a store that grows with {name}, from {name} = {show(first.V)} to {show(last.V)} "
             f"the gap of {result.policy} to the {last.reference.name} goes from "
@@ -88,9 +58,10 @@ def _conclusion(result: Sweep) -> str:
     against = f"which is {best.gap} above"
     if result.steady_state and best.gap.low <= 0 <= best.gap.high:
         against = "which these runs do not separate from"
+    condition = " and every quota met" if costly_quotas else ""
     text = (
-        f"With this store{' and every quota met' * costly_quotas}, {result.policy} {where}: "
-        f"{'in the long run ' * result.steady_state}it costs {best.cost}, {against} the "
+        f"With this store{condition}, {result.policy} {where}: "
+        f"{'in the long run ' if result.steady_state else ''}it costs {best.cost}, {against} the "
         f"{best.reference.name} of {show(best.reference.cost)}."
     )
     if not best.quotas_met:

@@ -115,11 +115,11 @@ def tune(
         trials.append(measure_trial(scheduler, traces, values))
         # The search only compares scores, so any increasing function of the cost will do.
         cost = trials[-1].cost / (trials[-1].cost + trials[0].cost or 1)
-        shortfall = trials[-1].quota_shortfall * quotas
+        shortfall = trials[-1].quota_shortfall if quotas else 0
         return 1 + shortfall + 1e-9 * cost if shortfall else cost
 
     search(ranges, score, budget, trials[0].parameters)
-    best = min(trials, key=lambda trial: (trial.quota_shortfall * quotas, trial.cost))
+    best = min(trials, key=lambda trial: (trial.quota_shortfall if quotas else 0, trial.cost))
     tuned = scheduler.with_parameters(**best.parameters)
     comparison = compare(scenario, {BEFORE: scheduler, TUNED: tuned}, judged_on)
     return Tuning(tuned, ranges, searched_on, tuple(trials), best, comparison)

@@ -11,19 +11,13 @@ import pytest
 from matplotlib.text import Text
 
 import lyapunov_qkd as lq
-from analysis.bounds import section as bounds
-from analysis.comparisons import planner
-from analysis.comparisons import section as comparison
-from analysis.feasibility import section as feasibility
 from analysis.figures.planner import plot_key_values
 from analysis.report.content import Plot
 from analysis.report.writer import save_plot
-from analysis.shocks import section as resilience
 from analysis.sizing import Target, size
 from analysis.sizing.section import sizing_section
-from analysis.studies.context import StudyContext
+from analysis.studies.inputs import StudyInputs
 from analysis.studies.runner import study
-from analysis.sweeps import section as sweep_part
 from analysis.sweeps.runner import sweep
 from analysis.sweeps.section import sweep_section
 from analysis.verification import verify
@@ -34,6 +28,7 @@ from lyapunov_qkd.errors import InputWarning
 from lyapunov_qkd.schedulers.planner import key_values
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.style import new_figure
+from tests.studies import section_of
 
 TRIP, POINT = r"$\trip_{$ <b>", "=SUM(A1) set.point Süd"
 WEIGHTS = {"deadline_ms": 2000, "key_bits": 3, "delay_weight": 1, "drop_weight": 10}
@@ -54,7 +49,7 @@ def plant(supply=None, **changes):
 
 
 def context(scenario, *own, seeds=(0, 1)):
-    return StudyContext.of(lq.load_scenario(scenario), seeds, *own)
+    return StudyInputs.of(lq.load_scenario(scenario), seeds, *own)
 
 
 class Silent(lq.Scheduler):
@@ -113,9 +108,9 @@ def test_a_study_of_awkward_names_on_a_faulty_log(tmp_path):
 def test_a_plant_without_traffic_weights_or_quotas(tmp_path):
     nothing = {"kind": "pmf", "values": [0], "probs": [1]}
     quiet = context(plant(arrivals=nothing, quota=0, delay_weight=0, drop_weight=0))
-    (said,) = feasibility.section(quiet).conclusions
+    (said,) = section_of("feasibility", quiet).conclusions
     assert said.startswith("No class has a quota")
-    said = comparison.section(quiet).conclusions
+    said = section_of("comparison", quiet).conclusions
     assert said[0].startswith("Every scheduler costs the same")
     assert "quota" not in " ".join(said).replace("static-quota", "")
     found = verify(quiet.scenario, ["dpp"], claims=["cost-gap"], budget_slots=2048)
@@ -128,7 +123,7 @@ def test_an_outage_that_no_scheduler_can_soften():
     supply = {"kind": "regimes", "rate_bps": 0.01, "outage_share": 0, "switches": switches}
     scenario = plant(supply)
     scenario["keys"]["initial_bits"] = 0
-    made = resilience.section(context(scenario, Silent()))
+    made = section_of("resilience", context(scenario, Silent()))
     assert made.conclusions[0] == (
         "In an outage, every scheduler delivers 0% of the critical messages."
     )
@@ -139,7 +134,10 @@ def test_a_saving_within_the_noise_is_called_so():
     shared = context(plant(), seeds=(0, 1))
     difference = shared.comparison.difference("dpp", "planner")
     assert difference.mean and not difference.excludes_zero
-    assert planner.section(shared).conclusions[0].count("These seeds do not separate the two") == 1
+    assert (
+        section_of("planner", shared).conclusions[0].count("These seeds do not separate the two")
+        == 1
+    )
 
 
 def test_a_sweep_says_when_v_changes_nothing():
@@ -151,7 +149,10 @@ def test_a_short_run_is_told_apart_from_the_long_run():
     steady = {"kind": "poisson", "rate_per_s": 1}
     scenario = plant(arrivals=steady, quota=0.3)
     scenario["keys"]["capacity_bits"] = 1000  # the initial key pays for the whole run
-    assert "it does not hold for a finite run" in bounds.section(context(scenario)).conclusions[0]
+    assert (
+        "it does not hold for a finite run"
+        in section_of("bounds", context(scenario)).conclusions[0]
+    )
 
     scenario["keys"] = {"capacity_bits": 60, "supply": {"kind": "sequence", "values": [1, 2, 4]}}
     answer = size(scenario, "key-rate", target=Target(share_of_runs=0.5), hardest_run=False)
@@ -163,7 +164,7 @@ def test_a_short_run_is_told_apart_from_the_long_run():
 
 def test_gaps_to_hindsight_are_set_beside_the_causal_optimum():
     tiny = context(lq.load_scenario("tiny").override({"duration_s": 1000}), seeds=tuple(range(4)))
-    made = comparison.section(tiny)
+    made = section_of("comparison", tiny)
     assert "J* = 0.5551 in the long run" in made.conclusions[-1]
     assert any(part.caption.startswith("Seed 0, first 600 slots") for part in made.body)
 
@@ -171,9 +172,9 @@ def test_gaps_to_hindsight_are_set_beside_the_causal_optimum():
 def test_a_loose_bound_is_called_so():
     scenario = plant(critical=False)  # such a class cannot spend fresh key, which the LP allows
     scenario["keys"]["capacity_bits"] = 0
-    assert "may be overstated" in bounds.section(context(scenario)).conclusions[-1]
+    assert "may be overstated" in section_of("bounds", context(scenario)).conclusions[-1]
     rich = plant({"kind": "constant", "rate_bps": 100})
-    assert "may be overstated" not in bounds.section(context(rich)).conclusions[-1]
+    assert "may be overstated" not in section_of("bounds", context(rich)).conclusions[-1]
 
 
 def test_figures_of_many_classes_keep_their_labels_inside():
@@ -196,7 +197,7 @@ def test_figures_of_many_classes_keep_their_labels_inside():
 def test_a_quota_missed_by_a_hair_is_told_as_such():
     scenario = lq.load_scenario("stationary").override({"duration_s": 2000})
     shared = context(scenario)
-    (dpp,) = [s for s in comparison.section(shared).conclusions if "dpp costs" in s]
+    (dpp,) = [s for s in section_of("comparison", shared).conclusions if "dpp costs" in s]
     short = max(
         100 * (c.discarded / c.arrived - 0.5)
         for run in shared.comparison.runs["dpp"]
@@ -204,17 +205,17 @@ def test_a_quota_missed_by_a_hair_is_told_as_such():
     )
     assert "above the bound without quotas" in dpp
     assert f"short by at most {short:.4g} percentage points" in dpp
-    assert "One that meets the quotas cannot" in bounds.section(shared).conclusions[-1]
-    assert planner.section(shared).conclusions[0].endswith("2 of 2 runs, and dpp on 0.")
+    assert "One that meets the quotas cannot" in section_of("bounds", shared).conclusions[-1]
+    assert section_of("planner", shared).conclusions[0].endswith("2 of 2 runs, and dpp on 0.")
 
 
 def test_a_cost_below_the_bound_is_put_down_to_unbounded_key():
-    said = comparison.section(context(plant(), get_scheduler("ideal"))).conclusions[-1]
+    said = section_of("comparison", context(plant(), get_scheduler("ideal"))).conclusions[-1]
     assert re.match(r"Your choice: ideal costs .*, with unbounded key, and meets", said)
 
 
 def test_two_sweeps_tell_their_method_once():
-    made = sweep_part.section(context(plant(), Silent()))
+    made = section_of("sweep", context(plant(), Silent()))
     assert len(made.conclusions) == 2
     assert sum(isinstance(part, str) for part in made.body) == 1
 
@@ -223,3 +224,13 @@ def test_bars_of_zero_get_no_negative_axis():
     chart = Chart("x", "share", (Series("none", (0,), (0.0,)),), categories=("only",))
     result = SimpleNamespace(chart=chart, policy="dpp", verdict="supported")
     assert plot_claim(result, new_figure().add_subplot()).get_ylim() == (0, 1)
+
+
+def test_a_study_keeps_its_results_for_a_script(tmp_path):
+    made = study(plant(), tmp_path, seeds=2, skip=["theorems", "resilience", "planner"])
+    (fixed, *_), sized = made.sweeps, {answer.quantity for answer in made.sizings}
+    assert (fixed.policy, fixed.seeds) == ("dpp", (0, 1))
+    assert sized == {"key-rate", "store"}
+    assert made.verification is None
+    assert made.bounds.runs.mean.mean <= made.comparison.estimate("dpp").mean
+    assert made.feasibility.average.otp.supply_bps == 2

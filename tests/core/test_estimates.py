@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import lyapunov_qkd as lq
+from lyapunov_qkd.estimates import Estimate, jackknife_values
 
 
 def test_the_interval_is_students():
@@ -32,3 +33,12 @@ def test_differences_are_paired_on_shared_traces():
         stats.ttest_rel(fifo, priority).confidence_interval()
     )
     assert np.array_equal(comparison.table().query("policy == 'fifo'").cost, fifo)
+
+
+def test_the_jackknife_of_a_mean_gives_back_the_values():
+    values = np.random.default_rng(0).exponential(size=12)
+    assert jackknife_values(np.mean, values) == pytest.approx(values)
+
+
+def test_a_negative_factor_swaps_the_ends_of_an_interval():
+    assert Estimate(2, 1, 4, 9).scaled(-10, 100) == Estimate(80, 60, 90, 9)

@@ -4,14 +4,14 @@ import pandapower as pp
 import pytest
 
 from analysis.cli import run
-from analysis.feeders.tracking import section
 from analysis.report.content import Plot
-from analysis.studies.context import StudyContext
+from analysis.studies.inputs import StudyInputs
 from grid.feeders.feeder import quietly
 from lyapunov_qkd import get_scheduler, load_scenario
 from lyapunov_qkd.style import new_figure
 from lyapunov_qkd.tables import Table
 from tests.grid.samples import chain
+from tests.studies import section_of
 
 
 def answer(capsys, *arguments):
@@ -42,14 +42,18 @@ def test_a_fleet_that_does_not_fit_is_an_error_only_if_it_was_asked_for(capsys, 
     assert "line b0-b1" in capsys.readouterr().err
 
 
-def section_of(scenario="vpp50", **changes):
+def feeder_section(scenario="vpp50", **changes):
     schedulers = {name: get_scheduler(name) for name in ("fifo", "priority")}
-    return section(StudyContext(load_scenario(scenario).override(changes), (0, 1), schedulers))
+    return section_of(
+        "feeder", StudyInputs(load_scenario(scenario).override(changes), (0, 1), schedulers)
+    )
 
 
 def test_study_section_states_its_window_and_ranks_the_schedulers():
     supply = {"kind": "constant", "rate_bps": 25_000}
-    found = section_of(**{"duration_s": 600, "grid.tracking.window_s": 120, "keys.supply": supply})
+    found = feeder_section(
+        **{"duration_s": 600, "grid.tracking.window_s": 120, "keys.supply": supply}
+    )
     assert "Only the 120 s" in found.body[0]
     assert found.conclusions[0].endswith("with fifo.")
     table = next(part for part in found.body if isinstance(part, Table))
@@ -60,9 +64,9 @@ def test_study_section_states_its_window_and_ranks_the_schedulers():
 
 
 def test_study_section_says_when_the_feeder_cannot_host_the_fleet():
-    found = section_of(**{"terminals": 500, "grid.fleet.placement": "random"})
+    found = feeder_section(**{"terminals": 500, "grid.fleet.placement": "random"})
     assert "ieee33 cannot host 500 DERs" in found.conclusions[0]
 
 
 def test_study_section_is_absent_without_a_grid():
-    assert section_of("tiny") is None
+    assert feeder_section("tiny") is None

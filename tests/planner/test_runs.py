@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from analysis.comparisons.planner import section
-from analysis.studies.context import StudyContext
+from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import compare, load_scenario, make_trace, simulate
 from lyapunov_qkd.engine.driver import Driver
 from lyapunov_qkd.estimates import ratio_of_means
@@ -16,6 +15,7 @@ from oracle.fluid import fluid_bound
 from oracle.hindsight import hindsight_bound
 from tests.planner.cases import DEAR_AND_CHEAP, message_class, scenario_of, steady
 from tests.strategies import scenarios, seeded
+from tests.studies import section_of
 
 STICKY = [[0.99, 0.01], [0.02, 0.98]]
 ON_OFF = [{"values": [24], "probs": [1]}, {"values": [0], "probs": [1]}]
@@ -121,8 +121,8 @@ def test_decisions_are_legal_and_its_own_count_of_deliveries_is_right(scenario):
 
 
 def test_the_report_states_the_share_of_the_gap_closed():
-    study = StudyContext.of(load_scenario("tiny").override({"duration_s": 300}), (0, 1, 2))
-    found = section(study)
+    study = StudyInputs.of(load_scenario("tiny").override({"duration_s": 300}), (0, 1, 2))
+    found = section_of("planner", study)
     dpp, planner = (study.comparison.estimate(label).mean for label in ("dpp", "planner"))
     stated = float(found.conclusions[0].split()[2])
     assert stated == pytest.approx(

@@ -8,13 +8,13 @@ import pytest
 
 from analysis.report.content import Plot
 from analysis.shocks.measures import ablate
-from analysis.shocks.section import section
-from analysis.studies.context import StudyContext
+from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import InputError, Trace, get_scheduler, load_scenario, simulate
 from lyapunov_qkd.resilience import activations, measure_resilience
 from lyapunov_qkd.scenario.supply import RegimeSpan
 from lyapunov_qkd.style import new_figure
 from lyapunov_qkd.tables import Table
+from tests.studies import section_of
 
 TINY = load_scenario("tiny")  # Urgent: 2 bits, one slot to live, quota 0.65
 
@@ -90,7 +90,7 @@ def test_ablations_carry_the_given_parameters():
 )
 def test_the_section_shows_what_applies(scenario, seeds, names):
     schedulers = {name: get_scheduler(name) for name in ("fifo", "key-aware")}
-    found = section(StudyContext(scenario, seeds, schedulers))
+    found = section_of("resilience", StudyInputs(scenario, seeds, schedulers))
     shown = {part.name for part in found.body if isinstance(part, Plot | Table)}
     assert shown & {"regime-costs", "critical-ccdf", "recovery"} == names
     assert {"reserve", "ablations"} <= shown

@@ -10,14 +10,15 @@ from analysis.cli import run
 from analysis.sizing import QuotaFirst, Target, frontier, size
 from analysis.sizing.axes import Axis
 from analysis.sizing.runs import Runs
-from analysis.sizing.section import section, sizing_section
-from analysis.studies.context import StudyContext
+from analysis.sizing.section import sizing_section
+from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import scenario_to_yaml
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.certificate import Certificate, check_certificate
 from tests.strategies import scenarios, seeded
+from tests.studies import section_of
 
 QUICK = Target(share_of_runs=0.5, confidence=0.75)  # two runs
 EACH_SLOT = {"kind": "sequence", "values": [1]}
@@ -229,5 +230,8 @@ def test_the_command_writes_certificates_that_check(tmp_path, capsys):
 
 def test_the_study_sizes_what_applies():
     scenario = steady(constant(7500), arrivals=PER_TERMINAL, duration_s=10)
-    assert "carries 7 terminals" in section(StudyContext(scenario, (0,), {})).conclusions[2]
-    assert section(StudyContext(steady(constant(1), quota=0), (0,), {})) is None
+    assert (
+        "carries 7 terminals"
+        in section_of("sizing", StudyInputs(scenario, (0,), {})).conclusions[2]
+    )
+    assert section_of("sizing", StudyInputs(steady(constant(1), quota=0), (0,), {})) is None

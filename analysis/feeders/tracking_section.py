@@ -1,39 +1,30 @@
 """What each scheduler's lost and late messages do to power on the scenario's feeder."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from analysis.feeders.case import FeederCase
+from analysis.feeders.section import feeder_section
 from analysis.report.content import Plot, Section
-from analysis.studies.context import StudyContext
+from grid.plots import plot_tracking
+from grid.tracking.comparison import IDEAL, TrackingComparison
 from lyapunov_qkd.tables import Percent, Table, listing
 
-if TYPE_CHECKING:
-    from grid import TrackingComparison
-
 TITLE = "Power tracking on the feeder"
-_IDEAL = "ideal"
 _ALWAYS_PLOTTED = ("fifo", "key-aware", "dpp")
 
 
-def section(study: StudyContext) -> Section | None:
-    if study.scenario.grid is None:
-        return None
-    from analysis.feeders.section import FeederView, feeder_section
-    from grid import CannotHostError, compare_tracking, load_feeder, prepare_case
-
-    try:
-        case = prepare_case(study.scenario)
-    except CannotHostError as error:
-        bare = feeder_section(FeederView(load_feeder(study.scenario.grid.feeder), None))
-        refusal = f"Power tracking was not studied: {error}"
+def tracking_section(case: FeederCase) -> Section:
+    if (compared := case.tracking) is None:
+        bare = feeder_section(case)
+        refusal = f"Power tracking was not studied: {case.refusal}"
         return Section(TITLE, [refusal], [bare.conclusions[0], *bare.body])
-    compared = compare_tracking(case, study.schedulers, study.seeds)
-    feeder = feeder_section(FeederView(case.placement.feeder, case.placement))
+    feeder = feeder_section(case)
     body = [
         _method(compared),
         tracking_table(compared),
-        _outage_plot(compared, study.own),
+        _outage_plot(compared, case.own),
         *ac_sentences(compared),
         *feeder.conclusions,
         *feeder.body,
@@ -42,13 +33,13 @@ def section(study: StudyContext) -> Section | None:
     return Section(TITLE, _conclusions(compared), body)
 
 
-def tracking_table(compared: "TrackingComparison") -> Table:
+def tracking_table(compared: TrackingComparison) -> Table:
     """Each scheduler's tracking beside that with unbounded key."""
     rows = [
         {
-            "scheduler": "unbounded key" if label == _IDEAL else label,
+            "scheduler": "unbounded key" if label == IDEAL else label,
             "RMSE (kW)": compared.estimate(label),
-            "above unbounded key (kW)": None if label == _IDEAL else compared.difference(label),
+            "above unbounded key (kW)": None if label == IDEAL else compared.difference(label),
             "NRMSE": Percent(compared.estimate(label, "nrmse")),
             "violations": compared.estimate(label, "violations"),
             "in violation (s)": compared.estimate(label, "violation_s"),
@@ -61,7 +52,7 @@ def tracking_table(compared: "TrackingComparison") -> Table:
     return Table("tracking", caption, rows)
 
 
-def ac_sentences(compared: "TrackingComparison") -> list[str]:
+def ac_sentences(compared: TrackingComparison) -> list[str]:
     """How far the linearised feeder was from AC power flow, and where that had no solution."""
     checks = list(compared.ac_checks.values())
     sentences = [
@@ -80,16 +71,16 @@ def ac_sentences(compared: "TrackingComparison") -> list[str]:
     return sentences
 
 
-def _ranking(compared: "TrackingComparison") -> list[str]:
-    labels = [label for label in compared.scalars if label != _IDEAL]
+def _ranking(compared: TrackingComparison) -> list[str]:
+    labels = [label for label in compared.scalars if label != IDEAL]
     return sorted(labels, key=lambda label: compared.estimate(label).mean)
 
 
-def _conclusions(compared: "TrackingComparison") -> list[str]:
+def _conclusions(compared: TrackingComparison) -> list[str]:
     ranking, case = _ranking(compared), compared.case
     opening = (
         f"On {case.placement.feeder.name}, the fleet tracks its reference with an RMSE of "
-        f"{compared.estimate(_IDEAL)} kW when key is unbounded."
+        f"{compared.estimate(IDEAL)} kW when key is unbounded."
     )
     if not any(compared.values(label, "shortage_rmse_kw").any() for label in ranking):
         return [f"{opening} Every scheduler does exactly as well on this supply."]
@@ -108,7 +99,7 @@ def _conclusions(compared: "TrackingComparison") -> list[str]:
     return [f"{sentence}.{voltage}"]
 
 
-def _method(compared: "TrackingComparison") -> str:
+def _method(compared: TrackingComparison) -> str:
     case, example = compared.case, next(iter(compared.examples.values()))
     log, slot_s = case.reference.log, example.slot_s
     reference = "is synthetic" if log is None else f"comes from {log.source}"
@@ -128,9 +119,7 @@ def _method(compared: "TrackingComparison") -> str:
     return text
 
 
-def _outage_plot(compared: "TrackingComparison", own: tuple[str, ...]) -> Plot:
-    from grid import plot_tracking
-
+def _outage_plot(compared: TrackingComparison, own: tuple[str, ...]) -> Plot:
     wanted = {*_ALWAYS_PLOTTED, *own, *_ranking(compared)[:1]}
     shown = {label: example for label, example in compared.examples.items() if label in wanted}
 

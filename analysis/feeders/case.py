@@ -1,0 +1,110 @@
+"""A feeder with its fleet placed, and the fleet's tracking under each scheduler."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from grid.feeders.feeder import Feeder
+from grid.feeders.load import BUILT_IN, FORMAT_OF_SUFFIX, load_feeder
+from grid.fleet import KINDS
+from grid.placement.hosting import CannotHostError
+from grid.placement.place import Placement, place_fleet
+from grid.tracking.case import prepare_case
+from grid.tracking.comparison import TrackingComparison, compare_tracking
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.grid import GridSpec
+from lyapunov_qkd.scenario.loading import PRESETS, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+
+_DEFAULT_FLEET = "vpp50"
+
+
+@dataclass(frozen=True, eq=False)
+class FeederCase:
+    """`refusal` says why there is no placement."""
+
+    feeder: Feeder
+    placement: Placement | None
+    refusal: str | None = None
+    tracking: TrackingComparison | None = None
+    own: tuple[str, ...] = ()  # the labels in `tracking` that the user asked for
+
+    def to_dict(self) -> dict[str, Any]:
+        feeder, check = self.feeder, self.feeder.source_check
+        return {
+            "name": feeder.name,
+            "input_kw": feeder.base.input_kw,
+            "input_kvar": feeder.base.input_kvar,
+            "loss_kw": feeder.base.loss_kw,
+            "voltage_pu": feeder.voltage_pu,
+            "source_check": asdict(check) if check else None,
+            "notes": [*feeder.notes, *(self.placement.notes if self.placement else ())],
+            "placement": self.placement and _placement_document(self.placement),
+            "placement_refused": self.refusal,
+        }
+
+
+def place_on_feeder(source: str, changes: Mapping[str, Any] | None = None) -> FeederCase:
+    """A scenario's feeder and fleet, or a feeder with the fleet of vpp50; `changes` override keys.
+
+    A fleet that cannot be placed is an error only if the caller chose it.
+    """
+    is_scenario = source in PRESETS or Path(source).suffix.lower() in (".yaml", ".yml")
+    if is_scenario:
+        scenario = load_scenario(source).override(changes or {})
+        if scenario.grid is None:
+            raise InputError(
+                f"{source} has no grid section; add one, or name a feeder ({', '.join(BUILT_IN)}) "
+                f"or a file ({', '.join(FORMAT_OF_SUFFIX)})"
+            )
+        feeder = load_feeder(scenario.grid.feeder)
+    else:
+        feeder, scenario = load_feeder(source), load_scenario(_DEFAULT_FLEET)
+        terminals = (changes or {}).get("terminals")
+        room = [len(feeder.bus_names) - 1, terminals if isinstance(terminals, int) else 5]
+        scenario = scenario.override({"clusters": max(1, min(5, *room)), **(changes or {})})
+    spec = scenario.grid or GridSpec()
+    try:
+        fleet = place_fleet(feeder, scenario.terminals, scenario.clusters, spec.fleet, spec.limits)
+    except InputError as error:
+        if is_scenario or changes:
+            raise
+        return FeederCase(feeder, None, str(error))
+    return FeederCase(feeder, fleet)
+
+
+def feeder_case(
+    scenario: Scenario,
+    schedulers: Mapping[str, Scheduler],
+    seeds: tuple[int, ...],
+    own: tuple[str, ...] = (),
+) -> FeederCase | None:
+    """None for a scenario without a feeder."""
+    if scenario.grid is None:
+        return None
+    try:
+        case = prepare_case(scenario)
+    except CannotHostError as error:
+        return FeederCase(load_feeder(scenario.grid.feeder), None, str(error))
+    compared = compare_tracking(case, schedulers, seeds)
+    return FeederCase(case.placement.feeder, case.placement, None, compared, own)
+
+
+def der_rows(placement: Placement) -> list[dict[str, Any]]:
+    fleet, names = placement.fleet, placement.feeder.bus_names
+    columns = (part.tolist() for part in (fleet.cluster, fleet.bus, fleet.kind, fleet.rating_kw))
+    return [
+        {"cluster": cluster + 1, "bus": names[bus], "kind": KINDS[kind], "rating_kw": rating_kw}
+        for cluster, bus, kind, rating_kw in zip(*columns, strict=True)
+    ]
+
+
+def _placement_document(placement: Placement) -> dict[str, Any]:
+    return {
+        "regulation_kw": placement.fleet.regulation_kw,
+        "within_limits": placement.hosting.within_limits,
+        "tightest": placement.hosting.tightest,
+        "ders": der_rows(placement),
+    }

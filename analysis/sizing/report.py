@@ -1,0 +1,36 @@
+"""One sizing with its report."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from analysis.report.manifest import manifest
+from analysis.report.writer import optional_report
+from analysis.sizing.answer import frontier, size
+from analysis.sizing.axes import Quantity
+from analysis.sizing.requirements import Requirements
+from analysis.sizing.section import sizing_section
+from analysis.sizing.target import Target
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.registry import Policy
+
+
+def report_sizing(
+    out: Path | None,
+    scenario: Scenario,
+    quantity: Quantity,
+    *,
+    target: Target,
+    policies: Sequence[Policy] = (),
+    with_frontier: bool = False,
+    stores_bits: Sequence[float] = (),
+) -> Requirements:
+    """`size`, and `frontier` if asked for or given stores. `out` gets the report and proofs."""
+    with optional_report(out) as write:
+        curve = None
+        if with_frontier or stores_bits:
+            curve = frontier(scenario, stores_bits or None, target=target, policies=policies)
+        answer = size(scenario, quantity, target=target, policies=policies)
+        about = manifest(scenario, sizing=answer, frontier=curve)
+        sections = [sizing_section([answer], curve)]
+        write(f"{scenario.name}: sizing", f"Sized for {quantity}.", sections, about)
+    return Requirements((answer,), curve)

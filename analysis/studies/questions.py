@@ -1,0 +1,71 @@
+"""The questions of a study, in the order of its report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from analysis.bounds.scenario_bounds import ladder
+from analysis.bounds.section import ladder_section
+from analysis.comparisons.planner import planner_gain, planner_section
+from analysis.comparisons.section import standings_section
+from analysis.comparisons.standings import standings
+from analysis.feasibility.check import check_feasibility
+from analysis.feasibility.section import feasibility_section
+from analysis.feeders.case import feeder_case
+from analysis.feeders.tracking_section import tracking_section
+from analysis.report.content import Section
+from analysis.shocks.measures import measure_shocks
+from analysis.shocks.section import shocks_section
+from analysis.sizing.requirements import requirements
+from analysis.sizing.section import requirements_section
+from analysis.studies.inputs import StudyInputs
+from analysis.sweeps.runner import sweeps_of
+from analysis.sweeps.section import sweeps_section
+from analysis.verification.results import Verification
+from analysis.verification.runner import DEFAULT_POLICIES, verify
+from analysis.verification.section import report_section
+
+_Result = TypeVar("_Result")
+_VERIFY_SLOTS = 2**15  # an eighth of what `lqkd verify` takes
+
+
+@dataclass(frozen=True)
+class Question(Generic[_Result]):
+    """`compute` gives None where the question does not apply. `section` only words the result."""
+
+    compute: Callable[[StudyInputs], _Result | None]
+    section: Callable[[_Result], Section]
+
+    def answer(self, inputs: StudyInputs) -> tuple[_Result, Section] | None:
+        result = self.compute(inputs)
+        return None if result is None else (result, self.section(result))
+
+
+def _verify(study: StudyInputs) -> Verification:
+    schedulers = study.own_and(*DEFAULT_POLICIES)
+    return verify(study.scenario, schedulers, budget_slots=_VERIFY_SLOTS, seed=study.seeds[0])
+
+
+def _theorems_section(found: Verification) -> Section:
+    return report_section(found, found.claims, "Do the paper's theorems hold here?")
+
+
+QUESTIONS: dict[str, Question[Any]] = {
+    "feasibility": Question(lambda s: check_feasibility(s.scenario, s.seeds), feasibility_section),
+    "bounds": Question(lambda s: ladder(s.scenario, runs=s.run_bounds), ladder_section),
+    "comparison": Question(
+        lambda s: standings(s.comparison, s.schedulers, s.run_bounds, s.own), standings_section
+    ),
+    "sweep": Question(
+        lambda s: sweeps_of(s.scenario, s.own_and("dpp"), s.run_bounds), sweeps_section
+    ),
+    "planner": Question(
+        lambda s: planner_gain(s.comparison, s.schedulers, s.run_bounds), planner_section
+    ),
+    "resilience": Question(lambda s: measure_shocks(s.comparison, s.schedulers), shocks_section),
+    "theorems": Question(_verify, _theorems_section),
+    "sizing": Question(lambda s: requirements(s.scenario), requirements_section),
+    "feeder": Question(
+        lambda s: feeder_case(s.scenario, s.schedulers, s.seeds, s.own), tracking_section
+    ),
+}
