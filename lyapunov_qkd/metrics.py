@@ -105,7 +105,8 @@ class Metrics:
         """Delays d = 0, one slot, ... in seconds, and P(delay > d) over the classes together."""
         chosen = [self.classes[name] for name in class_names or self.classes]
         counts = _pooled([c.delay_counts for c in chosen])
-        messages = counts.sum() + count_lost * sum(c.discarded for c in chosen)
+        lost = sum(c.discarded for c in chosen) if count_lost else 0
+        messages = counts.sum() + lost
         later = messages - np.append(0, counts.cumsum())
         return np.arange(len(later), dtype=np.float64) * self.slot_s, later / (messages or math.nan)
 

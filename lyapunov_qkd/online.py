@@ -60,18 +60,18 @@ class OnlineScheduler:
         scheduler = get_scheduler(policy, **parameters)
         check_scheduler_settings(self.scenario)
         self._driver = Driver(self.scenario, scheduler, trace, open_ended=True)
-        self._block, self._table = self._driver.block, self.scenario.table
-        self._first = checkpoint(self._block)
+        self._engine, self._table = self._driver.engine, self.scenario.table
+        self._first = checkpoint(self._engine)
         self._due: str | None = "send"
         self.parameters: Mapping[str, Any] = self._driver.parameters
 
     @property
     def slot(self) -> int:
-        return int(self._block["t"])
+        return int(self._engine["t"])
 
     @property
     def store_bits(self) -> int:
-        return int(self._block["store_bits"])
+        return int(self._engine["store_bits"])
 
     @property
     def queue(self) -> IntArray:
@@ -83,19 +83,20 @@ class OnlineScheduler:
 
     @property
     def gauges(self) -> dict[str, float]:
-        return dict(zip(self._driver.scheduler.gauges, self._block["gauges"].tolist(), strict=True))
+        names = self._driver.scheduler.gauges
+        return dict(zip(names, self._engine["gauges"].tolist(), strict=True))
 
     def send(self, fresh_bits: int) -> Service:
         """Open a slot in which `fresh_bits` of key appear, and serve it."""
         fresh_bits = _whole(fresh_bits, "fresh_bits", MAX_BITS)
-        if self._block["total_generated_bits"] + fresh_bits > _MOST_TOTAL_BITS:
+        if self._engine["total_generated_bits"] + fresh_bits > _MOST_TOTAL_BITS:
             raise InputError("the key generated would pass 2^62 bits; count key in larger units")
         with self._turn("send", then="admit"):
             waiting = self.queue
             self._driver.decide_service(fresh_bits)
             otp, aes, dropped = map(self._copy, ("send_otp", "send_aes", "drop"))
             self._driver.serve()
-        expired = read_only(waiting - otp - aes - dropped - self._block["queue"])
+        expired = read_only(waiting - otp - aes - dropped - self._engine["queue"])
         spent_bits = int(otp @ self._table.otp_bits + aes @ self._table.aes_bits)
         return Service(self.slot, otp, aes, dropped, expired, spent_bits)
 
@@ -121,7 +122,7 @@ class OnlineScheduler:
         """The metrics of the slots so far."""
         if self._due != "send" or self.slot == 0:
             raise InputError("metrics need whole slots: call `admit` or `step` first")
-        last = checkpoint(self._block)
+        last = checkpoint(self._engine)
         return measure(self.scenario, last.tally, self._first, last)
 
     @contextmanager
@@ -140,7 +141,7 @@ class OnlineScheduler:
         self._due = then
 
     def _copy(self, name: str) -> Any:
-        return read_only(self._block[name].copy())
+        return read_only(self._engine[name].copy())
 
     def _row(self, arrivals: Any) -> Any:
         names = self._table.names

@@ -95,7 +95,7 @@ def simulate(
     checkpoints = {}
     for stop in stops:
         driver.run(trace, stop)
-        checkpoints[stop] = checkpoint(driver.block)
+        checkpoints[stop] = checkpoint(driver.engine)
     first, last = checkpoints[0], checkpoints[trace.slots]
     return Run(
         **vars(measure(trace.scenario, last.tally, first, last)),
@@ -112,12 +112,12 @@ def simulate(
 
 
 def _history_of(driver: Driver, trace: Trace) -> History:
-    layers = read_only(driver.block["history"])
-    gauges = read_only(driver.block["gauge_history"])
+    layers = read_only(driver.engine["history"])
+    gauges = read_only(driver.engine["gauge_history"])
     return History(
         trace=trace,
-        store_bits=read_only(driver.block["store_history"]),
-        virtual_queue=read_only(driver.block["virtual_history"]),
+        store_bits=read_only(driver.engine["store_history"]),
+        virtual_queue=read_only(driver.engine["virtual_history"]),
         queue=layers[loop.QUEUE],
         sent_otp=layers[loop.SENT_OTP],
         sent_aes=layers[loop.SENT_AES],

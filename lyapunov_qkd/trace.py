@@ -1,6 +1,7 @@
 """A trace: one run's arrivals A_c(t) and key supply G(t), fixed before any scheduler acts."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,21 @@ class Trace:
         A slot's messages queue in random order, so partial service favours no terminal.
         Arrivals that name no terminal get one at random.
         """
-        stop = self.slots if stop is None else stop
+        stretch = start, self.slots if stop is None else stop
+        kept = self._last_terminals.get(class_name)
+        if kept is None or kept[0] != stretch:
+            found = self._draw_terminals(class_name, *stretch)
+            narrow = found.astype(np.min_scalar_type(found.max(initial=0)))
+            self._last_terminals[class_name] = stretch, narrow
+            return found
+        return kept[1].astype(np.int64)
+
+    @cached_property
+    def _last_terminals(self) -> dict[str, tuple[tuple[int, int], NDArray[Any]]]:
+        """Each class's last stretch, kept because drawing it costs more than tracking it."""
+        return {}
+
+    def _draw_terminals(self, class_name: str, start: int, stop: int) -> IntArray:
         index, frame = self.scenario.table.index(class_name), self.scenario.frame
         counts = self.arrivals[start:stop, index]
         streams = _arrival_streams(self.seed or 0, class_name)

@@ -13,7 +13,7 @@ from grid.flow import AcSolver, Linearisation
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement, place_fleet
 from grid.tracking.kernel import Conditions, Plant, follow
-from grid.tracking.messages import RememberingTrace, Traffic, settle_roles, traffic_of
+from grid.tracking.messages import Traffic, settle_roles, traffic_of
 from grid.tracking.results import (
     AcCheck,
     Response,
@@ -44,7 +44,6 @@ class _Setting:
     """What all the schedulers on one trace share."""
 
     case: "CaseStudy"
-    trace: RememberingTrace
     window: range
     reference_kw: FloatArray
     conditions: Conditions
@@ -83,8 +82,8 @@ class CaseStudy:
         if window is None:
             window = scarcest_window(trace, self.spec.tracking.window_s)
         if setting is None or setting.case is not self or setting.window != window:
-            setting = _SETTINGS[trace] = self._setting(RememberingTrace.of(trace), window)
-        traffic = traffic_of(setting.trace, run, self.roles, window)
+            setting = _SETTINGS[trace] = self._setting(trace, window)
+        traffic = traffic_of(trace, run, self.roles, window)
         return Tracking(
             window=window,
             slot_s=self.scenario.slot_s,
@@ -137,7 +136,7 @@ class CaseStudy:
     def _scheduled_kw(self) -> float:
         return float(self.plant.weight @ self.placement.fleet.schedule_kw)
 
-    def _setting(self, trace: RememberingTrace, window: range) -> _Setting:
+    def _setting(self, trace: Trace, window: range) -> _Setting:
         self._check(trace, window)
         seed = trace.seed or 0
         time_s = np.arange(window.start, window.stop, dtype=np.float64) * self.scenario.slot_s
@@ -154,7 +153,7 @@ class CaseStudy:
             fault_cluster=np.array([fault.cluster for fault in faults], np.int64),
         )
         ideal = self._respond(conditions, traffic_of(trace, None, self.roles, window))
-        return _Setting(self, trace, window, reference_kw, conditions, ideal)
+        return _Setting(self, window, reference_kw, conditions, ideal)
 
     def _check(self, trace: Trace, window: range) -> None:
         ours, theirs = self.scenario, trace.scenario

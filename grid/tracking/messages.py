@@ -1,12 +1,10 @@
 """The messages of each role that reach their terminal, or the aggregator, within a window."""
 
-from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from grid.tracking.kernel import Deliveries
-from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.grid import Roles
 from lyapunov_qkd.scenario.model import Scenario
@@ -21,22 +19,6 @@ class Traffic(NamedTuple):
     protection: Deliveries
     dispatch: Deliveries
     measurement: Deliveries
-
-
-@dataclass(frozen=True, eq=False)
-class RememberingTrace(Trace):
-    """A trace that works out its messages' terminals once, which costs more than tracking them."""
-
-    _terminals: dict[tuple[str, int, int | None], IntArray] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, trace: Trace) -> "RememberingTrace":
-        return cls(trace.scenario, trace.seed, trace.arrivals, trace.supply_bits, trace.regimes)
-
-    def terminals(self, class_name: str, start: int = 0, stop: int | None = None) -> IntArray:
-        if (key := (class_name, start, stop)) not in self._terminals:
-            self._terminals[key] = super().terminals(class_name, start, stop)
-        return self._terminals[key]
 
 
 def settle_roles(roles: Roles, scenario: Scenario) -> Roles:
@@ -67,7 +49,7 @@ def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> Tr
             created = np.repeat(np.arange(len(window)), counts)
             terminal = trace.terminals(name, window.start, window.stop)
             return Deliveries(created, terminal.astype(np.int64), created + 1)
-        messages = replace(run.history, trace=trace).messages(name, window.start, window.stop)
+        messages = run.history.messages(name, window.start, window.stop)
         sent = messages.delivery_slot >= 0
         return Deliveries(
             messages.arrival_slot[sent] - window.start,

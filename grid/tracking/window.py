@@ -4,8 +4,8 @@ import numpy as np
 
 from lyapunov_qkd.trace import Trace
 
-_BLOCKS_PER_WINDOW = 120
-_MOST_BLOCKS = 100_000
+_BINS_PER_WINDOW = 120
+_MOST_BINS = 100_000
 
 
 def scarcest_window(trace: Trace, length_s: float, within: range | None = None) -> range:
@@ -18,8 +18,8 @@ def scarcest_window(trace: Trace, length_s: float, within: range | None = None) 
     length = max(1, round(length_s / scenario.slot_s))
     if length >= len(within):
         return within
-    block = max(1, length // _BLOCKS_PER_WINDOW, within.stop // _MOST_BLOCKS)
-    starts = np.arange(0, within.stop, block)
+    bin_slots = max(1, length // _BINS_PER_WINDOW, within.stop // _MOST_BINS)
+    starts = np.arange(0, within.stop, bin_slots)
     net_bits = np.add.reduceat(trace.supply_bits[: within.stop], starts).astype(float)
     arrivals = np.add.reduceat(trace.arrivals[: within.stop], starts, dtype=np.int64)
     net_bits -= arrivals @ scenario.table.otp_bits
@@ -29,11 +29,11 @@ def scarcest_window(trace: Trace, length_s: float, within: range | None = None) 
         short[i] = max(0.0, -stored - change)
         stored = min(capacity, max(0.0, stored + change))
         empty[i] = capacity - stored
-    first = within.start // block
+    first = within.start // bin_slots
     scarcity = short[first:] if short[first:].any() else empty[first:]
-    weights = np.bartlett(max(1, length // block) // 2 * 2 + 3)
+    weights = np.bartlett(max(1, length // bin_slots) // 2 * 2 + 3)
     centred = np.convolve(scarcity, weights)[len(weights) // 2 :][: len(scarcity)]
-    start = (first + int(centred.argmax())) * block + block // 2 - length // 2
+    start = (first + int(centred.argmax())) * bin_slots + bin_slots // 2 - length // 2
     start = min(max(start, within.start), within.stop - length)
     return range(start, start + length)
 

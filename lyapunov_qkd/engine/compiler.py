@@ -19,7 +19,7 @@ from lyapunov_qkd.engine import user_code
 from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES, fingerprint, names_used
 from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import SLOT_METHODS, Slot, slot_members
-from lyapunov_qkd.engine.views import Block, ViewType, address_of
+from lyapunov_qkd.engine.structs import PointerType, Struct, address_of
 from lyapunov_qkd.errors import InputError
 
 _ENTRIES = ("send", "admit")
@@ -47,17 +47,17 @@ class _Code:
 
 
 _compiled: dict[str, MachineCode] = {}
-_slot_type: list[ViewType] = []
+_slot_type: list[PointerType] = []
 
 
-def compile_scheduler(scheduler: Any, engine: Block) -> tuple[MachineCode, Block]:
-    """The code of a scheduler that has been set up, and the block that is its `self`."""
+def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Struct]:
+    """The code of a scheduler that has been set up, and the struct that is its `self`."""
     kind = type(scheduler)
     builtin = kind.__module__.partition(".")[0] in OUR_PACKAGES
     code = _builtin_code(kind) if builtin else _reachable_code(kind)
-    state = Block(_numeric_attributes(scheduler, {*vars(scheduler), *code.names}))
+    state = Struct(_numeric_attributes(scheduler, {*vars(scheduler), *code.names}))
     lists = [name for name in state.members if isinstance(getattr(scheduler, name), list)]
-    self_type = ViewType("Scheduler", state.members.values(), f"{builtin} {lists} {code.digest}")
+    self_type = PointerType("Scheduler", state.members.values(), f"{builtin} {lists} {code.digest}")
     if self_type.name not in _compiled:
         user_code.require_compilable(scheduler, code.functions, {*state.members, *code.methods})
         try:
@@ -76,7 +76,11 @@ def compile_scheduler(scheduler: Any, engine: Block) -> tuple[MachineCode, Block
 
 
 def _compile(
-    code: _Code, self_type: ViewType, slot_type: ViewType, builtin: bool, lists: Collection[str]
+    code: _Code,
+    self_type: PointerType,
+    slot_type: PointerType,
+    builtin: bool,
+    lists: Collection[str],
 ) -> MachineCode:
     done: dict[FunctionType, Any] = {}
     machine = {
@@ -94,17 +98,17 @@ def _compile(
     return MachineCode(send, admit, machine)
 
 
-def type_of_slot(engine: Block) -> ViewType:
+def type_of_slot(engine: Struct) -> PointerType:
     if not _slot_type:
         methods = {name: getattr(Slot, name) for name in SLOT_METHODS}
-        _slot_type.append(ViewType("Slot", slot_members(engine), fingerprint(methods)))
+        _slot_type.append(PointerType("Slot", slot_members(engine), fingerprint(methods)))
         _slot_type[0].attach({name: inlined(method) for name, method in methods.items()})
     return _slot_type[0]
 
 
 def overrides(kind: type, method: str) -> bool:
     """Whether a scheduler replaces the base class's method."""
-    return sum(method in vars(base) for base in kind.__mro__) > 1
+    return len([base for base in kind.__mro__ if method in vars(base)]) > 1
 
 
 def _reachable_code(kind: type) -> _Code:

@@ -1,6 +1,7 @@
 """One scheduler coupled to the slot loop: run a stretch of a trace, or take single steps."""
 
 import copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +10,8 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine import loop
 from lyapunov_qkd.engine.compiler import compile_scheduler, type_of_slot
 from lyapunov_qkd.engine.slot import PythonSlot
-from lyapunov_qkd.engine.state import new_block
-from lyapunov_qkd.engine.views import Block, View, ViewType
+from lyapunov_qkd.engine.state import new_engine
+from lyapunov_qkd.engine.structs import Pointer, PointerType, Struct
 from lyapunov_qkd.errors import IllegalDecisionError, InputError
 from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.model import Scenario
@@ -47,7 +48,7 @@ class Driver:
         capacity_bits, initial_bits = keys.capacity_bits, keys.start_bits
         if scheduler.unbounded_key:
             capacity_bits = initial_bits = keys.reserve_bits + _all_the_key_needed(trace)
-        self.block = new_block(
+        self.engine = new_engine(
             scenario.table,
             capacity_bits=capacity_bits,
             initial_bits=initial_bits,
@@ -56,49 +57,51 @@ class Driver:
             slots=None if trace is None else trace.slots,
             record=record,
         )
-        self._view = View(self.block, ViewType("Engine", self.block.members.values()))
-        self._state: Block | None = None
+        self._pointer: Any = Pointer(
+            self.engine, PointerType("Engine", self.engine.members.values())
+        )
+        self._state: Struct | None = None
         if scheduler.is_compiled:
-            code, self._state = compile_scheduler(self.scheduler, self.block)
-            self.block["scheduler_address"] = self._state.address
-            self.block["send_address"] = code.send_address
-            self.block["admit_address"] = code.admit_address
+            code, self._state = compile_scheduler(self.scheduler, self.engine)
+            self.engine["scheduler_address"] = self._state.address
+            self.engine["send_address"] = code.send_address
+            self.engine["admit_address"] = code.admit_address
         else:
-            self._slot = PythonSlot(self.block)
-            # Plain code may hand the slot to compiled steps, such as `pay_for`.
-            slot_type = type_of_slot(self.block)
-            vars(self._slot).update(address=self.block.address, _numba_type_=slot_type)
+            self._slot = PythonSlot(self.engine)
+            # Plain code may hand the slot to compiled functions, such as `pay_for`.
+            slot_type = type_of_slot(self.engine)
+            vars(self._slot).update(address=self.engine.address, _numba_type_=slot_type)
 
     def run(self, trace: Trace, stop: int) -> None:
         """Go on to the start of slot `stop`."""
         if self._state is None:
-            for t in range(self.block["t"], stop):
+            for t in range(self.engine["t"], stop):
                 self.decide_service(trace.supply_bits.item(t))
                 self.serve()
                 self.decide_admission(trace.arrivals, t)
                 self.close_slot()
-        while (t := self.block["t"]) < stop:
+        while (t := self.engine["t"]) < stop:
             pause = min(stop, t + _SLOTS_BETWEEN_INTERRUPTS)
             try:
-                broken = loop.run_slots(self._view, trace.arrivals, trace.supply_bits, pause)
+                broken = loop.run_slots(self._pointer, trace.arrivals, trace.supply_bits, pause)
             except Exception as error:
                 error.add_note(self._where())
                 raise
             self._require_legal(broken)
 
     def decide_service(self, fresh_bits: int) -> None:
-        loop.open_slot(self._view, fresh_bits)
+        loop.open_slot(self._pointer, fresh_bits)
         self._ask("send")
 
     def serve(self) -> None:
-        self._require_legal(loop.serve(self._view))
+        self._require_legal(loop.serve(self._pointer))
 
     def decide_admission(self, arrivals: NDArray[np.int32], row: int) -> None:
-        loop.show_arrivals(self._view, arrivals, row)
+        loop.show_arrivals(self._pointer, arrivals, row)
         self._ask("admit")
 
     def close_slot(self) -> None:
-        self._require_legal(loop.close_slot(self._view))
+        self._require_legal(loop.close_slot(self._pointer))
 
     def current_scheduler(self) -> Scheduler:
         """The running copy, with the numbers that compiled code has changed."""
@@ -116,20 +119,19 @@ class Driver:
                         "as in `slot.send_otp[c] = n`"
                     )
             else:
-                loop.call_scheduler(self._view, self.block[f"{method}_address"])
+                loop.call_scheduler(self._pointer, self.engine[f"{method}_address"])
         except Exception as error:
             error.add_note(self._where())
             raise
 
     def _where(self) -> str:
-        return f"raised by scheduler {self.scheduler.name} in slot {self.block['t']}"
+        return f"raised by scheduler {self.scheduler.name} in slot {self.engine['t']}"
 
     def _require_legal(self, rule: int) -> None:
         if rule != loop.LEGAL:
-            e = self.block
             raise IllegalDecisionError(
-                f"{self.scheduler.name} broke a rule in slot {e['t']}, "
-                f"class {self.names[e['culprit']]}: {_explain(rule, e)}"
+                f"{self.scheduler.name} broke a rule in slot {self.engine['t']}, "
+                f"class {self.names[self.engine['culprit']]}: {_explain(rule, self.engine)}"
             )
 
 
@@ -139,19 +141,20 @@ def _all_the_key_needed(trace: Trace | None) -> int:
     return int(trace.arrivals.sum(axis=0, dtype=np.int64) @ trace.scenario.table.otp_bits)
 
 
-def _explain(rule: int, e: Block) -> str:
-    c = e["culprit"]
-    asked = f"send_otp = {e['send_otp'][c]}, send_aes = {e['send_aes'][c]}, drop = {e['drop'][c]}"
-    bits: IntArray = (e["send_otp"] * e["otp_bits"] + e["send_aes"] * e["aes_bits"])[: c + 1]
+def _explain(rule: int, engine: Struct) -> str:
+    c = engine["culprit"]
+    asked = ", ".join(f"{name} = {engine[name][c]}" for name in ("send_otp", "send_aes", "drop"))
+    bits: IntArray = engine["send_otp"] * engine["otp_bits"]
+    bits = (bits + engine["send_aes"] * engine["aes_bits"])[: c + 1]
     return {
         loop.NEGATIVE: f"{asked}, but no count may be negative",
-        loop.OVER_QUEUE: f"{asked}, but the queue holds {e['queue'][c]}",
+        loop.OVER_QUEUE: f"{asked}, but the queue holds {engine['queue'][c]}",
         loop.NO_AES: f"{asked}, but the class has no AES mode",
         loop.OVER_BUDGET: f"the classes up to this one spend {bits.sum()} bits, "
-        f"but the key budget K + G is {e['budget_bits']}",
+        f"but the key budget K + G is {engine['budget_bits']}",
         loop.OVER_NONCRITICAL: "the non-critical classes up to this one spend "
-        f"{bits[~e['critical'][: c + 1]].sum()} bits, "
-        f"but their budget max(0, K - R) is {e['noncritical_budget_bits']}",
-        loop.OVER_ARRIVALS: f"refuse = {e['refuse'][c]}, "
-        f"but it must be from 0 to the slot's {e['arrivals'][c]} arrivals",
+        f"{bits[~engine['critical'][: c + 1]].sum()} bits, "
+        f"but their budget max(0, K - R) is {engine['noncritical_budget_bits']}",
+        loop.OVER_ARRIVALS: f"refuse = {engine['refuse'][c]}, "
+        f"but it must be from 0 to the slot's {engine['arrivals'][c]} arrivals",
     }[rule]

@@ -60,11 +60,11 @@ def _pieces(value: Any, seen: dict[int, tuple[int, Any]]) -> Iterator[bytes]:
         yield f"#{seen[id(value)][0]}".encode()
     else:
         seen[id(value)] = len(seen), value
-        for inner in _parts_of(value):
+        for inner in _contents_of(value):
             yield from _pieces(inner, seen)
 
 
-def _parts_of(value: Any) -> Iterator[Any]:
+def _contents_of(value: Any) -> Iterator[Any]:
     if isinstance(value, CodeType):
         yield value.co_code, value.co_names, value.co_varnames, value.co_consts
         yield value.co_exceptiontable
@@ -87,15 +87,15 @@ def _parts_of(value: Any) -> Iterator[Any]:
     elif isinstance(value, FunctionType | type) and is_library(value.__module__):
         yield value.__module__, value.__qualname__
     elif isinstance(value, FunctionType):
-        yield from _parts_of_function(value)
+        yield from _contents_of_function(value)
     elif isinstance(value, type):
         own = {k: v for k, v in vars(value).items() if k[:2] != "__" or callable(v)}
         yield value.__bases__, tuple(own.items())
     else:
-        yield from _parts_of_object(value)
+        yield from _contents_of_object(value)
 
 
-def _parts_of_object(value: Any) -> Iterator[Any]:
+def _contents_of_object(value: Any) -> Iterator[Any]:
     kind = type(value)
     yield kind.__qualname__, getattr(value, "__name__", None)
     if kind.__module__ == "builtins" or is_library(kind.__module__):
@@ -111,7 +111,7 @@ def _parts_of_object(value: Any) -> Iterator[Any]:
             yield object.__getstate__(value)
 
 
-def _parts_of_function(function: FunctionType) -> Iterator[Any]:
+def _contents_of_function(function: FunctionType) -> Iterator[Any]:
     yield function.__code__, function.__defaults__, function.__kwdefaults__
     yield from values_used(function)
 

@@ -17,7 +17,7 @@ def kernel(function: _Function, **options: Any) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """A kernel that runs in every slot: inlined into its callers, and unable to allocate.
+    """Compile a function that runs in every slot: inlined into its callers, unable to allocate.
 
     Without allocation there is no reference counting, which costs more than a slot's work.
     """

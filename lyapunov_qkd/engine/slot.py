@@ -3,7 +3,7 @@
 from typing import Any
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.engine.views import Block, Member, assignment_problem
+from lyapunov_qkd.engine.structs import Member, Struct, assignment_problem
 from lyapunov_qkd.errors import IllegalDecisionError
 
 DECISIONS = ("send_otp", "send_aes", "drop", "refuse", "gauges")
@@ -103,10 +103,10 @@ class Slot:
 SLOT_METHODS = ("oldest_age", "expiring", "aged_at_least", "age_of")
 
 
-def slot_members(block: Block) -> list[Member]:
-    """The part of the engine's block that a scheduler may see: no trace, and so no future."""
+def slot_members(engine: Struct) -> list[Member]:
+    """The engine's members that a scheduler may see: no trace, and so no future."""
     return [
-        block.members[name]._replace(writable=name in DECISIONS) for name in Slot.__annotations__
+        engine.members[name]._replace(writable=name in DECISIONS) for name in Slot.__annotations__
     ]
 
 
@@ -115,18 +115,18 @@ class PythonSlot(Slot):
 
     _members: dict[str, Member]
 
-    def __init__(self, block: Block) -> None:
-        members = {member.name: member for member in slot_members(block)}
+    def __init__(self, engine: Struct) -> None:
+        members = {member.name: member for member in slot_members(engine)}
         numbers = [member for member in members.values() if not member.ndim]
         vars(self).update(
             _members=members,
-            _words=block.words,
+            _words=engine.words,
             _number_names=[member.name for member in numbers],
             _number_words=[member.word for member in numbers],
         )
         for member in members.values():
             if member.ndim:
-                vars(self)[member.name] = array = block[member.name].view()
+                vars(self)[member.name] = array = engine[member.name].view()
                 array.flags.writeable = member.writable
 
     def refresh(self) -> None:

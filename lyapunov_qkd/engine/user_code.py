@@ -12,7 +12,7 @@ import numba
 from numba.core import ir
 
 from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES, is_library, names_used, values_used
-from lyapunov_qkd.engine.views import ViewType
+from lyapunov_qkd.engine.structs import PointerType
 from lyapunov_qkd.errors import InputError
 
 _WIDTH = {"Boolean": 0, "BooleanLiteral": 0, "Integer": 1, "IntegerLiteral": 1, "Float": 2}
@@ -123,7 +123,7 @@ def reject_narrowing(function: Any, lists: Collection[str]) -> None:
         list_of = _variables_holding(lists, statements, types)
         for statement in statements:
             if isinstance(statement, ir.SetAttr):
-                if not isinstance(owner := types[statement.target.name], ViewType):
+                if not isinstance(owner := types[statement.target.name], PointerType):
                     continue
                 name, dtype = statement.attr, owner.members[statement.attr].dtype
             elif isinstance(statement, ir.SetItem | ir.StaticSetItem):

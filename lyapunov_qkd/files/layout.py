@@ -46,7 +46,8 @@ def find_layout(cells: Cells, header_row: int | None, report: Report) -> Layout:
     if header_row:
         header = _given_header(cells, header_row)
         head = cells.head(header + 2)
-        first = header + 1 + (len(head) > header + 1 and _is_units(head[header + 1]))
+        has_units = len(head) > header + 1 and _is_units(head[header + 1])
+        first = header + (2 if has_units else 1)
     else:
         head = cells.head(limits.MAX_TITLE_ROWS + 100)
         header, first = _find_header(head, wanted=header_row is None)
@@ -97,7 +98,8 @@ def _find_header(head: list[_Row], wanted: bool) -> tuple[int, int]:
     header = head.index(head[max(index for index in naming if index < first)])
     if header - 1 in naming and _is_units(head[header]):
         return header - 1, header + 1
-    return header, header + 1 + (header + 1 < first and _is_units(head[header + 1]))
+    has_units = header + 1 < first and _is_units(head[header + 1])
+    return header, header + (2 if has_units else 1)
 
 
 def _can_name(row: _Row, shape: _Shape, body: _Shape) -> bool:

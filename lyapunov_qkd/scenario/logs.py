@@ -172,9 +172,8 @@ class LogArrivals(_Log):
 
     @model_validator(mode="after")
     def _one_column(self) -> Self:
-        if (self.rate_column is not None) + (
-            self.count_column is not None
-        ) + self.row_per_message > 1:
+        chosen = [self.rate_column is not None, self.count_column is not None, self.row_per_message]
+        if chosen.count(True) > 1:
             raise ValueError("set only one of rate_column, count_column and row_per_message")
         return self
 

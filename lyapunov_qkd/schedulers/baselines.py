@@ -8,10 +8,10 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers import scales
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
+from lyapunov_qkd.schedulers.budgets import pay_for
 from lyapunov_qkd.schedulers.key_aware.degradation import uses_aes
 from lyapunov_qkd.schedulers.key_aware.settings import Exponent, Factor
 from lyapunov_qkd.schedulers.key_aware.tokens import refill
-from lyapunov_qkd.schedulers.parts import pay_for
 from lyapunov_qkd.schedulers.search import Range
 from lyapunov_qkd.spec import NonNegative, Positive, Share
 

@@ -21,7 +21,8 @@ import numpy as np
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from lyapunov_qkd.schedulers.parts import pay_for, rank_descending
+from lyapunov_qkd.schedulers.budgets import pay_for
+from lyapunov_qkd.schedulers.ranking import rank_descending
 from lyapunov_qkd.schedulers.scales import (
     clearing_price,
     least_worth_per_bit,

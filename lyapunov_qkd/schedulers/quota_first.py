@@ -14,7 +14,8 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
 from lyapunov_qkd.scenario.traffic import FaultBursts
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from lyapunov_qkd.schedulers.parts import pay_for, rank_descending
+from lyapunov_qkd.schedulers.budgets import pay_for
+from lyapunov_qkd.schedulers.ranking import rank_descending
 from lyapunov_qkd.spec import NonNegative, Share
 
 _UNPREDICTABLE = (FaultBursts, Markov, Mmpp, LogArrivals)
@@ -78,8 +79,8 @@ class QuotaFirst(Scheduler):
         budget -= int(self.guard * slot.capacity_bits)
         for place in range(waiting):
             c = self.order[place]
-            rest = slot.queue[c] - self.sent[c]
-            sent, budget, noncritical = pay_for(slot, c, rest, self.bits[c], budget, noncritical)
+            unsent = slot.queue[c] - self.sent[c]
+            sent, budget, noncritical = pay_for(slot, c, unsent, self.bits[c], budget, noncritical)
             if self.bits[c] < slot.otp_bits[c]:
                 slot.send_aes[c] = self.sent[c] + sent
             else:

@@ -5,7 +5,7 @@ import numpy as np
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from lyapunov_qkd.schedulers.parts import pay_for
+from lyapunov_qkd.schedulers.budgets import pay_for
 
 
 @compiled

@@ -53,7 +53,7 @@ def test_on_vpp50_it_is_within_a_tenth_of_the_hindsight_bound():
     assert runs.values("planner", "quotas_met").all()
 
 
-def test_while_saving_for_an_outage_it_lets_no_key_overflow_between_lumps():
+def test_while_saving_for_an_outage_it_lets_no_key_overflow_between_batches():
     degraded = simulate("vpp50", "planner", seed=1001).by_regime()["degraded"].keys
     assert degraded.final_bits > 3_800_000
     assert degraded.overflow_bits < 10_000

@@ -1,10 +1,10 @@
-"""A slot's decisions: each rung, worthiest first, may draw the store down to its floor."""
+"""A slot's decisions: each use, worthiest first, may draw the store down to its floor."""
 
 from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
-from lyapunov_qkd.schedulers.parts import pay_for
+from lyapunov_qkd.schedulers.budgets import pay_for
 from lyapunov_qkd.schedulers.planner.review import wait_floor
-from lyapunov_qkd.schedulers.planner.state import State, seldom
+from lyapunov_qkd.schedulers.planner.state import State, not_inlined
 
 
 @inlined
@@ -17,18 +17,18 @@ def _fitting(wanted: int, bits_each: int, room_bits: float) -> int:
 @inlined
 def dispatch(state: State, slot: Slot) -> None:
     budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
-    for position in range(len(state.rung_order)):
-        rung = state.rung_order[position]
-        c, bits, upgrades = rung >> 1, state.rung_bits[rung], rung & 1
+    for position in range(len(state.use_order)):
+        use = state.use_order[position]
+        c, bits, upgrades = use >> 1, state.use_bits[use], use & 1
         waiting = slot.send_aes[c] if upgrades else slot.queue[c]
         if waiting == 0 or bits == 0:
             continue
-        wanted = _fitting(waiting, bits, budget - state.rung_floor[rung])
+        wanted = _fitting(waiting, bits, budget - state.use_floor[use])
         count, budget, noncritical = pay_for(slot, c, wanted, bits, budget, noncritical)
         if upgrades:
             slot.send_otp[c], slot.send_aes[c] = count, waiting - count
             if count < waiting:
-                _hold_for_pad(state, slot, rung, budget)
+                _hold_for_pad(state, slot, use, budget)
             continue
         state.delivered[c] += count
         if bits == slot.otp_bits[c]:
@@ -36,23 +36,23 @@ def dispatch(state: State, slot: Slot) -> None:
         else:
             slot.send_aes[c] = count
         if count < waiting:
-            _give_up(state, slot, rung, count)
+            _give_up(state, slot, use, count)
 
 
-@seldom
-def _hold_for_pad(state: State, slot: Slot, rung: int, budget: int) -> None:
+@not_inlined
+def _hold_for_pad(state: State, slot: Slot, use: int, budget: int) -> None:
     """Keep back those AES messages for which the pad is worth waiting for."""
-    c, room_bits = rung >> 1, budget - wait_floor(state, slot, rung)
-    held = _fitting(slot.send_aes[c], state.rung_bits[rung], room_bits)
+    c, room_bits = use >> 1, budget - wait_floor(state, slot, use)
+    held = _fitting(slot.send_aes[c], state.use_bits[use], room_bits)
     held = min(held, max(0, slot.send_otp[c] + slot.send_aes[c] - slot.expiring(c)))
     slot.send_aes[c] -= held
     state.delivered[c] -= held
 
 
-@seldom
-def _give_up(state: State, slot: Slot, rung: int, sent: int) -> None:
+@not_inlined
+def _give_up(state: State, slot: Slot, use: int, sent: int) -> None:
     """Drop the unsent messages whose wait has cost as much as sending them would gain."""
-    c, gain = rung >> 1, state.rung_worth[rung] * state.rung_bits[rung]
+    c, gain = use >> 1, state.use_worth[use] * state.use_bits[use]
     if slot.delay_weight[c] * slot.horizon[c] > max(0.0, gain):
         age = int(max(0.0, gain) / slot.delay_weight[c]) + 2
         slot.drop[c] = max(0, slot.aged_at_least(c, age) - sent)
@@ -62,11 +62,11 @@ def _give_up(state: State, slot: Slot, rung: int, sent: int) -> None:
 def turn_away(state: State, slot: Slot) -> None:
     """Refuse what would wait in vain."""
     level = slot.store_bits + state.slot_bits
-    for position in range(len(state.rung_order)):
-        rung = state.rung_order[position]
-        if rung & 1:
+    for position in range(len(state.use_order)):
+        use = state.use_order[position]
+        if use & 1:
             continue
-        c, bits = rung >> 1, state.rung_bits[rung]
+        c, bits = use >> 1, state.use_bits[use]
         level -= slot.queue[c] * bits
         arrivals = slot.arrivals[c]
         if arrivals == 0:
@@ -74,7 +74,7 @@ def turn_away(state: State, slot: Slot) -> None:
         state.arrived[c] += arrivals
         state.most_in_slot[c] = max(state.most_in_slot[c], arrivals)
         admitted = arrivals
-        if level - arrivals * bits < state.rung_floor[rung]:
-            admitted = _fitting(arrivals, bits, level - wait_floor(state, slot, rung))
+        if level - arrivals * bits < state.use_floor[use]:
+            admitted = _fitting(arrivals, bits, level - wait_floor(state, slot, use))
             slot.refuse[c] = arrivals - admitted
         level -= admitted * bits

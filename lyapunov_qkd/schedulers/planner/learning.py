@@ -10,7 +10,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine.jit import inlined
-from lyapunov_qkd.schedulers.planner.state import LEARNED, State, seldom
+from lyapunov_qkd.schedulers.planner.state import LEARNED, State, not_inlined
 
 LEVELS, DRY_AGES = 24, 64  # phases, in that order; branch LEVELS is "a dry step"
 _DRY_BEFORE_BLOCK = 3  # steps
@@ -51,7 +51,7 @@ def watch_supply(state: State, fresh_bits: int) -> bool:
     return True
 
 
-@seldom
+@not_inlined
 def _count_step(state: State) -> None:
     branch = LEVELS
     if state.step_bits:
@@ -73,20 +73,21 @@ def _count_step(state: State) -> None:
                 state.moves[phase, branch] *= kept
 
 
-@seldom
+@not_inlined
 def study_history(state: State, supply_bits: IntArray) -> None:
     for bits in supply_bits:
         watch_supply(state, bits)
 
 
-@seldom
+@not_inlined
 def estimate_chances(state: State) -> None:
     """Turn the counts into the chain's chances."""
     wet_steps = 0.0
     for level in range(LEVELS):
         wet_steps += state.level_steps[level]
     for level in range(LEVELS):
-        share = state.level_steps[level] / wet_steps if wet_steps else 1.0 * (level == LEVELS // 2)
+        prior = 1.0 if level == LEVELS // 2 else 0.0
+        share = state.level_steps[level] / wet_steps if wet_steps else prior
         if share > 0 and not state.live[level]:
             for cell in range(state.prices.shape[1]):  # a first guess, for the sweep to improve
                 state.entry_prices[level, cell] = state.prices[LEVELS, cell]
@@ -95,7 +96,7 @@ def estimate_chances(state: State) -> None:
     _estimate_dry(state)
 
 
-@seldom
+@not_inlined
 def _estimate_wet(state: State) -> None:
     """A level's prior is one move, like those seen from any level."""
     dried = moved = 0.0
@@ -118,7 +119,7 @@ def _estimate_wet(state: State) -> None:
         state.chances[level, LEVELS] += unseen
 
 
-@seldom
+@not_inlined
 def _fit_waits(state: State) -> tuple[float, float]:
     """The median and the shape of a log-logistic law with the moments of the waits seen."""
     waits = total = squares = 0.0
@@ -133,7 +134,7 @@ def _fit_waits(state: State) -> tuple[float, float]:
     return math.exp(total / waits), math.pi / math.sqrt(3 * variance)
 
 
-@seldom
+@not_inlined
 def _estimate_dry(state: State) -> None:
     """The counts at each age and near it, on top of a smooth law for the waits."""
     median, shape = _fit_waits(state)

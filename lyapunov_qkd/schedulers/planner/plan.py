@@ -8,13 +8,13 @@ import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine.fingerprint import fingerprint
-from lyapunov_qkd.engine.views import Block, View, ViewType
+from lyapunov_qkd.engine.structs import Pointer, PointerType, Struct
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.process import Counts, stationary_distribution
 from lyapunov_qkd.scenario.stochastic import Markov, Pmf
 from lyapunov_qkd.scenario.supply import Constant, Regimes
-from lyapunov_qkd.schedulers.planner import learning, traffic, water
+from lyapunov_qkd.schedulers.planner import bellman, learning, traffic
 from lyapunov_qkd.schedulers.planner.regimes import describe_regimes
 from lyapunov_qkd.schedulers.planner.state import LEARNED, State
 
@@ -47,21 +47,21 @@ def _plan(scenario: Scenario, model: Scenario, version_of_log: object) -> dict[s
     _describe_store(state, scenario, demand_bits)
     if state.regime_bits[0] > state.rates @ table.cheapest_bits:
         state.credit_end = scenario.slots
-    block = Block(dict(sorted(vars(state).items())))
-    view: Any = View(block, ViewType("Plan", block.members.values(), _code()))
+    plan = Struct(dict(sorted(vars(state).items())))
+    pointer: Any = Pointer(plan, PointerType("Plan", plan.members.values(), _code()))
     if state.supply_kind == LEARNED:
-        learning.study_history(view, past_bits)
-        learning.estimate_chances(view)
-    _start_from_fluid(block, view, table)
-    _settle(block, view)
-    block["work_done"] = 0
-    return {name: block[name] for name in block.members}
+        learning.study_history(pointer, past_bits)
+        learning.estimate_chances(pointer)
+    _start_from_fluid(plan, pointer, table)
+    _settle(plan, pointer)
+    plan["work_done"] = 0
+    return {name: plan[name] for name in plan.members}
 
 
 @cache
 def _code() -> str:
     return fingerprint(
-        water.sweep, water.rank_rungs, learning.study_history, learning.estimate_chances
+        bellman.sweep, bellman.rank_uses, learning.study_history, learning.estimate_chances
     )
 
 
@@ -72,7 +72,7 @@ def _blank_state() -> State:
         if kind in (int, float):
             setattr(state, name, kind())
     state.regime_bits, state.level_edges, state.level_steps, state.pooled = np.zeros((4, 1))
-    state.leg_start, state.moves = np.zeros(1, np.int64), np.zeros((1, 1))
+    state.stage_start, state.moves = np.zeros(1, np.int64), np.zeros((1, 1))
     state.inflow_scale = state.seen_scale = 1.0
     state.degraded_cycle = state.floors_phase = -1
     return state
@@ -87,7 +87,7 @@ def _describe_supply(
     if isinstance(supply, Regimes):
         describe_regimes(state, supply, frame)
     elif isinstance(supply, Constant | Pmf):
-        step = traffic.step_for(capacity_bits, demand_bits, parts=64, most=50)
+        step = traffic.step_for(capacity_bits, demand_bits, divisions=64, most=50)
         totals = np.ones(1)
         if isinstance(supply, Pmf):
             totals = traffic.step_totals(traffic.typical_sample(supply, frame, "supply"), step)
@@ -97,7 +97,7 @@ def _describe_supply(
         state.successors, state.pace = np.zeros((1, 1), np.int64), np.zeros(1, np.int64)
         state.step_slots = np.array([step])
     else:
-        step = traffic.step_for(capacity_bits, demand_bits, parts=24, most=600)
+        step = traffic.step_for(capacity_bits, demand_bits, divisions=24, most=600)
         learning.describe_unknown(state, step, demand_bits)
         if isinstance(supply, LogSupply):
             past_bits = supply.history(frame)
@@ -124,8 +124,8 @@ def _describe_classes(state: State, table: ClassTable) -> None:
     state.boost, state.mean_boost, state.planned_boost, state.plain_worth = np.zeros((4, classes))
     state.arrived, state.delivered = np.zeros((2, classes), np.int64)
     state.arrived_by_review, state.most_in_slot = np.zeros((2, classes), np.int64)
-    state.rung_bits, state.rung_order = np.zeros(2 * classes, np.int64), np.arange(2 * classes)
-    state.rung_worth, state.rung_floor, state.rung_wait_floor = np.zeros((3, 2 * classes))
+    state.use_bits, state.use_order = np.zeros(2 * classes, np.int64), np.arange(2 * classes)
+    state.use_worth, state.use_floor, state.use_wait_floor = np.zeros((3, 2 * classes))
 
 
 def _describe_store(state: State, scenario: Scenario, demand_bits: float) -> None:
@@ -138,50 +138,50 @@ def _describe_store(state: State, scenario: Scenario, demand_bits: float) -> Non
     )
     state.edges = np.append(below, above[1:])
     state.prices, state.entry_prices = np.zeros((2, len(state.pace), _CELLS))
-    state.merged_bits, state.merged_prices = np.zeros((2, _CELLS + len(state.rung_bits) + 1))
-    state.kept_floors = np.zeros((len(state.pace), len(state.rung_bits)))
+    state.merged_bits, state.merged_prices = np.zeros((2, _CELLS + len(state.use_bits) + 1))
+    state.kept_floors = np.zeros((len(state.pace), len(state.use_bits)))
     state.kept_slot_bits = np.zeros(len(state.pace))
-    state.kept_edition = np.zeros(len(state.pace), np.int64)
+    state.kept_version = np.zeros(len(state.pace), np.int64)
     state.horizon_slots = max(_LEAST_HORIZON_SLOTS, 10 * capacity / (demand_bits or 1.0))
 
 
-def _mean_supply_bits(block: Block) -> float:
+def _mean_supply_bits(plan: Struct) -> float:
     """The chain's long-run mean of G."""
-    phases = len(block["pace"])
+    phases = len(plan["pace"])
     moves = np.zeros((phases, phases))
-    np.add.at(moves, (np.arange(phases)[:, None], block["successors"]), block["chances"])
+    np.add.at(moves, (np.arange(phases)[:, None], plan["successors"]), plan["chances"])
     shares = stationary_distribution(moves)
-    bits = (block["inflow_bits"] * block["inflow_chances"]).sum(axis=1)
-    return float(shares @ bits / (shares @ block["step_slots"][block["pace"]]))
+    bits = (plan["inflow_bits"] * plan["inflow_chances"]).sum(axis=1)
+    return float(shares @ bits / (shares @ plan["step_slots"][plan["pace"]]))
 
 
-def _start_from_fluid(block: Block, view: Any, table: ClassTable) -> None:
+def _start_from_fluid(plan: Struct, pointer: Any, table: ClassTable) -> None:
     """Start at the fluid problem's key price, with the boosts that its binding quotas need."""
-    water.rank_rungs(view, block["boost"])
-    order, worth = block["rung_order"], block["rung_worth"]
-    block["plain_worth"][:] = worth[::2]
-    owed = table.quota * block["rates"]
-    wanted_bits = block["rung_bits"] * np.repeat(block["rates"], 2) * (worth >= 0)
+    bellman.rank_uses(pointer, plan["boost"])
+    order, worth = plan["use_order"], plan["use_worth"]
+    plan["plain_worth"][:] = worth[::2]
+    owed = table.quota * plan["rates"]
+    wanted_bits = plan["use_bits"] * np.repeat(plan["rates"], 2) * (worth >= 0)
     wanted_bits = wanted_bits - np.minimum(wanted_bits, np.kron(owed * table.cheapest_bits, [1, 0]))
-    short = wanted_bits[order].cumsum() > _mean_supply_bits(block) - owed @ table.cheapest_bits
+    short = wanted_bits[order].cumsum() > _mean_supply_bits(plan) - owed @ table.cheapest_bits
     price = max(0.0, worth[order[short.argmax()]]) if short.any() else 0.0
     lacking = (price - worth[::2]).clip(min=0) * table.cheapest_bits * (table.quota > 0)
-    boost = np.where(table.quota == 1, block["most_boost"], np.log1p(lacking / block["boost_unit"]))
+    boost = np.where(table.quota == 1, plan["most_boost"], np.log1p(lacking / plan["boost_unit"]))
     for name in ("boost", "mean_boost", "planned_boost"):
-        block[name][:] = boost
-    water.rank_rungs(view, block["boost"])
-    block["entry_prices"][:] = price
+        plan[name][:] = boost
+    bellman.rank_uses(pointer, plan["boost"])
+    plan["entry_prices"][:] = price
 
 
-def _settle(block: Block, view: Any) -> None:
-    """Sweep until the prices rest. Stopping at the work limit only shortens the look ahead."""
-    prices, worth, sweeps = block["prices"], block["rung_worth"], 2
+def _settle(plan: Struct, pointer: Any) -> None:
+    """Sweep until the prices converge. Stopping at the work limit only shortens the look ahead."""
+    prices, worth, sweeps = plan["prices"], plan["use_worth"], 2
     least_worth = worth[worth > 0].min(initial=math.inf)
-    while block["work_done"] < _MOST_WORK:
+    while plan["work_done"] < _MOST_WORK:
         before = prices.copy()
         for _ in range(sweeps):
-            water.sweep(view)
-            if block["work_done"] >= _MOST_WORK:
+            bellman.sweep(pointer)
+            if plan["work_done"] >= _MOST_WORK:
                 break
         if sweeps > 2 and np.all(np.abs(prices - before) <= _TOLERANCE * (before + least_worth)):
             break

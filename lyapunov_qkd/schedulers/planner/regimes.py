@@ -1,7 +1,7 @@
 """The three regimes as a chain of phases, and telling from G which phase a run is in.
 
-A cycle has four legs: normal before the degradation, degraded, outage, and normal after it. A
-phase is a leg and the time spent in it; the normal legs go by the cycle's clock.
+A cycle has four stages: normal before the degradation, degraded, outage, and normal after it. A
+phase is a stage and the time spent in it; the normal stages go by the cycle's clock.
 """
 
 import math
@@ -13,17 +13,17 @@ from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.scenario.process import Frame
 from lyapunov_qkd.scenario.supply import REGIMES as REGIME_NAMES
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.schedulers.planner.state import REGIMES, State, seldom
+from lyapunov_qkd.schedulers.planner.state import REGIMES, State, not_inlined
 
 BEFORE, DEGRADED, OUTAGE, AFTER = range(4)
-_STEPS_PER_LEG = 40
-_OVERRUN_STEPS = 20  # phases past a leg's longest length, in case the statistics are wrong
+_STEPS_PER_STAGE = 40
+_OVERRUN_STEPS = 20  # phases past a stage's longest length, in case the statistics are wrong
 _OVERRUN_CHANCE = 0.01
 _SCALE_MEMORY_SLOTS = 600
 
 
 def _hazards(range_slots: FloatArray, step: int) -> FloatArray:
-    """The chance that a leg of uniform length ends in each step, given that it reaches it."""
+    """The chance that a stage of uniform length ends in each step, given that it reaches it."""
     least, greatest = range_slots
     ages = np.arange(math.ceil(greatest / step) + _OVERRUN_STEPS + 1.0) * step + step / 2
     survival = ((greatest - ages) / max(greatest - least, 1e-9)).clip(0, 1)
@@ -37,15 +37,17 @@ def describe_regimes(state: State, supply: Regimes, frame: Frame) -> None:
     ranges = np.array([supply.degraded_start_s, supply.degraded_length_s, supply.outage_length_s])
     ranges /= frame.slot_s
     cycle, clocked = supply.cycle_s / frame.slot_s, supply.switches is None
-    steps = np.ceil(np.append(ranges[:, 1], cycle) / _STEPS_PER_LEG).clip(1, 1e12).astype(np.int64)
-    hazards = [_hazards(ranges[leg], steps[leg]) for leg in (BEFORE, DEGRADED, OUTAGE)]
+    steps = (
+        np.ceil(np.append(ranges[:, 1], cycle) / _STEPS_PER_STAGE).clip(1, 1e12).astype(np.int64)
+    )
+    hazards = [_hazards(ranges[stage], steps[stage]) for stage in (BEFORE, DEGRADED, OUTAGE)]
     hazards.append(np.append(np.zeros(math.ceil(cycle / steps[AFTER]) - 1), 1.0))
     if not clocked:
         steps[BEFORE] = steps[AFTER] = steps[OUTAGE]
         hazards[BEFORE] = np.array([min(1.0, steps[BEFORE] / cycle)])
         hazards[AFTER] = np.ones(1)
-    sizes = [len(leg) for leg in hazards]
-    state.leg_start = start = np.cumsum([0, *sizes])
+    sizes = [len(stage) for stage in hazards]
+    state.stage_start = start = np.cumsum([0, *sizes])
     state.pace, state.step_slots = np.repeat(np.arange(4), sizes), steps
     recovery = min(int(ranges.mean(axis=1).sum() / steps[AFTER]), sizes[AFTER] - 1)
     exits = np.array([start[DEGRADED], start[OUTAGE], start[AFTER] + recovery, start[BEFORE]])
@@ -86,19 +88,19 @@ def watch_regime(state: State, fresh_bits: int, t: int) -> None:
         state.regime, state.regime_since, state.next_review = nearest, t, t
 
 
-@seldom
+@not_inlined
 def review_regime(state: State, t: int, elapsed_slots: int) -> bool:
     """Set the phase. Returns whether the link's normal rate has left what the plan assumed."""
-    leg, age = state.regime, float(t - state.regime_since)
+    stage, age = state.regime, float(t - state.regime_since)
     if state.cycle_slots > 0:
         cycle = int(t / state.cycle_slots)
         if state.regime == OUTAGE or (state.regime == DEGRADED and age * state.smoothing > 20):
             state.degraded_cycle = int(state.regime_since / state.cycle_slots)
         if state.regime == BEFORE:
-            leg = AFTER if state.degraded_cycle == cycle else BEFORE
+            stage = AFTER if state.degraded_cycle == cycle else BEFORE
             age = t - cycle * state.cycle_slots
-    first, stop = state.leg_start[leg], state.leg_start[leg + 1]
-    state.phase = min(first + int(age / state.step_slots[leg]), stop - 1)
+    first, stop = state.stage_start[stage], state.stage_start[stage + 1]
+    state.phase = min(first + int(age / state.step_slots[stage]), stop - 1)
     if state.regime == BEFORE and state.regime_bits[0] > 0:
         weight = min(1.0, elapsed_slots / _SCALE_MEMORY_SLOTS)
         state.seen_scale += weight * (state.smoothed_bits / state.regime_bits[0] - state.seen_scale)
@@ -109,7 +111,7 @@ def review_regime(state: State, t: int, elapsed_slots: int) -> bool:
     return True
 
 
-@seldom
+@not_inlined
 def slots_to_make_good(state: State, t: int) -> float:
     """The rest of the cycle within the run, whose share of a quota's allowance may be used now."""
     if state.cycle_slots == 0:

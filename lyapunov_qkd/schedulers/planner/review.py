@@ -3,8 +3,8 @@
 import math
 
 from lyapunov_qkd.engine.slot import Slot
-from lyapunov_qkd.schedulers.planner import learning, regimes, water
-from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, LEARNED, REGIMES, State, seldom
+from lyapunov_qkd.schedulers.planner import bellman, learning, regimes
+from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, LEARNED, REGIMES, State, not_inlined
 
 _REVIEW_SLOTS = 32
 _BOOST_TOLERANCE = 0.15
@@ -14,10 +14,10 @@ _WORK_PER_SLOT, _EARLY_WORK = 1, 3000
 _WORK_PER_CHANGE = 2_000_000
 _SWEEPS_PER_CYCLE = 3
 _CREDIT_SHARE = 0.6
-_LEAST_TOP = 0.85  # the share of the store below which no floor is moved to make room for lumps
+_LEAST_TOP = 0.85  # the share of the store below which no floor is moved to make room for batches
 
 
-@seldom
+@not_inlined
 def review(state: State, slot: Slot) -> None:
     t = slot.t
     elapsed_slots, state.last_review = t - state.last_review, t
@@ -28,82 +28,83 @@ def review(state: State, slot: Slot) -> None:
         stale |= regimes.review_regime(state, t, elapsed_slots)
     if stale or state.supply_kind == LEARNED:
         state.work_due, state.sweeps_due = state.work_done + _WORK_PER_CHANGE, _SWEEPS_PER_CYCLE
-    allowed = min(state.work_due, _WORK_PER_SLOT * t + _EARLY_WORK * _news(state, t))
+    allowed = min(state.work_due, _WORK_PER_SLOT * t + _EARLY_WORK * _information(state, t))
     if (state.sweeps_due and state.work_done < allowed) or not state.live[state.phase]:
-        state.sweeps_due -= state.supply_kind == REGIMES  # a pass goes round the whole cycle
+        if state.supply_kind == REGIMES:  # a pass goes round the whole cycle
+            state.sweeps_due -= 1
         if state.supply_kind == LEARNED and (
-            water.is_full_sweep_next(state) or not state.live[state.phase]
+            bellman.is_full_sweep_next(state) or not state.live[state.phase]
         ):
             learning.estimate_chances(state)
-        water.rank_rungs(state, state.planned_boost)
-        water.sweep(state)
+        bellman.rank_uses(state, state.planned_boost)
+        bellman.sweep(state)
         state.floors_phase = -1
     enter_phase(state)
 
 
-@seldom
-def _news(state: State, t: int) -> float:
+@not_inlined
+def _information(state: State, t: int) -> float:
     """Grows as sqrt(t), or more slowly where much was known before the run."""
     return math.sqrt(state.studied_slots + t) - math.sqrt(state.studied_slots)
 
 
-@seldom
+@not_inlined
 def enter_phase(state: State) -> None:
-    """Set the rungs' floors for the current phase, unless they are set."""
+    """Set the uses' floors for the current phase, unless they are set."""
     phase = state.phase
     if state.floors_phase == phase:
         return
     if state.floors_phase < 0:
-        water.rank_rungs(state, state.boost)
-        state.edition += 1
-    if state.kept_edition[phase] != state.edition:
+        bellman.rank_uses(state, state.boost)
+        state.version += 1
+    if state.kept_version[phase] != state.version:
         _find_floors(state, phase)
     state.floors_phase, state.slot_bits = phase, state.kept_slot_bits[phase]
-    for rung in range(len(state.rung_floor)):
-        state.rung_floor[rung] = state.kept_floors[phase, rung]
-        state.rung_wait_floor[rung] = math.nan
+    for use in range(len(state.use_floor)):
+        state.use_floor[use] = state.kept_floors[phase, use]
+        state.use_wait_floor[use] = math.nan
 
 
-@seldom
+@not_inlined
 def _find_floors(state: State, phase: int) -> None:
-    """No floor is so near the top that key would overflow between the lumps of clocked traffic."""
-    state.kept_edition[phase] = state.edition
+    """No floor is so near the top that key would overflow between batches of clocked traffic."""
+    state.kept_version[phase] = state.version
     state.kept_slot_bits[phase] = spare_bits = _expected_bits(state)
-    capacity_bits, lumps_bits, higher_floor = state.edges[-1], 0.0, 0.0
-    for rung in state.rung_order:
-        c, bits = rung >> 1, state.rung_bits[rung]
-        floor = water.level_for(state, phase, state.rung_worth[rung])
-        if spare_bits > 0 and floor <= capacity_bits:  # a full store would leave key for this rung
+    capacity_bits, batches_bits, higher_floor = state.edges[-1], 0.0, 0.0
+    for use in state.use_order:
+        c, bits = use >> 1, state.use_bits[use]
+        floor = bellman.level_for(state, phase, state.use_worth[use])
+        if spare_bits > 0 and floor <= capacity_bits:  # a full store would leave key for this use
             affordable = min(1.0, spare_bits / max(1e-9, state.rates[c] * bits))
-            lumps_bits += affordable * state.lump_size[c] * bits
-            top = max(capacity_bits - lumps_bits, capacity_bits * _LEAST_TOP, higher_floor)
+            batches_bits += affordable * state.batch_size[c] * bits
+            top = max(capacity_bits - batches_bits, capacity_bits * _LEAST_TOP, higher_floor)
             floor = min(floor, top)
-        state.kept_floors[phase, rung] = higher_floor = floor
+        state.kept_floors[phase, use] = higher_floor = floor
         spare_bits -= state.rates[c] * bits
 
 
-@seldom
-def wait_floor(state: State, slot: Slot, rung: int) -> float:
-    """The least store level from which the supply makes the rung worth its wait in time."""
-    if not math.isnan(state.rung_wait_floor[rung]):
-        return float(state.rung_wait_floor[rung])
-    c, bits, spare_bits = rung >> 1, state.rung_bits[rung], state.slot_bits
-    for higher in state.rung_order:
-        if higher == rung:
+@not_inlined
+def wait_floor(state: State, slot: Slot, use: int) -> float:
+    """The least store level from which the supply makes the use worth its wait in time."""
+    if not math.isnan(state.use_wait_floor[use]):
+        return float(state.use_wait_floor[use])
+    c, bits, spare_bits = use >> 1, state.use_bits[use], state.slot_bits
+    for higher in state.use_order:
+        if higher == use:
             break
-        spare_bits -= state.rates[higher >> 1] * state.rung_bits[higher]
-    floor, wait = state.rung_floor[rung], slot.horizon[c] - 1.0
+        spare_bits -= state.rates[higher >> 1] * state.use_bits[higher]
+    floor, wait = state.use_floor[use], slot.horizon[c] - 1.0
     while wait >= 1 and spare_bits > 0:
-        # Its own next messages want the same key, unless they come in lumps far apart.
+        # Its own next messages want the same key, unless they come in batches far apart.
         later = max(0.0, state.rates[c] * wait - 2 * state.burst_size[c]) * bits
-        worth = state.rung_worth[rung] - state.slot_cost[c] * wait / bits
-        level = water.level_for(state, state.phase, worth)
+        worth = state.use_worth[use] - state.slot_cost[c] * wait / bits
+        level = bellman.level_for(state, state.phase, worth)
         floor, wait = min(floor, level - spare_bits * wait + later), wait // 2
-    state.rung_wait_floor[rung] = floor
+    state.use_wait_floor[use] = floor
     return float(floor)
 
 
-@seldom
+@not_inlined
 def _follow_quotas(state: State, slot: Slot, elapsed_slots: int) -> bool:
     """Boost a class as its discards near its allowance. Returns whether the plan is out of date.
 
@@ -134,7 +135,7 @@ def _follow_quotas(state: State, slot: Slot, elapsed_slots: int) -> bool:
     return stale
 
 
-@seldom
+@not_inlined
 def _follow_rates(state: State, t: int, elapsed_slots: int) -> bool:
     """Take recorded traffic at its mean so far. Returns whether the plan is out of date."""
     stale = False
@@ -154,7 +155,7 @@ def _follow_rates(state: State, t: int, elapsed_slots: int) -> bool:
     return stale
 
 
-@seldom
+@not_inlined
 def _set_traffic(state: State, c: int, rate: float, excess: float) -> None:
     """A burst is the largest excess seen between two reviews, at the busiest slot's pace."""
     state.rates[c], state.burst_size[c] = rate, excess
@@ -165,7 +166,7 @@ def _set_traffic(state: State, c: int, rate: float, excess: float) -> None:
         state.burst[c, width - 1] = min(state.most_in_slot[c] * width, excess + rate * width)
 
 
-@seldom
+@not_inlined
 def _expected_bits(state: State) -> float:
     """The mean of G in the current phase."""
     if state.supply_kind == REGIMES:

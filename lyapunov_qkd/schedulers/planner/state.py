@@ -1,8 +1,10 @@
 """All that the planner holds, as numbers and arrays that compiled code can read.
 
 A *phase* is what has been observed of the supply, such as "40 s into an outage". The plan moves
-in *steps* of several slots. The store is cut into *cells*. A *rung* is one use of key: sending a
-class's message in its cheapest worthwhile mode, or upgrading it from AES to the one-time pad.
+in *steps* of several slots. The store is cut into *cells*. A *use* of key is sending a class's
+message in its cheapest worthwhile mode, or upgrading it from AES to the one-time pad. A *price* is
+the marginal value of stored key. A use's *floor* is its protection level: the key that it must
+leave in the store. A *boost* is a quota's Lagrange multiplier, on a log scale.
 """
 
 from collections.abc import Callable
@@ -17,8 +19,8 @@ BURST_SLOTS = 16  # the longest burst that the plan keeps a stock for
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
-def seldom(function: _Function) -> _Function:
-    """A kernel that cannot allocate, as a `part`, but runs too rarely to be worth inlining."""
+def not_inlined(function: _Function) -> _Function:
+    """A kernel that cannot allocate, like an `inlined` one, but runs too rarely to inline."""
     return kernel(function, _nrt=False, error_model="numpy")
 
 
@@ -42,7 +44,7 @@ class State:
     regime: int
     regime_since: int
     regime_bits: FloatArray  # [regime]: mean G
-    leg_start: IntArray  # [leg]: its first phase; one more element ends the last leg
+    stage_start: IntArray  # [stage]: its first phase; one more element ends the last stage
     cycle_slots: float  # 0 where the regimes follow no clock
     credit_end: int  # the end of the run if the normal regime can send every message; else 0
     degraded_cycle: int  # the last cycle in which the link left the normal regime
@@ -67,7 +69,7 @@ class State:
     rates: FloatArray  # [class]: messages a slot
     burst: FloatArray  # [class, w - 1]: messages that the busiest w slots in a row bring
     burst_size: FloatArray  # [class]: how far those exceed the mean
-    lump_size: FloatArray  # [class]: `burst_size` for clocked traffic; else 0
+    batch_size: FloatArray  # [class]: `burst_size` for clocked traffic; else 0
     is_memoryless: BoolArray  # [class]: if so, the strata carry every burst of a step or more
     rate_is_learned: BoolArray  # [class]
     arrived: IntArray  # [class]
@@ -91,16 +93,16 @@ class State:
     planned_boost: FloatArray
     most_boost: float
 
-    # The rungs: 2 c sends a message of class c, and 2 c + 1 upgrades it.
-    rung_bits: IntArray
-    rung_worth: FloatArray  # per bit
-    rung_order: IntArray  # by falling worth
-    rung_floor: FloatArray  # the least store level at which a bit is cheap enough for the rung
-    rung_wait_floor: FloatArray  # the same for a message that may wait; NaN until asked for
-    kept_floors: FloatArray  # [phase, rung]
+    # The uses: 2 c sends a message of class c, and 2 c + 1 upgrades it.
+    use_bits: IntArray
+    use_worth: FloatArray  # per bit
+    use_order: IntArray  # by falling worth
+    use_floor: FloatArray  # the least store level at which a bit is cheap enough for the use
+    use_wait_floor: FloatArray  # the same for a message that may wait; NaN until asked for
+    kept_floors: FloatArray  # [phase, use]
     kept_slot_bits: FloatArray  # [phase]
-    kept_edition: IntArray  # [phase]: the edition that those two are from
-    edition: int  # rises whenever the prices or the boosts change
+    kept_version: IntArray  # [phase]: the version that those two are from
+    version: int  # rises whenever the prices or the boosts change
     floors_phase: int  # the phase that the floors were set for; -1 if they are out of date
 
     # The prices.

@@ -62,7 +62,7 @@ def step_totals(sample: Counts, step_slots: int) -> FloatArray:
 def describe_traffic(state: State, model: Scenario, key_bits: IntArray) -> None:
     """Set the strata and the bursts. The steps and the rates are set already.
 
-    In the strata clocked traffic counts as smooth: its lumps do not add up as random ones do.
+    In the strata clocked traffic counts as smooth: its batches do not add up as random ones do.
     """
     classes, steps = len(model.classes), state.step_slots
     state.burst, sampled = np.zeros((classes, BURST_SLOTS)), np.zeros(classes, np.bool_)
@@ -78,7 +78,7 @@ def describe_traffic(state: State, model: Scenario, key_bits: IntArray) -> None:
                 samples += [] if clocked else [sample]
     state.burst_size = (state.burst - np.outer(state.rates, np.arange(1, BURST_SLOTS + 1))).max(1)
     state.burst_size = state.burst_size.clip(min=0)
-    state.lump_size = np.where(sampled, 0.0, state.burst_size)
+    state.batch_size = np.where(sampled, 0.0, state.burst_size)
     state.load = np.tile(steps[:, None, None] * state.rates, (1, _STRATA, 1))
     state.load_chances = np.tile(np.eye(_STRATA)[0], (len(steps), 1))
     for pace, step in enumerate(steps.tolist() if samples else ()):
@@ -97,6 +97,8 @@ def _bursts(sample: Counts) -> FloatArray:
     return np.asarray(np.quantile(windows, _BURST_QUANTILE, axis=0))
 
 
-def step_for(capacity_bits: int, demand_bits: float, parts: int, most: int) -> int:
-    """A step in which the demand empties about one of `parts` of the store."""
-    return int(np.clip(capacity_bits / demand_bits / parts if demand_bits else math.inf, 1, most))
+def step_for(capacity_bits: int, demand_bits: float, divisions: int, most: int) -> int:
+    """A step in which the demand empties about one of `divisions` of the store."""
+    return int(
+        np.clip(capacity_bits / demand_bits / divisions if demand_bits else math.inf, 1, most)
+    )

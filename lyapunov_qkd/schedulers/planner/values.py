@@ -60,16 +60,16 @@ def key_values(
 
 def _regime_phases(state: State, slot_s: float) -> Iterator[tuple[str, int]]:
     """Each regime at its start, and when it is as likely as not to have ended."""
-    for leg, name in (BEFORE, "normal"), (DEGRADED, "degraded"), (OUTAGE, "outage"):
-        first, stop = state.leg_start[leg : leg + 2].tolist()
+    for stage, name in (BEFORE, "normal"), (DEGRADED, "degraded"), (OUTAGE, "outage"):
+        first, stop = state.stage_start[stage : stage + 2].tolist()
         if stop - first == 1:
             yield name, first
             continue
         median = int((state.chances[first:stop, 0].cumprod() <= 0.5).argmax())
         for age in 0, median:
-            yield f"{name} for {age * state.step_slots[leg] * slot_s:,.0f} s", first + age
+            yield f"{name} for {age * state.step_slots[stage] * slot_s:,.0f} s", first + age
     if state.cycle_slots:
-        yield "normal again", int(state.successors[state.leg_start[AFTER] - 1, 1])
+        yield "normal again", int(state.successors[state.stage_start[AFTER] - 1, 1])
 
 
 def _learned_phases(state: State, slot_s: float) -> Iterator[tuple[str, int]]:

@@ -1,7 +1,7 @@
-"""The value of a stored bit, by the dynamic programme with which hydro planners value water.
+"""The marginal value of stored key, by value iteration on a Bellman equation.
 
-Let W(s, K) be the worth of holding K bits in phase s. In a step that brings g bits and the
-messages a, spending u bits on the best rungs earns r_a(u), which is concave. So
+Let W(s, K) be the value of the post-decision state: phase s, with K bits left. In a step that
+brings g bits and the messages a, spending u bits on the best uses earns r_a(u), which is concave:
 
     W(s, K) = discount * E max_u [ r_a(u) + W(s', min(K_max, K + g - u)) ].
 
@@ -12,51 +12,51 @@ are kept: the price is dW / dK, constant over each cell.
 import math
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.schedulers.parts import sort_descending
-from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, State, seldom
+from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, State, not_inlined
+from lyapunov_qkd.schedulers.ranking import rank_descending
 
 _FAR_BITS = 1e300
 _FULL_SWEEP_EVERY = 16
 
 
-@seldom
-def rank_rungs(state: State, boost: FloatArray) -> None:
-    """Each rung's bits and worth per bit under these quota boosts, and their order."""
+@not_inlined
+def rank_uses(state: State, boost: FloatArray) -> None:
+    """Each use's bits and worth per bit under these quota boosts, and their order."""
     for c in range(len(state.gain)):
-        _set_rungs(state, c, state.gain[c] + state.boost_unit[c] * math.expm1(boost[c]))
+        _set_uses(state, c, state.gain[c] + state.boost_unit[c] * math.expm1(boost[c]))
     for c in range(len(state.gain)):
         if boost[c] > 0:
             _yield_to_fragile(state, c)
-    sort_descending(state.rung_order, state.rung_worth, len(state.rung_order))
+    rank_descending(state.use_order, state.use_worth, len(state.use_order), True)
 
 
-@seldom
-def _set_rungs(state: State, c: int, gain: float) -> None:
+@not_inlined
+def _set_uses(state: State, c: int, gain: float) -> None:
     pad, cipher, penalty = state.pad_bits[c], state.cipher_bits[c], state.cipher_penalty[c]
     if 0 < cipher < pad and (gain - penalty) * pad > gain * cipher:
-        state.rung_bits[2 * c], state.rung_worth[2 * c] = cipher, (gain - penalty) / cipher
-        state.rung_bits[2 * c + 1] = pad - cipher
-        state.rung_worth[2 * c + 1] = penalty / (pad - cipher)
+        state.use_bits[2 * c], state.use_worth[2 * c] = cipher, (gain - penalty) / cipher
+        state.use_bits[2 * c + 1] = pad - cipher
+        state.use_worth[2 * c + 1] = penalty / (pad - cipher)
     else:
-        state.rung_bits[2 * c], state.rung_worth[2 * c] = pad, gain / pad
-        state.rung_bits[2 * c + 1], state.rung_worth[2 * c + 1] = 0, -1.0
+        state.use_bits[2 * c], state.use_worth[2 * c] = pad, gain / pad
+        state.use_bits[2 * c + 1], state.use_worth[2 * c + 1] = 0, -1.0
 
 
-@seldom
+@not_inlined
 def _yield_to_fragile(state: State, c: int) -> None:
     """A boost must not lift a class above a worthier one that has no discards to spare."""
     own = state.plain_worth[c]
     for other in range(len(state.gain)):
         if state.is_fragile[other] and state.plain_worth[other] > max(own, 0.0):
-            theirs = state.rung_worth[2 * other]
-            most = max(theirs * 0.5 + own * 0.25, own, state.rung_worth[2 * c + 1])
-            state.rung_worth[2 * c] = min(state.rung_worth[2 * c], most)
+            theirs = state.use_worth[2 * other]
+            most = max(theirs * 0.5 + own * 0.25, own, state.use_worth[2 * c + 1])
+            state.use_worth[2 * c] = min(state.use_worth[2 * c], most)
 
 
-@seldom
+@not_inlined
 def _merge(state: State, phase: int, stratum: int) -> None:
-    """List cells and rungs by falling worth: where each ends, and its price."""
-    order, pace, cells = state.rung_order, state.pace[phase], len(state.edges) - 1
+    """List cells and uses by falling worth: where each ends, and its price."""
+    order, pace, cells = state.use_order, state.pace[phase], len(state.edges) - 1
     pieces, total, cell = 0, 0.0, 0
     # The first round fills the reserve, which only critical classes can draw on.
     reserve_price = state.prices[phase, state.reserve_cells - 1] if state.reserve_cells else 1e300
@@ -65,12 +65,12 @@ def _merge(state: State, phase: int, stratum: int) -> None:
         for position in range(len(order) + 1):
             worth, bits = -1.0, 0.0
             if position < len(order):
-                rung = order[position]
-                worth = state.rung_worth[rung]
-                early = state.is_critical[rung >> 1] and worth >= reserve_price
+                use = order[position]
+                worth = state.use_worth[use]
+                early = state.is_critical[use >> 1] and worth >= reserve_price
                 if worth < 0 or early != in_reserve:
                     continue
-                bits = state.rung_bits[rung] * state.load[pace, stratum, rung >> 1]
+                bits = state.use_bits[use] * state.load[pace, stratum, use >> 1]
             while cell < last and state.prices[phase, cell] > worth:
                 total += state.edges[cell + 1] - state.edges[cell]
                 state.merged_bits[pieces] = total
@@ -83,7 +83,7 @@ def _merge(state: State, phase: int, stratum: int) -> None:
     state.merged_bits[pieces], state.merged_prices[pieces] = _FAR_BITS, 0.0  # overflow
 
 
-@seldom
+@not_inlined
 def _add_shifted(state: State, phase: int, inflow_bits: float, weight: float) -> None:
     """Add the merged prices, averaged over each cell once the inflow has lifted it."""
     piece, at = 0, inflow_bits
@@ -102,12 +102,12 @@ def _add_shifted(state: State, phase: int, inflow_bits: float, weight: float) ->
         )
 
 
-@seldom
+@not_inlined
 def is_full_sweep_next(state: State) -> bool:
     return state.usual_phases == len(state.pace) or state.sweeps_done % _FULL_SWEEP_EVERY == 0
 
 
-@seldom
+@not_inlined
 def sweep(state: State) -> None:
     """One backward pass over the phases, each using the newest prices of those after it."""
     cells = len(state.edges) - 1
@@ -141,22 +141,21 @@ def sweep(state: State) -> None:
         _keep_stock(state, phase)
 
 
-@seldom
+@not_inlined
 def _keep_stock(state: State, phase: int) -> None:
     """Raise the price of the bits that a burst would need, as a step pools bursts with supply."""
     step, rate_bits, stock_bits = state.step_slots[state.pace[phase]], 0.0, 0.0
     for outcome in range(state.inflow_bits.shape[1]):
         rate_bits += state.inflow_chances[phase, outcome] * state.inflow_bits[phase, outcome]
     rate_bits *= state.inflow_scale / step
-    for rung in state.rung_order:
-        c, need_bits, worth = rung >> 1, 0.0, state.rung_worth[rung]
-        if rung & 1 or worth <= 0 or state.burst_size[c] == 0:
+    for use in state.use_order:
+        c, need_bits, worth = use >> 1, 0.0, state.use_worth[use]
+        if use & 1 or worth <= 0 or state.burst_size[c] == 0:
             continue
+        fresh_slots = 1 if state.is_critical[c] else 0  # only critical classes may spend G(t)
         for width in range(min(BURST_SLOTS, step - 1) if state.is_memoryless[c] else BURST_SLOTS):
-            supplied_bits = rate_bits * (width + state.is_critical[c] + state.patience_slots[c])
-            need_bits = max(
-                need_bits, state.burst[c, width] * state.rung_bits[rung] - supplied_bits
-            )
+            supplied_bits = rate_bits * (width + fresh_slots + state.patience_slots[c])
+            need_bits = max(need_bits, state.burst[c, width] * state.use_bits[use] - supplied_bits)
         if need_bits == 0:
             continue
         stock_bits += need_bits
@@ -168,7 +167,7 @@ def _keep_stock(state: State, phase: int) -> None:
             state.entry_prices[phase, cell] += chance * shortfall
 
 
-@seldom
+@not_inlined
 def level_for(state: State, phase: int, worth: float) -> float:
     """The least store level above which a bit is worth no more than `worth`."""
     if worth < 0:

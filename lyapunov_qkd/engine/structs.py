@@ -1,6 +1,6 @@
 """Attributes of a Python object, readable from compiled code through one pointer.
 
-A `Block` lays numbers and array addresses out in 64-bit words. A `ViewType` tells numba which
+A `Struct` lays numbers and array addresses out in 64-bit words. A `PointerType` tells numba which
 attribute sits in which word and whether it may be written. So `slot.queue[c]` or
 `self.tokens[c]` is the same source in Python and compiled, a call passes one machine word, and
 the compiled code does not depend on any array's size.
@@ -35,8 +35,8 @@ class Member(NamedTuple):
     writable: bool = True
 
 
-class Block:
-    """The words behind a view. Arrays are shared with Python; numbers live in the words."""
+class Struct:
+    """Named members, as in C. It holds numbers, and points to arrays that Python shares."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self.members: dict[str, Member] = {}
@@ -75,8 +75,8 @@ class Block:
         (self._reals if member.dtype == "float64" else self.words)[member.word] = value
 
 
-class ViewType(types.Type):  # type: ignore[misc]
-    """The numba type of a pointer to a block. `code` identifies all that its methods reach."""
+class PointerType(types.Type):  # type: ignore[misc]
+    """The numba type of a pointer to a struct. `code` identifies all that its methods reach."""
 
     def __init__(self, label: str, members: Iterable[Member], code: str = "") -> None:
         self.members = {member.name: member for member in members}
@@ -84,30 +84,30 @@ class ViewType(types.Type):  # type: ignore[misc]
         super().__init__(f"{label}_{hashlib.sha256(identity).hexdigest()[:16]}")
 
     def attach(self, methods: Mapping[str, Any]) -> None:
-        """Make compiled functions callable as methods of the view."""
+        """Make compiled functions callable as methods of the struct."""
         _methods[self.name] = methods
         for name in methods.keys() - _method_names:
             _method_names.add(name)
-            extending.overload_method(ViewType, name, jit_options={"forceinline": True})(
+            extending.overload_method(PointerType, name, jit_options={"forceinline": True})(
                 _method_lookup(name)
             )
 
 
-class View:
-    """A block as an argument of a compiled function."""
+class Pointer:
+    """A struct as an argument of a compiled function."""
 
-    def __init__(self, block: Block, view_type: ViewType) -> None:
-        self.block, self.address, self._numba_type_ = block, block.address, view_type
+    def __init__(self, struct: Struct, pointer_type: PointerType) -> None:
+        self.struct, self.address, self._numba_type_ = struct, struct.address, pointer_type
 
 
 def _method_lookup(name: str) -> Callable[..., Any]:
-    def lookup(view: Any, *args: Any) -> Any:
-        method = _methods.get(view.name, {}).get(name)
+    def lookup(pointer: Any, *args: Any) -> Any:
+        method = _methods.get(pointer.name, {}).get(name)
         if method is None:
             return None
 
-        def call(view: Any, *args: Any) -> Any:
-            return method(view, *args)
+        def call(pointer: Any, *args: Any) -> Any:
+            return method(pointer, *args)
 
         return call
 
@@ -121,45 +121,45 @@ def _type_of(member: Member) -> Any:
     return types.Array(element, member.ndim, "C", readonly=not member.writable)
 
 
-@extending.register_model(ViewType)
-class _ViewModel(extending.models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, view_type: ViewType) -> None:
-        super().__init__(manager, view_type, _WORD.as_pointer())
+@extending.register_model(PointerType)
+class _PointerModel(extending.models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, pointer_type: PointerType) -> None:
+        super().__init__(manager, pointer_type, _WORD.as_pointer())
 
 
 @extending.infer_getattr
-class _ViewAttributes(AttributeTemplate):  # type: ignore[misc]
-    key = ViewType
+class _PointerAttributes(AttributeTemplate):  # type: ignore[misc]
+    key = PointerType
 
-    def generic_resolve(self, view_type: ViewType, name: str) -> Any:
-        return _type_of(view_type.members[name]) if name in view_type.members else None
+    def generic_resolve(self, pointer_type: PointerType, name: str) -> Any:
+        return _type_of(pointer_type.members[name]) if name in pointer_type.members else None
 
 
-@extending.unbox(ViewType)  # type: ignore[untyped-decorator]
-def _unbox(view_type: ViewType, view: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(view, "address")
+@extending.unbox(PointerType)  # type: ignore[untyped-decorator]
+def _unbox(pointer_type: PointerType, boxed: Any, c: Any) -> Any:
+    address = c.pyapi.object_getattr_string(boxed, "address")
     pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(address), _WORD.as_pointer())
     c.pyapi.decref(address)
     return extending.NativeValue(pointer)
 
 
-def _word(builder: Any, view: Any, index: int) -> Any:
-    return builder.gep(view, [_WORD(index)], inbounds=True)
+def _word(builder: Any, pointer: Any, index: int) -> Any:
+    return builder.gep(pointer, [_WORD(index)], inbounds=True)
 
 
-def _number_pointer(context: Any, builder: Any, view: Any, member: Member) -> Any:
+def _number_pointer(context: Any, builder: Any, pointer: Any, member: Member) -> Any:
     stored_as = context.get_data_type(_type_of(member))
-    return builder.bitcast(_word(builder, view, member.word), stored_as.as_pointer())
+    return builder.bitcast(_word(builder, pointer, member.word), stored_as.as_pointer())
 
 
-@extending.lower_getattr_generic(ViewType)  # type: ignore[untyped-decorator]
-def _get(context: Any, builder: Any, view_type: ViewType, view: Any, name: str) -> Any:
-    member = view_type.members[name]
+@extending.lower_getattr_generic(PointerType)  # type: ignore[untyped-decorator]
+def _get(context: Any, builder: Any, pointer_type: PointerType, pointer: Any, name: str) -> Any:
+    member = pointer_type.members[name]
     member_type = _type_of(member)
     if not member.ndim:
-        pointer = _number_pointer(context, builder, view, member)
-        return context.unpack_value(builder, member_type, pointer)
-    words = [builder.load(_word(builder, view, member.word + i)) for i in range(1 + member.ndim)]
+        field = _number_pointer(context, builder, pointer, member)
+        return context.unpack_value(builder, member_type, field)
+    words = [builder.load(_word(builder, pointer, member.word + i)) for i in range(1 + member.ndim)]
     for load in words:  # addresses and shapes never change, so loops may keep them in registers
         load.set_metadata("invariant.load", builder.module.add_metadata([]))
     address, *shape = words
@@ -175,13 +175,13 @@ def _get(context: Any, builder: Any, view_type: ViewType, view: Any, name: str) 
     return array._getvalue()
 
 
-@extending.lower_setattr_generic(ViewType)  # type: ignore[untyped-decorator]
+@extending.lower_setattr_generic(PointerType)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     member = signature.args[0].members[name]
     if member.ndim or not member.writable:
         raise TypingError(assignment_problem(member))
-    pointer = _number_pointer(context, builder, args[0], member)
-    context.pack_value(builder, _type_of(member), args[1], pointer)
+    field = _number_pointer(context, builder, args[0], member)
+    context.pack_value(builder, _type_of(member), args[1], field)
 
 
 def assignment_problem(member: Member) -> str:
@@ -190,8 +190,8 @@ def assignment_problem(member: Member) -> str:
     return f"`{member.name}` is read-only"
 
 
-def address_of(function: Any, *argument_types: ViewType) -> int:
-    """Compile `function` for two views, and return what `call_address` takes."""
+def address_of(function: Any, *argument_types: PointerType) -> int:
+    """Compile `function` for two pointers, and return what `call_address` takes."""
     function.compile(argument_types)
     result = function.overloads[argument_types]
     if result.signature.return_type != types.none:
@@ -201,14 +201,14 @@ def address_of(function: Any, *argument_types: ViewType) -> int:
 
 @extending.intrinsic  # type: ignore[untyped-decorator]
 def call_address(typing_context: Any, function: Any, first: Any, second: Any) -> Any:
-    """Call compiled code on two blocks, all given by address. Its exceptions pass through."""
+    """Call compiled code on two structs, all given by address. Its exceptions pass through."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointers = [types.voidptr, types.voidptr]
         function_type = context.call_conv.get_function_type(types.none, pointers)
         callee = builder.inttoptr(args[0], function_type.as_pointer())
-        blocks = [builder.inttoptr(arg, cgutils.voidptr_t) for arg in args[1:]]
-        status, _ = context.call_conv.call_function(builder, callee, types.none, pointers, blocks)
+        structs = [builder.inttoptr(arg, cgutils.voidptr_t) for arg in args[1:]]
+        status, _ = context.call_conv.call_function(builder, callee, types.none, pointers, structs)
         with cgutils.if_unlikely(builder, status.is_error):
             context.call_conv.return_status_propagate(builder, status)
         return context.get_dummy_value()
