@@ -1,13 +1,11 @@
 """Checks that involve more than one field of a scenario."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 from lyapunov_qkd import limits
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.components import KeyStore, MessageClass
 from lyapunov_qkd.scenario.process import Frame, Process
-
-if TYPE_CHECKING:
-    from lyapunov_qkd.scenario.model import MessageClass, Scenario
 
 FieldPath = tuple[str | int, ...]
 
@@ -28,9 +26,14 @@ def _require(holds: bool, path: FieldPath, problem: str) -> None:
         raise FieldError(path, problem)
 
 
-def check_scenario(scenario: "Scenario") -> None:
-    _check_clock(scenario)
-    frame, keys = scenario.frame, scenario.keys
+def check_scenario(
+    frame: Frame,
+    slot_ms: float,
+    keys: KeyStore,
+    classes: Sequence[MessageClass],
+    horizons: Sequence[int],
+) -> None:
+    _check_clock(frame, len(classes))
     for field, bits in ("initial_bits", keys.start_bits), ("reserve_bits", keys.reserve_bits):
         _require(
             bits <= keys.capacity_bits,
@@ -40,38 +43,35 @@ def check_scenario(scenario: "Scenario") -> None:
         )
     _check_process(keys.supply, frame, ("keys", "supply"), 1)
     names: set[str] = set()
-    for index, message_class in enumerate(scenario.classes):
+    for index, message_class in enumerate(classes):
         _require(
             message_class.name not in names,
             ("classes", index, "name"),
             "an earlier class has this name; rename one",
         )
         names.add(message_class.name)
-        _check_class(scenario, message_class, ("classes", index), frame)
+        _check_class(message_class, horizons[index], ("classes", index), frame, slot_ms)
 
 
-def _check_clock(scenario: "Scenario") -> None:
-    slots = scenario.slots
-    _require(
-        slots >= 1, ("duration_s",), f"shorter than one slot; give at least {scenario.slot_s:g}"
-    )
-    most = min(limits.MAX_SLOTS, limits.MAX_TRACE_CELLS // len(scenario.classes))
+def _check_clock(frame: Frame, classes: int) -> None:
+    slots = frame.slots
+    _require(slots >= 1, ("duration_s",), f"shorter than one slot; give at least {frame.slot_s:g}")
+    most = min(limits.MAX_SLOTS, limits.MAX_TRACE_CELLS // classes)
     _require(
         slots <= most,
         ("duration_s",),
-        f"over the limit of {most:,} slots for {len(scenario.classes)} classes; "
+        f"over the limit of {most:,} slots for {classes} classes; "
         "shorten the run and use more seeds, or lengthen slot_ms",
     )
 
 
 def _check_class(
-    scenario: "Scenario", message_class: "MessageClass", path: FieldPath, frame: Frame
+    message_class: MessageClass, horizon: int, path: FieldPath, frame: Frame, slot_ms: float
 ) -> None:
-    horizon = scenario.horizon_of(message_class)
     _require(
         horizon >= 1,
         (*path, "deadline_ms"),
-        f"under one slot, so no message could be sent; give at least {scenario.slot_ms:g} "
+        f"under one slot, so no message could be sent; give at least {slot_ms:g} "
         "or shorten slot_ms",
     )
     _require(

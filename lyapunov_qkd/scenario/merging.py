@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from lyapunov_qkd.errors import InputError, InputWarning
+from lyapunov_qkd.scenario.components import MessageClass
 from lyapunov_qkd.scenario.messages import suggest
-from lyapunov_qkd.scenario.model import MessageClass
 
 _REPLACED_WHOLE = ("arrivals", "supply")
 _CLASS_KEYS = {name for name, field in MessageClass.model_fields.items() if field.is_required()}

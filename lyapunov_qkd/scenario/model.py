@@ -11,73 +11,22 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, StringConstraints, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from lyapunov_qkd import limits
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.hashing import sha256_of
 from lyapunov_qkd.scenario.checks import check_scenario
+from lyapunov_qkd.scenario.components import KeyStore, MessageClass
+from lyapunov_qkd.scenario.components import Name as Name
 from lyapunov_qkd.scenario.grid import GridSpec
-from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.process import Frame
-from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf, Poisson, Sequence
-from lyapunov_qkd.scenario.supply import Constant, Regimes
-from lyapunov_qkd.scenario.traffic import Batch, FaultBursts, Periodic, Staggered
-from lyapunov_qkd.spec import FrozenMapping, NonNegative, Positive, Share, Spec, Whole
+from lyapunov_qkd.scenario.validation import overridden, warn_of_fixed_traffic
+from lyapunov_qkd.spec import FrozenMapping, Positive, Spec, Whole
 
-Arrivals = Annotated[
-    Pmf
-    | Sequence
-    | Poisson
-    | Mmpp
-    | Markov
-    | Periodic
-    | Staggered
-    | Batch
-    | FaultBursts
-    | LogArrivals,
-    Field(discriminator="kind"),
-]
-Supply = Annotated[
-    Constant | Pmf | Sequence | Regimes | Markov | LogSupply, Field(discriminator="kind")
-]
 FormatVersion = Annotated[Literal[1], BeforeValidator(lambda v: 1 if v == "1" else v)]
-Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
-KeyCost = Annotated[Whole, Field(ge=1, le=limits.MAX_KEY_COST_BITS)]
-Bits = Annotated[Whole, Field(ge=0, le=limits.MAX_BITS)]
-Weight = Annotated[NonNegative, Field(le=limits.MAX_WEIGHT)]
 FleetSize = Annotated[Whole, Field(ge=1, le=limits.MAX_TERMINALS)]
-
-
-class MessageClass(Spec):
-    """One class of messages."""
-
-    name: Name = Field(description="Shown in results")
-    critical: bool = Field(False, description="May spend the reserve and this slot's fresh key")
-    deadline_ms: Positive = Field(description="tau = deadline // slot, at least 1")
-    key_bits: KeyCost = Field(description="k: key spent on one message with the one-time pad")
-    aes_key_bits: KeyCost | None = Field(None, description="Key spent with AES, if allowed")
-    aes_handshake_bits: Bits = Field(0, description="The part of that which merged sessions share")
-    aes_penalty: Weight = Field(0.0, description="nu: cost of sending one message with AES")
-    delay_weight: Weight = Field(description="lambda: cost of one message waiting one slot")
-    drop_weight: Weight = Field(description="mu: cost of one discarded message")
-    quota: Share = Field(0.0, description="theta: the least share to deliver")
-    arrivals: Arrivals = Field(description="The arrival process")
-
-
-class KeyStore(Spec):
-    """The key store and what fills it."""
-
-    capacity_bits: Bits = Field(description="K_max")
-    initial_bits: Bits | None = Field(None, description="K(0); half the capacity if left out")
-    reserve_bits: Bits = Field(0, description="R: stored key that only critical classes may spend")
-    supply: Supply = Field(description="The key-supply process")
-
-    @property
-    def start_bits(self) -> int:
-        """K(0), given or not."""
-        return self.capacity_bits // 2 if self.initial_bits is None else self.initial_bits
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +84,8 @@ class Scenario(Spec):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
-        check_scenario(self)
+        horizons = [self.horizon_of(c) for c in self.classes]
+        check_scenario(self.frame, self.slot_ms, self.keys, self.classes, horizons)
         return self
 
     @property
@@ -192,9 +142,10 @@ class Scenario(Spec):
 
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
         """A validated copy, e.g. `{"keys.capacity_bits": 48, "classes.Bulk.quota": 0.79}`."""
-        from lyapunov_qkd.scenario.loading import override_scenario
-
-        return override_scenario(self, changes)
+        changed = overridden(Scenario, self.name, self.to_dict(), changes)
+        if changed.terminals != self.terminals:
+            warn_of_fixed_traffic(changed.terminals, changed.classes)
+        return changed
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data with every default filled in, which `load_scenario` reads back."""

@@ -151,3 +151,14 @@ def test_a_constant_rate_carries_its_remainder():
 def test_given_arrays_are_checked(arrivals, supply, words):
     with pytest.raises(lq.InputError, match=words):
         lq.Trace.from_arrays("tiny", arrivals, supply)
+
+
+def test_terminals_asked_for_again_are_the_same_whatever_became_of_the_first_answer():
+    trace = lq.make_trace({"extends": "vpp50", "terminals": 300, "duration_s": 20})
+    first = trace.terminals("Meas", 5, 90)
+    expected = first.copy()
+    first[:] = -1
+    again = trace.terminals("Meas", 5, 90)
+    assert again.dtype == expected.dtype
+    assert again.tolist() == expected.tolist()
+    assert len(trace.terminals("Meas", 5, 50)) == trace.arrivals[5:50, 2].sum()
