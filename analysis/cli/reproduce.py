@@ -42,7 +42,7 @@ def command(
     if out is None:
         raise InputError("give --out DIR for the report, or --copy DIR for the experiment files")
     from analysis.reproduce.evaluation import reproduce_paper
-    from analysis.reproduce.report import verdict_section
+    from analysis.reproduce.section import summary
 
     with resumable(out):
         evaluation = reproduce_paper(
@@ -51,9 +51,7 @@ def command(
     if as_json:
         print_json({"report": out / "report.html"} | evaluation.to_dict())
     else:
-        section = verdict_section(evaluation)
-        counts = [part for part in section.body if not isinstance(part, str)][:1]
-        say(*counts, *section.conclusions, f"The report is {out / 'report.html'}")
+        say(*summary(evaluation, out))
     require_no_failures(list(evaluation.results.values()), str(out / "results/*/failures.csv"))
 
 

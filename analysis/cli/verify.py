@@ -1,8 +1,7 @@
 """`lqkd verify`"""
 
-from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -17,10 +16,6 @@ from analysis.cli.common import (
     say,
 )
 from lyapunov_qkd.errors import InputError
-
-if TYPE_CHECKING:
-    from analysis.verification import Search, Verification
-    from lyapunov_qkd.scenario.model import Scenario
 
 _CLAIMS_HELP = (
     "supply-condition, drift-bound, stability, quotas, cost-gap, backlog-scaling, zero-timeout "
@@ -70,10 +65,9 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Test the paper's theorems for a scheduler: supported, refuted or neither."""
-    from analysis.report.output import output_folder
-    from analysis.report.writer import REPORT_FILES
     from analysis.verification import Search, search, verify
     from analysis.verification.runner import DEFAULT_POLICIES
+    from analysis.verification.section import search_summary, verdict_summary
 
     if settings and source is None:
         raise InputError("--set changes a scenario; name one, as in: lqkd verify tiny --set ...")
@@ -83,59 +77,10 @@ def command(
     scenario = None if source is None else read_scenario(source, settings)
     given = {"budget_slots": budget, "level": level, "seed": seed, "tries": tries}
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
-    with nullcontext() if out is None else output_folder(out, REPORT_FILES) as folder:
-        found = (search if searching else verify)(scenario, schedulers, claims, **options)
-        if folder is not None:
-            _write(folder, found, scenario)
+    found = (search if searching else verify)(scenario, schedulers, claims, out=out, **options)
     if as_json:
         print_json(found)
     elif isinstance(found, Search):
-        _say_search(found, out)
+        say(*search_summary(found, out))
     else:
-        _say_verdicts(found, out, every_finding=bool(claims))
-
-
-def _write(folder: Path, found: "Verification", scenario: "Scenario | None") -> None:
-    from analysis.report.manifest import manifest
-    from analysis.report.output import to_json
-    from analysis.report.writer import write_report
-    from analysis.verification.section import by_scenario, report_section
-
-    sections = [report_section(found, part, name) for name, part in by_scenario(found).items()]
-    about = manifest(
-        scenario, level=found.level, budget_slots=found.budget_slots, seeds=found.seeds
-    )
-    subtitle = ", ".join(by_scenario(found)) or "No counterexample was found"
-    write_report(folder, "The paper's claims, tested", subtitle, sections, about)
-    (folder / "verdicts.json").write_text(to_json(found), encoding="utf-8")
-
-
-def _say_verdicts(found: "Verification", out: Path | None, every_finding: bool) -> None:
-    from analysis.verification.section import by_scenario, explanation, method_note, verdict_table
-
-    scenarios = by_scenario(found)
-    for name, results in scenarios.items():
-        say(f"\n== {name} ==", *explanation(results, every_finding))
-    say(*map(verdict_table, scenarios.values()), method_note(found))
-    if not every_finding:
-        say("--claim NAME also shows a claim's variants and its repaired statement.")
-    if out is not None:
-        say(f"Figures, and the command that repeats each refutation: {out / 'report.html'}")
-    elif found.counterexample_files:
-        say("--out DIR writes the figures, and a file and a command for each refutation.")
-
-
-def _say_search(found: "Search", out: Path | None) -> None:
-    from analysis.verification.section import COUNTEREXAMPLE_FOLDER
-
-    for result in found.claims:
-        say(f"\n{result.claim} is REFUTED for {result.policy}. {result.reason}")
-        if example := result.counterexample:
-            where = (
-                example.file_name
-                if out is None
-                else out / COUNTEREXAMPLE_FOLDER / example.file_name
-            )
-            say(f"\n# {where}\n{example.yaml}\n$ {example.command}")
-    for claim, policy in found.not_refuted:
-        say(f"No counterexample to {claim} for {policy} was confirmed in {found.tries} scenarios.")
+        say(*verdict_summary(found, out, every_finding=bool(claims)))

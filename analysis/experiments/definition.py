@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, ValidationError
 
-from analysis.experiments.parcel import forget, package_of
+from analysis.experiments.pickling import forget, package_of
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.files.yaml_text import read_yaml
 from lyapunov_qkd.scenario.loading import PRESETS, anchor_files, load_scenario

@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from analysis.experiments.parcel import Parcel
+from analysis.experiments.pickling import PickledScheduler
 
 Record = dict[str, Any]  # a finished run, as plain data: metrics, details, parameters and notes
 
@@ -26,7 +26,7 @@ class Job:
     key: str
     setting: Setting
     seed: int
-    scheduler: Parcel | None
+    scheduler: PickledScheduler | None
     measures: tuple[str, ...]
 
 

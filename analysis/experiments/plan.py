@@ -11,7 +11,7 @@ from typing import Any
 from analysis.experiments.definition import BOUND, Axis, Experiment
 from analysis.experiments.identity import digest, software
 from analysis.experiments.jobs import Failure, Job, Setting, with_files
-from analysis.experiments.parcel import Parcel, pack
+from analysis.experiments.pickling import PickledScheduler, pack
 from lyapunov_qkd.errors import InputError, InputWarning, TooLargeError
 from lyapunov_qkd.metrics import Metrics
 from lyapunov_qkd.progress import steps
@@ -52,7 +52,9 @@ class Cell:
 def points_of(experiment: Experiment) -> list[Point]:
     """Every point. A few may be invalid, as in a grid's corner; if a whole level is, say so now."""
     _check_names(experiment)
-    labels = [*experiment.schedulers, *[BOUND] * experiment.bound]
+    labels = list(experiment.schedulers)
+    if experiment.bound:
+        labels.append(BOUND)
     if not labels:
         raise InputError(f"{experiment.name}: name at least one scheduler under `policies:`")
     axes = {label: _axes_of(label, experiment) for label in labels}
@@ -85,11 +87,13 @@ def cells_of(experiment: Experiment) -> list[Cell]:
         if id(point.scenario) not in settings:
             settings[id(point.scenario)] = _setting(point.scenario, experiment.measures)
         setting = settings[id(point.scenario)]
-        parcel: Parcel | None = None if point.scheduler is None else pack(point.scheduler)
-        measures = experiment.measures if parcel else ()
+        pickled: PickledScheduler | None = (
+            None if point.scheduler is None else pack(point.scheduler)
+        )
+        measures = experiment.measures if pickled else ()
         for seed in point.seeds:
-            key = digest(version, setting.key, parcel and parcel.key, measures, seed)
-            job = Job(key, setting, seed, parcel, measures)
+            key = digest(version, setting.key, pickled and pickled.key, measures, seed)
+            job = Job(key, setting, seed, pickled, measures)
             cells.append(Cell({**point.place, "seed": seed}, job))
     return cells
 

@@ -9,10 +9,13 @@ import pandas as pd
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
 from lyapunov_qkd.scenario.messages import suggest
+from lyapunov_qkd.tables import Table, Tabulated
+
+MOST_ROWS_SHOWN = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Results:
+class Results(Tabulated):
     """Every table starts with the columns `scenario`, one for each axis, `policy` and `seed`.
 
     `table` has one row per run, with the metrics of `Run.scalars` and the parameters in force.
@@ -98,13 +101,24 @@ class Results:
             for rows in groups.groupby(groups.to_numpy()).indices.values()
         ]
 
+    def overview(self) -> Table:
+        """The mean cost at each point of the grid."""
+        points = self.estimates()
+        rows = [shown_place(place) | found for place, found in points[:MOST_ROWS_SHOWN]]
+        caption = f"{self.name}: mean ± 95% interval over seeds."
+        if len(rows) < len(points):
+            caption += f" The first {len(rows)} of {len(points):,} points; `summary()` has all."
+        if len(self.failures):
+            caption += f" {len(self.failures)} cells failed."
+        return Table("summary", caption, rows)
+
     def _column(self, name: str) -> pd.Series:
         if name not in self.table:
             hint = suggest(name, self.table.columns)
             raise InputError(f"{self.name}: no column is named {name!r}; {hint}")
         return self.table[name]
 
-    def _repr_html_(self) -> str:
-        rows = [place | {"cost": str(found["cost"])} for place, found in self.estimates()]
-        failed = f"<p>{len(self.failures)} cells failed.</p>" if len(self.failures) else ""
-        return f"{pd.DataFrame(rows).to_html(index=False, na_rep='', max_rows=60)}{failed}"
+
+def shown_place(place: Mapping[str, Any]) -> dict[str, Any]:
+    """A point's cells in a `Table`: blank where an axis does not apply to its scheduler."""
+    return {name: None if pd.isna(level) else level for name, level in place.items()}

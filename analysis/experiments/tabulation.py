@@ -47,7 +47,7 @@ def tabulate(
         details=_details(places, records),
         failures=_beside(places, list(failed), reasons),
         about=_about(experiment, cells, records.values()),
-        reused=sum(key in reused for key in keys),
+        reused=sum(1 for key in keys if key in reused),
     )
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from analysis.experiments.identity import file_digest, software_differences
 from analysis.experiments.jobs import Batch, Failure, Job, Outcomes, Record, Setting, with_files
 from analysis.experiments.measures import measure_bound, measure_run
-from analysis.experiments.parcel import unpack
+from analysis.experiments.pickling import unpack
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.scenario.model import Scenario
@@ -48,6 +48,8 @@ def _run(job: Job, trace: Callable[[], Trace]) -> Record:
 def _attempt(work: Callable[[], Record]) -> Record | Failure:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
+        # Planning has checked these names, in the process that has all the user's classes.
+        warnings.filterwarnings("ignore", ".* names no built-in scheduler", InputWarning)
         try:
             record = work()
         except (Exception, SystemExit) as error:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from lyapunov_qkd.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from analysis.reproduce.evaluation import Evaluation, copy_experiments, reproduce_paper
+    from analysis.reproduce.evaluation import copy_experiments, reproduce_paper
+    from analysis.reproduce.results import Evaluation
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
 

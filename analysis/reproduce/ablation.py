@@ -9,8 +9,8 @@ from matplotlib.projections.polar import PolarAxes
 
 from analysis.report.content import Plot
 from analysis.reproduce import drawing
-from analysis.reproduce import verdicts as v
-from analysis.reproduce.view import DISCARDS, EFFICIENCY, P99, RECOVERY, SCHEME, View
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import DISCARDS, EFFICIENCY, P99, RECOVERY, SCHEME, ResultSubset
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import jackknife_values
 from lyapunov_qkd.tables import Table
@@ -27,9 +27,9 @@ _SPOKES = {
 _UNITS = {P99: "s", DISCARDS: "%", EFFICIENCY: "per kbit", RECOVERY: "s"}
 
 
-def paired(view: View, policy: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+def paired(subset: ResultSubset, policy: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A scheduler's values and the full scheme's, by seed and spoke."""
-    own, full = (pd.DataFrame({m: view.values(p, m) for m in _SPOKES}) for p in (policy, SCHEME))
+    own, full = (pd.DataFrame({m: subset.values(p, m) for m in _SPOKES}) for p in (policy, SCHEME))
     seeds = own.index.intersection(full.index)
     return own.loc[seeds], full.loc[seeds]
 
@@ -41,10 +41,10 @@ def scores(own: pd.DataFrame, full: pd.DataFrame) -> pd.Series:
     return (2 * better / (x + f)).where(x != f, 1.0)
 
 
-def area(view: View, policy: str) -> pd.Series:
+def area(subset: ResultSubset, policy: str) -> pd.Series:
     """Of the radar's polygon over the full scheme's, as jackknife values: one for each seed,
     whose mean is the area and whose spread gives its interval."""
-    own, full = paired(view, policy)
+    own, full = paired(subset, policy)
 
     def polygon(rows: FloatArray) -> float:
         halves = (pd.DataFrame(half, columns=own.columns) for half in np.hsplit(rows, 2))
@@ -54,15 +54,15 @@ def area(view: View, policy: str) -> pd.Series:
     return pd.Series(jackknife_values(polygon, np.hstack([own, full])), own.index)
 
 
-def radar_figure(view: View) -> Plot:
-    means = {label: scores(*paired(view, label)).tolist() for label in view.policies}
+def radar_figure(subset: ResultSubset) -> Plot:
+    means = {label: scores(*paired(subset, label)).tolist() for label in subset.policies}
 
     def draw(figure: Figure) -> None:
         radar = figure.add_subplot(1, 2, 1, projection="polar")
         assert isinstance(radar, PolarAxes)
         angles = np.pi / 4 + np.arange(len(_SPOKES) + 1) * 2 * np.pi / len(_SPOKES)
         for label, found in means.items():
-            radar.plot(angles, [*found, found[0]], **drawing.line_style(view, label))
+            radar.plot(angles, [*found, found[0]], **drawing.line_style(subset, label))
         radar.set_xticks(angles[:-1], _SPOKES.values())
         for angle, text in zip(angles, radar.get_xticklabels(), strict=False):
             text.set_horizontalalignment("left" if np.cos(angle) > 0 else "right")
@@ -70,46 +70,46 @@ def radar_figure(view: View) -> Plot:
         radar.set_yticks([0.5, 1, 1.5], ["", "1", "1.5"], size=7)
         radar.set_rlabel_position(0)
         cost = figure.add_subplot(1, 2, 2)
-        drawing.metric_bars(cost, view, "cost")
+        drawing.metric_bars(cost, subset, "cost")
         drawing.legend_above(figure, radar, cost)
 
     caption = (
         "Left: further out is better. With x for a scheduler's mean and f for the full "
         "scheme's, a spoke is 2f/(f + x), or 2x/(f + x) for key efficiency, so "
-        f"the full scheme is 1. Right: the cost ({drawing.basis(view)})."
+        f"the full scheme is 1. Right: the cost ({drawing.basis(subset)})."
     )
     return Plot("ablation-radar", caption, draw, (drawing.WIDTH_IN, 3.7))
 
 
-def ablation_table(view: View) -> Table:
+def ablation_table(subset: ResultSubset) -> Table:
     headings = drawing.headed("cost", P99, DISCARDS, EFFICIENCY) | {RECOVERY: "Recovery (s)"}
     rows = [
         {"scheduler": label}
-        | {h: view.results.difference(label, SCHEME, metric) for metric, h in headings.items()}
-        for label in view.policies
+        | {h: subset.results.difference(label, SCHEME, metric) for metric, h in headings.items()}
+        for label in subset.policies
         if label != SCHEME
     ]
-    caption = f"Each scheduler less the full scheme, paired by seed ({drawing.basis(view)})."
+    caption = f"Each scheduler less the full scheme, paired by seed ({drawing.basis(subset)})."
     return Table("ablation", caption, rows)
 
 
-def _largest_area(view: View) -> v.Judgement:
-    return v.every({label: v.below(area(view, label), 1.0) for label in ABLATIONS})
+def _largest_area(subset: ResultSubset) -> st.Judgement:
+    return st.every({label: st.below(area(subset, label), 1.0) for label in ABLATIONS})
 
 
-def _worse(label: str, metric: str, view: View, than: str = SCHEME) -> v.Judgement:
-    judge = v.below if metric == EFFICIENCY else v.above
-    return judge(view.values(label, metric), view.values(than, metric), _UNITS[metric])
+def _worse(label: str, metric: str, subset: ResultSubset, than: str = SCHEME) -> st.Judgement:
+    judge = st.below if metric == EFFICIENCY else st.above
+    return judge(subset.values(label, metric), subset.values(than, metric), _UNITS[metric])
 
 
-def _worse_in(label: str, metrics: tuple[str, ...], view: View) -> v.Judgement:
-    return v.every({_SPOKES[metric]: _worse(label, metric, view) for metric in metrics})
+def _worse_in(label: str, metrics: tuple[str, ...], subset: ResultSubset) -> st.Judgement:
+    return st.every({_SPOKES[metric]: _worse(label, metric, subset) for metric in metrics})
 
 
-def _reserve_matters_most(view: View) -> v.Judgement:
-    return v.every(
+def _reserve_matters_most(subset: ResultSubset) -> st.Judgement:
+    return st.every(
         {
-            f"{_SPOKES[metric]}, against {other}": _worse(NO_RESERVE, metric, view, other)
+            f"{_SPOKES[metric]}, against {other}": _worse(NO_RESERVE, metric, subset, other)
             for metric in (P99, RECOVERY)
             for other in (SCHEME, *ABLATIONS)
             if other != NO_RESERVE
@@ -117,20 +117,20 @@ def _reserve_matters_most(view: View) -> v.Judgement:
     )
 
 
-TOPIC = v.Topic(
+TOPIC = st.Topic(
     "Ablation",
     "ablation",
     "The paper does not say how its radar is scaled, so the table gives the plain differences.",
     (radar_figure, ablation_table),
     (
-        v.Claim("The full scheme's radar area is larger than any ablation's", _largest_area),
-        v.Claim("Removing the reserve harms P99 and recovery most", _reserve_matters_most),
-        v.Claim(
+        st.Statement("The full scheme's radar area is larger than any ablation's", _largest_area),
+        st.Statement("Removing the reserve harms P99 and recovery most", _reserve_matters_most),
+        st.Statement(
             "Removing degradation lowers key efficiency and raises discards",
             partial(_worse_in, NO_DEGRADATION, (EFFICIENCY, DISCARDS)),
         ),
-        v.Claim("Round robin in place of DRR raises P99", partial(_worse, WRR, P99)),
-        v.Claim(
+        st.Statement("Round robin in place of DRR raises P99", partial(_worse, WRR, P99)),
+        st.Statement(
             "Removing the forecast harms all four", partial(_worse_in, NO_FORECAST, tuple(_SPOKES))
         ),
     ),

@@ -13,7 +13,15 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from analysis.experiments.definition import BOUND
 from analysis.figures.runs import plot_estimates
-from analysis.reproduce.view import CRITICAL, DISCARDS, EFFICIENCY, METHODS, P99, View, colour
+from analysis.reproduce.subset import (
+    CRITICAL,
+    DISCARDS,
+    EFFICIENCY,
+    METHODS,
+    P99,
+    ResultSubset,
+    colour,
+)
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.style import plain
@@ -34,14 +42,14 @@ _INK = "#222222"
 _BACKING = {"color": "white", "pad": 0.3}
 
 
-def basis(view: View) -> str:
-    seeds = len(view.seeds)
-    return f"{view.name}, " + (
+def basis(subset: ResultSubset) -> str:
+    seeds = len(subset.seeds)
+    return f"{subset.name}, " + (
         f"mean and 95% interval over {seeds} seeds" if seeds > 1 else "1 seed"
     )
 
 
-def line_style(view: View, label: str) -> dict[str, Any]:
+def line_style(subset: ResultSubset, label: str) -> dict[str, Any]:
     """Lines often coincide, so each also has a hollow marker of its own."""
     if label == BOUND:
         return {
@@ -51,7 +59,7 @@ def line_style(view: View, label: str) -> dict[str, Any]:
             "label": "hindsight bound",
         }
     spare = cycle(_OTHER_MARKERS)
-    marker = {p: _MARKERS.get(p) or next(spare) for p in view.policies}[label]
+    marker = {p: _MARKERS.get(p) or next(spare) for p in subset.policies}[label]
     return {"color": colour(label), "marker": marker, "mfc": "none", "label": plain(label)}
 
 
@@ -94,11 +102,11 @@ def bars(ax: Axes, estimates: Mapping[str, Estimate]) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(3))
 
 
-def metric_bars(ax: Axes, view: View, metric: str, heading: str | None = None) -> None:
-    bars(ax, {label: view.results.estimate(label, metric) for label in view.policies})
+def metric_bars(ax: Axes, subset: ResultSubset, metric: str, heading: str | None = None) -> None:
+    bars(ax, {label: subset.results.estimate(label, metric) for label in subset.policies})
     ax.set_xlabel(heading or HEADINGS[metric])
-    if metric == "cost" and view.has_bound:
-        ax.axvline(view.results.estimate(BOUND).mean, zorder=0.8, **line_style(view, BOUND))
+    if metric == "cost" and subset.has_bound:
+        ax.axvline(subset.results.estimate(BOUND).mean, zorder=0.8, **line_style(subset, BOUND))
 
 
 def violins(ax: Axes, samples: Mapping[str, pd.Series]) -> None:
@@ -150,10 +158,13 @@ def _density(values: FloatArray, grid: FloatArray) -> FloatArray:
     return np.asarray(0.42 * density / density.max())
 
 
-def curves(ax: Axes, parts: Mapping[Any, View], metric: str, heading: str | None = None) -> None:
+def curves(
+    ax: Axes, parts: Mapping[Any, ResultSubset], metric: str, heading: str | None = None
+) -> None:
     """A metric against the keys of `parts`, with a line for each scheduler and a 95% band."""
     first, x = next(iter(parts.values())), list(parts)
-    for label in [*first.policies, *[BOUND] * (metric == "cost" and first.has_bound)]:
+    with_bound = metric == "cost" and first.has_bound
+    for label in [*first.policies, BOUND] if with_bound else first.policies:
         found = [part.results.estimate(label, metric) for part in parts.values()]
         ax.plot(x, [e.mean for e in found], **line_style(first, label))
         _band(ax, x, found, label)
@@ -162,13 +173,15 @@ def curves(ax: Axes, parts: Mapping[Any, View], metric: str, heading: str | None
         _log_from_lines(ax)
 
 
-def along(view: View, axis: str) -> dict[Any, View]:
-    return {level: view.at({axis: level}) for level in view.levels(axis)}
+def along(subset: ResultSubset, axis: str) -> dict[Any, ResultSubset]:
+    return {level: subset.at({axis: level}) for level in subset.levels(axis)}
 
 
-def grid_of(view: View, policy: str, metric: str, rows: str, columns: str) -> pd.DataFrame:
+def grid_of(
+    subset: ResultSubset, policy: str, metric: str, rows: str, columns: str
+) -> pd.DataFrame:
     """The mean over seeds at each pair of levels."""
-    own = view.at({"policy": policy})
+    own = subset.at({"policy": policy})
     means = {
         x: {
             y: own.at({rows: y, columns: x}).results.estimate(policy, metric).mean
@@ -202,7 +215,9 @@ def _short(level: Any) -> Any:
     return f"{level:g}" if isinstance(level, float) else level
 
 
-def points_table(name: str, view: View, headings: Mapping[str, str], folded: bool = True) -> Table:
+def points_table(
+    name: str, subset: ResultSubset, headings: Mapping[str, str], folded: bool = True
+) -> Table:
     """Every point of the grid, with its intervals."""
     rows = [
         {
@@ -211,11 +226,11 @@ def points_table(name: str, view: View, headings: Mapping[str, str], folded: boo
             if key not in ("scenario", "seeds") and pd.notna(level)
         }
         | {headings[metric]: e for metric, e in found.items() if e.runs}
-        for place, found in view.results.estimates(*headings)
+        for place, found in subset.results.estimates(*headings)
     ]
-    columns = [*view.results.axes, "policy", *headings.values()]
+    columns = [*subset.results.axes, "policy", *headings.values()]
     rows = [{column: row.get(column) for column in columns} for row in rows]
-    return Table(name, f"The values behind the figure ({basis(view)}).", rows, folded)
+    return Table(name, f"The values behind the figure ({basis(subset)}).", rows, folded)
 
 
 def headed(*metrics: str) -> dict[str, str]:
@@ -227,30 +242,31 @@ def by_seed(table: pd.DataFrame, policy: str, column: str, how: str) -> pd.Serie
     return table[table["policy"] == policy].groupby("seed")[column].agg(how)
 
 
-def delay_tail(view: View, policy: str, delays_s: FloatArray) -> pd.DataFrame:
+def delay_tail(subset: ResultSubset, policy: str, delays_s: FloatArray) -> pd.DataFrame:
     """P(delay > d) of the critical classes, by seed and d. A lost message is never delivered."""
-    table = view.at({"policy": policy}).detail("delays")
+    table = subset.at({"policy": policy}).detail("delays")
     tails = {
-        seed: (part["delay_s"].to_numpy() > delays_s[:, None] + 1e-9)
-        @ part["messages"].to_numpy()
+        seed: np.where(
+            part["delay_s"].to_numpy() > delays_s[:, None] + 1e-9, part["messages"], 0
+        ).sum(axis=1)
         / part["messages"].sum()
-        for seed, part in table[table["class"].isin(view.critical_classes)].groupby("seed")
+        for seed, part in table[table["class"].isin(subset.critical_classes)].groupby("seed")
     }
     return pd.DataFrame.from_dict(tails, orient="index", columns=delays_s)
 
 
-def critical_delays_s(view: View) -> FloatArray:
+def critical_delays_s(subset: ResultSubset) -> FloatArray:
     """0, one slot, ... to just past the longest critical deadline."""
-    table = view.scenario.table
-    return np.arange(table.horizon[table.critical].max(initial=0) + 3) * view.scenario.slot_s
+    table = subset.scenario.table
+    return np.arange(table.horizon[table.critical].max(initial=0) + 3) * subset.scenario.slot_s
 
 
-def tail_curves(ax: Axes, view: View) -> None:
+def tail_curves(ax: Axes, subset: ResultSubset) -> None:
     """The intervals of the curves' last values stand side by side at the right."""
-    delays_s = critical_delays_s(view)
-    for order, label in enumerate(view.policies, start=1):
-        tail = delay_tail(view, label, delays_s)
-        ax.step(delays_s, tail.mean(), where="post", **line_style(view, label))
+    delays_s = critical_delays_s(subset)
+    for order, label in enumerate(subset.policies, start=1):
+        tail = delay_tail(subset, label, delays_s)
+        ax.step(delays_s, tail.mean(), where="post", **line_style(subset, label))
         last, x = estimate(tail[delays_s[-1]]), delays_s[-1] * (1 + 0.02 * order)
         ax.vlines(x, max(last.low, 0), last.high, color=colour(label), linewidth=1.2)
         ax.plot(x, last.mean, "_", color=colour(label))

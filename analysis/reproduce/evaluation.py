@@ -1,94 +1,25 @@
-"""Running the paper's experiments, and judging its claims on their results."""
+"""Running the paper's experiments, and writing the report on them."""
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from analysis.experiments.definition import Experiment, load_experiment
+from analysis.experiments.definition import load_experiment
 from analysis.experiments.folder import RESULT_FILES, write_results
-from analysis.experiments.plan import points_of
-from analysis.experiments.results import Results
 from analysis.experiments.runner import run_experiments
 from analysis.experiments.store import STORE_FOLDER, RunStore
+from analysis.report import writer
+from analysis.report.manifest import manifest
 from analysis.report.output import new_file, output_folder
-from analysis.reproduce import ablation, overall, power, regimes, scaling, sensitivity, window
-from analysis.reproduce.verdicts import Claim, Judgement, Topic
-from analysis.reproduce.view import View
+from analysis.reproduce.results import TOPICS, Evaluation
+from analysis.reproduce.section import TITLE, notes_of, sections_of, subtitle_of
 from lyapunov_qkd.errors import InputError, InputWarning
 
 EXPERIMENT_FOLDER = Path(__file__).parent / "experiments"
-TOPICS = (
-    *(overall.TOPIC, window.KEY_TOPIC, regimes.TOPIC, power.TOPIC, window.POWER_TOPIC),
-    *(ablation.TOPIC, *scaling.TOPICS, *sensitivity.TOPICS, *scaling.UNREPORTED),
-)
 NAMES = tuple(dict.fromkeys(topic.experiment for topic in TOPICS))
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One claim, judged on each scenario of its experiment."""
-
-    topic: Topic
-    claim: Claim
-    judgements: Mapping[str, Judgement]
-
-    @property
-    def first(self) -> Judgement:
-        return next(iter(self.judgements.values()))
-
-    def rows(self) -> list[dict[str, Any]]:
-        about = {"topic": self.topic.title, "claim": self.claim.text, "paper": self.claim.printed}
-        return [
-            about | {"scenario": scenario} | vars(judgement)
-            for scenario, judgement in self.judgements.items()
-        ]
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The experiments and their results, each by the name of its file."""
-
-    experiments: Mapping[str, Experiment]
-    results: Mapping[str, Results]
-    quick: bool = False
-
-    @cached_property
-    def views(self) -> dict[str, list[View]]:
-        """For each experiment, one view for each scenario that has any run."""
-        views = {}
-        for name, results in self.results.items():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", InputWarning)  # given once already
-                points = points_of(self.experiments[name])
-            views[name] = [View.of(results, points, s) for s in results.levels("scenario")]
-        return views
-
-    @property
-    def topics(self) -> list[Topic]:
-        return [topic for topic in TOPICS if self.views.get(topic.experiment)]
-
-    @cached_property
-    def findings(self) -> list[Finding]:
-        return [
-            Finding(
-                topic, claim, {view.name: claim.on(view) for view in self.views[topic.experiment]}
-            )
-            for topic in self.topics
-            for claim in topic.claims
-        ]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "quick": self.quick,
-            "runs": sum(len(results.table) for results in self.results.values()),
-            "reused": sum(results.reused for results in self.results.values()),
-            "failed": sum(len(results.failures) for results in self.results.values()),
-            "claims": [row for finding in self.findings for row in finding.rows()],
-        }
+_REPORT_FILES = (*writer.REPORT_FILES, "tables/verdicts.csv")
 
 
 def reproduce_paper(
@@ -104,19 +35,17 @@ def reproduce_paper(
     `experiments` is a folder of changed files from `copy_experiments`; one that is missing there
     is left out of the report.
     """
-    from analysis.reproduce.report import REPORT_FILES, write_evaluation
-
     folder = Path(out).expanduser()
     files = _files_in(EXPERIMENT_FOLDER if experiments is None else Path(experiments).expanduser())
     loaded = {name: load_experiment(path, quick=quick) for name, path in files.items()}
     expected = [f"results/{name}/{file}" for name in files for file in RESULT_FILES]
-    with output_folder(folder, (*REPORT_FILES, *expected)) as staging:
+    with output_folder(folder, (*_REPORT_FILES, *expected)) as staging:
         store = RunStore(folder / STORE_FOLDER)
         found = run_experiments(list(loaded.values()), store, workers=workers, cluster=cluster)
         evaluation = Evaluation(loaded, dict(zip(loaded, found, strict=True)), quick)
         for name, results in evaluation.results.items():
             write_results(results, staging / "results" / name)
-        write_evaluation(evaluation, staging)
+        _write_report(evaluation, staging)
     return evaluation
 
 
@@ -135,6 +64,18 @@ def copy_experiments(folder: str | os.PathLike[str]) -> Sequence[Path]:
         with new_file(copy) as draft:
             draft.write_bytes(path.read_bytes())
     return list(copies)
+
+
+def _write_report(evaluation: Evaluation, folder: Path) -> None:
+    about = {name: results.about for name, results in evaluation.results.items()}
+    writer.write_report(
+        folder,
+        TITLE,
+        subtitle_of(evaluation),
+        sections_of(evaluation),
+        manifest(quick=evaluation.quick, experiments=about),
+        notes_of(evaluation),
+    )
 
 
 def _files_in(folder: Path) -> dict[str, Path]:

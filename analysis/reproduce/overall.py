@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 from analysis.experiments.definition import BOUND
 from analysis.report.content import Plot
 from analysis.reproduce import drawing
-from analysis.reproduce import verdicts as v
-from analysis.reproduce.view import (
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
     ACTIVE,
     BASELINES,
     DISCARDS,
@@ -23,7 +23,7 @@ from analysis.reproduce.view import (
     SCHEME,
     STATIC,
     TIMEOUTS,
-    View,
+    ResultSubset,
     colour,
 )
 from lyapunov_qkd.estimates import estimate
@@ -44,27 +44,27 @@ _PER_BIT = {FIFO: 0.42, PRIORITY: 0.58, SCHEME: 0.81}
 _EFFICIENCY_GAIN = {PRIORITY: 40, FIFO: 93}
 
 
-def delay_figure(view: View) -> Plot:
+def delay_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
-        classes = view.scenario.classes
+        classes = subset.scenario.classes
         axes = figure.subplots(2, len(classes), sharey=True, squeeze=False)
         for (top, bottom), kind in zip(axes.T, classes, strict=True):
-            drawing.metric_bars(top, view, f"classes.{kind.name}.{P99}", "P99 delay (s)")
+            drawing.metric_bars(top, subset, f"classes.{kind.name}.{P99}", "P99 delay (s)")
             top.set_title(f"{plain(kind.name)}\ndeadline {kind.deadline_ms / 1000:g} s", size=9)
-            drawing.metric_bars(bottom, view, f"classes.{kind.name}.{DISCARDS}", "Discarded (%)")
+            drawing.metric_bars(bottom, subset, f"classes.{kind.name}.{DISCARDS}", "Discarded (%)")
 
     caption = (
         "Top: P99 delay of the served messages, by class and scheduler. That flatters a scheduler "
-        f"which loses many, so the share lost is below it ({drawing.basis(view)})."
+        f"which loses many, so the share lost is below it ({drawing.basis(subset)})."
     )
     return Plot("p99-by-class", caption, draw, (drawing.WIDTH_IN, 4.8))
 
 
-def delay_table(view: View) -> Table:
+def delay_table(subset: ResultSubset) -> Table:
     rows = []
-    for name in view.scenario.table.names:
-        for label in view.policies:
-            found = partial(view.values, label)
+    for name in subset.scenario.table.names:
+        for label in subset.policies:
+            found = partial(subset.values, label)
             row = {"class": name, "scheduler": label}
             over_all = found(f"classes.{name}.delay_all.p99_s")
             never = int(np.isinf(over_all).sum())
@@ -85,23 +85,23 @@ def delay_table(view: View) -> Table:
             )
     caption = (
         "Delay of served messages, and of all messages with a lost one counted as never "
-        f"delivered ({drawing.basis(view)})."
+        f"delivered ({drawing.basis(subset)})."
     )
     return Table("delays", caption, rows, folded=True)
 
 
-def discard_figure(view: View) -> Plot:
+def discard_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
         left, middle, right = figure.subplots(1, 3, sharey=True)
-        timeouts = [view.results.estimate(label, TIMEOUTS).mean for label in view.policies]
-        totals = {label: view.results.estimate(label, DISCARDS) for label in view.policies}
+        timeouts = [subset.results.estimate(label, TIMEOUTS).mean for label in subset.policies]
+        totals = {label: subset.results.estimate(label, DISCARDS) for label in subset.policies}
         drawing.bars(left, totals)
         for row, (label, total) in enumerate(totals.items()):
             active, start = total.mean - timeouts[row], timeouts[row]
             left.barh(row, active, 0.65, start, fc="white", ec=colour(label), hatch="/////", lw=0)
         left.set_xlabel(drawing.HEADINGS[DISCARDS])
-        drawing.metric_bars(middle, view, EFFICIENCY)
-        drawing.metric_bars(right, view, "cost")
+        drawing.metric_bars(middle, subset, EFFICIENCY)
+        drawing.metric_bars(right, subset, "cost")
         kinds = [
             Patch(fc="#777777", label="timeouts"),
             Patch(fc="white", ec="#777777", hatch="/////", lw=0, label="active drops"),
@@ -111,104 +111,106 @@ def discard_figure(view: View) -> Plot:
 
     caption = (
         "Discards, split into timeouts and active drops (dropped or refused); key efficiency; and "
-        f"the cost that the paper sets out to minimise ({drawing.basis(view)})."
+        f"the cost that the paper sets out to minimise ({drawing.basis(subset)})."
     )
     return Plot("discards-efficiency-cost", caption, draw, (drawing.WIDTH_IN, 3.0))
 
 
-def cost_table(view: View) -> Table:
+def cost_table(subset: ResultSubset) -> Table:
     rows = []
-    for label in sorted(view.results.levels("policy"), key=lambda p: view.results.estimate(p).mean):
-        row = {"scheduler": label, "cost J": view.results.estimate(label)}
+    for label in sorted(
+        subset.results.levels("policy"), key=lambda p: subset.results.estimate(p).mean
+    ):
+        row = {"scheduler": label, "cost J": subset.results.estimate(label)}
         if label != BOUND:
-            met = view.values(label, "quotas_met")
-            bounded = view.has_bound and not view.values(label, "unbounded_key").any()
+            met = subset.values(label, "quotas_met")
+            bounded = subset.has_bound and not subset.values(label, "unbounded_key").any()
             row |= {
-                "above the bound": view.results.difference(label, BOUND) if bounded else None,
-                "timeouts (%)": view.results.estimate(label, TIMEOUTS),
-                "active drops (%)": view.results.estimate(label, ACTIVE),
-                "critical per kbit": view.results.estimate(label, EFFICIENCY),
+                "above the bound": subset.results.difference(label, BOUND) if bounded else None,
+                "timeouts (%)": subset.results.estimate(label, TIMEOUTS),
+                "active drops (%)": subset.results.estimate(label, ACTIVE),
+                "critical per kbit": subset.results.estimate(label, EFFICIENCY),
                 "quotas met": f"{int(met.sum())} of {len(met)}",
             }
         rows.append(row)
     caption = (
         "No scheduler can cost less than the hindsight bound on the same trace; ideal has "
-        f"unbounded key, so the bound does not apply to it ({drawing.basis(view)})."
+        f"unbounded key, so the bound does not apply to it ({drawing.basis(subset)})."
     )
     return Table("costs", caption, rows)
 
 
-def _deadline_s(view: View, name: str) -> float:
-    return view.scenario.classes[view.scenario.table.index(name)].deadline_ms / 1000
+def _deadline_s(subset: ResultSubset, name: str) -> float:
+    return subset.scenario.classes[subset.scenario.table.index(name)].deadline_ms / 1000
 
 
-def _p99_is(name: str, policy: str, paper_s: float, view: View) -> v.Judgement:
-    found = v.near(view.results.estimate(policy, f"classes.{name}.{P99}"), paper_s, "s")
-    if paper_s > (deadline_s := _deadline_s(view, name)):
+def _p99_is(name: str, policy: str, paper_s: float, subset: ResultSubset) -> st.Judgement:
+    found = st.near(subset.results.estimate(policy, f"classes.{name}.{P99}"), paper_s, "s")
+    if paper_s > (deadline_s := _deadline_s(subset, name)):
         reason = f"A {name} message is discarded at {deadline_s:g} s, so none is delivered later"
-        return v.impossible(reason, found.measured)
+        return st.impossible(reason, found.measured)
     return found
 
 
-def _efficiency_is(policy: str, per_bit: float, view: View) -> v.Judgement:
-    found = v.near(estimate(view.values(policy, EFFICIENCY) / 1000), per_bit)
-    table = view.scenario.table
+def _efficiency_is(policy: str, per_bit: float, subset: ResultSubset) -> st.Judgement:
+    found = st.near(estimate(subset.values(policy, EFFICIENCY) / 1000), per_bit)
+    table = subset.scenario.table
     if table.critical.any() and per_bit * (least := table.cheapest_bits[table.critical].min()) > 1:
         reason = (
             f"It would leave {1 / per_bit:.1f} key bits for a message, and a one-time pad spends "
             f"one on every bit sent (here at least {least})"
         )
-        return v.impossible(reason, found.measured)
+        return st.impossible(reason, found.measured)
     return found
 
 
-def _efficiency_gain(baseline: str, percent: float, view: View) -> v.Judgement:
-    lost = v.reduction(view.values(SCHEME, EFFICIENCY), view.values(baseline, EFFICIENCY))
-    return v.near(lost.scaled(-1), percent, "%")
+def _efficiency_gain(baseline: str, percent: float, subset: ResultSubset) -> st.Judgement:
+    lost = st.reduction(subset.values(SCHEME, EFFICIENCY), subset.values(baseline, EFFICIENCY))
+    return st.near(lost.scaled(-1), percent, "%")
 
 
-def _lowest_tails(view: View) -> v.Judgement:
-    return v.every(
+def _lowest_tails(subset: ResultSubset) -> st.Judgement:
+    return st.every(
         {
-            f"{name}, against {other}": v.below(
-                view.values(SCHEME, f"classes.{name}.{P99}"),
-                view.values(other, f"classes.{name}.{P99}"),
+            f"{name}, against {other}": st.below(
+                subset.values(SCHEME, f"classes.{name}.{P99}"),
+                subset.values(other, f"classes.{name}.{P99}"),
                 "s",
             )
-            for name in view.scenario.table.names
+            for name in subset.scenario.table.names
             for other in BASELINES
         }
     )
 
 
-def _tail_not_median(view: View) -> v.Judgement:
+def _tail_not_median(subset: ResultSubset) -> st.Judgement:
     def gain(metric: str) -> pd.Series:
-        return view.values(PRIORITY, metric) - view.values(SCHEME, metric)
+        return subset.values(PRIORITY, metric) - subset.values(SCHEME, metric)
 
-    return v.above(gain(P99), gain("delay_served.median_s"), "s")
-
-
-def _protection_in_time(view: View) -> v.Judgement:
-    return v.below(view.values(SCHEME, f"classes.Prot.{DISCARDS}"), 1.0, "% lost", or_equal=True)
+    return st.above(gain(P99), gain("delay_served.median_s"), "s")
 
 
-def _discards_fall(view: View) -> v.Judgement:
-    return v.every(v.falling(((p, view.values(p, DISCARDS)) for p in METHODS), "%"))
+def _protection_in_time(subset: ResultSubset) -> st.Judgement:
+    return st.below(subset.values(SCHEME, f"classes.Prot.{DISCARDS}"), 1.0, "% lost", or_equal=True)
 
 
-def _timeouts_fall_most(view: View) -> v.Judgement:
-    saved = [view.values(FIFO, m) - view.values(SCHEME, m) for m in (TIMEOUTS, ACTIVE)]
-    return v.above(saved[0], saved[1], "points")
+def _discards_fall(subset: ResultSubset) -> st.Judgement:
+    return st.every(st.falling(((p, subset.values(p, DISCARDS)) for p in METHODS), "%"))
 
 
-def _most_efficient(view: View) -> v.Judgement:
-    own = view.values(SCHEME, EFFICIENCY)
-    return v.every(
-        {f"against {p}": v.above(own, view.values(p, EFFICIENCY), "per kbit") for p in BASELINES}
+def _timeouts_fall_most(subset: ResultSubset) -> st.Judgement:
+    saved = [subset.values(FIFO, m) - subset.values(SCHEME, m) for m in (TIMEOUTS, ACTIVE)]
+    return st.above(saved[0], saved[1], "points")
+
+
+def _most_efficient(subset: ResultSubset) -> st.Judgement:
+    own = subset.values(SCHEME, EFFICIENCY)
+    return st.every(
+        {f"against {p}": st.above(own, subset.values(p, EFFICIENCY), "per kbit") for p in BASELINES}
     )
 
 
-TOPIC = v.Topic(
+TOPIC = st.Topic(
     "Overall effectiveness",
     "overall",
     "All schedulers run on the same traces. key-aware is the paper's scheme, and fifo, priority "
@@ -216,31 +218,43 @@ TOPIC = v.Topic(
     "to show what the cheaper mode does by itself.",
     (delay_figure, delay_table, discard_figure, cost_table),
     (
-        v.Claim("key-aware has a lower P99 delay than each baseline in every class", _lowest_tails),
-        v.Claim("Its gain over priority is larger at P99 than at the median", _tail_not_median),
-        v.Claim(
+        st.Statement(
+            "key-aware has a lower P99 delay than each baseline in every class", _lowest_tails
+        ),
+        st.Statement(
+            "Its gain over priority is larger at P99 than at the median", _tail_not_median
+        ),
+        st.Statement(
             "Its Prot P99 is within 150 ms (taken with lost messages counted)", _protection_in_time
         ),
-        v.Claim("Discards fall from fifo to priority, static-quota and key-aware", _discards_fall),
-        v.Claim("Against fifo it saves more in timeouts than in active drops", _timeouts_fall_most),
-        v.Claim("It has a higher key efficiency than each baseline", _most_efficient),
+        st.Statement(
+            "Discards fall from fifo to priority, static-quota and key-aware", _discards_fall
+        ),
+        st.Statement(
+            "Against fifo it saves more in timeouts than in active drops", _timeouts_fall_most
+        ),
+        st.Statement("It has a higher key efficiency than each baseline", _most_efficient),
         *(
-            v.Claim(f"{name} P99, {policy}", partial(_p99_is, name, policy, s), f"{s:g} s")
+            st.Statement(f"{name} P99, {policy}", partial(_p99_is, name, policy, s), f"{s:g} s")
             for name, printed in _P99.items()
             for policy, s in zip((PRIORITY, SCHEME), printed[:2], strict=True)
         ),
         *(
-            v.cut(f"{name} P99, cut from priority", SCHEME, PRIORITY, f"classes.{name}.{P99}", cut)
+            st.cut(f"{name} P99, cut from priority", SCHEME, PRIORITY, f"classes.{name}.{P99}", cut)
             for name, (_, _, cut) in _P99.items()
         ),
-        *(v.number(f"Discards, {p}", p, DISCARDS, value, "%") for p, value in _DISCARDS.items()),
-        *(v.number(f"Timeouts, {p}", p, TIMEOUTS, value, "%") for p, value in _TIMEOUTS.items()),
+        *(st.number(f"Discards, {p}", p, DISCARDS, value, "%") for p, value in _DISCARDS.items()),
+        *(st.number(f"Timeouts, {p}", p, TIMEOUTS, value, "%") for p, value in _TIMEOUTS.items()),
         *(
-            v.Claim(f"Critical messages per key bit, {p}", partial(_efficiency_is, p, x), f"{x:g}")
+            st.Statement(
+                f"Critical messages per key bit, {p}", partial(_efficiency_is, p, x), f"{x:g}"
+            )
             for p, x in _PER_BIT.items()
         ),
         *(
-            v.Claim(f"Key efficiency, gain over {p}", partial(_efficiency_gain, p, x), f"{x:g}%")
+            st.Statement(
+                f"Key efficiency, gain over {p}", partial(_efficiency_gain, p, x), f"{x:g}%"
+            )
             for p, x in _EFFICIENCY_GAIN.items()
         ),
     ),

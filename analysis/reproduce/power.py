@@ -3,8 +3,16 @@
 from functools import partial
 
 from analysis.reproduce import drawing
-from analysis.reproduce import verdicts as v
-from analysis.reproduce.view import BASELINES, FIFO, METHODS, PRIORITY, SCHEME, STATIC, View
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
+    BASELINES,
+    FIFO,
+    METHODS,
+    PRIORITY,
+    SCHEME,
+    STATIC,
+    ResultSubset,
+)
 from lyapunov_qkd.tables import Table
 
 _RMSE, _COUNT, _DWELL = "tracking.rmse_kw", "tracking.violations", "tracking.violation_s"
@@ -21,34 +29,38 @@ _CUTS = (
 )
 
 
-def tracking_table(view: View) -> Table:
+def tracking_table(subset: ResultSubset) -> Table:
     headings = {m: f"{name} ({unit})" if unit else name for m, (name, unit, _) in _COLUMNS.items()}
     headings["tracking.shortage_rmse_kw"] = "RMS distance from unbounded key (kW)"
     rows = [
-        {"scheduler": label} | {h: view.results.estimate(label, m) for m, h in headings.items()}
-        for label in view.policies
+        {"scheduler": label} | {h: subset.results.estimate(label, m) for m, h in headings.items()}
+        for label in subset.policies
     ]
-    feeder = view.scenario.grid.feeder if view.scenario.grid else None
+    feeder = subset.scenario.grid.feeder if subset.scenario.grid else None
     on = f" on {feeder}" if isinstance(feeder, str) else ""
-    return Table("power-tracking", f"Power tracking{on} ({drawing.basis(view)}).", rows)
+    return Table("power-tracking", f"Power tracking{on} ({drawing.basis(subset)}).", rows)
 
 
-def _ranked(metric: str, view: View) -> v.Judgement:
-    return v.every(v.falling(((p, view.values(p, metric)) for p in METHODS), _COLUMNS[metric][1]))
+def _ranked(metric: str, subset: ResultSubset) -> st.Judgement:
+    return st.every(
+        st.falling(((p, subset.values(p, metric)) for p in METHODS), _COLUMNS[metric][1])
+    )
 
 
-def _lowest(metric: str, view: View) -> v.Judgement:
-    own, unit = view.values(SCHEME, metric), _COLUMNS[metric][1]
-    return v.every({f"against {p}": v.below(own, view.values(p, metric), unit) for p in BASELINES})
+def _lowest(metric: str, subset: ResultSubset) -> st.Judgement:
+    own, unit = subset.values(SCHEME, metric), _COLUMNS[metric][1]
+    return st.every(
+        {f"against {p}": st.below(own, subset.values(p, metric), unit) for p in BASELINES}
+    )
 
 
-def _steadier(view: View) -> v.Judgement:
-    spread = {p: v.scatter(view.values(p, _RMSE)) for p in METHODS}
+def _steadier(subset: ResultSubset) -> st.Judgement:
+    spread = {p: st.scatter(subset.values(p, _RMSE)) for p in METHODS}
     unit = "kW from the median"
-    return v.every({f"against {p}": v.below(spread[SCHEME], spread[p], unit) for p in BASELINES})
+    return st.every({f"against {p}": st.below(spread[SCHEME], spread[p], unit) for p in BASELINES})
 
 
-TOPIC = v.Topic(
+TOPIC = st.Topic(
     "Power tracking",
     "tracking",
     "The appendix with the paper's power model is missing, so the fleet, the reference and the "
@@ -56,19 +68,21 @@ TOPIC = v.Topic(
     "the fleet's regulation. A violation is a stretch with an error above the tolerance.",
     (tracking_table,),
     (
-        v.Claim("key-aware has a lower RMSE than each baseline", partial(_lowest, _RMSE)),
-        v.Claim(
+        st.Statement("key-aware has a lower RMSE than each baseline", partial(_lowest, _RMSE)),
+        st.Statement(
             "RMSE falls from fifo to priority, static-quota and key-aware", partial(_ranked, _RMSE)
         ),
-        v.Claim("key-aware has fewer violations than each baseline", partial(_lowest, _COUNT)),
-        v.Claim("It spends less time in violation than each baseline", partial(_lowest, _DWELL)),
-        v.Claim("Its RMSE varies least by seed", _steadier),
+        st.Statement("key-aware has fewer violations than each baseline", partial(_lowest, _COUNT)),
+        st.Statement(
+            "It spends less time in violation than each baseline", partial(_lowest, _DWELL)
+        ),
+        st.Statement("Its RMSE varies least by seed", _steadier),
         *(
-            v.number(f"{name}, {policy}", policy, metric, value, unit)
+            st.number(f"{name}, {policy}", policy, metric, value, unit)
             for metric, (name, unit, values) in _COLUMNS.items()
             for policy, value in zip(METHODS, values, strict=True)
         ),
-        *(v.cut(f"{_COLUMNS[m][0]}, cut from {p}", SCHEME, p, m, cut) for m, p, cut in _CUTS),
+        *(st.cut(f"{_COLUMNS[m][0]}, cut from {p}", SCHEME, p, m, cut) for m, p, cut in _CUTS),
     ),
     side_by_side=True,
 )

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from analysis.report.content import Plot
 from analysis.reproduce import drawing
-from analysis.reproduce import verdicts as v
-from analysis.reproduce.view import (
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
     BASELINES,
     DISCARDS,
     FIFO,
@@ -19,7 +19,7 @@ from analysis.reproduce.view import (
     PRIORITY,
     RECOVERY,
     SCHEME,
-    View,
+    ResultSubset,
 )
 from lyapunov_qkd.scenario.supply import REGIMES
 from lyapunov_qkd.tables import Table
@@ -34,18 +34,18 @@ _DISCARDS = {FIFO: (6.0, 11.0, 18.0), SCHEME: (1.0, 2.0, 3.5)}
 _DISCARD_CUT = {FIFO: (80, 80, 80)}
 
 
-def _regimes_of(view: View) -> list[str]:
-    return [regime for regime in REGIMES if regime in set(view.detail("regimes")["regime"])]
+def _regimes_of(subset: ResultSubset) -> list[str]:
+    return [regime for regime in REGIMES if regime in set(subset.detail("regimes")["regime"])]
 
 
-def violin_figure(name: str, metric: str, what: str, view: View) -> Plot:
-    regimes = _regimes_of(view)
+def violin_figure(name: str, metric: str, what: str, subset: ResultSubset) -> Plot:
+    regimes = _regimes_of(subset)
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots(1, len(regimes), sharey=True, squeeze=False)[0]
         for ax, regime in zip(axes, regimes, strict=True):
-            part = view.regime(regime)
-            samples = {label: part.values(label, metric) for label in view.policies}
+            part = subset.regime(regime)
+            samples = {label: part.values(label, metric) for label in subset.policies}
             drawing.violins(ax, samples)
             drawing.note_rows(ax, [f"{sample.dropna().mean():.3g}" for sample in samples.values()])
             ax.set(title=regime.capitalize(), xlabel=drawing.HEADINGS[metric])
@@ -53,13 +53,13 @@ def violin_figure(name: str, metric: str, what: str, view: View) -> Plot:
 
     caption = (
         f"{what} in each supply regime. A dot is one seed, the figure is the mean, and the "
-        f"scales differ ({view.name})."
+        f"scales differ ({subset.name})."
     )
     return Plot(name, caption, draw, (drawing.WIDTH_IN, 3.3))
 
 
-def regime_table(view: View) -> Table:
-    parts = {regime: view.regime(regime) for regime in _regimes_of(view)}
+def regime_table(subset: ResultSubset) -> Table:
+    parts = {regime: subset.regime(regime) for regime in _regimes_of(subset)}
     headings = drawing.headed(P99, DISCARDS, "cost")
     rows = [
         {"regime": regime, "scheduler": label}
@@ -67,11 +67,11 @@ def regime_table(view: View) -> Table:
         for regime, part in parts.items()
         for label in part.policies
     ]
-    return Table("regimes", f"Each regime's values ({drawing.basis(view)}).", rows, folded=True)
+    return Table("regimes", f"Each regime's values ({drawing.basis(subset)}).", rows, folded=True)
 
 
-def recovery_figure(view: View) -> Plot:
-    table = view.detail("recoveries")
+def recovery_figure(subset: ResultSubset) -> Plot:
+    table = subset.detail("recoveries")
 
     def draw(figure: Figure) -> None:
         switches = dict(list(table.groupby(["before", "after"], sort=False)))
@@ -80,9 +80,9 @@ def recovery_figure(view: View) -> Plot:
         for ax, (title, part) in zip(
             axes, ({"All\nswitches": table} | panels).items(), strict=True
         ):
-            times = {p: part.loc[part["policy"] == p, "time_s"] for p in view.policies}
+            times = {p: part.loc[part["policy"] == p, "time_s"] for p in subset.policies}
             drawing.violins(ax, times)
-            shares = [part.loc[part["policy"] == p, "censored"].mean() for p in view.policies]
+            shares = [part.loc[part["policy"] == p, "censored"].mean() for p in subset.policies]
             drawing.note_rows(ax, [f"{share:.0%}" if share > 0 else "" for share in shares])
             ax.set(title=title, xlabel="Recovery (s)")
         drawing.legend_above(figure)
@@ -91,30 +91,30 @@ def recovery_figure(view: View) -> Plot:
         "Time from a switch until every class meets its quota again, with foreknowledge "
         f"({FORESEEING}) and without (all others). The percentage is the share that had not "
         "recovered by the next switch; those count at the regime's length, which understates "
-        f"them ({view.name})."
+        f"them ({subset.name})."
     )
     return Plot("recovery", caption, draw, (drawing.WIDTH_IN, 3.5))
 
 
-def tail_figure(view: View) -> Plot:
+def tail_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
-        drawing.tail_curves(figure.add_subplot(), view)
+        drawing.tail_curves(figure.add_subplot(), subset)
         drawing.legend_above(figure)
 
     caption = (
         "CCDF of the critical classes' waiting time. A lost message is never delivered, so a "
         "curve levels off at the share lost, or leaves the figure if none is. The bars at the "
-        f"right are the intervals of that share ({drawing.basis(view)})."
+        f"right are the intervals of that share ({drawing.basis(subset)})."
     )
     return Plot("critical-ccdf", caption, draw, (drawing.WIDTH_IN, 3.8))
 
 
-def reserve_figure(view: View) -> Plot:
+def reserve_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
         ax = figure.add_subplot()
-        for label in view.policies:
-            duration_s, depth = view.values(label, _DURATION), 100 * view.values(label, _DEPTH)
-            style = drawing.line_style(view, label)
+        for label in subset.policies:
+            duration_s, depth = subset.values(label, _DURATION), 100 * subset.values(label, _DEPTH)
+            style = drawing.line_style(subset, label)
             style["label"] += "" if depth.notna().any() else " (none)"
             ax.plot(duration_s, depth, linestyle="", markersize=5, **style)
         if ax.dataLim.xmax > 0:
@@ -126,12 +126,12 @@ def reserve_figure(view: View) -> Plot:
     caption = (
         "Reserve activations, one mark for each seed that has any. The baselines keep no reserve, "
         "so all are measured by one yardstick: critical messages paid for from the bottom tenth "
-        f"of the store ({view.name})."
+        f"of the store ({subset.name})."
     )
     return Plot("reserve-depth-duration", caption, draw, (drawing.WIDTH_IN, 3.6))
 
 
-def resilience_table(view: View) -> Table:
+def resilience_table(subset: ResultSubset) -> Table:
     headings = {
         RECOVERY: "Recovery (s), at least",
         "resilience.recovery.censored_share": "Share not recovered",
@@ -141,106 +141,114 @@ def resilience_table(view: View) -> Table:
         _DURATION: "Duration (s)",
         "resilience.own_reserve.count": "Activations of its own reserve",
     }
-    return drawing.points_table("resilience", view, headings)
+    return drawing.points_table("resilience", subset, headings)
 
 
-def _ordered(metric: str, unit: str, view: View) -> v.Judgement:
-    parts: dict[str, v.Judgement] = {}
+def _ordered(metric: str, unit: str, subset: ResultSubset) -> st.Judgement:
+    parts: dict[str, st.Judgement] = {}
     for regime in REGIMES:
-        series = [(p, view.regime(regime).values(p, metric)) for p in METHODS]
-        parts |= {f"{regime}, {pair}": part for pair, part in v.falling(series, unit).items()}
-    return v.every(parts)
+        series = [(p, subset.regime(regime).values(p, metric)) for p in METHODS]
+        parts |= {f"{regime}, {pair}": part for pair, part in st.falling(series, unit).items()}
+    return st.every(parts)
 
 
-def _steadier(view: View) -> v.Judgement:
+def _steadier(subset: ResultSubset) -> st.Judgement:
     def spread(regime: str, policy: str) -> pd.Series:
-        return v.scatter(view.regime(regime).values(policy, P99))
+        return st.scatter(subset.regime(regime).values(policy, P99))
 
-    return v.every(
+    return st.every(
         {
-            f"{r}, against {p}": v.below(spread(r, SCHEME), spread(r, p), "s from the median")
+            f"{r}, against {p}": st.below(spread(r, SCHEME), spread(r, p), "s from the median")
             for r in REGIMES[:2]
             for p in BASELINES
         }
     )
 
 
-def _fewer_discards(view: View) -> v.Judgement:
-    lost = {r: [view.regime(r).values(p, DISCARDS) for p in (SCHEME, FIFO)] for r in REGIMES}
-    return v.every({regime: v.below(a, b, "%") for regime, (a, b) in lost.items()})
+def _fewer_discards(subset: ResultSubset) -> st.Judgement:
+    lost = {r: [subset.regime(r).values(p, DISCARDS) for p in (SCHEME, FIFO)] for r in REGIMES}
+    return st.every({regime: st.below(a, b, "%") for regime, (a, b) in lost.items()})
 
 
-def _foreknowledge_helps_all(view: View) -> v.Judgement:
-    found = v.below(view.values(FORESEEING, RECOVERY), view.values(SCHEME, RECOVERY), "s")
-    schedulers = {label: view.point(label).scheduler for label in BASELINES}
+def _foreknowledge_helps_all(subset: ResultSubset) -> st.Judgement:
+    found = st.below(subset.values(FORESEEING, RECOVERY), subset.values(SCHEME, RECOVERY), "s")
+    schedulers = {label: subset.point(label).scheduler for label in BASELINES}
     if blind := [p for p, s in schedulers.items() if s and "beta" not in s.parameter_names()]:
         reason = (
             f"Foreknowledge acts only on the reserve fraction, and {', '.join(blind)} have none"
         )
-        return v.impossible(reason, f"key-aware with it and without: {found.measured}")
+        return st.impossible(reason, f"key-aware with it and without: {found.measured}")
     return found
 
 
-def _fastest_recovery(view: View) -> v.Judgement:
-    own = view.values(SCHEME, RECOVERY)
-    return v.every({f"against {p}": v.below(own, view.values(p, RECOVERY), "s") for p in BASELINES})
+def _fastest_recovery(subset: ResultSubset) -> st.Judgement:
+    own = subset.values(SCHEME, RECOVERY)
+    return st.every(
+        {f"against {p}": st.below(own, subset.values(p, RECOVERY), "s") for p in BASELINES}
+    )
 
 
-def _recovery_cut(policy: str, paper: tuple[float, float], view: View) -> v.Judgement:
-    view.at({"policy": policy})  # says so if that scheduler was not run
-    table = view.detail("recoveries")
+def _recovery_cut(policy: str, paper: tuple[float, float], subset: ResultSubset) -> st.Judgement:
+    subset.at({"policy": policy})  # says so if that scheduler was not run
+    table = subset.detail("recoveries")
     medians = [drawing.by_seed(table, p, "time_s", "median") for p in (policy, PRIORITY)]
-    return v.near(v.reduction(*medians), paper, "%")
+    return st.near(st.reduction(*medians), paper, "%")
 
 
-def _lightest_tail(view: View) -> v.Judgement:
-    delays_s = drawing.critical_delays_s(view)[1:-2]
-    tails = {p: 100 * drawing.delay_tail(view, p, delays_s) for p in METHODS}
-    return v.every(
+def _lightest_tail(subset: ResultSubset) -> st.Judgement:
+    delays_s = drawing.critical_delays_s(subset)[1:-2]
+    tails = {p: 100 * drawing.delay_tail(subset, p, delays_s) for p in METHODS}
+    return st.every(
         {
-            f"over {d:.3g} s, against {p}": v.below(tails[SCHEME][d], tails[p][d], "%", True)
+            f"over {d:.3g} s, against {p}": st.below(tails[SCHEME][d], tails[p][d], "%", True)
             for p in BASELINES
             for d in delays_s
         }
     )
 
 
-def _far_tail(baseline: str, beyond_s: float, factor: float, view: View) -> v.Judgement:
+def _far_tail(baseline: str, beyond_s: float, factor: float, subset: ResultSubset) -> st.Judgement:
     own, other = (
-        drawing.delay_tail(view, p, np.array([beyond_s]))[beyond_s] for p in (SCHEME, baseline)
+        drawing.delay_tail(subset, p, np.array([beyond_s]))[beyond_s] for p in (SCHEME, baseline)
     )
-    longest_s = max((c.deadline_ms / 1000 for c in view.scenario.classes if c.critical), default=0)
+    longest_s = max(
+        (c.deadline_ms / 1000 for c in subset.scenario.classes if c.critical), default=0
+    )
     if longest_s <= beyond_s:
-        shares = f"{v.amount(100 * own, '%')} against {v.amount(100 * other, '%')}"
+        shares = f"{st.amount(100 * own, '%')} against {st.amount(100 * other, '%')}"
         reason = f"No critical message waits past its deadline, which is at most {longest_s:g} s"
-        return v.impossible(reason, f"Never delivered: {shares}")
-    return v.below(100 * own, 100 * other / factor, "%")
+        return st.impossible(reason, f"Never delivered: {shares}")
+    return st.below(100 * own, 100 * other / factor, "%")
 
 
-def _deeper_but_shorter(view: View) -> v.Judgement:
-    depths = [100 * view.values(p, _DEPTH) for p in (SCHEME, PRIORITY)]
-    durations = [view.values(p, _DURATION) for p in (SCHEME, PRIORITY)]
-    return v.every(
+def _deeper_but_shorter(subset: ResultSubset) -> st.Judgement:
+    depths = [100 * subset.values(p, _DEPTH) for p in (SCHEME, PRIORITY)]
+    durations = [subset.values(p, _DURATION) for p in (SCHEME, PRIORITY)]
+    return st.every(
         {
-            "deeper": v.above(depths[0], depths[1], "%"),
-            "shorter": v.below(durations[0], durations[1], "s"),
+            "deeper": st.above(depths[0], depths[1], "%"),
+            "shorter": st.below(durations[0], durations[1], "s"),
         }
     )
 
 
 def _by_regime(
     what: str, metric: str, unit: str, values: _Printed, cuts: _Printed
-) -> list[v.Claim]:
+) -> list[st.Statement]:
     claims = []
     for i, regime in enumerate(REGIMES):
         label = f"{what}, {regime}"
-        found = [v.number(f"{label}, {p}", p, metric, x[i], unit) for p, x in values.items()]
-        found += [v.cut(f"{label}, cut from {p}", SCHEME, p, metric, x[i]) for p, x in cuts.items()]
-        claims += [v.narrowed(claim, partial(View.regime, regime=regime)) for claim in found]
+        found = [st.number(f"{label}, {p}", p, metric, x[i], unit) for p, x in values.items()]
+        found += [
+            st.cut(f"{label}, cut from {p}", SCHEME, p, metric, x[i]) for p, x in cuts.items()
+        ]
+        claims += [
+            st.narrowed(claim, partial(ResultSubset.regime, regime=regime)) for claim in found
+        ]
     return claims
 
 
-TOPIC = v.Topic(
+TOPIC = st.Topic(
     "Regimes and switches",
     "regimes",
     "A message counts in the regime in which it is sent or discarded. The paper defines neither "
@@ -255,29 +263,33 @@ TOPIC = v.Topic(
         resilience_table,
     ),
     (
-        v.Claim(
+        st.Statement(
             "In each regime P99 falls from fifo to priority, static-quota and key-aware",
             partial(_ordered, P99, "s"),
         ),
-        v.Claim("key-aware's P99 varies least by seed, when normal or degraded", _steadier),
-        v.Claim("It discards less than fifo in each regime", _fewer_discards),
-        v.Claim("Foreknowledge shortens recovery for all schedulers", _foreknowledge_helps_all),
-        v.Claim("key-aware recovers sooner than each baseline", _fastest_recovery),
-        v.Claim("Its CCDF of critical waiting is nowhere above a baseline's", _lightest_tail),
-        v.Claim("Beyond 5 s that CCDF is a tenth of fifo's", partial(_far_tail, FIFO, 5.0, 10)),
-        v.Claim("Beyond 3 s it is below priority's", partial(_far_tail, PRIORITY, 3.0, 1)),
-        v.Claim(
+        st.Statement("key-aware's P99 varies least by seed, when normal or degraded", _steadier),
+        st.Statement("It discards less than fifo in each regime", _fewer_discards),
+        st.Statement(
+            "Foreknowledge shortens recovery for all schedulers", _foreknowledge_helps_all
+        ),
+        st.Statement("key-aware recovers sooner than each baseline", _fastest_recovery),
+        st.Statement("Its CCDF of critical waiting is nowhere above a baseline's", _lightest_tail),
+        st.Statement(
+            "Beyond 5 s that CCDF is a tenth of fifo's", partial(_far_tail, FIFO, 5.0, 10)
+        ),
+        st.Statement("Beyond 3 s it is below priority's", partial(_far_tail, PRIORITY, 3.0, 1)),
+        st.Statement(
             "Its reserve activations are deeper but shorter than priority's", _deeper_but_shorter
         ),
         *_by_regime("P99", P99, "s", _P99_S, _P99_CUT),
         *_by_regime("Discards", DISCARDS, "%", _DISCARDS, _DISCARD_CUT),
-        v.cut("Recovery of key-aware, cut by foreknowledge", FORESEEING, SCHEME, RECOVERY, 20),
-        v.Claim(
+        st.cut("Recovery of key-aware, cut by foreknowledge", FORESEEING, SCHEME, RECOVERY, 20),
+        st.Statement(
             "Median recovery, cut from priority, with foreknowledge",
             partial(_recovery_cut, FORESEEING, (35, 45)),
             "35% to 45%",
         ),
-        v.Claim(
+        st.Statement(
             "Median recovery, cut from priority, without it",
             partial(_recovery_cut, SCHEME, (30, 40)),
             "30% to 40%",

@@ -9,8 +9,16 @@ from matplotlib.figure import Figure
 
 from analysis.report.content import Plot
 from analysis.reproduce import drawing
-from analysis.reproduce import verdicts as v
-from analysis.reproduce.view import CRITICAL, DISCARDS, EFFICIENCY, P99, PRIORITY, SCHEME, View
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
+    CRITICAL,
+    DISCARDS,
+    EFFICIENCY,
+    P99,
+    PRIORITY,
+    SCHEME,
+    ResultSubset,
+)
 from lyapunov_qkd.tables import Table
 
 _TERMINALS, _FAULTS = "terminals", "classes.Prot.arrivals.mean_interval_s"
@@ -25,9 +33,9 @@ _DAY = drawing.headed("cost", DISCARDS, CRITICAL, EFFICIENCY)
 
 
 def scan_figure(
-    name: str, axis: str, label: str, headings: Mapping[str, str], about: str, view: View
+    name: str, axis: str, label: str, headings: Mapping[str, str], about: str, subset: ResultSubset
 ) -> Plot:
-    parts = drawing.along(view, axis)
+    parts = drawing.along(subset, axis)
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots(2, 2, sharex=True)
@@ -39,7 +47,7 @@ def scan_figure(
         figure.align_ylabels()
         drawing.legend_above(figure)
 
-    return Plot(name, f"{about} ({drawing.basis(view)}).", draw, (drawing.WIDTH_IN, 5.0))
+    return Plot(name, f"{about} ({drawing.basis(subset)}).", draw, (drawing.WIDTH_IN, 5.0))
 
 
 def _scan(name: str, axis: str, label: str, headings: Mapping[str, str], about: str) -> list[Any]:
@@ -49,9 +57,9 @@ def _scan(name: str, axis: str, label: str, headings: Mapping[str, str], about: 
     ]
 
 
-def day_figure(view: View) -> Plot:
-    hours = sorted(set(view.detail("hours")["hour"]))
-    parts = {hour + 0.5: view.within("hours", "hour", hour) for hour in hours}
+def day_figure(subset: ResultSubset) -> Plot:
+    hours = sorted(set(subset.detail("hours")["hour"]))
+    parts = {hour + 0.5: subset.within("hours", "hour", hour) for hour in hours}
 
     def draw(figure: Figure) -> None:
         supply, cost, lost = figure.subplots(3, 1, sharex=True, height_ratios=(1, 2, 2))
@@ -67,71 +75,73 @@ def day_figure(view: View) -> Plot:
         figure.align_ylabels()
         drawing.legend_above(figure)
 
-    caption = f"The key rate, the cost and the discards, hour by hour ({drawing.basis(view)})."
+    caption = f"The key rate, the cost and the discards, hour by hour ({drawing.basis(subset)})."
     return Plot("day", caption, draw, (drawing.WIDTH_IN, 5.6))
 
 
-def day_table(view: View) -> Table:
-    rows = drawing.points_table("day", view, _DAY).rows
-    return Table("day", f"Over the whole run ({drawing.basis(view)}).", rows)
+def day_table(subset: ResultSubset) -> Table:
+    rows = drawing.points_table("day", subset, _DAY).rows
+    return Table("day", f"Over the whole run ({drawing.basis(subset)}).", rows)
 
 
-def _ahead_at_each_size(metric: str, view: View) -> v.Judgement:
-    judge, unit = (v.above, "per kbit") if metric == EFFICIENCY else (v.below, "s")
-    return v.every(
+def _ahead_at_each_size(metric: str, subset: ResultSubset) -> st.Judgement:
+    judge, unit = (st.above, "per kbit") if metric == EFFICIENCY else (st.below, "s")
+    return st.every(
         {
             f"{size} terminals": judge(
                 part.values(SCHEME, metric), part.values(PRIORITY, metric), unit
             )
-            for size, part in drawing.along(view, _TERMINALS).items()
+            for size, part in drawing.along(subset, _TERMINALS).items()
         }
     )
 
 
-def _ends(metric: str, view: View) -> tuple[Any, Any, float]:
+def _ends(metric: str, subset: ResultSubset) -> tuple[Any, Any, float]:
     """The scheme's values on the smallest and the largest fleet, and the ratio of their sizes."""
-    parts = sorted(drawing.along(view, _TERMINALS).values(), key=lambda p: p.scenario.terminals)
+    parts = sorted(drawing.along(subset, _TERMINALS).values(), key=lambda p: p.scenario.terminals)
     first, last = parts[0], parts[-1]
     growth = last.scenario.terminals / first.scenario.terminals
     return first.values(SCHEME, metric), last.values(SCHEME, metric), growth
 
 
-def _against(found: v.Judgement, factor: str) -> v.Judgement:
+def _against(found: st.Judgement, factor: str) -> st.Judgement:
     return replace(found, measured=f"largest fleet against {factor} the smallest: {found.measured}")
 
 
-def _sublinear(view: View) -> v.Judgement:
-    small, large, growth = _ends(P99, view)
-    return _against(v.below(large, growth * small, "s"), f"{growth:g} times")
+def _sublinear(subset: ResultSubset) -> st.Judgement:
+    small, large, growth = _ends(P99, subset)
+    return _against(st.below(large, growth * small, "s"), f"{growth:g} times")
 
 
-def _mild_decline(view: View) -> v.Judgement:
-    small, large, _ = _ends(EFFICIENCY, view)
-    share = 1 - v.TOLERANCE
-    return _against(v.above(large, share * small, "per kbit"), f"{share:.0%} of")
+def _mild_decline(subset: ResultSubset) -> st.Judgement:
+    small, large, _ = _ends(EFFICIENCY, subset)
+    share = 1 - st.TOLERANCE
+    return _against(st.above(large, share * small, "per kbit"), f"{share:.0%} of")
 
 
 _CLAIMS = (
-    v.Claim("key-aware's P99 is below priority's at every size", partial(_ahead_at_each_size, P99)),
-    v.Claim("Its P99 grows less than in proportion to the fleet", _sublinear),
-    v.Claim(
+    st.Statement(
+        "key-aware's P99 is below priority's at every size", partial(_ahead_at_each_size, P99)
+    ),
+    st.Statement("Its P99 grows less than in proportion to the fleet", _sublinear),
+    st.Statement(
         "Its key efficiency is above priority's at every size",
         partial(_ahead_at_each_size, EFFICIENCY),
     ),
-    v.Claim(
-        f"Its key efficiency declines no more than mildly (taken as {v.TOLERANCE:.0%})",
+    st.Statement(
+        f"Its key efficiency declines no more than mildly (taken as {st.TOLERANCE:.0%})",
         _mild_decline,
     ),
 )
 TOPICS = (
-    v.Topic(
+    st.Topic(
         "Scaling, with key to match",
         "scaling",
         "The paper does not say whether the key supply grows with the fleet, so both are run.",
         _scan("scaling", _TERMINALS, "Terminals", _SCALING, "Key and faults grow with the fleet"),
         _CLAIMS,
     ),
-    v.Topic(
+    st.Topic(
         "Scaling, on one link",
         "scaling-one-link",
         "The traffic grows, and the link and the store stay as they are.",
@@ -141,20 +151,20 @@ TOPICS = (
 )
 # The paper describes these experiments and prints no result of them.
 UNREPORTED = (
-    v.Topic(
+    st.Topic(
         "Dense fault bursts",
         "bursts",
         "The paper describes this experiment and gives no result of it.",
         _scan("bursts", _FAULTS, "Mean time between faults (s)", _BURSTS, "Denser to the left"),
     ),
-    v.Topic(
+    st.Topic(
         "Session merging",
         "merging",
         "Terminals that share an AES session share its handshake, which makes a message cheaper. "
         "The paper describes this scan and gives no result of it.",
         _scan("merging", "merging_scale", "Terminals in a session", _MERGING, "Session merging"),
     ),
-    v.Topic(
+    st.Topic(
         "A whole day",
         "day",
         "The key rate swings over the day. The paper describes this run and gives no result of it.",

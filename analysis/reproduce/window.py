@@ -1,5 +1,6 @@
 """The paper's representative windows: key and service through a famine, and power through it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from analysis.experiments.measures import case_of
 from analysis.report.content import Plot
 from analysis.reproduce import drawing
-from analysis.reproduce import verdicts as v
-from analysis.reproduce.view import DISCARDS, PRIORITY, SCHEME, View, colour
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import DISCARDS, PRIORITY, SCHEME, ResultSubset, colour
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.simulator import Run
@@ -22,20 +22,21 @@ _MARGIN_S = 30
 _RESERVE = "reserve_bits"
 
 
-def key_figure(view: View) -> Plot:
+def key_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
-        runs = {label: view.recorded(label, view.seeds[0]) for label in view.policies}
-        draw_key_window(figure, runs)
+        if not subset.recording.runs:
+            raise InputError(subset.recording.problem)
+        draw_key_window(figure, subset.recording.runs)
 
     caption = (
         "Key generation G, the store K, the emergency reserve, and the messages served of the two "
-        f"most urgent classes, over 12 minutes ({view.name}, seed {view.seeds[0]}). Lines "
+        f"most urgent classes, over 12 minutes ({subset.name}, seed {subset.seeds[0]}). Lines "
         "differ in width because they often coincide."
     )
     return Plot("key-window", caption, draw, (drawing.WIDTH_IN, 7.0))
 
 
-def draw_key_window(figure: Figure, runs: dict[str, Run]) -> None:
+def draw_key_window(figure: Figure, runs: Mapping[str, Run]) -> None:
     first = next(iter(runs.values()))
     trace, names = first.history.trace, first.scenario.table.names[:2]
     part = slice(max(0, first.slots - round(_WINDOW_S / first.slot_s)), None)
@@ -74,13 +75,14 @@ def _finish(ax: Axes, heading: str, run: Run) -> None:
     ax.set_ylim(-0.04 * ax.get_ylim()[1], None)
 
 
-def power_figure(view: View) -> Plot:
+def power_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
         from grid.plots import plot_tracking
         from grid.tracking.window import outage_window
 
-        runs = {label: view.recorded(label, view.seeds[0]) for label in view.policies}
-        trackings = {label: case_of(view.scenario).track(run) for label, run in runs.items()}
+        runs, trackings = subset.recording.runs, subset.recording.trackings
+        if not trackings:
+            raise InputError(subset.recording.problem)
         trace = next(iter(runs.values())).history.trace
         slots = outage_window(trace, next(iter(trackings.values())).window, _MARGIN_S)
         power, error = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
@@ -94,11 +96,11 @@ def power_figure(view: View) -> Plot:
         error.set(xlabel="Time (s)", ylabel="Error from key\nshortage (kW)")
         figure.align_ylabels()
 
-    feeder = view.scenario.grid.feeder if view.scenario.grid else None
+    feeder = subset.scenario.grid.feeder if subset.scenario.grid else None
     on = f" on {feeder}" if isinstance(feeder, str) else ""
     caption = (
         "The reference and the fleet's response through the outage, and below it the part of the "
-        f"error that key shortage causes ({view.name}{on}, seed {view.seeds[0]})."
+        f"error that key shortage causes ({subset.name}{on}, seed {subset.seeds[0]})."
     )
     return Plot("power-window", caption, draw, (drawing.WIDTH_IN, 4.8))
 
@@ -112,77 +114,81 @@ def _in_regime(run: Run, regime: str) -> BoolArray:
     return inside
 
 
-def _reserve_grows(view: View) -> v.Judgement:
+def _reserve_grows(subset: ResultSubset) -> st.Judgement:
     means: dict[str, dict[int, float]] = {"normal": {}, "degraded": {}, "outage": {}}
-    for seed in view.seeds:
-        run = view.recorded(SCHEME, seed)
+    for seed in subset.seeds:
+        run = subset.recorded(SCHEME, seed)
         if _RESERVE not in run.history.gauges:
             raise InputError(f"{SCHEME} reports no reserve")
         for regime, found in means.items():
             found[seed] = run.history.gauges[_RESERVE][_in_regime(run, regime)].mean() / 1e3
     normal = pd.Series(means.pop("normal"))
-    return v.every(
-        {f"{r} against normal": v.above(pd.Series(m), normal, "kbit") for r, m in means.items()}
+    return st.every(
+        {f"{r} against normal": st.above(pd.Series(m), normal, "kbit") for r, m in means.items()}
     )
 
 
-def _protection_served(view: View) -> v.Judgement:
+def _protection_served(subset: ResultSubset) -> st.Judgement:
     def delivered(regime: str) -> pd.Series:
-        return 100 - view.regime(regime).values(SCHEME, f"classes.Prot.{DISCARDS}")
+        return 100 - subset.regime(regime).values(SCHEME, f"classes.Prot.{DISCARDS}")
 
-    return v.every({r: v.above(delivered(r), 0.0, "%") for r in ("degraded", "outage")})
+    return st.every({r: st.above(delivered(r), 0.0, "%") for r in ("degraded", "outage")})
 
 
-def _deeper_drawdown(view: View) -> v.Judgement:
+def _deeper_drawdown(subset: ResultSubset) -> st.Judgement:
     def stored(regime: str) -> list[pd.Series]:
-        part = view.regime(regime)
+        part = subset.regime(regime)
         return [part.values(p, "keys.mean_store_bits") / 1e3 for p in (PRIORITY, SCHEME)]
 
     pairs = {regime: stored(regime) for regime in ("degraded", "outage")}
-    return v.every({regime: v.below(a, b, "kbit") for regime, (a, b) in pairs.items()})
+    return st.every({regime: st.below(a, b, "kbit") for regime, (a, b) in pairs.items()})
 
 
-def _others_unharmed(view: View) -> v.Judgement:
-    others = [c.name for c in view.scenario.classes if not c.critical]
+def _others_unharmed(subset: ResultSubset) -> st.Judgement:
+    others = [c.name for c in subset.scenario.classes if not c.critical]
     lost = {
-        n: [view.values(p, f"classes.{n}.{DISCARDS}") for p in (SCHEME, PRIORITY)] for n in others
+        n: [subset.values(p, f"classes.{n}.{DISCARDS}") for p in (SCHEME, PRIORITY)] for n in others
     }
-    return v.every({n: v.below(a, b, "% lost", or_equal=True) for n, (a, b) in lost.items()})
+    return st.every({n: st.below(a, b, "% lost", or_equal=True) for n, (a, b) in lost.items()})
 
 
-def _better_through_outage(metric: str, unit: str, view: View) -> v.Judgement:
-    return v.below(view.values(SCHEME, metric), view.values(PRIORITY, metric), unit)
+def _better_through_outage(metric: str, unit: str, subset: ResultSubset) -> st.Judgement:
+    return st.below(subset.values(SCHEME, metric), subset.values(PRIORITY, metric), unit)
 
 
-KEY_TOPIC = v.Topic(
+KEY_TOPIC = st.Topic(
     "A 12-minute window",
     "window",
     "The supply halves, fails and returns at fixed times. The claims are judged on every seed of "
     "this short run; the figure shows the first.",
     (key_figure,),
     (
-        v.Claim("The emergency reserve grows when key generation drops", _reserve_grows),
-        v.Claim("key-aware still serves some Prot when degraded and in outage", _protection_served),
-        v.Claim("priority draws the store lower than key-aware does", _deeper_drawdown),
-        v.Claim(
+        st.Statement("The emergency reserve grows when key generation drops", _reserve_grows),
+        st.Statement(
+            "key-aware still serves some Prot when degraded and in outage", _protection_served
+        ),
+        st.Statement("priority draws the store lower than key-aware does", _deeper_drawdown),
+        st.Statement(
             "It spares non-critical classes: none loses more than under priority", _others_unharmed
         ),
     ),
+    needs_recording=True,
 )
-POWER_TOPIC = v.Topic(
+POWER_TOPIC = st.Topic(
     "Power through a 3-minute outage",
     "window",
     "The same short run, on the feeder.",
     (power_figure,),
     (
-        v.Claim(
+        st.Statement(
             "key-aware has a smaller greatest error than priority",
-            lambda view: _better_through_outage("tracking.max_error_kw", "kW", view),
+            lambda subset: _better_through_outage("tracking.max_error_kw", "kW", subset),
         ),
-        v.Claim(
+        st.Statement(
             "It spends less time away from the reference than priority",
-            lambda view: _better_through_outage("tracking.violation_s", "s", view),
+            lambda subset: _better_through_outage("tracking.violation_s", "s", subset),
         ),
     ),
     side_by_side=True,
+    needs_recording=True,
 )

@@ -6,11 +6,12 @@ from analysis.verification.results import (
     Counterexample,
     Finding,
     Role,
+    Search,
     Verdict,
     Verification,
 )
 from analysis.verification.runner import CLAIMS, verify
-from analysis.verification.searching import Search, search
+from analysis.verification.searching import search
 from analysis.verification.statistics import fit_exponent
 
 __all__ = [

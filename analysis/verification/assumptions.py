@@ -5,7 +5,7 @@ import numpy as np
 from analysis.verification.constants import arrival_peaks
 from analysis.verification.loads import load_of
 from analysis.verification.results import Assumption
-from analysis.verification.trial import Bench, Trial
+from analysis.verification.system import Environment, SystemUnderTest
 from analysis.verification.witness import witnessed_cost
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import listing
@@ -16,37 +16,37 @@ def all_hold(assumptions: list[Assumption]) -> bool:
     return all(assumption.holds is not False for assumption in assumptions)
 
 
-def of_the_theorems(trial: Trial) -> list[Assumption]:
+def of_the_theorems(system: SystemUnderTest) -> list[Assumption]:
     """Those of Theorem 1, which Theorem 2 takes over."""
-    bench = trial.bench
+    environment = system.environment
     checked = [
-        pays_for_key(trial),
-        is_causal(trial),
-        is_iid(bench),
-        is_bounded(bench.scenario),
-        supply_suffices(bench.scenario),
+        pays_for_key(system),
+        is_causal(system),
+        is_iid(environment),
+        is_bounded(environment.scenario),
+        supply_suffices(environment.scenario),
     ]
-    return [*checked, quotas_are_feasible(bench)] if all_hold(checked) else checked
+    return [*checked, quotas_are_feasible(environment)] if all_hold(checked) else checked
 
 
-def pays_for_key(trial: Trial) -> Assumption:
-    holds = not trial.scheduler.unbounded_key
-    detail = f"{trial.label} " + ("is held to them." if holds else "is given unbounded key.")
+def pays_for_key(system: SystemUnderTest) -> Assumption:
+    holds = not system.scheduler.unbounded_key
+    detail = f"{system.label} " + ("is held to them." if holds else "is given unbounded key.")
     return Assumption("The scheduler obeys the key constraints.", holds, detail)
 
 
-def is_causal(trial: Trial) -> Assumption:
-    holds = trial.scheduler.resolved(trial.scenario).causal
-    detail = f"{trial.label} " + ("sees no future." if holds else "looks ahead.")
+def is_causal(system: SystemUnderTest) -> Assumption:
+    holds = system.scheduler.resolved(system.scenario).causal
+    detail = f"{system.label} " + ("sees no future." if holds else "looks ahead.")
     return Assumption("The scheduler is causal.", holds, detail)
 
 
-def is_iid(bench: Bench) -> Assumption:
+def is_iid(environment: Environment) -> Assumption:
     statement = "Arrivals and supply are i.i.d. over slots, as the one-slot comparison needs."
-    if not bench.not_iid:
+    if not environment.not_iid:
         return Assumption(statement, True, "Each slot is drawn afresh.")
-    others = len(bench.not_iid) - 1
-    named = bench.not_iid[-1] + (f" and {others} more" if others else "")
+    others = len(environment.not_iid) - 1
+    named = environment.not_iid[-1] + (f" and {others} more" if others else "")
     return Assumption(statement, False, f"The scenario is not i.i.d. over slots ({named}).")
 
 
@@ -68,21 +68,25 @@ def supply_suffices(scenario: Scenario) -> Assumption:
     )
 
 
-def quotas_are_feasible(bench: Bench) -> Assumption:
-    feasible, detail = feasibility(bench, bench.scenario)
-    if feasible is None and load_of(bench.scenario) < 1 and witnessed_cost(bench) is not None:
+def quotas_are_feasible(environment: Environment) -> Assumption:
+    feasible, detail = feasibility(environment, environment.scenario)
+    if (
+        feasible is None
+        and load_of(environment.scenario) < 1
+        and witnessed_cost(environment) is not None
+    ):
         feasible, detail = True, "dpp is measured to meet them."
     return Assumption("Some scheduler can meet the quotas with this store.", feasible, detail)
 
 
-def feasibility(bench: Bench, scenario: Scenario) -> tuple[bool | None, str]:
+def feasibility(environment: Environment, scenario: Scenario) -> tuple[bool | None, str]:
     """Whether the quotas can be met with the scenario's store, as far as the oracles can tell."""
-    exact = bench.exact(scenario)
+    exact = environment.exact(scenario)
     # An oracle that is told hidden phases can prove infeasibility, but not feasibility.
     if exact and exact.feasible is not None and not (exact.feasible and exact.phase_hidden):
         can = "can" if exact.feasible else "cannot"
         return exact.feasible, f"The exact oracle shows that the quotas {can} be met."
-    static = None if bench.not_iid else bench.static(scenario)
+    static = None if environment.not_iid else environment.static(scenario)
     if static and static.feasible and static.bounds_optimum and not static.sampled:
         return True, "The static oracle meets the quotas."
     return None, "The exact oracle is out of reach, and the static one does not settle it."

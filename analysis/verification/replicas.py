@@ -14,7 +14,7 @@ import numpy as np
 from analysis.verification.loads import load_of
 from analysis.verification.results import Verdict
 from analysis.verification.statistics import Growth, joint_confidence
-from analysis.verification.trial import Trial, if_possible, with_slots
+from analysis.verification.system import SystemUnderTest, if_possible, with_slots
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.engine.state import Tally
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
@@ -126,25 +126,27 @@ def doubling_marks(slots: int) -> list[int]:
     return sorted({slots >> shift for shift in range(_DOUBLINGS + 1)})
 
 
-def replicate(trial: Trial, variant: Scenario, slots: int, V: float | None = None) -> Replicas:
+def replicate(
+    system: SystemUnderTest, variant: Scenario, slots: int, V: float | None = None
+) -> Replicas:
     """Run the scheduler, at `V` if it has one, on each seed's trace of `slots` slots."""
-    V = V if trial.has_v else None
+    V = V if system.has_v else None
 
     def run() -> Replicas:
         scenario = with_slots(variant, slots)
-        scheduler = trial.scheduler if V is None else trial.scheduler.with_parameters(V=V)
+        scheduler = system.scheduler if V is None else system.scheduler.with_parameters(V=V)
         marks = [*doubling_marks(slots), 3 * slots // 4]
-        traces = (trial.bench.trace(scenario, seed) for seed in trial.seeds_for(slots))
+        traces = (system.environment.trace(scenario, seed) for seed in system.seeds_for(slots))
         return Replicas(scenario, tuple(simulate(t, scheduler, marks=marks) for t in traces))
 
-    return trial.once(("replicas", variant, slots, V), run)
+    return system.once(("replicas", variant, slots, V), run)
 
 
 def replicate_changed(
-    trial: Trial, change: Callable[[], Scenario], slots: int, V: float | None = None
+    system: SystemUnderTest, change: Callable[[], Scenario], slots: int, V: float | None = None
 ) -> Replicas | None:
     """None if the change gives no valid scenario, or one that the scheduler cannot run on."""
-    return if_possible(lambda: replicate(trial, change(), slots, V))
+    return if_possible(lambda: replicate(system, change(), slots, V))
 
 
 def judge_growth(replicas: Replicas, level: float) -> tuple[Verdict, str, dict[str, Estimate]]:

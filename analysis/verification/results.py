@@ -1,6 +1,5 @@
 """What the verifier returns: for each claim and scheduler, findings and the verdict they give."""
 
-import html
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -12,6 +11,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.loading import scenario_to_yaml
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.tables import Table, Tabulated
 
 
 class Verdict(StrEnum):
@@ -131,7 +131,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class ClaimResult:
+class ClaimResult(Tabulated):
     """One claim, for one scheduler on one scenario."""
 
     claim: str
@@ -179,17 +179,17 @@ class ClaimResult:
             "chart": self.chart and jsonable(asdict(self.chart)),
         }
 
-    def _repr_html_(self) -> str:
-        rows = [(f.name, f.role, f.verdict, f.evidence) for f in self.findings]
+    def overview(self) -> Table:
+        rows = [
+            {"Finding": f.name, "Role": f.role, "Verdict": f.verdict, "Evidence": f.evidence}
+            for f in self.findings
+        ]
         title = f"{self.claim}, {self.policy} on {self.scenario}: {self.verdict}"
-        return (
-            f"<p><b>{html.escape(title)}</b></p><p>{html.escape(self.reason)}</p>"
-            f"{_html_table(('Finding', 'Role', 'Verdict', 'Evidence'), rows)}"
-        )
+        return Table("findings", f"{title}. {self.reason}", rows)
 
 
 @dataclass(frozen=True)
-class Verification:
+class Verification(Tabulated):
     """`level` bounds the chance that sampling noise refutes a claim that is true."""
 
     claims: tuple[ClaimResult, ...]
@@ -222,13 +222,27 @@ class Verification:
     def to_dict(self) -> dict[str, Any]:
         return {name: jsonable(value) for name, value in vars(self).items()}
 
-    def _repr_html_(self) -> str:
-        rows = [(r.scenario, r.claim, r.policy, r.verdict, r.reason) for r in self.claims]
-        return _html_table(("Scenario", "Claim", "Scheduler", "Verdict", "Why"), rows)
+    def overview(self) -> Table:
+        rows = [
+            {
+                "Scenario": r.scenario,
+                "Claim": r.claim,
+                "Scheduler": r.policy,
+                "Verdict": r.verdict,
+                "Why": r.reason,
+            }
+            for r in self.claims
+        ]
+        return Table("verdicts", "The paper's claims, tested", rows)
 
 
-def _html_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+@dataclass(frozen=True)
+class Search(Verification):
+    """`claims` are the confirmed refutations, each on its shrunk scenario."""
 
-    return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"
+    tries: int
+    not_refuted: tuple[tuple[str, str], ...]  # claim and policy
+
+    def to_dict(self) -> dict[str, Any]:
+        unrefuted = [{"claim": claim, "policy": policy} for claim, policy in self.not_refuted]
+        return super().to_dict() | {"not_refuted": jsonable(unrefuted)}

@@ -1,5 +1,6 @@
 """The claims by name, and testing them on a scenario or on the built-in suite."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,8 +10,15 @@ from analysis.verification.claims.stability import quotas, stability
 from analysis.verification.claims.supply import supply_condition
 from analysis.verification.claims.timeouts import zero_timeout
 from analysis.verification.claims.tradeoff import backlog_scaling, cost_gap
+from analysis.verification.report import verification_report
 from analysis.verification.results import ClaimResult, Evidence, Finding, Verification
-from analysis.verification.trial import DEFAULT_BUDGET_SLOTS, DEFAULT_LEVEL, Bench, Effort, Trial
+from analysis.verification.system import (
+    DEFAULT_BUDGET_SLOTS,
+    DEFAULT_LEVEL,
+    Environment,
+    SamplingPlan,
+    SystemUnderTest,
+)
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.paired import labelled
 from lyapunov_qkd.progress import steps
@@ -27,7 +35,7 @@ DEFAULT_POLICIES = ("dpp", "dpp-literal", "key-aware")
 @dataclass(frozen=True)
 class Claim:
     statement: str
-    test: Callable[[Trial], Evidence]
+    test: Callable[[SystemUnderTest], Evidence]
 
 
 CLAIMS = {
@@ -66,46 +74,53 @@ def verify(
     budget_slots: int = DEFAULT_BUDGET_SLOTS,
     level: float = DEFAULT_LEVEL,
     seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
 ) -> Verification:
     """Test the paper's claims for each scheduler on a scenario, or on the built-in suite.
 
     `budget_slots` is the longest run, `level` the most chance that noise refutes a true claim,
-    and `seed` the first of the seeds.
+    and `seed` the first of the seeds. With `out`, a report and the counterexamples go there.
     """
-    effort = Effort(budget_slots, level, seed)
+    sampling = SamplingPlan(budget_slots, level, seed)
     schedulers, names = schedulers_of(policies), claim_names(claims)
-    scenarios = suite() if scenario is None else [load_scenario(scenario)]
-    results = [
-        result
-        for each in steps(scenarios, "Scenario")
-        for result in examine(each, schedulers, names, effort)
-    ]
-    return Verification(tuple(results), level, budget_slots, effort.seeds)
+    given = None if scenario is None else load_scenario(scenario)
+    with verification_report(out, given) as write:
+        results = [
+            result
+            for each in steps(suite() if given is None else [given], "Scenario")
+            for result in examine(each, schedulers, names, sampling)
+        ]
+        found = Verification(tuple(results), level, budget_slots, sampling.seeds)
+        write(found)
+    return found
 
 
 def examine(
-    scenario: Scenario, schedulers: Mapping[str, Scheduler], claims: Sequence[str], effort: Effort
+    scenario: Scenario,
+    schedulers: Mapping[str, Scheduler],
+    claims: Sequence[str],
+    sampling: SamplingPlan,
 ) -> list[ClaimResult]:
-    bench, results = Bench(scenario, effort), []
+    environment, results = Environment(scenario, sampling), []
     for label in steps(schedulers, "Scheduler"):
-        trial = Trial(bench, label, schedulers[label])
-        trial.scheduler.prepared(scenario)  # its refusal of the user's own scenario is an error
-        results += [judge(trial, claim) for claim in steps(claims, "Claim")]
+        system = SystemUnderTest(environment, label, schedulers[label])
+        system.scheduler.prepared(scenario)  # its refusal of the user's own scenario is an error
+        results += [judge(system, claim) for claim in steps(claims, "Claim")]
     return results
 
 
-def judge(trial: Trial, claim: str) -> ClaimResult:
+def judge(system: SystemUnderTest, claim: str) -> ClaimResult:
     def naming_the_claim(finding: Finding) -> Finding:
         if (example := finding.counterexample) is None:
             return finding
         options = "--claim", claim, *example.options
         return replace(finding, counterexample=replace(example, options=options))
 
-    evidence = CLAIMS[claim].test(trial)
+    evidence = CLAIMS[claim].test(system)
     return ClaimResult(
         claim=claim,
-        policy=trial.label,
-        scenario=trial.scenario.name,
+        policy=system.label,
+        scenario=system.scenario.name,
         statement=CLAIMS[claim].statement,
         assumptions=tuple(evidence.assumptions),
         findings=tuple(map(naming_the_claim, evidence.findings)),

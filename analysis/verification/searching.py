@@ -4,23 +4,24 @@ Trying many scenarios multiplies the chance that noise refutes one. So the searc
 its own, and what it finds counts only if the usual test refutes it again on fresh seeds.
 """
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from analysis.report.output import jsonable
 from analysis.verification.loads import at_load
-from analysis.verification.results import ClaimResult, Verdict, Verification
+from analysis.verification.report import verification_report
+from analysis.verification.results import ClaimResult, Search, Verdict
 from analysis.verification.runner import Policies, claim_names, judge, schedulers_of
-from analysis.verification.trial import (
+from analysis.verification.system import (
     DEFAULT_BUDGET_SLOTS,
     DEFAULT_LEVEL,
     LEAST_BUDGET_SLOTS,
-    Bench,
-    Effort,
-    Trial,
+    Environment,
+    SamplingPlan,
+    SystemUnderTest,
 )
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.progress import steps
@@ -35,18 +36,6 @@ _SHORTENING = 64  # of the budget, while searching
 _MOST_SHRINKING_TESTS = 40
 
 
-@dataclass(frozen=True)
-class Search(Verification):
-    """`claims` are the confirmed refutations, each on its shrunk scenario."""
-
-    tries: int
-    not_refuted: tuple[tuple[str, str], ...]  # claim and policy
-
-    def to_dict(self) -> dict[str, Any]:
-        unrefuted = [{"claim": claim, "policy": policy} for claim, policy in self.not_refuted]
-        return super().to_dict() | {"not_refuted": jsonable(unrefuted)}
-
-
 def search(
     start: ScenarioLike | None = None,
     policies: Policies = None,
@@ -56,51 +45,63 @@ def search(
     budget_slots: int = DEFAULT_BUDGET_SLOTS,
     level: float = DEFAULT_LEVEL,
     seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
 ) -> Search:
-    """Seek a small counterexample to each claim for each scheduler, trying `start` first."""
+    """Seek a small counterexample to each claim for each scheduler, trying `start` first.
+
+    With `out`, a report and the counterexamples go there.
+    """
     if tries < 1:
         raise InputError(f"tries = {tries}: give at least 1")
-    effort = Effort(budget_slots, level, seed)
+    sampling = SamplingPlan(budget_slots, level, seed)
     quick_slots = max(LEAST_BUDGET_SLOTS, budget_slots // _SHORTENING)
-    quick = Effort(quick_slots, level, seed + _SEARCH_SEEDS_FROM, variants=False)
+    quick = SamplingPlan(quick_slots, level, seed + _SEARCH_SEEDS_FROM, variants=False)
     schedulers, names = schedulers_of(policies), claim_names(claims)
     rng = np.random.default_rng(quick.first_seed)
-    candidates = [] if start is None else [load_scenario(start)]
+    given = None if start is None else load_scenario(start)
+    candidates = [] if given is None else [given]
     candidates += [random_scenario(rng) for _ in range(tries)]
-    benches = [Bench(candidate, quick) for candidate in candidates]
+    environments = [Environment(candidate, quick) for candidate in candidates]
     pairs = [(claim, label) for label in schedulers for claim in names]
-    found = {
-        (claim, label): _Quest(claim, label, schedulers[label], quick, effort).pursue(benches)
-        for claim, label in steps(pairs, "Searching")
-    }
-    return Search(
-        tuple(result for result in found.values() if result is not None),
-        level,
-        budget_slots,
-        effort.seeds,
-        tries=len(candidates),
-        not_refuted=tuple(pair for pair, result in found.items() if result is None),
-    )
+    with verification_report(out, given) as write:
+        refutations = {
+            (claim, label): _CounterexampleSearch(
+                claim, label, schedulers[label], quick, sampling
+            ).pursue(environments)
+            for claim, label in steps(pairs, "Searching")
+        }
+        found = Search(
+            tuple(result for result in refutations.values() if result is not None),
+            level,
+            budget_slots,
+            sampling.seeds,
+            tries=len(candidates),
+            not_refuted=tuple(pair for pair, result in refutations.items() if result is None),
+        )
+        write(found)
+    return found
 
 
 @dataclass(frozen=True)
-class _Quest:
+class _CounterexampleSearch:
     claim: str
     label: str
     scheduler: Scheduler
-    quick: Effort
-    thorough: Effort
+    quick: SamplingPlan
+    thorough: SamplingPlan
 
-    def pursue(self, benches: Sequence[Bench]) -> ClaimResult | None:
+    def pursue(self, environments: Sequence[Environment]) -> ClaimResult | None:
         """Confirms one find at most, so that the level holds for the search as a whole."""
-        for bench in steps(benches, "Scenario"):
-            if self._refutation(bench) is not None:
-                small = self._shrunk(bench.scenario).override({"name": f"against {self.claim}"})
-                return self._refutation(Bench(small, self.thorough))
+        for environment in steps(environments, "Scenario"):
+            if self._refutation(environment) is not None:
+                small = self._shrunk(environment.scenario).override(
+                    {"name": f"against {self.claim}"}
+                )
+                return self._refutation(Environment(small, self.thorough))
         return None
 
-    def _refutation(self, bench: Bench) -> ClaimResult | None:
-        result = judge(Trial(bench, self.label, self.scheduler), self.claim)
+    def _refutation(self, environment: Environment) -> ClaimResult | None:
+        result = judge(SystemUnderTest(environment, self.label, self.scheduler), self.claim)
         return result if result.verdict is Verdict.REFUTED else None
 
     def _shrunk(self, scenario: Scenario) -> Scenario:
@@ -112,7 +113,7 @@ class _Quest:
                     continue
                 if (tests := tests + 1) > _MOST_SHRINKING_TESTS:
                     return scenario
-                if self._refutation(Bench(simpler, self.quick)) is not None:
+                if self._refutation(Environment(simpler, self.quick)) is not None:
                     scenario = simpler
                     break
                 failed.add(move)

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 from analysis.report.content import Heading, Plot, Section
 from analysis.verification.plots import draw_claim
-from analysis.verification.results import ClaimResult, Role, Verdict, Verification
+from analysis.verification.results import ClaimResult, Role, Search, Verdict, Verification
 from lyapunov_qkd.tables import Table, listing
 
 COUNTEREXAMPLE_FOLDER = "counterexamples"
@@ -50,6 +51,40 @@ def explanation(results: Sequence[ClaimResult], every_finding: bool) -> list[str
                 if f not in result.deciding
             ]
     return lines
+
+
+def verdict_summary(
+    found: Verification, out: Path | None, every_finding: bool
+) -> list[str | Table]:
+    """For a terminal. `out` is the folder that the report was written to."""
+    scenarios = by_scenario(found)
+    parts: list[str | Table] = []
+    for name, results in scenarios.items():
+        parts += [f"\n== {name} ==", *explanation(results, every_finding)]
+    parts += [*map(verdict_table, scenarios.values()), method_note(found)]
+    if not every_finding:
+        parts.append("--claim NAME also shows a claim's variants and its repaired statement.")
+    if out is not None:
+        parts.append(
+            f"Figures, and the command that repeats each refutation: {out / 'report.html'}"
+        )
+    elif found.counterexample_files:
+        parts.append("--out DIR writes the figures, and a file and a command for each refutation.")
+    return parts
+
+
+def search_summary(found: Search, out: Path | None) -> list[str]:
+    """For a terminal: each counterexample in full, and the claims that withstood the search."""
+    folder = Path() if out is None else out / COUNTEREXAMPLE_FOLDER
+    lines = []
+    for result in found.claims:
+        lines.append(f"\n{result.claim} is REFUTED for {result.policy}. {result.reason}")
+        if example := result.counterexample:
+            lines.append(f"\n# {folder / example.file_name}\n{example.yaml}\n$ {example.command}")
+    return lines + [
+        f"No counterexample to {claim} for {policy} was confirmed in {found.tries} scenarios."
+        for claim, policy in found.not_refuted
+    ]
 
 
 def counterexample_table(results: Sequence[ClaimResult]) -> Table | None:

@@ -10,7 +10,7 @@ from analysis.longrun.store import grown_store
 from analysis.verification.constants import dpp_constant, mean_drift_constant
 from analysis.verification.replicas import Replicas, replicate_changed
 from analysis.verification.statistics import joint_confidence
-from analysis.verification.trial import LEAST_BUDGET_SLOTS, Trial
+from analysis.verification.system import LEAST_BUDGET_SLOTS, SystemUnderTest
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.progress import steps
@@ -72,58 +72,63 @@ class Curve:
         return replace(self, points=tuple(points), optimum=optimum)
 
 
-def proof_constant(trial: Trial) -> float:
+def proof_constant(system: SystemUnderTest) -> float:
     """The B of the proof that is offered for this scheduler."""
-    if trial.is_dpp:
-        return dpp_constant(trial.scenario, trial.parameters["sigma"])
-    return mean_drift_constant(trial.scenario)
+    if system.is_dpp:
+        return dpp_constant(system.scenario, system.parameters["sigma"])
+    return mean_drift_constant(system.scenario)
 
 
-def v_values(trial: Trial) -> list[float]:
+def v_values(system: SystemUnderTest) -> list[float]:
     """From where B / V says nothing to where it is a thousandth of the cost of sending nothing."""
-    scenario = trial.scenario
+    scenario = system.scenario
     scale = scenario.mean_arrivals @ (scenario.table.drop_weight + scenario.table.delay_weight)
-    unit = 2.0 ** round(math.log2(proof_constant(trial) / scale)) if scale > 0 else 1.0
+    unit = 2.0 ** round(math.log2(proof_constant(system) / scale)) if scale > 0 else 1.0
     return [unit * _V_RATIO**power for power in _V_POWERS]
 
 
-def v_curve(trial: Trial, optimum: float, grow_store: bool) -> Curve:
+def v_curve(system: SystemUnderTest, optimum: float, grow_store: bool) -> Curve:
     """The gaps to `optimum`. A scheduler without V has one point, unless V sizes the store."""
 
     def measure() -> Curve:
-        values = v_values(trial) if trial.has_v or grow_store else [math.inf]
+        values = v_values(system) if system.has_v or grow_store else [math.inf]
         # Two more intervals are for the slope and the test of a level gap.
-        confidence = joint_confidence(trial.effort.level, len(_SHORTENINGS) * len(values) + 2)
+        confidence = joint_confidence(system.sampling.level, len(_SHORTENINGS) * len(values) + 2)
         points, unsettled, least_slots = [], [], LEAST_BUDGET_SLOTS // 2
         for V in steps(values, "V"):
-            point = _point(trial, V, grow_store, optimum, confidence, least_slots)
+            point = _point(system, V, grow_store, optimum, confidence, least_slots)
             if point is not None:
                 points.append(point)
             else:
                 unsettled.append(V)
-                least_slots = trial.longest_slots  # the start-up only lengthens with V
-        return Curve(tuple(points), tuple(unsettled), optimum, proof_constant(trial), confidence)
+                least_slots = system.longest_slots  # the start-up only lengthens with V
+        return Curve(tuple(points), tuple(unsettled), optimum, proof_constant(system), confidence)
 
-    return trial.once(("curve", optimum, grow_store), measure)
+    return system.once(("curve", optimum, grow_store), measure)
 
 
 def _point(
-    trial: Trial, V: float, grow_store: bool, optimum: float, confidence: float, least_slots: int
+    system: SystemUnderTest,
+    V: float,
+    grow_store: bool,
+    optimum: float,
+    confidence: float,
+    least_slots: int,
 ) -> Point | None:
     """The shortest runs that settle and give a precise gap, or else the longest that settle."""
 
     def variant() -> Scenario:
-        return grown_store(trial.scenario, trial.scheduler, V) if grow_store else trial.scenario
+        return grown_store(system.scenario, system.scheduler, V) if grow_store else system.scenario
 
     point = None
-    for slots in (trial.longest_slots // shortening for shortening in _SHORTENINGS):
+    for slots in (system.longest_slots // shortening for shortening in _SHORTENINGS):
         if slots < least_slots:
             continue
-        replicas = replicate_changed(trial, variant, slots, V)
+        replicas = replicate_changed(system, variant, slots, V)
         if replicas is None or not replicas.has_settled:
             point = None
             continue
-        gaps = steady_costs(trial, replicas) - optimum
+        gaps = steady_costs(system, replicas) - optimum
         point = Point(V, replicas, gaps, gap := estimate(gaps, confidence))
         precise = gap.half_width <= _WANTED_PRECISION * abs(gap.mean)
         if precise and not replicas.debt_is_moving.any():
@@ -131,9 +136,9 @@ def _point(
     return point
 
 
-def steady_costs(trial: Trial, replicas: Replicas) -> FloatArray:
+def steady_costs(system: SystemUnderTest, replicas: Replicas) -> FloatArray:
     """Each run's cost after its warm-up, with the control variates taken out."""
-    control = ControlVariate.of(trial.scenario, trial.bench.fluid)
+    control = ControlVariate.of(system.scenario, system.environment.fluid)
     span = replicas.warm_up_slots, replicas.slots
     if replicas.debt_is_moving.any():  # the change in U has mean zero only while U is stable
         return np.array([r.between(*span).cost - control.luck(r, *span) for r in replicas.runs])

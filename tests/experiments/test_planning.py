@@ -7,7 +7,7 @@ import pytest
 
 from analysis.experiments import identity, load_experiment, plan
 from analysis.experiments.jobs import Failure
-from analysis.experiments.parcel import unpack
+from analysis.experiments.pickling import unpack
 from analysis.experiments.plan import cells_of, points_of
 from analysis.experiments.store import RunStore
 from lyapunov_qkd import InputError, InputWarning, TooLargeError
@@ -178,14 +178,14 @@ def test_a_scheduler_file_reads_its_data_again_here_and_on_a_long_lived_worker(t
         class Mine(Scheduler):
             most = int((Path(__file__).parent / "most.txt").read_text())
     """
-    file, parcels = write(tmp_path / "mine.py", text), []
+    file, pickles = write(tmp_path / "mine.py", text), []
     for most in "12":
         write(tmp_path / "most.txt", most)
-        parcels.append(cells_of(load_experiment(SHORT | {"policies": str(file)}))[0].job.scheduler)
-    assert parcels[0].key != parcels[1].key
-    assert unpack(parcels[1]).most == 2
+        pickles.append(cells_of(load_experiment(SHORT | {"policies": str(file)}))[0].job.scheduler)
+    assert pickles[0].key != pickles[1].key
+    assert unpack(pickles[1]).most == 2
     write(tmp_path / "most.txt", "1")
-    assert unpack(parcels[0]).most == 1
+    assert unpack(pickles[0]).most == 1
 
 
 def test_a_damaged_or_misplaced_run_counts_as_absent(tmp_path):

@@ -12,8 +12,8 @@ from analysis.report import writer
 from analysis.report.content import Plot
 from analysis.reproduce import copy_experiments, reproduce_paper
 from analysis.reproduce.evaluation import EXPERIMENT_FOLDER, NAMES
-from analysis.reproduce.report import sections_of
-from analysis.reproduce.verdicts import Verdict
+from analysis.reproduce.section import sections_of
+from analysis.reproduce.statements import Agreement
 from lyapunov_qkd import InputError, simulate
 from lyapunov_qkd.style import new_figure
 
@@ -53,13 +53,16 @@ def test_every_claim_is_judged_and_every_figure_drawn(tmp_path, monkeypatch):
     evaluation = reproduce_paper(tmp_path / "out", experiments=tmp_path / "files", workers=1)
     document = evaluation.to_dict()
     assert document["failed"] == 0
-    assert [c for c in document["claims"] if c["verdict"] == Verdict.NOT_MEASURED] == []
-    assert {c["claim"] for c in document["claims"] if c["verdict"] == Verdict.IMPOSSIBLE} == {
+    assert [c for c in document["claims"] if c["verdict"] == Agreement.NOT_MEASURED] == []
+    assert {c["claim"] for c in document["claims"] if c["verdict"] == Agreement.IMPOSSIBLE} == {
         *("Prot P99, priority", "Disp P99, priority"),
         *(f"Critical messages per key bit, {p}" for p in ("fifo", "priority", "key-aware")),
         "Foreknowledge shortens recovery for all schedulers",
         *("Beyond 5 s that CCDF is a tenth of fifo's", "Beyond 3 s it is below priority's"),
     }
+    monkeypatch.setattr(
+        "analysis.reproduce.subset.simulate", None
+    )  # wording and drawing run nothing
     parts = [part for section in sections_of(evaluation) for part in section.body]
     assert not [part for part in parts if isinstance(part, str) and "left out" in part]
     plots = [part for part in parts if isinstance(part, Plot)]
@@ -68,11 +71,14 @@ def test_every_claim_is_judged_and_every_figure_drawn(tmp_path, monkeypatch):
         plot.draw(figure := new_figure())
         assert any(ax.has_data() for ax in figure.axes), plot.name
 
-    (view,) = evaluation.views["overall"]
-    direct = simulate(view.scenario, "key-aware", seed=1)
-    shares = [view.values("key-aware", f"{k}_percent")[1] for k in ("timeout", "active_drop")]
+    monkeypatch.undo()
+    (subset,) = evaluation.views["overall"]
+    direct = simulate(subset.scenario, "key-aware", seed=1)
+    shares = [subset.values("key-aware", f"{k}_percent")[1] for k in ("timeout", "active_drop")]
     assert sum(shares) == pytest.approx(100 * (1 - direct.delivered_share))
-    assert view.recorded("key-aware", 1).cost == view.values("key-aware", "cost")[1] == direct.cost
+    assert (
+        subset.recorded("key-aware", 1).cost == subset.values("key-aware", "cost")[1] == direct.cost
+    )
 
 
 def test_verdicts_follow_a_changed_experiment(tmp_path, capsys):

@@ -164,3 +164,24 @@ def test_an_interrupted_run_resumes_to_the_same_table(tmp_path, stop):
     resumed = run_experiment(file, out, workers=1)
     assert (resumed.reused, len(resumed.table)) == (4, 8)
     assert_same_results(resumed, run_experiment(file, workers=1))
+
+
+@pytest.mark.parametrize(("entry", "warned"), [("mine", 0), ("minne", 1)])
+def test_only_planning_warns_of_settings_for_an_unknown_scheduler(entry, warned, tmp_path, recwarn):
+    file = write(tmp_path / "mine.py", OWN_SCHEDULER)
+    fixed = {"duration_s": 20, "schedulers": {entry: {"floor_bits": 3}}}
+    # The worker runs fifo first, before it has seen the user's class.
+    results = run_experiment(
+        SHORT | {"set": fixed, "policies": ["fifo", f"{file}:Mine"]}, workers=1
+    )
+    assert (len(results.table), results.about["notes"]) == (4, [])
+    assert len([w for w in recwarn if f"schedulers.{entry}" in str(w.message)]) == warned
+
+
+def test_a_notebook_shows_each_point_and_counts_the_failures(tmp_path):
+    file = write(tmp_path / "mine.py", OWN_SCHEDULER)
+    policies = {"<b>": {"use": "fifo"}, "broken": {"use": f"{file}:Mine", "mishap": "raise"}}
+    results = run_experiment(SHORT | {"policies": policies}, workers=1)
+    page = results._repr_html_()
+    assert f"<td>&lt;b&gt;</td><td>2</td><td>{results.estimate('<b>')}</td>" in page
+    assert "2 cells failed." in page

@@ -4,11 +4,9 @@ import shlex
 import pytest
 
 from analysis.cli import run
-from analysis.studies.context import StudyContext
-from analysis.studies.theorems import section
 from analysis.verification import CLAIMS, Verdict, search, verify
+from analysis.verification.section import report_section
 from lyapunov_qkd.scenario.loading import load_scenario
-from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.style import new_figure
 from tests.verification import broken
 
@@ -81,10 +79,10 @@ def test_the_search_shrinks_a_counterexample_and_confirms_it():
     assert again.claims[0].verdict is Verdict.REFUTED
 
 
-def test_the_study_section_draws_the_user_s_own_scheduler():
+def test_the_report_section_draws_the_user_s_own_scheduler():
     scenario = load_scenario("vpp50").override({"duration_s": 120})
-    study = StudyContext(scenario, (0,), {"<mine>": get_scheduler("priority")}, ("<mine>",))
-    part = section(study)
+    found = verify(scenario, {"<mine>": "priority"}, budget_slots=2**15)
+    part = report_section(found, found.claims, "Theorems")
     assert "<mine>" in part.conclusions[0]
     assert any(name.startswith("counterexamples/") for name in part.files)
     plots = [item for item in part.body if hasattr(item, "draw")]
@@ -98,3 +96,9 @@ def test_names_are_escaped_in_a_notebook():
     found = verify("tiny", {"<b>": "fifo"}, "delay-tail", budget_slots=2048)
     assert "&lt;b&gt;" in found._repr_html_()
     assert "&lt;b&gt;" in found.claims[0]._repr_html_()
+
+
+def test_a_search_that_finds_nothing_still_writes_its_report(tmp_path):
+    found = search(None, "fifo", "drift-bound", tries=1, budget_slots=2048, out=str(tmp_path))
+    assert json.loads((tmp_path / "verdicts.json").read_text("utf-8")) == found.to_dict()
+    assert "No counterexample was found" in (tmp_path / "report.html").read_text("utf-8")

@@ -10,7 +10,7 @@ from analysis.verification.claims.delay import sent_no_sooner_than, waited_at_le
 from analysis.verification.claims.drift import drift_plus_penalty
 from analysis.verification.claims.timeouts import Windows, constructed_scenarios
 from analysis.verification.runner import judge
-from analysis.verification.trial import Bench, Effort, Trial
+from analysis.verification.system import Environment, SamplingPlan, SystemUnderTest
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulator import simulate
@@ -29,9 +29,9 @@ BUSY = load_scenario("tiny").override(
 POLICIES = "fifo", "dpp", "dpp-literal", "key-aware"
 
 
-def trial_of(policy, scenario=BUSY):
+def system_of(policy, scenario=BUSY):
     scheduler = get_scheduler(policy)
-    return Trial(Bench(scenario, Effort(2048)), scheduler.name, scheduler)
+    return SystemUnderTest(Environment(scenario, SamplingPlan(2048)), scheduler.name, scheduler)
 
 
 @pytest.mark.parametrize("policy", POLICIES)
@@ -44,11 +44,11 @@ def test_what_is_proved_for_every_scheduler_is_supported(policy):
 
 
 def test_a_run_that_breaks_the_queue_equation_fails_the_drift_bound():
-    trial = trial_of("priority")
-    queue = trial.history.queue.copy()
+    system = system_of("priority")
+    queue = system.history.queue.copy()
     queue[100, 0] += 50
-    trial.history = replace(trial.history, queue=queue)
-    result = judge(trial, "drift-bound")
+    system.history = replace(system.history, queue=queue)
+    result = judge(system, "drift-bound")
     assert result.verdict is Verdict.REFUTED
     assert result.findings[0].numbers["violations"] >= 1
 
@@ -111,7 +111,7 @@ def test_a_reserve_that_covers_the_demand_prevents_timeouts():
 
 
 def test_the_repaired_proposition_says_when_the_scheduler_is_at_fault():
-    result = judge(trial_of(Idle), "zero-timeout")
+    result = judge(system_of(Idle), "zero-timeout")
     assert result.finding("Real run, as meant").verdict is Verdict.REFUTED
     assert "could have paid" in result.finding("Real run, repaired").evidence
 
@@ -125,7 +125,7 @@ def test_waits_match_the_simulator_s_own_counts(policy):
 
 
 def test_lost_messages_refute_the_tail_bound_read_as_time_to_delivery():
-    result = judge(trial_of("fifo"), "delay-tail")
+    result = judge(system_of("fifo"), "delay-tail")
     assert result.finding("Time to delivery").verdict is Verdict.REFUTED
     assert result.verdict is Verdict.SUPPORTED
 
@@ -134,10 +134,10 @@ def test_queue_lengths_that_miss_waiting_messages_refute_the_tail_bound(monkeypa
     from analysis.verification.claims import delay
 
     monkeypatch.setattr(delay, "waited_at_least", lambda h, w: 5 * waited_at_least(h, w))
-    assert judge(trial_of("fifo"), "delay-tail").verdict is Verdict.REFUTED
+    assert judge(system_of("fifo"), "delay-tail").verdict is Verdict.REFUTED
 
 
 def test_without_critical_traffic_there_is_nothing_to_test():
     scenario = BUSY.override({"classes.Urgent.critical": False})
     for claim in "zero-timeout", "delay-tail":
-        assert judge(trial_of("fifo", scenario), claim).verdict is Verdict.NOT_APPLICABLE
+        assert judge(system_of("fifo", scenario), claim).verdict is Verdict.NOT_APPLICABLE

@@ -15,9 +15,9 @@ VALUES = 4.0 ** np.arange(5)
 
 
 def noisy(rng, means, spread=0.1, seeds=16):
-    """Each seed's luck is shared by all points, as it is with shared traces."""
-    luck = rng.normal(size=(seeds, 1)) + rng.normal(size=(seeds, len(means)))
-    return means * (1 + spread * luck)
+    """Each seed's noise is shared by all points, as it is with shared traces."""
+    noise = rng.normal(size=(seeds, 1)) + rng.normal(size=(seeds, len(means)))
+    return means * (1 + spread * noise)
 
 
 @pytest.mark.parametrize("slope", [-2, -1, -0.5, 0, 1])

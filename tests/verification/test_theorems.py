@@ -7,7 +7,7 @@ from analysis.verification import Role, Verdict, verify
 from analysis.verification.constants import dpp_constant
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.replicas import judge_growth, judge_share, replicate
-from analysis.verification.trial import Bench, Effort, Trial
+from analysis.verification.system import Environment, SamplingPlan, SystemUnderTest
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulator import simulate
@@ -84,8 +84,8 @@ def test_a_long_start_up_is_not_taken_for_instability():
     roomy = {"keys.capacity_bits": capacity_bits, "keys.initial_bits": capacity_bits // 2}
     scenario = load_scenario("stationary").override(roomy)
     slow = DPP.with_parameters(V=capacity_bits / 2 / 16 / 1.975)
-    trial = Trial(Bench(scenario, Effort(4096)), "dpp", slow)
-    replicas = replicate(trial, scenario, 4096)
+    system = SystemUnderTest(Environment(scenario, SamplingPlan(4096)), "dpp", slow)
+    replicas = replicate(system, scenario, 4096)
     assert replicas.growth(0.01)[2].is_linear
     assert not replicas.has_settled
     assert judge_growth(replicas, 0.01)[0] is Verdict.INCONCLUSIVE
@@ -95,8 +95,10 @@ def test_true_claims_survive_many_seeds():
     """The quota of Low is met exactly, so this is the hardest case for the level."""
     scenario, level, repeats, refuted = load_scenario("stationary"), 0.2, 30, 0
     for repeat in range(repeats):
-        trial = Trial(Bench(scenario, Effort(2048, level, 16 * repeat)), "dpp", DPP)
-        replicas = replicate(trial, scenario, 2048)
+        system = SystemUnderTest(
+            Environment(scenario, SamplingPlan(2048, level, 16 * repeat)), "dpp", DPP
+        )
+        replicas = replicate(system, scenario, 2048)
         verdicts = [judge_growth(replicas, level)[0], judge_share(replicas.shares(level)[2], 0.5)]
         refuted += Verdict.REFUTED in verdicts
     assert refuted <= level * repeats
@@ -112,7 +114,10 @@ def test_the_theorem_for_dpp_holds_from_the_first_slot_with_aes_and_a_reserve():
     scenario = load_scenario("tiny").override(changes)
     run = simulate(scenario, "dpp", V=V, sigma=sigma, record=True)
     assert (run.history.served == run.history.queue).all()
-    assert run.cost <= Bench(scenario, Effort()).fluid.cost + dpp_constant(scenario, sigma) / V
+    assert (
+        run.cost
+        <= Environment(scenario, SamplingPlan()).fluid.cost + dpp_constant(scenario, sigma) / V
+    )
 
 
 def test_b_for_dpp_matches_a_sum_over_all_slots():

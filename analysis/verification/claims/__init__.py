@@ -1,1 +1,1 @@
-"""One module for each part of the paper. Each test takes a `Trial` and returns `Evidence`."""
+"""One module for each part of the paper. A test maps a `SystemUnderTest` to `Evidence`."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from analysis.verification import assumptions
 from analysis.verification.results import Chart, Evidence, Role, Series, Verdict
-from analysis.verification.trial import Trial
+from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.history import History
 
@@ -17,16 +17,16 @@ _MOST_WAITS = 24
 _ROUNDING = 1 + 1e-12
 
 
-def delay_tail(trial: Trial) -> Evidence:
-    checked = [assumptions.has_critical_traffic(trial.scenario)]
+def delay_tail(system: SystemUnderTest) -> Evidence:
+    checked = [assumptions.has_critical_traffic(system.scenario)]
     if not assumptions.all_hold(checked):
         return Evidence(checked)
-    history, table, slot_s = trial.history, trial.scenario.table, trial.scenario.slot_s
+    history, table, slot_s = system.history, system.scenario.table, system.scenario.slot_s
     messages = int(history.trace.arrivals[:, table.critical].sum(dtype=np.int64))
     if not messages:
         text = "No critical message arrived in the run."
         return Evidence(
-            checked, [trial.finding("Waiting time", Role.AS_WRITTEN, Verdict.INCONCLUSIVE, text)]
+            checked, [system.finding("Waiting time", Role.AS_WRITTEN, Verdict.INCONCLUSIVE, text)]
         )
     mean_wait = history.queue[:, table.critical].sum() / messages
     longest = int(table.horizon[table.critical].max())
@@ -37,7 +37,7 @@ def delay_tail(trial: Trial) -> Evidence:
     lost = float(history.discarded[:, table.critical].sum() / messages)
     undelivered = lost + sent_no_sooner_than(history, waits) / messages
     findings = [
-        trial.finding(
+        system.finding(
             "Waiting time",
             Role.AS_WRITTEN,
             _holds(waiting, bound),
@@ -48,7 +48,7 @@ def delay_tail(trial: Trial) -> Evidence:
             measured=waiting,
             bound=bound,
         ),
-        trial.finding(
+        system.finding(
             "Time to delivery",
             Role.VARIANT,
             Verdict.REFUTED if lost else _holds(undelivered, bound),
@@ -58,7 +58,7 @@ def delay_tail(trial: Trial) -> Evidence:
             else "No critical message is lost, so this is the waiting time.",
             lost_share=lost,
         ),
-        trial.finding(
+        system.finding(
             "Time to delivery, with the lost share added",
             Role.REPAIRED,
             _holds(undelivered, bound + lost),

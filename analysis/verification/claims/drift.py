@@ -10,31 +10,31 @@ import numpy as np
 from analysis.verification import assumptions
 from analysis.verification.constants import arrival_peaks, drift_constant
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
-from analysis.verification.trial import Trial
+from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.history import History
 
 _ROUNDING = 1e-9
 _BINS = 12
-_BATCHES, _BLOCK_SLOTS = 16, 128
+_BATCHES, _SEGMENT_SLOTS = 16, 128
 
 
-def drift_bound(trial: Trial) -> Evidence:
+def drift_bound(system: SystemUnderTest) -> Evidence:
     """Unbounded arrivals leave no B, and the run's own busiest slot then gives a variant."""
-    paying, bounded = assumptions.pays_for_key(trial), assumptions.is_bounded(trial.scenario)
+    paying, bounded = assumptions.pays_for_key(system), assumptions.is_bounded(system.scenario)
     checked = [paying, bounded]
     if not paying.holds:
         return Evidence(checked)
-    history = trial.history
-    peaks = arrival_peaks(trial.scenario)
+    history = system.history
+    peaks = arrival_peaks(system.scenario)
     peaks = np.where(np.isfinite(peaks), peaks, history.trace.arrivals.max(axis=0))
-    constant = drift_constant(trial.scenario, peaks)
+    constant = drift_constant(system.scenario, peaks)
     drift, first_order = drift_terms(history)
     broken = int(_exceeds(drift, constant + first_order, history).sum())
     needed = float((drift - first_order).max(initial=0))
     verdict = Verdict.REFUTED if broken else Verdict.SUPPORTED
-    finding = trial.finding(
+    finding = system.finding(
         "Every slot" if bounded.holds else "Every slot, with the run's own A^max",
         Role.AS_WRITTEN if bounded.holds else Role.VARIANT,
         verdict if len(drift) else Verdict.INCONCLUSIVE,
@@ -45,7 +45,7 @@ def drift_bound(trial: Trial) -> Evidence:
         violations=broken,
         least_B=needed,
     )
-    findings = [finding, _repaired(trial, history)] if trial.is_dpp else [finding]
+    findings = [finding, _repaired(system, history)] if system.is_dpp else [finding]
     return Evidence(checked, findings, _conditional_drift(history, drift, first_order))
 
 
@@ -71,12 +71,12 @@ def _exceeds(left: FloatArray, right: FloatArray, history: History) -> BoolArray
     return np.asarray(left > right + rounding)
 
 
-def _repaired(trial: Trial, history: History) -> Finding:
-    V, sigma = trial.parameters["V"], trial.parameters["sigma"]
+def _repaired(system: SystemUnderTest, history: History) -> Finding:
+    V, sigma = system.parameters["V"], system.parameters["sigma"]
     left, right, paid = drift_plus_penalty(history, V, sigma)
     broken = int((_exceeds(left, right, history) & paid).sum())
     verdict = Verdict.REFUTED if broken else Verdict.SUPPORTED
-    return trial.finding(
+    return system.finding(
         "dpp minimises the bound with the store in L",
         Role.REPAIRED,
         verdict if paid.any() else Verdict.NOT_APPLICABLE,
@@ -128,7 +128,7 @@ def _conditional_drift(
     backlog = (history.queue + history.virtual_queue).sum(axis=1)[:-1]
     shares = 1 - np.geomspace(1, 0.002, _BINS)  # finer in the tail, where the drift must turn
     band = np.searchsorted(np.unique(np.quantile(backlog, shares)), backlog, side="right") - 1
-    cell = band * _BATCHES + np.arange(len(band)) // _BLOCK_SLOTS % _BATCHES
+    cell = band * _BATCHES + np.arange(len(band)) // _SEGMENT_SLOTS % _BATCHES
 
     def sums(values: FloatArray) -> FloatArray:
         totals = np.bincount(cell, values, _BINS * _BATCHES)

@@ -18,7 +18,7 @@ from analysis.verification.replicas import (
     replicate_changed,
 )
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict, worst
-from analysis.verification.trial import Trial
+from analysis.verification.system import SystemUnderTest
 from analysis.verification.v_curve import v_values
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
@@ -30,21 +30,21 @@ NO_MARGIN = (
 )
 
 
-def stability(trial: Trial) -> Evidence:
-    checked = assumptions.of_the_theorems(trial)
+def stability(system: SystemUnderTest) -> Evidence:
+    checked = assumptions.of_the_theorems(system)
     if not assumptions.all_hold(checked):
         return Evidence(checked)
-    replicas = replicate(trial, trial.scenario, trial.longest_slots)
-    findings = [growth_finding(trial, "Growth of U", Role.AS_WRITTEN, replicas)]
-    series = [_running_mean(f"as given, load {load_of(trial.scenario):.3g}", replicas)]
-    if trial.effort.variants and has_load(trial.scenario):
+    replicas = replicate(system, system.scenario, system.longest_slots)
+    findings = [growth_finding(system, "Growth of U", Role.AS_WRITTEN, replicas)]
+    series = [_running_mean(f"as given, load {load_of(system.scenario):.3g}", replicas)]
+    if system.sampling.variants and has_load(system.scenario):
         # The theorem is for every V, and a small one has a short start-up.
-        V = v_values(trial)[2]
+        V = v_values(system)[2]
         for place, load in _BOUNDARY_LOADS.items():
-            change = partial(_full_at_load, trial.scenario, load)
-            if (moved := replicate_changed(trial, change, trial.longest_slots, V)) is None:
+            change = partial(_full_at_load, system.scenario, load)
+            if (moved := replicate_changed(system, change, system.longest_slots, V)) is None:
                 continue
-            findings.append(_boundary_finding(trial, f"{place} the boundary", moved, load))
+            findings.append(_boundary_finding(system, f"{place} the boundary", moved, load))
             series.append(_running_mean(f"load {load:g}", moved))
     chart = Chart("Slots T", "1 + running mean of sum U", tuple(series), log_x=True, log_y=True)
     return Evidence(checked, findings, chart)
@@ -55,13 +55,13 @@ def _full_at_load(scenario: Scenario, load: float) -> Scenario:
     return at_load(scenario, load).override({"keys.initial_bits": scenario.keys.capacity_bits})
 
 
-def growth_finding(trial: Trial, name: str, role: Role, replicas: Replicas) -> Finding:
-    verdict, text, exponents = judge_growth(replicas, trial.effort.level)
-    if debt_must_grow(trial.scenario):
+def growth_finding(system: SystemUnderTest, name: str, role: Role, replicas: Replicas) -> Finding:
+    verdict, text, exponents = judge_growth(replicas, system.sampling.level)
+    if debt_must_grow(system.scenario):
         verdict, text = Verdict.REFUTED, f"{NO_MARGIN} In these runs, {text}"
     else:
-        verdict, text = fairly(trial, verdict, text)
-    return trial.finding(name, role, verdict, text, exponents=exponents)
+        verdict, text = fairly(system, verdict, text)
+    return system.finding(name, role, verdict, text, exponents=exponents)
 
 
 def debt_must_grow(scenario: Scenario) -> bool:
@@ -75,24 +75,26 @@ def debt_must_grow(scenario: Scenario) -> bool:
     return is_random and load_of(scenario) == 1
 
 
-def fairly(trial: Trial, verdict: Verdict, text: str) -> tuple[Verdict, str]:
+def fairly(system: SystemUnderTest, verdict: Verdict, text: str) -> tuple[Verdict, str]:
     """Missed quotas refute nothing while the store may be too small for any scheduler."""
-    if verdict is not Verdict.REFUTED or assumptions.quotas_are_feasible(trial.bench).holds:
+    if verdict is not Verdict.REFUTED or assumptions.quotas_are_feasible(system.environment).holds:
         return verdict, text
     return Verdict.INCONCLUSIVE, f"{text} It is not settled whether any scheduler could do better."
 
 
-def _boundary_finding(trial: Trial, name: str, replicas: Replicas, load: float) -> Finding:
-    verdict, text, exponents = judge_growth(replicas, trial.effort.level)
+def _boundary_finding(
+    system: SystemUnderTest, name: str, replicas: Replicas, load: float
+) -> Finding:
+    verdict, text, exponents = judge_growth(replicas, system.sampling.level)
     V = replicas.runs[0].parameters.get("V")
     text = f"Load {load:g}{'' if V is None else f', V = {V:.4g}'}. {text}"
     if load > 1:
         verdict, text = Verdict.NOT_APPLICABLE, f"{text} The theorem claims nothing here."
     elif load < 1 and verdict is Verdict.REFUTED:
-        feasible, why = assumptions.feasibility(trial.bench, at_load(trial.scenario, load))
+        feasible, why = assumptions.feasibility(system.environment, at_load(system.scenario, load))
         verdicts = {True: verdict, False: Verdict.NOT_APPLICABLE, None: Verdict.INCONCLUSIVE}
         verdict, text = verdicts[feasible], f"{text} {why}"
-    return trial.finding(name, Role.VARIANT, verdict, text, load=load, exponents=exponents)
+    return system.finding(name, Role.VARIANT, verdict, text, load=load, exponents=exponents)
 
 
 def _running_mean(label: str, replicas: Replicas) -> Series:
@@ -101,16 +103,16 @@ def _running_mean(label: str, replicas: Replicas) -> Series:
     return Series.of(label, times, means)
 
 
-def quotas(trial: Trial) -> Evidence:
+def quotas(system: SystemUnderTest) -> Evidence:
     """Outside the theorem's assumptions the shares are still measured, and decide nothing."""
-    checked = assumptions.of_the_theorems(trial)
+    checked = assumptions.of_the_theorems(system)
     applies = assumptions.all_hold(checked)
-    if not (applies or trial.effort.variants):
+    if not (applies or system.sampling.variants):
         return Evidence(checked)
-    replicas = replicate(trial, trial.scenario, trial.natural_slots)
-    whole_runs = bool(trial.bench.not_iid)
-    shares = replicas.shares(trial.effort.level, 0 if whole_runs else None)
-    table = trial.scenario.table
+    replicas = replicate(system, system.scenario, system.natural_slots)
+    whole_runs = bool(system.environment.not_iid)
+    shares = replicas.shares(system.sampling.level, 0 if whole_runs else None)
+    table = system.scenario.table
     verdicts = {c: judge_share(share, table.quota[c]) for c, share in shares.items()}
     if not whole_runs:
         climbing = replicas.debt_is_moving & ~replicas.debt_is_past_start_up
@@ -127,8 +129,8 @@ def quotas(trial: Trial) -> Evidence:
     if verdict is Verdict.INCONCLUSIVE and not (whole_runs or replicas.has_settled):
         text += STILL_STARTING
     if applies:
-        verdict, text = fairly(trial, verdict, text)
-    finding = trial.finding(
+        verdict, text = fairly(system, verdict, text)
+    finding = system.finding(
         f"Shares in runs of {replicas.slots:,} slots" if whole_runs else "Long-run shares",
         Role.AS_WRITTEN if applies else Role.VARIANT,
         verdict,

@@ -16,7 +16,7 @@ from analysis.verification.results import (
     Series,
     Verdict,
 )
-from analysis.verification.trial import Trial
+from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
@@ -27,12 +27,12 @@ _FLOOR_LOADS = np.linspace(0.6, 1.25, 14)
 _SHORTENING = 8  # of the longest run: there are many loads, and a shortfall shows early
 
 
-def supply_condition(trial: Trial) -> Evidence:
-    scenario = trial.scenario
+def supply_condition(system: SystemUnderTest) -> Evidence:
+    scenario = system.scenario
     loaded = has_load(scenario)
     detail = f"The load is {load_of(scenario):.4g}." if loaded else "There is no key or no traffic."
     checked = [
-        assumptions.pays_for_key(trial),
+        assumptions.pays_for_key(system),
         Assumption("There is key and traffic, so the load can be varied.", loaded, detail),
     ]
     if not assumptions.all_hold(checked):
@@ -40,16 +40,16 @@ def supply_condition(trial: Trial) -> Evidence:
     variants = {load: at_load(scenario, load) for load in _LOADS}
     if 0 < (own := load_of(scenario)) < 1 and not np.isclose(own, _LOADS, atol=1e-3).any():
         variants = dict(sorted((variants | {own: scenario}).items()))
-    tried = {load: _runs_from_empty(trial, variants[load]) for load in steps(variants, "Loads")}
+    tried = {load: _runs_from_empty(system, variants[load]) for load in steps(variants, "Loads")}
     runs = {load: replicas for load, replicas in tried.items() if replicas is not None}
     findings = [
-        _necessity(trial, {load: v for load, v in variants.items() if load > 1}, runs),
-        _sufficiency_inside(trial, {load: v for load, v in variants.items() if load < 1}, runs),
-        _sufficiency_at_equality(trial, variants[1.0]),
+        _necessity(system, {load: v for load, v in variants.items() if load > 1}, runs),
+        _sufficiency_inside(system, {load: v for load, v in variants.items() if load < 1}, runs),
+        _sufficiency_at_equality(system, variants[1.0]),
     ]
-    if trial.effort.variants and not trial.bench.not_iid:
-        findings.append(_static_policy(trial, {x: v for x, v in variants.items() if x <= 1}))
-    shortfalls = {load: _worst_shortfall(r, trial.effort.level) for load, r in runs.items()}
+    if system.sampling.variants and not system.environment.not_iid:
+        findings.append(_static_policy(system, {x: v for x, v in variants.items() if x <= 1}))
+    shortfalls = {load: _worst_shortfall(r, system.sampling.level) for load, r in runs.items()}
     series = (
         Series.of("worst class", shortfalls, list(shortfalls.values())),
         Series.bound("least possible", _FLOOR_LOADS, 1 - 1 / _FLOOR_LOADS),
@@ -57,12 +57,12 @@ def supply_condition(trial: Trial) -> Evidence:
     return Evidence(checked, findings, Chart("Load", "Shortfall, as a share of the quota", series))
 
 
-def _runs_from_empty(trial: Trial, variant: Scenario) -> Replicas | None:
+def _runs_from_empty(system: SystemUnderTest, variant: Scenario) -> Replicas | None:
     """An empty store, so that no initial stock hides a deficit."""
-    slots = min(trial.natural_slots, trial.longest_slots)
-    if not trial.bench.not_iid:
+    slots = min(system.natural_slots, system.longest_slots)
+    if not system.environment.not_iid:
         slots //= _SHORTENING
-    return replicate_changed(trial, lambda: variant.override({"keys.initial_bits": 0}), slots)
+    return replicate_changed(system, lambda: variant.override({"keys.initial_bits": 0}), slots)
 
 
 def _worst_shortfall(replicas: Replicas, level: float) -> Estimate:
@@ -76,7 +76,7 @@ def _worst_shortfall(replicas: Replicas, level: float) -> Estimate:
 
 
 def _necessity(
-    trial: Trial, outside: dict[float, Scenario], runs: dict[float, Replicas]
+    system: SystemUnderTest, outside: dict[float, Scenario], runs: dict[float, Replicas]
 ) -> Finding:
     """Counted run by run, on the key and traffic that each run really had."""
     overloaded = met = 0
@@ -86,7 +86,8 @@ def _necessity(
             owed = table.quota * tally.arrived
             if owed @ table.cheapest_bits > tally.generated_bits:
                 overloaded += 1
-                met += bool((np.array([c.sum() for c in tally.delay_counts]) >= owed).all())
+                if (np.array([c.sum() for c in tally.delay_counts]) >= owed).all():
+                    met += 1
     loads = " and ".join(f"{load:g}" for load in outside)
     certified = not any(fluid_bound(variant).feasible for variant in outside.values())
     text = f"At loads {loads}, {met} of the {overloaded} overloaded runs met every quota."
@@ -94,35 +95,35 @@ def _necessity(
         text += " The fluid LP's certificate shows that no scheduler could in the long run."
     verdict = Verdict.SUPPORTED if overloaded or certified else Verdict.INCONCLUSIVE
     verdict = Verdict.REFUTED if met else verdict
-    return trial.finding("Necessity", Role.AS_WRITTEN, verdict, text, runs=overloaded, met=met)
+    return system.finding("Necessity", Role.AS_WRITTEN, verdict, text, runs=overloaded, met=met)
 
 
 def _sufficiency_inside(
-    trial: Trial, inside: dict[float, Scenario], runs: dict[float, Replicas]
+    system: SystemUnderTest, inside: dict[float, Scenario], runs: dict[float, Replicas]
 ) -> Finding:
     name, feasible = "Sufficiency below load 1", {}
     for load, variant in inside.items():
-        feasible[load], why = assumptions.feasibility(trial.bench, variant)
+        feasible[load], why = assumptions.feasibility(system.environment, variant)
         if feasible[load] is False:
             text = (
                 f"At load {load:.4g} the condition holds with slack, and the store has "
                 f"{variant.keys.capacity_bits:,} bits. {why} The paper's store has no cap."
             )
-            return trial.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, variant, load=load)
+            return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, variant, load=load)
         if (
             load in runs
-            and not trial.bench.not_iid
-            and _meets_quotas(runs[load], trial.effort.level)
+            and not system.environment.not_iid
+            and _meets_quotas(runs[load], system.sampling.level)
         ):
             feasible[load] = True
     if unknown := [load for load, can in feasible.items() if can is None]:
         text = (
-            f"Neither an oracle nor the long run of {trial.label} settles whether the quotas can "
+            f"Neither an oracle nor the long run of {system.label} settles whether the quotas can "
             f"be met at load {', '.join(f'{load:.3g}' for load in unknown)}."
         )
-        return trial.finding(name, Role.AS_WRITTEN, Verdict.INCONCLUSIVE, text, unsettled=unknown)
-    text = f"An oracle or {trial.label} meets the quotas at every load up to {max(inside):.3g}."
-    return trial.finding(name, Role.AS_WRITTEN, Verdict.SUPPORTED, text)
+        return system.finding(name, Role.AS_WRITTEN, Verdict.INCONCLUSIVE, text, unsettled=unknown)
+    text = f"An oracle or {system.label} meets the quotas at every load up to {max(inside):.3g}."
+    return system.finding(name, Role.AS_WRITTEN, Verdict.SUPPORTED, text)
 
 
 def _meets_quotas(replicas: Replicas, level: float) -> bool:
@@ -130,18 +131,18 @@ def _meets_quotas(replicas: Replicas, level: float) -> bool:
     return all(judge_share(s, quota[c]) is Verdict.SUPPORTED for c, s in shares.items())
 
 
-def _sufficiency_at_equality(trial: Trial, boundary: Scenario) -> Finding:
+def _sufficiency_at_equality(system: SystemUnderTest, boundary: Scenario) -> Finding:
     name = "Sufficiency at load 1"
-    if not trial.bench.not_iid and _must_waste_key(boundary):
+    if not system.environment.not_iid and _must_waste_key(boundary):
         text = (
             "At equality no bit may be lost. Yet a long enough spell of the highest supply and "
             "the lowest traffic overflows any finite store, under any scheduler, and it recurs. "
             "The paper's store has no cap."
         )
-        return trial.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary)
-    feasible, why = assumptions.feasibility(trial.bench, boundary)
+        return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary)
+    feasible, why = assumptions.feasibility(system.environment, boundary)
     verdicts = {True: Verdict.SUPPORTED, False: Verdict.REFUTED, None: Verdict.INCONCLUSIVE}
-    return trial.finding(name, Role.AS_WRITTEN, verdicts[feasible], why, boundary)
+    return system.finding(name, Role.AS_WRITTEN, verdicts[feasible], why, boundary)
 
 
 def _must_waste_key(scenario: Scenario) -> bool:
@@ -153,15 +154,15 @@ def _must_waste_key(scenario: Scenario) -> bool:
     )
 
 
-def _static_policy(trial: Trial, variants: dict[float, Scenario]) -> Finding:
+def _static_policy(system: SystemUnderTest, variants: dict[float, Scenario]) -> Finding:
     name = "A static policy that spends each slot's own key exists"
     for load, variant in variants.items():
-        static = trial.bench.static(variant)
+        static = system.environment.static(variant)
         if static is None or static.feasible is None:
             text = "The static oracle is out of reach."
-            return trial.finding(name, Role.VARIANT, Verdict.INCONCLUSIVE, text)
+            return system.finding(name, Role.VARIANT, Verdict.INCONCLUSIVE, text)
         if not static.feasible:
             text = f"At load {load:.4g} the static oracle shows that none meets the quotas."
-            return trial.finding(name, Role.VARIANT, Verdict.REFUTED, text, variant, load=load)
+            return system.finding(name, Role.VARIANT, Verdict.REFUTED, text, variant, load=load)
     text = "The static oracle meets the quotas at every load up to 1."
-    return trial.finding(name, Role.VARIANT, Verdict.SUPPORTED, text)
+    return system.finding(name, Role.VARIANT, Verdict.SUPPORTED, text)

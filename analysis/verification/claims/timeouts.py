@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from analysis.verification import assumptions
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
-from analysis.verification.trial import Trial, if_possible
+from analysis.verification.system import SystemUnderTest, if_possible
 from lyapunov_qkd.arrays import BoolArray, IntArray
 from lyapunov_qkd.history import History
 from lyapunov_qkd.scenario.model import Scenario
@@ -42,7 +42,7 @@ class Windows:
     @classmethod
     def of(cls, history: History, length: int) -> "Windows":
         trace, table = history.trace, history.trace.scenario.table
-        count, bits = trace.slots - length + 1, table.otp_bits * table.critical
+        count, bits = trace.slots - length + 1, np.where(table.critical, table.otp_bits, 0)
 
         def within(values: ArrayLike, slots: int = length) -> IntArray:
             totals = np.concatenate([[0], np.cumsum(np.asarray(values), dtype=np.int64)])
@@ -102,20 +102,20 @@ def windows_of(history: History) -> list[Windows]:
     return [Windows.of(history, length) for length in lengths]
 
 
-def zero_timeout(trial: Trial) -> Evidence:
-    checked = [assumptions.pays_for_key(trial), assumptions.has_critical_traffic(trial.scenario)]
+def zero_timeout(system: SystemUnderTest) -> Evidence:
+    checked = [assumptions.pays_for_key(system), assumptions.has_critical_traffic(system.scenario)]
     if not assumptions.all_hold(checked):
         return Evidence(checked)
     runs = {
-        "Real run": {trial.scenario: windows_of(trial.history)},
+        "Real run": {system.scenario: windows_of(system.history)},
         "Constructed": {
             scenario: windows_of(run.history)
-            for scenario in constructed_scenarios(trial.scenario)
-            if (run := if_possible(partial(simulate, scenario, trial.scheduler, record=True)))
+            for scenario in constructed_scenarios(system.scenario)
+            if (run := if_possible(partial(simulate, scenario, system.scheduler, record=True)))
         },
     }
     findings = {
-        (where, reading): _finding(trial, f"{where}, {reading}", reading, runs[where])
+        (where, reading): _finding(system, f"{where}, {reading}", reading, runs[where])
         for reading in _ROLES
         for where in runs
     }
@@ -132,7 +132,9 @@ def _percent_failed(finding: Finding) -> float:
     return float(100 * finding.numbers["failures"] / max(1, finding.numbers["windows"]))
 
 
-def _finding(trial: Trial, name: str, reading: str, runs: dict[Scenario, list[Windows]]) -> Finding:
+def _finding(
+    system: SystemUnderTest, name: str, reading: str, runs: dict[Scenario, list[Windows]]
+) -> Finding:
     every = [(scenario, windows) for scenario, found in runs.items() for windows in found]
     tested = sum(int(windows.tested(reading).sum()) for _, windows in every)
     failed = sum(len(windows.failures(reading)) for _, windows in every)
@@ -153,7 +155,7 @@ def _finding(trial: Trial, name: str, reading: str, runs: dict[Scenario, list[Wi
                 "that it could have paid for."
             )
     role = _ROLES[reading]
-    return trial.finding(name, role, verdict, text, shown_by, windows=tested, failures=failed)
+    return system.finding(name, role, verdict, text, shown_by, windows=tested, failures=failed)
 
 
 def constructed_scenarios(scenario: Scenario) -> list[Scenario]:
@@ -178,7 +180,7 @@ def constructed_scenarios(scenario: Scenario) -> list[Scenario]:
             },
         }
         for c, class_name in enumerate(table.names):
-            changes[f"classes.{class_name}.arrivals"] = padded([messages * (c == first)])
+            changes[f"classes.{class_name}.arrivals"] = padded([messages if c == first else 0])
             if table.critical[c]:
                 changes[f"classes.{class_name}.deadline_ms"] = 4.5 * scenario.slot_ms
         return scenario.override(changes)

@@ -16,7 +16,7 @@ from analysis.verification.constants import quota_margin
 from analysis.verification.replicas import QUOTA_TOLERANCE, judge_growth, replicate
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
 from analysis.verification.statistics import fit_exponent, show_exponent
-from analysis.verification.trial import Trial
+from analysis.verification.system import SystemUnderTest
 from analysis.verification.v_curve import Curve, Point, v_curve
 from analysis.verification.witness import witnessed_cost
 from lyapunov_qkd.arrays import FloatArray
@@ -37,37 +37,37 @@ class _Setting:
     is_exact: bool = False
 
 
-def _settings(trial: Trial) -> list[_Setting]:
+def _settings(system: SystemUnderTest) -> list[_Setting]:
     """The one that decides comes first."""
-    fluid, exact = trial.bench.fluid.cost or 0.0, trial.bench.exact(trial.scenario)
+    fluid, exact = system.environment.fluid.cost or 0.0, system.environment.exact(system.scenario)
     exact_cost = exact.upper if exact is not None and exact.feasible else None
 
     def fixed(role: Role) -> _Setting:
-        curve = v_curve(trial, fluid if exact_cost is None else exact_cost, grow_store=False)
+        curve = v_curve(system, fluid if exact_cost is None else exact_cost, grow_store=False)
         return _Setting(_FIXED, role, curve, is_exact=exact_cost is not None)
 
     def growing(role: Role) -> _Setting:
-        return _Setting(_GROWING, role, v_curve(trial, fluid, grow_store=True))
+        return _Setting(_GROWING, role, v_curve(system, fluid, grow_store=True))
 
-    first, second = (growing, fixed) if trial.has_v and exact_cost is None else (fixed, growing)
-    return [first(Role.AS_WRITTEN), *([second(Role.VARIANT)] if trial.effort.variants else [])]
+    first, second = (growing, fixed) if system.has_v and exact_cost is None else (fixed, growing)
+    return [first(Role.AS_WRITTEN), *([second(Role.VARIANT)] if system.sampling.variants else [])]
 
 
-def cost_gap(trial: Trial) -> Evidence:
-    checked = assumptions.of_the_theorems(trial)
+def cost_gap(system: SystemUnderTest) -> Evidence:
+    checked = assumptions.of_the_theorems(system)
     if not assumptions.all_hold(checked):
         return Evidence(checked)
-    settings, findings = _settings(trial), []
-    bounds = [_bound_finding(trial, setting) for setting in settings]
+    settings, findings = _settings(system), []
+    bounds = [_bound_finding(system, setting) for setting in settings]
     if bounds[-1].verdict is not bounds[0].verdict:
         other = f" With the {bounds[-1].name.lower()} the finding is '{bounds[-1].verdict}'."
         bounds[0] = replace(bounds[0], evidence=bounds[0].evidence + other)
     for setting, bound in zip(settings, bounds, strict=True):
         findings.append(bound)
-        if trial.has_v or setting.name == _GROWING:
-            findings.append(_slope_finding(trial, setting, bound.verdict))
-        if trial.is_dpp and setting.name == _GROWING:
-            findings.append(_repaired_cost(trial, setting.curve))
+        if system.has_v or setting.name == _GROWING:
+            findings.append(_slope_finding(system, setting, bound.verdict))
+        if system.is_dpp and setting.name == _GROWING:
+            findings.append(_repaired_cost(system, setting.curve))
     return Evidence(checked, findings, _gap_chart(settings))
 
 
@@ -107,27 +107,27 @@ def _judge_without_v(curve: Curve) -> tuple[Verdict, str]:
     return Verdict.SUPPORTED if precise else Verdict.INCONCLUSIVE, text
 
 
-def _bound_finding(trial: Trial, setting: _Setting) -> Finding:
+def _bound_finding(system: SystemUnderTest, setting: _Setting) -> Finding:
     curve = setting.curve
-    varies = trial.has_v or setting.name == _GROWING
+    varies = system.has_v or setting.name == _GROWING
     judge = judge_gaps if varies else _judge_without_v
     verdict, text = judge(curve)
     against = "the exact J*" if setting.is_exact else "the fluid value"
     notes = [f"Against {against}, {curve.optimum:.6g}.", text]
-    if not trial.has_v and varies:
+    if not system.has_v and varies:
         notes.append("The scheduler has no V, which here only sizes the store.")
     if verdict is Verdict.REFUTED and setting.name == _FIXED and not setting.is_exact:
-        upper = witnessed_cost(trial.bench)
+        upper = witnessed_cost(system.environment)
         if upper is not None and judge(curve.against(upper))[0] is Verdict.REFUTED:
             notes.append(f"J* is at most {upper:.4g}, which dpp achieves within the quotas.")
         else:
             verdict = Verdict.INCONCLUSIVE
             notes.append("That value is only a lower bound on J* for this store.")
-    if curve.points and (missed := _missed_quotas(curve.points[-1], trial.effort.level)):
+    if curve.points and (missed := _missed_quotas(curve.points[-1], system.sampling.level)):
         notes.append(f"The quota of {listing(missed)} is missed, which J* may not do.")
     if curve.unsettled and varies:
         notes.append(f"Left out, not settled: V = {_values(curve.unsettled)}.")
-    return trial.finding(
+    return system.finding(
         setting.name,
         setting.role,
         verdict,
@@ -148,14 +148,14 @@ def _missed_quotas(point: Point, level: float) -> list[str]:
     return [table.names[c] for c, s in shares.items() if s.high < table.quota[c] - QUOTA_TOLERANCE]
 
 
-def _slope_finding(trial: Trial, setting: _Setting, of_the_bound: Verdict) -> Finding:
+def _slope_finding(system: SystemUnderTest, setting: _Setting, of_the_bound: Verdict) -> Finding:
     name, curve = f"{setting.name}, slope", setting.curve
     fitted = [point for point in curve.points if point.is_resolved][-_FITTED_POINTS:]
     lost = [point.V for point in curve.points if not point.is_resolved]
     left_out = f" Left out, with no gap above the noise: V = {_values(lost)}." if lost else ""
     if len(fitted) < 2:
         text = f"Fewer than two gaps can be fitted.{left_out}"
-        return trial.finding(name, Role.VARIANT, Verdict.INCONCLUSIVE, text, lost_in_noise_V=lost)
+        return system.finding(name, Role.VARIANT, Verdict.INCONCLUSIVE, text, lost_in_noise_V=lost)
     values = [point.V for point in fitted]
     slope = fit_exponent(values, np.column_stack([p.gaps for p in fitted]), curve.confidence)
     verdict = Verdict.INCONCLUSIVE
@@ -167,17 +167,17 @@ def _slope_finding(trial: Trial, setting: _Setting, of_the_bound: Verdict) -> Fi
         f"The log-log slope is {show_exponent(slope)} from V = {values[0]:.4g} to "
         f"{values[-1]:.4g}; -1 or less agrees with the theorem.{left_out}"
     )
-    return trial.finding(name, Role.VARIANT, verdict, text, slope=slope, lost_in_noise_V=lost)
+    return system.finding(name, Role.VARIANT, verdict, text, slope=slope, lost_in_noise_V=lost)
 
 
 def _repaired_bound(
-    trial: Trial, name: str, curve: Curve, measured: dict[float, tuple[Estimate, float]]
+    system: SystemUnderTest, name: str, curve: Curve, measured: dict[float, tuple[Estimate, float]]
 ) -> Finding:
     """Test a bound of the theorem for `dpp`: an estimate and its limit, by V."""
     covered = [point.V for point in curve.points if point.late_messages == 0]
     if not covered:
         text = "The store ran short at every V, so the theorem's condition was never met."
-        return trial.finding(name, Role.REPAIRED, Verdict.NOT_APPLICABLE, text)
+        return system.finding(name, Role.REPAIRED, Verdict.NOT_APPLICABLE, text)
     tightest = max(covered, key=lambda V: measured[V][0].high / measured[V][1])
     value, limit = measured[tightest]
     verdict = Verdict.SUPPORTED if value.high <= limit else Verdict.INCONCLUSIVE
@@ -188,12 +188,12 @@ def _repaired_bound(
         f"values of V where no slot was short of key. It is tightest at V = {tightest:.4g}: "
         f"{value} against {show(limit)}."
     )
-    return trial.finding(name, Role.REPAIRED, verdict, text, B=curve.constant, covered_V=covered)
+    return system.finding(name, Role.REPAIRED, verdict, text, B=curve.constant, covered_V=covered)
 
 
-def _repaired_cost(trial: Trial, curve: Curve) -> Finding:
+def _repaired_cost(system: SystemUnderTest, curve: Curve) -> Finding:
     measured = {point.V: (point.gap, curve.constant / point.V) for point in curve.points}
-    return _repaired_bound(trial, "J - J_fluid <= B / V for dpp", curve, measured)
+    return _repaired_bound(system, "J - J_fluid <= B / V for dpp", curve, measured)
 
 
 def _gap_chart(settings: list[_Setting]) -> Chart | None:
@@ -217,25 +217,25 @@ def _gap_chart(settings: list[_Setting]) -> Chart | None:
     return Chart("V", "Cost gap per slot", tuple(series), log_x=True, log_y=True)
 
 
-def backlog_scaling(trial: Trial) -> Evidence:
-    checked = assumptions.of_the_theorems(trial)
+def backlog_scaling(system: SystemUnderTest) -> Evidence:
+    checked = assumptions.of_the_theorems(system)
     if not assumptions.all_hold(checked):
         return Evidence(checked)
-    if not trial.has_v:
-        replicas = replicate(trial, trial.scenario, trial.longest_slots)
+    if not system.has_v:
+        replicas = replicate(system, system.scenario, system.longest_slots)
         name = "No V, so the backlog need only be finite"
         ends = 1, 1000
         level = Series.of("any V", ends, [estimate(replicas.backlog)] * len(ends))
         chart = Chart("V", "Mean of sum Q + U", (level,), log_x=True)
-        return Evidence(checked, [growth_finding(trial, name, Role.AS_WRITTEN, replicas)], chart)
+        return Evidence(checked, [growth_finding(system, name, Role.AS_WRITTEN, replicas)], chart)
     findings, series = [], []
-    for setting in _settings(trial):
-        findings.append(_exponent_finding(trial, setting))
+    for setting in _settings(system):
+        findings.append(_exponent_finding(system, setting))
         points = [point for point in setting.curve.points if point.replicas.backlog.any()]
         backlogs = [estimate(point.replicas.backlog) for point in points]
         series.append(Series.of(setting.name.lower(), [point.V for point in points], backlogs))
-        if trial.is_dpp and setting.name == _GROWING:
-            findings.append(_repaired_backlog(trial, setting.curve))
+        if system.is_dpp and setting.name == _GROWING:
+            findings.append(_repaired_backlog(system, setting.curve))
     if (first := series[0]).x:
         linear = first.y[-1] * np.array(first.x) / first.x[-1]
         series.append(Series.bound("slope 1", first.x[-4:], linear[-4:]))
@@ -249,19 +249,19 @@ def judge_exponent(exponent: Estimate) -> Verdict:
     return Verdict.REFUTED if exponent.low > 1 + _SLOPE_SLACK else Verdict.INCONCLUSIVE
 
 
-def _exponent_finding(trial: Trial, setting: _Setting) -> Finding:
-    name, role, level = setting.name, setting.role, trial.effort.level / 2
-    if debt_must_grow(trial.scenario):
-        return trial.finding(name, role, Verdict.REFUTED, NO_MARGIN)
+def _exponent_finding(system: SystemUnderTest, setting: _Setting) -> Finding:
+    name, role, level = setting.name, setting.role, system.sampling.level / 2
+    if debt_must_grow(system.scenario):
+        return system.finding(name, role, Verdict.REFUTED, NO_MARGIN)
     fitted = setting.curve.points[-_FITTED_POINTS:]
     if len(fitted) < _FITTED_POINTS:
         text = "Too few values of V settled; raise the budget."
-        return trial.finding(name, role, Verdict.INCONCLUSIVE, text)
+        return system.finding(name, role, Verdict.INCONCLUSIVE, text)
     if fitted[-1].replicas.debt_is_moving.any():
         verdict, text, _ = judge_growth(fitted[-1].replicas, level)
         if verdict is not Verdict.SUPPORTED:
             text = f"At V = {fitted[-1].V:.4g} the backlog finds no level. {text}"
-            return trial.finding(name, role, *fairly(trial, verdict, text))
+            return system.finding(name, role, *fairly(system, verdict, text))
     values = [point.V for point in fitted]
     backlogs = np.column_stack([point.replicas.backlog for point in fitted])
     exponent = fit_exponent(values, 1 + backlogs, 1 - level)
@@ -273,7 +273,7 @@ def _exponent_finding(trial: Trial, setting: _Setting) -> Finding:
     )
     if verdict is Verdict.REFUTED and not _stays_superlinear(values, backlogs, level):
         verdict, text = Verdict.INCONCLUSIVE, f"{text} A backlog like a V - b would look the same."
-    return trial.finding(name, role, verdict, text, exponent=exponent, points=setting.curve.points)
+    return system.finding(name, role, verdict, text, exponent=exponent, points=setting.curve.points)
 
 
 def _stays_superlinear(values: list[float], backlogs: FloatArray, level: float) -> bool:
@@ -282,11 +282,11 @@ def _stays_superlinear(values: list[float], backlogs: FloatArray, level: float) 
     return judge_exponent(last) is Verdict.REFUTED
 
 
-def _repaired_backlog(trial: Trial, curve: Curve) -> Finding:
-    name, margin = "Mean of sum U <= (B + V dJ) / eps for dpp", quota_margin(trial.scenario)
+def _repaired_backlog(system: SystemUnderTest, curve: Curve) -> Finding:
+    name, margin = "Mean of sum U <= (B + V dJ) / eps for dpp", quota_margin(system.scenario)
     if margin is None:
         text = "There are no quotas, or no margin above them."
-        return trial.finding(name, Role.REPAIRED, Verdict.NOT_APPLICABLE, text)
+        return system.finding(name, Role.REPAIRED, Verdict.NOT_APPLICABLE, text)
     measured = {
         point.V: (
             estimate(point.replicas.debt.sum(axis=1), curve.confidence),
@@ -294,4 +294,4 @@ def _repaired_backlog(trial: Trial, curve: Curve) -> Finding:
         )
         for point in curve.points
     }
-    return _repaired_bound(trial, name, curve, measured)
+    return _repaired_bound(system, name, curve, measured)

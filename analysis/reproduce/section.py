@@ -10,19 +10,16 @@ from textwrap import fill
 from matplotlib.figure import Figure
 
 from analysis.experiments.definition import BOUND
-from analysis.report import writer
 from analysis.report.content import Plot, Section
-from analysis.report.manifest import manifest
 from analysis.reproduce import overall
-from analysis.reproduce.evaluation import Evaluation, Finding
-from analysis.reproduce.verdicts import TOLERANCE, Topic, Verdict, amount
-from analysis.reproduce.view import PRIORITY, SCHEME, View
+from analysis.reproduce.results import Assessment, Evaluation
+from analysis.reproduce.statements import TOLERANCE, Agreement, Topic, amount
+from analysis.reproduce.subset import PRIORITY, SCHEME, ResultSubset
 from lyapunov_qkd.errors import LqkdError
 from lyapunov_qkd.tables import Table, listing
 
-REPORT_FILES = (*writer.REPORT_FILES, "tables/verdicts.csv")
 _WITH_AES = "priority-aes"
-_TITLE = "The paper's evaluation, measured again"
+TITLE = "The paper's evaluation, measured again"
 _PAPER = (
     "Ziqing Zhu, “Quantum Key Distribution for Virtual Power Plant Communication: A Lightweight "
     "Key-Aware Scheduler with Provable Stability”"
@@ -40,17 +37,16 @@ _RULES = (
 )
 
 
-def write_evaluation(evaluation: Evaluation, folder: Path) -> None:
+def subtitle_of(evaluation: Evaluation) -> str:
     runs = sum(len(results.table) for results in evaluation.results.values())
-    about = {name: results.about for name, results in evaluation.results.items()}
-    writer.write_report(
-        folder,
-        _TITLE,
-        f"{_PAPER}. {runs:,} runs; each is in the folder results.",
-        sections_of(evaluation),
-        manifest(quick=evaluation.quick, experiments=about),
-        _notes(evaluation),
-    )
+    return f"{_PAPER}. {runs:,} runs; each is in the folder results."
+
+
+def summary(evaluation: Evaluation, out: Path) -> list[str | Table | Plot]:
+    """For a terminal: the counts of verdicts, and where in `out` the report is."""
+    section = verdict_section(evaluation)
+    counts = [part for part in section.body if not isinstance(part, str)][:1]
+    return [*counts, *section.conclusions, f"The report is {out / 'report.html'}"]
 
 
 def sections_of(evaluation: Evaluation) -> list[Section]:
@@ -58,27 +54,34 @@ def sections_of(evaluation: Evaluation) -> list[Section]:
     repeats: dict[str, list[str | Table | Plot]] = {}
     for topic in evaluation.topics:
         first, *others = evaluation.views[topic.experiment]
-        findings = [finding for finding in evaluation.findings if finding.topic is topic]
+        assessments = [
+            assessment for assessment in evaluation.findings if assessment.topic is topic
+        ]
         body = [topic.about, *_outputs(topic, first)]
-        for view in others:
-            place = body if topic.side_by_side else repeats.setdefault(view.name, [])
-            place += _outputs(topic, view)
-        conclusions = [_tally(findings)] if findings else []
+        for subset in others:
+            place = body if topic.side_by_side else repeats.setdefault(subset.name, [])
+            place += _outputs(topic, subset)
+        conclusions = [_tally(assessments)] if assessments else []
         if topic is overall.TOPIC:
             conclusions = [*_cost_sentences(first), *conclusions]
-        sections.append(Section(topic.title, conclusions, [*body, *_claim_tables(topic, findings)]))
+        sections.append(
+            Section(topic.title, conclusions, [*body, *_statement_tables(topic, assessments)])
+        )
     return sections + [Section(f"The same on {name}", [], body) for name, body in repeats.items()]
 
 
 def verdict_section(evaluation: Evaluation) -> Section:
-    findings = evaluation.findings
-    rows = [row for finding in findings for row in finding.rows()]
+    assessments = evaluation.findings
+    rows = [row for assessment in assessments for row in assessment.rows()]
     counts = [
         {"topic": topic.title}
         | {
-            str(verdict): sum(f.topic is topic and f.first.verdict == verdict for f in findings)
-            for verdict in Verdict
-            if verdict != Verdict.NOT_MEASURED or any(f.first.verdict == verdict for f in findings)
+            str(verdict): sum(
+                1 for f in assessments if f.topic is topic and f.first.verdict == verdict
+            )
+            for verdict in Agreement
+            if verdict != Agreement.NOT_MEASURED
+            or any(f.first.verdict == verdict for f in assessments)
         }
         for topic in evaluation.topics
         if topic.claims
@@ -88,47 +91,46 @@ def verdict_section(evaluation: Evaluation) -> Section:
         Table("verdict-counts", caption, counts),
         Table("verdicts", "Every verdict on every scenario.", rows, folded=True),
     ]
-    body: list[str | Table] = [*_RULES, *(tables if findings else [])]
+    body: list[str | Table] = [*_RULES, *(tables if assessments else [])]
     return Section(
-        "The paper against what is measured", [_tally(findings)] if findings else [], body
+        "The paper against what is measured", [_tally(assessments)] if assessments else [], body
     )
 
 
-def _tally(findings: Sequence[Finding]) -> str:
-    def counted(group: list[Finding], what: str) -> str:
-        counts = Counter(finding.first.verdict for finding in group)
-        plural = {Verdict.AGREES: "agree", Verdict.DIFFERS: "differ"}
+def _tally(assessments: Sequence[Assessment]) -> str:
+    def counted(group: list[Assessment], what: str) -> str:
+        counts = Counter(assessment.first.verdict for assessment in group)
+        plural = {Agreement.AGREES: "agree", Agreement.DIFFERS: "differ"}
         parts = [
             f"{n} {plural.get(verdict, verdict) if n > 1 else verdict}"
-            for verdict in Verdict
+            for verdict in Agreement
             if (n := counts[verdict])
         ]
-        noisy = sum(finding.first.within_noise for finding in group)
+        noisy = sum(1 for assessment in group if assessment.first.within_noise)
         within = f"; {noisy} of these {'is' if noisy == 1 else 'are'} within noise" if noisy else ""
         return f"Of {len(group)} {what}, {listing(parts)}{within}." if group else ""
 
-    statements = [finding for finding in findings if finding.claim.printed is None]
-    numbers = [finding for finding in findings if finding.claim.printed is not None]
+    statements = [assessment for assessment in assessments if assessment.claim.printed is None]
+    numbers = [assessment for assessment in assessments if assessment.claim.printed is not None]
     return f"{counted(statements, 'statements')} {counted(numbers, 'printed numbers')}".strip()
 
 
-def _cost_sentences(view: View) -> list[str]:
-    if not view.policies:
+def _cost_sentences(subset: ResultSubset) -> list[str]:
+    if not subset.policies:
         return []
-    results = view.results
-    bounded = [p for p in view.policies if not view.values(p, "unbounded_key").any()]
+    results = subset.results
+    bounded = [p for p in subset.policies if not subset.values(p, "unbounded_key").any()]
     ranking = sorted(bounded, key=lambda label: results.estimate(label).mean)
     if not ranking:
         return []
     best = ranking[0]
-    text = (
-        f"On {view.name} the lowest cost per slot is {amount(results.estimate(best))}, with {best}"
-    )
+    lowest = amount(results.estimate(best))
+    text = f"On {subset.name} the lowest cost per slot is {lowest}, with {best}"
     if ties := [p for p in ranking[1:] if not results.difference(p, best).excludes_zero]:
         text += f" (these seeds do not separate it from {listing(ties)})"
     if SCHEME in ranking[1:]:
         text += f". The paper's scheme costs {amount(results.estimate(SCHEME))}"
-    if view.has_bound:
+    if subset.has_bound:
         text += f". The hindsight bound is {amount(results.estimate(BOUND))}"
     sentences = [f"{text}."]
     if {SCHEME, PRIORITY, _WITH_AES} <= set(ranking):
@@ -140,16 +142,16 @@ def _cost_sentences(view: View) -> list[str]:
     return sentences
 
 
-def _outputs(topic: Topic, view: View) -> list[str | Table | Plot]:
+def _outputs(topic: Topic, subset: ResultSubset) -> list[str | Table | Plot]:
     """A changed experiment may lack what an output needs; the report then says so in its place."""
     parts: list[str | Table | Plot] = []
     for make in topic.outputs:
         try:
-            part = make(view)
+            part = make(subset)
         except LqkdError as error:
-            parts.append(f"One output is left out for {view.name}: {error}.")
+            parts.append(f"One output is left out for {subset.name}: {error}.")
             continue
-        part = replace(part, name=f"{part.name}-{view.name}")
+        part = replace(part, name=f"{part.name}-{subset.name}")
         parts.append(
             replace(part, draw=partial(_draw, part.draw)) if isinstance(part, Plot) else part
         )
@@ -164,16 +166,19 @@ def _draw(draw: Callable[[Figure], object], figure: Figure) -> None:
         figure.text(0.5, 0.5, fill(f"Not drawn: {error}", 90), ha="center", parse_math=False)
 
 
-def _claim_tables(topic: Topic, findings: Sequence[Finding]) -> list[Table]:
+def _statement_tables(topic: Topic, assessments: Sequence[Assessment]) -> list[Table]:
     statements, numbers = [], []
-    for finding in findings:
-        claim, (first, *others) = finding.claim, finding.judgements
-        verdicts = {"verdict": finding.first.label, f"measured on {first}": finding.first.measured}
-        verdicts |= {f"on {name}": finding.judgements[name].label for name in others}
-        if claim.printed is None:
-            statements.append({"the paper says": claim.text} | verdicts)
+    for assessment in assessments:
+        statement, (first, *others) = assessment.claim, assessment.judgements
+        verdicts = {
+            "verdict": assessment.first.label,
+            f"measured on {first}": assessment.first.measured,
+        }
+        verdicts |= {f"on {name}": assessment.judgements[name].label for name in others}
+        if statement.printed is None:
+            statements.append({"the paper says": statement.text} | verdicts)
         else:
-            numbers.append({"quantity": claim.text, "the paper": claim.printed} | verdicts)
+            numbers.append({"quantity": statement.text, "the paper": statement.printed} | verdicts)
     tables = [
         Table(f"statements-{topic.title.lower()}", "The paper's statements.", statements),
         Table(f"numbers-{topic.title.lower()}", "The numbers that the paper prints.", numbers),
@@ -181,7 +186,7 @@ def _claim_tables(topic: Topic, findings: Sequence[Finding]) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def _notes(evaluation: Evaluation) -> list[str]:
+def notes_of(evaluation: Evaluation) -> list[str]:
     notes = []
     if evaluation.quick:
         notes.append("This is the quick version, with few seeds and levels. Do not quote it.")

@@ -12,7 +12,7 @@ from itertools import pairwise
 import pandas as pd
 
 from analysis.report.content import Plot
-from analysis.reproduce.view import View
+from analysis.reproduce.subset import ResultSubset
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.tables import Table, show
@@ -21,7 +21,7 @@ TOLERANCE = 0.2  # a number agrees if the measured mean is within this share of 
 _ROUNDING = 1e-9
 
 
-class Verdict(StrEnum):
+class Agreement(StrEnum):
     AGREES = "agrees"
     DIFFERS = "differs"
     IMPOSSIBLE = "cannot be so"
@@ -30,7 +30,7 @@ class Verdict(StrEnum):
 
 @dataclass(frozen=True)
 class Judgement:
-    verdict: Verdict
+    verdict: Agreement
     measured: str
     within_noise: bool = False
 
@@ -40,18 +40,18 @@ class Judgement:
 
 
 @dataclass(frozen=True)
-class Claim:
+class Statement:
     """A statement of the paper, or with `printed`, a number that it prints."""
 
     text: str
-    judge: Callable[[View], Judgement]
+    judge: Callable[[ResultSubset], Judgement]
     printed: str | None = None
 
-    def on(self, view: View) -> Judgement:
+    def on(self, subset: ResultSubset) -> Judgement:
         try:
-            return self.judge(view)
+            return self.judge(subset)
         except InputError as error:
-            return Judgement(Verdict.NOT_MEASURED, str(error))
+            return Judgement(Agreement.NOT_MEASURED, str(error))
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,10 @@ class Topic:
     title: str
     experiment: str
     about: str
-    outputs: Sequence[Callable[[View], Plot | Table]]
-    claims: Sequence[Claim] = ()
+    outputs: Sequence[Callable[[ResultSubset], Plot | Table]]
+    claims: Sequence[Statement] = ()
     side_by_side: bool = False  # show every scenario here, and not the first alone
+    needs_recording: bool = False  # its figures show one seed slot by slot
 
 
 def amount(values: pd.Series | Estimate, unit: str = "") -> str:
@@ -76,13 +77,13 @@ def near(found: Estimate, paper: float | tuple[float, float], unit: str = "") ->
     least, most = paper if isinstance(paper, tuple) else (paper, paper)
     least, most = least * (1 - TOLERANCE), most * (1 + TOLERANCE)
     if not found.runs:
-        return Judgement(Verdict.NOT_MEASURED, "undefined on every seed")
+        return Judgement(Agreement.NOT_MEASURED, "undefined on every seed")
     agrees = least <= found.mean <= most
     inside, outside = (
         least <= found.low <= found.high <= most,
         found.high < least or found.low > most,
     )
-    verdict = Verdict.AGREES if agrees else Verdict.DIFFERS
+    verdict = Agreement.AGREES if agrees else Agreement.DIFFERS
     return Judgement(verdict, amount(found, unit), not (inside or outside))
 
 
@@ -93,14 +94,14 @@ def below(
     other = second if isinstance(second, pd.Series) else pd.Series(second, first.index)
     pairs = pd.concat([first, other], axis="columns").dropna()
     if pairs.empty:
-        return Judgement(Verdict.NOT_MEASURED, "undefined on every seed")
+        return Judgement(Agreement.NOT_MEASURED, "undefined on every seed")
     first, other = pairs.iloc[:, 0], pairs.iloc[:, 1]
     gaps = (other - first).where((other - first).abs() > _ROUNDING * other.abs(), 0.0)
     if not gaps.any():
-        verdict = Verdict.AGREES if or_equal else Verdict.DIFFERS
+        verdict = Agreement.AGREES if or_equal else Agreement.DIFFERS
         return Judgement(verdict, f"equal on every seed, at {amount(first, unit)}")
     gap = estimate(gaps)
-    verdict = Verdict.AGREES if gap.mean > 0 else Verdict.DIFFERS
+    verdict = Agreement.AGREES if gap.mean > 0 else Agreement.DIFFERS
     measured = f"{amount(first)} against {amount(other, unit)}"
     if gap.half_width > 0 and other.nunique() > 1:  # paired, so often far tighter than the two
         measured += f" (difference {amount(gap.scaled(-1))})"
@@ -120,11 +121,13 @@ def reduction(new: pd.Series, old: pd.Series) -> Estimate:
 
 def every(parts: Mapping[str, Judgement]) -> Judgement:
     """A claim that holds only if all its parts do. The clearest exception is shown."""
-    judged = {name: part for name, part in parts.items() if part.verdict != Verdict.NOT_MEASURED}
-    failing = {name: part for name, part in judged.items() if part.verdict != Verdict.AGREES}
+    judged = {name: part for name, part in parts.items() if part.verdict != Agreement.NOT_MEASURED}
+    failing = {name: part for name, part in judged.items() if part.verdict != Agreement.AGREES}
     if not judged or (len(judged) < len(parts) and not failing):
         missing = [name for name in parts if name not in judged]
-        return Judgement(Verdict.NOT_MEASURED, f"undefined for {', '.join(missing) or 'this grid'}")
+        return Judgement(
+            Agreement.NOT_MEASURED, f"undefined for {', '.join(missing) or 'this grid'}"
+        )
     if failing:
         name, shown = min(failing.items(), key=lambda item: item[1].within_noise)
     else:
@@ -139,7 +142,7 @@ def falling(series: Iterable[tuple[str, pd.Series]], unit: str) -> dict[str, Jud
 
 
 def impossible(reason: str, measured: str) -> Judgement:
-    return Judgement(Verdict.IMPOSSIBLE, f"{measured}. {reason}")
+    return Judgement(Agreement.IMPOSSIBLE, f"{measured}. {reason}")
 
 
 def scatter(values: pd.Series) -> pd.Series:
@@ -147,22 +150,22 @@ def scatter(values: pd.Series) -> pd.Series:
     return (values - values.median()).abs()
 
 
-def number(text: str, policy: str, metric: str, paper: float, unit: str = "") -> Claim:
-    def judge(view: View) -> Judgement:
-        return near(view.results.estimate(policy, metric), paper, unit)
+def number(text: str, policy: str, metric: str, paper: float, unit: str = "") -> Statement:
+    def judge(subset: ResultSubset) -> Judgement:
+        return near(subset.results.estimate(policy, metric), paper, unit)
 
-    return Claim(text, judge, amount(Estimate(paper, paper, paper, 1), unit))
+    return Statement(text, judge, amount(Estimate(paper, paper, paper, 1), unit))
 
 
-def cut(text: str, policy: str, baseline: str, metric: str, percent: float) -> Claim:
+def cut(text: str, policy: str, baseline: str, metric: str, percent: float) -> Statement:
     """The paper's reduction of a metric from a baseline's value."""
 
-    def judge(view: View) -> Judgement:
-        found = reduction(view.values(policy, metric), view.values(baseline, metric))
+    def judge(subset: ResultSubset) -> Judgement:
+        found = reduction(subset.values(policy, metric), subset.values(baseline, metric))
         return near(found, percent, "%")
 
-    return Claim(text, judge, f"{percent:g}%")
+    return Statement(text, judge, f"{percent:g}%")
 
 
-def narrowed(claim: Claim, narrow: Callable[[View], View]) -> Claim:
-    return replace(claim, judge=lambda view: claim.judge(narrow(view)))
+def narrowed(statement: Statement, narrow: Callable[[ResultSubset], ResultSubset]) -> Statement:
+    return replace(statement, judge=lambda subset: statement.judge(narrow(subset)))

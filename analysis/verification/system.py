@@ -4,8 +4,9 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
+from analysis.bounds.scenario_bounds import quick_exact
 from analysis.report.output import jsonable
 from analysis.verification.results import Counterexample, Finding, Role, Verdict
 from lyapunov_qkd.errors import InputError, SolverError
@@ -17,11 +18,9 @@ from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
 from lyapunov_qkd.simulator import simulate
 from lyapunov_qkd.trace import Trace, make_trace
+from oracle.exact import ExactBound, count_states
 from oracle.fluid import FluidBound, fluid_bound
-
-if TYPE_CHECKING:
-    from oracle.exact import ExactBound
-    from oracle.static import StaticBound
+from oracle.static import StaticBound, static_bound
 
 DEFAULT_BUDGET_SLOTS = 2**18
 DEFAULT_LEVEL = 0.01
@@ -37,7 +36,7 @@ _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
-class Effort:
+class SamplingPlan:
     """`budget_slots` is the longest run. Without `variants`, only the verdicts are sought."""
 
     budget_slots: int = DEFAULT_BUDGET_SLOTS
@@ -60,9 +59,9 @@ class Effort:
 
     @property
     def options(self) -> tuple[str, ...]:
-        """The command-line options that ask for this effort."""
+        """The command-line options that ask for this plan."""
         flags = {"--budget": "budget_slots", "--level": "level", "--seed": "first_seed"}
-        changed = {f: n for f, n in flags.items() if getattr(self, n) != getattr(Effort, n)}
+        changed = {f: n for f, n in flags.items() if getattr(self, n) != getattr(SamplingPlan, n)}
         return tuple(word for f, n in changed.items() for word in (f, str(getattr(self, n))))
 
 
@@ -78,11 +77,11 @@ class _Remembering:
 
 
 @dataclass(eq=False)
-class Bench(_Remembering):
-    """What does not depend on the scheduler."""
+class Environment(_Remembering):
+    """A scenario with its traces and bounds, which every scheduler under test shares."""
 
     scenario: Scenario
-    effort: Effort
+    sampling: SamplingPlan
     _kept_cells: int = field(default=0, init=False, repr=False)
 
     @cached_property
@@ -107,19 +106,16 @@ class Bench(_Remembering):
     def fluid(self) -> FluidBound:
         return fluid_bound(self.scenario)
 
-    def exact(self, scenario: Scenario) -> "ExactBound | None":
+    def exact(self, scenario: Scenario) -> ExactBound | None:
         """None where the oracle does not apply, or would take long."""
-        from oracle.exact import count_states, exact_bound
 
-        def solve() -> "ExactBound | None":
+        def solve() -> ExactBound | None:
             states = count_states(scenario)
-            return None if states is None or states > _MOST_EXACT_STATES else exact_bound(scenario)
+            return None if states is None or states > _MOST_EXACT_STATES else quick_exact(scenario)
 
         return self.once(("exact", scenario), lambda: if_possible(solve))
 
-    def static(self, scenario: Scenario) -> "StaticBound | None":
-        from oracle.static import static_bound
-
+    def static(self, scenario: Scenario) -> StaticBound | None:
         return self.once(("static", scenario), lambda: if_possible(lambda: static_bound(scenario)))
 
     def trace(self, variant: Scenario, seed: int) -> Trace:
@@ -134,20 +130,20 @@ class Bench(_Remembering):
 
 
 @dataclass(eq=False)
-class Trial(_Remembering):
-    """One scheduler on a bench."""
+class SystemUnderTest(_Remembering):
+    """One scheduler in its environment."""
 
-    bench: Bench
+    environment: Environment
     label: str
     scheduler: Scheduler
 
     @property
     def scenario(self) -> Scenario:
-        return self.bench.scenario
+        return self.environment.scenario
 
     @property
-    def effort(self) -> Effort:
-        return self.bench.effort
+    def sampling(self) -> SamplingPlan:
+        return self.environment.sampling
 
     @property
     def has_v(self) -> bool:
@@ -164,7 +160,7 @@ class Trial(_Remembering):
 
     @property
     def longest_slots(self) -> int:
-        budget = self.effort.budget_slots
+        budget = self.sampling.budget_slots
         if self.scheduler.is_compiled:
             return budget
         return max(LEAST_BUDGET_SLOTS, budget // _PLAIN_PYTHON_SHARE)
@@ -172,19 +168,19 @@ class Trial(_Remembering):
     @property
     def natural_slots(self) -> int:
         """The scenario's own length where time has a meaning in it, within reason."""
-        if not self.bench.not_iid:
+        if not self.environment.not_iid:
             return self.longest_slots
         return min(self.scenario.slots, _PLAIN_PYTHON_SHARE * self.longest_slots)
 
     def seeds_for(self, slots: int) -> tuple[int, ...]:
         """Fewer seeds for runs longer than the budget."""
-        return self.effort.seeds[: max(3, SEEDS * self.longest_slots // slots)]
+        return self.sampling.seeds[: max(3, SEEDS * self.longest_slots // slots)]
 
     @cached_property
     def history(self) -> History:
         """One run, slot by slot."""
         slots = min(self.natural_slots, _MOST_RECORDED_CELLS // len(self.scenario.classes))
-        trace = self.bench.trace(with_slots(self.scenario, slots), self.effort.first_seed)
+        trace = self.environment.trace(with_slots(self.scenario, slots), self.sampling.first_seed)
         return simulate(trace, self.scheduler, record=True).history
 
     def finding(
@@ -204,7 +200,7 @@ class Trial(_Remembering):
         if given:
             settings = {**scenario.schedulers.get(own.name, {}), **jsonable(given)}
             scenario = scenario.override({"schedulers": {own.name: settings}})
-        options = ("--policy", _policy_argument(own), *self.effort.options)
+        options = ("--policy", _policy_argument(own), *self.sampling.options)
         example = Counterexample(scenario, self.label, options)
         return Finding(name, role, verdict, evidence, numbers, example)
 

@@ -1,19 +1,24 @@
 """One experiment's results on one scenario, with the shares that the paper reports."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from analysis.experiments.definition import BOUND
+from analysis.experiments.measures import case_of
 from analysis.experiments.plan import Point
 from analysis.experiments.results import Results
-from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulator import Run, simulate
 from lyapunov_qkd.style import BOUND_COLOUR, colour_of
 from lyapunov_qkd.trace import make_trace
+
+if TYPE_CHECKING:
+    from grid.tracking.results import Tracking
 
 # The paper's four methods. It calls the last one "ours".
 FIFO, PRIORITY, STATIC, SCHEME = METHODS = "fifo", "priority", "static-quota", "key-aware"
@@ -25,24 +30,34 @@ RECOVERY = "resilience.recovery.time_s"
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    """`points` are those of the plan behind `results`."""
+class Recording:
+    """One seed slot by slot, by scheduler. `problem` says why runs or trackings are missing."""
+
+    runs: Mapping[str, Run] = field(default_factory=dict)
+    trackings: Mapping[str, "Tracking"] = field(default_factory=dict)
+    problem: str = "no run was recorded"
+
+
+@dataclass(frozen=True, eq=False)
+class ResultSubset:
+    """The runs on one scenario, or some of them. `points` are those of the plan behind them."""
 
     results: Results
     points: Sequence[Point]
+    recording: Recording = field(default_factory=Recording, repr=False)
 
     @classmethod
-    def of(cls, results: Results, points: Sequence[Point], scenario: str) -> "View":
-        view = cls(results, [p for p in points if p.scenario]).at({"scenario": scenario})
-        found, names = view.results, view.scenario.table.names
+    def of(cls, results: Results, points: Sequence[Point], scenario: str) -> "ResultSubset":
+        subset = cls(results, [p for p in points if p.scenario]).at({"scenario": scenario})
+        found, names = subset.results, subset.scenario.table.names
         details = {
-            name: _with_shares(table, view.scenario)
+            name: _with_shares(table, subset.scenario)
             if f"classes.{names[0]}.served" in table
             else table
             for name, table in found.details.items()
         }
-        table = _with_shares(found.table, view.scenario)
-        return cls(replace(found, table=table, details=details), view.points)
+        table = _with_shares(found.table, subset.scenario)
+        return cls(replace(found, table=table, details=details), subset.points)
 
     @property
     def scenario(self) -> Scenario:
@@ -72,26 +87,26 @@ class View:
     def levels(self, axis: str) -> list[Any]:
         return self.results.levels(axis)
 
-    def at(self, levels: Mapping[str, Any]) -> "View":
+    def at(self, levels: Mapping[str, Any]) -> "ResultSubset":
         points = [
             point
             for point in self.points
             if all(point.place.get(axis, level) == level for axis, level in levels.items())
         ]
-        return View(self.results.where(levels), points)
+        return ResultSubset(self.results.where(levels), points)
 
     def detail(self, name: str) -> pd.DataFrame:
         if name not in self.results.details:
             raise InputError(f"{self.results.name} has no table of {name}; see its `measure:`")
         return self.results.details[name]
 
-    def within(self, detail: str, column: str, level: Any) -> "View":
+    def within(self, detail: str, column: str, level: Any) -> "ResultSubset":
         """A part of each run, such as one regime, in place of the whole."""
         table = self.detail(detail)
         part = replace(self.results, table=table[table[column] == level], details={})
-        return View(part, self.points)
+        return ResultSubset(part, self.points)
 
-    def regime(self, regime: str) -> "View":
+    def regime(self, regime: str) -> "ResultSubset":
         return self.within("regimes", "regime", regime)
 
     def values(self, policy: str, metric: str) -> pd.Series:
@@ -105,7 +120,18 @@ class View:
         """A run made again with every slot kept, which is quicker than storing them all."""
         point = self.point(policy)
         assert point.scenario is not None and point.scheduler is not None
-        return simulate(make_trace(point.scenario, seed), point.scheduler, record=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # given once already, by the experiment
+            return simulate(make_trace(point.scenario, seed), point.scheduler, record=True)
+
+    def record_first_seed(self) -> Recording:
+        runs: dict[str, Run] = {}
+        try:
+            runs = {label: self.recorded(label, self.seeds[0]) for label in self.policies}
+            trackings = {label: case_of(self.scenario).track(run) for label, run in runs.items()}
+        except LqkdError as error:
+            return Recording(runs, problem=str(error))
+        return Recording(runs, trackings)
 
 
 def colour(label: str) -> str:

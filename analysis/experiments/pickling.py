@@ -1,6 +1,6 @@
 """A scheduler packed for another process, with a digest of its code and parameters.
 
-A user's code travels by value, so a worker needs no copy of the file. Parcels go only from this
+A user's code travels by value, so a worker needs no copy of the file. Pickles go only from this
 process to its own workers; none is ever stored or read from disk.
 """
 
@@ -30,7 +30,7 @@ _loaded: dict[str, str] = {}  # the code digest with which each user's file was 
 
 
 @dataclass(frozen=True)
-class Parcel:
+class PickledScheduler:
     """`key` changes with the scheduler's code, with whatever that reaches, and with its state."""
 
     key: str
@@ -57,7 +57,7 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc, unused-ignore]
         return super().reducer_override(value)
 
 
-def pack(scheduler: Scheduler) -> Parcel:
+def pack(scheduler: Scheduler) -> PickledScheduler:
     kind = type(scheduler)
     package = package_of(kind)
     own = [base for base in kind.__mro__ if _is_users(base.__module__)]
@@ -74,17 +74,17 @@ def pack(scheduler: Scheduler) -> Parcel:
         ) from error
     code = digest(package, kind.__qualname__, reached)
     key = digest(scheduler.name, code, state, jsonable(vars(scheduler)))
-    return Parcel(key, code, package, content)
+    return PickledScheduler(key, code, package, content)
 
 
 @lru_cache(maxsize=1024)
-def unpack(parcel: Parcel) -> Scheduler:
-    if parcel.package and _loaded.setdefault(parcel.package, parcel.code) != parcel.code:
+def unpack(pickled: PickledScheduler) -> Scheduler:
+    if pickled.package and _loaded.setdefault(pickled.package, pickled.code) != pickled.code:
         # The same text has read other data this time, so a long-lived worker must run it again.
-        forget(parcel.package)
-        _loaded[parcel.package] = parcel.code
-    packed: tuple[Scheduler, list[tuple[type, dict[str, Any]]]] = pickle.loads(parcel.content)
-    scheduler, hints = packed
+        forget(pickled.package)
+        _loaded[pickled.package] = pickled.code
+    loaded: tuple[Scheduler, list[tuple[type, dict[str, Any]]]] = pickle.loads(pickled.content)
+    scheduler, hints = loaded
     for kind, annotations in hints:
         kind.__annotations__ = annotations
     return scheduler

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from analysis.reproduce import verdicts as v
-from analysis.reproduce.verdicts import Verdict
+from analysis.reproduce import statements as st
+from analysis.reproduce.statements import Agreement
 from lyapunov_qkd import estimate
 
 BASE = pd.Series([10.0, 50.0, 20.0, 90.0])
@@ -23,16 +23,16 @@ BASE = pd.Series([10.0, 50.0, 20.0, 90.0])
     ],
 )
 def test_lower_than(first, label):
-    assert v.below(first, BASE).label == label
-    assert v.above(BASE, first).label == label
+    assert st.below(first, BASE).label == label
+    assert st.above(BASE, first).label == label
 
 
 def test_a_tie_agrees_only_where_the_claim_allows_it():
-    assert v.below(BASE, BASE, or_equal=True).label == "agrees"
+    assert st.below(BASE, BASE, or_equal=True).label == "agrees"
 
 
 def test_runs_pair_by_seed_and_not_by_position():
-    assert v.below((BASE - 1).iloc[:0:-1], BASE).label == "agrees"
+    assert st.below((BASE - 1).iloc[:0:-1], BASE).label == "agrees"
 
 
 @pytest.mark.parametrize(
@@ -47,16 +47,19 @@ def test_runs_pair_by_seed_and_not_by_position():
     ],
 )
 def test_a_printed_number(values, paper, label):
-    assert v.near(estimate(values), paper).label == label
+    assert st.near(estimate(values), paper).label == label
 
 
 def test_a_claim_of_several_parts_is_as_weak_as_its_weakest():
-    firm, noisy = v.Judgement(Verdict.AGREES, "a"), v.Judgement(Verdict.AGREES, "b", True)
-    wrong, doubtful = v.Judgement(Verdict.DIFFERS, "c"), v.Judgement(Verdict.DIFFERS, "d", True)
-    absent = v.Judgement(Verdict.NOT_MEASURED, "e")
+    firm, noisy = st.Judgement(Agreement.AGREES, "a"), st.Judgement(Agreement.AGREES, "b", True)
+    wrong, doubtful = (
+        st.Judgement(Agreement.DIFFERS, "c"),
+        st.Judgement(Agreement.DIFFERS, "d", True),
+    )
+    absent = st.Judgement(Agreement.NOT_MEASURED, "e")
 
     def label(*parts):
-        return v.every({str(i): part for i, part in enumerate(parts)}).label
+        return st.every({str(i): part for i, part in enumerate(parts)}).label
 
     assert label(firm, firm) == "agrees"
     assert label(firm, noisy) == "agrees (within noise)"
@@ -69,6 +72,6 @@ def test_the_interval_of_a_reduction_covers_the_truth():
     random, covered = np.random.default_rng(0), 0
     for _ in range(300):
         old = pd.Series(random.uniform(5, 15, 10))
-        found = v.reduction(0.6 * old + random.normal(0, 1, 10), old)
+        found = st.reduction(0.6 * old + random.normal(0, 1, 10), old)
         covered += found.low <= 40 <= found.high
     assert 0.91 <= covered / 300 <= 0.98
