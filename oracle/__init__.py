@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 from lyapunov_qkd.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from oracle.bound import Bound
     from oracle.certificate import Certificate, check_certificate
     from oracle.exact import ExactOracle, count_states, exact_bound
     from oracle.feasibility import average_condition
     from oracle.fluid import fluid_bound
     from oracle.hindsight import hindsight_bound, quota_feasibility
     from oracle.kinds import export_mps
+    from oracle.results.bound import Bound
     from oracle.static import StaticOracle, static_bound
 else:
     __getattr__, __dir__ = lazy_exports(__name__)

@@ -16,13 +16,16 @@ from analysis.cli.common import (
     tell,
 )
 from lyapunov_qkd.errors import InputError
+from oracle.results.names import KIND_NAMES
+
+_KINDS_HELP = f"{', '.join(KIND_NAMES[:-1])} or {KIND_NAMES[-1]}."
 
 
 def command(
     scenario: ScenarioArgument,
     kind: Annotated[
         str | None,
-        typer.Option(help="fluid, static, exact or hindsight.", show_default="all that are quick"),
+        typer.Option(help=_KINDS_HELP, show_default="all that are quick"),
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="The run, for hindsight.")] = None,
     quotas: Annotated[
@@ -45,9 +48,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """The best possible cost J*, or a bound on it, with a certificate."""
-    from analysis.bounds.words import bound_tables, describe_bound
-    from analysis.report.output import new_file, require_new_file
-    from oracle.kinds import bound_of_kind, export_mps
+    from analysis.bounds.files import solve_and_save
+    from oracle.kinds import kind_named
 
     given = {"seed": seed, "quotas": quotas, "tolerance": tolerance}
     given |= {"time_limit_s": time_limit, "max_states": max_states}
@@ -56,34 +58,18 @@ def command(
             raise InputError("these options belong to one bound; add --kind")
         _show_ladder(scenario, settings, seed or 0, as_json)
         return
-    options = _options_for(kind, given)
-    for path in filter(None, (certificate, mps)):
-        require_new_file(path, force)
+    chosen = kind_named(kind)
+    options = _options_for(kind, chosen.options, given)
     loaded = read_scenario(scenario, settings)
-    bound = bound_of_kind(loaded, kind, **options)
-    if mps is not None:
-        with new_file(mps, force) as draft:
-            export_mps(
-                loaded, kind, draft, **{k: options[k] for k in options.keys() & {"seed", "quotas"}}
-            )
-    if certificate is not None:
-        if bound.certificate is None:
-            tell(
-                f"note: {certificate} was not written; a result that is {bound.status} has no proof"
-            )
-        else:
-            with new_file(certificate, force) as draft:
-                bound.certificate.save(draft)
+    bound = solve_and_save(loaded, kind, options, certificate=certificate, mps=mps, force=force)
     if as_json:
         print_json(bound)
     else:
-        say(describe_bound(bound), *bound_tables(bound))
+        say(chosen.sentence(bound), *chosen.tables(bound))
 
 
-def _options_for(kind: str, given: dict[str, Any]) -> dict[str, Any]:
-    from oracle.kinds import options_of
-
-    options, known = {k: v for k, v in given.items() if v is not None}, options_of(kind)
+def _options_for(kind: str, known: tuple[str, ...], given: dict[str, Any]) -> dict[str, Any]:
+    options = {name: value for name, value in given.items() if value is not None}
     for name in options.keys() - known:
         tell(
             f"note: --{name.removesuffix('_s').replace('_', '-')} has no effect on the {kind} bound"

@@ -31,8 +31,8 @@ def command(
     if as_json:
         print_json(certificate.model_dump(exclude={"evidence"}) | vars(found))
     else:
-        verdict = "holds" if found.valid else "is rejected"
-        say(f"The {certificate.kind} certificate {verdict}: {found.reason}.")
+        outcome = "holds" if found.valid else "is rejected"
+        say(f"The {certificate.kind} certificate {outcome}: {found.reason}.")
     if not found.valid:
         if certificate.scenario_name != loaded.name:
             tell(f"note: it was made for {certificate.scenario_name}, and this is {loaded.name}")

@@ -1,18 +1,11 @@
 """Whether the quotas can be met."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from analysis.feasibility.check import Feasibility, check_feasibility
+from analysis.feasibility.check import Feasibility
 from analysis.report.content import Section
 from lyapunov_qkd.tables import Percent, Table, listing, show
 from oracle.feasibility import AverageCondition, Balance
-
-if TYPE_CHECKING:
-    from analysis.studies.context import StudyContext
-
-
-def section(study: "StudyContext") -> Section:
-    return feasibility_section(check_feasibility(study.scenario, study.seeds))
 
 
 def feasibility_section(result: Feasibility) -> Section:
@@ -48,8 +41,8 @@ def _on_average(average: AverageCondition) -> str:
     fails = f"{opening}: the average condition fails by {show(-otp.margin_bps)} bit/s"
     if cheapest.demand_bps == otp.demand_bps:
         return f"{fails}."
-    verdict = "it holds" if cheapest.holds else "it still fails"
-    return f"{fails}. With AES they need {show(cheapest.demand_bps)} bit/s, and {verdict}."
+    outcome = "it holds" if cheapest.holds else "it still fails"
+    return f"{fails}. With AES they need {show(cheapest.demand_bps)} bit/s, and {outcome}."
 
 
 def _in_the_long_run(result: Feasibility) -> list[str]:
@@ -72,23 +65,25 @@ def _on_the_runs(result: Feasibility) -> str:
     met, failed, unknown = (
         [r for r in result.runs if r.feasible is a] for a in (True, False, None)
     )
-    parts = []
+    clauses = []
     if met:
         count = f"{len(met)} of" if failed or unknown else "all"
-        parts.append(
+        clauses.append(
             f"a schedule made with hindsight meets them on {count} {len(result.runs)} runs"
         )
     if failed:
-        parts.append(f"no scheduler can meet them on {len(failed)} of {len(result.runs)} runs")
+        clauses.append(f"no scheduler can meet them on {len(failed)} of {len(result.runs)} runs")
     if unknown:
-        parts.append(f"neither a schedule nor a proof against one was found on {len(unknown)} runs")
+        clauses.append(
+            f"neither a schedule nor a proof against one was found on {len(unknown)} runs"
+        )
     example = next((run for run in failed if run.conflict), None)
     why = (
         f" On seed {example.seed}, {example.conflict.explanation}."
         if example and example.conflict
         else ""
     )
-    return f"{store}, {listing(parts)}.{why}"
+    return f"{store}, {listing(clauses)}.{why}"
 
 
 def _supply_table(average: AverageCondition) -> Table:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace
-from oracle.certificate import Certificate
+from oracle.results.certificate import Certificate
 
 
 def scenario_of(subject: Scenario | Trace) -> Scenario:

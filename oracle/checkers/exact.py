@@ -19,8 +19,8 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace
-from oracle.certificate import BadEvidenceError, Certificate, Proof
 from oracle.checkers import scenario_of, table_for
+from oracle.results.certificate import BadEvidenceError, Certificate, Proof
 from oracle.states.numbering import StateSpace, finite_sources
 
 _MOST_STATES = 200_000_000

@@ -8,8 +8,8 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace
-from oracle.certificate import Certificate, Proof
 from oracle.checkers import scenario_of, table_for
+from oracle.results.certificate import Certificate, Proof
 
 
 def message_values(table: ClassTable, key_price: float, multipliers: FloatArray) -> FloatArray:

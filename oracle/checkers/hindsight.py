@@ -12,8 +12,8 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace, make_trace
-from oracle.certificate import BadEvidenceError, Certificate, Proof
 from oracle.checkers import table_for
+from oracle.results.certificate import BadEvidenceError, Certificate, Proof
 
 
 def message_values(table: ClassTable, c: int, prices: FloatArray, multiplier: float) -> FloatArray:

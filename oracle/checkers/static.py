@@ -18,8 +18,8 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace
-from oracle.certificate import BadEvidenceError, Certificate, Proof
 from oracle.checkers import scenario_of, table_for
+from oracle.results.certificate import BadEvidenceError, Certificate, Proof
 from oracle.states.slot_states import SlotStates, key_unit_bits, listed_states, most_payable_shares
 
 _MOST_BUDGETS = 50_000_000

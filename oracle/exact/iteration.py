@@ -1,4 +1,4 @@
-"""Sparse policy iteration for the average cost, on the rests.
+"""Sparse policy iteration for the average cost, on the post-decision states.
 
 A policy may be periodic or have several recurrent classes, so it is evaluated with a discount
 1 - leak just below 1, which keeps its matrix regular. No reported number is discounted: a lower
@@ -6,7 +6,6 @@ bound is min (T h - h), valid for any h, and a column is the stationary distribu
 recurrent class. The leak shrinks until the two meet.
 """
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +17,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import SolverError
 from oracle.exact.stages import Counts, Mdp
 from oracle.solving.columns import Column, Priced
+from oracle.solving.limits import has_passed
 
 _FIRST_LEAK, _LEAST_LEAK = 1e-9, 1e-14
 _SWEEPS = 4  # of value iteration between two evaluations, which cost far more
@@ -27,19 +27,19 @@ _MOST_IMBALANCE = 1e-12  # total of |x P - x| for a distribution x to count as s
 
 @dataclass(frozen=True, eq=False)
 class Recurrence:
-    """A plan for every node, and the long-run shares of the rests of one recurrent class."""
+    """A plan for every node, and the long-run shares within one recurrent class."""
 
     service: Counts
     admission: Counts
-    rests: IntArray
+    post_states: IntArray
     shares: FloatArray
 
 
 class PolicyIteration:
     """Keeps its policy and bias from one set of prices to the next."""
 
-    def __init__(self, mdp: Mdp, rests: IntArray, deadline: float = np.inf) -> None:
-        self.mdp, self.rests, self.deadline = mdp, rests, deadline
+    def __init__(self, mdp: Mdp, post_states: IntArray, deadline: float = np.inf) -> None:
+        self.mdp, self.post_states, self.deadline = mdp, post_states, deadline
         self.service, self.admission = mdp.service.idle_plans(), mdp.admission.idle_plans()
         self.bias = np.zeros(mdp.service.outcomes)
         self.leak = _FIRST_LEAK
@@ -47,20 +47,20 @@ class PolicyIteration:
         self._chain: _Chain | None = None
 
     def minimise(
-        self, service: FloatArray, admission: FloatArray, by_rest: FloatArray, accuracy: float
+        self, service: FloatArray, admission: FloatArray, by_post_state: FloatArray, accuracy: float
     ) -> tuple[float, FloatArray, Recurrence]:
-        """For costs by plan and by rest: a lower bound, the states' bias, and the best policy."""
-        self._costs = service, admission, by_rest
+        """For costs by plan and post-decision state: a lower bound, the bias, the best policy."""
+        self._costs = service, admission, by_post_state
         lower, proof = -np.inf, self.bias
         if self._chain is None:
             self._improve(accuracy)
         for _ in range(_MOST_EVALUATIONS):
             gain, recurrence = self._evaluate()
-            span = float(np.ptp(self.bias[self.rests]))
+            span = float(np.ptp(self.bias[self.post_states]))
             least, bias = self._improve(accuracy)
             if least > lower:
                 lower, proof = least, bias
-            if gain - lower <= accuracy + 1e-14 * span or time.monotonic() >= self.deadline:
+            if gain - lower <= accuracy + 1e-14 * span or has_passed(self.deadline):
                 break
             settled = self._chain is not None and self._chain.follows(self.service, self.admission)
             if settled or gain - least <= 4 * self.leak * span:
@@ -71,13 +71,15 @@ class PolicyIteration:
 
     def _improve(self, accuracy: float) -> tuple[float, FloatArray]:
         """Sweep, changing the plans. Returns the last sweep's bound and the bias behind it."""
-        (service, admission, by_rest), tie = self._costs, accuracy / 20
+        (service, admission, by_post_state), tie = self._costs, accuracy / 20
         ahead = self.bias
         for _ in range(_SWEEPS):
             bias = (1 - self.leak) * ahead
             states = self.mdp.service.backup(bias, service, self.service, tie)
-            ahead = self.mdp.admission.backup(states, admission, self.admission, tie) + by_rest
-        return float((ahead - bias)[self.rests].min()), bias
+            ahead = (
+                self.mdp.admission.backup(states, admission, self.admission, tie) + by_post_state
+            )
+        return float((ahead - bias)[self.post_states].min()), bias
 
     def _evaluate(self) -> tuple[float, Recurrence]:
         """Find the policy's bias. Returns the gain of its best recurrent class, and that class."""
@@ -85,32 +87,32 @@ class PolicyIteration:
         if not (chain and chain.leak == self.leak and chain.follows(self.service, self.admission)):
             self._chain = chain = None  # free the old factors first
             self._chain = chain = _Chain(self)
-        service, admission, by_rest = self._costs
-        costs = chain.expected(service, admission) + by_rest[self.rests]
+        service, admission, by_post_state = self._costs
+        costs = chain.expected(service, admission) + by_post_state[self.post_states]
         gains = np.bincount(chain.label, chain.shares * costs)
         best = chain.closed[gains[chain.closed].argmin()]
         members = np.flatnonzero(chain.label == best)
         bias = chain.factors.solve(costs - gains[best])
         self.bias = np.zeros(len(self.bias))
-        self.bias[self.rests] = bias - bias[members] @ chain.shares[members]
+        self.bias[self.post_states] = bias - bias[members] @ chain.shares[members]
         recurrence = Recurrence(
-            chain.service, chain.admission, self.rests[members], chain.shares[members]
+            chain.service, chain.admission, self.post_states[members], chain.shares[members]
         )
         return float(gains[best]), recurrence
 
 
 class _Chain:
-    """A policy's Markov chain on the rests, factorised, with each recurrent class's shares."""
+    """A policy's chain on the post-decision states, factorised, with its long-run shares."""
 
     def __init__(self, search: PolicyIteration) -> None:
-        self.mdp, self.rests, self.leak = search.mdp, search.rests, search.leak
+        self.mdp, self.post_states, self.leak = search.mdp, search.post_states, search.leak
         self.service, self.admission = search.service.copy(), search.admission.copy()
-        self.to_states = self.mdp.admission.transitions(self.admission)[self.rests]
-        moves = (self.to_states @ self.mdp.service.transitions(self.service))[:, self.rests]
+        self.to_states = self.mdp.admission.transitions(self.admission)[self.post_states]
+        moves = (self.to_states @ self.mdp.service.transitions(self.service))[:, self.post_states]
         count, self.label = connected_components(moves, connection="strong")
         origin = np.repeat(self.label, np.diff(moves.indptr))
         self.closed = np.setdiff1d(np.arange(count), origin[origin != self.label[moves.indices]])
-        matrix = sparse.eye_array(len(self.rests)) - (1 - self.leak) * moves
+        matrix = sparse.eye_array(len(self.post_states)) - (1 - self.leak) * moves
         # The matrix is diagonally dominant, so it needs no pivoting.
         self.factors = splu(matrix.tocsc(), diag_pivot_thresh=0.0)
         self.shares = self._stationary(moves)
@@ -119,17 +121,19 @@ class _Chain:
         return np.array_equal(service, self.service) and np.array_equal(admission, self.admission)
 
     def expected(self, service: FloatArray, admission: FloatArray) -> FloatArray:
-        """The expected cost of the next two stages, from each rest."""
+        """The expected cost of the next two stages, from each post-decision state."""
         later = self.mdp.service.draws @ service[self.service]
         first = self.mdp.admission.draws @ admission[self.admission]
-        return np.asarray(first[self.rests] + self.to_states @ later)
+        return np.asarray(first[self.post_states] + self.to_states @ later)
 
     def _stationary(self, moves: sparse.csr_array) -> FloatArray:
         """Inverse iteration, in all recurrent classes at once."""
         recurrent = np.isin(self.label, self.closed)
         shares = recurrent.astype(np.float64)
         for step in range(2_000):
-            shares = np.maximum(0.0, self.factors.solve(shares, trans="T")) * recurrent
+            shares = np.where(
+                recurrent, np.maximum(0.0, self.factors.solve(shares, trans="T")), 0.0
+            )
             shares[recurrent] /= np.bincount(self.label, shares)[self.label[recurrent]]
             imbalance = np.bincount(self.label, np.abs(shares @ moves - shares)).max()
             if step and imbalance <= _MOST_IMBALANCE:
@@ -138,25 +142,27 @@ class _Chain:
 
 
 def node_shares(mdp: Mdp, policy: Recurrence, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """How often each service node and each admission node is met, given the rests' `shares`."""
-    rests = np.zeros(mdp.service.outcomes)
-    rests[policy.rests] = shares
-    states = rests @ mdp.admission.transitions(policy.admission)
-    return states @ mdp.service.draws, rests @ mdp.admission.draws
+    """How often each service and admission node is met, given the post-decision `shares`."""
+    post_states = np.zeros(mdp.service.outcomes)
+    post_states[policy.post_states] = shares
+    states = post_states @ mdp.admission.transitions(policy.admission)
+    return states @ mdp.service.draws, post_states @ mdp.admission.draws
 
 
 class QuotaPricing:
     """The pricing step of column generation: the MDP in which a discard costs y more."""
 
     def __init__(self, mdp: Mdp, arrivals: FloatArray, deadline: float) -> None:
-        self.mdp, self.search = mdp, PolicyIteration(mdp, mdp.rests, deadline)
+        self.mdp, self.search = mdp, PolicyIteration(mdp, mdp.post_states, deadline)
         self.allowed = (1 - mdp.space.table.quota) * arrivals
 
     def __call__(
         self, with_costs: bool, multipliers: FloatArray, accuracy: float
     ) -> Priced[Recurrence]:
         stages = self.mdp.service, self.mdp.admission
-        service, admission = (with_costs * s.cost + s.discards @ multipliers for s in stages)
+        service, admission = (
+            (stage.cost if with_costs else 0.0) + stage.discards @ multipliers for stage in stages
+        )
         nothing = np.zeros(self.mdp.service.outcomes)
         lower, bias, policy = self.search.minimise(service, admission, nothing, accuracy)
         cost, excess = 0.0, -self.allowed

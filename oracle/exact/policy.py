@@ -17,7 +17,7 @@ from oracle.exact.stages import Counts, Mdp
 from oracle.solving.columns import Mixture
 
 _LEAST_OVERLAP = 1e-2  # with less, a merged policy would cross between the classes too rarely
-_LEAST_SHARE = 1e-200  # keeps a rest whose share underflows inside its class
+_LEAST_SHARE = 1e-200  # keeps a post-decision state whose share underflows inside its class
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +40,13 @@ def optimal_policy(mdp: Mdp, mixture: Mixture[Recurrence]) -> OptimalPolicy:
     policies = [column.policy for column in mixture.columns]
     shares = np.zeros((len(policies), mdp.service.outcomes))
     for row, policy in zip(shares, policies, strict=True):
-        row[policy.rests] = np.maximum(policy.shares, _LEAST_SHARE)
+        row[policy.post_states] = np.maximum(policy.shares, _LEAST_SHARE)
     overlap = np.array([np.minimum(shares, row).sum(axis=1) for row in shares])
     regimes, regime_of = connected_components(overlap >= _LEAST_OVERLAP)
     ways_in = [_way_into(mdp, shares[regime_of == r].sum(axis=0)) for r in range(regimes)]
     service, admission = zip(
         *(
-            node_shares(mdp, policy, weight * row[policy.rests])
+            node_shares(mdp, policy, weight * row[policy.post_states])
             for policy, weight, row in zip(policies, mixture.weights, shares, strict=True)
         ),
         strict=True,
@@ -61,7 +61,7 @@ def optimal_policy(mdp: Mdp, mixture: Mixture[Recurrence]) -> OptimalPolicy:
 
 
 def _way_into(mdp: Mdp, shares: FloatArray) -> PolicyIteration:
-    """The policy that spends the fewest slots outside the rests with a share, from any start."""
+    """The policy that, from any start, is least often in a post-decision state of share 0."""
     search = PolicyIteration(mdp, np.arange(len(shares)))
     free = np.zeros(len(mdp.service.cost)), np.zeros(len(mdp.admission.cost))
     search.minimise(*free, (shares == 0).astype(np.float64), accuracy=1e-4)

@@ -1,11 +1,11 @@
 """The occupation-measure LP, which defines the exact bound.
 
 x(n, a) is the long-run share of slots in which plan a is chosen at node n, and z(s) the share
-that begins a stage in state or rest s:
+that begins a stage in state or post-decision state s:
 
     minimise    sum x(n, a) cost(a)
     subject to  sum_a x(n, a) = sum_s z(s) P(n | s)           at every node of both stages
-                z(s) = sum of x(n, a) that lead to s          at every state and rest
+                z(s) = sum of x(n, a) that lead to s          at every s
                 sum z(s) = 1                                  over the states
                 sum x(n, a) discards_c(a) <= (1 - theta_c) mean A_c
 
@@ -32,7 +32,7 @@ def exact_problem(
     scenario = load_scenario(scenario)
     mdp = Mdp(checked_space(scenario, max_states))
     service = _Flows(mdp.service, mdp.states, "service")
-    admission = _Flows(mdp.admission, mdp.rests, "admission")
+    admission = _Flows(mdp.admission, mdp.post_states, "admission")
     rows = [service.balance(admission), admission.balance(service), cp.sum(service.x) == 1]
     if quotas:
         allowed = (1 - scenario.table.quota) * scenario.mean_arrivals

@@ -12,12 +12,13 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from oracle.draws import Seed, new_state, uniform
 from oracle.exact.policy import OptimalPolicy, optimal_policy
 from oracle.exact.size import MAX_STATES
 from oracle.exact.solve import solve_mdp
 from oracle.exact.stages import Counts, Mdp, places_of
-from oracle.solving.columns import OPTIMAL_GAP, SameProblem
+from oracle.solving.cache import SameProblem
+from oracle.solving.columns import OPTIMAL_GAP
+from oracle.solving.draws import Seed, new_state, uniform
 from oracle.states.numbering import StateSpace
 
 _FOREIGN = (
@@ -75,14 +76,14 @@ class ExactOracle(Scheduler):
 
         self.unit_bits, self.lowest_bits = space.unit_bits, space.lowest_bits
         self.levels, self.bases = space.levels, np.array(space.bases)
-        self.queue_codes, self.rest_codes = service.moves.queues, admission.moves.queues
-        self.queue_code = self.rest_code = 0
+        self.queue_codes, self.post_codes = service.moves.queues, admission.moves.queues
+        self.queue_code = self.post_code = 0
         self.arrival_places = np.array(places_of(space.bases))
 
         self.supply_values, self.supply_phases = service.signal_value, service.moves.signal_phase
         self.service_plans, self.service_presence = policy.service.plans, policy.service.presence
         self.plan_otp, self.plan_aes, self.plan_drop = service.decision
-        self.plan_rest = service.moves.target
+        self.plan_post_code = service.moves.target
         self.arrival_codes = admission.signal_value
         self.arrival_phases = admission.moves.signal_phase
         self.admission_plans = policy.admission.plans
@@ -166,7 +167,7 @@ class ExactOracle(Scheduler):
         signal = _find_signal(self.supply_values, self.supply_phases, slot.fresh_bits, phase)
         row = signal * self.queue_codes + self.queue_code
         plan = self.plan_at(slot, row, self.service_plans, self.service_presence)
-        self.rest_code = self.plan_rest[plan]
+        self.post_code = self.plan_post_code[plan]
         for c in range(len(slot.queue)):
             slot.send_otp[c], slot.send_aes[c] = self.plan_otp[plan, c], self.plan_aes[plan, c]
             slot.drop[c] = self.plan_drop[plan, c]
@@ -180,7 +181,7 @@ class ExactOracle(Scheduler):
             code += slot.arrivals[c] * self.arrival_places[c]
         phase = self.phase_at(slot.t + 1)
         signal = _find_signal(self.arrival_codes, self.arrival_phases, code, phase)
-        row = signal * self.rest_codes + self.rest_code
+        row = signal * self.post_codes + self.post_code
         plan = self.plan_at(slot, row, self.admission_plans, self.admission_presence)
         self.queue_code = self.plan_queue[plan]
         for c in range(len(slot.queue)):

@@ -31,21 +31,26 @@ def count_states(scenario: ScenarioLike) -> int | None:
     return None if sources is None else StateSpace(scenario, sources).count
 
 
+def why_not_finite(scenario: Scenario) -> str:
+    """Name the processes that are not finite Markov."""
+    others = ", ".join(
+        f"{name} ({process.model_dump()['kind']})"
+        for name, process in named_processes(scenario).items()
+        if process.markov_model(scenario.frame) is None
+    )
+    return (
+        "the exact bound needs processes of kind pmf or markov, or a sequence or constant "
+        f"rate with a short period, which rules out {others}. {_INSTEAD}"
+    )
+
+
 def checked_space(scenario: Scenario, max_states: int) -> StateSpace:
     """The states of a scenario that the exact oracle can solve."""
     if not max_states >= 1:
         raise InputError(f"max_states = {max_states}: give 1 or more")
     sources = finite_sources(scenario)
     if sources is None:
-        others = ", ".join(
-            f"{name} ({process.model_dump()['kind']})"
-            for name, process in named_processes(scenario).items()
-            if process.markov_model(scenario.frame) is None
-        )
-        raise InputError(
-            "the exact bound needs processes of kind pmf or markov, or a sequence or constant "
-            f"rate with a short period, which rules out {others}. {_INSTEAD}"
-        )
+        raise InputError(why_not_finite(scenario))
     space = StateSpace(scenario, sources)
     if space.count > max_states:
         raise TooLargeError(
@@ -85,11 +90,11 @@ def _service_plans(space: StateSpace, c: int) -> float:
     base, tau = space.bases[c], space.horizons[c]
     codes = np.arange(space.queue_codes[c])
     last = codes // base ** (tau - 1) + 1.0
-    rest = sum((codes // base**age % base for age in range(tau - 1)), np.zeros(len(codes)))
-    pairs = rest * (rest + 1) / 2
+    younger = sum((codes // base**age % base for age in range(tau - 1)), np.zeros(len(codes)))
+    pairs = younger * (younger + 1) / 2
     if not space.table.aes_bits[c]:
-        return float((last * (rest + 1) + pairs).sum())
-    return float(((rest + 1) * last * (last + 1) / 2 + pairs * (last + (rest + 2) / 3)).sum())
+        return float((last * (younger + 1) + pairs).sum())
+    return float(((younger + 1) * last * (last + 1) / 2 + pairs * (last + (younger + 2) / 3)).sum())
 
 
 def _factors(space: StateSpace) -> str:
@@ -104,7 +109,9 @@ def _factors(space: StateSpace) -> str:
     ]
     large = sorted((factor for factor in factors if factor[0] > 1), reverse=True)
     shown = [f"{_shown(size)} {what}" for size, what in large[:4]]
-    return " times ".join(shown + ["smaller factors"] * (len(large) > 4))
+    if len(large) > 4:
+        shown.append("smaller factors")
+    return " times ".join(shown)
 
 
 def _shown(count: int) -> str:

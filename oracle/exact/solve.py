@@ -2,25 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.bound import Bound
-from oracle.certificate import Certificate
 from oracle.checkers.exact import prove
 from oracle.exact.iteration import QuotaPricing, Recurrence
 from oracle.exact.size import MAX_STATES, checked_space
 from oracle.exact.stages import Mdp
+from oracle.results.bound import Bound
+from oracle.results.certificate import Certificate, build_certificate
 from oracle.solving.columns import (
     OPTIMAL_GAP,
     ColumnGeneration,
     Mixture,
     conflict_of,
-    deadline_after,
     delivered_shares,
 )
+from oracle.solving.limits import deadline_after
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +73,7 @@ def solve_mdp(
         tolerance=tolerance,
         deadline=deadline,
     ).run()
-    certificate = _certified(scenario, mdp, mixture)
+    certificate = _agreed_certificate(scenario, mdp, mixture)
     hidden = [source.name for source in mdp.space.sources if source.hidden]
     bound = ExactBound(
         kind="exact",
@@ -104,21 +103,17 @@ def solve_mdp(
     return bound, mdp, mixture
 
 
-def _certified(scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence]) -> Certificate:
+def _agreed_certificate(scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence]) -> Certificate:
     """The claim is what the checker derives, which must agree with the solver's own sums."""
     best = mixture.best
-    claiming = partial(
-        Certificate,
-        kind="exact",
-        claim="infeasible" if mixture.feasible is False else "lower-bound",
-        scenario_name=scenario.name,
-        evidence={
-            "quota_multipliers": best.multipliers.tolist(),
-            "states": mdp.states.tolist(),
-            "bias": best.evidence.tolist(),
-        },
+    evidence = {
+        "quota_multipliers": best.multipliers.tolist(),
+        "states": mdp.states.tolist(),
+        "bias": best.evidence.tolist(),
+    }
+    certificate, proof = build_certificate(
+        "exact", prove, scenario, evidence, infeasible=mixture.feasible is False
     )
-    proof = prove(claiming(value=0.0), scenario)
     rounding = 1e-9 * abs(best.lower) + 1e-12 * proof.scale + 1e-15
     ceiling = (
         mixture.cost + 1e-7 * (mixture.cost + proof.scale) if mixture.feasible else proof.value
@@ -127,7 +122,7 @@ def _certified(scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence]) -> Ce
         raise SolverError(
             f"policy iteration gives {best.lower:.10g} but its certificate {proof.value:.10g}"
         )
-    return claiming(value=proof.value - 1e-14 * proof.scale)
+    return certificate
 
 
 def _hidden_note(names: list[str]) -> str:

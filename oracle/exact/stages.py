@@ -1,10 +1,11 @@
 """One slot of problem P as two stages, each a draw of chance and then a decision.
 
-    state --G(t)--> send and drop --> rest --A(t)--> admit --> state
+    state --G(t)--> send and drop --> post-decision state --A(t)--> admit --> state
 
-A *rest* is a state without its age-1 messages. A *signal* is what chance shows: the next phase and
-the value. A *node* (signal, queues, key level) is where a decision is made. Its *plans* depend on
-the queues and the arrivals alone, so they are listed once and not once per key level.
+A *post-decision state* (`post_states`) is a state without its age-1 messages. A *signal* is what
+chance shows: the next phase and the value. A *node* (signal, queues, key level) is where a decision
+is made. Its *plans* depend on the queues and the arrivals alone, so they are listed once and not
+once per key level.
 """
 
 import math
@@ -57,7 +58,7 @@ class Stage:
 
     @cached_property
     def draws(self) -> sparse.csr_array:
-        """The probability of each node, from each state or rest."""
+        """The probability of each node, from each state or post-decision state."""
         same = sparse.eye_array(self.moves.queues * self.moves.levels)
         return sparse.kron(self.chance, same, format="csr")
 
@@ -85,8 +86,8 @@ class Stage:
     def transitions(self, plans: Counts) -> sparse.csr_array:
         """The stage as a stochastic matrix, with one plan for each node."""
         draws, targets = self.draws, _all_targets(self.moves, plans.reshape(self.node_shape))
-        parts = draws.data.copy(), targets[draws.indices], draws.indptr.copy()
-        return sparse.csr_array(parts, shape=(draws.shape[0], self.outcomes))
+        csr = draws.data.copy(), targets[draws.indices], draws.indptr.copy()
+        return sparse.csr_array(csr, shape=(draws.shape[0], self.outcomes))
 
     def legal_pairs(self, nodes: IntArray) -> tuple[IntArray, IntArray]:
         """Every (node, plan) that the key budgets allow."""
@@ -151,8 +152,8 @@ def _spread(
     """Mark and return what one stage leads to from `frontier` and was not `seen`."""
     found = []
     for origin in frontier:
-        rest, level = divmod(origin, moves.levels)
-        phase, queues = divmod(rest, moves.queues)
+        code, level = divmod(origin, moves.levels)
+        phase, queues = divmod(code, moves.queues)
         for signal in signals[starts[phase] : starts[phase + 1]]:
             menu = moves.signal_menu[signal] + queues
             for plan in range(moves.menu_start[menu], moves.menu_start[menu + 1]):
@@ -167,7 +168,7 @@ def _spread(
 
 
 class Mdp:
-    """Both stages, and the `states` and `rests` reachable from "queues empty, store full"."""
+    """Both stages, and the `states` and `post_states` reachable from "queues empty, store full"."""
 
     def __init__(self, space: StateSpace) -> None:
         self.space = space
@@ -179,7 +180,7 @@ class Mdp:
         while len(frontier):
             for stage, graph, marks in zip(stages, graphs, seen, strict=True):
                 frontier = _spread(stage.moves, *graph, frontier, marks)
-        self.rests, self.states = np.flatnonzero(seen[0]), np.flatnonzero(seen[1])
+        self.post_states, self.states = np.flatnonzero(seen[0]), np.flatnonzero(seen[1])
 
 
 class _ClassPlans(NamedTuple):
@@ -195,7 +196,7 @@ def _class_service(base: int, tau: int, has_aes: bool) -> _ClassPlans:
     waiting = sum((codes // base**age % base for age in range(tau)), np.zeros_like(codes))
     expiring = codes // base ** (tau - 1)
     code, sent = expand(waiting + 1)
-    row, aes = expand(sent * has_aes + 1)
+    row, aes = expand(sent + 1 if has_aes else np.ones_like(sent))
     code, sent = code[row], sent[row]
     # Dropping a message in its last slot is the same as letting it expire.
     row, kept = expand(waiting[code] - np.maximum(sent, expiring[code]) + 1)
@@ -211,17 +212,17 @@ def _class_service(base: int, tau: int, has_aes: bool) -> _ClassPlans:
 
 
 def _joint(
-    parts: Sequence[_ClassPlans], menu_places: Sequence[int], target_sizes: Sequence[int]
+    by_class: Sequence[_ClassPlans], menu_places: Sequence[int], target_sizes: Sequence[int]
 ) -> tuple[IntArray, IntArray, list[Counts]]:
     """Every combination of the classes' plans: its menu, its target and its counts by class."""
-    picks = np.indices([len(part.menu) for part in parts], np.int32).reshape(len(parts), -1)
-    menu = np.sum([p.menu[i] * n for p, i, n in zip(parts, picks, menu_places, strict=True)], 0)
+    picks = np.indices([len(plans.menu) for plans in by_class], np.int32).reshape(len(by_class), -1)
+    menu = np.sum([p.menu[i] * n for p, i, n in zip(by_class, picks, menu_places, strict=True)], 0)
     order = np.argsort(menu, kind="stable")
-    chosen = list(zip(parts, picks[:, order], strict=True))
-    target = np.ravel_multi_index([part.target[i] for part, i in chosen], target_sizes)
+    chosen = list(zip(by_class, picks[:, order], strict=True))
+    target = np.ravel_multi_index([plans.target[i] for plans, i in chosen], target_sizes)
     counts = [
-        np.column_stack([part.counts[k].astype(np.int32)[i] for part, i in chosen])
-        for k in range(len(parts[0].counts))
+        np.column_stack([plans.counts[k].astype(np.int32)[i] for plans, i in chosen])
+        for k in range(len(by_class[0].counts))
     ]
     return menu[order], np.asarray(target), counts
 
@@ -241,11 +242,11 @@ def _signals(steps: dict[Any, sparse.csr_array]) -> tuple[sparse.csr_array, IntA
 
 def _service_stage(space: StateSpace) -> Stage:
     table, codes, older = space.table, space.queue_codes, space.older_codes
-    parts = [
+    by_class = [
         _class_service(base, tau, bool(aes))
         for base, tau, aes in zip(space.bases, space.horizons, table.aes_bits, strict=True)
     ]
-    menu, target, (otp, aes, dropped, lost, waiting) = _joint(parts, places_of(codes), older)
+    menu, target, (otp, aes, dropped, lost, waiting) = _joint(by_class, places_of(codes), older)
     spent = (otp * table.otp_bits + aes * table.aes_bits) // space.unit_bits
     chance, phase, bits = _signals(space.supply_steps)
     moves = Moves(
@@ -259,21 +260,23 @@ def _service_stage(space: StateSpace) -> Stage:
 
 
 def _admission_stage(space: StateSpace) -> Stage:
-    older, parts = space.older_codes, []
-    rests, arrival_places = math.prod(older), places_of(space.bases)
+    older, by_class = space.older_codes, []
+    post_codes, arrival_places = math.prod(older), places_of(space.bases)
     for c, place in enumerate(places_of(older)):
         values = space.sources[c].model.values
-        row, admitted = (np.tile(part, older[c]) for part in expand(values + 1))
-        rest, arrived = np.repeat(np.arange(older[c]), len(row) // older[c]), values[row]
-        menu = arrived * arrival_places[c] * rests + rest * place
-        parts.append(_ClassPlans(menu, rest * space.bases[c] + admitted, (arrived - admitted,)))
-    menu, target, (refused,) = _joint(parts, [1] * len(parts), space.queue_codes)
+        row, admitted = (np.tile(index, older[c]) for index in expand(values + 1))
+        post_code, arrived = np.repeat(np.arange(older[c]), len(row) // older[c]), values[row]
+        menu = arrived * arrival_places[c] * post_codes + post_code * place
+        by_class.append(
+            _ClassPlans(menu, post_code * space.bases[c] + admitted, (arrived - admitted,))
+        )
+    menu, target, (refused,) = _joint(by_class, [1] * len(by_class), space.queue_codes)
     steps = {int(np.dot(a, arrival_places)): step for a, step in space.arrival_steps.items()}
     chance, phase, code = _signals(steps)
     nothing, queues = np.zeros_like(target), math.prod(space.queue_codes)
     moves = Moves(
-        *(rests, queues, space.levels, 0),
-        *(phase, np.zeros_like(phase), code * rests),
+        *(post_codes, queues, space.levels, 0),
+        *(phase, np.zeros_like(phase), code * post_codes),
         np.searchsorted(menu, np.arange(queues + 1)),
         *(target, nothing, nothing),
     )

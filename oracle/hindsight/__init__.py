@@ -2,13 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from lyapunov_qkd.scenario.loading import ScenarioLike
-from lyapunov_qkd.trace import Trace
-from oracle.hindsight.bound import HindsightBound, hindsight_bound
-from oracle.hindsight.feasibility import QuotaFeasibility, Shortage, quota_feasibility
+from lyapunov_qkd.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    import cvxpy as cp
+    from oracle.hindsight.feasibility import QuotaFeasibility, Shortage, quota_feasibility
+    from oracle.hindsight.program import hindsight_problem
+    from oracle.hindsight.solve import HindsightBound, hindsight_bound
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "HindsightBound",
@@ -18,12 +19,3 @@ __all__ = [
     "hindsight_problem",
     "quota_feasibility",
 ]
-
-
-def hindsight_problem(
-    source: ScenarioLike | Trace, *, seed: int = 0, quotas: bool = False
-) -> "cp.Problem":
-    """The LP in full, for export or study. Its value is the cost per slot."""
-    from oracle.hindsight.direct import full_lp  # cvxpy is slow to load, and the bound needs none
-
-    return full_lp(source, seed=seed, quotas=quotas)

@@ -1,8 +1,8 @@
-"""The hindsight LP with the store's limits kept only at the edges of blocks of slots.
+"""The hindsight LP with the store's limits kept only at the edges of segments of slots.
 
-It is a relaxation, and its dual is the certificate formula with one price for each block. With
-every slot a block it is the full LP. Within a block a message is best sent as early as it can be,
-so messages that cannot reach another block are alike and form one group, at no loss.
+It is a relaxation, and its dual is the certificate formula with one price for each segment. With
+every slot a segment it is the full LP. Within a segment a message is best sent as early as it can
+be, so messages that cannot reach another segment are alike and form one group, at no loss.
 """
 
 from dataclasses import dataclass
@@ -24,25 +24,25 @@ class _Groups(NamedTuple):
     batch_group: IntArray
     slot: IntArray  # of a group's first batch
     size: FloatArray
-    first_block: IntArray
-    sends: IntArray  # options that send: blocks within reach, times modes
+    first_segment: IntArray
+    sends: IntArray  # options that send: segments within reach, times modes
     may_pend: BoolArray
 
     @property
     def options(self) -> IntArray:
-        return self.sends + 1 + self.may_pend
+        return self.sends + np.where(self.may_pend, 2, 1)
 
 
 class _Options(NamedTuple):
     group: IntArray
     fate: IntArray
-    block: IntArray
+    segment: IntArray
     age: IntArray
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseLp:
-    """Block b is slots `edges[b]` to `edges[b + 1]`. Rows: the blocks, then one for each quota."""
+    """Segment b is slots `edges[b]` to `edges[b + 1]`. Rows: the segments, then the quotas."""
 
     problem: Problem
     edges: IntArray
@@ -50,13 +50,13 @@ class CoarseLp:
 
     @classmethod
     def of(cls, problem: Problem, edges: IntArray) -> "CoarseLp":
-        block_of = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        segment_of = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         matters = (problem.table.drop_weight + problem.excess_cost > 0) & (problem.arrived > 0)
-        groups = {c: _group(problem, c, block_of) for c in np.flatnonzero(matters).tolist()}
+        groups = {c: _group(problem, c, segment_of) for c in np.flatnonzero(matters).tolist()}
         return cls(problem, edges, groups)
 
     @property
-    def blocks(self) -> int:
+    def segments(self) -> int:
         return len(self.edges) - 1
 
     @property
@@ -66,13 +66,13 @@ class CoarseLp:
     @property
     def work(self) -> float:
         """The effort of one solution, in options; pairs of options and the band count too."""
-        total, reach = 3.0 * self.blocks, np.zeros(self.blocks)
+        total, reach = 3.0 * self.segments, np.zeros(self.segments)
         for c, groups in self.groups.items():
             options = groups.options.astype(np.float64)
             total += float(options.sum() + options @ options / 100)
-            np.maximum.at(reach, groups.first_block, groups.sends / _modes(self.problem, c))
-        last = np.maximum.accumulate(np.arange(self.blocks) + reach)
-        return total + float(((last - np.arange(self.blocks)) ** 2).sum()) / 200
+            np.maximum.at(reach, groups.first_segment, groups.sends / _modes(self.problem, c))
+        last = np.maximum.accumulate(np.arange(self.segments) + reach)
+        return total + float(((last - np.arange(self.segments)) ** 2).sum()) / 200
 
     def program(self) -> Program:
         problem = self.problem
@@ -86,7 +86,7 @@ class CoarseLp:
         return Program(starts, size, cost, row.astype(np.int32), use, limit)
 
     def schedule(self, amounts: FloatArray) -> Schedule:
-        """The solution slot by slot. It may overdraw the store inside a block."""
+        """The solution slot by slot. It may overdraw the store inside a segment."""
         arrivals, done = self.problem.arrivals, 0
         refused, sent = arrivals.copy(), np.zeros((2, *arrivals.shape))
         for c, groups in self.groups.items():
@@ -104,8 +104,8 @@ class CoarseLp:
                     :-1
                 ]
                 later = (options.fate == mode) & (options.age > 1)
-                by_block = np.bincount(options.block[later], x[later], self.blocks)
-                sent[mode, c, self.edges[:-1]] += by_block
+                by_segment = np.bincount(options.segment[later], x[later], self.segments)
+                sent[mode, c, self.edges[:-1]] += by_segment
         return Schedule(refused, sent[_OTP], sent[_AES], self.edges)
 
     def _options(self, c: int) -> _Options:
@@ -115,24 +115,24 @@ class CoarseLp:
         place = np.arange(len(group)) - (counts.cumsum() - counts)[group]
         past_sends = place - groups.sends[group]
         fate = np.where(past_sends < 0, place % modes, _REFUSED + past_sends)
-        block = np.where(past_sends < 0, groups.first_block[group] + place // modes, NO_ROW)
-        age = np.maximum(1, self.edges[block] - groups.slot[group])
+        segment = np.where(past_sends < 0, groups.first_segment[group] + place // modes, NO_ROW)
+        age = np.maximum(1, self.edges[segment] - groups.slot[group])
         age = np.where(fate == _PENDING, self.edges[-1] - 1 - groups.slot[group], age)
-        return _Options(group, fate, block, age * (fate != _REFUSED))
+        return _Options(group, fate, segment, np.where(fate == _REFUSED, 0, age))
 
     def _messages(self, c: int) -> tuple[IntArray, FloatArray, FloatArray, IntArray, FloatArray]:
         table, (_, fate, row, age) = self.problem.table, self._options(c)
         fixed = np.array([0.0, table.aes_penalty[c], table.drop_weight[c], 0.0])
         use = np.array([table.otp_bits[c], table.aes_bits[c], 1.0, 0.0])
         if c in self.quota_classes:
-            row[fate == _REFUSED] = self.blocks + self.quota_classes.index(c)
+            row[fate == _REFUSED] = self.segments + self.quota_classes.index(c)
         cost = fixed[fate] + table.delay_weight[c] * age
         return self.groups[c].options, self.groups[c].size, cost, row, use[fate]
 
     def _store(self) -> tuple[IntArray, FloatArray, FloatArray, IntArray, FloatArray]:
-        """At an edge, each bit of room is either filled by the block before or lost to the next."""
+        """At an edge, each bit of room is filled by the segment before or lost to the next."""
         capacity = self.problem.capacity_bits
-        edges = self.blocks - 1 if capacity > 0 else 0
+        edges = self.segments - 1 if capacity > 0 else 0
         rows = (np.arange(2 * edges) + 1) // 2
         free = np.zeros(2 * edges)
         return np.full(edges, 2), np.full(edges, capacity), free, rows, free + 1
@@ -141,7 +141,7 @@ class CoarseLp:
         """A quota's row has room for every message, which is given up or else paid for."""
         classes = self.quota_classes
         rows, cost = np.full(2 * len(classes), NO_ROW), np.zeros(2 * len(classes))
-        rows[::2] = self.blocks + np.arange(len(classes))
+        rows[::2] = self.segments + np.arange(len(classes))
         cost[1::2] = self.problem.excess_cost[classes]
         size = self.problem.arrived[classes]
         return np.full(len(classes), 2), size, cost, rows, np.ones(len(rows))
@@ -151,18 +151,18 @@ def _modes(problem: Problem, c: int) -> int:
     return 2 if problem.table.aes_bits[c] > 0 else 1
 
 
-def _group(problem: Problem, c: int, block_of: IntArray) -> _Groups:
-    table, end = problem.table, len(block_of) - 1
+def _group(problem: Problem, c: int, segment_of: IntArray) -> _Groups:
+    table, end = problem.table, len(segment_of) - 1
     reach = int(table.horizon[c])
     if problem.excess_cost[c] == 0 and table.delay_weight[c] * reach > table.drop_weight[c]:
         reach = max(1, int(table.drop_weight[c] / table.delay_weight[c]))  # refusing beats waiting
     slot = np.flatnonzero(problem.arrivals[c])
-    first, last = block_of[np.minimum(slot + 1, end)], block_of[np.minimum(slot + reach, end)]
+    first, last = segment_of[np.minimum(slot + 1, end)], segment_of[np.minimum(slot + reach, end)]
     may_pend = slot + table.horizon[c] > end
     alone = (last > first) | may_pend
     opens = alone | np.append(True, alone[:-1] | (first[1:] != first[:-1]))
     heads = np.flatnonzero(opens)
-    sends = (last - first + 1)[heads] * (slot[heads] < end) * _modes(problem, c)
+    sends = np.where(slot[heads] < end, (last - first + 1)[heads], 0) * _modes(problem, c)
     size = np.add.reduceat(problem.arrivals[c, slot], heads)
     return _Groups(
         slot, opens.cumsum() - 1, slot[heads], size, first[heads], sends, may_pend[heads]

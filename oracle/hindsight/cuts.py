@@ -11,9 +11,9 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.engine.jit import kernel
-from oracle.certificate import Certificate
 from oracle.hindsight.evidence import certify
 from oracle.hindsight.problem import Problem
+from oracle.results.certificate import Certificate
 
 _MOST_STEPS = 2e9
 
@@ -47,7 +47,7 @@ def deepest_cut(problem: Problem) -> Certificate | None:
     if chosen is None:
         return None
     gain_bits(chosen)
-    multipliers = problem.excess_cost * np.isin(np.arange(len(table)), chosen)
+    multipliers = np.where(np.isin(np.arange(len(table)), chosen), problem.excess_cost, 0.0)
     cut = certify(problem.trace, "infeasible", np.arange(slots + 1), _marked(opened), multipliers)
     return cut if cut.value > 0 else None
 

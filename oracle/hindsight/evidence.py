@@ -1,4 +1,4 @@
-"""Turning block prices into a certificate."""
+"""Turning segment prices into a certificate."""
 
 from typing import Literal
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.trace import Trace
-from oracle.certificate import Certificate
 from oracle.checkers.hindsight import prove
+from oracle.results.certificate import Certificate, build_certificate
 
 
 def certify(
@@ -26,20 +26,13 @@ def certify(
         "price_slots": np.diff(np.append(edges[changes], trace.slots)).tolist(),
         "key_prices": prices[changes].tolist(),
     }
-    blank = Certificate(
-        kind="hindsight",
-        claim=claim,
-        value=0.0,
-        scenario_name=trace.scenario.name,
-        seed=trace.seed,
-        evidence=evidence,
-    )
-    proof = prove(blank, trace)
-    return blank.model_copy(update={"value": proof.value - 1e-14 * proof.scale})
+    return build_certificate("hindsight", prove, trace, evidence, infeasible=claim == "infeasible")[
+        0
+    ]
 
 
 def tidy(prices: FloatArray, digits: int) -> FloatArray:
     """Round to significant digits, so that prices which differ by noise alone merge."""
     kept = prices > max(float(prices.max()) * 10.0 ** -(digits + 2), 1e-200)
     scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.where(kept, prices, 1.0))))
-    return np.asarray(np.round(prices * scale) / scale * kept)
+    return np.where(kept, np.round(prices * scale) / scale, 0.0)

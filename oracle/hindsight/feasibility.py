@@ -15,15 +15,16 @@ import numpy as np
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.simulator import Run, simulate
 from lyapunov_qkd.trace import Trace, as_trace
-from oracle.bound import Conflict, plain_data
-from oracle.certificate import Certificate
 from oracle.checkers.hindsight import key_prices, message_values
 from oracle.hindsight.cuts import can_try_every_set, deepest_cut
 from oracle.hindsight.evidence import certify
 from oracle.hindsight.problem import Problem, Schedule
-from oracle.hindsight.refine import Refinement, Round, stop_time
+from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
 from oracle.hindsight.replay import replay_schedule, whole_schedule
+from oracle.results.bound import Conflict, plain_data
+from oracle.results.certificate import Certificate
+from oracle.solving.limits import deadline_after, with_spaces
 
 _WORK = 4e6
 
@@ -70,18 +71,18 @@ class RelaxedAnswer:
 
 
 def relaxed_feasibility(
-    trace: Trace, stop_at: float = math.inf, work: float = _WORK
+    trace: Trace, deadline: float = math.inf, work: float = _WORK
 ) -> RelaxedAnswer:
     """Exact where few classes have a quota; otherwise within the limits of work and time."""
     problem = Problem.least_shortfall(trace)
     if not can_try_every_set(problem):
-        return _by_refinement(problem, stop_at, work)
+        return _by_refinement(problem, deadline, work)
     cut = deepest_cut(problem)
     return RelaxedAnswer(cut is None, "feasible" if cut is None else "infeasible", None, cut)
 
 
-def _by_refinement(problem: Problem, stop_at: float, work: float) -> RelaxedAnswer:
-    order, rounds = urgent_first(problem), Refinement(problem, 1e-7, work, stop_at)
+def _by_refinement(problem: Problem, deadline: float, work: float) -> RelaxedAnswer:
+    order, rounds = urgent_first(problem), Refinement(problem, 1e-7, work, deadline)
     strongest: Certificate | None = None
     for solved in rounds:
         plan, cut = solved.plan, _cut(problem, solved)
@@ -93,7 +94,7 @@ def _by_refinement(problem: Problem, stop_at: float, work: float) -> RelaxedAnsw
         if strongest is not None and excess @ problem.excess_cost <= 1.05 * strongest.value:
             break
     if strongest is None:
-        return RelaxedAnswer(None, rounds.limit, plan)
+        return RelaxedAnswer(None, with_spaces(rounds.limit), plan)
     return RelaxedAnswer(False, "infeasible", plan, strongest)
 
 
@@ -102,15 +103,15 @@ def quota_feasibility(
 ) -> QuotaFeasibility:
     """Whether a scheduler that knew the whole run could meet every quota on it."""
     trace = as_trace(source, seed)
-    stop_at = stop_time(time_limit_s)
-    relaxed = relaxed_feasibility(trace, stop_at)
+    deadline = deadline_after(time_limit_s)
+    relaxed = relaxed_feasibility(trace, deadline)
     if relaxed.certificate is not None:
         conflict = shortage(trace, relaxed.certificate)
         text = f"no scheduler can meet the quotas on this run: {conflict.explanation}"
         return QuotaFeasibility(
             False, False, "infeasible", text, trace.seed, conflict, relaxed.certificate
         )
-    if (run := quota_meeting_run(trace, relaxed.plan, stop_at)) is not None:
+    if (run := quota_meeting_run(trace, relaxed.plan, deadline)) is not None:
         who = f"the scheduler {run.policy}" if run.causal else "a schedule made with hindsight"
         text = f"the quotas can be met on this run: {who} met them in the simulator"
         return QuotaFeasibility(True, True, "feasible", text, trace.seed, run=run)
@@ -125,14 +126,15 @@ def quota_feasibility(
 
 
 def quota_meeting_run(
-    trace: Trace, plan: Schedule | None, stop_at: float, record: bool = False
+    trace: Trace, plan: Schedule | None, deadline: float, record: bool = False
 ) -> Run | None:
     """A plan for the quotas alone in whole messages, or else a scheduler, if it succeeds."""
     problem, table = Problem.least_shortfall(trace), trace.scenario.table
-    plan = plan or _by_refinement(problem, stop_at, _WORK).plan
+    plan = plan or _by_refinement(problem, deadline, _WORK).plan
     assert plan is not None
     whole, aes = whole_schedule(problem, plan), (table.cheapest_bits < table.otp_bits)[:, None]
-    run = replay_schedule(trace, replace(whole, otp=whole.otp * ~aes, aes=whole.otp * aes), record)
+    cheapest = replace(whole, otp=np.where(aes, 0, whole.otp), aes=np.where(aes, whole.otp, 0))
+    run = replay_schedule(trace, cheapest, record)
     for policy in ("dpp", "priority"):  # rounding does badly where the store holds few messages
         if not run.quotas_met:
             run = simulate(trace, policy, record=record)
@@ -143,7 +145,7 @@ def _cut(problem: Problem, solved: Round) -> Certificate | None:
     """Every level set of optimal prices is a minimum cut, so rounding loses nothing."""
     if solved.lower <= 0:
         return None
-    multipliers = problem.excess_cost * (solved.multipliers > problem.excess_cost / 2)
+    multipliers = np.where(solved.multipliers > problem.excess_cost / 2, problem.excess_cost, 0.0)
     prices = (solved.prices > 0.5).astype(np.float64)
     cut = certify(problem.trace, "infeasible", solved.edges, prices, multipliers)
     return cut if cut.value > 0 else None

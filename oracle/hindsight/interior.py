@@ -10,7 +10,6 @@ Mehrotra's predictor-corrector method takes linear time. General solvers do not 
 Nothing here is trusted: the prices go to the checker, and the amounts through the key store.
 """
 
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,6 +18,7 @@ from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.engine.jit import kernel
+from oracle.solving.limits import has_passed
 
 NO_ROW = -1  # indexes a spare last element of each array over rows, whose price stays 0
 _MOST_STEPS = 200
@@ -59,14 +59,14 @@ class _Point(NamedTuple):
 
 
 def solve(
-    program: Program, guess: FloatArray, gap: float, floor: float, stop_at: float
+    program: Program, guess: FloatArray, gap: float, floor: float, deadline: float
 ) -> Solution:
     """Iterate from the prices `guess` > 0 until the error is under `gap` * (cost + `floor`).
 
-    `stop_at` is a time on the monotonic clock. An early end still gives usable prices.
+    `deadline` is a time on the monotonic clock. An early end still gives usable prices.
     """
     point = _start(program, guess)
-    step = _Point(*(np.zeros_like(part) for part in point))
+    step = _Point(*(np.zeros_like(vector) for vector in point))
     band = _band_starts(program)
     factor, weight = np.empty(band[-1]), np.empty_like(point.x)
     pairs, best_prices, lower = len(point.x) + len(guess), np.zeros(len(guess)), -np.inf
@@ -77,7 +77,7 @@ def solve(
             best_prices, lower = point.price[:-1].copy(), dual
         allowed = gap * (abs(cost) + floor)
         error = products + float(np.abs(residual[:-1]) @ (point.price[:-1] + guess))
-        if error <= allowed or products <= 1e-3 * allowed or time.monotonic() > stop_at:
+        if error <= allowed or products <= 1e-3 * allowed or has_passed(deadline):
             break
         _normal_matrix(program, point, weight, band, factor)
         _cholesky(band, factor)
@@ -169,14 +169,14 @@ def _normal_matrix(
             total += weight[j]
             if weight[j] > weight[heaviest]:
                 heaviest = j
-        rest = 0.0
+        others = 0.0
         for j in range(starts[g], starts[g + 1]):
-            rest += weight[j] if j != heaviest else 0.0
+            others += weight[j] if j != heaviest else 0.0
         for j in range(starts[g], starts[g + 1]):
             if row[j] == NO_ROW:
                 break
             diagonal, share = band[row[j] + 1] - 1, weight[j] * use[j] / total
-            matrix[diagonal] += share * use[j] * (rest if j == heaviest else total - weight[j])
+            matrix[diagonal] += share * use[j] * (others if j == heaviest else total - weight[j])
             for i in range(starts[g], j):
                 both = 2.0 if row[i] == row[j] else 1.0
                 matrix[diagonal - row[j] + row[i]] -= both * share * weight[i] * use[i]
@@ -318,6 +318,6 @@ def _advance_boldly(
 
 
 def _advance(point: _Point, step: _Point, primal: float, dual: float) -> None:
-    for part, change, length in zip(point, step, (primal, dual, primal, dual), strict=True):
+    for vector, change, length in zip(point, step, (primal, dual, primal, dual), strict=True):
         change *= length
-        part += change
+        vector += change

@@ -44,10 +44,14 @@ class Problem:
     @classmethod
     def least_cost(cls, trace: Trace, quotas: bool) -> "Problem":
         table = trace.scenario.table
-        table = replace(table, aes_bits=table.aes_bits * (table.aes_bits < table.otp_bits))
+        table = replace(
+            table, aes_bits=np.where(table.aes_bits < table.otp_bits, table.aes_bits, 0)
+        )
         dearest = table.drop_weight + table.aes_penalty + table.delay_weight * table.horizon
         per_bit = float((dearest / table.cheapest_bits).max()) or 1.0
-        return cls(trace, table, 100 * per_bit * table.otp_bits * (table.quota > 0) * quotas)
+        if not quotas:
+            return cls(trace, table, np.zeros(len(table)))
+        return cls(trace, table, np.where(table.quota > 0, 100 * per_bit * table.otp_bits, 0.0))
 
     @classmethod
     def least_shortfall(cls, trace: Trace) -> "Problem":
@@ -55,7 +59,7 @@ class Problem:
         table = without_costs(trace.scenario.table)
         bits = np.minimum(table.cheapest_bits, table.otp_bits)
         table = replace(table, otp_bits=bits, aes_bits=np.zeros_like(bits))
-        return cls(trace, table, bits * (table.quota > 0).astype(np.float64))
+        return cls(trace, table, np.where(table.quota > 0, bits, 0.0))
 
     @cached_property
     def arrivals(self) -> FloatArray:
@@ -105,4 +109,4 @@ class Problem:
             pairs = zip(self.table.quota.tolist(), self.arrived.tolist(), strict=True)
             allowed = np.array([allowed_discards(quota, int(n)) for quota, n in pairs])
         over = (schedule.refused.sum(axis=1) - allowed).clip(min=0)
-        return np.asarray(over * (self.excess_cost > 0))
+        return np.where(self.excess_cost > 0, over, 0.0)

@@ -1,7 +1,5 @@
-"""Solving the coarse LP again and again, with blocks split where its plan overdraws the store."""
+"""Solving the coarse LP again and again, with segments split where its plan overdraws the store."""
 
-import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,21 +7,13 @@ import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.engine.jit import kernel
-from lyapunov_qkd.errors import InputError
 from oracle.hindsight import interior
 from oracle.hindsight.coarse import CoarseLp
 from oracle.hindsight.problem import Problem, Schedule
+from oracle.solving.limits import PRECISION_LIMIT, TIME_LIMIT, WORK_LIMIT, has_passed
 
-WORK_LIMIT, TIME_LIMIT, PRECISION_LIMIT = "work limit", "time limit", "precision limit"
 LARGEST_LP = 8e6  # in the units of `CoarseLp.work`; this keeps memory under 2 GiB
 _MOST_ROUNDS = 60
-
-
-def stop_time(time_limit_s: float | None) -> float:
-    """When a search that starts now must end, on the monotonic clock."""
-    if time_limit_s is not None and not time_limit_s > 0:
-        raise InputError(f"time_limit_s = {time_limit_s!r}: give a time above 0")
-    return time.monotonic() + (time_limit_s or math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +30,8 @@ class Round:
 class Refinement:
     """Iterate for ever finer solutions. If they run out, `limit` says why."""
 
-    def __init__(self, problem: Problem, gap: float, work: float, stop_at: float) -> None:
-        self.problem, self.gap, self.work, self.stop_at = problem, gap, work, stop_at
+    def __init__(self, problem: Problem, gap: float, work: float, deadline: float) -> None:
+        self.problem, self.gap, self.work, self.deadline = problem, gap, work, deadline
         self.limit = WORK_LIMIT
 
     def __iter__(self) -> Iterator[Round]:
@@ -51,7 +41,7 @@ class Refinement:
             solved = self._solve(lp)
             yield solved
             edges = _finer_edges(self.problem, solved)
-            if time.monotonic() > self.stop_at:
+            if has_passed(self.deadline):
                 self.limit = TIME_LIMIT
                 return
             if len(edges) == len(lp.edges):
@@ -62,13 +52,13 @@ class Refinement:
                 return
 
     def _first_lp(self) -> CoarseLp:
-        """Blocks over which the store can fill or empty, as far as the work allows."""
+        """Segments over which the store can fill or empty, as far as the work allows."""
         problem, slots = self.problem, self.problem.trace.slots
         demand_bits = float(problem.table.otp_bits @ problem.arrived)
         turnover = problem.capacity_bits * slots / max(demand_bits, 1.0)
         length = int(max(1, min(2 * turnover, slots / 4)))
         if length <= 16 and problem.table.horizon.max() <= 16:
-            length = 1  # nearly every block would be split
+            length = 1  # nearly every segment would be split
         jumps = np.flatnonzero(problem.supply_bits > 20 * problem.supply_bits.mean())
         while True:
             edges = np.append(np.arange(0, slots, length), slots)
@@ -83,14 +73,16 @@ class Refinement:
         problem, table, classes = self.problem, self.problem.table, lp.quota_classes
         multipliers = np.zeros(len(table))
         if not lp.groups:
-            return Round(lp.edges, np.zeros(lp.blocks), multipliers, 0.0, lp.schedule(np.zeros(0)))
+            return Round(
+                lp.edges, np.zeros(lp.segments), multipliers, 0.0, lp.schedule(np.zeros(0))
+            )
         worth = float(problem.arrived @ table.drop_weight)
         worth = worth or float(problem.arrived @ problem.excess_cost) / 2
         price = worth / float(problem.arrived @ table.otp_bits)
-        guess = np.append(np.full(lp.blocks, price), price * table.otp_bits[classes])
-        found = interior.solve(lp.program(), guess, self.gap, 1e-4 * worth, self.stop_at)
-        multipliers[classes] = found.prices[lp.blocks :]
-        prices = found.prices[: lp.blocks]
+        guess = np.append(np.full(lp.segments, price), price * table.otp_bits[classes])
+        found = interior.solve(lp.program(), guess, self.gap, 1e-4 * worth, self.deadline)
+        multipliers[classes] = found.prices[lp.segments :]
+        prices = found.prices[: lp.segments]
         return Round(lp.edges, prices, multipliers, found.lower, lp.schedule(found.amounts))
 
 
@@ -114,13 +106,13 @@ def _overdrafts(
     capacity_bits: float,
     noise_bits: float,
 ) -> tuple[IntArray, BoolArray]:
-    """The ends of the stretches from a full store to an overdrawn one, and the blocks to split.
+    """The ends of the stretches from a full store to an overdrawn one, and the segments to split.
 
     Key that has a price should not overflow either, so that is cut too.
     """
-    blocks = len(edges) - 1
-    cuts, overdrawn, last_full = np.zeros(3 * blocks, np.int64), np.zeros(blocks, np.bool_), 0
-    for b in range(blocks):
+    segments = len(edges) - 1
+    cuts, overdrawn, last_full = np.zeros(3 * segments, np.int64), np.zeros(segments, np.bool_), 0
+    for b in range(segments):
         short_bits, spilt_bits, deepest, full_before = 0.0, 0.0, 0, 0
         for t in range(edges[b], edges[b + 1]):
             level += net_bits[t]

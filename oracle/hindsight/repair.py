@@ -21,7 +21,7 @@ class _Store(NamedTuple):
     reserve_bits: float
     net_bits: FloatArray  # G(t) less what the classes fitted so far spend
     limited_bits: FloatArray  # the non-critical part of that spending
-    planned_bits: FloatArray  # the plan's K(t) at the edges of its blocks; -1 elsewhere
+    planned_bits: FloatArray  # the plan's K(t) at the edges of its segments; -1 elsewhere
 
 
 class _Rules(NamedTuple):
@@ -76,7 +76,10 @@ def _rescue(problem: Problem, store: _Store, rules: _Rules, fitted: Schedule, c:
     table, horizon = problem.table, 1
     if problem.excess(fitted, whole=True)[c] > 0:
         horizon = rules.horizon
-    elif table.delay_weight[c] + table.aes_penalty[c] * (rules.aes_bits > 0) > table.drop_weight[c]:
+    elif (
+        table.delay_weight[c] + (table.aes_penalty[c] if rules.aes_bits > 0 else 0.0)
+        > table.drop_weight[c]
+    ):
         return
     admitted = fitted.refused[c].copy()
     admitted[-horizon:] = 0  # with a shortened horizon these would be left waiting
@@ -118,7 +121,7 @@ def _fit(
         needed[t] = max(floor, needed[t + 1] - net[t])
     level, queue, young, owed, owed_otp = store.start_bits, 0.0, 0.0, 0.0, 0.0
     cheapest_bits = rules.aes_bits or rules.otp_bits
-    own = level  # the level without the key that the plan gives later classes in earlier blocks
+    own = level  # without the key that the plan gives later classes in earlier segments
     for t in range(slots):
         if store.planned_bits[t] >= 0:
             own = min(level, store.planned_bits[t] + rules.whole * rules.otp_bits)

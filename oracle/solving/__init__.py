@@ -1,1 +1,1 @@
-"""What the oracles solve with: the HiGHS wrapper, column generation and limits."""
+"""What the oracles solve with: the HiGHS wrapper, column generation, limits, caches and draws."""

@@ -9,7 +9,6 @@ certificate proves, and never a solver's status.
 """
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,9 +20,10 @@ import numpy as np
 from lyapunov_qkd import progress
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError, SolverError
-from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from oracle.bound import Conflict
+from lyapunov_qkd.scenario.model import ClassTable
+from oracle.results.bound import Conflict
 from oracle.solving.highs import solve
+from oracle.solving.limits import ITERATION_LIMIT, STALLED, TIME_LIMIT, final_status, has_passed
 
 OPTIMAL_GAP = 1e-7  # relative; a wider gap is not called optimal
 QUOTA_SLACK = 1e-8  # a quota missed by about this share of the arrivals counts as met
@@ -73,27 +73,6 @@ class Mixture(Generic[Policy]):
         return np.asarray(self.weights @ [column.excess for column in self.columns])
 
 
-class SameProblem:
-    """A scenario as the key of a cache of policies. An edited log makes it a new one."""
-
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
-        described = scenario.model_dump_json(exclude={"schedulers", "grid", "seeds"})
-        self._key = described, *scenario.input_hashes().values()
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, SameProblem) and self._key == other._key
-
-
-def deadline_after(time_limit_s: float | None) -> float:
-    if time_limit_s is not None and not time_limit_s >= 0:
-        raise InputError(f"time_limit_s = {time_limit_s}: give 0 or more seconds, or None")
-    return math.inf if time_limit_s is None else time.monotonic() + time_limit_s
-
-
 class ColumnGeneration(Generic[Policy]):
     """`arrivals` are the means per slot; a class without arrivals or quota has no row."""
 
@@ -112,7 +91,7 @@ class ColumnGeneration(Generic[Policy]):
             raise InputError(f"tolerance = {tolerance}: give a relative gap from 0 to below 1")
         self.price, self.arrivals, self.task, self.deadline = price, arrivals, task, deadline
         self.tolerance = max(tolerance, _LEAST_GAP)
-        self.rows = np.flatnonzero((table.quota * arrivals > 0) & quotas)
+        self.rows = np.flatnonzero(table.quota * arrivals > 0) if quotas else np.zeros(0, np.int64)
         weights = table.drop_weight + table.delay_weight + table.aes_penalty
         # A cost near zero has no relative accuracy; its gap is taken against this instead.
         self.least_cost = 1e-4 * float(arrivals @ weights) or 1.0
@@ -143,7 +122,7 @@ class ColumnGeneration(Generic[Policy]):
                 priced = self.price(False, multipliers, accuracy / 2)
                 best = priced if best is None or priced.lower > best.lower else best
                 if upper - best.lower <= max(accuracy, _LEAST_GAP) or not self._add(priced.column):
-                    stop = self._reason_to_stop() or "stalled"
+                    stop = self._reason_to_stop() or STALLED
             if stop and best is not None and best.lower > QUOTA_SLACK / 10:
                 return Mixture(False, "infeasible", best)
             if stop:
@@ -156,10 +135,9 @@ class ColumnGeneration(Generic[Policy]):
             upper = float(weights @ [column.cost for column in self.columns])
             unit = max(upper, self.least_cost)
             gap = (upper - best.lower) / unit
-            if gap <= self.tolerance:
-                stop = "within-tolerance"
-            if stop := stop or self._reason_to_stop():
-                status = "optimal" if gap <= OPTIMAL_GAP else stop
+            stop = stop or self._reason_to_stop()
+            if stop or gap <= self.tolerance:
+                status = final_status(gap, OPTIMAL_GAP, self.tolerance, stop)
                 used = np.flatnonzero(weights)
                 return Mixture(True, status, best, [self.columns[i] for i in used], weights[used])
             done = math.log(min(gap, 1.0)) / math.log(self.tolerance)
@@ -167,12 +145,12 @@ class ColumnGeneration(Generic[Policy]):
             priced = self.price(True, multipliers, self.tolerance * unit / 4)
             best = priced if priced.lower > best.lower else best
             if not self._add(priced.column):
-                stop = self._reason_to_stop() or "stalled"
+                stop = self._reason_to_stop() or STALLED
 
     def _reason_to_stop(self) -> str:
-        if time.monotonic() >= self.deadline:
-            return "time-limit"
-        return "iteration-limit" if len(self.columns) >= _MOST_ROUNDS else ""
+        if has_passed(self.deadline):
+            return TIME_LIMIT
+        return ITERATION_LIMIT if len(self.columns) >= _MOST_ROUNDS else ""
 
     def _add(self, new: Column[Policy]) -> bool:
         for old in self.columns:

@@ -128,9 +128,9 @@ class StateSpace:
         steps: dict[tuple[int, ...], sparse.csr_array] = {(): tick}
         for index in reversed(range(len(self.bases))):
             products = (
-                ((value, *rest), own @ step)
+                ((value, *later_values), own @ step)
                 for value, own in self._steps(index).items()
-                for rest, step in steps.items()
+                for later_values, step in steps.items()
             )
             steps = {values: step for values, step in products if step.nnz}
         return steps

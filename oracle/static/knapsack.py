@@ -12,6 +12,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.engine.jit import inlined, kernel
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.model import ClassTable
+from oracle.checkers import without_costs
 from oracle.states.slot_states import SlotStates, key_unit_bits
 
 Modes = NDArray[np.int8]
@@ -47,8 +48,10 @@ class Knapsack:
 
 def worth_of(table: ClassTable, multipliers: FloatArray, with_costs: bool = True) -> FloatArray:
     """What sending a message saves against refusing it. A missing AES mode is worth nothing."""
-    with_otp = with_costs * (table.drop_weight - table.delay_weight) + multipliers
-    with_aes = np.where(table.aes_bits > 0, with_otp - with_costs * table.aes_penalty, 0.0)
+    if not with_costs:
+        table = without_costs(table)
+    with_otp = table.drop_weight - table.delay_weight + multipliers
+    with_aes = np.where(table.aes_bits > 0, with_otp - table.aes_penalty, 0.0)
     return np.array([with_otp, with_aes])
 
 

@@ -25,15 +25,15 @@ class Sample:
 
 def sample_states(scenario: Scenario, runs: int) -> Sample:
     scenario, unit = _over_whole_cycles(scenario), key_unit_bits(scenario.table)
-    parts = []
+    per_run = []
     for seed in progress.steps(range(FIRST_SEED, FIRST_SEED + runs), "sampling states"):
         trace = make_trace(scenario, seed)
         rows = np.column_stack([trace.arrivals, trace.supply_bits // unit * unit])
-        parts.append(merged(rows, np.full(trace.slots, 1 / trace.slots))[0])
-    rows = np.concatenate([np.column_stack([part.arrivals, part.supply_bits]) for part in parts])
-    probs = np.concatenate([part.probs for part in parts])
+        per_run.append(merged(rows, np.full(trace.slots, 1 / trace.slots))[0])
+    rows = np.concatenate([np.column_stack([seen.arrivals, seen.supply_bits]) for seen in per_run])
+    probs = np.concatenate([seen.probs for seen in per_run])
     states, index = merged(rows, probs / runs)
-    run = np.repeat(np.arange(runs), [len(part) for part in parts])
+    run = np.repeat(np.arange(runs), [len(seen) for seen in per_run])
     return Sample(states, sparse.csr_array((probs, (run, index))))
 
 

@@ -8,8 +8,8 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from oracle.draws import Seed, new_state, uniform
-from oracle.solving.columns import SameProblem
+from oracle.solving.cache import SameProblem
+from oracle.solving.draws import Seed, new_state, uniform
 from oracle.static.knapsack import Knapsack, fill, read_plan, take_all
 from oracle.static.solve import StaticBound, static_bound
 

@@ -19,9 +19,9 @@ from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from oracle.bound import Bound, Conflict
-from oracle.certificate import Certificate
 from oracle.checkers.static import prove
+from oracle.results.bound import Bound, Conflict
+from oracle.results.certificate import build_certificate
 from oracle.solving.columns import (
     QUOTA_SLACK,
     Column,
@@ -29,9 +29,9 @@ from oracle.solving.columns import (
     Mixture,
     Priced,
     conflict_of,
-    deadline_after,
     delivered_shares,
 )
+from oracle.solving.limits import deadline_after
 from oracle.states.slot_states import (
     MOST_LISTED,
     SlotStates,
@@ -169,14 +169,16 @@ class _Pricing:
     def __call__(self, with_costs: bool, multipliers: FloatArray, _: float) -> Priced[FloatArray]:
         worth = worth_of(self.table, multipliers, with_costs)
         cost, excess = (self.states.probs @ by_state for by_state in self.outcomes(worth))
-        lower = float(with_costs * cost + multipliers @ excess)
+        lower = float((cost if with_costs else 0.0) + multipliers @ excess)
         return Priced(lower, multipliers, Column(float(cost), excess, worth))
 
 
 def _proved(bound: StaticBound, scenario: Scenario, mixture: Mixture[FloatArray]) -> StaticBound:
     multipliers, infeasible = mixture.best.multipliers, mixture.feasible is False
-    certificate = _certified(scenario, infeasible, quota_multipliers=multipliers.tolist())
-    scale = scenario.mean_arrivals @ (multipliers + (not infeasible) * scenario.table.drop_weight)
+    evidence = {"quota_multipliers": multipliers.tolist()}
+    certificate, _ = build_certificate("static", prove, scenario, evidence, infeasible=infeasible)
+    discard_cost = multipliers if infeasible else multipliers + scenario.table.drop_weight
+    scale = scenario.mean_arrivals @ discard_cost
     if abs(certificate.value - mixture.best.lower) > 1e-9 * scale:
         raise SolverError(
             f"the static oracle's plans give {mixture.best.lower:.10g} "
@@ -234,18 +236,6 @@ def _plainly_infeasible(scenario: Scenario) -> dict[str, Any] | None:
         why = f"the quotas need {lacking_bps:,.6g} bit/s more than the mean supply"
     evidence = {"quota_multipliers": multipliers.tolist(), "key_price": price}
     return {
-        "certificate": _certified(scenario, True, **evidence),
+        "certificate": build_certificate("static", prove, scenario, evidence, infeasible=True)[0],
         "conflict": Conflict(tuple(table.names[c] for c in np.flatnonzero(short)), why),
     }
-
-
-def _certified(scenario: Scenario, infeasible: bool, **evidence: Any) -> Certificate:
-    claiming = partial(
-        Certificate,
-        kind="static",
-        claim="infeasible" if infeasible else "lower-bound",
-        scenario_name=scenario.name,
-        evidence=evidence,
-    )
-    proof = prove(claiming(value=0.0), scenario)
-    return claiming(value=proof.value - 1e-14 * proof.scale)

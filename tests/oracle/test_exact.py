@@ -13,7 +13,8 @@ from oracle.exact.size import _service_plans, checked_space
 from oracle.exact.stages import Mdp
 from oracle.fluid import fluid_bound
 from oracle.static import static_bound
-from tests.oracle.ladder import (
+from tests.oracle.plain import plain_optimum
+from tests.oracle.shared import (
     AES,
     BINDING,
     CONFLICTING,
@@ -25,7 +26,6 @@ from tests.oracle.ladder import (
     tiny,
     value_through_mps,
 )
-from tests.oracle.plain import plain_optimum
 from tests.strategies import scenarios, seeded
 
 SMALL = {"keys.capacity_bits": 6, "classes.Bulk.deadline_ms": 200, "classes.Urgent.quota": 0.3}
@@ -103,7 +103,7 @@ def test_without_supply_everything_is_refused():
 
 @seeded(12)
 @given(scenarios(classes=2, horizon=2, arrivals=2, capacity=14))
-def test_the_ladder_is_ordered_and_more_key_or_store_never_hurts(scenario):
+def test_the_bounds_are_ordered_and_more_key_or_store_never_hurts(scenario):
     def cost(bound):
         assert bound.feasible is not None
         return bound.cost if bound.feasible else np.inf

@@ -6,7 +6,7 @@ from lyapunov_qkd.errors import InputError
 from oracle.exact import ExactOracle, exact_bound
 from oracle.exact.policy import optimal_policy
 from oracle.exact.solve import solve_mdp
-from tests.oracle.ladder import (
+from tests.oracle.shared import (
     AES,
     BINDING,
     CONFLICTING,

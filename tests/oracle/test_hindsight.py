@@ -250,4 +250,4 @@ def test_bad_requests_are_refused():
     with pytest.raises(InputError, match="tolerance"):
         hindsight_bound("tiny", tolerance=float("nan"))
     with pytest.raises(InputError, match="time_limit_s"):
-        hindsight_bound("tiny", time_limit_s=0)
+        hindsight_bound("tiny", time_limit_s=-1)

@@ -10,7 +10,7 @@ from lyapunov_qkd.errors import InputError, TooLargeError
 from oracle.certificate import Certificate, check_certificate
 from oracle.states.slot_states import least_batches, listed_states
 from oracle.static import Plan, StaticOracle, static_bound, static_problem
-from tests.oracle.ladder import (
+from tests.oracle.shared import (
     AES,
     BINDING,
     WORKED,

@@ -10,15 +10,16 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.simulator import Run
 from lyapunov_qkd.trace import Trace, as_trace
-from oracle.bound import Bound
-from oracle.certificate import Certificate
 from oracle.checkers.hindsight import key_prices
 from oracle.hindsight.evidence import certify, tidy
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage
 from oracle.hindsight.problem import Problem, Schedule
-from oracle.hindsight.refine import Refinement, Round, stop_time
+from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
 from oracle.hindsight.replay import replay_schedule, whole_schedule
+from oracle.results.bound import Bound
+from oracle.results.certificate import Certificate
+from oracle.solving.limits import deadline_after, final_status, with_spaces
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
 _WORK_PER_SLOT, _LEAST_WORK, _MOST_WORK = 30, 3e6, 1.2e7
@@ -72,36 +73,35 @@ def hindsight_bound(
     if not 0 <= tolerance < 1:
         raise InputError(f"tolerance = {tolerance!r}: give a share from 0 to below 1, like 0.001")
     trace = as_trace(source, seed)
-    stop_at = stop_time(time_limit_s)
+    deadline = deadline_after(time_limit_s)
     work = min(max(_WORK_PER_SLOT * trace.slots, _LEAST_WORK), _MOST_WORK)
     work *= max(1.0, 1e-3 / max(tolerance, 1e-5))
     about = HindsightBound(
         kind="hindsight", feasible=False, cost=None, status="infeasible", seed=trace.seed,
         quotas=quotas,
     )  # fmt: skip
-    relaxed = relaxed_feasibility(trace, stop_at, work) if quotas else None
+    relaxed = relaxed_feasibility(trace, deadline, work) if quotas else None
     if relaxed is not None and (proof := relaxed.certificate) is not None:
         return replace(about, conflict=shortage(trace, proof), certificate=proof)
 
     problem = Problem.least_cost(trace, quotas)
-    found = _search(problem, max(tolerance, OPTIMAL_GAP), work, stop_at)
+    found = _search(problem, max(tolerance, OPTIMAL_GAP), work, deadline)
     certificate = _compact_certificate(problem, found, quotas, max(tolerance, OPTIMAL_GAP))
     cost, upper = certificate.value, found.upper / trace.slots
     run = None
     if replay:
         run = replay_schedule(trace, whole_schedule(problem, found.plan), record)
         if relaxed is not None and not run.quotas_met:
-            run = quota_meeting_run(trace, relaxed.plan, stop_at, record) or run
+            run = quota_meeting_run(trace, relaxed.plan, deadline, record) or run
     comparable = run is not None and (run.quotas_met or not quotas)
     if run is not None and comparable:
         upper = min(upper, run.cost)
     gap = _gap(problem, cost, upper)
-    status = "within tolerance" if gap <= tolerance else found.limit
     return replace(
         about,
         feasible=True if relaxed is None or relaxed.feasible or upper < math.inf else None,
         cost=cost,
-        status="optimal" if gap <= OPTIMAL_GAP else status,
+        status=with_spaces(final_status(gap, OPTIMAL_GAP, tolerance, found.limit)),
         certificate=certificate,
         relaxed_cost=max(upper, cost) if upper < math.inf else None,
         lp_gap=gap if upper < math.inf else None,
@@ -113,11 +113,11 @@ def hindsight_bound(
     )
 
 
-def _search(problem: Problem, tolerance: float, work: float, stop_at: float) -> _Search:
+def _search(problem: Problem, tolerance: float, work: float, deadline: float) -> _Search:
     slots, order = problem.trace.slots, urgent_first(problem)
     # A plan must meet a quota to the last digits; without one it need only be about optimal.
     gap = 1e-10 if problem.excess_cost.any() else tolerance / 30
-    rounds = Refinement(problem, gap, work, stop_at)
+    rounds = Refinement(problem, gap, work, deadline)
     best, upper = None, math.inf
     for solved in rounds:
         best = solved if best is None or solved.lower > best.lower else best

@@ -12,7 +12,9 @@ from lyapunov_qkd.trace import Trace, as_trace
 MAX_VARIABLES = 5_000_000
 
 
-def full_lp(source: ScenarioLike | Trace, *, seed: int = 0, quotas: bool = False) -> cp.Problem:
+def hindsight_problem(
+    source: ScenarioLike | Trace, *, seed: int = 0, quotas: bool = False
+) -> cp.Problem:
     """One variable for each batch of arrivals, mode and age. The value is the cost per slot."""
     trace = as_trace(source, seed)
     table, keys, slots = trace.scenario.table, trace.scenario.keys, trace.slots
@@ -58,7 +60,7 @@ def _sums(into: IntArray, length: int) -> sparse.csr_array:
 
 def _refuse_if_too_large(trace: Trace) -> None:
     table = trace.scenario.table
-    options = np.minimum(table.horizon, trace.slots) * (1 + (table.aes_bits > 0)) + 1
+    options = np.minimum(table.horizon, trace.slots) * np.where(table.aes_bits > 0, 2, 1) + 1
     count = int(np.count_nonzero(trace.arrivals, axis=0) @ options) + 2 * trace.slots
     if count > MAX_VARIABLES:
         raise TooLargeError(

@@ -1,0 +1,59 @@
+"""The fluid oracle's entry in the table of kinds."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from lyapunov_qkd.tables import Table
+from oracle.checkers.fluid import prove
+from oracle.results.kind import BoundRow, Kind, cost_cell
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+    from oracle.fluid.solve import FluidBound
+
+
+class FluidKind(Kind["FluidBound"]):
+    """An LP on mean rates: a lower bound on J* in the long run, for any scenario."""
+
+    def solver(self) -> Callable[..., "FluidBound"]:
+        from oracle.fluid.solve import fluid_bound
+
+        return fluid_bound
+
+    def program(self) -> Callable[..., "cp.Problem"]:
+        from oracle.fluid.program import fluid_problem
+
+        return fluid_problem
+
+    def cost_sentence(self, bound: "FluidBound") -> str:
+        return (
+            f"Fluid bound: {bound.cost:.7g} per slot, a lower bound on J* in the long run but not "
+            f"on a finite run. A key bit has the price {bound.key_price_per_bit:.6g}."
+        )
+
+    def rows(
+        self, with_quotas: Sequence["FluidBound"], free: Sequence["FluidBound"]
+    ) -> list[BoundRow]:
+        (bound,) = with_quotas
+        return [BoundRow(self.name, cost_cell(bound), "lower bound in the long run, with quotas")]
+
+    def tables(self, bound: "FluidBound") -> list[Table]:
+        rows = [
+            {
+                "class": name,
+                "OTP (1/s)": rates.otp_per_s,
+                "AES (1/s)": rates.aes_per_s,
+                "discarded (1/s)": rates.discarded_per_s,
+                "price of the quota, dJ/dθ": rates.quota_price,
+            }
+            for name, rates in bound.classes.items()
+        ]
+        if not rows:
+            return []
+        return [Table("fluid-rates", "The fluid LP's rates and prices.", rows, folded=True)]
+
+
+KIND = FluidKind(
+    name="fluid", holds_for="scheduler in the long run", per_run=False, rank=10, checker=prove
+)

@@ -1,0 +1,119 @@
+"""The evidence for a bound, as a file that anyone can recheck without a solver.
+
+Every certificate is a dual solution. From any such evidence a short formula in `checkers/` gives
+a number that no scheduler can beat, so evidence can be weak but never wrong. Infeasibility is the
+same formula with all costs set to zero: a positive value is then a contradiction.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import ValidationError, field_serializer
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.messages import describe, problems_of
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.spec import FrozenMapping, Spec
+from lyapunov_qkd.trace import Trace
+from oracle.results.names import KindName
+
+_SUM_ROUNDING = 1e-14  # relative to the size of the terms
+
+
+class BadEvidenceError(InputError):
+    """Evidence of the wrong shape or sign, from which nothing follows."""
+
+
+class Certificate(Spec):
+    """`lower-bound`: the problem's cost per slot is at least `value`.
+
+    `infeasible`: the quota excesses, weighted by the evidence's multipliers, are at least
+    `value` > 0, so they cannot all be zero.
+    """
+
+    format: Literal[1] = 1
+    kind: KindName
+    claim: Literal["lower-bound", "infeasible"]
+    value: float
+    scenario_name: str
+    seed: int | None = None  # of the run, for a bound that holds on one run
+    evidence: FrozenMapping[Any]
+
+    @field_serializer("evidence")
+    def _as_lists(self, evidence: Mapping[str, Any]) -> dict[str, Any]:
+        return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in evidence.items()}
+
+    def array(self, name: str, shape: tuple[int, ...] | None, signed: bool = False) -> FloatArray:
+        """A piece of evidence: finite, of this shape if given, and not negative unless signed."""
+        try:
+            values = np.asarray(self.evidence[name], dtype=np.float64)
+        except (KeyError, TypeError, ValueError, OverflowError):
+            raise BadEvidenceError(f"the evidence has no numbers named {name!r}") from None
+        if shape is not None and values.shape != shape:
+            raise BadEvidenceError(f"{name} has shape {values.shape}; the scenario needs {shape}")
+        if not np.isfinite(values).all() or (not signed and (values < 0).any()):
+            raise BadEvidenceError(f"{name} must be finite{'' if signed else ' and not negative'}")
+        return values
+
+    def to_json(self) -> str:
+        return json.dumps(self.model_dump())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        Path(path).write_text(self.to_json(), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Certificate":
+        try:
+            data = json.loads(Path(path).read_bytes())
+        except (OSError, ValueError, RecursionError) as error:
+            raise InputError(f"{path}: cannot be read as a certificate: {error}") from error
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            field, problem = problems_of(error, cls, data)[0]
+            raise InputError(f"{path}: {describe(field, problem, data)}") from None
+
+
+@dataclass(frozen=True)
+class Proof:
+    """What a checker derives. `scale` is the size of the sums whose difference is `value`."""
+
+    value: float
+    scale: float
+
+    @property
+    def less_rounding(self) -> float:
+        """Huge evidence must not buy slack: its rounding error counts against it."""
+        return self.value - _SUM_ROUNDING * self.scale
+
+
+Checker = Callable[[Certificate, Scenario | Trace], Proof]
+
+
+def build_certificate(
+    kind: KindName,
+    prove: Checker,
+    subject: Scenario | Trace,
+    evidence: Mapping[str, Any],
+    *,
+    infeasible: bool,
+    less_rounding: bool = True,
+) -> tuple[Certificate, Proof]:
+    """A certificate that claims what the checker derives from the evidence, and that proof."""
+    blank = Certificate(
+        kind=kind,
+        claim="infeasible" if infeasible else "lower-bound",
+        value=0.0,
+        scenario_name=subject.scenario.name if isinstance(subject, Trace) else subject.name,
+        seed=subject.seed if isinstance(subject, Trace) else None,
+        evidence=evidence,
+    )
+    proof = prove(blank, subject)
+    value = proof.less_rounding if less_rounding else proof.value
+    return blank.model_copy(update={"value": value}), proof

@@ -1,0 +1,6 @@
+"""The kinds of oracle. A new one is a folder `oracle/NAME/` with a `kind.py`, and its name here."""
+
+from typing import Literal, get_args
+
+KindName = Literal["fluid", "static", "exact", "hindsight"]
+KIND_NAMES: tuple[KindName, ...] = get_args(KindName)

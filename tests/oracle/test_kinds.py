@@ -1,0 +1,53 @@
+import subprocess
+import sys
+
+import pytest
+
+from analysis import check_feasibility, ladder
+from analysis.bounds.scenario_bounds import quick_exact
+from lyapunov_qkd import load_scenario
+from oracle import hindsight_bound
+from oracle.kinds import KINDS
+
+SHORT = load_scenario("tiny").override({"duration_s": 20})
+
+
+def test_checking_a_certificate_of_any_kind_loads_no_solver(tmp_path):
+    for name, kind in KINDS.items():
+        kind.solver()(SHORT).certificate.save(tmp_path / f"{name}.json")
+    script = """
+import pathlib, sys
+from lyapunov_qkd import load_scenario
+from oracle import Certificate, check_certificate
+scenario = load_scenario("tiny").override({"duration_s": 20})
+for file in pathlib.Path(sys.argv[1]).iterdir():
+    assert check_certificate(Certificate.load(file), scenario).valid
+solvers = ("cvxpy", "highspy", ".solve", ".program")
+assert not [m for m in sys.modules if m.endswith(solvers) and not m.startswith("scipy")]
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
+
+
+def test_one_problem_is_solved_once_and_another_is_not_mistaken_for_it():
+    exact = quick_exact(SHORT)
+    assert ladder(SHORT, 1).exact is exact
+    assert check_feasibility(SHORT).exact is exact
+    assert not quick_exact(SHORT, quotas=False).quotas
+    assert quick_exact(SHORT.override({"keys.capacity_bits": 48})).cost < exact.cost
+
+
+def test_bounds_show_as_tables():
+    found = ladder(SHORT, 1)
+    assert "J*, the optimum in the long run" in found._repr_html_()
+    assert str(found.fluid.cost) in found.fluid._repr_html_()
+
+
+@pytest.mark.parametrize(("name", "supported"), [("tiny", True), ("vpp50", False)])
+def test_the_exact_kind_says_which_scenarios_it_supports(name, supported):
+    assert (KINDS["exact"].why_unsupported(load_scenario(name)) is None) is supported
+
+
+def test_a_time_limit_of_zero_still_gives_a_hindsight_bound():
+    cut = hindsight_bound(SHORT, tolerance=0, time_limit_s=0)
+    assert cut.status == "time limit"
+    assert 0 <= cut.cost <= hindsight_bound(SHORT).achieved_cost
