@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
-from lyapunov_qkd.engine.driver import Driver
+from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.engine.state import checkpoint
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.limits import MAX_BITS, MAX_MESSAGES_PER_SLOT

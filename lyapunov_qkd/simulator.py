@@ -6,8 +6,8 @@ from functools import reduce
 from typing import Any
 
 from lyapunov_qkd.arrays import read_only
+from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.engine import loop
-from lyapunov_qkd.engine.driver import Driver
 from lyapunov_qkd.engine.state import Checkpoint, Tally, checkpoint
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.history import History, Messages

@@ -47,7 +47,7 @@ class ControlVariate:
         values = message_values(scenario.table, price, multipliers)
         return cls(values, price, multipliers, scenario.mean_arrivals, scenario.mean_supply_bits)
 
-    def luck(self, run: Run, start: int, stop: int) -> float:
+    def input_noise(self, run: Run, start: int, stop: int) -> float:
         """The cost per slot that the arrivals and supply between two marks add to the mean."""
         tally = run.checkpoints[stop].tally.plus(run.checkpoints[start].tally, -1)
         traffic = self.message_values @ (tally.arrived / tally.slots - self.mean_arrivals)
@@ -64,9 +64,9 @@ class ControlVariate:
         return float(debt + self.key_price * (first.store_bits - last.store_bits)) / (stop - start)
 
     def steady_cost(self, run: Run, start: int, stop: int) -> float:
-        """The cost between two marks, less luck and with what was borrowed paid back."""
+        """The cost between two marks, less input noise and with what was borrowed paid back."""
         cost = run.between(start, stop).cost
-        return cost - self.luck(run, start, stop) + self.borrowed(run, start, stop)
+        return cost - self.input_noise(run, start, stop) + self.borrowed(run, start, stop)
 
 
 def transient_batches(series: FloatArray) -> int:

@@ -1,23 +1,20 @@
 """The V-sweep: cost, gap and backlog against V, and the trade-off between cost and backlog."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from analysis.sweeps.runner import Sweep
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.style import BOUND_COLOUR, axes_or_new, colour_of, house_style, plain
-
-if TYPE_CHECKING:
-    from analysis.sweeps.runner import Sweep
 
 _WIDE_RANGE = 4  # from this ratio of largest to smallest, an axis is logarithmic
 
 
-def _curve(ax: Axes, sweep: "Sweep", x: Sequence[float], y: Sequence[Estimate | None]) -> None:
+def _curve(ax: Axes, sweep: Sweep, x: Sequence[float], y: Sequence[Estimate | None]) -> None:
     """Points with their intervals; hollow where a quota was missed."""
     colour = colour_of(sweep.policy)
     across = np.array(x)
@@ -44,7 +41,7 @@ def _scale(ax: Axes, which: str, values: Sequence[float] | np.ndarray) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-def _bound_lines(ax: Axes, sweep: "Sweep") -> None:
+def _bound_lines(ax: Axes, sweep: Sweep) -> None:
     references = {point.reference.name: point.reference for point in sweep.points}
     references[sweep.reference.name] = sweep.reference
     for reference in references.values():
@@ -52,7 +49,7 @@ def _bound_lines(ax: Axes, sweep: "Sweep") -> None:
         ax.axhline(reference.cost, color=BOUND_COLOUR, ls=style, lw=1, label=reference.name)
 
 
-def plot_cost(sweep: "Sweep", ax: Axes | None = None) -> Axes:
+def plot_cost(sweep: Sweep, ax: Axes | None = None) -> Axes:
     """Cost against V, with the bound."""
     ax = axes_or_new(ax)
     _curve(ax, sweep, [p.V for p in sweep.points], [p.cost for p in sweep.points])
@@ -62,7 +59,7 @@ def plot_cost(sweep: "Sweep", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_gap(sweep: "Sweep", ax: Axes | None = None) -> Axes:
+def plot_gap(sweep: Sweep, ax: Axes | None = None) -> Axes:
     """The gap to the bound against V. A gap that noise hides is drawn as its upper limit."""
     ax = axes_or_new(ax)
     values = [p.V for p in sweep.points]
@@ -82,7 +79,7 @@ def plot_gap(sweep: "Sweep", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_backlog(sweep: "Sweep", ax: Axes | None = None) -> Axes:
+def plot_backlog(sweep: Sweep, ax: Axes | None = None) -> Axes:
     """The mean of the sum of Q + U against V."""
     ax = axes_or_new(ax)
     values = np.array([p.V for p in sweep.points])
@@ -94,7 +91,7 @@ def plot_backlog(sweep: "Sweep", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_tradeoff(sweep: "Sweep", ax: Axes | None = None) -> Axes:
+def plot_tradeoff(sweep: Sweep, ax: Axes | None = None) -> Axes:
     """Cost against backlog, with V along the curve."""
     ax = axes_or_new(ax)
     _curve(ax, sweep, [p.backlog.mean for p in sweep.points], [p.cost for p in sweep.points])
@@ -128,7 +125,7 @@ def plot_tradeoff(sweep: "Sweep", ax: Axes | None = None) -> Axes:
 
 
 @house_style()
-def draw_sweep(sweep: "Sweep", figure: Figure) -> None:
+def draw_sweep(sweep: Sweep, figure: Figure) -> None:
     """All four views."""
     plots = plot_cost, plot_gap, plot_backlog, plot_tradeoff
     titles = "Cost", "Gap", "Backlog", "Trade-off"

@@ -141,5 +141,6 @@ def steady_costs(system: SystemUnderTest, replicas: Replicas) -> FloatArray:
     control = ControlVariate.of(system.scenario, system.environment.fluid)
     span = replicas.warm_up_slots, replicas.slots
     if replicas.debt_is_moving.any():  # the change in U has mean zero only while U is stable
-        return np.array([r.between(*span).cost - control.luck(r, *span) for r in replicas.runs])
+        runs = replicas.runs
+        return np.array([r.between(*span).cost - control.input_noise(r, *span) for r in runs])
     return np.array([control.steady_cost(run, *span) for run in replicas.runs])

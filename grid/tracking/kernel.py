@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import inlined, kernel
+from lyapunov_qkd.jit import inlined, kernel
 
 SUSTAIN_S = 60.0  # a store offers no more power than it could hold for this long
 

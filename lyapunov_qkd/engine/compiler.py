@@ -17,10 +17,10 @@ import numpy as np
 
 from lyapunov_qkd.engine import user_code
 from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES, fingerprint, names_used
-from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import SLOT_METHODS, Slot, slot_members
 from lyapunov_qkd.engine.structs import PointerType, Struct, address_of
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.jit import inlined
 
 _ENTRIES = ("send", "admit")
 _TERMINAL_STYLE = re.compile(r"\x1b\[[0-9;]*m")

@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.state import Engine
 from lyapunov_qkd.engine.structs import call_address
+from lyapunov_qkd.jit import inlined
 
 LEGAL, NEGATIVE, OVER_QUEUE, NO_AES, OVER_BUDGET, OVER_NONCRITICAL, OVER_ARRIVALS = range(7)
 # Layers of `engine.history`.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import kernel
+from lyapunov_qkd.jit import kernel
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Paying for messages out of a slot's two key budgets."""
 
-from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
+from lyapunov_qkd.jit import inlined
 
 
 @inlined

@@ -1,7 +1,7 @@
 """Sorting indices in place, for compiled code that may not allocate."""
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import inlined
+from lyapunov_qkd.jit import inlined
 
 
 @inlined

@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError, SolverError
+from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
 from oracle.exact.policy import OptimalPolicy, optimal_policy

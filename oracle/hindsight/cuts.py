@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import kernel
+from lyapunov_qkd.jit import kernel
 from oracle.hindsight.evidence import certify
 from oracle.hindsight.problem import Problem
 from oracle.results.certificate import Certificate

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import kernel
+from lyapunov_qkd.jit import kernel
 from oracle.solving.limits import has_passed
 
 NO_ROW = -1  # indexes a spare last element of each array over rows, whose price stays 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.engine.jit import kernel
+from lyapunov_qkd.jit import kernel
 from oracle.hindsight import interior
 from oracle.hindsight.coarse import CoarseLp
 from oracle.hindsight.problem import Problem, Schedule

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import kernel
+from lyapunov_qkd.jit import kernel
 from oracle.hindsight.problem import Problem, Schedule
 
 

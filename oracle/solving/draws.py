@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
+from lyapunov_qkd.jit import inlined
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 GeneratorState = NDArray[np.uint64]

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import inlined, kernel
 from lyapunov_qkd.errors import TooLargeError
+from lyapunov_qkd.jit import inlined, kernel
 from lyapunov_qkd.scenario.model import ClassTable
 from oracle.checkers import without_costs
 from oracle.states.slot_states import SlotStates, key_unit_bits

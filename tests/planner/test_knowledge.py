@@ -5,7 +5,7 @@ import json
 import pytest
 
 from lyapunov_qkd import Trace, compare, load_scenario, make_trace, simulate
-from lyapunov_qkd.engine.driver import Driver
+from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.schedulers.planner import Planner
 from tests.planner.cases import DEAR_AND_CHEAP, log_of, message_class, scenario_of

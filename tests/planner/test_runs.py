@@ -6,7 +6,7 @@ from hypothesis import given
 
 from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import compare, load_scenario, make_trace, simulate
-from lyapunov_qkd.engine.driver import Driver
+from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.estimates import ratio_of_means
 from lyapunov_qkd.schedulers.planner import Planner
 from lyapunov_qkd.style import new_figure

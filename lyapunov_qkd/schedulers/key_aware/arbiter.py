@@ -5,7 +5,7 @@ that is left. A class that cannot pay for a message is passed over.
 """
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine.jit import inlined
+from lyapunov_qkd.jit import inlined
 
 
 @inlined

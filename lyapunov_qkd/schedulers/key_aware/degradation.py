@@ -4,7 +4,7 @@ At or below h_down they switch to AES and m grows; at or above h_up they switch 
 shrinks. Between the two, nothing changes.
 """
 
-from lyapunov_qkd.engine.jit import inlined
+from lyapunov_qkd.jit import inlined
 
 
 @inlined

@@ -5,7 +5,7 @@ the next H slots is estimated by its sum over the last H.
 """
 
 from lyapunov_qkd.arrays import BoolArray, IntArray
-from lyapunov_qkd.engine.jit import inlined
+from lyapunov_qkd.jit import inlined
 
 
 @inlined

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.engine.jit import inlined
+from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.supply import REGIMES, RegimeSpan
 
 

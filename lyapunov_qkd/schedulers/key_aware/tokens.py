@@ -6,7 +6,7 @@ q_c = rho Kavail w_c Ahat_c / sum_j w_j k_j Ahat_j
 TB_c <- min(B_c, TB_c + q_c)
 """
 
-from lyapunov_qkd.engine.jit import inlined
+from lyapunov_qkd.jit import inlined
 
 _NEGLIGIBLE = 1e-100  # an idle class's forecast would decay into subnormal numbers, which are slow
 

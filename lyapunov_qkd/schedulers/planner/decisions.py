@@ -1,7 +1,7 @@
 """A slot's decisions: each use, worthiest first, may draw the store down to its floor."""
 
-from lyapunov_qkd.engine.jit import inlined
 from lyapunov_qkd.engine.slot import Slot
+from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.schedulers.budgets import pay_for
 from lyapunov_qkd.schedulers.planner.review import wait_floor
 from lyapunov_qkd.schedulers.planner.state import State, not_inlined

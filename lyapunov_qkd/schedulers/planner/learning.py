@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.engine.jit import inlined
+from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.schedulers.planner.state import LEARNED, State, not_inlined
 
 LEVELS, DRY_AGES = 24, 64  # phases, in that order; branch LEVELS is "a dry step"

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.engine.jit import inlined
+from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.process import Frame
 from lyapunov_qkd.scenario.supply import REGIMES as REGIME_NAMES
 from lyapunov_qkd.scenario.supply import Regimes

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.engine.jit import kernel
+from lyapunov_qkd.jit import kernel
 
 STEADY, REGIMES, LEARNED = range(3)
 BURST_SLOTS = 16  # the longest burst that the plan keeps a stock for

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, read_only
-from lyapunov_qkd.engine.driver import Driver
+from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.learning import LEVELS
