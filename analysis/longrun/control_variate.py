@@ -14,8 +14,8 @@ from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.simulator import Run
-from oracle.checkers.fluid import message_values
 from oracle.fluid import FluidBound
+from oracle.fluid.prices import message_values
 
 _LEAST_SLOTS = 2_000
 _LEAST_SLOTS_PER_DEADLINE = 100

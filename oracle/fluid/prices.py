@@ -1,0 +1,18 @@
+"""What a key price p >= 0 and quota multipliers y >= 0 say about the fluid LP."""
+
+import numpy as np
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.scenario.model import ClassTable
+
+
+def message_values(table: ClassTable, key_price: float, multipliers: FloatArray) -> FloatArray:
+    """What one more message a slot adds to the fluid bound, by class:
+
+    min(mu + y, min_m (lambda + nu_m + p k_m)) - y (1 - theta)
+    """
+    with_otp = key_price * table.otp_bits
+    with_aes = np.where(table.aes_bits > 0, table.aes_penalty + key_price * table.aes_bits, np.inf)
+    sent = table.delay_weight + np.minimum(with_otp, with_aes)
+    least = np.minimum(table.drop_weight + multipliers, sent)
+    return np.asarray(least - multipliers * (1 - table.quota))
