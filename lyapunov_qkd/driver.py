@@ -74,16 +74,22 @@ class Driver:
 
     def run(self, trace: Trace, stop: int) -> None:
         """Go on to the start of slot `stop`."""
+        part = slice(self.engine["t"], stop)
+        self.run_on(trace.arrivals[part], trace.supply_bits[part])
+
+    def run_on(self, arrivals: NDArray[np.int32], supply_bits: IntArray) -> None:
+        """Run one more slot for each row."""
         if self._state is None:
-            for t in range(self.engine["t"], stop):
-                self.decide_service(trace.supply_bits.item(t))
+            for row in range(len(supply_bits)):
+                self.decide_service(supply_bits.item(row))
                 self.serve()
-                self.decide_admission(trace.arrivals, t)
+                self.decide_admission(arrivals, row)
                 self.close_slot()
-        while (t := self.engine["t"]) < stop:
-            pause = min(stop, t + _SLOTS_BETWEEN_INTERRUPTS)
+            return
+        for row in range(0, len(supply_bits), _SLOTS_BETWEEN_INTERRUPTS):
+            part = slice(row, row + _SLOTS_BETWEEN_INTERRUPTS)
             try:
-                broken = loop.run_slots(self._pointer, trace.arrivals, trace.supply_bits, pause)
+                broken = loop.run_slots(self._pointer, arrivals[part], supply_bits[part])
             except Exception as error:
                 error.add_note(self._where())
                 raise

@@ -1,5 +1,6 @@
 """A trace: one run's arrivals A_c(t) and key supply G(t), fixed before any scheduler acts."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.limits import MAX_BITS, MAX_MESSAGES_PER_SLOT
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import Streams
+from lyapunov_qkd.scenario.process import Counts, Frame, Streams
 from lyapunov_qkd.scenario.supply import Regimes, RegimeSpan
 from lyapunov_qkd.scenario.traffic import Fault, FaultBursts
 
@@ -116,23 +117,39 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed = {seed!r}: give a whole number, 0 or more")
     frame, seed = scenario.frame, int(seed)
-    arrivals = np.empty((frame.slots, len(scenario.classes)), np.int32)
-    for index, message_class in enumerate(scenario.classes):
-        streams = _arrival_streams(seed, message_class.name)
-        arrivals[:, index] = message_class.arrivals.sample(frame, streams)
-    supply, streams = scenario.keys.supply, Streams(seed, "supply")
+    traffic = (c.arrivals.sample(frame, _arrival_streams(seed, c.name)) for c in scenario.classes)
+    supply, streams = scenario.keys.supply, _supply_streams(seed)
     return Trace(
         scenario,
         seed,
-        read_only(arrivals),
+        _as_columns(traffic, frame.slots, len(scenario.classes)),
         read_only(np.array(supply.sample(frame, streams), np.int64)),
         supply.spans(frame, streams) if isinstance(supply, Regimes) else (),
     )
 
 
+def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]:
+    """The seed's run without end, a frame at a time. It begins as `make_trace` does."""
+    traffic = [c.arrivals.stream(frame, _arrival_streams(seed, c.name)) for c in scenario.classes]
+    for supply_bits in scenario.keys.supply.stream(frame, _supply_streams(seed)):
+        arrivals = _as_columns(map(next, traffic), frame.slots, len(traffic))
+        yield Trace(scenario, None, arrivals, read_only(np.array(supply_bits, np.int64)))
+
+
+def _as_columns(traffic: Iterable[Counts], slots: int, classes: int) -> NDArray[np.int32]:
+    arrivals = np.empty((slots, classes), np.int32)
+    for index, counts in enumerate(traffic):
+        arrivals[:, index] = counts
+    return read_only(arrivals)
+
+
 def as_trace(source: ScenarioLike | Trace, seed: int = 0) -> Trace:
     """The trace itself, or the scenario's trace for `seed`."""
     return source if isinstance(source, Trace) else make_trace(source, seed)
+
+
+def _supply_streams(seed: int) -> Streams:
+    return Streams(seed, "supply")
 
 
 def _arrival_streams(seed: int, class_name: str) -> Streams:

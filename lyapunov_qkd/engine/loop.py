@@ -64,7 +64,7 @@ def _check_service(engine: Engine) -> int:
             return OVER_BUDGET
         if noncritical_spent > engine.noncritical_budget_bits:
             return OVER_NONCRITICAL
-    engine.spending_bits = spent
+    engine.spending_bits, engine.noncritical_spending_bits = spent, noncritical_spent
     return LEGAL
 
 
@@ -97,11 +97,21 @@ def _depart(engine: Engine, c: int, sent: int, dropped: int) -> int:
 
 
 @inlined
+def _unspent_bits(engine: Engine, c: int) -> int:
+    """The key that class c could still have spent after this slot's decision."""
+    unspent = engine.budget_bits - engine.spending_bits
+    if engine.critical[c]:
+        return unspent
+    return min(unspent, engine.noncritical_budget_bits - engine.noncritical_spending_bits)
+
+
+@inlined
 def serve(engine: Engine) -> int:
     """Steps 1 to 5, once the scheduler has decided."""
     broken = _check_service(engine)
     if broken:
         return broken
+    short = False
     for c in range(len(engine.queue)):
         otp, aes, drop, waiting = (
             engine.send_otp[c],
@@ -113,6 +123,8 @@ def serve(engine: Engine) -> int:
         if waiting == 0:
             continue
         engine.total_waiting[c] += waiting  # step 1
+        if waiting > otp + aes and _unspent_bits(engine, c) < engine.otp_bits[c]:
+            short = True
         expired = _depart(engine, c, otp + aes, drop)  # steps 2 to 4
         engine.send_otp[c] = 0
         if aes | drop | expired:
@@ -127,6 +139,8 @@ def serve(engine: Engine) -> int:
         engine.store_history[engine.t] = engine.store_bits
         for c in range(len(engine.queue)):
             engine.virtual_history[engine.t, c] = engine.virtual_queue[c]
+    if short:
+        engine.total_short_slots += 1
     kept = engine.budget_bits - engine.spending_bits
     engine.total_store_bits += engine.store_bits
     engine.store_bits = min(kept, engine.capacity_bits)  # step 5
@@ -187,15 +201,15 @@ def call_scheduler(engine: Engine, method: int) -> None:
 
 
 @inlined
-def run_slots(engine: Engine, arrivals: NDArray[np.int32], supply_bits: IntArray, stop: int) -> int:
-    """Run a compiled scheduler from slot `engine.t` up to `stop`."""
-    for t in range(engine.t, stop):
-        open_slot(engine, supply_bits[np.uint64(t)])
+def run_slots(engine: Engine, arrivals: NDArray[np.int32], supply_bits: IntArray) -> int:
+    """Run a compiled scheduler on from slot `engine.t`, one slot for each row."""
+    for row in range(len(supply_bits)):
+        open_slot(engine, supply_bits[np.uint64(row)])
         call_scheduler(engine, engine.send_address)
         broken = serve(engine)
         if broken:
             return broken
-        show_arrivals(engine, arrivals, t)
+        show_arrivals(engine, arrivals, row)
         call_scheduler(engine, engine.admit_address)
         broken = close_slot(engine)
         if broken:

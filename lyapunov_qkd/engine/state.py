@@ -21,6 +21,7 @@ class Engine(Slot):
     """The slot, and what only the loop sees. The struct is laid out from these annotations."""
 
     spending_bits: int  # what this slot's decision costs
+    noncritical_spending_bits: int
     culprit: int  # the class whose decision broke a rule
 
     # Sums over the slots so far, which a `Tally` reads. Arrays are by class.
@@ -35,6 +36,7 @@ class Engine(Slot):
     total_generated_bits: int
     total_spent_bits: int
     total_overflow_bits: int
+    total_short_slots: int  # those that left a message unsent for want of key for its pad
     delay_counts: IntArray  # [_ring_start[c] + age - 1]: messages sent at that age
 
     # Each slot of a recorded run. Otherwise the arrays have no slots.
@@ -71,6 +73,7 @@ class Tally:
     spent_bits: int
     overflow_bits: int
     delay_counts: tuple[IntArray, ...]
+    short_slots: int
 
     def plus(self, other: "Tally", sign: int = 1) -> "Tally":
         def add(mine: Any, theirs: Any) -> Any:

@@ -46,9 +46,19 @@ class _Log(Process, SeriesFormat):
         None, description="The column of rates; each holds from its row until the next."
     )
 
-    def sample(self, frame: Frame, streams: Streams) -> IntArray:
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[IntArray]:
         self._total(frame)
-        return self._fill(self._parsed.replay, frame.slots, frame.slot_s, self._end_ns)
+        replay, end_ns = self._parsed.replay, self._end_ns
+        for start, _ in frame.chunks():
+            yield self._fill(replay, frame.slots, frame.slot_s, end_ns, start)
+
+    def repeats_after_s(self, frame: Frame) -> float | None:
+        return self._parsed.replay.lap_ns / 1e9 if self.repeat else None
+
+    def lap_mean_per_s(self) -> float:
+        """The mean over the whole log, which is the long-run mean if it repeats."""
+        replay = self._parsed.replay
+        return float(replay.before[-1]) * self.scale / (replay.lap_ns / 1e9)
 
     def mean(self, frame: Frame) -> float:
         return self._total(frame) / frame.slots
@@ -95,18 +105,21 @@ class _Log(Process, SeriesFormat):
             )
         return int(floor_exactly(np.array(total)))
 
-    def _fill(self, replay: "Replay", slots: int, slot_s: float, end_ns: int | None) -> IntArray:
+    def _fill(
+        self, replay: "Replay", slots: int, slot_s: float, end_ns: int | None, start: int = 0
+    ) -> IntArray:
         values = np.empty(slots, np.int64)
-        for number, chunk in enumerate(self._chunks(replay, slots, slot_s, end_ns)):
+        for number, chunk in enumerate(self._chunks(replay, slots, slot_s, end_ns, start)):
             values[number * _CHUNK_SLOTS :][: len(chunk)] = chunk
         return values
 
     def _chunks(
-        self, replay: "Replay", slots: int, slot_s: float, end_ns: int | None
+        self, replay: "Replay", slots: int, slot_s: float, end_ns: int | None, start: int = 0
     ) -> Iterator[IntArray]:
-        given = 0
-        for first in range(0, slots, _CHUNK_SLOTS):
-            edges_ns = _edges_ns(first + 1, min(first + _CHUNK_SLOTS, slots) + 1, slot_s, end_ns)
+        opening_ns, stop = _edges_ns(start, start + 1, slot_s, end_ns), start + slots
+        given = floor_exactly(replay.total_before(opening_ns) * self.scale)[0]
+        for first in range(start, stop, _CHUNK_SLOTS):
+            edges_ns = _edges_ns(first + 1, min(first + _CHUNK_SLOTS, stop) + 1, slot_s, end_ns)
             totals = floor_exactly(replay.total_before(edges_ns) * self.scale)
             totals = np.maximum.accumulate(np.append(given, totals))  # rounding must not undo a bit
             given = totals[-1]

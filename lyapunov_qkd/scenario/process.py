@@ -3,8 +3,10 @@
 A process yields one whole number per slot: messages A_c(t), or key bits G(t).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, pairwise
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,10 @@ class Frame:
     @property
     def duration_s(self) -> float:
         return self.slots * self.slot_s
+
+    def chunks(self) -> Iterator[tuple[int, int]]:
+        """Slots [start, stop) of the frame, and of each stretch as long that follows it."""
+        return pairwise(count(0, self.slots))
 
     @cached_property
     def cluster_of_terminal(self) -> IntArray:
@@ -80,9 +86,17 @@ class MarkovModel:
 class Process(Spec):
     """A rule that gives one whole number per slot."""
 
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        """The values of one endless run, a frame at a time. Any frame gives the same run."""
+        raise NotImplementedError
+
     def sample(self, frame: Frame, streams: Streams) -> Counts:
         """The value of each of the frame's slots."""
-        raise NotImplementedError
+        return next(self.stream(frame, streams))
+
+    def repeats_after_s(self, frame: Frame) -> float | None:
+        """The time after which the statistics repeat; None for one history, with no long run."""
+        return frame.slot_s
 
     def mean(self, frame: Frame) -> float:
         """The long-run mean per slot; for a measured log, the mean over the run."""
@@ -125,9 +139,9 @@ def floor_exactly(values: FloatArray) -> IntArray:
     return np.floor(values + (np.abs(values) * 1e-15 + 1e-9)).astype(np.int64)
 
 
-def whole_per_slot(cumulative: FloatArray) -> IntArray:
+def whole_per_slot(cumulative: FloatArray, before: float = 0.0) -> IntArray:
     """Whole units per slot from the real total at each slot's end, the remainder carried over."""
-    return np.diff(floor_exactly(cumulative), prepend=0)
+    return np.diff(floor_exactly(np.append(before, cumulative)))
 
 
 def stationary_distribution(transitions: FloatArray) -> FloatArray:

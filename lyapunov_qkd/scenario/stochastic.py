@@ -1,5 +1,6 @@
 """Processes that give a total per slot: pmf, sequence, Markov-modulated, Poisson and MMPP."""
 
+from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -59,12 +60,16 @@ def _normalised(probs: tuple[float, ...] | tuple[tuple[float, ...], ...]) -> Flo
     return np.asarray(array / array.sum(axis=-1, keepdims=True))
 
 
-def _draw_phases(transitions: FloatArray, frame: Frame, streams: Streams) -> IntArray:
-    """A path that starts in the chain's long-run distribution."""
+def _draw_phases(transitions: FloatArray, frame: Frame, streams: Streams) -> Iterator[IntArray]:
+    """A path that starts in the chain's long-run distribution, a frame at a time."""
     from lyapunov_qkd.scenario.chains import walk
 
-    first = stationary_distribution(transitions).cumsum()
-    return walk(first, transitions.cumsum(axis=1), streams("phase").random(frame.slots))
+    first, onward = stationary_distribution(transitions).cumsum(), transitions.cumsum(axis=1)
+    draws = streams("phase")
+    while True:
+        phases = walk(first, onward, draws.random(frame.slots))
+        first = onward[phases[-1]]
+        yield phases
 
 
 class Distribution(Spec):
@@ -116,8 +121,10 @@ class Pmf(_FiniteProcess, Distribution):
 
     kind: Literal["pmf"] = "pmf"
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        return self.quantiles(streams("value").random(frame.slots))
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        draws = streams("value")
+        while True:
+            yield self.quantiles(draws.random(frame.slots))
 
     def markov_model(self, frame: Frame) -> MarkovModel:
         return _model_of((self,), np.ones((1, 1)))
@@ -135,14 +142,14 @@ class Markov(_FiniteProcess):
         _require_rows(len(self.states), len(self.transitions))
         return self
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        phases = _draw_phases(_normalised(self.transitions), frame, streams)
-        draws = streams("value").random(frame.slots)
-        values = np.empty(frame.slots, np.int64)
-        for phase, state in enumerate(self.states):
-            here = phases == phase
-            values[here] = state.quantiles(draws[here])
-        return values
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        draws = streams("value")
+        for phases in _draw_phases(_normalised(self.transitions), frame, streams):
+            uniform, values = draws.random(frame.slots), np.empty(frame.slots, np.int64)
+            for phase, state in enumerate(self.states):
+                here = phases == phase
+                values[here] = state.quantiles(uniform[here])
+            yield values
 
     def markov_model(self, frame: Frame) -> MarkovModel:
         return _model_of(self.states, _normalised(self.transitions))
@@ -159,9 +166,13 @@ class Sequence(Process):
     kind: Literal["sequence"] = "sequence"
     values: Values = Field(description="Messages or bits in each slot")
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        repeats = -(-frame.slots // len(self.values))
-        return np.tile(np.array(self.values, dtype=np.int64), repeats)[: frame.slots]
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        values, repeats = np.array(self.values, np.int64), -(-frame.slots // len(self.values))
+        for start, _ in frame.chunks():
+            yield np.tile(np.roll(values, -start), repeats)[: frame.slots]
+
+    def repeats_after_s(self, frame: Frame) -> float:
+        return len(self.values) * frame.slot_s
 
     def mean(self, frame: Frame) -> float:
         return sum(self.values) / len(self.values)
@@ -197,8 +208,10 @@ class Poisson(_PoissonFamily):
     kind: Literal["poisson"] = "poisson"
     rate_per_s: NonNegative = Field(description="Messages a second")
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        return streams("value").poisson(self.mean(frame), frame.slots)
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        draws = streams("value")
+        while True:
+            yield draws.poisson(self.mean(frame), frame.slots)
 
     def mean(self, frame: Frame) -> float:
         return self.rate_per_s * self._per_slot(frame)
@@ -216,10 +229,10 @@ class Mmpp(_PoissonFamily):
         _require_rows(len(self.rates_per_s), len(self.transitions))
         return self
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        phases = _draw_phases(_normalised(self.transitions), frame, streams)
-        means = np.array(self.rates_per_s)[phases] * self._per_slot(frame)
-        return np.asarray(streams("value").poisson(means))
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        draws, means = streams("value"), np.array(self.rates_per_s) * self._per_slot(frame)
+        for phases in _draw_phases(_normalised(self.transitions), frame, streams):
+            yield draws.poisson(means[phases])
 
     def mean(self, frame: Frame) -> float:
         shares = stationary_distribution(_normalised(self.transitions))

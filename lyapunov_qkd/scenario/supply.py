@@ -1,6 +1,7 @@
 """Key supply described by a rate: constant, or the paper's three regimes."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
@@ -34,8 +35,10 @@ class Constant(Process):
     kind: Literal["constant"] = "constant"
     rate_bps: NonNegative = Field(description="Key bits a second")
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        return whole_per_slot(np.arange(1, frame.slots + 1, dtype=np.float64) * self.mean(frame))
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        for start, stop in frame.chunks():
+            totals = np.arange(start, stop + 1, dtype=np.float64) * self.mean(frame)
+            yield whole_per_slot(totals[1:], totals[0])
 
     def mean(self, frame: Frame) -> float:
         return self.rate_bps * frame.slot_s
@@ -129,19 +132,22 @@ class Regimes(Process):
             shares[span.regime] += (span.stop - span.start) / frame.slots
         return shares
 
-    def spans(self, frame: Frame, streams: Streams) -> tuple[RegimeSpan, ...]:
-        """The run's regimes in order; neighbours differ."""
+    def spans(self, frame: Frame, streams: Streams, first_slot: int = 0) -> tuple[RegimeSpan, ...]:
+        """The regimes of a frame that begins at `first_slot`, in order; neighbours differ."""
         regimes: list[Regime] = ["normal"]
+        begin_s, end_s = first_slot * frame.slot_s, (first_slot + frame.slots) * frame.slot_s
         if self.switches is None:
-            cycles = math.ceil(frame.duration_s / self.cycle_s)
+            cycles = np.arange(int(begin_s / self.cycle_s), math.ceil(end_s / self.cycle_s))
             least, greatest = np.array(self._ranges).T
-            lengths_s = streams("switches").uniform(least, greatest, (cycles, 3))
-            times_s = (lengths_s.cumsum(axis=1) + np.arange(cycles)[:, None] * self.cycle_s).ravel()
-            regimes += [*REGIMES[1:], REGIMES[0]] * cycles
+            draws = streams("switches", skip=3 * int(begin_s / self.cycle_s))
+            lengths_s = draws.uniform(least, greatest, (len(cycles), 3))
+            times_s = (lengths_s.cumsum(axis=1) + cycles[:, None] * self.cycle_s).ravel()
+            regimes += [*REGIMES[1:], REGIMES[0]] * len(cycles)
         else:
             times_s = np.array([switch.at_s for switch in self.switches], dtype=np.float64)
             regimes += [switch.regime for switch in self.switches]
-        edges = [0, *frame.slot_of(times_s.clip(max=frame.duration_s)).tolist(), frame.slots]
+        switches = frame.slot_of(times_s.clip(begin_s, end_s)) - first_slot
+        edges = [0, *switches.tolist(), frame.slots]
         spans: list[RegimeSpan] = []
         for regime, (start, stop) in zip(regimes, pairwise(edges), strict=True):
             if start < stop:
@@ -149,23 +155,44 @@ class Regimes(Process):
                 spans.append(RegimeSpan(regime, spans.pop().start if same else start, stop))
         return tuple(spans)
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        times_s = np.arange(frame.slots, dtype=np.float64) * frame.slot_s
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
         swing_phase, drift_phase = streams("phases").random(2)
-        bits = streams("noise").uniform(1 - self.noise, 1 + self.noise, frame.slots)
-        bits *= _wave(times_s, self.swing, self.swing_period_s, swing_phase)
-        if self.diurnal:
-            bits *= _wave(times_s, self.diurnal, _DAY_S, 0.0)
-        for span in self.spans(frame, streams):
-            part = slice(span.start, span.stop)
-            bits[part] *= self.rate_in(span.regime) * frame.slot_s
-            if span.regime == "degraded":
-                bits[part] *= _wave(times_s[part], self.drift, self.drift_period_s, drift_phase)
-        return whole_per_slot(bits.cumsum())
+        noise, total = streams("noise"), 0.0
+        for start, stop in frame.chunks():
+            times_s = np.arange(start, stop, dtype=np.float64) * frame.slot_s
+            bits = noise.uniform(1 - self.noise, 1 + self.noise, frame.slots)
+            bits *= _wave(times_s, self.swing, self.swing_period_s, swing_phase)
+            if self.diurnal:
+                bits *= _wave(times_s, self.diurnal, _DAY_S, 0.0)
+            for span in self.spans(frame, streams, start):
+                part = slice(span.start, span.stop)
+                bits[part] *= self.rate_in(span.regime) * frame.slot_s
+                if span.regime == "degraded":
+                    bits[part] *= _wave(times_s[part], self.drift, self.drift_period_s, drift_phase)
+            bits[0] += total
+            yield whole_per_slot(bits.cumsum(out=bits), total)
+            total = bits[-1]
+
+    def repeats_after_s(self, frame: Frame) -> float | None:
+        if self.switches is not None:
+            return None
+        return max(self.cycle_s, _DAY_S) if self.diurnal else self.cycle_s
 
     def mean(self, frame: Frame) -> float:
         shares = self.time_shares(frame)
-        return sum(self.rate_in(regime) * shares[regime] for regime in REGIMES) * frame.slot_s
+        rate_bps = sum(self.rate_in(regime) * shares[regime] for regime in REGIMES)
+        if self.diurnal and self.switches is None and self.cycle_s % _DAY_S == 0:
+            rate_bps += self._diurnal_shift_bps()
+        return rate_bps * frame.slot_s
+
+    def _diurnal_shift_bps(self) -> float:
+        """In a cycle of whole days each regime keeps its time of day, so the sine adds up."""
+        least, greatest = np.array(self._ranges).T / _DAY_S
+        # The mean cosine of the time of each switch, a sum of uniform draws.
+        cosines = (np.exp(1j * np.pi * (least + greatest)) * np.sinc(greatest - least)).cumprod()
+        lost_bps = self.rate_bps - np.array([self.rate_in("degraded"), self.rate_in("outage")])
+        days = self.cycle_s / _DAY_S
+        return float(self.diurnal * lost_bps @ np.diff(cosines.real) / (2 * np.pi * days))
 
     def peak(self, frame: Frame) -> int:
         highest_bps = max(

@@ -5,6 +5,7 @@ Which terminal sent which message is worked out on request, from streams of its 
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -24,9 +25,15 @@ class _TerminalTraffic(Process):
         return True
 
 
-def _tally(slots: IntArray, counts: IntArray, frame: Frame) -> Counts:
-    inside = (slots >= 0) & (slots < frame.slots)
-    return np.bincount(slots[inside], counts[inside], frame.slots).astype(np.int64)
+def _tally(events: Iterable[tuple[IntArray, IntArray]], frame: Frame) -> Iterator[Counts]:
+    """Each frame's messages by slot, from the slots and counts of the events drawn for it."""
+    slots = counts = np.empty(0, np.int64)
+    for (start, stop), (new_slots, new_counts) in zip(frame.chunks(), events, strict=False):
+        slots, counts = np.append(slots, new_slots), np.append(counts, new_counts)
+        inside, later = (slots >= start) & (slots < stop), slots >= stop
+        found = np.bincount(slots[inside] - start, counts[inside], frame.slots).astype(np.int64)
+        slots, counts = slots[later], counts[later]
+        yield found
 
 
 def _in_slot_order(slots: IntArray, terminals: IntArray, start: int, stop: int) -> IntArray:
@@ -61,25 +68,31 @@ class _Rounds(_TerminalTraffic):
         """How many slots one round can touch."""
         return math.ceil(2 * self._shape()[1] / frame.slot_s) + 1
 
-    def _rounds(self, frame: Frame, streams: Streams) -> tuple[IntArray, IntArray]:
-        """For each round that can reach the run: its slots, and the messages in each."""
-        each, jitter_s = self._shape()
+    def _rounds(self, frame: Frame, streams: Streams) -> Iterator[tuple[IntArray, IntArray]]:
+        """For each further round that can reach a frame: its slots, and the messages in each."""
+        (each, jitter_s), draws = self._shape(), streams("jitter")
         first = math.floor((-jitter_s - self.offset_s) / self.period_s)
-        last = math.ceil((frame.duration_s + jitter_s - self.offset_s) / self.period_s)
-        due_s = np.arange(first, last + 1) * self.period_s + self.offset_s
-        slots = frame.slot_of(due_s - jitter_s)[:, None] + np.arange(self._span(frame))
-        if jitter_s == 0:
-            return slots, np.full(slots.shape, each * frame.terminals)
-        ends = (((slots + 1) * frame.slot_s - due_s[:, None]) / jitter_s).clip(-1, 1)
-        triangular_cdf = 0.5 + ends - ends * np.abs(ends) / 2
-        probs = np.diff(triangular_cdf, prepend=0.0).clip(0, 1)
-        return slots, streams("jitter").multinomial(each * frame.terminals, probs)
+        for _, stop in frame.chunks():
+            last = math.ceil((stop * frame.slot_s + jitter_s - self.offset_s) / self.period_s)
+            due_s = np.arange(first, last + 1) * self.period_s + self.offset_s
+            first = last + 1
+            slots = frame.slot_of(due_s - jitter_s)[:, None] + np.arange(self._span(frame))
+            if jitter_s == 0 or not len(slots):
+                yield slots, np.full(slots.shape, each * frame.terminals)
+                continue
+            ends = (((slots + 1) * frame.slot_s - due_s[:, None]) / jitter_s).clip(-1, 1)
+            triangular_cdf = 0.5 + ends - ends * np.abs(ends) / 2
+            probs = np.diff(triangular_cdf, prepend=0.0).clip(0, 1)
+            yield slots, draws.multinomial(each * frame.terminals, probs)
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        return _tally(*self._rounds(frame, streams), frame)
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        return _tally(self._rounds(frame, streams), frame)
+
+    def repeats_after_s(self, frame: Frame) -> float:
+        return self.period_s
 
     def senders(self, frame: Frame, streams: Streams, start: int, stop: int) -> IntArray:
-        slots, counts = self._rounds(frame, streams)
+        slots, counts = next(self._rounds(frame, streams))
         first = int(np.searchsorted(slots[:, -1], start))
         last = max(first, int(np.searchsorted(slots[:, 0], stop)))
         size = self._shape()[0] * frame.terminals
@@ -141,12 +154,16 @@ class Staggered(_TerminalTraffic):
         # Clusters start a part of an interval apart, so that they do not send in step.
         return -floor_exactly(cluster / frame.clusters - edges * rate)
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        edges = np.arange(frame.slots + 1.0)
-        total = np.zeros(frame.slots + 1, np.int64)
-        for cluster, rate in enumerate(self._rates(frame)):
-            total += self._sent_before(edges, rate, cluster, frame)
-        return np.diff(total)
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        for start, stop in frame.chunks():
+            edges = np.arange(start, stop + 1.0)
+            total = np.zeros(frame.slots + 1, np.int64)
+            for cluster, rate in enumerate(self._rates(frame)):
+                total += self._sent_before(edges, rate, cluster, frame)
+            yield np.diff(total)
+
+    def repeats_after_s(self, frame: Frame) -> float:
+        return max(self.periods_s)
 
     def senders(self, frame: Frame, streams: Streams, start: int, stop: int) -> IntArray:
         edges = np.arange(start, stop + 1.0)
@@ -185,36 +202,33 @@ class FaultBursts(_TerminalTraffic):
     def _burst_slots(self, frame: Frame) -> int:
         return max(1, round(self.burst_s / frame.slot_s))
 
-    def _events(self, frame: Frame, streams: Streams) -> tuple[IntArray, IntArray]:
-        """Each fault's first slot and cluster."""
-        gaps = streams("times")
-        chunk = int(1.2 * frame.duration_s / self.mean_interval_s) + 32
-        intervals_s = gaps.exponential(self.mean_interval_s, chunk)
-        while intervals_s.sum() < frame.duration_s:
-            intervals_s = np.append(intervals_s, gaps.exponential(self.mean_interval_s, chunk))
-        times_s = intervals_s.cumsum()
-        starts = frame.slot_of(times_s[times_s < frame.duration_s])
-        return starts, (streams("cluster").random(len(starts)) * frame.clusters).astype(np.int64)
-
-    def _bursts(self, frame: Frame, streams: Streams) -> tuple[IntArray, IntArray, IntArray]:
-        starts, clusters = self._events(frame, streams)
-        slots = starts[:, None] + np.arange(self._burst_slots(frame))
-        sizes = _cluster_sizes(frame)[clusters, None]
-        return slots, streams("count").binomial(sizes, self.probability, slots.shape), clusters
+    def _bursts(self, frame: Frame, streams: Streams) -> Iterator[tuple[IntArray, ...]]:
+        """For the faults that begin in each frame: their slots, messages in each, and clusters."""
+        gaps, places, senders = streams("times"), streams("cluster"), streams("count")
+        batch = int(1.2 * frame.duration_s / self.mean_interval_s) + 32
+        times_s = gaps.exponential(self.mean_interval_s, batch).cumsum()
+        for _, stop in frame.chunks():
+            while times_s[-1] < stop * frame.slot_s:
+                later_s = np.append(times_s[-1], gaps.exponential(self.mean_interval_s, batch))
+                times_s = np.append(times_s, later_s.cumsum()[1:])
+            due_s, times_s = np.split(times_s, [np.searchsorted(times_s, stop * frame.slot_s)])
+            clusters = (places.random(len(due_s)) * frame.clusters).astype(np.int64)
+            slots = frame.slot_of(due_s)[:, None] + np.arange(self._burst_slots(frame))
+            sizes = _cluster_sizes(frame)[clusters, None]
+            yield slots, senders.binomial(sizes, self.probability, slots.shape), clusters
 
     def faults(self, frame: Frame, streams: Streams) -> tuple[Fault, ...]:
-        length = self._burst_slots(frame)
+        slots, _, clusters = next(self._bursts(frame, streams))
         return tuple(
-            Fault(int(start), min(int(start) + length, frame.slots), int(cluster))
-            for start, cluster in zip(*self._events(frame, streams), strict=True)
+            Fault(int(burst[0]), min(int(burst[-1]) + 1, frame.slots), int(cluster))
+            for burst, cluster in zip(slots, clusters, strict=True)
         )
 
-    def sample(self, frame: Frame, streams: Streams) -> Counts:
-        slots, counts, _ = self._bursts(frame, streams)
-        return _tally(slots, counts, frame)
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        return _tally(((slots, counts) for slots, counts, _ in self._bursts(frame, streams)), frame)
 
     def senders(self, frame: Frame, streams: Streams, start: int, stop: int) -> IntArray:
-        slots, counts, clusters = self._bursts(frame, streams)
+        slots, counts, clusters = next(self._bursts(frame, streams))
         when, who = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
         for fault in np.flatnonzero((slots[:, -1] >= start) & (slots[:, 0] < stop)):
             members = np.flatnonzero(frame.cluster_of_terminal == clusters[fault])

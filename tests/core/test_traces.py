@@ -1,8 +1,12 @@
+from dataclasses import replace
+from itertools import islice
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import lyapunov_qkd as lq
+from lyapunov_qkd.trace import stream_trace
 
 FLIP = [[0.9, 0.1], [0.3, 0.7]]
 MARKOV = {
@@ -162,3 +166,53 @@ def test_terminals_asked_for_again_are_the_same_whatever_became_of_the_first_ans
     assert again.dtype == expected.dtype
     assert again.tolist() == expected.tolist()
     assert len(trace.terminals("Meas", 5, 50)) == trace.arrivals[5:50, 2].sum()
+
+
+CYCLIC = {
+    "kind": "regimes",
+    "rate_bps": 777,
+    "cycle_s": 20,
+    "degraded_start_s": [0, 8],
+    "degraded_length_s": [3, 9],
+    "outage_length_s": [0, 3],
+    "diurnal": 0.3,
+}
+
+
+@pytest.mark.parametrize("frame_slots", [1, 7, 200])
+@pytest.mark.parametrize(
+    "processes",
+    [{"arrivals": a} for a, _ in ARRIVALS] + [{"supply": s} for s, _ in [*SUPPLIES, (CYCLIC, 0)]],
+)
+def test_a_streamed_run_is_the_same_as_one_long_trace(processes, frame_slots):
+    scenario = scenario_with(**processes, duration_s=30 if frame_slots == 1 else 140)
+    assert_streams_as_it_samples(scenario, frame_slots)
+
+
+def test_a_repeated_log_streams_past_its_end(tmp_path):
+    (tmp_path / "log.csv").write_text("time_s,rate_bps\n0,17\n1.25,140\n2.5,3\n")
+    scenario = scenario_with(supply={"kind": "log", "file": tmp_path / "log.csv", "repeat": True})
+    assert_streams_as_it_samples(scenario, 60)
+    assert scenario.keys.supply.lap_mean_per_s() == pytest.approx(160 / 3)
+
+
+def assert_streams_as_it_samples(scenario, frame_slots):
+    whole = lq.make_trace(scenario, 3)
+    stream = stream_trace(scenario, 3, replace(scenario.frame, slots=frame_slots))
+    parts = list(islice(stream, scenario.slots // frame_slots))
+    count = len(parts) * frame_slots
+    assert np.array_equal(np.vstack([part.arrivals for part in parts]), whole.arrivals[:count])
+    assert np.array_equal(
+        np.hstack([part.supply_bits for part in parts]), whole.supply_bits[:count]
+    )
+
+
+def test_the_mean_of_a_daily_cycle_counts_the_time_of_day_of_its_regimes():
+    daily = {"cycle_s": 86_400, "degraded_start_s": [0, 9000], "degraded_length_s": [2e4, 4e4]}
+    supply = {"kind": "regimes", "rate_bps": 10, "diurnal": 0.8, "drift": 0, **daily}
+    scenario = scenario_with(supply=supply).override(
+        {"classes.A.deadline_ms": 1e5, "slot_ms": 1e5, "duration_s": 86_400 * 400}
+    )
+    days = lq.make_trace(scenario).supply_bits.reshape(400, -1).mean(axis=1)
+    found = lq.estimate(days, confidence=0.999)
+    assert found.low < scenario.mean_supply_bits < found.high < 1.03 * found.low
