@@ -1,6 +1,7 @@
 """Every interval: of a mean, a paired difference, a ratio, and any other statistic of runs."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -9,17 +10,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.latex import latex_of
+
+# Student's interval covers under about 93% once the runs number less than 10 skewness squared.
+_RUNS_PER_SQUARED_SKEWNESS = 10
+_LEAST_TELLING_SKEWNESS = 1.2  # ten normal values pass it by chance 4% of the time
+_FORMAT = re.compile(r"(?P<align>.?[<>^])?(?P<sign>[-+ ]?)(?P<width>\d*)(?P<number>.*?)(?P<tex>L?)")
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean and its interval. The interval is NaN where the runs cannot give one."""
+    """A mean and its interval. The interval is NaN where the runs cannot give one.
+
+    `skewed` says that the runs are too few for how skewed they are, so the interval may be too
+    narrow. A format such as `.3f` applies to each number, and a final `L` gives LaTeX.
+
+    >>> f"{Estimate(1.35, 1.1, 1.6, runs=10):.3f}"
+    '1.350 ± 0.250'
+    """
 
     mean: float
     low: float
     high: float
     runs: int
     confidence: float = 0.95
+    skewed: bool = False
+
+    @classmethod
+    def exactly(cls, value: float) -> "Estimate":
+        """A value that was computed, and so rests on no runs."""
+        return cls(value, value, value, 0)
 
     @property
     def half_width(self) -> float:
@@ -40,12 +60,30 @@ class Estimate:
 
     def __str__(self) -> str:
         """The mean, to the digits that the interval supports."""
+        return self.text()
+
+    def __format__(self, spec: str) -> str:
+        parts = _FORMAT.fullmatch(spec)
+        assert parts  # every group may be empty
+        text = self.text(parts["number"], sign=parts["sign"])
+        if parts["tex"]:
+            text = latex_of(text)
+        return format(text, f"{parts['align'] or '>'}{parts['width']}")
+
+    def text(self, number_format: str = "", unit: str = "", sign: str = "") -> str:
+        """`mean ± half-width`, or `mean (low to high)` where the interval is lopsided."""
         if math.isnan(self.mean):
             return "n/a"
+        if math.isinf(self.mean):
+            return "∞" if self.mean > 0 else "-∞"
         if not self.half_width > 1e-9 * abs(self.mean):
-            return f"{self.mean:,.0f}" if abs(self.mean) >= 1e4 else f"{self.mean:.4g}"
-        digits = max(0, 1 - math.floor(math.log10(self.half_width)))
-        return f"{self.mean:,.{digits}f} ± {self.half_width:,.{digits}f}"
+            plain = number_format or (",.0f" if abs(self.mean) >= 1e4 else ".4g")
+            return f"{self.mean:{sign}{plain}}{unit}"
+        each = number_format or f",.{max(0, 1 - math.floor(math.log10(self.half_width)))}f"
+        mean, note = f"{self.mean:{sign}{each}}", " (skewed)" if self.skewed else ""
+        if abs((self.low + self.high) / 2 - self.mean) > 0.1 * self.half_width:
+            return f"{mean}{unit} ({self.low:{each}} to {self.high:{each}}){note}"
+        return f"{mean} ± {self.half_width:{each}}{unit}{note}"
 
 
 def estimate(values: ArrayLike, confidence: float = 0.95) -> Estimate:
@@ -60,7 +98,14 @@ def estimate(values: ArrayLike, confidence: float = 0.95) -> Estimate:
         return Estimate(mean, math.nan, math.nan, runs, confidence)
     mean = float(sample.mean())
     half = float(stdtrit(runs - 1, (1 + confidence) / 2) * sample.std(ddof=1) / math.sqrt(runs))
-    return Estimate(mean, mean - half, mean + half, runs, confidence)
+    skewed = half > 1e-9 * abs(mean) and _too_few_for_the_skewness(sample)
+    return Estimate(mean, mean - half, mean + half, runs, confidence, skewed)
+
+
+def _too_few_for_the_skewness(sample: FloatArray) -> bool:
+    skewness = abs(float((((sample - sample.mean()) / sample.std()) ** 3).mean()))
+    enough = _RUNS_PER_SQUARED_SKEWNESS * skewness**2
+    return skewness > _LEAST_TELLING_SKEWNESS and len(sample) < enough
 
 
 def paired_difference(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Estimate:
@@ -81,6 +126,16 @@ def ratio_of_means(above: ArrayLike, below: ArrayLike, confidence: float = 0.95)
     ratio = float(top.sum() / bottom.sum())
     linearised = ratio + (top - ratio * bottom) / bottom.mean()
     return replace(estimate(linearised, confidence), mean=ratio)
+
+
+def share_of(successes: int, runs: int, confidence: float = 0.95) -> Estimate:
+    """The share of runs that succeeded, with Clopper and Pearson's exact interval."""
+    from scipy.special import betaincinv
+
+    tail, failures = (1 - confidence) / 2, runs - successes
+    low = float(betaincinv(successes, failures + 1, tail)) if successes else 0.0
+    high = float(betaincinv(successes + 1, failures, 1 - tail)) if failures else 1.0
+    return Estimate(successes / runs, low, high, runs, confidence)
 
 
 def jackknife_values(statistic: Callable[[FloatArray], float], samples: ArrayLike) -> FloatArray:

@@ -27,6 +27,7 @@ Scalars = Mapping[str, Sequence[Mapping[str, float]]]  # by label, seed and metr
 _Label = TypeVar("_Label")
 _Case = TypeVar("_Case")
 _Result = TypeVar("_Result")
+_TRUSTED_SEEDS = 30  # fewer may hold none of the rare, costly runs, and then look symmetric
 
 
 def seed_list(seeds: Seeds, scenario: Scenario) -> tuple[int, ...]:
@@ -121,4 +122,5 @@ class PairedResults(Tabulated):
 def basis_of(seeds: tuple[int, ...]) -> str:
     if len(seeds) == 1:
         return f"one run, seed {seeds[0]}, so no interval"
-    return f"mean ± 95% interval over {len(seeds)} seeds"
+    few = ", too few to trust it where costs are skewed" if len(seeds) < _TRUSTED_SEEDS else ""
+    return f"mean ± 95% interval over {len(seeds)} seeds{few}"

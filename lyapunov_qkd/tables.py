@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.latex import latex_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,18 +28,16 @@ class Percent:
         return 100 * s
 
     def __str__(self) -> str:
-        text = show(self.value)
-        if (
-            text == "100"
-            and (self.share.mean if isinstance(self.share, Estimate) else self.share) < 1
-        ):
-            text = ">99.99"  # a loss must not round away
-        return f"{text}%" if text[-1].isdigit() else text
+        value = self.value
+        text = value.text(unit="%") if isinstance(value, Estimate) else show(value)
+        text += "%" if "%" not in text and text[-1].isdigit() else ""
+        mean = value.mean if isinstance(value, Estimate) else value
+        return ">99.99%" if text == "100%" and mean < 100 else text  # a loss must not round away
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text, numbers, `Estimate`s or `Percent`s, by column heading. Also `name`.csv."""
+    """Rows of text, numbers, `Estimate`s or `Percent`s, by column heading. Also .csv and .tex."""
 
     name: str
     caption: str
@@ -59,6 +58,11 @@ class Table:
 
         return pd.DataFrame([dict(_numbers(row)) for row in self.rows])
 
+    def to_latex(self) -> str:
+        """The cells as they are shown, in a booktabs table."""
+        alignment = "".join("l" if self.is_prose(column) else "r" for column in self.columns)
+        return latex_table(self.name, self.caption, alignment, self.columns, self.cells())
+
     def is_prose(self, column: str) -> bool:
         return all(isinstance(row.get(column), str | None) for row in self.rows)
 
@@ -76,6 +80,10 @@ class Tabulated:
     def overview(self) -> Table:
         raise NotImplementedError
 
+    def to_latex(self) -> str:
+        """The overview as a booktabs table."""
+        return self.overview().to_latex()
+
     def _repr_html_(self) -> str:
         return self.overview()._repr_html_()
 
@@ -83,7 +91,7 @@ class Tabulated:
 def show(value: Any) -> str:
     """A cell as a reader should see it."""
     if isinstance(value, Estimate):
-        return str(value) if math.isfinite(value.mean) else show(value.mean)
+        return str(value)
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):

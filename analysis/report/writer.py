@@ -39,6 +39,7 @@ def write_report(
         else:
             (folder / "tables").mkdir(exist_ok=True)
             write_csv(part.frame(), folder / "tables" / f"{stems[id(part)]}.csv")
+            (folder / "tables" / f"{stems[id(part)]}.tex").write_text(part.to_latex(), "utf-8")
     for section in sections:
         for name, text in section.files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)

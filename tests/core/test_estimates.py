@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import lyapunov_qkd as lq
-from lyapunov_qkd.estimates import Estimate, jackknife_values
+from lyapunov_qkd.estimates import Estimate, jackknife_values, share_of
+from lyapunov_qkd.tables import Percent, Table
 
 
 def test_the_interval_is_students():
@@ -42,3 +43,48 @@ def test_the_jackknife_of_a_mean_gives_back_the_values():
 
 def test_a_negative_factor_swaps_the_ends_of_an_interval():
     assert Estimate(2, 1, 4, 9).scaled(-10, 100) == Estimate(80, 60, 90, 9)
+
+
+@pytest.mark.parametrize("successes", [0, 1, 17, 20])
+def test_a_share_of_runs_has_the_exact_binomial_interval(successes):
+    found = share_of(successes, 20)
+    assert (found.low, found.high) == pytest.approx(stats.binomtest(successes, 20).proportion_ci())
+
+
+def test_a_lopsided_interval_is_shown_by_its_ends():
+    assert str(Percent(share_of(10, 10))) == "100% (69 to 100)"
+
+
+def test_few_skewed_runs_are_marked_beside_the_number():
+    draws = np.random.default_rng(0)
+    assert str(lq.estimate([1, 1.1, 0.9, 1, 1.2, 1, 0.8, 9])) == "2.0 ± 2.4 (skewed)"
+    assert not lq.estimate(draws.exponential(size=400)).skewed
+    assert np.mean([lq.estimate(row).skewed for row in draws.normal(size=(400, 10))]) < 0.08
+
+
+@pytest.mark.parametrize(
+    ("spec", "text"),
+    [
+        ("", "-1.35 ± 0.25"),
+        (".3f", "-1.350 ± 0.250"),
+        ("<14.1f", "-1.4 ± 0.2    "),
+        (".0%", "-135% ± 25%"),
+        ("L", r"$-$1.35 $\pm$ 0.25"),
+    ],
+)
+def test_an_estimate_takes_a_format(spec, text):
+    assert format(Estimate(-1.35, -1.6, -1.1000001, 10), spec) == text
+
+
+def test_a_table_is_written_as_latex():
+    rows = [{"class": "[a_b] & 5%", "θ": Estimate(2, 1, 3, 9)}]
+    lines = Table("my table", "J* of #1", rows).to_latex().splitlines()
+    assert [line.strip() for line in lines[2:9]] == [
+        r"\caption{J{*} of \#1}",
+        r"\label{tab:my-table}",
+        r"\begin{tabular}{lr}",
+        r"\toprule",
+        r"class & $\theta$ \\",
+        r"\midrule",
+        r"{[}a\_b] \& 5\% & 2.0 $\pm$ 1.0 \\",
+    ]
