@@ -118,7 +118,7 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
         raise InputError(f"seed = {seed!r}: give a whole number, 0 or more")
     frame, seed = scenario.frame, int(seed)
     traffic = (c.arrivals.sample(frame, _arrival_streams(seed, c.name)) for c in scenario.classes)
-    supply, streams = scenario.keys.supply, _supply_streams(seed)
+    supply, streams = scenario.keys.supply, supply_streams(seed)
     return Trace(
         scenario,
         seed,
@@ -131,7 +131,7 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
 def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]:
     """The seed's run without end, a frame at a time. It begins as `make_trace` does."""
     traffic = [c.arrivals.stream(frame, _arrival_streams(seed, c.name)) for c in scenario.classes]
-    for supply_bits in scenario.keys.supply.stream(frame, _supply_streams(seed)):
+    for supply_bits in scenario.keys.supply.stream(frame, supply_streams(seed)):
         arrivals = _as_columns(map(next, traffic), frame.slots, len(traffic))
         yield Trace(scenario, None, arrivals, read_only(np.array(supply_bits, np.int64)))
 
@@ -148,7 +148,7 @@ def as_trace(source: ScenarioLike | Trace, seed: int = 0) -> Trace:
     return source if isinstance(source, Trace) else make_trace(source, seed)
 
 
-def _supply_streams(seed: int) -> Streams:
+def supply_streams(seed: int) -> Streams:
     return Streams(seed, "supply")
 
 

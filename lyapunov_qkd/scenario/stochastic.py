@@ -142,9 +142,13 @@ class Markov(_FiniteProcess):
         _require_rows(len(self.states), len(self.transitions))
         return self
 
+    def phases(self, frame: Frame, streams: Streams) -> Iterator[IntArray]:
+        """The chain's state in each slot, a frame at a time."""
+        return _draw_phases(_normalised(self.transitions), frame, streams)
+
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
         draws = streams("value")
-        for phases in _draw_phases(_normalised(self.transitions), frame, streams):
+        for phases in self.phases(frame, streams):
             uniform, values = draws.random(frame.slots), np.empty(frame.slots, np.int64)
             for phase, state in enumerate(self.states):
                 here = phases == phase

@@ -106,7 +106,7 @@ class Regimes(Process):
         if self.switches is not None:
             if any(a.at_s >= b.at_s for a, b in pairwise(self.switches)):
                 raise ValueError("list the switches by rising at_s")
-        elif (latest := sum(bounds[1] for bounds in self._ranges)) > self.cycle_s:
+        elif (latest := sum(bounds[1] for bounds in self.ranges_s)) > self.cycle_s:
             raise ValueError(
                 f"the outage can end at {latest:g} s, after the cycle of {self.cycle_s:g} s; "
                 "raise cycle_s or shorten the ranges"
@@ -114,7 +114,8 @@ class Regimes(Process):
         return self
 
     @property
-    def _ranges(self) -> tuple[tuple[float, float], ...]:
+    def ranges_s(self) -> tuple[tuple[float, float], ...]:
+        """The uniform ranges of a cycle's three stages, in order."""
         return self.degraded_start_s, self.degraded_length_s, self.outage_length_s
 
     def rate_in(self, regime: Regime) -> float:
@@ -125,24 +126,28 @@ class Regimes(Process):
     def time_shares(self, frame: Frame) -> dict[Regime, float]:
         """The expected share of time in each regime: of a cycle, or of the run if given."""
         if self.switches is None:
-            degraded, outage = (sum(bounds) / 2 / self.cycle_s for bounds in self._ranges[1:])
+            degraded, outage = (sum(bounds) / 2 / self.cycle_s for bounds in self.ranges_s[1:])
             return {"normal": 1 - degraded - outage, "degraded": degraded, "outage": outage}
         shares = dict.fromkeys(REGIMES, 0.0)
         for span in self.spans(frame, Streams(0, "")):
             shares[span.regime] += (span.stop - span.start) / frame.slots
         return shares
 
+    def cycle_switches_s(self, streams: Streams, begin_s: float, end_s: float) -> FloatArray:
+        """The times of the three switches of each cycle that this stretch touches."""
+        cycles = np.arange(int(begin_s / self.cycle_s), math.ceil(end_s / self.cycle_s))
+        least, greatest = np.array(self.ranges_s).T
+        draws = streams("switches", skip=3 * int(begin_s / self.cycle_s))
+        lengths_s = draws.uniform(least, greatest, (len(cycles), 3))
+        return np.asarray(lengths_s.cumsum(axis=1) + cycles[:, None] * self.cycle_s).ravel()
+
     def spans(self, frame: Frame, streams: Streams, first_slot: int = 0) -> tuple[RegimeSpan, ...]:
         """The regimes of a frame that begins at `first_slot`, in order; neighbours differ."""
         regimes: list[Regime] = ["normal"]
         begin_s, end_s = first_slot * frame.slot_s, (first_slot + frame.slots) * frame.slot_s
         if self.switches is None:
-            cycles = np.arange(int(begin_s / self.cycle_s), math.ceil(end_s / self.cycle_s))
-            least, greatest = np.array(self._ranges).T
-            draws = streams("switches", skip=3 * int(begin_s / self.cycle_s))
-            lengths_s = draws.uniform(least, greatest, (len(cycles), 3))
-            times_s = (lengths_s.cumsum(axis=1) + cycles[:, None] * self.cycle_s).ravel()
-            regimes += [*REGIMES[1:], REGIMES[0]] * len(cycles)
+            times_s = self.cycle_switches_s(streams, begin_s, end_s)
+            regimes += [*REGIMES[1:], REGIMES[0]] * (len(times_s) // 3)
         else:
             times_s = np.array([switch.at_s for switch in self.switches], dtype=np.float64)
             regimes += [switch.regime for switch in self.switches]
@@ -156,8 +161,16 @@ class Regimes(Process):
         return tuple(spans)
 
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        total = 0.0
+        for bits in self.unrounded_bits(frame, streams):
+            bits[0] += total
+            yield whole_per_slot(bits.cumsum(out=bits), total)
+            total = bits[-1]
+
+    def unrounded_bits(self, frame: Frame, streams: Streams) -> Iterator[FloatArray]:
+        """Each slot's key before whole bits are dealt out, a frame at a time."""
         swing_phase, drift_phase = streams("phases").random(2)
-        noise, total = streams("noise"), 0.0
+        noise = streams("noise")
         for start, stop in frame.chunks():
             times_s = np.arange(start, stop, dtype=np.float64) * frame.slot_s
             bits = noise.uniform(1 - self.noise, 1 + self.noise, frame.slots)
@@ -169,9 +182,16 @@ class Regimes(Process):
                 bits[part] *= self.rate_in(span.regime) * frame.slot_s
                 if span.regime == "degraded":
                     bits[part] *= _wave(times_s[part], self.drift, self.drift_period_s, drift_phase)
-            bits[0] += total
-            yield whole_per_slot(bits.cumsum(out=bits), total)
-            total = bits[-1]
+            yield bits
+
+    def expected_bits(self, frame: Frame, streams: Streams) -> FloatArray:
+        """The mean of `unrounded_bits` given the run's regimes, over noise, swing and drift."""
+        bits = np.full(frame.slots, frame.slot_s)
+        if self.diurnal:
+            bits *= _wave(np.arange(frame.slots) * frame.slot_s, self.diurnal, _DAY_S, 0.0)
+        for span in self.spans(frame, streams):
+            bits[span.start : span.stop] *= self.rate_in(span.regime)
+        return bits
 
     def repeats_after_s(self, frame: Frame) -> float | None:
         if self.switches is not None:
@@ -187,7 +207,7 @@ class Regimes(Process):
 
     def _diurnal_shift_bps(self) -> float:
         """In a cycle of whole days each regime keeps its time of day, so the sine adds up."""
-        least, greatest = np.array(self._ranges).T / _DAY_S
+        least, greatest = np.array(self.ranges_s).T / _DAY_S
         # The mean cosine of the time of each switch, a sum of uniform draws.
         cosines = (np.exp(1j * np.pi * (least + greatest)) * np.sinc(greatest - least)).cumprod()
         lost_bps = self.rate_bps - np.array([self.rate_in("degraded"), self.rate_in("outage")])
