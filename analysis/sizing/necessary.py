@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from analysis.sizing.runs import Runs
 from lyapunov_qkd.progress import report
 from oracle.certificate import Certificate
-from oracle.checkers.hindsight import prove
 from oracle.hindsight.feasibility import relaxed_feasibility
+from oracle.hindsight.prices import value_on
 
 _TOLERANCE = 1e-3
 _WORK = 3e5  # where an LP is needed; a run that is left undecided only weakens the bound
@@ -54,17 +54,16 @@ class _Prover:
         """The last position on the way to `toward` at which all its certificates should hold."""
         share = 1.0
         for seed, cut in refuted.certificates.items():
-            there = prove(cut, self.runs.trace(toward, seed)).value
+            there = value_on(self.runs.trace(toward, seed), cut).value
             if there <= 0:
                 share = min(share, cut.value / (cut.value - there))
         return refuted.position + int(share * (toward - refuted.position) * (1 - 1e-4))
 
     def _cut(self, position: int, seed: int) -> Certificate | None:
         trace = self.runs.trace(position, seed)
-        if (known := self.cuts.get(seed)) is not None:
-            proof = prove(known, trace)
-            if (value := proof.value - 1e-14 * proof.scale) > 0:
-                return known.model_copy(update={"value": value})
+        known = self.cuts.get(seed)
+        if known is not None and (value := value_on(trace, known).less_rounding) > 0:
+            return known.model_copy(update={"value": value})
         return relaxed_feasibility(trace, work=_WORK).certificate
 
 

@@ -1,10 +1,16 @@
-"""One solver-free module per kind of bound, each with `prove(certificate, subject) -> Proof`."""
+"""One module per kind of bound, each with `prove(certificate, subject) -> Fraction`.
+
+That number is never above the exact value of the kind's formula. A checker reads the scenario, the
+trace and the certificate, and imports nothing else from `oracle`: it has its own formulas, its own
+numbering of states and its own transitions.
+"""
 
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
-from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from lyapunov_qkd.scenario.model import ClassTable, Scenario, as_written
 from lyapunov_qkd.trace import Trace
 from oracle.results.certificate import Certificate
 
@@ -13,12 +19,15 @@ def scenario_of(subject: Scenario | Trace) -> Scenario:
     return subject.scenario if isinstance(subject, Trace) else subject
 
 
-def without_costs(table: ClassTable) -> ClassTable:
-    """The problem in which only the quotas matter."""
-    zeros = np.zeros(len(table))
-    return replace(table, delay_weight=zeros, drop_weight=zeros, aes_penalty=zeros)
-
-
 def table_for(certificate: Certificate, scenario: Scenario) -> ClassTable:
     """The classes, with their costs unless the claim is one of infeasibility."""
-    return without_costs(scenario.table) if certificate.claim == "infeasible" else scenario.table
+    table = scenario.table
+    if certificate.claim != "infeasible":
+        return table
+    free = np.zeros(len(table))
+    return replace(table, delay_weight=free, drop_weight=free, aes_penalty=free)
+
+
+def allowed_share(table: ClassTable, c: int) -> Fraction:
+    """1 - theta, with the quota as the decimal that was written."""
+    return 1 - as_written(table.quota[c])

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Table
-from oracle.checkers.exact import prove
 from oracle.exact.size import why_not_finite
 from oracle.results.kind import BoundRow, Kind, cost_cell, policy_tables
 from oracle.states.numbering import finite_sources
@@ -53,6 +52,4 @@ class ExactKind(Kind["ExactBound"]):
         return policy_tables(self.name, bound.delivered_share, bound.quota_multipliers)
 
 
-KIND = ExactKind(
-    name="exact", holds_for="scheduler in the long run", per_run=False, rank=30, checker=prove
-)
+KIND = ExactKind(name="exact", holds_for="scheduler in the long run", per_run=False, rank=30)

@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from lyapunov_qkd.errors import SolverError
+import numpy as np
+
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.checkers.exact import prove
 from oracle.exact.iteration import QuotaPricing, Recurrence
 from oracle.exact.size import MAX_STATES, checked_space
 from oracle.exact.stages import Mdp
 from oracle.results.bound import Bound
-from oracle.results.certificate import Certificate, build_certificate
+from oracle.results.certificate import Certificate
+from oracle.solving.claims import DualValue, build_certificate, confirmed
 from oracle.solving.columns import (
     OPTIMAL_GAP,
     ColumnGeneration,
@@ -73,7 +74,7 @@ def solve_mdp(
         tolerance=tolerance,
         deadline=deadline,
     ).run()
-    certificate = _agreed_certificate(scenario, mdp, mixture)
+    certificate = _certificate(scenario, mdp, mixture)
     hidden = [source.name for source in mdp.space.sources if source.hidden]
     bound = ExactBound(
         kind="exact",
@@ -96,33 +97,24 @@ def solve_mdp(
         bound = replace(
             bound,
             cost=bound.lower,
-            upper=max(mixture.cost, certificate.value),
+            upper=max(mixture.cost, certificate.value),  # a crossing past rounding has raised
             delivered_share=delivered_shares(table, arrivals, mixture.excess),
             quota_multipliers=dict(zip(table.names, multipliers.tolist(), strict=True)),
         )
     return bound, mdp, mixture
 
 
-def _agreed_certificate(scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence]) -> Certificate:
-    """The claim is what the checker derives, which must agree with the solver's own sums."""
+def _certificate(scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence]) -> Certificate:
     best = mixture.best
     evidence = {
         "quota_multipliers": best.multipliers.tolist(),
         "states": mdp.states.tolist(),
         "bias": best.evidence.tolist(),
     }
-    certificate, proof = build_certificate(
-        "exact", prove, scenario, evidence, infeasible=mixture.feasible is False
-    )
-    rounding = 1e-9 * abs(best.lower) + 1e-12 * proof.scale + 1e-15
-    ceiling = (
-        mixture.cost + 1e-7 * (mixture.cost + proof.scale) if mixture.feasible else proof.value
-    )
-    if not best.lower - rounding <= proof.value <= ceiling + rounding:
-        raise SolverError(
-            f"policy iteration gives {best.lower:.10g} but its certificate {proof.value:.10g}"
-        )
-    return certificate
+    scale = np.abs(best.evidence).max() + best.multipliers @ mdp.space.bases + abs(best.lower)
+    dual, infeasible = DualValue(best.lower, float(scale)), mixture.feasible is False
+    certificate = build_certificate("exact", scenario, dual, evidence, infeasible=infeasible)
+    return confirmed(certificate, scenario)
 
 
 def _hidden_note(names: list[str]) -> str:

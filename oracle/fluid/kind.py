@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from lyapunov_qkd.tables import Table
-from oracle.checkers.fluid import prove
 from oracle.results.kind import BoundRow, Kind, cost_cell
 
 if TYPE_CHECKING:
@@ -54,6 +53,4 @@ class FluidKind(Kind["FluidBound"]):
         return [Table("fluid-rates", "The fluid LP's rates and prices.", rows, folded=True)]
 
 
-KIND = FluidKind(
-    name="fluid", holds_for="scheduler in the long run", per_run=False, rank=10, checker=prove
-)
+KIND = FluidKind(name="fluid", holds_for="scheduler in the long run", per_run=False, rank=10)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.scenario.model import ClassTable
+from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from oracle.solving.claims import DualValue, without_costs
 
 
 def message_values(table: ClassTable, key_price: float, multipliers: FloatArray) -> FloatArray:
@@ -16,3 +17,14 @@ def message_values(table: ClassTable, key_price: float, multipliers: FloatArray)
     sent = table.delay_weight + np.minimum(with_otp, with_aes)
     least = np.minimum(table.drop_weight + multipliers, sent)
     return np.asarray(least - multipliers * (1 - table.quota))
+
+
+def dual_value(
+    scenario: Scenario, key_price: float, multipliers: FloatArray, *, infeasible: bool
+) -> DualValue:
+    """The messages' values less that of the supply. A claim of infeasibility counts no costs."""
+    table = without_costs(scenario.table) if infeasible else scenario.table
+    values, arrivals = message_values(table, key_price, multipliers), scenario.mean_arrivals
+    income = key_price * scenario.mean_supply_bits
+    scale = arrivals @ (np.abs(values) + multipliers) + income
+    return DualValue(float(arrivals @ values - income), float(scale))

@@ -2,20 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.checkers.fluid import prove
 from oracle.feasibility import average_condition
+from oracle.fluid.prices import dual_value
 from oracle.fluid.program import FluidLp, scenario_to_solve
 from oracle.results.bound import Bound, Conflict
-from oracle.results.certificate import build_certificate
+from oracle.results.certificate import Certificate
+from oracle.solving.claims import build_certificate, confirmed
 from oracle.solving.highs import solve
 
 
@@ -32,7 +32,7 @@ class FluidClass:
 
 @dataclass(frozen=True, kw_only=True)
 class FluidBound(Bound):
-    """`cost` is the certified value; it agrees with the cost of the rates."""
+    """`cost` is the value of the prices. The certificate and the rates agree with it."""
 
     key_price_per_bit: float | None = None  # -dJ / d mean G
     key_use_bps: float | None = None
@@ -56,18 +56,9 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
         table.quota > 0, np.maximum(0.0, model.quota_rows.dual_value) * unit, 0.0
     )
     multipliers = np.divide(quota_prices, arrivals, out=np.zeros(len(table)), where=arrivals > 0)
-    certificate, _ = build_certificate(
-        "fluid",
-        prove,
-        scenario,
-        _evidence(price, multipliers),
-        infeasible=False,
-        less_rounding=False,
-    )
-    if abs(certificate.value - primal) > 1e-7 * max(abs(primal), unit):
-        raise SolverError(
-            f"the fluid LP's rates cost {primal:.9g} but its prices prove {certificate.value:.9g}"
-        )
+    cost, certificate = _certified(scenario, price, multipliers, infeasible=False)
+    if abs(cost - primal) > 1e-7 * max(abs(primal), unit):
+        raise SolverError(f"the fluid LP's rates cost {primal:.9g} but its prices prove {cost:.9g}")
     rates = [
         np.maximum(0.0, share.value) * arrivals / scenario.slot_s
         for share in (model.otp, model.aes, model.lost)
@@ -76,7 +67,7 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
     return FluidBound(
         kind="fluid",
         feasible=True,
-        cost=certificate.value,
+        cost=cost,
         status="optimal",
         certificate=certificate,
         key_price_per_bit=price,
@@ -85,25 +76,24 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
     )
 
 
-def _evidence(key_price: float, multipliers: FloatArray | IntArray) -> dict[str, Any]:
-    return {"key_price": key_price, "quota_multipliers": multipliers.tolist()}
+def _certified(
+    scenario: Scenario, key_price: float, multipliers: FloatArray, *, infeasible: bool
+) -> tuple[float, Certificate]:
+    dual = dual_value(scenario, key_price, multipliers, infeasible=infeasible)
+    evidence = {"key_price": key_price, "quota_multipliers": multipliers.tolist()}
+    certificate = build_certificate("fluid", scenario, dual, evidence, infeasible=infeasible)
+    return dual.value, confirmed(certificate, scenario)
 
 
 def _infeasible(scenario: Scenario) -> FluidBound:
     """Pricing a bit at 1 and a discard at the bits it saves leaves the shortfall in bits."""
     table = scenario.table
-    certificate, _ = build_certificate(
-        "fluid",
-        prove,
-        scenario,
-        _evidence(1.0, table.cheapest_bits),
-        infeasible=True,
-        less_rounding=False,
-    )
+    saved_bits = table.cheapest_bits.astype(np.float64)
+    short_bits, certificate = _certified(scenario, 1.0, saved_bits, infeasible=True)
     asking = table.quota * scenario.mean_arrivals > 0
     conflict = Conflict(
         tuple(name for name, asks in zip(table.names, asking, strict=True) if asks),
-        f"even in the cheapest modes the quotas need {certificate.value / scenario.slot_s:,.6g} "
+        f"even in the cheapest modes the quotas need {short_bits / scenario.slot_s:,.6g} "
         "bit/s more than the mean supply",
     )
     return FluidBound(

@@ -6,8 +6,9 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.trace import Trace
-from oracle.checkers.hindsight import prove
-from oracle.results.certificate import Certificate, build_certificate
+from oracle.hindsight.prices import dual_value
+from oracle.results.certificate import Certificate
+from oracle.solving.claims import build_certificate
 
 
 def certify(
@@ -17,18 +18,18 @@ def certify(
     prices: FloatArray,
     multipliers: FloatArray | None,
 ) -> Certificate:
-    """The claim that the checker derives from these prices; `multipliers` assume the quotas."""
+    """What these prices claim, not yet checked; `multipliers` assume the quotas."""
     changes = np.flatnonzero(np.append(True, prices[1:] != prices[:-1]))
-    unused = np.zeros(len(trace.scenario.classes))
+    by_class = np.zeros(len(trace.scenario.classes)) if multipliers is None else multipliers
     evidence = {
         "quotas": multipliers is not None,
-        "quota_multipliers": (unused if multipliers is None else multipliers).tolist(),
+        "quota_multipliers": by_class.tolist(),
         "price_slots": np.diff(np.append(edges[changes], trace.slots)).tolist(),
         "key_prices": prices[changes].tolist(),
     }
-    return build_certificate("hindsight", prove, trace, evidence, infeasible=claim == "infeasible")[
-        0
-    ]
+    infeasible = claim == "infeasible"
+    dual = dual_value(trace, np.repeat(prices, np.diff(edges)), by_class, infeasible=infeasible)
+    return build_certificate("hindsight", trace, dual, evidence, infeasible=infeasible)
 
 
 def tidy(prices: FloatArray, digits: int) -> FloatArray:

@@ -15,15 +15,16 @@ import numpy as np
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.simulator import Run, simulate
 from lyapunov_qkd.trace import Trace, as_trace
-from oracle.checkers.hindsight import key_prices, message_values
 from oracle.hindsight.cuts import can_try_every_set, deepest_cut
 from oracle.hindsight.evidence import certify
+from oracle.hindsight.prices import key_prices, message_values
 from oracle.hindsight.problem import Problem, Schedule
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
 from oracle.hindsight.replay import replay_schedule, whole_schedule
 from oracle.results.bound import Conflict, plain_data
 from oracle.results.certificate import Certificate
+from oracle.solving.claims import confirmed
 from oracle.solving.limits import deadline_after, with_spaces
 
 _WORK = 4e6
@@ -75,10 +76,14 @@ def relaxed_feasibility(
 ) -> RelaxedAnswer:
     """Exact where few classes have a quota; otherwise within the limits of work and time."""
     problem = Problem.least_shortfall(trace)
-    if not can_try_every_set(problem):
-        return _by_refinement(problem, deadline, work)
-    cut = deepest_cut(problem)
-    return RelaxedAnswer(cut is None, "feasible" if cut is None else "infeasible", None, cut)
+    if can_try_every_set(problem):
+        cut = deepest_cut(problem)
+        answer = RelaxedAnswer(cut is None, "feasible" if cut is None else "infeasible", None, cut)
+    else:
+        answer = _by_refinement(problem, deadline, work)
+    if answer.certificate is not None:
+        confirmed(answer.certificate, trace)
+    return answer
 
 
 def _by_refinement(problem: Problem, deadline: float, work: float) -> RelaxedAnswer:

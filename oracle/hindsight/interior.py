@@ -7,7 +7,7 @@
 Each option uses one row, and a group's rows lie close together, apart from a few rows at the end.
 With the groups eliminated, Newton's system is a narrow band with a border, so a step of
 Mehrotra's predictor-corrector method takes linear time. General solvers do not see this.
-Nothing here is trusted: the prices go to the checker, and the amounts through the key store.
+Nothing here is trusted: the prices are valued afresh, and the amounts go through the key store.
 """
 
 from collections.abc import Callable

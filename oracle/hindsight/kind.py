@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lyapunov_qkd.estimates import Estimate, estimate
-from oracle.checkers.hindsight import prove
 from oracle.results.kind import BoundRow, Kind
 
 if TYPE_CHECKING:
@@ -65,6 +64,4 @@ def mean_achieved(bounds: Sequence["HindsightBound"]) -> Estimate:
     return estimate(np.array([bound.achieved_cost for bound in bounds], float))
 
 
-KIND = HindsightKind(
-    name="hindsight", holds_for="schedule of this run", per_run=True, rank=20, checker=prove
-)
+KIND = HindsightKind(name="hindsight", holds_for="schedule of this run", per_run=True, rank=20)

@@ -10,7 +10,7 @@ from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.metrics import allowed_discards
 from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.trace import Trace
-from oracle.checkers import without_costs
+from oracle.solving.claims import without_costs
 
 MAX_CELLS = 40_000_000
 

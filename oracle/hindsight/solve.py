@@ -10,15 +10,16 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.simulator import Run
 from lyapunov_qkd.trace import Trace, as_trace
-from oracle.checkers.hindsight import key_prices
 from oracle.hindsight.evidence import certify, tidy
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage
+from oracle.hindsight.prices import key_prices
 from oracle.hindsight.problem import Problem, Schedule
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
 from oracle.hindsight.replay import replay_schedule, whole_schedule
 from oracle.results.bound import Bound
 from oracle.results.certificate import Certificate
+from oracle.solving.claims import confirmed
 from oracle.solving.limits import deadline_after, final_status, with_spaces
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
@@ -153,4 +154,4 @@ def _compact_certificate(
         certificate = certify(trace, "lower-bound", best.edges, tidy(prices, digits), multipliers)
         if certificate.value * trace.slots >= best.lower * (1 - tolerance / 50):
             break
-    return certificate
+    return confirmed(certificate, trace)

@@ -6,8 +6,7 @@ same formula with all costs set to zero: a positive value is then a contradictio
 """
 
 import json
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -18,12 +17,10 @@ from pydantic import ValidationError, field_serializer
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.messages import describe, problems_of
-from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.spec import FrozenMapping, Spec
-from lyapunov_qkd.trace import Trace
 from oracle.results.names import KindName
 
-_SUM_ROUNDING = 1e-14  # relative to the size of the terms
+_LARGEST = 1e200  # no sum or product of a checker then overflows
 
 
 class BadEvidenceError(InputError):
@@ -59,6 +56,8 @@ class Certificate(Spec):
             raise BadEvidenceError(f"{name} has shape {values.shape}; the scenario needs {shape}")
         if not np.isfinite(values).all() or (not signed and (values < 0).any()):
             raise BadEvidenceError(f"{name} must be finite{'' if signed else ' and not negative'}")
+        if (np.abs(values) > _LARGEST).any():
+            raise BadEvidenceError(f"the evidence overflows: {name} is above {_LARGEST:g}")
         return values
 
     def to_json(self) -> str:
@@ -78,42 +77,3 @@ class Certificate(Spec):
         except ValidationError as error:
             field, problem = problems_of(error, cls, data)[0]
             raise InputError(f"{path}: {describe(field, problem, data)}") from None
-
-
-@dataclass(frozen=True)
-class Proof:
-    """What a checker derives. `scale` is the size of the sums whose difference is `value`."""
-
-    value: float
-    scale: float
-
-    @property
-    def less_rounding(self) -> float:
-        """Huge evidence must not buy slack: its rounding error counts against it."""
-        return self.value - _SUM_ROUNDING * self.scale
-
-
-Checker = Callable[[Certificate, Scenario | Trace], Proof]
-
-
-def build_certificate(
-    kind: KindName,
-    prove: Checker,
-    subject: Scenario | Trace,
-    evidence: Mapping[str, Any],
-    *,
-    infeasible: bool,
-    less_rounding: bool = True,
-) -> tuple[Certificate, Proof]:
-    """A certificate that claims what the checker derives from the evidence, and that proof."""
-    blank = Certificate(
-        kind=kind,
-        claim="infeasible" if infeasible else "lower-bound",
-        value=0.0,
-        scenario_name=subject.scenario.name if isinstance(subject, Trace) else subject.name,
-        seed=subject.seed if isinstance(subject, Trace) else None,
-        evidence=evidence,
-    )
-    proof = prove(blank, subject)
-    value = proof.less_rounding if less_rounding else proof.value
-    return blank.model_copy(update={"value": value}), proof

@@ -10,7 +10,6 @@ from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Percent, Table
 from oracle.results.bound import Bound
-from oracle.results.certificate import Checker
 from oracle.results.names import KindName
 
 if TYPE_CHECKING:
@@ -35,7 +34,6 @@ class Kind(ABC, Generic[Result]):
     holds_for: str  # completes "the least cost of any ..."
     per_run: bool  # whether it has a value for each seed's run, or one for the scenario
     rank: int  # the table of bounds goes from the lowest rank to the highest
-    checker: Checker
 
     @abstractmethod
     def solver(self) -> Callable[..., Result]:

@@ -1,4 +1,4 @@
-"""How the exact oracle and its checker number the states of problem P. No solver is needed.
+"""How the exact oracle numbers the states of problem P. Its certificates use these numbers.
 
 A state is (phase, one queue code per class, key level), numbered in that order, last fastest.
 

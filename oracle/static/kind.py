@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from lyapunov_qkd.tables import Table, show
-from oracle.checkers.static import prove
 from oracle.results.kind import BoundRow, Kind, cost_cell, policy_tables
 
 if TYPE_CHECKING:
@@ -57,4 +56,4 @@ class StaticKind(Kind["StaticBound"]):
         return policy_tables(self.name, bound.delivered_share, bound.quota_multipliers)
 
 
-KIND = StaticKind(name="static", holds_for="static policy", per_run=False, rank=40, checker=prove)
+KIND = StaticKind(name="static", holds_for="static policy", per_run=False, rank=40)

@@ -12,7 +12,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.jit import inlined, kernel
 from lyapunov_qkd.scenario.model import ClassTable
-from oracle.checkers import without_costs
+from oracle.solving.claims import without_costs
 from oracle.states.slot_states import SlotStates, key_unit_bits
 
 Modes = NDArray[np.int8]

@@ -15,13 +15,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.errors import InputError, SolverError
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from oracle.checkers.static import prove
 from oracle.results.bound import Bound, Conflict
-from oracle.results.certificate import build_certificate
+from oracle.solving.claims import DualValue, build_certificate, confirmed
 from oracle.solving.columns import (
     QUOTA_SLACK,
     Column,
@@ -176,19 +175,14 @@ class _Pricing:
 def _proved(bound: StaticBound, scenario: Scenario, mixture: Mixture[FloatArray]) -> StaticBound:
     multipliers, infeasible = mixture.best.multipliers, mixture.feasible is False
     evidence = {"quota_multipliers": multipliers.tolist()}
-    certificate, _ = build_certificate("static", prove, scenario, evidence, infeasible=infeasible)
     discard_cost = multipliers if infeasible else multipliers + scenario.table.drop_weight
-    scale = scenario.mean_arrivals @ discard_cost
-    if abs(certificate.value - mixture.best.lower) > 1e-9 * scale:
-        raise SolverError(
-            f"the static oracle's plans give {mixture.best.lower:.10g} "
-            f"but its certificate {certificate.value:.10g}"
-        )
+    dual = DualValue(mixture.best.lower, 2 * float(scenario.mean_arrivals @ discard_cost))
+    certificate = build_certificate("static", scenario, dual, evidence, infeasible=infeasible)
     if infeasible:
         weights = multipliers * scenario.mean_arrivals
         conflict = conflict_of(scenario.table, weights, certificate.value, "every static policy")
         bound = replace(bound, conflict=conflict)
-    return replace(bound, certificate=certificate)
+    return replace(bound, certificate=confirmed(certificate, scenario))
 
 
 def _estimated(
@@ -220,6 +214,7 @@ def _plainly_infeasible(scenario: Scenario) -> dict[str, Any] | None:
     if short.any():
         multipliers = np.divide(1 / short.sum(), arrivals, out=np.zeros(len(table)), where=short)
         price, batches = 0.0, least_batches(scenario)
+        needed, available = (multipliers * arrivals @ share for share in (table.quota, payable))
         why = "; ".join(
             f"{table.names[c]} arrives {batches[c]:,} or more at a time and no slot's key pays for "
             f"over {round(payable[c] * batches[c]):,}, which is {100 * payable[c]:.4g}% against a "
@@ -229,13 +224,15 @@ def _plainly_infeasible(scenario: Scenario) -> dict[str, Any] | None:
         why = f"a static policy spends only one slot's key, but {why}"
     else:
         multipliers, price = np.minimum(table.otp_bits, table.cheapest_bits), 1.0
-        short, demand = table.quota * arrivals > 0, table.quota * arrivals @ multipliers
-        if demand <= scenario.mean_supply_bits * (1 + QUOTA_SLACK):
+        short, needed = table.quota * arrivals > 0, table.quota * arrivals @ multipliers
+        if needed <= (available := scenario.mean_supply_bits) * (1 + QUOTA_SLACK):
             return None
-        lacking_bps = (demand - scenario.mean_supply_bits) / scenario.slot_s
+        lacking_bps = (needed - available) / scenario.slot_s
         why = f"the quotas need {lacking_bps:,.6g} bit/s more than the mean supply"
     evidence = {"quota_multipliers": multipliers.tolist(), "key_price": price}
+    dual = DualValue(float(needed - available), float(multipliers @ arrivals + available))
+    certificate = build_certificate("static", scenario, dual, evidence, infeasible=True)
     return {
-        "certificate": build_certificate("static", prove, scenario, evidence, infeasible=True)[0],
+        "certificate": confirmed(certificate, scenario),
         "conflict": Conflict(tuple(table.names[c] for c in np.flatnonzero(short)), why),
     }

@@ -1,0 +1,79 @@
+"""The dual of the hindsight LP: what key prices p(t) and quota multipliers y are worth.
+
+The checker has its own code for this formula; see `oracle/checkers/hindsight.py`.
+"""
+
+import numpy as np
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.jit import kernel
+from lyapunov_qkd.scenario.model import ClassTable
+from lyapunov_qkd.trace import Trace
+from oracle.results.certificate import Certificate
+from oracle.solving.claims import DualValue, without_costs
+
+
+def key_prices(certificate: Certificate, slots: int) -> FloatArray:
+    """p(t), from a certificate that a solver made for a run of so many slots."""
+    lengths = certificate.array("price_slots", None).astype(np.int64)
+    return np.repeat(certificate.array("key_prices", None), lengths).reshape(slots)
+
+
+def message_values(table: ClassTable, c: int, prices: FloatArray, multiplier: float) -> FloatArray:
+    """b_c(t): the least that a message of slot t can cost, with its key at these prices."""
+    has_aes = table.aes_bits[c] > 0
+    with_aes = table.aes_bits[c] * prices + table.aes_penalty[c] if has_aes else np.inf
+    sending = np.minimum(table.otp_bits[c] * prices, with_aes)
+    kept = _cheapest_fates(sending, float(table.delay_weight[c]), int(table.horizon[c]))
+    return np.asarray(np.minimum(kept, table.drop_weight[c] + multiplier))
+
+
+def value_on(trace: Trace, certificate: Certificate) -> DualValue:
+    """What a certificate's prices are worth on another run of the same length."""
+    return dual_value(
+        trace,
+        key_prices(certificate, trace.slots),
+        certificate.array("quota_multipliers", None),
+        infeasible=certificate.claim == "infeasible",
+    )
+
+
+def dual_value(
+    trace: Trace, prices: FloatArray, multipliers: FloatArray, *, infeasible: bool
+) -> DualValue:
+    """The bound per slot; or, for a claim of infeasibility, the run's total with no costs."""
+    table, keys = trace.scenario.table, trace.scenario.keys
+    if infeasible:
+        table = without_costs(table)
+    worth = allowed = 0.0
+    for c in np.flatnonzero(table.drop_weight + multipliers).tolist():
+        arrivals = trace.arrivals[:, c].astype(np.float64)
+        worth += float((arrivals * message_values(table, c, prices, multipliers[c])).sum())
+        allowed += float(multipliers[c] * arrivals.sum()) * (1 - table.quota[c])
+    # Key is worth its price when it comes, and a full store gains from every rise.
+    key = float((trace.supply_bits * prices).sum()) + keys.start_bits * prices[0]
+    key += keys.capacity_bits * float(np.maximum(prices[1:] - prices[:-1], 0.0).sum())
+    scale = worth + key + float(multipliers @ trace.arrivals.sum(axis=0, dtype=np.float64))
+    per = 1 if infeasible else trace.slots
+    return DualValue(float(worth - allowed - key) / per, float(scale) / per)
+
+
+@kernel
+def _cheapest_fates(sending: FloatArray, wait: float, horizon: int) -> FloatArray:
+    """Backwards through the run, with a queue of the slots that may yet be the best to send in."""
+    slots = len(sending)
+    fates, candidates, far, near = np.empty(slots), np.empty(slots, np.int64), 0, 0
+    for t in range(slots - 1, -1, -1):
+        if near > far and candidates[far] > t + horizon:
+            far += 1
+        fates[t] = wait * (slots - 1 - t) if t + horizon >= slots else np.inf
+        if near > far:
+            fates[t] = min(fates[t], wait * (candidates[far] - t) + sending[candidates[far]])
+        while near > far:
+            later = candidates[near - 1]
+            if sending[later] + wait * (later - t) < sending[t]:
+                break
+            near -= 1
+        candidates[near] = t
+        near += 1
+    return fates
