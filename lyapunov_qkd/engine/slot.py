@@ -1,12 +1,14 @@
 """What a scheduler sees of one slot, and where it writes its decision."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.engine.structs import Member, Struct, assignment_problem
 from lyapunov_qkd.errors import IllegalDecisionError
 
 DECISIONS = ("send_otp", "send_aes", "drop", "refuse", "gauges")
+# A scheduler's Markov chain leaves these out of its state unless the scheduler reads them.
+WATCHED = ("t", "virtual_queue", "arrivals", "served")
 
 
 class Slot:
@@ -56,18 +58,20 @@ class Slot:
     _head: IntArray
     _tail: IntArray
     _left: IntArray
+    if TYPE_CHECKING:
+        _now: int  # `t` by another name, since asking for an age is not reading the clock
 
     def oldest_age(self, c: int) -> int:
         """The age of class c's oldest message, from 1 to tau; 0 if none waits."""
         if self.queue[c] == 0:
             return 0
         head = self._ring_start[c] + (self._head[c] & self._ring_mask[c])
-        return int(self.t - self._batch_slot[head])
+        return int(self._now - self._batch_slot[head])
 
     def expiring(self, c: int) -> int:
         """How many of class c's messages are in their last slot."""
         head = self._ring_start[c] + (self._head[c] & self._ring_mask[c])
-        if self.queue[c] == 0 or self.t - self._batch_slot[head] < self.horizon[c]:
+        if self.queue[c] == 0 or self._now - self._batch_slot[head] < self.horizon[c]:
             return 0
         return int(self._batch_end[head] - self._left[c])
 
@@ -77,7 +81,7 @@ class Slot:
         low, high = self._head[c], self._tail[c]
         while low < high:
             middle = (low + high) // 2
-            if self.t - self._batch_slot[start + (middle & mask)] >= age:
+            if self._now - self._batch_slot[start + (middle & mask)] >= age:
                 low = middle + 1
             else:
                 high = middle
@@ -97,7 +101,7 @@ class Slot:
                 high = middle
             else:
                 low = middle + 1
-        return int(self.t - self._batch_slot[start + (low & mask)])
+        return int(self._now - self._batch_slot[start + (low & mask)])
 
 
 SLOT_METHODS = ("oldest_age", "expiring", "aged_at_least", "age_of")
@@ -105,9 +109,12 @@ SLOT_METHODS = ("oldest_age", "expiring", "aged_at_least", "age_of")
 
 def slot_members(engine: Struct) -> list[Member]:
     """The engine's members that a scheduler may see: no trace, and so no future."""
+    members = engine.members
+    flags = {name: members[f"has_read_{name}"].word for name in WATCHED}
     return [
-        engine.members[name]._replace(writable=name in DECISIONS) for name in Slot.__annotations__
-    ]
+        members[name]._replace(writable=name in DECISIONS, read_flag=flags.get(name))
+        for name in Slot.__annotations__
+    ] + [members["t"]._replace(name="_now", writable=False)]
 
 
 class PythonSlot(Slot):

@@ -46,6 +46,12 @@ class Engine(Slot):
     virtual_history: FloatArray  # [slot, class]
     gauge_history: FloatArray  # [slot, gauge]
 
+    # Set to 1 when compiled code reads the `WATCHED` member of the slot.
+    has_read_t: int
+    has_read_virtual_queue: int
+    has_read_arrivals: int
+    has_read_served: int
+
     # A compiled scheduler's two methods (0 for one that does nothing), and their two arguments.
     send_address: int
     admit_address: int

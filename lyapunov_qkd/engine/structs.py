@@ -33,6 +33,7 @@ class Member(NamedTuple):
     dtype: str
     ndim: int
     writable: bool = True
+    read_flag: int | None = None  # a word that compiled code sets to 1 when it reads the member
 
 
 class Struct:
@@ -156,6 +157,8 @@ def _number_pointer(context: Any, builder: Any, pointer: Any, member: Member) ->
 def _get(context: Any, builder: Any, pointer_type: PointerType, pointer: Any, name: str) -> Any:
     member = pointer_type.members[name]
     member_type = _type_of(member)
+    if member.read_flag is not None:
+        builder.store(_WORD(1), _word(builder, pointer, member.read_flag))
     if not member.ndim:
         field = _number_pointer(context, builder, pointer, member)
         return context.unpack_value(builder, member_type, field)

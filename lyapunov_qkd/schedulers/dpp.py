@@ -11,13 +11,18 @@ a key bit has the price Z / sigma^2. An arrival is admitted if, for its best mod
 and is sent in the next slot. While the store does not run empty, J <= J_fluid + B / V
 (docs/theorems.md has the exact statement).
 That needs a store that grows with V; with a fixed store the cost is U-shaped in V.
+
+With `debt_cap_per_V`, a debt W that stops at V times that number takes the place of U. A store
+linear in V is then never short, even with quotas (docs/chains.md).
 """
 
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
@@ -56,6 +61,8 @@ class Dpp(Scheduler):
     name = "dpp"
     V: Positive
     sigma: Positive  # in bits
+    debt_cap_per_V: Positive | None = None  # the most that a quota may bid for one message
+    _scratch = ("order", "worth_per_bit")
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return scaled_settings(scenario, given.get("sigma"))
@@ -65,17 +72,42 @@ class Dpp(Scheduler):
         self.price_per_empty_bit = self.sigma**-2
         self.order = np.zeros(classes, np.int64)
         self.worth_per_bit = np.zeros(classes)
+        # W is counted in whole steps, so that rounding cannot give it ever more values.
+        quotas = [Fraction(quota).limit_denominator(10**6) for quota in scenario.table.quota]
+        self.steps_per_arrival = np.array([float(quota.numerator) for quota in quotas])
+        self.steps_per_message = np.array([float(quota.denominator) for quota in quotas])
+        self.capped, cap = self.debt_cap_per_V is not None, self.V * (self.debt_cap_per_V or 0.0)
+        self.most_steps = np.ceil(cap * self.steps_per_message) * (self.steps_per_arrival > 0)
+        self.debt_steps = np.zeros(classes)
+
+    @property
+    def capped_debt(self) -> FloatArray:
+        """W by class; zeros without a cap."""
+        return self.debt_steps / self.steps_per_message
+
+    def debt(self, slot: Slot, c: int) -> float:
+        if self.capped:
+            return float(self.debt_steps[c] / self.steps_per_message[c])
+        return float(slot.virtual_queue[c])
+
+    def update_capped_debt(self, slot: Slot) -> None:
+        for c in range(len(slot.queue)):
+            owed = self.debt_steps[c] + self.steps_per_arrival[c] * slot.arrivals[c]
+            owed -= self.steps_per_message[c] * slot.served[c]
+            self.debt_steps[c] = min(self.most_steps[c], max(0.0, owed))
 
     def best_mode(self, slot: Slot, c: int) -> tuple[bool, int, float, float]:
         """Whether that is AES, its key cost, a message's worth in it, and the key price."""
         price = (slot.capacity_bits - slot.store_bits) * self.price_per_empty_bit
-        worth = self.V * (slot.drop_weight[c] - slot.delay_weight[c]) + slot.virtual_queue[c]
+        worth = self.V * (slot.drop_weight[c] - slot.delay_weight[c]) + self.debt(slot, c)
         penalty, aes_bits = self.V * slot.aes_penalty[c], slot.aes_bits[c]
         if aes_bits > 0 and price * (slot.otp_bits[c] - aes_bits) > penalty:
             return True, aes_bits, worth - penalty, price
         return False, slot.otp_bits[c], worth, price
 
     def admit(self, slot: Slot) -> None:
+        if self.capped:
+            self.update_capped_debt(slot)
         for c in range(len(slot.queue)):
             if slot.arrivals[c]:
                 _, bits, worth, price = self.best_mode(slot, c)

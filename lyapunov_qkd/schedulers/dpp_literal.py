@@ -37,6 +37,7 @@ class DppLiteral(Scheduler):
 
     name = "dpp-literal"
     V: Positive
+    _scratch = ("worth", "worth_per_bit", "offered", "order", "trial", "best", "worth_above")
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return scaled_settings(scenario)

@@ -34,6 +34,7 @@ class Fifo(Scheduler):
     """Oldest message first, ties by class order; stops at the first that cannot be paid for."""
 
     name = "fifo"
+    _scratch = ("next_age",)
 
     def setup(self, scenario: Scenario) -> None:
         self.next_age = np.zeros(len(scenario.classes), np.int64)

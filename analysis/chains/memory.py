@@ -1,0 +1,206 @@
+"""What a scheduler remembers from one slot to the next.
+
+Its arrays, and a compiled scheduler's numbers, are memory that is copied in place, so views of
+them stay views. All else on a plain Python scheduler is pickled, and each pickle gets a number.
+State that lies outside the scheduler cannot be restored, so `Surroundings` only detects it.
+"""
+
+import io
+import pickle
+import random
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba import _helperlib
+from numpy.typing import NDArray
+
+from analysis.chains.errors import NotMarkov
+from lyapunov_qkd.engine.fingerprint import (
+    OUR_PACKAGES,
+    fingerprint,
+    is_library,
+    names_used,
+    values_used,
+)
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.spec import Spec
+
+_ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
+_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
+_FRESH_DRAWS = frozenset(
+    {"default_rng", "RandomState", "SystemRandom", "urandom", "secrets", "uuid4", "random_state"}
+)
+_WALL_CLOCKS = ("time", "datetime")
+
+
+class PythonMemory:
+    """Numbers the states of a plain scheduler's attributes. `arrays` are left to the caller."""
+
+    def __init__(self, scheduler: Scheduler, shared: list[Any]) -> None:
+        """`shared` are the slot and its arrays, which the scheduler may hold on to."""
+        if any(vars(kind).get("__slots__") for kind in type(scheduler).__mro__):
+            raise NotMarkov(f"{scheduler.name} keeps state in `__slots__`, which is not saved")
+        self._scheduler, self._name = scheduler, scheduler.name
+        self._shared = shared
+        self._pinned = {id(value): value for value in (scheduler, *shared)}
+        self._numbers: dict[bytes, int] = {}
+        self._pickles: list[bytes] = []
+        self.arrays: dict[str, NDArray[Any]] = {}
+        self.held: set[int] = set()  # the ids of the pinned objects that it has held
+        self.generators: list[Any] = []
+        self.functions: list[FunctionType] = []
+        self._attribute: str | None = None
+        for name, value in vars(scheduler).items():
+            self._attribute = name
+            self._dumps(value)
+        self._attribute = None
+        self._current: tuple[int, dict[str, Any]] | None = None  # while all of it is immutable
+
+    def save(self) -> int:
+        own = vars(self._scheduler)
+        if self._current is not None and _same_objects(own, self._current[1]):
+            return self._current[0]
+        data = self._dumps(dict(sorted(own.items())))
+        if (number := self._numbers.setdefault(data, len(self._pickles))) == len(self._pickles):
+            self._pickles.append(data)
+        self._note(number)
+        return number
+
+    def restore(self, number: int) -> None:
+        own = vars(self._scheduler)
+        if self._current and self._current[0] == number and _same_objects(own, self._current[1]):
+            return
+        attributes = self.attributes(number)
+        own.clear()
+        own.update(attributes)
+        self._note(number)
+
+    def attributes(self, number: int) -> dict[str, Any]:
+        unpickler = pickle.Unpickler(io.BytesIO(self._pickles[number]))
+        unpickler.persistent_load = self._pinned.__getitem__  # type: ignore[method-assign]
+        loaded: dict[str, Any] = unpickler.load()
+        return loaded
+
+    def _note(self, number: int) -> None:
+        own = vars(self._scheduler)
+        fixed = all(type(value) in _ATOMS or id(value) in self._pinned for value in own.values())
+        self._current = (number, dict(own)) if fixed else None
+
+    def _dumps(self, value: Any) -> bytes:
+        pickler = pickle.Pickler(buffer := io.BytesIO())
+        pickler.persistent_id = self._pin  # type: ignore[method-assign,assignment]
+        try:
+            pickler.dump(value)
+        except (pickle.PicklingError, TypeError, AttributeError, NotImplementedError) as error:
+            raise NotMarkov(f"{self._name} holds state that cannot be saved: {error}") from None
+        return buffer.getvalue()
+
+    def _pin(self, value: Any) -> int | None:
+        """The id of an object that is kept by reference, or None for one that is pickled."""
+        if type(value) in _ATOMS:
+            return None
+        if id(value) not in self._pinned:
+            if not self._stays_in_place(value):
+                return None
+            self._pinned[id(value)] = value
+        self.held.add(id(value))
+        return id(value)
+
+    def _stays_in_place(self, value: Any) -> bool:
+        at_start = self._attribute is not None
+        if isinstance(value, np.ndarray):
+            owner = _owner_of(value)
+            if at_start and not value.dtype.hasobject and owner.flags.forc:
+                if owner.flags.writeable and not any(owner is a for a in self.arrays.values()):
+                    name = f"self.{self._attribute}"
+                    self.arrays[f"{name} {len(self.arrays)}" if name in self.arrays else name] = (
+                        owner
+                    )
+                return True
+            in_place = (a for a in (*self._shared, *self.arrays.values()) if hasattr(a, "ndim"))
+            if owner is not value and any(np.may_share_memory(value, a) for a in in_place):
+                raise NotMarkov(f"{self._name} keeps a view of an array; keep a copy")
+            return False
+        if isinstance(value, FunctionType | type) and not at_start:
+            return isinstance(value, type) or "<" not in value.__qualname__
+        if isinstance(value, FunctionType):
+            self.functions.append(value)
+        if isinstance(value, _GENERATORS):
+            if not at_start:
+                raise NotMarkov(f"{self._name} draws random numbers")
+            self.generators.append(value)
+        kept = FunctionType, type, ModuleType, Spec, *_GENERATORS
+        return isinstance(value, kept) or hasattr(value, "py_func")
+
+
+def _owner_of(array: NDArray[Any]) -> NDArray[Any]:
+    return _owner_of(array.base) if isinstance(array.base, np.ndarray) else array
+
+
+def _same_objects(now: dict[str, Any], before: dict[str, Any]) -> bool:
+    return len(now) == len(before) and all(now.get(k, now) is v for k, v in before.items())
+
+
+def reached_functions(scheduler: Scheduler) -> list[FunctionType]:
+    """The functions that `send` and `admit` name, and those that they name in turn."""
+    kind, found = type(scheduler), []
+    waiting: list[Any] = [kind.send, kind.admit]
+    for value in waiting:  # grows as it goes
+        function = getattr(value, "py_func", getattr(value, "fget", value))
+        if not isinstance(function, FunctionType) or function in found:
+            continue
+        if not is_library(function.__module__):
+            found.append(function)
+            names = names_used(function.__code__)
+            waiting += [vars(base)[n] for n in names for base in kind.__mro__ if n in vars(base)]
+            waiting += [vars(scheduler)[n] for n in names if n in vars(scheduler)]
+            waiting += values_used(function)
+    return found
+
+
+class Surroundings:
+    """Random generators, globals, closures and class attributes, as they were at the start."""
+
+    def __init__(self, scheduler: Scheduler, memory: PythonMemory | None) -> None:
+        self._name, functions = scheduler.name, reached_functions(scheduler)
+        self.users_names: set[str] = set()
+        self._generators = memory.generators if memory else []
+        self._roots: list[Any] = [*memory.functions] if memory else []
+        if type(scheduler).__module__.partition(".")[0] not in OUR_PACKAGES:
+            self._roots += [type(scheduler)]
+        for function in functions:
+            names, values = names_used(function.__code__), values_used(function)
+            self._generators += [value for value in values if isinstance(value, _GENERATORS)]
+            if (function.__module__ or "").partition(".")[0] not in OUR_PACKAGES:
+                self.users_names.update(names)
+                self._roots += [function, vars(function)]
+            # These leave no trace, so one that acts only rarely would pass every other check.
+            if _FRESH_DRAWS.intersection(names):
+                raise NotMarkov(f"{self._name} draws random numbers")
+            if any(_module_of(value) in _WALL_CLOCKS for value in values):
+                raise NotMarkov(f"{self._name} reads the computer's clock")
+        self._draws, self._digest = self._generator_states(), fingerprint(*self._roots)
+
+    def require_unchanged(self) -> None:
+        if self._generator_states() != self._draws:
+            raise NotMarkov(f"{self._name} draws random numbers")
+        if fingerprint(*self._roots) != self._digest:
+            raise NotMarkov(
+                f"{self._name} changes a global, a closure or an attribute of its class; "
+                "keep its state in attributes of self"
+            )
+
+    def _generator_states(self) -> bytes:
+        compiled = _helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()
+        states = [random.getstate(), np.random.get_bit_generator().state]
+        try:
+            return pickle.dumps(
+                [*states, *map(_helperlib.rnd_get_state, compiled), *self._generators]
+            )
+        except NotImplementedError:  # the system's generator has no state to show
+            raise NotMarkov(f"{self._name} draws random numbers") from None
+
+
+def _module_of(value: Any) -> str | None:
+    return value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
