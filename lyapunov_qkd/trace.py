@@ -123,17 +123,31 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
         scenario,
         seed,
         _as_columns(traffic, frame.slots, len(scenario.classes)),
-        read_only(np.array(supply.sample(frame, streams), np.int64)),
+        draw_supply(scenario, seed),
         supply.spans(frame, streams) if isinstance(supply, Regimes) else (),
     )
+
+
+def draw_supply(scenario: Scenario, seed: int) -> IntArray:
+    """G(t) of the scenario's trace for `seed`."""
+    return _cut_off(scenario.keys.supply.sample(scenario.frame, supply_streams(seed)), scenario, 0)
 
 
 def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]:
     """The seed's run without end, a frame at a time. It begins as `make_trace` does."""
     traffic = [c.arrivals.stream(frame, _arrival_streams(seed, c.name)) for c in scenario.classes]
-    for supply_bits in scenario.keys.supply.stream(frame, supply_streams(seed)):
+    for index, supply_bits in enumerate(scenario.keys.supply.stream(frame, supply_streams(seed))):
         arrivals = _as_columns(map(next, traffic), frame.slots, len(traffic))
-        yield Trace(scenario, None, arrivals, read_only(np.array(supply_bits, np.int64)))
+        yield Trace(scenario, None, arrivals, _cut_off(supply_bits, scenario, index * frame.slots))
+
+
+def _cut_off(supply_bits: Counts, scenario: Scenario, first_slot: int) -> IntArray:
+    bits = np.array(supply_bits, np.int64)
+    if scenario.keys.cut_off_s is not None:
+        end_s = (first_slot + len(bits)) * scenario.slot_s
+        ends = scenario.frame.slot_of(np.minimum(scenario.keys.cut_off_s, end_s)) - first_slot
+        bits[slice(*ends.clip(min=0))] = 0
+    return read_only(bits)
 
 
 def _as_columns(traffic: Iterable[Counts], slots: int, classes: int) -> NDArray[np.int32]:

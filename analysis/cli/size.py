@@ -35,6 +35,10 @@ def command(
         typer.Option(help="The share of runs that must succeed: 0.9, or 0.5 for long runs."),
     ] = None,
     confidence: Annotated[float, typer.Option(help="Of both statements.")] = 0.95,
+    most_runs: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Runs to confirm a size with; more give a tighter one."),
+    ] = None,
     policy: Annotated[
         list[str] | None,
         typer.Option(help="Size for this scheduler or FILE.py:CLASS; with several, for the best."),
@@ -68,6 +72,7 @@ def command(
         policies=schedulers,
         with_frontier=with_frontier,
         stores_bits=stores or (),
+        most_runs=most_runs,
     )
     if as_json:
         print_json(found.answers[0].to_dict() | {"frontier": found.frontier})

@@ -6,13 +6,12 @@ size to try, as in Newton's method, and the same prices often prove that size wi
 
 from dataclasses import dataclass
 
-from analysis.sizing.runs import Runs
+from analysis.sizing.outcomes import Outcomes
 from lyapunov_qkd.progress import report
 from oracle.certificate import Certificate
 from oracle.hindsight.feasibility import relaxed_feasibility
 from oracle.hindsight.prices import value_on
 
-_TOLERANCE = 1e-3
 _WORK = 3e5  # where an LP is needed; a run that is left undecided only weakens the bound
 _NEWTON_STEPS = 12
 _TASK = "Proving a bound"
@@ -27,11 +26,12 @@ class Refutation:
 
 
 class _Prover:
-    def __init__(self, runs: Runs, needed: int) -> None:
-        self.runs, self.needed = runs, needed
-        self.seeds = list(range(runs.target.runs))
+    def __init__(self, known: Outcomes, count: int, needed: int) -> None:
+        self.runs, self.needed = known.runs, needed
+        self.seeds = known.hardest_first(range(count))
         self.cuts: dict[int, Certificate] = {}
-        self.cleared_at: dict[int, int] = {}  # the least position at which a seed had no cut
+        # The least position at which a seed had no cut; it has none where a scheduler succeeded.
+        self.cleared_at = dict(known.passed_at)
 
     def refute(self, position: int) -> Refutation | None:
         found: dict[int, Certificate] = {}
@@ -67,9 +67,14 @@ class _Prover:
         return relaxed_feasibility(trace, work=_WORK).certificate
 
 
-def highest_refuted(runs: Runs, sufficient: int | None, failures: int) -> Refutation | None:
-    """The easiest position at which so many runs must fail; None if there is none."""
-    axis, prover = runs.axis, _Prover(runs, failures)
+def highest_refuted(
+    known: Outcomes, count: int, failures: int, sufficient: int | None, tolerance: float
+) -> Refutation | None:
+    """The easiest position at which so many of the first `count` runs must fail, or None.
+
+    A `sufficient` position and a scheduler's `known` outcomes only shorten the search.
+    """
+    axis, prover = known.runs.axis, _Prover(known, count, failures)
     high = axis.easiest if sufficient is None else sufficient
     if sufficient is None and (hopeless := prover.refute(high)) is not None:
         return hopeless
@@ -81,7 +86,7 @@ def highest_refuted(runs: Runs, sufficient: int | None, failures: int) -> Refuta
         if (best := prover.refute(probe)) is None:
             high, factor = probe, max(factor**2, 1e-3)
     steps = 0
-    while high > (nearest := axis.eased(best.position, 1 + _TOLERANCE)):
+    while high > (nearest := axis.eased(best.position, 1 + tolerance)):
         steps += 1
         newton = steps <= _NEWTON_STEPS
         probe = prover.reach(best, high) if newton else (best.position + high) // 2

@@ -1,20 +1,55 @@
-"""The frontier of key rate against store."""
+"""The share of runs that succeed against the size, and the frontier of key rate against store."""
 
 import math
 from typing import TYPE_CHECKING
 
-from analysis.sizing.answer import Frontier
+from analysis.sizing.answer import Frontier, Sizing
 from lyapunov_qkd.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new, house_style, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_RULED_OUT = "#E9E9E9"
+_LABELS = {
+    "key-rate": "Mean key rate (bit/s)",
+    "store": "Key store (bits)",
+    "terminals": "Terminals",
+}
+
+
+@house_style()
+def plot_shares(answer: Sizing, ax: "Axes | None" = None) -> "Axes":
+    """The share of runs that succeed at each size of `answer.shares`, drawn on `ax` or new axes."""
+    from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
+
+    ax, shares = axes_or_new(ax), [point.share for point in answer.shares]
+    ax.errorbar(
+        [point.size for point in answer.shares],
+        [share.mean for share in shares],
+        [[s.mean - s.low for s in shares], [s.high - s.mean for s in shares]],
+        fmt="o-",
+        color=SERIES_COLOURS[0],
+        label=plain(answer.policy or "none found"),
+    )
+    ax.axhline(answer.target.share, color="#777777", linestyle=":", label="target")
+    if answer.sufficient is not None:
+        ax.axvline(answer.sufficient, color=SERIES_COLOURS[3], linestyle="--", label="sufficient")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=answer.quantity != "key-rate"))
+    ax.xaxis.set_major_formatter(EngFormatter())
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel=_LABELS[answer.quantity], ylabel="Runs that succeed")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
 
 
 @house_style()
 def plot_frontier(
     frontier: Frontier, ax: "Axes | None" = None, own: tuple[float, float] | None = None
 ) -> "Axes":
-    """`own` marks a scenario's store in bits and its mean rate in bit/s."""
+    """The key rates of a `frontier` against the store, drawn on `ax` or new axes.
+
+    `own` marks a scenario's store in bits and its mean rate in bit/s.
+    """
     from matplotlib.ticker import EngFormatter, NullLocator
 
     ax, stores, points = axes_or_new(ax), frontier.stores_bits, frontier.points
@@ -23,19 +58,38 @@ def plot_frontier(
     names = ", ".join(dict.fromkeys(p.policy for p in points if p.policy)) or "none found"
     ax.plot(stores, enough, "o-", color=SERIES_COLOURS[0], label=plain(f"sufficient ({names})"))
     ax.plot(stores, least, "s--", color=BOUND_COLOUR, label="lower bound")
-    # A bound holds for every smaller store; the line between two points is only a guide.
-    ax.fill_between(
-        stores, 0, least, step="pre", color="#E9E9E9", zorder=0, label="no scheduler succeeds"
-    )
     ax.axhline(points[0].long_run_bps, color="#777777", linestyle=":", label="long-run need")
     if own is not None:
         ax.plot(*own, "*", color=SERIES_COLOURS[3], markersize=10, label="this scenario")
     if min(stores[0], own[0] if own else 1) > 0:
         ax.set_xscale("log")
+    ax.update_datalim([(bits, 0) for bits in stores])  # also those with no point to draw
+    ax.autoscale_view()
     ax.set_xticks(stores)
     ax.xaxis.set_minor_locator(NullLocator())
     ax.xaxis.set_major_formatter(EngFormatter())
     ax.yaxis.set_major_formatter(EngFormatter())
-    ax.set(xlabel="Key store (bits)", ylabel="Mean key rate (bit/s)", ylim=(0, None))
+    ax.set(xlabel=_LABELS["store"], ylabel=_LABELS["key-rate"], ylim=(0, None))
+    _shade_ruled_out(ax, stores, least)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
+
+
+def _shade_ruled_out(ax: "Axes", stores: list[int], least_bps: list[float]) -> None:
+    """A bound holds for every smaller store, and NaN rules out every rate.
+
+    The line between two bounds is only a guide.
+    """
+    (left, right), (_, top) = ax.get_xlim(), ax.get_ylim()
+    heights = [top if math.isnan(bps) else bps for bps in least_bps]
+    heights = [max(heights[i:]) for i in range(len(heights))]
+    ax.fill_between(
+        [max(0, left), *stores],
+        0,
+        [heights[0], *heights],
+        step="pre",
+        color=_RULED_OUT,
+        zorder=0,
+        label="no scheduler succeeds",
+    )
+    ax.set(xlim=(left, right), ylim=(0, top))

@@ -23,13 +23,16 @@ def report_sizing(
     policies: Sequence[Policy] = (),
     with_frontier: bool = False,
     stores_bits: Sequence[float] = (),
+    most_runs: int | None = None,
 ) -> Requirements:
     """`size`, and `frontier` if asked for or given stores. `out` gets the report and proofs."""
     with optional_report(out) as write:
         curve = None
         if with_frontier or stores_bits:
-            curve = frontier(scenario, stores_bits or None, target=target, policies=policies)
-        answer = size(scenario, quantity, target=target, policies=policies)
+            curve = frontier(
+                scenario, stores_bits or None, target=target, policies=policies, most_runs=most_runs
+            )
+        answer = size(scenario, quantity, target=target, policies=policies, most_runs=most_runs)
         about = manifest(scenario, sizing=answer, frontier=curve)
         sections = [sizing_section([answer], curve)]
         write(f"{scenario.name}: sizing", f"Sized for {quantity}.", sections, about)

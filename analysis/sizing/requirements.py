@@ -1,14 +1,26 @@
 """Everything that can be sized in a scenario, for one target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from analysis.sizing.answer import Frontier, Sizing, frontier, size
-from analysis.sizing.axes import Quantity
+from analysis.sizing.answer import Frontier, Sizing, size_with, with_store
+from analysis.sizing.runs import Draws, kept_draws
+from analysis.sizing.sufficient import Effort
 from analysis.sizing.target import LONG_RUN_SLOTS, Target
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 
-_STUDY_SHARE = 0.75  # 11 runs; a stricter target is for `lqkd size`
+STUDY_TARGET = Target(share_of_runs=0.95)
+# A study has many questions to answer; `lqkd size` takes longer, and is more precise.
+_EFFORT = Effort(
+    expected_failures=25,
+    most_slots=2e7,
+    close_enough=1.1,
+    tolerance=5e-3,
+    bound_runs=28,  # the most for which four failures rule a size out
+    replay=False,
+    hardest_run=False,
+)
 
 
 @dataclass(frozen=True)
@@ -22,17 +34,25 @@ def requirements(scenario: Scenario) -> Requirements | None:
     asking = scenario.table.quota * scenario.mean_arrivals > 0
     if not asking.any():
         return None
-    short = scenario.slots <= LONG_RUN_SLOTS
-    target = Target(share_of_runs=_STUDY_SHARE if short else None)
-    quantities: list[Quantity] = ["key-rate", "store"] if scenario.mean_supply_bits else ["store"]
+    draws, plain = kept_draws(scenario), replace(_EFFORT, curve=False)
+    answers, curve = [], None
+    if scenario.mean_supply_bits:
+        answers.append(size_with(scenario, "key-rate", STUDY_TARGET, (), _EFFORT, draws))
+        if scenario.slots <= LONG_RUN_SLOTS and scenario.keys.capacity_bits:
+            curve = _frontier_around(answers[0], plain, draws)
+    answers.append(size_with(scenario, "store", STUDY_TARGET, (), _EFFORT, draws))
     if all(c.arrivals.follows_terminals for c in scenario.classes):
-        quantities.append("terminals")
-    answers = [
-        size(scenario, quantity, target=target, hardest_run=False)
-        for quantity in steps(quantities, "Sizing")
-    ]
-    curve, own = None, scenario.keys.capacity_bits
-    if short and own and scenario.mean_supply_bits:
-        smaller, larger = frontier(scenario, [own // 4, own * 4], target=target).points
-        curve = Frontier((smaller, answers[0], larger))
+        answers.append(size_with(scenario, "terminals", STUDY_TARGET, (), plain, draws))
     return Requirements(tuple(answers), curve)
+
+
+def _frontier_around(rate: Sizing, effort: Effort, draws: Draws) -> Frontier:
+    """For a quarter of the store and for four times it, with the fewest runs."""
+    effort, own = replace(effort, most_runs=STUDY_TARGET.confirming_runs), rate.scenario
+    # The parameters of `quota-first` are shares, so they carry over to another store.
+    policies = [rate.scheduler] if isinstance(rate.scheduler, QuotaFirst) else []
+    smaller, larger = (
+        size_with(with_store(own, bits), "key-rate", STUDY_TARGET, policies, effort, draws)
+        for bits in steps([own.keys.capacity_bits // 4, own.keys.capacity_bits * 4], "Frontier")
+    )
+    return Frontier((smaller, rate, larger))

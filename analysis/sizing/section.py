@@ -1,20 +1,21 @@
 """How much key rate and store the quotas need, and how many terminals the link can carry."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 from analysis.report.content import Plot, Section
-from analysis.report.output import to_json
 from analysis.sizing.answer import Frontier, Sizing
-from analysis.sizing.plots import plot_frontier
+from analysis.sizing.files import files_of
+from analysis.sizing.plots import plot_frontier, plot_shares
 from analysis.sizing.requirements import Requirements
-from lyapunov_qkd.scenario.loading import scenario_to_yaml
 from lyapunov_qkd.scenario.logs import LogSupply
-from lyapunov_qkd.tables import Table, listing, show
+from lyapunov_qkd.tables import Percent, Table, counted, listing, show
 
-_RATE_DIGITS = 7
+_DIGITS = 3
+_PRECISE = 1.15  # a sufficient size further than this from the estimate gets a remark
 _SUBJECTS = {"key-rate": "mean key rate", "store": "store", "terminals": "terminals"}
 
 
@@ -28,12 +29,10 @@ def sizing_section(answers: Sequence[Sizing], curve: Frontier | None = None) -> 
     """`answers` share a scenario and a target."""
     first = answers[0]
     goal = first.target.describe(first.scenario)
-    conclusions = [
-        f"{f'To {goal}' if answer is first else 'For the same target'}: {_conclusion(answer)}"
-        for answer in answers
-    ]
-    body: list[str | Table | Plot] = [_table(answers), _method(first), *_caveats(answers)]
-    body += [text for answer in answers for text in _evidence(answer)]
+    conclusions = [_conclusion(a, goal if a is first else None) for a in answers]
+    body: list[str | Table | Plot] = [_table(answers), _method(first)]
+    body += [_share_plot(answer) for answer in answers if len(answer.shares) > 1]
+    body += [*_caveats(answers), *(text for answer in answers for text in _evidence(answer))]
     if curve is not None:
         scenario = first.scenario
         own = scenario.keys.capacity_bits, scenario.mean_supply_bits / scenario.slot_s
@@ -42,35 +41,58 @@ def sizing_section(answers: Sequence[Sizing], curve: Frontier | None = None) -> 
             Plot("sizing-frontier", caption, lambda f: plot_frontier(curve, f.add_subplot(), own)),
             _frontier_table(curve, caption),
         ]
-    files = {name: text for answer in answers for name, text in _files(answer).items()}
+    files = {name: text for answer in answers for name, text in files_of(answer).items()}
     return Section("Sizing the link and the store", conclusions, body, files)
 
 
 def _amount(answer: Sizing, value: float | None, rounding: str = ROUND_FLOOR) -> str:
-    """A rate is cut to a few digits, in the direction that keeps the statement true."""
-    if answer.quantity == "key-rate":
-        value = float(Context(_RATE_DIGITS, rounding).create_decimal(f"{value:.12g}"))
+    """A rate or store is cut to a few digits, in the direction that keeps the statement true."""
+    if answer.quantity == "terminals":
+        return counted(round(value or 0), "terminal")
+    value = float(Context(_DIGITS, rounding).create_decimal(f"{value:.12g}"))
     return f"{value:,.15g} {answer.unit}"
 
 
-def _too_little_for_ever(answer: Sizing) -> bool:
-    """Whether the sufficient size has less mean supply than a run without end would need."""
-    if answer.settings is None or answer.quantity == "terminals":
-        return False
-    sized = answer.scenario.override(answer.settings)
-    return sized.mean_supply_bits / sized.slot_s < 0.999 * answer.long_run_bps
+def _conclusion(answer: Sizing, goal: str | None) -> str:
+    """`goal` is None where an earlier conclusion has stated it."""
+    found = _terminals(answer) if answer.quantity == "terminals" else _rate_or_store(answer)
+    text = f"{f'To {goal}' if goal else 'For the same target'}: {found}"
+    return text if answer.sustainable else f"{_unsustainable(answer)} {text}"
 
 
-def _conclusion(answer: Sizing) -> str:
+def _unsustainable(answer: Sizing) -> str:
+    given, needed = show(answer.supply_bps), show(answer.demand_bps)
+    if given == needed:
+        given, needed = f"{answer.supply_bps:,.7g}", f"{answer.demand_bps:,.7g}"
+    if answer.quantity == "key-rate" and answer.sufficient is not None:
+        return f"To keep the target up for good, the link needs a mean of at least {needed} bit/s."
+    short = f"the link gives {given} of the {needed} bit/s needed"
+    if answer.quantity == "terminals" and answer.sufficient is not None:
+        return f"The link cannot keep up {_amount(answer, answer.sufficient)} for good: {short}."
+    return f"No store can keep the target up for good: {short}."
+
+
+def _only_once(answer: Sizing) -> str:
+    if answer.sized().keys.start_bits:
+        return "for one such run only, which can live off its initial key"
+    return "for one such run only"
+
+
+def _terminals(answer: Sizing) -> str:
+    if answer.attainable is False:
+        return "no scheduler can carry even one terminal on this link and store."
+    proved = f"no scheduler can carry more than {answer.upper_bound or 0:,}"
+    proved = "no number was ruled out" if answer.upper_bound is None else proved
+    if answer.sufficient is None:
+        return f"no scheduler that was tried carried even one terminal; {proved}."
+    carried = f"{answer.policy} carries {_amount(answer, answer.sufficient)}"
+    if answer.sustainable:
+        return f"{carried}, and {proved}."
+    return f"{carried} {_only_once(answer)}; {proved}."
+
+
+def _rate_or_store(answer: Sizing) -> str:
     subject = _SUBJECTS[answer.quantity]
-    if answer.quantity == "terminals":
-        if answer.attainable is False:
-            return "no scheduler can carry even one terminal on this link and store."
-        proved = f"no scheduler can carry more than {answer.upper_bound or 0:,}"
-        proved = "no number was ruled out" if answer.upper_bound is None else proved
-        if answer.sufficient is None:
-            return f"no scheduler that was tried carried even one terminal; {proved}."
-        return f"{answer.policy} carries {_amount(answer, answer.sufficient)}, and {proved}."
     if answer.attainable is False:
         other = "store" if answer.quantity == "key-rate" else "key rate or the initial key"
         return (
@@ -81,25 +103,38 @@ def _conclusion(answer: Sizing) -> str:
     proved = proved if answer.lower_bound else f"no {subject} was ruled out"
     if answer.sufficient is None:
         return f"no {subject} was confirmed for the schedulers that were tried; {proved}."
-    enough = _amount(answer, answer.sufficient, ROUND_CEILING)
-    text = f"a {subject} of {enough} is enough for {answer.policy}, and {proved}."
-    if _too_little_for_ever(answer):
-        text += f" A run without end needs a mean key rate of {show(answer.long_run_bps)} bit/s."
-    return text
+    size = f"a {subject} of {_amount(answer, answer.sufficient, ROUND_CEILING)}"
+    if answer.sustainable:
+        return f"{size} is enough for {answer.policy}, and {proved}."
+    return f"{size} lasts {answer.policy} {_only_once(answer)}; {proved}."
+
+
+def _share_plot(answer: Sizing) -> Plot:
+    caption = (
+        f"The share of runs in which {answer.policy} succeeds, against the "
+        f"{'number of ' * (answer.quantity == 'terminals')}{_SUBJECTS[answer.quantity]}, "
+        f"with {100 * answer.target.confidence:g}% intervals."
+    )
+    name = f"sizing-share-{answer.quantity}"
+    return Plot(name, caption, lambda f: plot_shares(answer, f.add_subplot()), (7.0, 2.8))
 
 
 def _table(answers: Sequence[Sizing]) -> Table:
     rows = []
     for answer in answers:
-        counted = answer.quantity == "terminals"
+        fleet = answer.quantity == "terminals"
         row: dict[str, Any] = {
-            "quantity": "terminals" if counted else f"{_SUBJECTS[answer.quantity]} ({answer.unit})",
+            "quantity": "terminals" if fleet else f"{_SUBJECTS[answer.quantity]} ({answer.unit})",
+            "sustainable": answer.sustainable,
             "now": answer.current,
-            "bound": answer.upper_bound if counted else answer.lower_bound,
+            "bound": answer.upper_bound if fleet else answer.lower_bound,
         }
-        if answer.hardest_run_bound is not None:
-            row["bound on the hardest run"] = answer.hardest_run_bound
-        rows.append(row | {"sufficient": answer.sufficient, "scheduler": answer.policy})
+        if answer.attainable is False:
+            row["bound"] = "out of reach"
+        elif answer.hardest_run_bound is not None:
+            row["bound for these runs"] = answer.hardest_run_bound
+        row |= {"estimated": answer.estimated, "sufficient": answer.sufficient}
+        rows.append(row | {"scheduler": answer.policy})
     return Table("sizing", "Each quantity sized with the others as they are.", rows)
 
 
@@ -119,11 +154,12 @@ def _frontier_table(curve: Frontier, caption: str) -> Table:
 def _method(answer: Sizing) -> str:
     target = answer.target
     return (
-        f"Both figures have {100 * target.confidence:g}% confidence. At the sufficient size, the "
-        f"scheduler succeeded in all {answer.runs} runs, on seeds that were not used to choose it. "
-        f"Just past the bound, {target.refuting_runs} of those runs have a certificate that not "
-        "even hindsight succeeds. The gap between the two comes from the spread of the runs as "
-        "well as from the scheduler."
+        f"The bound and the sufficient size each have {100 * target.confidence:g}% confidence. "
+        f"Just past a bound, too many of {answer.bound_runs:,} runs have a certificate that not "
+        "even hindsight succeeds. The estimate is where the scheduler reaches "
+        f"{100 * target.share:g}% of the runs that were made, on seeds that were not used to "
+        "choose it; the sufficient size adds a margin for chance. A size is sustainable if the "
+        "link's mean rate covers what the target needs in a run without end."
     )
 
 
@@ -140,25 +176,36 @@ def _caveats(answers: Sequence[Sizing]) -> list[str]:
     if isinstance(scenario.keys.supply, LogSupply):
         notes.append("Every run replays the same key log, so the confidence covers traffic alone.")
     notes += [
-        f"At the sufficient {_SUBJECTS[answer.quantity]}, a run lives partly off its "
-        "initial key or leaves messages waiting at its end. Without an end, the quotas "
-        f"need a mean of {show(answer.long_run_bps)} bit/s."
-        for answer in filter(_too_little_for_ever, answers)
+        f"The sufficient {_SUBJECTS[answer.quantity]} is far from its estimate, since "
+        f"{answer.runs:,} runs leave the share uncertain. lqkd size --most-runs takes more."
+        for answer in answers
+        if answer.sufficient
+        and answer.estimated
+        and not 1 / _PRECISE <= answer.sufficient / answer.estimated <= _PRECISE
     ]
     return notes
 
 
 def _evidence(answer: Sizing) -> list[str]:
     texts = []
-    if answer.settings is not None:
+    if answer.settings is not None and answer.share is not None:
         using = f" with {_shown(answer.parameters)}" if answer.parameters else ""
-        texts.append(f"Sufficient: {_shown(answer.settings)}, run by {answer.policy}{using}.")
+        where = "" if answer.replayed else ", at this size or a harder one"
+        texts.append(
+            f"Sufficient: {_shown(answer.settings)}, run by {answer.policy}{using}. It succeeded "
+            f"in {answer.runs - len(answer.failed_seeds):,} of {counted(answer.runs, 'run')}"
+            f"{where}, so in at least {_floored(answer.share.low)} of all runs."
+        )
     if answer.conflict is not None:
         texts.append(
-            f"Not enough: at {_amount(answer, answer.refuted_at)}, on seed "
+            f"Not enough: at {answer.refuted_at:,.15g} {answer.unit}, on seed "
             f"{answer.refuted_seeds[0]}, {answer.conflict.explanation}."
         )
     return texts
+
+
+def _floored(share: float) -> Percent:
+    return Percent(math.floor(share * 1e4) / 1e4)
 
 
 def _shown(settings: Mapping[str, Any]) -> str:
@@ -167,14 +214,3 @@ def _shown(settings: Mapping[str, Any]) -> str:
         return f"{key} = {text}" if len(text) < 50 else f"{key} scaled"
 
     return listing([one(key, value) for key, value in settings.items()])
-
-
-def _files(answer: Sizing) -> dict[str, str]:
-    folder = f"sizing/{answer.quantity}"
-    files = {f"{folder}/answer.json": to_json(answer)}
-    for name, settings in ("sufficient", answer.settings), ("refuted", answer.refuted_settings):
-        if settings is not None:
-            files[f"{folder}/{name}.yaml"] = scenario_to_yaml(answer.scenario.override(settings))
-    for seed, certificate in answer.certificates.items():
-        files[f"{folder}/certificate-seed-{seed}.json"] = certificate.to_json()
-    return files

@@ -1,45 +1,90 @@
-"""A size at which a causal scheduler succeeds.
+"""A size at which a causal scheduler succeeds in the target's share of runs.
 
-The scheduler and a first size are chosen on tuning seeds. Fresh seeds then test a list of sizes,
-fixed in advance, from the easiest down, and stop at the first failure. In such a fixed sequence the
-chance of any false pass is that of one test, so the stated confidence holds for the last size that
-passed, even if success does not rise steadily with size.
+The scheduler is chosen on tuning seeds. On fresh seeds, the size is then the least at which the
+interval of the share of successes lies above the target: an upper confidence limit for a quantile
+of the size that a run needs. There are at most two looks, at few runs and at many, and each takes
+half of the error that the confidence allows.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from itertools import product
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice, product
 
-from analysis.sizing.axes import Axis
+import numpy as np
+
+from analysis.sizing.outcomes import Outcomes
 from analysis.sizing.runs import Runs
+from analysis.sizing.target import MOST_RUNS
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate, share_of
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from lyapunov_qkd.schedulers.registry import get_scheduler
-from lyapunov_qkd.simulator import simulate
 
 FIRST_TUNING_SEED = 1_000_000
 _TUNING_RUNS_AT_MOST = 10
-_TOLERANCE = 1e-3
+_TUNING_TOLERANCE = 4e-3
 _WORTHWHILE = 0.995  # a challenger must succeed with this share of the best size so far
-_TESTED_FACTORS = (
-    4,
-    2,
-    1.5,
-    1.25,
-    1.15,
-    1.09,
-    1.05,
-    1.025,
-    1.01,
-    1,
-    0.97,
-    0.93,
-    0.87,
-    0.8,
-    0.7,
-    0.5,
-)
+_PLAIN_PYTHON_SLOWDOWN = 100
+_CURVE_POINTS = 7
+_CURVE_FROM_SHARE = 2 / 3
+_CURVE_PILOT_RUNS = 12
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much work a sizing may take."""
+
+    most_runs: int | None = None  # by default, from the next two
+    expected_failures: int = 50  # the precision of a quantile follows the runs beyond it
+    most_slots: float = 1.5e8  # in all those runs together
+    close_enough: float = 1.03  # few runs do, if they show the share missed at this much less
+    tolerance: float = 1e-3  # of the searches
+    bound_runs: int | None = None  # by default, the target's `runs`
+    replay: bool = True  # run every seed at the sufficient size itself
+    curve: bool = True  # also find the share at other sizes, and where it reaches the target
+    hardest_run: bool = True
+
+    def run_counts(self, runs: Runs, scheduler: Scheduler) -> list[int]:
+        """The number of runs at each look."""
+        fewest, most = runs.target.confirming_runs, self.most_runs
+        if most is None:
+            slots = runs.axis.scenario.slots * (
+                1 if scheduler.is_compiled else _PLAIN_PYTHON_SLOWDOWN
+            )
+            wanted = self.expected_failures / (1 - runs.target.share)
+            most = round(min(wanted, self.most_slots / slots, MOST_RUNS))
+        return [fewest, most] if runs.target.allowed_failures(most) > 0 else [fewest]
+
+    def check(self, fewest: int) -> None:
+        if self.most_runs is not None and not fewest <= self.most_runs <= FIRST_TUNING_SEED:
+            raise InputError(
+                f"most runs = {self.most_runs:,}: give from {fewest:,}, the fewest that can "
+                f"confirm this share, to {FIRST_TUNING_SEED:,}"
+            )
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """At `position`, `failed_seeds` alone failed among seeds 0 to `runs` - 1."""
+
+    position: int
+    estimate: int | None  # where these runs reach the target's share, with no margin for chance
+    runs: int
+    failed_seeds: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class SharePoint:
+    """The share of runs that succeed at one size."""
+
+    size: float
+    share: Estimate
+
+    def to_dict(self) -> dict[str, object]:
+        return {"size": self.size, "share": self.share.to_dict()}
 
 
 def default_candidates() -> list[Scheduler]:
@@ -49,56 +94,98 @@ def default_candidates() -> list[Scheduler]:
     return [*frugal, plain, get_scheduler("dpp")]
 
 
-class _SeedSet:
-    """Whether a scheduler succeeds on all of some seeds. The last to fail is tried first."""
+def tune(runs: Runs, candidates: Sequence[Scheduler]) -> tuple[Scheduler, int]:
+    """The candidate that succeeds on the tuning seeds at the hardest position, and that position.
 
-    def __init__(self, runs: Runs, seeds: Sequence[int]) -> None:
-        self.runs, self.seeds = runs, list(seeds)
-
-    def passes(self, scheduler: Scheduler, position: int) -> bool:
-        for index, seed in enumerate(self.seeds):
-            if not simulate(self.runs.trace(position, seed), scheduler).quotas_met:
-                self.seeds.insert(0, self.seeds.pop(index))
-                return False
-        return True
-
-
-def tune(runs: Runs, candidates: Sequence[Scheduler]) -> tuple[Scheduler, int] | None:
-    """The candidate that succeeds on the tuning seeds at the least position, and that position."""
+    A tuning seed on which every candidate always fails is set aside: the target may allow for it.
+    """
     axis, count = runs.axis, min(_TUNING_RUNS_AT_MOST, runs.target.runs // 3 + 1)
-    seeds = _SeedSet(runs, range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + count))
-    best: tuple[Scheduler, int] | None = None
-    for scheduler in steps(candidates, "Choosing a scheduler"):
-        position = axis.start if best is None else axis.eased(best[1], _WORTHWHILE)
-        if best is None or (position < best[1] and seeds.passes(scheduler, position)):
-            found = _least_passing(axis, partial(seeds.passes, scheduler), position)
-            best = best if found is None else (scheduler, found)
-    return best
+    if len(candidates) == 1:
+        return candidates[0], axis.start
+    tried = [Outcomes(runs, scheduler) for scheduler in candidates]
+    for allowed in range(math.ceil(count * (1 - runs.target.share) - 1e-9) + 1):
+        seeds = list(range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + count))
+        best: tuple[Scheduler, int] | None = None
+        for outcomes in steps(tried if allowed < count else [], "Choosing a scheduler"):
+            position = axis.start if best is None else axis.eased(best[1], _WORTHWHILE)
+            if best and (position == best[1] or outcomes.fails(position, seeds, allowed + 1)):
+                continue
+            found = outcomes.least_position(seeds, allowed, position, _TUNING_TOLERANCE)
+            if found is not None:
+                best, seeds = (outcomes.scheduler, found), outcomes.hardest_first(seeds)
+        if best is not None:
+            return best
+    return candidates[0], axis.easiest
 
 
-def confirm(runs: Runs, scheduler: Scheduler, tuned: int) -> int | None:
-    """The last position of the sequence at which every fresh run succeeds."""
-    seeds, passed = _SeedSet(runs, range(runs.target.runs)), None
-    sequence = sorted({runs.axis.eased(tuned, factor) for factor in _TESTED_FACTORS}, reverse=True)
-    for position in steps(sequence, "Testing on fresh seeds"):
-        if not seeds.passes(scheduler, position):
+def confirm(outcomes: Outcomes, start: int, effort: Effort) -> Confirmation | None:
+    """The hardest position at which fresh runs confirm the target's share."""
+    axis, target = outcomes.runs.axis, outcomes.runs.target
+    confirmed = None
+    if effort.curve:  # the hardest positions go first, since a success there settles the others
+        outcomes.failed_seeds(_foot_of_curve(outcomes, start), range(target.confirming_runs))
+    counts = effort.run_counts(outcomes.runs, outcomes.scheduler)
+    for count in counts:
+        seeds, estimate = range(count), None
+        if effort.curve:
+            usual = min(math.floor(count * (1 - target.share) + 1e-9), count - 1)
+            estimate = outcomes.least_position(seeds, usual, start, effort.tolerance)
+        start = start if estimate is None else estimate
+        allowed = target.allowed_failures(count)
+        found = outcomes.least_position(seeds, allowed, start, effort.tolerance)
+        if found is not None:
+            failed = tuple(outcomes.failed_seeds(found, seeds))
+            confirmed, start = Confirmation(found, estimate, count, failed), found
+        harder = axis.easiest if found is None else axis.eased(found, 1 / effort.close_enough)
+        missed = min(target.refuting_failures(count), count)
+        if count == counts[-1] or found == axis.hardest or outcomes.fails(harder, seeds, missed):
             break
-        passed = position
-    return passed
+    return _replayed(outcomes, confirmed) if confirmed and effort.replay else confirmed
 
 
-def _least_passing(axis: Axis, passes: Callable[[int], bool], start: int) -> int | None:
-    """Step away from `start` ever faster until the answer changes, then bisect."""
-    passing, near, factor = passes(start), start, 1.03
+def _replayed(outcomes: Outcomes, confirmed: Confirmation) -> Confirmation | None:
+    """Move to easier positions for as long as runs fail that had succeeded with less."""
+    axis, allowed = outcomes.runs.axis, outcomes.runs.target.allowed_failures(confirmed.runs)
+    position, factor = confirmed.position, 1.005
+    order = outcomes.hardest_first(range(confirmed.runs))
     while True:
-        far = axis.eased(near, 1 / factor if passing else factor)
-        if far == near:
-            return near if passing else None
-        if passes(far) != passing:
-            break
-        near, factor = far, min(factor**2, 16)
-    low, high = sorted((near, far))
-    while high > axis.eased(low, 1 + _TOLERANCE):
-        middle = (low + high) // 2
-        low, high = (low, middle) if passes(middle) else (middle, high)
-    return high
+        failing = (s for s in steps(order, "Replaying") if not outcomes.replayed(position, s))
+        failed = sorted(islice(failing, allowed + 1))
+        if len(failed) <= allowed:
+            return replace(confirmed, position=position, failed_seeds=tuple(failed))
+        if position == axis.easiest:
+            return None
+        order = sorted(order, key=lambda seed: seed not in failed)
+        position, factor = axis.eased(position, factor), min(factor**2, 16)
+
+
+def _foot_of_curve(outcomes: Outcomes, start: int) -> int:
+    """About where a third of the runs fail, or more for a target that allows so many."""
+    share = min(_CURVE_FROM_SHARE, 0.75 * outcomes.runs.target.share)
+    seeds = range(min(_CURVE_PILOT_RUNS, outcomes.runs.target.confirming_runs))
+    foot = outcomes.least_position(seeds, int(len(seeds) * (1 - share)), start, _TUNING_TOLERANCE)
+    return outcomes.runs.axis.easiest if foot is None else foot
+
+
+def share_curve(outcomes: Outcomes, confirmed: Confirmation) -> tuple[SharePoint, ...]:
+    """From where many runs fail to a little past the sufficient size.
+
+    Where many runs fail, each costs a simulation at every point, so fewer seeds are used there.
+    """
+    runs, top = outcomes.runs, confirmed.position
+    few = range(min(confirmed.runs, max(30, runs.target.confirming_runs)))
+    estimate = top if confirmed.estimate is None else confirmed.estimate
+    low = min(_foot_of_curve(outcomes, estimate), runs.axis.eased(top, 0.99))
+    step = (top - low) / (_CURVE_POINTS - 2)
+    positions = np.unique(np.round(low + step * np.arange(_CURVE_POINTS))).astype(np.int64)
+    points = []
+    for position in positions[positions <= runs.axis.easiest].tolist():
+        count, failures = len(few), len(outcomes.failed_seeds(position, few))
+        if position == top:
+            count, failures = confirmed.runs, len(confirmed.failed_seeds)
+        elif position > top or position >= estimate - step:
+            count = confirmed.runs
+            failures = len(outcomes.failed_seeds(position, range(count)))
+        share = share_of(count - failures, count, runs.target.confidence)
+        points.append(SharePoint(runs.size(position), share))
+    return tuple(points)

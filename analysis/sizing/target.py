@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtr, bdtrc
 
 from lyapunov_qkd.arrays import read_only
 from lyapunov_qkd.errors import InputError
@@ -15,7 +15,7 @@ from lyapunov_qkd.tables import listing
 from lyapunov_qkd.trace import Trace
 
 LONG_RUN_SLOTS = 100_000
-_MOST_RUNS = 10_000
+MOST_RUNS = 10_000
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Target:
 
     The target is success in `share_of_runs` of all runs: by default 0.9, or 0.5 for runs of over
     100,000 slots. `quotas=False` drops the scenario's quotas. `outage_s` sets the length of the
-    supply's random outages or, if it has none, cuts it off for that long in mid-run.
+    supply's random outages or, if it has none, cuts it off for that long in mid-run. `confidence`
+    is that of the bound and of the sufficient size, each on its own.
     """
 
     no_loss: tuple[str, ...] = ()
@@ -45,9 +46,9 @@ class Target:
             raise InputError(f"confidence = {self.confidence:g}: give a share from 0.5 to below 1")
         if self.outage_s is not None and not 0 < self.outage_s < math.inf:
             raise InputError(f"outage = {self.outage_s:g} s: give a length above 0")
-        if self.runs > _MOST_RUNS:
+        if self.runs > MOST_RUNS:
             raise InputError(
-                f"that target takes {self.runs:,} runs, past the limit of {_MOST_RUNS:,}; ask for "
+                f"that target takes {self.runs:,} runs, past the limit of {MOST_RUNS:,}; ask for "
                 "a smaller share of longer runs"
             )
 
@@ -67,12 +68,25 @@ class Target:
     @property
     def refuting_runs(self) -> int:
         """So many failures among `runs` are too many for the target, at the confidence."""
-        unlikely = (
-            failures
-            for failures in range(1, self.runs)
-            if bdtrc(failures - 1, self.runs, 1 - self.share) <= 1 - self.confidence
-        )
-        return next(unlikely, self.runs)
+        return min(self.refuting_failures(self.runs), self.runs)
+
+    def refuting_failures(self, runs: int) -> int:
+        """The fewest failures among `runs` runs that show the target missed."""
+        chances = bdtrc(np.arange(runs), runs, 1 - self.share)  # of more failures than that
+        return 1 + int(np.count_nonzero(chances > 1 - self.confidence))
+
+    @property
+    def confirming_runs(self) -> int:
+        """The fewest runs for which `allowed_failures` is not negative."""
+        return math.ceil(math.log((1 - self.confidence) / 2) / math.log(self.share))
+
+    def allowed_failures(self, runs: int) -> int:
+        """The most failures among `runs` runs that keep the interval of the share above the target.
+
+        The interval is two-sided, so this test takes half of the error that the confidence allows.
+        """
+        chances = bdtr(np.arange(runs), runs, 1 - self.share)  # of no more failures than that
+        return int(np.count_nonzero(chances <= (1 + 1e-9) * (1 - self.confidence) / 2)) - 1
 
     def settings(self, scenario: Scenario) -> dict[str, Any]:
         """The changes to a scenario that make its quotas the target."""
@@ -91,12 +105,15 @@ class Target:
         }
         if self.outage_s is not None and self.outage_s >= scenario.duration_s:
             raise InputError(f"an outage of {self.outage_s:g} s fills the run; raise duration_s")
-        if self.outage_s is not None and not self.cuts_supply(scenario):
+        if self.cuts_supply(scenario):
+            ends = self._cut_slots(scenario, scenario.slots)
+            changes["keys.cut_off_s"] = [float(f"{end * scenario.slot_s:.15g}") for end in ends]
+        elif self.outage_s is not None:
             changes["keys.supply.outage_length_s"] = [self.outage_s, self.outage_s]
         return changes
 
     def cuts_supply(self, scenario: Scenario) -> bool:
-        """Whether the outage is made in each trace, as no scenario can describe it."""
+        """Whether the outage is one cut, as the supply has no random outages to lengthen."""
         if self.outage_s is None:
             return False
         supply = scenario.keys.supply
@@ -111,12 +128,20 @@ class Target:
         return False
 
     def applied_to(self, trace: Trace) -> Trace:
-        if self.outage_s is None or not self.cuts_supply(trace.scenario):
+        """The trace with the supply cut off, for one that was drawn without `settings`."""
+        if not self.cuts_supply(trace.scenario):
             return trace
-        slots = math.ceil(self.outage_s / trace.scenario.slot_s - 1e-9)
-        supply_bits, start = trace.supply_bits.copy(), max(0, trace.slots - slots) // 2
-        supply_bits[start : start + slots] = 0
+        supply_bits = trace.supply_bits.copy()
+        supply_bits[slice(*self._cut_slots(trace.scenario, trace.slots))] = 0
         return replace(trace, seed=None, supply_bits=read_only(supply_bits))
+
+    def _cut_slots(self, scenario: Scenario, slots: int) -> tuple[int, int]:
+        """In mid-run, or from where the scenario's own cut starts."""
+        length = math.ceil((self.outage_s or 0) / scenario.slot_s - 1e-9)
+        start = (latest := max(0, slots - length)) // 2
+        if (own_s := scenario.keys.cut_off_s) is not None:
+            start = math.floor(min(own_s[0] / scenario.slot_s + 1e-6, latest))
+        return start, start + length
 
     def describe(self, scenario: Scenario) -> str:
         """To follow "to", as in "enough to ..."."""

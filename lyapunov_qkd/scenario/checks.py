@@ -42,6 +42,11 @@ def check_scenario(
             "lower it or raise keys.capacity_bits",
         )
     _check_process(keys.supply, frame, ("keys", "supply"), 1)
+    _require(
+        keys.cut_off_s is None or keys.cut_off_s[0] < keys.cut_off_s[1],
+        ("keys", "cut_off_s"),
+        "give the outage as [from, to], in seconds from the start of the run",
+    )
     names: set[str] = set()
     for index, message_class in enumerate(classes):
         _require(

@@ -56,6 +56,9 @@ class KeyStore(Spec):
     initial_bits: Bits | None = Field(None, description="K(0); half the capacity if left out")
     reserve_bits: Bits = Field(0, description="R: stored key that only critical classes may spend")
     supply: Supply = Field(description="The key-supply process")
+    cut_off_s: tuple[NonNegative, NonNegative] | None = Field(
+        None, description="[from, to]: one outage with no key at all, whatever the supply"
+    )
 
     @property
     def start_bits(self) -> int:

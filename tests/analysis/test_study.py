@@ -157,7 +157,7 @@ def test_a_short_run_is_told_apart_from_the_long_run():
     scenario["keys"] = {"capacity_bits": 60, "supply": {"kind": "sequence", "values": [1, 2, 4]}}
     answer = size(scenario, "key-rate", target=Target(share_of_runs=0.5), hardest_run=False)
     (said,) = sizing_section([answer]).conclusions
-    enough, refuted, for_ever = map(float, re.findall(r"([\d.]+) bit/s", said))
+    for_ever, enough, refuted = map(float, re.findall(r"([\d.]+) bit/s", said))
     assert refuted <= answer.lower_bound <= answer.sufficient <= enough < for_ever == 1.8
     assert not re.search(r"\d{8}", said)
 

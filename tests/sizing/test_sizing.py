@@ -17,38 +17,9 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import scenario_to_yaml
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.certificate import Certificate, check_certificate
+from tests.sizing.links import PER_TERMINAL, QUICK, constant, one_outage, steady
 from tests.strategies import scenarios, seeded
 from tests.studies import section_of
-
-QUICK = Target(share_of_runs=0.5, confidence=0.75)  # two runs
-EACH_SLOT = {"kind": "sequence", "values": [1]}
-PER_TERMINAL = {"kind": "batch", "period_s": 0.1, "per_terminal": 1}
-
-
-def steady(supply, quota=1.0, arrivals=EACH_SLOT, duration_s=100, **keys):
-    """One 100-bit message a slot, to be sent in the next."""
-    only = {
-        "name": "Only",
-        "critical": True,
-        "deadline_ms": 100,
-        "key_bits": 100,
-        "delay_weight": 0.1,
-        "drop_weight": 5,
-        "quota": quota,
-        "arrivals": arrivals,
-    }
-    keys = {"capacity_bits": 1000, "initial_bits": 0, "supply": supply} | keys
-    return load_scenario({"duration_s": duration_s, "classes": [only], "keys": keys})
-
-
-def constant(rate_bps):
-    return {"kind": "constant", "rate_bps": rate_bps}
-
-
-def one_outage(length_s):
-    switches = [{"at_s": 60, "regime": "outage"}, {"at_s": 60 + length_s, "regime": "normal"}]
-    flat = {"noise": 0, "swing": 0, "outage_share": 0}
-    return {"kind": "regimes", "rate_bps": 3000, "switches": switches} | flat
 
 
 @pytest.mark.parametrize("quota", [1.0, 0.6])
@@ -124,7 +95,7 @@ def test_a_target_out_of_reach_is_said_to_be(scenario, quantity, words):
 @given(scenarios(), st.sampled_from(["key-rate", "store"]))
 def test_the_bound_is_certified_and_below_a_size_that_works(scenario, quantity):
     assume(scenario.table.quota.any())
-    answer = size(scenario, quantity, target=QUICK)
+    answer = size(scenario, quantity, target=QUICK, most_runs=9)
     for seed, certificate in answer.certificates.items():
         assert certificate.seed == seed
         assert check_certificate(certificate, scenario.override(answer.refuted_settings)).valid
@@ -132,7 +103,9 @@ def test_the_bound_is_certified_and_below_a_size_that_works(scenario, quantity):
     if answer.sufficient is not None:
         assert answer.lower_bound <= answer.sufficient
         assert (answer.hardest_run_bound or 0) <= answer.sufficient
-        assert all(simulate(answer.trace(s), answer.scheduler).quotas_met for s in range(2))
+        runs = [simulate(answer.trace(seed), answer.scheduler) for seed in range(answer.runs)]
+        assert answer.failed_seeds == tuple(run.seed for run in runs if not run.quotas_met)
+        assert answer.share.low >= QUICK.share - 1e-9
 
 
 @pytest.mark.parametrize(
@@ -162,13 +135,6 @@ def test_the_numbers_of_runs_give_the_confidence(share):
     runs, failures = target.runs, target.refuting_runs
     assert binom.pmf(runs, runs, share) <= 0.05
     assert binom.sf(failures - 1, runs, 1 - share) <= 0.05 < binom.sf(failures - 2, runs, 1 - share)
-
-
-def test_the_sufficient_size_holds_on_yet_other_seeds():
-    scenario = load_scenario("tiny").override({"duration_s": 60})
-    answer = size(scenario, "key-rate")
-    met = [simulate(answer.trace(seed), answer.scheduler).quotas_met for seed in range(500, 700)]
-    assert np.mean(met) >= 0.9
 
 
 @seeded(20)
@@ -205,6 +171,7 @@ def test_the_frontier_follows_the_closed_form():
         (lambda: size("tiny", target=Target(quotas=False)), "nothing to size for"),
         (lambda: size("vpp50", target=Target(outage_s=2000)), "cycle_s"),
         (lambda: frontier("tiny", [-1]), "0 or more"),
+        (lambda: size("tiny", most_runs=10), "give from 36"),
         (lambda: Target(share_of_runs=99), "such as 0.99"),
         (lambda: Target(share_of_runs=0.999999), "past the limit"),
     ],

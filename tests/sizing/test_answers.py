@@ -1,0 +1,113 @@
+"""What a planner is told, and whether the files bear it out."""
+
+import shlex
+
+import numpy as np
+import pytest
+
+from analysis.sizing import Target, frontier, size
+from analysis.sizing.plots import plot_frontier
+from analysis.sizing.section import sizing_section
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.loading import scenario_to_yaml
+from lyapunov_qkd.style import new_figure
+from lyapunov_qkd.trace import make_trace, stream_trace
+from tests.sizing.links import PER_TERMINAL, QUICK, constant, one_outage, steady
+
+OWN_SCHEDULER = """
+from lyapunov_qkd import Scheduler
+
+class Gated(Scheduler):
+    open: bool = False
+
+    def send(self, slot):
+        slot.send_otp[0] = self.open * min(slot.queue[0], slot.budget_bits // 100)
+"""
+
+
+def test_a_store_is_not_called_enough_for_a_link_that_is_too_weak():
+    answer = size(steady(constant(250), initial_bits=500), "store", target=QUICK)
+    assert (answer.sustainable, answer.supply_bps, answer.demand_bps) == (False, 250, 1000)
+    assert answer.sufficient == pytest.approx(2 * 75_000, rel=5e-3)  # it starts half full
+    (said,) = sizing_section([answer]).conclusions
+    assert said.startswith("No store can keep the target up for good: the link gives 250 of the 1,")
+    assert "initial key" in said
+    assert "is enough" not in said
+
+
+@pytest.mark.parametrize(
+    ("scenario", "quantity", "sustainable"),
+    [
+        (steady(one_outage(20)), "store", True),
+        (steady(constant(500)), "store", False),  # no size is found
+        (steady(one_outage(20), capacity_bits=50_000), "key-rate", True),
+        (steady(constant(9000), capacity_bits=50_000, initial_bits=50_000), "key-rate", False),
+        (steady(constant(7500), arrivals=PER_TERMINAL), "terminals", True),
+        (steady(constant(7500), 1, PER_TERMINAL, 1, initial_bits=1000), "terminals", False),
+    ],
+)
+def test_sustainable_is_about_the_size_that_was_found(scenario, quantity, sustainable):
+    answer = size(scenario, quantity, target=QUICK, policies=["priority"])
+    assert answer.to_dict()["sustainable"] is sustainable
+    opening = sizing_section([answer]).conclusions[0].split(".")[0]
+    assert ("for good" in opening) is not sustainable
+
+
+@pytest.mark.parametrize(
+    ("supply", "flags"),
+    [
+        (constant(3000), "--for store --outage 3"),
+        (one_outage(1), "--for store --outage 3 --no-loss Only"),
+        (constant(3000), "--for key-rate --outage 0.5"),
+        (constant(3000), "--for store --outage 3 --policy own.py:Gated --param open=true"),
+    ],
+)
+def test_the_commands_at_the_head_of_the_files_bear_the_answer_out(lqkd, tmp_path, supply, flags):
+    (tmp_path / "link.yaml").write_text(scenario_to_yaml(steady(supply, 0.9, duration_s=10)))
+    (tmp_path / "own.py").write_text(OWN_SCHEDULER)
+    answer = lqkd("size", "link.yaml", *flags.split(), "--share", 0.5, "--json", "--out", "o").json
+    folder = tmp_path / "o/sizing" / answer["quantity"]
+
+    def commands(name):
+        for line in (folder / name).read_text().splitlines():
+            if line.startswith("#   lqkd"):
+                words = shlex.split(line.replace("YOUR_FILE", "own"))[2:]
+                yield [folder / word if (folder / word).is_file() else word for word in words]
+
+    (replay,), checks = commands("sufficient.yaml"), list(commands("refuted.yaml"))
+    one_run = lqkd(*replay[:-2], "--json").json
+    assert one_run["quotas_met"]
+    assert one_run["parameters"] == answer["parameters"]
+    assert lqkd(*replay).status == 0
+    assert len(checks) == len(list(folder.glob("certificate-*"))) == 5
+    for command, _, certificate in checks:
+        assert lqkd(command, folder / "refuted.yaml", certificate).status == 0
+        assert lqkd(command, folder / "sufficient.yaml", certificate).status == 1
+
+
+def test_a_scenario_can_cut_its_supply_off():
+    scenario = steady(constant(3000), duration_s=1, cut_off_s=[0.3, 1.2])
+    assert make_trace(scenario).supply_bits.tolist() == [300] * 3 + [0] * 7
+    frames = stream_trace(scenario, 0, scenario.frame)
+    streamed = np.concatenate([next(frames).supply_bits for _ in range(3)])
+    assert np.flatnonzero(streamed == 0).tolist() == list(range(3, 12))
+    assert Target(outage_s=0.2).settings(scenario) == {"keys.cut_off_s": [0.3, 0.5]}
+    with pytest.raises(InputError, match=r"\[from, to\]"):
+        scenario.override({"keys.cut_off_s": [60, 10]})
+
+
+def test_the_outage_in_the_settings_is_the_one_applied_to_a_trace():
+    scenario, target = steady(constant(3000), duration_s=70.7), Target(outage_s=12.34)
+    written = make_trace(scenario.override(target.settings(scenario)))
+    assert np.array_equal(written.supply_bits, target.applied_to(make_trace(scenario)).supply_bits)
+    assert np.count_nonzero(written.supply_bits == 0) == 124
+
+
+def test_the_frontier_shades_every_rate_for_a_store_that_is_out_of_reach():
+    curve = frontier(steady(one_outage(20)), [5_000, 10_000, 40_000], target=QUICK)
+    assert [point.attainable for point in curve.points] == [False, False, True]
+    ax = plot_frontier(curve, new_figure().add_subplot())
+    (shade,) = ax.collections[0].get_paths()
+    top, bound = 0.99 * ax.get_ylim()[1], curve.points[2].lower_bound
+    assert shade.contains_points([(4_900, top), (9_900, top), (39_000, 0.99 * bound)]).all()
+    assert not shade.contains_points([(10_100, top), (39_000, 1.01 * bound)]).any()
