@@ -146,7 +146,8 @@ def whole_per_slot(cumulative: FloatArray, before: float = 0.0) -> IntArray:
 
 def stationary_distribution(transitions: FloatArray) -> FloatArray:
     """Solve pi P = pi for an irreducible chain, periodic or not."""
-    balance = transitions.T - np.eye(len(transitions))
+    moves = transitions * (1 - np.eye(len(transitions)))  # 1 - P(i, i) would lose digits
+    balance = moves.T - np.diag(moves.sum(axis=1))
     balance[-1] = 1.0
     shares = np.linalg.solve(balance, np.eye(len(transitions))[-1]).clip(min=0.0)
     return np.asarray(shares / shares.sum())

@@ -10,6 +10,7 @@ from lyapunov_qkd.jit import kernel
 from oracle.hindsight import interior
 from oracle.hindsight.coarse import CoarseLp
 from oracle.hindsight.problem import Problem, Schedule
+from oracle.solving.claims import small_cost
 from oracle.solving.limits import PRECISION_LIMIT, TIME_LIMIT, WORK_LIMIT, has_passed
 
 LARGEST_LP = 8e6  # in the units of `CoarseLp.work`; this keeps memory under 2 GiB
@@ -80,7 +81,8 @@ class Refinement:
         worth = worth or float(problem.arrived @ problem.excess_cost) / 2
         price = worth / float(problem.arrived @ table.otp_bits)
         guess = np.append(np.full(lp.segments, price), price * table.otp_bits[classes])
-        found = interior.solve(lp.program(), guess, self.gap, 1e-4 * worth, self.deadline)
+        floor = small_cost(table, problem.arrived) or 1e-4 * worth
+        found = interior.solve(lp.program(), guess, self.gap, floor, self.deadline)
         multipliers[classes] = found.prices[lp.segments :]
         prices = found.prices[: lp.segments]
         return Round(lp.edges, prices, multipliers, found.lower, lp.schedule(found.amounts))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from oracle.hindsight.repair import repair, urgent_first
 from oracle.hindsight.replay import replay_schedule, whole_schedule
 from oracle.results.bound import Bound
 from oracle.results.certificate import Certificate
-from oracle.solving.claims import confirmed
+from oracle.solving.claims import confirmed, require_below, small_cost
 from oracle.solving.limits import deadline_after, final_status, with_spaces
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
@@ -89,6 +90,10 @@ def hindsight_bound(
     found = _search(problem, max(tolerance, OPTIMAL_GAP), work, deadline)
     certificate = _compact_certificate(problem, found, quotas, max(tolerance, OPTIMAL_GAP))
     cost, upper = certificate.value, found.upper / trace.slots
+    # A plan may pass a quota by rounding error, and saves the multiplier on that much.
+    rounding = 1e-9 * (found.best.lower + float(found.best.multipliers @ problem.arrived))
+    require_below(cost, upper, abs(rounding) / trace.slots, "the LP's own solution")
+    upper = max(upper, cost)
     run = None
     if replay:
         run = replay_schedule(trace, whole_schedule(problem, found.plan), record)
@@ -96,26 +101,27 @@ def hindsight_bound(
             run = quota_meeting_run(trace, relaxed.plan, deadline, record) or run
     comparable = run is not None and (run.quotas_met or not quotas)
     if run is not None and comparable:
+        require_below(cost, run.cost, 0.0, "a schedule that was replayed in the simulator")
         upper = min(upper, run.cost)
-    gap = _gap(problem, cost, upper)
+    gap = _gap(cost, upper)
     return replace(
         about,
         feasible=True if relaxed is None or relaxed.feasible or upper < math.inf else None,
         cost=cost,
         status=with_spaces(final_status(gap, OPTIMAL_GAP, tolerance, found.limit)),
         certificate=certificate,
-        relaxed_cost=max(upper, cost) if upper < math.inf else None,
+        relaxed_cost=upper if upper < math.inf else None,
         lp_gap=gap if upper < math.inf else None,
         achieved_cost=None if run is None else run.cost,
         achieved_quotas_met=None if run is None else run.quotas_met,
-        width=_gap(problem, cost, run.cost) if run is not None and comparable else None,
+        width=_gap(cost, run.cost) if run is not None and comparable else None,
         key_price_per_bit=read_only(key_prices(certificate, trace.slots)),
         run=run,
     )
 
 
 def _search(problem: Problem, tolerance: float, work: float, deadline: float) -> _Search:
-    slots, order = problem.trace.slots, urgent_first(problem)
+    order = urgent_first(problem)
     # A plan must meet a quota to the last digits; without one it need only be about optimal.
     gap = 1e-10 if problem.excess_cost.any() else tolerance / 30
     rounds = Refinement(problem, gap, work, deadline)
@@ -123,21 +129,37 @@ def _search(problem: Problem, tolerance: float, work: float, deadline: float) ->
     for solved in rounds:
         best = solved if best is None or solved.lower > best.lower else best
         schedule = repair(problem, solved.plan, order, whole=False)
-        cost = math.inf if problem.excess(schedule).any() else problem.total_cost(schedule)
+        cost = _cost(problem, schedule)
+        if 0 < cost < small_cost(problem.table, problem.arrived):  # perhaps 0, but for noise
+            cleaned = repair(problem, _without_noise(solved.plan), order, whole=False)
+            schedule = min(schedule, cleaned, key=partial(_cost, problem))
+            cost = _cost(problem, schedule)
         if cost <= upper:
             upper, plan = cost, schedule if cost < math.inf else solved.plan
-        if _gap(problem, best.lower / slots, upper / slots) <= 0.9 * tolerance:
+        if _gap(max(best.lower, 0.0), upper) <= 0.9 * tolerance:
             break
     assert best is not None
     return _Search(best, plan, upper, rounds.limit)
 
 
-def _gap(problem: Problem, lower: float, upper: float) -> float:
-    """Relative to the cost, or to a sliver of the cost of refusing all where that is about 0."""
+def _cost(problem: Problem, schedule: Schedule) -> float:
+    return math.inf if problem.excess(schedule).any() else problem.total_cost(schedule)
+
+
+def _without_noise(plan: Schedule) -> Schedule:
+    """An interior point leaves a trace of every message on every option."""
+    parts = plan.refused, plan.otp, plan.aes
+    refused, otp, aes = (
+        np.where(part > 1e-6, np.ceil(part * 2**20) / 2**20, 0.0) for part in parts
+    )
+    return Schedule(refused, otp, aes, plan.edges)
+
+
+def _gap(lower: float, upper: float) -> float:
+    """1 - lower / upper. It is 0 where both are, and infinite while there is no upper bound."""
     if upper == math.inf:
         return math.inf
-    sliver = 1e-4 * float(problem.arrived @ problem.table.drop_weight) / problem.trace.slots
-    return max(0.0, upper - lower) / (max(upper, sliver) or 1.0)
+    return 1 - lower / upper if upper > 0 else 0.0
 
 
 def _compact_certificate(
@@ -148,10 +170,11 @@ def _compact_certificate(
     prices, multipliers = best.prices, best.multipliers if quotas else None
     if problem.capacity_bits < trace.scenario.keys.capacity_bits:
         prices = np.minimum.accumulate(prices)  # the store never fills, so a rise is noise
-    if best.lower <= 0:  # no cost is negative, and prices of 0 prove as much
-        prices, multipliers = 0 * prices, 0 * best.multipliers if quotas else None
     for digits in (4, 7, 11, 15):
         certificate = certify(trace, "lower-bound", best.edges, tidy(prices, digits), multipliers)
         if certificate.value * trace.slots >= best.lower * (1 - tolerance / 50):
             break
+    if certificate.value < 0:  # no cost is negative, and prices of 0 prove as much
+        unpriced = 0 * best.multipliers if quotas else None
+        certificate = certify(trace, "lower-bound", best.edges, 0 * prices, unpriced)
     return confirmed(certificate, trace)

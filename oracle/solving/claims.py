@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace
@@ -59,6 +60,15 @@ def confirmed(certificate: Certificate, subject: Scenario | Trace) -> Certificat
     """The same certificate, or a `SolverError` if its checker rejects it."""
     confirm(certificate, subject)
     return certificate
+
+
+def small_cost(table: ClassTable, arrivals: FloatArray) -> float:
+    """What a search measures its error against where the cost is about 0.
+
+    It comes from the smallest weight, since a huge one that is never paid says nothing of the cost.
+    """
+    weights = np.array([table.delay_weight, table.drop_weight, table.aes_penalty])[:, arrivals > 0]
+    return 1e-4 * float(arrivals.sum() * weights[weights > 0].min()) if weights.any() else 0.0
 
 
 def require_below(lower: float, achieved: float, rounding: float, what: str) -> None:

@@ -22,6 +22,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.model import ClassTable
 from oracle.results.bound import Conflict
+from oracle.solving.claims import require_below, small_cost
 from oracle.solving.highs import solve
 from oracle.solving.limits import ITERATION_LIMIT, STALLED, TIME_LIMIT, final_status, has_passed
 
@@ -92,9 +93,7 @@ class ColumnGeneration(Generic[Policy]):
         self.price, self.arrivals, self.task, self.deadline = price, arrivals, task, deadline
         self.tolerance = max(tolerance, _LEAST_GAP)
         self.rows = np.flatnonzero(table.quota * arrivals > 0) if quotas else np.zeros(0, np.int64)
-        weights = table.drop_weight + table.delay_weight + table.aes_penalty
-        # A cost near zero has no relative accuracy; its gap is taken against this instead.
-        self.least_cost = 1e-4 * float(arrivals @ weights) or 1.0
+        self.least_cost = small_cost(table, arrivals) or 1.0
         self.columns: list[Column[Policy]] = []
         self.mixed_cost = 0.0  # of the last master LP; the unit of the next
 
@@ -134,6 +133,9 @@ class ColumnGeneration(Generic[Policy]):
             weights, multipliers = self._master(slack)
             upper = float(weights @ [column.cost for column in self.columns])
             unit = max(upper, self.least_cost)
+            # The mixture may pass a quota by the slack, and saves the multiplier on that much.
+            rounding = OPTIMAL_GAP * unit + 3 * QUOTA_SLACK * best.multipliers @ self.arrivals
+            require_below(best.lower, upper, float(rounding), f"a policy of {self.task}")
             gap = (upper - best.lower) / unit
             stop = stop or self._reason_to_stop()
             if stop or gap <= self.tolerance:
