@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from grid.feeders.feeder import Feeder, Net, PowerFlow, quietly, read_power_flow, run_power_flow
+from grid.feeders.feeder import Feeder, PowerFlow, read_power_flow
+from grid.feeders.ratings import Ratings
+from grid.feeders.solving import quietly, run_power_flow
 from lyapunov_qkd.arrays import FloatArray, IntArray
 
 ComplexArray = NDArray[np.complex128]
@@ -25,7 +27,7 @@ _ONLY_INJECTIONS_CHANGE = {"bus_pq": True, "trafo": False, "gen": False}
 class Linearisation:
     """An AC solution, and its change per kW along each of some directions (the last axis).
 
-    A branch's `current` is a complex share of its rating, at its first end.
+    A branch's `current` is a complex share of its rating, at the end that is more loaded.
     """
 
     point: PowerFlow
@@ -54,8 +56,10 @@ class AcSolver:
         np.add.at(total, buses, injection / 1e3)
         self._net.sgen.loc[self._ours, "p_mw"] = total.real
         self._net.sgen.loc[self._ours, "q_mvar"] = total.imag
-        if run_power_flow(self._net, init="results", recycle=_ONLY_INJECTIONS_CHANGE):
-            return read_power_flow(self._net, self.feeder.bus_index)
+        # pandapower builds a DC line's two ends anew for each solution, and cannot reuse them.
+        recycle = None if len(self._net.dcline) else _ONLY_INJECTIONS_CHANGE
+        if run_power_flow(self._net, init="results", recycle=recycle):
+            return read_power_flow(self._net, self.feeder.bus_index, self.feeder.ratings)
         self._start_afresh()
         return None
 
@@ -72,7 +76,7 @@ class AcSolver:
         step = np.zeros((len(voltage), len(buses)), complex)
         step[node[buses], np.arange(len(buses))] = direction / kw_per_pu
         change, power_change = _voltage_change(model, step)
-        to_current = _rated_currents(self._net, model)
+        to_current = _rated_currents(self.feeder.ratings, model)
         return Linearisation(
             point=point,
             current=to_current @ voltage,
@@ -103,19 +107,15 @@ def _voltage_change(model: Any, step: ComplexArray) -> tuple[ComplexArray, Compl
     return 1j * (v @ angle) + unit @ size, by_angle @ angle + by_size @ size
 
 
-def _rated_currents(net: Net, model: Any) -> Any:
-    """The matrix from node voltages to each line's and transformer's current over its rating."""
-    line, trafo, kv = net.line, net.trafo, net.bus.vn_kv
-    rating_mva = np.concatenate(
-        [
-            np.sqrt(3) * kv[line.from_bus].to_numpy() * line.max_i_ka * line.df * line.parallel,
-            kv[trafo.hv_bus].to_numpy() / trafo.vn_hv_kv * trafo.sn_mva * trafo.df * trafo.parallel,
-        ]
-    ).astype(float)
-    # pandapower lists lines, then transformers, and keeps rows only for those in service.
-    in_service = np.flatnonzero(model["branch_is"])
-    rows = np.flatnonzero(in_service < len(rating_mva))
-    rows = rows[rating_mva[in_service[rows]] > 0]
-    scale = model["baseMVA"] / rating_mva[in_service[rows]]
-    pick = sparse.csr_matrix((scale, (in_service[rows], rows)), (len(rating_mva), len(in_service)))
-    return pick @ model["Yf"]
+def _rated_currents(ratings: Ratings, model: Any) -> Any:
+    """The matrix from node voltages to each branch's current over its rating."""
+    in_service = model["branch_is"]  # pandapower keeps rows only for these
+    kept = np.flatnonzero(in_service[ratings.rows])
+    rows = (np.cumsum(in_service) - 1)[ratings.rows[kept]][:, None] + [0, in_service.sum()]
+    both_ends = sparse.vstack([model["Yf"], model["Yt"]], format="csr")
+    scale = model["baseMVA"] / ratings.mva[kept]
+    # An idle branch has no more loaded end, and then the one with a rating counts.
+    end = (scale * (np.abs(both_ends @ model["V"])[rows] + 1e-12)).argmax(axis=1)
+    chosen = np.arange(len(kept)), end
+    shape = len(ratings.names), both_ends.shape[0]
+    return sparse.csr_matrix((scale[chosen], (kept, rows[chosen])), shape) @ both_ends

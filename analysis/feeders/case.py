@@ -13,7 +13,7 @@ from grid.placement.place import Placement, place_fleet
 from grid.tracking.case import prepare_case
 from grid.tracking.comparison import TrackingComparison, compare_tracking
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.scenario.grid import GridSpec
+from lyapunov_qkd.scenario.grid import FeederFile, GridSpec
 from lyapunov_qkd.scenario.loading import PRESETS, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -30,6 +30,7 @@ class FeederCase:
     refusal: str | None = None
     tracking: TrackingComparison | None = None
     own: tuple[str, ...] = ()  # the labels in `tracking` that the user asked for
+    files: tuple[Path, ...] = ()  # all that `place_on_feeder` read
 
     def to_dict(self) -> dict[str, Any]:
         feeder, check = self.feeder, self.feeder.source_check
@@ -59,20 +60,22 @@ def place_on_feeder(source: str, changes: Mapping[str, Any] | None = None) -> Fe
                 f"{source} has no grid section; add one, or name a feeder ({', '.join(BUILT_IN)}) "
                 f"or a file ({', '.join(FORMAT_OF_SUFFIX)})"
             )
-        feeder = load_feeder(scenario.grid.feeder)
+        feeder, own_files = load_feeder(scenario.grid.feeder), []
     else:
         feeder, scenario = load_feeder(source), load_scenario(_DEFAULT_FLEET)
+        path = Path(source).expanduser().resolve()
+        own_files = [] if source.lower() in BUILT_IN else FeederFile(file=path).files()
         terminals = (changes or {}).get("terminals")
         room = [len(feeder.bus_names) - 1, terminals if isinstance(terminals, int) else 5]
         scenario = scenario.override({"clusters": max(1, min(5, *room)), **(changes or {})})
-    spec = scenario.grid or GridSpec()
+    spec, files = scenario.grid or GridSpec(), (*own_files, *scenario.input_hashes())
     try:
         fleet = place_fleet(feeder, scenario.terminals, scenario.clusters, spec.fleet, spec.limits)
     except InputError as error:
         if is_scenario or changes:
             raise
-        return FeederCase(feeder, None, str(error))
-    return FeederCase(feeder, fleet)
+        return FeederCase(feeder, None, str(error), files=files)
+    return FeederCase(feeder, fleet, files=files)
 
 
 def feeder_case(

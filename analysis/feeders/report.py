@@ -8,6 +8,7 @@ from analysis.feeders.case import FeederCase, place_on_feeder
 from analysis.feeders.section import feeder_section
 from analysis.report.manifest import manifest
 from analysis.report.writer import optional_report
+from lyapunov_qkd.files.hashing import sha256_of
 
 
 def report_feeder(out: Path | None, source: str, changes: Mapping[str, Any]) -> FeederCase:
@@ -15,5 +16,6 @@ def report_feeder(out: Path | None, source: str, changes: Mapping[str, Any]) -> 
     with optional_report(out) as write:
         case = place_on_feeder(source, changes)
         about = manifest(command="feeder", feeder=source, changes=changes)
+        about["input_sha256"] = {str(path): sha256_of(path) for path in case.files}
         write(case.feeder.name, "A feeder and its DERs", [feeder_section(case)], about)
     return case

@@ -1,10 +1,7 @@
 """A feeder that has been checked and solved, whatever it was read from."""
 
-import logging
-import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,20 +9,20 @@ import networkx as nx
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from scipy.sparse.linalg import spsolve
 
+from grid.feeders.ratings import Ratings
+from grid.feeders.solving import Net, quietly, solve_base_case
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
 
-Net = Any  # a pandapowerNet
-
-_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
+_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "dcline")
+_LOAD_TABLES = ("load", "asymmetric_load", "motor", "ward", "xward")
+_MODELLED_TABLES = (
+    *_BRANCH_TABLES,
+    *_LOAD_TABLES,
+    *("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage", "shunt", "switch"),
+)
 _UNSUPPORTED_TABLES = ("svc", "tcsc", "ssc", "vsc", "bus_dc")
-_VOLTAGE_SHARES = {
-    "p_mw": ["const_i_p_percent", "const_z_p_percent"],
-    "q_mvar": ["const_i_q_percent", "const_z_q_percent"],
-}
-_COLLAPSED_PU = 0.4  # the equations have roots near zero volts, where no feeder operates
 _SWITCH_IMPEDANCE_PU = 1e-9  # keeps distinct buses at distinct distances
 
 
@@ -71,6 +68,7 @@ class Feeder:
     base: PowerFlow = field(repr=False)
     notes: tuple[str, ...] = ()
     source_check: SourceCheck | None = None
+    ratings: Ratings = field(repr=False, kw_only=True)
 
     @property
     def voltage_pu(self) -> dict[str, float]:
@@ -83,50 +81,38 @@ class Feeder:
         return np.array([length[bus] for bus in range(len(self.bus_names))], dtype=float)
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence pandapower's advice and its dependencies' warnings; we check results ourselves."""
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logger.setLevel(level)
-
-
-def run_power_flow(net: Net, **options: Any) -> bool:
-    """Solve `net` in place, and say whether it converged to an operating point."""
-    with quietly():
-        try:
-            # Compiling pandapower's numba path takes longer than all the solves of a study.
-            pp.runpp(net, numba=False, voltage_depend_loads=False, max_iteration=30, **options)
-        except pp.LoadflowNotConverged:
-            return False
-    return bool(net.converged and net.res_bus.vm_pu.min() > _COLLAPSED_PU)
-
-
-def read_power_flow(net: Net, bus_index: IntArray) -> PowerFlow:
+def read_power_flow(net: Net, bus_index: IntArray, ratings: Ratings) -> PowerFlow:
     """The solution that `net` holds."""
-    slack_gens = net.res_gen[net.gen.slack.to_numpy(bool)] if len(net.gen) else net.res_gen
-    sources = (net.res_ext_grid, slack_gens)
-    loading = [net.res_line.loading_percent.to_numpy(), net.res_trafo.loading_percent.to_numpy()]
+    supplied = input_kva(net)
     return PowerFlow(
-        input_kw=1e3 * sum(float(source.p_mw.sum()) for source in sources),
-        input_kvar=1e3 * sum(float(source.q_mvar.sum()) for source in sources),
-        loss_kw=1e3 * sum(float(net[f"res_{table}"].pl_mw.sum()) for table in _BRANCH_TABLES),
+        input_kw=supplied.real,
+        input_kvar=supplied.imag,
+        loss_kw=loss_kw(net),
         voltage_pu=read_only(net.res_bus.vm_pu.loc[bus_index].to_numpy(float, copy=True)),
-        loading_percent=read_only(
-            np.nan_to_num(np.concatenate(loading).astype(float), nan=0.0, posinf=0.0)
-        ),
+        loading_percent=read_only(ratings.loading_percent(net)),
     )
+
+
+def input_kva(net: Net) -> complex:
+    """The power that all slack buses supply, in the solution that `net` holds."""
+    slack_gens = net.res_gen[net.res_gen.index.isin(net.gen.index[net.gen.slack.to_numpy(bool)])]
+    return 1e3 * sum(complex(s.p_mw.sum(), s.q_mvar.sum()) for s in (net.res_ext_grid, slack_gens))
+
+
+def loss_kw(net: Net) -> float:
+    """The losses of all branches, in the solution that `net` holds."""
+    in_switches = net.res_switch.filter(["p_from_mw", "p_to_mw"])[
+        net.res_switch.index.isin(net.switch.index[net.switch.et == "b"])
+    ]
+    in_others = sum(net[f"res_{table}"].pl_mw.sum() for table in _BRANCH_TABLES)
+    return 1e3 * float(in_others + np.nansum(in_switches.to_numpy(float)))
 
 
 def build_feeder(net: Net, name: str, notes: Sequence[str] = ()) -> Feeder:
     """Check and solve a pandapower network, which the feeder then owns."""
     remarks = list(notes)
     _check_elements(net, name)
+    remarks += _remarks_on_elements(net)
     labels = _bus_labels(net, remarks)
     bus_index = net.bus.index[net.bus.in_service.to_numpy(bool)].to_numpy(np.int64)
     position = {bus: i for i, bus in enumerate(bus_index.tolist())}
@@ -137,20 +123,52 @@ def build_feeder(net: Net, name: str, notes: Sequence[str] = ()) -> Feeder:
         remarks.append(f"Its {len(heads)} slack buses count as one head; the input is their sum.")
         nx.add_star(graph, heads, impedance_pu=_SWITCH_IMPEDANCE_PU)
     _check_connected(graph, heads[0], names, name)
-    _solve_base_case(net, labels, name, remarks)
-    load = net.res_load.p_mw.groupby(net.load.bus).sum().reindex(bus_index, fill_value=0.0)
+    solve_base_case(net, labels, name, remarks)
+    ratings = Ratings.of(net, labels)
     return Feeder(
         name=name,
         net=net,
         bus_names=names,
         bus_index=read_only(bus_index),
-        branch_names=_branch_names(net, labels),
+        branch_names=ratings.names,
         head=heads[0],
         graph=nx.freeze(graph),
-        load_kw=read_only(1e3 * load.to_numpy(float)),
-        base=read_power_flow(net, bus_index),
+        load_kw=read_only(_load_kw(net, bus_index)),
+        base=read_power_flow(net, bus_index, ratings),
         notes=tuple(remarks),
+        ratings=ratings,
     )
+
+
+def _load_kw(net: Net, bus_index: IntArray) -> FloatArray:
+    total = np.zeros(len(bus_index))
+    for table in _LOAD_TABLES:
+        if len(net[table]):
+            at_bus = net[f"res_{table}"].p_mw.groupby(net[table].bus).sum()
+            total += 1e3 * at_bus.reindex(bus_index, fill_value=0.0).to_numpy(float)
+    return total
+
+
+def _bus_columns(table: Any) -> list[str]:
+    return [column for column in table if column == "bus" or str(column).endswith("_bus")]
+
+
+def _remarks_on_elements(net: Net) -> list[str]:
+    """Name what is in service but is simplified, or is in a table that pandapower passes over."""
+    in_service = {
+        table
+        for table, rows in net.items()
+        if isinstance(rows, pd.DataFrame) and _bus_columns(rows) and not table.startswith("_")
+        if "in_service" in rows and rows.in_service.any()
+    }
+    remarks = []
+    if in_service & {"asymmetric_load", "asymmetric_sgen"}:
+        remarks.append("Asymmetric loads and generators are spread evenly over the phases.")
+    if "dcline" in in_service:
+        remarks.append("DC lines carry their scheduled power whatever the DERs do.")
+    if unknown := sorted(in_service - set(_MODELLED_TABLES)):
+        remarks.append(f"Not modelled: the elements of type {', '.join(unknown)}.")
+    return remarks
 
 
 def _check_elements(net: Net, name: str) -> None:
@@ -159,8 +177,8 @@ def _check_elements(net: Net, name: str) -> None:
             raise InputError(
                 f"{name}: elements of type '{table}' are not supported. Take them out of service."
             )
-    for table in (*_BRANCH_TABLES, "load", "sgen", "gen", "ext_grid", "shunt", "switch"):
-        for column in [c for c in net[table] if c == "bus" or str(c).endswith("_bus")]:
+    for table in _MODELLED_TABLES:
+        for column in _bus_columns(net[table]):
             unknown = net[table][column][~net[table][column].isin(net.bus.index)]
             if len(unknown):
                 raise InputError(
@@ -170,8 +188,7 @@ def _check_elements(net: Net, name: str) -> None:
     unrated = net.bus[net.bus.in_service.to_numpy(bool) & ~(net.bus.vn_kv > 0)]
     if len(unrated):
         raise InputError(
-            f"{name}: bus '{unrated.name.iloc[0]}' has no nominal voltage. Give every bus one "
-            "(in OpenDSS: Set VoltageBases, then CalcVoltageBases)."
+            f"{name}: bus '{unrated.name.iloc[0]}' has no nominal voltage. Give every bus one."
         )
 
 
@@ -185,18 +202,6 @@ def _bus_labels(net: Net, remarks: list[str]) -> dict[int, str]:
     if len(uses) < len(own):
         remarks.append("Buses that share a name are told apart by their index, as in 'name#3'.")
     return {bus: name if uses[name] == 1 else f"{name}#{bus}" for bus, name in own.items()}
-
-
-def _branch_names(net: Net, labels: dict[int, str]) -> tuple[str, ...]:
-    kinds = (
-        ("line", net.line.from_bus, net.line.to_bus),
-        ("transformer", net.trafo.hv_bus, net.trafo.lv_bus),
-    )
-    return tuple(
-        f"{kind} {labels[start]}-{labels[end]}"
-        for kind, starts, ends in kinds
-        for start, end in zip(starts, ends, strict=True)
-    )
 
 
 def _slack_buses(net: Net, position: dict[int, int], name: str) -> list[int]:
@@ -246,60 +251,3 @@ def _check_connected(graph: Any, head: int, names: tuple[str, ...], name: str) -
             f"{name}: islanded from the head '{names[head]}': bus {shown}{more}. "
             "Close the line or switch that feeds it, or take the bus out of service."
         )
-
-
-def _solve_base_case(net: Net, labels: dict[int, str], name: str, remarks: list[str]) -> None:
-    """Solve, leaving each voltage-dependent load at the constant power it settles on.
-
-    pandapower's own treatment would scale a DER at such a load's bus along with the load.
-    """
-    nominal = net.load.copy()
-    columns = [column for pair in _VOLTAGE_SHARES.values() for column in pair]
-    net.load[columns] = 0.0
-    for step in range(50):
-        _solve_or_explain(net, labels, name, warm=step > 0)
-        voltage = net.res_bus.vm_pu.loc[net.load.bus].fillna(1.0).to_numpy()
-        change = 0.0
-        for power, shares in _VOLTAGE_SHARES.items():
-            current, impedance = nominal[shares].fillna(0.0).to_numpy(float).T / 100
-            settled = nominal[power] * (1 + current * (voltage - 1) + impedance * (voltage**2 - 1))
-            change += float((settled - net.load[power]).abs().sum())
-            net.load[power] = settled
-        if change < 1e-6:
-            if step:
-                remarks.append("Voltage-dependent loads are held at their power in the base case.")
-            return
-    raise InputError(f"{name}: the voltage-dependent loads do not settle. Check their shares.")
-
-
-def _solve_from_no_load(net: Net) -> bool:
-    """Start again from the voltages at no load. A flat start puts the whole of a regulator's step
-    across its tiny impedance, and Newton's method does not find its way back from there."""
-    internal = net._ppc["internal"]
-    admittance, slack = internal["Ybus"].tocsr(), internal["ref"]
-    rest = np.setdiff1d(np.arange(admittance.shape[0]), slack)
-    voltage = np.array(internal["V"], dtype=complex)
-    with quietly():
-        driven = -admittance[rest][:, slack] @ voltage[slack]
-        voltage[rest] = spsolve(admittance[rest][:, rest].tocsc(), driven)
-    start = voltage[np.minimum(net._pd2ppc_lookups["bus"][net.bus.index], len(voltage) - 1)]
-    return run_power_flow(net, init_vm_pu=np.abs(start), init_va_degree=np.angle(start, deg=True))
-
-
-def _solve_or_explain(net: Net, labels: dict[int, str], name: str, warm: bool) -> None:
-    try:
-        if run_power_flow(net, init="results" if warm else "auto") or _solve_from_no_load(net):
-            return
-    except (ValueError, KeyError, IndexError, TypeError, UserWarning, FloatingPointError) as error:
-        raise InputError(f"{name}: pandapower cannot solve this network ({error}).") from error
-    suspect = ""
-    if len(net.load):
-        load = net.load.loc[net.load.p_mw.abs().fillna(np.inf).idxmax()]
-        suspect = (
-            f" The loads total {net.load.p_mw.sum():.4g} MW, and the largest is "
-            f"{load.p_mw:.4g} MW at bus '{labels[load.bus]}'."
-        )
-    raise InputError(
-        f"{name}: the power flow does not converge.{suspect} Check that loads are in MW, "
-        "and that impedances are in the format's unit and not near zero."
-    )

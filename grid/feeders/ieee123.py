@@ -12,7 +12,9 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from grid.feeders.feeder import Feeder, Net, SourceCheck, build_feeder, quietly
+from grid.feeders.feeder import Feeder, SourceCheck, build_feeder
+from grid.feeders.ratings import UNRATED_KA
+from grid.feeders.solving import Net, quietly
 
 _KV = 4.16
 _HZ = 60.0
@@ -20,7 +22,6 @@ _KM_PER_MILE = 1.609344
 _KM_PER_FOOT = 0.0003048
 _TAP_STEP = 0.00625
 _SUBSTATION_MVA = 5.0
-_UNRATED_KA = 99_999.0  # the published tables rate no line
 _REGULATOR_PERCENT = 0.005  # published as ideal; a power flow needs some impedance
 
 _REGULATORS = {  # the bus before each, and its taps by phase
@@ -83,7 +84,7 @@ def _add_lines(net: Net, bus: dict[str, int], lines: Any) -> None:
         r_ohm_per_km=(crowding * (lines.r_self - coupling * lines.r_mutual)).values / _KM_PER_MILE,
         x_ohm_per_km=(crowding * (lines.x_self - coupling * lines.x_mutual)).values / _KM_PER_MILE,
         c_nf_per_km=1e3 * microsiemens.to_numpy() / (2 * math.pi * _HZ * _KM_PER_MILE),
-        max_i_ka=_UNRATED_KA,
+        max_i_ka=UNRATED_KA,  # the published tables rate no line
     )
 
 

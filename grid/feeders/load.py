@@ -8,11 +8,12 @@ from pathlib import Path
 
 import pandapower.networks
 
-from grid.feeders.feeder import Feeder, Net, build_feeder, quietly
+from grid.feeders.feeder import Feeder, build_feeder
 from grid.feeders.ieee123 import ieee123
 from grid.feeders.matpower import read_matpower
-from grid.feeders.opendss import read_opendss
+from grid.feeders.opendss.read import read_opendss
 from grid.feeders.pandapower_json import read_pandapower_json
+from grid.feeders.solving import Net, quietly
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.grid import FeederFile, FeederFormat
 

@@ -2,7 +2,7 @@
 
 pandapower's loader imports any module that the file names, builds the controllers in it, and
 reads a table from any path given in its place. So it is handed a document rebuilt from the
-file's tables and plain values, in which every module name is our own.
+file's tables, curves and plain values, in which every module name is our own.
 """
 
 import json
@@ -12,13 +12,20 @@ from typing import Any
 
 import pandapower as pp
 
-from grid.feeders.feeder import Feeder, SourceCheck, build_feeder, quietly
-from grid.feeders.text import read_feeder_text
+from grid.feeders.feeder import Feeder, SourceCheck, build_feeder, input_kva, loss_kw
+from grid.feeders.solving import quietly
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files.feeder_text import read_feeder_text
 
 _STALE_SHARE = 0.02
 _TABLE_OPTIONS = ("orient", "dtype")
-_OBJECT_TABLES = ("controller", "characteristic", "output_writer", "protection", "group")
+_OBJECT_TABLES = ("controller", "output_writer", "protection", "group")
+_CURVE_MODULE = "pandapower.control.util.characteristic"
+_CURVES = ("Characteristic", "SplineCharacteristic", "LogSplineCharacteristic")
+_CURVE_FIELDS = (
+    *("x_vals", "y_vals", "_x_vals", "_y_vals", "index"),
+    *("interpolator_kind", "kwargs", "kind", "fill_value"),
+)
 
 
 def read_pandapower_json(path: Path) -> Feeder:
@@ -58,8 +65,7 @@ def read_pandapower_json(path: Path) -> Feeder:
 def _stored_solution(net: Any) -> tuple[float, float] | None:
     if not len(net.res_ext_grid) or net.res_ext_grid.p_mw.isna().all():
         return None
-    loss_mw = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
-    return 1e3 * float(net.res_ext_grid.p_mw.sum()), 1e3 * float(loss_mw)
+    return input_kva(net).real, loss_kw(net)
 
 
 def _data_only(document: Any, left_out: set[str]) -> dict[str, Any]:
@@ -67,7 +73,7 @@ def _data_only(document: Any, left_out: set[str]) -> dict[str, Any]:
     if isinstance(entries, str):
         entries = json.loads(entries)
     if not isinstance(entries, dict) or not _is_table(entries.get("bus")):
-        raise ValueError("it has no table of buses")
+        raise ValueError("it has no table of buses as pandapower 2 and later write it")
     kept = {}
     for key, value in entries.items():
         if key.startswith("_"):
@@ -111,5 +117,15 @@ def _plain(value: Any, left_out: set[str]) -> Any:
             return float(inner)
         if not isinstance(inner, str):
             return _plain(inner, left_out)
+    if value.get("_class") in _CURVES:
+        return _curve(value, left_out)
     left_out.add(str(value.get("_class"))[:40])
     return None
+
+
+def _curve(saved: dict[str, Any], left_out: set[str]) -> dict[str, Any]:
+    """A characteristic, such as a transformer's impedance by tap, from its points alone."""
+    fields = saved["_object"]
+    fields = json.loads(fields) if isinstance(fields, str) else fields
+    points = {key: _plain(fields[key], left_out) for key in _CURVE_FIELDS if key in fields}
+    return {"_module": _CURVE_MODULE, "_class": saved["_class"], "_object": json.dumps(points)}

@@ -3,10 +3,12 @@
 This is data only. The `grid` package gives it meaning.
 """
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from lyapunov_qkd.files.dss import circuit_files
 from lyapunov_qkd.files.formats import NameOrPosition, SeriesFormat, TableFormat
 from lyapunov_qkd.spec import InputFile, NonNegative, Positive, Share, Spec, Whole
 
@@ -20,6 +22,11 @@ class FeederFile(Spec):
 
     file: InputFile = Field(description="A pandapower .json, MATPOWER .m or .mat, or OpenDSS .dss")
     format: FeederFormat | None = Field(None, description="Needed only for an unusual suffix")
+
+    def files(self) -> list[Path]:
+        """The file itself, and every file that an OpenDSS circuit reads in its turn."""
+        by_suffix = self.format is None and self.file.suffix.lower() == ".dss"
+        return circuit_files(self.file) if by_suffix or self.format == "opendss" else [self.file]
 
 
 class DerTable(TableFormat):

@@ -154,7 +154,10 @@ class Scenario(Spec):
 
     def input_hashes(self) -> dict[Path, str]:
         """The SHA-256 of each file that the scenario reads."""
-        return {path: sha256_of(path) for path in _paths_in(self.model_dump())}
+        paths = list(_paths_in(self.model_dump()))
+        if self.grid is not None and not isinstance(self.grid.feeder, str):
+            paths += self.grid.feeder.files()
+        return {path: sha256_of(path) for path in dict.fromkeys(paths)}
 
 
 def as_written(number: float) -> Fraction:

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandapower as pp
 import pytest
 
-from grid.feeders.feeder import quietly
+from grid.feeders.solving import quietly
 
 SHARED_DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 

@@ -6,7 +6,7 @@ import pytest
 from analysis.cli import run
 from analysis.report.content import Plot
 from analysis.studies.inputs import StudyInputs
-from grid.feeders.feeder import quietly
+from grid.feeders.solving import quietly
 from lyapunov_qkd import get_scheduler, load_scenario
 from lyapunov_qkd.style import new_figure
 from lyapunov_qkd.tables import Table

@@ -8,7 +8,7 @@ import scipy.io
 
 from grid import feeder_from_net, load_feeder
 from grid.feeders import matpower
-from grid.feeders.feeder import quietly
+from grid.feeders.solving import quietly
 from lyapunov_qkd import InputError, MissingExtraError
 from tests.grid.samples import chain, shared_file
 
@@ -147,11 +147,6 @@ def test_matpower_mat_with_a_tap_a_shunt_and_a_generator(tmp_path):
     assert feeder.base.input_kw == pytest.approx(4500 + feeder.source_check.loss_kw, abs=0.01)
 
 
-def test_matpower_code_is_refused_not_ignored(tmp_path):
-    with pytest.raises(InputError, match=r"changes its own tables.*savecase"):
-        load_feeder(written(tmp_path / "three.m", CASE + "mpc.bus(:, PD) = 2 * mpc.bus(:, PD);"))
-
-
 def test_a_wrong_matpower_conversion_is_refused(tmp_path, monkeypatch):
     convert = matpower.from_ppc
 
@@ -165,14 +160,10 @@ def test_a_wrong_matpower_conversion_is_refused(tmp_path, monkeypatch):
         load_feeder(written(tmp_path / "three.m", CASE))
 
 
-@pytest.mark.parametrize(
-    ("module", "name", "extra"),
-    [("opendssdirect", "a.dss", "opendss"), ("matpowercaseframes.reader", "a.m", "matpower")],
-)
-def test_a_missing_extra_gives_the_command(tmp_path, monkeypatch, module, name, extra):
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(MissingExtraError, match=rf"pip install.*\[{extra}\]"):
-        load_feeder(written(tmp_path / name, ""))
+def test_a_missing_extra_gives_the_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "opendssdirect", None)
+    with pytest.raises(MissingExtraError, match=r"pip install.*\[opendss\]"):
+        load_feeder(written(tmp_path / "a.dss", ""))
 
 
 def test_opendss_with_windows_paths_variables_and_data_files(tmp_path, expected):

@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 
 from grid import CannotHostError, feeder_from_net, load_feeder, place_fleet
-from grid.feeders.feeder import quietly
+from grid.feeders.solving import quietly
 from grid.flow import AcSolver
 from lyapunov_qkd import InputError, InputWarning
 from lyapunov_qkd.scenario.grid import FleetSpec, LimitsSpec

@@ -1,0 +1,1 @@
+"""The small part of MATLAB in which MATPOWER cases are written."""

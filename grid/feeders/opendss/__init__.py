@@ -1,0 +1,1 @@
+"""OpenDSS circuits: run the script, reduce the solved circuit to a balanced one, and compare."""

@@ -1,0 +1,155 @@
+"""A solved circuit as plain data, in volts, siemens and kVA."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lyapunov_qkd.arrays import FloatArray, IntArray
+
+ComplexArray = NDArray[np.complex128]
+
+_TRANSFORMERS = ("transformer", "autotrans")
+_CARRIERS = ("line", "reactor", "capacitor", *_TRANSFORMERS)
+_DEFAULT_AMPS = 400.0  # what OpenDSS assumes where a line has no rating
+
+
+@dataclass(frozen=True, eq=False)
+class Terminals:
+    """An element's place in the circuit, with a row of `nodes` for each bus. Node 0 is earth."""
+
+    name: str
+    buses: tuple[str, ...]
+    nodes: IntArray
+    drawn_kva: ComplexArray
+
+
+@dataclass(frozen=True, eq=False)
+class Carrier(Terminals):
+    """A line, reactor, capacitor or transformer. `admittance` is between its conductors.
+
+    A transformer has `kva` and `taps` for each winding. Anything else has `amps`, which is
+    infinite where the script gives no rating.
+    """
+
+    admittance: ComplexArray
+    amps: float = np.inf
+    kva: FloatArray | None = None
+    taps: FloatArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Terminals):
+    """A voltage source, with its nominal voltage between lines."""
+
+    kv: float
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """`injections` are the loads, generators and their like. `base_kv` is 0 where none is set.
+
+    `voltage` and `node_number` are by node; the number is the one that follows a bus's name.
+    """
+
+    frequency_hz: float
+    base_kv: dict[str, float]
+    voltage: ComplexArray
+    node_number: IntArray
+    sources: list[Source]
+    carriers: list[Carrier]
+    injections: list[Terminals]
+    others: list[Terminals]
+    loss_kw: float
+
+    @property
+    def input_kva(self) -> complex:
+        return -complex(sum(source.drawn_kva.sum() for source in self.sources))
+
+
+def read_circuit(dss: Any) -> Circuit:
+    """The solution that the engine holds."""
+    base_kv = {}
+    for index in range(dss.Circuit.NumBuses()):
+        dss.Circuit.SetActiveBusi(index)
+        base_kv[dss.Bus.Name()] = np.sqrt(3) * dss.Bus.kVBase()
+    voltage = np.append(0, _complex(dss.Circuit.YNodeVArray()))
+    number = np.array([0, *(int(node.rpartition(".")[2]) for node in dss.Circuit.YNodeOrder())])
+    loss_kw = dss.Circuit.Losses()[0] / 1e3
+    circuit = Circuit(dss.Solution.Frequency(), base_kv, voltage, number, [], [], [], [], loss_kw)
+    copies = 3 if dss.Settings.CktModel() else 1  # a positive-sequence model has one phase of three
+    rated_codes = {
+        dss.Element.Name().partition(".")[2] for _ in _each(dss, "linecode") if _is_rated(dss)
+    }
+    for kind in map(str.lower, dss.Basic.Classes()):
+        dss.Basic.SetActiveClass(kind)
+        family = dss.ActiveClass.ActiveClassParent()
+        if family not in ("TPDClass", "TPCClass"):  # those that deliver or convert power
+            continue
+        for _ in _each(dss, kind):
+            if not dss.CktElement.Enabled():
+                continue
+            place = _terminals(dss)
+            if kind == "vsource":
+                kv = float(dss.Properties.Value("basekv"))
+                one_phase = dss.CktElement.NumPhases() == 1
+                circuit.sources.append(Source(*place, np.sqrt(3) * kv if one_phase else kv))
+            elif kind in _CARRIERS:
+                circuit.carriers.append(_carrier(dss, kind, place, copies, rated_codes))
+            else:
+                found = circuit.injections if family == "TPCClass" else circuit.others
+                found.append(Terminals(*place))
+    return circuit
+
+
+def _each(dss: Any, kind: str) -> Iterator[None]:
+    """Make each element of a class the active one in turn."""
+    dss.Basic.SetActiveClass(kind)
+    more = dss.ActiveClass.First()
+    while more:
+        yield
+        more = dss.ActiveClass.Next()
+
+
+def _complex(pairs: Any) -> ComplexArray:
+    return np.array(pairs, dtype=float).view(complex)
+
+
+def _terminals(dss: Any) -> tuple[str, tuple[str, ...], IntArray, ComplexArray]:
+    element, buses = dss.CktElement, []
+    for bus in element.BusNames():
+        dss.Circuit.SetActiveBus(bus.partition(".")[0])
+        buses.append(dss.Bus.Name())
+    nodes = np.array(element.NodeRef(), np.int64).reshape(len(buses), -1)
+    drawn_kva = _complex(element.Powers()).reshape(nodes.shape).sum(axis=1)
+    return element.Name(), tuple(buses), nodes, drawn_kva
+
+
+def _carrier(dss: Any, kind: str, place: Any, copies: int, rated_codes: set[str]) -> Carrier:
+    name, buses, nodes, drawn_kva = place
+    admittance = copies * _complex(dss.CktElement.YPrim()).reshape(nodes.size, nodes.size).T
+    if kind in _TRANSFORMERS:
+        kva, taps = (_numbers(dss.Properties.Value(name)) for name in ("kvas", "taps"))
+        return Carrier(name, buses, nodes, drawn_kva, admittance, kva=copies * kva, taps=taps)
+    amps = dss.CktElement.NormalAmps()
+    if kind != "line":
+        rated = _is_rated(dss)
+    elif amps != _DEFAULT_AMPS:
+        rated = True
+    elif code := dss.Properties.Value("linecode"):
+        rated = code.lower() in rated_codes
+    else:
+        rated = _is_rated(dss)
+    amps = copies * amps if rated and amps > 0 else np.inf
+    return Carrier(name, buses, nodes, drawn_kva, admittance, amps)
+
+
+def _numbers(text: str) -> FloatArray:
+    return np.array(text.strip("[] ").replace(",", " ").split(), dtype=float)
+
+
+def _is_rated(dss: Any) -> bool:
+    """Whether the script gave the active element a rating. The engine lists only what was set."""
+    return '"normamps":' in dss.Element.ToJSON().lower()

@@ -1,0 +1,124 @@
+"""Every branch of a network with its rating, whichever pandapower table holds it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pandapower.pypower.idx_brch import F_BUS, PF, PT, QF, QT, T_BUS
+from pandapower.pypower.idx_bus import VM
+
+from lyapunov_qkd.arrays import FloatArray, IntArray
+
+UNRATED_KA = 99_999.0
+UNRATED_MVA = 1e5
+
+_WINDINGS = ("hv", "mv", "lv")
+_Branch = tuple[str, int, float, float]  # name, row, and the rating at each end
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """`rows` are the branches' places in pandapower's own matrix of branches.
+
+    `mva` has a column for each end: the rated current, as a power at the bus's nominal voltage.
+    It is infinite at an end with no rating.
+    """
+
+    names: tuple[str, ...]
+    rows: IntArray
+    mva: FloatArray
+
+    @classmethod
+    def of(cls, net: Any, labels: Mapping[int, str]) -> "Ratings":
+        """The branches of a solved network, named by the `labels` of their buses."""
+        found = [branch for kind in _KINDS for branch in kind(net, labels)]
+        mva = np.array([branch[2:] for branch in found], float).reshape(-1, 2)
+        rows = np.array([branch[1] for branch in found], np.int64)
+        return cls(tuple(branch[0] for branch in found), rows, np.where(mva > 0, mva, np.inf))
+
+    def loading_percent(self, net: Any) -> FloatArray:
+        """Each branch's current at its more loaded end, in the solution that `net` holds."""
+        branch = net._ppc["branch"][self.rows].real
+        voltage = net._ppc["bus"][branch[:, [F_BUS, T_BUS]].astype(np.int64), VM]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            share = np.hypot(branch[:, [PF, PT]], branch[:, [QF, QT]]) / voltage / self.mva
+        return np.asarray(100 * np.nan_to_num(share, posinf=0.0).max(axis=1))
+
+
+def _rows(net: Any, table: str) -> range:
+    return range(*net._pd2ppc_lookups["branch"].get(table, (0, 0)))
+
+
+def _lines(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
+    kv = net.bus.vn_kv.to_dict()
+    per_kv = np.sqrt(3) * net.line.max_i_ka * net.line.df * net.line.parallel
+    for row, start, end, rated in zip(
+        _rows(net, "line"), net.line.from_bus, net.line.to_bus, per_kv, strict=True
+    ):
+        yield f"line {labels[start]}-{labels[end]}", row, rated * kv[start], rated * kv[end]
+
+
+def _transformers(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
+    kv = net.bus.vn_kv.to_dict()
+    for row, unit in zip(_rows(net, "trafo"), net.trafo.itertuples(), strict=True):
+        mva = unit.sn_mva * unit.df * unit.parallel
+        yield (
+            f"transformer {labels[unit.hv_bus]}-{labels[unit.lv_bus]}",
+            row,
+            mva * kv[unit.hv_bus] / unit.vn_hv_kv,
+            mva * kv[unit.lv_bus] / unit.vn_lv_kv,
+        )
+
+
+def _winding(net: Any, unit: int, side: int, mva: float) -> tuple[int, float, float]:
+    """pandapower makes a star of three branches, of which only the first starts at its bus."""
+    row = _rows(net, "trafo3w")[side * len(net.trafo3w) + net.trafo3w.index.get_loc(unit)]
+    return (row, np.inf, mva) if side else (row, mva, np.inf)
+
+
+def _three_winding_transformers(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
+    for index, unit in net.trafo3w.iterrows():
+        buses = [unit[f"{side}_bus"] for side in _WINDINGS]
+        name = "-".join(labels[bus] for bus in buses)
+        for i, (side, bus) in enumerate(zip(_WINDINGS, buses, strict=True)):
+            mva = unit[f"sn_{side}_mva"] * net.bus.vn_kv[bus] / unit[f"vn_{side}_kv"]
+            yield (
+                f"transformer {name} (winding at {labels[bus]})",
+                *_winding(net, index, i, mva),
+            )
+
+
+def _impedances(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
+    kv = net.bus.vn_kv.to_dict()
+    for row, unit in zip(_rows(net, "impedance"), net.impedance.itertuples(), strict=True):
+        kind = "impedance" if kv[unit.from_bus] == kv[unit.to_bus] else "transformer"
+        yield f"{kind} {labels[unit.from_bus]}-{labels[unit.to_bus]}", row, unit.sn_mva, unit.sn_mva
+
+
+def _switches(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
+    """A switch between buses is a branch of its own. Any other rates one end of its element."""
+    own_rows = _rows(net, "switch")
+    between_buses = net.switch.index[net._impedance_bb_switches] if own_rows else []
+    row_of = dict(zip(between_buses, own_rows, strict=True))
+    for index, switch in net.switch[rated_switches(net)].iterrows():
+        mva = np.sqrt(3) * net.bus.vn_kv[switch.bus] * switch.in_ka
+        name = f"switch {index} at {labels[switch.bus]}"
+        if switch.et == "t3":
+            buses = [net.trafo3w[f"{side}_bus"][switch.element] for side in _WINDINGS]
+            yield name, *_winding(net, switch.element, buses.index(switch.bus), mva)
+        elif switch.et != "b":
+            table, first = ("line", "from_bus") if switch.et == "l" else ("trafo", "hv_bus")
+            row = _rows(net, table)[net[table].index.get_loc(switch.element)]
+            at_start = net[table][first][switch.element] == switch.bus
+            yield (name, row, mva, np.inf) if at_start else (name, row, np.inf, mva)
+        elif index in row_of:
+            yield name, row_of[index], mva, mva
+
+
+def rated_switches(net: Any) -> Any:
+    """Which switches are closed and have a rating."""
+    return net.switch.closed.to_numpy(bool) & (net.switch.in_ka.to_numpy(float) > 0)
+
+
+_KINDS = (_lines, _transformers, _three_winding_transformers, _impedances, _switches)
