@@ -4,7 +4,7 @@ import io
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from contextvars import ContextVar
 from functools import wraps
@@ -47,6 +47,7 @@ SeedsOption = Annotated[
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace a file that exists.")]
 
 _answers: ContextVar[TextIO] = ContextVar("answers")
+_files_read: ContextVar[list[dict[str, Any]]] = ContextVar("files_read")
 _SECONDS_BEFORE_PROGRESS = 1.0
 _SECONDS_BETWEEN_LINES = 5.0
 
@@ -67,6 +68,7 @@ def pairs(settings: Sequence[str] | None, flag: str) -> dict[str, Any]:
 
 def read_scenario(source: str, settings: Sequence[str] | None) -> "Scenario":
     """The scenario with `--set` applied. Read the schedulers first: it may name them."""
+    from lyapunov_qkd.files.readings import files_read
     from lyapunov_qkd.scenario.loading import load_scenario
 
     scenario = load_scenario(source)
@@ -76,7 +78,17 @@ def read_scenario(source: str, settings: Sequence[str] | None) -> "Scenario":
         from lyapunov_qkd.schedulers.registry import check_scheduler_settings
 
         check_scheduler_settings(scenario)
+    tell_files_read(files_read(scenario))
     return scenario
+
+
+def tell_files_read(readings: Iterable[Any]) -> None:
+    """Say how each log was read, now and in the command's JSON. Takes `Reading`s or their dicts."""
+    from analysis.report.output import jsonable
+
+    for reading in jsonable(list(readings)):
+        tell(f"read: {reading['text']}")
+        _files_read.get([]).append(reading)
 
 
 def read_policies(names: Sequence[str], settings: Sequence[str] | None) -> list["Scheduler"]:
@@ -97,8 +109,10 @@ def read_policies(names: Sequence[str], settings: Sequence[str] | None) -> list[
 
 def print_json(document: Any) -> None:
     """The answer for `--json`. Anything with `to_dict` may be part of it."""
-    from analysis.report.output import to_json
+    from analysis.report.output import jsonable, to_json
 
+    if readings := _files_read.get([]):
+        document = jsonable(document) | {"files_read": readings}
     print(to_json(document), file=_answers.get(sys.stdout), flush=True)
 
 
@@ -161,12 +175,13 @@ def terminal() -> Iterator[None]:
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a console that cannot show some name
-    token = _answers.set(sys.stdout)
+    token, read = _answers.set(sys.stdout), _files_read.set([])
     try:
         with reporting_to(_ProgressLine().update):
             yield
     finally:
         _answers.reset(token)
+        _files_read.reset(read)
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:

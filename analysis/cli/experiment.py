@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from analysis.cli.common import POLICY_HELP, JsonOption, print_json, say, tell
+from analysis.cli.common import POLICY_HELP, JsonOption, print_json, say, tell, tell_files_read
 from lyapunov_qkd.errors import LqkdError
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ def command(
     experiment = load_experiment(file, quick=quick).with_policies(*policies or ())
     with resumable(out):
         results = run_experiment(experiment, out, workers=workers, cluster=cluster)
+    tell_files_read(results.about["files_read"])
     if as_json:
         print_json(summary_document(results, out))
     else:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import JsonOption, SetOption, pairs, print_json, say
+from analysis.cli.common import JsonOption, SetOption, pairs, print_json, say, tell_files_read
 
 
 def command(
@@ -33,6 +33,7 @@ def command(
 
     changes = pairs(settings, "--set") | ({} if terminals is None else {"terminals": terminals})
     case = report_feeder(out, feeder, changes)
+    tell_files_read(case.files_read)
     if as_json:
         print_json(case)
         return

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from analysis.experiments.pickling import PickledScheduler
+from lyapunov_qkd.files.readings import Reading
 
 Record = dict[str, Any]  # a finished run, as plain data: metrics, details, parameters and notes
 
@@ -17,6 +18,7 @@ class Setting:
     slots: int = field(compare=False)
     data: Mapping[str, Any] = field(repr=False, compare=False)
     files: Mapping[str, str] = field(repr=False, compare=False)
+    files_read: tuple[Reading, ...] = field(default=(), repr=False, compare=False)
 
 
 @dataclass(frozen=True)

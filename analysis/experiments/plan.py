@@ -13,6 +13,7 @@ from analysis.experiments.identity import digest, software
 from analysis.experiments.jobs import Failure, Job, Setting, with_files
 from analysis.experiments.pickling import PickledScheduler, pack
 from lyapunov_qkd.errors import InputError, InputWarning, TooLargeError
+from lyapunov_qkd.files.readings import files_read
 from lyapunov_qkd.metrics import Metrics
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.messages import suggest
@@ -219,7 +220,8 @@ def _setting(scenario: Scenario, measures: tuple[str, ...]) -> Setting:
     by_content = {path: sha + "".join(Path(path).suffixes) for path, sha in files.items()}
     content = with_files(data, by_content) | {"name": None, "seeds": None}
     feeder = _feeder_digest(scenario) if "tracking" in measures else None
-    return Setting(digest(content, feeder), scenario.slots, data, files)
+    read = files_read(scenario.model_copy(update={} if data["grid"] else {"grid": None}))
+    return Setting(digest(content, feeder), scenario.slots, data, files, read)
 
 
 def _feeder_digest(scenario: Scenario) -> str | None:

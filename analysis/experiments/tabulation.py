@@ -106,6 +106,7 @@ def _about(
         },
         "measure": experiment.measures,
         "input_sha256": {path: sha for job in jobs for path, sha in job.setting.files.items()},
+        "files_read": list(dict.fromkeys(read for job in jobs for read in job.setting.files_read)),
         "notes": list(dict.fromkeys(note for record in records for note in record["notes"])),
     }
     return dict(jsonable(about))

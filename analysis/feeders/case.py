@@ -13,6 +13,7 @@ from grid.placement.place import Placement, place_fleet
 from grid.tracking.case import prepare_case
 from grid.tracking.comparison import TrackingComparison, compare_tracking
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files.readings import Reading, files_read
 from lyapunov_qkd.scenario.grid import FeederFile, GridSpec
 from lyapunov_qkd.scenario.loading import PRESETS, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
@@ -31,6 +32,7 @@ class FeederCase:
     tracking: TrackingComparison | None = None
     own: tuple[str, ...] = ()  # the labels in `tracking` that the user asked for
     files: tuple[Path, ...] = ()  # all that `place_on_feeder` read
+    files_read: tuple[Reading, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         feeder, check = self.feeder, self.feeder.source_check
@@ -75,7 +77,7 @@ def place_on_feeder(source: str, changes: Mapping[str, Any] | None = None) -> Fe
         if is_scenario or changes:
             raise
         return FeederCase(feeder, None, str(error), files=files)
-    return FeederCase(feeder, fleet, files=files)
+    return FeederCase(feeder, fleet, files=files, files_read=files_read(scenario))
 
 
 def feeder_case(

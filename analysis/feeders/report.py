@@ -17,5 +17,6 @@ def report_feeder(out: Path | None, source: str, changes: Mapping[str, Any]) -> 
         case = place_on_feeder(source, changes)
         about = manifest(command="feeder", feeder=source, changes=changes)
         about["input_sha256"] = {str(path): sha256_of(path) for path in case.files}
+        about["files_read"] = [reading.to_dict() for reading in case.files_read]
         write(case.feeder.name, "A feeder and its DERs", [feeder_section(case)], about)
     return case

@@ -4,6 +4,7 @@ import platform
 from importlib import metadata
 from typing import Any
 
+from lyapunov_qkd.files.readings import files_read
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.version import __version__
 
@@ -21,4 +22,5 @@ def manifest(scenario: Scenario | None = None, **details: Any) -> dict[str, Any]
     if scenario is not None:
         about["scenario"] = scenario.to_dict()
         about["input_sha256"] = {str(path): h for path, h in scenario.input_hashes().items()}
+        about["files_read"] = [reading.to_dict() for reading in files_read(scenario)]
     return about

@@ -56,6 +56,7 @@ def write_report(
         subtitle=subtitle,
         sections=sections,
         notes=notes,
+        files_read=manifest.get("files_read", ()),
         versions=manifest.get("versions", {}),
         stem_of=lambda part: stems[id(part)],
         image_of=lambda part: images.get(id(part)),

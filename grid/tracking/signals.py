@@ -1,15 +1,14 @@
 """The power reference and the weather. Both depend on the seed alone, never on the scheduler."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.signal import lfilter
 
 from grid.fleet import KINDS, MEAN_HIGHEST, PV, WIND
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.files.measures import POWER, SIGNAL
-from lyapunov_qkd.files.series import Series, read_series
+from lyapunov_qkd.files.series import Series
 from lyapunov_qkd.scenario.grid import LogReference, SyntheticReference
 from lyapunov_qkd.scenario.process import Streams
 
@@ -32,8 +31,7 @@ class Reference:
     ) -> "Reference":
         if isinstance(spec, SyntheticReference):
             return cls(spec, regulation_kw, None)
-        measures = [replace(measure, setting="power_column") for measure in (POWER, SIGNAL)]
-        log = read_series(spec, measures, spec.power_column)
+        log = spec.read()
         log.require(duration_s)
         return cls(spec, regulation_kw, log)
 

@@ -18,8 +18,15 @@ Texts: TypeAlias = Any  # a pyarrow array of strings, without nulls
 
 MISSING = frozenset(
     {"", "-", "--", "---", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat"}
-    | {"null", "none", "nil", "missing", "<na>", "\\n"}
+    | {"null", "none", "nil", "missing", "<na>", "\\n", "n/e", "(empty)"}
     | {"#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)?$"
+# An interval's label, or a time with an offset west of UTC: only a whole column tells which.
+SPAN = re.compile(
+    r"(?P<start>.*?\d:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?: ?\(?[A-Z]{3,4}\)?|Z)?"
+    r"(?:[-+]\d\d:\d\d(?= ?/| - | to ))?)"
+    r"(?P<rest>(?: ?[-\u2013\u2014~/] ?| (?:to|bis|a|\xe0) )(?P<end>(?=\d).*?(?<!\d)\d\d?:\d\d.*))"
 )
 
 _BATCH_ROWS = 300  # larger batches keep the garbage collector busy
@@ -33,13 +40,16 @@ _DATE = (
     rf"|\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}"
     rf"|{_MONTH}[- ]+\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}})"
 )
-_ZONE = r"(?: ?(?:[ap]\.? ?m\.?))?(?: ?[a-z]{1,5})?(?: ?[-+]\d\d?:?(?:\d\d)?)?(?: ?\[?[a-z/_]+\]?)?"
+_ZONE = (
+    r"(?: ?[ap]\.? ?m\.?)?(?: ?[a-z]{1,5})?(?: ?[-+]\d\d?:?(?:\d\d)?)?(?: ?[\[(]?[a-z/_]+[\])]?)?"
+)
 _CLOCK = rf"\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?{_ZONE}"
 _SHAPES = {
     "number": rf"{_NUMBER}(?:{_UNIT})?",
     "clock": rf"(?:\d+ days?,? )?{_CLOCK}",
     "date": _DATE,
     "date-time": rf"{_DATE}(?:,? +|[t_-]| at | - )(?:{_CLOCK}|\d\d?[-.]\d\d[-.]\d\d)"
+    rf"|{_DATE}(?: +|t)(?:he? ?)?\d\d?(?:[x*]| ?- ?\d\d?)?"
     rf"|\d{{8}}[t_ -](?:\d{{4,6}}(?:\.\d+)?{_ZONE}|{_CLOCK})"
     rf"|{_WEEKDAY} {_MONTH} +\d\d? {_CLOCK} \d{{4}}",
 }
@@ -59,6 +69,7 @@ class Cells:
     delimiter: str | None = None
     encoding_assumed: bool = False
     stored_as_number: list[BoolArray] | None = None  # a workbook's cells that are not text
+    of_events: bool = False  # the format says that each row is one event
 
     def head(self, count: int) -> list[tuple[str, ...]]:
         """The first rows."""
@@ -72,6 +83,8 @@ def shape_of(cell: str) -> str | None:
     if _DOTTED_DATE.fullmatch(cell):
         return "date"
     cell = cell.replace("\u202f", " ").replace("\xa0", " ")
+    if ":" in cell and (span := SPAN.fullmatch(cell)) and shape_of(span["end"]):
+        cell = span["start"]
     return next((name for name, pattern in _PATTERNS.items() if pattern.fullmatch(cell)), None)
 
 

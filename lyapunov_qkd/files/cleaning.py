@@ -18,7 +18,6 @@ GAP_MEDIANS = 1.9  # one lost row in a regular log is a gap
 SILENCE_MEANS = 30  # Poisson traffic leaves a longer pause once in 1e13 messages
 
 _SUNDAY = 3  # days since 1970, modulo 7
-_RUNNING_TOTAL_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,8 @@ def time_order(table: Table, times: Times) -> IntArray:
     if times.kind == "local" and (changes := back[_is_clock_change(ns, back)]).size:
         raise InputError(
             f"{table.source}, row {rows[changes[0]]}: the time falls back by an hour, as when "
-            "summer time ends; set `time_zone`, such as Europe/Madrid, or UTC to sort the rows"
+            "summer time ends; set `time_zone`, as in `time_zone: Europe/Madrid`, or "
+            "`time_zone: UTC` to sort the rows"
         )
     table.report(f"{table.source}: time runs backwards at {row_list(rows[back])}; sorted by time")
     return order[np.argsort(ns, kind="stable")]
@@ -68,7 +68,6 @@ def clean(log: Log, measure: Measure, interval_ns: int, labelled: bool) -> Log:
         log.note("missing values in", missing, "read as zero")
         if not labelled:
             log.note("duplicate times in", shared, "their values are added")
-        _report_running_total(log)
         return replace(log, values=np.where(missing, 0, log.values))
     log.note("missing values in", missing, "the value before holds (at the top, the one after)")
     log.note("duplicate times in", shared, "the last value at each time is used")
@@ -103,15 +102,6 @@ def _report_long_steps(log: Log, longest_ns: float, rule: str) -> None:
     if _is_clock_change(log.time_ns, np.flatnonzero(gaps) + 1).any():
         rule += " (if summer time began there, set `time_zone`)"
     log.note(problem, gaps, rule)
-
-
-def _report_running_total(log: Log) -> None:
-    steps = np.diff(log.values)
-    if (steps >= 0).all() and np.count_nonzero(steps) >= _RUNNING_TOTAL_ROWS:
-        log.report(
-            f"{log.place}: the values never fall, like a running total, but each is read as "
-            "newly arrived; if they are totals, give their differences"
-        )
 
 
 def _is_clock_change(ns: IntArray, after: IntArray) -> BoolArray:

@@ -17,6 +17,7 @@ from lyapunov_qkd.files.text import decode
 _ONE_COLUMN = "\0"  # decoded text never holds it
 _DELIMITERS = ("\t", ";", "|", ",")  # a tie goes to the one least likely to be part of a value
 _DECLARED = re.compile(r'"?sep=([ -~\t])"?[,;\t]*\n', re.IGNORECASE)
+_ZEEK_FIELDS = re.compile(r"^#fields([\t,;| ])", re.MULTILINE)
 _SAMPLE_LINES = limits.MAX_TITLE_ROWS + 100
 _SAMPLE_WIDTH = 1_000
 
@@ -29,6 +30,10 @@ def read_delimited(data: bytes, table: TableFormat) -> Cells:
     _check_lines(text, source)
     if declared := _DECLARED.match(text):  # Excel's own hint
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1].strip('"')
+    if text.startswith("#") and _ZEEK_FIELDS.search(text, 0, _SAMPLE_WIDTH):
+        columns, rows, widths = gather(_zeek_records(text), source)
+        # Its decimal mark is the point, as in a file with commas.
+        return Cells(source, columns, rows, widths, ",", decoded.assumed, of_events=True)
     if not delimiter:
         filled = (line[:_SAMPLE_WIDTH].strip("\n ") for line in _lines(text) if line.strip())
         delimiter = _detect_delimiter(list(islice(filled, _SAMPLE_LINES)), table)
@@ -75,6 +80,18 @@ def _records(lines: Iterable[str], delimiter: str, source: str) -> Iterator[tupl
         ) from None
 
 
+def _zeek_records(text: str) -> Iterator[tuple[int, list[str]]]:
+    """Zeek names its columns in a `#fields` line among other `#` lines, and quotes nothing."""
+    header, separator = "", None
+    for number, line in enumerate(_lines(text), 1):
+        if fields := _ZEEK_FIELDS.match(line):
+            if line != header:  # logs that were joined repeat it
+                header, separator = line, fields[1].strip(" ") or None
+                yield number, line.split(separator)[1:]
+        elif not line.startswith("#"):
+            yield number, line.split(separator)
+
+
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines is really rows of data behind a stray quote."""
     if delimiter == " ":
@@ -106,11 +123,11 @@ def _detect_delimiter(lines: list[str], table: TableFormat) -> str:
 
 
 def _has_spaced_header(rows: list[list[str]]) -> bool:
-    """Whether `10 500` is two numbers, because every row, the header too, has as many cells."""
+    """Whether `10 500` is two values, because every row, the header too, has as many cells."""
     return (
         len({len(row) for row in rows}) == 1
         and len(rows[0]) > 1
-        and all(shape_of(cell) == "number" for row in rows[1:] for cell in row)
+        and all(shape_of(cell) in ("number", "date") for row in rows[1:] for cell in row)
     )
 
 

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictInt
 
-from lyapunov_qkd.spec import InputFile, Positive, Spec
+from lyapunov_qkd.spec import FrozenMapping, InputFile, Positive, Spec
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
@@ -43,10 +43,13 @@ def _from_one(position: int | str) -> int | str:
 
 
 def _as_text(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
 
 
 NameOrPosition = Annotated[StrictInt | str, AfterValidator(_from_one)]
+Text = Annotated[str, BeforeValidator(_as_text)]
 TimeUnit = Literal["d", "h", "min", "s", "ms", "us", "ns"]
 
 
@@ -80,7 +83,7 @@ class TableFormat(Spec):
 class SeriesFormat(TableFormat):
     """A table with a time in each row."""
 
-    start: Annotated[str, BeforeValidator(_as_text)] | None = Field(
+    start: Text | None = Field(
         None,
         description="Time zero: a date and time, a time of day, or a number on the time "
         "column's own scale. By default the first row.",
@@ -96,6 +99,11 @@ class SeriesFormat(TableFormat):
     )
     unit: str | None = Field(
         None, description="The unit of the values, such as kbit/s or MW, where the header has none."
+    )
+    where: FrozenMapping[Text | tuple[Text, ...]] | None = Field(
+        None,
+        description="The rows to read, as in {link: north}. A list takes several values, and "
+        '"*" takes all.',
     )
     repeat: bool = Field(
         False, description="Whether the log starts again from its first row when it ends."

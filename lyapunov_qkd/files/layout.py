@@ -16,6 +16,10 @@ from lyapunov_qkd.files.units import parse_unit, split_header
 
 _Row = tuple[str, ...]
 _UNIT_LIKE = re.compile(r"(?i)^[(\[]|yy|hh:mm|^(?:iso ?8601|utc|local|db|\xb0c)$")
+_TYPE = re.compile(
+    r"(?i)#?(?:types?|u?int(?:eger)?\d*|float\d*|double|real|number|numeric|bool(?:ean)?"
+    r"|str(?:ing)?|text|date|time|datetime\d*|timestamp)"
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Layout:
 
     headers: list[str]
     is_data: BoolArray
+    title_row: int | None  # just above data that has no header, so it may be one
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ def find_layout(cells: Cells, header_row: int | None, report: Report) -> Layout:
     """Find the header, or take the one given, and set aside the rows that are not data."""
     if not len(cells.rows):
         raise InputError(f"{cells.source}: there is nothing in it; name a file with a table")
+    title_row = None
     if header_row:
         header = _given_header(cells, header_row)
         head = cells.head(header + 2)
@@ -53,8 +59,11 @@ def find_layout(cells: Cells, header_row: int | None, report: Report) -> Layout:
         header, first = _find_header(head, wanted=header_row is None)
         above = _Shape.of(head[first - 1]) if header == first > 0 else None
         if above and above.valued and len(above.filled) > 1:
-            report(f"{cells.source}: row {cells.rows[first - 1]} is read as a title, not as data")
+            title_row = int(cells.rows[first - 1])
+            report(f"{cells.source}: row {title_row} is read as a title, not as data")
     naming = head[header:first]
+    if len(naming) > 1 and _is_types(naming[1]):
+        naming.pop()
     is_data = np.arange(len(cells.rows)) >= first
     is_data &= ~_remarks(cells, naming, is_data, report)
     if not is_data.any():
@@ -64,7 +73,7 @@ def find_layout(cells: Cells, header_row: int | None, report: Report) -> Layout:
         )
     if naming:
         _check_widths(cells, header, is_data)
-    return Layout(_names(naming, len(cells.columns)), is_data)
+    return Layout(_names(naming, len(cells.columns)), is_data, title_row)
 
 
 def _given_header(cells: Cells, header_row: int) -> int:
@@ -86,6 +95,8 @@ def _find_header(head: list[_Row], wanted: bool) -> tuple[int, int]:
     # Weighting by width keeps a long preamble of `name, value` rows from passing for the data.
     body = max(counts, key=lambda shape: counts[shape] * len(shape.valued) * len(shape.filled))
     first = shapes.index(body)
+    if wanted and (labels := _labelling_row(head, shapes, first)) is not None:
+        return labels, labels + 1
     naming = [i for i in range(first) if wanted and _can_name(head[i], shapes[i], body)]
     if not naming:
         while first and _is_damaged_data(head[first - 1], shapes[first - 1], body):
@@ -95,11 +106,29 @@ def _find_header(head: list[_Row], wanted: bool) -> tuple[int, int]:
     full = next((index for index in naming if shapes[index].filled >= body.filled), first)
     data = (i for i in range(full, first) if _is_damaged_data(head[i], shapes[i], body))
     first = next(data, first)
+    if len(naming) > 1 and naming[-1] == naming[-2] + 1 == first - 1 and _is_types(head[first - 1]):
+        return naming[-2], first
     header = head.index(head[max(index for index in naming if index < first)])
     if header - 1 in naming and _is_units(head[header]):
         return header - 1, header + 1
     has_units = header + 1 < first and _is_units(head[header + 1])
     return header, header + (2 if has_units else 1)
+
+
+def _labelling_row(head: list[_Row], shapes: list[_Shape], first: int) -> int | None:
+    """A header of dates or times over columns of numbers, or of numbers beside `Time`."""
+    times = ("date", "date-time", "clock")
+    for index in range(min(first + 1, len(head) - 1)):
+        if not shapes[index].valued or not shapes[index].filled >= shapes[first].filled - {0}:
+            continue
+        above, below = ([shape_of(cell) for cell in row] for row in head[index : index + 2])
+        dated = [place for place in shapes[index].valued if above[place] in times]
+        if dated and all(below[place] == "number" for place in dated) and "number" not in above:
+            return index
+        worded = head[index][0][:1].isalpha() and head[index][0].lower() not in MISSING
+        if below[0] in times and worded and not above[0] and index == first - 1 == 0:
+            return index
+    return None
 
 
 def _can_name(row: _Row, shape: _Shape, body: _Shape) -> bool:
@@ -121,6 +150,12 @@ def _is_damaged_data(row: _Row, shape: _Shape, body: _Shape) -> bool:
     has_lead = any(map(str.isdigit, lead[:2])) or lead.lower() in MISSING
     as_wide = shape.filled == body.filled and len(body.filled) > 2  # so no `name, value` pair
     return (has_lead or as_wide) and bool(shape.valued & body.valued)
+
+
+def _is_types(row: _Row) -> bool:
+    """Such as `datetime, int`. `Date, Time` names columns."""
+    typed = all(_TYPE.fullmatch(cell) for cell in row if cell)
+    return typed and bool(re.search("(?i)int|float|double|str", "".join(row)))
 
 
 def _is_units(row: _Row) -> bool:

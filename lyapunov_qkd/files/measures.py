@@ -1,15 +1,14 @@
-"""What a series can measure, and which column of a table holds it."""
+"""What a series can measure, and which headers say so."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
-import numpy as np
-
-from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files.reporting import quoted
-from lyapunov_qkd.files.table import Column, Table
-from lyapunov_qkd.files.units import MULTIPLIER, Dimension, Unit, parse_unit
+from lyapunov_qkd.files import vocabulary as words
+from lyapunov_qkd.files.table import Column
+from lyapunov_qkd.files.units import Dimension, parse_unit
+from lyapunov_qkd.files.vocabulary import folded, says
 
 
 @dataclass(frozen=True)
@@ -20,6 +19,7 @@ class Measure:
     """
 
     name: str
+    of: Literal["key", "messages", "power"]
     dimension: Dimension
     setting: str  # the key with which a user names the column
     headers: str  # a pattern for the names of such columns
@@ -28,26 +28,49 @@ class Measure:
     signed: bool = False
     needs_unit: bool = True
 
+    @property
+    def counts_keys(self) -> bool:
+        """Whether a value is a number of keys, which their size turns into bits."""
+        return self.of == "key" and self.dimension in ("count", "1/s")
+
 
 KEY_RATE = Measure(
     "key rate",
+    "key",
     "bit/s",
     "rate_column",
-    r"(?:\b|key|bit)rate\b|\bskr\b|throughput",
+    r"(?:\b|key|bit|ssel)rate\b|\bskr\b|throughput",
     "bps, kbit/s or Mbit/s",
 )
 KEY_BLOCKS = Measure(
     "key blocks",
+    "key",
     "bit",
     "bits_column",
-    r"(?:key|block) ?(?:length|len|size|bits)",
+    rf"(?:{words.KEY}|block) ?(?:{words.LENGTH}|len|bits)|(?:{words.LENGTH}) d[ei] .*(?:cl|chia)",
     "bit, kbit or byte",
     holds=False,
     needs_unit=False,
 )
-MESSAGE_RATE = Measure("message rate", "1/s", "rate_column", r"\brate\b", "1/s, 1/min or 1/h")
+KEY_COUNTS = Measure(
+    "key counts",
+    "key",
+    "count",
+    "count_column",
+    r"keys\b|key ?(?:count|cnt)|\b(?:n|num|nb|of) ?key\b|anzahl.*ssel|ssel ?(?:an)?zahl"
+    r"|(?:erzeugte|generierte|neue) schl\w+ssel\b|\b(?:cles|claves|chiavi|chaves|sleutels)\b"
+    r"|密钥个?数|鍵数",
+    "keys",
+    holds=False,
+    needs_unit=False,
+)
+KEY_COUNT_RATE = Measure("rate of keys", "key", "1/s", "rate_column", words.KEY, "keys/s")
+MESSAGE_RATE = Measure(
+    "message rate", "messages", "1/s", "rate_column", r"\brate\b", "1/s, 1/min or 1/h"
+)
 MESSAGE_COUNTS = Measure(
     "message counts",
+    "messages",
     "count",
     "count_column",
     r"^(?:n|anzahl|(?:(?:message|msg|arrival|event|packet)s? ?)?counts?"
@@ -57,79 +80,35 @@ MESSAGE_COUNTS = Measure(
     needs_unit=False,
 )
 POWER = Measure(
-    "power", "kW", "column", r"power|^p(?: ?ref)?$|leistung|potencia", "kW or MW", signed=True
+    "power",
+    "power",
+    "kW",
+    "power_column",
+    r"power|^p(?: ?ref)?$|leistung|potencia",
+    "kW or MW",
+    signed=True,
 )
 SIGNAL = Measure(
-    "signal", "pu", "column", r"\breg ?[ad]?\b|signal", "pu", signed=True, needs_unit=False
+    "signal",
+    "power",
+    "pu",
+    "power_column",
+    r"\breg ?[ad]?\b|signal",
+    "pu or percent",
+    signed=True,
+    needs_unit=False,
 )
 
-# Columns that share a word or a unit with a measure, and are something else.
-_OTHER_THINGS = re.compile(
-    r"error|qber|\bber\b|loss|repetition|\b(?:clock|pulse|dark|sampl\w+|id|type|class|seq\w*)\b"
-    r"|cumul|buffer|stored|pool|available|remaining|consum"
-)
 
-
-@dataclass(frozen=True)
-class Choice:
-    """A column, what it measures, and its unit."""
-
-    column: Column
-    measure: Measure
-    unit: Unit
-
-
-def stated_unit(table: Table, measures: Sequence[Measure], text: str | None) -> Unit | None:
-    """The `unit` setting, which must suit one of the measures."""
-    if text is None:
-        return None
-    unit = parse_unit(text)
-    if unit is None or text == "Bps" or all(m.dimension != unit.dimension for m in measures):
-        wanted = "; ".join(f"{measure.units} for {measure.name}" for measure in measures)
-        raise InputError(f"{table.source}: `unit` cannot be {quoted(text)} here; use {wanted}")
-    return unit
-
-
-def candidates(columns: Sequence[Column], measures: Sequence[Measure]) -> list[Column]:
-    """The columns whose header says that they hold one of the measures."""
-    return [
-        column
-        for column in columns
-        if not _OTHER_THINGS.search(column.name) and _recognised(column, measures)
-    ]
-
-
-def choose(
-    table: Table,
-    columns: Sequence[Column],
-    measures: Sequence[Measure],
-    named: Column | None,
-    unit_text: str | None,
-) -> Choice:
-    """Settle the column (`named`, or one of `columns`), its measure and its unit."""
-    unit = stated_unit(table, measures, unit_text)
-    if unit:
-        measures = [measure for measure in measures if measure.dimension == unit.dimension]
-    column = named or _only_candidate(table, columns, measures)
-    if unit:
-        if column.unit and column.unit != unit:
-            table.report(f"{table.source}, {column}: read in {unit_text}, as `unit` says")
-        return Choice(column, measures[0], unit)
-    measure = _recognised(column, measures) or _by_default(table, column, measures, named)
-    if measure and column.unit and column.unit.dimension == measure.dimension:
-        if re.search(r"(?<![a-zA-Z])Bps", column.header):
-            table.report(
-                f"{table.source}, {column}: Bps is read as bit/s; for bytes, set `unit: B/s`"
-            )
-        return Choice(column, measure, column.unit)
-    if measure and not measure.needs_unit and not _hints_at_unit(column):
-        return Choice(column, measure, Unit(measure.dimension))
-    wanted = "; ".join(f"{m.units} for {m.name}" for m in ([measure] if measure else measures))
-    raise InputError(f"{table.source}: {column} states no usable unit; set `unit` ({wanted})")
-
-
-def _recognised(column: Column, measures: Sequence[Measure]) -> Measure | None:
-    by_name = next((m for m in measures if re.search(m.headers, column.name)), None)
+def recognised(column: Column, measures: Sequence[Measure]) -> Measure | None:
+    """The measure that the column's header names or has the unit of."""
+    if counting := next((m for m in measures if m.counts_keys and _counts(column, m)), None):
+        return counting
+    measures = [measure for measure in measures if not measure.counts_keys]
+    name = " ".join(re.sub(rf"\w*(?:{words.TOTAL})\w*", "", folded(column.name)).split())
+    by_name = next(
+        (m for m in measures if says(column, m.headers) or re.search(m.headers, name)), None
+    )
     if column.unit is None or column.unit.dimension == "s":  # as in `count per 5 min`
         return by_name
     by_unit = next((m for m in measures if m.dimension == column.unit.dimension), None)
@@ -137,46 +116,49 @@ def _recognised(column: Column, measures: Sequence[Measure]) -> Measure | None:
     return by_name if by_unit and by_name and by_name.holds and not by_unit.holds else by_unit
 
 
-def _only_candidate(table: Table, columns: Sequence[Column], measures: Sequence[Measure]) -> Column:
-    settings = " or ".join(dict.fromkeys(f"`{measure.setting}`" for measure in measures))
-    role = "the " + " or ".join(measure.name for measure in measures)
-    found = candidates(columns, measures)
-    found = (
-        [column for column in found if column.shape == "number"]
-        or found
-        or [
-            column
-            for column in columns
-            if column.shape == "number" and not _OTHER_THINGS.search(column.name)
-        ]
-    )
-    if len(found) > 1:
-        raise table.ambiguous(found, role, settings)
-    if not found:
-        raise InputError(
-            f"{table.source}: no column was recognised as {role}, and {table.contents()}; "
-            f"set {settings}"
-        )
-    if re.search(r"\braw|sift", found[0].name):
-        table.report(f"{table.source}, {found[0]}: read as secret key; to confirm, set {settings}")
-    return found[0]
+def size_in_header(column: Column) -> float | None:
+    """The bits of each key, from a header such as `256-bit keys`."""
+    found = re.search(r"(?i)(?<![\d.,^])([1-9]\d{1,5})[ _-]?(bit|byte)", column.header)
+    unit = parse_unit(found[2]) if found and says(column, KEY_COUNTS.headers) else None
+    return int(found[1]) * unit.factor if found and unit else None
 
 
-def _by_default(
-    table: Table, column: Column, measures: Sequence[Measure], named: Column | None
-) -> Measure | None:
-    """The measure of a column whose header does not tell."""
-    if len(measures) == 1 and (named or measures[0].needs_unit):
-        return measures[0]
-    signal = next((measure for measure in measures if measure.dimension == "pu"), None)
-    if signal and not column.unit and not (np.abs(table.numbers(column)) > 1).any():
-        return signal
-    return None
+def is_store(column: Column) -> bool:
+    """Whether the header speaks of key that is held, and not of key that arrives."""
+    return says(column, words.STORE) and not (_flows(column) or says(column, words.RUNNING_TOTAL))
 
 
-def _hints_at_unit(column: Column) -> bool:
-    """Whether the header has a unit or a multiplier that could not be used."""
-    if column.unit:
-        return column.unit.dimension != "s"
-    bits_or_bytes = re.search(r"(?i)(?<![a-z])[kmg]i?b(?![a-z])|[(\[]b[)\]]", column.header)
-    return bool(bits_or_bytes or MULTIPLIER.search(column.header))
+def is_other(column: Column, measure: Measure) -> bool:
+    """Whether the header names something that is not what `measure` is of."""
+    if says(column, words.OTHER):
+        return True
+    if measure.of == "key":
+        holds_at_most = says(column, words.CAPACITY) and not _flows(column)
+        return is_store(column) or holds_at_most or says(column, words.SPENT_KEY)
+    if measure.of == "power" and not (column.unit and column.unit.dimension == "kW"):
+        doubtful = says(column, words.MAYBE_NOT_POWER) and not says(column, words.REFERENCE)
+        return doubtful or says(column, words.NOT_POWER)
+    return False
+
+
+def is_explicit(column: Column, measure: Measure) -> bool:
+    """Whether the header says what the column is of, beyond having a unit that fits."""
+    if measure.of == "key":
+        named = says(column, rf"{words.KEY}|\bskr\b|secret|secure|^(?:rate)?$")
+        return named and bool(column.header) and not says(column, words.UNFINISHED_KEY)
+    return measure.of == "messages" or says(column, words.REFERENCE)
+
+
+def _flows(column: Column) -> bool:
+    is_rate = column.unit is not None and column.unit.dimension in ("bit/s", "1/s")
+    return is_rate or says(column, rf"{words.INCREMENT}|{KEY_RATE.headers}")
+
+
+def _counts(column: Column, measure: Measure) -> bool:
+    dimension = column.unit.dimension if column.unit else None
+    if measure.holds:
+        return dimension == "1/s" and bool(re.search(measure.headers, folded(column.header)))
+    if size_in_header(column):
+        return dimension in (None, "s", "bit")
+    amount = not says(column, rf"{words.LENGTH}|{KEY_RATE.headers}")
+    return amount and dimension in (None, "s") and says(column, measure.headers)

@@ -1,5 +1,7 @@
 """How the readers tell a user what they did to a file."""
 
+import json
+import re
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -21,6 +23,14 @@ def warn(note: str) -> None:
 def quoted(text: str, width: int = 60) -> str:
     """A piece of a user's file, short and printable enough for a message."""
     return repr(text if len(text) <= width else text[: width - 3] + "...")
+
+
+def as_yaml(text: str) -> str:
+    """A name as it must be typed in a scenario file, also between braces."""
+    plain = re.fullmatch(r"[^\W\d][\w./()-]*(?: [\w./()-]+)*|[1-9][0-9]{0,8}", text)
+    if plain and text.lower() not in ("true", "false", "null"):
+        return text
+    return json.dumps(text, ensure_ascii=False)
 
 
 def listed(items: Sequence[str], total: int | None = None, shown: int = _SHOWN) -> str:

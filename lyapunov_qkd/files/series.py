@@ -1,19 +1,23 @@
 """A timed series from a user's table: key rates, key blocks, arrivals or a power reference."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError, TooLargeError
-from lyapunov_qkd.files import cleaning, timeline
+from lyapunov_qkd.files import amounts, cleaning, periods, selection, timeline
+from lyapunov_qkd.files.candidates import candidates, is_index
 from lyapunov_qkd.files.cells import is_missing
+from lyapunov_qkd.files.choosing import Choice, Counting, choose
 from lyapunov_qkd.files.formats import SeriesFormat
-from lyapunov_qkd.files.measures import MESSAGE_COUNTS, Choice, Measure, candidates, choose
+from lyapunov_qkd.files.measures import MESSAGE_COUNTS, Measure
+from lyapunov_qkd.files.readings import Reading
 from lyapunov_qkd.files.reporting import Report, quoted, row_list, warn
 from lyapunov_qkd.files.table import Column, Table, read_table
 from lyapunov_qkd.files.times import LATEST_NS, SECOND_NS, Times, read_times
+from lyapunov_qkd.files.vocabulary import TOTAL, says
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class Series:
     rows: IntArray
     end_ns: int
     repeat: bool
+    reading: Reading
     labels: tuple[str, ...] | None = None
 
     @property
@@ -71,6 +76,7 @@ def read_series(
     column: str | int | None = None,
     *,
     label_column: str | int | None = None,
+    counting: Counting | None = None,
     report: Report = warn,
 ) -> Series:
     """Read the one column that holds any of `measures`, or the `column` that the user named.
@@ -78,16 +84,14 @@ def read_series(
     With no measures each row is one message, as it is where `MESSAGE_COUNTS` is among them and
     no column holds any. `label_column` gives each row a name: the terminal of its messages.
     """
-    table = read_table(series, report)
-    if series.interval_s is None:
-        time_columns = timeline.find_time_columns(table, series)
-    elif series.time_column is None:
-        time_columns = []
-    else:
-        raise InputError(f"{table.source}: set `time_column` or `interval_s`, not both")
+    counting = counting or Counting()
+    table = selection.picked(read_table(series, report), series.where or {})
+    picking = [table.column(name, "where").position for name in series.where or {}]
+    table, time_columns, time_rule = timeline.locate_times(table, series)
     label = None if label_column is None else table.column(label_column, "terminal_column")
-    others = [c for c in table.columns if c not in time_columns and c is not label]
-    choice = _choose_values(table, others, measures, column, series)
+    taken = [*time_columns, label, *(c for c in table.columns if c.position in picking)]
+    others = [column for column in table.columns if column not in taken]
+    choice = _choose_values(table, others, measures, column, series, counting)
     if choice and choice.column in time_columns:
         raise InputError(
             f"{table.source}: {choice.column} cannot be both the time and the "
@@ -97,22 +101,46 @@ def read_series(
     timed = _rows_with_times(table, time_columns, choice)
     kept = dict(zip(table.columns, timed.columns, strict=True))
     times = _times(timed, [kept[column] for column in time_columns], series)
+    measure = choice.measure if choice else MESSAGE_COUNTS
+    if choice and not label and _must_be_one_series(choice, counting):
+        spare = [kept[c] for c in others if c not in (choice.column, choice.size_column)]
+        selection.require_one_series(timed, spare, times.ns, series.where or {})
+        timeline.require_times_of_day(timed, [kept[column] for column in time_columns], series)
     order = cleaning.time_order(timed, times)
+    interval_ns = _median_interval_ns(timed, times.ns[order], series)
+    if not time_rule and any(periods.ENDING.search(column.header) for column in time_columns):
+        times, time_rule = replace(times, ns=times.ns - interval_ns), "each ends its interval"
     time_ns, rows = times.ns[order], timed.rows[order]
-    interval_ns = _median_interval_ns(timed, time_ns, series)
+    labels = _labels(timed, kept[label], order, measure) if label else None
     if choice:
-        values = timed.quantities(kept[choice.column], choice.unit)[order]
+        sizes = choice.size_column and kept[choice.size_column]
+        choice = replace(choice, column=kept[choice.column], size_column=sizes)
+        values = timed.quantities(choice.column, choice.unit)[order]
         log = cleaning.Log(f"{table.source}, {choice.column}", time_ns, values, rows, report)
-        log = cleaning.clean(log, choice.measure, interval_ns, labelled=label is not None)
+        log, meaning = amounts.interpret(timed, log, order, choice, counting.cumulative, labels)
+        log = cleaning.clean(log, measure, interval_ns, labelled=label is not None)
     else:
         log = cleaning.Log(table.source, time_ns, np.ones(len(rows)), rows, report)
+        meaning = "each row is read as one message"
         cleaning.report_silences(log)
-        if measures:
+        if measures and not table.of_events:
             _doubt_one_per_row(table, others, time_ns)
 
-    measure = choice.measure if choice else MESSAGE_COUNTS
     end_ns = int(time_ns[-1]) + interval_ns
     zero_ns = _time_zero(timed, times, series, measure, end_ns)
+    span_s, mean, mean_unit = amounts.span_and_mean(log, measure, end_ns)
+    reading = Reading(
+        file=table.source,
+        column=(choice.column.header or str(choice.column.position)) if choice else None,
+        meaning=meaning,
+        unit=amounts.unit_name(choice),
+        times=timeline.described(time_columns, time_rule, times, series),
+        rows=len(rows),
+        where=selection.described(series.where) if series.where else None,
+        span_s=span_s,
+        mean=mean,
+        mean_unit=mean_unit,
+    )
     return Series(
         table.source,
         measure,
@@ -121,7 +149,8 @@ def read_series(
         read_only(log.rows),
         end_ns - zero_ns,
         series.repeat,
-        _labels(timed, kept[label], order, measure) if label else None,
+        reading,
+        labels,
     )
 
 
@@ -131,20 +160,26 @@ def _choose_values(
     measures: Sequence[Measure],
     column: str | int | None,
     series: SeriesFormat,
+    counting: Counting,
 ) -> Choice | None:
     if not measures:
         return None
-    if column is not None:
-        return choose(
-            table, others, measures, table.column(column, measures[0].setting), series.unit
-        )
-    if MESSAGE_COUNTS in measures and series.unit is None:
+    named = None if column is None else table.column(column, measures[0].setting)
+    if MESSAGE_COUNTS in measures and not (named or series.unit or counting.cumulative):
         numeric = [
             c for c in others if c.shape == "number" or not len(c.sample) or "count" in c.name
         ]
-        if not candidates(numeric, measures):
+        # A total that rises by one a row only numbers the messages.
+        found = [c for c in candidates(numeric, measures) if not (says(c, TOTAL) and is_index(c))]
+        if table.of_events or not found:
             return None
-    return choose(table, others, measures, None, series.unit)
+    return choose(table, others, measures, named, series.unit, counting)
+
+
+def _must_be_one_series(choice: Choice, counting: Counting) -> bool:
+    """Counts of messages from several senders simply add up; nothing else does."""
+    totals = says(choice.column, TOTAL) if counting.cumulative is None else counting.cumulative
+    return choice.measure is not MESSAGE_COUNTS or totals
 
 
 def _rows_with_times(table: Table, time_columns: list[Column], choice: Choice | None) -> Table:
@@ -198,7 +233,11 @@ def _doubt_one_per_row(table: Table, others: list[Column], time_ns: IntArray) ->
     unused = [column for column in others if column.shape == "number" and not _is_size(column)]
     if not unused:
         return
-    mend = "set `count_column` or `rate_column`, or `row_per_message: true`"
+    name = table.key_of(unused[0])
+    mend = (
+        f"set `count_column` or `rate_column`, as in `count_column: {name}`, "
+        "or `row_per_message: true`"
+    )
     if np.ptp(np.diff(time_ns)) == 0 or not unused[0].header:
         raise InputError(
             f"{table.source}: each row may be one message, or {unused[0]} may count them; {mend}"

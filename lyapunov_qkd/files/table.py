@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files import limits, numerals
+from lyapunov_qkd.files import dates, limits, numerals
 from lyapunov_qkd.files.cells import Cells, Texts, distinct, is_missing, matches, shape_of
 from lyapunov_qkd.files.delimited import read_delimited
 from lyapunov_qkd.files.formats import TableFormat
 from lyapunov_qkd.files.layout import find_layout
-from lyapunov_qkd.files.reporting import Report, listed, quoted, row_list, warn
+from lyapunov_qkd.files.reporting import Report, as_yaml, listed, quoted, row_list, warn
 from lyapunov_qkd.files.text import read_bytes
 from lyapunov_qkd.files.units import Unit, parse_unit, split_header
 from lyapunov_qkd.files.workbook import read_workbook
@@ -54,6 +54,11 @@ class Column:
         return filled[:: max(1, len(filled) // _SAMPLE_ROWS)]
 
     @cached_property
+    def varies(self) -> bool:
+        """Whether the filled cells differ."""
+        return len(pc.unique(self.cells.filter(~is_missing(self.cells)))) > 1
+
+    @cached_property
     def shape(self) -> str | None:
         """What most cells look like: `number`, `clock`, `date`, `date-time` or None."""
         counts = Counter(map(shape_of, self.sample.to_pylist()))
@@ -73,6 +78,8 @@ class Table:
     delimiter: str | None
     encoding_assumed: bool
     report: Report
+    title_row: int | None = None
+    of_events: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -86,9 +93,13 @@ class Table:
             return found[0]
         if found:
             raise self.ambiguous(found, f"`{setting}: {wanted}`", f"`{setting}` to its position")
+        mend = "give one of these names, or a position from 1"
+        if not any(column.header for column in self.columns):
+            mend = "no header was found, so give a position from 1"
+            if self.title_row:
+                mend += f", or set `header_row: {self.title_row}`"
         raise InputError(
-            f"{self.source}: `{setting}` is {quoted(str(wanted))}, but {self.contents()}; "
-            "give one of these names, or a position from 1"
+            f"{self.source}: `{setting}` is {quoted(str(wanted))}, but {self.contents()}; {mend}"
         )
 
     def find(self, *names: str) -> Column | None:
@@ -177,6 +188,12 @@ class Table:
             f"{self.source}: {_described(candidates)} could each be {role}; set {settings}"
         )
 
+    def key_of(self, column: Column) -> str:
+        """How a setting names the column: by its header if that is enough, else by position."""
+        if column.header and self._named(column.header) == [column] and len(column.header) <= 60:
+            return as_yaml(column.header)
+        return str(column.position)
+
     def contents(self) -> str:
         """A phrase that lists the columns, for messages."""
         phrase = f"the file has {_described(list(self.columns))}"
@@ -189,6 +206,8 @@ class Table:
         key = _squeezed(name)
         if exact or not key:
             return exact
+        if shape_of(name) == "date":  # a workbook does not keep the spelling of a date
+            return [c for c in self.columns if _days_meant(c.header) & _days_meant(name)]
         return [column for column in self.columns if _squeezed(column.header) == key] or [
             column
             for column in self.columns
@@ -247,6 +266,8 @@ def read_table(table: TableFormat, report: Report = warn) -> Table:
         cells.delimiter,
         cells.encoding_assumed,
         report,
+        layout.title_row,
+        cells.of_events,
     )
 
 
@@ -266,6 +287,10 @@ def _cell_unit(texts: Texts) -> Unit | None:
     found = [re.fullmatch(r"[-+]?[\d., ]*\d ?([^\d.,]+)", cell[:40]) for cell in filled]
     units = [parse_unit(match[1]) if match else None for match in found]
     return units[0] if units and all(units) else None
+
+
+def _days_meant(text: str) -> set[int | None]:
+    return {dates.day_number(text, order) for order in ("dmy", "mdy")} - {None}
 
 
 def _squeezed(name: str) -> str:

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files import numerals
-from lyapunov_qkd.files.cells import is_missing, matches
+from lyapunov_qkd.files import numerals, periods
+from lyapunov_qkd.files.cells import MIDNIGHT, flags, is_missing, matches
 from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.reporting import quoted
 from lyapunov_qkd.files.table import Column, Table
@@ -31,20 +31,59 @@ _TIME_WORDS = (
     "|\u65f6\u95f4|\u6642\u9593|\u6642\u523b"
 )
 _TIME_NAME = re.compile(rf"(?:(?:{_TIME_WORDS}) ?){{1,5}}")
-_MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)?$"
+_END_WORDS = r"\b(?:end|ending|to|until|stop|bis|ende|fin|hasta|tot)\b"
 _NUMBER = re.compile(r"[-+]?(?:[0-9]{1,30}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?")
 
 
-def find_time_columns(table: Table, series: SeriesFormat) -> list[Column]:
+def locate_times(table: Table, series: SeriesFormat) -> tuple[Table, list[Column], str]:
+    """The table with periods rewritten as times, its columns of times, and the rule applied."""
+    if series.interval_s is None:
+        table, rule = periods.with_starts(table, series)
+        return table, _find_time_columns(table, series), rule
+    if series.time_column is not None:
+        raise InputError(f"{table.source}: set `time_column` or `interval_s`, not both")
+    return table, [], ""
+
+
+def require_times_of_day(table: Table, columns: list[Column], series: SeriesFormat) -> None:
+    """Stop where most rows share their date with another, and nothing tells them apart."""
+    if len(columns) != 1 or columns[0].shape not in ("date", "date-time"):
+        return
+    cells = columns[0].cells
+    if 2 * len(pc.unique(cells)) > len(cells):
+        return
+    if columns[0].shape == "date" or matches(cells, MIDNIGHT).all():
+        rows = int(pc.max(pc.value_counts(cells).field("counts")).as_py())
+        unset = "remove `time_column` and " * (series.time_column is not None)
+        raise InputError(
+            f"{table.source}: {columns[0]} has up to {rows} rows for one date, and no time of day "
+            f"was recognised; head that column `hour ending` or `time`, or {unset}give the time "
+            f"between rows, as in `interval_s: {86_400 / rows:g}`"
+        )
+
+
+def described(columns: list[Column], rule: str, times: Times, series: SeriesFormat) -> str:
+    """Where the times come from and when they begin, in words."""
+    if not columns:
+        return f"one row every {series.interval_s:g} s"
+    names = " and ".join(map(str, columns)) + (f" ({rule})" if rule else "")
+    unit = f" in units of {times.unit_ns / SECOND_NS:g} s" if times.unit_ns else ""
+    unit = unit.replace("units of 1 s", "seconds") if times.kind == "elapsed" else ""
+    return f"{names}{unit}, from {spelled(times, int(times.ns.min()))}"
+
+
+def _find_time_columns(table: Table, series: SeriesFormat) -> list[Column]:
     """The column of times; or two, where the date and the time of day stand apart."""
     shaped = {
         shape: [column for column in table.columns if column.shape == shape]
         for shape in ("date-time", "date", "clock", "number")
     }
     if shaped["clock"]:  # a date beside its time of day is often written with a midnight
-        padded = [c for c in shaped["date-time"] if matches(c.sample, _MIDNIGHT).all()]
+        padded = [c for c in shaped["date-time"] if matches(c.sample, MIDNIGHT).all()]
         shaped["date"] += padded
         shaped["date-time"] = [column for column in shaped["date-time"] if column not in padded]
+    if series.time_column is None:
+        shaped |= {shape: _without_ends(shaped[shape]) for shape in ("date-time", "clock")}
     pair = shaped["date"] + shaped["clock"]
     paired = len(shaped["date"]) == len(shaped["clock"]) == 1
     if series.time_column is not None:
@@ -63,7 +102,8 @@ def find_time_columns(table: Table, series: SeriesFormat) -> list[Column]:
     if not found and not any(column.header for column in table.columns):
         found = shaped["number"][:1]
     if len(found) > 1:
-        raise table.ambiguous(found, "the time", "`time_column`")
+        example = f"`time_column`, as in `time_column: {table.key_of(found[0])}`"
+        raise table.ambiguous(found, "the time", example)
     if not found:
         raise InputError(
             f"{table.source}: no column of times was recognised, and {table.contents()}; "
@@ -77,7 +117,7 @@ def joined(columns: list[Column]) -> Column:
     if len(columns) == 1:
         return columns[0]
     date, clock = columns
-    days = pc.replace_substring_regex(date.cells, _MIDNIGHT, "")
+    days = pc.replace_substring_regex(date.cells, MIDNIGHT, "")
     cells = pc.binary_join_element_wise(days, clock.cells, " ")
     cells = pc.if_else(is_missing(clock.cells), "", cells)
     return replace(clock, cells=pc.utf8_trim_whitespace(cells))
@@ -158,6 +198,18 @@ def _next_time_of_day(table: Table, clock_ns: int, times: Times, series: SeriesF
         return first_ns + (clock_ns - wall_ns) % DAY_NS
     dated = str(np.datetime64(wall_ns + (clock_ns - wall_ns) % DAY_NS, "ns"))
     return start_ns(table, times, series.model_copy(update={"start": dated}))
+
+
+def _without_ends(columns: list[Column]) -> list[Column]:
+    """Of two columns that bound each row's interval, the one with its start."""
+    if len(columns) == 2 and len(columns[0].cells) > 1:
+        for start, end in columns, columns[::-1]:
+            if re.search(_END_WORDS, end.name) and not re.search(_END_WORDS, start.name):
+                onward = flags(pc.equal(end.cells[:-1], start.cells[1:]))
+                backward = flags(pc.equal(end.cells[1:], start.cells[:-1]))
+                if (onward | backward).mean() > 0.5:
+                    return [start]
+    return columns
 
 
 def _names_a_time(column: Column) -> bool:

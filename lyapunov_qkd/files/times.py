@@ -34,6 +34,7 @@ _WITHOUT_COLONS = (
     (r"^(\d{8})[Tt_ -]?(\d\d)(\d\d)($|\D)", r"\1 \2:\3\4"),
     (r"^(\S{6,}[Tt_ ]\d\d?)[-.](\d\d)[-.](\d\d)", r"\1:\2:\3"),
 )
+_MINUTES_HEADER = re.compile(r"(?i)(?<![a-z:])(?:mm?:ss|min:se[ck])")
 _MEND = "write it as in 2025-07-02T14:05:47, or set `time_column`"
 
 
@@ -75,7 +76,9 @@ def read_stamps(table: Table, column: Column, series: SeriesFormat) -> Times:
         days = np.array([int(found[1] or 0) for found in counted if found])[index]
         offsets, _ = _zone_offsets(table, column, fields["zone"])
         clock_ns = clock_ns + days * DAY_NS
-        if clock_ns.max() <= DAY_NS and not days.any():
+        if _MINUTES_HEADER.search(column.header) and clock_ns.max() < HOUR_NS:
+            clock_ns = _past_midnight(clock_ns * 24) // 24  # such a clock starts again each hour
+        elif clock_ns.max() <= DAY_NS and not days.any():
             clock_ns = _past_midnight(clock_ns)
         return Times(clock_ns - (offsets - offsets[0]), "clock")
     if (bad := clock_ns > DAY_NS + SECOND_NS).any():
@@ -168,9 +171,8 @@ def _split(column: Column) -> dict[str, Texts]:
     if not matches(texts, r"^[^+]*\d:\d\d(?::|$| )").any():
         for pattern, replacement in _WITHOUT_COLONS:
             texts = pc.replace_substring_regex(texts, pattern, replacement)
-    if re.search(r"(?<![h:])mm:ss", column.header, re.IGNORECASE):
-        texts = pc.replace_substring_regex(texts, r"^(\d):", r"0\1:")
-        texts = pc.binary_join_element_wise("0", texts, ":")
+    if _MINUTES_HEADER.search(column.header):
+        texts = _with_hours(texts, column.header)
     if matches(texts[:1], r":\d\d(?: [A-Za-z]+)? \d{4}$").any():  # Wed Jul 2 14:05:47 UTC 2025
         texts = pc.replace_substring_regex(texts, r"^(.*?) (\d+:.*) (\d{4})$", r"\1 \3 \2")
     parts = pc.extract_regex(texts, _STAMP)
@@ -181,6 +183,16 @@ def _split(column: Column) -> dict[str, Texts]:
         )
         for field in parts.type
     }
+
+
+def _with_hours(texts: Texts, header: str) -> Texts:
+    """Minutes and seconds as h:mm:ss. A cell that has its hours, as a workbook's has, is kept."""
+    fraction = "[.,:]" if re.search("(?i)ss:", header) else "[.,]"
+    parts = pc.extract_regex(texts, rf"^(?P<minutes>\d{{1,6}})(?P<rest>:\d\d(?:{fraction}\d+)?)$")
+    minutes, index = distinct(pc.if_else(parts.is_valid(), parts.field("minutes"), "0"))
+    clocks = pa.array([f"{int(n) // 60}:{int(n) % 60:02}" for n in minutes]).take(index)
+    whole = pc.binary_join_element_wise(clocks, parts.field("rest"), "")
+    return pc.if_else(parts.is_valid(), whole, texts)
 
 
 def _clock(fields: dict[str, Texts]) -> tuple[IntArray, BoolArray]:

@@ -39,7 +39,7 @@ _PREFIXES = {
 _PREFIX = f"({'|'.join(_PREFIXES)})"
 _PER = r"(?:(?:/|per|p)(s|secs?|seconds?|min|minute|h|hr|hour|day))"
 _DATA = re.compile(rf"{_PREFIX}(bit|bits|byte|bytes|b){_PER}?", re.IGNORECASE)
-_MESSAGES = re.compile(rf"(?:msgs?|messages?|events?|arrivals?|packets?|counts?){_PER}?")
+_MESSAGES = re.compile(rf"(?:msgs?|messages?|events?|arrivals?|packets?|counts?|keys?){_PER}?")
 _FREQUENCY = re.compile(rf"1?(?=/|per){_PER}")
 _IMPLIED_PER_SECOND = re.compile(  # kbit_s, kbit s-1
     r"(?i)(?:(?<=bit)|(?<=bits)|(?<=byte)|(?<=bytes)|(?<=[kmg]b)|(?<=msg)|(?<=msgs))[ _]s(?:ec)?$"
@@ -63,6 +63,15 @@ _BRACKETED = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 MULTIPLIER = re.compile(  # as in `rate (1000 bps)`
     r"(?i)(?<![a-z\d])(?:x?1[, ]?)?000|10\s*(?:\^|\*\*|[\xb3\u2076])|\b1e\+?\d"
     r"|(?:\bx|[\xd7*])\s*10|thousand|million"
+)
+_USUAL = (
+    *(
+        f"{prefix}{name}{per}"
+        for per in ("", "/s", "/min", "/h", "/day")
+        for name in ("bit", "byte")
+        for prefix in ("", "k", "M", "G", "Ki", "Mi", "Gi")
+    ),
+    *("1/s", "1/min", "1/h", "1/day", "kHz", "count", "mW", "W", "kW", "MW", "GW", "pu", "percent"),
 )
 _LONGEST_HEADER = 200
 _LONGEST_UNIT_WORDS = 4
@@ -88,6 +97,13 @@ def parse_unit(text: str) -> Unit | None:
         watts = 1e-3 if text.startswith("mW") else _PREFIXES[found[1]]
         return Unit(_POWER_DIMENSIONS.get(found[2], "kW"), watts / 1e3)
     return None
+
+
+def spell_unit(unit: Unit) -> str:
+    """The usual name of a unit."""
+    return next(
+        (name for name in _USUAL if parse_unit(name) == unit), f"{unit.factor:g} {unit.dimension}"
+    )
 
 
 def _words(header: str) -> list[str]:

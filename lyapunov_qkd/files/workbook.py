@@ -19,7 +19,8 @@ from lyapunov_qkd.files.formats import TableFormat
 from lyapunov_qkd.files.reporting import listed, quoted
 
 _SHEET_ROWS = 2**20  # the most that the format allows
-_DAY_ZERO = datetime.datetime(1899, 12, 31)
+# By the year of a workbook's epoch, the day on which its times of day lie.
+_DAY_ZERO = {1899: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
 _NUMBER_MARK = "\0"  # XML cannot hold it
 
 
@@ -86,23 +87,27 @@ def _cells(sheet: Any, file: str) -> Cells:
 
 def _records(sheet: Any) -> Iterator[tuple[int, list[str]]]:
     sheet.reset_dimensions()  # some programs state a wrong size
-    for number, values in enumerate(islice(sheet.iter_rows(values_only=True), _SHEET_ROWS), 1):
-        cells = [_as_text(value) for value in values]
+    day_zero = _DAY_ZERO[sheet.parent.epoch.year]
+    for number, row in enumerate(islice(sheet.iter_rows(), _SHEET_ROWS), 1):
+        cells = [_as_text(cell, day_zero) for cell in row]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield number, cells
 
 
-def _as_text(value: Any) -> str:
-    if value is None:
+def _as_text(cell: Any, day_zero: datetime.datetime) -> str:
+    if (value := cell.value) is None:
         return ""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return _NUMBER_MARK + repr(value).removesuffix(".0")
     if isinstance(value, datetime.datetime):
-        if value.year > 1900:
+        if value.year > max(1900, day_zero.year):
             return value.isoformat().removesuffix("T00:00:00")
-        value -= _DAY_ZERO  # a time of day that has run past midnight
+        value -= day_zero  # a time of day that has run past midnight
+    if isinstance(value, datetime.time) and not (value.second or value.microsecond):
+        # A typed 0:02 is stored as two minutes, but under `mm:ss` it means what it shows.
+        return value.isoformat("seconds" if "s" in cell.number_format.lower() else "minutes")
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.days * 86_400 + value.seconds, 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}.{value.microseconds:06}"

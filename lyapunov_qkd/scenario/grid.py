@@ -4,13 +4,18 @@ This is data only. The `grid` package gives it meaning.
 """
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from lyapunov_qkd.files.dss import circuit_files
 from lyapunov_qkd.files.formats import NameOrPosition, SeriesFormat, TableFormat
+from lyapunov_qkd.files.readings import Reading
+from lyapunov_qkd.files.reporting import Report, warn
 from lyapunov_qkd.spec import InputFile, NonNegative, Positive, Share, Spec, Whole
+
+if TYPE_CHECKING:  # the readers load pyarrow, which a scenario without a log does not need
+    from lyapunov_qkd.files.series import Series
 
 FeederName = Literal["ieee33", "ieee123"]
 FeederFormat = Literal["pandapower", "matpower", "opendss"]
@@ -126,6 +131,17 @@ class LogReference(SeriesFormat):
     amplitude: NonNegative = Field(
         0.8, description="What 1 pu asks for, as a share of the regulation"
     )
+
+    def read(self, report: Report = warn) -> "Series":
+        """The values in kW or pu. Each rule that had to be applied goes to `report`."""
+        from lyapunov_qkd.files.measures import POWER, SIGNAL
+        from lyapunov_qkd.files.series import read_series
+
+        return read_series(self, [POWER, SIGNAL], self.power_column, report=report)
+
+    def reading(self) -> Reading:
+        """How the file is read: the column, its meaning and unit, the span and the mean."""
+        return self.read(lambda _: None).reading
 
 
 def _reference_form(value: Any) -> str:

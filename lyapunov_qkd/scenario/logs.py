@@ -7,7 +7,7 @@ Each slot gets whole units, with the remainder carried over.
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -18,9 +18,10 @@ from lyapunov_qkd import limits
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.files.formats import NameOrPosition, SeriesFormat
+from lyapunov_qkd.files.readings import Reading
 from lyapunov_qkd.files.reporting import Report, warn
 from lyapunov_qkd.scenario.process import Frame, Process, Streams, floor_exactly
-from lyapunov_qkd.spec import NonNegative
+from lyapunov_qkd.spec import NonNegative, Positive
 
 if TYPE_CHECKING:  # the readers load pyarrow, which a scenario without a log does not need
     from lyapunov_qkd.files.replay import Replay
@@ -45,6 +46,19 @@ class _Log(Process, SeriesFormat):
     rate_column: NameOrPosition | None = Field(
         None, description="The column of rates; each holds from its row until the next."
     )
+    cumulative: bool | None = Field(
+        None, description="Whether the values are a running total, whose increments arrive."
+    )
+
+    @model_validator(mode="after")
+    def _rates_are_no_totals(self) -> Self:
+        if self.cumulative and self.rate_column is not None:
+            raise ValueError("a rate is no running total; remove cumulative or rate_column")
+        return self
+
+    def reading(self) -> Reading:
+        """How the file is read: the column, its meaning and unit, the span and the mean."""
+        return replace(self._parsed.series.reading, scale=self.scale)
 
     def stream(self, frame: Frame, streams: Streams) -> Iterator[IntArray]:
         self._total(frame)
@@ -133,10 +147,25 @@ class LogSupply(_Log):
         None, description="The column of key blocks; each arrives in the slot that holds its time."
     )
 
+    count_column: NameOrPosition | None = Field(
+        None, description="The column that counts keys; they arrive at their row's time."
+    )
+    size_column: NameOrPosition | None = Field(
+        None, description="The column with the size of each key that is counted."
+    )
+    key_size_bits: Positive | None = Field(
+        None, description="The size of each key that is counted, where no column has it."
+    )
+
     @model_validator(mode="after")
     def _one_column(self) -> Self:
-        if self.rate_column is not None and self.bits_column is not None:
-            raise ValueError("set rate_column or bits_column, not both")
+        for group in (
+            ("rate_column", "bits_column", "count_column"),
+            ("bits_column", "size_column", "key_size_bits"),
+        ):
+            given = [name for name in group if getattr(self, name) is not None]
+            if len(given) > 1:
+                raise ValueError(f"set {given[0]} or {given[1]}, not both")
         return self
 
     @property
@@ -160,14 +189,15 @@ class LogSupply(_Log):
         return self._fill(replay, slots, frame.slot_s, span_ns)
 
     def _read(self, report: Report) -> "Series":
-        from lyapunov_qkd.files.measures import KEY_BLOCKS, KEY_RATE
+        from lyapunov_qkd.files.choosing import Counting
+        from lyapunov_qkd.files.measures import KEY_BLOCKS, KEY_COUNT_RATE, KEY_COUNTS, KEY_RATE
         from lyapunov_qkd.files.series import read_series
 
-        if self.rate_column is not None:
-            return read_series(self, [KEY_RATE], self.rate_column, report=report)
-        if self.bits_column is not None:
-            return read_series(self, [KEY_BLOCKS], self.bits_column, report=report)
-        return read_series(self, [KEY_RATE, KEY_BLOCKS], report=report)
+        every = [KEY_RATE, KEY_BLOCKS, KEY_COUNTS, KEY_COUNT_RATE]
+        measures = [m for m in every if getattr(self, m.setting) is not None] or every
+        counting = Counting(self.cumulative, self.size_column, self.key_size_bits)
+        column = getattr(self, measures[0].setting)
+        return read_series(self, measures, column, counting=counting, report=report)
 
 
 class LogArrivals(_Log):
@@ -188,6 +218,8 @@ class LogArrivals(_Log):
         chosen = [self.rate_column is not None, self.count_column is not None, self.row_per_message]
         if chosen.count(True) > 1:
             raise ValueError("set only one of rate_column, count_column and row_per_message")
+        if self.cumulative and self.row_per_message:
+            raise ValueError("set cumulative or row_per_message, not both")
         return self
 
     def check(self, frame: Frame) -> None:
@@ -230,6 +262,7 @@ class LogArrivals(_Log):
         return np.fromiter(map(index.__getitem__, labels), np.int64)
 
     def _read(self, report: Report) -> "Series":
+        from lyapunov_qkd.files.choosing import Counting
         from lyapunov_qkd.files.measures import MESSAGE_COUNTS, MESSAGE_RATE
         from lyapunov_qkd.files.series import read_series
 
@@ -240,7 +273,10 @@ class LogArrivals(_Log):
             measures, column = [MESSAGE_RATE], self.rate_column
         elif self.count_column is not None:
             measures, column = [MESSAGE_COUNTS], self.count_column
-        return read_series(self, measures, column, label_column=self.terminal_column, report=report)
+        label, counting = self.terminal_column, Counting(self.cumulative)
+        return read_series(
+            self, measures, column, label_column=label, counting=counting, report=report
+        )
 
 
 @lru_cache(maxsize=_CACHED_LOGS)

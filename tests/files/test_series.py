@@ -59,7 +59,8 @@ def test_blocks_are_recognised(write, header, bits):
         ("t_s,qber,rate_bps", {"unit": "kW"}, "`unit` cannot be 'kW'"),
         ("t_s,raw_bps,secret_bps", {}, r"'raw_bps' \(2\) and 'secret_bps' \(3\).*`rate_column`"),
         ("t_s,key_length,key_rate", {}, "`rate_column` or `bits_column`"),
-        ("t_s,qber,buffer_bits", {}, "no column was recognised"),
+        ("t_s,qber,buffer_bits", {}, "a store's level"),
+        ("t_s,qber,loss", {}, "no column was recognised"),
         ("t_s,time_ms,rate_bps", {}, "could each be the time; set `time_column`"),
         ("a,b,rate_bps", {}, "set `time_column`"),
         ("t,a,b", {"column": 1, "unit": "bps"}, "both the time and"),
@@ -114,9 +115,10 @@ def test_a_last_row_cut_short_is_skipped(write):
     assert "no time in row 4" in notes
 
 
-def test_a_running_total_is_pointed_out(write):
+def test_a_named_column_that_looks_like_a_running_total_is_pointed_out(write):
+    path = write("t_s,key_bits\n" + "".join(f"{n},{256 * n}\n" for n in range(20)))
     with pytest.warns(InputWarning, match="running total"):
-        read(write("t_s,key_bits\n" + "".join(f"{n},{256 * n}\n" for n in range(20))))
+        assert read(path, column="key_bits").values[-1] == 256 * 19
 
 
 def test_power_references(write):

@@ -1,0 +1,241 @@
+"""Which column holds the values, if the user names none. In doubt, this stops and asks."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow.compute as pc
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files import vocabulary as words
+from lyapunov_qkd.files.cells import matches
+from lyapunov_qkd.files.measures import (
+    KEY_COUNTS,
+    Measure,
+    is_explicit,
+    is_other,
+    is_store,
+    recognised,
+)
+from lyapunov_qkd.files.numerals import as_floats
+from lyapunov_qkd.files.table import Column, Table
+from lyapunov_qkd.files.vocabulary import says
+
+_OFFERED = 3  # columns for which a message spells the setting out
+
+
+def candidates(columns: Sequence[Column], measures: Sequence[Measure]) -> list[Column]:
+    """The columns whose header says that they hold one of the measures."""
+    return [c for c in columns if recognised(c, measures) and not is_other(c, measures[0])]
+
+
+def only_candidate(table: Table, columns: Sequence[Column], measures: Sequence[Measure]) -> Column:
+    """The one column that can be meant."""
+    numeric = [column for column in columns if column.shape == "number"]
+    found = _foremost(candidates(numeric, measures), numeric, measures)
+    if not found:
+        found = [column for column in numeric if not is_other(column, measures[0])]
+        explicit = [column for column in found if is_explicit(column, measures[0])]
+        found = candidates(columns, measures) or explicit or found
+    stores = [c for c in numeric if measures[0].of == "key" and is_store(c)]
+    if len(found) > 1:
+        if stores and all(not c.varies and _names_a_setting(c) for c in found):
+            raise store_error(table, stores[0], measures)
+        raise _ambiguous(table, found, measures)
+    if not found or not (recognised(found[0], measures) or is_explicit(found[0], measures[0])):
+        if stores and not (found and len(measures) == 1):
+            raise store_error(table, stores[0], measures)
+        if not found:
+            raise InputError(
+                f"{table.source}: no column was recognised as {_role(measures)}, and "
+                f"{table.contents()}; set {_settings(table, numeric, measures)}"
+            )
+    others = [column for column in numeric if column is not found[0]]
+    if not found[0].varies:
+        _doubt_constant(table, found[0], others, stores, measures)
+    _doubt_header(table, found[0], others, measures)
+    return found[0]
+
+
+def size_columns(count: Column, columns: Sequence[Column]) -> list[Column]:
+    """The columns that may hold the size of each key that `count` counts."""
+    sizes = [
+        column
+        for column in columns
+        if column is not count and column.shape == "number" and _may_be_size(column, count)
+    ]
+    return [column for column in sizes if says(column, words.KEY)] or sizes
+
+
+def is_index(column: Column) -> bool:
+    """Whether the column only numbers the rows."""
+    steps = np.diff(_whole_numbers(column))
+    return len(steps) > 1 and bool((steps == 1).all() or (steps == -1).all())
+
+
+def store_error(table: Table, column: Column, measures: Sequence[Measure]) -> InputError:
+    """The error for a log of the key that a store holds."""
+    amounts = [measure for measure in measures if not measure.holds] or measures
+    measure = recognised(column, amounts) or amounts[0]
+    named = f"`{measure.setting}: {table.key_of(column)}`"
+    mend = f"if each value is in fact new key, set {named}"
+    if not measure.holds and column.varies and (np.diff(_whole_numbers(column)) >= 0).all():
+        mend = f"if no key was drawn and the store never filled, set {named} and `cumulative: true`"
+    return InputError(
+        f"{table.source}: {column} looks like a store's level, which is not its supply: it also "
+        f"falls as key is drawn. Export the key that was generated; or, {mend}"
+    )
+
+
+def _foremost(
+    found: list[Column], numeric: list[Column], measures: Sequence[Measure]
+) -> list[Column]:
+    """Rates and bits go before counts of keys, those before totals, and all before settings."""
+    counts = [c for c in found if (m := recognised(c, measures)) and m.counts_keys]
+    sizes = [size for count in counts for size in size_columns(count, numeric)]
+
+    def rank(column: Column) -> int:
+        if column in sizes or (not column.varies and _names_a_setting(column)):
+            return 4
+        return 2 * says(column, words.RUNNING_TOTAL) + (column in counts)
+
+    first = [column for column in found if rank(column) == min(map(rank, found))]
+    if len(first) == 1 and first[0] not in counts:
+        # Beside a count of keys, a plain `key length` may be that of one key or of them all.
+        measure = recognised(first[0], measures)
+        if measure and not measure.holds and not says(first[0], words.NEW_KEY):
+            first += [c for c in counts if rank(c) == 1 and not _in_proportion(first[0], c)]
+    return first
+
+
+def _names_a_setting(column: Column) -> bool:
+    return says(column, words.SETTING) or (
+        says(column, words.LENGTH) and not says(column, words.NEW_KEY)
+    )
+
+
+def _may_be_size(column: Column, count: Column) -> bool:
+    if column.unit and column.unit.dimension != "bit":
+        return False
+    if is_other(column, KEY_COUNTS) or says(column, f"{words.SETTING}|{words.TOTAL}"):
+        return False
+    if column.varies:
+        return says(column, words.SIZE) and not _in_proportion(column, count)
+    if says(column, words.LENGTH):
+        return count.varies or not says(column, words.NEW_KEY)
+    return column.unit is not None and count.varies
+
+
+def _in_proportion(bits: Column, count: Column) -> bool:
+    """Whether `bits` is `count` times one size."""
+    total, keys = _whole_numbers(bits), _whole_numbers(count)
+    if len(total) != len(keys) or not keys.any() or not count.varies:
+        return False
+    return bool(np.allclose(total, keys * total.sum() / keys.sum()))
+
+
+def _whole_numbers(column: Column) -> FloatArray:
+    """The first values, roughly: enough to see their pattern, and never an error."""
+    head = column.cells[:1_000]
+    return as_floats(head.filter(matches(head, r"^\d{1,18}(?:\.\d*)?$")))
+
+
+def _rivals(others: list[Column], measures: Sequence[Measure]) -> list[Column]:
+    """The columns of numbers that nothing rules out."""
+    dimensions = {measure.dimension for measure in measures}
+    return [
+        column
+        for column in others
+        if column.varies
+        and (column.unit is None or column.unit.dimension in dimensions)
+        and not (
+            is_other(column, measures[0]) or says(column, words.INSTRUMENT) or is_index(column)
+        )
+    ]
+
+
+def _doubt_constant(
+    table: Table,
+    column: Column,
+    others: list[Column],
+    stores: list[Column],
+    measures: Sequence[Measure],
+) -> None:
+    """A steady link gives a constant, but so does a setting that the logger writes in each row."""
+    measure = recognised(column, measures) or measures[0]
+    rivals = _rivals(others, measures)
+    is_size = measure.of == "key" and not measure.holds and _names_a_setting(column)
+    if is_size and stores and not rivals:
+        raise store_error(table, stores[0], measures)
+    if is_size:
+        spent = any(says(other, words.KEY) and is_other(other, measure) for other in others)
+        one_key_a_row = says(column, words.KEY) and any(map(_names_each_row, table.columns))
+        alone = says(column, words.SIZE) and len(table) > 2
+        doubtful = bool(rivals) or ((spent or alone) and not one_key_a_row)
+    else:
+        vague = not is_explicit(column, measure) or not (measure.holds or column.unit)
+        doubtful = bool(rivals) and vague and not says(column, words.NEW_KEY)
+    if doubtful or (says(column, words.SETTING) and len(table) > 1):
+        settings = _settings(table, [*rivals, column], measures)
+        raise InputError(
+            f"{table.source}: {column} is constant ({column.sample[0].as_py()}), so it may be a "
+            f"setting and not {_role(measures)}; set {settings}"
+        )
+
+
+def _names_each_row(column: Column) -> bool:
+    unique = len(pc.unique(column.cells)) == len(column.cells)
+    return is_index(column) or (unique and says(column, r"id\b"))
+
+
+def _doubt_header(
+    table: Table, column: Column, others: list[Column], measures: Sequence[Measure]
+) -> None:
+    """A unit that fits is not enough where another column has the name that fits."""
+    measure = recognised(column, measures) or measures[0]
+    if not is_explicit(column, measure):
+        rivals = _rivals(others, measures)
+        if measure.dimension != "pu":  # almost anything can be in percent or per unit
+            rivals = [rival for rival in rivals if is_explicit(rival, measure)]
+        if rivals:
+            raise _ambiguous(table, [*rivals, column], measures)
+    if measure.of != "key":
+        return
+    plain = not measure.holds and not says(column, f"{words.NEW_KEY}|{words.LENGTH}|{words.TOTAL}")
+    if plain and any(says(other, words.CAPACITY) for other in others):
+        raise store_error(table, column, measures)
+    confirm = f"to confirm, set `{measure.setting}: {table.key_of(column)}`"
+    if says(column, words.UNFINISHED_KEY):
+        table.report(f"{table.source}, {column}: read as secret key; {confirm}")
+    elif plain and not says(column, words.INCREMENT) and _has_unknown_words(column):
+        doubt = f"{table.source}, {column}: the header does not say that this is new key"
+        if measure.counts_keys:
+            raise InputError(f"{doubt}, and not key that is held or used; {confirm}")
+        table.report(f"{doubt}, and not a store's level, but it is read so; {confirm}")
+
+
+def _has_unknown_words(column: Column) -> bool:
+    known = rf"\w*(?:{words.KEY}|\bcles)\w*|{words.FILLER}"
+    return bool(re.sub(known, "", words.folded(column.name)).strip())
+
+
+def _ambiguous(table: Table, found: list[Column], measures: Sequence[Measure]) -> InputError:
+    return table.ambiguous(found, _role(measures), _settings(table, found, measures))
+
+
+def _role(measures: Sequence[Measure]) -> str:
+    plain = [measure for measure in measures if not measure.counts_keys] or measures
+    return "the " + " or ".join(measure.name for measure in plain)
+
+
+def _settings(table: Table, columns: Sequence[Column], measures: Sequence[Measure]) -> str:
+    """The settings that name a column, with examples that can be typed as they stand."""
+    examples: dict[str, str] = {}
+    for column in columns[:_OFFERED]:
+        known = recognised(column, measures)
+        for measure in [known] if known else measures:
+            examples[f"`{measure.setting}: {table.key_of(column)}`"] = measure.setting
+    usual = [m.setting for m in measures if m.setting in examples.values() or not m.counts_keys]
+    names = " or ".join(f"`{name}`" for name in dict.fromkeys(usual or [measures[0].setting]))
+    return f"{names}, as in {' or '.join(examples)}" if examples else names

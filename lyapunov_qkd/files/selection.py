@@ -1,0 +1,119 @@
+"""One table for several series: picking rows, and noticing that they need picking."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files import vocabulary as words
+from lyapunov_qkd.files.cells import distinct, is_missing, matches
+from lyapunov_qkd.files.reporting import as_yaml, listed, quoted
+from lyapunov_qkd.files.table import Column, Table
+from lyapunov_qkd.files.times import DAY_NS
+from lyapunov_qkd.files.vocabulary import folded, says
+
+Where = Mapping[str, str | tuple[str, ...]]
+
+ALL = "*"
+
+
+def picked(table: Table, where: Where) -> Table:
+    """The rows that have the wanted value in each of the columns."""
+    for name, wanted in where.items():
+        if wanted == ALL:
+            continue
+        column = table.column(name, "where")
+        labels, index = distinct(column.cells)
+        keep = np.zeros(len(labels), bool)
+        for value in (wanted,) if isinstance(wanted, str) else wanted:
+            found = [label == value for label in labels]
+            if not any(found):
+                found = [_spelling(label) == _spelling(value) for label in labels]
+            if not any(found):
+                raise InputError(
+                    f"{table.source}: `where` asks for {quoted(value)}, but {column} has "
+                    f"{listed([quoted(label) for label in labels[:8]], len(labels))}; set, say, "
+                    f"{_setting({**where, name: labels[0]})}"
+                )
+            keep |= found
+        if not keep.any():
+            raise InputError(f"{table.source}: `where` lists no value for {column}; give one")
+        table = table.where(keep[index])
+    return table
+
+
+def require_one_series(
+    table: Table, columns: Sequence[Column], time_ns: IntArray, where: Where
+) -> None:
+    """Stop if one of `columns` tells apart series that run side by side."""
+    order = np.argsort(time_ns, kind="stable")
+    suspects = [c for c in columns if c.shape in (None, "number") and c.varies]
+    for column in sorted(suspects, key=lambda column: not _names_sources(column)):
+        if column.shape == "number" and (column.unit or not matches(column.sample, r"^\d+$").all()):
+            continue
+        labels, index = distinct(column.cells)
+        filled = ~is_missing(column.cells)[order]
+        if _interleaves(column, index[order][filled], time_ns[order][filled]):
+            labels = [label for label in labels if label]
+            name = column.header if table.key_of(column) != str(column.position) else None
+            one, every = ({**where, name or str(column.position): v} for v in (labels[0], ALL))
+            raise InputError(
+                f"{table.source}: {column} interleaves {len(labels)} series, "
+                f"{listed([quoted(label) for label in labels[:8]], len(labels))}; pick the rows of "
+                f"one, as in {_setting(one)}, or set {_setting(every)} if they are one series"
+            )
+
+
+def described(where: Where) -> str:
+    """The setting's value as it is typed."""
+
+    def value(wanted: str | tuple[str, ...]) -> str:
+        return as_yaml(wanted) if isinstance(wanted, str) else f"[{', '.join(map(value, wanted))}]"
+
+    return "{" + ", ".join(f"{as_yaml(name)}: {value(v)}" for name, v in where.items()) + "}"
+
+
+def _setting(where: Where) -> str:
+    return f"`where: {described(where)}`"
+
+
+def _spelling(label: str) -> str:
+    """A label without what YAML or a spreadsheet changes: case, and a whole number's zeros."""
+    whole = re.fullmatch(r"0*(\d+)(?:\.0+)?", label)
+    return whole[1] if whole else " ".join(folded(label).split())
+
+
+def _names_sources(column: Column) -> bool:
+    if column.shape == "number":  # `link 2` is an id, but `link loss` is a measurement
+        name = re.sub(r"\b(?:no|nr|num|number|index|qkd)\b", "", folded(column.name))
+        return bool(column.name) and not re.sub(words.SOURCE, "", name).strip()
+    return says(column, words.SOURCE) and not says(column, words.REMARK)
+
+
+def _interleaves(column: Column, labels: IntArray, time_ns: IntArray) -> bool:
+    """Whether rows in time order belong to several series, and not to states of one."""
+    kinds, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    changes = np.diff(labels) != 0
+    if len(kinds) < 2 or 3 * len(kinds) > 2 * len(labels) or changes.sum() < len(kinds):
+        return False  # a name for each row, or one source that takes over from another
+    if _names_sources(column):
+        return True
+    share_times = np.count_nonzero(changes & (np.diff(time_ns) == 0)) >= len(labels) / 3
+    if column.shape == "number":  # but beside dates, such numbers are parts of the day
+        cycles = (labels[len(kinds) :] == labels[: -len(kinds)]).all()
+        return bool(share_times and cycles and (np.diff(time_ns) % DAY_NS).any())
+    if share_times:
+        return True
+    states = matches(column.sample, f"(?i)^(?:{words.REMARK_CELLS})$").mean() >= 0.5
+    if states or says(column, words.REMARK):
+        return False
+    # Each of two series runs through the log at its own pace; a state comes and goes.
+    paces = [np.diff(time_ns[labels == kind]) for kind in np.argsort(sizes)[-2:]]
+    return bool(changes.mean() > 0.6) or all(
+        len(steps) > 1
+        and steps.sum() >= np.ptp(time_ns) / 2
+        and steps.max() <= 2 * np.median(steps)
+        for steps in paces
+    )
