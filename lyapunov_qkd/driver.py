@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.engine import loop
 from lyapunov_qkd.engine.compiler import compile_scheduler, type_of_slot
 from lyapunov_qkd.engine.slot import PythonSlot
@@ -108,6 +108,12 @@ class Driver:
 
     def close_slot(self) -> None:
         self._require_legal(loop.close_slot(self._pointer))
+
+    def displace(self, deficit_bits: int, debts: FloatArray) -> None:
+        """Between slots, put Z = K_max - K and U elsewhere, to see whether the run comes back."""
+        self.engine["store_bits"] = self.engine["capacity_bits"] - deficit_bits
+        self.engine["virtual_queue"][:] = debts
+        self.engine["total_virtual"][:] = 0  # a vast debt would swamp the sums that follow it
 
     def current_scheduler(self) -> Scheduler:
         """The running copy, with the numbers that compiled code has changed."""

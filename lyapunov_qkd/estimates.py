@@ -148,3 +148,30 @@ def jackknife_values(statistic: Callable[[FloatArray], float], samples: ArrayLik
         return np.full(len(rows), statistic(rows))
     left_out = np.array([statistic(np.delete(rows, run, axis=0)) for run in range(len(rows))])
     return np.asarray(statistic(rows) + (len(rows) - 1) * (left_out.mean() - left_out))
+
+
+def fit_exponent(x: ArrayLike, samples: ArrayLike, confidence: float = 0.95) -> Estimate:
+    """The least-squares slope of log mean y on log x, where `samples[seed, i]` is y at `x[i]`.
+
+    The interval is the jackknife's over seeds, so points may share their traces. It covers the
+    sampling noise of the slope over these x, and not the curvature beyond them. NaN unless there
+    are two points and three seeds, and every mean is positive.
+    """
+    log_x, y = np.log(np.asarray(x, np.float64)), np.asarray(samples, np.float64)
+    seeds = len(y)
+    undefined = Estimate(math.nan, math.nan, math.nan, seeds, confidence)
+    if seeds < 3 or len(log_x) < 2:
+        return undefined
+    if not (y.sum(axis=0) - y > 0).all():
+        return undefined
+    centred = log_x - log_x.mean()
+    weights = centred / (centred @ centred)
+    slopes = jackknife_values(lambda rows: float(np.log(rows.mean(axis=0)) @ weights), y)
+    return estimate(slopes, confidence)
+
+
+def show_exponent(fit: Estimate) -> str:
+    """To two decimals, with the half-width rounded up."""
+    return (
+        f"{round(fit.mean, 2) + 0.0:.2f} ± {np.ceil(fit.half_width * 100 - 1e-9) / 100 + 0.0:.2f}"
+    )

@@ -1,4 +1,4 @@
-"""Long-run cost from finite runs: a warm-up, and control variates priced by the fluid LP.
+"""Control variates for a long-run cost, priced by the fluid LP.
 
 A run that happened to get more traffic or less key costs more, by about what the fluid LP's duals
 say. The same goes for one that drew its store down or let a quota's debt grow. Each of these has
@@ -6,70 +6,57 @@ mean zero in a steady state, so taking it out changes the estimate's noise and n
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from analysis.longrun.cycles import at_long_run_rates
+from analysis.longrun.stretches import Stretch
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.simulator import Run
-from oracle.fluid import FluidBound
+from oracle.fluid import FluidBound, fluid_bound
 from oracle.fluid.prices import message_values
 
-_LEAST_SLOTS = 2_000
-_LEAST_SLOTS_PER_DEADLINE = 100
 
+@dataclass(frozen=True)
+class FluidPrices:
+    """A scenario's fluid LP at its long-run rates, with and without the quotas."""
 
-def has_steady_state(scenario: Scenario) -> bool:
-    """Whether a run is a long sample of unchanging statistics, and not one particular history."""
-    processes = [scenario.keys.supply, *(c.arrivals for c in scenario.classes)]
-    needed = max(_LEAST_SLOTS, _LEAST_SLOTS_PER_DEADLINE * int(scenario.table.horizon.max()))
-    particular = any(isinstance(p, Regimes | LogSupply | LogArrivals) for p in processes)
-    return scenario.slots >= needed and not particular
+    scenario: Scenario
 
+    @cached_property
+    def rates(self) -> Scenario:
+        return at_long_run_rates(self.scenario)
 
-@dataclass(frozen=True, eq=False)
-class ControlVariate:
-    """What one more message, key bit or unit of quota debt is worth."""
+    @cached_property
+    def with_quotas(self) -> FluidBound:
+        return fluid_bound(self.rates)
 
-    message_values: FloatArray
-    key_price: float
-    quota_multipliers: FloatArray
-    mean_arrivals: FloatArray
-    mean_supply_bits: float
+    @cached_property
+    def free(self) -> FluidBound:
+        if not self.scenario.table.quota.any():
+            return self.with_quotas
+        return fluid_bound(self.rates, quotas=False)
 
-    @classmethod
-    def of(cls, scenario: Scenario, fluid: FluidBound) -> "ControlVariate":
-        """From a feasible fluid bound of the scenario."""
-        multipliers = np.array([rates.quota_multiplier for rates in fluid.classes.values()])
-        price = fluid.key_price_per_bit or 0.0
-        values = message_values(scenario.table, price, multipliers)
-        return cls(values, price, multipliers, scenario.mean_arrivals, scenario.mean_supply_bits)
+    def lower_bound(self, quotas_met: bool) -> float:
+        binding = self.with_quotas if quotas_met and self.with_quotas.feasible else self.free
+        return binding.cost or 0.0
 
-    def input_noise(self, run: Run, start: int, stop: int) -> float:
-        """The cost per slot that the arrivals and supply between two marks add to the mean."""
-        tally = run.checkpoints[stop].tally.plus(run.checkpoints[start].tally, -1)
-        traffic = self.message_values @ (tally.arrived / tally.slots - self.mean_arrivals)
-        key_bits = tally.generated_bits / tally.slots - self.mean_supply_bits
-        return float(traffic - self.key_price * key_bits)
+    def steady_costs(self, stretch: Stretch, debts_are_stable: bool) -> FloatArray:
+        """Each run's cost, under whichever prices leave the least noise, or none."""
+        bounds = [self.free]
+        if debts_are_stable and self.with_quotas.feasible:  # or else U's change has a mean
+            bounds.append(self.with_quotas)
+        plain = stretch.means.cost(self.scenario.table)
+        controlled = [plain - self._control_variate(stretch, bound) for bound in bounds]
+        return min([*reversed(controlled), plain], key=lambda costs: float(costs.var()))
 
-    def borrowed(self, run: Run, start: int, stop: int) -> float:
-        """The cost per slot put off by drawing the store down and letting U grow.
-
-        Its mean is zero only if U is stable, that is, if the quotas are met in the long run.
-        """
-        first, last = run.checkpoints[start], run.checkpoints[stop]
-        debt = self.quota_multipliers @ (last.virtual_queue - first.virtual_queue)
-        return float(debt + self.key_price * (first.store_bits - last.store_bits)) / (stop - start)
-
-    def steady_cost(self, run: Run, start: int, stop: int) -> float:
-        """The cost between two marks, less input noise and with what was borrowed paid back."""
-        cost = run.between(start, stop).cost
-        return cost - self.input_noise(run, start, stop) + self.borrowed(run, start, stop)
-
-
-def transient_batches(series: FloatArray) -> int:
-    """How many leading batch means to leave out, by White's MSER rule; at most half of them."""
-    kept = [series[cut:] for cut in range(len(series) // 2 + 1)]
-    return int(np.argmin([part.var() / len(part) for part in kept]))
+    def _control_variate(self, stretch: Stretch, bound: FluidBound) -> FloatArray:
+        price, means = bound.key_price_per_bit or 0.0, stretch.means
+        multipliers = np.array([rates.quota_multiplier for rates in bound.classes.values()])
+        values = message_values(self.scenario.table, price, multipliers)
+        inputs = (means.arrived - self.rates.mean_arrivals) @ values
+        inputs -= price * (means.supply_bits - self.rates.mean_supply_bits)
+        borrowed = (stretch.last.debt - stretch.first.debt) @ multipliers
+        borrowed += price * (stretch.last.deficit_bits - stretch.first.deficit_bits)
+        return np.asarray(inputs - borrowed / stretch.slots)

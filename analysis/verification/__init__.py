@@ -12,7 +12,7 @@ from analysis.verification.results import (
 )
 from analysis.verification.runner import CLAIMS, verify
 from analysis.verification.searching import search
-from analysis.verification.statistics import fit_exponent
+from lyapunov_qkd.estimates import fit_exponent
 
 __all__ = [
     "CLAIMS",

@@ -1,4 +1,4 @@
-"""Intervals that hold together, and the exponent of a power law.
+"""Intervals that hold together, and how a queue grows with time.
 
 Every sample has one value per seed, so Student's t applies however slowly a run mixes.
 """
@@ -9,32 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapunov_qkd.estimates import Estimate, estimate, jackknife_values
+from lyapunov_qkd.estimates import Estimate, fit_exponent, show_exponent
 
 
 def joint_confidence(level: float, intervals: int) -> float:
     """The confidence for each of several intervals to all hold, but for `level` (Bonferroni)."""
     return 1 - level / max(1, intervals)
-
-
-def fit_exponent(x: ArrayLike, samples: ArrayLike, confidence: float = 0.95) -> Estimate:
-    """The least-squares slope of log mean y on log x, where `samples[seed, i]` is y at `x[i]`.
-
-    The interval is the jackknife's over seeds, so points may share their traces. It covers the
-    sampling noise of the slope over these x, and not the curvature beyond them. NaN unless there
-    are two points and three seeds, and every mean is positive.
-    """
-    log_x, y = np.log(np.asarray(x, np.float64)), np.asarray(samples, np.float64)
-    seeds = len(y)
-    undefined = Estimate(math.nan, math.nan, math.nan, seeds, confidence)
-    if seeds < 3 or len(log_x) < 2:
-        return undefined
-    if not (y.sum(axis=0) - y > 0).all():
-        return undefined
-    centred = log_x - log_x.mean()
-    weights = centred / (centred @ centred)
-    slopes = jackknife_values(lambda rows: float(np.log(rows.mean(axis=0)) @ weights), y)
-    return estimate(slopes, confidence)
 
 
 @dataclass(frozen=True)
@@ -76,10 +56,3 @@ class Growth:
             return f"shows no clear trend (exponent {show_exponent(self.recent)})"
         pace = "like sqrt(T)" if self.overall.low <= 0.5 else "faster than sqrt(T)"
         return f"grows {pace} (exponent {show_exponent(self.overall)})"
-
-
-def show_exponent(fit: Estimate) -> str:
-    """To two decimals, with the half-width rounded up."""
-    return (
-        f"{round(fit.mean, 2) + 0.0:.2f} ± {np.ceil(fit.half_width * 100 - 1e-9) / 100 + 0.0:.2f}"
-    )

@@ -143,6 +143,7 @@ def serve(engine: Engine) -> int:
         engine.total_short_slots += 1
     kept = engine.budget_bits - engine.spending_bits
     engine.total_store_bits += engine.store_bits
+    engine.total_deficit_bits += engine.capacity_bits - engine.store_bits
     engine.store_bits = min(kept, engine.capacity_bits)  # step 5
     engine.total_generated_bits += engine.fresh_bits
     engine.total_spent_bits += engine.spending_bits

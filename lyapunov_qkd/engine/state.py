@@ -32,6 +32,7 @@ class Engine(Slot):
     total_refused: IntArray
     total_waiting: IntArray
     total_virtual: FloatArray
+    total_deficit_bits: float  # Z = K_max - K, whose sum stays exact in a store of any size
     total_store_bits: float
     total_generated_bits: int
     total_spent_bits: int
@@ -80,6 +81,7 @@ class Tally:
     overflow_bits: int
     delay_counts: tuple[IntArray, ...]
     short_slots: int
+    deficit_bits: float
 
     def plus(self, other: "Tally", sign: int = 1) -> "Tally":
         def add(mine: Any, theirs: Any) -> Any:

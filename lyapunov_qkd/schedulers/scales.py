@@ -86,16 +86,19 @@ def clearing_price(scenario: Scenario) -> float:
     """
     if isinstance(scenario.keys.supply, LogSupply):
         return 0.0
-    table, arrivals, supply_bits = (
-        scenario.table,
-        declared_means(scenario),
-        scenario.mean_supply_bits,
-    )
+    prices, demand_bits = key_demand(scenario.table, declared_means(scenario))
+    fitting = prices[demand_bits <= scenario.mean_supply_bits]
+    return float(fitting[0] if len(fitting) else prices[-1])
+
+
+def key_demand(table: ClassTable, arrivals: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The key prices at which demand steps down, from 0, and the mean bits a slot from each on."""
     saved_bits = table.otp_bits - table.cheapest_bits
     downgrade, refusal = table.aes_penalty / np.maximum(saved_bits, 1), _refusal_prices(table)
     prices = np.unique([0.0, *downgrade[saved_bits > 0], *refusal[refusal > 0]])
-    for price in prices:
-        bits = np.where(price >= downgrade, table.cheapest_bits, table.otp_bits)
-        if (arrivals * np.where(price >= refusal, table.quota, 1.0)) @ bits <= supply_bits:
-            return float(price)
-    return float(prices[-1])
+    demand_bits = [
+        (arrivals * np.where(price >= refusal, table.quota, 1.0))
+        @ np.where(price >= downgrade, table.cheapest_bits, table.otp_bits)
+        for price in prices
+    ]
+    return prices, np.array(demand_bits)

@@ -4,7 +4,10 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from lyapunov_qkd.schedulers.scales import key_demand
 from oracle.solving.claims import DualValue, without_costs
+
+_BALANCED_WITHIN = 1e-9  # of the mean supply
 
 
 def message_values(table: ClassTable, key_price: float, multipliers: FloatArray) -> FloatArray:
@@ -28,3 +31,18 @@ def dual_value(
     income = key_price * scenario.mean_supply_bits
     scale = arrivals @ (np.abs(values) + multipliers) + income
     return DualValue(float(arrivals @ values - income), float(scale))
+
+
+def optimal_key_prices(scenario: Scenario) -> tuple[float, float] | None:
+    """The least and the greatest optimal price of a key bit; None if the LP is infeasible.
+
+    They differ where the mean supply equals the demand between two steps of the demand curve.
+    The greatest is infinite where it equals what the quotas alone need.
+    """
+    prices, demand_bits = key_demand(scenario.table, scenario.mean_arrivals)
+    supply_bits = scenario.mean_supply_bits
+    fitting = prices[demand_bits <= supply_bits * (1 + _BALANCED_WITHIN)]
+    leaving_some = prices[demand_bits < supply_bits * (1 - _BALANCED_WITHIN)]
+    if not len(fitting):
+        return None
+    return float(fitting[0]), float(leaving_some[0]) if len(leaving_some) else np.inf

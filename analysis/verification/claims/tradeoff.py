@@ -15,12 +15,11 @@ from analysis.verification.claims.stability import NO_MARGIN, debt_must_grow, fa
 from analysis.verification.constants import quota_margin
 from analysis.verification.replicas import QUOTA_TOLERANCE, judge_growth, replicate
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
-from analysis.verification.statistics import fit_exponent, show_exponent
 from analysis.verification.system import SystemUnderTest
 from analysis.verification.v_curve import Curve, Point, v_curve
 from analysis.verification.witness import witnessed_cost
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.estimates import Estimate, estimate, fit_exponent, show_exponent
 from lyapunov_qkd.tables import listing, show
 
 _FITTED_POINTS = 3  # the largest values of V: the theorem is about large V

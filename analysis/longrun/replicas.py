@@ -1,0 +1,222 @@
+"""One scheduler's independent runs, followed from their warm-up to a precise enough estimate."""
+
+import math
+from collections.abc import Sequence, Sized
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.results import Evaluation, Samples
+from analysis.longrun.settling import OppositeStart, differs
+from analysis.longrun.stretches import Reading, Stretch
+from lyapunov_qkd.arrays import BoolArray, FloatArray
+from lyapunov_qkd.driver import Driver
+from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES
+from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.tables import listing
+
+# The runs go on until the interval is within both shares, or within the last share of the cost.
+_SHARE_OF_GAP, _SHARE_OF_COST, _FINEST_SHARE = 0.05, 0.005, 1e-4
+_SURE = 0.999  # for the tests that are repeated after every stretch
+_DRIFT = 1e-3  # of the cost, between two stretches
+
+
+@dataclass(frozen=True)
+class Case:
+    """A scheduler and its store. With `until_short`, its runs end once a slot is short of key."""
+
+    scenario: Scenario
+    scheduler: Scheduler
+    until_short: bool = False
+
+
+class Replicas:
+    """Call `review` after each stretch, until `finished`."""
+
+    def __init__(
+        self, case: Case, prices: FluidPrices, seeds: tuple[int, ...], first_slots: int
+    ) -> None:
+        self._case, self._prices, self._seeds = case, prices, seeds
+        self._table = case.scenario.table
+        self._drivers, others = ([self._new_driver() for _ in seeds] for _ in range(2))
+        self._opposite = OppositeStart(case.scenario, others, first_slots)
+        self._readings = [Reading.of(self._drivers)]
+        self._own_sizes: list[dict[str, float]] = []
+        self._warm: int | None = None  # the reading at which the warm-up ended
+        self._objection: str | None = "the runs have not begun"
+        self.finished = False
+
+    def _new_driver(self) -> Driver:
+        driver = Driver(self._case.scenario, self._case.scheduler, None)
+        driver.displace(0, np.zeros(len(self._table)))
+        return driver
+
+    @property
+    def groups(self) -> list[Sequence[Driver]]:
+        """The runs that must go on."""
+        return [self._drivers] if self._warm else [self._drivers, self._opposite.drivers]
+
+    def review(self) -> None:
+        self._readings.append(Reading.of(self._drivers))
+        self._own_sizes.append(_sizes_of_own_state(self._drivers[0]))
+        if self._case.until_short and self._readings[-1].sums.short_slots.any():
+            self.finished, self._objection = True, "the store ran short"
+        elif self._warm is None:
+            self._objection = self._opposite.objection(self._last)
+            if self._objection is None:
+                self._warm = len(self._readings) - 1
+                self._objection = "the budget left nothing to measure after the warm-up"
+        else:
+            self._review_measured(self._warm)
+
+    def _review_measured(self, warm: int) -> None:
+        stretches = len(self._readings) - 1 - warm
+        missed, unknown = self._debts()
+        self._objection = None
+        if missed.any() and (own := self._growing_own_state()):
+            self._objection = f"a quota is missed while the scheduler's own {own} still grows"
+        elif stretches > 1:
+            earlier = Stretch(self._readings[warm], self._readings[-2])
+            before, now = (self._costs(part) for part in (earlier, self._last))
+            if differs(now - before, _DRIFT * abs(now.mean()), _SURE):
+                self._objection = "the cost was still drifting"
+        if self._objection:
+            self._warm = len(self._readings) - 2
+        elif stretches > 1 and not unknown.any():
+            cost = self._cost_estimate()
+            gap = abs(cost.mean - self._prices.lower_bound(not missed.any()))
+            wanted = min(_SHARE_OF_GAP * gap, _SHARE_OF_COST * cost.mean)
+            precise = cost.half_width <= max(wanted, _FINEST_SHARE * cost.mean)
+            self.finished = precise and not self._growing_own_state()
+
+    @property
+    def _last(self) -> Stretch:
+        return Stretch(*self._readings[-2:])
+
+    @property
+    def _measured(self) -> Stretch:
+        if self._objection or self._warm is None:
+            return self._last
+        return Stretch(self._readings[self._warm], self._readings[-1])
+
+    def _debts(self) -> tuple[BoolArray, BoolArray]:
+        """The classes whose debt grows without end, and those where that is not known."""
+        warm = self._warm
+        if warm is None or warm == len(self._readings) - 1:
+            missed = self._falls_short(self._last)
+            return missed, np.zeros_like(missed)
+        # The two starts have agreed on every other debt, which shows it to be stable.
+        open_debts = self._opposite.vast
+        missed = open_debts & self._falls_short(Stretch(self._readings[warm], self._readings[-1]))
+        early, late = Stretch(*self._readings[warm : warm + 2]), self._last
+        # A debt without drift spreads as the square root of time; a stable one stays level.
+        allowed = (late.last.slot / early.last.slot) ** 0.25 * early.means.debt + 1
+        level = np.array([_upper(rise) <= 0 for rise in (late.means.debt - allowed).T])
+        return missed, open_debts & ~missed & ~(level & (late.first is not early.first))
+
+    def _falls_short(self, stretch: Stretch) -> BoolArray:
+        shortfalls = stretch.means.shortfall(self._table).T
+        noise = 1 / stretch.slots
+        return np.array([s.mean() > 0 and differs(s, noise, _SURE) for s in shortfalls])
+
+    def _growing_own_state(self) -> str | None:
+        if len(self._own_sizes) < 3:
+            return None
+        first, second, third = self._own_sizes[-3:]
+        names = [
+            f"`{name}`"
+            for name, size in third.items()
+            if size > 1.2 * second.get(name, math.inf) > 1.2**2 * first.get(name, math.inf) > 0
+        ]
+        return listing(names) or None
+
+    def _costs(self, stretch: Stretch) -> FloatArray:
+        missed, unknown = self._debts()
+        return self._prices.steady_costs(stretch, not (missed | unknown).any())
+
+    def _cost_estimate(self) -> Estimate:
+        """The interval also covers what the runs' spread cannot show."""
+        measured = self._measured
+        found = estimate(self._costs(measured))
+        # By the rule of three, a discard may be this frequent and yet never have been seen.
+        at_stake = self._table.drop_weight + self._table.delay_weight + self._table.aes_penalty
+        unseen = 3 * at_stake[measured.means.arrived.any(axis=0)].max(initial=0)
+        half = max(found.half_width, unseen / (measured.slots * len(self._seeds)))
+        if found.half_width <= 1e-12 * abs(found.mean):  # nothing is random, but cycles are cut
+            half += abs(float(self._costs(self._last).mean()) - found.mean)
+        return replace(found, low=found.mean - half, high=found.mean + half)
+
+    def result(self) -> Evaluation:
+        measured, (missed, unknown) = self._measured, self._debts()
+        means, names, settled = measured.means, self._table.names, self._objection is None
+        plain, debt = means.cost(self._table), means.debt
+        notes = [f"Not settled after {measured.last.slot:,} slots: {self._objection}."]
+        if settled:
+            debt = np.where(missed, np.inf, np.where(unknown, np.nan, debt))
+            notes = self._caveats(unknown)
+        backlog = np.where(np.isinf(debt).any(axis=1), np.inf, (means.queue + debt).sum(axis=1))
+        deficit_bits = means.deficit_bits * (np.nan if self._case.scheduler.unbounded_key else 1)
+        return Evaluation(
+            scenario=self._case.scenario,
+            policy=self._case.scheduler.name,
+            parameters=self._drivers[0].parameters,
+            method="simulated",
+            settled=settled,
+            cost=self._cost_estimate() if settled else estimate(plain),
+            plain_cost=estimate(plain),
+            backlog=estimate(backlog),
+            deficit_bits=estimate(deficit_bits),
+            short_share=estimate(means.short_slots),
+            delivered_share={
+                name: ratio_of_means(served, served + lost)
+                for name, served, lost in zip(names, means.served.T, means.lost.T, strict=True)
+            },
+            missed_quotas=tuple(names[c] for c in np.flatnonzero(missed)),
+            notes=tuple(notes),
+            seeds=self._seeds,
+            warm_up_slots=measured.first.slot,
+            slots=measured.last.slot,
+            samples=Samples(
+                self._costs(measured) if settled else plain, backlog, deficit_bits, debt
+            ),
+        )
+
+    def _caveats(self, unknown: BoolArray) -> list[str]:
+        notes = []
+        if unknown.any():
+            names = listing([self._table.names[c] for c in np.flatnonzero(unknown)])
+            notes.append(
+                f"The runs do not tell whether the quota debt of {names} stays bounded, so the "
+                "backlog is not known. The cost does not depend on that debt."
+            )
+        if own := self._growing_own_state():
+            notes.append(
+                f"The scheduler's own {own} grew to the end. If its decisions depend on that, a "
+                "longer run may give another value."
+            )
+        return notes
+
+
+def _upper(values: FloatArray) -> float:
+    found = estimate(values)
+    return found.mean if math.isnan(found.high) else found.high
+
+
+def _sizes_of_own_state(driver: Driver) -> dict[str, float]:
+    """A user's scheduler may keep debts of its own, which the second start cannot reach."""
+    if type(driver.scheduler).__module__.partition(".")[0] in OUR_PACKAGES:
+        return {}
+    return {name: _size(value) for name, value in vars(driver.current_scheduler()).items()}
+
+
+def _size(value: Any) -> float:
+    if isinstance(value, dict):
+        value = list(value.values())
+    try:
+        return float(np.abs(np.asarray(value, np.float64)).sum())
+    except (TypeError, ValueError):
+        return len(value) if isinstance(value, Sized) else 0.0

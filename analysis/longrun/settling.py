@@ -1,0 +1,132 @@
+"""Evidence that a run has forgotten its start.
+
+The measured run starts with a full store and no debt. A second run on the same trace starts from
+the other side, with a key deficit Z and debts U well above those of the first, and is pushed out
+again whenever the first catches up. The steady state lies between them, so once the two agree in
+the store, the debts, the losses and the cost, the start-up is over.
+
+A missed quota's debt grows for ever, and the two never agree on it. The second run then gets a
+vast debt. If it still behaves like the first, further growth changes nothing, and the cost has
+settled although the backlog has not.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from analysis.longrun.store import busy_slot_bits
+from analysis.longrun.stretches import Reading, Stretch
+from lyapunov_qkd.arrays import BoolArray, FloatArray
+from lyapunov_qkd.driver import Driver
+from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.tables import listing
+
+_SHARE_OF_SPREAD = 0.25  # by which two runs' mean Z or U may differ, of its standard deviation
+_NEGLIGIBLE = 1e-4  # a difference in cost or losses, relative to the cost or the arrivals
+_CAUGHT_UP = 0.75  # of where the second run was put
+_VAST = 1e4  # times any debt or weight in use
+_MOST_DEBT = 1e13  # still counts fractions of a message
+
+
+def differs(differences: FloatArray, negligible: float, confidence: float = 0.99) -> bool:
+    """Whether paired differences have a mean that is neither negligible nor noise."""
+    found = estimate(differences, confidence)
+    return abs(found.mean) > negligible and not found.low <= 0 <= found.high
+
+
+class OppositeStart:
+    """The second runs. `vast` marks the classes whose debt they have been given vastly."""
+
+    def __init__(self, scenario: Scenario, drivers: Sequence[Driver], first_slots: int) -> None:
+        self.drivers, self._scenario, self._table = drivers, scenario, scenario.table
+        self._owing = self._table.quota * scenario.mean_arrivals > 0
+        self._peaks = np.array([c.arrivals.usual_peak(scenario.frame) for c in scenario.classes])
+        self._busy_bits = busy_slot_bits(scenario)
+        self._deepest = 0 if drivers[0].scheduler.unbounded_key else scenario.keys.capacity_bits
+        self.vast = np.zeros(len(self._table), np.bool_)
+        self._debt_at_last_probe = -np.inf
+        # A store that would take longer than a stretch to refill starts only partly empty.
+        refill_bits = scenario.mean_supply_bits * first_slots / 4
+        self._put_bits = min(self._deepest, refill_bits + 2 * self._busy_bits)
+        self._put_debt = np.where(self._owing, 2 * self._peaks + 2, 0.0)
+        seeds = len(drivers)
+        self._displace(np.full(seeds, self._put_bits), np.tile(self._put_debt, (seeds, 1)))
+
+    def objection(self, measured: Stretch) -> str | None:
+        """What has not settled over the last stretch; None if everything has."""
+        other = Stretch(self._reading, Reading.of(self.drivers))
+        self._reading = other.last
+        mine, theirs, last = measured.means, other.means, measured.last
+        deficit_bits, debt = float(mine.deficit_bits.mean()), mine.debt.mean(axis=0)
+        store_caught_up = self._deepest > self._put_bits < deficit_bits / _CAUGHT_UP
+        caught_up = self._owing & ~self.vast & (debt > _CAUGHT_UP * self._put_debt)
+        store_apart = self._deepest > 0 and _apart(
+            mine.deficit_bits, theirs.deficit_bits, last.deficit_bits, self._table.otp_bits.max()
+        )
+        debts_apart = ~self.vast & _apart(mine.debt, theirs.debt, last.debt, 1.0)
+        behaves_alike = not store_apart and self._same_service(measured, other)
+        unsettled = debts_apart | caught_up
+        if behaves_alike and not store_caught_up and not unsettled.any():
+            return None
+        was_vast = self.vast
+        if was_vast.any() and not behaves_alike:
+            self.vast = np.zeros_like(was_vast)
+        elif behaves_alike and debts_apart.any() and self._may_probe(debt):
+            self.vast, self._debt_at_last_probe = was_vast | unsettled, debt.max()
+        if store_caught_up or caught_up.any() or (self.vast != was_vast).any():
+            self._push(measured, bool(store_caught_up), caught_up | (self.vast != was_vast))
+        if store_apart or store_caught_up:
+            return "the store's level still depends on where it started"
+        if unsettled.any():
+            names = [self._table.names[c] for c in np.flatnonzero(unsettled)]
+            return f"the quota debt of {listing(names)} still depends on where it started"
+        return "the cost still depends on how the run started"
+
+    def _may_probe(self, debt: FloatArray) -> bool:
+        """A probe that fails costs time, so the next waits until the debts have grown."""
+        return bool(self.vast.any() or debt.max() > 3 * self._debt_at_last_probe)
+
+    def _same_service(self, measured: Stretch, other: Stretch) -> bool:
+        mine, theirs = measured.means, other.means
+        cost = mine.cost(self._table)
+        one_message = 1 / measured.slots
+        negligible = _NEGLIGIBLE * cost.mean() + one_message * self._table.drop_weight.min()
+        if differs(theirs.cost(self._table) - cost, negligible):
+            return False
+        allowed = _NEGLIGIBLE * mine.arrived.mean(axis=0) + one_message
+        confidence = 1 - 0.01 / len(allowed)
+        pairs = zip((theirs.lost - mine.lost).T, allowed, strict=True)
+        return not any(differs(lost, little, confidence) for lost, little in pairs)
+
+    def _push(self, measured: Stretch, store: bool, classes: BoolArray) -> None:
+        means, now = measured.means, self._reading
+        deficit_bits, debts = now.deficit_bits, now.debt.copy()
+        if store:
+            level = np.maximum(means.deficit_bits.mean(), measured.last.deficit_bits)
+            deficit_bits = np.minimum(self._deepest, 2 * (level + self._busy_bits))
+            self._put_bits = float(deficit_bits.min())
+        raised = 2 * (np.maximum(means.debt.mean(axis=0), measured.last.debt) + self._peaks + 1)
+        self._put_debt = np.where(classes, raised.min(axis=0), self._put_debt)
+        # One factor for all classes keeps the debts in the proportion that they grow in.
+        factor = min(_VAST * (1 + self._largest_weight() / raised.max()), _MOST_DEBT / raised.max())
+        changed = classes | self.vast
+        debts[:, changed] = np.where(self.vast, max(1, factor) * raised, raised)[:, changed]
+        self._displace(deficit_bits, debts)
+
+    def _largest_weight(self) -> float:
+        """What a debt may have to outbid: V, by whatever name, times the worth of a message."""
+        table, settings = self._table, self.drivers[0].parameters.values()
+        V = max([1.0, *(abs(value) for value in settings if isinstance(value, int | float))])
+        worth = (table.drop_weight + table.delay_weight + table.aes_penalty) / table.cheapest_bits
+        return float(V * worth.max() * table.otp_bits.max())
+
+    def _displace(self, deficit_bits: FloatArray, debts: FloatArray) -> None:
+        for driver, bits, debt in zip(self.drivers, deficit_bits, debts, strict=True):
+            driver.displace(int(bits), debt)
+        self._reading = Reading.of(self.drivers)
+
+
+def _apart(mine: FloatArray, theirs: FloatArray, now: FloatArray, message: float) -> BoolArray:
+    allowed = _SHARE_OF_SPREAD * now.std(axis=0) + message
+    return np.asarray(np.abs(theirs - mine).mean(axis=0) > allowed)

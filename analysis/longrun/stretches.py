@@ -1,0 +1,84 @@
+"""What independent runs did between two slots. Arrays are by seed, and then by class."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.driver import Driver
+from lyapunov_qkd.scenario.model import ClassTable
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The state of each run at the start of `slot`, and its sums over the slots before."""
+
+    slot: int
+    deficit_bits: FloatArray
+    debt: FloatArray
+    sums: "Sums"
+
+    @classmethod
+    def of(cls, drivers: Sequence[Driver]) -> "Reading":
+        def read(name: str) -> FloatArray:
+            return np.array([driver.engine[name] for driver in drivers], np.float64)
+
+        arrived, queue = read("total_arrived"), read("queue")
+        lost = read("total_dropped") + read("total_expired") + read("total_refused")
+        sums = Sums(
+            arrived=arrived,
+            served=arrived - lost - queue,
+            lost=lost,
+            aes=read("total_aes"),
+            queue=read("total_waiting"),
+            debt=read("total_virtual"),
+            deficit_bits=read("total_deficit_bits"),
+            supply_bits=read("total_generated_bits"),
+            short_slots=read("total_short_slots"),
+        )
+        deficit_bits = read("capacity_bits") - read("store_bits")
+        return cls(drivers[0].engine["t"], deficit_bits, read("virtual_queue"), sums)
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Sums over slots, or their means per slot."""
+
+    arrived: FloatArray
+    served: FloatArray
+    lost: FloatArray
+    aes: FloatArray
+    queue: FloatArray
+    debt: FloatArray
+    deficit_bits: FloatArray
+    supply_bits: FloatArray
+    short_slots: FloatArray
+
+    def cost(self, table: ClassTable) -> FloatArray:
+        waiting, discards = self.queue @ table.delay_weight, self.lost @ table.drop_weight
+        return np.asarray(waiting + discards + self.aes @ table.aes_penalty)
+
+    def shortfall(self, table: ClassTable) -> FloatArray:
+        """The messages lost beyond what each quota allows."""
+        return np.asarray(self.lost - (1 - table.quota) * (self.served + self.lost))
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    first: Reading
+    last: Reading
+
+    @property
+    def slots(self) -> int:
+        return self.last.slot - self.first.slot
+
+    @property
+    def means(self) -> Sums:
+        """Per slot."""
+        change: dict[str, Any] = {
+            f.name: getattr(self.last.sums, f.name) - getattr(self.first.sums, f.name)
+            for f in fields(Sums)
+        }
+        return Sums(**{name: total / self.slots for name, total in change.items()})
