@@ -11,12 +11,22 @@ if TYPE_CHECKING:
     from analysis.experiments.runner import run_experiment
     from analysis.feasibility.check import check_feasibility
     from analysis.figures.runs import plot_costs, plot_key_price, plot_store, plot_supply
+    from analysis.longrun.estimator import evaluate
+    from analysis.longrun.results import Evaluation
     from analysis.reproduce.evaluation import reproduce_paper
     from analysis.sizing import Sizing, Target, frontier, size
     from analysis.sizing.plots import plot_frontier
     from analysis.studies.runner import Study, study
-    from analysis.sweeps.plots import draw_sweep
-    from analysis.sweeps.runner import Sweep, sweep
+    from analysis.sweeps.plots import (
+        draw_sweep,
+        plot_sweep_backlog,
+        plot_sweep_cost,
+        plot_sweep_deficit,
+        plot_sweep_gap,
+        plot_sweep_tradeoff,
+    )
+    from analysis.sweeps.results import Sweep
+    from analysis.sweeps.runner import sweep
     from analysis.tuning.search import tune
     from analysis.verification import Verdict, Verification, verify
     from analysis.verification.plots import plot_claim
@@ -24,6 +34,7 @@ else:
     __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
+    "Evaluation",
     "Sizing",
     "Study",
     "Sweep",
@@ -32,6 +43,7 @@ __all__ = [
     "Verification",
     "check_feasibility",
     "draw_sweep",
+    "evaluate",
     "frontier",
     "ladder",
     "load_experiment",
@@ -42,6 +54,11 @@ __all__ = [
     "plot_key_price",
     "plot_store",
     "plot_supply",
+    "plot_sweep_backlog",
+    "plot_sweep_cost",
+    "plot_sweep_deficit",
+    "plot_sweep_gap",
+    "plot_sweep_tradeoff",
     "reproduce_paper",
     "run_experiment",
     "size",

@@ -138,6 +138,13 @@ def share_of(successes: int, runs: int, confidence: float = 0.95) -> Estimate:
     return Estimate(successes / runs, low, high, runs, confidence)
 
 
+def fails_more_often(succeeded: ArrayLike, other: ArrayLike, level: float = 0.05) -> bool:
+    """Whether the first fails on clearly more of the same runs, by McNemar's exact test."""
+    mine, theirs = np.asarray(succeeded, np.bool_), np.asarray(other, np.bool_)
+    worse, better = int((theirs & ~mine).sum()), int((mine & ~theirs).sum())
+    return worse > better and share_of(worse, worse + better, 1 - level).low > 0.5
+
+
 def jackknife_values(statistic: Callable[[FloatArray], float], samples: ArrayLike) -> FloatArray:
     """One value per run, whose `estimate` is the statistic with the jackknife's interval.
 

@@ -18,7 +18,7 @@ from lyapunov_qkd.errors import IllegalDecisionError, InputError, InputWarning, 
 from lyapunov_qkd.version import __version__
 
 COMMANDS = (
-    *("init", "study", "check", "simulate", "bound", "certify", "sweep", "verify"),
+    *("init", "study", "check", "simulate", "evaluate", "bound", "certify", "sweep", "verify"),
     *("feeder", "size", "tune", "experiment", "reproduce"),
 )
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 ScenarioArgument = Annotated[
     str,
     typer.Argument(
-        metavar="SCENARIO", help="A YAML file, or a preset: vpp50, vpp200, tiny, stationary."
+        metavar="SCENARIO", help="A YAML file, or a preset such as vpp50, tiny or balanced."
     ),
 ]
 SetOption = Annotated[
@@ -43,6 +43,14 @@ POLICY_HELP = "A scheduler's name, such as dpp, planner or key-aware, or FILE.py
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
 SeedsOption = Annotated[
     int | None, typer.Option(min=1, max=1_000_000, metavar="N", help="Use seeds 0 to N - 1.")
+]
+VOption = Annotated[float | None, typer.Option("--V", help="V, for each scheduler that has one.")]
+SimulateOption = Annotated[
+    bool, typer.Option("--simulate", help="Use runs even where the Markov chain could be solved.")
+]
+BudgetOption = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="SLOTS", help="The longest that each long run may grow."),
 ]
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace a file that exists.")]
 
@@ -91,7 +99,9 @@ def tell_files_read(readings: Iterable[Any]) -> None:
         _files_read.get([]).append(reading)
 
 
-def read_policies(names: Sequence[str], settings: Sequence[str] | None) -> list["Scheduler"]:
+def read_policies(
+    names: Sequence[str], settings: Sequence[str] | None, V: float | None = None
+) -> list["Scheduler"]:
     """Schedulers with `--param` applied: `NAME=` to all that have it, `POLICY.NAME=` to one."""
     from lyapunov_qkd.schedulers.registry import get_scheduler
 
@@ -104,6 +114,11 @@ def read_policies(names: Sequence[str], settings: Sequence[str] | None) -> list[
         # Where none has the parameter, the first one's error lists what it does have.
         for index in [i for i in meant if name in schedulers[i].parameter_names()] or meant[:1]:
             schedulers[index] = schedulers[index].with_parameters(**{name: value})
+    for index, scheduler in enumerate(schedulers if V is not None else []):
+        if "V" in scheduler.parameter_names():
+            schedulers[index] = scheduler.with_parameters(V=V)
+        else:
+            tell(f"note: {scheduler.name} has no V, so --V has no effect on it")
     return schedulers
 
 

@@ -13,11 +13,11 @@ from analysis.cli.common import (
     ScenarioArgument,
     SeedsOption,
     SetOption,
+    VOption,
     print_json,
     read_policies,
     read_scenario,
     say,
-    tell,
 )
 from lyapunov_qkd.errors import InputError
 
@@ -32,9 +32,7 @@ def command(
         int | None, typer.Option(min=0, help="One run's seed.", show_default="0")
     ] = None,
     seeds: SeedsOption = None,
-    v: Annotated[
-        float | None, typer.Option("--V", help="V, for each scheduler that has one.")
-    ] = None,
+    v: VOption = None,
     parameters: ParamOption = None,
     history: Annotated[
         Path | None, typer.Option(help="Write K, Q, U and the decisions of every slot as CSV.")
@@ -50,12 +48,7 @@ def command(
 
     if seed is not None and seeds is not None:
         raise InputError("give --seed for one run or --seeds for several, not both")
-    schedulers = read_policies(policies or ["dpp"], parameters)
-    for index, scheduler in enumerate(schedulers if v is not None else []):
-        if "V" in scheduler.parameter_names():
-            schedulers[index] = scheduler.with_parameters(V=v)
-        else:
-            tell(f"note: {scheduler.name} has no V, so --V has no effect on it")
+    schedulers = read_policies(policies or ["dpp"], parameters, v)
     if history is not None:
         if len(schedulers) > 1 or (seeds or 1) > 1:
             raise InputError("--history records one run; give one --policy and no --seeds")

@@ -7,11 +7,13 @@ import typer
 
 from analysis.cli.common import (
     POLICY_HELP,
+    BudgetOption,
     JsonOption,
     ParamOption,
     ScenarioArgument,
     SeedsOption,
     SetOption,
+    SimulateOption,
     print_json,
     read_policies,
     read_scenario,
@@ -26,12 +28,25 @@ def command(
     grow_store: Annotated[
         bool, typer.Option("--grow-store", help="Scale the store with V, as the theorem needs.")
     ] = False,
-    policy: Annotated[str, typer.Option(help=POLICY_HELP)] = "dpp",
+    policies: Annotated[
+        list[str] | None,
+        typer.Option("--policy", help=f"{POLICY_HELP} Repeat to compare.", show_default="dpp"),
+    ] = None,
     values: Annotated[
         list[str] | None,
         typer.Option("--V", metavar="X,Y,...", help="The values, in place of a chosen range."),
     ] = None,
     over: Annotated[str, typer.Option(metavar="NAME", help="The parameter to sweep.")] = "V",
+    long_run: Annotated[
+        bool | None,
+        typer.Option(
+            "--long-run/--whole-runs",
+            help="Long-run values, or runs of duration_s from the scenario's initial store.",
+            show_default="whole runs for a fixed store with regimes, a log or a short run",
+        ),
+    ] = None,
+    simulate: SimulateOption = False,
+    budget: BudgetOption = None,
     seeds: SeedsOption = None,
     parameters: ParamOption = None,
     out: Annotated[
@@ -41,20 +56,29 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Cost and backlog against V, with the bound."""
-    from analysis.sweeps.report import report_sweep
+    from analysis.sweeps.report import as_document, report_sweeps
     from analysis.sweeps.section import sweep_section
+    from lyapunov_qkd.paired import labelled
 
     try:
         chosen = [float(value) for text in values or [] for value in text.split(",")]
     except ValueError:
         raise InputError(f"--V {' '.join(values or [])}: give numbers, as in --V 1,4,16") from None
-    [scheduler] = read_policies([policy], parameters)
-    loaded = read_scenario(scenario, settings)
-    result = report_sweep(
-        out, loaded, scheduler, V=chosen or None, grow_store=grow_store, seeds=seeds, parameter=over
+    schedulers = labelled(read_policies(policies or ["dpp"], parameters))
+    found = report_sweeps(
+        out,
+        read_scenario(scenario, settings),
+        schedulers,
+        over,
+        V=chosen or None,
+        grow_store=grow_store,
+        seeds=seeds,
+        long_run=long_run,
+        budget_slots=budget,
+        simulate=simulate,
     )
     if as_json:
-        print_json(result)
+        print_json(as_document(found))
     else:
-        say_section(sweep_section(result))
+        say_section(sweep_section(*found.values()))
     tell(f"Wrote {out / 'report.html'}" if out else "For the plots, add --out FOLDER.")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from analysis.bounds.scenario_bounds import RunBounds, quick_exact
-from analysis.longrun.control_variate import has_steady_state
+from analysis.longrun.cycles import has_steady_state
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.errors import LqkdError

@@ -5,7 +5,7 @@ say. The same goes for one that drew its store down or let a quota's debt grow. 
 mean zero in a steady state, so taking it out changes the estimate's noise and not its mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,8 @@ from analysis.longrun.stretches import Stretch
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from oracle.fluid import FluidBound, fluid_bound
-from oracle.fluid.prices import message_values
+from oracle.fluid.prices import message_values, optimal_key_prices
+from oracle.fluid.program import scenario_to_solve
 
 
 @dataclass(frozen=True)
@@ -44,19 +45,36 @@ class FluidPrices:
 
     def steady_costs(self, stretch: Stretch, debts_are_stable: bool) -> FloatArray:
         """Each run's cost, under whichever prices leave the least noise, or none."""
-        bounds = [self.free]
-        if debts_are_stable and self.with_quotas.feasible:  # or else U's change has a mean
-            bounds.append(self.with_quotas)
         plain = stretch.means.cost(self.scenario.table)
-        controlled = [plain - self._control_variate(stretch, bound) for bound in bounds]
+        # While some U grows, its change has a mean, and a quota's multiplier must not price it.
+        duals = self._duals[: None if debts_are_stable else 1]
+        controlled = [plain - self._control_variate(stretch, *prices) for prices in duals]
         return min([*reversed(controlled), plain], key=lambda costs: float(costs.var()))
 
-    def _control_variate(self, stretch: Stretch, bound: FluidBound) -> FloatArray:
-        price, means = bound.key_price_per_bit or 0.0, stretch.means
-        multipliers = np.array([rates.quota_multiplier for rates in bound.classes.values()])
-        values = message_values(self.scenario.table, price, multipliers)
+    @cached_property
+    def _duals(self) -> list[tuple[float, FloatArray]]:
+        """Key price and quota multipliers: without the quotas, and with them where that can be."""
+        problems = (scenario_to_solve(self.rates, quotas) for quotas in (False, True))
+        return [duals for problem in problems if (duals := _central_duals(problem))]
+
+    def _control_variate(
+        self, stretch: Stretch, price: float, multipliers: FloatArray
+    ) -> FloatArray:
+        means, values = stretch.means, message_values(self.scenario.table, price, multipliers)
         inputs = (means.arrived - self.rates.mean_arrivals) @ values
         inputs -= price * (means.supply_bits - self.rates.mean_supply_bits)
         borrowed = (stretch.last.debt - stretch.first.debt) @ multipliers
         borrowed += price * (stretch.last.deficit_bits - stretch.first.deficit_bits)
         return np.asarray(inputs - borrowed / stretch.slots)
+
+
+def _central_duals(scenario: Scenario) -> tuple[float, FloatArray] | None:
+    """Where a range of prices is optimal, the middle one leaves the least noise."""
+    if (prices := optimal_key_prices(scenario)) is None:
+        return None
+    price, table = prices[0] if np.isinf(prices[1]) else sum(prices) / 2, scenario.table
+    # A quota's multiplier is what it costs to send a message that the price would refuse.
+    sending = message_values(
+        replace(table, drop_weight=np.full(len(table), np.inf)), price, 0 * table.quota
+    )
+    return price, np.where(table.quota > 0, np.maximum(0, sending - table.drop_weight), 0.0)

@@ -4,19 +4,14 @@ import math
 
 from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import Process
 from lyapunov_qkd.scenario.stochastic import Poisson
 from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.schedulers.base import Scheduler
+from oracle.states.numbering import named_processes
 
 _LEAST_SLOTS = 2_000
 _LEAST_SLOTS_PER_DEADLINE = 100
 _LONGEST_JOINT_CYCLE = 8  # times the longest single one
-
-
-def named_processes(scenario: Scenario) -> dict[str, Process]:
-    arrivals = {f"the arrivals of {c.name}": c.arrivals for c in scenario.classes}
-    return arrivals | {"the key supply": scenario.keys.supply}
 
 
 def why_no_long_run(scenario: Scenario, scheduler: Scheduler | None = None) -> str | None:

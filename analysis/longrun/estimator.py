@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+from analysis.chains.errors import NoFiniteChain
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import cycle_slots, why_no_long_run
+from analysis.longrun.exact import from_chain
 from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case, Replicas
 from analysis.longrun.results import Evaluation
@@ -22,6 +25,20 @@ _PLAIN_PYTHON_SHARE = 128  # a scheduler that is not compiled gets runs this muc
 _GROWTH = 1.5  # of the runs' length, from one review to the next
 _FIRST_SLOTS, _FIRST_DEADLINES = 1_000, 10
 _LEAST_STRETCHES = 5  # two to warm up, two to measure, and one to spare
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much work an evaluation may take.
+
+    Without a `budget_slots`, a run may have `usual_slots`: fewer for a scheduler in plain Python,
+    and more if the scenario's cycles need them. A `max_states` of 0 asks for simulation.
+    """
+
+    seeds: Seeds = None
+    budget_slots: int | None = None
+    max_states: int | None = None
+    usual_slots: int = BUDGET_SLOTS
 
 
 def evaluate(
@@ -41,23 +58,40 @@ def evaluate(
     """
     scenario = load_scenario(scenario)
     case = Case(scenario, get_scheduler(policy, **parameters))
-    return evaluate_cases(FluidPrices(scenario), [case], seeds, budget_slots)[0]
+    effort = Effort(seeds, budget_slots, 0 if simulate else None)
+    return evaluate_cases(FluidPrices(scenario), [case], effort)[0]
 
 
-def evaluate_cases(
-    prices: FluidPrices, cases: Sequence[Case], seeds: Seeds = None, budget_slots: int | None = None
-) -> list[Evaluation]:
+def evaluate_cases(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -> list[Evaluation]:
     """Several cases on the same traces. They differ from `prices.scenario` in their store alone."""
-    scenario = prices.scenario
-    check_scheduler_settings(scenario)
+    check_scheduler_settings(prices.scenario)
     for case in cases:
         if why := why_no_long_run(case.scenario, case.scheduler):
             raise InputError(f"there is no long run to evaluate: {why}")
-    chosen = seed_list(SEEDS if seeds is None else seeds, scenario)
+    found: dict[int, Evaluation] = {}
+    why_simulated: dict[int, tuple[str, ...]] = {}
+    for index, case in enumerate(cases if effort.max_states != 0 else []):
+        try:
+            found[index] = from_chain(case, effort.max_states)
+        except NoFiniteChain as error:
+            why_simulated[index] = (f"Simulated, since it has no chain to solve: {error}.",)
+    left = [index for index in range(len(cases)) if index not in found]
+    for index, result in zip(
+        left, _simulate(prices, [cases[i] for i in left], effort), strict=True
+    ):
+        found[index] = replace(result, notes=result.notes + why_simulated.get(index, ()))
+    return [found[index] for index in range(len(cases))]
+
+
+def _simulate(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -> list[Evaluation]:
+    if not cases:
+        return []
+    scenario = prices.scenario
+    seeds = seed_list(SEEDS if effort.seeds is None else effort.seeds, scenario)
     compiled = all(case.scheduler.is_compiled for case in cases)
-    reviews = review_slots(scenario, budget_slots, compiled)
-    everyone = [Replicas(case, prices, chosen, reviews[0]) for case in cases]
-    traces = Lockstep(scenario, chosen)
+    reviews = review_slots(scenario, effort, compiled)
+    everyone = [Replicas(case, prices, seeds, reviews) for case in cases]
+    traces = Lockstep(scenario, seeds)
     for stop in steps(reviews, "Long run"):
         running = [replicas for replicas in everyone if not replicas.finished]
         if not running:
@@ -68,7 +102,7 @@ def evaluate_cases(
     return [replicas.result() for replicas in everyone]
 
 
-def review_slots(scenario: Scenario, budget_slots: int | None, compiled: bool = True) -> list[int]:
+def review_slots(scenario: Scenario, effort: Effort, compiled: bool) -> list[int]:
     """The slots at which the runs are looked at: whole cycles, further and further apart."""
     cycle = cycle_slots(scenario)
     first = max(_FIRST_SLOTS, _FIRST_DEADLINES * int(scenario.table.horizon.max()))
@@ -76,8 +110,8 @@ def review_slots(scenario: Scenario, budget_slots: int | None, compiled: bool = 
     while len(cycles) < _LEAST_STRETCHES:
         cycles.append(math.ceil(cycles[-1] * _GROWTH))
     least = round(cycles[-1] * cycle)
-    if budget_slots is None:
-        budget_slots = max(least, BUDGET_SLOTS // (1 if compiled else _PLAIN_PYTHON_SHARE))
+    if (budget_slots := effort.budget_slots) is None:
+        budget_slots = max(least, effort.usual_slots // (1 if compiled else _PLAIN_PYTHON_SHARE))
     elif budget_slots < least:
         raise InputError(
             f"a budget of {budget_slots:,} slots leaves no room for a warm-up and a measurement "

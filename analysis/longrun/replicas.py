@@ -20,7 +20,8 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.tables import listing
 
 # The runs go on until the interval is within both shares, or within the last share of the cost.
-_SHARE_OF_GAP, _SHARE_OF_COST, _FINEST_SHARE = 0.05, 0.005, 1e-4
+_SHARE_OF_GAP, _SHARE_OF_COST, _FINEST_SHARE = 0.05, 0.01, 1e-4
+_PART_OF_BUDGET = 0.2
 _SURE = 0.999  # for the tests that are repeated after every stretch
 _DRIFT = 1e-3  # of the cost, between two stretches
 
@@ -32,18 +33,20 @@ class Case:
     scenario: Scenario
     scheduler: Scheduler
     until_short: bool = False
+    needs_backlog: bool = False  # so a chain that leaves U out will not do
 
 
 class Replicas:
     """Call `review` after each stretch, until `finished`."""
 
     def __init__(
-        self, case: Case, prices: FluidPrices, seeds: tuple[int, ...], first_slots: int
+        self, case: Case, prices: FluidPrices, seeds: tuple[int, ...], reviews: Sequence[int]
     ) -> None:
+        self._budget_slots = reviews[-1]
         self._case, self._prices, self._seeds = case, prices, seeds
         self._table = case.scenario.table
         self._drivers, others = ([self._new_driver() for _ in seeds] for _ in range(2))
-        self._opposite = OppositeStart(case.scenario, others, first_slots)
+        self._opposite = OppositeStart(case.scenario, others, reviews[0])
         self._readings = [Reading.of(self._drivers)]
         self._own_sizes: list[dict[str, float]] = []
         self._warm: int | None = None  # the reading at which the warm-up ended
@@ -91,6 +94,9 @@ class Replicas:
             gap = abs(cost.mean - self._prices.lower_bound(not missed.any()))
             wanted = min(_SHARE_OF_GAP * gap, _SHARE_OF_COST * cost.mean)
             precise = cost.half_width <= max(wanted, _FINEST_SHARE * cost.mean)
+            # Precision alone gets a part of the budget, unless the warm-up shows slow mixing.
+            enough = max(_PART_OF_BUDGET * self._budget_slots, 4 * self._readings[warm].slot)
+            precise = precise or self._readings[-1].slot >= enough
             self.finished = precise and not self._growing_own_state()
 
     @property

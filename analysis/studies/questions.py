@@ -19,7 +19,7 @@ from analysis.shocks.section import shocks_section
 from analysis.sizing.requirements import requirements
 from analysis.sizing.section import requirements_section
 from analysis.studies.inputs import StudyInputs
-from analysis.sweeps.runner import sweeps_of
+from analysis.sweeps.for_study import sweeps_of
 from analysis.sweeps.section import sweeps_section
 from analysis.verification.results import Verification
 from analysis.verification.runner import DEFAULT_POLICIES, verify

@@ -17,7 +17,7 @@ from analysis.report.writer import REPORT_FILES, write_report
 from analysis.sizing.answer import Sizing
 from analysis.studies.inputs import StudyInputs
 from analysis.studies.questions import QUESTIONS
-from analysis.sweeps.runner import Sweep
+from analysis.sweeps.results import Sweep
 from analysis.verification.results import Verification
 from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.errors import InputError, InputWarning, SolverError, TooLargeError

@@ -1,118 +1,203 @@
-"""The V-sweep: cost, gap and backlog against V, and the trade-off between cost and backlog."""
+"""A sweep's panels. Each takes one sweep or several, and draws on the `Axes` that it is given."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from analysis.sweeps.runner import Sweep
+from analysis.sweeps.points import SweepPoint
+from analysis.sweeps.results import Sweep
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.style import BOUND_COLOUR, axes_or_new, colour_of, house_style, plain
 
+Sweeps = Sweep | Sequence[Sweep]
 _WIDE_RANGE = 4  # from this ratio of largest to smallest, an axis is logarithmic
+_GUIDE_COLOUR, _UNSETTLED_COLOUR = "#666666", "#999999"
+_MARKERS = "osD^p<"  # so that schedulers can be told apart in black and white
+_ROUNDING = 1e-9
 
 
-def _curve(ax: Axes, sweep: Sweep, x: Sequence[float], y: Sequence[Estimate | None]) -> None:
-    """Points with their intervals; hollow where a quota was missed."""
-    colour = colour_of(sweep.policy)
-    across = np.array(x)
-    means = np.array([e.mean if e else np.nan for e in y])
-    errors = np.nan_to_num([e.half_width if e else 0.0 for e in y])
-    ax.errorbar(across, means, errors, color=colour, elinewidth=0.8)
-    met = np.array([point.quotas_met for point in sweep.points])
-    for chosen, face, label in (met, colour, "quotas met"), (~met, "white", "a quota missed"):
-        if np.isfinite(means[chosen]).any():
-            ax.plot(
-                across[chosen], means[chosen], "o", color=colour, mfc=face, label=label, zorder=3
-            )
-    _scale(ax, "x", across)
-    _scale(ax, "y", means[np.isfinite(means)])
+@house_style()
+def plot_sweep_cost(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
+    """Cost against V, with the bound."""
+    ax, listed = axes_or_new(ax), _listed(sweeps)
+    _curves(ax, listed, lambda point: point.V, lambda point: point.cost)
+    _bound_lines(ax, listed)
+    return _finish(ax, listed[0].parameter, _cost_label(listed))
 
 
-def _scale(ax: Axes, which: str, values: Sequence[float] | np.ndarray) -> None:
-    if len(values) and min(values) > 0 and max(values) >= _WIDE_RANGE * min(values):
-        axis = ax.xaxis if which == "x" else ax.yaxis
-        ax.set(**{f"{which}scale": "log"})
-        if max(values) < (100 if which == "y" else 30) * min(values):
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_formatter(NullFormatter())
+@house_style()
+def plot_sweep_gap(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
+    """The gap to the bound against V, with the proof's B / V and each store's J* where known.
+
+    A gap that noise hides is drawn as its upper limit.
+    """
+    ax, listed = axes_or_new(ax), _listed(sweeps)
+    _curves(ax, listed, lambda point: point.V, lambda p: None if _is_hidden(p) else p.gap)
+    for sweep in listed:
+        hidden = [p for p in sweep.settled if _is_hidden(p) and p.gap.half_width > 0]
+        if hidden:
+            limits = [max(point.gap.high, point.gap.half_width) for point in hidden]
+            colour = colour_of(sweep.policy)
+            ax.plot([p.V for p in hidden], limits, "v", color=colour, label="upper limit")
+    first = listed[0]
+    optima = np.array(
+        [
+            (point.V, point.store_optimum - point.reference.cost)
+            for point in first.settled
+            if point.store_optimum and point.store_optimum - point.reference.cost > _ROUNDING
+        ]
+    )
+    if len(optima):
+        ax.plot(*optima.T, "_-", color=BOUND_COLOUR, lw=0.8, label="J* of that store")
+    values = np.array([point.V for point in first.settled if point.V > 0])
+    if first.B is not None and len(values) > 1:
+        ax.plot(values, first.B / values, "--", color=_GUIDE_COLOUR, lw=1, label="B / V")
+    return _finish(ax, first.parameter, "gap to the bound, per slot")
 
 
-def _bound_lines(ax: Axes, sweep: Sweep) -> None:
-    references = {point.reference.name: point.reference for point in sweep.points}
-    references[sweep.reference.name] = sweep.reference
-    for reference in references.values():
-        style = "--" if reference is sweep.reference else ":"
+@house_style()
+def plot_sweep_backlog(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
+    """The mean of the sum of Q + U against V."""
+    return _growth(axes_or_new(ax), _listed(sweeps), "backlog", "backlog Q + U (messages)")
+
+
+@house_style()
+def plot_sweep_deficit(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
+    """The mean of the key deficit Z = K_max - K against V."""
+    return _growth(axes_or_new(ax), _listed(sweeps), "deficit_bits", "key deficit Z (bits)")
+
+
+@house_style()
+def plot_sweep_tradeoff(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
+    """Cost against the backlog, or against the key deficit if that is what grows with V."""
+    ax, listed = axes_or_new(ax), _listed(sweeps)
+    first, quantity, label = listed[0], "backlog", "backlog Q + U (messages)"
+    if first.grow_store and not first.grows("backlog"):
+        quantity, label = "deficit_bits", "key deficit Z (bits)"
+    _curves(ax, listed, lambda point: getattr(point, quantity).mean, lambda point: point.cost)
+    _bound_lines(ax, listed)
+    _finish(ax, label, _cost_label(listed))
+    shown = [point for point in first.settled if np.isfinite(getattr(point, quantity).mean)]
+    named = [*([] if first.grow_store or not shown else [first.best]), *shown[:1], *shown[-1:]]
+    places = {p.V: (getattr(p, quantity).mean, p.cost.mean) for p in named if p in shown}
+    _name_points(ax, first.parameter, places)
+    return ax
+
+
+@house_style()
+def draw_sweep(sweep: Sweeps, figure: Figure) -> None:
+    """Four panels of one sweep or of several, on an empty figure."""
+    panels = {"Cost": plot_sweep_cost, "Gap": plot_sweep_gap, "Backlog": plot_sweep_backlog}
+    if _listed(sweep)[0].grow_store:
+        panels = {title: panels[title] for title in ("Gap", "Backlog")}
+        panels["Key deficit"] = plot_sweep_deficit
+    panels["Trade-off"] = plot_sweep_tradeoff
+    for (title, plot), ax in zip(panels.items(), figure.subplots(2, 2).flat, strict=True):
+        plot(sweep, ax).set_title(title)
+
+
+def _listed(sweeps: Sweeps) -> list[Sweep]:
+    return [sweeps] if isinstance(sweeps, Sweep) else list(sweeps)
+
+
+def _cost_label(sweeps: Sequence[Sweep]) -> str:
+    return "long-run cost J per slot" if sweeps[0].steady_state else "cost J per slot, whole runs"
+
+
+def _is_hidden(point: SweepPoint) -> bool:
+    return point.settled and point.gap.low <= _ROUNDING and point.gap.high >= -_ROUNDING
+
+
+def _curves(
+    ax: Axes,
+    sweeps: Sequence[Sweep],
+    x: Callable[[SweepPoint], float],
+    y: Callable[[SweepPoint], Estimate | None],
+) -> None:
+    """Points with their intervals: hollow where a quota is missed, and a cross if unsettled."""
+    for index, sweep in enumerate(sweeps):
+        colour, marker = colour_of(sweep.policy), _MARKERS[index % len(_MARKERS)]
+        values = [y(point) or Estimate.exactly(np.nan) for point in sweep.points]
+        across = np.array([x(point) for point in sweep.points])
+        means = np.array([value.mean for value in values])
+        drawn = np.isfinite(across) & np.isfinite(means)
+        settled = drawn & [point.settled for point in sweep.points]
+        met = np.array([sweep.keeps_quotas(point) for point in sweep.points])
+        errors = np.nan_to_num([value.half_width for value in values])
+        across, on_line = np.where(drawn, across, np.nan), np.where(settled, means, np.nan)
+        ax.errorbar(across, on_line, errors, color=colour, elinewidth=0.8)
+        name = plain(sweep.policy) if len(sweeps) > 1 else None
+        if name:
+            ax.plot([], [], marker=marker, color=colour, label=name)
+        kinds = [
+            (settled & met, {"marker": marker, "color": colour}),
+            (settled & ~met, {"marker": marker, "color": colour, "mfc": "white"}),
+            (drawn & ~settled, {"marker": "x", "color": _UNSETTLED_COLOUR}),
+        ]
+        labels = None, "misses a quota" if sweep.steady_state else "misses quotas more often"
+        for (chosen, style), label in zip(kinds, (*labels, "not settled"), strict=True):
+            if chosen.any():
+                ax.plot(across[chosen], means[chosen], ls="", label=label, zorder=3, **style)
+
+
+def _growth(ax: Axes, sweeps: Sequence[Sweep], quantity: str, label: str) -> Axes:
+    _curves(ax, sweeps, lambda point: point.V, lambda point: getattr(point, quantity))
+    first = sweeps[0]
+    if first.grow_store and first.grows(quantity):
+        top = first.settled[-1]
+        values = np.array([point.V for point in first.settled if point.V >= top.V / 64])
+        linear = 0.5 * getattr(top, quantity).mean * values / top.V
+        ax.plot(values, linear, ":", color=_GUIDE_COLOUR, label="in proportion to V")
+    if any(np.isinf(getattr(p, quantity).mean) for sweep in sweeps for p in sweep.settled):
+        ax.plot([], [], " ", label="left out: grows without end")
+    return _finish(ax, first.parameter, label)
+
+
+def _bound_lines(ax: Axes, sweeps: Sequence[Sweep]) -> None:
+    main = sweeps[0].reference
+    others = {point.reference.name: point.reference for sweep in sweeps for point in sweep.settled}
+    for reference in (others | {main.name: main}).values():
+        style = "--" if reference is main else ":"
         ax.axhline(reference.cost, color=BOUND_COLOUR, ls=style, lw=1, label=reference.name)
 
 
-def plot_cost(sweep: Sweep, ax: Axes | None = None) -> Axes:
-    """Cost against V, with the bound."""
-    ax = axes_or_new(ax)
-    _curve(ax, sweep, [p.V for p in sweep.points], [p.cost for p in sweep.points])
-    _bound_lines(ax, sweep)
-    ax.set(xlabel=plain(sweep.parameter), ylabel="cost J per slot")
-    ax.legend(frameon=True, edgecolor="none")  # the bound's line may run behind it
+def _finish(ax: Axes, x_label: str, y_label: str) -> Axes:
+    """Scales that suit what was drawn, the labels, and a legend that names each thing once."""
+    data = [line.get_xydata() for line in ax.lines if line.get_transform() is ax.transData]
+    places = np.vstack([np.empty((0, 2)), *(np.asarray(part) for part in data)])
+    for axis, values in (ax.xaxis, places[:, 0]), (ax.yaxis, places[:, 1]):
+        values = values[np.isfinite(values)]
+        if len(values) and values.min() > 0 and values.max() >= _WIDE_RANGE * values.min():
+            ax.set(**{"xscale" if axis is ax.xaxis else "yscale": "log"})
+            if values.max() < 30 * values.min():
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            if values.min() > 1e-3 and values.max() < 1e4:
+                axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_formatter(NullFormatter())
+    ax.set(xlabel=plain(x_label), ylabel=y_label)
+    handles, labels = ax.get_legend_handles_labels()
+    if named := dict(zip(labels, handles, strict=True)):
+        ax.legend(named.values(), named, frameon=True, edgecolor="none", framealpha=0.7)
     return ax
 
 
-def plot_gap(sweep: Sweep, ax: Axes | None = None) -> Axes:
-    """The gap to the bound against V. A gap that noise hides is drawn as its upper limit."""
-    ax = axes_or_new(ax)
-    values = [p.V for p in sweep.points]
-    hidden = [p for p in sweep.points if p.gap.low <= 0 < p.gap.half_width + p.gap.high]
-    _curve(ax, sweep, values, [None if p in hidden else p.gap for p in sweep.points])
-    handles = []
-    if hidden:
-        limits = [p.V for p in hidden], [max(p.gap.high, p.gap.half_width) for p in hidden]
-        handles += ax.plot(*limits, "v", color=colour_of(sweep.policy), label="upper limit")
-        _scale(ax, "y", limits[1] + [p.gap.mean for p in sweep.points if p not in hidden])
-    if sweep.grow_store and ax.get_yscale() == "log" and min(values) > 0:
-        height = max(p.gap.mean * p.V for p in sweep.points)
-        handles += ax.plot(values, height / np.array(values), ":", color="grey", label="slope 1/V")
-    ax.set(xlabel=plain(sweep.parameter), ylabel="gap to the bound, per slot")
-    if handles:
-        ax.legend(handles=handles)
-    return ax
-
-
-def plot_backlog(sweep: Sweep, ax: Axes | None = None) -> Axes:
-    """The mean of the sum of Q + U against V."""
-    ax = axes_or_new(ax)
-    values = np.array([p.V for p in sweep.points])
-    _curve(ax, sweep, values.tolist(), [p.backlog for p in sweep.points])
-    if sweep.grow_store and ax.get_xscale() == ax.get_yscale() == "log":
-        linear = 0.6 * values * sweep.points[-1].backlog.mean / values[-1]
-        ax.legend(handles=ax.plot(values, linear, ":", color="grey", label="slope V"))
-    ax.set(xlabel=plain(sweep.parameter), ylabel="backlog Q + U (messages)")
-    return ax
-
-
-def plot_tradeoff(sweep: Sweep, ax: Axes | None = None) -> Axes:
-    """Cost against backlog, with V along the curve."""
-    ax = axes_or_new(ax)
-    _curve(ax, sweep, [p.backlog.mean for p in sweep.points], [p.cost for p in sweep.points])
-    _bound_lines(ax, sweep)
-    widths = np.nan_to_num([p.backlog.half_width for p in sweep.points])
-    places = [(p.backlog.mean, p.cost.mean) for p in sweep.points]
-    backlogs, costs = np.array(places).T
-    ax.errorbar(backlogs, costs, xerr=widths, fmt="none", color=colour_of(sweep.policy), lw=0.8)
+def _name_points(ax: Axes, parameter: str, places: dict[float, tuple[float, float]]) -> None:
     ax.margins(0.12)
     ax.autoscale_view()
     on_axes = (ax.transScale + ax.transLimits).transform
     labelled: list[np.ndarray] = []
-    for index in (0, -1) if sweep.grow_store else (sweep.points.index(sweep.best), 0, -1):
-        spot = on_axes(places[index])
+    for V, place in places.items():
+        spot = on_axes(place)
         if all(np.abs(spot - other).max() > 0.15 for other in labelled):
             labelled.append(spot)
             # Towards the middle at the top, and up and away from the curve lower down.
             rightwards = spot[0] < (0.5 if spot[1] > 0.75 else 0.2)
             ax.annotate(
-                f"{plain(sweep.parameter)} = {sweep.points[index].V:g}",
-                places[index],
+                f"{plain(parameter)} = {V:g}",
+                place,
                 xytext=(18 if rightwards else -18, 0 if spot[1] > 0.75 else 30),
                 textcoords="offset points",
                 ha="left" if rightwards else "right",
@@ -120,14 +205,3 @@ def plot_tradeoff(sweep: Sweep, ax: Axes | None = None) -> Axes:
                 fontsize=8,
                 arrowprops={"arrowstyle": "-", "color": "grey", "linewidth": 0.6},
             )
-    ax.set(xlabel="backlog Q + U (messages)", ylabel="cost J per slot")
-    return ax
-
-
-@house_style()
-def draw_sweep(sweep: Sweep, figure: Figure) -> None:
-    """All four views."""
-    plots = plot_cost, plot_gap, plot_backlog, plot_tradeoff
-    titles = "Cost", "Gap", "Backlog", "Trade-off"
-    for plot, title, ax in zip(plots, titles, figure.subplots(2, 2).flat, strict=True):
-        plot(sweep, ax).set_title(title)

@@ -1,21 +1,42 @@
-"""A sweep with its report."""
+"""Sweeps with their report."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from analysis.report.manifest import manifest
 from analysis.report.writer import optional_report
-from analysis.sweeps.runner import Sweep, sweep
+from analysis.sweeps.results import Sweep
+from analysis.sweeps.runner import require_parameter, sweep
 from analysis.sweeps.section import sweep_section
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.schedulers.registry import Policy
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.tables import listing
 
 
-def report_sweep(out: Path | None, scenario: Scenario, policy: Policy, **options: Any) -> Sweep:
-    """`sweep`, with its figures and table written to `out`."""
+def report_sweeps(
+    out: Path | None,
+    scenario: Scenario,
+    schedulers: Mapping[str, Scheduler],
+    parameter: str,
+    **options: Any,
+) -> dict[str, Sweep]:
+    """`sweep` of each scheduler, with one figure and their tables written to `out`."""
+    for scheduler in schedulers.values():
+        require_parameter(scheduler, parameter)
     with optional_report(out) as write:
-        result = sweep(scenario, policy, **options)
-        about = manifest(scenario, seeds=result.seeds, sweep=result)
-        title = f"{scenario.name}: sweep of {result.parameter}"
-        write(title, f"Scheduler {result.policy}.", [sweep_section(result)], about)
-    return result
+        found = {
+            label: sweep(scenario, scheduler, parameter=parameter, **options)
+            for label, scheduler in schedulers.items()
+        }
+        first, section = next(iter(found.values())), sweep_section(*found.values())
+        about = manifest(scenario, seeds=first.seeds, sweep=as_document(found))
+        write(
+            f"{scenario.name}: sweep of {parameter}", f"{listing(list(found))}.", [section], about
+        )
+    return found
+
+
+def as_document(found: Mapping[str, Sweep]) -> Sweep | dict[str, Any]:
+    """One sweep as it is, or several under `policies`."""
+    return next(iter(found.values())) if len(found) == 1 else {"policies": found}

@@ -6,83 +6,31 @@ is U-shaped, and the sweep finds the best V.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
 
-from analysis.bounds.scenario_bounds import RunBounds, run_bounds
-from analysis.longrun.control_variate import has_steady_state
-from analysis.longrun.store import busy_slot_bits, grown_store, settled_bits_per_v
-from analysis.sweeps.points import FiniteRuns, LongRun, Reference, SweepPoint, batch_marks
+from analysis.bounds.drift import dpp_constant, not_iid
+from analysis.bounds.scenario_bounds import RunBounds
+from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.cycles import has_steady_state, why_no_long_run
+from analysis.longrun.estimator import SEEDS, Effort
+from analysis.longrun.store import growing_range, sigma_for
+from analysis.sweeps.choosing import candidates, confirmation, finalists
+from analysis.sweeps.measuring import LongRun, OneHistory, WholeRuns
+from analysis.sweeps.points import SweepPoint
+from analysis.sweeps.results import Sweep
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.paired import Seeds, basis_of, paired_runs, seed_list
+from lyapunov_qkd.paired import Seeds, fresh_seeds, seed_list
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.tables import Table, Tabulated
-from lyapunov_qkd.trace import Trace
+from oracle.fluid.prices import optimal_key_prices
 
-if TYPE_CHECKING:
-    import pandas as pd
-
+MOST_STATES = 20_000  # beyond these, runs are quicker than solving a chain at every V
 _DOUBLINGS_EACH_WAY = 5  # from the default, with a fixed store
-_GROWING_POINTS = 11
 _MOST_EXTENSIONS = 3
-
-
-@dataclass(frozen=True)
-class Sweep(Tabulated):
-    """The points by rising V. `reference` is the bound for a scheduler that meets the quotas
-    in the long run, or for any scheduler on these finite runs."""
-
-    scenario: Scenario = field(repr=False)
-    policy: str
-    parameter: str  # what was swept; its values are the points' V
-    grow_store: bool
-    steady_state: bool
-    seeds: tuple[int, ...]
-    reference: Reference
-    points: tuple[SweepPoint, ...]
-
-    @property
-    def optimal_cost(self) -> float:
-        return self.reference.cost
-
-    @property
-    def best(self) -> SweepPoint:
-        """The cheapest point, of those that meet the quotas if any does."""
-        return _best(self.points)
-
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {
-            "scenario": self.scenario.name,
-            "reference": self.reference.name,
-            "optimal_cost": self.optimal_cost,
-            "best_V": None if self.grow_store else self.best.V,
-            "points": [point.to_dict() for point in self.points],
-        }
-
-    def overview(self) -> Table:
-        rows = []
-        for point in self.points:
-            row: dict[str, Any] = {self.parameter: point.V}
-            if self.grow_store:
-                row["store (bits)"] = point.capacity_bits
-            row |= {"cost J": point.cost, "gap": point.gap, "gap against": point.reference.name}
-            row |= {"backlog": point.backlog, "quotas met": point.quotas_met}
-            if self.steady_state:
-                row |= {"warm-up (slots)": point.warm_up_slots, "settled": point.settled}
-            rows.append(row)
-        name = f"sweep-{self.policy}" + ("-growing-store" if self.grow_store else "")
-        return Table(
-            name, f"{self.policy} at each {self.parameter} ({basis_of(self.seeds)}).", rows
-        )
-
-    def table(self) -> "pd.DataFrame":
-        return self.overview().frame()
 
 
 def sweep(
@@ -94,80 +42,100 @@ def sweep(
     seeds: Seeds = None,
     parameter: str = "V",
     bounds: RunBounds | None = None,
+    long_run: bool | None = None,
+    budget_slots: int | None = None,
+    simulate: bool = False,
 ) -> Sweep:
     """Run `policy` at each V, or over a range chosen from the scenario's scale.
 
-    `parameter` sweeps another of the scheduler's numbers in place of V. `bounds`, of the same
-    scenario and seeds, spares computing the hindsight bounds again.
+    `grow_store` gives each V a store in proportion, as the theorem needs. `long_run` chooses
+    between long-run values and whole runs of `duration_s`; by default a fixed store gets whole runs
+    if the scenario has regimes or a log, or is short. `seeds`, `budget_slots` and `simulate` are as
+    for `evaluate`. `parameter` sweeps another of the scheduler's numbers in place of V. `bounds`,
+    of the same scenario and seeds, spares computing the hindsight bounds again.
     """
+    effort = Effort(seeds, budget_slots, 0 if simulate else MOST_STATES)
     scenario, scheduler = load_scenario(scenario), get_scheduler(policy)
-    _require_parameter(scheduler, parameter)
-    chosen, steady = seed_list(seeds, scenario), has_steady_state(scenario)
+    return sweep_with(effort, scenario, scheduler, V, grow_store, parameter, bounds, long_run)
+
+
+def sweep_with(
+    effort: Effort,
+    scenario: Scenario,
+    scheduler: Scheduler,
+    V: Iterable[float] | None = None,
+    grow_store: bool = False,
+    parameter: str = "V",
+    bounds: RunBounds | None = None,
+    long_run: bool | None = None,
+) -> Sweep:
+    require_parameter(scheduler, parameter)
     values = _default_range(scenario, scheduler, parameter, grow_store) if V is None else V
     values = sorted({float(value) for value in values})
     if not values or not all(0 <= value < math.inf for value in values):
         raise InputError(f"{parameter} = {values}: give one or more finite numbers, not negative")
     for value in values:
         scheduler.with_parameters(**{parameter: value})
-    judge: LongRun | FiniteRuns
-    if steady or grow_store:
-        judge = LongRun(scenario, steady, use_exact=not grow_store)
-    else:
-        judge = FiniteRuns(bounds or run_bounds(scenario, chosen))
+    prices = FluidPrices(scenario)
+    method = _method(prices, scheduler, grow_store, long_run, effort, bounds)
 
-    def measure(values: list[float]) -> list[SweepPoint]:
-        runs = _runs_at(values, scenario, scheduler, parameter, grow_store, chosen, steady)
-        return [judge.judge(value, runs[value]) for value in values]
+    def measure(values: list[float], seeds: tuple[int, ...]) -> list[SweepPoint]:
+        return method.points(
+            {v: scheduler.with_parameters(**{parameter: v}) for v in values}, seeds
+        )
 
-    points = measure(values)
-    if V is None and not grow_store:
-        for _ in range(_MOST_EXTENSIONS):
-            if further := _allowed(scheduler, parameter, _beyond_the_edge(points)):
-                points = sorted(points + measure(further), key=lambda point: point.V)
-    return Sweep(
+    points = measure(values, method.seeds)
+    for _ in range(_MOST_EXTENSIONS if V is None and not grow_store else 0):
+        if further := _allowed(scheduler, parameter, _beyond_the_edge(points)):
+            points = sorted(points + measure(further, method.seeds), key=lambda point: point.V)
+    is_long_run = isinstance(method, LongRun)
+    has_theorem = is_long_run and grow_store and parameter == "V" and not not_iid(scenario)
+    result = Sweep(
         scenario,
         scheduler.name,
         parameter,
         grow_store,
-        steady,
-        chosen,
-        judge.reference,
+        is_long_run,
+        method.seeds,
+        method.reference,
         tuple(points),
+        optimal_key_prices(prices.rates),
+        dpp_constant(scenario, sigma_for(scenario, scheduler)) if has_theorem else None,
     )
+    if grow_store or len(points) == 1 or not (close := finalists(points)):
+        return result
+    fresh = fresh_seeds(method.seeds)
+    return replace(result, confirmation=confirmation(measure(close, fresh), fresh))
 
 
-def sweeps_of(
-    scenario: Scenario, schedulers: Mapping[str, Scheduler], bounds: RunBounds
-) -> tuple[Sweep, ...]:
-    """Each scheduler that has a V, on the seeds of `bounds`."""
-    return tuple(
-        sweep(scenario, scheduler, grow_store=grow, seeds=bounds.seeds, bounds=bounds)
-        for scheduler in schedulers.values()
-        if "V" in scheduler.parameter_names()
-        for grow in ([False, True] if has_steady_state(scenario) else [False])
-    )
-
-
-def _runs_at(
-    values: list[float],
-    scenario: Scenario,
+def _method(
+    prices: FluidPrices,
     scheduler: Scheduler,
-    parameter: str,
     grow_store: bool,
-    seeds: tuple[int, ...],
-    steady: bool,
-) -> dict[float, tuple[Run, ...]]:
-    settings = {v: grown_store(scenario, scheduler, v) if grow_store else scenario for v in values}
-    marks = batch_marks(scenario.slots) if steady else []
+    long_run: bool | None,
+    effort: Effort,
+    bounds: RunBounds | None,
+) -> LongRun | WholeRuns | OneHistory:
+    scenario = prices.scenario
+    why_not = why_no_long_run(scenario, scheduler)
+    if long_run and why_not:
+        raise InputError(f"there is no long run to sweep: {why_not}")
+    if grow_store and long_run is False:
+        raise InputError(
+            "whole runs with a growing store would live off its initial key; ask for one of the two"
+        )
+    if long_run is None:
+        long_run = not why_not and (grow_store or has_steady_state(scenario))
+    if long_run:
+        seeds = seed_list(SEEDS if effort.seeds is None else effort.seeds, scenario)
+        return LongRun(prices, grow_store, seeds, effort)
+    if grow_store and why_not:
+        return OneHistory(prices, seed_list(effort.seeds, scenario), why_not)
+    seeds = seed_list(bounds.seeds if bounds and effort.seeds is None else effort.seeds, scenario)
+    return WholeRuns(scenario, seeds, bounds)
 
-    def run(trace: Trace, value: float) -> Run:
-        at_value = scheduler.with_parameters(**{parameter: value})
-        return simulate(replace(trace, scenario=settings[value]), at_value, marks=marks)
 
-    return paired_runs(scenario, {v: v for v in values}, seeds, run, f"Sweeping {parameter}")
-
-
-def _require_parameter(scheduler: Scheduler, parameter: str) -> None:
+def require_parameter(scheduler: Scheduler, parameter: str) -> None:
     if parameter not in (names := scheduler.parameter_names()):
         others = f"; to sweep another, choose from {', '.join(names)}" if names else ""
         raise InputError(f"scheduler {scheduler.name} has no parameter {parameter}{others}")
@@ -178,8 +146,7 @@ def _default_range(
 ) -> list[float]:
     """Doublings: around the default, or up from a store that holds a few busy slots."""
     if grow_store:
-        lowest = max(1, busy_slot_bits(scenario)) / 4 / settled_bits_per_v(scenario, scheduler)
-        return [2.0 ** (round(math.log2(lowest)) + step) for step in range(_GROWING_POINTS)]
+        return growing_range(scenario, scheduler)
     centre = scheduler.prepared(scenario).parameters[parameter]
     if isinstance(centre, bool) or not isinstance(centre, int | float) or centre <= 0:
         raise InputError(f"{parameter} = {centre!r} gives no scale for a range; list the values")
@@ -196,14 +163,10 @@ def _allowed(scheduler: Scheduler, parameter: str, values: list[float]) -> list[
     return allowed
 
 
-def _best(points: Iterable[SweepPoint]) -> SweepPoint:
-    return min(points, key=lambda point: (not point.quotas_met, point.cost.mean))
-
-
-def _beyond_the_edge(points: list[SweepPoint]) -> list[float]:
+def _beyond_the_edge(points: Sequence[SweepPoint]) -> list[float]:
     """Two more values on the side where the cost is still falling, if there is one."""
-    if len(points) > 1:
+    if len(points) > 1 and (ranked := candidates(points)):
         for edge, inner, factor in (points[0], points[1], 0.5), (points[-1], points[-2], 2.0):
-            if _best(points) is edge and edge.cost.mean < inner.cost.mean * (1 - 1e-3):
+            if ranked[0] is edge and edge.cost.mean < inner.cost.mean * (1 - 1e-3):
                 return [edge.V * factor, edge.V * factor**2]
     return []

@@ -1,101 +1,211 @@
-"""The V-sweeps of the report."""
+"""Sweeps in words. Only settled points enter a sentence."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from analysis.report.content import Plot, Section
+from analysis.report.content import Heading, Plot, Section
 from analysis.sweeps.plots import draw_sweep
 from analysis.sweeps.points import SweepPoint
-from analysis.sweeps.runner import Sweep
-from lyapunov_qkd.paired import basis_of
-from lyapunov_qkd.tables import Table, show
+from analysis.sweeps.results import Sweep
+from lyapunov_qkd.estimates import show_exponent
+from lyapunov_qkd.tables import Percent, Table, listing, show
+
+_SAME_COST = 1e-12
 
 
 def sweeps_section(sweeps: Sequence[Sweep]) -> Section:
-    parts = [sweep_section(result) for result in sweeps]
+    """A study's sweeps, each under its own heading. The first names the study's scenario."""
     body: list[str | Table | Plot] = []
-    for item in (item for part in parts for item in part.body):
-        if not (isinstance(item, str) and item in body):  # the method is told once
-            body.append(item)
-    conclusions = [conclusion for part in parts for conclusion in part.conclusions]
+    conclusions: list[str] = []
+    for result in sweeps:
+        part, name = sweep_section(result), result.scenario.name
+        store = "a growing store" if result.grow_store else "this store"
+        if result.scenario is sweeps[0].scenario:
+            body.append(Heading(f"{result.policy} with {store}"))
+            conclusions += part.conclusions
+        else:
+            body += [
+                Heading(f"For comparison: the 1/V law on the preset {name}"),
+                *part.conclusions,
+            ]
+            part = replace(part, body=[_renamed(item, name) for item in part.body])
+        body += [item for item in part.body if not (isinstance(item, str) and item in body)]
     return Section("The choice of V", conclusions, body)
 
 
-def sweep_section(result: Sweep) -> Section:
-    store = "a store that grows with V" if result.grow_store else "the store fixed"
-    caption = f"{result.policy} with {store} ({basis_of(result.seeds)})."
-    table = replace(result.overview(), folded=True)
-    plot = Plot(table.name, caption, partial(draw_sweep, result), (7.2, 5.2))
+def _renamed(item: str | Table | Plot, scenario: str) -> str | Table | Plot:
+    if isinstance(item, str):
+        return item
+    return replace(item, name=f"{item.name}-{scenario}", caption=f"{scenario}: {item.caption}")
+
+
+def sweep_section(*results: Sweep) -> Section:
+    """Sweeps of one kind and scenario, in one figure."""
+    first = results[0]
+    store = "a store that grows with V" if first.grow_store else "the store fixed"
+    caption = f"{listing([result.policy for result in results])} with {store} ({first.basis})."
+    tables = [replace(result.overview(), folded=True) for result in results]
+    name = tables[0].name if len(results) == 1 else "sweep"
+    plot = Plot(name, caption, partial(draw_sweep, results), (7.2, 5.2))
+    remarks = [remark for result in results for remark in _remarks(result)]
     return Section(
-        f"Sweep of {result.parameter}",
-        [_conclusion(result)],
-        [_method(result), plot, table],
+        f"Sweep of {first.parameter}",
+        [_conclusion(result) for result in results],
+        [*dict.fromkeys(remarks), plot, *tables],
     )
+
+
+def _at(result: Sweep, values: Sequence[float]) -> str:
+    return f"{result.parameter} = {listing([show(value) for value in values])}"
 
 
 def _conclusion(result: Sweep) -> str:
-    name = result.parameter
-    if result.grow_store:
-        first, last = result.points[0], result.points[-1]
-        against = (
-            "" if first.reference == last.reference else f" (there to the {first.reference.name})"
-        )
-        return (
-            f"With a store that grows with {name}, from {name} = {show(first.V)} to {show(last.V)} "
-            f"the gap of {result.policy} to the {last.reference.name} goes from "
-            f"{first.gap}{against} to {last.gap}, and its backlog from {first.backlog} to "
-            f"{last.backlog} messages."
-        )
-    best, cheapest = result.best, min(result.points, key=lambda point: point.cost.mean)
-    alike = [p.V for p in result.points if _does_as_well(p, best)]
-    where = f"does best at {name} = {show(best.V)}"
-    if len(alike) == len(result.points) > 1:
-        where = f"does the same at every {name} from {show(alike[0])} to {show(alike[-1])}"
-    elif len(alike) > 1:
-        where += f", and as well at {len(alike) - 1} more up to {show(alike[-1])}"
-    costly_quotas = cheapest.cost.mean < best.cost.mean
-    against = f"which is {best.gap} above"
-    if result.steady_state and best.gap.low <= 0 <= best.gap.high:
-        against = "which these runs do not separate from"
-    condition = " and every quota met" if costly_quotas else ""
+    if not result.settled:
+        why = result.points[0].notes[0]
+        return f"No value of {result.parameter} gives a long-run cost of {result.policy}. {why}"
+    return _growing(result) if result.grow_store else _best(result)
+
+
+def _gap(point: SweepPoint) -> str:
+    if point.gap.low <= 0 < point.gap.half_width:
+        limit = max(point.gap.high, point.gap.half_width)
+        unit = 10 ** math.floor(math.log10(limit))
+        return f"under {show(float(math.ceil(limit / unit) * unit))}"
+    return show(point.gap)
+
+
+def _growing(result: Sweep) -> str:
+    last, name = result.settled[-1], result.parameter
+    first = next(point for point in result.settled if point.reference == last.reference)
+    gaps = f"{_gap(last)} at {_at(result, [last.V])}"
+    if first is not last:
+        gaps = f"{_gap(first)} at {_at(result, [first.V])} and {gaps}"
     text = (
-        f"With this store{condition}, {result.policy} {where}: "
-        f"{'in the long run ' if result.steady_state else ''}it costs {best.cost}, {against} the "
-        f"{best.reference.name} of {show(best.reference.cost)}."
+        f"With a store that grows with {name}, the long-run gap of {result.policy} to the "
+        f"{last.reference.name} is {gaps}."
     )
-    if not best.quotas_met:
-        return f"{text} No {name} in the range meets all quotas on every run."
+    return " ".join(filter(None, [text, _law(result), _backlog(result)]))
+
+
+def _law(result: Sweep) -> str:
+    law, name = result.law, result.parameter
+    if law.V_range is None:
+        return "These points do not tell by what law it changes." if result.settled[1:] else ""
+    over = f"from {name} = {show(law.V_range[0])} to {show(law.V_range[1])}"
+    if law.exponent is not None:
+        pace = f"1/{name}" if law.exponent.low <= -1 <= law.exponent.high else f"a power of {name}"
+        return f"It falls as {pace}: the exponent is {show_exponent(law.exponent)} {over}."
+    if law.shape == "floor":
+        return f"It has a floor: it does not fall {over}."
+    return f"In the end it falls faster than 1/{name}, and by no single power."
+
+
+def _backlog(result: Sweep) -> str:
+    top, parts = result.settled[-1], []
+    if math.isinf(top.backlog.mean):
+        return "A quota is missed, so the backlog grows without end."
+    for quantity, label in ("backlog", "backlog Q + U"), ("deficit_bits", "key deficit Z"):
+        if result.grows(quantity):
+            exponent = result.growth_of(quantity).exponent
+            parts.append(label + (f" (exponent {show_exponent(exponent)})" if exponent else ""))
+    if not parts:
+        return ""
+    verb = "grow" if len(parts) > 1 else "grows"
+    return f"The {' and the '.join(parts)} {verb} with {result.parameter}."
+
+
+def _best(result: Sweep) -> str:
+    best, checked = result.best, result.confirmation
+    same = [p.V for p in result.settled if abs(p.cost.mean - best.cost.mean) <= _SAME_COST]
+    where = f"does best at {_at(result, [best.V])}"
+    if len(result.settled) == 1:
+        where = f"has one settled point, {_at(result, [best.V])}"
+    elif len(same) == len(result.settled):
+        where = (
+            f"costs the same at every {result.parameter} from {show(same[0])} to {show(same[-1])}"
+        )
+    cheapest = min(result.settled, key=lambda point: point.cost.mean)
+    costly_quotas = cheapest.cost.mean < best.cost.mean - _SAME_COST
+    condition = ", among the values that do best on the quotas" if costly_quotas else ""
+    setting = "In the long run" if result.steady_state else "Over whole runs"
+    # The cost on the seeds that chose it is flattered by the choice.
+    shown = checked.point if checked and checked.point.settled else best
+    on = "On fresh seeds it" if shown is not best else "It"
+    text = [
+        f"{setting} with this store{condition}, {result.policy} {where}.",
+        f"{on} costs {shown.cost}{_standing(result, shown)}.",
+    ]
+    if checked and checked.overturned_by:
+        text.append(f"But there {_at(result, checked.overturned_by)} costs less.")
+    elif checked and checked.as_good and len(same) < len(result.settled):
+        text.append(f"Those seeds do not separate it from {_at(result, sorted(checked.as_good))}.")
     if costly_quotas:
-        text += f" At {name} = {show(cheapest.V)} it costs {cheapest.cost}, but can miss a quota."
-    return text
+        misses = "misses a quota" + ("" if result.steady_state else " more often")
+        text.append(f"At {_at(result, [cheapest.V])} it costs {cheapest.cost}, but {misses}.")
+    return " ".join(text)
 
 
-def _does_as_well(point: SweepPoint, best: SweepPoint) -> bool:
-    return (point.quotas_met, point.cost.mean) == (best.quotas_met, best.cost.mean)
+def _standing(result: Sweep, point: SweepPoint) -> str:
+    if not result.steady_state:
+        if point.quota_share is None or not result.scenario.table.quota.any():
+            return ""
+        if point.quota_share.runs == 1:
+            return ", and meets the quotas" if point.quotas_met else ", and misses a quota"
+        return f", and meets every quota in {Percent(point.quota_share)} of runs"
+    against = f"which is {point.gap} above"
+    if point.gap.low <= 0 <= point.gap.high:
+        against = "which is not told apart from"
+    missed = "" if point.quotas_met else ", and it misses a quota at every settled value"
+    return f", {against} the {point.reference.name} of {show(point.reference.cost)}{missed}"
 
 
-def _method(result: Sweep) -> str:
-    if result.steady_state:
-        method = (
-            "Costs are long-run estimates: each V has its own warm-up, and the luck of each run's "
-            "traffic and supply is taken out at the fluid LP's prices. A point that misses a quota "
-            "is held to the bound without quotas."
+def _remarks(result: Sweep) -> list[str]:
+    if not (result.steady_state or result.grow_store):
+        return [
+            f"This is a sweep of whole runs of {result.scenario.duration_s:,g} s, each from the "
+            "scenario's initial store, and not of long-run values. Each run is held to its own "
+            "hindsight bound, which assumes the quotas only if the run met them."
+        ]
+    if not result.steady_state:
+        return [
+            "These are whole runs, and the fluid value is no bound on them: a large store starts "
+            "with free key, so a gap can be negative."
+        ]
+    remarks = [_expected_law(result)] if result.grow_store else []
+    if short := [p.V for p in result.settled if result.grow_store and p.short_share.mean > 1e-9]:
+        remarks.append(
+            f"{result.policy} runs short of key at {_at(result, short)}, and a larger store does "
+            "not prevent it. The theorem's condition is not met there."
         )
-        if not all(point.settled for point in result.points):
-            method += (
-                " Where a point has not settled, its backlog was still growing: a quota is being "
-                "missed, or the run is too short for that V."
-            )
-    elif result.grow_store:
-        method = (
-            "These runs have no steady state, and the fluid value is a long-run figure, so it is "
-            "no bound on them: a large store starts with free key, and a gap can be negative."
+    if len({point.reference for point in result.settled} - {result.reference}):
+        remarks.append("A point that misses a quota is held to the bound without quotas.")
+    if unsettled := [point for point in result.points if not point.settled]:
+        remarks.append(
+            f"{result.policy} has not settled at {_at(result, [p.V for p in unsettled])}, which "
+            f"no fit or conclusion uses. {unsettled[-1].notes[0]} A larger --budget may settle it."
         )
-    else:
-        method = (
-            "Each run is held to its own hindsight bound, which assumes the quotas only if the "
-            "run met them."
+    return remarks + [note for point in result.settled for note in point.notes if "own" in note]
+
+
+def _expected_law(result: Sweep) -> str:
+    if result.key_prices is None:
+        return "The fluid LP is infeasible: no store lets the quotas be met in the long run."
+    low, high = result.key_prices
+    if low == high:
+        return (
+            f"The fluid LP has one optimal key price, {show(low)} a bit. The deficit of dpp is "
+            "drawn to that price from both sides, so at large V expect its gap to fall faster "
+            "than 1/V, which is only an upper bound."
         )
-    chosen = " The best value is chosen on these same seeds; lqkd tune checks one on fresh seeds."
-    return method + ("" if result.grow_store else chosen)
+    if math.isinf(high):
+        return (
+            f"Every key price from {show(low)} a bit upwards is optimal in the fluid LP: the "
+            "quotas alone need the whole supply, so with any randomness no backlog is bounded."
+        )
+    return (
+        f"Every key price from {show(low)} to {show(high)} a bit is optimal in the fluid LP. The "
+        "deficit of dpp wanders freely over that range, so with random traffic or key expect its "
+        "gap to fall as 1/V and no faster."
+    )

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from analysis.bounds.drift import arrival_squares
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import Process
 from oracle.fluid import fluid_bound
 
 
@@ -33,18 +33,9 @@ def drift_constant(scenario: Scenario, peaks: FloatArray) -> float:
 def mean_drift_constant(scenario: Scenario) -> float:
     """A bound on the time average of that sum, which is all that Theorem 2's proof uses."""
     table = scenario.table
-    arriving = (1 + table.quota**2) * _arrival_squares(scenario)
+    arriving = (1 + table.quota**2) * arrival_squares(scenario)
     leaving = 2 * table.horizon * arrival_peaks(scenario) * scenario.mean_arrivals
     return float((arriving + leaving).sum() / 2)
-
-
-def dpp_constant(scenario: Scenario, sigma_bits: float) -> float:
-    """B = sum_c (1 + theta^2) E[A^2] / 2 + (E[(sum_c k A)^2] + E[G^2]) / (2 sigma^2)."""
-    table, means, squares = scenario.table, scenario.mean_arrivals, _arrival_squares(scenario)
-    bits = table.otp_bits.astype(np.float64)
-    demand_square = (bits @ means) ** 2 + bits**2 @ (squares - means**2)
-    key_squares = demand_square + _mean_square(scenario.keys.supply, scenario)
-    return float(((1 + table.quota**2) @ squares + key_squares / sigma_bits**2) / 2)
 
 
 @dataclass(frozen=True)
@@ -78,14 +69,3 @@ def quota_margin(scenario: Scenario) -> Margin | None:
     if dearer is None or cheaper is None:
         return None
     return Margin(messages, max(0.0, dearer - cheaper))
-
-
-def _arrival_squares(scenario: Scenario) -> FloatArray:
-    return np.array([_mean_square(c.arrivals, scenario) for c in scenario.classes])
-
-
-def _mean_square(process: Process, scenario: Scenario) -> float:
-    model = process.markov_model(scenario.frame)
-    if model is None:
-        return np.inf
-    return float(model.value_shares @ model.values.astype(np.float64) ** 2)

@@ -3,7 +3,6 @@
 Every sample has one value per seed, so Student's t applies however slowly a run mixes.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+from analysis.bounds.drift import not_iid
 from analysis.bounds.scenario_bounds import quick_exact
 from analysis.report.output import jsonable
 from analysis.verification.results import Counterexample, Finding, Role, Verdict
@@ -20,6 +21,7 @@ from lyapunov_qkd.simulator import simulate
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.exact import ExactBound, count_states
 from oracle.fluid import FluidBound, fluid_bound
+from oracle.states.numbering import named_processes
 from oracle.static import StaticBound, static_bound
 
 DEFAULT_BUDGET_SLOTS = 2**18
@@ -86,21 +88,12 @@ class Environment(_Remembering):
 
     @cached_property
     def processes(self) -> dict[str, Process]:
-        arrivals = {f"the arrivals of {c.name}": c.arrivals for c in self.scenario.classes}
-        return arrivals | {"the key supply": self.scenario.keys.supply}
+        return named_processes(self.scenario)
 
     @cached_property
     def not_iid(self) -> tuple[str, ...]:
         """The processes that are not drawn afresh in each slot."""
-        frame = self.scenario.frame
-
-        def is_iid(process: Process) -> bool:
-            model = process.markov_model(frame)
-            if model is None:
-                return getattr(process, "kind", None) == "poisson"
-            return bool((model.probs == model.probs[0]).all())
-
-        return tuple(name for name, process in self.processes.items() if not is_iid(process))
+        return not_iid(self.scenario)
 
     @cached_property
     def fluid(self) -> FluidBound:

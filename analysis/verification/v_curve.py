@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analysis.longrun.control_variate import ControlVariate
+from analysis.bounds.drift import dpp_constant
 from analysis.longrun.store import grown_store
-from analysis.verification.constants import dpp_constant, mean_drift_constant
+from analysis.verification.constants import mean_drift_constant
+from analysis.verification.control_variate import ControlVariate
 from analysis.verification.replicas import Replicas, replicate_changed
 from analysis.verification.statistics import joint_confidence
 from analysis.verification.system import LEAST_BUDGET_SLOTS, SystemUnderTest

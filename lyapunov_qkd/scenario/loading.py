@@ -17,7 +17,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.validation import Layer, plain, validate, warn_of_fixed_traffic
 
 PRESET_FOLDER = Path(__file__).parent / "presets"
-PRESETS = ("vpp50", "vpp200", "tiny", "stationary")
+PRESETS = ("vpp50", "vpp200", "tiny", "stationary", "balanced", "tiny-balanced")
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 

@@ -16,6 +16,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.spec import Spec
 
 Counts = NDArray[np.integer[Any]]
+EXACT_FLOOR_SLACK = 1e-15, 1e-9  # relative and absolute
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,8 @@ class Process(Spec):
 
 def floor_exactly(values: FloatArray) -> IntArray:
     """Round down, but not past a whole number that rounding error alone has missed."""
-    return np.floor(values + (np.abs(values) * 1e-15 + 1e-9)).astype(np.int64)
+    relative, absolute = EXACT_FLOOR_SLACK
+    return np.floor(values + (np.abs(values) * relative + absolute)).astype(np.int64)
 
 
 def whole_per_slot(cumulative: FloatArray, before: float = 0.0) -> IntArray:

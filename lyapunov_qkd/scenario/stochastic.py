@@ -18,6 +18,7 @@ from lyapunov_qkd.scenario.process import (
 )
 from lyapunov_qkd.spec import NonNegative, Share, Spec, Whole
 
+_FEW_VALUES = 32  # up to here, comparing with each edge is faster than a search
 _LONGEST_CHAIN = 2_000  # phases; a longer sequence is not offered as a dense chain
 
 
@@ -62,7 +63,7 @@ def _normalised(probs: tuple[float, ...] | tuple[tuple[float, ...], ...]) -> Flo
 
 def _draw_phases(transitions: FloatArray, frame: Frame, streams: Streams) -> Iterator[IntArray]:
     """A path that starts in the chain's long-run distribution, a frame at a time."""
-    from lyapunov_qkd.scenario.chains import walk
+    from lyapunov_qkd.scenario.kernels import walk
 
     first, onward = stationary_distribution(transitions).cumsum(), transitions.cumsum(axis=1)
     draws = streams("phase")
@@ -88,7 +89,12 @@ class Distribution(Spec):
 
     def quantiles(self, draws: FloatArray) -> IntArray:
         edges = _normalised(self.probs).cumsum()[:-1]
-        return np.array(self.values, dtype=np.int64)[np.searchsorted(edges, draws, side="right")]
+        if len(edges) > _FEW_VALUES:
+            return np.take(self.values, np.searchsorted(edges, draws, side="right"))
+        passed = np.zeros(len(draws), np.uint8)
+        for edge in edges:
+            passed += draws >= edge
+        return np.take(np.array(self.values, np.int64), passed)
 
 
 class _FiniteProcess(Process):

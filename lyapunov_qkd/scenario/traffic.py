@@ -15,7 +15,7 @@ from pydantic import Field
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.limits import MAX_DRAWS, MAX_MESSAGES_PER_SLOT, MAX_PERIOD_S
-from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams, floor_exactly
+from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams
 from lyapunov_qkd.spec import NonNegative, Positive, Share, Whole
 
 
@@ -150,27 +150,27 @@ class Staggered(_TerminalTraffic):
         return np.asarray(_cluster_sizes(frame) * frame.slot_s / periods_s)
 
     @staticmethod
-    def _sent_before(edges: FloatArray, rate: float, cluster: int, frame: Frame) -> IntArray:
+    def _sent_before(start: int, stop: int, rate: float, cluster: int, frame: Frame) -> IntArray:
+        from lyapunov_qkd.scenario.kernels import sent_before
+
         # Clusters start a part of an interval apart, so that they do not send in step.
-        return -floor_exactly(cluster / frame.clusters - edges * rate)
+        return sent_before(int(start), int(stop), rate, cluster / frame.clusters)
 
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
         for start, stop in frame.chunks():
-            edges = np.arange(start, stop + 1.0)
             total = np.zeros(frame.slots + 1, np.int64)
             for cluster, rate in enumerate(self._rates(frame)):
-                total += self._sent_before(edges, rate, cluster, frame)
+                total += self._sent_before(start, stop, rate, cluster, frame)
             yield np.diff(total)
 
     def repeats_after_s(self, frame: Frame) -> float:
         return max(self.periods_s)
 
     def senders(self, frame: Frame, streams: Streams, start: int, stop: int) -> IntArray:
-        edges = np.arange(start, stop + 1.0)
         slots, terminals = [], []
         for cluster, rate in enumerate(self._rates(frame)):
             members = np.flatnonzero(frame.cluster_of_terminal == cluster)
-            sent = self._sent_before(edges, rate, cluster, frame)
+            sent = self._sent_before(start, stop, rate, cluster, frame)
             slots.append(np.repeat(np.arange(start, stop), np.diff(sent)))
             terminals.append(members[np.arange(sent[0], sent[-1]) % max(1, len(members))])
         return _in_slot_order(np.concatenate(slots), np.concatenate(terminals), start, stop)

@@ -1,39 +1,125 @@
+import json
+
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
+import analysis
 import lyapunov_qkd as lq
+from analysis import sweep
 from analysis.bounds.scenario_bounds import run_bounds
-from analysis.longrun.control_variate import ControlVariate, transient_batches
-from analysis.sweeps.runner import sweep
+from analysis.cli import run
+from analysis.sweeps.section import sweep_section
 from oracle.exact import exact_bound
 from oracle.fluid import fluid_bound
 
 STATIONARY = lq.load_scenario("stationary").override({"duration_s": 10_000})
+DPP = lq.get_scheduler("dpp", sigma=4)
 
 
-def test_with_a_growing_store_the_gap_falls_and_the_backlog_grows_linearly():
-    result = sweep(STATIONARY, grow_store=True, seeds=3)
+def covers(found, truth, slack=0.0):
+    """Twice the 95% interval, so that a test of many points does not fail by chance."""
+    return abs(found.mean - truth) <= 2 * found.half_width + slack
+
+
+def test_with_one_optimal_price_the_gap_falls_faster_than_any_power():
+    result = sweep(STATIONARY, grow_store=True)
     points = result.points
     assert result.optimal_cost == pytest.approx(2.0975)
-    assert all(point.quotas_met and point.settled for point in points)
-    assert points[0].gap.low > points[2].gap.high > points[2].gap.low > abs(points[-1].gap.mean)
+    assert all(p.quotas_met and p.settled and p.short_share.mean == 0 for p in points)
+    assert (result.law.shape, result.law.exponent) == ("faster", None)
     assert abs(points[-1].gap.mean) < 1e-4
-    # U settles at V times the multiplier of the one quota that binds.
-    multiplier = fluid_bound(STATIONARY).classes["Low"].quota_multiplier
-    slope = np.polyfit([p.V for p in points[-4:]], [p.backlog.mean for p in points[-4:]], 1)[0]
-    assert slope == pytest.approx(multiplier, rel=0.01)
+    # U settles at V times the multiplier of the one quota that binds, and Z at V sigma^2 p.
+    fluid, sigma = fluid_bound(STATIONARY), lq.simulate("stationary").parameters["sigma"]
+    values = [p.V for p in points[-4:]]
+    debt, deficit = (
+        np.polyfit(values, [getattr(p, name).mean for p in points[-4:]], 1)[0]
+        for name in ("backlog", "deficit_bits")
+    )
+    assert debt == pytest.approx(fluid.classes["Low"].quota_multiplier, rel=0.01)
+    assert deficit == pytest.approx(sigma**2 * fluid.key_price_per_bit, rel=0.01)
+
+
+def test_on_a_balanced_scenario_the_gap_falls_as_one_over_v():
+    result = sweep("balanced", DPP, V=[1, 2, 4, 8, 16], grow_store=True, budget_slots=2**19)
+    assert result.key_prices == pytest.approx((1.98 / 4, 3.95 / 2))
+    for point in result.points:
+        assert point.settled and point.short_share.mean == 0
+        assert covers(point.gap.scaled(point.V), 0.172, slack=0.007)
+        assert point.gap.high < result.B / point.V
+    assert result.law.shape == "power"
+    assert result.law.exponent.low < -1 < result.law.exponent.high
+    assert "falls as 1/V" in sweep_section(result).conclusions[0]
+
+
+def test_where_the_chain_fits_the_points_are_exact_and_have_their_stores_optimum():
+    result = sweep("tiny-balanced", DPP, V=[1, 4, 16, 64], grow_store=True)
+    costs = [0.262231556, 0.131597258, 0.089845471, 0.078763208]
+    assert [point.cost.mean for point in result.points] == pytest.approx(costs, abs=1e-8)
+    first = result.points[0]
+    assert (first.store_optimum - 0.075) * first.capacity_bits == pytest.approx(2.7, abs=0.15)
+    assert result.grows("deficit_bits") and not result.grows("backlog")
+
+
+def test_on_the_plant_the_gap_falls_to_nothing():
+    scheduler = lq.get_scheduler("dpp", sigma=1000)
+    result = sweep("vpp50", scheduler, V=[16, 4096, 262_144], grow_store=True, seeds=4)
+    for point, truth in zip(result.points, [1.27, 0.46, 0.0], strict=True):
+        assert point.settled and point.short_share.mean == 0
+        assert covers(point.gap, truth, slack=0.01)
+
+
+def test_poisson_traffic_at_a_large_v_is_run_until_it_settles():
+    result = sweep("tests/cases/poisson.yaml", grow_store=True)
+    assert result.points[-1].settled
+    assert covers(result.points[-1].gap, 0) and result.points[-1].gap.high < 2e-3
+
+
+def test_a_scheduler_that_spends_all_it_has_gets_a_floor():
+    result = sweep(STATIONARY, "dpp-literal", V=[16, 64, 256], grow_store=True, seeds=4)
+    assert result.law.shape == "floor"
+    assert all(point.short_share.low > 0 for point in result.points)
+
+
+def test_an_unsettled_point_enters_no_fit_and_no_choice():
+    scenario = lq.load_scenario("tiny").override({"keys.capacity_bits": 10**6})
+    result = sweep(scenario, V=[0.5, 1, 10**4], budget_slots=6_000, simulate=True)
+    assert [point.settled for point in result.points] == [True, True, False]
+    assert result.points[-1].cost.mean < result.best.cost.mean  # it lives off its full store
+    assert result.best.V == 1
+    assert "10,000" not in sweep_section(result).conclusions[0]
+    nothing = sweep(scenario, V=[10**4], budget_slots=6_000, simulate=True)
+    assert nothing.to_dict()["best_V"] is None
+
+
+def test_a_log_that_does_not_repeat_gives_no_long_run_point(tmp_path):
+    (tmp_path / "log.csv").write_text("time_s,rate_bps\n0,20\n30,10\n60,30\n")
+    supply = {"kind": "log", "file": tmp_path / "log.csv"}
+    scenario = lq.load_scenario("tiny").override({"keys.supply": supply, "duration_s": 60})
+    result = sweep(scenario, V=[1, 100], grow_store=True, seeds=2)
+    assert not result.settled
+    assert "repeat: true" in sweep_section(result).conclusions[0]
 
 
 def test_with_a_fixed_store_the_cost_is_u_shaped_above_the_exact_optimum():
-    result = sweep("tiny", seeds=4)
+    result = sweep("tiny", V=[0.03, 0.3, 0.6, 30], seeds=8, simulate=True)
     assert result.optimal_cost == pytest.approx(0.555095, abs=1e-6)
     assert result.optimal_cost < result.best.cost.low
     assert result.best.cost.high < min(result.points[0].cost.low, result.points[-1].cost.low)
+    assert not {*result.confirmation.seeds} & {*result.seeds}
+
+
+@pytest.mark.parametrize("first_seed", [0, 10, 20])
+def test_one_run_that_misses_a_quota_does_not_decide_the_best_v(first_seed):
+    seeds = range(first_seed, first_seed + 10)
+    result = sweep("vpp50", V=[96.88, 387.5], seeds=seeds)
+    assert result.best.V == 387.5
+    assert not result.steady_state and "whole runs" in sweep_section(result).conclusions[0]
 
 
 def test_a_point_that_misses_a_quota_is_held_to_the_bound_without_quotas():
     scenario = lq.load_scenario("tiny").override({"classes.Bulk.quota": 0.79})
-    result = sweep(scenario, "dpp-literal", V=[1e6], seeds=3)
+    result = sweep(scenario, "dpp-literal", V=[1e6], seeds=4, budget_slots=2**16)
     [point] = result.points
     assert result.optimal_cost == pytest.approx(1.381387, abs=1e-6)
     assert not point.quotas_met
@@ -51,21 +137,21 @@ def test_a_finite_run_gets_the_quota_bound_only_if_it_met_the_quotas():
     assert bounds.valid_for([met]) == bounds.with_quotas[0].cost > 1.2 * bounds.free[0].cost
 
 
-def test_the_control_variate_cuts_the_noise_and_not_the_mean():
-    scenario = STATIONARY.override(
-        {"duration_s": 1000, "keys.capacity_bits": 60, "keys.initial_bits": 30}
-    )
-    control = ControlVariate.of(scenario, fluid_bound(scenario))
-    runs = [lq.simulate(scenario, V=0.5, sigma=4, seed=seed, marks=[1000]) for seed in range(60)]
-    plain = [run.between(1000).cost for run in runs]
-    steady = [control.steady_cost(run, 1000, run.slots) for run in runs]
-    assert not lq.paired_difference(plain, steady, confidence=0.99).excludes_zero
-    assert np.std(steady) < np.std(plain) / 4
+def test_several_schedulers_share_one_sweep(capsys):
+    flags = "--policy dpp --policy dpp-literal --V 1,4 --json"
+    assert run(f"sweep tiny-balanced {flags}".split()) == 0
+    found = json.loads(capsys.readouterr().out)["policies"]
+    assert [sweep["policy"] for sweep in found.values()] == ["dpp", "dpp-literal"]
 
 
-def test_the_warm_up_rule_finds_the_end_of_a_ramp():
-    noise = np.random.default_rng(0).normal(0, 0.1, 40)
-    assert 8 <= transient_batches(np.minimum(np.arange(40.0), 8) + noise) <= 14
+@pytest.mark.parametrize("panel", ["cost", "gap", "backlog", "deficit", "tradeoff"])
+def test_each_panel_draws_on_the_given_axes(panel):
+    result = sweep("tiny-balanced", DPP, V=[1, 4], grow_store=True)
+    ax = Figure(figsize=(3.5, 2.6)).add_subplot()
+    assert getattr(analysis, f"plot_sweep_{panel}")(result, ax) is ax
+    drawn = {tuple(line.get_ydata()) for line in ax.lines}
+    name = {"deficit": "deficit_bits", "tradeoff": "cost"}.get(panel, panel)
+    assert tuple(getattr(point, name).mean for point in result.points) in drawn
 
 
 def test_a_scheduler_without_the_parameter_is_refused():

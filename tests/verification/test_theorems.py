@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from analysis.bounds.drift import dpp_constant
 from analysis.verification import Role, Verdict, verify
-from analysis.verification.constants import dpp_constant
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.replicas import judge_growth, judge_share, replicate
 from analysis.verification.system import Environment, SamplingPlan, SystemUnderTest

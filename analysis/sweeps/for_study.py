@@ -1,0 +1,50 @@
+"""The sweeps of a study, with less effort than `lqkd sweep` spends."""
+
+from collections.abc import Mapping
+
+from analysis.bounds.scenario_bounds import RunBounds
+from analysis.longrun.cycles import cycle_slots, why_no_long_run
+from analysis.longrun.estimator import Effort
+from analysis.sweeps.results import Sweep
+from analysis.sweeps.runner import sweep_with
+from lyapunov_qkd.scenario.loading import load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import get_scheduler
+
+_SLOTS, _CYCLES, _MOST_SLOTS = 2**17, 40, 2**21
+_MOST_STATES = 2_000
+_LAW_PRESET, _LAW_VALUES, _LAW_SLOTS = "balanced", [2.0**power for power in range(-1, 6)], 2**19
+
+
+def sweeps_of(
+    scenario: Scenario,
+    schedulers: Mapping[str, Scheduler],
+    bounds: RunBounds,
+) -> tuple[Sweep, ...]:
+    """Each scheduler that has a V, with this store and with a growing one.
+
+    Most scenarios have one optimal key price, and so never show the 1/V law that the theorem is
+    known for. A preset that does show it then comes last.
+    """
+    cycle = cycle_slots(scenario)
+    slots = min(max(_SLOTS, round(_CYCLES * cycle)), _MOST_SLOTS)
+    found = []
+    for scheduler in schedulers.values():
+        if "V" not in scheduler.parameter_names():
+            continue
+        effort = Effort(max_states=_MOST_STATES, usual_slots=slots)
+        found.append(sweep_with(effort, scenario, scheduler, bounds=bounds))
+        quick = scheduler.is_compiled or cycle < _SLOTS / 128
+        if quick and 8 * cycle <= _MOST_SLOTS and not why_no_long_run(scenario, scheduler):
+            found.append(sweep_with(effort, scenario, scheduler, grow_store=True))
+    growing = [result for result in found if result.grow_store]
+    if growing and not any(result.law.shape == "power" for result in growing):
+        found.append(law_on_preset())
+    return tuple(found)
+
+
+def law_on_preset() -> Sweep:
+    effort = Effort(max_states=0, usual_slots=_LAW_SLOTS)
+    preset = load_scenario(_LAW_PRESET)
+    return sweep_with(effort, preset, get_scheduler("dpp"), _LAW_VALUES, grow_store=True)

@@ -1,0 +1,138 @@
+"""The result of a sweep."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from analysis.longrun.law import Law, Measured, name_the_law, power_law
+from analysis.sweeps.choosing import Confirmation, candidates
+from analysis.sweeps.points import Reference, SweepPoint
+from lyapunov_qkd.errors import SolverError
+from lyapunov_qkd.paired import basis_of
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.tables import Percent, Table, Tabulated
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Sweep(Tabulated):
+    """The points by rising V: long-run values if `steady_state`, or else means of whole runs.
+
+    `reference` is the bound for a scheduler that meets the quotas in the long run, or for any
+    scheduler on these whole runs. `key_prices` is the range of optimal prices in the fluid LP, and
+    `B` the constant of the bound B / V, where the theorem gives one.
+    """
+
+    scenario: Scenario = field(repr=False)
+    policy: str
+    parameter: str  # what was swept; its values are the points' V
+    grow_store: bool
+    steady_state: bool
+    seeds: tuple[int, ...]
+    reference: Reference
+    points: tuple[SweepPoint, ...]
+    key_prices: tuple[float, float] | None = None
+    B: float | None = None
+    confirmation: Confirmation | None = None
+
+    @property
+    def optimal_cost(self) -> float:
+        return self.reference.cost
+
+    @property
+    def settled(self) -> tuple[SweepPoint, ...]:
+        return tuple(point for point in self.points if point.settled)
+
+    @property
+    def best(self) -> SweepPoint:
+        """The cheapest settled point, of those that do as well as any on the quotas."""
+        if not self.settled:
+            raise SolverError(f"no {self.parameter} has settled, so none is best; raise the budget")
+        return candidates(self.points)[0]
+
+    @property
+    def law(self) -> Law:
+        """How the gap falls with V. Gaps to another bound than the last point's are left out."""
+        if not (self.steady_state and self.settled):
+            return Law("unclear")
+        top = self.settled[-1]
+        gaps = [
+            Measured(point.V, point.gap, point.samples.cost - point.reference.cost)
+            for point in self.settled
+            if point.reference == top.reference
+        ]
+        beyond_the_proof = self.B is not None and top.gap.low * top.V > self.B
+        return name_the_law(gaps, beyond_the_proof or top.short_share.low > 0)
+
+    def growth_of(self, quantity: str) -> Law:
+        """The power of V by which `backlog` or `deficit_bits` grows, if there is one."""
+        found = (
+            Measured(point.V, getattr(point, quantity), getattr(point.samples, quantity))
+            for point in self.settled
+            if self.steady_state and point.V > 0
+        )
+        return power_law([measured for measured in found if measured.is_resolved])
+
+    def grows(self, quantity: str) -> bool:
+        """Whether `backlog` or `deficit_bits` rises with V at the end of the settled points."""
+        if len(self.settled) < 2:
+            return False
+        before, top = self.settled[-2:]
+        rise = (top.V / before.V) ** 0.5 if before.V else np.inf
+        return bool(getattr(top, quantity).low > rise * getattr(before, quantity).high)
+
+    def keeps_quotas(self, point: SweepPoint) -> bool:
+        """In the long run, or on most whole runs and about as often as at any other value."""
+        if point.met_by_run is None or not point.settled:
+            return point.quotas_met
+        return bool(point.met_by_run.mean() > 0.5) and point in candidates(self.points)
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {
+            "scenario": self.scenario.name,
+            "reference": self.reference.name,
+            "optimal_cost": self.optimal_cost,
+            "best_V": self.best.V if self.settled and not self.grow_store else None,
+            "law": self.law,
+            "backlog_law": self.growth_of("backlog"),
+            "deficit_law": self.growth_of("deficit_bits"),
+            "points": [point.to_dict() for point in self.points],
+        }
+
+    @property
+    def basis(self) -> str:
+        if not self.steady_state:
+            return f"whole runs; {basis_of(self.seeds)}"
+        exact = [point.method != "simulated" for point in self.points]
+        runs = f"mean ± 95% interval over {len(self.seeds)} runs"
+        if not any(exact):
+            return f"long run; {runs}"
+        return "long run; from its Markov chain" + ("" if all(exact) else f", or {runs}")
+
+    def overview(self) -> Table:
+        rows = [self._row(point) for point in self.points]
+        name = f"sweep-{self.policy}" + ("-growing-store" if self.grow_store else "")
+        return Table(name, f"{self.policy} at each {self.parameter} ({self.basis}).", rows)
+
+    def _row(self, point: SweepPoint) -> dict[str, Any]:
+        row: dict[str, Any] = {self.parameter: point.V}
+        if self.steady_state or self.grow_store:
+            row["settled"] = point.settled
+        if self.grow_store:
+            row["store (bits)"] = point.capacity_bits
+        row |= {"cost J": point.cost, "gap": point.gap, "gap against": point.reference.name}
+        if any(other.store_optimum is not None for other in self.points):
+            row["J* of this store"] = np.nan if point.store_optimum is None else point.store_optimum
+        row |= {"backlog": point.backlog, "deficit Z (bits)": point.deficit_bits}
+        row |= {"short slots": Percent(point.short_share), "quotas met": point.quotas_met}
+        if point.quota_share is not None and len(self.seeds) > 1:
+            row["runs meeting them"] = Percent(point.quota_share)
+        if self.steady_state:
+            row |= {"method": point.method, "warm-up (slots)": point.warm_up_slots}
+        return row
+
+    def table(self) -> "pd.DataFrame":
+        return self.overview().frame()

@@ -1,0 +1,167 @@
+import json
+
+import numpy as np
+import pytest
+
+import lyapunov_qkd as lq
+from analysis import evaluate
+from analysis.cli import run
+from analysis.longrun.cycles import cycle_slots
+from analysis.longrun.law import Measured, name_the_law
+from oracle.fluid import fluid_bound
+from oracle.fluid.prices import optimal_key_prices
+
+TINY = lq.load_scenario("tiny")
+PURE_QUOTA = "tests/cases/pure-quota.yaml"
+
+
+def covers(found, truth):
+    return abs(found.mean - truth) <= 2 * found.half_width
+
+
+@pytest.mark.parametrize("policy", ["priority", "dpp"])
+def test_runs_agree_with_the_chain(policy):
+    exact, runs = evaluate(TINY, policy), evaluate(TINY, policy, simulate=True)
+    assert runs.settled and exact.states and not runs.states
+    for name in "cost", "deficit_bits", "short_share":
+        assert covers(getattr(runs, name), getattr(exact, name).mean)
+    assert covers(runs.delivered_share["Bulk"], exact.delivered_share["Bulk"].mean)
+
+
+@pytest.mark.parametrize("capacity_bits", [10**5, 10**12])
+def test_a_large_store_is_no_part_of_the_long_run(capacity_bits):
+    changes = {"keys.capacity_bits": capacity_bits, "duration_s": 1}
+    found = evaluate(TINY.override(changes), V=125, simulate=True)
+    assert found.settled and covers(found.cost, 0.465) and found.cost.half_width < 1e-3
+
+
+def test_a_store_that_is_still_draining_has_not_settled():
+    found = evaluate(TINY.override({"keys.capacity_bits": 10**7}), "priority", budget_slots=2**16)
+    assert not found.settled and "store" in found.notes[0]
+
+
+def test_a_debt_that_climbs_for_long_is_followed_to_its_level():
+    assert not evaluate(PURE_QUOTA, V=3000, simulate=True, budget_slots=8_000).settled
+    found = evaluate(PURE_QUOTA, V=3000, simulate=True)
+    assert found.settled and found.quotas_met and covers(found.cost, 0.25)
+    assert found.backlog.mean == pytest.approx(3000, abs=2)
+
+
+def test_a_missed_quota_has_a_settled_cost_and_no_finite_backlog():
+    found = evaluate(TINY.override({"classes.Bulk.quota": 0.79}), "priority", simulate=True)
+    assert found.settled and covers(found.cost, 0.798941245)
+    assert found.missed_quotas == ("Bulk",) and found.backlog.mean == np.inf
+
+
+@lq.compiled
+class OwnDebt(lq.Scheduler):
+    """Refuses everything until a debt of its own has reached `level`."""
+
+    level: float = 1e9
+
+    def setup(self, scenario):
+        self.owed = 0.0
+
+    def send(self, slot):
+        slot.send_otp[0] = slot.queue[0]
+
+    def admit(self, slot):
+        self.owed += slot.quota[0] * slot.arrivals[0] - slot.served[0]
+        slot.refuse[0] = slot.arrivals[0] if self.owed < self.level else 0
+
+
+def test_a_debt_that_the_scheduler_keeps_itself_is_not_taken_for_a_missed_quota():
+    climbing = evaluate(PURE_QUOTA, OwnDebt, simulate=True, budget_slots=2**16)
+    assert not climbing.settled and "`owed`" in climbing.notes[0]
+    found = evaluate(PURE_QUOTA, OwnDebt(level=2000), simulate=True, budget_slots=2**18)
+    assert found.settled and found.quotas_met and covers(found.cost, 0.25)
+
+
+def test_a_repeated_log_is_measured_in_whole_laps(tmp_path):
+    """Key comes for 10 s in 30, and the store holds 7 more messages' worth."""
+    (tmp_path / "log.csv").write_text("time_s,rate_bps\n0,100\n10,0\n20,0\n")
+    every_slot = {"kind": "sequence", "values": [1]}
+    message = {"name": "A", "critical": True, "deadline_ms": 100, "key_bits": 1}
+    scenario = {
+        "duration_s": 5,
+        "classes": [message | {"delay_weight": 0, "drop_weight": 1, "arrivals": every_slot}],
+        "keys": {
+            "capacity_bits": 7,
+            "supply": {"kind": "log", "file": tmp_path / "log.csv", "repeat": True},
+        },
+    }
+    found = evaluate(scenario, "priority", seeds=2)
+    assert found.settled and found.cost.mean == pytest.approx((200 - 7) / 300, abs=1e-12)
+    assert found.warm_up_slots % 300 == found.slots % 300 == 0
+
+
+def test_the_unit_holds_whole_cycles_of_every_process():
+    assert cycle_slots(lq.load_scenario("vpp50")) == pytest.approx(36_000)
+    changes = {
+        "classes.Bulk.arrivals": {"kind": "sequence", "values": [1, 0, 0, 1]},
+        "keys.supply": {"kind": "sequence", "values": [1, 2, 3, 4, 5, 6]},
+    }
+    assert cycle_slots(TINY.override(changes)) == pytest.approx(12)
+
+
+def test_one_history_has_no_long_run():
+    supply = {"kind": "regimes", "rate_bps": 20, "switches": [{"at_s": 5, "regime": "outage"}]}
+    with pytest.raises(lq.InputError, match="one history"):
+        evaluate(TINY.override({"keys.supply": supply}))
+
+
+def test_the_control_variate_cuts_the_noise_and_not_the_mean():
+    found = evaluate("stationary", V=0.5, sigma=4, simulate=True)
+    assert covers(found.plain_cost, found.cost.mean)
+    assert found.cost.half_width < found.plain_cost.half_width / 2
+
+
+def test_the_command_gives_states_or_an_interval(capsys):
+    answers = []
+    for flags in [], ["--simulate"]:
+        assert run(["evaluate", "tiny", "--policy", "priority", "--json", *flags]) == 0
+        answers.append(json.loads(capsys.readouterr().out))
+    exact, simulated = answers
+    assert (exact["method"], exact["cost"]) == ("exact", pytest.approx(0.798941245, abs=1e-8))
+    assert exact["states"] > 0 and simulated["method"] == "simulated" and simulated["settled"]
+    assert simulated["interval"]["low"] < simulated["cost"] < simulated["interval"]["high"]
+
+
+@pytest.mark.parametrize("name", ["balanced", "tiny-balanced", "stationary", "vpp50"])
+def test_the_optimal_prices_are_the_slopes_of_the_fluid_value(name):
+    scenario = lq.load_scenario(name)
+    mean_bps, step = scenario.mean_supply_bits / scenario.slot_s, 1e-3
+    less, value, more = (
+        fluid_bound(
+            scenario.override({"keys.supply": {"kind": "constant", "rate_bps": mean_bps * factor}})
+        ).cost
+        for factor in (1 - step, 1, 1 + step)
+    )
+    slopes = np.array([value - more, less - value]) / (step * scenario.mean_supply_bits)
+    assert optimal_key_prices(scenario) == pytest.approx(slopes, rel=1e-5, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("gap", "shape", "exponent"),
+    [
+        (lambda V: 0.2 / V, "power", -1),
+        (lambda V: 0.2 / (V + 0.5), "power", -1),
+        (lambda V: V**-0.6, "power", -0.6),
+        (lambda V: 3 * V**-2.0, "power", -2),
+        (lambda V: np.exp(-V), "faster", None),
+        (lambda V: np.exp(-V / 30), "faster", None),
+        (lambda V: 0.1 + 0.2 / V, "floor", None),
+        (lambda V: 0.01 + 1 / V, "unclear", None),
+        (lambda V: 0 * V, "unclear", None),
+    ],
+)
+def test_laws_are_told_apart(gap, shape, exponent):
+    draws = np.random.default_rng(1)
+    gaps = []
+    for V in 2.0 ** np.arange(9):
+        samples = gap(V) * draws.normal(1, 0.04, 16) + draws.normal(0, 1e-5, 16)
+        gaps.append(Measured(V, lq.estimate(samples), samples))
+    law = name_the_law(gaps, may_be_floor=True)
+    assert law.shape == shape
+    assert law.exponent is None if exponent is None else covers(law.exponent, exponent)
+    assert name_the_law(gaps, may_be_floor=False).shape != "floor"
