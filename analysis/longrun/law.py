@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -72,8 +72,8 @@ def name_the_law(gaps: Sequence[Measured], may_be_floor: bool) -> Law:
 def power_law(points: Sequence[Measured]) -> Law:
     """The longest straight end of a curve on logarithmic axes, if it has one.
 
-    The exponent's interval is widened by the difference between the two halves of the range, so
-    that it covers a bend as well as the noise.
+    The exponent's interval is widened by the difference between the two halves of the range, or by
+    the most that one step departs from it beyond noise. So it covers a bend as well as the noise.
     """
     fits = []
     for first in range(len(points) - _LEAST_POINTS + 1):
@@ -81,7 +81,9 @@ def power_law(points: Sequence[Measured]) -> Law:
         if part[-1].V >= _LEAST_SPAN * part[0].V:
             fit, middle = _exponent(part), len(part) // 2
             lower, upper = _exponent(part[: len(part) - middle]), _exponent(part[middle:])
-            half = fit.half_width + abs(upper.mean - lower.mean)
+            steps = (_exponent(pair) for pair in pairwise(part))
+            kinks = (abs(step.mean - fit.mean) - step.half_width for step in steps)
+            half = fit.half_width + max(abs(upper.mean - lower.mean), *kinks)
             widened = replace(fit, low=fit.mean - half, high=fit.mean + half, skewed=False)
             fits.append((max(half, _SHARP), first, Law("power", widened, (part[0].V, part[-1].V))))
     usable = [fit for fit in fits if fit[0] <= _VAGUE]

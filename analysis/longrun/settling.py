@@ -38,6 +38,8 @@ def differs(differences: FloatArray, negligible: float, confidence: float = 0.99
 class OppositeStart:
     """The second runs. `vast` marks the classes whose debt they have been given vastly."""
 
+    _reading: Reading  # at the start of the current stretch
+
     def __init__(self, scenario: Scenario, drivers: Sequence[Driver], first_slots: int) -> None:
         self.drivers, self._scenario, self._table = drivers, scenario, scenario.table
         self._owing = self._table.quota * scenario.mean_arrivals > 0

@@ -1,6 +1,7 @@
 """A sweep's panels. Each takes one sweep or several, and draws on the `Axes` that it is given."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from analysis.sweeps.points import SweepPoint
 from analysis.sweeps.results import Sweep
+from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.style import BOUND_COLOUR, axes_or_new, colour_of, house_style, plain
 
@@ -132,7 +134,7 @@ def _curves(
         name = plain(sweep.policy) if len(sweeps) > 1 else None
         if name:
             ax.plot([], [], marker=marker, color=colour, label=name)
-        kinds = [
+        kinds: list[tuple[BoolArray, dict[str, Any]]] = [
             (settled & met, {"marker": marker, "color": colour}),
             (settled & ~met, {"marker": marker, "color": colour, "mfc": "white"}),
             (drawn & ~settled, {"marker": "x", "color": _UNSETTLED_COLOUR}),

@@ -21,7 +21,7 @@ def covers(found, truth):
 
 @pytest.mark.parametrize("policy", ["priority", "dpp"])
 def test_runs_agree_with_the_chain(policy):
-    exact, runs = evaluate(TINY, policy), evaluate(TINY, policy, simulate=True)
+    exact, runs = (evaluate("tiny-balanced", policy, simulate=flag) for flag in (False, True))
     assert runs.settled and exact.states and not runs.states
     for name in "cost", "deficit_bits", "short_share":
         assert covers(getattr(runs, name), getattr(exact, name).mean)
@@ -36,7 +36,8 @@ def test_a_large_store_is_no_part_of_the_long_run(capacity_bits):
 
 
 def test_a_store_that_is_still_draining_has_not_settled():
-    found = evaluate(TINY.override({"keys.capacity_bits": 10**7}), "priority", budget_slots=2**16)
+    scenario = TINY.override({"keys.capacity_bits": 10**7})
+    found = evaluate(scenario, "priority", simulate=True, budget_slots=2**16)
     assert not found.settled and "store" in found.notes[0]
 
 
