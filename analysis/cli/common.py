@@ -77,11 +77,9 @@ def pairs(settings: Sequence[str] | None, flag: str) -> dict[str, Any]:
 def read_scenario(source: str, settings: Sequence[str] | None) -> "Scenario":
     """The scenario with `--set` applied. Read the schedulers first: it may name them."""
     from lyapunov_qkd.files.readings import files_read
-    from lyapunov_qkd.scenario.loading import load_scenario
+    from lyapunov_qkd.scenario.loading import load_with_changes
 
-    scenario = load_scenario(source)
-    if settings:
-        scenario = scenario.override(pairs(settings, "--set"))
+    scenario = load_with_changes(source, pairs(settings, "--set"))
     if scenario.schedulers:
         from lyapunov_qkd.schedulers.registry import check_scheduler_settings
 

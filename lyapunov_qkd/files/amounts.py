@@ -71,6 +71,6 @@ def _sizes_bits(table: Table, log: Log, order: IntArray, choice: Choice) -> Floa
     counted = np.zeros(len(sizes), bool)
     counted[order] = log.values > 0
     if (unknown := counted & ~(sizes > 0)).any():
-        mend = "correct it, or give one size for all rows, as in `key_size_bits: 256`"
+        mend = "correct it, or give one size for all rows in `key_size_bits`"
         raise table.bad_cells(choice.size_column, unknown, "is not the size of a key", mend)
     return np.where(counted, sizes, 1)[order]

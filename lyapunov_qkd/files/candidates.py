@@ -52,7 +52,7 @@ def only_candidate(table: Table, columns: Sequence[Column], measures: Sequence[M
                 f"{table.contents()}; set {_settings(table, numeric, measures)}"
             )
     others = [column for column in numeric if column is not found[0]]
-    if not found[0].varies:
+    if len(found[0].sample) and not found[0].varies:
         _doubt_constant(table, found[0], others, stores, measures)
     _doubt_header(table, found[0], others, measures)
     return found[0]
@@ -174,7 +174,7 @@ def _doubt_constant(
         alone = says(column, words.SIZE) and len(table) > 2
         doubtful = bool(rivals) or ((spent or alone) and not one_key_a_row)
     else:
-        vague = not is_explicit(column, measure) or not (measure.holds or column.unit)
+        vague = not is_explicit(column, measure) or (measure.signed and not column.unit)
         doubtful = bool(rivals) and vague and not says(column, words.NEW_KEY)
     if doubtful or (says(column, words.SETTING) and len(table) > 1):
         settings = _settings(table, [*rivals, column], measures)

@@ -9,6 +9,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files.dates import zone_that_repeats
 from lyapunov_qkd.files.measures import Measure
 from lyapunov_qkd.files.reporting import Report, row_list
 from lyapunov_qkd.files.table import Table
@@ -44,10 +45,11 @@ def time_order(table: Table, times: Times) -> IntArray:
         return order
     rows = table.rows[order]
     if times.kind == "local" and (changes := back[_is_clock_change(ns, back)]).size:
+        day, hour = divmod(int(ns[changes[0]]) // HOUR_NS, 24)
         raise InputError(
             f"{table.source}, row {rows[changes[0]]}: the time falls back by an hour, as when "
-            "summer time ends; set `time_zone`, as in `time_zone: Europe/Madrid`, or "
-            "`time_zone: UTC` to sort the rows"
+            "summer time ends; set `time_zone`, as in "
+            f"`time_zone: {zone_that_repeats(day, [hour])}`, or `time_zone: UTC` to sort the rows"
         )
     table.report(f"{table.source}: time runs backwards at {row_list(rows[back])}; sorted by time")
     return order[np.argsort(ns, kind="stable")]
@@ -110,5 +112,7 @@ def _is_clock_change(ns: IntArray, after: IntArray) -> BoolArray:
     usual = float(np.median(np.abs(steps)))
     excess = np.abs(steps[after - 1] - usual)
     day, clock = np.divmod(ns[after], DAY_NS)
-    on_sunday_night = (day % 7 == _SUNDAY) & (clock < 5 * HOUR_NS) & (day > 365)
+    # Periods that are numbered straight through show the change at the end of the day.
+    at_its_end = (day % 7 == _SUNDAY + 1) & (clock == 0) & (steps[after - 1] > 0)
+    on_sunday_night = ((day % 7 == _SUNDAY) & (clock < 5 * HOUR_NS) | at_its_end) & (day > 365)
     return np.asarray(on_sunday_night & (np.abs(excess - HOUR_NS) <= max(usual, HOUR_NS / 12)))

@@ -2,7 +2,9 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import Literal
+from zoneinfo import ZoneInfo
 
 Order = Literal["dmy", "mdy", "ymd"]
 
@@ -54,6 +56,10 @@ _ZONE_HOURS = {
     "AEST": 10,
     "AEDT": 11,
 }
+_SUMMER_TIME_ZONES = (
+    *("Europe/Madrid", "Europe/London", "Europe/Athens", "America/New_York"),
+    *("Australia/Sydney", "Pacific/Auckland"),
+)
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(]?[A-Z/_ ]+[\])]?)?")
 
 
@@ -81,6 +87,17 @@ def offset_s(zone: str) -> int | None:
     if not found or int(found[2]) > 14:
         return None
     return (-1 if found[1] == "-" else 1) * (int(found[2]) * 3_600 + int(found[3] or 0) * 60)
+
+
+def zone_that_repeats(day: int, hours: Sequence[int] = range(24)) -> str:
+    """An example of a zone whose clocks show one of `hours` twice on this day since 1970."""
+    midnight = datetime.datetime(1970, 1, 1) + datetime.timedelta(day)
+    for name in _SUMMER_TIME_ZONES:
+        for hour in hours:
+            first = midnight.replace(hour=hour, tzinfo=ZoneInfo(name))
+            if first.replace(fold=1).timestamp() > first.timestamp():
+                return name
+    return _SUMMER_TIME_ZONES[0]
 
 
 def _fields(text: str, order: Order) -> tuple[str, str, str] | None:

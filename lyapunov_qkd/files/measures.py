@@ -151,7 +151,7 @@ def is_explicit(column: Column, measure: Measure) -> bool:
 
 def _flows(column: Column) -> bool:
     is_rate = column.unit is not None and column.unit.dimension in ("bit/s", "1/s")
-    return is_rate or says(column, rf"{words.INCREMENT}|{KEY_RATE.headers}")
+    return is_rate or says(column, rf"{words.ADDED}|{KEY_RATE.headers}")
 
 
 def _counts(column: Column, measure: Measure) -> bool:

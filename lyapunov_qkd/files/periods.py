@@ -198,7 +198,10 @@ def _clocks(
     if days is not None and series.time_zone:
         minutes = _on_the_wall(days, minutes, step, ZoneInfo(series.time_zone))
     if (late := minutes >= _DAY_MIN + (0 in _numbers(column))).any():
-        mend = "if summer time ended that day, name the zone, as in `time_zone: Europe/Madrid`"
+        date = "" if days is None else days[int(late.argmax())].as_py()
+        day = dates.day_number(date, "mdy" if "/" in date else "dmy") or 0
+        zone = dates.zone_that_repeats(day)
+        mend = f"if summer time ended that day, name the zone, as in `time_zone: {zone}`"
         raise table.bad_cells(column, late, "is past the end of the day", mend)
     used, index = np.unique(minutes, return_inverse=True)
     clocks = pa.array([f"{n // 60:02}:{n % 60:02}" for n in used.tolist()]).take(index)

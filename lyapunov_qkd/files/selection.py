@@ -51,7 +51,8 @@ def require_one_series(
     order = np.argsort(time_ns, kind="stable")
     suspects = [c for c in columns if c.shape in (None, "number") and c.varies]
     for column in sorted(suspects, key=lambda column: not _names_sources(column)):
-        if column.shape == "number" and (column.unit or not matches(column.sample, r"^\d+$").all()):
+        may_number = not column.unit and matches(column.sample, r"^\d{1,3}$").all()
+        if column.shape == "number" and not (may_number or _names_sources(column)):
             continue
         labels, index = distinct(column.cells)
         filled = ~is_missing(column.cells)[order]
@@ -88,7 +89,7 @@ def _spelling(label: str) -> str:
 def _names_sources(column: Column) -> bool:
     if column.shape == "number":  # `link 2` is an id, but `link loss` is a measurement
         name = re.sub(r"\b(?:no|nr|num|number|index|qkd)\b", "", folded(column.name))
-        return bool(column.name) and not re.sub(words.SOURCE, "", name).strip()
+        return bool(column.name) and not column.unit and not re.sub(words.SOURCE, "", name).strip()
     return says(column, words.SOURCE) and not says(column, words.REMARK)
 
 
@@ -96,8 +97,10 @@ def _interleaves(column: Column, labels: IntArray, time_ns: IntArray) -> bool:
     """Whether rows in time order belong to several series, and not to states of one."""
     kinds, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     changes = np.diff(labels) != 0
-    if len(kinds) < 2 or 3 * len(kinds) > 2 * len(labels) or changes.sum() < len(kinds):
-        return False  # a name for each row, or one source that takes over from another
+    if len(kinds) < 2 or 3 * len(kinds) > 2 * len(labels):
+        return False  # a name for each row
+    if changes.sum() < len(kinds) or np.diff(np.flatnonzero(changes)).min() > 2:
+        return False  # one source takes over from another
     if _names_sources(column):
         return True
     share_times = np.count_nonzero(changes & (np.diff(time_ns) == 0)) >= len(labels) / 3

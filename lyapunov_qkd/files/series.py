@@ -16,7 +16,7 @@ from lyapunov_qkd.files.measures import MESSAGE_COUNTS, Measure
 from lyapunov_qkd.files.readings import Reading
 from lyapunov_qkd.files.reporting import Report, quoted, row_list, warn
 from lyapunov_qkd.files.table import Column, Table, read_table
-from lyapunov_qkd.files.times import LATEST_NS, SECOND_NS, Times, read_times
+from lyapunov_qkd.files.times import LATEST_NS, SECOND_NS, SkippedHourError, Times, read_times
 from lyapunov_qkd.files.vocabulary import TOTAL, says
 
 
@@ -98,9 +98,8 @@ def read_series(
             f"{choice.measure.name}; set `time_column` and `{choice.measure.setting}`"
         )
 
-    timed = _rows_with_times(table, time_columns, choice)
+    timed, times = _timed_rows(table, time_columns, choice, series)
     kept = dict(zip(table.columns, timed.columns, strict=True))
-    times = _times(timed, [kept[column] for column in time_columns], series)
     measure = choice.measure if choice else MESSAGE_COUNTS
     if choice and not label and _must_be_one_series(choice, counting):
         spare = [kept[c] for c in others if c not in (choice.column, choice.size_column)]
@@ -180,6 +179,23 @@ def _must_be_one_series(choice: Choice, counting: Counting) -> bool:
     """Counts of messages from several senders simply add up; nothing else does."""
     totals = says(choice.column, TOTAL) if counting.cumulative is None else counting.cumulative
     return choice.measure is not MESSAGE_COUNTS or totals
+
+
+def _timed_rows(
+    table: Table, time_columns: list[Column], choice: Choice | None, series: SeriesFormat
+) -> tuple[Table, Times]:
+    """The rows that have a time, and their times."""
+    places = [table.columns.index(column) for column in time_columns]
+    timed = _rows_with_times(table, time_columns, choice)
+    try:
+        return timed, _times(timed, [timed.columns[place] for place in places], series)
+    except SkippedHourError as error:
+        # Some exports keep empty rows for the hour that summer time skips.
+        never = error.args[1]
+        if not (choice and is_missing(choice.column.cells)[np.isin(table.rows, never)].all()):
+            raise
+    timed = timed.where(~np.isin(timed.rows, never))
+    return timed, _times(timed, [timed.columns[place] for place in places], series)
 
 
 def _rows_with_times(table: Table, time_columns: list[Column], choice: Choice | None) -> Table:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import BoolArray, IntArray
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import dates, numerals
 from lyapunov_qkd.files.cells import Texts, distinct, flags, matches
 from lyapunov_qkd.files.formats import SeriesFormat
@@ -36,6 +37,13 @@ _WITHOUT_COLONS = (
 )
 _MINUTES_HEADER = re.compile(r"(?i)(?<![a-z:])(?:mm?:ss|min:se[ck])")
 _MEND = "write it as in 2025-07-02T14:05:47, or set `time_column`"
+
+
+class SkippedHourError(InputError):
+    """Times in the hour that a clock skips, with their rows."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 @dataclass(frozen=True)
@@ -303,7 +311,8 @@ def _local_offsets(table: Table, column: Column, local_ns: IntArray, zone: str) 
             column,
             cells=pa.array(local_ns.astype("datetime64[ns]").astype("datetime64[s]").astype(str)),
         )
-        raise table.bad_cells(shown, skipped, f"never occurred in {zone}", "check `time_zone`")
+        error = table.bad_cells(shown, skipped, f"never occurred in {zone}", "check `time_zone`")
+        raise SkippedHourError(str(error), table.rows[skipped])
     utc, later = np.minimum(one.asi8, other.asi8), np.maximum(one.asi8, other.asi8)
     twice = np.flatnonzero(utc != later)
     for night in np.split(twice, np.flatnonzero(np.abs(np.diff(ordered[twice])) > DAY_NS) + 1):

@@ -17,7 +17,7 @@ INSTRUMENT = (
 
 KEY = r"key|schl[u]e?ssel|\bcle[fs]?\b|clave|chiav[ei]|chave|sleutel|klucz|密钥|鍵|ключ"
 SPENT_KEY = (
-    r"\b(?:used|usage|spent|served|drawn|out)\b|request|demand|withdraw|expired|discard|dropped"
+    r"\b(?:used|usage|spent|served|drawn)\b|request|demand|withdraw|expired|discard|dropped"
     r"|leak|disclos|verbrauch|consomm|消耗|消費"
 )
 UNFINISHED_KEY = r"\braw|sift|\broh"
@@ -27,13 +27,15 @@ NEW_KEY = (
 )
 STORE = (
     r"stor(?:e|age)|level|buffer|pool|avail|remain|stock|inventor|balance|reserv|cache|queue"
-    r"|occupan|backlog|vault|\b(?:fill\w*|left|unused|held|depth|current|on hand|ready|free)\b"
+    r"|occupan|backlog|vault|\b(?:fill\w*|left|unused|held|depth|on hand|ready)\b"
+    r"|\b(?:current|free)(?: keys?| bits?| count)*$"
     r"|stand\b|speicher|vorrat|puffer|verf[u]e?gbar|niveau|nivel|livello|disponi|restant|almacen"
     r"|voorraad|剩余|库存|存量|余量|池|残|蓄積"
 )
 CAPACITY = r"capacity|\bmax\w* (?:keys?|bits?)(?: count)?$"
 SETTING = (
-    r"\b(?:max\w*|min\w*|limit|nominal|rated|capacity|config\w*|threshold|installed|speed|baud)\b"
+    r"\b(?:max(?:im\w+)?|(?<!\d )min(?:im\w+)?|limit|nominal|rated|capacity|config\w*|threshold"
+    r"|installed|(?:link|line|port) speed|baud)\b"
 )
 
 # Words that leave `key` as plain as it was.
@@ -44,7 +46,8 @@ FILLER = (
 
 SIZE = r"size|gro(?:ss|ess)e|taille|tamano|per key|大小"
 LENGTH = rf"{SIZE}|length|\blen\b|la?e?nge\b|longueur|longitud|lunghezza|长度|長"
-INCREMENT = r"\b(?:new|added|written|pushed|inflow|delta|increment\w*|per|interval|last)\b"
+ADDED = r"\b(?:new|added|written|pushed|inflow|delta|increment\w*)\b"
+INCREMENT = rf"{ADDED}|\b(?:per(?! link| node)|interval|last)\b"
 RUNNING_TOTAL = (
     r"[ck]umul|\bcum\b|accum|acumul|running|counter|lifetime|\bsince\b|so far|to date|za?e?hler"
     r"|compteur|contador|累计|累計|累積"
@@ -58,6 +61,7 @@ REFERENCE = (
 NOT_POWER = (
     r"\bvolt|spannung|tension|tensao|电压|電圧|price|preis|\b(?:so[ch]|pf|cos|v[abcm]?|u|vrms)\b"
     r"|charge\b|factor|reactive|temperat|strength|quality|loading|efficiency|humidity|score"
+    r"|status|flag|enabled|\bmode\b"
 )
 MAYBE_NOT_POWER = r"freq|frecuen|current|strom\b|\b[fi]\b"  # but `frequency regulation` is
 

@@ -14,7 +14,13 @@ from lyapunov_qkd.limits import MAX_EXTENDS_DEPTH
 from lyapunov_qkd.scenario.merging import merge
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.validation import Layer, plain, validate, warn_of_fixed_traffic
+from lyapunov_qkd.scenario.validation import (
+    Layer,
+    overridden,
+    plain,
+    validate,
+    warn_of_fixed_traffic,
+)
 
 PRESET_FOLDER = Path(__file__).parent / "presets"
 PRESETS = ("vpp50", "vpp200", "tiny", "stationary", "balanced", "tiny-balanced")
@@ -34,6 +40,18 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     if len(layers) > 1 and layers[-2].data.get("terminals", 1) != scenario.terminals:
         warn_of_fixed_traffic(scenario.terminals, scenario.classes)
     return scenario
+
+
+def load_with_changes(source: str, changes: Mapping[str, Any]) -> Scenario:
+    """A preset or file with dotted paths set. They may be what a refused file lacks."""
+    try:
+        scenario = load_scenario(source)
+    except InputError:
+        if not changes:
+            raise
+        last = _layers_of_file(source, Path(), (), "")[-1]
+        return overridden(Scenario, last.source, last.data, changes)
+    return scenario.override(changes) if changes else scenario
 
 
 def scenario_to_yaml(scenario: Scenario, *, defaults: bool = True) -> str:

@@ -63,6 +63,8 @@ def values(kind, path, **settings):
         ({"Schl\xfcssell\xe4nge": BITS}, BITS),
         ({"link": "north", "status": ["ok", "warn", "ok", "warn"], "SKR (bps)": BITS}, BITS),
         ({"link": ["old", "old", "new", "new"], "SKR (bps)": BITS}, BITS),
+        ({"path": list("aaabbbaa"), "SKR (bps)": BITS * 2}, BITS * 2),
+        ({"SKR 1 min mean (bps)": 5}, [5] * 4),
         ({"uuid": list("abcd"), "link loss": [1, 2, 1, 2], "SKR (bps)": BITS}, BITS),
     ],
 )
@@ -171,6 +173,7 @@ SAWTOOTH = [9000 - 300 * (n % 8) for n in range(30)]
                 "unused key bits",
                 "key reservoir (bit)",
                 "total stored bits",
+                "level per link (bits)",
                 "F\xfcllstand (Bit)",
                 "Schl\xfcsselvorrat [kbit]",
                 "niveau (bits)",
@@ -209,6 +212,11 @@ SAWTOOTH = [9000 - 300 * (n % 8) for n in range(30)]
 )
 def test_doubtful_key_logs_stop_and_ask(log, columns, cause):
     assert cause in refusal(LogSupply, log(columns))
+
+
+def test_an_empty_column_is_no_constant(log):
+    with pytest.raises(InputError, match="there are no values"):
+        taken(LogSupply, log({"max_bps": "", "qber": QBER}))
 
 
 def test_bits_under_unknown_words_are_read_but_not_in_silence(log):
@@ -294,6 +302,7 @@ def test_ordinary_references(log, columns, expected):
         ({"duty (%)": KEYS, "x": KW}, "could each be"),
         ({"load (kW)": BITS, "Sollwert": KW}, "could each be"),
         ({"rated power (kW)": 100, "x": KW}, "is constant"),
+        ({"reg": 1, "x": KW}, "is constant"),
     ],
 )
 def test_doubtful_references_stop_and_ask(log, columns, cause):

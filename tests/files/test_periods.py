@@ -129,6 +129,27 @@ def test_days_of_23_and_25_hours(write, days, hours, zone):
         assert "past the end of the day" in refusal(LogReference, path)
 
 
+@pytest.mark.parametrize(
+    ("day", "hour", "zone"),
+    [
+        ("10-25", 2, "Europe/Madrid"),
+        ("10-25", 1, "Europe/London"),
+        ("11-01", 1, "America/New_York"),
+    ],
+)
+def test_the_zone_that_is_offered_fits_the_repeated_hour(write, day, hour, zone):
+    hours = [hour - 1, hour, hour, hour + 1]
+    labels = [f"2026-{day} 0{h}:{minute}" for h in hours for minute in ("00", "20", "40")]
+    path = write(table("time", labels))
+    assert f"`time_zone: {zone}`" in refusal(LogReference, path)
+    assert_steps(path, 1200, 12, time_zone=zone)
+
+
+def test_empty_rows_for_the_hour_that_summer_time_skips(write):
+    rows = [f"29.03.2026 0{h}:00 - 29.03.2026 0{h + 1}:00;{kw}" for h, kw in enumerate("01-2")]
+    assert_steps(write("\n".join(["MTU;kW", *rows])), 3600, 3, time_zone="Europe/Berlin")
+
+
 def test_rows_that_share_a_date_are_not_taken_for_one_a_day(write):
     path = write(table("Date;Block", [f"2026-03-1{day};{n}" for day in (3, 4) for n in range(6)]))
     assert "`interval_s: 14400`" in refusal(LogReference, path)

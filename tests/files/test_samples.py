@@ -132,6 +132,18 @@ def test_every_log_of_a_scenario_says_how_it_was_read():
     assert len(files_read(unusable)) == 2
 
 
+def test_advice_can_be_followed_on_the_command_line(lqkd, tmp_path):
+    supply = json.dumps({"kind": "log", "file": str(SAMPLES / "links.csv")})
+    (tmp_path / "links.yaml").write_text(
+        f"extends: tiny\nduration_s: 40\nkeys: {{supply: {supply}}}"
+    )
+    command = ["simulate", "links.yaml", "--policy", "fifo", "--json"]
+    refused = lqkd(*command, "--set", "duration_s=30")
+    assert (refused.status, "`where: {link: north}`" in refused.err) == (2, True)
+    mended = lqkd(*command, "--set", "keys.supply.where={link: north}")
+    assert mended.json["keys"]["generated_bits"] == 360_000
+
+
 def test_terminal_json_and_report_say_the_same(lqkd, tmp_path):
     scenario = tmp_path / "link.yaml"
     supply = json.dumps({"kind": "log", "file": str(SAMPLES / "total.csv")})
