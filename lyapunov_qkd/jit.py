@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from lyapunov_qkd.errors import InputError
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ENGINE_CODE = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("engine/*.py")))
@@ -32,3 +34,12 @@ def inlined(function: _Function) -> _Function:
     Without allocation there is no reference counting, which costs more than a slot's work.
     """
     return kernel(function, forceinline=True, _nrt=False)
+
+
+def require_compiler() -> None:
+    """For code that works on pointers, and so cannot run as plain Python."""
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but the simulator runs only as machine code; unset it. "
+            "To step through a scheduler of your own in a debugger, remove its @compiled"
+        )

@@ -47,7 +47,7 @@ class _Code:
 
 
 _compiled: dict[str, MachineCode] = {}
-_slot_type: list[PointerType] = []
+_slot_types: dict[bool, PointerType] = {}
 
 
 def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Struct]:
@@ -61,7 +61,7 @@ def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Stru
     if self_type.name not in _compiled:
         user_code.require_compilable(scheduler, code.functions, {*state.members, *code.methods})
         try:
-            machine = _compile(code, self_type, type_of_slot(engine), builtin, lists)
+            machine = _compile(code, self_type, type_of_slot(engine, not builtin), builtin, lists)
         except InputError:
             raise
         except Exception as error:  # numba's errors have no common base
@@ -98,12 +98,17 @@ def _compile(
     return MachineCode(send, admit, machine)
 
 
-def type_of_slot(engine: Struct) -> PointerType:
-    if not _slot_type:
+def type_of_slot(engine: Struct, checked: bool = True) -> PointerType:
+    """A user's code gets a slot whose methods check the class, also when our helpers call them."""
+    if checked not in _slot_types:
         methods = {name: getattr(Slot, name) for name in SLOT_METHODS}
-        _slot_type.append(PointerType("Slot", slot_members(engine), fingerprint(methods)))
-        _slot_type[0].attach({name: inlined(method) for name, method in methods.items()})
-    return _slot_type[0]
+        kind = PointerType("Slot", slot_members(engine), fingerprint(methods, checked))
+        machine = {name: inlined(method) for name, method in methods.items()}
+        if checked:
+            machine = {name: user_code.checking_class(m, name) for name, m in machine.items()}
+        kind.attach(machine)
+        _slot_types[checked] = kind
+    return _slot_types[checked]
 
 
 def overrides(kind: type, method: str) -> bool:

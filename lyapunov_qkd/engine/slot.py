@@ -103,8 +103,12 @@ class Slot:
                 low = middle + 1
         return int(self._now - self._batch_slot[start + (low & mask)])
 
+    def is_critical(self, c: int) -> bool:
+        """`critical[c]`, for our own compiled helpers to check a class that a user gave them."""
+        return bool(self.critical[c])
 
-SLOT_METHODS = ("oldest_age", "expiring", "aged_at_least", "age_of")
+
+SLOT_METHODS = ("oldest_age", "expiring", "aged_at_least", "age_of", "is_critical")
 
 
 def slot_members(engine: Struct) -> list[Member]:

@@ -18,6 +18,8 @@ from numba.core import cgutils
 from numba.core.errors import TypingError
 from numba.core.typing.templates import AttributeTemplate
 
+from lyapunov_qkd.jit import require_compiler
+
 _WORD = ir.IntType(64)
 # Numba's disk cache is keyed by type name and cannot see that this file has changed.
 _LAYOUT_CODE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
@@ -98,6 +100,7 @@ class Pointer:
     """A struct as an argument of a compiled function."""
 
     def __init__(self, struct: Struct, pointer_type: PointerType) -> None:
+        require_compiler()
         self.struct, self.address, self._numba_type_ = struct, struct.address, pointer_type
 
 

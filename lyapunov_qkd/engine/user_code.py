@@ -81,6 +81,19 @@ def without_self(compiled: Any) -> Any:
     return numba.njit(nogil=True)(lambda self, *arguments: compiled(*arguments))
 
 
+def checking_class(method: Any, name: str) -> Any:
+    """A compiled method of the slot that refuses a class where plain Python would."""
+    asked = "`pay_for` or `is_critical`" if name == "is_critical" else f"`{name}`"
+    problem = f"the class given to {asked} is out of range; give one from 0 to slot.classes - 1"
+
+    def checked(slot: Any, c: int, *arguments: Any) -> Any:
+        if not -slot.classes <= c < slot.classes:
+            raise IndexError(problem)
+        return method(slot, c, *arguments)
+
+    return numba.njit(nogil=True, forceinline=True)(checked)
+
+
 def require_compilable(
     scheduler: Any, functions: Iterable[FunctionType], available: Collection[str]
 ) -> None:

@@ -9,8 +9,9 @@ def pay_for(
     slot: Slot, c: int, wanted: int, bits_each: int, budget: int, noncritical_budget: int
 ) -> tuple[int, int, int]:
     """How many of `wanted` messages of class c can be paid for, and the two budgets after that."""
-    limit = budget if slot.critical[c] else min(budget, noncritical_budget)
+    critical = slot.is_critical(c)
+    limit = budget if critical else min(budget, noncritical_budget)
     if wanted * bits_each > limit:
         wanted = limit // bits_each if limit >= bits_each else 0
     bits = wanted * bits_each
-    return wanted, budget - bits, noncritical_budget - (0 if slot.critical[c] else bits)
+    return wanted, budget - bits, noncritical_budget - (0 if critical else bits)

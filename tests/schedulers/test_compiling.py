@@ -1,6 +1,9 @@
 """A user's compiled scheduler decides as its plain copy does, or is refused with the reason."""
 
 import math
+import os
+import subprocess
+import sys
 import types
 
 import numba
@@ -159,6 +162,51 @@ def test_a_failure_names_its_slot(prepare):
         assert "in slot 7" in caught.value.__notes__[0]
     with pytest.raises(IllegalDecisionError, match=r"slot 7, class Bulk: .* the queue holds"):
         run(kind(how=2))
+
+
+class Asking(Scheduler):
+    what: int = 0
+    c: int = 0
+
+    def send(self, slot):
+        if self.what == 0:
+            count = slot.aged_at_least(self.c, 1)
+        elif self.what == 1:
+            count = slot.oldest_age(self.c)
+        elif self.what == 2:
+            count = slot.expiring(self.c)
+        elif self.what == 3:
+            count = slot.age_of(self.c, 0)
+        else:
+            count, _, _ = pay_for(slot, self.c, 1, 2, slot.budget_bits, 0)
+        slot.drop[1] = min(count, slot.queue[1])
+
+
+@compiled
+class AskingFast(Asking):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("what", "name"), [*enumerate(["aged_at_least", "oldest_age", "expiring", "age_of", "pay_for"])]
+)
+def test_a_class_out_of_range_is_refused_as_in_plain_python(what, name):
+    run("fifo")  # has the same helpers, compiled without the check
+    for c in 2, -3, 10**12:
+        with pytest.raises(IndexError, match=f"`{name}`.* out of range") as caught:
+            run(AskingFast(what=what, c=c))
+        assert "AskingFast in slot 0" in caught.value.__notes__[0]
+        with pytest.raises(IndexError):
+            run(Asking(what=what, c=c))
+    assert_same_decisions(run(AskingFast(what=what, c=-1)), run(Asking(what=what, c=1)))
+
+
+def test_without_the_compiler_the_error_names_the_variable():
+    command = [sys.executable, "-m", "analysis.cli", "simulate", "tiny", "--policy", "planner"]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "error: NUMBA_DISABLE_JIT is set" in done.stderr
 
 
 def test_annotated_state_is_not_reported_as_a_parameter():
