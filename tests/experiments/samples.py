@@ -29,7 +29,7 @@ OWN_SCHEDULER = """
             time.sleep(self.pause_s)
             if self.mishap == "raise":
                 raise ZeroDivisionError("on purpose")
-            if self.mishap == "die":
+            if self.mishap in ("die", f"die at {scenario.duration_s:g} s"):
                 os._exit(9)
             if self.mishap.endswith(".flag"):
                 with suppress(FileExistsError):  # only the first run to come here gets stuck

@@ -21,6 +21,7 @@ from tests.experiments.samples import (
 )
 
 distributed = pytest.importorskip("distributed", reason="needs the extra 'cluster'")
+dask = pytest.importorskip("dask")
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -61,7 +62,7 @@ def cluster(tmp_path):
         yield address, {worker.pid: worker for worker in workers}
 
 
-def test_a_cluster_gives_the_local_results_also_when_a_worker_is_killed(cluster, tmp_path):
+def test_a_cluster_gives_the_local_results_and_keeps_them_as_its_workers_die(cluster, tmp_path):
     address, workers = cluster
     write(tmp_path / "mine.py", OWN_SCHEDULER)
     log, flag = write_key_log(tmp_path / "link.csv"), write(tmp_path / "stuck.flag", "passed")
@@ -99,6 +100,22 @@ def test_a_cluster_gives_the_local_results_also_when_a_worker_is_killed(cluster,
         assert_same_results(run_experiment(file, tmp_path / "out", cluster=address), local)
     assert killed.result() != 0
     assert run_experiment(file, tmp_path / "out").reused == 24
+
+    # One worker is left. The longer run goes first, and the short one crashes it.
+    text = """
+        scenario: tiny
+        set: {mine.pause_s: 2, mine.mishap: die at 10 s}
+        seeds: 1
+        policies: [mine.py:Mine]
+        vary: {duration_s: [20, 10]}
+    """
+    with dask.config.set({"lqkd.worker-timeout": "1s"}):
+        cut = run_experiment(write(file, text), tmp_path / "cut", cluster=address)
+    assert cut.table.duration_s.tolist() == [20]
+    assert "lost its last worker" in cut.failures.error.item()
+    resumed = run_experiment(file, tmp_path / "cut", workers=1)
+    assert resumed.reused == 1
+    assert "worker process died" in resumed.failures.error.item()
 
 
 def test_an_address_without_a_port_is_bad_input():
