@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 
+from analysis.cli.console import SPELLED_OUT, showable
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.progress import reporting_to
 
@@ -145,11 +146,12 @@ def say(*parts: "str | Table | Plot") -> None:
         elif isinstance(part, Table):
             grid, cells = (
                 Grid(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True),
-                part.cells(),
+                [[showable(cell, console.encoding) for cell in row] for row in part.cells()],
             )
             needed = 2
             for index, column in enumerate(part.columns):
                 prose = part.is_prose(column)
+                column = showable(column, console.encoding)
                 longest = max(len(row[index]) for row in cells)
                 width = max(min(longest, 44), *map(len, column.split() or [""]))
                 grid.add_column(Text(column), justify="left" if prose else "right", width=width)
@@ -187,7 +189,7 @@ def terminal() -> Iterator[None]:
     """While a command runs, progress goes to standard error."""
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a console that cannot show some name
+            stream.reconfigure(errors=SPELLED_OUT)
     token, read = _answers.set(sys.stdout), _files_read.set([])
     try:
         with reporting_to(_ProgressLine().update):

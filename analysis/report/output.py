@@ -7,8 +7,8 @@ import re
 import shutil
 import tempfile
 import unicodedata
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -87,7 +87,7 @@ def new_file(path: Path, force: bool = False) -> Iterator[Path]:
     require_new_file(path, force)
     with _staging(path.parent) as folder:
         yield folder / path.name
-        (folder / path.name).replace(path)
+        _replace_all({path: folder / path.name}, folder)
 
 
 @contextmanager
@@ -95,7 +95,8 @@ def output_folder(folder: Path, expected: tuple[str, ...] = ()) -> Iterator[Path
     """A temporary folder whose files move into `folder` when the block ends well.
 
     An inventory with hashes records what we wrote. Those files are replaced by the next result,
-    unless edited since; every other file stays. `expected` names are checked before the work.
+    unless edited since; every other file stays. If one cannot be replaced, none is. `expected`
+    names are checked before the work.
     """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the results")
@@ -130,13 +131,50 @@ def _publish(staging: Path, folder: Path) -> None:
     hashes = {path.relative_to(staging).as_posix(): sha256_of(path) for path in files}
     ours = _untouched_files(folder)
     _require_free(folder, tuple(hashes), ours)
-    for name in ours - hashes.keys():
-        (folder / name).unlink()
-    for name in hashes:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (staging / name).replace(folder / name)
     (staging / INVENTORY).write_text(to_json({"format": _FORMAT, "files": hashes}), "utf-8")
-    (staging / INVENTORY).replace(folder / INVENTORY)
+    changes: dict[Path, Path | None] = {folder / name: None for name in ours - hashes.keys()}
+    _replace_all(
+        changes | {folder / name: staging / name for name in (*hashes, INVENTORY)}, staging
+    )
+
+
+def _replace_all(changes: Mapping[Path, Path | None], staging: Path) -> None:
+    """Replace each path by its draft, or remove it where that is None. If one fails, undo all."""
+    kept = Path(tempfile.mkdtemp(dir=staging))
+    with ExitStack() as undo:
+        for index, (path, draft) in enumerate(changes.items()):
+            try:
+                _replace(path, draft, kept / str(index), undo)
+            except OSError as error:
+                raise InputError(
+                    f"{path} cannot be replaced ({error.strerror or error}). If a program such as "
+                    "a spreadsheet has it open, close it and repeat the command. The earlier "
+                    "results are as they were"
+                ) from error
+        undo.pop_all()
+
+
+def _replace(path: Path, draft: Path | None, backup: Path, undo: ExitStack) -> None:
+    for missing in [above for above in reversed(path.parents) if not above.exists()]:
+        missing.mkdir()
+        undo.callback(_attempt, missing.rmdir)
+    if path.exists():
+        try:
+            backup.hardlink_to(path)
+        except OSError:  # a file system without links
+            shutil.copy2(path, backup)
+        undo.callback(_attempt, backup.replace, path)
+    else:
+        undo.callback(_attempt, path.unlink)
+    if draft is None:
+        path.unlink()
+    else:
+        draft.replace(path)
+
+
+def _attempt(step: Callable[..., object], *arguments: Path) -> None:
+    with suppress(OSError):  # the file that could not be replaced needs no putting back
+        step(*arguments)
 
 
 def _require_free(folder: Path, names: tuple[str, ...], ours: set[str]) -> None:

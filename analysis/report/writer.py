@@ -1,7 +1,6 @@
 """Writing `report.html`, which needs no other file and no network."""
 
 import base64
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -11,6 +10,7 @@ from typing import Any
 import jinja2
 
 from analysis.report.content import Heading, Plot, Section
+from analysis.report.fonts import with_fonts_that_fit
 from analysis.report.output import file_stem, output_folder, to_json, write_csv
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.style import house_style, new_figure
@@ -80,13 +80,16 @@ def optional_report(out: Path | None) -> Iterator[Callable[..., None]]:
 def save_plot(plot: Plot, folder: Path, stem: str) -> Path:
     """Draw a plot as PNG and PDF; returns the PNG's path."""
     folder.mkdir(parents=True, exist_ok=True)
-    with house_style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script
+
+    def save() -> None:
         figure = new_figure(*plot.size_in)
         plot.draw(figure)
         figure.savefig(folder / f"{stem}.png", dpi=_DPI)
         figure.set_layout_engine("none")  # laid out once is enough
         figure.savefig(folder / f"{stem}.pdf", metadata={"CreationDate": None})
+
+    with house_style():
+        with_fonts_that_fit(save)
     return folder / f"{stem}.png"
 
 

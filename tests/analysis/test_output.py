@@ -1,10 +1,12 @@
 import json
 import math
+import os
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from analysis.report.output import INVENTORY, file_stem, output_folder, to_json, write_csv
+from analysis.report.output import INVENTORY, file_stem, new_file, output_folder, to_json, write_csv
 from lyapunov_qkd import InputError
 from lyapunov_qkd.tables import Percent, show
 
@@ -34,6 +36,51 @@ def test_a_foreign_or_edited_file_is_never_overwritten(tmp_path, name):
     with pytest.raises(InputError, match="did not write"):
         write(tmp_path, other="2", **{name: "2"})
     assert contents(tmp_path) == before
+
+
+def hold_open(monkeypatch, held):
+    """As Windows treats a file that a spreadsheet has open."""
+
+    def refusing(change):
+        def call(*paths, **options):
+            if held in map(Path, paths):
+                raise PermissionError(13, "Permission denied")
+            return change(*paths, **options)
+
+        return call
+
+    for name in "replace", "rename", "unlink":
+        monkeypatch.setattr(os, name, refusing(getattr(os, name)))
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+@pytest.mark.parametrize("held", ["a", "z", "stale", INVENTORY])
+def test_a_file_that_is_held_open_leaves_the_earlier_result_whole(tmp_path, held, has_links):
+    def everything():
+        return {path: path.is_file() and path.read_text() for path in tmp_path.rglob("*")}
+
+    write(tmp_path, a="1", z="1", stale="1", unheld_stale="1")
+    before = everything()
+    with pytest.MonkeyPatch.context() as patch:
+        hold_open(patch, tmp_path / held)
+        if not has_links:
+            patch.setattr(os, "link", lambda *_: os.stat(tmp_path / "no links"))  # noqa: PTH116
+        refused = pytest.raises(InputError, match=f"{held} cannot be replaced.* close it")
+        with refused, output_folder(tmp_path) as draft:
+            (draft / "new").mkdir()
+            for name in "a", "new/b", "z":
+                (draft / name).write_text("2")
+    assert everything() == before
+    write(tmp_path, a="2", z="2")
+    assert contents(tmp_path) == {"a": "2", "z": "2"}
+
+
+def test_a_single_file_that_is_held_open_stays(tmp_path, monkeypatch):
+    (path := tmp_path / "history.csv").write_text("1")
+    hold_open(monkeypatch, path)
+    with pytest.raises(InputError, match="close it"), new_file(path, force=True) as draft:
+        draft.write_text("2")
+    assert contents(tmp_path) == {"history.csv": "1"}
 
 
 def test_an_inventory_cannot_reach_outside_its_folder(tmp_path):
