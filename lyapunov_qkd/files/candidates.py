@@ -22,6 +22,7 @@ from lyapunov_qkd.files.numerals import as_floats
 from lyapunov_qkd.files.table import Column, Table
 from lyapunov_qkd.files.vocabulary import says
 
+_LEVELS = ("bit/s", "1/s", "kW", "pu")
 _OFFERED = 3  # columns for which a message spells the setting out
 
 
@@ -98,7 +99,9 @@ def _foremost(
     def rank(column: Column) -> int:
         if column in sizes or (not column.varies and _names_a_setting(column)):
             return 4
-        return 2 * says(column, words.RUNNING_TOTAL) + (column in counts)
+        climbs = says(column, words.TOTAL) and (np.diff(_whole_numbers(column)) >= 0).all()
+        summed = bool(climbs) and not (column.unit and column.unit.dimension in _LEVELS)
+        return 2 * (summed or says(column, words.RUNNING_TOTAL)) + (column in counts)
 
     first = [column for column in found if rank(column) == min(map(rank, found))]
     if len(first) == 1 and first[0] not in counts:
@@ -119,6 +122,8 @@ def _may_be_size(column: Column, count: Column) -> bool:
     if column.unit and column.unit.dimension != "bit":
         return False
     if is_other(column, KEY_COUNTS) or says(column, f"{words.SETTING}|{words.TOTAL}"):
+        return False
+    if not says(column, rf"{words.KEY}|^(?:{words.LENGTH})?$"):  # a block is not a key
         return False
     if column.varies:
         return says(column, words.SIZE) and not _in_proportion(column, count)

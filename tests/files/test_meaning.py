@@ -56,6 +56,7 @@ def values(kind, path, **settings):
         ({"key_bits": BITS, "cumulative_bits": TOTAL}, BITS),
         ({"block_size": 10**6, "secure_key_bits": BITS}, BITS),
         ({"total_key_bits": BITS}, BITS),
+        ({"total_key_bits": TOTAL, "SKR (bps)": BITS}, BITS),
         ({"key added to store (bits)": BITS}, BITS),
         ({"current key rate (bps)": BITS}, BITS),
         ({"SKR (bps)": TOTAL}, TOTAL),
@@ -154,6 +155,7 @@ def test_each_terminal_has_its_own_counter(log):
     with pytest.raises(InputError, match="interleaves"):
         taken(LogArrivals, path)
     assert values(LogArrivals, log({"rtu": list("abab"), "count": KEYS})) == KEYS
+    assert values(LogArrivals, log({"total messages": TOTAL, "count": KEYS})) == KEYS
 
 
 SAWTOOTH = [9000 - 300 * (n % 8) for n in range(30)]
@@ -202,6 +204,7 @@ SAWTOOTH = [9000 - 300 * (n % 8) for n in range(30)]
         ({"n_keys": KEYS, "key_length": [256, 128, 256, 512]}, "could each be"),
         ({"key demand (bps)": BITS}, "no column was recognised"),
         ({"keys_generated": KEYS}, "size is not known"),
+        ({"keys_generated": KEYS, "block_size": 10**6}, "size is not known"),
         ({"keys in KMS": KEYS, "key_size": 256}, "does not say that this is new key"),
         ({"keys": KEYS, "KEY SIZE (KB)": 1}, "no usable unit"),
         ({"key_bits": TOTAL}, "running total"),
