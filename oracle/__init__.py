@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from oracle.feasibility import average_condition
     from oracle.fluid import fluid_bound
     from oracle.hindsight import hindsight_bound, quota_feasibility
-    from oracle.kinds import export_mps
+    from oracle.kinds import export_mps, program
+    from oracle.programs.program import Program
+    from oracle.programs.solution import ProgramSolution
     from oracle.results.bound import Bound
     from oracle.static import StaticOracle, static_bound
 else:
@@ -20,6 +22,8 @@ __all__ = [
     "Bound",
     "Certificate",
     "ExactOracle",
+    "Program",
+    "ProgramSolution",
     "StaticOracle",
     "average_condition",
     "check_certificate",
@@ -28,6 +32,7 @@ __all__ = [
     "export_mps",
     "fluid_bound",
     "hindsight_bound",
+    "program",
     "quota_feasibility",
     "static_bound",
 ]

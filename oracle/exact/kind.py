@@ -10,9 +10,8 @@ from oracle.results.kind import BoundRow, Kind, cost_cell, policy_tables
 from oracle.states.numbering import finite_sources
 
 if TYPE_CHECKING:
-    import cvxpy as cp
-
     from oracle.exact.solve import ExactBound
+    from oracle.programs.program import Program
 
 
 class ExactKind(Kind["ExactBound"]):
@@ -23,10 +22,10 @@ class ExactKind(Kind["ExactBound"]):
 
         return exact_bound
 
-    def program(self) -> Callable[..., "cp.Problem"]:
-        from oracle.exact.program import exact_problem
+    def program(self) -> Callable[..., "Program"]:
+        from oracle.exact.program import exact_program
 
-        return exact_problem
+        return exact_program
 
     def why_unsupported(self, scenario: Scenario) -> str | None:
         return why_not_finite(scenario) if finite_sources(scenario) is None else None

@@ -1,15 +1,14 @@
 """The occupation-measure LP, which defines the exact bound.
 
-x(n, a) is the long-run share of slots in which plan a is chosen at node n, and z(s) the share
-that begins a stage in state or post-decision state s:
+A slot has two stages, service and admission, each a draw of chance and then a decision at a node n.
+x(n, a) is the long-run share of slots in which plan a is chosen at n. The rates s and d and the
+mean queue Q are sums of x(n, a) times the plan's counts.
 
-    minimise    sum x(n, a) cost(a)
-    subject to  sum_a x(n, a) = sum_s z(s) P(n | s)           at every node of both stages
-                z(s) = sum of x(n, a) that lead to s          at every s
-                sum z(s) = 1                                  over the states
-                sum x(n, a) discards_c(a) <= (1 - theta_c) mean A_c
-
-Here z is substituted out.
+    minimise    sum_c lambda Q + nu s^AES + mu d
+    subject to  sum_a x(n, a) = sum x(m, b) P(n | m, b)      service, admission
+                  at every node n of a stage, over the nodes m and plans b of the other stage
+                sum x(n, a) = 1 over the service stage        total
+                d <= (1 - theta) mean A                       quota
 """
 
 import cvxpy as cp
@@ -17,53 +16,94 @@ import numpy as np
 from scipy import sparse
 
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from oracle.exact.size import MAX_STATES, checked_space
-from oracle.exact.stages import Mdp, Stage
+from oracle.exact.size import MAX_STATES, checked_space, lp_remedy
+from oracle.exact.stages import Counts, Mdp, Stage
+from oracle.programs.families import Decision, Family, quota, sums_into, too_large
+from oracle.programs.program import Program
 
-_MOST_VARIABLES = 20_000_000
+SOLVED_VARIABLES, EXPORTED_VARIABLES = 100_000, 20_000_000
+
+
+def exact_program(
+    scenario: ScenarioLike,
+    *,
+    quotas: bool = True,
+    max_states: int = MAX_STATES,
+    max_variables: int | None = SOLVED_VARIABLES,
+) -> Program:
+    """The LP above. With no `max_variables` it may be as large as an export."""
+    scenario = load_scenario(scenario)
+    if max_variables is None:
+        checked_space(scenario, max_states)  # an export is limited by its states first
+    limit = max_variables or EXPORTED_VARIABLES
+    if (excess := lp_remedy(scenario, limit)) is not None:
+        raise too_large("exact", excess[0], limit, excess[1])
+    mdp = Mdp(checked_space(scenario, max_states))
+    service = _Flows(mdp.service, mdp.states, "service")
+    admission = _Flows(mdp.admission, mdp.post_states, "admission")
+    otp, aes, _ = mdp.service.decision
+    (refused,) = mdp.admission.decision
+    discarded = service.mean(mdp.service.discards) + admission.mean(refused)
+    families = {
+        "service": _balance(service, admission),
+        "admission": _balance(admission, service),
+        "total": _total(service),
+    }
+    if quotas:
+        families["quota"] = quota(scenario.table, scenario.mean_arrivals, discarded)
+    return Program(
+        kind="exact",
+        scenario=scenario,
+        arrivals=scenario.mean_arrivals,
+        otp=service.mean(otp),
+        aes=service.mean(aes),
+        discarded=discarded,
+        waiting=service.mean(otp + aes + mdp.service.discards + _kept(mdp)),
+        families=families,
+    )
 
 
 def exact_problem(
     scenario: ScenarioLike, *, quotas: bool = True, max_states: int = MAX_STATES
 ) -> cp.Problem:
-    """The LP itself, for export or study. Its value is the cost per slot."""
-    scenario = load_scenario(scenario)
-    mdp = Mdp(checked_space(scenario, max_states))
-    service = _Flows(mdp.service, mdp.states, "service")
-    admission = _Flows(mdp.admission, mdp.post_states, "admission")
-    rows = [service.balance(admission), admission.balance(service), cp.sum(service.x) == 1]
-    if quotas:
-        allowed = (1 - scenario.table.quota) * scenario.mean_arrivals
-        rows.append(service.discards + admission.discards <= allowed)
-    return cp.Problem(cp.Minimize(service.cost + admission.cost), rows)
+    """The LP of a `scenario` of up to `max_states` states, with or without `quotas`, for export."""
+    lp = exact_program(scenario, quotas=quotas, max_states=max_states, max_variables=None)
+    return lp.problem()
 
 
 class _Flows:
-    """One stage's variables."""
+    """One stage's variables x(n, a)."""
 
     def __init__(self, stage: Stage, origins: IntArray, name: str) -> None:
         nodes = np.unique(stage.draws[origins].indices).astype(np.int64)
-        signal, queues, _ = np.unravel_index(nodes, stage.node_shape)
-        count = np.diff(stage.moves.menu_start)[stage.moves.signal_menu[signal] + queues].sum()
-        if count > _MOST_VARIABLES:
-            raise TooLargeError(
-                f"the occupation-measure LP has up to {count:,} variables and the limit is "
-                f"{_MOST_VARIABLES:,}; the exact bound solves it without writing it out"
-            )
-        at, plans = stage.legal_pairs(nodes)
-        self.x = cp.Variable(len(plans), nonneg=True, name=name)
-        self.cost = stage.cost[plans] @ self.x
-        self.discards = sparse.csr_array(stage.discards[plans].T, dtype=np.float64) @ self.x
+        at, self.plans = stage.legal_pairs(nodes)
+        self.x = Decision(len(self.plans), name)
         self.draws = stage.draws[:, nodes]
-        self.leaving = _incidence(np.searchsorted(nodes, at), len(nodes))
-        self.arriving = _incidence(stage.targets(at, plans), stage.outcomes)
+        self.leaving = sums_into(np.searchsorted(nodes, at), len(nodes))
+        self.arriving = sums_into(stage.targets(at, self.plans), stage.outcomes)
 
-    def balance(self, before: "_Flows") -> cp.Constraint:
-        return self.leaving @ self.x == (self.draws.T @ before.arriving) @ before.x
+    def mean(self, counts: Counts) -> cp.Expression:
+        """The mean a slot, by class, of counts that are given by plan."""
+        return sparse.csr_array(counts[self.plans].T, dtype=np.float64) @ self.x
 
 
-def _incidence(rows: IntArray, height: int) -> sparse.csr_array:
-    entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
-    return sparse.csr_array(entries, shape=(height, len(rows)))
+def _balance(stage: _Flows, before: _Flows) -> Family:
+    entering = (stage.draws.T @ before.arriving) @ before.x
+    meaning = "a node is left as often as it is entered, by node"
+    return Family(stage.leaving @ stage.x == entering, meaning)
+
+
+def _total(service: _Flows) -> Family:
+    return Family(cp.sum(service.x) == 1, "the shares of the slots add up to 1")
+
+
+def _kept(mdp: Mdp) -> Counts:
+    """The messages that each service plan leaves waiting: the digits of its target's codes."""
+    space = mdp.space
+    codes = np.unravel_index(mdp.service.moves.target, space.older_codes)
+    kept = [
+        sum(code // base**age % base for age in range(tau))
+        for code, base, tau in zip(codes, space.bases, space.horizons, strict=True)
+    ]
+    return np.array(kept, np.int32).T

@@ -1,6 +1,8 @@
 """Counting a model's states, and refusing one that is too large before anything is allocated."""
 
 import math
+from bisect import bisect_left
+from copy import copy
 
 import numpy as np
 
@@ -65,17 +67,13 @@ def checked_space(scenario: Scenario, max_states: int) -> StateSpace:
 
 
 def _require_few_decisions(space: StateSpace, headroom: float) -> None:
-    *arrivals, supply = space.sources
-    service = math.prod(_service_plans(space, c) for c in range(len(arrivals)))
-    older = math.prod(space.queue_codes) // math.prod(space.bases)
-    admission = older * math.prod(float((s.model.values + 1).sum()) for s in arrivals)
-    outcomes = [1 if s.clocked else np.count_nonzero(s.model.probs) for s in space.sources]
-    fresh = outcomes[-1] / supply.phases
+    service, admission = _plans(space)
+    outcomes = _outcomes(space)
     branches = outcomes[-1] + math.prod(outcomes[:-1]) / math.prod(space.bases)
     for what, count, limit in (
         ("decisions", service + admission, _MOST_PLANS),
         ("outcomes of chance", space.count * branches, _MOST_SITUATIONS),
-        ("choices", (service * fresh + admission) * space.phases * space.levels, _MOST_CHOICES),
+        ("choices", _variables_per_level(space) * space.levels, _MOST_CHOICES),
     ):
         if count > limit * headroom:
             raise TooLargeError(
@@ -83,6 +81,56 @@ def _require_few_decisions(space: StateSpace, headroom: float) -> None:
                 f"{count:.2g} {what}, and the limit is {limit * headroom:.2g}; large batches, "
                 f"AES modes and many supply values drive that. {_INSTEAD}"
             )
+
+
+def lp_remedy(scenario: Scenario, limit: int) -> tuple[str, str] | None:
+    """If the occupation-measure LP may pass `limit` variables: how many, and what would fit."""
+    if (sources := finite_sources(scenario)) is None:
+        return None
+    space = StateSpace(scenario, sources)
+    if (count := space.levels * _variables_per_level(space)) <= limit:
+        return None
+    size = f"up to {_shown(int(count))}" if count < math.inf else f"at least {_shown(space.count)}"
+    # A store must hold the reserve and a few messages to be worth studying.
+    useful = space.reserve_levels + 3 * int(space.table.otp_bits.max()) // space.unit_bits + 1
+    useful, longest = min(useful, space.levels), max(space.horizons)
+
+    def levels_within(horizon: int) -> int:
+        shorter = copy(space)
+        shorter.horizons = [min(tau, horizon) for tau in space.horizons]
+        return int(limit / _variables_per_level(shorter))
+
+    horizon = bisect_left(range(1, longest + 1), True, key=lambda h: levels_within(h) < useful)
+    if horizon == 0:
+        return size, f"no deadline is short enough, so reduce the rest: {_factors(space)}"
+    changes = []
+    if horizon < longest:
+        changes.append(f"no deadline_ms above {horizon * scenario.slot_ms:.12g}")
+    if (levels := levels_within(horizon)) < space.levels:
+        changes.append(f"keys.capacity_bits of {(levels - 1) * space.unit_bits}")
+    return size, f"it would fit with {' and '.join(changes)}"
+
+
+def _variables_per_level(space: StateSpace) -> float:
+    """The pairs of a node and a plan, as if every node were reachable and every plan paid for."""
+    if max(space.queue_codes) > _MOST_CHOICES // 100 or space.count >= 10**MOST_DIGITS:
+        return math.inf
+    service, admission = _plans(space)
+    fresh = _outcomes(space)[-1] / space.sources[-1].phases
+    return (service * fresh + admission) * space.phases
+
+
+def _plans(space: StateSpace) -> tuple[float, float]:
+    """How many the service stage and the admission stage list."""
+    arrivals = space.sources[:-1]
+    service = math.prod(_service_plans(space, c) for c in range(len(arrivals)))
+    older = math.prod(space.older_codes)
+    return service, older * math.prod(float((s.model.values + 1).sum()) for s in arrivals)
+
+
+def _outcomes(space: StateSpace) -> list[int]:
+    """The pairs of a phase and a value that each process can draw."""
+    return [1 if s.clocked else int(np.count_nonzero(s.model.probs)) for s in space.sources]
 
 
 def _service_plans(space: StateSpace, c: int) -> float:

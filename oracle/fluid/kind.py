@@ -7,9 +7,8 @@ from lyapunov_qkd.tables import Table
 from oracle.results.kind import BoundRow, Kind, cost_cell
 
 if TYPE_CHECKING:
-    import cvxpy as cp
-
     from oracle.fluid.solve import FluidBound
+    from oracle.programs.program import Program
 
 
 class FluidKind(Kind["FluidBound"]):
@@ -20,10 +19,10 @@ class FluidKind(Kind["FluidBound"]):
 
         return fluid_bound
 
-    def program(self) -> Callable[..., "cp.Problem"]:
-        from oracle.fluid.program import fluid_problem
+    def program(self) -> Callable[..., "Program"]:
+        from oracle.fluid.program import fluid_program
 
-        return fluid_problem
+        return fluid_program
 
     def cost_sentence(self, bound: "FluidBound") -> str:
         return (

@@ -3,20 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import cvxpy as cp
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import SolverError
-from lyapunov_qkd.scenario.loading import ScenarioLike
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from oracle.feasibility import average_condition
 from oracle.fluid.prices import dual_value
-from oracle.fluid.program import FluidLp, scenario_to_solve
+from oracle.fluid.program import fluid_program
 from oracle.results.bound import Bound, Conflict
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import build_certificate, confirmed
-from oracle.solving.highs import solve
 
 
 @dataclass(frozen=True)
@@ -40,30 +38,30 @@ class FluidBound(Bound):
 
 
 def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
-    """Solve the fluid LP, and check its value against the certificate made of its duals."""
-    scenario = scenario_to_solve(scenario, quotas)
+    """Solve the fluid LP, and check its value against the certificate made of its duals.
+
+    Args:
+        scenario: A scenario, a preset's name or a file.
+        quotas: Whether the quotas must hold.
+    """
+    scenario = load_scenario(scenario)
+    if not quotas:
+        classes = tuple(spec.model_copy(update={"quota": 0.0}) for spec in scenario.classes)
+        scenario = scenario.model_copy(update={"classes": classes})
     if not average_condition(scenario).cheapest.holds:
         return _infeasible(scenario)
-    table, arrivals, model = scenario.table, scenario.mean_arrivals, FluidLp(scenario)
-    weights = table.drop_weight + table.delay_weight + table.aes_penalty
-    # HiGHS's tolerances are absolute, so the smallest class sets the unit, within reason.
-    sizes = (arrivals * weights)[arrivals * weights > 0]
-    unit = float(max(sizes.min(), sizes.max() * 1e-6)) if len(sizes) else 1.0
-    primal = unit * solve(cp.Problem(cp.Minimize(model.cost / unit), model.rows), "the fluid LP")
-
-    price = max(0.0, float(model.key_row.dual_value)) * unit / model.unit_bits
-    quota_prices = np.where(
-        table.quota > 0, np.maximum(0.0, model.quota_rows.dual_value) * unit, 0.0
-    )
-    multipliers = np.divide(quota_prices, arrivals, out=np.zeros(len(table)), where=arrivals > 0)
+    table, lp = scenario.table, fluid_program(scenario)
+    found = lp.solve()
+    if found.cost is None:
+        raise SolverError("the solver calls the fluid LP infeasible, but the supply is enough")
+    price, multipliers = max(0.0, float(found.duals["key"])), np.maximum(0.0, found.duals["quota"])
     cost, certificate = _certified(scenario, price, multipliers, infeasible=False)
-    if abs(cost - primal) > 1e-7 * max(abs(primal), unit):
-        raise SolverError(f"the fluid LP's rates cost {primal:.9g} but its prices prove {cost:.9g}")
-    rates = [
-        np.maximum(0.0, share.value) * arrivals / scenario.slot_s
-        for share in (model.otp, model.aes, model.lost)
-    ]
-    rows = np.column_stack([*rates, multipliers, quota_prices]).tolist()
+    if abs(cost - found.cost) > 1e-7 * max(abs(found.cost), lp.cost_unit):
+        raise SolverError(
+            f"the fluid LP's rates cost {found.cost:.9g} but its prices prove {cost:.9g}"
+        )
+    rates = np.array([found.otp, found.aes, found.discarded]) / scenario.slot_s
+    rows = np.column_stack([*rates, multipliers, multipliers * lp.arrivals]).tolist()
     return FluidBound(
         kind="fluid",
         feasible=True,
@@ -71,7 +69,7 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
         status="optimal",
         certificate=certificate,
         key_price_per_bit=price,
-        key_use_bps=float(model.key_bits.value) / scenario.slot_s,
+        key_use_bps=float(table.otp_bits @ rates[0] + table.aes_bits @ rates[1]),
         classes={name: FluidClass(*row) for name, row in zip(table.names, rows, strict=True)},
     )
 

@@ -9,9 +9,8 @@ from lyapunov_qkd.estimates import Estimate, estimate
 from oracle.results.kind import BoundRow, Kind
 
 if TYPE_CHECKING:
-    import cvxpy as cp
-
     from oracle.hindsight.solve import HindsightBound
+    from oracle.programs.program import Program
 
 
 class HindsightKind(Kind["HindsightBound"]):
@@ -22,10 +21,10 @@ class HindsightKind(Kind["HindsightBound"]):
 
         return hindsight_bound
 
-    def program(self) -> Callable[..., "cp.Problem"]:
-        from oracle.hindsight.program import hindsight_problem
+    def program(self) -> Callable[..., "Program"]:
+        from oracle.hindsight.program import hindsight_program
 
-        return hindsight_problem
+        return hindsight_program
 
     def cost_sentence(self, bound: "HindsightBound") -> str:
         who = "no scheduler that meets the quotas" if bound.quotas else "no scheduler"

@@ -4,16 +4,13 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Percent, Table
 from oracle.results.bound import Bound
 from oracle.results.names import KindName
-
-if TYPE_CHECKING:
-    import cvxpy as cp
 
 Result = TypeVar("Result", bound=Bound)
 
@@ -40,8 +37,8 @@ class Kind(ABC, Generic[Result]):
         """The function from a scenario and `options` to the bound."""
 
     @abstractmethod
-    def program(self) -> Callable[..., "cp.Problem"]:
-        """The function that writes out the LP which defines the bound."""
+    def program(self) -> Callable[..., Any]:
+        """The function that states the bound's LP, as an `oracle.programs.program.Program`."""
 
     @abstractmethod
     def cost_sentence(self, bound: Result) -> str:

@@ -7,8 +7,7 @@ from lyapunov_qkd.tables import Table, show
 from oracle.results.kind import BoundRow, Kind, cost_cell, policy_tables
 
 if TYPE_CHECKING:
-    import cvxpy as cp
-
+    from oracle.programs.program import Program
     from oracle.static.solve import StaticBound
 
 
@@ -20,10 +19,10 @@ class StaticKind(Kind["StaticBound"]):
 
         return static_bound
 
-    def program(self) -> Callable[..., "cp.Problem"]:
-        from oracle.static.program import static_problem
+    def program(self) -> Callable[..., "Program"]:
+        from oracle.static.program import static_program
 
-        return static_problem
+        return static_program
 
     def cost_sentence(self, bound: "StaticBound") -> str:
         value = (

@@ -1,4 +1,18 @@
-"""The static oracle's LP in full: x(w, a) is the probability of plan a in state w."""
+"""The static oracle's LP in full.
+
+In state w = (A, G), a plan a is a number of whole messages, by class and mode, that G pays for.
+They are sent in the next slot, so Q = s, and the rest are refused. With x(w, a) the chance of plan
+a in state w,
+
+    s = sum P(w) x(w, a) sent(a),    d = sum P(w) x(w, a) (A - sent(a))
+
+    minimise    sum_c lambda (s^OTP + s^AES) + nu s^AES + mu d
+    subject to  sum_a x(w, a) = 1 in every state     plans
+                d <= (1 - theta) mean A              quota
+"""
+
+from bisect import bisect_left
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -8,44 +22,88 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable
+from oracle.programs.families import Decision, Family, quota, sums_into, too_large
+from oracle.programs.program import Program
 from oracle.states.numbering import expand
-from oracle.states.slot_states import MOST_LISTED, SlotStates, listed_states
+from oracle.states.slot_states import MOST_LISTED, SlotStates, listed_states, merged
 
-_MOST_VARIABLES = 5_000_000
+SOLVED_VARIABLES, EXPORTED_VARIABLES = 300_000, 5_000_000
 
 
-def static_problem(scenario: ScenarioLike, *, quotas: bool = True) -> cp.Problem:
-    """The LP itself, for export or study. Its value is the cost per slot."""
-    scenario = load_scenario(scenario)
+class _Plans(NamedTuple):
+    """Each plan's state, and its counts by class."""
+
+    state: IntArray
+    otp: IntArray
+    aes: IntArray
+
+
+def static_program(
+    scenario: ScenarioLike, *, quotas: bool = True, max_variables: int | None = SOLVED_VARIABLES
+) -> Program:
+    """The LP above. With no `max_variables` it may be as large as an export."""
+    scenario, limit = load_scenario(scenario), max_variables or EXPORTED_VARIABLES
     table, states = scenario.table, listed_states(scenario)
     if states is None:
         raise TooLargeError(
             f"the static LP can be written out only for at most {MOST_LISTED:,} states (A, G) of "
-            "pmf, markov, sequence or constant processes; the static bound samples any others"
+            "pmf, markov, sequence or constant processes. Use the fluid or the hindsight program; "
+            "the static bound samples any other states"
         )
-    state, otp, aes = _all_plans(table, states)
-    refused, probs = states.arrivals[state] - otp - aes, states.probs[state]
-    cost = (otp + aes) @ table.delay_weight + aes @ table.aes_penalty + refused @ table.drop_weight
-    x = cp.Variable(len(state), nonneg=True, name="plan")
-    rows = [sparse.csr_array((np.ones(len(state)), (state, np.arange(len(state))))) @ x == 1]
+    if (plans := _all_plans(table, states, limit)) is None:
+        raise too_large("static", f"over {limit:,}", limit, _what_would_fit(table, states, limit))
+    x = Decision(len(plans.state), "plan")
+    refused = states.arrivals[plans.state] - plans.otp - plans.aes
+    otp, aes, discarded, waiting = (
+        sparse.csr_array(states.probs[plans.state] * counts.T) @ x
+        for counts in (plans.otp, plans.aes, refused, plans.otp + plans.aes)
+    )
+    families = {"plans": _one_plan_each(states, plans, x)}
     if quotas:
-        rows.append((probs * refused.T) @ x <= (1 - table.quota) * states.mean_arrivals)
-    return cp.Problem(cp.Minimize((probs * cost) @ x), rows)
+        families["quota"] = quota(table, states.mean_arrivals, discarded)
+    return Program(
+        kind="static",
+        scenario=scenario,
+        arrivals=states.mean_arrivals,
+        otp=otp,
+        aes=aes,
+        discarded=discarded,
+        waiting=waiting,
+        families=families,
+    )
 
 
-def _all_plans(table: ClassTable, states: SlotStates) -> tuple[IntArray, IntArray, IntArray]:
-    """Each plan's state, and its OTP and AES counts by class."""
+def static_problem(scenario: ScenarioLike, *, quotas: bool = True) -> cp.Problem:
+    """The LP of a `scenario`, with or without `quotas`, for export. Its value is J per slot."""
+    return static_program(scenario, quotas=quotas, max_variables=None).problem()
+
+
+def _one_plan_each(states: SlotStates, plans: _Plans, x: cp.Variable) -> Family:
+    chances = sums_into(plans.state, len(states)) @ x
+    return Family(chances == 1, "the chances of a state's plans add up to 1, by state (A, G)")
+
+
+def _all_plans(table: ClassTable, states: SlotStates, limit: int) -> _Plans | None:
+    """None if there are more than `limit`."""
     state, left_bits = np.arange(len(states)), states.supply_bits
     sent = np.zeros((len(states), 2, len(table)), np.int64)
     for (mode, c), bits in np.ndenumerate([table.otp_bits, table.aes_bits]):
         if bits:
             options = np.minimum(states.arrivals[state, c] - sent[:, 0, c], left_bits // bits) + 1
-            if options.sum() > _MOST_VARIABLES:
-                raise TooLargeError(
-                    f"the static LP has over {_MOST_VARIABLES:,} plans; "
-                    "the static bound solves it without writing it out"
-                )
+            if options.sum() > limit:
+                return None
             row, count = expand(options)
             state, left_bits, sent = state[row], left_bits[row] - count * bits, sent[row]
             sent[:, mode, c] = count
-    return state, sent[:, 0], sent[:, 1]
+    return _Plans(state, sent[:, 0], sent[:, 1])
+
+
+def _what_would_fit(table: ClassTable, states: SlotStates, limit: int) -> str:
+    def too_many(batch: int) -> bool:
+        rows = np.column_stack([np.minimum(states.arrivals, batch), states.supply_bits])
+        return _all_plans(table, merged(rows, states.probs)[0], limit) is None
+
+    batch = bisect_left(range(1, int(states.arrivals.max())), True, key=too_many)
+    if batch == 0:
+        return "even single messages have too many plans, so merge classes or values of the supply"
+    return f"its plans would fit if no class had more than {batch:,} arrivals in a slot"

@@ -1,0 +1,231 @@
+"""A bound's LP, to which a user adds constraints or gives another objective."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lyapunov_qkd.arrays import FloatArray, read_only
+from lyapunov_qkd.errors import InputError, SolverError
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.tables import Table, Tabulated
+from oracle.programs.direct import INFEASIBLE, solve_directly
+from oracle.programs.families import Decision, Family
+from oracle.programs.solution import ProgramSolution
+from oracle.results.bound import Bound
+from oracle.results.names import KindName
+from oracle.solving.claims import require_below, small_cost
+
+Constraints = cp.Constraint | Iterable[cp.Constraint] | Mapping[str, cp.Constraint] | None
+Objective = cp.Minimize | cp.Maximize | cp.Expression | None
+
+_AGREEMENT = 1e-6  # relative, between the LP's value and its certificate
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Program(Tabulated):
+    """The LP of one kind of bound. Its expressions mean the same in every kind.
+
+    Attributes:
+        kind: "fluid", "static", "exact" or "hindsight".
+        scenario: The scenario that it was made for.
+        arrivals: Mean messages a slot, by class; for hindsight, the mean over the run.
+        otp, aes, discarded: cvxpy expressions in mean messages a slot, by class.
+        waiting: The mean queue, by class.
+    """
+
+    kind: KindName
+    scenario: Scenario
+    arrivals: FloatArray
+    otp: cp.Expression
+    aes: cp.Expression
+    discarded: cp.Expression
+    waiting: cp.Expression
+    families: Mapping[str, Family]
+    slots: int = 1  # over which the variables are totals
+    bound: Callable[[], Bound] | None = None  # the fast solver, for the unchanged LP's certificate
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The class names, in the order of every vector."""
+        return self.scenario.table.names
+
+    def index(self, name: str) -> int:
+        """The place of the class of this `name` in every vector."""
+        return self.scenario.table.index(name)
+
+    @cached_property
+    def served(self) -> cp.Expression:
+        """Messages sent a slot in either mode, by class."""
+        return self.otp + self.aes
+
+    @cached_property
+    def key_bits(self) -> cp.Expression:
+        """Key bits spent a slot, by class."""
+        table = self.scenario.table
+        return cp.multiply(table.otp_bits, self.otp) + cp.multiply(table.aes_bits, self.aes)
+
+    @cached_property
+    def cost(self) -> cp.Expression:
+        """J = sum_c lambda Q + mu d + nu s^AES"""
+        table = self.scenario.table
+        delay, discards = table.delay_weight @ self.waiting, table.drop_weight @ self.discarded
+        return delay + discards + table.aes_penalty @ self.aes
+
+    @property
+    def constraints(self) -> dict[str, cp.Constraint]:
+        """The built-in constraints, by name."""
+        return {name: family.constraint for name, family in self.families.items()}
+
+    @cached_property
+    def variables(self) -> dict[str, cp.Variable]:
+        """The kind's own variables, by name. Its `program.py` says what they are."""
+        return {v.name(): v for row in self.constraints.values() for v in row.variables()}
+
+    def problem(self, constraints: Constraints = (), objective: Objective = None) -> cp.Problem:
+        """The cvxpy problem, for another solver or for export. The arguments are `solve`'s."""
+        rows = [family.for_solver() for family in self.families.values()]
+        return self._checked(self._goal(objective), [*rows, *self._named(constraints).values()])
+
+    def solve(self, constraints: Constraints = (), objective: Objective = None) -> ProgramSolution:
+        """Solve with a general solver. The program itself stays as it is.
+
+        Args:
+            constraints: Convex cvxpy constraints to add. A mapping names their duals; those of a
+                list are named "0", "1" and so on.
+            objective: `cvxpy.Minimize` or `cvxpy.Maximize` in place of the least `cost`. A bare
+                expression is minimised.
+        """
+        added, goal = self._named(constraints), self._goal(objective)
+        rows = {name: family.for_solver() for name, family in self.families.items()} | added
+        unit = 1.0 if objective is not None else self.cost_unit
+        if goal.expr.is_pwl() and all(row.args[0].is_pwl() for row in added.values()):
+            unit /= self.slots  # or one message's cost would be below the solver's tolerance
+        problem = self._checked(type(goal)(goal.expr / unit), list(rows.values()))
+        status = solve_directly(problem, f"the {self.kind} program")
+        changed = bool(added) or objective is not None
+        found = ProgramSolution(
+            kind=self.kind,
+            status=status,
+            feasible=status != INFEASIBLE,
+            label=f"not certified: {'the program was changed' if changed else 'it has no proof'}",
+            classes=self.classes,
+        )
+        if found.feasible:
+            found = replace(
+                found,
+                cost=float(self.cost.value),
+                objective=float(np.asarray(goal.expr.value).item()),
+                duals={} if problem.is_mixed_integer() else self._duals(rows, unit),
+                otp=_rates(self.otp),
+                aes=_rates(self.aes),
+                discarded=_rates(self.discarded),
+                waiting=_rates(self.waiting),
+            )
+        return found if changed or self.bound is None else self._certified(found, self.bound())
+
+    def __repr__(self) -> str:
+        count = sum(variable.size for variable in self.variables.values())
+        names = ", ".join(self.families)
+        return f"<{self.kind} program of {self.scenario.name}: {count:,} variables; {names}>"
+
+    def overview(self) -> Table:
+        rows = [
+            {"constraint": name, "rows": int(family.constraint.size), "meaning": family.meaning}
+            for name, family in self.families.items()
+        ]
+        return Table(f"{self.kind}-constraints", f"The {self.kind} program.", rows)
+
+    @property
+    def cost_unit(self) -> float:
+        """Solvers' tolerances are absolute, so the smallest class sets the unit, within reason."""
+        table = self.scenario.table
+        sizes = self.arrivals * (table.drop_weight + table.delay_weight + table.aes_penalty)
+        return float(max(sizes[sizes > 0].min(), sizes.max() * 1e-6)) if sizes.any() else 1.0
+
+    def _goal(self, objective: Objective) -> cp.Minimize | cp.Maximize:
+        if isinstance(objective, cp.Minimize | cp.Maximize):
+            goal = objective
+        elif objective is None or (isinstance(objective, cp.Expression) and objective.is_scalar()):
+            goal = cp.Minimize(self.cost if objective is None else objective)
+        else:
+            raise InputError("the objective must be cp.Minimize or cp.Maximize of one number")
+        if not goal.is_dcp():
+            raise InputError(
+                "the objective is not convex by cvxpy's rules: minimise a convex expression, or "
+                "maximise a concave one"
+            )
+        return goal
+
+    def _named(self, constraints: Constraints) -> dict[str, cp.Constraint]:
+        if isinstance(constraints, Mapping):
+            named = {str(name): row for name, row in constraints.items()}
+        elif isinstance(constraints, Iterable) and not isinstance(constraints, cp.Expression | str):
+            named = {str(place): row for place, row in enumerate(constraints)}
+        else:
+            named = {} if constraints is None else {"0": constraints}
+        for name, row in named.items():
+            if name in self.families:
+                raise InputError(f"the program has a constraint named {name!r}; use another name")
+            if not isinstance(row, cp.Constraint):
+                raise InputError(
+                    f"constraint {name!r} is a {type(row).__name__}; give one comparison of the "
+                    "program's expressions, such as lp.aes <= 0.2 * lp.served"
+                )
+            if not row.is_dcp():
+                raise InputError(
+                    f"constraint {name!r} is not convex by cvxpy's rules; multiply a ratio out, "
+                    "as in lp.aes <= 0.2 * lp.served"
+                )
+        return named
+
+    def _checked(self, goal: cp.Minimize | cp.Maximize, rows: list[cp.Constraint]) -> cp.Problem:
+        """Another program's variables would be free here, and the change would do nothing."""
+        problem, own = cp.Problem(goal, rows), {v.id for v in self.variables.values()}
+        if any(isinstance(v, Decision) and v.id not in own for v in problem.variables()):
+            raise InputError(
+                "a constraint or the objective uses the expressions of another program; write it "
+                "as a function of the program, and call that with this one"
+            )
+        for parameter in problem.parameters():
+            if parameter.value is None:
+                raise InputError(f"the cvxpy parameter {parameter.name()} has no value")
+        return problem
+
+    def _duals(self, rows: Mapping[str, cp.Constraint], unit: float) -> dict[str, Any]:
+        """Undo the scaling, also on the user's own constraint objects. A cone has its own parts."""
+        for variable in {v.id: v for row in rows.values() for v in row.dual_variables}.values():
+            if variable.value is not None:
+                variable.save_value(variable.value * unit)
+        duals = {}
+        for name, row in rows.items():
+            if len(row.dual_variables) == 1 and row.dual_value is not None:
+                dual = np.array(row.dual_value, np.float64)
+                dual = self.families[name].dual_of(dual) if name in self.families else dual
+                duals[name] = read_only(dual + 0.0) if dual.ndim else float(dual) + 0.0
+        return duals
+
+    def _certified(self, found: ProgramSolution, bound: Bound) -> ProgramSolution:
+        """Hold the unchanged LP's answer against the certificate of the kind's own solver."""
+        proof = bound.certificate
+        if proof is not None and proof.claim == "infeasible":
+            found = ProgramSolution(
+                kind=self.kind, status=INFEASIBLE, feasible=False, label="", classes=self.classes
+            )
+        elif found.cost is None and bound.feasible:
+            raise SolverError(f"the solver calls the {self.kind} LP infeasible, but it is not")
+        elif proof is None or found.cost is None:
+            return found
+        else:
+            room = _AGREEMENT * max(found.cost, small_cost(self.scenario.table, self.arrivals))
+            require_below(proof.value, found.cost, room, f"a solution of the {self.kind} LP")
+            if found.cost > proof.value + room:
+                return replace(found, label=f"not certified: only {proof.value:.7g} is proved")
+        return replace(found, certified=True, label="certified", certificate=proof)
+
+
+def _rates(expression: cp.Expression) -> FloatArray:
+    return read_only(np.maximum(0.0, expression.value))

@@ -1,0 +1,66 @@
+"""What solving a program gives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.tables import Table, Tabulated
+from oracle.results.bound import plain_data
+from oracle.results.certificate import Certificate
+from oracle.results.names import KindName
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ProgramSolution(Tabulated):
+    """The optimum of a program. Numbers are None, and `duals` is empty, if it is infeasible.
+
+    Attributes:
+        kind: The kind of the program.
+        status: "optimal", "infeasible", or "inaccurate" if the solver met only looser tolerances.
+        feasible: Whether there is a solution.
+        cost: J per slot at the solution, whatever the objective was.
+        objective: The optimal value of the objective.
+        certified: Whether `certificate` proves the answer. Never for a changed program.
+        label: "certified", or "not certified" and why.
+        classes: The class names, in the order of the arrays.
+        otp, aes, discarded, waiting: Mean messages a slot, by class.
+        duals: By constraint name, how much the objective improves for each unit by which the
+            constraint is loosened. For an equality, that is a unit added to its right side.
+    """
+
+    kind: KindName
+    status: str
+    feasible: bool
+    cost: float | None = None
+    objective: float | None = None
+    certified: bool = False
+    label: str
+    classes: tuple[str, ...]
+    otp: FloatArray | None = None
+    aes: FloatArray | None = None
+    discarded: FloatArray | None = None
+    waiting: FloatArray | None = None
+    duals: Mapping[str, FloatArray | float] = field(default_factory=dict, repr=False)
+    certificate: Certificate | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        answer = "is infeasible" if self.cost is None else f"costs {self.cost:.7g} per slot"
+        if self.objective is not None and self.objective != self.cost:
+            answer += f", with an objective of {self.objective:.7g}"
+        if self.feasible and self.status != "optimal":
+            answer += ", at reduced accuracy"
+        return f"The {self.kind} program {answer} ({self.label})."
+
+    def to_dict(self) -> dict[str, Any]:
+        data: dict[str, Any] = plain_data(self)
+        return data | {"duals": plain_data(self.duals)}
+
+    def overview(self) -> Table:
+        columns = {"OTP": self.otp, "AES": self.aes, "discarded": self.discarded}
+        rows = [
+            {"class": name}
+            | {f"{key} (1/slot)": rates[c] for key, rates in columns.items() if rates is not None}
+            for c, name in enumerate(self.classes)
+        ]
+        return Table(f"{self.kind}-program", str(self), rows)

@@ -1,0 +1,259 @@
+"""Programs against the fast solvers, the simulator, closed forms and finite differences."""
+
+import json
+import re
+
+import cvxpy as cp
+import highspy
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lyapunov_qkd import load_scenario, make_trace
+from lyapunov_qkd.errors import InputError, SolverError, TooLargeError
+from oracle import check_certificate, export_mps, fluid_bound, hindsight_bound, program
+from oracle.kinds import KINDS
+from tests.oracle.shared import AES, BINDING, CONFLICTING, pmf, tiny
+from tests.strategies import scenarios, seeded
+
+FOUR = ["fluid", "static", "exact", "hindsight"]
+SMALL = {"duration_s": 20, "classes.Bulk.deadline_ms": 200, "keys.capacity_bits": 8}
+each_kind = pytest.mark.parametrize("kind", FOUR)
+
+
+def aes_cap(lp, share, extra=0.0):
+    return cp.sum(lp.aes) <= share * cp.sum(lp.served) + extra
+
+
+@each_kind
+@seeded(12)
+@given(scenarios(2, 2, 1, capacity=6, slots=30) | scenarios(2, 1, 2, capacity=6, slots=30))
+def test_a_quota_written_by_hand_gives_the_built_in_value(kind, scenario):
+    exactly = {"tolerance": 0} if kind == "hindsight" else {}
+    bound = KINDS[kind].solver()(scenario, quotas=True, **exactly)
+    lp = program(scenario, kind, quotas=False)
+    by_hand = lp.solve([lp.discarded <= (1 - scenario.table.quota) * lp.arrivals])
+    assert by_hand.feasible == bound.feasible
+    assert by_hand.cost == pytest.approx(bound.cost, abs=1e-6)
+    assert not by_hand.certified
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "cost"),
+    [
+        ("fluid", BINDING, 1.1487),
+        ("static", AES, 1.9749),
+        ("exact", BINDING, 1.381387),
+        ("exact", CONFLICTING, None),
+        ("static", BINDING, None),
+        ("fluid", {"classes.Bulk.quota": 1}, None),
+    ],
+)
+def test_an_unchanged_program_is_certified(kind, changes, cost):
+    found = program(scenario := tiny(changes), kind).solve()
+    assert found.cost == pytest.approx(cost, abs=1e-6)
+    assert (found.certified, found.label, found.feasible) == (True, "certified", cost is not None)
+    assert check_certificate(found.certificate, scenario).valid
+
+
+@each_kind
+def test_a_changed_program_is_not_certified_and_stays_as_it_was(kind):
+    lp = program(tiny(AES, SMALL), kind)
+    before = lp.solve()
+    for change in {"constraints": [aes_cap(lp, 0.05)]}, {"objective": cp.sum(lp.key_bits)}:
+        found = lp.solve(**change)
+        assert found.cost > before.cost + 0.01
+        assert (found.certified, found.certificate) == (False, None)
+        for text in str(found), repr(found), found._repr_html_(), json.dumps(found.to_dict()):
+            assert "not certified" in text
+    assert (lp.solve().cost, before.certified) == (pytest.approx(before.cost), True)
+
+
+@each_kind
+def test_forbidding_aes_gives_the_scenario_without_it(kind):
+    lp = program(tiny(AES, SMALL), kind)
+    assert lp.solve(lp.aes == 0).cost == pytest.approx(program(tiny(SMALL), kind).solve().cost)
+
+
+@each_kind
+def test_the_expressions_are_in_messages_a_slot(kind):
+    """With ample key every message is sent by OTP after one slot."""
+    lp = program(scenario := tiny(AES, SMALL, {"keys.supply": pmf({9: 1})}), kind)
+    found, sent = lp.solve(), np.array([0.4, 0.7])
+    if kind == "hindsight":
+        sent = make_trace(scenario).arrivals[:-1].sum(axis=0) / scenario.slots
+    assert np.array([found.otp, found.waiting]) == pytest.approx(np.array([sent, sent]))
+    assert np.array([found.aes, found.discarded]) == pytest.approx(np.zeros((2, 2)))
+    assert lp.key_bits.value == pytest.approx([2, 3] * sent)
+    assert found.cost == pytest.approx([0.1, 0.05] @ sent)
+
+
+@each_kind
+@pytest.mark.parametrize("goal", ["cost", "linear", "concave"])
+def test_a_users_dual_is_the_slope_of_the_objective(kind, goal):
+    lp, step = program(tiny(AES, SMALL), kind), 1e-3
+    objective, sign = {
+        "cost": (None, -1),
+        "linear": (cp.Maximize(1000 * cp.sum(lp.served)), 1),
+        "concave": (cp.Maximize(cp.sum(cp.log(lp.served))), 1),
+    }[goal]
+    less, more = (lp.solve([aes_cap(lp, 0.03, e)], objective).objective for e in (-step, step))
+    found = lp.solve({"cap": (cap := aes_cap(lp, 0.03))}, objective)
+    assert found.duals["cap"] == pytest.approx(sign * (more - less) / (2 * step), rel=0.02)
+    assert found.duals["cap"] == pytest.approx(cap.dual_value)
+    assert found.duals["cap"] > 0
+
+
+@pytest.mark.parametrize("weight", [1, 1e-7, 1e9])
+def test_the_fluid_duals_are_its_prices_in_the_users_units(weight):
+    """Key is taken from Urgent to meet Bulk's quota, so Urgent's last message sets its price."""
+    changes = {"keys.supply.values": [0, 2000, 5000], "keys.capacity_bits": 12_000}
+    for c in tiny().classes:
+        changes[f"classes.{c.name}.key_bits"] = 1000 * c.key_bits
+        changes[f"classes.{c.name}.drop_weight"] = weight * c.drop_weight
+        changes[f"classes.{c.name}.delay_weight"] = weight * c.delay_weight
+    duals, price = program(tiny(BINDING, changes), "fluid").solve().duals, (10 - 0.1) / 2000
+    assert duals["key"] / weight == pytest.approx(price)
+    assert duals["quota"] / weight == pytest.approx([0, 0.05 + 3000 * price - 2])
+    assert duals["arrivals"] / weight == pytest.approx([-10, -0.05 - 3000 * price])
+
+
+@each_kind
+def test_the_quota_dual_is_the_saving_for_one_more_discard_a_slot(kind):
+    def solved(quota):
+        changes = {"classes.Bulk.quota": quota, "classes.Urgent.quota": 0}
+        lp = program(tiny(SMALL, changes, {"keys.supply.values": [0, 3, 4]}), kind, quotas=True)
+        return lp.solve(), lp.arrivals[1]
+
+    quota = 0.62 if kind == "static" else 0.85
+    (found, arrivals), (looser, _) = solved(quota), solved(quota - 1e-4)
+    slope = (found.cost - looser.cost) / (1e-4 * arrivals)
+    assert found.duals["quota"] == pytest.approx([0, slope], rel=1e-3)
+    assert slope > 0
+
+
+def test_the_hindsight_key_duals_are_prices_that_certify_the_bound():
+    found = program(scenario := tiny(SMALL), "hindsight", seed=4).solve()
+    prices = {"key_prices": found.duals["key"].clip(min=0), "price_slots": [1] * scenario.slots}
+    proof = found.certificate.model_copy(
+        update={"evidence": {**found.certificate.evidence, **prices}}
+    )
+    assert check_certificate(proof, scenario).recomputed == pytest.approx(found.cost)
+    assert found.cost == pytest.approx(hindsight_bound(scenario, seed=4, tolerance=0).cost)
+
+
+def test_proportional_fairness_has_its_closed_form():
+    """Until a class has all it wants, each gets the same share of the key."""
+    lp = program(tiny({"keys.supply": pmf({0: 0.6, 3: 0.4})}), "fluid", quotas=False)
+    found = lp.solve(objective=cp.Maximize(cp.sum(cp.log(lp.served))))
+    assert found.otp == pytest.approx([0.6 / 2, 0.6 / 3], rel=1e-3)
+    assert found.duals["key"] == pytest.approx(1 / 0.6, rel=1e-3)
+    assert found.objective == pytest.approx(np.log(0.3 * 0.2))
+
+
+@each_kind
+def test_an_impossible_constraint_gives_no_cost(kind):
+    lp = program(tiny(SMALL), kind)
+    found = lp.solve([lp.served >= 0.97 * lp.arrivals])
+    assert (found.cost, found.feasible, found.status) == (None, False, "infeasible")
+    assert "is infeasible (not certified" in str(found)
+
+
+def test_a_users_own_variables_may_be_integers():
+    lp, chosen = program("tiny", "fluid", quotas=False), cp.Variable(2, boolean=True)
+    found = lp.solve([lp.served == cp.multiply(lp.arrivals, chosen)])
+    assert found.cost == pytest.approx(0.4 * 0.1 + 0.7 * 2)
+    assert found.duals == {}
+
+
+@pytest.mark.parametrize("kind", ["fluid", "hindsight"])
+@seeded(2)
+@given(st.booleans())
+def test_classes_that_never_arrive(kind, both):
+    silent = ["Bulk", "Urgent"][: 1 + both]
+    scenario = tiny(SMALL, {f"classes.{name}.arrivals": pmf({0: 1}) for name in silent})
+    found = program(scenario, kind, quotas=True).solve()
+    assert found.certified
+    assert (found.otp[1], found.duals["quota"][1], found.cost == 0) == (0, 0, both)
+
+
+def test_a_wrong_statement_of_the_lp_is_caught_by_the_certificate():
+    lp = program("tiny", "fluid")
+    vars(lp)["cost"] = 0.9 * lp.cost
+    with pytest.raises(SolverError, match="is above"):
+        lp.solve()
+    vars(lp)["cost"] = 2 * lp.cost
+    assert lp.solve().label == f"not certified: only {fluid_bound('tiny').cost:.7g} is proved"
+
+
+def test_mistakes_are_named():
+    lp, other = program("tiny", "fluid"), program("tiny", "fluid")
+    for arguments, message in [
+        ({"constraints": [other.aes <= 0]}, "another program"),
+        ({"objective": other.cost}, "another program"),
+        ({"constraints": [lp.aes[0] / lp.served[0] <= 0.2]}, "'0' is not convex.*ratio"),
+        ({"constraints": [lp.aes <= 1, True]}, "'1' is a bool"),
+        ({"constraints": lp.aes}, "give one comparison"),
+        ({"constraints": {"quota": lp.aes <= 0}}, "another name"),
+        ({"constraints": [lp.aes <= cp.Parameter(name="cap")]}, "cap has no value"),
+        ({"objective": cp.Minimize(cp.log(lp.served[0]))}, "objective is not convex"),
+        ({"objective": lp.served}, "one number"),
+        ({"objective": lp.cost + cp.Variable()}, "unbounded"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            lp.solve(**arguments)
+    with pytest.raises(InputError, match="not about one run"):
+        program("tiny", "exact", seed=1)
+    with pytest.raises(InputError, match="fluid"):
+        program("tiny", "fluids")
+    with pytest.raises(InputError, match="max_variables"):
+        program("tiny", "exact", max_variables=0)
+
+
+def refusal(scenario, kind, **options):
+    with pytest.raises(TooLargeError) as error:
+        program(scenario, kind, **options)
+    return str(error.value)
+
+
+@pytest.mark.parametrize("preset", ["vpp50", "vpp200", "stationary"])
+def test_the_run_that_a_refusal_names_fits(preset):
+    duration_s = float(re.search(r"duration_s to ([\d.]+)", refusal(preset, "hindsight"))[1])
+    program(load_scenario(preset).override({"duration_s": duration_s}), "hindsight")
+    refusal(load_scenario(preset).override({"duration_s": 1.5 * duration_s}), "hindsight")
+
+
+@pytest.mark.parametrize("scenario", ["stationary", tiny(AES, {"keys.capacity_bits": 10**9})])
+def test_the_store_and_deadlines_that_a_refusal_names_fit(scenario):
+    text, scenario = refusal(scenario, "exact"), load_scenario(scenario)
+    bits = int(re.search(r"capacity_bits of (\d+)", text)[1])
+    changes = {"keys.capacity_bits": bits, "keys.initial_bits": 0}
+    for longest in re.findall(r"deadline_ms above (\d+)", text):
+        for c in scenario.classes:
+            changes[f"classes.{c.name}.deadline_ms"] = min(c.deadline_ms, int(longest))
+    lp = program(scenario.override(changes), "exact")
+    assert 10_000 < sum(variable.size for variable in lp.variables.values()) <= 100_000
+    refusal(scenario.override(changes | {"keys.capacity_bits": bits + 2}), "exact")
+
+
+def test_the_batch_that_a_refusal_names_fits():
+    def with_batches(size):
+        return tiny(AES, {"classes.Bulk.arrivals": pmf({size: 1}), "keys.supply": pmf({9999: 1})})
+
+    text = refusal(with_batches(900), "static", max_variables=1000)
+    batch = int(re.search(r"more than (\d+) arrivals", text)[1])
+    program(with_batches(batch), "static", max_variables=1000)
+    refusal(with_batches(batch + 1), "static", max_variables=1000)
+
+
+@each_kind
+def test_an_export_is_the_same_lp(kind, tmp_path):
+    export_mps(scenario := tiny(AES, SMALL), kind, tmp_path / "lp.mps", quotas=True)
+    solver = highspy.Highs()
+    solver.silent()
+    solver.readModel(str(tmp_path / "lp.mps"))
+    solver.run()
+    lp = program(scenario, kind, quotas=True)
+    assert solver.getObjectiveValue() == pytest.approx(lp.solve().cost)
+    assert solver.getNumCol() == sum(variable.size for variable in lp.variables.values())
