@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _COLOURS = {
     "fifo": "#999999",
     "priority": "#E69F00",
+    "priority-reserve": "#8C510A",
     "priority-aes": "#999933",
     "static-quota": "#CC79A7",
     "key-aware": "#D55E00",
@@ -28,6 +29,9 @@ _COLOURS = {
     "key-aware-no-degradation": "#AA4499",
     "key-aware-wrr": "#88CCEE",
     "key-aware-foreknowledge": "#882255",
+    "fifo-foreknowledge": "#666666",
+    "priority-foreknowledge": "#B37C00",
+    "static-quota-foreknowledge": "#994F7A",
 }
 _OTHER_COLOURS = ("#332288", "#882255", "#44AA99", "#AA4499", "#117733", "#CC6677")
 SERIES_COLOURS = ("#332288", "#44AA99", "#DDCC77", "#CC6677", "#88CCEE", "#882255", "#117733")

@@ -1,32 +1,44 @@
-"""Find every scheduler's defaults, with one method and one budget.
+"""Tune every scheduler with one method and one budget.
 
-    python scripts/tune_defaults.py [SCHEDULER ...]
+    python scripts/tune_defaults.py [--preset NAME] [SCHEDULER ...]
 
-The defaults are multiples of a scenario's own scale, so one setting must serve every preset. It
-minimises the mean over the presets of log(cost) + 10 * (quota shortfall), on tuning seeds.
+The defaults are multiples of a scenario's own scale, so one setting must serve four presets. It
+minimises their mean of log(cost) + 10 * (quota shortfall), on tuning seeds. With `--preset` the
+same search serves that preset alone, and prints the lines for its `schedulers:` section.
+
+A scheduler with foreknowledge is tuned on top of the one without, so put that in place first.
 """
 
+import argparse
 import math
-import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+import yaml
+
 from analysis.tuning.search import FIRST_TUNING_SEED, measure_trial, search
-from lyapunov_qkd import Scenario, Trace, get_scheduler, load_scenario, make_trace
+from lyapunov_qkd import Scenario, Scheduler, Trace, get_scheduler, load_scenario, make_trace
 from lyapunov_qkd.schedulers import dpp, dpp_literal
-from lyapunov_qkd.schedulers.key_aware.settings import lead_time_s
+from lyapunov_qkd.schedulers.key_aware.degradation import StuckOnAesWarning
+from lyapunov_qkd.schedulers.key_aware.foreknowledge import lead_time_s
+from lyapunov_qkd.schedulers.registry import BUILTIN
 from lyapunov_qkd.schedulers.search import Range
 
 BUDGET = 500
 SEEDS = {"vpp50": 6, "vpp200": 2, "tiny": 1, "stationary": 1}
 SHORTFALL_WEIGHT = 10  # missing a quota by a point weighs as much as a tenth of the cost
+_REJECTED = 1e6
+
+Settings = Callable[..., dict[str, float]]
 
 
 def _foreknowledge(scenario: Scenario, beta_ahead: float, store_fills: float) -> dict[str, float]:
     return {"beta_ahead": beta_ahead, "lead_s": lead_time_s(scenario, store_fills)}
 
 
-SCALED: dict[str, tuple[Callable[..., dict[str, float]], dict[str, Range]]] = {
+_AHEAD = {"beta_ahead": Range(0.1, 1), "store_fills": Range(0.1, 30, log=True)}
+SCALED: dict[str, tuple[Settings, dict[str, Range]]] = {
     "dpp": (
         dpp.scaled_settings,
         {
@@ -36,36 +48,60 @@ SCALED: dict[str, tuple[Callable[..., dict[str, float]], dict[str, Range]]] = {
         },
     ),
     "dpp-literal": (dpp_literal.scaled_settings, {"over_backlog": Range(0.01, 100, log=True)}),
-    "key-aware-foreknowledge": (  # on top of the defaults that key-aware has now
-        _foreknowledge,
-        {"beta_ahead": Range(0.1, 1), "store_fills": Range(0.1, 30, log=True)},
-    ),
+    **{name: (_foreknowledge, _AHEAD) for name in BUILTIN if name.endswith("-foreknowledge")},
 }
+TUNED = ("key-aware", "priority-reserve", "priority-aes", "static-quota", *SCALED)
 
 
 def _as_given(scenario: Scenario, **values: Any) -> dict[str, float]:
     return values
 
 
-def tuned_defaults(name: str, cases: list[list[Trace]]) -> dict[str, float]:
+def _stuck_on_aes(scheduler: Scheduler, scenario: Scenario) -> bool:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", StuckOnAesWarning)
+        try:
+            scheduler.prepared(scenario)
+        except StuckOnAesWarning:
+            return True
+    return False
+
+
+def tuned(name: str, cases: list[list[Trace]]) -> tuple[dict[str, float], Settings]:
+    """The best values, and the function that turns them into a scenario's parameters."""
     scheduler = get_scheduler(name)
     settings, space = SCALED.get(name) or (_as_given, scheduler.search_space(cases[0][0].scenario))
 
     def score(values: dict[str, float]) -> float:
-        trials = [measure_trial(scheduler, t, settings(t[0].scenario, **values)) for t in cases]
-        scores = [math.log(t.cost) + SHORTFALL_WEIGHT * t.quota_shortfall for t in trials]
-        return sum(scores) / len(scores)
+        total = 0.0
+        for traces in cases:
+            parameters = settings(traces[0].scenario, **values)
+            if _stuck_on_aes(scheduler.with_parameters(**parameters), traces[0].scenario):
+                return _REJECTED
+            trial = measure_trial(scheduler, traces, parameters)
+            total += math.log(trial.cost) + SHORTFALL_WEIGHT * trial.quota_shortfall
+        return total / len(cases)
 
-    return search(space, score, BUDGET)
+    return search(space, score, BUDGET), settings
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("schedulers", nargs="*", default=TUNED, metavar="SCHEDULER")
+    parser.add_argument("--preset", metavar="NAME", help="tune for this preset alone")
+    options = parser.parse_args()
     cases = []
-    for preset, seeds in SEEDS.items():
+    for preset, seeds in (
+        {options.preset: sum(SEEDS.values())} if options.preset else SEEDS
+    ).items():
         hour = load_scenario(preset).override({"duration_s": 3600})
         cases.append([make_trace(hour, FIRST_TUNING_SEED + index) for index in range(seeds)])
-    for name in sys.argv[1:] or ["key-aware", "priority-aes", "static-quota", *SCALED]:
-        print(name, tuned_defaults(name, cases), flush=True)
+    for name in options.schedulers:
+        values, settings = tuned(name, cases)
+        if options.preset:
+            values = settings(cases[0][0].scenario, **values)
+        line = yaml.safe_dump({name: values}, default_flow_style=None, sort_keys=False)
+        print(line, end="", flush=True)
 
 
 if __name__ == "__main__":

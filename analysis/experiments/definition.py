@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, ValidationError
 
+from analysis.experiments.jobs import BOUND_TOLERANCE
 from analysis.experiments.pickling import forget, package_of
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.files.yaml_text import read_yaml
@@ -18,10 +19,10 @@ from lyapunov_qkd.scenario.messages import describe, problems_of
 from lyapunov_qkd.scenario.model import FormatVersion, Name, Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import get_scheduler
-from lyapunov_qkd.spec import Spec, Whole
+from lyapunov_qkd.spec import Number, Spec, Whole
 
 BOUND = "hindsight-bound"  # the bound's rows carry this in place of a scheduler's label
-Measure = Literal["regimes", "hours", "delays", "resilience", "tracking"]
+Measure = Literal["regimes", "hours", "delays", "resilience", "mechanisms", "tracking"]
 _MOST_SEEDS = 1_000_000
 
 
@@ -54,6 +55,9 @@ class _File(Spec):
         tuple[Annotated[Whole, Field(ge=0, lt=2**63)], ...] | None, BeforeValidator(_counted)
     ] = Field(None, min_length=1, description="A count or a list; the scenario's count if left out")
     bound: bool = Field(False, description="Whether to add each trace's hindsight bound")
+    bound_tolerance: Annotated[Number, Field(ge=0, lt=1)] = Field(
+        BOUND_TOLERANCE, description="How far the bound may lie below its LP's optimum, as a share"
+    )
     measure: Annotated[tuple[Measure, ...], BeforeValidator(_listed)] = Field(
         (), description="What to record beyond a run's metrics"
     )
@@ -80,6 +84,7 @@ class Experiment:
     seeds: tuple[int, ...] | None
     bound: bool
     measures: tuple[str, ...]
+    bound_tolerance: float = BOUND_TOLERANCE
 
     def with_policies(self, *policies: Any) -> "Experiment":
         """A copy that also runs these, each in place of any that has its name."""
@@ -131,6 +136,7 @@ def _build(data: dict[str, Any], source: str, folder: Path, quick: bool) -> Expe
             axes=tuple(_axis(name, levels, folder) for name, levels in (file.vary or {}).items()),
             seeds=file.seeds,
             bound=file.bound,
+            bound_tolerance=file.bound_tolerance,
             measures=tuple(sorted(set(file.measure))),
         )
     except InputError as error:

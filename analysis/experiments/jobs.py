@@ -7,6 +7,7 @@ from typing import Any
 from analysis.experiments.pickling import PickledScheduler
 from lyapunov_qkd.files.readings import Reading
 
+BOUND_TOLERANCE = 1e-3
 Record = dict[str, Any]  # a finished run, as plain data: metrics, details, parameters and notes
 
 
@@ -30,6 +31,7 @@ class Job:
     seed: int
     scheduler: PickledScheduler | None
     measures: tuple[str, ...]
+    bound_tolerance: float = BOUND_TOLERANCE
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from analysis.report.output import jsonable
 from lyapunov_qkd.resilience import measure_resilience
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.key_aware.activity import slots_acted
 from lyapunov_qkd.simulator import Run, simulate
 from lyapunov_qkd.trace import Trace
 
@@ -25,7 +26,7 @@ _cases: deque["CaseStudy"] = deque(maxlen=4)
 
 def measure_run(trace: Trace, scheduler: Scheduler, measures: Collection[str]) -> Record:
     hours = _hour_edges(trace) if "hours" in measures else []
-    record = "resilience" in measures or "tracking" in measures
+    record = not {"resilience", "mechanisms", "tracking"}.isdisjoint(measures)
     run = simulate(trace, scheduler, record=record, marks=hours)
     metrics = run.scalars() | {"causal": float(run.causal)}
     metrics["unbounded_key"] = float(run.unbounded_key)
@@ -41,6 +42,8 @@ def measure_run(trace: Trace, scheduler: Scheduler, measures: Collection[str]) -
         found = measure_resilience(run)
         metrics |= _prefixed("resilience", found.scalars())
         details["recoveries"] = [asdict(recovery) for recovery in found.recoveries]
+    if "mechanisms" in measures:
+        metrics |= _prefixed("slots_acted", slots_acted(run.history))
     if "tracking" in measures:
         tracking = case_of(trace.scenario).track(run)
         shortage = {"shortage_rmse_kw": tracking.shortage_rmse_kw}
@@ -52,11 +55,11 @@ def measure_run(trace: Trace, scheduler: Scheduler, measures: Collection[str]) -
     }
 
 
-def measure_bound(trace: Trace) -> Record:
+def measure_bound(trace: Trace, tolerance: float) -> Record:
     """Without quotas, so that it holds for every scheduler that has bounded key."""
     from oracle.hindsight import hindsight_bound
 
-    bound = hindsight_bound(trace)
+    bound = hindsight_bound(trace, tolerance=tolerance)
     metrics = {"cost": bound.cost, "achieved_cost": bound.achieved_cost}
     return {"metrics": metrics, "parameters": {}, "details": {}}
 

@@ -92,9 +92,12 @@ def cells_of(experiment: Experiment) -> list[Cell]:
             None if point.scheduler is None else pack(point.scheduler)
         )
         measures = experiment.measures if pickled else ()
+        tolerance = experiment.bound_tolerance
         for seed in point.seeds:
-            key = digest(version, setting.key, pickled and pickled.key, measures, seed)
-            job = Job(key, setting, seed, pickled, measures)
+            key = digest(
+                version, setting.key, pickled.key if pickled else tolerance, measures, seed
+            )
+            job = Job(key, setting, seed, pickled, measures, tolerance)
             cells.append(Cell({**point.place, "seed": seed}, job))
     return cells
 

@@ -41,7 +41,7 @@ def run_batch(
 
 def _run(job: Job, trace: Callable[[], Trace]) -> Record:
     if job.scheduler is None:
-        return measure_bound(trace())
+        return measure_bound(trace(), job.bound_tolerance)
     return measure_run(trace(), unpack(job.scheduler), job.measures)
 
 

@@ -1,6 +1,7 @@
 """Searching a scheduler's parameters on some seeds, and judging the result on others."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from lyapunov_qkd.progress import report
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.key_aware.degradation import StuckOnAesWarning
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.schedulers.search import Range
 from lyapunov_qkd.simulator import Run, simulate
@@ -130,7 +132,9 @@ def measure_trial(
 ) -> Trial:
     try:
         candidate = scheduler.with_parameters(**parameters)
-        runs = [simulate(trace, candidate) for trace in traces]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", StuckOnAesWarning)  # the winner's own runs give it
+            runs = [simulate(trace, candidate) for trace in traces]
     except Exception as error:
         error.add_note(f"while trying {dict(parameters)}")
         raise

@@ -9,15 +9,16 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers import scales
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
 from lyapunov_qkd.schedulers.budgets import pay_for
-from lyapunov_qkd.schedulers.key_aware.degradation import uses_aes
+from lyapunov_qkd.schedulers.key_aware.degradation import uses_aes, warn_if_stuck_on_aes
 from lyapunov_qkd.schedulers.key_aware.settings import Exponent, Factor
 from lyapunov_qkd.schedulers.key_aware.tokens import refill
 from lyapunov_qkd.schedulers.search import Range
+from lyapunov_qkd.schedulers.simple import Baseline
 from lyapunov_qkd.spec import NonNegative, Positive, Share
 
 
 @compiled
-class StaticQuota(Scheduler):
+class StaticQuota(Baseline):
     """`priority` behind token buckets with constant rates.
 
     q_c = mean A_c * max(theta_c, rate_scale * w_c). For a measured log, the mean and the peak
@@ -53,10 +54,10 @@ class StaticQuota(Scheduler):
         self.learning = bool(measured.any())
         self.arrived = np.zeros(len(table))
 
-    def send(self, slot: Slot) -> None:
+    def serve(self, slot: Slot, noncritical: int) -> int:
         if self.learning:
             self.learn(slot)
-        budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
+        budget = slot.budget_bits
         for c in range(len(slot.queue)):
             tokens = refill(self.tokens[c], self.rate[c], self.bucket[c])
             ready = slot.queue[c] if slot.queue[c] <= tokens else int(tokens)
@@ -64,6 +65,7 @@ class StaticQuota(Scheduler):
                 slot, c, ready, slot.otp_bits[c], budget, noncritical
             )
             slot.send_otp[c], self.tokens[c] = sent, tokens - sent
+        return budget
 
     def learn(self, slot: Slot) -> None:
         for c in range(len(slot.queue)):
@@ -95,6 +97,8 @@ class PriorityAes(Scheduler):
         self.high_bits = (self.low_share + self.hysteresis_band) * usable_bits
         self.switches = (table.aes_bits > 0) & ~table.critical
         self.can_switch = bool(self.switches.any())
+        if self.can_switch:
+            warn_if_stuck_on_aes(self.name, self.high_bits, usable_bits, usable_bits)
         self.aes_mode = False
 
     def send(self, slot: Slot) -> None:

@@ -17,6 +17,7 @@ BUILTIN = {
     "fifo": ".simple:Fifo",
     "priority": ".simple:Priority",
     "priority-aes": ".baselines:PriorityAes",
+    "priority-reserve": ".reserving:PriorityReserve",
     "static-quota": ".baselines:StaticQuota",
     "key-aware": ".key_aware.scheme:KeyAware",
     "dpp": ".dpp:Dpp",
@@ -29,12 +30,15 @@ BUILTIN = {
     "key-aware-no-degradation": ".key_aware.variants:NoDegradation",
     "key-aware-wrr": ".key_aware.variants:Wrr",
     "key-aware-foreknowledge": ".key_aware.variants:Foreknowledge",
+    "fifo-foreknowledge": ".reserving:FifoForeknowledge",
+    "priority-foreknowledge": ".reserving:PriorityForeknowledge",
+    "static-quota-foreknowledge": ".reserving:StaticQuotaForeknowledge",
     "static-oracle": "oracle.static:StaticOracle",
     "exact-oracle": "oracle.exact:ExactOracle",
 }
 # What a study compares.
 COMPARED = (
-    *("fifo", "priority", "priority-aes", "static-quota", "key-aware"),
+    *("fifo", "priority", "priority-reserve", "priority-aes", "static-quota", "key-aware"),
     *("dpp-literal", "dpp", "planner"),
 )
 KEY_AWARE_VARIANTS = tuple(name for name in BUILTIN if name.startswith("key-aware-"))

@@ -8,18 +8,30 @@ from lyapunov_qkd.schedulers.base import Scheduler, compiled
 from lyapunov_qkd.schedulers.budgets import pay_for
 
 
+class Baseline(Scheduler):
+    """A rule that works within any budget for the non-critical classes, and so with a reserve."""
+
+    def send(self, slot: Slot) -> None:
+        self.serve(slot, slot.noncritical_budget_bits)
+
+    def serve(self, slot: Slot, noncritical: int) -> int:
+        """Set `slot.send_otp`, and return what is left of K + G."""
+        raise NotImplementedError
+
+
 @compiled
-class Priority(Scheduler):
+class Priority(Baseline):
     """Classes in order, each as many as can be paid for."""
 
     name = "priority"
 
-    def send(self, slot: Slot) -> None:
-        budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
+    def serve(self, slot: Slot, noncritical: int) -> int:
+        budget = slot.budget_bits
         for c in range(len(slot.queue)):
             slot.send_otp[c], budget, noncritical = pay_for(
                 slot, c, slot.queue[c], slot.otp_bits[c], budget, noncritical
             )
+        return budget
 
 
 class Ideal(Priority):
@@ -30,7 +42,7 @@ class Ideal(Priority):
 
 
 @compiled
-class Fifo(Scheduler):
+class Fifo(Baseline):
     """Oldest message first, ties by class order; stops at the first that cannot be paid for."""
 
     name = "fifo"
@@ -39,8 +51,8 @@ class Fifo(Scheduler):
     def setup(self, scenario: Scenario) -> None:
         self.next_age = np.zeros(len(scenario.classes), np.int64)
 
-    def send(self, slot: Slot) -> None:
-        budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
+    def serve(self, slot: Slot, noncritical: int) -> int:
+        budget = slot.budget_bits
         for c in range(slot.classes):
             self.next_age[c] = slot.oldest_age(c)
         while True:
@@ -49,12 +61,12 @@ class Fifo(Scheduler):
                 if self.next_age[c] > self.next_age[first]:
                     first = c
             if self.next_age[first] == 0:
-                return
+                return budget
             batch = slot.aged_at_least(first, self.next_age[first]) - slot.send_otp[first]
             paid, budget, noncritical = pay_for(
                 slot, first, batch, slot.otp_bits[first], budget, noncritical
             )
             slot.send_otp[first] += paid
             if paid < batch:
-                return
+                return budget
             self.next_age[first] = slot.age_of(first, slot.send_otp[first])

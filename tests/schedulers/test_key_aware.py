@@ -1,6 +1,7 @@
 """The whole scheme, its variants and its baselines."""
 
 import math
+from collections import deque
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lyapunov_qkd import InputError, Trace, get_scheduler, load_scenario, make_trace, simulate
+from lyapunov_qkd.schedulers.key_aware.activity import slots_acted
 from lyapunov_qkd.schedulers.registry import KEY_AWARE_VARIANTS
 from tests.schedulers.runs import assert_same_decisions
 from tests.strategies import scenarios, seeded
@@ -15,8 +17,51 @@ from tests.strategies import scenarios, seeded
 VPP = load_scenario("vpp50")
 
 
+class Arbiter:
+    """Strict priority, or Shreedhar and Varghese's rounds among the non-critical classes."""
+
+    def __init__(self, kind, order, others, weights):
+        self.kind, self.weights = kind, weights
+        self.ring = deque([] if kind == "priority" else others)
+        self.first = [c for c in order if c not in self.ring]
+        self.credit = dict.fromkeys(others, 0.0)
+
+    def messages(self, ready, k, key):
+        """The class of each message that is sent."""
+        uncontended = k @ ready <= key
+        for c in range(len(ready)) if uncontended else self.first:
+            while ready[c] and key >= k[c]:
+                ready[c], key = ready[c] - 1, key - k[c]
+                yield c
+            self.credit[c] = 0.0
+        if uncontended or not self.ring:
+            return
+        size = k if self.kind == "drr" else np.ones_like(k)
+        largest, lightest = max(size[c] for c in self.ring), min(self.weights[c] for c in self.ring)
+        starved, idle_turns = [], 0
+        while idle_turns < len(self.ring):
+            c, idle_turns = self.ring[0], idle_turns + 1
+            if ready[c] and key >= k[c]:
+                idle_turns = 0
+                if self.credit[c] < size[c]:
+                    self.credit[c] += largest * (self.weights[c] / lightest)
+                while ready[c] and self.credit[c] >= size[c] and key >= k[c]:
+                    ready[c], key = ready[c] - 1, key - k[c]
+                    self.credit[c] -= size[c]
+                    yield c
+                if ready[c] and self.credit[c] >= size[c]:
+                    starved.append(c)
+            elif ready[c]:
+                starved.append(c)
+            if not ready[c]:
+                self.credit[c] = 0.0
+            self.ring.rotate(-1)
+        while starved and self.ring[0] != starved[0]:
+            self.ring.rotate(-1)
+
+
 def as_the_paper_writes_it(trace, p):
-    """The Method section a message at a time, with the priority arbiter."""
+    """The Method section a message at a time."""
     table, keys = trace.scenario.table, trace.scenario.keys
     n, usable = len(table), keys.capacity_bits - keys.reserve_bits
     order = sorted(range(n), key=lambda c: not table.critical[c])
@@ -32,6 +77,7 @@ def as_the_paper_writes_it(trace, p):
     tokens, queues, phis = list(cap), [[] for _ in range(n)], [[1] * h for h in windows]
     g_hat, a_hat, seen, m, skipped = 0.0, [0.0] * n, [0] * n, 1, [0] * n
     aes, rows = store - reserve <= low, []
+    arbiter = Arbiter(p["arbiter"], order, others, w)
     for t, fresh in enumerate(trace.supply_bits.tolist()):
         cheap = [aes and c in others and table.aes_bits[c] > 0 for c in range(n)]
         k = np.where(cheap, table.aes_bits, table.otp_bits)
@@ -44,10 +90,10 @@ def as_the_paper_writes_it(trace, p):
             rate = max(0, p["rho"] * (store + g_hat - reserve) * share / k[c])
             tokens[c] = min(cap[c], tokens[c] + rate)
             phis[c] = [*phis[c][1:], tokens[c] >= 1 and regular >= k[c]]
-        for c in order:
-            while queues[c] and tokens[c] >= 1 and regular >= k[c]:
-                queues[c].pop(0)
-                tokens[c], regular, sent[c] = tokens[c] - 1, regular - k[c], sent[c] + 1
+        ready = [min(len(queues[c]), math.floor(tokens[c])) for c in range(n)]
+        for c in arbiter.messages(ready, k, regular):
+            queues[c].pop(0)
+            tokens[c], regular, sent[c] = tokens[c] - 1, regular - k[c], sent[c] + 1
         for c in order[: n - len(others)]:
             slack = p["preempt_ttl_share"] * table.horizon[c]
             while queues[c] and k[c] <= min(reserve, store + fresh - k @ sent):
@@ -81,15 +127,17 @@ def as_the_paper_writes_it(trace, p):
     return np.array(rows).swapaxes(0, 1)
 
 
-@seeded(150)
+@pytest.mark.filterwarnings("ignore:.*never returns from AES")
+@pytest.mark.parametrize("arbiter", ["drr", "wrr", "priority"])
+@seeded(70)
 @given(scenarios(classes=4, horizon=6, capacity=60), st.data())
-def test_the_scheme_matches_a_message_by_message_reading_of_the_paper(scenario, data):
+def test_the_scheme_matches_a_message_by_message_reading_of_the_paper(arbiter, scenario, data):
     def pick(*values):
         return data.draw(st.sampled_from(values))
 
     # Irregular numbers keep a bucket from landing within rounding error of a whole token.
     parameters = {
-        "arbiter": "priority",
+        "arbiter": arbiter,
         "alpha": pick(0.6137, 1.0),
         "rho": pick(0.85317, 0.31771),
         "beta": pick(0.1, 0.4, 0.0),
@@ -113,6 +161,32 @@ def test_the_scheme_matches_a_message_by_message_reading_of_the_paper(scenario, 
     )
 
 
+@pytest.mark.parametrize("arbiter", ["drr", "wrr"])
+def test_the_rounds_match_that_reading_where_classes_contend_in_most_slots(arbiter):
+    random = np.random.default_rng(0)
+    classes = [
+        {"name": f"c{bits}", "key_bits": bits, "critical": bits == 2, "deadline_ms": 500}
+        | {"delay_weight": 0, "drop_weight": 1, "arrivals": {"kind": "sequence", "values": [3]}}
+        for bits in (2, 3, 7, 5)
+    ]
+    keys = {"capacity_bits": 90, "supply": {"kind": "sequence", "values": [20]}}
+    scenario = load_scenario({"duration_s": 30, "classes": classes, "keys": keys})
+    trace = Trace.from_arrays(scenario, random.poisson(1.5, (300, 4)), random.integers(0, 45, 300))
+    given = {
+        "arbiter": arbiter,
+        "rho": 0.98317,
+        "weights": {"c2": 1.0, "c3": 1.0, "c7": 2.7183, "c5": 1.3171},
+        "buckets": dict.fromkeys(scenario.table.names, 9.5),
+        "queue_caps": dict.fromkeys(scenario.table.names[1:], 9),
+        **{"m_max": 1, "gamma_up": 2, "gamma_down": 2, "reserve_min_scale": 0},
+    }
+    run = simulate(trace, "key-aware", record=True, reserve_max_share=1, **given)
+    assert slots_acted(run.history)["arbiter"] > 100
+    np.testing.assert_array_equal(
+        run.history.served, as_the_paper_writes_it(trace, run.parameters)[0]
+    )
+
+
 def two_classes(**keys):
     shared = {"delay_weight": 0, "arrivals": {"kind": "sequence", "values": [2]}}
     urgent = {"name": "U", "critical": True, "deadline_ms": 400, "key_bits": 10, "drop_weight": 9}
@@ -122,6 +196,7 @@ def two_classes(**keys):
     return load_scenario({"duration_s": 1, "classes": classes, "keys": store})
 
 
+@pytest.mark.filterwarnings("ignore:.*never returns from AES")
 @pytest.mark.parametrize(("emergency", "slot"), [(["U"], 1), ([], 3)])
 def test_preemption_on_arrival_or_on_low_ttl_needs_no_regular_key(emergency, slot):
     arrivals = [[2, 2], [0, 0], [0, 0], [0, 0], [0, 0]]

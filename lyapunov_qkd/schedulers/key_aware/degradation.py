@@ -4,7 +4,26 @@ At or below h_down they switch to AES and m grows; at or above h_up they switch 
 shrinks. Between the two, nothing changes.
 """
 
+import warnings
+
+from lyapunov_qkd.errors import InputWarning
 from lyapunov_qkd.jit import inlined
+
+
+class StuckOnAesWarning(InputWarning):
+    """The threshold for the way back from AES cannot be reached."""
+
+
+def warn_if_stuck_on_aes(name: str, high_bits: float, most_bits: float, usable_bits: int) -> None:
+    """`most_bits` is the regular key of a full store."""
+    if usable_bits and high_bits > most_bits + 1e-12 * usable_bits:
+        warnings.warn(
+            f"{name} never returns from AES: that needs low_share + hysteresis_band = "
+            f"{high_bits / usable_bits:.4g} of the store, and a full one leaves "
+            f"{max(0.0, most_bits) / usable_bits:.4g} beside the reserve. Lower one of the two",
+            StuckOnAesWarning,
+            stacklevel=2,
+        )
 
 
 @inlined

@@ -1,13 +1,6 @@
 """The emergency reserve R_emg, an earmarked part of the store, and preemption from it."""
 
-from collections.abc import Sequence
-from itertools import pairwise
-
-import numpy as np
-
-from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.jit import inlined
-from lyapunov_qkd.scenario.supply import REGIMES, RegimeSpan
 
 
 @inlined
@@ -23,11 +16,7 @@ def preempt(urgent: int, bits_each: int, reserve_bits: int) -> tuple[int, int]:
     return count, reserve_bits - count * bits_each
 
 
-def worsening_slots(regimes: Sequence[RegimeSpan]) -> IntArray:
-    """The slots at which the supply enters a poorer regime, and then one that never comes."""
-    starts = [
-        after.start
-        for before, after in pairwise(regimes)
-        if REGIMES.index(after.regime) > REGIMES.index(before.regime)
-    ]
-    return np.array([*starts, np.iinfo(np.int64).max], np.int64)
+@inlined
+def reserve_floor(scale: float, busy_slot_bits: float, most_bits: int, fixed_bits: int) -> int:
+    """R_min: a multiple of the key for a busy slot of critical traffic, from R up to R_max."""
+    return max(int(min(scale * busy_slot_bits, float(most_bits))), fixed_bits)

@@ -10,8 +10,8 @@ from lyapunov_qkd.schedulers.key_aware.degradation import (
     within_cap,
 )
 from lyapunov_qkd.schedulers.key_aware.drops import hopeless, remember, serviceable
-from lyapunov_qkd.schedulers.key_aware.reserve import preempt, reserve_target
-from lyapunov_qkd.schedulers.key_aware.settings import KeyAwareSettings
+from lyapunov_qkd.schedulers.key_aware.reserve import preempt, reserve_floor, reserve_target
+from lyapunov_qkd.schedulers.key_aware.settings import SCHEME, KeyAwareSettings
 from lyapunov_qkd.schedulers.key_aware.tokens import (
     available_bits,
     ewma,
@@ -20,23 +20,30 @@ from lyapunov_qkd.schedulers.key_aware.tokens import (
 )
 
 RESERVE, DRAWN, AES_MODE, DOWNSAMPLING = range(4)
+TOKEN_LIMITED, CONTENDED, WITHHELD, DOWNSAMPLED, CAPPED = range(4, 9)
 
 
 @compiled
 class KeyAware(KeyAwareSettings):
     """The paper's scheme: forecast tokens, an arbiter, an emergency reserve and degradation."""
 
-    name = "key-aware"
-    gauges = ("reserve_bits", "reserve_drawn_bits", "aes_mode", "downsampling")
+    name = SCHEME
+    gauges = (
+        *("reserve_bits", "reserve_drawn_bits", "aes_mode", "downsampling"),
+        *("token_limited", "contended", "reserve_withheld", "downsampled", "capped"),
+    )
 
     def send(self, slot: Slot) -> None:
         slot.gauges[RESERVE], slot.gauges[DRAWN] = self.reserve_bits, 0.0
+        for gauge in range(TOKEN_LIMITED, CAPPED + 1):
+            slot.gauges[gauge] = 0.0
         regular = regular_bits(slot.store_bits, self.reserve_bits)
         self.allot_tokens(slot, self.forecast(slot))
         self.note_serviceability(slot, regular)
         left, backlog = self.arbitrate(slot, regular)
         if backlog:
             self.preempt_from_reserve(slot, slot.budget_bits - (regular - left))
+            self.note_waiting(slot, regular, left)
         self.resize_reserve(slot)
         self.degrade(slot, left)
         if backlog:
@@ -98,6 +105,7 @@ class KeyAware(KeyAwareSettings):
         for c in range(len(slot.queue)):
             ready[c], sent[c] = sent[c], 0
         left = serve_in_order(self.critical_classes, ready, bits, regular, sent)
+        self.note_contention(slot, left)
         if not self.in_rounds:
             return serve_in_order(others, ready, bits, left, sent)
         self.contended = True
@@ -105,6 +113,25 @@ class KeyAware(KeyAwareSettings):
             others, ready, bits, left, sent, self.weight, self.deficit, self.turn, self.by_bits
         )
         return left
+
+    def note_contention(self, slot: Slot, key_bits: int) -> None:
+        payable, wanted_bits = 0, 0.0
+        for position in range(len(self.other_classes)):
+            c = self.other_classes[position]
+            if self.ready[c] and self.bits[c] <= key_bits:
+                payable += 1
+                wanted_bits += self.ready[c] * self.bits[c]
+        slot.gauges[CONTENDED] = 1.0 if payable > 1 and wanted_bits > key_bits else 0.0
+
+    def note_waiting(self, slot: Slot, regular: int, left: int) -> None:
+        """Whether it is the tokens or the reserve that keep a message waiting."""
+        without_reserve = left + slot.noncritical_budget_bits - regular
+        for c in range(len(slot.queue)):
+            if slot.queue[c] > slot.send_otp[c] + slot.send_aes[c]:
+                if self.tokens[c] < 1 and regular >= (self.sent[c] + 1) * self.bits[c]:
+                    slot.gauges[TOKEN_LIMITED] = 1.0
+                if not slot.critical[c] and left < self.bits[c] <= without_reserve:
+                    slot.gauges[WITHHELD] = 1.0
 
     def preempt_from_reserve(self, slot: Slot, unspent_bits: int) -> None:
         held = reserve = min(self.reserve_bits, unspent_bits)
@@ -118,12 +145,9 @@ class KeyAware(KeyAwareSettings):
 
     def resize_reserve(self, slot: Slot) -> None:
         beta, most_bits = self.beta, self.most_reserve_bits
-        if self.foreknowledge:
-            if self.worsenings[self.next_worsening] <= slot.t + 1:
-                self.next_worsening += 1
-            if self.worsenings[self.next_worsening] - (slot.t + 1) <= self.lead_slots:
-                beta = max(beta, self.beta_ahead)
-                most_bits = max(most_bits, int(self.beta_ahead * slot.capacity_bits))
+        if self.foreknowledge and self.switch_is_near(slot):
+            beta = max(beta, self.beta_ahead)
+            most_bits = max(most_bits, int(self.beta_ahead * slot.capacity_bits))
         self.reserve_bits = reserve_target(
             beta, slot.budget_bits, self.least_reserve_bits, most_bits
         )
@@ -163,8 +187,11 @@ class KeyAware(KeyAwareSettings):
             if kept:
                 if self.factor > 1:
                     kept, self.skipped[c] = downsample(kept, self.factor, self.skipped[c])
+                    slot.gauges[DOWNSAMPLED] += slot.arrivals[c] - kept
                 if self.capping:
-                    kept = within_cap(kept, slot.queue[c], self.cap[c])
+                    fitting = within_cap(kept, slot.queue[c], self.cap[c])
+                    slot.gauges[CAPPED] += kept - fitting
+                    kept = fitting
                 slot.refuse[c] = slot.arrivals[c] - kept
 
     def learn_peaks(self, slot: Slot) -> None:
@@ -174,3 +201,15 @@ class KeyAware(KeyAwareSettings):
                 self.peak[c] = slot.arrivals[c]
                 self.bucket[c] = max(self.bucket[c], self.bucket_per_peak[c] * self.peak[c])
                 self.cap[c] = max(self.cap[c], self.cap_per_peak[c] * self.peak[c])
+                if slot.critical[c]:
+                    self.raise_reserve_floor(slot)
+
+    def raise_reserve_floor(self, slot: Slot) -> None:
+        busy_slot_bits = 0.0
+        for position in range(len(self.critical_classes)):
+            c = self.critical_classes[position]
+            busy_slot_bits += self.peak[c] * slot.otp_bits[c]
+        self.least_reserve_bits = reserve_floor(
+            self.reserve_min_scale, busy_slot_bits, self.most_reserve_bits, slot.reserve_bits
+        )
+        self.reserve_bits = max(self.reserve_bits, self.least_reserve_bits)

@@ -1,7 +1,7 @@
 """The parameters of `key-aware`, and the state of a run that follows from them."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -9,30 +9,22 @@ from pydantic import Field
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.schedulers import scales
-from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.key_aware.reserve import worsening_slots
+from lyapunov_qkd.schedulers.key_aware.degradation import warn_if_stuck_on_aes
+from lyapunov_qkd.schedulers.key_aware.foreknowledge import Forewarned
+from lyapunov_qkd.schedulers.key_aware.reserve import reserve_floor, reserve_target
 from lyapunov_qkd.schedulers.search import Range
 from lyapunov_qkd.spec import NonNegative, Number, Positive, Share, Whole
-from lyapunov_qkd.trace import Trace
 
 Fraction = Annotated[Number, Field(gt=0, le=1)]
 Factor = Annotated[Number, Field(ge=1)]
 Exponent = Annotated[Number, Field(ge=0, le=4)]
 Weight = Annotated[Number, Field(ge=1e-12, le=1e12)]
+SCHEME = "key-aware"
 _LONGEST_WINDOW_SLOTS = 10_000
 
 
-def lead_time_s(scenario: Scenario, store_fills: float = 0.535) -> float:
-    """Foreknowledge's lead, in units of the time that normal supply takes to fill the store."""
-    supply = scenario.keys.supply
-    if not isinstance(supply, Regimes) or supply.rate_bps == 0:
-        return 0.0
-    return min(float(f"{store_fills * scenario.keys.capacity_bits / supply.rate_bps:.3g}"), 1e9)
-
-
-class KeyAwareSettings(Scheduler):
+class KeyAwareSettings(Forewarned):
     """A `_share` is of K_max - R unless stated. A mapping goes by class name."""
 
     alpha: Fraction = 0.6
@@ -52,6 +44,7 @@ class KeyAwareSettings(Scheduler):
     aes: bool = True
     low_share: Share = 0.788  # h_down
     hysteresis_band: Share = 0.00406  # h_up - h_down, as a share
+    hold_switch_point: bool = False  # whether low_share follows the reserve and the band
     m_max: Annotated[Whole, Field(ge=1, le=1_000_000)] = 2
     gamma_up: Factor = 1.000119
     gamma_down: Factor = 1.082
@@ -63,13 +56,9 @@ class KeyAwareSettings(Scheduler):
     window_share: Share = 0.0788  # H over tau
     drop_margin: Share = 0.15  # "well below"; 0 switches active drops off
 
-    foreknowledge: bool = False
-    beta_ahead: Share = 0.178  # beta before a switch to a poorer regime
-    lead_s: Annotated[NonNegative, Field(le=1e9)]  # how long before
-
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
         critical = tuple(c.name for c in scenario.classes if c.critical)
-        return {"emergency_classes": critical[:1], "lead_s": lead_time_s(scenario)}
+        return {"emergency_classes": critical[:1], **super().defaults(scenario, given)}
 
     def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
         """What the paper leaves open. It states alpha, rho and beta."""
@@ -90,14 +79,14 @@ class KeyAwareSettings(Scheduler):
             "drop_margin": Range(0.01, 1, log=True),
         }
 
-    @property
-    def causal(self) -> bool:
-        return not self.foreknowledge
-
-    def foresee(self, trace: Trace) -> None:
-        self.worsenings = worsening_slots(trace.regimes)
+    def resolved(self, scenario: Scenario) -> Self:
+        own = super().resolved(scenario)
+        if own.hold_switch_point:
+            own.low_share = own._low_share_that_holds(scenario)
+        return own
 
     def setup(self, scenario: Scenario) -> None:
+        super().setup(scenario)
         table = scenario.table
         self._set_up_tokens(scenario, table)
         self._set_up_arbiter(table.critical)
@@ -131,10 +120,7 @@ class KeyAwareSettings(Scheduler):
 
     def _set_up_reserve(self, scenario: Scenario, table: ClassTable) -> None:
         keys = scenario.keys
-        busy_slot_bits = float((self.peak * table.otp_bits)[table.critical].sum())
-        self.most_reserve_bits = int(self.reserve_max_share * keys.capacity_bits)
-        least_bits = int(min(self.reserve_min_scale * busy_slot_bits, self.most_reserve_bits))
-        self.least_reserve_bits = max(least_bits, keys.reserve_bits)
+        self.least_reserve_bits, self.most_reserve_bits = self._reserve_limits(scenario)
         first_bits = min(int(self.beta * keys.start_bits), self.most_reserve_bits)
         self.reserve_bits = max(self.least_reserve_bits, first_bits)
 
@@ -144,16 +130,15 @@ class KeyAwareSettings(Scheduler):
         if wrong := [name for name in at_once if not table.critical[table.index(name)]]:
             raise InputError(f"parameter emergency_classes: {wrong[0]} is not a critical class")
 
-        self.worsenings = worsening_slots(())
-        self.next_worsening = 0
-        self.lead_slots = round(self.lead_s / scenario.slot_s)
-
     def _set_up_degradation(self, scenario: Scenario, table: ClassTable) -> None:
         usable_bits = scales.usable_bits(scenario)
         self.low_bits = self.low_share * usable_bits
         self.high_bits = (self.low_share + self.hysteresis_band) * usable_bits
         self.switches = (table.aes_bits > 0) & ~table.critical & self.aes
         self.can_switch = bool(self.switches.any())
+        if self.can_switch:
+            most_bits = self._regular_bits_at(scenario.keys.capacity_bits, scenario)
+            warn_if_stuck_on_aes(self.name, self.high_bits, most_bits, usable_bits)
         regular_bits = scenario.keys.start_bits - self.reserve_bits
         self.aes_mode = self.can_switch and regular_bits <= self.low_bits
         self.bits = np.where(self.switches & self.aes_mode, table.aes_bits, table.otp_bits)
@@ -177,3 +162,31 @@ class KeyAwareSettings(Scheduler):
         self.past = np.ones((len(window), self.window.max()), np.bool_)
         self.oldest = np.zeros(len(window), np.int64)
         self.chances = self.window.copy()
+
+    def _reserve_limits(self, scenario: Scenario) -> tuple[int, int]:
+        """R_min and R_max. A measured log raises R_min during the run."""
+        keys, table = scenario.keys, scenario.table
+        busy_bits = float((scales.declared_peaks(scenario) * table.otp_bits)[table.critical].sum())
+        most = int(self.reserve_max_share * keys.capacity_bits)
+        return reserve_floor(self.reserve_min_scale, busy_bits, most, keys.reserve_bits), most
+
+    def _regular_bits_at(self, store_bits: float, scenario: Scenario) -> float:
+        """Ktilde, while the store stays at this level."""
+        reserve_bits = reserve_target(self.beta, int(store_bits), *self._reserve_limits(scenario))
+        return store_bits - reserve_bits
+
+    def _low_share_that_holds(self, scenario: Scenario) -> float:
+        """The h_down that keeps the switch point: the level of the store at the band's middle.
+
+        The thresholds apply to the store less the reserve, so otherwise a larger reserve or a
+        wider band also means more AES. The level kept is that of the scenario's own `key-aware`.
+        """
+        usual = KeyAwareSettings(**scenario.schedulers.get(SCHEME, {}))
+        usable_bits = max(1, scales.usable_bits(scenario))
+        middle_bits = (usual.low_share + usual.hysteresis_band / 2) * usable_bits
+        least, most = usual._reserve_limits(scenario)
+        # The reserve at the level K that solves K - clip(beta K, R_min, R_max) = middle.
+        unclipped = middle_bits * usual.beta / (1 - usual.beta) if usual.beta < 1 else most
+        level_bits = middle_bits + max(least, min(unclipped, most))
+        share = self._regular_bits_at(level_bits, scenario) / usable_bits
+        return min(max(share - self.hysteresis_band / 2, 0.0), 1.0)
