@@ -29,13 +29,23 @@ def command(
     source: Annotated[
         Path | None, typer.Option("--from", metavar="DIR", help="Run the changed files in DIR.")
     ] = None,
+    seeds: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=10_000,
+            metavar="N",
+            help="Seeds for every experiment. The paper has 10, too few for firm verdicts.",
+            show_default="100 behind each verdict",
+        ),
+    ] = None,
     workers: WorkersOption = None,
     cluster: ClusterOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Run the paper's whole evaluation, and set each of its claims beside what is measured."""
     if copy is not None:
-        if out or source or quick or workers or cluster:
+        if out or source or quick or seeds or workers or cluster:
             raise InputError(f"--copy runs nothing; afterwards, use --from {copy} --out DIR")
         _copy(copy, as_json)
         return
@@ -46,7 +56,7 @@ def command(
 
     with resumable(out):
         evaluation = reproduce_paper(
-            out, quick=quick, experiments=source, workers=workers, cluster=cluster
+            out, quick=quick, experiments=source, seeds=seeds, workers=workers, cluster=cluster
         )
     if as_json:
         print_json({"report": out / "report.html"} | evaluation.to_dict())

@@ -18,6 +18,12 @@ from lyapunov_qkd.tables import Table
 NO_FORECAST, NO_RESERVE, NO_DEGRADATION, WRR = ABLATIONS = tuple(
     f"{SCHEME}-{name}" for name in ("no-forecast", "no-reserve", "no-degradation", "wrr")
 )
+_REMOVES = {
+    NO_FORECAST: ("tokens",),
+    NO_RESERVE: ("reserve", "preemption"),
+    NO_DEGRADATION: ("aes", "downsampling", "soft_drop"),
+    WRR: ("arbiter",),
+}
 _SPOKES = {
     P99: "P99 delay",
     DISCARDS: "Discards",
@@ -93,24 +99,37 @@ def ablation_table(subset: ResultSubset) -> Table:
     return Table("ablation", caption, rows)
 
 
+def _unless_idle(found: st.Judgement, label: str, subset: ResultSubset) -> st.Judgement:
+    """For a claim about what the ablation `label` removes."""
+    mechanisms = _REMOVES[label]
+    activities = (subset.activity(policy, *mechanisms) for policy in (SCHEME, label))
+    return st.unless_idle(found, mechanisms[0], *activities)
+
+
 def _largest_area(subset: ResultSubset) -> st.Judgement:
-    return st.every({label: st.below(area(subset, label), 1.0) for label in ABLATIONS})
+    return st.every({p: _unless_idle(st.below(area(subset, p), 1.0), p, subset) for p in ABLATIONS})
 
 
 def _worse(label: str, metric: str, subset: ResultSubset, than: str = SCHEME) -> st.Judgement:
-    judge = st.below if metric == EFFICIENCY else st.above
-    return judge(subset.values(label, metric), subset.values(than, metric), _UNITS[metric])
+    if metric == P99:
+        found = st.shorter_tail(subset.tail(than), subset.tail(label))
+    else:
+        judge = st.above if metric == EFFICIENCY else st.below
+        found = judge(subset.values(than, metric), subset.values(label, metric), _UNITS[metric])
+    return _unless_idle(found, label, subset)
 
 
 def _worse_in(label: str, metrics: tuple[str, ...], subset: ResultSubset) -> st.Judgement:
-    return st.every({_SPOKES[metric]: _worse(label, metric, subset) for metric in metrics})
+    return st.every(
+        {f"{_SPOKES[m]}, {SCHEME} against {label}": _worse(label, m, subset) for m in metrics}
+    )
 
 
 def _reserve_matters_most(subset: ResultSubset) -> st.Judgement:
     return st.every(
         {
-            f"{_SPOKES[metric]}, against {other}": _worse(NO_RESERVE, metric, subset, other)
-            for metric in (P99, RECOVERY)
+            f"{_SPOKES[m]}, {other} against {NO_RESERVE}": _worse(NO_RESERVE, m, subset, other)
+            for m in (P99, RECOVERY)
             for other in (SCHEME, *ABLATIONS)
             if other != NO_RESERVE
         }
@@ -120,7 +139,9 @@ def _reserve_matters_most(subset: ResultSubset) -> st.Judgement:
 TOPIC = st.Topic(
     "Ablation",
     "ablation",
-    "The paper does not say how its radar is scaled, so the table gives the plain differences.",
+    "The paper does not say how its radar is scaled, so the table gives the plain differences. "
+    "An ablation is not tuned again. The one without a reserve switches to AES at the same level "
+    "of the store as the full scheme.",
     (radar_figure, ablation_table),
     (
         st.Statement("The full scheme's radar area is larger than any ablation's", _largest_area),
@@ -129,9 +150,10 @@ TOPIC = st.Topic(
             "Removing degradation lowers key efficiency and raises discards",
             partial(_worse_in, NO_DEGRADATION, (EFFICIENCY, DISCARDS)),
         ),
-        st.Statement("Round robin in place of DRR raises P99", partial(_worse, WRR, P99)),
+        st.Statement("Round robin in place of DRR raises P99", partial(_worse_in, WRR, (P99,))),
         st.Statement(
             "Removing the forecast harms all four", partial(_worse_in, NO_FORECAST, tuple(_SPOKES))
         ),
     ),
+    shown=2,
 )

@@ -19,6 +19,8 @@ from analysis.reproduce.subset import (
     EFFICIENCY,
     METHODS,
     P99,
+    WITH_AES,
+    WITH_RESERVE,
     ResultSubset,
     colour,
 )
@@ -36,7 +38,7 @@ HEADINGS = {
     CRITICAL: "Critical delivered (%)",
     "aes_percent": "Sent with AES (%)",
 }
-_MARKERS = dict(zip((*METHODS, "priority-aes", "dpp", "planner"), "os^vDPX", strict=True))
+_MARKERS = dict(zip((*METHODS, WITH_AES, WITH_RESERVE, "dpp", "planner"), "os^vDHPX", strict=True))
 _OTHER_MARKERS = "<>ph*d"
 _INK = "#222222"
 _BACKING = {"color": "white", "pad": 0.3}
@@ -120,7 +122,7 @@ def violins(ax: Axes, samples: Mapping[str, pd.Series]) -> None:
             width = _density(values, grid)
             ax.fill_between(grid, row - width, row + width, color=colour(label), alpha=0.35, lw=0)
         rows = row + np.linspace(-0.15, 0.15, len(values))
-        ax.plot(values, rows, ".", color=colour(label), markersize=3.5)
+        ax.plot(values, rows, ".", color=colour(label), ms=3.5 if len(values) < 40 else 2)
         ax.plot(np.median(values), row, "|", color=_INK, markersize=11, label="median")
         ax.plot(values.mean(), row, "D", color=_INK, mfc="white", markersize=3.5, label="mean")
     name_rows(ax, list(samples))
@@ -244,7 +246,9 @@ def by_seed(table: pd.DataFrame, policy: str, column: str, how: str) -> pd.Serie
 
 def delay_tail(subset: ResultSubset, policy: str, delays_s: FloatArray) -> pd.DataFrame:
     """P(delay > d) of the critical classes, by seed and d. A lost message is never delivered."""
-    table = subset.at({"policy": policy}).detail("delays")
+    subset.values(policy, "cost")  # says so if that scheduler was not run
+    table = subset.detail("delays")
+    table = table[table["policy"] == policy]
     tails = {
         seed: np.where(
             part["delay_s"].to_numpy() > delays_s[:, None] + 1e-9, part["messages"], 0
@@ -264,7 +268,7 @@ def critical_delays_s(subset: ResultSubset) -> FloatArray:
 def tail_curves(ax: Axes, subset: ResultSubset) -> None:
     """The intervals of the curves' last values stand side by side at the right."""
     delays_s = critical_delays_s(subset)
-    for order, label in enumerate(subset.policies, start=1):
+    for order, label in enumerate(subset.causal_policies, start=1):
         tail = delay_tail(subset, label, delays_s)
         ax.step(delays_s, tail.mean(), where="post", **line_style(subset, label))
         last, x = estimate(tail[delays_s[-1]]), delays_s[-1] * (1 + 0.02 * order)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from analysis.report.output import new_file, output_folder
 from analysis.reproduce.results import TOPICS, Evaluation
 from analysis.reproduce.section import TITLE, notes_of, sections_of, subtitle_of
 from lyapunov_qkd.errors import InputError, InputWarning
+from lyapunov_qkd.paired import seed_list
 
 EXPERIMENT_FOLDER = Path(__file__).parent / "experiments"
 NAMES = tuple(dict.fromkeys(topic.experiment for topic in TOPICS))
@@ -27,17 +29,22 @@ def reproduce_paper(
     *,
     quick: bool = False,
     experiments: str | os.PathLike[str] | None = None,
+    seeds: int | None = None,
     workers: int | None = None,
     cluster: Any = None,
 ) -> Evaluation:
     """Run the evaluation and write `out`/report.html. Runs stored in `out` are reused.
 
     `experiments` is a folder of changed files from `copy_experiments`; one that is missing there
-    is left out of the report.
+    is left out of the report. `quick` runs each file's small version. `seeds` replaces every
+    file's number of seeds; the paper has 10. `workers` and `cluster` are as in `run_experiment`.
     """
     folder = Path(out).expanduser()
     files = _files_in(EXPERIMENT_FOLDER if experiments is None else Path(experiments).expanduser())
     loaded = {name: load_experiment(path, quick=quick) for name, path in files.items()}
+    if seeds is not None:
+        chosen = {name: seed_list(seeds, e.scenarios[0]) for name, e in loaded.items()}
+        loaded = {name: replace(e, seeds=chosen[name]) for name, e in loaded.items()}
     expected = [f"results/{name}/{file}" for name in files for file in RESULT_FILES]
     with output_folder(folder, (*_REPORT_FILES, *expected)) as staging:
         store = RunStore(folder / STORE_FOLDER)

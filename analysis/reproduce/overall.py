@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from analysis.experiments.definition import BOUND
 from analysis.report.content import Plot
 from analysis.reproduce import drawing
 from analysis.reproduce import statements as st
@@ -57,7 +56,7 @@ def delay_figure(subset: ResultSubset) -> Plot:
         "Top: P99 delay of the served messages, by class and scheduler. That flatters a scheduler "
         f"which loses many, so the share lost is below it ({drawing.basis(subset)})."
     )
-    return Plot("p99-by-class", caption, draw, (drawing.WIDTH_IN, 4.8))
+    return Plot("p99-by-class", caption, draw, (drawing.WIDTH_IN, 5.2))
 
 
 def delay_table(subset: ResultSubset) -> Table:
@@ -111,33 +110,9 @@ def discard_figure(subset: ResultSubset) -> Plot:
 
     caption = (
         "Discards, split into timeouts and active drops (dropped or refused); key efficiency; and "
-        f"the cost that the paper sets out to minimise ({drawing.basis(subset)})."
+        f"the cost J ({drawing.basis(subset)})."
     )
-    return Plot("discards-efficiency-cost", caption, draw, (drawing.WIDTH_IN, 3.0))
-
-
-def cost_table(subset: ResultSubset) -> Table:
-    rows = []
-    for label in sorted(
-        subset.results.levels("policy"), key=lambda p: subset.results.estimate(p).mean
-    ):
-        row = {"scheduler": label, "cost J": subset.results.estimate(label)}
-        if label != BOUND:
-            met = subset.values(label, "quotas_met")
-            bounded = subset.has_bound and not subset.values(label, "unbounded_key").any()
-            row |= {
-                "above the bound": subset.results.difference(label, BOUND) if bounded else None,
-                "timeouts (%)": subset.results.estimate(label, TIMEOUTS),
-                "active drops (%)": subset.results.estimate(label, ACTIVE),
-                "critical per kbit": subset.results.estimate(label, EFFICIENCY),
-                "quotas met": f"{int(met.sum())} of {len(met)}",
-            }
-        rows.append(row)
-    caption = (
-        "No scheduler can cost less than the hindsight bound on the same trace; ideal has "
-        f"unbounded key, so the bound does not apply to it ({drawing.basis(subset)})."
-    )
-    return Table("costs", caption, rows)
+    return Plot("discards-efficiency-cost", caption, draw, (drawing.WIDTH_IN, 3.2))
 
 
 def _deadline_s(subset: ResultSubset, name: str) -> float:
@@ -145,7 +120,7 @@ def _deadline_s(subset: ResultSubset, name: str) -> float:
 
 
 def _p99_is(name: str, policy: str, paper_s: float, subset: ResultSubset) -> st.Judgement:
-    found = st.near(subset.results.estimate(policy, f"classes.{name}.{P99}"), paper_s, "s")
+    found = st.beside(subset.results.estimate(policy, f"classes.{name}.{P99}"), "s")
     if paper_s > (deadline_s := _deadline_s(subset, name)):
         reason = f"A {name} message is discarded at {deadline_s:g} s, so none is delivered later"
         return st.impossible(reason, found.measured)
@@ -153,7 +128,7 @@ def _p99_is(name: str, policy: str, paper_s: float, subset: ResultSubset) -> st.
 
 
 def _efficiency_is(policy: str, per_bit: float, subset: ResultSubset) -> st.Judgement:
-    found = st.near(estimate(subset.values(policy, EFFICIENCY) / 1000), per_bit)
+    found = st.beside(estimate(subset.values(policy, EFFICIENCY) / 1000))
     table = subset.scenario.table
     if table.critical.any() and per_bit * (least := table.cheapest_bits[table.critical].min()) > 1:
         reason = (
@@ -164,18 +139,16 @@ def _efficiency_is(policy: str, per_bit: float, subset: ResultSubset) -> st.Judg
     return found
 
 
-def _efficiency_gain(baseline: str, percent: float, subset: ResultSubset) -> st.Judgement:
+def _efficiency_gain(baseline: str, subset: ResultSubset) -> st.Judgement:
     lost = st.reduction(subset.values(SCHEME, EFFICIENCY), subset.values(baseline, EFFICIENCY))
-    return st.near(lost.scaled(-1), percent, "%")
+    return st.beside(lost.scaled(-1), "%")
 
 
 def _lowest_tails(subset: ResultSubset) -> st.Judgement:
     return st.every(
         {
-            f"{name}, against {other}": st.below(
-                subset.values(SCHEME, f"classes.{name}.{P99}"),
-                subset.values(other, f"classes.{name}.{P99}"),
-                "s",
+            f"{name}, against {other}": st.shorter_tail(
+                *(subset.tail(policy, f"classes.{name}.") for policy in (SCHEME, other))
             )
             for name in subset.scenario.table.names
             for other in BASELINES
@@ -195,7 +168,8 @@ def _protection_in_time(subset: ResultSubset) -> st.Judgement:
 
 
 def _discards_fall(subset: ResultSubset) -> st.Judgement:
-    return st.every(st.falling(((p, subset.values(p, DISCARDS)) for p in METHODS), "%"))
+    series = [(p, subset.values(p, DISCARDS)) for p in METHODS]
+    return st.every(st.falling(series, partial(st.below, unit="%")))
 
 
 def _timeouts_fall_most(subset: ResultSubset) -> st.Judgement:
@@ -213,27 +187,18 @@ def _most_efficient(subset: ResultSubset) -> st.Judgement:
 TOPIC = st.Topic(
     "Overall effectiveness",
     "overall",
-    "All schedulers run on the same traces. key-aware is the paper's scheme, and fifo, priority "
-    "and static-quota are its baselines. None of the three may use AES, so priority-aes is added "
-    "to show what the cheaper mode does by itself.",
-    (delay_figure, delay_table, discard_figure, cost_table),
+    "A delay is a whole number of slots, so schedulers often tie at one slot. For a class whose "
+    "deadline is one slot, such as Prot, they always do.",
+    (delay_figure, delay_table, discard_figure),
     (
-        st.Statement(
-            "key-aware has a lower P99 delay than each baseline in every class", _lowest_tails
-        ),
-        st.Statement(
-            "Its gain over priority is larger at P99 than at the median", _tail_not_median
-        ),
+        st.win("key-aware has a lower P99 delay than each baseline in every class", _lowest_tails),
+        st.win("Its gain over priority is larger at P99 than at the median", _tail_not_median),
         st.Statement(
             "Its Prot P99 is within 150 ms (taken with lost messages counted)", _protection_in_time
         ),
-        st.Statement(
-            "Discards fall from fifo to priority, static-quota and key-aware", _discards_fall
-        ),
-        st.Statement(
-            "Against fifo it saves more in timeouts than in active drops", _timeouts_fall_most
-        ),
-        st.Statement("It has a higher key efficiency than each baseline", _most_efficient),
+        st.win("Discards fall from fifo to priority, static-quota and key-aware", _discards_fall),
+        st.win("Against fifo it saves more in timeouts than in active drops", _timeouts_fall_most),
+        st.win("It has a higher key efficiency than each baseline", _most_efficient),
         *(
             st.Statement(f"{name} P99, {policy}", partial(_p99_is, name, policy, s), f"{s:g} s")
             for name, printed in _P99.items()
@@ -252,9 +217,7 @@ TOPIC = st.Topic(
             for p, x in _PER_BIT.items()
         ),
         *(
-            st.Statement(
-                f"Key efficiency, gain over {p}", partial(_efficiency_gain, p, x), f"{x:g}%"
-            )
+            st.Statement(f"Key efficiency, gain over {p}", partial(_efficiency_gain, p), f"{x:g}%")
             for p, x in _EFFICIENCY_GAIN.items()
         ),
     ),

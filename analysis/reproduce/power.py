@@ -42,9 +42,8 @@ def tracking_table(subset: ResultSubset) -> Table:
 
 
 def _ranked(metric: str, subset: ResultSubset) -> st.Judgement:
-    return st.every(
-        st.falling(((p, subset.values(p, metric)) for p in METHODS), _COLUMNS[metric][1])
-    )
+    series = [(p, subset.values(p, metric)) for p in METHODS]
+    return st.every(st.falling(series, partial(st.below, unit=_COLUMNS[metric][1])))
 
 
 def _lowest(metric: str, subset: ResultSubset) -> st.Judgement:
@@ -68,15 +67,13 @@ TOPIC = st.Topic(
     "the fleet's regulation. A violation is a stretch with an error above the tolerance.",
     (tracking_table,),
     (
-        st.Statement("key-aware has a lower RMSE than each baseline", partial(_lowest, _RMSE)),
-        st.Statement(
+        st.win("key-aware has a lower RMSE than each baseline", partial(_lowest, _RMSE)),
+        st.win(
             "RMSE falls from fifo to priority, static-quota and key-aware", partial(_ranked, _RMSE)
         ),
-        st.Statement("key-aware has fewer violations than each baseline", partial(_lowest, _COUNT)),
-        st.Statement(
-            "It spends less time in violation than each baseline", partial(_lowest, _DWELL)
-        ),
-        st.Statement("Its RMSE varies least by seed", _steadier),
+        st.win("key-aware has fewer violations than each baseline", partial(_lowest, _COUNT)),
+        st.win("It spends less time in violation than each baseline", partial(_lowest, _DWELL)),
+        st.win("Its RMSE varies least by seed", _steadier),
         *(
             st.number(f"{name}, {policy}", policy, metric, value, unit)
             for metric, (name, unit, values) in _COLUMNS.items()
@@ -84,5 +81,5 @@ TOPIC = st.Topic(
         ),
         *(st.cut(f"{_COLUMNS[m][0]}, cut from {p}", SCHEME, p, m, cut) for m, p, cut in _CUTS),
     ),
-    side_by_side=True,
+    shown=3,
 )

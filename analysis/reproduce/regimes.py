@@ -1,6 +1,7 @@
 """The paper's "Robustness under key regimes and switches"."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from analysis.reproduce.subset import (
     PRIORITY,
     RECOVERY,
     SCHEME,
+    WITH_RESERVE,
     ResultSubset,
 )
 from lyapunov_qkd.scenario.supply import REGIMES
@@ -45,7 +47,7 @@ def violin_figure(name: str, metric: str, what: str, subset: ResultSubset) -> Pl
         axes = figure.subplots(1, len(regimes), sharey=True, squeeze=False)[0]
         for ax, regime in zip(axes, regimes, strict=True):
             part = subset.regime(regime)
-            samples = {label: part.values(label, metric) for label in subset.policies}
+            samples = {label: part.values(label, metric) for label in subset.causal_policies}
             drawing.violins(ax, samples)
             drawing.note_rows(ax, [f"{sample.dropna().mean():.3g}" for sample in samples.values()])
             ax.set(title=regime.capitalize(), xlabel=drawing.HEADINGS[metric])
@@ -55,7 +57,7 @@ def violin_figure(name: str, metric: str, what: str, subset: ResultSubset) -> Pl
         f"{what} in each supply regime. A dot is one seed, the figure is the mean, and the "
         f"scales differ ({subset.name})."
     )
-    return Plot(name, caption, draw, (drawing.WIDTH_IN, 3.3))
+    return Plot(name, caption, draw, (drawing.WIDTH_IN, 3.6))
 
 
 def regime_table(subset: ResultSubset) -> Table:
@@ -89,11 +91,11 @@ def recovery_figure(subset: ResultSubset) -> Plot:
 
     caption = (
         "Time from a switch until every class meets its quota again, with foreknowledge "
-        f"({FORESEEING}) and without (all others). The percentage is the share that had not "
+        "and without. The percentage is the share that had not "
         "recovered by the next switch; those count at the regime's length, which understates "
         f"them ({subset.name})."
     )
-    return Plot("recovery", caption, draw, (drawing.WIDTH_IN, 3.5))
+    return Plot("recovery", caption, draw, (drawing.WIDTH_IN, 4.6))
 
 
 def tail_figure(subset: ResultSubset) -> Plot:
@@ -112,7 +114,7 @@ def tail_figure(subset: ResultSubset) -> Plot:
 def reserve_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
         ax = figure.add_subplot()
-        for label in subset.policies:
+        for label in subset.causal_policies:
             duration_s, depth = subset.values(label, _DURATION), 100 * subset.values(label, _DEPTH)
             style = drawing.line_style(subset, label)
             style["label"] += "" if depth.notna().any() else " (none)"
@@ -124,9 +126,9 @@ def reserve_figure(subset: ResultSubset) -> Plot:
         drawing.legend_above(figure)
 
     caption = (
-        "Reserve activations, one mark for each seed that has any. The baselines keep no reserve, "
-        "so all are measured by one yardstick: critical messages paid for from the bottom tenth "
-        f"of the store ({subset.name})."
+        "Reserve activations, one mark for each seed that has any. Reserves differ in size, "
+        "so all schedulers are measured by one yardstick: critical messages paid for from the "
+        f"bottom tenth of the store ({subset.name})."
     )
     return Plot("reserve-depth-duration", caption, draw, (drawing.WIDTH_IN, 3.6))
 
@@ -144,11 +146,12 @@ def resilience_table(subset: ResultSubset) -> Table:
     return drawing.points_table("resilience", subset, headings)
 
 
-def _ordered(metric: str, unit: str, subset: ResultSubset) -> st.Judgement:
+def _ordered(subset: ResultSubset) -> st.Judgement:
     parts: dict[str, st.Judgement] = {}
     for regime in REGIMES:
-        series = [(p, subset.regime(regime).values(p, metric)) for p in METHODS]
-        parts |= {f"{regime}, {pair}": part for pair, part in st.falling(series, unit).items()}
+        tails = [(p, subset.regime(regime).tail(p)) for p in METHODS]
+        pairs = st.falling(tails, st.shorter_tail)
+        parts |= {f"{regime}, {pair}": part for pair, part in pairs.items()}
     return st.every(parts)
 
 
@@ -171,14 +174,8 @@ def _fewer_discards(subset: ResultSubset) -> st.Judgement:
 
 
 def _foreknowledge_helps_all(subset: ResultSubset) -> st.Judgement:
-    found = st.below(subset.values(FORESEEING, RECOVERY), subset.values(SCHEME, RECOVERY), "s")
-    schedulers = {label: subset.point(label).scheduler for label in BASELINES}
-    if blind := [p for p, s in schedulers.items() if s and "beta" not in s.parameter_names()]:
-        reason = (
-            f"Foreknowledge acts only on the reserve fraction, and {', '.join(blind)} have none"
-        )
-        return st.impossible(reason, f"key-aware with it and without: {found.measured}")
-    return found
+    times = {p: [subset.values(q, RECOVERY) for q in (f"{p}-foreknowledge", p)] for p in METHODS}
+    return st.every({p: st.below(told, blind, "s") for p, (told, blind) in times.items()})
 
 
 def _fastest_recovery(subset: ResultSubset) -> st.Judgement:
@@ -188,11 +185,12 @@ def _fastest_recovery(subset: ResultSubset) -> st.Judgement:
     )
 
 
-def _recovery_cut(policy: str, paper: tuple[float, float], subset: ResultSubset) -> st.Judgement:
-    subset.at({"policy": policy})  # says so if that scheduler was not run
+def _recovery_cut(policy: str, baseline: str, subset: ResultSubset) -> st.Judgement:
+    for label in policy, baseline:
+        subset.values(label, RECOVERY)  # says so if that scheduler was not run
     table = subset.detail("recoveries")
-    medians = [drawing.by_seed(table, p, "time_s", "median") for p in (policy, PRIORITY)]
-    return st.near(st.reduction(*medians), paper, "%")
+    medians = [drawing.by_seed(table, p, "time_s", "median") for p in (policy, baseline)]
+    return st.beside(st.reduction(*medians), "%")
 
 
 def _lightest_tail(subset: ResultSubset) -> st.Judgement:
@@ -208,28 +206,27 @@ def _lightest_tail(subset: ResultSubset) -> st.Judgement:
 
 
 def _far_tail(baseline: str, beyond_s: float, factor: float, subset: ResultSubset) -> st.Judgement:
+    """A lost message waits for ever, so past every deadline this compares the shares lost."""
     own, other = (
         drawing.delay_tail(subset, p, np.array([beyond_s]))[beyond_s] for p in (SCHEME, baseline)
     )
-    longest_s = max(
-        (c.deadline_ms / 1000 for c in subset.scenario.classes if c.critical), default=0
-    )
-    if longest_s <= beyond_s:
-        shares = f"{st.amount(100 * own, '%')} against {st.amount(100 * other, '%')}"
-        reason = f"No critical message waits past its deadline, which is at most {longest_s:g} s"
-        return st.impossible(reason, f"Never delivered: {shares}")
-    return st.below(100 * own, 100 * other / factor, "%")
+    found = st.below(100 * own, 100 * other / factor, "%")
+    if factor == 1:
+        return found
+    return replace(found, measured=f"against {baseline}'s over {factor:g}: {found.measured}")
 
 
 def _deeper_but_shorter(subset: ResultSubset) -> st.Judgement:
-    depths = [100 * subset.values(p, _DEPTH) for p in (SCHEME, PRIORITY)]
-    durations = [subset.values(p, _DURATION) for p in (SCHEME, PRIORITY)]
-    return st.every(
-        {
-            "deeper": st.above(depths[0], depths[1], "%"),
-            "shorter": st.below(durations[0], durations[1], "s"),
-        }
-    )
+    """The paper's priority baseline has a reserve here."""
+    depths = [100 * subset.values(p, _DEPTH) for p in (SCHEME, WITH_RESERVE)]
+    durations = [subset.values(p, _DURATION) for p in (SCHEME, WITH_RESERVE)]
+    parts = {
+        f"deeper than {WITH_RESERVE}": st.above(depths[0], depths[1], "%"),
+        f"shorter than {WITH_RESERVE}": st.below(durations[0], durations[1], "s"),
+    }
+    if any(part.verdict == st.Agreement.NOT_MEASURED for part in parts.values()):
+        return st.Judgement(st.Agreement.CANNOT_TELL, "no seed has an activation of both")
+    return st.every(parts)
 
 
 def _by_regime(
@@ -252,7 +249,9 @@ TOPIC = st.Topic(
     "Regimes and switches",
     "regimes",
     "A message counts in the regime in which it is sent or discarded. The paper defines neither "
-    "recovery nor a baseline's reserve, so each caption gives the definition used here.",
+    "recovery nor a reserve's activation, so each caption gives the definition used here. A "
+    "scheduler with foreknowledge raises its reserve ahead of a poorer regime; how far and how "
+    "early was tuned for cost, and not for recovery.",
     (
         partial(violin_figure, "p99-by-regime", P99, "P99 delay of the served messages"),
         partial(violin_figure, "discards-by-regime", DISCARDS, "Discards"),
@@ -263,21 +262,18 @@ TOPIC = st.Topic(
         resilience_table,
     ),
     (
-        st.Statement(
-            "In each regime P99 falls from fifo to priority, static-quota and key-aware",
-            partial(_ordered, P99, "s"),
+        st.win(
+            "In each regime P99 falls from fifo to priority, static-quota and key-aware", _ordered
         ),
-        st.Statement("key-aware's P99 varies least by seed, when normal or degraded", _steadier),
-        st.Statement("It discards less than fifo in each regime", _fewer_discards),
+        st.win("key-aware's P99 varies least by seed, when normal or degraded", _steadier),
+        st.win("It discards less than fifo in each regime", _fewer_discards),
         st.Statement(
             "Foreknowledge shortens recovery for all schedulers", _foreknowledge_helps_all
         ),
-        st.Statement("key-aware recovers sooner than each baseline", _fastest_recovery),
-        st.Statement("Its CCDF of critical waiting is nowhere above a baseline's", _lightest_tail),
-        st.Statement(
-            "Beyond 5 s that CCDF is a tenth of fifo's", partial(_far_tail, FIFO, 5.0, 10)
-        ),
-        st.Statement("Beyond 3 s it is below priority's", partial(_far_tail, PRIORITY, 3.0, 1)),
+        st.win("key-aware recovers sooner than each baseline", _fastest_recovery),
+        st.win("Its CCDF of critical waiting is nowhere above a baseline's", _lightest_tail),
+        st.win("Beyond 5 s that CCDF is a tenth of fifo's", partial(_far_tail, FIFO, 5.0, 10)),
+        st.win("Beyond 3 s it is below priority's", partial(_far_tail, PRIORITY, 3.0, 1)),
         st.Statement(
             "Its reserve activations are deeper but shorter than priority's", _deeper_but_shorter
         ),
@@ -286,12 +282,12 @@ TOPIC = st.Topic(
         st.cut("Recovery of key-aware, cut by foreknowledge", FORESEEING, SCHEME, RECOVERY, 20),
         st.Statement(
             "Median recovery, cut from priority, with foreknowledge",
-            partial(_recovery_cut, FORESEEING, (35, 45)),
+            partial(_recovery_cut, FORESEEING, f"{PRIORITY}-foreknowledge"),
             "35% to 45%",
         ),
         st.Statement(
             "Median recovery, cut from priority, without it",
-            partial(_recovery_cut, SCHEME, (30, 40)),
+            partial(_recovery_cut, SCHEME, PRIORITY),
             "30% to 40%",
         ),
     ),

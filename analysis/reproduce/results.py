@@ -8,12 +8,23 @@ from typing import Any
 from analysis.experiments.definition import Experiment
 from analysis.experiments.plan import points_of
 from analysis.experiments.results import Results
-from analysis.reproduce import ablation, overall, power, regimes, scaling, sensitivity, window
+from analysis.reproduce import (
+    ablation,
+    costs,
+    mechanisms,
+    overall,
+    power,
+    regimes,
+    scaling,
+    sensitivity,
+    window,
+)
 from analysis.reproduce.statements import Judgement, Statement, Topic
 from analysis.reproduce.subset import ResultSubset
 from lyapunov_qkd.errors import InputWarning
 
 TOPICS = (
+    *(costs.TOPIC, mechanisms.TOPIC),
     *(overall.TOPIC, window.KEY_TOPIC, regimes.TOPIC, power.TOPIC, window.POWER_TOPIC),
     *(ablation.TOPIC, *scaling.TOPICS, *sensitivity.TOPICS, *scaling.UNREPORTED),
 )
@@ -34,7 +45,7 @@ class Assessment:
     def rows(self) -> list[dict[str, Any]]:
         about = {"topic": self.topic.title, "claim": self.claim.text, "paper": self.claim.printed}
         return [
-            about | {"scenario": scenario} | vars(judgement)
+            about | {"scenario": scenario} | judgement.to_dict()
             for scenario, judgement in self.judgements.items()
         ]
 

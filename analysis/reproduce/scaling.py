@@ -1,6 +1,6 @@
 """Scans of one field: the fleet's size, the density of faults, session merging, the time of day."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,8 +19,10 @@ from analysis.reproduce.subset import (
     SCHEME,
     ResultSubset,
 )
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Table
 
+_MILD = 0.2
 _TERMINALS, _FAULTS = "terminals", "classes.Prot.arrivals.mean_interval_s"
 _SCALING = drawing.headed(P99, EFFICIENCY, DISCARDS, "cost")
 _BURSTS = {
@@ -84,22 +86,41 @@ def day_table(subset: ResultSubset) -> Table:
     return Table("day", f"Over the whole run ({drawing.basis(subset)}).", rows)
 
 
-def _ahead_at_each_size(metric: str, subset: ResultSubset) -> st.Judgement:
-    judge, unit = (st.above, "per kbit") if metric == EFFICIENCY else (st.below, "s")
-    return st.every(
-        {
-            f"{size} terminals": judge(
-                part.values(SCHEME, metric), part.values(PRIORITY, metric), unit
-            )
-            for size, part in drawing.along(subset, _TERMINALS).items()
-        }
-    )
+def _feasible_sizes(subset: ResultSubset) -> dict[Any, ResultSubset]:
+    """The paper claims nothing where the mean supply cannot pay for the quotas, even with AES."""
+
+    def feasible(scenario: Scenario) -> bool:
+        table = scenario.table
+        needed_bits = (table.quota * scenario.mean_arrivals) @ table.cheapest_bits
+        return bool(needed_bits <= scenario.mean_supply_bits)
+
+    return {
+        n: part for n, part in drawing.along(subset, _TERMINALS).items() if feasible(part.scenario)
+    }
 
 
-def _ends(metric: str, subset: ResultSubset) -> tuple[Any, Any, float]:
+def _over_sizes(
+    judge: Callable[[dict[Any, ResultSubset]], st.Judgement], subset: ResultSubset
+) -> st.Judgement:
+    if len(sizes := _feasible_sizes(subset)) < 2:
+        why = "fewer than two sizes meet the paper's average supply condition"
+        return st.Judgement(st.Agreement.CANNOT_TELL, why)
+    return judge(sizes)
+
+
+def _quicker(sizes: dict[Any, ResultSubset]) -> st.Judgement:
+    tails = {n: (part.tail(SCHEME), part.tail(PRIORITY)) for n, part in sizes.items()}
+    return st.every({f"{n} terminals": st.shorter_tail(*pair) for n, pair in tails.items()})
+
+
+def _more_efficient(sizes: dict[Any, ResultSubset]) -> st.Judgement:
+    pairs = {n: [s.values(p, EFFICIENCY) for p in (SCHEME, PRIORITY)] for n, s in sizes.items()}
+    return st.every({f"{n} terminals": st.above(a, b, "per kbit") for n, (a, b) in pairs.items()})
+
+
+def _ends(metric: str, sizes: dict[Any, ResultSubset]) -> tuple[Any, Any, float]:
     """The scheme's values on the smallest and the largest fleet, and the ratio of their sizes."""
-    parts = sorted(drawing.along(subset, _TERMINALS).values(), key=lambda p: p.scenario.terminals)
-    first, last = parts[0], parts[-1]
+    first, *_, last = sorted(sizes.values(), key=lambda part: part.scenario.terminals)
     growth = last.scenario.terminals / first.scenario.terminals
     return first.values(SCHEME, metric), last.values(SCHEME, metric), growth
 
@@ -108,29 +129,28 @@ def _against(found: st.Judgement, factor: str) -> st.Judgement:
     return replace(found, measured=f"largest fleet against {factor} the smallest: {found.measured}")
 
 
-def _sublinear(subset: ResultSubset) -> st.Judgement:
-    small, large, growth = _ends(P99, subset)
+def _sublinear(sizes: dict[Any, ResultSubset]) -> st.Judgement:
+    small, large, growth = _ends(P99, sizes)
     return _against(st.below(large, growth * small, "s"), f"{growth:g} times")
 
 
-def _mild_decline(subset: ResultSubset) -> st.Judgement:
-    small, large, _ = _ends(EFFICIENCY, subset)
-    share = 1 - st.TOLERANCE
-    return _against(st.above(large, share * small, "per kbit"), f"{share:.0%} of")
+def _mild_decline(sizes: dict[Any, ResultSubset]) -> st.Judgement:
+    small, large, _ = _ends(EFFICIENCY, sizes)
+    return _against(st.above(large, (1 - _MILD) * small, "per kbit"), f"{1 - _MILD:.0%} of")
 
 
 _CLAIMS = (
+    st.win("key-aware's P99 is below priority's at every size", partial(_over_sizes, _quicker)),
     st.Statement(
-        "key-aware's P99 is below priority's at every size", partial(_ahead_at_each_size, P99)
+        "Its P99 grows less than in proportion to the fleet", partial(_over_sizes, _sublinear)
     ),
-    st.Statement("Its P99 grows less than in proportion to the fleet", _sublinear),
-    st.Statement(
+    st.win(
         "Its key efficiency is above priority's at every size",
-        partial(_ahead_at_each_size, EFFICIENCY),
+        partial(_over_sizes, _more_efficient),
     ),
     st.Statement(
-        f"Its key efficiency declines no more than mildly (taken as {st.TOLERANCE:.0%})",
-        _mild_decline,
+        f"Its key efficiency declines no more than mildly (taken as {_MILD:.0%})",
+        partial(_over_sizes, _mild_decline),
     ),
 )
 TOPICS = (
@@ -144,7 +164,8 @@ TOPICS = (
     st.Topic(
         "Scaling, on one link",
         "scaling-one-link",
-        "The traffic grows, and the link and the store stay as they are.",
+        "The traffic grows, and the link and the store stay as they are. The claims are judged on "
+        "the sizes that meet the paper's average supply condition, with AES where a class has it.",
         _scan("scaling-one-link", _TERMINALS, "Terminals", _SCALING, "The key stays fixed"),
         _CLAIMS,
     ),

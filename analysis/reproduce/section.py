@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,32 +10,46 @@ from textwrap import fill
 
 from matplotlib.figure import Figure
 
-from analysis.experiments.definition import BOUND
-from analysis.report.content import Plot, Section
-from analysis.reproduce import overall
+from analysis.report.content import Heading, Plot, Section
 from analysis.reproduce.results import Assessment, Evaluation
-from analysis.reproduce.statements import TOLERANCE, Agreement, Topic, amount
-from analysis.reproduce.subset import PRIORITY, SCHEME, ResultSubset
+from analysis.reproduce.statements import Agreement, Judgement, Topic
+from analysis.reproduce.subset import WITH_AES, WITH_RESERVE, ResultSubset
 from lyapunov_qkd.errors import LqkdError
-from lyapunov_qkd.tables import Table, listing
+from lyapunov_qkd.tables import Table, counted, listing
 
-_WITH_AES = "priority-aes"
+ENOUGH_SEEDS = 100
 TITLE = "The paper's evaluation, measured again"
 _PAPER = (
     "Ziqing Zhu, “Quantum Key Distribution for Virtual Power Plant Communication: A Lightweight "
     "Key-Aware Scheduler with Provable Stability”"
 )
-_RULES = (
+_INPUTS = (
     "The paper gives no key costs, key rates or power model, and says that its figures come from "
     "“synthetic anchors embedded in our generator”. The scenarios here fill those gaps with fixed "
-    "choices, and nothing is tuned toward the paper's numbers. So a number that differs need not "
-    "be an error of the paper, and one that agrees may do so by chance.",
-    f"A statement agrees if the mean over seeds is on the side that the paper claims; a tie is "
-    f"not “lower”. A printed number agrees if the measured mean is within {TOLERANCE:.0%} of it. "
-    "Otherwise it differs. A verdict is “within noise” where the 95% interval, paired by seed, "
-    "reaches the other verdict. Intervals are not widened for the number of comparisons. “Cannot "
-    "be so” means that the paper's own definitions rule it out, whatever is measured.",
+    "choices, and nothing is tuned toward the paper's numbers. So a verdict holds for its scenario "
+    "alone, and a statement that differs here may hold on the paper's own inputs."
 )
+_RULES = {
+    Agreement.AGREES: "In every comparison, the 95% interval, paired by seed, is on the side that "
+    "the paper claims.",
+    Agreement.IN_PART: "Some comparisons agree, none differs, and the others are left open.",
+    Agreement.DIFFERS: "In some comparison the interval is on the other side, even when it is "
+    "widened for the number of comparisons in that statement.",
+    Agreement.CANNOT_TELL: "The values tie, or the interval holds zero (“within noise”), or the "
+    "scheduler with the lower P99 loses over one point more of its messages.",
+    Agreement.IDLE: "No verdict: the mechanism that the statement is about hardly acts here.",
+    Agreement.NOT_COMPARABLE: "A printed number. The paper does not give the inputs behind it.",
+    Agreement.IMPOSSIBLE: "The paper's own definitions rule it out, whatever is measured.",
+    "AES alone suffices": f"{WITH_AES}, in the scheme's place, wins as many of the comparisons.",
+    "with a reserve": f"The verdict with {WITH_RESERVE} in place of priority, if it is another.",
+}
+_PLURALS = {
+    Agreement.AGREES: "agree",
+    Agreement.IN_PART: "agree in part",
+    Agreement.DIFFERS: "differ",
+}
+_PHRASES = {Agreement.CANNOT_TELL: "cannot be told", Agreement.IDLE: "{be} about an idle mechanism"}
+_PHRASES |= {v: f"{{be}} {v}" for v in (Agreement.NOT_COMPARABLE, Agreement.NOT_MEASURED)}
 
 
 def subtitle_of(evaluation: Evaluation) -> str:
@@ -44,100 +59,86 @@ def subtitle_of(evaluation: Evaluation) -> str:
 
 def summary(evaluation: Evaluation, out: Path) -> list[str | Table | Plot]:
     """For a terminal: the counts of verdicts, and where in `out` the report is."""
-    section = verdict_section(evaluation)
-    counts = [part for part in section.body if not isinstance(part, str)][:1]
-    return [*counts, *section.conclusions, f"The report is {out / 'report.html'}"]
+    counts = [_count_table(evaluation.findings)] if evaluation.findings else []
+    tallies = _tallies(evaluation.findings)
+    return [*counts, *tallies, *_cautions(evaluation), f"The report is {out / 'report.html'}"]
 
 
 def sections_of(evaluation: Evaluation) -> list[Section]:
     sections = [verdict_section(evaluation)]
     repeats: dict[str, list[str | Table | Plot]] = {}
     for topic in evaluation.topics:
-        first, *others = evaluation.views[topic.experiment]
-        assessments = [
-            assessment for assessment in evaluation.findings if assessment.topic is topic
-        ]
-        body = [topic.about, *_outputs(topic, first)]
-        for subset in others:
-            place = body if topic.side_by_side else repeats.setdefault(subset.name, [])
-            place += _outputs(topic, subset)
-        conclusions = [_tally(assessments)] if assessments else []
-        if topic is overall.TOPIC:
-            conclusions = [*_cost_sentences(first), *conclusions]
-        sections.append(
-            Section(topic.title, conclusions, [*body, *_statement_tables(topic, assessments)])
-        )
-    return sections + [Section(f"The same on {name}", [], body) for name, body in repeats.items()]
+        views = evaluation.views[topic.experiment]
+        assessments = [found for found in evaluation.findings if found.topic is topic]
+        body = [topic.about, *_statement_tables(topic, assessments)]
+        conclusions = []
+        for subset in views[: topic.shown]:
+            body += _outputs(topic, subset)
+            with suppress(LqkdError):  # a changed experiment may lack what it speaks of
+                conclusions += [topic.conclusion(subset)] if topic.conclusion else []
+        for subset in views[topic.shown :]:
+            repeats.setdefault(subset.name, []).extend(
+                [Heading(topic.title), *_outputs(topic, subset)]
+            )
+        sections.append(Section(topic.title, conclusions, body))
+    return sections + [Section(f"More on {name}", [], body) for name, body in repeats.items()]
 
 
 def verdict_section(evaluation: Evaluation) -> Section:
     assessments = evaluation.findings
+    rules = [{"word": str(word), "meaning": meaning} for word, meaning in _RULES.items()]
     rows = [row for assessment in assessments for row in assessment.rows()]
-    counts = [
-        {"topic": topic.title}
-        | {
-            str(verdict): sum(
-                1 for f in assessments if f.topic is topic and f.first.verdict == verdict
-            )
-            for verdict in Agreement
-            if verdict != Agreement.NOT_MEASURED
-            or any(f.first.verdict == verdict for f in assessments)
-        }
-        for topic in evaluation.topics
-        if topic.claims
-    ]
-    caption = "Statements and printed numbers together, on each experiment's first scenario."
     tables = [
-        Table("verdict-counts", caption, counts),
+        _count_table(assessments),
+        Table("verdict-rules", "How a verdict is reached.", rules),
         Table("verdicts", "Every verdict on every scenario.", rows, folded=True),
     ]
-    body: list[str | Table] = [*_RULES, *(tables if assessments else [])]
-    return Section(
-        "The paper against what is measured", [_tally(assessments)] if assessments else [], body
-    )
+    body: list[str | Table] = [_INPUTS, *(tables if assessments else [])]
+    return Section("The paper against what is measured", _tallies(assessments), body)
 
 
-def _tally(assessments: Sequence[Assessment]) -> str:
-    def counted(group: list[Assessment], what: str) -> str:
-        counts = Counter(assessment.first.verdict for assessment in group)
-        plural = {Agreement.AGREES: "agree", Agreement.DIFFERS: "differ"}
-        parts = [
-            f"{n} {plural.get(verdict, verdict) if n > 1 else verdict}"
-            for verdict in Agreement
-            if (n := counts[verdict])
-        ]
-        noisy = sum(1 for assessment in group if assessment.first.within_noise)
-        within = f"; {noisy} of these {'is' if noisy == 1 else 'are'} within noise" if noisy else ""
-        return f"Of {len(group)} {what}, {listing(parts)}{within}." if group else ""
-
-    statements = [assessment for assessment in assessments if assessment.claim.printed is None]
-    numbers = [assessment for assessment in assessments if assessment.claim.printed is not None]
-    return f"{counted(statements, 'statements')} {counted(numbers, 'printed numbers')}".strip()
+def _by_scenario(assessments: Sequence[Assessment]) -> dict[str, list[Judgement]]:
+    """The judgements of statements, without those of printed numbers."""
+    found: dict[str, list[Judgement]] = {}
+    for assessment in assessments:
+        if assessment.claim.printed is None:
+            for scenario, judgement in assessment.judgements.items():
+                found.setdefault(scenario, []).append(judgement)
+    return found
 
 
-def _cost_sentences(subset: ResultSubset) -> list[str]:
-    if not subset.policies:
-        return []
-    results = subset.results
-    bounded = [p for p in subset.policies if not subset.values(p, "unbounded_key").any()]
-    ranking = sorted(bounded, key=lambda label: results.estimate(label).mean)
-    if not ranking:
-        return []
-    best = ranking[0]
-    lowest = amount(results.estimate(best))
-    text = f"On {subset.name} the lowest cost per slot is {lowest}, with {best}"
-    if ties := [p for p in ranking[1:] if not results.difference(p, best).excludes_zero]:
-        text += f" (these seeds do not separate it from {listing(ties)})"
-    if SCHEME in ranking[1:]:
-        text += f". The paper's scheme costs {amount(results.estimate(SCHEME))}"
-    if subset.has_bound:
-        text += f". The hindsight bound is {amount(results.estimate(BOUND))}"
-    sentences = [f"{text}."]
-    if {SCHEME, PRIORITY, _WITH_AES} <= set(ranking):
-        scheme, simple = (amount(results.difference(PRIORITY, p)) for p in (SCHEME, _WITH_AES))
+def _count_table(assessments: Sequence[Assessment]) -> Table:
+    counts = {
+        s: Counter(j.verdict for j in found) for s, found in _by_scenario(assessments).items()
+    }
+    verdicts = [verdict for verdict in Agreement if any(c[verdict] for c in counts.values())]
+    rows = [{"scenario": s} | {str(v): c[v] for v in verdicts} for s, c in counts.items()]
+    return Table("verdict-counts", "The paper's statements, by verdict.", rows)
+
+
+def _in_words(judgements: Sequence[Judgement]) -> str:
+    counts, parts = Counter(judgement.verdict for judgement in judgements), []
+    for verdict in Agreement:
+        if n := counts[verdict]:
+            words = _PHRASES.get(verdict, _PLURALS.get(verdict, verdict) if n > 1 else verdict)
+            parts.append(f"{n} {words.format(be='are' if n > 1 else 'is')}")
+    return listing(parts)
+
+
+def _tallies(assessments: Sequence[Assessment]) -> list[str]:
+    sentences = []
+    for scenario, found in list(_by_scenario(assessments).items())[:2]:
+        text = f"On {scenario}, of {counted(len(found), 'statement')}, {_in_words(found)}."
+        if wins := [judgement for judgement in found if judgement.aes_alone is not None]:
+            by_aes = sum(1 for judgement in wins if judgement.aes_alone)
+            text += (
+                f" Of the scheme's {counted(len(wins), 'win')} over its baselines, the switch to "
+                f"AES alone is enough for {by_aes}."
+            )
+        sentences.append(text)
+    if numbers := [found.first for found in assessments if found.claim.printed is not None]:
         sentences.append(
-            f"Against priority, the paper's scheme saves {scheme} per slot. Giving priority the "
-            f"AES mode ({_WITH_AES}) saves {simple}."
+            f"Of the {counted(len(numbers), 'number')} that the paper prints, {_in_words(numbers)}."
         )
     return sentences
 
@@ -151,9 +152,10 @@ def _outputs(topic: Topic, subset: ResultSubset) -> list[str | Table | Plot]:
         except LqkdError as error:
             parts.append(f"One output is left out for {subset.name}: {error}.")
             continue
-        part = replace(part, name=f"{part.name}-{subset.name}")
+        if isinstance(part, Plot):
+            part = replace(part, draw=partial(_draw, part.draw))
         parts.append(
-            replace(part, draw=partial(_draw, part.draw)) if isinstance(part, Plot) else part
+            part if isinstance(part, str) else replace(part, name=f"{part.name}-{subset.name}")
         )
     return parts
 
@@ -167,29 +169,46 @@ def _draw(draw: Callable[[Figure], object], figure: Figure) -> None:
 
 
 def _statement_tables(topic: Topic, assessments: Sequence[Assessment]) -> list[Table]:
-    statements, numbers = [], []
+    statements, evidence, numbers = [], [], []
     for assessment in assessments:
-        statement, (first, *others) = assessment.claim, assessment.judgements
-        verdicts = {
-            "verdict": assessment.first.label,
-            f"measured on {first}": assessment.first.measured,
-        }
-        verdicts |= {f"on {name}": assessment.judgements[name].label for name in others}
-        if statement.printed is None:
-            statements.append({"the paper says": statement.text} | verdicts)
+        claim, judgements = assessment.claim, assessment.judgements
+        if claim.printed is None:
+            labels = {scenario: judgement.label for scenario, judgement in judgements.items()}
+            statements.append({"the paper says": claim.text} | labels)
+            evidence += [
+                {"the paper says": claim.text, "scenario": scenario, "measured": found.measured}
+                for scenario, found in judgements.items()
+            ]
         else:
-            numbers.append({"quantity": statement.text, "the paper": statement.printed} | verdicts)
+            row = {"quantity": claim.text, "the paper": claim.printed}
+            row["verdict"] = assessment.first.label
+            numbers.append(row | {scenario: j.measured for scenario, j in judgements.items()})
+    name = topic.title.lower()
     tables = [
-        Table(f"statements-{topic.title.lower()}", "The paper's statements.", statements),
-        Table(f"numbers-{topic.title.lower()}", "The numbers that the paper prints.", numbers),
+        Table(f"statements-{name}", "The paper's statements.", statements),
+        Table(f"evidence-{name}", "What was measured for each statement.", evidence, folded=True),
+        Table(f"numbers-{name}", "The paper's numbers beside ours.", numbers, folded=True),
     ]
     return [table for table in tables if table.rows]
 
 
-def notes_of(evaluation: Evaluation) -> list[str]:
-    notes = []
+def _cautions(evaluation: Evaluation) -> list[str]:
     if evaluation.quick:
-        notes.append("This is the quick version, with few seeds and levels. Do not quote it.")
+        return ["This is the quick version, with few seeds and levels. Do not quote it."]
+    judged = [
+        view for t in evaluation.topics if t.claims for view in evaluation.views[t.experiment]
+    ]
+    if (fewest := min((len(view.seeds) for view in judged), default=ENOUGH_SEEDS)) >= ENOUGH_SEEDS:
+        return []
+    return [
+        f"Some verdicts rest on {counted(fewest, 'seed')}. Losses come from rare long outages, so "
+        f"with fewer than {ENOUGH_SEEDS} the intervals can be too narrow, and other seeds may give "
+        "other verdicts."
+    ]
+
+
+def notes_of(evaluation: Evaluation) -> list[str]:
+    notes = _cautions(evaluation)
     for name, results in evaluation.results.items():
         notes += results.about["notes"]
         if failed := len(results.failures):

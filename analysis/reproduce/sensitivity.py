@@ -1,5 +1,6 @@
 """The paper's scans of two parameters at once: (rho, beta), and bucket size against band."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,12 @@ from lyapunov_qkd.errors import InputError
 
 RHO, BETA = f"{SCHEME}.rho", f"{SCHEME}.beta"
 BUCKET, BAND = f"{SCHEME}.bucket_scale", f"{SCHEME}.hysteresis_band"
+_ACTS_THROUGH = {
+    RHO: ("tokens",),
+    BETA: ("reserve", "preemption"),
+    BUCKET: ("tokens",),
+    BAND: ("aes",),
+}
 _PAPER_RHO, _PAPER_BETA = 0.85, 0.1
 _SWITCHES = "resilience.mode_switches"
 _HEAT_MAPS = drawing.headed(P99, DISCARDS, "cost")
@@ -87,48 +94,58 @@ def _contours(ax: Axes, means: pd.DataFrame, colours: str) -> None:
     drawing.label_grid(ax, means)
 
 
-def _at(subset: ResultSubset, metric: str, levels: dict[str, float]) -> pd.Series:
-    return subset.at(levels).values(SCHEME, metric)
+def _unless_idle(found: st.Judgement, axis: str, *points: ResultSubset) -> st.Judgement:
+    """For a comparison of `points` that differ along `axis`."""
+    mechanisms = _ACTS_THROUGH[axis]
+    activities = (point.activity(SCHEME, *mechanisms) for point in points)
+    return st.unless_idle(found, mechanisms[0], *activities)
+
+
+def _paper_setting(subset: ResultSubset, changes: dict[str, float]) -> ResultSubset:
+    return subset.at({RHO: _PAPER_RHO, BETA: _PAPER_BETA} | changes)
 
 
 def _valley(subset: ResultSubset) -> st.Judgement:
-    centre = {RHO: _PAPER_RHO, BETA: _PAPER_BETA}
-    return st.every(
-        {
-            f"against {axis} = {edge:g}": st.below(
-                _at(subset, P99, centre), _at(subset, P99, centre | {axis: edge}), "s"
-            )
-            for axis in centre
-            for edge in (min(subset.levels(axis)), max(subset.levels(axis)))
-        }
-    )
+    parts = {}
+    for axis, own in (RHO, _PAPER_RHO), (BETA, _PAPER_BETA):
+        levels, centre = subset.levels(axis), _paper_setting(subset, {})
+        for edge in sorted({min(levels), max(levels)} - {own}):
+            point = _paper_setting(subset, {axis: edge})
+            found = st.shorter_tail(centre.tail(SCHEME), point.tail(SCHEME))
+            parts[f"against {axis} = {edge:g}"] = _unless_idle(found, axis, centre, point)
+    return st.every(parts)
+
+
+def _fewer_discards(axis: str, first: ResultSubset, second: ResultSubset) -> st.Judgement:
+    found = st.below(first.values(SCHEME, DISCARDS), second.values(SCHEME, DISCARDS), "%")
+    return _unless_idle(found, axis, first, second)
 
 
 def _beta_suppresses(subset: ResultSubset) -> st.Judgement:
-    series = [
-        (f"beta = {beta:g}", _at(subset, DISCARDS, {RHO: _PAPER_RHO, BETA: beta}))
-        for beta in sorted(subset.levels(BETA))
+    points = [
+        (f"beta = {x:g}", _paper_setting(subset, {BETA: x})) for x in sorted(subset.levels(BETA))
     ]
-    return st.every(st.falling(series, "%"))
+    return st.every(st.falling(points, partial(_fewer_discards, BETA)))
 
 
 def _ridge(subset: ResultSubset) -> st.Judgement:
-    low, usual = (
-        _at(subset, DISCARDS, {RHO: rho, BETA: _PAPER_BETA})
-        for rho in (min(subset.levels(RHO)), _PAPER_RHO)
-    )
-    return st.above(low, usual, "%")
+    least = min(subset.levels(RHO))
+    found = _fewer_discards(RHO, _paper_setting(subset, {}), _paper_setting(subset, {RHO: least}))
+    return replace(found, measured=f"rho = {_PAPER_RHO:g} against {least:g}: {found.measured}")
 
 
 def _ends_differ(axis: str, other: str, metric: str, subset: ResultSubset) -> st.Judgement:
     """The greatest level of `axis` against the least, in the mean over the `other` axis."""
-
-    def mean_at(level: float) -> pd.Series:
-        found = [_at(subset, metric, {axis: level, other: x}) for x in subset.levels(other)]
-        return pd.concat(found, axis="columns").mean(axis="columns")
-
-    most, least = mean_at(max(subset.levels(axis))), mean_at(min(subset.levels(axis)))
-    return st.below(most, least) if metric == _SWITCHES else st.above(most, least, "%")
+    ends = [
+        [subset.at({axis: level, other: x}) for x in subset.levels(other)]
+        for level in (max(subset.levels(axis)), min(subset.levels(axis)))
+    ]
+    most, least = (
+        pd.concat([point.values(SCHEME, metric) for point in end], axis="columns").mean(axis=1)
+        for end in ends
+    )
+    found = st.below(most, least) if metric == _SWITCHES else st.above(most, least, "%")
+    return _unless_idle(found, axis, *ends[0], *ends[1])
 
 
 TOPICS = (
@@ -136,19 +153,22 @@ TOPICS = (
         "Guard band and reserve fraction",
         "rho-beta",
         "Above each panel are the values of the schedulers that these parameters do not affect. "
-        "The degradation thresholds apply to the store less the reserve and are not retuned, so a "
-        "large reserve can keep the scheme degraded throughout.",
+        "In the files as shipped beta alone sets the reserve, with no R_min or R_max. The "
+        "thresholds for AES apply to the store less the reserve, so they are moved with beta to "
+        "keep the switch at one level of the store.",
         (heat_figure, partial(drawing.points_table, "rho-beta", headings=_HEAT_MAPS)),
         (
             st.Statement("P99 has a valley at rho = 0.85, beta = 0.1", _valley),
             st.Statement("Each rise in beta lowers discards", _beta_suppresses),
             st.Statement("A small rho raises discards", _ridge),
         ),
+        shown=2,
     ),
     st.Topic(
         "Bucket size and hysteresis band",
         "bucket-band",
-        "Each claim compares the two ends of one axis, in the mean over the other.",
+        "Each claim compares the two ends of one axis, in the mean over the other. In the files "
+        "as shipped the band widens about its middle, so the switch to AES stays where it is.",
         (contour_figure, partial(drawing.points_table, "bucket-band", headings=_CONTOURS)),
         (
             st.Statement(
@@ -164,5 +184,6 @@ TOPICS = (
                 partial(_ends_differ, BAND, BUCKET, _SWITCHES),
             ),
         ),
+        shown=2,
     ),
 )

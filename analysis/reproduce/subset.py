@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -23,10 +23,19 @@ if TYPE_CHECKING:
 # The paper's four methods. It calls the last one "ours".
 FIFO, PRIORITY, STATIC, SCHEME = METHODS = "fifo", "priority", "static-quota", "key-aware"
 BASELINES = METHODS[:3]
+WITH_AES, WITH_RESERVE = "priority-aes", "priority-reserve"
 P99, EFFICIENCY = "delay_served.p99_s", "keys.critical_per_kbit"
 DISCARDS, TIMEOUTS, ACTIVE = "discard_percent", "timeout_percent", "active_drop_percent"
 CRITICAL = "critical_delivered_percent"
+CRITICAL_REFUSED, PAPER_COST = "critical_refused_percent", "paper_cost"
 RECOVERY = "resilience.recovery.time_s"
+
+
+class Tail(NamedTuple):
+    """By seed: the P99 delay of the served messages, and the share that it leaves out."""
+
+    p99_s: pd.Series
+    lost_percent: pd.Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +49,22 @@ class Recording:
 
 @dataclass(frozen=True, eq=False)
 class ResultSubset:
-    """The runs on one scenario, or some of them. `points` are those of the plan behind them."""
+    """The runs on one scenario, or some of them. `points` are those of the plan behind them.
+
+    The long `details` are kept apart from `results`, which is filtered far more often.
+    """
 
     results: Results
     points: Sequence[Point]
     recording: Recording = field(default_factory=Recording, repr=False)
+    details: Mapping[str, pd.DataFrame] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, results: Results, points: Sequence[Point], scenario: str) -> "ResultSubset":
-        subset = cls(results, [p for p in points if p.scenario]).at({"scenario": scenario})
-        found, names = subset.results, subset.scenario.table.names
+        subset = cls(replace(results, details={}), [p for p in points if p.scenario]).at(
+            {"scenario": scenario}
+        )
+        found, names = results.where({"scenario": scenario}), subset.scenario.table.names
         details = {
             name: _with_shares(table, subset.scenario)
             if f"classes.{names[0]}.served" in table
@@ -57,7 +72,7 @@ class ResultSubset:
             for name, table in found.details.items()
         }
         table = _with_shares(found.table, subset.scenario)
-        return cls(replace(found, table=table, details=details), subset.points)
+        return cls(replace(subset.results, table=table), subset.points, details=details)
 
     @property
     def scenario(self) -> Scenario:
@@ -73,6 +88,10 @@ class ResultSubset:
         return [label for label in self.results.levels("policy") if label != BOUND]
 
     @property
+    def causal_policies(self) -> list[str]:
+        return [label for label in self.policies if self.values(label, "causal").all()]
+
+    @property
     def has_bound(self) -> bool:
         return BOUND in self.results.levels("policy")
 
@@ -85,7 +104,9 @@ class ResultSubset:
         return [c.name for c in self.scenario.classes if c.critical]
 
     def levels(self, axis: str) -> list[Any]:
-        return self.results.levels(axis)
+        if not (found := self.results.levels(axis)):
+            raise InputError(f"{self.results.name}: no run succeeded at any level of {axis}")
+        return found
 
     def at(self, levels: Mapping[str, Any]) -> "ResultSubset":
         points = [
@@ -93,17 +114,29 @@ class ResultSubset:
             for point in self.points
             if all(point.place.get(axis, level) == level for axis, level in levels.items())
         ]
-        return ResultSubset(self.results.where(levels), points)
+        found = replace(self.results, details=self.details).where(levels)
+        return ResultSubset(replace(found, details={}), points, details=found.details)
+
+    def substituted(self, label: str, in_place_of: str) -> "ResultSubset":
+        """With one scheduler's runs under the label of another, whose own are left out."""
+
+        def changed(table: pd.DataFrame) -> pd.DataFrame:
+            kept = table[table["policy"] != in_place_of]
+            return kept.assign(policy=kept["policy"].mask(kept["policy"] == label, in_place_of))
+
+        details = {name: changed(table) for name, table in self.details.items()}
+        results = replace(self.results, table=changed(self.results.table))
+        return ResultSubset(results, self.points, details=details)
 
     def detail(self, name: str) -> pd.DataFrame:
-        if name not in self.results.details:
+        if name not in self.details:
             raise InputError(f"{self.results.name} has no table of {name}; see its `measure:`")
-        return self.results.details[name]
+        return self.details[name]
 
     def within(self, detail: str, column: str, level: Any) -> "ResultSubset":
         """A part of each run, such as one regime, in place of the whole."""
         table = self.detail(detail)
-        part = replace(self.results, table=table[table[column] == level], details={})
+        part = replace(self.results, table=table[table[column] == level])
         return ResultSubset(part, self.points)
 
     def regime(self, regime: str) -> "ResultSubset":
@@ -112,6 +145,18 @@ class ResultSubset:
     def values(self, policy: str, metric: str) -> pd.Series:
         """By seed."""
         return self.results.values(policy, metric)
+
+    def tail(self, policy: str, prefix: str = "") -> Tail:
+        """Of all classes together, or of the one that a `prefix` such as `classes.Prot.` names."""
+        return Tail(self.values(policy, prefix + P99), self.values(policy, prefix + DISCARDS))
+
+    def activity(self, policy: str, *mechanisms: str) -> pd.Series | None:
+        """By seed, the share of slots in which the busiest of these acted; None if not measured."""
+        columns = [f"slots_acted.{mechanism}" for mechanism in mechanisms]
+        if not set(columns) <= set(self.results.table.columns):
+            return None
+        slots = pd.concat([self.values(policy, c) for c in columns], axis="columns").max(axis=1)
+        return None if slots.isna().all() else slots / self.values(policy, "slots")
 
     def point(self, policy: str) -> Point:
         return self.at({"policy": policy}).points[0]
@@ -153,6 +198,8 @@ def _with_shares(table: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
         TIMEOUTS: 100 * total("expired") / settled,
         ACTIVE: 100 * total("dropped", "refused") / settled,
         CRITICAL: 100 * total("served", critical_only=True) / critical,
+        CRITICAL_REFUSED: 100 * total("refused", critical_only=True) / critical,
+        PAPER_COST: table["cost"] - table.get("aes_cost", float("nan")),
         "aes_percent": 100 * total("served_aes") / total("served"),
     }
     for name in scenario.table.names:

@@ -167,8 +167,8 @@ KEY_TOPIC = st.Topic(
         st.Statement(
             "key-aware still serves some Prot when degraded and in outage", _protection_served
         ),
-        st.Statement("priority draws the store lower than key-aware does", _deeper_drawdown),
-        st.Statement(
+        st.win("priority draws the store lower than key-aware does", _deeper_drawdown),
+        st.win(
             "It spares non-critical classes: none loses more than under priority", _others_unharmed
         ),
     ),
@@ -180,15 +180,14 @@ POWER_TOPIC = st.Topic(
     "The same short run, on the feeder.",
     (power_figure,),
     (
-        st.Statement(
+        st.win(
             "key-aware has a smaller greatest error than priority",
             lambda subset: _better_through_outage("tracking.max_error_kw", "kW", subset),
         ),
-        st.Statement(
+        st.win(
             "It spends less time away from the reference than priority",
             lambda subset: _better_through_outage("tracking.violation_s", "s", subset),
         ),
     ),
-    side_by_side=True,
     needs_recording=True,
 )

@@ -1,7 +1,9 @@
 """`lqkd reproduce`, on copies of its experiment files that are cut down to a few minutes."""
 
 import json
+from unittest import mock
 
+import numpy as np
 import pytest
 import yaml
 
@@ -10,9 +12,10 @@ from analysis.experiments import load_experiment, load_results
 from analysis.experiments.plan import points_of
 from analysis.report import writer
 from analysis.report.content import Plot
-from analysis.reproduce import copy_experiments, reproduce_paper
+from analysis.reproduce import copy_experiments, costs, reproduce_paper
 from analysis.reproduce.evaluation import EXPERIMENT_FOLDER, NAMES
-from analysis.reproduce.section import sections_of
+from analysis.reproduce.results import TOPICS
+from analysis.reproduce.section import ENOUGH_SEEDS, notes_of, sections_of
 from analysis.reproduce.statements import Agreement
 from lyapunov_qkd import InputError, simulate
 from lyapunov_qkd.style import new_figure
@@ -32,6 +35,7 @@ SHORT = {
 def change(path, **keys):
     data = yaml.safe_load(path.read_text())
     data |= data.pop("quick", {}) | {"seeds": 2, "set": data.get("set", {}) | SHORT} | keys
+    data["scenario"] = np.ravel(data["scenario"]).tolist()[0]
     path.write_text(yaml.safe_dump(data, sort_keys=False))
 
 
@@ -39,11 +43,80 @@ def claims_by_text(document):
     return {claim["claim"]: claim for claim in document["claims"]}
 
 
-def test_the_shipped_files_are_valid_and_use_ten_seeds():
+def evaluated(folder, name, seeds=None, **keys):
+    """The evaluation of one shipped file, with these keys in place of its own."""
+    data = yaml.safe_load((EXPERIMENT_FOLDER / f"{name}.yaml").read_text()) | {"bound": False}
+    (folder / f"{name}.yaml").write_text(yaml.safe_dump(data | keys, sort_keys=False))
+    with mock.patch.object(writer, "write_report"):  # rendering is slow
+        return reproduce_paper(folder / "out", experiments=folder, seeds=seeds, workers=1)
+
+
+def test_the_shipped_files_are_valid_and_have_enough_seeds_behind_each_verdict():
     assert {path.stem for path in EXPERIMENT_FOLDER.iterdir()} == set(NAMES)
+    judged = {topic.experiment for topic in TOPICS if topic.claims}
     for path in EXPERIMENT_FOLDER.iterdir():
         points = points_of(load_experiment(path))
-        assert {(point.seeds, point.problem) for point in points} == {(tuple(range(10)), None)}
+        assert {point.problem for point in points} == {None}
+        if path.stem in judged:
+            assert {point.seeds for point in points} == {tuple(range(ENOUGH_SEEDS))}
+        if path.stem in ("ablation", "rho-beta", "bucket-band"):
+            assert "vpp50-tight" in {point.place["scenario"] for point in points}
+
+
+@pytest.mark.parametrize("name", ["ablation", "rho-beta", "bucket-band"])
+def test_no_shipped_scan_moves_the_switch_point_or_loses_the_way_back(name):
+    levels = {}
+    for point in points_of(load_experiment(EXPERIMENT_FOLDER / f"{name}.yaml")):
+        if point.place["policy"].startswith("key-aware"):
+            s = point.scheduler.prepared(point.scenario)  # a warning would be an error
+            store = np.linspace(0, point.scenario.keys.capacity_bits, 2001)
+            regular = store - np.clip(s.beta * store, s.least_reserve_bits, s.most_reserve_bits)
+            level = np.interp((s.low_bits + s.high_bits) / 2, regular, store) / store[-1]
+            levels.setdefault(point.place["scenario"], []).append(level)
+    assert max(map(np.ptp, levels.values())) < 1e-3
+
+
+def test_the_overall_verdicts_are_fair_in_both_directions(tmp_path):
+    evaluation = evaluated(tmp_path, "overall", seeds=10, scenario=["vpp50", "vpp50-tight"])
+    loose, tight = evaluation.views["overall"]
+    assert loose.seeds == tuple(range(10))
+    assert "rest on 10 seeds" in notes_of(evaluation)[0]
+    found = {assessment.claim.text: assessment.first for assessment in evaluation.findings}
+    tails = found["key-aware has a lower P99 delay than each baseline in every class"]
+    assert (tails.verdict, tails.holds, tails.fails) == ("agrees in part", 12, 0)  # Prot ties
+    assert tails.with_reserve == "agrees in part"
+    assert found["It has a higher key efficiency than each baseline"].aes_alone
+    assert found["Discards, fifo"].verdict == "not comparable"
+
+    run, ranking = simulate("vpp50", "key-aware", seed=1), costs.ranking(tight)
+    paper_cost = loose.values("key-aware", "paper_cost")[1]
+    assert paper_cost == pytest.approx(run.delay_cost + run.discard_cost)
+    assert "Critical arrivals were refused by" in ranking
+    assert not tight.values("key-aware", "critical_refused_percent").any()
+    opening = [sentence for section in sections_of(evaluation) for sentence in section.conclusions]
+    on_loose, on_tight = (text for text in opening if "just the switch to AES" in text)
+    assert str(loose.results.estimate("key-aware", "paper_cost")) in on_loose
+    assert "saves a further" in on_tight and "saves a further" not in on_loose
+    assert any(text.startswith("Acting on vpp50: AES. Idle") for text in opening)
+
+
+def test_an_ablation_is_judged_only_where_its_mechanism_acts(tmp_path):
+    policies = ["key-aware", "key-aware-wrr"]
+    keys = {"scenario": ["vpp50", "vpp50-tight"], "policies": policies}
+    findings = evaluated(tmp_path, "ablation", seeds=3, **keys).findings
+    (wrr,) = (found.judgements for found in findings if "Round robin" in found.claim.text)
+    assert wrr["vpp50"].verdict == "mechanism idle"
+    assert wrr["vpp50-tight"].verdict in ("agrees", "differs", "cannot tell")
+
+
+@pytest.mark.parametrize("name", ["rho-beta", "bucket-band"])
+def test_a_scan_in_which_every_run_of_the_scheme_fails_is_not_measured(name, tmp_path):
+    policies = {"key-aware": {"weights": {"Nobody": 1}}, "dpp": None}
+    keys = {"scenario": "tiny", "set": {"duration_s": 1}, "policies": policies}
+    evaluation = evaluated(tmp_path, name, seeds=1, **keys)
+    assert {found.first.verdict for found in evaluation.findings} == {"not measured"}
+    assert "no run succeeded" in evaluation.findings[0].first.measured
+    assert len(sections_of(evaluation)) == 2
 
 
 def test_every_claim_is_judged_and_every_figure_drawn(tmp_path, monkeypatch):
@@ -57,8 +130,6 @@ def test_every_claim_is_judged_and_every_figure_drawn(tmp_path, monkeypatch):
     assert {c["claim"] for c in document["claims"] if c["verdict"] == Agreement.IMPOSSIBLE} == {
         *("Prot P99, priority", "Disp P99, priority"),
         *(f"Critical messages per key bit, {p}" for p in ("fifo", "priority", "key-aware")),
-        "Foreknowledge shortens recovery for all schedulers",
-        *("Beyond 5 s that CCDF is a tenth of fifo's", "Beyond 3 s it is below priority's"),
     }
     monkeypatch.setattr(
         "analysis.reproduce.subset.simulate", None
@@ -93,7 +164,7 @@ def test_verdicts_follow_a_changed_experiment(tmp_path, capsys):
     capsys.readouterr()
     assert run(["reproduce", "--from", str(files), "--out", str(out), "--json"]) == 0
     claims = claims_by_text(json.loads(capsys.readouterr().out))
-    assert claims["Disp P99, priority"]["verdict"] in ("agrees", "differs")
+    assert claims["Disp P99, priority"]["verdict"] == "not comparable"
     assert (
         claims["Its Prot P99 is within 150 ms (taken with lost messages counted)"]["verdict"]
         == "agrees"
@@ -113,7 +184,13 @@ def test_verdicts_follow_a_changed_experiment(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "options", [[], ["--copy", "a", "--out", "b"], ["--out", "b", "--from", "."]]
+    "options",
+    [
+        [],
+        ["--copy", "a", "--out", "b"],
+        ["--out", "b", "--from", "."],
+        ["--out", "b", "--seeds", "0"],
+    ],
 )
 def test_bad_options_write_nothing(options, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

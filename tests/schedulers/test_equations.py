@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 
 from lyapunov_qkd.scenario.supply import RegimeSpan
-from lyapunov_qkd.schedulers.key_aware import arbiter, degradation, drops, reserve, tokens
+from lyapunov_qkd.schedulers.key_aware import (
+    arbiter,
+    degradation,
+    drops,
+    foreknowledge,
+    reserve,
+    tokens,
+)
 
 
 def test_forecast():
@@ -86,7 +93,7 @@ def test_reserve_rule(budget, target):
 def test_only_a_poorer_regime_is_foreseen():
     names = "normal", "degraded", "outage", "degraded", "normal", "outage"
     spans = [RegimeSpan(name, 10 * i, 10 * i + 10) for i, name in enumerate(names)]
-    assert reserve.worsening_slots(spans)[:-1].tolist() == [10, 20, 50]
+    assert foreknowledge.worsening_slots(spans)[:-1].tolist() == [10, 20, 50]
 
 
 def test_hysteresis():

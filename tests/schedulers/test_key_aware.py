@@ -178,7 +178,10 @@ def test_the_rounds_match_that_reading_where_classes_contend_in_most_slots(arbit
         "weights": {"c2": 1.0, "c3": 1.0, "c7": 2.7183, "c5": 1.3171},
         "buckets": dict.fromkeys(scenario.table.names, 9.5),
         "queue_caps": dict.fromkeys(scenario.table.names[1:], 9),
-        **{"m_max": 1, "gamma_up": 2, "gamma_down": 2, "reserve_min_scale": 0},
+        "m_max": 1,
+        "gamma_up": 2,
+        "gamma_down": 2,
+        "reserve_min_scale": 0,
     }
     run = simulate(trace, "key-aware", record=True, reserve_max_share=1, **given)
     assert slots_acted(run.history)["arbiter"] > 100

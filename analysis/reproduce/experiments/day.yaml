@@ -4,8 +4,9 @@ scenario: [vpp50, vpp200]
 set:
   duration_s: 86400
   keys.supply.diurnal: 0.3
-policies: [fifo, priority, priority-aes, static-quota, key-aware, dpp, planner]
+policies: [fifo, priority, priority-reserve, priority-aes, static-quota, key-aware, dpp, planner]
 seeds: 10
 bound: true
+bound_tolerance: 0.02
 measure: [hours]
 quick: {scenario: vpp50, seeds: 2, bound: false}

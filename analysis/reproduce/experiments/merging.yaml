@@ -2,8 +2,9 @@
 format: 1
 scenario: [vpp50, vpp200]
 policies: [priority-aes, key-aware, dpp, planner]
-seeds: 10
+seeds: 40
 bound: true
+bound_tolerance: 0.02
 vary:
   merging_scale: [1, 2, 3, 5, 10]
 quick:

@@ -1,7 +1,10 @@
 # The paper's four methods beside ours, with unbounded key (ideal) and the hindsight bound.
 format: 1
-scenario: [vpp50, vpp200]
-policies: [fifo, priority, priority-aes, static-quota, key-aware, dpp, planner, ideal]
-seeds: 10
+scenario: [vpp50, vpp50-tight, vpp200]
+policies:
+  [fifo, priority, priority-reserve, priority-aes, static-quota, key-aware, dpp, planner, ideal]
+seeds: 100
+measure: [mechanisms]
 bound: true
-quick: {scenario: vpp50, seeds: 3}
+bound_tolerance: 0.02
+quick: {scenario: [vpp50, vpp50-tight], seeds: 3}

@@ -1,9 +1,10 @@
 # From 50 to 300 terminals. Supply, store and faults grow with the fleet, as from vpp50 to vpp200.
 format: 1
 scenario: vpp50
-policies: [fifo, priority, priority-aes, static-quota, key-aware, dpp, planner]
-seeds: 10
+policies: [fifo, priority, priority-reserve, priority-aes, static-quota, key-aware, dpp, planner]
+seeds: 100
 bound: true
+bound_tolerance: 0.02
 vary:
   terminals:
     50:

@@ -33,3 +33,4 @@ schedulers:
   key-aware-foreknowledge: {beta_ahead: 0.721, lead_s: 6.8}
   fifo-foreknowledge: {beta_ahead: 0.9583, lead_s: 133}
   priority-foreknowledge: {beta_ahead: 0.9587, lead_s: 132}
+  static-quota-foreknowledge: {beta_ahead: 0.9585, lead_s: 132}
