@@ -70,7 +70,7 @@ def sections_of(evaluation: Evaluation) -> list[Section]:
     for topic in evaluation.topics:
         views = evaluation.views[topic.experiment]
         assessments = [found for found in evaluation.findings if found.topic is topic]
-        body = [topic.about, *_statement_tables(topic, assessments)]
+        body: list[str | Table | Plot] = [topic.about, *_statement_tables(topic, assessments)]
         conclusions = []
         for subset in views[: topic.shown]:
             body += _outputs(topic, subset)
