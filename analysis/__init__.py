@@ -6,6 +6,10 @@ from lyapunov_qkd.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from analysis.bounds.scenario_bounds import ladder
+    from analysis.chains.lyapunov import check_lyapunov
+    from analysis.chains.quadratic import find_lyapunov
+    from analysis.chains.runner import prove
+    from analysis.chains.values import chain_values
     from analysis.experiments.definition import load_experiment
     from analysis.experiments.folder import load_results
     from analysis.experiments.runner import run_experiment
@@ -41,9 +45,12 @@ __all__ = [
     "Target",
     "Verdict",
     "Verification",
+    "chain_values",
     "check_feasibility",
+    "check_lyapunov",
     "draw_sweep",
     "evaluate",
+    "find_lyapunov",
     "frontier",
     "ladder",
     "load_experiment",
@@ -59,6 +66,7 @@ __all__ = [
     "plot_sweep_deficit",
     "plot_sweep_gap",
     "plot_sweep_tradeoff",
+    "prove",
     "reproduce_paper",
     "run_experiment",
     "size",

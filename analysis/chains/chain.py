@@ -14,7 +14,7 @@ from scipy import sparse
 
 from analysis.chains import stepper as steps
 from analysis.chains.errors import NoFiniteChain, TooManyStates
-from analysis.chains.listing import Listing, list_states
+from analysis.chains.listing import Listing, Mover, list_states, rounding_ties
 from analysis.chains.outcomes import Outcomes, list_outcomes, require_finite_sources
 from analysis.chains.solving import RecurrentClass, recurrent_classes
 from analysis.chains.stepper import PartNeeded, Stepper
@@ -44,6 +44,7 @@ class Chain(Listing):
     """
 
     scenario: Scenario
+    scheduler: Scheduler
     stepper: Stepper
     outcomes: Outcomes
     debt_limits: FloatArray | None
@@ -100,10 +101,13 @@ class Chain(Listing):
 
     @cached_property
     def classes(self) -> tuple[RecurrentClass, ...]:
+        """Their `means` are of the cost, then the messages served by class, then the store."""
         start = np.zeros(len(self))
         first = self.outcomes.start_probs[self.outcomes.start_probs > 0]
         start[: len(first)] = first
-        return recurrent_classes(self.transitions, start, self.costs)
+        served = self.expected(self.counted(steps.SERVED))
+        checked = np.column_stack([self.costs, served, self.store_bits])
+        return recurrent_classes(self.transitions, start, checked)
 
     @cached_property
     def shares(self) -> FloatArray:
@@ -116,7 +120,7 @@ class Chain(Listing):
     @property
     def edge_mass(self) -> float:
         """The long-run share of slots in which some U is cut off."""
-        return float(self.shares @ self.expected(self.at_edge.any(axis=1)))
+        return float(self.shares @ self.expected(np.asarray(self.at_edge.any(axis=1))))
 
 
 def slot_costs(scenario: Scenario, queue: IntArray, counts: FloatArray) -> FloatArray:
@@ -125,7 +129,8 @@ def slot_costs(scenario: Scenario, queue: IntArray, counts: FloatArray) -> Float
     kinds = counts[:, :-1].reshape(len(counts), -1, len(table))
     lost = kinds[:, [steps.DROPPED, steps.EXPIRED, steps.REFUSED]].sum(axis=1)
     sent_aes = kinds[:, steps.SENT_AES]
-    return queue @ table.delay_weight + lost @ table.drop_weight + sent_aes @ table.aes_penalty
+    costs = queue @ table.delay_weight + lost @ table.drop_weight + sent_aes @ table.aes_penalty
+    return np.asarray(costs)
 
 
 def build_chain(
@@ -166,7 +171,14 @@ def build_chain(
                     raise NoFiniteChain(f"{scheduler.name} reads the clock, `slot.t`") from None
                 parts = {*parts, needed.part}
             else:
-                return Chain(*vars(listing).values(), scenario, stepper, outcomes, limits)
+                return Chain(
+                    **vars(listing),
+                    scenario=scenario,
+                    scheduler=scheduler,
+                    stepper=stepper,
+                    outcomes=outcomes,
+                    debt_limits=limits,
+                )
 
     chain = explore(["virtual_queue"] if with_debts else [], None)
     while given is None and chain.debt_limits is not None and chain.truncated:
@@ -185,7 +197,25 @@ def build_chain(
                 f"U of {scenario.table.names[edge.argmax()]} passes {limits[edge.argmax()]:g} in "
                 f"a share {edge.max():.2g} of the slots, and with a higher limit: {error}"
             ) from None
+    if chain.rounded:
+        _require_no_ties(chain)
     return chain
+
+
+def _require_no_ties(chain: Chain) -> None:
+    """The chain has U exactly, and a simulation has it rounded. The two must decide alike."""
+    mover = Mover(chain.scenario, chain.stepper, chain.outcomes, chain.debt_limits)
+    weights = np.full(len(chain.target), np.inf)
+    if chain.truncated:  # its values are approximate already, so a rare tie does no harm
+        weights = chain.shares[chain.source] * chain.probs
+    moves = np.flatnonzero(weights > MOST_EDGE_MASS / len(weights))
+    tied = moves[rounding_ties(chain, mover, moves)]
+    if weights[tied].sum() > MOST_EDGE_MASS:
+        debts = chain.stepper.debts(chain.rows)[chain.source[tied[weights[tied].argmax()]]]
+        raise NoFiniteChain(
+            f"a decision of {chain.scheduler.name} is a tie at U = {debts.tolist()}, "
+            "so in a run it turns on how U was rounded"
+        )
 
 
 def _as_limits(given: float | Sequence[float], scenario: Scenario) -> FloatArray:

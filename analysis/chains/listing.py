@@ -26,6 +26,7 @@ _PLAIN_MOVES_PER_BATCH = 2_000
 _REPEATED_MOVES = 200_000
 _REPEATED_PLAIN_MOVES = 3_000
 _FINEST_QUOTA = 1_000_000
+_ROUNDING = 1e-7  # of one step of U: more than a run's rounding, and less than any real difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Listing:
     target: NDArray[np.int32]
     counts: NDArray[Any]  # [move, column], as `Stepper.step` gives them
     at_edge: BoolArray  # [move, class]
+    rounded: bool  # whether the engine's U ever differed from the exact one
 
 
 @kernel
@@ -88,13 +90,15 @@ def debt_denominators(scenario: Scenario) -> FloatArray:
     return np.array(found)
 
 
-class _Mover:
+class Mover:
     """Runs moves, and brings U back to its lattice and within its limits."""
 
     def __init__(
         self, scenario: Scenario, stepper: Stepper, outcomes: Outcomes, limits: FloatArray | None
     ) -> None:
         self.stepper, self.outcomes, self.limits = stepper, outcomes, limits
+        self.rounded, compiled_moves = False, 1 + _WORDS_PER_BATCH // len(stepper.start)
+        self.batch_moves = _PLAIN_MOVES_PER_BATCH if stepper.memory else compiled_moves
         if limits is not None:
             self.denominators = debt_denominators(scenario)
             self.top = np.floor(limits * self.denominators + 1e-6)
@@ -110,6 +114,7 @@ class _Mover:
             return after, counts, np.zeros(arrivals.shape, np.bool_)
         debts = self.stepper.debts(after)
         levels = np.rint(debts * self.denominators)
+        self.rounded |= not np.array_equal(debts, levels / self.denominators)
         debts[:] = np.minimum(levels, self.top) / self.denominators
         return after, counts, levels > self.top
 
@@ -122,12 +127,11 @@ def list_states(
     max_states: int,
 ) -> Listing:
     """The states with the parts that `stepper` keeps, or `PartNeeded` if those are too few."""
-    move, width = _Mover(scenario, stepper, outcomes, debt_limits), len(stepper.start)
+    move, width = Mover(scenario, stepper, outcomes, debt_limits), len(stepper.start)
     rows = np.empty((max(1, min(max_states, _MOST_WORDS // width)), width), np.int64)
     table = np.full(4 << len(rows).bit_length() - 1, -1, np.int32)
-    batch_moves = _PLAIN_MOVES_PER_BATCH if stepper.memory else _WORDS_PER_BATCH // width
     fewest_outcomes = int(np.diff(outcomes.first).min())
-    batch_states = max(1, batch_moves // outcomes.most_per_phase)
+    batch_states = max(1, move.batch_moves // outcomes.most_per_phase)
 
     def numbered(found: IntArray, used: int) -> tuple[NDArray[np.int32], int]:
         numbers = np.empty(len(found), np.int32)
@@ -162,31 +166,53 @@ def list_states(
             stepper.surroundings.require_unchanged()
             next_check = 2 * done
     rows = rows[:used].copy()
-    listing = Listing(
-        rows,
-        np.repeat(np.arange(len(level_ends)), np.diff(level_ends, prepend=0)),
-        np.append(0, np.diff(outcomes.first)[rows[:, PHASE]].cumsum()),
-        *map(np.concatenate, zip(*batches, strict=True)),
-    )
-    _require_repeatable(listing, move, batch_moves)
+    outcome, target, counts, at_edge = map(np.concatenate, zip(*batches, strict=True))
+    depth = np.repeat(np.arange(len(level_ends)), np.diff(level_ends, prepend=0))
+    first_move = np.append(0, np.diff(outcomes.first)[rows[:, PHASE]].cumsum())
+    listing = Listing(rows, depth, first_move, outcome, target, counts, at_edge, move.rounded)
+    _require_repeatable(listing, move)
     return listing
 
 
-def _require_repeatable(listing: Listing, move: _Mover, batch_moves: int) -> None:
+def _require_repeatable(listing: Listing, move: Mover) -> None:
     """Run moves again in another order. Any state that was not restored now differs."""
     stepper, total = move.stepper, len(listing.target)
     most = _REPEATED_PLAIN_MOVES if stepper.memory else _REPEATED_MOVES
     chosen = np.random.default_rng(0).choice(total, min(total, most), replace=False)
-    for moves in np.array_split(chosen, -(-len(chosen) // max(1, batch_moves))):
-        source = np.searchsorted(listing.first_move, moves, side="right") - 1
-        after, counts, _ = move(listing.rows[source], listing.depth[source], listing.outcome[moves])
-        stepper.surroundings.require_unchanged()
-        same = np.array_equal(after, listing.rows[listing.target[moves]])
-        if not (same and np.array_equal(counts, listing.counts[moves])):
-            raise NotMarkov(
-                f"{stepper.scheduler.name} decides differently in the same state, so it draws "
-                "random numbers or keeps state outside its own attributes"
-            )
+    differs = _differing(listing, move, chosen, None)
+    stepper.surroundings.require_unchanged()
+    if differs.any():
+        raise NotMarkov(
+            f"{stepper.scheduler.name} decides differently in the same state, so it draws "
+            "random numbers or keeps state outside its own attributes"
+        )
+
+
+def rounding_ties(listing: Listing, move: Mover, moves: IntArray) -> BoolArray:
+    """Which of these moves change if U is off by a rounding error, as it is in a simulation."""
+    whole = move.denominators.astype(np.int64)
+    inexact = whole & (whole - 1) != 0  # halves and quarters are never rounded
+    error = _ROUNDING * inexact * np.sqrt(np.arange(len(whole)) + 2.0) / move.denominators
+    return _differing(listing, move, moves, error) | _differing(listing, move, moves, -error)
+
+
+def _differing(
+    listing: Listing, move: Mover, moves: IntArray, debt_error: FloatArray | None
+) -> BoolArray:
+    differs, stepper = np.zeros(len(moves), np.bool_), move.stepper
+    compared = np.ones(listing.rows.shape[1], np.bool_)
+    if debt_error is not None and "gauges" in stepper.columns:  # one may show U
+        compared[stepper.columns["gauges"]] = False
+    for start in range(0, len(moves), move.batch_moves):
+        part = moves[start : start + move.batch_moves]
+        source = np.searchsorted(listing.first_move, part, side="right") - 1
+        before = listing.rows[source]
+        if debt_error is not None:
+            stepper.debts(before)[:] = np.maximum(0.0, stepper.debts(before) + debt_error)
+        after, counts, _ = move(before, listing.depth[source], listing.outcome[part])
+        other_state = ((after != listing.rows[listing.target[part]]) & compared).any(axis=1)
+        differs[start : start + len(part)] = other_state | (counts != listing.counts[part]).any(1)
+    return differs
 
 
 def _culprit(stepper: Stepper, rows: IntArray) -> str:

@@ -50,10 +50,13 @@ class PythonMemory:
         self.held: set[int] = set()  # the ids of the pinned objects that it has held
         self.generators: list[Any] = []
         self.functions: list[FunctionType] = []
-        self._attribute: str | None = None
+        self._attribute: str | None = None  # the one being read for the first time
+        self._first: dict[str, bytes] = {}
+        self._changing: set[str] = set()
+        self._compared = 0
         for name, value in vars(scheduler).items():
             self._attribute = name
-            self._dumps(value)
+            self._first[name] = self._dumps(value)
         self._attribute = None
         self._current: tuple[int, dict[str, Any]] | None = None  # while all of it is immutable
 
@@ -82,6 +85,16 @@ class PythonMemory:
         loaded: dict[str, Any] = unpickler.load()
         return loaded
 
+    def changing_attributes(self, number: int) -> dict[str, Any]:
+        """Those attributes that are not kept in place, and not the same in every saved state."""
+        for earlier in range(self._compared, len(self._pickles)):
+            own = self.attributes(earlier)
+            self._changing |= own.keys() ^ self._first.keys()
+            self._changing |= {k for k, v in own.items() if self._dumps(v) != self._first.get(k)}
+        self._compared = len(self._pickles)
+        own = self.attributes(number)
+        return {k: v for k, v in own.items() if k in self._changing and id(v) not in self._pinned}
+
     def _note(self, number: int) -> None:
         own = vars(self._scheduler)
         fixed = all(type(value) in _ATOMS or id(value) in self._pinned for value in own.values())
@@ -89,7 +102,7 @@ class PythonMemory:
 
     def _dumps(self, value: Any) -> bytes:
         pickler = pickle.Pickler(buffer := io.BytesIO())
-        pickler.persistent_id = self._pin  # type: ignore[method-assign,assignment]
+        pickler.persistent_id = self._pin  # type: ignore[method-assign]
         try:
             pickler.dump(value)
         except (pickle.PicklingError, TypeError, AttributeError, NotImplementedError) as error:
@@ -193,7 +206,7 @@ class Surroundings:
 
     def _generator_states(self) -> bytes:
         compiled = _helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()
-        states = [random.getstate(), np.random.get_bit_generator().state]
+        states = [random.getstate(), np.random.get_state(legacy=False)]  # noqa: NPY002
         try:
             return pickle.dumps(
                 [*states, *map(_helperlib.rnd_get_state, compiled), *self._generators]

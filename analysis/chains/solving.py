@@ -5,8 +5,9 @@ For any h at all, g = pi c lies between the least and the greatest element of c 
 range is computed from the solution, so a chain that rounding has spoilt is refused.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,27 +17,30 @@ from scipy.sparse import csgraph, linalg
 from analysis.chains.errors import NoFiniteChain
 from lyapunov_qkd.arrays import FloatArray, IntArray
 
-_TOLERANCE = 1e-7  # of the cost, relative to the dearest state
+_TOLERANCE = 1e-7  # of a mean, relative to the quantity's greatest value
 _SHIFT = 1e-12  # makes I - P regular
 _QUICK_FACTORS, _MOST_FACTORS = 1e10, 1e12  # the work of banded elimination
 _MOST_PRODUCTS = 3e9  # multiplications in one iterative solve
+_Solution = tuple[FloatArray, Callable[[FloatArray], FloatArray]]  # pi, and h for a given c
 
 
 @dataclass(frozen=True, eq=False)
 class RecurrentClass:
     """A run ends up in these `states` with `probability`, and then spends `shares` of its slots in
-    each. Its mean cost is within `cost_error` of the one that the shares give."""
+    each. The long-run mean of each checked quantity is within `errors` of `means`."""
 
     states: IntArray
     probability: float
     shares: FloatArray
-    cost_error: float
+    means: FloatArray
+    errors: FloatArray
 
 
 def recurrent_classes(
-    transitions: Any, start: FloatArray, costs: FloatArray
+    transitions: Any, start: FloatArray, checked: FloatArray
 ) -> tuple[RecurrentClass, ...]:
-    """`transitions` is a sparse P, `start` the law of the first state, and `costs` c."""
+    """`transitions` is a sparse P, `start` the law of the first state, and each column of
+    `checked` a c."""
     count, label = csgraph.connected_components(transitions, connection="strong")
     source = np.repeat(label, np.diff(transitions.indptr))
     closed = np.ones(count, np.bool_)
@@ -49,8 +53,8 @@ def recurrent_classes(
     found = []
     for k in np.flatnonzero(closed):
         states = order[ends[k] : ends[k + 1]]
-        shares, error = _stationary(transitions[states][:, states], costs[states])
-        found.append(RecurrentClass(states, float(entering[k]), shares, error))
+        solved = _stationary(transitions[states][:, states], checked[states])
+        found.append(RecurrentClass(states, float(entering[k]), *solved))
     return tuple(found)
 
 
@@ -72,33 +76,38 @@ def _first_entries(transitions: Any, start: FloatArray, transient: Any) -> Float
     return np.asarray(entries / entries.sum())
 
 
-def _stationary(transitions: Any, costs: FloatArray) -> tuple[FloatArray, float]:
-    for shares, bias in _attempts(transitions, costs):
+def _stationary(transitions: Any, checked: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    for shares, poisson in _attempts(transitions):
         shares = shares.clip(min=0.0) / shares.clip(min=0.0).sum()
-        error = float(np.abs(costs + _drift(transitions, bias) - shares @ costs).max())
-        balanced = np.abs(shares @ transitions - shares).sum() < 1e-11
-        if balanced and error <= _TOLERANCE * np.abs(costs).max() + 1e-300:
-            return shares, error
+        if not np.abs(shares @ transitions - shares).sum() < 1e-11:
+            continue
+        means, errors = shares @ checked, []
+        for column, mean in zip(checked.T, means, strict=True):
+            errors.append(np.abs(column + drift(transitions, poisson(column)) - mean).max())
+            if not errors[-1] <= _TOLERANCE * np.abs(column).max():
+                break
+        else:
+            return shares, means, np.array(errors)
     raise NoFiniteChain(
-        f"its chain of {len(costs):,} states mixes too slowly to be solved accurately"
+        f"its chain of {len(checked):,} states mixes too slowly to be solved accurately"
     )
 
 
-def _drift(transitions: Any, values: FloatArray) -> FloatArray:
+def drift(transitions: Any, values: FloatArray) -> FloatArray:
     """P h - h, summed over differences, which rounds far less where h is large."""
     steps = values[transitions.indices] - np.repeat(values, np.diff(transitions.indptr))
     return np.add.reduceat(transitions.data * steps, transitions.indptr[:-1])
 
 
-def _attempts(transitions: Any, costs: FloatArray) -> Iterator[tuple[FloatArray, FloatArray]]:
+def _attempts(transitions: Any) -> Iterator[_Solution]:
     """Long, thin chains factorise quickly; wide ones mix quickly, which suits iteration."""
-    if len(costs) == 1:
-        yield np.ones(1), np.zeros(1)
+    if transitions.shape[0] == 1:
+        yield np.ones(1), np.zeros_like
     work = _elimination_work(transitions)
     if work > _QUICK_FACTORS:
-        yield _by_iteration(transitions, costs)
+        yield _by_iteration(transitions)
     if work <= _MOST_FACTORS:
-        yield _by_factors(transitions, costs)
+        yield _by_factors(transitions)
 
 
 def _elimination_work(transitions: Any) -> float:
@@ -113,25 +122,32 @@ def _factors(transitions: Any, shift: float) -> Any:
     return linalg.splu(matrix, diag_pivot_thresh=0.0)  # a dominant diagonal needs no pivoting
 
 
-def _by_factors(transitions: Any, costs: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _by_factors(transitions: Any) -> _Solution:
     """Inverse iteration, which unlike fixing one state's share cannot overflow."""
-    factors, shares = _factors(transitions, _SHIFT), np.full(len(costs), 1 / len(costs))
+    size = transitions.shape[0]
+    factors, shares = _factors(transitions, _SHIFT), np.full(size, 1 / size)
     for _ in range(30):
         before, shares = shares, factors.solve(shares, trans="T")
         shares /= shares.sum()
         if np.abs(shares - before).sum() < 1e-14:
             break
-    bias = np.zeros(len(costs))
-    for _ in range(5):
-        residual = costs + _drift(transitions, bias)
-        bias += factors.solve(residual - shares @ residual)
-        bias -= shares @ bias
-    return shares, bias
+
+    def poisson(costs: FloatArray) -> FloatArray:
+        bias, residual = np.zeros(size), costs
+        for _ in range(5):
+            bias += factors.solve(residual - shares @ residual)
+            bias -= shares @ bias
+            residual = costs + drift(transitions, bias)
+            if np.ptp(residual) <= 1e-11 * np.abs(costs).max():
+                break
+        return bias
+
+    return shares, poisson
 
 
-def _by_iteration(transitions: Any, costs: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _by_iteration(transitions: Any) -> _Solution:
     """BiCGSTAB on I - P + 1 u, which is regular for any distribution u."""
-    size, backwards = len(costs), sparse.csr_array(transitions.T)
+    size, backwards = transitions.shape[0], sparse.csr_array(transitions.T)
 
     def solve(product: Any, right: FloatArray) -> FloatArray:
         operator = linalg.LinearOperator((size, size), product, dtype=float)
@@ -149,4 +165,4 @@ def _by_iteration(transitions: Any, costs: FloatArray) -> tuple[FloatArray, Floa
         return found
 
     shares = solve(lambda x: x - backwards @ x + x.sum() / size, np.full(size, 1 / size))
-    return shares, solve(lambda h: h - transitions @ h + h.mean(), costs)
+    return shares, partial(solve, lambda h: h - transitions @ h + h.mean())

@@ -49,7 +49,7 @@ class _WatchedSlot(PythonSlot):
 
         return property(read)
 
-    t, virtual_queue, arrivals, served = map(_watched, WATCHED)  # type: ignore[assignment]
+    t, virtual_queue, arrivals, served = map(_watched, WATCHED)
 
 
 @inlined
@@ -161,17 +161,16 @@ class Stepper(Driver):
         self.start[MEMORY] = self._first_memory
 
     def part(self, rows: IntArray, name: str) -> NDArray[Any]:
-        """A kept part's value in each row, as a view."""
+        """A kept part's value in each row, flattened, as a view."""
         like = self._parts[name]
-        flat = rows[:, self.columns[name]].view(like.dtype)[:, : like.size]
-        return flat if like.ndim == 1 else flat.reshape(-1, *like.shape, order="C")
+        return rows[:, self.columns[name]].view(like.dtype)[:, : like.size]
 
     def debts(self, rows: IntArray) -> FloatArray:
         return self.part(rows, "virtual_queue")
 
-    def scheduler_in(self, row: IntArray) -> Scheduler:
+    def scheduler_in(self, row: IntArray, t: int = 0) -> Scheduler:
         """The running scheduler, put in the state of `row` until the next call."""
-        snapshot.restore(self._pointer, self._regions, row, 0)
+        snapshot.restore(self._pointer, self._regions, row, t)
         if self.memory:
             self.memory.restore(int(row[MEMORY]))
         return self.current_scheduler()
@@ -193,6 +192,20 @@ class Stepper(Driver):
         finally:  # an error is the scheduler's own only if it was shown a whole state
             self._require_whole_state()
         return after, counts
+
+    def advance(
+        self, row: IntArray, t: int, fresh_bits: IntArray, arrivals: NDArray[np.int32]
+    ) -> IntArray:
+        """The row, without a phase, after a stretch of slots that starts with slot t in `row`."""
+        self.scheduler_in(row, t)
+        try:
+            self.run_on(arrivals, fresh_bits)
+        finally:
+            self._require_whole_state()
+        after = np.zeros_like(row)
+        snapshot.save(self._pointer, self._regions, after)
+        after[MEMORY] = self.memory.save() if self.memory else 0
+        return after
 
     def _run_plain(
         self,

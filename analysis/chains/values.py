@@ -1,16 +1,17 @@
 """A scheduler's long-run values, from its Markov chain and with no sampling noise."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from analysis.chains import stepper as steps
 from analysis.chains.chain import Chain, build_chain
-from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.schedulers.registry import Policy
 
-SHARE_ROUNDING = 1e-9  # a share this close to its quota meets it
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,9 @@ class ChainValues:
     store_shares: FloatArray  # the share of slots that start at each
     short_share: float  # of slots that leave a message unsent for want of key for its pad
 
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
 
 def chain_values(
     source: ScenarioLike,
@@ -59,13 +63,13 @@ def chain_values(
 
 def values_of(chain: Chain) -> ChainValues:
     """The long-run values of a chain that has been built."""
-    shares, costs = chain.shares, [c.shares @ chain.costs[c.states] for c in chain.classes]
+    shares, costs = chain.shares, [found.means[0] for found in chain.classes]
     means = read_only(shares @ chain.expected(chain.counts))
     rates = means[:-1].reshape(-1, len(chain.scenario.classes))
     levels, level_of = np.unique(chain.store_bits[shares > 0], return_inverse=True)
     return ChainValues(
         cost=float(shares @ chain.costs),
-        cost_error=max(found.cost_error for found in chain.classes),
+        cost_error=float(max(found.errors[0] for found in chain.classes)),
         cost_range=(float(min(costs)), float(max(costs))),
         states=len(chain),
         recurrent_classes=len(chain.classes),
@@ -87,12 +91,25 @@ def values_of(chain: Chain) -> ChainValues:
     )
 
 
-def least_shares(chain: Chain) -> FloatArray:
-    """Each message class's delivered share in the recurrent class that is worst for it."""
-    served = chain.expected(chain.counted(steps.SERVED))
-    return _share_of_arrivals(
-        chain, np.min([c.shares @ served[c.states] for c in chain.classes], 0)
-    )
+def least_shares(chain: Chain) -> tuple[FloatArray, FloatArray]:
+    """Bounds on each message class's delivered share, in the recurrent class worst for it."""
+    low = np.min([(found.means - found.errors)[1:-1] for found in chain.classes], axis=0)
+    high = np.min([(found.means + found.errors)[1:-1] for found in chain.classes], axis=0)
+    return _share_of_arrivals(chain, low) - _ROUNDING, _share_of_arrivals(chain, high) + _ROUNDING
+
+
+def ever_loses(chain: Chain) -> BoolArray:
+    """Which message classes lose a message in some recurrent state, however rarely."""
+    recurrent = np.zeros(len(chain), np.bool_)
+    recurrent[np.concatenate([found.states for found in chain.classes])] = True
+    kinds = steps.DROPPED, steps.EXPIRED, steps.REFUSED
+    return np.asarray(np.any([chain.counted(k)[recurrent[chain.source]].any(0) for k in kinds], 0))
+
+
+def missed_quotas(chain: Chain) -> BoolArray:
+    """Which quotas are certainly missed in some recurrent class."""
+    quota = chain.scenario.table.quota
+    return np.asarray((least_shares(chain)[1] < quota) | ((quota == 1) & ever_loses(chain)))
 
 
 def _share_of_arrivals(chain: Chain, served: FloatArray) -> FloatArray:
@@ -104,6 +121,5 @@ def _mean_debt(chain: Chain) -> FloatArray:
     scenario = chain.scenario
     if chain.debt_limits is not None:
         return np.asarray(chain.shares @ chain.stepper.debts(chain.rows))
-    missed = least_shares(chain) < scenario.table.quota - SHARE_ROUNDING
     owing = scenario.table.quota * scenario.mean_arrivals > 0
-    return np.where(missed, np.inf, np.where(owing, np.nan, 0.0))
+    return np.where(missed_quotas(chain), np.inf, np.where(owing, np.nan, 0.0))

@@ -19,7 +19,7 @@ from lyapunov_qkd.version import __version__
 
 COMMANDS = (
     *("init", "study", "check", "simulate", "evaluate", "bound", "certify", "sweep", "verify"),
-    *("feeder", "size", "tune", "experiment", "reproduce"),
+    *("prove", "feeder", "size", "tune", "experiment", "reproduce"),
 )
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 

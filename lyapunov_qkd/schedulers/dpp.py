@@ -83,7 +83,7 @@ class Dpp(Scheduler):
     @property
     def capped_debt(self) -> FloatArray:
         """W by class; zeros without a cap."""
-        return self.debt_steps / self.steps_per_message
+        return np.asarray(self.debt_steps / self.steps_per_message)
 
     def debt(self, slot: Slot, c: int) -> float:
         if self.capped:

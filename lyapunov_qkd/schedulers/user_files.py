@@ -11,11 +11,12 @@ import hashlib
 import importlib
 import sys
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from inspect import isfunction
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -69,21 +70,40 @@ class Origin:
 
 def load_scheduler(reference: str) -> Scheduler | type[Scheduler]:
     """What `FILE:NAME` names. The name may be left out if the file defines one scheduler."""
+    origin, file, name = _read(reference, "a class, as in mine.py:MyPolicy")
+    found = replace(origin, attribute=_choose(_run_reporting(origin), name, file)).find()
+    return found if isinstance(found, type) else found.with_parameters()
+
+
+def load_function(reference: str) -> Callable[..., Any]:
+    """The function that `FILE:NAME` names."""
+    origin, file, name = _read(reference, "a function, as in mine.py:L")
+    names = vars(module := _run_reporting(origin))
+    if callable(found := names.get(name)) and not isinstance(found, type):
+        return found  # type: ignore[no-any-return]
+    own = [k for k, v in names.items() if isfunction(v) and v.__module__ == module.__name__]
+    if not own:
+        raise InputError(f"{file} defines no function")
+    if not name:
+        raise InputError(f"{file} defines {', '.join(own)}; name one, as in {file}:{own[0]}")
+    raise InputError(f"{file} defines no function {name}; {suggest(name, own)}")
+
+
+def _read(reference: str, example: str) -> tuple[Origin, str, str]:
+    """The file's text with that of its imports, then the file and the name as they were given."""
     file, colon, name = reference.strip().rpartition(":")
     if not colon or "/" in name or "\\" in name or name.lower().endswith(".py"):
         file, name = reference.strip(), ""  # any colon belongs to the path, as in C:\mine.py
     path = Path(file).expanduser().absolute()
     if path.suffix.lower() != ".py":
-        raise InputError(f"{reference!r}: name a Python file and a class, as in mine.py:MyPolicy")
+        raise InputError(f"{reference!r}: name a Python file and {example}")
     if not path.is_file():
         raise InputError(f"{file}: no such file; looked for {path}")
     module = path.stem if path.stem.isidentifier() and not is_library(path.stem) else _MAIN
     sources: dict[str, Source] = {}
     _gather(module, path, path.parent, sources)
     package = f"_lqkd_{hashlib.sha256(repr(sources).encode()).hexdigest()[:16]}"
-    loaded = _run_reporting(Origin(package, sources, module, ""))
-    found = Origin(package, sources, module, _choose(loaded, name.strip(), file)).find()
-    return found if isinstance(found, type) else found.with_parameters()
+    return Origin(package, sources, module, ""), file, name.strip()
 
 
 def _choose(module: ModuleType, name: str, file: str) -> str:

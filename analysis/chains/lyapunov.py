@@ -1,0 +1,221 @@
+"""Checking a Lyapunov function: E[L' - L + V cost | state] <= bound, in every reachable state.
+
+Where that holds with a constant bound on a finite chain, summing it over the slots gives
+J <= bound / V, since L is bounded there. L need not be positive.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from scipy import stats
+
+from analysis.chains.chain import Chain, build_chain
+from analysis.chains.errors import NoFiniteChain, NotMarkov
+from analysis.chains.proofs import rounded_up, weight_of
+from analysis.chains.sampling import Visit, over_visits
+from analysis.chains.solving import drift
+from analysis.chains.states import DebtsLeftOut, Path, Paths, State, StateTable
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.schedulers.user_files import load_function
+from lyapunov_qkd.tables import Table, Tabulated
+from oracle.fluid import fluid_bound
+
+StateFunction: TypeAlias = Callable[[State], float]
+Bound: TypeAlias = float | StateFunction | None
+_ROUNDING = 1e-10
+_LEVEL = 0.01  # the most chance that drawn outcomes make a true bound fail
+
+
+@dataclass(frozen=True, eq=False)
+class LyapunovCheck(Tabulated):
+    """What E[L' - L + V cost | state] comes to in the states that were checked.
+
+    `method` is `exact` if those are all the reachable states, `truncated` if they are the ones
+    whose U stays under a limit, and `sampled` if they are some that one run visited.
+    """
+
+    method: Literal["exact", "truncated", "sampled"]
+    states: int
+    V: float
+    least_bound: float  # the greatest value in any checked state
+    least_B: float | None  # least_bound - V J_fluid; None if the fluid LP is infeasible
+    holds: bool | None  # in the checked states; None without a bound, or if noise leaves it open
+    excess: float | None  # how far the value passes the bound in the worst state
+    worst_state: State  # where the excess is greatest, or without a bound the value
+    path: Path  # from slot 0 to the worst state; a shortest one unless sampled
+    standard_error: float = 0.0  # of the worst state's value, where the outcomes were drawn
+    why_sampled: str | None = None
+
+    @property
+    def proved(self) -> bool:
+        """Whether the bound, or without one `least_bound`, holds in every reachable state."""
+        return self.method == "exact" and self.holds is not False
+
+    @property
+    def cost_bound(self) -> float | None:
+        """least_bound / V, if that is a proved bound on the long-run cost."""
+        return self.least_bound / self.V if self.method == "exact" and self.V > 0 else None
+
+    def overview(self) -> Table:
+        row: dict[str, Any] = {"Method": self.method, "States": self.states, "V": self.V}
+        bounds = {"Least bound": self.least_bound, "Least B": self.least_B}
+        bounds["Cost at most"] = self.cost_bound
+        row |= {k: f"{rounded_up(value):.6g}" for k, value in bounds.items() if value is not None}
+        if self.excess is not None:
+            row["Your bound"] = {True: "holds", False: "fails", None: "open"}[self.holds]
+        row["Worst state"] = repr(self.worst_state)
+        return Table("lyapunov", "E[L' - L + V cost | state]", [row])
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"proved": self.proved, "cost_bound": self.cost_bound}
+
+
+def check_lyapunov(
+    source: ScenarioLike,
+    policy: Policy,
+    function: StateFunction | str,
+    *,
+    V: float | None = None,
+    bound: Bound | str = None,
+    max_states: int | None = None,
+    debt_limit: float | Sequence[float] | None = None,
+    seed: int = 0,
+) -> LyapunovCheck:
+    """Check E[L' - L + V cost | state] <= bound in every reachable state, or in visited ones.
+
+    source: a scenario, its file or a preset's name.
+    policy: a scheduler, its class or its name.
+    function: L, which takes a `State` and returns a number; or `FILE.py:NAME`.
+    V: the weight of the cost; by default the scheduler's parameter V, or else 1.
+    bound: a number, a function of the state, or `FILE.py:NAME`; None to get the least that works.
+    max_states, debt_limit: as for `build_chain`.
+    seed: of the run whose states are checked if they cannot all be listed.
+    """
+    scenario, scheduler = load_scenario(source), get_scheduler(policy)
+    function = load_function(function) if isinstance(function, str) else function
+    bound = load_function(bound) if isinstance(bound, str) else bound
+    V = weight_of(scheduler.resolved(scenario).parameters, V)
+    if not callable(function):
+        raise InputError(f"{function!r} is no function; write `def L(state): return ...`")
+    if not (bound is None or callable(bound) or np.isfinite(bound)):
+        raise InputError(f"bound = {bound}: give a finite number or a function of the state")
+
+    def on_chain(with_debts: bool) -> LyapunovCheck:
+        chain = build_chain(
+            scenario, scheduler, max_states=max_states, debt_limit=debt_limit, with_debts=with_debts
+        )
+        return check_values(chain, _evaluate(function, StateTable.of(chain)), V, bound)
+
+    try:
+        try:
+            return on_chain(with_debts=False)
+        except DebtsLeftOut:
+            return on_chain(with_debts=True)
+    except NotMarkov:
+        raise
+    except NoFiniteChain as error:
+        reason = str(error)
+    return _check_visited(scenario, scheduler, function, V, bound, seed, reason)
+
+
+def check_values(chain: Chain, values: FloatArray, V: float, bound: Bound) -> LyapunovCheck:
+    """The check for a function that has these `values` in the chain's states."""
+    table, paths = StateTable.of(chain), Paths(chain)
+    if not paths.inside.any():
+        raise InputError("U can pass debt_limit from every state; raise the limit")
+    found = drift(chain.transitions, values) + V * chain.costs
+    allowed = _allowed(bound, table)
+    excess = np.where(paths.inside, found - allowed, -np.inf)
+    worst, least = int(excess.argmax()), float(found[paths.inside].max())
+    holds = bool((excess <= _ROUNDING * (np.abs(allowed) + V * chain.costs) + 1e-13).all())
+    return LyapunovCheck(
+        method="truncated" if chain.truncated else "exact",
+        states=int(paths.inside.sum()),
+        V=V,
+        least_bound=least,
+        least_B=_over_fluid(chain.scenario, least, V),
+        holds=None if bound is None else holds,
+        excess=None if bound is None else float(excess[worst]),
+        worst_state=State(table, worst),
+        path=paths.along(paths.moves_to(worst)),
+    )
+
+
+def _check_visited(
+    scenario: Scenario,
+    scheduler: Scheduler,
+    function: StateFunction,
+    V: float,
+    bound: Bound,
+    seed: int,
+    reason: str,
+) -> LyapunovCheck:
+    def measure(visit: Visit) -> tuple[float, float, float, State, Path]:
+        values, states = _evaluate(function, visit.states), visit.states
+        steps = values[1:] - values[0] + V * visit.costs
+        error = float(steps.std(ddof=1) / np.sqrt(len(steps))) if visit.drawn else 0.0
+        here = StateTable(scenario, states.stepper, states.phase_shape, states.rows[:1].copy())
+        mean, allowed = float(visit.probs @ steps), float(_allowed(bound, here)[0])
+        return mean, allowed, error, State(here, 0), visit.path
+
+    visits = over_visits(scenario, scheduler, seed, measure)
+    found, allowed, errors = np.array([visit[:3] for visit in visits]).T
+    excess = found - allowed
+    over = excess - _ROUNDING * np.abs(allowed) - 1e-13
+    fails = over > stats.norm.isf(_LEVEL / len(visits)) * errors
+    worst = int(np.where(fails | ~fails.any(), excess, -np.inf).argmax())
+    holds = False if fails.any() else None if (over > 0).any() else True
+    return LyapunovCheck(
+        method="sampled",
+        states=len(visits),
+        V=V,
+        least_bound=float(found.max()),
+        least_B=_over_fluid(scenario, float(found.max()), V),
+        holds=None if bound is None else holds,
+        excess=None if bound is None else float(excess[worst]),
+        worst_state=visits[worst][3],
+        path=visits[worst][4],
+        standard_error=float(errors[worst]),
+        why_sampled=reason,
+    )
+
+
+def _allowed(bound: Bound, table: StateTable) -> FloatArray:
+    if callable(bound):
+        return _evaluate(bound, table)
+    return np.full(len(table.rows), bound or 0.0, np.float64)
+
+
+def _over_fluid(scenario: Scenario, bound: float, V: float) -> float | None:
+    fluid = fluid_bound(scenario).cost
+    return None if fluid is None else bound - V * fluid
+
+
+def _evaluate(function: StateFunction, table: StateTable) -> FloatArray:
+    name, values = getattr(function, "__name__", "the function"), np.empty(len(table.rows))
+    for index in range(len(values)):
+        state = State(table, index)
+        try:
+            value = function(state)
+        except DebtsLeftOut:
+            raise
+        except Exception as error:
+            problem = f"{type(error).__name__}: {error}"
+            raise InputError(f"{name} fails in the state {state!r}: {problem}") from error
+        number = value[()] if isinstance(value, np.ndarray) else value
+        if not (
+            isinstance(number, int | float | np.integer | np.floating | np.bool_)
+            and abs(number) < 1e300
+        ):
+            raise InputError(
+                f"{name} returns {value!r} in the state {state!r}; it must return one finite number"
+            )
+        values[index] = number
+    return values

@@ -1,0 +1,172 @@
+"""Finding the quadratic Lyapunov function that proves the least bound on a scheduler's cost.
+
+With L = sum_k w_k phi_k over the state's variables and their products, the LP is
+
+    minimise g   subject to   cost(s) + E[L' - L | s] <= g   in every state s.
+
+It is solved on some states, and those that break the solution are added until none does. The bound
+that is returned comes from checking L in every state, so it does not rest on the solver.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from analysis.chains.chain import Chain, build_chain
+from analysis.chains.lyapunov import LyapunovCheck, check_values
+from analysis.chains.proofs import rounded_up
+from analysis.chains.solving import drift
+from analysis.chains.states import Paths, State, StateTable
+from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.errors import InputError, SolverError, TooLargeError
+from lyapunov_qkd.scenario.loading import ScenarioLike
+from lyapunov_qkd.schedulers.registry import Policy
+from lyapunov_qkd.tables import Table, Tabulated
+from oracle.solving.highs import solve
+
+_MOST_VARIABLES = 20
+_STATES_PER_ROUND = 500
+_MOST_ROUNDS = 60
+_TOLERANCE = 1e-7  # relative to the dearest state's cost
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A Lyapunov function. `terms` maps one or two names of `State.variables` to a coefficient."""
+
+    terms: Mapping[tuple[str, ...], float]
+    by_age: bool = True
+
+    def __call__(self, state: State) -> float:
+        if any(name.startswith("U[") for names in self.terms for name in names):
+            _ = state.virtual_queue
+        values = state.variables(self.by_age)
+        products = (np.prod([values.get(name, 0.0) for name in names]) for names in self.terms)
+        return float(np.dot(list(products), list(self.terms.values())))
+
+
+@dataclass(frozen=True, eq=False)
+class LyapunovSearch(Tabulated):
+    """The best quadratic `function`, its `check` with V = 1, and the chain's own `cost`."""
+
+    function: Quadratic
+    check: LyapunovCheck
+    cost: float
+
+    @property
+    def cost_bound(self) -> float | None:
+        """The bound on the long-run cost that the function proves; None on a truncated chain."""
+        return self.check.cost_bound
+
+    def overview(self) -> Table:
+        bound = f"{rounded_up(self.check.least_bound):.6g}"
+        proves = f"proves a cost of at most {bound}"
+        if self.cost_bound is None:
+            proves = f"gives {bound} on the truncated chain, which is no proof"
+        terms = self.function.terms.items()
+        rows = [{"Term": _product(names), "Coefficient": weight} for names, weight in terms]
+        return Table("quadratic", f"This L {proves}; the chain's cost is {self.cost:.6g}", rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        terms = [{"variables": k, "coefficient": v} for k, v in self.function.terms.items()]
+        return {
+            "terms": terms,
+            "cost": self.cost,
+            "cost_bound": self.cost_bound,
+            "check": self.check,
+        }
+
+
+def _product(names: tuple[str, ...]) -> str:
+    return f"{names[0]}²" if names[1:] == names[:1] else " · ".join(names)
+
+
+def find_lyapunov(
+    source: ScenarioLike,
+    policy: Policy,
+    *,
+    max_states: int | None = None,
+    debt_limit: float | Sequence[float] | None = None,
+) -> LyapunovSearch:
+    """The quadratic L with the best provable bound on the cost, or `NoFiniteChain`.
+
+    The parameters are those of `build_chain`.
+    """
+    return best_quadratic(build_chain(source, policy, max_states=max_states, debt_limit=debt_limit))
+
+
+def best_quadratic(chain: Chain) -> LyapunovSearch:
+    """`find_lyapunov` on a chain that has been built."""
+    variables, by_age = _varying(chain)
+    columns = list(variables.values())
+    products = [(i,) for i in range(len(columns))] + [
+        (i, j)
+        for i, j in combinations_with_replacement(range(len(columns)), 2)
+        if i != j or len(np.unique(columns[i])) > 2  # else the square adds nothing
+    ]
+
+    def term(product: tuple[int, ...], states: Any = slice(None)) -> FloatArray:
+        return np.asarray(np.prod([columns[i][states] for i in product], axis=0))
+
+    def term_drifts(states: IntArray) -> FloatArray:
+        rows = chain.transitions[states]
+        own = np.repeat(states, np.diff(rows.indptr))
+        steps = np.array([term(p, rows.indices) - term(p, own) for p in products]).T
+        return np.add.reduceat(rows.data[:, None] * steps, rows.indptr[:-1])
+
+    inside = np.flatnonzero(Paths(chain).inside)
+    if not len(inside):
+        raise InputError("U can pass debt_limit from every state; raise the limit")
+    chosen = np.random.default_rng(0).permutation(inside)[:_STATES_PER_ROUND]
+    weights, values = np.zeros(len(products)), np.zeros(len(chain))
+    for _ in range(_MOST_ROUNDS if products else 0):
+        weights, bound = _solve(term_drifts(chosen), chain.costs[chosen])
+        values = sum((w * term(p) for w, p in zip(weights, products, strict=True)), 0 * chain.costs)
+        excess = (chain.costs + drift(chain.transitions, values) - bound)[inside]
+        broken = np.flatnonzero(
+            (excess > _TOLERANCE * chain.costs.max()) & ~np.isin(inside, chosen)
+        )
+        if not len(broken):
+            break
+        # The worst states are often neighbours, so an even spread of the others is added too.
+        ranked, half = broken[np.argsort(-excess[broken])], _STATES_PER_ROUND // 2
+        chosen = np.union1d(chosen, inside[[*ranked[:half], *ranked[:: 1 + len(ranked) // half]]])
+    else:
+        if products:
+            raise SolverError(f"the LP for a quadratic L did not settle in {_MOST_ROUNDS} rounds")
+    names = list(variables)
+    terms = {
+        tuple(names[i] for i in product): float(weight)
+        for product, weight in zip(products, weights, strict=True)
+        if weight
+    }
+    check = check_values(chain, values, 1.0, None)
+    return LyapunovSearch(Quadratic(terms, by_age), check, float(chain.shares @ chain.costs))
+
+
+def _varying(chain: Chain) -> tuple[dict[str, FloatArray], bool]:
+    """The variables that differ between states, with the queues by age unless that is too many."""
+    for by_age in True, False:
+        every = StateTable.of(chain).variables(by_age).items()
+        varying = {k: v for k, v in every if np.isfinite(v).all() and np.ptp(v) > 0}
+        if len(varying) <= _MOST_VARIABLES:
+            return varying, by_age
+    raise TooLargeError(
+        f"the state has {len(varying)} variables, and a quadratic L is searched for over at most "
+        f"{_MOST_VARIABLES}; write a function of your own"
+    )
+
+
+def _solve(drifts: FloatArray, costs: FloatArray) -> tuple[FloatArray, float]:
+    """The LP on some states, with each column scaled to 1 since HiGHS's tolerances are absolute."""
+    sizes, unit = np.abs(drifts).max(axis=0), float(costs.max()) or 1.0
+    scales = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=sizes > 1e-12)
+    weights, bound = cp.Variable(len(sizes)), cp.Variable(nonneg=True)
+    in_every_state = costs / unit + (drifts * scales) @ weights <= bound
+    solve(cp.Problem(cp.Minimize(bound), [in_every_state]), "the LP for a quadratic L")
+    kept = np.where(np.abs(weights.value) > 1e-10, weights.value, 0.0)
+    return kept * scales * unit, float(bound.value) * unit

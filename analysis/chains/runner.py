@@ -1,0 +1,98 @@
+"""Everything that `lqkd prove` settles for one scheduler on one scenario."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from analysis.chains.chain import build_chain
+from analysis.chains.errors import NoFiniteChain, NotMarkov
+from analysis.chains.lyapunov import Bound, LyapunovCheck, StateFunction, check_lyapunov
+from analysis.chains.proofs import (
+    Proof,
+    prove_cost_gap,
+    prove_drift_bound,
+    prove_no_timeout,
+    prove_quotas,
+    weight_of,
+)
+from analysis.chains.quadratic import LyapunovSearch, best_quadratic
+from analysis.chains.values import ChainValues, values_of
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.tables import Table, Tabulated
+
+
+@dataclass(frozen=True, eq=False)
+class Proofs(Tabulated):
+    """If the states cannot be listed, `why_no_chain` says so, and there are no values or claims."""
+
+    scenario: str
+    policy: str
+    values: ChainValues | None
+    why_no_chain: str | None
+    claims: tuple[Proof, ...]
+    lyapunov: LyapunovCheck | None  # of the function that was given
+    quadratic: LyapunovSearch | None
+
+    def claim(self, name: str) -> Proof:
+        """One of `no-critical-timeout`, `drift-bound`, `quotas` and `cost-gap`."""
+        if self.why_no_chain:
+            raise NoFiniteChain(self.why_no_chain)
+        by_name = {proof.claim: proof for proof in self.claims}
+        if name not in by_name:
+            raise InputError(f"no claim is named {name!r}; choose from {', '.join(by_name)}")
+        return by_name[name]
+
+    def overview(self) -> Table:
+        words = {True: "proved", False: "disproved", None: "open"}
+        rows = [{"Claim": p.claim, "Result": words[p.holds], "Why": p.reason} for p in self.claims]
+        rows = rows or [{"Claim": "all", "Result": "open", "Why": self.why_no_chain or ""}]
+        return Table("proofs", f"{self.policy} on {self.scenario}", rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+def prove(
+    source: ScenarioLike,
+    policy: Policy = "dpp",
+    *,
+    B: float | None = None,
+    lyapunov: StateFunction | str | None = None,
+    bound: Bound | str = None,
+    V: float | None = None,
+    find: bool = False,
+    max_states: int | None = None,
+    debt_limit: float | Sequence[float] | None = None,
+) -> Proofs:
+    """Settle four claims in every state that a scheduler reaches.
+
+    source: a scenario, its file or a preset's name.
+    policy: a scheduler, its class or its name.
+    B: the constant in J <= J_fluid + B / V; by default the least that works is given.
+    lyapunov, bound: a Lyapunov function and its bound, for `check_lyapunov`.
+    V: the weight of the cost in both; by default the scheduler's parameter V, or else 1.
+    find: also search for the best quadratic Lyapunov function.
+    max_states, debt_limit: as for `build_chain`.
+    """
+    scenario, scheduler = load_scenario(source), get_scheduler(policy)
+    if bound is not None and lyapunov is None:
+        raise InputError("a bound is for the drift of a Lyapunov function; give the function too")
+    V = weight_of(scheduler.resolved(scenario).parameters, V)
+    limits: dict[str, Any] = {"max_states": max_states, "debt_limit": debt_limit}
+    names, checked = (scenario.name, scheduler.name), None
+    try:
+        if lyapunov is not None:
+            checked = check_lyapunov(scenario, scheduler, lyapunov, V=V, bound=bound, **limits)
+    except NotMarkov as error:
+        return Proofs(*names, None, str(error), (), None, None)
+    try:
+        chain = build_chain(scenario, scheduler, **limits)
+        values = values_of(chain)
+    except NoFiniteChain as error:
+        return Proofs(*names, None, str(error), (), checked, None)
+    claims = [prove_no_timeout(chain), prove_drift_bound(chain), prove_quotas(chain)]
+    claims += [prove_cost_gap(chain, B, V)] if V > 0 else []
+    quadratic = best_quadratic(chain) if find else None
+    return Proofs(*names, values, None, tuple(claims), checked, quadratic)
