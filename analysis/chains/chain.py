@@ -31,6 +31,7 @@ MAX_STATES = 300_000
 MAX_PLAIN_STATES = 20_000  # for a scheduler that is not compiled
 MOST_EDGE_MASS = 1e-6
 _NO_EDGE_MASS = 1e-12
+_MOST_DOUBLINGS = 3  # of the limits on U
 _FEW_MOVES = {True: 100_000, False: 5_000}  # compiled or not: cheap enough to list again
 _PILOT_SLOTS = {True: 100_000, False: 4_000}
 _PILOT_SEED = 1000
@@ -180,7 +181,7 @@ def build_chain(
                     debt_limits=limits,
                 )
 
-    chain = explore(["virtual_queue"] if with_debts else [], None)
+    chain, doublings = explore(["virtual_queue"] if with_debts else [], None), 0
     while given is None and chain.debt_limits is not None and chain.truncated:
         edge = chain.shares @ chain.expected(chain.at_edge)
         enough = chain.edge_mass <= MOST_EDGE_MASS
@@ -188,15 +189,20 @@ def build_chain(
         if enough and (edge.max() <= _NO_EDGE_MASS or not cheap):
             break
         kept, limits = stepper.kept, chain.debt_limits
+        passes = (
+            f"U of {scenario.table.names[edge.argmax()]} passes {limits[edge.argmax()]:g} in a "
+            f"share {edge.max():.2g} of the slots"
+        )
+        if (doublings := doublings + 1) > _MOST_DOUBLINGS:
+            if enough:
+                break
+            raise TooManyStates(f"too many states: {passes}, and may grow without end")
         try:
             chain = explore(kept, np.where(edge >= edge.max() / 1000, 2 * limits, limits))
         except TooManyStates as error:
             if enough and stepper.kept == kept:
                 break
-            raise TooManyStates(
-                f"U of {scenario.table.names[edge.argmax()]} passes {limits[edge.argmax()]:g} in "
-                f"a share {edge.max():.2g} of the slots, and with a higher limit: {error}"
-            ) from None
+            raise TooManyStates(f"{passes}, and with a higher limit: {error}") from None
     if chain.rounded:
         _require_no_ties(chain)
     return chain

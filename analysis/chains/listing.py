@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from analysis.chains.errors import NotMarkov, TooManyStates
+from analysis.chains.kernels import complete_rows, expand_compiled, number_rows
 from analysis.chains.outcomes import Outcomes
 from analysis.chains.stepper import MEMORY, PHASE, Stepper
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.jit import kernel
 from lyapunov_qkd.scenario.model import Scenario
 
 _MOST_WORDS = 40_000_000  # in all rows together
@@ -39,41 +39,11 @@ class Listing:
     rows: IntArray
     depth: IntArray
     first_move: IntArray
-    outcome: NDArray[np.int32]
+    outcome: NDArray[Any]
     target: NDArray[np.int32]
     counts: NDArray[Any]  # [move, column], as `Stepper.step` gives them
     at_edge: BoolArray  # [move, class]
     rounded: bool  # whether the engine's U ever differed from the exact one
-
-
-@kernel
-def _number(
-    found: IntArray, rows: IntArray, used: int, table: NDArray[np.int32], numbers: NDArray[np.int32]
-) -> int:
-    """Look up each found row, adding the new ones. Returns how many there are, or -1 if full."""
-    mask = np.uint64(len(table) - 1)
-    for i in range(len(found)):
-        code = np.uint64(0)
-        for word in found[i]:
-            code = (code ^ np.uint64(word)) * np.uint64(0x9E3779B97F4A7C15)
-            code ^= code >> np.uint64(32)
-        while True:
-            number = table[code & mask]
-            if number < 0:
-                if used == len(rows):
-                    return -1
-                table[code & mask] = number = used
-                for column in range(found.shape[1]):
-                    rows[used, column] = found[i, column]
-                used += 1
-            differs = 0
-            for column in range(found.shape[1]):
-                differs |= rows[number, column] ^ found[i, column]
-            if not differs:
-                numbers[i] = number
-                break
-            code += np.uint64(1)
-    return used
 
 
 def debt_denominators(scenario: Scenario) -> FloatArray:
@@ -96,12 +66,15 @@ class Mover:
     def __init__(
         self, scenario: Scenario, stepper: Stepper, outcomes: Outcomes, limits: FloatArray | None
     ) -> None:
-        self.stepper, self.outcomes, self.limits = stepper, outcomes, limits
+        self.stepper, self.outcomes = stepper, outcomes
         self.rounded, compiled_moves = False, 1 + _WORDS_PER_BATCH // len(stepper.start)
         self.batch_moves = _PLAIN_MOVES_PER_BATCH if stepper.memory else compiled_moves
+        self.denominators, top, column = np.zeros(0), np.zeros(0), 0
         if limits is not None:
             self.denominators = debt_denominators(scenario)
-            self.top = np.floor(limits * self.denominators + 1e-6)
+            top = np.floor(limits * self.denominators + 1e-6)
+            column = stepper.columns["virtual_queue"].start
+        self.lattice = column, self.denominators, top
 
     def __call__(
         self, before: IntArray, slots: IntArray, outcome: NDArray[Any]
@@ -109,14 +82,58 @@ class Mover:
         outcomes = self.outcomes
         arrivals = outcomes.arrivals[outcome]
         after, counts = self.stepper.step(before, slots, outcomes.fresh_bits[outcome], arrivals)
-        after[:, PHASE] = outcomes.next_phase[outcome]
-        if self.limits is None:
-            return after, counts, np.zeros(arrivals.shape, np.bool_)
-        debts = self.stepper.debts(after)
-        levels = np.rint(debts * self.denominators)
-        self.rounded |= not np.array_equal(debts, levels / self.denominators)
-        debts[:] = np.minimum(levels, self.top) / self.denominators
-        return after, counts, levels > self.top
+        at_edge = np.zeros(arrivals.shape, np.bool_)
+        self.rounded |= complete_rows(after, outcomes.next_phase[outcome], self.lattice, at_edge)
+        return after, counts, at_edge
+
+
+class _Search:
+    """States up to `done` have their moves in `batches`; those up to `used` have been found."""
+
+    def __init__(self, move: Mover, most_states: int) -> None:
+        self.move, stepper = move, move.stepper
+        self.rows = np.empty((most_states, len(stepper.start)), np.int64)
+        self.depth = np.zeros(most_states, np.int64)
+        self.table = self.rows, self.depth, np.full(2 << most_states.bit_length(), -1, np.int32)
+        self.batches: list[tuple[NDArray[Any], ...]] = []
+        starts = np.flatnonzero(move.outcomes.start_probs)
+        found = np.tile(stepper.start, (len(starts), 1))
+        found[:, PHASE] = starts
+        self.done, self.moves = 0, 0
+        self.used = number_rows(found, 0 * starts, self.table, 0, starts.astype(np.int32))
+
+    def expand(self, most_states: int) -> None:
+        """Run the moves of some more states. `used` becomes -1 if there is no room for all."""
+        batch = self._plain if self.move.stepper.memory else self._compiled
+        outcome, target, counts, at_edge = batch(most_states)
+        narrow = counts.astype(np.min_scalar_type(counts.max(initial=0)))
+        self.batches.append((outcome.astype(np.int32), target.copy(), narrow, at_edge.copy()))
+        self.moves += len(outcome)
+
+    def _plain(self, most_states: int) -> tuple[NDArray[Any], ...]:
+        stop = min(self.used, self.done + most_states)
+        offset, outcome = self.move.outcomes.of(self.rows[self.done : stop, PHASE])
+        source, target = self.done + offset, np.empty(len(outcome), np.int32)
+        after, counts, at_edge = self.move(self.rows[source], self.depth[source], outcome)
+        self.used = number_rows(after, self.depth[source] + 1, self.table, self.used, target)
+        self.done = stop
+        return outcome, target, counts, at_edge
+
+    def _compiled(self, most_states: int) -> tuple[NDArray[Any], ...]:
+        stepper, outcomes = self.move.stepper, self.move.outcomes
+        size, classes = most_states * outcomes.most_per_phase, len(stepper.names)
+        batch = (
+            *(np.empty(size, np.int32), np.empty(size, np.int32)),
+            *(np.empty((size, 5 * classes + 1), np.int64), np.zeros((size, classes), np.bool_)),
+        )
+        slots = outcomes.first, outcomes.fresh_bits, outcomes.arrivals, outcomes.next_phase
+        with stepper.watched():
+            broken, self.done, self.used, moves, rounded = expand_compiled(
+                *stepper.layout, slots, self.move.lattice, self.table, self.done, self.used, batch
+            )
+            stepper.require_legal(broken)
+        self.move.rounded |= rounded
+        return tuple(part[:moves] for part in batch)
 
 
 def list_states(
@@ -127,48 +144,28 @@ def list_states(
     max_states: int,
 ) -> Listing:
     """The states with the parts that `stepper` keeps, or `PartNeeded` if those are too few."""
-    move, width = Mover(scenario, stepper, outcomes, debt_limits), len(stepper.start)
-    rows = np.empty((max(1, min(max_states, _MOST_WORDS // width)), width), np.int64)
-    table = np.full(4 << len(rows).bit_length() - 1, -1, np.int32)
-    fewest_outcomes = int(np.diff(outcomes.first).min())
+    move = Mover(scenario, stepper, outcomes, debt_limits)
+    search = _Search(move, max(1, min(max_states, _MOST_WORDS // len(stepper.start))))
     batch_states = max(1, move.batch_moves // outcomes.most_per_phase)
-
-    def numbered(found: IntArray, used: int) -> tuple[NDArray[np.int32], int]:
-        numbers = np.empty(len(found), np.int32)
-        if (used := _number(found, rows, used, table, numbers)) < 0:
-            stepper.surroundings.require_unchanged()
-            raise TooManyStates(f"too many states: over {len(rows):,}{_culprit(stepper, rows)}")
-        return numbers, used
-
-    starts = np.flatnonzero(outcomes.start_probs)
-    found = np.tile(stepper.start, (len(starts), 1))
-    found[:, PHASE] = starts
-    _, used = numbered(found, 0)
-    done, moves, level_ends, next_check = 0, 0, [used], 1
-    batches: list[tuple[NDArray[Any], ...]] = []
-    while done < used:
-        if done == level_ends[-1]:
-            level_ends.append(used)
-        stop = min(level_ends[-1], done + batch_states)
-        source, outcome = outcomes.of(rows[done:stop, PHASE])
-        if moves + (used - done) * fewest_outcomes > _MOVES_PER_STATE * max(max_states, 1000):
+    outcome_counts, next_check = np.diff(outcomes.first), 1
+    fewest, most_moves = int(outcome_counts.min()), _MOVES_PER_STATE * max(max_states, 1000)
+    while search.done < search.used:
+        if search.moves + (search.used - search.done) * fewest > most_moves:
             raise TooManyStates(
-                f"too many states: over {used:,}, with up to {outcomes.most_per_phase:,} "
+                f"too many states: over {search.used:,}, with up to {outcomes.most_per_phase:,} "
                 "outcomes of a slot in each"
             )
-        moves += len(source)
-        slots = np.full(len(source), len(level_ends) - 1)
-        after, counts, at_edge = move(rows[done + source], slots, outcome)
-        target, used = numbered(after, used)
-        narrow = counts.astype(np.min_scalar_type(counts.max()))
-        batches.append((outcome.astype(np.int32), target, narrow, at_edge))
-        if (done := stop) >= next_check or done == used:
+        search.expand(min(batch_states, 1 + search.done))  # a refusal should come early
+        if search.done >= next_check or search.used <= search.done:
             stepper.surroundings.require_unchanged()
-            next_check = 2 * done
-    rows = rows[:used].copy()
-    outcome, target, counts, at_edge = map(np.concatenate, zip(*batches, strict=True))
-    depth = np.repeat(np.arange(len(level_ends)), np.diff(level_ends, prepend=0))
-    first_move = np.append(0, np.diff(outcomes.first)[rows[:, PHASE]].cumsum())
+            next_check = 2 * search.done
+    if search.used < 0:
+        raise TooManyStates(
+            f"too many states: over {len(search.rows):,}{_culprit(stepper, search.rows)}"
+        )
+    rows, depth = search.rows[: search.used].copy(), search.depth[: search.used]
+    outcome, target, counts, at_edge = map(np.concatenate, zip(*search.batches, strict=True))
+    first_move = np.append(0, outcome_counts[rows[:, PHASE]].cumsum())
     listing = Listing(rows, depth, first_move, outcome, target, counts, at_edge, move.rounded)
     _require_repeatable(listing, move)
     return listing

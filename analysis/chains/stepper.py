@@ -6,7 +6,8 @@ its gauges, a decision written a slot ahead). So a part that is left out matters
 that has been visited.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ def _end(engine: Engine, kept: IntArray, row: IntArray, counts: IntArray) -> Non
 
 
 @inlined
-def _run_compiled(
+def run_compiled(
     engine: Engine,
     kept: IntArray,
     fixed: IntArray,
@@ -181,27 +182,37 @@ class Stepper(Driver):
         """Run one slot from each row. Returns the next rows, without a phase, and the counts."""
         after = np.zeros_like(before)
         counts = np.zeros((len(before), 5 * len(self.names) + 1), np.int64)
-        try:
+        with self.watched():
             if self.memory:
                 self._run_plain(self.memory, before, slots, fresh_bits, arrivals, after, counts)
             else:
-                layout = self._pointer, self._regions, self._often, self._fixed_row
-                self._require_legal(
-                    _run_compiled(*layout, before, slots, fresh_bits, arrivals, after, counts)
-                )
+                moves = before, slots, fresh_bits, arrivals, after, counts
+                self.require_legal(run_compiled(*self.layout, *moves))
+        return after, counts
+
+    @property
+    def layout(self) -> tuple[Any, IntArray, IntArray, IntArray]:
+        """The first four arguments of `run_compiled`."""
+        return self._pointer, self._regions, self._often, self._fixed_row
+
+    def require_legal(self, rule: int) -> None:
+        self._require_legal(rule)
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Raise `PartNeeded` if the slots that run in the block need more state."""
+        try:
+            yield
         finally:  # an error is the scheduler's own only if it was shown a whole state
             self._require_whole_state()
-        return after, counts
 
     def advance(
         self, row: IntArray, t: int, fresh_bits: IntArray, arrivals: NDArray[np.int32]
     ) -> IntArray:
         """The row, without a phase, after a stretch of slots that starts with slot t in `row`."""
         self.scheduler_in(row, t)
-        try:
+        with self.watched():
             self.run_on(arrivals, fresh_bits)
-        finally:
-            self._require_whole_state()
         after = np.zeros_like(row)
         snapshot.save(self._pointer, self._regions, after)
         after[MEMORY] = self.memory.save() if self.memory else 0

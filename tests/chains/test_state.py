@@ -1,0 +1,307 @@
+"""A scheduler's state is found wherever it keeps it, or else the chain is refused."""
+
+import collections
+import itertools
+import random
+import time
+import types
+
+import numpy as np
+import pytest
+
+import lyapunov_qkd as lq
+from analysis.chains.errors import NoFiniteChain
+from analysis.chains.values import chain_values
+from lyapunov_qkd.errors import IllegalDecisionError
+from lyapunov_qkd.schedulers.dpp import Dpp
+from lyapunov_qkd.schedulers.simple import Fifo
+from tests.chains.cases import TINY, TINY_BALANCED, Gated, one_class, pmf, sequence
+
+STEADY = one_class(sequence(1), sequence(1))
+# The store is full once in about 3^20 slots.
+RARELY_FULL = one_class(sequence(1), pmf([0, 2], [0.75, 0.25]), 20, quota=0.25)
+
+
+def scheduler(opens, **state):
+    def setup(self, scenario):
+        vars(self).update({name: make() for name, make in state.items()})
+
+    return type("Mine", (Gated,), {"setup": setup, "opens": opens})
+
+
+def in_a_number(self, slot):
+    self.n = (getattr(self, "n", 0) + 1) % 3
+    return self.n == 0
+
+
+def in_a_float(self, slot):
+    self.x = 0.0 if self.x > 0.15 else self.x + 0.1
+    return self.x == 0
+
+
+def in_an_item(self, slot):
+    self.x[0] = (self.x[0] + 1) % 3
+    return self.x[0] == 0
+
+
+def in_a_new_array(self, slot):
+    self.x = (self.x + 1) % 3
+    return self.x[0] == 0
+
+
+def in_an_object(self, slot):
+    self.x.inner[0][0] = (self.x.inner[0][0] + 1) % 3
+    return self.x.inner[0][0] == 0
+
+
+def in_a_deque(self, slot):
+    self.x.rotate()
+    return self.x[0]
+
+
+def in_a_gauge(self, slot):
+    slot.gauges[0] = (slot.gauges[0] + 1) % 3
+    return slot.gauges[0] == 0
+
+
+class InAnAlias(Gated):
+    def setup(self, scenario):
+        self.whole, self.items = np.zeros(4, np.int8), [0]
+        self.view, self.same = self.whole[1::2], self.items
+
+    def opens(self, slot):
+        self.view[1] = (self.same[0] + 1) % 3
+        self.items[0] = int(self.whole[3])
+        return self.whole[3] == 0
+
+
+class InAGauge(Gated):
+    gauges = ("n",)
+    opens = in_a_gauge
+
+
+EVERY_THIRD_SLOT = {
+    "a number set in send": scheduler(in_a_number),
+    "a float": scheduler(in_a_float, x=float),
+    "a list": scheduler(in_an_item, x=lambda: [0]),
+    "a dict": scheduler(in_an_item, x=lambda: {0: 0}),
+    "an array": scheduler(in_an_item, x=lambda: np.zeros(1, np.int16)),
+    "a large array": scheduler(in_an_item, x=lambda: np.zeros(5_000)),
+    "a new array": scheduler(in_a_new_array, x=lambda: np.zeros(1)),
+    "an object": scheduler(in_an_object, x=lambda: types.SimpleNamespace(inner=[np.zeros(1)])),
+    "a deque": scheduler(in_a_deque, x=lambda: collections.deque([1, 0, 0])),
+    "aliases": InAnAlias,
+    "a gauge": InAGauge,
+}
+
+
+@pytest.mark.parametrize("kind", EVERY_THIRD_SLOT.values(), ids=EVERY_THIRD_SLOT)
+def test_a_plain_schedulers_own_state_is_followed(kind):
+    assert chain_values(STEADY, kind).cost == pytest.approx(2 / 3, abs=1e-12)
+
+
+def test_floats_are_kept_bit_for_bit():
+    def opens(self, slot):  # ten times 0.1 is a little under 1, so this takes eleven slots
+        self.x = 0.0 if self.x + 0.1 >= 1 else self.x + 0.1
+        return self.x == 0
+
+    assert chain_values(STEADY, scheduler(opens, x=float)).cost == pytest.approx(10 / 11)
+
+
+class Remembers(lq.Scheduler):
+    """Sends if the last slot sent nothing and had one arrival; reads the clock or U if told to."""
+
+    rarely_reads: int = 0
+
+    def setup(self, scenario):
+        self.flags, self.turn = np.zeros(3, np.bool_), 0
+
+    def send(self, slot):
+        self.flags[2], self.turn = not self.flags[2], (self.turn + 1) % 3
+        wanted = slot.oldest_age(0) > 0
+        if self.rarely_reads == 0:
+            wanted = slot.served[0] == 0 and slot.arrivals[0] == 1 and self.flags[2] and self.turn
+        elif slot.store_bits == slot.capacity_bits:
+            seen = slot.t if self.rarely_reads == 1 else slot.virtual_queue[0]
+            wanted = wanted and seen < 1e9
+        if wanted and slot.budget_bits:
+            slot.send_otp[0] = 1
+
+
+@lq.compiled
+class CompiledRemembers(Remembers):
+    pass
+
+
+@pytest.mark.parametrize("kind", [Remembers, CompiledRemembers])
+def test_reads_that_happen_only_in_a_rare_state_are_seen(kind):
+    with pytest.raises(NoFiniteChain, match="reads the clock"):
+        chain_values(RARELY_FULL, kind(rarely_reads=1))
+    assert chain_values(RARELY_FULL, kind(rarely_reads=2), debt_limit=1).debt_limits is not None
+    # It sends in two slots of six, if the slot before had one arrival.
+    values = chain_values(one_class(pmf([1, 2]), sequence(1)), kind())
+    assert values.served[0] == pytest.approx(1 / 6, abs=1e-12)
+    assert values.debt_limits is None
+
+
+def test_the_last_slots_service_is_remembered():
+    alternating = scheduler(lambda self, slot: slot.served[0] == 0)
+    assert chain_values(STEADY, alternating).cost == pytest.approx(0.5)
+
+
+def test_an_array_of_the_slot_that_was_kept_from_admit_is_followed():
+    class Keeps(Gated):
+        seen = (0,)
+
+        def admit(self, slot):
+            self.seen = slot.arrivals
+
+        def opens(self, slot):
+            return self.seen[0] == 2
+
+    values = chain_values(one_class(pmf([1, 2], [0.75, 0.25]), sequence(2)), Keeps)
+    assert values.served[0] == pytest.approx(0.5)
+
+
+def test_a_decision_written_a_slot_ahead_is_followed():
+    class Ahead(lq.Scheduler):
+        def send(self, slot):
+            pass
+
+        def admit(self, slot):
+            slot.send_otp[0] = slot.arrivals[0] // 2
+
+    assert chain_values(one_class(pmf([1, 2]), sequence(1)), Ahead).cost == pytest.approx(1.0)
+
+
+def test_plain_python_gives_the_compiled_chain():
+    class Plain(Fifo):
+        def send(self, slot):
+            super().send(slot)
+
+    plain, compiled = chain_values(TINY, Plain), chain_values(TINY, "fifo")
+    assert (plain.states, plain.cost) == (compiled.states, pytest.approx(compiled.cost, abs=1e-12))
+
+
+@pytest.mark.parametrize("policy", [Dpp(V=1, sigma=2), "fifo", "dpp-literal"], ids=str)
+def test_working_arrays_of_built_in_schedulers_carry_nothing_over(policy):
+    scenario = TINY_BALANCED.override({"keys.capacity_bits": 6})
+    lean = lq.get_scheduler(policy)
+    whole = lean.with_parameters()
+    whole._scratch = ()
+    few, many = chain_values(scenario, lean), chain_values(scenario, whole)
+    assert few.states < many.states
+    assert few.cost == pytest.approx(many.cost, abs=1e-12)
+
+
+CALLS = [0]
+GENERATOR = np.random.default_rng(0)
+
+
+def in_a_global(self, slot):
+    CALLS[0] += 1
+    return CALLS[0] < 10**9
+
+
+def in_a_closure():
+    on = False
+
+    def opens(self, slot):
+        nonlocal on
+        return (on := not on)
+
+    return opens
+
+
+def in_the_class(self, slot):
+    type(self).calls = getattr(self, "calls", 0) + 1
+    return True
+
+
+def in_the_function(self, slot):
+    in_the_function.calls = getattr(in_the_function, "calls", 0) + 1
+    return True
+
+
+REFUSED = {
+    "a global": (scheduler(in_a_global), "changes a global"),
+    "a closure": (scheduler(in_a_closure()), "a closure"),
+    "the class": (scheduler(in_the_class), "attribute of its class"),
+    "a function": (scheduler(in_the_function), "changes a global"),
+    "a generator": (
+        scheduler(lambda s, _: next(s.x), x=lambda: (1 for _ in itertools.count())),
+        "cannot be saved",
+    ),
+    "a counter": (scheduler(lambda s, _: s.x.append(1), x=list), "too many states.*attributes"),
+    "random": (scheduler(lambda s, _: random.random() > 1e-12), "random numbers"),
+    "numpy": (scheduler(lambda s, _: np.random.random() > 1e-12), "random numbers"),  # noqa: NPY002
+    "a global generator": (scheduler(lambda s, _: GENERATOR.random() > 1e-12), "random numbers"),
+    "its own": (scheduler(lambda s, _: s.x.random() > 1e-12, x=np.random.default_rng), "random n"),
+    "a fresh one": (scheduler(lambda s, _: np.random.default_rng().random() > 1e-12), "random n"),
+    "the time": (scheduler(lambda s, _: time.time() > 0), "computer's clock"),
+    "the slot": (scheduler(lambda s, slot: getattr(slot, "t") >= 0), "reads the clock"),  # noqa: B009
+    "the future": (type("Seer", (Gated,), {"causal": False}), "looks ahead"),
+    "ideal": ("ideal", "unbounded key"),
+    "static-oracle": ("static-oracle", "random numbers"),
+}
+
+
+@pytest.mark.parametrize(("kind", "reason"), REFUSED.values(), ids=REFUSED)
+def test_what_no_state_can_hold_is_refused_with_the_reason(kind, reason):
+    with pytest.raises(NoFiniteChain, match=reason):
+        chain_values(STEADY, kind, max_states=200)
+
+
+def test_random_numbers_in_compiled_code_are_seen():
+    @lq.compiled
+    class Draws(lq.Scheduler):
+        def send(self, slot):
+            if np.random.random() > 1e-12:  # noqa: NPY002
+                slot.send_otp[0] = slot.queue[0]
+
+    with pytest.raises(NoFiniteChain, match="random numbers"):
+        chain_values(STEADY, Draws)
+
+
+def test_state_outside_python_shows_when_moves_are_repeated(tmp_path):
+    name = str(tmp_path / "calls")
+
+    def opens(self, slot):
+        with open(name, "a") as file:  # noqa: PTH123
+            file.write("x")
+            return file.tell() % 3 > 0
+
+    with pytest.raises(NoFiniteChain, match="decides differently"):
+        chain_values(RARELY_FULL, scheduler(opens))
+
+
+def test_a_decision_that_turns_on_the_rounding_of_the_debt_is_refused():
+    waits_for_debt = scheduler(lambda self, slot: slot.virtual_queue[0] >= 1)
+    with pytest.raises(NoFiniteChain, match="how U was rounded"):
+        chain_values(STEADY.override({"classes.A.quota": 0.1}), waits_for_debt)
+    values = chain_values(STEADY.override({"classes.A.quota": 0.125}), waits_for_debt)
+    assert (values.truncated, values.cost) == (False, pytest.approx(0.875))
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"classes.Bulk.arrivals": {"kind": "poisson", "rate_per_s": 5}}, "Bulk.*`poisson`"),
+        ({"keys.supply": {"kind": "constant", "rate_bps": 23.0017}}, "cycle.*too long"),
+        ({"keys.cut_off_s": [1, 2]}, "cut_off_s"),
+        ({"keys.capacity_bits": 100_000}, "too many states"),
+    ],
+)
+def test_a_scenario_without_a_small_chain_is_refused(changes, reason):
+    with pytest.raises(NoFiniteChain, match=reason):
+        chain_values(TINY.override(changes), "priority", max_states=2_000)
+
+
+def test_an_illegal_decision_in_a_rare_state_is_found():
+    class Overspends(Gated):
+        def send(self, slot):
+            super().send(slot)
+            slot.drop[0] = 5 * (slot.store_bits == slot.capacity_bits)
+
+    with pytest.raises(IllegalDecisionError, match="in slot 19"):
+        chain_values(RARELY_FULL, Overspends)
