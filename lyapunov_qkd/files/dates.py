@@ -84,7 +84,7 @@ def offset_s(zone: str) -> int | None:
     if zone in _ZONE_HOURS:
         return _ZONE_HOURS[zone] * 3_600
     found = _OFFSET.fullmatch(zone)
-    if not found or int(found[2]) > 14:
+    if not found or int(found[2]) > 14 or (int(found[2]) == 0 and int(found[3] or 0)):
         return None
     return (-1 if found[1] == "-" else 1) * (int(found[2]) * 3_600 + int(found[3] or 0) * 60)
 

@@ -81,7 +81,7 @@ def _records(lines: Iterable[str], delimiter: str, source: str) -> Iterator[tupl
 
 
 def _zeek_records(text: str) -> Iterator[tuple[int, list[str]]]:
-    """Zeek names its columns in a `#fields` line among other `#` lines, and quotes nothing."""
+    """Zeek names its columns in a `#fields` line among other `#` lines. A quote may stand alone."""
     header, separator = "", None
     for number, line in enumerate(_lines(text), 1):
         if fields := _ZEEK_FIELDS.match(line):
@@ -89,7 +89,7 @@ def _zeek_records(text: str) -> Iterator[tuple[int, list[str]]]:
                 header, separator = line, fields[1].strip(" ") or None
                 yield number, line.split(separator)[1:]
         elif not line.startswith("#"):
-            yield number, line.split(separator)
+            yield number, [cell.strip('"\n') for cell in line.split(separator)]
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:

@@ -16,6 +16,7 @@ from lyapunov_qkd.files.units import parse_unit, split_header
 
 _Row = tuple[str, ...]
 _UNIT_LIKE = re.compile(r"(?i)^[(\[]|yy|hh:mm|^(?:iso ?8601|utc|local|db|\xb0c)$")
+_TIMES = frozenset({"date", "date-time", "clock"})
 _TYPE = re.compile(
     r"(?i)#?(?:types?|u?int(?:eger)?\d*|float\d*|double|real|number|numeric|bool(?:ean)?"
     r"|str(?:ing)?|text|date|time|datetime\d*|timestamp)"
@@ -49,6 +50,8 @@ def find_layout(cells: Cells, header_row: int | None, report: Report) -> Layout:
     if not len(cells.rows):
         raise InputError(f"{cells.source}: there is nothing in it; name a file with a table")
     title_row = None
+    if cells.of_events and header_row is None:
+        header_row = int(cells.rows[0])
     if header_row:
         header = _given_header(cells, header_row)
         head = cells.head(header + 2)
@@ -117,16 +120,19 @@ def _find_header(head: list[_Row], wanted: bool) -> tuple[int, int]:
 
 def _labelling_row(head: list[_Row], shapes: list[_Shape], first: int) -> int | None:
     """A header of dates or times over columns of numbers, or of numbers beside `Time`."""
-    times = ("date", "date-time", "clock")
-    for index in range(min(first + 1, len(head) - 1)):
-        if not shapes[index].valued or not shapes[index].filled >= shapes[first].filled - {0}:
-            continue
-        above, below = ([shape_of(cell) for cell in row] for row in head[index : index + 2])
-        dated = [place for place in shapes[index].valued if above[place] in times]
-        if dated and all(below[place] == "number" for place in dated) and "number" not in above:
+    for index in range(min(first, len(head) - 2), -1, -1):
+        above = [shape_of(cell) for cell in head[index]]
+        below = [shape_of(cell) for cell in head[max(first, index + 1)]]
+        if not shapes[index].valued and any(map(str.isalpha, "".join(head[index]))):
+            return None  # a row of names is nearer the data
+        under_dates = [below[place] for place, shape in enumerate(above) if shape in _TIMES]
+        labels = "number" in under_dates and not _TIMES & set(under_dates)
+        if labels and "number" not in above and (len(under_dates) > 1 or _TIMES & set(below)):
             return index
-        worded = head[index][0][:1].isalpha() and head[index][0].lower() not in MISSING
-        if below[0] in times and worded and not above[0] and index == first - 1 == 0:
+        lead = head[index][0]
+        worded = lead[:1].isalpha() and lead.lower() not in MISSING and not above[0]
+        full = shapes[index].filled >= shapes[first].filled
+        if below[0] in _TIMES and worded and full and index == first - 1 == 0:
             return index
     return None
 

@@ -139,6 +139,10 @@ def _numbered_periods(table: Table, series: SeriesFormat) -> tuple[Table, str]:
         return table, ""
     numbers, ending = _numbers(lead), bool(ENDING.search(lead.header))
     days = pc.replace_substring_regex(timed[0].cells, MIDNIGHT, "") if timed else None
+    if days is not None and (undated := (numbers >= 0) & ~matches(days, r"\d")).any():
+        numbered = [column for column in (hour, period) if column]  # as in a row of totals
+        emptied = {column: pc.if_else(undated, "", column.cells) for column in numbered}
+        return _numbered_periods(_with_cells(table, emptied), series)
     if days is None:
         fits = (ending or matches(lead.sample, _DASH).all()) and numbers.max() <= 24
     else:

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import compress
+from unicodedata import normalize
 
 import numpy as np
 
@@ -28,14 +30,18 @@ def picked(table: Table, where: Where) -> Table:
         labels, index = distinct(column.cells)
         keep = np.zeros(len(labels), bool)
         for value in (wanted,) if isinstance(wanted, str) else wanted:
-            found = [label == value for label in labels]
+            found = [_spelling(label) == _spelling(value) for label in labels]
+            if sum(found) > 1:
+                alike = listed([quoted(label) for label in compress(labels, found)])
+                table.report(f"{table.source}, {column}: {alike} are read as one name")
             if not any(found):
-                found = [_spelling(label) == _spelling(value) for label in labels]
-            if not any(found):
+                garbled = table.encoding_assumed and not "".join(labels).isascii()
                 raise InputError(
                     f"{table.source}: `where` asks for {quoted(value)}, but {column} has "
                     f"{listed([quoted(label) for label in labels[:8]], len(labels))}; set, say, "
                     f"{_setting({**where, name: labels[0]})}"
+                    + " (if these look wrong, set `encoding`)"
+                    * garbled
                 )
             keep |= found
         if not keep.any():
@@ -83,7 +89,7 @@ def _setting(where: Where) -> str:
 def _spelling(label: str) -> str:
     """A label without what YAML or a spreadsheet changes: case, and a whole number's zeros."""
     whole = re.fullmatch(r"0*(\d+)(?:\.0+)?", label)
-    return whole[1] if whole else " ".join(folded(label).split())
+    return whole[1] if whole else " ".join(folded(normalize("NFKC", label)).split()).rstrip(".")
 
 
 def _names_sources(column: Column) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.files import amounts, cleaning, periods, selection, timeline
 from lyapunov_qkd.files.candidates import candidates, is_index
@@ -88,6 +88,9 @@ def read_series(
     table = selection.picked(read_table(series, report), series.where or {})
     picking = [table.column(name, "where").position for name in series.where or {}]
     table, time_columns, time_rule = timeline.locate_times(table, series)
+    places = [table.columns.index(column) for column in time_columns]
+    table = _rows_with_times(table, time_columns)  # a row of totals must not sway the choice
+    time_columns = [table.columns[place] for place in places]
     label = None if label_column is None else table.column(label_column, "terminal_column")
     taken = [*time_columns, label, *(c for c in table.columns if c.position in picking)]
     others = [column for column in table.columns if column not in taken]
@@ -184,9 +187,9 @@ def _must_be_one_series(choice: Choice, counting: Counting) -> bool:
 def _timed_rows(
     table: Table, time_columns: list[Column], choice: Choice | None, series: SeriesFormat
 ) -> tuple[Table, Times]:
-    """The rows that have a time, and their times."""
+    """The rows whose time is whole and occurred, and their times."""
     places = [table.columns.index(column) for column in time_columns]
-    timed = _rows_with_times(table, time_columns, choice)
+    timed = _without_cut_row(table, time_columns, choice)
     try:
         return timed, _times(timed, [timed.columns[place] for place in places], series)
     except SkippedHourError as error:
@@ -198,21 +201,31 @@ def _timed_rows(
     return timed, _times(timed, [timed.columns[place] for place in places], series)
 
 
-def _rows_with_times(table: Table, time_columns: list[Column], choice: Choice | None) -> Table:
+def _rows_with_times(table: Table, time_columns: list[Column]) -> Table:
     if not time_columns:
         return table
     column = timeline.joined(time_columns)
     skipped = timeline.lacks_time(column)
-    if choice and len(table) > 2 and is_missing(choice.column.cells[-1:])[0]:
-        # A logger that is stopped while writing leaves the last time cut short.
-        *_, before, last = column.cells[-2:].to_pylist()
-        skipped[-1] |= len(last) < len(before) and column.shape != "number"
     if skipped.all():
         raise table.bad_cells(column, skipped, "is not a time", "set `time_column`")
-    if not skipped.any():
+    return _without(table, column, skipped)
+
+
+def _without_cut_row(table: Table, time_columns: list[Column], choice: Choice | None) -> Table:
+    """A logger that is stopped while writing leaves the last time cut short."""
+    if not (time_columns and choice and len(table) > 2 and is_missing(choice.column.cells[-1:])[0]):
         return table
-    table.report(f"{table.source}, {column}: no time in {row_list(table.rows[skipped])}; skipped")
-    return table.where(~skipped)
+    column, skipped = timeline.joined(time_columns), np.zeros(len(table), bool)
+    before, last = column.cells[-2:].to_pylist()
+    skipped[-1] = len(last) < len(before) and column.shape != "number"
+    return _without(table, column, skipped)
+
+
+def _without(table: Table, column: Column, timeless: BoolArray) -> Table:
+    if not timeless.any():
+        return table
+    table.report(f"{table.source}, {column}: no time in {row_list(table.rows[timeless])}; skipped")
+    return table.where(~timeless)
 
 
 def _times(table: Table, time_columns: list[Column], series: SeriesFormat) -> Times:

@@ -57,7 +57,7 @@ def require_times_of_day(table: Table, columns: list[Column], series: SeriesForm
         unset = "remove `time_column` and " * (series.time_column is not None)
         raise InputError(
             f"{table.source}: {columns[0]} has up to {rows} rows for one date, and no time of day "
-            f"was recognised; head that column `hour ending` or `time`, or {unset}give the time "
+            f"was recognised; add a column of times such as 14:05, or {unset}give the time "
             f"between rows, as in `interval_s: {86_400 / rows:g}`"
         )
 

@@ -266,6 +266,13 @@ def test_several_series_in_one_table(log, kind, unit, header, labels, times):
         assert taken(kind, path, where={header.upper(): label})[0].values.tolist() == expected
 
 
+def test_no_row_is_lost_to_the_spelling_of_its_link(log):
+    path = log({"link": ["North", "south", "north", "south"], "key_bits": BITS})
+    series, notes = taken(LogSupply, path, where={"link": "north"})
+    assert series.values.tolist() == BITS[::2]
+    assert "'North' and 'north' are read as one name" in notes
+
+
 def test_rows_are_picked_by_several_columns_and_values(log):
     path = log({"from": list("AABAAB"), "to": list("BCCBCC"), "key_bits": [1, 2, 3, 6, 5, 4]})
     assert "`where: {from: A, to: B}`" in refusal(LogSupply, path, where={"from": "A"})

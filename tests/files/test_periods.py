@@ -168,6 +168,21 @@ def test_dates_as_a_header(write):
         assert (series.values.tolist(), notes) == ([0, 0.25, 0.5], "")
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",3/14/2026,3/15/2026\n0:00,n/a,-0.75\n1:00,0.5,-0.5\n2:00,1,0\nTotal,1.5,-1.25\n",
+        "3/15/2026,3/14/2026,\n-0.75,0,0:00\n-0.5,0,1:00\n0,0,2:00\n",
+        "Date,HE,3/15/2026\n"
+        + "".join(f"2026-03-15,{n},{pu}\n" for n, pu in enumerate([-0.75, -0.5, 0], 1))
+        + "Total,600,-1.25\n",
+    ],
+)
+def test_holes_and_a_row_of_totals_change_nothing(write, text):
+    series, _ = taken(LogReference, write(text), power_column="3/15/2026")
+    assert (series.time_s.tolist(), series.values.tolist()) == ([0, 3600, 7200], [-0.75, -0.5, 0])
+
+
 def test_numbers_as_a_header(write):
     rows = "".join(f"10:0{n},0.5,0.{n}\n" for n in range(3))
     series, notes = taken(LogReference, write("Time,2025,2026\n" + rows), power_column=2026)
