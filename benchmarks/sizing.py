@@ -3,7 +3,7 @@
     python -m benchmarks.sizing [--seeds N] [SCENARIO ...]
 
 The study's sizes are replayed on fresh seeds, with plain runs and none of the search's shortcuts.
-A size is right if the share is reached at it, and close if the share is missed at 15% less key.
+A size is right if the share is reached at it, and close if it is missed at one 1.15 times harder.
 """
 
 import argparse
