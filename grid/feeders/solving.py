@@ -132,7 +132,9 @@ def _solve_from_no_load(net: Net) -> bool:
         driven = -admittance[rest][:, slack] @ voltage[slack]
         voltage[rest] = spsolve(admittance[rest][:, rest].tocsc(), driven)
     start = voltage[np.minimum(net._pd2ppc_lookups["bus"][net.bus.index], len(voltage) - 1)]
-    return run_power_flow(net, init_vm_pu=np.abs(start), init_va_degree=np.angle(start, deg=True))
+    # As lists, since pandapower compares them with a word where it has a bus of its own to start.
+    size, degrees = np.abs(start).tolist(), np.angle(start, deg=True).tolist()
+    return run_power_flow(net, init_vm_pu=size, init_va_degree=degrees)
 
 
 def _solve_or_explain(net: Net, labels: dict[int, str], name: str, warm: bool) -> None:

@@ -19,6 +19,7 @@ _PHASE_SHARE = 0.25  # of a bus's highest voltage; a node below it is a neutral
 _FURTHER_PHASE_SHARE = 0.7  # the same for nodes from 4 on, which by custom are neutrals
 _SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
 _LEAST_AMPS = 0.1  # a smaller current may be only the charging
+_ROUNDING = 1e-14
 _ANGLE_STEP = np.pi / 6  # windings turn a voltage by multiples of this
 
 
@@ -62,8 +63,8 @@ def balance(circuit: Circuit) -> Balanced:
     """Walk outwards from the sources."""
     nodes_at: dict[str, set[int]] = defaultdict(set)
     for element in (*circuit.sources, *circuit.carriers):
-        for bus, nodes in zip(element.buses, element.nodes.tolist(), strict=True):
-            nodes_at[bus].update(node for node in nodes if node)
+        for node in element.nodes[element.nodes != 0].tolist():
+            nodes_at[circuit.node_bus[node]].add(node)
     pattern = np.zeros_like(circuit.voltage)
     for at_bus in map(sorted, nodes_at.values()):
         pattern[at_bus] = _pattern(circuit.voltage[at_bus], circuit.node_number[at_bus])
@@ -86,7 +87,7 @@ def balance(circuit: Circuit) -> Balanced:
         found.voltage[bus] = complex(level * pattern[phases[0]]) if phases else 0j
         for buses in groups_at[bus]:
             if members := groups.pop(buses, None):
-                if branch := _branch(members, bus, pattern, circuit.voltage):
+                if branch := _branch(members, bus, pattern, circuit):
                     found.branches.append(branch)
                     waiting += branch.buses[1:]
                 else:
@@ -120,19 +121,18 @@ def _conducting(carrier: Carrier) -> IntArray:
 def _joined_buses(carrier: Carrier, voltage: ComplexArray) -> frozenset[str]:
     """The buses between which it carries power. A capacitor's star point is not one of them."""
     highest = np.abs(voltage[_conducting(carrier)]).max(axis=1)
-    least = _PHASE_SHARE * highest.max() if carrier.kva is None else 0.0
+    least = _PHASE_SHARE * highest.max() if carrier.kind in ("capacitor", "reactor") else 0.0
     return frozenset(bus for bus, size in zip(carrier.buses, highest, strict=True) if size > least)
 
 
 def _branch(
-    members: list[Carrier], first: str, pattern: ComplexArray, voltage: ComplexArray
+    members: list[Carrier], first: str, pattern: ComplexArray, circuit: Circuit
 ) -> Branch | None:
     """None where the members join no phases of two buses."""
     bus_of = {
-        node: bus
+        node: circuit.node_bus[node]
         for member in members
-        for bus, nodes in zip(member.buses, _conducting(member).tolist(), strict=True)
-        for node in nodes
+        for node in _conducting(member).ravel().tolist()
         if node
     }
     nodes = np.array([0, *bus_of])
@@ -149,9 +149,9 @@ def _branch(
         np.add.at(admittance, np.ix_(place, place), member.admittance)
     far = at[1:].any(axis=0)
     impedance = np.zeros_like(admittance)
-    impedance[np.ix_(far, far)] = np.linalg.pinv(admittance[np.ix_(far, far)], rcond=1e-14)
+    impedance[np.ix_(far, far)] = np.linalg.pinv(admittance[np.ix_(far, far)], rcond=_ROUNDING)
     no_load = u * at[0] - impedance @ admittance @ (u * at[0])
-    solved_amps = admittance @ voltage[nodes]
+    solved_amps = admittance @ circuit.voltage[nodes]
     measures = np.column_stack([_measure(u, end, admittance, solved_amps) for end in at[1:]])
     ratio = measures.conj().T @ no_load
     if not (np.abs(ratio) > 1e-6).all():
@@ -161,6 +161,9 @@ def _branch(
     currents = measures / ratio.conj()  # each carries 1 VA when the first bus is at 1 V
     change = impedance @ currents
     rating_va, amps = _ratings(members, places, buses, no_load, change)
+    drawn = np.array([np.vdot(u * at[0], admittance @ no_load) / 3])
+    parts = drawn.view(float)
+    parts[np.abs(parts) < _ROUNDING * np.abs(admittance).max()] = 0  # all there is, in a jumper
     taps = np.array([_mean_tap(members, bus) for bus in buses])
     return Branch(
         members=members,
@@ -168,7 +171,7 @@ def _branch(
         ratio=np.abs(ratio),
         taps=taps[1:] / taps[0],
         impedance_ohm=3 * currents.conj().T @ change,
-        no_load_siemens=complex(np.vdot(u * at[0], admittance @ no_load)) / 3,
+        no_load_siemens=drawn.item(),
         rating_va=rating_va,
         amps=amps,
     )

@@ -25,6 +25,10 @@ class Terminals:
     nodes: IntArray
     drawn_kva: ComplexArray
 
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0].lower()
+
 
 @dataclass(frozen=True, eq=False)
 class Carrier(Terminals):
@@ -51,18 +55,22 @@ class Source(Terminals):
 class Circuit:
     """`injections` are the loads, generators and their like. `base_kv` is 0 where none is set.
 
-    `voltage` and `node_number` are by node; the number is the one that follows a bus's name.
+    `voltage` is by node. A node's number is the one that follows its bus's name in a script.
     """
 
     frequency_hz: float
     base_kv: dict[str, float]
     voltage: ComplexArray
+    node_bus: tuple[str, ...]
     node_number: IntArray
     sources: list[Source]
     carriers: list[Carrier]
     injections: list[Terminals]
     others: list[Terminals]
-    loss_kw: float
+
+    @property
+    def loss_kw(self) -> float:
+        return float(sum(carrier.drawn_kva.real.sum() for carrier in self.carriers))
 
     @property
     def input_kva(self) -> complex:
@@ -76,9 +84,10 @@ def read_circuit(dss: Any) -> Circuit:
         dss.Circuit.SetActiveBusi(index)
         base_kv[dss.Bus.Name()] = np.sqrt(3) * dss.Bus.kVBase()
     voltage = np.append(0, _complex(dss.Circuit.YNodeVArray()))
-    number = np.array([0, *(int(node.rpartition(".")[2]) for node in dss.Circuit.YNodeOrder())])
-    loss_kw = dss.Circuit.Losses()[0] / 1e3
-    circuit = Circuit(dss.Solution.Frequency(), base_kv, voltage, number, [], [], [], [], loss_kw)
+    nodes = [node.rpartition(".") for node in dss.Circuit.YNodeOrder()]
+    node_bus = ("", *(_bus_name(dss, bus) for bus, _, _ in nodes))
+    number = np.array([0, *(int(number) for _, _, number in nodes)])
+    circuit = Circuit(dss.Solution.Frequency(), base_kv, voltage, node_bus, number, [], [], [], [])
     copies = 3 if dss.Settings.CktModel() else 1  # a positive-sequence model has one phase of three
     rated_codes = {
         dss.Element.Name().partition(".")[2] for _ in _each(dss, "linecode") if _is_rated(dss)
@@ -114,14 +123,18 @@ def _each(dss: Any, kind: str) -> Iterator[None]:
 
 
 def _complex(pairs: Any) -> ComplexArray:
-    return np.array(pairs, dtype=float).view(complex)
+    """A bus with nothing but a load on it has no defined voltage, and is as dead as any."""
+    return np.nan_to_num(np.array(pairs, dtype=float)).view(complex)
+
+
+def _bus_name(dss: Any, written: str) -> str:
+    dss.Circuit.SetActiveBus(written.partition(".")[0])
+    return str(dss.Bus.Name())
 
 
 def _terminals(dss: Any) -> tuple[str, tuple[str, ...], IntArray, ComplexArray]:
-    element, buses = dss.CktElement, []
-    for bus in element.BusNames():
-        dss.Circuit.SetActiveBus(bus.partition(".")[0])
-        buses.append(dss.Bus.Name())
+    element = dss.CktElement
+    buses = [_bus_name(dss, bus) for bus in element.BusNames()]
     nodes = np.array(element.NodeRef(), np.int64).reshape(len(buses), -1)
     drawn_kva = _complex(element.Powers()).reshape(nodes.shape).sum(axis=1)
     return element.Name(), tuple(buses), nodes, drawn_kva

@@ -133,12 +133,14 @@ def _short_circuit(impedance_pu: complex, mva: float, side: str = "") -> dict[st
 def _transformer(branch: Branch, kv: float, index: dict[str, int]) -> dict[str, Any]:
     """pandapower's high side is here the side of the source, whichever voltage is higher."""
     mva = min(UNRATED_MVA, branch.rating_va.min() / 1e6, np.sqrt(3) * kv * branch.amps / 1e3)
+    # The ratio was found with the core's current flowing, and pandapower adds that drop itself.
+    no_load_drop = abs(1 + branch.impedance_ohm.item() * branch.no_load_siemens / 2)
     return {
         "hv_buses": index[branch.buses[0]],
         "lv_buses": index[branch.buses[1]],
         "sn_mva": mva,
         "vn_hv_kv": kv,
-        "vn_lv_kv": kv * branch.ratio.item(),
+        "vn_lv_kv": kv * branch.ratio.item() * no_load_drop,
         **_short_circuit(branch.impedance_ohm.item() / kv**2, mva),
         **_core(branch, kv, mva),
     }

@@ -6,6 +6,7 @@ abbreviation, position or variable to mean something else. Only the engine knows
 the active one, so it is told of every command that names one, and is asked before each `more`.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -51,7 +52,10 @@ def run_script(dss: Any, path: Path) -> list[str]:
         runner.run(command)
     runner.run(Command([("", "solve")], path.name, path.parent))
     if not dss.Solution.Converged():
-        raise InputError(f"{path.name}: the power flow does not converge in OpenDSS itself.")
+        voltages = zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusVMag(), strict=True)
+        loose = next((node.partition(".")[0] for node, volts in voltages if math.isnan(volts)), "")
+        hint = f" It finds no voltage at bus '{loose}': is that joined to anything?" * bool(loose)
+        raise InputError(f"{path.name}: the power flow does not converge in OpenDSS itself.{hint}")
     notes = list(dict.fromkeys(reader.remarks))[:5]
     if runner.modes:
         notes.append(

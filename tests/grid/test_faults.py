@@ -1,0 +1,58 @@
+"""Small files that were once misread or refused, each with the value that its own tool gives."""
+
+from pathlib import Path
+
+import pytest
+
+from analysis.cli import run
+from grid import load_feeder, place_fleet
+from lyapunov_qkd import InputError
+
+FAULTS = Path(__file__).parent / "faults"
+INPUT_KW = {
+    "append.m": 502.12,
+    "dead_if.m": 1008.84,
+    "expr.m": 1008.84,
+    "lv_tap.m": 1008.64,
+    "tiny_z.m": 1003.24,
+    "set_object.dss": 1015.68,
+    "jumper.dss": 803.68,
+    "open_delta.dss": 803.75,
+    "neutral.dss": 702.88,
+    "three_winding.dss": 804.01,
+    "dead_section.dss": 601.99,
+    "nul.dss": 601.99,
+    "characteristic.json": 202.80,
+}
+
+
+@pytest.mark.parametrize("name", INPUT_KW)
+def test_input_at_the_head(name):
+    assert load_feeder(FAULTS / name).base.input_kw == pytest.approx(INPUT_KW[name], abs=0.006)
+
+
+@pytest.mark.parametrize("name", ["ratio0999.m", "ratio1.m", "three_winding.json"])
+def test_an_overloaded_transformer_refuses_the_fleet(name, capsys):
+    assert run(["feeder", str(FAULTS / name), "--terminals", "20"]) == 2
+    said = " ".join(capsys.readouterr().err.split())
+    assert "cannot host 20 DERs" in said
+    assert "either way: transformer" in said
+
+
+def test_a_loop_is_refused_at_its_line():
+    with pytest.raises(InputError, match=r"loop.m, line 16: cannot read 'for k.*savecase"):
+        load_feeder(FAULTS / "loop.m")
+
+
+def test_a_power_factor_is_applied_to_the_loads():
+    assert load_feeder(FAULTS / "pf.m").load_kw.sum() == pytest.approx(900)
+
+
+def test_a_shunt_reactor_draws_its_reactive_power():
+    assert load_feeder(FAULTS / "reactor.dss").base.input_kvar == pytest.approx(495.8, abs=0.05)
+
+
+def test_asymmetric_loads_count_and_host_the_ders():
+    feeder = load_feeder(FAULTS / "asym.json")
+    assert feeder.load_kw.tolist() == pytest.approx([0] * 7 + [150] * 6)
+    assert set(place_fleet(feeder, 12).fleet.bus.tolist()) <= set(range(7, 13))

@@ -1,0 +1,131 @@
+"""Further forms of what the readers must understand, or else refuse."""
+
+import hashlib
+import json
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+from analysis.cli import run
+from grid import feeder_from_net, load_feeder
+from grid.feeders.matlab.statements import read_case_file
+from grid.feeders.solving import quietly
+from grid.flow import AcSolver
+from lyapunov_qkd import InputError, load_scenario
+from tests.grid.samples import chain
+from tests.grid.test_imports import CIRCUIT, written
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("mpc.a = -2^2 + 2^-1 * 2^3^2", [[28]]),
+        ("mpc.a = [1 -2, 1 - 2 1-2 (3) pi*0]", [[1, -2, -1, -1, 3, 0]]),
+        ("mpc.a = [1 2 ... % one row\n 3]'", [[1], [2], [3]]),
+        ("mpc.a = [1 2; 3 4; 5 6]; mpc.a(2, :) = []; mpc.a(end) = 0", [[1, 2], [5, 0]]),
+        ("mpc.n = {'a%]'; 'it''s'}; mpc.a = 1; return\nmpc.a = 2", [[1]]),
+        ("if 0\n for k = 1:2, x(end) = 1; end\nelseif 1, mpc.a = 2; else, mpc.a = 3; end", [[2]]),
+        ("function s = f\n[~, ~, ~, ~, a, b, c] = idx_bus; s.a = c;\nend", [[3]]),
+    ],
+)
+def test_matlab_means_what_it_means_in_matlab(text, value):
+    assert read_case_file(text, "a.m").fields["a"].tolist() == value
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "eval('mpc.a = 2')",
+        "load other",
+        "other_script",
+        "while 1, end",
+        "mpc.a(3, 1) = 1",
+        "mpc.a = mpc.a * mpc.a",
+        "mpc.a = [1 2; 3]",
+        "mpc.('a') = 1",
+        "mpc.a += 1",
+        "mpc.a = 2i",
+        "if exist('x'), mpc.a = 1; end",
+    ],
+)
+def test_any_other_statement_is_refused_at_its_line(statement):
+    with pytest.raises(InputError, match=r"a.m, line 2: cannot read"):
+        read_case_file(f"mpc.a = [1 2; 3 4];\n{statement}", "a.m")
+
+
+def test_every_kind_of_rated_branch_is_loaded_and_linearised():
+    net = chain(3)
+    with quietly():
+        mv, lv, past_impedance, past_switch = pp.create_buses(net, 4, [6.0, 0.4, 10.0, 10.0])
+        sizes = (10, 6, 0.4, 2, 1, 0.5, 5, 5, 5, 1, 1, 1, 0, 0)
+        pp.create_transformer3w_from_parameters(net, 1, mv, lv, *sizes)
+        pp.create_impedance(net, 2, past_impedance, 0.01, 0.02, sn_mva=0.4)
+        pp.create_switch(net, 2, past_switch, "b", in_ka=0.02)
+        pp.create_switch(net, 2, 1, "l", in_ka=0.1)
+        pp.create_loads(net, [mv, lv, past_impedance, past_switch], 0.2, 0.05)
+        pp.create_motor(net, 1, 0.1, 0.9)
+        pp.create_dcline(net, 0, 2, 0.05, 2.0, 0.0, 1.0, 0.99)
+    feeder = feeder_from_net(net)
+    solved = feeder.net
+    loading = dict(zip(feeder.branch_names, feeder.base.loading_percent, strict=True))
+    rated_ka = 0.4 / np.sqrt(3) / 10
+    expected = {
+        "line b0-b1": solved.res_line.loading_percent[0],
+        "transformer b1-3-4 (winding at 4)": solved.res_trafo3w.loading_percent[0],
+        "impedance b2-5": 100 * solved.res_impedance.i_from_ka[0] / rated_ka,
+        "switch 0 at b2": solved.res_switch.loading_percent[0],
+        "switch 1 at b2": solved.res_switch.loading_percent[1],
+    }
+    assert {name: loading[name] for name in expected} == pytest.approx(expected)
+    assert feeder.load_kw.sum() == pytest.approx(1300)
+    assert feeder.base.input_kw == pytest.approx(1300 + feeder.base.loss_kw)
+
+    solver, buses, direction = AcSolver(feeder), np.arange(3, 7), np.ones(4, complex)
+    model = solver.linearise(buses, direction, np.zeros(4))
+    predicted = 100 * np.abs(model.current + 5 * model.current_per_kw.sum(axis=1))
+    assert predicted == pytest.approx(solver.solve(buses, 5 * direction).loading_percent, abs=0.01)
+
+
+def test_saved_solver_options_change_nothing(tmp_path):
+    net = chain(3)
+    pp.set_user_pf_options(net, algorithm="bfsw", init="flat", max_iteration=1, tolerance_mva=1)
+    with quietly():
+        feeder = load_feeder(written(tmp_path / "net.json", pp.to_json(net)))
+    assert "algorithm=bfsw" in feeder.notes[0]
+    cancelled = AcSolver(feeder).solve(np.array([1, 2]), np.full(2, 200 + 100j))
+    assert cancelled.input_kw == pytest.approx(0, abs=1e-3)
+
+
+def test_a_data_path_is_followed_and_every_file_is_hashed(tmp_path):
+    (tmp_path / "parts").mkdir()
+    written(tmp_path / "more.dss", "load.one.kw=900")
+    shape = written(tmp_path / "parts" / "Day.csv", "1\n0.5\n")
+    edits = "load.one.kw=300\nnew loadshape.day npts=2 mult=(file=day.CSV)"
+    more = written(tmp_path / "parts" / "more.dss", edits)
+    master = written(tmp_path / "a.dss", CIRCUIT + "set datapath=parts\nredirect more.dss")
+    hashes = {path: hashlib.sha256(path.read_bytes()).hexdigest() for path in (master, more, shape)}
+    scenario = load_scenario("vpp50").override({"grid.feeder": {"file": str(master)}})
+    assert scenario.input_hashes() == hashes
+    assert load_feeder(master).load_kw.sum() == pytest.approx(500, abs=0.1)
+    assert run(["feeder", str(master), "--terminals", "2", "--out", str(tmp_path / "out")]) == 0
+    manifest = json.loads((tmp_path / "out" / "manifest.json").read_text())
+    assert manifest["input_sha256"] == {str(path): sha for path, sha in hashes.items()}
+
+
+def test_an_edit_whose_element_is_in_doubt_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"line 11: .*'save'.*Edit Load"):
+        load_feeder(written(tmp_path / "a.dss", CIRCUIT + "save circuit\n~ kw=5"))
+
+
+def test_a_rating_that_equals_the_default_counts_if_it_is_written(tmp_path):
+    feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + "line.one.normamps=400"))
+    amps = np.hypot(feeder.base.input_kw, feeder.base.input_kvar) / np.sqrt(3) / 10
+    assert feeder.base.loading_percent == pytest.approx([amps / 4, 0], abs=1e-3)
+
+
+def test_a_load_that_nothing_feeds_is_named(tmp_path):
+    more = "new line.far bus1=x bus2=y\nnew load.lost bus1=y kv=10 kw=50"
+    feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
+    assert feeder.bus_names == ("b0", "b1", "b2")
+    assert "'x', 'y'. So are Load.lost" in feeder.notes[1]
