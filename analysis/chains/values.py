@@ -11,6 +11,7 @@ from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.schedulers.registry import Policy
 
+SHARE_ROUNDING = 1e-9  # an evaluation counts a share this close to its quota as meeting it
 _ROUNDING = 1e-12
 
 
