@@ -16,7 +16,6 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from oracle.fluid import FluidBound, fluid_bound
 from oracle.fluid.prices import message_values, optimal_key_prices
-from oracle.fluid.program import scenario_to_solve
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,8 @@ class FluidPrices:
     @cached_property
     def _duals(self) -> list[tuple[float, FloatArray]]:
         """Key price and quota multipliers: without the quotas, and with them where that can be."""
-        problems = (scenario_to_solve(self.rates, quotas) for quotas in (False, True))
+        classes = tuple(spec.model_copy(update={"quota": 0.0}) for spec in self.rates.classes)
+        problems = self.rates.model_copy(update={"classes": classes}), self.rates
         return [duals for problem in problems if (duals := _central_duals(problem))]
 
     def _control_variate(

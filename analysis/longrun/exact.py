@@ -3,11 +3,13 @@
 import numpy as np
 
 from analysis.chains.errors import NoFiniteChain
-from analysis.chains.values import SHARE_ROUNDING, chain_values
+from analysis.chains.values import chain_values
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation, Samples
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.tables import show
+
+_SHARE_ROUNDING = 1e-9
 
 
 def from_chain(case: Case, max_states: int | None) -> Evaluation:
@@ -31,7 +33,7 @@ def from_chain(case: Case, max_states: int | None) -> Evaluation:
         )
     deficit_bits = scenario.keys.capacity_bits - values.mean_store_bits
     missed = np.isinf(values.mean_debt) | (
-        values.delivered_share < table.quota - SHARE_ROUNDING - 100 * values.edge_mass
+        values.delivered_share < table.quota - _SHARE_ROUNDING - 100 * values.edge_mass
     )
     return Evaluation(
         scenario=scenario,
