@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from analysis.bounds.drift import dpp_constant
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
@@ -36,17 +37,14 @@ def never_short_capacity(scenario: Scenario, scheduler: Dpp) -> int:
     return scenario.keys.reserve_bits + busiest_bits + math.ceil(ready.sigma**2 * price)
 
 
-def capped_debt_guarantee(scenario: Scenario, scheduler: Dpp, B: float) -> CappedDebtGuarantee:
-    """The theorem's bounds, or an `InputError` that names the assumption that fails.
-
-    B is the theorem's constant, which `analysis.verification.constants.dpp_constant` computes.
-    """
+def capped_debt_guarantee(scenario: Scenario, scheduler: Dpp) -> CappedDebtGuarantee:
+    """The theorem's bounds, or an `InputError` that names the assumption that fails."""
     ready, sources = _prepared(scenario, scheduler), finite_sources(scenario)
     if sources is None or any(len(source.model.probs) > 1 for source in sources):
         raise InputError("the theorem needs arrivals and key that are bounded and i.i.d.")
     if (fluid := fluid_bound(scenario)).cost is None:
         raise InputError("the theorem needs quotas that the mean supply can meet")
-    arrivals = scenario.mean_arrivals
+    arrivals, B = scenario.mean_arrivals, dpp_constant(scenario, ready.sigma)
     asking = scenario.table.quota * arrivals > 0
     prices = np.array([c.quota_multiplier for c in fluid.classes.values()])[asking]
     margins = _caps(ready)[asking] - ready.V * prices

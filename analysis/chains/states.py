@@ -1,6 +1,6 @@
 """A state as a Lyapunov function sees it, and the shortest run that reaches one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -157,7 +157,7 @@ class State:
 class Path:
     """The first slots of a run that has positive probability. `simulate(path.trace)` replays it."""
 
-    scenario: Scenario
+    scenario: Scenario = field(repr=False)
     arrivals: IntArray  # [slot, class]
     supply_bits: IntArray
 

@@ -6,6 +6,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import lyapunov_qkd as lq
+from analysis.bounds.drift import dpp_constant
 from analysis.chains.capped_debt import capped_debt_guarantee, never_short_capacity
 from analysis.chains.chain import build_chain
 from analysis.chains.proofs import (
@@ -16,7 +17,7 @@ from analysis.chains.proofs import (
     rounded_up,
 )
 from analysis.chains.values import chain_values, values_of
-from analysis.verification.constants import arrival_peaks, dpp_constant, drift_constant
+from analysis.verification.constants import arrival_peaks, drift_constant
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.schedulers.dpp import Dpp
 from oracle.fluid import fluid_bound
@@ -144,7 +145,7 @@ def test_the_theorem_for_a_capped_debt(scenario, V, margin):
     assume(price < 5)
     scheduler = Dpp(V=V, sigma=1.5, debt_cap_per_V=price + margin)
     scenario = with_its_store(scenario, scheduler)
-    promise = capped_debt_guarantee(scenario, scheduler, dpp_constant(scenario, 1.5))
+    promise = capped_debt_guarantee(scenario, scheduler)
     chain = build_chain(scenario, scheduler)
     assert not chain.truncated
     assert not chain.counts[:, -1].any()  # no slot is short, even on the way from an empty store
@@ -164,7 +165,7 @@ def test_the_shortfall_needs_a_cap_above_the_quotas_price():
     assert share(64, 0.9) == 0
     assert share(64, 1.1) == pytest.approx(0.5, abs=1e-12)
     with pytest.raises(InputError, match="above 1,"):
-        capped_debt_guarantee(scenario, Dpp(V=64, sigma=1, debt_cap_per_V=0.9), 1.0)
+        capped_debt_guarantee(scenario, Dpp(V=64, sigma=1, debt_cap_per_V=0.9))
 
 
 def test_a_cap_that_is_never_reached_changes_no_decision():
