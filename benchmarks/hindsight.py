@@ -8,6 +8,7 @@ import cvxpy as cp
 from benchmarks.measure import best_seconds, peak_gib, report
 from lyapunov_qkd import load_scenario
 from lyapunov_qkd.trace import Trace, make_trace
+from oracle import check_certificate
 from oracle.hindsight import hindsight_bound, hindsight_problem
 
 WINDOW_SLOTS = 3600
@@ -46,6 +47,10 @@ def main() -> None:
         report(f"{preset}, replayed schedule above the bound", above, "%", at_most=1)
 
     report("1 hour of vpp50", seconds_for_hours(1), "s")
+    proof = hindsight_bound("vpp50").certificate
+    assert proof is not None
+    check_s = best_seconds(lambda: check_certificate(proof, "vpp50"))
+    report("checking 1 hour of vpp50", check_s, "s", at_most=2)
     day_s = seconds_for_hours(24)
     report("24 hours of vpp50", day_s, "s")
     report("24 hours over 2.4 hours", day_s / seconds_for_hours(2.4), "x", at_most=15)
