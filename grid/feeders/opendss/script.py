@@ -15,6 +15,7 @@ from typing import Any
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.dss import Argument, Command, ScriptReader, quoted
 
+_ITERATIONS = 1000
 _DEFINING = {"new", "edit", "batchedit"}
 _CONTINUING = {"more", "m", "~"}
 _RUN = {
@@ -50,7 +51,9 @@ def run_script(dss: Any, path: Path) -> list[str]:
     reader, runner = ScriptReader(), _Runner(dss)
     for command in reader.commands(path):
         runner.run(command)
-    runner.run(Command([("", "solve")], path.name, path.parent))
+    # A master file often leaves the limit on iterations to the script that calls it.
+    solve = [("", "solve"), ("maxiterations", str(_ITERATIONS))]
+    runner.run(Command(solve, path.name, path.parent))
     if not dss.Solution.Converged():
         voltages = zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusVMag(), strict=True)
         loose = next((node.partition(".")[0] for node, volts in voltages if math.isnan(volts)), "")
