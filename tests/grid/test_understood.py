@@ -26,6 +26,7 @@ from tests.grid.test_imports import CIRCUIT, written
         ("mpc.a = [1 2; 3 4; 5 6]; mpc.a(2, :) = []; mpc.a(end) = 0", [[1, 2], [5, 0]]),
         ("mpc.n = {'a%]'; 'it''s'}; mpc.a = 1; return\nmpc.a = 2", [[1]]),
         ("if 0\n for k = 1:2, x(end) = 1; end\nelseif 1, mpc.a = 2; else, mpc.a = 3; end", [[2]]),
+        ("function mpc = réseau\nclc; mpc.a = 1; fprintf('%d; ok', mpc.a)", [[1]]),
         ("function s = f\n[~, ~, ~, ~, a, b, c] = idx_bus; s.a = c;\nend", [[3]]),
     ],
 )

@@ -95,7 +95,8 @@ class _Statements(Expressions):
     def _header(self) -> list[str]:
         outputs = self._names() if self.accept("[") else [self._name()]
         self.expect("=")
-        self._name()
+        while self.next.text not in ("(", "", *_SEPARATORS):  # a case is called by its file's name
+            self.take()
         if self.accept("("):
             self._names(closer=")")
         return outputs
@@ -114,12 +115,14 @@ class _Statements(Expressions):
 
     def _block(self, until: tuple[str, ...]) -> None:
         while not self._returned and self.next.text not in until:
-            if self.accept(*_SEPARATORS, "define_constants"):
+            if self.accept(*_SEPARATORS, "define_constants", "clc"):
                 continue
             if self.accept("return"):
                 self._returned = True
             elif self.accept("if"):
                 self._choose()
+            elif self.accept("disp", "fprintf"):
+                self._pass_over_message()
             elif self.accept("["):
                 self._name_columns()
             else:
@@ -149,6 +152,13 @@ class _Statements(Expressions):
             brackets += (word in ("(", "[", "{")) - (word in (")", "]", "}"))
             if not brackets:
                 blocks += (word in _BLOCK_OPENERS) - (word in _BLOCK_ENDS)
+
+    def _pass_over_message(self) -> None:
+        self.expect("(")
+        while not self.accept(")"):
+            if not self._pass_over_labels():
+                self.expression()
+            self.accept(",")
 
     def _name_columns(self) -> None:
         names = self._names()
