@@ -124,7 +124,7 @@ def _each(dss: Any, kind: str) -> Iterator[None]:
 
 def _complex(pairs: Any) -> ComplexArray:
     """A bus with nothing but a load on it has no defined voltage, and is as dead as any."""
-    return np.nan_to_num(np.array(pairs, dtype=float)).view(complex)
+    return np.asarray(np.nan_to_num(np.array(pairs, dtype=float)).view(complex))
 
 
 def _bus_name(dss: Any, written: str) -> str:
