@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -19,8 +19,10 @@ from oracle.results.bound import Bound
 from oracle.results.names import KindName
 from oracle.solving.claims import require_below, small_cost
 
-Constraints = cp.Constraint | Iterable[cp.Constraint] | Mapping[str, cp.Constraint] | None
-Objective = cp.Minimize | cp.Maximize | cp.Expression | None
+Constraints: TypeAlias = (
+    cp.Constraint | Iterable[cp.Constraint] | Mapping[str, cp.Constraint] | None
+)
+Objective: TypeAlias = cp.Minimize | cp.Maximize | cp.Expression | None
 
 _AGREEMENT = 1e-6  # relative, between the LP's value and its certificate
 
@@ -228,4 +230,4 @@ class Program(Tabulated):
 
 
 def _rates(expression: cp.Expression) -> FloatArray:
-    return read_only(np.maximum(0.0, expression.value))
+    return read_only(np.asarray(np.maximum(0.0, expression.value), np.float64))
