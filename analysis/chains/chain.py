@@ -60,7 +60,7 @@ class Chain(Listing):
 
     @cached_property
     def probs(self) -> FloatArray:
-        return self.outcomes.probs[self.outcome]
+        return np.asarray(self.outcomes.probs[self.outcome])
 
     @cached_property
     def source(self) -> NDArray[np.int32]:

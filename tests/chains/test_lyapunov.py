@@ -11,7 +11,7 @@ from analysis.chains.chain import build_chain
 from analysis.chains.errors import NoFiniteChain
 from analysis.chains.states import StateTable
 from lyapunov_qkd.errors import InputError
-from tests.chains.cases import TINY, Gated, markov, one_class, pmf, sequence
+from tests.chains.cases import TINY, TINY_BALANCED, Gated, markov, one_class, pmf, sequence
 
 # A message always waits, so K is a fair walk on 0 to 9, and one is lost in 1 slot of 20.
 WALK = one_class(sequence(1), pmf([0, 2]), 9)
@@ -130,6 +130,13 @@ def test_the_best_quadratic_is_tight_for_a_walk():
     found = find_lyapunov(WALK, "priority")
     assert found.cost == pytest.approx(0.05)
     assert found.cost_bound == pytest.approx(0.05, abs=1e-9)
+
+
+def test_the_best_quadratic_for_dpp_is_the_function_that_it_was_derived_from():
+    scenario = TINY_BALANCED.override({"keys.capacity_bits": 80 * 16 + 16})
+    found = find_lyapunov(scenario, lq.get_scheduler("dpp", V=16, sigma=4))
+    assert found.function.terms["Z", "Z"] == pytest.approx(1 / (2 * 4**2 * 16), rel=0.01)
+    assert found.cost < found.cost_bound < 1.01 * found.cost
 
 
 def test_adding_states_in_rounds_reaches_the_optimum_of_the_whole_lp(monkeypatch):
