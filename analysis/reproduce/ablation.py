@@ -13,7 +13,7 @@ from analysis.reproduce import statements as st
 from analysis.reproduce.subset import DISCARDS, EFFICIENCY, P99, RECOVERY, SCHEME, ResultSubset
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import jackknife_values
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.tables import Table, listing
 
 NO_FORECAST, NO_RESERVE, NO_DEGRADATION, WRR = ABLATIONS = tuple(
     f"{SCHEME}-{name}" for name in ("no-forecast", "no-reserve", "no-degradation", "wrr")
@@ -24,6 +24,7 @@ _REMOVES = {
     NO_DEGRADATION: ("aes", "downsampling", "soft_drop"),
     WRR: ("arbiter",),
 }
+_NAMES = dict(zip(ABLATIONS, ("the forecast", "the reserve", "degradation", "DRR"), strict=True))
 _SPOKES = {
     P99: "P99 delay",
     DISCARDS: "Discards",
@@ -136,6 +137,21 @@ def _reserve_matters_most(subset: ResultSubset) -> st.Judgement:
     )
 
 
+def _conclusion(subset: ResultSubset) -> str:
+    """What each mechanism is worth by the cost, which the paper's radar leaves out."""
+    changes, idle = [], []
+    for label in ABLATIONS:
+        added = subset.results.difference(label, SCHEME)
+        found = _unless_idle(st.beside(added), label, subset)
+        if found.verdict == st.Agreement.IDLE:
+            idle.append(_NAMES[label])
+        else:
+            changes.append(f"{added:+} without {_NAMES[label]}")
+    sentences = [f"the scheme's cost changes by {listing(changes)}"] if changes else []
+    sentences += [f"{listing(idle)} hardly act{'s' * (len(idle) == 1)}"] if idle else []
+    return f"On {subset.name} {'; '.join(sentences)}."
+
+
 TOPIC = st.Topic(
     "Ablation",
     "ablation",
@@ -155,5 +171,6 @@ TOPIC = st.Topic(
             "Removing the forecast harms all four", partial(_worse_in, NO_FORECAST, tuple(_SPOKES))
         ),
     ),
+    conclusion=_conclusion,
     shown=2,
 )

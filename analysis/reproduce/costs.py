@@ -62,11 +62,13 @@ def ranking(subset: ResultSubset) -> str:
         text += f" The hindsight bound is {results.estimate(BOUND)}."
     if refusing := [p for p in order if subset.values(p, CRITICAL_REFUSED).max() > 0]:
         text += (
-            f" Critical arrivals were refused by {listing(refusing)}, which the paper's model "
-            "allows for non-critical ones alone."
+            f" The paper's scheme turns away only non-critical arrivals, but here "
+            f"{listing(refusing)} refused some critical ones."
         )
     if {PRIORITY, STATIC} <= set(order):
-        text += f" {STATIC} less {PRIORITY} is {results.difference(STATIC, PRIORITY)}."
+        added = results.difference(STATIC, PRIORITY)
+        change = f"by {added:+}" if added.excludes_zero else f"by nothing measurable ({added})"
+        text += f" The quotas of {STATIC} change the cost of {PRIORITY} {change}."
     return text
 
 
@@ -75,7 +77,8 @@ def _conclusion(subset: ResultSubset) -> str:
     text = (
         f"On {subset.name} the paper's scheme costs {results.estimate(SCHEME)} per slot, or "
         f"{results.estimate(SCHEME, PAPER_COST)} by the paper's own J, which has no penalty for "
-        f"AES. Fixed priority costs {results.estimate(PRIORITY)}"
+        f"AES. It meets every quota in {_quotas_met(subset, SCHEME)} runs. "
+        f"Fixed priority costs {results.estimate(PRIORITY)}"
     )
     if WITH_RESERVE in subset.policies:
         text += f", and {results.estimate(WITH_RESERVE)} with a reserve"

@@ -172,6 +172,13 @@ def _discards_fall(subset: ResultSubset) -> st.Judgement:
     return st.every(st.falling(series, partial(st.below, unit="%")))
 
 
+def _fewest_discards(subset: ResultSubset) -> st.Judgement:
+    own = subset.values(SCHEME, DISCARDS)
+    return st.every(
+        {f"against {p}": st.below(own, subset.values(p, DISCARDS), "%") for p in BASELINES}
+    )
+
+
 def _timeouts_fall_most(subset: ResultSubset) -> st.Judgement:
     saved = [subset.values(FIFO, m) - subset.values(SCHEME, m) for m in (TIMEOUTS, ACTIVE)]
     return st.above(saved[0], saved[1], "points")
@@ -188,7 +195,8 @@ TOPIC = st.Topic(
     "Overall effectiveness",
     "overall",
     "A delay is a whole number of slots, so schedulers often tie at one slot. For a class whose "
-    "deadline is one slot, such as Prot, they always do.",
+    "deadline is one slot, such as Prot, they always do. The paper gives no rates for "
+    "static-quota, so its place beside priority follows from our tuning.",
     (delay_figure, delay_table, discard_figure),
     (
         st.win("key-aware has a lower P99 delay than each baseline in every class", _lowest_tails),
@@ -196,6 +204,7 @@ TOPIC = st.Topic(
         st.Statement(
             "Its Prot P99 is within 150 ms (taken with lost messages counted)", _protection_in_time
         ),
+        st.win("It discards less than each baseline", _fewest_discards),
         st.win("Discards fall from fifo to priority, static-quota and key-aware", _discards_fall),
         st.win("Against fifo it saves more in timeouts than in active drops", _timeouts_fall_most),
         st.win("It has a higher key efficiency than each baseline", _most_efficient),

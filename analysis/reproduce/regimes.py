@@ -155,6 +155,17 @@ def _ordered(subset: ResultSubset) -> st.Judgement:
     return st.every(parts)
 
 
+def _quickest(subset: ResultSubset) -> st.Judgement:
+    tails = {r: {p: subset.regime(r).tail(p) for p in METHODS} for r in REGIMES}
+    return st.every(
+        {
+            f"{r}, against {p}": st.shorter_tail(tails[r][SCHEME], tails[r][p])
+            for r in REGIMES
+            for p in BASELINES
+        }
+    )
+
+
 def _steadier(subset: ResultSubset) -> st.Judgement:
     def spread(regime: str, policy: str) -> pd.Series:
         return st.scatter(subset.regime(regime).values(policy, P99))
@@ -226,7 +237,8 @@ def _deeper_but_shorter(subset: ResultSubset) -> st.Judgement:
     }
     if any(part.verdict == st.Agreement.NOT_MEASURED for part in parts.values()):
         return st.Judgement(st.Agreement.CANNOT_TELL, "no seed has an activation of both")
-    return st.every(parts)
+    activity = subset.activity(SCHEME, "reserve", "preemption")
+    return st.every({n: st.unless_idle(part, "reserve", activity) for n, part in parts.items()})
 
 
 def _by_regime(
@@ -265,6 +277,7 @@ TOPIC = st.Topic(
         st.win(
             "In each regime P99 falls from fifo to priority, static-quota and key-aware", _ordered
         ),
+        st.win("In each regime key-aware has a lower P99 than each baseline", _quickest),
         st.win("key-aware's P99 varies least by seed, when normal or degraded", _steadier),
         st.win("It discards less than fifo in each regime", _fewer_discards),
         st.Statement(

@@ -26,8 +26,9 @@ _PAPER = (
 _INPUTS = (
     "The paper gives no key costs, key rates or power model, and says that its figures come from "
     "“synthetic anchors embedded in our generator”. The scenarios here fill those gaps with fixed "
-    "choices, and nothing is tuned toward the paper's numbers. So a verdict holds for its scenario "
-    "alone, and a statement that differs here may hold on the paper's own inputs."
+    "choices, and nothing is tuned toward the paper's numbers. Every scheduler is tuned for the "
+    "cost and the quotas, and not for P99 or recovery. So a verdict holds for its scenario alone, "
+    "and a statement that differs here may hold on the paper's own inputs."
 )
 _RULES = {
     Agreement.AGREES: "In every comparison, the 95% interval, paired by seed, is on the side that "

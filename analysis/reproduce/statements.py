@@ -195,9 +195,10 @@ def every(parts: Mapping[str, Judgement]) -> Judgement:
     shown = parts[name]
     in_part = holding and not failing and len(holding) < len(parts)
     count = f"holds in {len(holding)} of {len(parts)} comparisons and fails in {len(failing)}"
+    example = f"{name}: {shown.measured}"
     return Judgement(
         Agreement.IN_PART if in_part else shown.verdict,
-        f"{count}. {name}: {shown.measured}",
+        f"{count}. {example}" if len(parts) > 1 else example,
         within_noise=shown.within_noise and not in_part,
         holds=len(holding),
         fails=len(failing),

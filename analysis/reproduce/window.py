@@ -181,8 +181,8 @@ POWER_TOPIC = st.Topic(
     (power_figure,),
     (
         st.win(
-            "key-aware has a smaller greatest error than priority",
-            lambda subset: _better_through_outage("tracking.max_error_kw", "kW", subset),
+            "key-aware has a narrower error envelope than priority (taken as the RMSE)",
+            lambda subset: _better_through_outage("tracking.rmse_kw", "kW", subset),
         ),
         st.win(
             "It spends less time away from the reference than priority",

@@ -1,6 +1,7 @@
 """`lqkd reproduce`, on copies of its experiment files that are cut down to a few minutes."""
 
 import json
+import re
 from unittest import mock
 
 import numpy as np
@@ -91,7 +92,7 @@ def test_the_overall_verdicts_are_fair_in_both_directions(tmp_path):
     run, ranking = simulate("vpp50", "key-aware", seed=1), costs.ranking(tight)
     paper_cost = loose.values("key-aware", "paper_cost")[1]
     assert paper_cost == pytest.approx(run.delay_cost + run.discard_cost)
-    assert "Critical arrivals were refused by" in ranking
+    assert re.search("dpp.* refused some critical", ranking)
     assert not tight.values("key-aware", "critical_refused_percent").any()
     opening = [sentence for section in sections_of(evaluation) for sentence in section.conclusions]
     on_loose, on_tight = (text for text in opening if "just the switch to AES" in text)
@@ -101,12 +102,13 @@ def test_the_overall_verdicts_are_fair_in_both_directions(tmp_path):
 
 
 def test_an_ablation_is_judged_only_where_its_mechanism_acts(tmp_path):
-    policies = ["key-aware", "key-aware-wrr"]
-    keys = {"scenario": ["vpp50", "vpp50-tight"], "policies": policies}
-    findings = evaluated(tmp_path, "ablation", seeds=3, **keys).findings
-    (wrr,) = (found.judgements for found in findings if "Round robin" in found.claim.text)
+    evaluation = evaluated(tmp_path, "ablation", seeds=3, scenario=["vpp50", "vpp50-tight"])
+    (wrr,) = (a.judgements for a in evaluation.findings if "Round robin" in a.claim.text)
     assert wrr["vpp50"].verdict == "mechanism idle"
     assert wrr["vpp50-tight"].verdict in ("agrees", "differs", "cannot tell")
+    loose, tight = sections_of(evaluation)[1].conclusions
+    assert loose.endswith("the forecast, the reserve and DRR hardly act.")
+    assert re.search(r"\+[\d.]+ ± [\d.]+ without the forecast", tight)
 
 
 @pytest.mark.parametrize("name", ["rho-beta", "bucket-band"])

@@ -15,5 +15,5 @@ policies:
   - dpp
   - planner
 seeds: 100
-measure: [regimes, delays, resilience]
+measure: [regimes, delays, resilience, mechanisms]
 quick: {scenario: vpp50, seeds: 3}
