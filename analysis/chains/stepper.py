@@ -186,7 +186,7 @@ class Stepper(Driver):
             if self.memory:
                 self._run_plain(self.memory, before, slots, fresh_bits, arrivals, after, counts)
             else:
-                moves = before, slots, fresh_bits, arrivals, after, counts
+                moves: Any = before, slots, fresh_bits, arrivals, after, counts
                 self.require_legal(run_compiled(*self.layout, *moves))
         return after, counts
 
