@@ -29,6 +29,8 @@ _PENALTY = 1e3
 _SIZING_ROOM = 0.98
 # Siting leaves room for the rounding to whole terminals; 0 asks for the least usage there is.
 _SITING_ROOMS = (0.9, 0.6, 0.0)
+_ALL_LIMITS_UP_TO = 500
+_LIMITS_PER_ROUND = 40
 _CORRECTIONS = 4
 
 
@@ -123,21 +125,30 @@ def _spread(
     usage = usage_per_rating(per_kw, even)[:, first] * kw_per_share
     by_group, by_kind = _totals(group[first]), _totals(even.kind[first])
     share, excess = cp.Variable(len(first), nonneg=True), cp.Variable(nonneg=True)
-    problem = cp.Problem(
-        cp.Minimize(cp.norm1(share - target) + _PENALTY * excess),
-        [
-            by_kind @ share == by_kind @ target,
-            usage @ share <= room + excess,
-            by_group @ share >= _SMALLEST * (by_group @ target),
-            by_group @ share <= _LARGEST * (by_group @ target),
-        ],
-    )
-    try:
-        problem.solve(solver=cp.HIGHS)
-    except cp.SolverError as error:
-        raise SolverError(f"the placement LP failed ({error}); try placement: random") from error
-    if problem.status != cp.OPTIMAL:
-        raise SolverError(f"the placement LP ended as {problem.status}; try placement: random")
+    # Of a large feeder's thousands of limits few bind, so they join the LP as they are broken.
+    held = np.full(len(usage), len(usage) <= _ALL_LIMITS_UP_TO)
+    broken = np.argsort(-usage @ target)
+    while len(broken):
+        held[broken[:_LIMITS_PER_ROUND]] = True
+        problem = cp.Problem(
+            cp.Minimize(cp.norm1(share - target) + _PENALTY * excess),
+            [
+                by_kind @ share == by_kind @ target,
+                usage[held] @ share <= room + excess,
+                by_group @ share >= _SMALLEST * (by_group @ target),
+                by_group @ share <= _LARGEST * (by_group @ target),
+            ],
+        )
+        try:
+            problem.solve(solver=cp.HIGHS)
+        except cp.SolverError as error:
+            raise SolverError(
+                f"the placement LP failed ({error}); try placement: random"
+            ) from error
+        if problem.status != cp.OPTIMAL:
+            raise SolverError(f"the placement LP ended as {problem.status}; try placement: random")
+        over = np.where(held, 0.0, usage @ share.value - room - excess.value)
+        broken = np.argsort(-over)[: np.count_nonzero(over > 1e-7)]
     chosen = np.maximum(share.value, 0.0)
     return even.rating_kw * (chosen / target)[shared], float((usage @ chosen).max())
 

@@ -9,6 +9,7 @@ import pytest
 from grid import CannotHostError, feeder_from_net, load_feeder, place_fleet
 from grid.feeders.solving import quietly
 from grid.flow import AcSolver
+from grid.placement import siting
 from lyapunov_qkd import InputError, InputWarning
 from lyapunov_qkd.scenario.grid import FleetSpec, LimitsSpec
 from tests.grid.samples import chain
@@ -167,3 +168,15 @@ def test_users_table_without_a_header(tmp_path):
 def test_a_bad_table_names_the_row(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         place_table(tmp_path, text)
+
+
+def test_limits_that_join_the_lp_as_they_are_broken_give_the_same_optimum(monkeypatch):
+    fleet = place_fleet(load_feeder("ieee33"), 20).fleet
+    per_kw = np.random.default_rng(1000).random((60, 20)) ** 4 / 60
+    found = []
+    for all_up_to in (60, 0):
+        monkeypatch.setattr(siting, "_ALL_LIMITS_UP_TO", all_up_to)
+        monkeypatch.setattr(siting, "_LIMITS_PER_ROUND", 1)
+        found.append(siting._spread(fleet, per_kw, np.arange(20), room=0.1)[1])
+    assert found[0] > 0.1
+    assert found[1] == pytest.approx(found[0], rel=1e-5)
