@@ -17,6 +17,7 @@ from lyapunov_qkd.schedulers.ranking import rank_descending
 
 _FAR_BITS = 1e300
 _FULL_SWEEP_EVERY = 16
+_TIE_SLOTS = 100  # a price that is within this much discount of a worth ties with it
 
 
 @not_inlined
@@ -127,7 +128,8 @@ def sweep(state: State) -> None:
         for cell in range(cells):
             state.entry_prices[phase, cell] = 0.0
         pace = state.pace[phase]
-        discount = math.exp(-state.step_slots[pace] / state.horizon_slots)
+        discounted_slots = 0 if state.keeps_on_a_tie[pace] else state.step_slots[pace]
+        discount = math.exp(-discounted_slots / state.horizon_slots)
         for stratum in range(state.load_chances.shape[1]):
             if state.load_chances[pace, stratum] == 0:
                 continue
@@ -172,6 +174,8 @@ def level_for(state: State, phase: int, worth: float) -> float:
     """The least store level above which a bit is worth no more than `worth`."""
     if worth < 0:
         return math.inf
+    if state.keeps_on_a_tie[state.pace[phase]]:
+        worth *= 1 - _TIE_SLOTS / state.horizon_slots
     low, high = 0, len(state.edges) - 1
     while low < high:
         middle = (low + high) >> 1

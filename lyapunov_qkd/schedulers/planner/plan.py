@@ -73,6 +73,7 @@ def _blank_state() -> State:
             setattr(state, name, kind())
     state.regime_bits, state.level_edges, state.level_steps, state.pooled = np.zeros((4, 1))
     state.stage_start, state.moves = np.zeros(1, np.int64), np.zeros((1, 1))
+    state.keeps_on_a_tie = np.zeros(1, np.bool_)
     state.inflow_scale = state.seen_scale = 1.0
     state.degraded_cycle = state.floors_phase = -1
     return state

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.process import Frame
 from lyapunov_qkd.scenario.supply import REGIMES as REGIME_NAMES
@@ -60,6 +61,8 @@ def describe_regimes(state: State, supply: Regimes, frame: Frame) -> None:
     state.inflow_bits = (state.regime_bits[np.arange(4) % 3] * steps)[state.pace, None]
     state.inflow_chances = np.ones_like(state.inflow_bits)
     state.supply_kind, state.cycle_slots = REGIMES, cycle if clocked else 0.0
+    # The plan leaves out the drift, which can spoil a refill that is left until late.
+    state.keeps_on_a_tie = np.isin(np.arange(4), (DEGRADED, OUTAGE))
     state.smoothed_bits = float(state.regime_bits[0])
     state.smoothing = _smoothing(state.regime_bits, supply.noise)
     state.scale_tolerance = supply.swing + 0.03
@@ -84,7 +87,10 @@ def watch_regime(state: State, fresh_bits: int, t: int) -> None:
     for regime in range(3):
         if abs(seen - state.seen_scale * state.regime_bits[regime]) < distance:
             nearest, distance = regime, abs(seen - state.seen_scale * state.regime_bits[regime])
-    if nearest != state.regime:
+    # On its way up from an outage the smoothed G passes the degraded rate.
+    passing = state.regime == OUTAGE and nearest == DEGRADED
+    state.passing_slots = state.passing_slots + 1 if passing else 0
+    if nearest != state.regime and not (passing and state.passing_slots * state.smoothing < 2):
         state.regime, state.regime_since, state.next_review = nearest, t, t
 
 
@@ -109,6 +115,26 @@ def review_regime(state: State, t: int, elapsed_slots: int) -> bool:
         return False
     state.inflow_scale = state.seen_scale
     return True
+
+
+@not_inlined
+def is_recovery_worth_waiting_for(state: State, slot: Slot, use: int) -> bool:
+    """Whether a use that the outage denies gains more from its likely end than the wait costs."""
+    if state.regime != OUTAGE:
+        return False
+    c, phase, cell, gain = use >> 1, state.phase, 0, 0.0
+    while state.edges[cell + 1] < slot.store_bits:
+        cell += 1
+    price = state.entry_prices[state.successors[phase, 1], cell]
+    for denied in range(use, 2 * c + 2):
+        gain += state.use_bits[denied] * max(0.0, state.use_worth[denied] - price)
+    step, left, lasting, net = state.step_slots[OUTAGE], slot.horizon[c] - 1, 1.0, 0.0
+    while left > 0:
+        slots = min(step, left)
+        ending = state.chances[phase, 1] * slots / step
+        net += lasting * (ending * gain - (1 - ending / 2) * slots * state.slot_cost[c])
+        phase, left, lasting = state.successors[phase, 0], left - slots, lasting * (1 - ending)
+    return net > 0
 
 
 @not_inlined

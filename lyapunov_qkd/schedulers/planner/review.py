@@ -67,20 +67,40 @@ def enter_phase(state: State) -> None:
 
 @not_inlined
 def _find_floors(state: State, phase: int) -> None:
-    """No floor is so near the top that key would overflow between batches of clocked traffic."""
+    """No floor is so near the top that key would overflow between batches of clocked traffic,
+    unless steady traffic that is worth as much would take that key."""
     state.kept_version[phase] = state.version
     state.kept_slot_bits[phase] = spare_bits = _expected_bits(state)
-    capacity_bits, batches_bits, higher_floor = state.edges[-1], 0.0, 0.0
+    capacity_bits, batches_bits, steady_bits, higher_floor = state.edges[-1], 0.0, 0.0, 0.0
+    taken_at = _worth_of_spare_key(state, spare_bits) * (1 + 1e-9)
     for use in state.use_order:
         c, bits = use >> 1, state.use_bits[use]
         floor = bellman.level_for(state, phase, state.use_worth[use])
         if spare_bits > 0 and floor <= capacity_bits:  # a full store would leave key for this use
             affordable = min(1.0, spare_bits / max(1e-9, state.rates[c] * bits))
             batches_bits += affordable * state.batch_size[c] * bits
-            top = max(capacity_bits - batches_bits, capacity_bits * _LEAST_TOP, higher_floor)
+            steady_bits += affordable * state.batch_size[c] * bits * _is_steady(state, c)
+            room_bits = batches_bits if state.use_worth[use] > taken_at else steady_bits
+            top = max(capacity_bits - room_bits, capacity_bits * _LEAST_TOP, higher_floor)
             floor = min(floor, top)
         state.kept_floors[phase, use] = higher_floor = floor
         spare_bits -= state.rates[c] * bits
+
+
+@not_inlined
+def _is_steady(state: State, c: int) -> bool:
+    return bool(state.batch_size[c] <= state.rates[c] * BURST_SLOTS)
+
+
+@not_inlined
+def _worth_of_spare_key(state: State, spare_bits: float) -> float:
+    """What the last bit of the supply earns between batches, when the store is full."""
+    for use in state.use_order:
+        if _is_steady(state, use >> 1):
+            spare_bits -= state.rates[use >> 1] * state.use_bits[use]
+            if spare_bits < 0:
+                return float(state.use_worth[use])
+    return 0.0
 
 
 @not_inlined
@@ -94,6 +114,8 @@ def wait_floor(state: State, slot: Slot, use: int) -> float:
             break
         spare_bits -= state.rates[higher >> 1] * state.use_bits[higher]
     floor, wait = state.use_floor[use], slot.horizon[c] - 1.0
+    if state.supply_kind == REGIMES and regimes.is_recovery_worth_waiting_for(state, slot, use):
+        floor = -math.inf
     while wait >= 1 and spare_bits > 0:
         # Its own next messages want the same key, unless they come in batches far apart.
         later = max(0.0, state.rates[c] * wait - 2 * state.burst_size[c]) * bits

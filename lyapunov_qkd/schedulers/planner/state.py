@@ -50,6 +50,7 @@ class State:
     degraded_cycle: int  # the last cycle in which the link left the normal regime
     smoothing: float
     smoothed_bits: float
+    passing_slots: int  # in a row in which an outage has looked like degradation
     seen_scale: float
     scale_tolerance: float
 
@@ -115,6 +116,7 @@ class State:
     usual_phases: int  # the phases from here on are rare, and most sweeps leave them out
     sweeps_done: int
     horizon_slots: float  # of the discount
+    keeps_on_a_tie: BoolArray  # [pace]: if so it has no discount
 
     # Planning again during a run.
     next_review: int
