@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from lyapunov_qkd.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from analysis.bounds.scenario_bounds import ladder
+    from analysis.bounds.brackets import bracket
+    from analysis.bounds.ladder import ladder
     from analysis.chains.lyapunov import check_lyapunov
     from analysis.chains.quadratic import find_lyapunov
     from analysis.chains.runner import prove
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from analysis.experiments.runner import run_experiment
     from analysis.feasibility.check import check_feasibility
     from analysis.figures.runs import plot_costs, plot_key_price, plot_store, plot_supply
+    from analysis.gaps.plots import draw_gap
+    from analysis.gaps.split import explain
     from analysis.longrun.estimator import evaluate
     from analysis.longrun.results import Evaluation
     from analysis.reproduce.evaluation import reproduce_paper
@@ -45,11 +48,14 @@ __all__ = [
     "Target",
     "Verdict",
     "Verification",
+    "bracket",
     "chain_values",
     "check_feasibility",
     "check_lyapunov",
+    "draw_gap",
     "draw_sweep",
     "evaluate",
+    "explain",
     "find_lyapunov",
     "frontier",
     "ladder",

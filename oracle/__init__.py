@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from lyapunov_qkd.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from oracle.causal import causal_bound
     from oracle.certificate import Certificate, check_certificate
     from oracle.exact import ExactOracle, count_states, exact_bound
     from oracle.feasibility import average_condition
@@ -26,6 +27,7 @@ __all__ = [
     "ProgramSolution",
     "StaticOracle",
     "average_condition",
+    "causal_bound",
     "check_certificate",
     "count_states",
     "exact_bound",

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from analysis.report.output import new_file, require_new_file
-from lyapunov_qkd.errors import InputWarning
+from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from oracle.kinds import export_mps, kind_named
 from oracle.results.bound import Bound
@@ -24,6 +24,11 @@ def solve_and_save(
     force: bool = False,
 ) -> Bound:
     """Solve with the kind's `options`. The paths are checked first, so that no work is lost."""
+    if kind_named(kind).sampled and (certificate or mps):
+        raise InputError(
+            f"the {kind} bound is a mean over sampled runs, so it has an interval but no "
+            "certificate and no single LP; leave out --certificate and --mps"
+        )
     for path in filter(None, (certificate, mps)):
         require_new_file(path, force)
     scenario = load_scenario(scenario)

@@ -1,9 +1,12 @@
 """The ladder of bounds: how cheap any scheduler could be."""
 
-from analysis.bounds.scenario_bounds import Ladder
+import math
+
+from analysis.bounds.brackets import Bracket
+from analysis.bounds.ladder import Ladder
 from analysis.report.content import Section
 from lyapunov_qkd.estimates import estimate
-from lyapunov_qkd.tables import Percent, Table, show
+from lyapunov_qkd.tables import Percent, Table, counted, show
 from oracle.hindsight.kind import mean_achieved
 from oracle.kinds import KINDS
 from oracle.results.kind import cost_cell
@@ -28,8 +31,38 @@ def ladder_section(found: Ladder) -> Section:
         if bound.certificate is not None
     }
     conclusions = [KINDS[found.exact.kind].sentence(found.exact)] if found.exact else []
+    if found.bracket.lower_bound == "exact":
+        conclusions[0] += " That is for the long run, with quotas, and exact-oracle attains it."
+    else:
+        conclusions.insert(0, _bracket_sentence(found.bracket))
     conclusions.append(_on_these_runs(found))
     return Section("The best possible cost", conclusions, [*body, _runs_table(found)], files)
+
+
+def _bracket_sentence(found: Bracket) -> str:
+    """What J* means here, the two ends, the width, and what holds of the quotas."""
+    runs, who = counted(found.runs, "run"), found.scheduler
+    if found.runs > 1:
+        what, basis = (
+            "expected cost of a run",
+            f" (95% intervals over the same {runs} at both ends)",
+        )
+    else:
+        what, basis = "cost of this one run", ""
+    quotas = "with the quotas met on average" if found.quotas else "without quotas"
+    text = (
+        f"The best possible cost J* lies between {found.lower} (the {found.lower_bound} bound) "
+        f"and {found.upper} (the scheduler {who}) per slot"
+    )
+    if math.isfinite(found.width.mean):
+        text += f", a bracket {Percent(found.width)} wide"
+    text += f"{basis}. J* is here the least {what} for a causal scheduler, {quotas}."
+    met = f"on {found.runs_meeting_quotas} of {runs}"
+    if found.quotas:
+        return f"{text} Taken one by one, {who} met them {met}."
+    if found.holds_with_quotas:
+        return f"{text} The bracket also holds with quotas on average, which {who} met {met}."
+    return f"{text} With quotas only its lower end holds, as {who} missed them on average."
 
 
 def _on_these_runs(found: Ladder) -> str:

@@ -18,8 +18,8 @@ from lyapunov_qkd.errors import IllegalDecisionError, InputError, InputWarning, 
 from lyapunov_qkd.version import __version__
 
 COMMANDS = (
-    *("init", "study", "check", "simulate", "evaluate", "bound", "certify", "sweep", "verify"),
-    *("prove", "feeder", "size", "tune", "experiment", "reproduce"),
+    *("init", "study", "check", "simulate", "evaluate", "bound", "certify", "explain", "sweep"),
+    *("verify", "prove", "feeder", "size", "tune", "experiment", "reproduce"),
 )
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 

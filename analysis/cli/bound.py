@@ -27,10 +27,15 @@ def command(
         str | None,
         typer.Option(help=_KINDS_HELP, show_default="all that are quick"),
     ] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="The run, for hindsight.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="The run, for hindsight; the first run, for causal.")
+    ] = None,
+    runs: Annotated[int | None, typer.Option(help="How many runs to sample, for causal.")] = None,
     quotas: Annotated[
         bool | None,
-        typer.Option("--quotas/--no-quotas", help="By default on, but off for hindsight."),
+        typer.Option(
+            "--quotas/--no-quotas", help="By default on, but off for hindsight and causal."
+        ),
     ] = None,
     tolerance: Annotated[
         float | None, typer.Option(min=0, help="Relative gap to stop at, for hindsight and exact.")
@@ -47,11 +52,11 @@ def command(
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """The best possible cost J*, or a bound on it, with a certificate."""
+    """A bracket on the best possible cost J*, or one bound with its certificate."""
     from analysis.bounds.files import solve_and_save
     from oracle.kinds import kind_named
 
-    given = {"seed": seed, "quotas": quotas, "tolerance": tolerance}
+    given = {"seed": seed, "runs": runs, "quotas": quotas, "tolerance": tolerance}
     given |= {"time_limit_s": time_limit, "max_states": max_states}
     if kind is None:
         if certificate or mps or any(v is not None for k, v in given.items() if k != "seed"):
@@ -78,7 +83,7 @@ def _options_for(kind: str, known: tuple[str, ...], given: dict[str, Any]) -> di
 
 
 def _show_ladder(scenario: str, settings: list[str] | None, seed: int, as_json: bool) -> None:
-    from analysis.bounds.scenario_bounds import ladder
+    from analysis.bounds.ladder import ladder
     from analysis.bounds.section import ladder_section
 
     found = ladder(read_scenario(scenario, settings), [seed])

@@ -33,7 +33,7 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="SECTION",
-            help="Leave out feasibility, bounds, comparison, sweep, planner, resilience, "
+            help="Leave out feasibility, bounds, comparison, gaps, sweep, planner, resilience, "
             "theorems, sizing or feeder.",
         ),
     ] = None,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from analysis.bounds.scenario_bounds import ladder
+from analysis.bounds.ladder import ladder
 from analysis.bounds.section import ladder_section
 from analysis.comparisons.planner import planner_gain, planner_section
 from analysis.comparisons.section import standings_section
@@ -13,6 +13,8 @@ from analysis.feasibility.check import check_feasibility
 from analysis.feasibility.section import feasibility_section
 from analysis.feeders.case import feeder_case
 from analysis.feeders.tracking_section import tracking_section
+from analysis.gaps.section import gaps_section
+from analysis.gaps.split import explain_all
 from analysis.report.content import Section
 from analysis.shocks.measures import measure_shocks
 from analysis.shocks.section import shocks_section
@@ -55,6 +57,9 @@ QUESTIONS: dict[str, Question[Any]] = {
     "bounds": Question(lambda s: ladder(s.scenario, runs=s.run_bounds), ladder_section),
     "comparison": Question(
         lambda s: standings(s.comparison, s.schedulers, s.run_bounds, s.own), standings_section
+    ),
+    "gaps": Question(
+        lambda s: explain_all(s.scenario, s.schedulers, s.run_bounds, s.own), gaps_section
     ),
     "sweep": Question(
         lambda s: sweeps_of(s.scenario, s.own_and("dpp"), s.run_bounds), sweeps_section

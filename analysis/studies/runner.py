@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from analysis.bounds.scenario_bounds import Ladder
+from analysis.bounds.ladder import Ladder
 from analysis.feasibility.check import Feasibility
 from analysis.report.content import Section
 from analysis.report.manifest import manifest

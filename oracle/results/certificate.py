@@ -18,7 +18,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.messages import describe, problems_of
 from lyapunov_qkd.spec import FrozenMapping, Spec
-from oracle.results.names import KindName
+from oracle.results.names import CertifiedKind
 
 _LARGEST = 1e200  # no sum or product of a checker then overflows
 
@@ -35,7 +35,7 @@ class Certificate(Spec):
     """
 
     format: Literal[1] = 1
-    kind: KindName
+    kind: CertifiedKind
     claim: Literal["lower-bound", "infeasible"]
     value: float
     scenario_name: str

@@ -31,6 +31,7 @@ class Kind(ABC, Generic[Result]):
     holds_for: str  # completes "the least cost of any ..."
     per_run: bool  # whether it has a value for each seed's run, or one for the scenario
     rank: int  # the table of bounds goes from the lowest rank to the highest
+    sampled: bool = False  # if so it has an interval, and neither a certificate nor one LP
 
     @abstractmethod
     def solver(self) -> Callable[..., Result]:

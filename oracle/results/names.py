@@ -2,5 +2,6 @@
 
 from typing import Literal, get_args
 
-KindName = Literal["fluid", "static", "exact", "hindsight"]
+CertifiedKind = Literal["fluid", "static", "exact", "hindsight"]
+KindName = Literal[CertifiedKind, "causal"]
 KIND_NAMES: tuple[KindName, ...] = get_args(KindName)

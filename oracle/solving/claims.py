@@ -15,7 +15,7 @@ from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.trace import Trace
 from oracle.checkers.verdict import confirm
 from oracle.results.certificate import Certificate
-from oracle.results.names import KindName
+from oracle.results.names import CertifiedKind
 
 _ROUNDING = 3e-14  # of the solver and the checker together, relative to the size of the terms
 
@@ -38,7 +38,7 @@ def without_costs(table: ClassTable) -> ClassTable:
 
 
 def build_certificate(
-    kind: KindName,
+    kind: CertifiedKind,
     subject: Scenario | Trace,
     dual: DualValue,
     evidence: Mapping[str, Any],

@@ -14,7 +14,8 @@ SHORT = load_scenario("tiny").override({"duration_s": 20})
 
 def test_checking_a_certificate_of_any_kind_loads_no_solver(tmp_path):
     for name, kind in KINDS.items():
-        kind.solver()(SHORT).certificate.save(tmp_path / f"{name}.json")
+        if not kind.sampled:
+            kind.solver()(SHORT).certificate.save(tmp_path / f"{name}.json")
     script = """
 import pathlib, sys
 from lyapunov_qkd import load_scenario

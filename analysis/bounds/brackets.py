@@ -1,0 +1,194 @@
+"""The bracket on J*: the tightest lower bound, and the best causal scheduler above it."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import numpy as np
+
+from analysis.bounds.scenario_bounds import RunBounds, quick_exact, run_bounds
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import InputError, SolverError
+from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
+from lyapunov_qkd.paired import seed_list
+from lyapunov_qkd.progress import steps
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.registry import COMPARED, get_scheduler
+from lyapunov_qkd.simulator import Run, simulate
+from lyapunov_qkd.tables import Percent, Table, Tabulated
+from oracle.causal.solve import PILOT_SEED, CausalBound, Relaxation, RelaxedRun
+from oracle.kinds import KINDS
+
+_MOST_RECORDED = 10_000_000  # slots times classes; pairing with the causal bound records each run
+_MOST_HINDSIGHT_RUNS = 10  # where the caller has none at hand
+_PILOT_WORK = 2_000_000  # slots times classes, for each scheduler
+_Pilot = TypeVar("_Pilot")
+
+
+@dataclass(frozen=True)
+class Bracket(Tabulated):
+    """`lower` <= J* <= `upper`, per slot, where J* is the least cost of a causal scheduler.
+
+    Attributes:
+        horizon: J* is a mean over the "long run", or the expected cost of one "run".
+        quotas: Whether J* is among the schedulers that meet the quotas on average.
+        lower_bound: The kind of bound at the lower end.
+        scheduler: The scheduler whose cost is the upper end.
+        width: 1 - lower / upper. Both ends come from the same runs, so its interval is narrow.
+        runs: How many runs the intervals rest on; 0 if the ends are exact.
+        holds_with_quotas: Whether the scheduler met the quotas on average over those runs.
+        causal: The causal bound in full, if it is the lower end.
+    """
+
+    horizon: Literal["long run", "run"]
+    quotas: bool
+    lower: Estimate
+    lower_bound: str
+    upper: Estimate
+    scheduler: str
+    width: Estimate
+    runs: int = 0
+    runs_meeting_quotas: int = 0
+    holds_with_quotas: bool = True
+    causal: CausalBound | None = field(default=None, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
+
+    def overview(self) -> Table:
+        rows = [
+            {"end": "lower", "from": f"{self.lower_bound} bound", "value": self.lower},
+            {"end": "upper", "from": self.scheduler, "value": self.upper},
+            {"end": "width", "from": "1 - lower / upper", "value": Percent(self.width)},
+        ]
+        span = "in the long run" if self.horizon == "long run" else "for a run"
+        return Table("bracket", f"J* {span}, with{'' if self.quotas else 'out'} quotas.", rows)
+
+
+class _Trial(NamedTuple):
+    """A scheduler on one run. `cost` has the mean of its cost, but may have a penalty added."""
+
+    cost: float
+    excess: FloatArray  # by class: discards less the quota's allowance, per slot
+    quotas_met: bool
+
+    @classmethod
+    def of(cls, run: Run, penalty: float = 0.0) -> "_Trial":
+        excess = [c.discarded - (1 - c.quota) * c.arrived for c in run.classes.values()]
+        return cls(run.cost + penalty, np.array(excess) / run.slots, run.quotas_met)
+
+
+def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket:
+    """Bracket J* as tightly as can be done quickly.
+
+    That is the exact optimum where the states are few, the causal bound for any other supply with
+    a distribution, and the hindsight bound for a measured log.
+
+    Args:
+        scenario: A scenario, a preset's name or a file.
+        runs: Hindsight bounds that are at hand, in case they are needed.
+    """
+    scenario = load_scenario(scenario)
+    exact = quick_exact(scenario)
+    if exact and exact.lower is not None and exact.upper is not None and not exact.phase_hidden:
+        lower, upper = Estimate.exactly(exact.lower), Estimate.exactly(exact.upper)
+        width = Estimate.exactly(1 - exact.lower / exact.upper if exact.upper else 0.0)
+        return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
+    cells = scenario.slots * len(scenario.classes)
+    if KINDS["causal"].why_unsupported(scenario) or cells > _MOST_RECORDED:
+        seeds = seed_list(None, scenario)[:_MOST_HINDSIGHT_RUNS]
+        return _from_hindsight(scenario, runs or run_bounds(scenario, seeds))
+    relaxation = Relaxation.of(scenario, quotas=True)
+    if not relaxation.rule.multipliers.any():
+        return _from_causal(replace(relaxation, quotas=False))
+    found = _from_causal(relaxation)
+    return found if found.holds_with_quotas else _from_causal(Relaxation.of(scenario))
+
+
+def _from_causal(relaxation: Relaxation) -> Bracket:
+    scenario, costs, trials = relaxation.scenario, [], []
+    pilots = [relaxation.run(seed) for seed in _pilot_seeds(scenario)]
+    best = _best(scenario, partial(_penalised, relaxation), pilots, relaxation.quotas)
+    for seed in steps(range(relaxation.usual_runs), "Bracketing J*"):
+        run = relaxation.run(seed)
+        costs.append(run.cost)
+        trials.append(_penalised(relaxation, run, best))
+    return _paired(costs, "causal", trials, best, relaxation.bound(costs))
+
+
+def _penalised(relaxation: Relaxation, relaxed: RelaxedRun, policy: str) -> _Trial:
+    """The penalty has mean zero for a causal scheduler, and takes most of the noise with it."""
+    run = simulate(relaxed.trace, policy, record=True)
+    trial = _Trial.of(run, relaxed.penalty.paid_by(run.history))
+    priced = trial.cost + float(relaxation.rule.multipliers @ trial.excess)
+    scale = run.cost + abs(relaxed.penalty.constant) / run.slots
+    if relaxed.cost > priced + 1e-7 * scale + 1e-12 * run.scenario.table.drop_weight.max():
+        raise SolverError(
+            f"on the run of seed {run.seed} the causal bound, {relaxed.cost:.10g}, is above "
+            f"what {policy} paid, {priced:.10g}"
+        )
+    return trial
+
+
+def _from_hindsight(scenario: Scenario, runs: RunBounds) -> Bracket:
+    def trial(seed: int, policy: str) -> _Trial:
+        return _Trial.of(simulate(scenario, policy, seed=seed))
+
+    best = _best(scenario, trial, _pilot_seeds(scenario), quotas=False)
+    trials = [trial(seed, best) for seed in runs.seeds]
+    return _paired([bound.cost or 0.0 for bound in runs.free], "hindsight", trials, best)
+
+
+def _pilot_seeds(scenario: Scenario) -> range:
+    """The scheduler is chosen on other runs than those that measure it."""
+    count = np.clip(_PILOT_WORK // (scenario.slots * len(scenario.classes)), 1, 20)
+    return range(PILOT_SEED, PILOT_SEED + int(count))
+
+
+def _best(
+    scenario: Scenario,
+    trial: Callable[[_Pilot, str], _Trial],
+    pilots: Sequence[_Pilot],
+    quotas: bool,
+) -> str:
+    """The cheapest built-in causal scheduler; with `quotas`, one that meets them comes first."""
+    ranks = {}
+    for name in COMPARED:
+        with suppress(InputError):  # a scheduler that cannot take this scenario
+            if get_scheduler(name).resolved(scenario).causal:
+                trials = [trial(pilot, name) for pilot in pilots]
+                ranks[name] = quotas and not _meet_quotas(trials), sum(t.cost for t in trials)
+    if not ranks:
+        simulate(scenario, COMPARED[0])  # which says what is wrong
+    return min(ranks, key=lambda name: ranks[name])
+
+
+def _meet_quotas(trials: Sequence[_Trial]) -> bool:
+    on_average = np.all(np.sum([trial.excess for trial in trials], axis=0) <= 0)
+    return bool(on_average) or all(trial.quotas_met for trial in trials)
+
+
+def _paired(
+    lower: Sequence[float],
+    lower_bound: str,
+    trials: Sequence[_Trial],
+    scheduler: str,
+    causal: CausalBound | None = None,
+) -> Bracket:
+    upper = np.array([trial.cost for trial in trials])
+    return Bracket(
+        horizon="run",
+        quotas=causal is not None and causal.quotas,
+        lower=estimate(lower),
+        lower_bound=lower_bound,
+        upper=estimate(upper),
+        scheduler=scheduler,
+        width=ratio_of_means(upper - lower, upper),
+        runs=len(trials),
+        runs_meeting_quotas=sum(trial.quotas_met for trial in trials),
+        holds_with_quotas=_meet_quotas(trials),
+        causal=causal,
+    )

@@ -1,0 +1,106 @@
+"""All the bounds of a scenario side by side."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+from analysis.bounds.brackets import Bracket, bracket
+from analysis.bounds.scenario_bounds import QUICK_STATES, RunBounds, quick_exact, run_bounds
+from lyapunov_qkd.errors import LqkdError
+from lyapunov_qkd.paired import Seeds, seed_list
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.tables import Table, Tabulated
+from oracle.exact import MAX_STATES, ExactBound, count_states, exact_bound
+from oracle.fluid import FluidBound, fluid_bound
+from oracle.kinds import KINDS
+from oracle.results.bound import Bound
+from oracle.results.kind import BoundRow
+from oracle.static import StaticBound
+
+_BY_RANK = sorted(KINDS.values(), key=lambda kind: kind.rank)
+
+
+@dataclass(frozen=True)
+class Ladder(Tabulated):
+    """A scenario's bounds. In the long run, with quotas: fluid <= hindsight <= exact <= static."""
+
+    runs: RunBounds
+    by_kind: Mapping[str, Bound]  # the kinds that have one value for the scenario
+    left_out: Mapping[str, str]  # why such a kind is missing
+    bracket: Bracket
+
+    @property
+    def fluid(self) -> FluidBound:
+        return cast(FluidBound, self.by_kind["fluid"])
+
+    @property
+    def exact(self) -> ExactBound | None:
+        return cast(ExactBound | None, self.by_kind.get("exact"))
+
+    @property
+    def static(self) -> StaticBound | None:
+        return cast(StaticBound | None, self.by_kind.get("static"))
+
+    def to_dict(self) -> dict[str, Any]:
+        data: dict[str, Any] = {"bracket": self.bracket}
+        for kind in _BY_RANK:
+            if kind.per_run:
+                data[kind.name] = self.runs.free
+                data[f"{kind.name}_with_quotas"] = self.runs.with_quotas
+            else:
+                data[kind.name] = self.by_kind.get(kind.name)
+        return data | {"left_out": self.left_out}
+
+    def overview(self) -> Table:
+        lines: list[BoundRow] = []
+        for kind in _BY_RANK:
+            if kind.per_run:
+                lines += kind.rows(self.runs.with_quotas, self.runs.free)
+            elif kind.name in self.by_kind:
+                lines += kind.rows([self.by_kind[kind.name]], [])
+        rows = [
+            {"bound": name, "cost per slot": cost, "meaning": meaning}
+            for name, cost, meaning in lines
+        ]
+        intervals = " Intervals are 95%, over the runs." if self.runs.seeds[1:] else ""
+        return Table("bounds", f"The ladder of bounds.{intervals}", rows)
+
+
+def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None = None) -> Ladder:
+    """Every bound that can be had quickly, and the bracket on J* that follows from them.
+
+    Args:
+        scenario: A scenario, a preset's name or a file.
+        seeds: The runs whose hindsight bounds are computed.
+        runs: Those bounds, if they are at hand.
+    """
+    scenario = load_scenario(scenario)
+    by_kind: dict[str, Bound] = {"fluid": fluid_bound(scenario)}  # no ladder is without it
+    runs = runs or run_bounds(scenario, seed_list(seeds, scenario))
+    found = bracket(scenario, runs=runs)
+    if found.causal is not None:
+        by_kind["causal"] = found.causal
+    left_out: dict[str, str] = {}
+    for kind in _BY_RANK:
+        if kind.per_run or kind.name in by_kind:
+            continue
+        if why := kind.why_unsupported(scenario):
+            left_out[kind.name] = why
+            continue
+        if kind.sampled:
+            left_out[kind.name] = f"the bracket does without it; run lqkd bound --kind {kind.name}"
+            continue
+        solve = _exact_if_quick if kind.name == "exact" else kind.solver()
+        try:
+            by_kind[kind.name] = solve(scenario)
+        except LqkdError as error:
+            left_out[kind.name] = str(error)
+    return Ladder(runs, by_kind, left_out, found)
+
+
+def _exact_if_quick(scenario: Scenario) -> ExactBound:
+    states = count_states(scenario)
+    if states is not None and QUICK_STATES < states <= MAX_STATES:
+        raise LqkdError(f"its {states:,} states take a while; run lqkd bound --kind exact")
+    return quick_exact(scenario) or exact_bound(scenario)  # which says why it is too large

@@ -1,0 +1,51 @@
+"""`lqkd explain`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from analysis.cli.common import (
+    POLICY_HELP,
+    JsonOption,
+    ParamOption,
+    ScenarioArgument,
+    SeedsOption,
+    SetOption,
+    print_json,
+    read_policies,
+    read_scenario,
+    say_section,
+    tell,
+)
+from lyapunov_qkd.errors import InputError
+
+
+def command(
+    scenario: ScenarioArgument,
+    policy: Annotated[str, typer.Option(help=POLICY_HELP)] = "dpp",
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="One run's seed.", show_default="0")
+    ] = None,
+    seeds: SeedsOption = None,
+    parameters: ParamOption = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A folder for the figure, the table and a report.")
+    ] = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Split a scheduler's gap to the hindsight bound by class, by outcome and over time."""
+    from analysis.gaps.report import report_gap
+    from analysis.gaps.section import gap_section
+
+    if seed is not None and seeds is not None:
+        raise InputError("give --seed for one run or --seeds for several, not both")
+    [scheduler] = read_policies([policy], parameters)
+    loaded = read_scenario(scenario, settings)
+    found = report_gap(out, loaded, scheduler, seed=seed or 0, seeds=seeds)
+    if as_json:
+        print_json(found)
+    else:
+        say_section(gap_section(found))
+    tell(f"Wrote {out / 'report.html'}" if out else "For the figure, add --out FOLDER.")

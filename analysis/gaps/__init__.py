@@ -1,0 +1,1 @@
+"""Where does a scheduler's gap to the hindsight bound come from?"""

@@ -1,0 +1,98 @@
+"""Where a gap to hindsight comes from, in words."""
+
+from functools import partial
+
+import numpy as np
+
+from analysis.gaps.plots import draw_gap
+from analysis.gaps.split import Explanation, Explanations, Part
+from analysis.report.content import Plot, Section
+from lyapunov_qkd.tables import Percent, Table, counted, show
+
+_TITLE = "Where the gap to hindsight comes from"
+_CAUSES = {
+    "sent_otp": "{} messages sent with the pad while key was too dear for that",
+    "sent_aes": "{} messages sent with AES where the pad, or a refusal, cost less",
+    "dropped": "{} messages dropped after a wait, where sending or refusing them cost less",
+    "expired": "{} messages that expired, where sending or refusing them cost less",
+    "refused": "{} messages refused that were worth their key",
+    "pending": "{} messages still waiting at the end, where sending or refusing them cost less",
+    "overflow": "key that overflowed while it had a price",
+    "not_full": "a store that was not full when key became dearer",
+    "unspent": "key left in the store when it became cheaper, or when the run ended",
+}
+_MISTIMED = "{} messages sent {} at a worse time than they could have been"
+_LIMIT = (
+    "Each part is judged at the key prices of a scheduler that knows the run in advance, so some "
+    "of the gap is the price of not knowing it, which no causal scheduler avoids. The bound "
+    "ignores the quotas, so what a scheduler pays to meet them counts as gap too."
+)
+
+
+def gap_section(found: Explanation) -> Section:
+    """One scheduler."""
+    return Section(
+        _TITLE, [_sentence(found, found.policy)], [*_detail(found, found.policy), _LIMIT]
+    )
+
+
+def gaps_section(found: Explanations) -> Section:
+    """Every scheduler's largest part, and a few schedulers in full."""
+    rows = [
+        {"scheduler": label, "gap": each.gap_estimate}
+        | (_largest_cells(each) if each.has_gap else {})
+        for label, each in found.by_label.items()
+    ]
+    basis = next(iter(found.by_label.values())).basis
+    body: list[str | Table | Plot] = [
+        Table("gaps", f"Each scheduler's gap to the hindsight bound ({basis}).", rows),
+        f"{_LIMIT} For any scheduler and run, use lqkd explain.",
+    ]
+    body += [part for label in found.shown for part in _detail(found.by_label[label], label)]
+    return Section(_TITLE, [_sentence(found.by_label[k], k) for k in found.shown], body)
+
+
+def _largest_cells(found: Explanation) -> dict[str, object]:
+    part = found.terms[0]
+    share = Percent(round(part.value / found.gap, 2))
+    return {"largest part": part.name, "its share": share, "meaning": _meaning(part)}
+
+
+def _sentence(found: Explanation, label: str) -> str:
+    runs = len(found.seeds)
+    where = f"Over {counted(runs, 'run')}" if runs > 1 else "On this run"
+    if not found.has_gap:
+        return f"{where} {label} costs {show(found.cost)} per slot, which is the hindsight bound."
+    part = found.terms[0]
+    return (
+        f"{where} {label} costs {show(found.cost)} per slot, {found.gap_estimate} more than the "
+        f"hindsight bound. The largest part of that gap, {part.value / found.gap:.0%}, is "
+        f"{_meaning(part)} ({part.name}){_when(found, part)}."
+    )
+
+
+def _meaning(part: Part) -> str:
+    if part.timing > part.value / 2:
+        mode = "with AES" if part.cause == "sent_aes" else "with the pad"
+        return _MISTIMED.format(part.message_class, mode)
+    return _CAUSES[part.cause].format(part.message_class)
+
+
+def _when(found: Explanation, part: Part) -> str:
+    """The middle four fifths of a part, if they fall within half of the run."""
+    first, last = np.searchsorted(part.over_time.cumsum(), np.array([0.1, 0.9]) * part.value)
+    start_s, stop_s = found.edges_s[first], found.edges_s[last + 1]
+    if stop_s - start_s > found.edges_s[-1] / 2:
+        return ""
+    return f", mostly between {show(start_s)} and {show(stop_s)} s"
+
+
+def _detail(found: Explanation, label: str) -> list[Table | Plot]:
+    if not found.has_gap:
+        return []
+    mean = ", as a mean over the runs" if found.seeds[1:] else ""
+    caption = (
+        f"The gap of {label}{mean}. The right side adds up the same parts from the start of the "
+        "run; a message counts when its fate is settled."
+    )
+    return [Plot(f"gap-{label}", caption, partial(draw_gap, found), (7.2, 3.2)), found.overview()]

@@ -1,0 +1,230 @@
+"""A scheduler's gap to the hindsight bound, split by class, by outcome and over time."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from analysis.bounds.scenario_bounds import RunBounds
+from analysis.gaps.terms import terms_of
+from lyapunov_qkd.arrays import FloatArray, read_only
+from lyapunov_qkd.errors import InputError, SolverError
+from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.paired import Seeds, basis_of, seed_list
+from lyapunov_qkd.progress import steps
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.supply import RegimeSpan
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.simulator import Run, simulate
+from lyapunov_qkd.tables import Percent, Table, Tabulated
+from lyapunov_qkd.trace import Trace, make_trace
+from oracle.hindsight import HindsightBound, hindsight_bound
+
+_TIME_BINS = 360
+_STUDY_WORK = 2_000_000  # slots times classes, for each scheduler
+_MOST_STUDY_RUNS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One term of a gap, in cost per slot of the run.
+
+    Attributes:
+        message_class: Whose messages it is about; None for a term of the store.
+        cause: The messages' outcome, such as "sent_aes" or "refused". For the store it is
+            "overflow", "not_full" or "unspent".
+        by_run: Its value on each run.
+        over_time: Its mean over the runs, by the stretch of time in which it was settled.
+        timing: For sent messages, how much of `value` is due to when they were sent. The rest is
+            due to the mode, or to sending them at all.
+    """
+
+    message_class: str | None
+    cause: str
+    by_run: FloatArray
+    over_time: FloatArray
+    timing: float
+
+    @property
+    def name(self) -> str:
+        return f"{self.message_class or 'store'}.{self.cause}"
+
+    @property
+    def value(self) -> float:
+        return float(self.by_run.mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation(Tabulated):
+    """`gap` = `cost` - `bound` = the sum of `parts`, per slot, as means over the runs of `seeds`.
+
+    Attributes:
+        terms: Each part in full, the largest first.
+        edges_s: The edges of the stretches of time in `Part.over_time`.
+        regimes: The supply's regimes, where there is one run.
+    """
+
+    policy: str
+    seeds: tuple[int, ...]
+    cost: float
+    bound: float
+    terms: tuple[Part, ...] = field(repr=False)
+    edges_s: FloatArray = field(repr=False)
+    slot_s: float = field(repr=False)
+    regimes: tuple[RegimeSpan, ...] = field(repr=False)
+
+    @property
+    def gap(self) -> float:
+        return self.cost - self.bound
+
+    @property
+    def gap_estimate(self) -> Estimate:
+        return estimate(np.sum([part.by_run for part in self.terms], axis=0))
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """By name, such as `Meas.sent_aes` or `store.overflow`; the largest first."""
+        return {part.name: part.value for part in self.terms}
+
+    @property
+    def by_class(self) -> dict[str, float]:
+        """The messages' parts; the store's are not among them."""
+        return _totals((p.message_class, p.value) for p in self.terms if p.message_class)
+
+    @property
+    def by_outcome(self) -> dict[str, float]:
+        """All the parts, by `Part.cause`."""
+        return _totals((part.cause, part.value) for part in self.terms)
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether the gap is more than rounding error."""
+        return self.gap > 1e-9 * self.cost
+
+    @property
+    def basis(self) -> str:
+        return basis_of(self.seeds) if self.seeds else "a given trace"
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "policy", "seeds", "cost", "bound", "gap", "parts", "by_class", "by_outcome"
+        timed = {part.name: part.over_time.tolist() for part in self.terms if part.value > 0}
+        over_time = {"edges_s": self.edges_s.tolist(), "parts": timed}
+        return {name: getattr(self, name) for name in names} | {"over_time": over_time}
+
+    def overview(self) -> Table:
+        rows = [
+            {"part": part.name, "cost per slot": estimate(part.by_run)}
+            | {"share of the gap": Percent(round(part.value / self.gap, 3))}
+            for part in self.terms
+            if self.has_gap and part.value >= 1e-3 * self.gap
+        ]
+        caption = f"The parts of {self.policy}'s gap that reach 0.1% of it ({self.basis})."
+        return Table("gap-parts", caption, rows)
+
+
+@dataclass(frozen=True)
+class Explanations:
+    """Several schedulers on the same runs. `shown` are the labels to give in full."""
+
+    by_label: Mapping[str, Explanation]
+    shown: tuple[str, ...]
+
+
+def explain(
+    source: ScenarioLike | Trace,
+    policy: Policy = "dpp",
+    *,
+    seed: int = 0,
+    seeds: Seeds = None,
+    **parameters: Any,
+) -> Explanation:
+    """Split a scheduler's cost, less the hindsight bound without quotas, into exact parts.
+
+    Args:
+        source: A scenario, a preset's name, a file, or a trace.
+        policy: A scheduler or its name.
+        seed: The run.
+        seeds: Average over these runs instead; a count means seeds 0 to N - 1.
+        parameters: The scheduler's parameters.
+    """
+    scheduler = get_scheduler(policy, **parameters)
+    if scheduler.unbounded_key:
+        raise InputError(f"{scheduler.name} has unlimited key, so no bound holds for it")
+    if isinstance(source, Trace):
+        if seeds is not None:
+            raise InputError("a trace is one run; leave out seeds, or give a scenario")
+        traces: Iterable[Trace] = [source]
+    else:
+        scenario = load_scenario(source)
+        chosen = (seed,) if seeds is None else seed_list(seeds, scenario)
+        traces = (make_trace(scenario, each) for each in steps(chosen, "Explaining"))
+    return _averaged(
+        [
+            _split(simulate(trace, scheduler, record=True), hindsight_bound(trace))
+            for trace in traces
+        ]
+    )
+
+
+def explain_all(
+    scenario: Scenario, schedulers: Mapping[str, Scheduler], bounds: RunBounds, own: Sequence[str]
+) -> Explanations:
+    """On the first few of the runs. The user's schedulers are shown in full, or else the best."""
+    count = np.clip(_STUDY_WORK // (scenario.slots * len(scenario.classes)), 1, _MOST_STUDY_RUNS)
+    splits: dict[str, list[Explanation]] = {
+        label: [] for label, scheduler in schedulers.items() if not scheduler.unbounded_key
+    }
+    for seed, bound in steps(list(zip(bounds.seeds, bounds.free, strict=True))[:count], "Gaps"):
+        trace = make_trace(scenario, seed)
+        for label, found in splits.items():
+            found.append(_split(simulate(trace, schedulers[label], record=True), bound))
+    means = {label: _averaged(found) for label, found in splits.items()}
+    ranked = sorted(means, key=lambda label: means[label].gap)
+    shown = tuple(label for label in own if label in means) or tuple(ranked[:1])
+    return Explanations({label: means[label] for label in ranked}, shown)
+
+
+def _split(run: Run, bound: HindsightBound) -> Explanation:
+    assert bound.cost is not None and bound.key_price_per_bit is not None  # it has no quotas
+    bins, parts = min(_TIME_BINS, run.slots), []
+    for term in terms_of(run, bound.key_price_per_bit):
+        over_time = np.bincount(term.slots * bins // run.slots, term.amounts, bins) / run.slots
+        total = over_time.sum(keepdims=True)
+        parts.append(Part(term.owner, term.cause, total, over_time, term.timing / run.slots))
+    missed = run.cost - bound.cost - sum(part.value for part in parts)
+    worth = bound.key_price_per_bit.max() * (run.keys.generated_bits + run.keys.initial_bits)
+    if abs(missed) > 1e-8 * (run.cost + worth / run.slots):
+        raise SolverError(f"the parts of {run.policy}'s gap miss it by {missed:.3g}")
+    edges_s = read_only(np.ceil(np.arange(bins + 1) * run.slots / bins) * run.slot_s)
+    about = run.policy, () if run.seed is None else (run.seed,), run.cost, bound.cost
+    return Explanation(*about, tuple(parts), edges_s, run.slot_s, run.regimes)
+
+
+def _averaged(runs: Sequence[Explanation]) -> Explanation:
+    """The runs have their parts in the same order; the result has them by size."""
+    first, parts = runs[0], []
+    for same in zip(*(run.terms for run in runs), strict=True):
+        by_run = read_only(np.concatenate([part.by_run for part in same]))
+        over_time = read_only(np.mean([part.over_time for part in same], axis=0))
+        timing = sum(part.timing for part in same) / len(runs)
+        parts.append(Part(same[0].message_class, same[0].cause, by_run, over_time, timing))
+    return Explanation(
+        first.policy,
+        tuple(seed for run in runs for seed in run.seeds),
+        sum(run.cost for run in runs) / len(runs),
+        sum(run.bound for run in runs) / len(runs),
+        tuple(sorted(parts, key=lambda part: -part.value)),
+        first.edges_s,
+        first.slot_s,
+        () if runs[1:] else first.regimes,
+    )
+
+
+def _totals(pairs: Iterable[tuple[str, float]]) -> dict[str, float]:
+    totals: dict[str, float] = {}
+    for name, value in pairs:
+        totals[name] = totals.get(name, 0.0) + value
+    return dict(sorted(totals.items(), key=lambda pair: -pair[1]))

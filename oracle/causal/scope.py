@@ -1,0 +1,13 @@
+"""Which scenarios have a causal bound. It loads no solver."""
+
+from lyapunov_qkd.scenario.logs import LogSupply
+from lyapunov_qkd.scenario.model import Scenario
+
+
+def why_no_distribution(scenario: Scenario) -> str | None:
+    if isinstance(scenario.keys.supply, LogSupply):
+        return (
+            "its key supply is a measured log, which has no distribution; use the hindsight "
+            "bound, or describe the link as a regimes, markov or pmf supply"
+        )
+    return None

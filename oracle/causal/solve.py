@@ -1,0 +1,143 @@
+"""The causal bound: the mean, over sampled runs, of a hindsight bound with a penalty.
+
+The penalty has mean zero for every causal scheduler, so that mean is below the expected cost of
+each (information relaxation). `docs/bounds-causal.md` has the argument.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.progress import steps
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.trace import Trace, make_trace
+from oracle.causal.penalty import Penalty, PenaltyRule
+from oracle.causal.relaxed import relaxed_cost
+from oracle.causal.scope import why_no_distribution
+from oracle.results.bound import Bound
+
+PILOT_SEED = 10**9  # choices are made on runs from here up, which no estimate uses
+LEAST_RUNS, MOST_RUNS = 10, 300
+_WORK = 6e7  # slots times classes, and outcomes weighed, over all the runs
+_PILOT_SHARE, _MOST_PILOTS, _SURE = 0.02, 200, 0.999
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True, kw_only=True)
+class CausalBound(Bound):
+    """A lower bound on the expected cost per slot of a run, for every causal scheduler.
+
+    `estimate` is the bound with its 95% interval over the sampled runs, and `cost` is the lower
+    end of that interval. With `quotas` it holds for the schedulers whose expected discards meet
+    them; whether any does is left open, so `feasible` is None.
+    """
+
+    estimate: Estimate
+    quotas: bool
+    quota_multipliers: dict[str, float]
+    step_slots: int
+
+
+class RelaxedRun(NamedTuple):
+    """No schedule of `trace` has a cost plus `penalty` below `cost`, per slot."""
+
+    trace: Trace
+    penalty: Penalty
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """A scenario's penalty, ready to be tried on runs."""
+
+    scenario: Scenario
+    quotas: bool
+    rule: PenaltyRule
+    penalised: bool = True
+
+    @classmethod
+    def of(cls, scenario: Scenario, quotas: bool = False) -> "Relaxation":
+        """With `quotas`, their multipliers are the fluid LP's, if those raise the bound."""
+        if why := why_no_distribution(scenario):
+            raise InputError(f"{scenario.name} has no causal bound: {why}")
+        free = cls(scenario, quotas, PenaltyRule.of(scenario, np.zeros(len(scenario.classes))))
+        free = free.unless_harmful()
+        if not quotas:
+            return free
+        from oracle.fluid import fluid_bound
+
+        multipliers = np.array([c.quota_multiplier for c in fluid_bound(scenario).classes.values()])
+        if not multipliers.any():
+            return free
+        priced = cls(scenario, quotas, PenaltyRule.of(scenario, multipliers)).unless_harmful()
+        return max(free, priced, key=lambda each: sum(each.run(s).cost for s in free.pilot_seeds))
+
+    def unless_harmful(self) -> "Relaxation":
+        """Without the penalty if pilot runs show that it lowers the bound, as on short runs."""
+        gains = [
+            run.cost - relaxed_cost(self.rule, run.trace, run.penalty.waived())
+            for run in map(self.run, self.pilot_seeds)
+        ]
+        return replace(self, penalised=not estimate(gains, _SURE).high < 0)
+
+    @property
+    def usual_runs(self) -> int:
+        """As many runs as take a few seconds. It goes by a count of the work, not by the clock."""
+        return int(np.clip(self._affordable_runs, LEAST_RUNS, MOST_RUNS))
+
+    @property
+    def _affordable_runs(self) -> float:
+        return _WORK / (self.scenario.slots * len(self.scenario.classes) + 2 * self.rule.work)
+
+    @property
+    def pilot_seeds(self) -> range:
+        count = min(_MOST_PILOTS, math.ceil(_PILOT_SHARE * self._affordable_runs))
+        return range(PILOT_SEED, PILOT_SEED + count)
+
+    def run(self, seed: int) -> RelaxedRun:
+        trace = make_trace(self.scenario, seed)
+        penalty = self.rule.for_run(trace, seed)
+        penalty = penalty if self.penalised else penalty.waived()
+        return RelaxedRun(trace, penalty, relaxed_cost(self.rule, trace, penalty))
+
+    def bound(self, costs: Sequence[float]) -> CausalBound:
+        """From the `cost` of at least two runs."""
+        found, names = estimate(costs), self.scenario.table.names
+        return CausalBound(
+            kind="causal",
+            feasible=None if self.quotas else True,
+            cost=max(0.0, found.low - _ROUNDING * abs(found.mean)),
+            status="sampled",
+            estimate=found,
+            quotas=self.quotas,
+            quota_multipliers=dict(zip(names, self.rule.multipliers.tolist(), strict=True)),
+            step_slots=int(np.diff(self.rule.edges).max()),
+        )
+
+
+def sampled_seeds(relaxation: Relaxation, seed: int, runs: int | None) -> range:
+    if runs is not None and runs < LEAST_RUNS:
+        raise InputError(f"runs = {runs}: the causal bound's interval needs at least {LEAST_RUNS}")
+    return range(seed, seed + (runs or relaxation.usual_runs))
+
+
+def causal_bound(
+    scenario: ScenarioLike, *, quotas: bool = False, runs: int | None = None, seed: int = 0
+) -> CausalBound:
+    """Bound the expected cost of a run for every scheduler that does not see the future.
+
+    Args:
+        scenario: Its supply may be of any kind but a measured log.
+        quotas: Bound only the schedulers that meet the quotas on average over runs.
+        runs: How many runs to sample. By default as many as take a few seconds, at most 300.
+        seed: The first of their seeds.
+    """
+    relaxation = Relaxation.of(load_scenario(scenario), quotas)
+    seeds = sampled_seeds(relaxation, seed, runs)
+    return relaxation.bound([relaxation.run(each).cost for each in steps(seeds, "Causal bound")])

@@ -1,0 +1,189 @@
+"""A value function on (node, K), and the key price that it gives along a run.
+
+V(node, K) is the least cost to go where messages are divisible and do not wait. It is a heuristic:
+the bound is valid whatever it is, and tight where it is good.
+
+A *use* of key sends a class's message in its cheapest worthwhile mode, or upgrades it to the pad.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.jit import inlined, kernel
+from lyapunov_qkd.scenario.model import ClassTable
+
+
+class Uses(NamedTuple):
+    """By falling worth."""
+
+    message_class: IntArray
+    bits: FloatArray
+    worth: FloatArray  # per bit
+
+    @classmethod
+    def of(cls, table: ClassTable) -> "Uses":
+        found = []
+        for c, gain in enumerate(table.drop_weight - table.delay_weight):
+            pad, cipher, penalty = table.otp_bits[c], table.aes_bits[c], table.aes_penalty[c]
+            if 0 < cipher < pad and (gain - penalty) * pad > gain * cipher:
+                found += [(c, cipher, gain - penalty), (c, pad - cipher, penalty)]
+            else:
+                found += [(c, pad, gain)]
+        classes, bits, gains = np.array(found, np.float64).T
+        order = np.argsort(-gains / bits, kind="stable")[: np.count_nonzero(gains > 0)]
+        return cls(classes[order].astype(np.int64), bits[order], (gains / bits)[order])
+
+
+class Values(NamedTuple):
+    """`cost_to_go[node, i]` is V at K = i `cell_bits`. The last row is the end of the run."""
+
+    cost_to_go: FloatArray
+    floor_bits: FloatArray  # [node, use]: below this level a bit is worth more kept than used
+    cell_bits: float
+    worth: FloatArray  # [use]
+    demand_bits: FloatArray  # [traffic outcome, use]
+    unsent_cost: FloatArray  # [traffic outcome]: of a step in which nothing is sent
+
+
+@inlined
+def _step_cost(values: Values, successor: int, outcome: int, bits: float) -> float:
+    """The least cost of a step that has `bits` to spend or keep, and of all that follows it."""
+    cost = values.unsent_cost[outcome]
+    if bits < 0 and len(values.worth):  # the slope just below an empty store
+        cost, bits = cost - bits * values.worth[0], 0.0
+    for use in range(len(values.worth)):
+        spent = min(values.demand_bits[outcome, use], bits - values.floor_bits[successor, use])
+        if spent < 0:
+            break
+        cost, bits = cost - spent * values.worth[use], bits - spent
+    cells = values.cost_to_go.shape[1] - 1
+    place = min(max(0.0, bits) / values.cell_bits, cells)
+    cell = min(int(place), cells - 1)
+    low, high = values.cost_to_go[successor, cell], values.cost_to_go[successor, cell + 1]
+    return float(cost + low + (place - cell) * (high - low))
+
+
+@kernel
+def fill_values(
+    values: Values,
+    successors: IntArray,
+    chances: FloatArray,
+    inflow_bits: FloatArray,
+    traffic_chances: FloatArray,
+) -> None:
+    """Backward induction over the nodes."""
+    cost, cells = values.cost_to_go, values.cost_to_go.shape[1] - 1
+    for node in range(len(successors) - 1, -1, -1):
+        row = np.zeros(cells + 1)
+        for branch in range(successors.shape[1]):
+            for outcome in range(len(traffic_chances)):
+                chance = chances[node, branch] * traffic_chances[outcome]
+                for cell in range(cells + 1 if chance > 0 else 0):
+                    bits = cell * values.cell_bits + inflow_bits[node, branch]
+                    row[cell] += chance * _step_cost(
+                        values, successors[node, branch], outcome, bits
+                    )
+        cost[node], cell = row, 0
+        for use in range(len(values.worth)):
+            worth = values.worth[use] * values.cell_bits * (1 + 1e-7)
+            while cell < cells and row[cell] - row[cell + 1] > worth:
+                cell += 1
+            values.floor_bits[node, use] = cell * values.cell_bits
+
+
+class Path(NamedTuple):
+    """One run by step: the supply's branches, the traffic's chances, and what happened."""
+
+    successors: IntArray
+    chances: FloatArray
+    inflow_bits: FloatArray
+    branch: IntArray
+    traffic_chances: FloatArray  # [step, outcome]
+    outcome: IntArray
+
+
+@inlined
+def _mean_price(values: Values, path: Path, step: int, bits: float) -> float:
+    """The mean over the step's outcomes of V's fall across the cell that is centred on `bits`."""
+    fall = 0.0
+    for branch in range(path.chances.shape[1]):
+        successor = path.successors[step, branch]
+        low = bits + path.inflow_bits[step, branch] - values.cell_bits / 2
+        for outcome in range(path.traffic_chances.shape[1]):
+            chance = path.chances[step, branch] * path.traffic_chances[step, outcome]
+            if chance > 0:
+                fall += chance * _step_cost(values, successor, outcome, low)
+                fall -= chance * _step_cost(values, successor, outcome, low + values.cell_bits)
+    return fall / values.cell_bits
+
+
+@inlined
+def _level_at(values: Values, path: Path, step: int, price: float, guess: float) -> float:
+    """The store level at which the mean price is `price`, searched for outwards from `guess`.
+
+    Holding the mean price steady, unless the store is full or empty, is what makes the bound
+    tight: any other drift would pay for storing or spending a whole store of key.
+    """
+    top, near = (values.cost_to_go.shape[1] - 1) * values.cell_bits, guess
+    near_miss = _mean_price(values, path, step, near) - price
+    stride = values.cell_bits if near_miss > 0 else -values.cell_bits
+    while True:
+        if abs(near_miss) <= 1e-7 * price or near == (top if stride > 0 else 0.0):
+            return near
+        far = min(top, max(0.0, near + stride))
+        far_miss = _mean_price(values, path, step, far) - price
+        if far_miss * near_miss <= 0:
+            break
+        near, near_miss, stride = far, far_miss, 3 * stride
+    while abs(far - near) > values.cell_bits / 2:
+        middle = (near + far) / 2
+        miss = _mean_price(values, path, step, middle) - price
+        if miss * near_miss > 0:
+            near, near_miss = middle, miss
+        else:
+            far, far_miss = middle, miss
+    return near + (far - near) * near_miss / (near_miss - far_miss)
+
+
+@kernel
+def follow_prices(
+    values: Values, path: Path, start_bits: float, modes: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The price q of each step, and by step the surprise in q, in V + q K, and in each class's
+    cost of a message at q. A surprise is the value less its exact mean over the step's outcomes.
+
+    `modes[c, m]` holds the fixed cost and the bits of each way in which a message can leave.
+    """
+    steps, classes = len(path.branch), len(modes)
+    prices, surprises, found = (
+        np.zeros(steps),
+        np.zeros((steps, 2 + classes)),
+        np.zeros(2 + classes),
+    )
+    level = start_bits
+    for step in range(steps):
+        if step:
+            level = _level_at(values, path, step, prices[step - 1], level)
+        for branch in range(path.chances.shape[1]):
+            successor, bits = path.successors[step, branch], level + path.inflow_bits[step, branch]
+            for outcome in range(path.traffic_chances.shape[1]):
+                happened = branch == path.branch[step] and outcome == path.outcome[step]
+                chance = path.chances[step, branch] * path.traffic_chances[step, outcome]
+                if chance == 0 and not happened:
+                    continue
+                low = _step_cost(values, successor, outcome, bits - values.cell_bits / 2)
+                high = _step_cost(values, successor, outcome, bits + values.cell_bits / 2)
+                price = max(0.0, (low - high) / values.cell_bits)
+                found[0], found[1] = price, (low + high) / 2 + price * level
+                for c in range(classes):
+                    found[2 + c] = np.inf
+                    for mode in range(modes.shape[1]):
+                        cost = modes[c, mode, 0] + price * modes[c, mode, 1]
+                        found[2 + c] = min(found[2 + c], cost)
+                for part in range(len(found)):
+                    surprises[step, part] += (happened - chance) * found[part]
+                if happened:
+                    prices[step] = price
+    return prices, surprises

@@ -1,0 +1,71 @@
+import json
+
+import pytest
+
+from analysis import bracket, ladder
+from analysis.bounds.section import ladder_section
+from analysis.cli import run
+from lyapunov_qkd import compare, load_scenario
+from lyapunov_qkd.errors import SolverError
+from oracle import exact_bound, fluid_bound
+from oracle.causal import solve
+
+
+@pytest.fixture(autouse=True)
+def few_runs(monkeypatch):
+    monkeypatch.setattr(solve, "MOST_RUNS", 40)
+    monkeypatch.setattr("analysis.bounds.brackets._PILOT_WORK", 1)
+
+
+def test_on_vpp50_the_planner_is_within_two_percent_of_the_causal_bound():
+    found = ladder("vpp50", 1)
+    ends = found.bracket
+    assert (ends.lower_bound, ends.scheduler, ends.horizon) == ("causal", "planner", "run")
+    assert 0 < ends.width.low < ends.width.high < 0.02
+    assert ends.width.mean == pytest.approx(1 - ends.lower.mean / ends.upper.mean)
+    opening = ladder_section(found).conclusions[0]
+    assert f"between {ends.lower} (the causal bound) and {ends.upper}" in opening
+    assert "expected cost of a run for a causal scheduler, without quotas" in opening
+
+
+def test_where_the_states_are_few_it_is_the_exact_optimum():
+    found = bracket("tiny")
+    assert (found.horizon, found.quotas, found.lower.mean) == (
+        "long run", True, exact_bound("tiny").cost
+    )  # fmt: skip
+    assert found.width.mean < 1e-8
+
+
+def test_a_binding_quota_raises_both_ends():
+    scenario = load_scenario("stationary").override({"duration_s": 1000})
+    found = bracket(scenario)
+    assert found.quotas and found.holds_with_quotas
+    assert fluid_bound(scenario, quotas=False).cost < found.lower.low < found.upper.low
+    plain = compare(scenario, [found.scheduler], range(1000, 1100)).estimate(found.scheduler)
+    assert abs(found.upper.mean - plain.mean) < 2 * (plain.half_width + found.upper.half_width)
+
+
+def test_a_measured_log_is_bracketed_from_hindsight(tmp_path):
+    (log := tmp_path / "link.csv").write_text("time_s,rate_bps\n0,20\n20,5\n40,20\n")
+    supply = {"kind": "log", "file": str(log)}
+    found = ladder(load_scenario("tiny").override({"keys.supply": supply, "duration_s": 50}), 1)
+    assert (found.bracket.lower_bound, found.bracket.runs) == ("hindsight", 1)
+    assert found.bracket.lower.mean == found.runs.free[0].cost < found.bracket.upper.mean
+    assert "measured log" in found.left_out["causal"]
+    assert "cost of this one run" in ladder_section(found).conclusions[0]
+
+
+def test_a_bound_above_what_a_scheduler_paid_is_an_error(monkeypatch):
+    monkeypatch.setattr(solve, "relaxed_cost", lambda *_: 1e3)
+    with pytest.raises(SolverError, match="is above what"):
+        bracket(load_scenario("stationary").override({"duration_s": 10}))
+
+
+def test_the_command_gives_the_lower_limit_and_no_certificate(capsys, tmp_path):
+    command = ["bound", "tiny", "--set", "duration_s=20", "--kind", "causal"]
+    assert run([*command, "--runs", "12", "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert answer["cost"] == pytest.approx(answer["estimate"]["low"])
+    assert answer["estimate"]["runs"] == 12
+    assert run([*command, "--certificate", str(tmp_path / "proof.json")]) == 2
+    assert "no certificate" in capsys.readouterr().err
