@@ -151,7 +151,7 @@ def test_a_short_run_is_told_apart_from_the_long_run():
     scenario["keys"]["capacity_bits"] = 1000  # the initial key pays for the whole run
     assert (
         "it does not hold for a finite run"
-        in section_of("bounds", context(scenario)).conclusions[0]
+        in section_of("bounds", context(scenario)).conclusions[-1]
     )
 
     scenario["keys"] = {"capacity_bits": 60, "supply": {"kind": "sequence", "values": [1, 2, 4]}}
