@@ -111,7 +111,7 @@ def metric_bars(ax: Axes, subset: ResultSubset, metric: str, heading: str | None
         ax.axvline(subset.results.estimate(BOUND).mean, zorder=0.8, **line_style(subset, BOUND))
 
 
-def violins(ax: Axes, samples: Mapping[str, pd.Series]) -> None:
+def violins(ax: Axes, samples: Mapping[str, pd.Series], ticks: int = 4) -> None:
     """Every value is also drawn, since a density says little about a few."""
     for row, (label, sample) in enumerate(samples.items()):
         values = sample.dropna().to_numpy(np.float64)
@@ -127,7 +127,7 @@ def violins(ax: Axes, samples: Mapping[str, pd.Series]) -> None:
         ax.plot(values.mean(), row, "D", color=_INK, mfc="white", markersize=3.5, label="mean")
     name_rows(ax, list(samples))
     ax.set_xlim(-0.04 * ax.get_xlim()[1], None)
-    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.xaxis.set_major_locator(MaxNLocator(ticks))
 
 
 def note_rows(ax: Axes, notes: Sequence[str]) -> None:

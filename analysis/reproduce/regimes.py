@@ -83,7 +83,7 @@ def recovery_figure(subset: ResultSubset) -> Plot:
             axes, ({"All\nswitches": table} | panels).items(), strict=True
         ):
             times = {p: part.loc[part["policy"] == p, "time_s"] for p in subset.policies}
-            drawing.violins(ax, times)
+            drawing.violins(ax, times, ticks=2)
             shares = [part.loc[part["policy"] == p, "censored"].mean() for p in subset.policies]
             drawing.note_rows(ax, [f"{share:.0%}" if share > 0 else "" for share in shares])
             ax.set(title=title, xlabel="Recovery (s)")
