@@ -75,6 +75,14 @@ def pairs(settings: Sequence[str] | None, flag: str) -> dict[str, Any]:
     return parsed
 
 
+def read_values(texts: Sequence[str] | None) -> list[float] | None:
+    """The numbers of `--V`, which may be repeated or list several."""
+    try:
+        return [float(value) for text in texts or [] for value in text.split(",")] or None
+    except ValueError:
+        raise InputError(f"--V {' '.join(texts or [])}: give numbers, as in --V 1,4,16") from None
+
+
 def read_scenario(source: str, settings: Sequence[str] | None) -> "Scenario":
     """The scenario with `--set` applied. Read the schedulers first: it may name them."""
     from lyapunov_qkd.files.readings import files_read

@@ -17,10 +17,10 @@ from analysis.cli.common import (
     print_json,
     read_policies,
     read_scenario,
+    read_values,
     say_section,
     tell,
 )
-from lyapunov_qkd.errors import InputError
 
 
 def command(
@@ -60,17 +60,13 @@ def command(
     from analysis.sweeps.section import sweep_section
     from lyapunov_qkd.paired import labelled
 
-    try:
-        chosen = [float(value) for text in values or [] for value in text.split(",")]
-    except ValueError:
-        raise InputError(f"--V {' '.join(values or [])}: give numbers, as in --V 1,4,16") from None
     schedulers = labelled(read_policies(policies or ["dpp"], parameters))
     found = report_sweeps(
         out,
         read_scenario(scenario, settings),
         schedulers,
         over,
-        V=chosen or None,
+        V=read_values(values),
         grow_store=grow_store,
         seeds=seeds,
         long_run=long_run,

@@ -13,6 +13,7 @@ from analysis.cli.common import (
     print_json,
     read_policies,
     read_scenario,
+    read_values,
     say,
 )
 from lyapunov_qkd.errors import InputError
@@ -56,6 +57,16 @@ def command(
         typer.Option(help="The most chance that noise refutes a true claim.", show_default="0.01"),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The first of the seeds.")] = 0,
+    values: Annotated[
+        list[str] | None,
+        typer.Option("--V", metavar="X,Y,...", help="The values of V at which to test Theorem 2."),
+    ] = None,
+    constant: Annotated[
+        float | None, typer.Option("--B", help="The constant to test in J <= J* + B / V.")
+    ] = None,
+    weight: Annotated[
+        str, typer.Option(metavar="NAME", help="Your scheduler's name for the weight V.")
+    ] = "V",
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Write a report with figures, and the counterexamples."),
@@ -64,7 +75,7 @@ def command(
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Test the paper's theorems for a scheduler: supported, refuted or neither."""
+    """Test the paper's theorems for a scheduler: proved, supported, refuted or open."""
     from analysis.verification import Search, search, verify
     from analysis.verification.runner import DEFAULT_POLICIES
     from analysis.verification.section import search_summary, verdict_summary
@@ -75,8 +86,9 @@ def command(
         raise InputError("--tries is the length of a search; add --search")
     schedulers = read_policies(policies or DEFAULT_POLICIES, parameters)
     scenario = None if source is None else read_scenario(source, settings)
-    given = {"budget_slots": budget, "level": level, "seed": seed, "tries": tries}
-    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    given: dict[str, Any] = {"budget_slots": budget, "level": level, "seed": seed, "tries": tries}
+    given |= {"V": read_values(values), "B": constant, "weight": weight}
+    options = {key: value for key, value in given.items() if value is not None}
     found = (search if searching else verify)(scenario, schedulers, claims, out=out, **options)
     if as_json:
         print_json(found)

@@ -183,6 +183,7 @@ class Replicas:
             },
             missed_quotas=tuple(names[c] for c in np.flatnonzero(missed)),
             notes=tuple(notes),
+            growing_state=self._growing_own_state(),
             seeds=self._seeds,
             warm_up_slots=measured.first.slot,
             slots=measured.last.slot,
@@ -216,7 +217,8 @@ def _sizes_of_own_state(driver: Driver) -> dict[str, float]:
     """A user's scheduler may keep debts of its own, which the second start cannot reach."""
     if type(driver.scheduler).__module__.partition(".")[0] in OUR_PACKAGES:
         return {}
-    return {name: _size(value) for name, value in vars(driver.current_scheduler()).items()}
+    scratch, held = getattr(driver.scheduler, "_scratch", ()), vars(driver.current_scheduler())
+    return {name: _size(value) for name, value in held.items() if name not in scratch}
 
 
 def _size(value: Any) -> float:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from analysis.verification.constants import arrival_peaks
+from analysis.longrun.cycles import why_no_long_run
 from analysis.verification.loads import load_of
+from analysis.verification.long_run import witnessed
 from analysis.verification.results import Assumption
 from analysis.verification.system import Environment, SystemUnderTest
-from analysis.verification.witness import witnessed_cost
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import listing
 from oracle.feasibility import average_condition
@@ -22,9 +22,8 @@ def of_the_theorems(system: SystemUnderTest) -> list[Assumption]:
     checked = [
         pays_for_key(system),
         is_causal(system),
-        is_iid(environment),
-        is_bounded(environment.scenario),
-        supply_suffices(environment.scenario),
+        has_long_run(environment),
+        supply_suffices(environment.prices.rates),
     ]
     return [*checked, quotas_are_feasible(environment)] if all_hold(checked) else checked
 
@@ -41,21 +40,14 @@ def is_causal(system: SystemUnderTest) -> Assumption:
     return Assumption("The scheduler is causal.", holds, detail)
 
 
-def is_iid(environment: Environment) -> Assumption:
-    statement = "Arrivals and supply are i.i.d. over slots, as the one-slot comparison needs."
-    if not environment.not_iid:
-        return Assumption(statement, True, "Each slot is drawn afresh.")
-    others = len(environment.not_iid) - 1
-    named = environment.not_iid[-1] + (f" and {others} more" if others else "")
-    return Assumption(statement, False, f"The scenario is not i.i.d. over slots ({named}).")
-
-
-def is_bounded(scenario: Scenario) -> Assumption:
-    statement, peaks = "Arrivals are bounded: A <= A^max.", arrival_peaks(scenario)
-    if np.isfinite(peaks).all():
-        return Assumption(statement, True, f"At most {peaks.max():,.0f} of a class in a slot.")
-    names = [scenario.table.names[c] for c in np.flatnonzero(np.isinf(peaks))]
-    return Assumption(statement, False, f"The arrivals of {listing(names)} have no upper bound.")
+def has_long_run(environment: Environment) -> Assumption:
+    """Every kind of process has finite second moments, which is all else that the paper asks."""
+    statement = "Arrivals and supply have long-run means and finite second moments."
+    if why := why_no_long_run(environment.scenario):
+        return Assumption(statement, False, f"There is no long run: {why}.")
+    if environment.not_iid:
+        return Assumption(statement, True, "They are Markov or cyclic, and not all i.i.d.")
+    return Assumption(statement, True, "Each slot is drawn afresh.")
 
 
 def supply_suffices(scenario: Scenario) -> Assumption:
@@ -70,17 +62,21 @@ def supply_suffices(scenario: Scenario) -> Assumption:
 
 def quotas_are_feasible(environment: Environment) -> Assumption:
     feasible, detail = feasibility(environment, environment.scenario)
-    if (
-        feasible is None
-        and load_of(environment.scenario) < 1
-        and witnessed_cost(environment) is not None
-    ):
-        feasible, detail = True, "dpp is measured to meet them."
     return Assumption("Some scheduler can meet the quotas with this store.", feasible, detail)
 
 
 def feasibility(environment: Environment, scenario: Scenario) -> tuple[bool | None, str]:
-    """Whether the quotas can be met with the scenario's store, as far as the oracles can tell."""
+    """Whether the quotas can be met with the scenario's store: by the oracles, or else by `dpp`."""
+    feasible, detail = by_the_oracles(environment, scenario)
+    if feasible is None and load_of(scenario) < 1 and witnessed(environment, scenario):
+        return True, "dpp is measured to meet them."
+    return feasible, detail
+
+
+def by_the_oracles(environment: Environment, scenario: Scenario) -> tuple[bool | None, str]:
+    """An answer is proved."""
+    if not scenario.table.quota.any():
+        return True, "No class has a quota."
     exact = environment.exact(scenario)
     # An oracle that is told hidden phases can prove infeasibility, but not feasibility.
     if exact and exact.feasible is not None and not (exact.feasible and exact.phase_hidden):

@@ -10,6 +10,17 @@ from lyapunov_qkd.scenario.model import Scenario
 from oracle.fluid import fluid_bound
 
 
+@dataclass(frozen=True)
+class Constant:
+    """A stated B, and whose it is."""
+
+    B: float
+    source: str
+
+    def __str__(self) -> str:
+        return f"{self.source} B = {self.B:.4g}"
+
+
 def arrival_peaks(scenario: Scenario) -> FloatArray:
     """A^max of each class; infinite where there is none."""
     peaks = (c.arrivals.peak(scenario.frame) for c in scenario.classes)
@@ -31,11 +42,12 @@ def drift_constant(scenario: Scenario, peaks: FloatArray) -> float:
 
 
 def mean_drift_constant(scenario: Scenario) -> float:
-    """A bound on the time average of that sum, which is all that Theorem 2's proof uses."""
-    table = scenario.table
-    arriving = (1 + table.quota**2) * arrival_squares(scenario)
-    leaving = 2 * table.horizon * arrival_peaks(scenario) * scenario.mean_arrivals
-    return float((arriving + leaving).sum() / 2)
+    """A bound on the time average of that sum with i.i.d. arrivals, which is all that Theorem 2's
+    proof uses. What leaves in a slot is at most the last tau slots' arrivals."""
+    table, means, squares = scenario.table, scenario.mean_arrivals, arrival_squares(scenario)
+    window_square = table.horizon * (squares - means**2) + (table.horizon * means) ** 2
+    leaving = np.minimum(window_square, table.horizon * arrival_peaks(scenario) * means)
+    return float(((1 + table.quota**2) * squares + 2 * leaving).sum() / 2)
 
 
 @dataclass(frozen=True)

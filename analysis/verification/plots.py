@@ -31,7 +31,7 @@ def plot_claim(result: "ClaimResult", ax: "Axes | None" = None) -> "Axes":
     if chart.log_y and any(0 < y < np.inf for series in chart.series for y in series.y):
         ax.set_yscale("log")
     ax.set(xlabel=chart.x_label, ylabel=chart.y_label)
-    ax.set_title(f"{plain(result.policy)}: {result.verdict}")
+    ax.set_title(f"{plain(result.subject)}: {result.outcome}")
     ax.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.45, -0.2), ncols=2, columnspacing=1)
     return ax
 

@@ -15,7 +15,7 @@ from lyapunov_qkd.tables import Table, Tabulated
 
 
 class Verdict(StrEnum):
-    """`SUPPORTED` means consistent with the measurements, never proved."""
+    """`SUPPORTED` means consistent with the measurements. A finding says if it is `proved` too."""
 
     SUPPORTED = "supported"
     REFUTED = "refuted"
@@ -31,12 +31,17 @@ class Role(StrEnum):
     REPAIRED = "repaired"
 
 
+ANY_SCHEDULER = "Any scheduler"
 _PRECEDENCE = (Verdict.REFUTED, Verdict.INCONCLUSIVE, Verdict.SUPPORTED, Verdict.NOT_APPLICABLE)
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
     """The verdict on a statement of which all these are parts."""
     return min(verdicts, key=_PRECEDENCE.index, default=Verdict.NOT_APPLICABLE)
+
+
+def worded(verdict: Verdict, proved: bool) -> str:
+    return f"{verdict} (proved)" if proved else str(verdict)
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,11 @@ class Counterexample:
 
 @dataclass(frozen=True)
 class Finding:
-    """One test of a claim. `evidence` says in words what `numbers` holds."""
+    """One test of a claim. `evidence` says in words what `numbers` holds.
+
+    With `proved`, the verdict is exact for this scenario: it comes from every state of a Markov
+    chain, a certificate, an argument or a counterexample, and no sampling noise can change it.
+    """
 
     name: str
     role: Role
@@ -83,6 +92,11 @@ class Finding:
     evidence: str
     numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
     counterexample: Counterexample | None = None
+    proved: bool = False
+
+    @property
+    def outcome(self) -> str:
+        return worded(self.verdict, self.proved)
 
     def to_dict(self) -> dict[str, Any]:
         return {name: jsonable(value) for name, value in vars(self).items()}
@@ -132,7 +146,10 @@ class Evidence:
 
 @dataclass(frozen=True)
 class ClaimResult(Tabulated):
-    """One claim, for one scheduler on one scenario."""
+    """One claim, for one scheduler on one scenario.
+
+    Unless it is `about_scheduler`, the claim is about the scenario, and is the same for them all.
+    """
 
     claim: str
     policy: str
@@ -141,6 +158,12 @@ class ClaimResult(Tabulated):
     assumptions: tuple[Assumption, ...]
     findings: tuple[Finding, ...]
     chart: Chart | None = field(repr=False)
+    about_scheduler: bool = True
+
+    @property
+    def subject(self) -> str:
+        """Whom the verdict is about."""
+        return self.policy if self.about_scheduler else ANY_SCHEDULER
 
     @property
     def verdict(self) -> Verdict:
@@ -153,6 +176,16 @@ class ClaimResult(Tabulated):
         """The findings that give the verdict."""
         wanted = Role.AS_WRITTEN, self.verdict
         return tuple(f for f in self.findings if (f.role, f.verdict) == wanted)
+
+    @property
+    def proved(self) -> bool:
+        """One proved finding refutes the claim; to support it, all must be proved."""
+        proofs = [finding.proved for finding in self.deciding]
+        return any(proofs) and (all(proofs) or self.verdict is Verdict.REFUTED)
+
+    @property
+    def outcome(self) -> str:
+        return worded(self.verdict, self.proved)
 
     @property
     def reason(self) -> str:
@@ -172,7 +205,10 @@ class ClaimResult(Tabulated):
         raise InputError(f"{self.claim} has no finding named {name!r}; it has {names}")
 
     def to_dict(self) -> dict[str, Any]:
-        names = "claim", "policy", "scenario", "verdict", "statement", "reason", "counterexample"
+        names = (
+            *("claim", "policy", "scenario", "verdict", "proved", "about_scheduler"),
+            *("statement", "reason", "counterexample"),
+        )
         return {name: jsonable(getattr(self, name)) for name in names} | {
             "assumptions": [asdict(assumption) for assumption in self.assumptions],
             "findings": jsonable(self.findings),
@@ -181,11 +217,16 @@ class ClaimResult(Tabulated):
 
     def overview(self) -> Table:
         rows = [
-            {"Finding": f.name, "Role": f.role, "Verdict": f.verdict, "Evidence": f.evidence}
+            {"Finding": f.name, "Role": f.role, "Verdict": f.outcome, "Evidence": f.evidence}
             for f in self.findings
         ]
-        title = f"{self.claim}, {self.policy} on {self.scenario}: {self.verdict}"
+        title = f"{self.claim}, {self.subject} on {self.scenario}: {self.outcome}"
         return Table("findings", f"{title}. {self.reason}", rows)
+
+
+def distinct(results: Iterable[ClaimResult]) -> list[ClaimResult]:
+    """With each claim that is not about a scheduler only once."""
+    return list({(r.scenario, r.claim, r.subject): r for r in results}.values())
 
 
 @dataclass(frozen=True)
@@ -227,11 +268,11 @@ class Verification(Tabulated):
             {
                 "Scenario": r.scenario,
                 "Claim": r.claim,
-                "Scheduler": r.policy,
-                "Verdict": r.verdict,
+                "Scheduler": r.subject,
+                "Verdict": r.outcome,
                 "Why": r.reason,
             }
-            for r in self.claims
+            for r in distinct(self.claims)
         ]
         return Table("verdicts", "The paper's claims, tested", rows)
 

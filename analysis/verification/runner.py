@@ -4,12 +4,13 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from analysis.verification.claims.backlog import backlog_scaling
+from analysis.verification.claims.cost_gap import cost_gap
 from analysis.verification.claims.delay import delay_tail
 from analysis.verification.claims.drift import drift_bound
 from analysis.verification.claims.stability import quotas, stability
 from analysis.verification.claims.supply import supply_condition
 from analysis.verification.claims.timeouts import zero_timeout
-from analysis.verification.claims.tradeoff import backlog_scaling, cost_gap
 from analysis.verification.report import verification_report
 from analysis.verification.results import ClaimResult, Evidence, Finding, Verification
 from analysis.verification.system import (
@@ -36,11 +37,14 @@ DEFAULT_POLICIES = ("dpp", "dpp-literal", "key-aware")
 class Claim:
     statement: str
     test: Callable[[SystemUnderTest], Evidence]
+    about_scheduler: bool = True
 
 
 CLAIMS = {
     "supply-condition": Claim(
-        "The quotas can be met if and only if mean G >= sum k theta mean A.", supply_condition
+        "The quotas can be met if and only if mean G >= sum k theta mean A.",
+        supply_condition,
+        about_scheduler=False,
     ),
     "drift-bound": Claim(
         "In one slot L grows by at most B + sum Q (A - S - E) + sum U (theta A - S).", drift_bound
@@ -74,15 +78,23 @@ def verify(
     budget_slots: int = DEFAULT_BUDGET_SLOTS,
     level: float = DEFAULT_LEVEL,
     seed: int = 0,
+    V: float | Iterable[float] | None = None,
+    B: float | None = None,
+    weight: str = "V",
     out: str | os.PathLike[str] | None = None,
 ) -> Verification:
     """Test the paper's claims for each scheduler on a scenario, or on the built-in suite.
 
-    `budget_slots` is the longest run, `level` the most chance that noise refutes a true claim,
-    and `seed` the first of the seeds. With `out`, a report and the counterexamples go there.
+    budget_slots: the longest run, unless the scenario's cycles need more.
+    level: the most chance that noise refutes a true claim.
+    seed: the first of the seeds.
+    V: the values at which Theorem 2 is tested, in place of a range from the scenario's scale.
+    B: the constant to test in J_V <= J* + B / V.
+    weight: the name of the parameter that plays the part of V, in the schedulers that have it.
+    out: a folder for a report and the counterexamples.
     """
-    sampling = SamplingPlan(budget_slots, level, seed)
     schedulers, names = schedulers_of(policies), claim_names(claims)
+    sampling = plan_for(schedulers, budget_slots, level, seed, V, B, weight)
     given = None if scenario is None else load_scenario(scenario)
     with verification_report(out, given) as write:
         results = [
@@ -95,6 +107,23 @@ def verify(
     return found
 
 
+def plan_for(
+    schedulers: Mapping[str, Scheduler],
+    budget_slots: int,
+    level: float,
+    seed: int,
+    V: float | Iterable[float] | None,
+    B: float | None,
+    weight: str,
+) -> SamplingPlan:
+    known = {name for each in schedulers.values() for name in each.parameter_names()}
+    if weight != "V" and weight not in known:
+        mend = suggest(weight, sorted(known)) if known else "they have none"
+        raise InputError(f"weight = {weight!r}: no scheduler here has that parameter; {mend}")
+    values = None if V is None else tuple(map(float, V if isinstance(V, Iterable) else [V]))
+    return SamplingPlan(budget_slots, level, seed, V=values, B=B, weight=weight)
+
+
 def examine(
     scenario: Scenario,
     schedulers: Mapping[str, Scheduler],
@@ -105,6 +134,8 @@ def examine(
     for label in steps(schedulers, "Scheduler"):
         system = SystemUnderTest(environment, label, schedulers[label])
         system.scheduler.prepared(scenario)  # its refusal of the user's own scenario is an error
+        for V in sampling.V or ():
+            system.at(V)  # and so is its refusal of the user's own V
         results += [judge(system, claim) for claim in steps(claims, "Claim")]
     return results
 
@@ -116,15 +147,18 @@ def judge(system: SystemUnderTest, claim: str) -> ClaimResult:
         options = "--claim", claim, *example.options
         return replace(finding, counterexample=replace(example, options=options))
 
-    evidence = CLAIMS[claim].test(system)
+    tested = CLAIMS[claim]
+    subject = system if tested.about_scheduler else system.environment.witness
+    evidence = subject.once(("claim", claim), lambda: tested.test(subject))
     return ClaimResult(
         claim=claim,
         policy=system.label,
         scenario=system.scenario.name,
-        statement=CLAIMS[claim].statement,
+        statement=tested.statement,
         assumptions=tuple(evidence.assumptions),
         findings=tuple(map(naming_the_claim, evidence.findings)),
         chart=evidence.chart,
+        about_scheduler=tested.about_scheduler,
     )
 
 

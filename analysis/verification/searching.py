@@ -6,7 +6,7 @@ its own, and what it finds counts only if the usual test refutes it again on fre
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from analysis.verification.loads import at_load
 from analysis.verification.report import verification_report
 from analysis.verification.results import ClaimResult, Search, Verdict
-from analysis.verification.runner import Policies, claim_names, judge, schedulers_of
+from analysis.verification.runner import Policies, claim_names, judge, plan_for, schedulers_of
 from analysis.verification.system import (
     DEFAULT_BUDGET_SLOTS,
     DEFAULT_LEVEL,
@@ -45,18 +45,22 @@ def search(
     budget_slots: int = DEFAULT_BUDGET_SLOTS,
     level: float = DEFAULT_LEVEL,
     seed: int = 0,
+    V: float | Iterable[float] | None = None,
+    B: float | None = None,
+    weight: str = "V",
     out: str | os.PathLike[str] | None = None,
 ) -> Search:
     """Seek a small counterexample to each claim for each scheduler, trying `start` first.
 
-    With `out`, a report and the counterexamples go there.
+    `tries` is the number of random scenarios. The other keywords are those of `verify`.
     """
     if tries < 1:
         raise InputError(f"tries = {tries}: give at least 1")
-    sampling = SamplingPlan(budget_slots, level, seed)
-    quick_slots = max(LEAST_BUDGET_SLOTS, budget_slots // _SHORTENING)
-    quick = SamplingPlan(quick_slots, level, seed + _SEARCH_SEEDS_FROM, variants=False)
     schedulers, names = schedulers_of(policies), claim_names(claims)
+    sampling = plan_for(schedulers, budget_slots, level, seed, V, B, weight)
+    quick_slots = max(LEAST_BUDGET_SLOTS, budget_slots // _SHORTENING)
+    first_seed = seed + _SEARCH_SEEDS_FROM
+    quick = replace(sampling, budget_slots=quick_slots, first_seed=first_seed, variants=False)
     rng = np.random.default_rng(quick.first_seed)
     given = None if start is None else load_scenario(start)
     candidates = [] if given is None else [given]

@@ -6,7 +6,15 @@ from pathlib import Path
 
 from analysis.report.content import Heading, Plot, Section
 from analysis.verification.plots import draw_claim
-from analysis.verification.results import ClaimResult, Role, Search, Verdict, Verification
+from analysis.verification.results import (
+    ANY_SCHEDULER,
+    ClaimResult,
+    Role,
+    Search,
+    Verdict,
+    Verification,
+    distinct,
+)
 from lyapunov_qkd.tables import Table, listing
 
 COUNTEREXAMPLE_FOLDER = "counterexamples"
@@ -15,11 +23,11 @@ _PANELS_IN_A_ROW = 3
 
 def method_note(verification: Verification) -> str:
     return (
-        "'Supported' means consistent with the measurements, never proved. Noise alone refutes a "
-        f"true claim at most {100 * verification.level:g}% of the time. Runs have up to "
-        f"{len(verification.seeds)} seeds; a long-run estimate has up to "
-        f"{verification.budget_slots:,} slots, the first half of them warm-up. Only findings "
-        "marked 'as written' decide a verdict."
+        "'Supported' means consistent with the measurements. 'Proved' marks a verdict that is "
+        "exact for this scenario, with no sampling. Noise alone refutes a true claim at most "
+        f"{100 * verification.level:g}% of the time. A long-run estimate has up to "
+        f"{len(verification.seeds)} runs of up to {verification.budget_slots:,} slots, or longer "
+        "ones where the scenario needs them. Only findings marked 'as written' decide a verdict."
     )
 
 
@@ -29,24 +37,37 @@ def by_scenario(verification: Verification) -> dict[str, list[ClaimResult]]:
 
 def verdict_table(results: Sequence[ClaimResult]) -> Table:
     """Claims down and schedulers across, for one scenario."""
+    scenario, own = results[0].scenario, [r for r in results if r.about_scheduler]
     rows = [
-        {"Claim": claim} | {r.policy: str(r.verdict) for r in found}
-        for claim, found in _grouped(results, "claim").items()
+        {"Claim": claim} | {r.subject: r.outcome for r in found}
+        for claim, found in _grouped(own or results, "claim").items()
     ]
-    scenario = results[0].scenario
-    return Table(f"verdicts-{scenario}", f"Verdicts on {scenario}", rows)
+    caption = " ".join([f"Verdicts on {scenario}.", *(_of_the_scenario(results) if own else [])])
+    return Table(f"verdicts-{scenario}", caption, rows)
+
+
+def _of_the_scenario(results: Sequence[ClaimResult]) -> list[str]:
+    """A sentence on each claim that is not about a scheduler, and on its parts if they differ."""
+    sentences = []
+    for result in (r for r in distinct(results) if not r.about_scheduler):
+        parts = [f for f in result.findings if f.role is Role.AS_WRITTEN]
+        said = ", ".join(f"{f.name.lower()} is {f.outcome}" for f in parts)
+        sentences.append(
+            f"The {result.claim} does not depend on the scheduler: {said or result.outcome}."
+        )
+    return sentences
 
 
 def explanation(results: Sequence[ClaimResult], every_finding: bool) -> list[str]:
     """Lines for a terminal: why each verdict was given, for one scenario."""
     lines = []
-    for claim, found in _grouped(results, "claim").items():
+    for claim, found in _grouped(distinct(results), "claim").items():
         lines.append(f"\n{claim}. {found[0].statement}")
-        for (verdict, reason), policies in _same_reasons(found).items():
-            lines.append(f"  {listing(policies)}: {verdict.upper()}. {reason}")
+        for (outcome, reason), policies in _same_reasons(found).items():
+            lines.append(f"  {listing(policies)}: {outcome.upper()}. {reason}")
         for result in found if every_finding else ():
             lines += [
-                f"    {result.policy}, {f.name} ({f.role}): {f.verdict}. {f.evidence}"
+                f"    {result.subject}, {f.name} ({f.role}): {f.outcome}. {f.evidence}"
                 for f in result.findings
                 if f not in result.deciding
             ]
@@ -77,8 +98,8 @@ def search_summary(found: Search, out: Path | None) -> list[str]:
     """For a terminal: each counterexample in full, and the claims that withstood the search."""
     folder = Path() if out is None else out / COUNTEREXAMPLE_FOLDER
     lines = []
-    for result in found.claims:
-        lines.append(f"\n{result.claim} is REFUTED for {result.policy}. {result.reason}")
+    for result in distinct(found.claims):
+        lines.append(f"\n{result.claim} is REFUTED for {_whom([result.subject])}. {result.reason}")
         if example := result.counterexample:
             lines.append(f"\n# {folder / example.file_name}\n{example.yaml}\n$ {example.command}")
     return lines + [
@@ -89,8 +110,8 @@ def search_summary(found: Search, out: Path | None) -> list[str]:
 
 def counterexample_table(results: Sequence[ClaimResult]) -> Table | None:
     rows = [
-        {"Claim": r.claim, "Scheduler": r.policy, "Finding": f.name, "Command": example.command}
-        for r in results
+        {"Claim": r.claim, "Scheduler": r.subject, "Finding": f.name, "Command": example.command}
+        for r in distinct(results)
         for f in r.findings
         if (example := f.counterexample)
     ]
@@ -102,8 +123,9 @@ def report_section(
     verification: Verification, results: Sequence[ClaimResult], title: str
 ) -> Section:
     """The section for one scenario's `results`."""
-    body: list[str | Table | Plot] = [method_note(verification), verdict_table(results)]
-    for claim, found in _grouped(results, "claim").items():
+    body: list[str | Table | Plot] = [verdict_table(results), method_note(verification)]
+    by_claim = _grouped(distinct(results), "claim").items()
+    for claim, found in sorted(by_claim, key=lambda entry: not any(map(_applies, entry[1]))):
         body += _claim_parts(claim, found)
     if commands := counterexample_table(results):
         body.append(commands)
@@ -112,14 +134,22 @@ def report_section(
     return Section(title, _conclusions(results), body, files)
 
 
+def _applies(result: ClaimResult) -> bool:
+    return result.verdict is not Verdict.NOT_APPLICABLE
+
+
+def _whom(subjects: list[str]) -> str:
+    return ANY_SCHEDULER.lower() if subjects == [ANY_SCHEDULER] else listing(subjects)
+
+
 def _claim_parts(claim: str, found: list[ClaimResult]) -> list[str | Table | Plot]:
     name = f"{claim}-{found[0].scenario}"
     parts: list[str | Table | Plot] = [Heading(f"{claim}. {found[0].statement}")]
     parts += [
-        f"{verdict.capitalize()} for {listing(policies)}. {reason}"
-        for (verdict, reason), policies in _same_reasons(found).items()
+        f"{outcome.capitalize()} for {_whom(policies)}. {reason}"
+        for (outcome, reason), policies in _same_reasons(found).items()
     ]
-    if charted := [result for result in found if result.chart is not None]:
+    if charted := [result for result in found if result.chart and _applies(result)]:
         columns = min(len(charted), _PANELS_IN_A_ROW)
         size_in = max(4.5, 3.0 * columns), 3.4 * -(-len(charted) // columns)
         draw = partial(draw_claim, results=charted, columns=columns)
@@ -127,7 +157,7 @@ def _claim_parts(claim: str, found: list[ClaimResult]) -> list[str | Table | Plo
     answers = {True: "holds", False: "fails", None: "not settled"}
     rows = [
         {
-            "Scheduler": r.policy,
+            "Scheduler": r.subject,
             "Test": test,
             "Role": str(role),
             "Result": str(said),
@@ -135,7 +165,7 @@ def _claim_parts(claim: str, found: list[ClaimResult]) -> list[str | Table | Plo
         }
         for r in found
         for test, role, said, why in (
-            *((f.name, f.role, f.verdict, f.evidence) for f in r.findings),
+            *((f.name, f.role, f.outcome, f.evidence) for f in r.findings),
             *((a.statement, "assumption", answers[a.holds], a.detail) for a in r.assumptions),
         )
     ]
@@ -143,12 +173,13 @@ def _claim_parts(claim: str, found: list[ClaimResult]) -> list[str | Table | Plo
 
 
 def _conclusions(results: Sequence[ClaimResult]) -> list[str]:
+    """What was found comes first, and what does not apply last."""
     alike: dict[str, list[str]] = {}
-    for policy, found in _grouped(results, "policy").items():
+    for policy, found in _grouped([r for r in results if r.about_scheduler], "policy").items():
         parts = [
             f"{verdict.capitalize()}: {listing(claims)}."
             for verdict in Verdict
-            if (claims := [result.claim for result in found if result.verdict is verdict])
+            if (claims := [r.claim + " (proved)" * r.proved for r in found if r.verdict is verdict])
         ]
         alike.setdefault(" ".join(parts), []).append(policy)
     sentences = [f"The paper's claims for {listing(who)}. {said}" for said, who in alike.items()]
@@ -158,13 +189,13 @@ def _conclusions(results: Sequence[ClaimResult]) -> list[str]:
         for f in r.findings
         if (f.role, f.verdict) == (Role.REPAIRED, Verdict.REFUTED)
     ]
-    return sentences + failed_repairs
+    return sentences + failed_repairs + _of_the_scenario(results)
 
 
-def _same_reasons(results: Sequence[ClaimResult]) -> dict[tuple[Verdict, str], list[str]]:
-    policies: dict[tuple[Verdict, str], list[str]] = {}
+def _same_reasons(results: Sequence[ClaimResult]) -> dict[tuple[str, str], list[str]]:
+    policies: dict[tuple[str, str], list[str]] = {}
     for result in results:
-        policies.setdefault((result.verdict, result.reason), []).append(result.policy)
+        policies.setdefault((result.outcome, result.reason), []).append(result.subject)
     return policies
 
 

@@ -1,6 +1,7 @@
 """A scenario and a scheduler under test, with the traces, bounds and runs that claims share."""
 
 import inspect
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,20 +9,18 @@ from typing import Any, TypeVar
 
 from analysis.bounds.drift import not_iid
 from analysis.bounds.scenario_bounds import quick_exact
+from analysis.longrun.control_variate import FluidPrices
 from analysis.report.output import jsonable
-from analysis.verification.results import Counterexample, Finding, Role, Verdict
-from lyapunov_qkd.errors import InputError, SolverError
+from analysis.verification.results import ANY_SCHEDULER, Counterexample, Finding, Role, Verdict
+from lyapunov_qkd.errors import IllegalDecisionError, InputError, SolverError
 from lyapunov_qkd.history import History
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import Process
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
 from lyapunov_qkd.simulator import simulate
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.exact import ExactBound, count_states
-from oracle.fluid import FluidBound, fluid_bound
-from oracle.states.numbering import named_processes
 from oracle.static import StaticBound, static_bound
 
 DEFAULT_BUDGET_SLOTS = 2**18
@@ -34,17 +33,22 @@ _MOST_EXACT_STATES = 3_000
 _MOST_KEPT_CELLS = 40_000_000
 _MOST_RECORDED_CELLS = 5_000_000
 
+REFUSALS = InputError, SolverError, IllegalDecisionError
+
 _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
 class SamplingPlan:
-    """`budget_slots` is the longest run. Without `variants`, only the verdicts are sought."""
+    """The options of `verify`. Without `variants`, only the verdicts are sought."""
 
     budget_slots: int = DEFAULT_BUDGET_SLOTS
     level: float = DEFAULT_LEVEL
     first_seed: int = 0
     variants: bool = True
+    V: tuple[float, ...] | None = None
+    B: float | None = None
+    weight: str = "V"
 
     def __post_init__(self) -> None:
         if not LEAST_BUDGET_SLOTS <= self.budget_slots <= MOST_BUDGET_SLOTS:
@@ -54,6 +58,10 @@ class SamplingPlan:
             )
         if not 1e-9 <= self.level <= 0.5:
             raise InputError(f"level = {self.level}: give a probability such as 0.01, at most 0.5")
+        if self.V is not None and not (self.V and all(0 < V < math.inf for V in self.V)):
+            raise InputError(f"V = {list(self.V)}: give one or more finite numbers above 0")
+        if self.B is not None and not 0 <= self.B < math.inf:
+            raise InputError(f"B = {self.B}: give a finite number, 0 or more")
 
     @property
     def seeds(self) -> tuple[int, ...]:
@@ -63,8 +71,12 @@ class SamplingPlan:
     def options(self) -> tuple[str, ...]:
         """The command-line options that ask for this plan."""
         flags = {"--budget": "budget_slots", "--level": "level", "--seed": "first_seed"}
-        changed = {f: n for f, n in flags.items() if getattr(self, n) != getattr(SamplingPlan, n)}
-        return tuple(word for f, n in changed.items() for word in (f, str(getattr(self, n))))
+        flags |= {"--V": "V", "--B": "B", "--weight": "weight"}
+        words: list[str] = []
+        for flag, name in flags.items():
+            if (value := getattr(self, name)) != getattr(SamplingPlan, name):
+                words += flag, ",".join(map(str, value)) if name == "V" else str(value)
+        return tuple(words)
 
 
 @dataclass(eq=False)
@@ -87,17 +99,18 @@ class Environment(_Remembering):
     _kept_cells: int = field(default=0, init=False, repr=False)
 
     @cached_property
-    def processes(self) -> dict[str, Process]:
-        return named_processes(self.scenario)
-
-    @cached_property
     def not_iid(self) -> tuple[str, ...]:
         """The processes that are not drawn afresh in each slot."""
         return not_iid(self.scenario)
 
     @cached_property
-    def fluid(self) -> FluidBound:
-        return fluid_bound(self.scenario)
+    def prices(self) -> FluidPrices:
+        return FluidPrices(self.scenario)
+
+    @cached_property
+    def witness(self) -> "SystemUnderTest":
+        """`dpp`, whose runs show what some scheduler can do."""
+        return SystemUnderTest(self, ANY_SCHEDULER, get_scheduler("dpp"))
 
     def exact(self, scenario: Scenario) -> ExactBound | None:
         """None where the oracle does not apply, or would take long."""
@@ -139,13 +152,27 @@ class SystemUnderTest(_Remembering):
         return self.environment.sampling
 
     @property
-    def has_v(self) -> bool:
-        return "V" in self.scheduler.parameter_names()
+    def weight(self) -> str | None:
+        """The parameter that plays the part of V."""
+        names = self.scheduler.parameter_names()
+        return next((name for name in (self.sampling.weight, "V") if name in names), None)
+
+    def at(self, V: float) -> Scheduler:
+        """The scheduler with that weight, if it has one."""
+        return self.scheduler.with_parameters(**({self.weight: V} if self.weight else {}))
+
+    @property
+    def is_built_in(self) -> bool:
+        return _is_built_in(self.scheduler)
 
     @property
     def is_dpp(self) -> bool:
-        """The repaired theorem is about `dpp` itself, and not a subclass."""
-        return type(self.scheduler) is Dpp
+        """The repaired theorems are about `dpp` itself, and not a subclass."""
+        return type(self.scheduler) is Dpp and self.weight == "V"
+
+    @property
+    def caps_debt(self) -> bool:
+        return self.is_dpp and self.parameters["debt_cap_per_V"] is not None
 
     @cached_property
     def parameters(self) -> Mapping[str, Any]:
@@ -159,15 +186,20 @@ class SystemUnderTest(_Remembering):
         return max(LEAST_BUDGET_SLOTS, budget // _PLAIN_PYTHON_SHARE)
 
     @property
+    def most_slots(self) -> int:
+        """How far a run may pass the budget to hold the scenario's own cycles."""
+        return _PLAIN_PYTHON_SHARE * self.longest_slots
+
+    @property
     def natural_slots(self) -> int:
         """The scenario's own length where time has a meaning in it, within reason."""
         if not self.environment.not_iid:
             return self.longest_slots
-        return min(self.scenario.slots, _PLAIN_PYTHON_SHARE * self.longest_slots)
+        return min(self.scenario.slots, self.most_slots)
 
-    def seeds_for(self, slots: int) -> tuple[int, ...]:
+    def seeds_for(self, slots: int, least: int = 3) -> tuple[int, ...]:
         """Fewer seeds for runs longer than the budget."""
-        return self.sampling.seeds[: max(3, SEEDS * self.longest_slots // slots)]
+        return self.sampling.seeds[: max(least, SEEDS * self.longest_slots // slots)]
 
     @cached_property
     def history(self) -> History:
@@ -183,26 +215,29 @@ class SystemUnderTest(_Remembering):
         verdict: Verdict,
         evidence: str,
         shown_by: Scenario | None = None,
+        *,
+        proved: bool = False,
         **numbers: Any,
     ) -> Finding:
         """A refuted finding gets its counterexample: `shown_by`, or else the scenario itself."""
         if verdict is not Verdict.REFUTED:
-            return Finding(name, role, verdict, evidence, numbers)
+            proved = proved and verdict is Verdict.SUPPORTED
+            return Finding(name, role, verdict, evidence, numbers, proved=proved)
         scenario, own = shown_by or self.scenario, self.scheduler
         given = {key: vars(own)[key] for key in own.parameter_names() if key in vars(own)}
         if given:
             settings = {**scenario.schedulers.get(own.name, {}), **jsonable(given)}
             scenario = scenario.override({"schedulers": {own.name: settings}})
-        options = ("--policy", _policy_argument(own), *self.sampling.options)
-        example = Counterexample(scenario, self.label, options)
-        return Finding(name, role, verdict, evidence, numbers, example)
+        named = () if self is self.environment.witness else ("--policy", _policy_argument(own))
+        example = Counterexample(scenario, self.label, (*named, *self.sampling.options))
+        return Finding(name, role, verdict, evidence, numbers, example, proved)
 
 
 def if_possible(compute: Callable[[], _Value]) -> _Value | None:
-    """None where an oracle or a scheduler refuses a scenario that we made, and not the user."""
+    """None where an oracle or a scheduler fails on a scenario that we made, and not the user."""
     try:
         return compute()
-    except (InputError, SolverError):
+    except REFUSALS:
         return None
 
 
@@ -213,9 +248,13 @@ def with_slots(scenario: Scenario, slots: int) -> Scenario:
     return scenario.override({"duration_s": (slots + 0.5) * scenario.slot_s})
 
 
+def _is_built_in(scheduler: Scheduler) -> bool:
+    return scheduler.name in BUILTIN and type(get_scheduler(scheduler.name)) is type(scheduler)
+
+
 def _policy_argument(scheduler: Scheduler) -> str:
     kind = type(scheduler)
-    if kind.name in BUILTIN and type(get_scheduler(kind.name)) is kind:
+    if _is_built_in(scheduler):
         return kind.name
     try:
         return f"{inspect.getfile(kind)}:{kind.__name__}"

@@ -1,147 +1,189 @@
-"""Cost and backlog against V, each point warmed up and lengthened as far as it needs."""
+"""Long-run cost and backlog against V, with the scenario's store or with one that grows."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from analysis.bounds.drift import dpp_constant
-from analysis.longrun.store import grown_store
+from analysis.longrun.cycles import cycle_slots
+from analysis.longrun.estimator import evaluate_cases
+from analysis.longrun.growing import with_growing_store
+from analysis.longrun.replicas import Case
+from analysis.longrun.results import Evaluation
+from analysis.longrun.store import growing_range
 from analysis.verification.constants import mean_drift_constant
-from analysis.verification.control_variate import ControlVariate
-from analysis.verification.replicas import Replicas, replicate_changed
-from analysis.verification.statistics import joint_confidence
-from analysis.verification.system import LEAST_BUDGET_SLOTS, SystemUnderTest
+from analysis.verification.long_run import RAISE_THE_BUDGET, effort_for, exactly
+from analysis.verification.statistics import at_confidence, joint_confidence
+from analysis.verification.system import REFUSALS, SystemUnderTest, if_possible
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.progress import steps
-from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.estimates import Estimate
 
+FIXED, GROWING = "Fixed store", "Growing store"
 _V_RATIO = 4.0
 _V_POWERS = range(-2, 6)
-_SHORTENINGS = (16, 4, 1)  # of the longest run, in the order tried
-_WANTED_PRECISION = 0.1  # an interval's half-width, as a share of the gap
+_ROUNDING = 1e-7  # of the cost, by which an LP's value or a solved chain's may be off
+_TRUNCATION = 100  # a chain's error from cutting U off, over the cost and the mass at the edge
+_LONG_CYCLE, _MOST_LONG_VALUES = 10_000, 5  # where each V is dear, every other one is tried
+_NEVER = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """`gaps` has each seed's estimate of J_V less the optimum."""
+    """One V. `gap` is the cost less `optimum`, at the confidence that its curve needs."""
 
     V: float
-    replicas: Replicas
-    gaps: FloatArray
-    gap: Estimate
+    found: Evaluation
+    optimum: float
+    confidence: float
+
+    @property
+    def gap(self) -> Estimate:
+        gap = at_confidence(self.found.cost, self.confidence).scaled(1, -self.optimum)
+        return Estimate.exactly(0.0) if max(-gap.low, gap.high) < 1e-12 else gap
+
+    @property
+    def gaps(self) -> FloatArray:
+        """By seed; a single one if it is exact."""
+        return self.found.samples.cost - self.optimum
+
+    @property
+    def rounding(self) -> float:
+        share = _ROUNDING + _TRUNCATION * (self.found.edge_mass or 0.0)
+        return share * max(self.found.cost.mean, self.optimum) + 1e-12
+
+    @property
+    def least(self) -> float:
+        """A lower limit on the gap."""
+        return self.gap.low - self.rounding
+
+    @property
+    def most(self) -> float:
+        """An upper limit on the gap, but for rounding."""
+        return self.gap.high - self.rounding
 
     @property
     def is_resolved(self) -> bool:
-        """Whether the gap stands clear of the noise, and of one discard more or less a class."""
-        granule = self.replicas.scenario.table.drop_weight.sum() / self.replicas.warm_up_slots
-        return self.gap.low > 0 and self.gap.mean > granule
+        return self.least > 0
 
     @property
-    def late_messages(self) -> int:
-        """Those admitted and not sent in the next slot, in all runs from their first slot."""
-        tallies = self.replicas.tallies(0, self.replicas.slots)
-        sent_late = sum(counts[1:].sum() for t in tallies for counts in t.delay_counts)
-        return int(sent_late + sum(t.expired.sum() + t.dropped.sum() for t in tallies))
+    def is_never_short(self) -> bool:
+        return self.found.short_share.mean <= _NEVER
 
     def to_dict(self) -> dict[str, object]:
         return {
             "V": self.V,
-            "capacity_bits": self.replicas.scenario.keys.capacity_bits,
-            "slots": self.replicas.slots,
-            "warm_up_slots": self.replicas.warm_up_slots,
+            "capacity_bits": self.found.scenario.keys.capacity_bits,
+            "method": self.found.method,
+            "slots": self.found.slots,
+            "warm_up_slots": self.found.warm_up_slots,
             "gap": self.gap,
-            "backlog": estimate(self.replicas.backlog, self.gap.confidence),
+            "backlog": self.found.backlog,
         }
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`points` have settled; the values of V in `unsettled` had not within the budget."""
+    """`points` have settled; the values of V in `unsettled` had not within the budget.
 
+    `optimum` is the exact J* if `is_exact`, and else the fluid value. That is J* for a store
+    without a cap, and only a lower bound for a fixed one.
+    """
+
+    name: str
     points: tuple[Point, ...]
     unsettled: tuple[float, ...]
     optimum: float
-    constant: float  # B
-    confidence: float
+    is_exact: bool
+    advice: str = RAISE_THE_BUDGET  # where too few have settled
 
-    def against(self, optimum: float) -> "Curve":
-        """The same runs, with gaps to another value."""
-        shifted = ((point, point.gaps + self.optimum - optimum) for point in self.points)
-        points = (replace(p, gaps=gaps, gap=estimate(gaps, self.confidence)) for p, gaps in shifted)
-        return replace(self, points=tuple(points), optimum=optimum)
+    @property
+    def left_out(self) -> str:
+        return f" Left out, not settled: V = {values_of(self.unsettled)}." if self.unsettled else ""
 
 
-def proof_constant(system: SystemUnderTest) -> float:
-    """The B of the proof that is offered for this scheduler."""
-    if system.is_dpp:
-        return dpp_constant(system.scenario, system.parameters["sigma"])
-    return mean_drift_constant(system.scenario)
+def values_of(values: tuple[float, ...] | list[float]) -> str:
+    return ", ".join(f"{V:.6g}" for V in values)
 
 
 def v_values(system: SystemUnderTest) -> list[float]:
-    """From where B / V says nothing to where it is a thousandth of the cost of sending nothing."""
+    """The user's, or from where B / V says nothing to where it is a thousandth of the cost of
+    sending nothing. With cycles: up to a store that evens out a whole one."""
+    if system.sampling.V is not None:
+        return sorted(set(system.sampling.V))
     scenario = system.scenario
-    scale = scenario.mean_arrivals @ (scenario.table.drop_weight + scenario.table.delay_weight)
-    unit = 2.0 ** round(math.log2(proof_constant(system) / scale)) if scale > 0 else 1.0
-    return [unit * _V_RATIO**power for power in _V_POWERS]
+    if system.environment.not_iid:
+        lowest, *_, highest = growing_range(scenario, system.scheduler)
+        values = [lowest * _V_RATIO**p for p in range(round(math.log(highest / lowest, 4)) + 1)]
+        if len(values) > _MOST_LONG_VALUES and cycle_slots(scenario) > _LONG_CYCLE:
+            values = values[::2]
+    else:
+        if system.is_dpp:
+            constant = dpp_constant(scenario, system.parameters["sigma"])
+        else:
+            constant = mean_drift_constant(scenario)
+        scale = scenario.mean_arrivals @ (scenario.table.drop_weight + scenario.table.delay_weight)
+        unit = 2.0 ** round(math.log2(constant / scale)) if scale > 0 else 1.0
+        values = [unit * _V_RATIO**power for power in _V_POWERS]
+    return [V for V in values if if_possible(partial(system.at, V)) is not None]
 
 
-def v_curve(system: SystemUnderTest, optimum: float, grow_store: bool) -> Curve:
-    """The gaps to `optimum`. A scheduler without V has one point, unless V sizes the store."""
+def curves(system: SystemUnderTest) -> list[Curve]:
+    """The growing store, which decides, and then the fixed one where that is quick."""
+    both = system.sampling.variants and not system.environment.not_iid
+    return [v_curve(system, name) for name in (GROWING, FIXED)[: 1 + both]]
+
+
+def fixed_optimum(system: SystemUnderTest) -> tuple[float, bool]:
+    """A lower bound on J* for the scenario's own store, and whether it is J* itself."""
+    exact = system.environment.exact(system.scenario)
+    if exact is not None and exact.feasible and exact.lower is not None:
+        return exact.lower, exact.status == "optimal" and not exact.phase_hidden
+    return system.environment.prices.lower_bound(quotas_met=True), False
+
+
+def v_curve(system: SystemUnderTest, name: str) -> Curve:
+    """`name` is `FIXED` or `GROWING`."""
+
+    def evaluate(values: list[float]) -> dict[float, Evaluation]:
+        prices, schedulers = system.environment.prices, {V: system.at(V) for V in values}
+        if (effort := effort_for(system)) is None:
+            return {}
+        if name == GROWING:
+            return with_growing_store(prices, schedulers, effort)
+        cases = [Case(system.scenario, each, needs_backlog=True) for each in schedulers.values()]
+        return dict(zip(values, evaluate_cases(prices, cases, effort), strict=True))
 
     def measure() -> Curve:
-        values = v_values(system) if system.has_v or grow_store else [math.inf]
-        # Two more intervals are for the slope and the test of a level gap.
-        confidence = joint_confidence(system.sampling.level, len(_SHORTENINGS) * len(values) + 2)
-        points, unsettled, least_slots = [], [], LEAST_BUDGET_SLOTS // 2
-        for V in steps(values, "V"):
-            point = _point(system, V, grow_store, optimum, confidence, least_slots)
-            if point is not None:
-                points.append(point)
-            else:
-                unsettled.append(V)
-                least_slots = system.longest_slots  # the start-up only lengthens with V
-        return Curve(tuple(points), tuple(unsettled), optimum, proof_constant(system), confidence)
+        values = v_values(system)
+        try:
+            found, advice = evaluate(values), RAISE_THE_BUDGET
+        except REFUSALS as error:  # of a store or a V that we chose
+            found, advice = {}, f"The runs failed: {error}."
+        fluid = system.environment.prices.lower_bound(quotas_met=True)
+        optimum, is_exact = (fluid, False) if name == GROWING else fixed_optimum(system)
+        confidence = joint_confidence(system.sampling.level, len(values))
+        settled = [V for V in values if V in found and found[V].settled]
+        points = tuple(Point(V, found[V], optimum, confidence) for V in settled)
+        unsettled = tuple(V for V in found if V not in settled)
+        return Curve(name, points, unsettled, optimum, is_exact, advice)
 
-    return system.once(("curve", optimum, grow_store), measure)
-
-
-def _point(
-    system: SystemUnderTest,
-    V: float,
-    grow_store: bool,
-    optimum: float,
-    confidence: float,
-    least_slots: int,
-) -> Point | None:
-    """The shortest runs that settle and give a precise gap, or else the longest that settle."""
-
-    def variant() -> Scenario:
-        return grown_store(system.scenario, system.scheduler, V) if grow_store else system.scenario
-
-    point = None
-    for slots in (system.longest_slots // shortening for shortening in _SHORTENINGS):
-        if slots < least_slots:
-            continue
-        replicas = replicate_changed(system, variant, slots, V)
-        if replicas is None or not replicas.has_settled:
-            point = None
-            continue
-        gaps = steady_costs(system, replicas) - optimum
-        point = Point(V, replicas, gaps, gap := estimate(gaps, confidence))
-        precise = gap.half_width <= _WANTED_PRECISION * abs(gap.mean)
-        if precise and not replicas.debt_is_moving.any():
-            break
-    return point
+    return system.once(("curve", name), measure)
 
 
-def steady_costs(system: SystemUnderTest, replicas: Replicas) -> FloatArray:
-    """Each run's cost after its warm-up, with the control variates taken out."""
-    control = ControlVariate.of(system.scenario, system.environment.fluid)
-    span = replicas.warm_up_slots, replicas.slots
-    if replicas.debt_is_moving.any():  # the change in U has mean zero only while U is stable
-        runs = replicas.runs
-        return np.array([r.between(*span).cost - control.input_noise(r, *span) for r in runs])
-    return np.array([control.steady_cost(run, *span) for run in replicas.runs])
+def with_exact_costs(system: SystemUnderTest, curve: Curve) -> Curve:
+    """A chain that leaves U out gives no backlog, and so was passed over. It does give the cost."""
+    points = list(curve.points)
+    for index, point in enumerate(points):
+        if point.found.method == "simulated":
+            if (found := exactly(system, point.found.scenario, system.at(point.V))) is None:
+                break  # chains only grow with V
+            points[index] = replace(point, found=found)
+    return replace(curve, points=tuple(points))
+
+
+def by_seed(samples: list[FloatArray]) -> FloatArray:
+    """A column for each V. An exact value is the same on every seed."""
+    rows = max(3, *map(len, samples))
+    return np.column_stack([np.resize(column, rows) for column in samples])

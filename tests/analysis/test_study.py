@@ -13,7 +13,6 @@ from matplotlib.text import Text
 import lyapunov_qkd as lq
 from analysis.figures.planner import plot_key_values
 from analysis.report.content import Plot
-from analysis.report.writer import save_plot
 from analysis.sizing import Target, size
 from analysis.sizing.section import sizing_section
 from analysis.studies.inputs import StudyInputs
@@ -105,7 +104,7 @@ def test_a_study_of_awkward_names_on_a_faulty_log(tmp_path):
     assert manifest["input_sha256"] == {str(log): hashlib.sha256(log.read_bytes()).hexdigest()}
 
 
-def test_a_plant_without_traffic_weights_or_quotas(tmp_path):
+def test_a_plant_without_traffic_weights_or_quotas():
     nothing = {"kind": "pmf", "values": [0], "probs": [1]}
     quiet = context(plant(arrivals=nothing, quota=0, delay_weight=0, drop_weight=0))
     (said,) = section_of("feasibility", quiet).conclusions
@@ -114,8 +113,8 @@ def test_a_plant_without_traffic_weights_or_quotas(tmp_path):
     assert said[0].startswith("Every scheduler costs the same")
     assert "quota" not in " ".join(said).replace("static-quota", "")
     found = verify(quiet.scenario, ["dpp"], claims=["cost-gap"], budget_slots=2048)
-    (plot,) = [p for p in report_section(found, found.claims, "").body if isinstance(p, Plot)]
-    assert save_plot(plot, tmp_path, "gap").stat().st_size  # B / V is infinite here
+    assert found.claims[0].verdict == "supported"
+    assert not [p for p in report_section(found, found.claims, "").body if isinstance(p, Plot)]
 
 
 def test_an_outage_that_no_scheduler_can_soften():

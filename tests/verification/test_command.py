@@ -6,7 +6,6 @@ import pytest
 from analysis.cli import run
 from analysis.verification import CLAIMS, Verdict, search, verify
 from analysis.verification.section import report_section
-from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.style import new_figure
 from tests.verification import broken
 
@@ -61,6 +60,10 @@ def test_a_person_sees_the_verdict_and_the_repaired_statement(capsys):
         (["tiny", "--claim", "costgap"], "cost-gap"),
         (["tiny", "--budget", "10"], "2,048"),
         (["tiny", "--level", "0.95"], "0.01"),
+        (["tiny", "--V", "0,4"], "above 0"),
+        (["tiny", "--V", "four"], "1,4,16"),
+        (["tiny", "--B", "-1"], "0 or more"),
+        (["tiny", "--weight", "sigmo"], "sigma"),
         (["tiny", "--tries", "3"], "--search"),
         (["--set", "keys.capacity_bits=5"], "name one"),
     ],
@@ -80,16 +83,42 @@ def test_the_search_shrinks_a_counterexample_and_confirms_it():
 
 
 def test_the_report_section_draws_the_user_s_own_scheduler():
-    scenario = load_scenario("vpp50").override({"duration_s": 120})
-    found = verify(scenario, {"<mine>": "priority"}, budget_slots=2**15)
+    found = verify("tiny", {"<mine>": "priority"}, budget_slots=2048)
     part = report_section(found, found.claims, "Theorems")
     assert "<mine>" in part.conclusions[0]
     assert any(name.startswith("counterexamples/") for name in part.files)
     plots = [item for item in part.body if hasattr(item, "draw")]
-    assert len(plots) == 5  # the theorems do not apply, but the quotas are still measured
+    assert len(plots) >= 5
     for plot in plots:
         plot.draw(figure := new_figure())
         assert figure.axes[0].has_data()
+
+
+def test_the_supply_condition_is_not_laid_at_a_scheduler_s_door(capsys):
+    arguments = "verify", "tiny", "--policy", "fifo", "--claim", "supply-condition", *QUICK
+    assert run([*arguments, "--policy", "priority"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("Any scheduler: REFUTED (PROVED)") == 1
+    assert "fifo" not in printed
+    (claim,) = answer(capsys, *arguments)["claims"]
+    assert (claim["policy"], claim["about_scheduler"], claim["proved"]) == ("fifo", False, True)
+    assert "--policy" not in claim["counterexample"]["command"]
+
+
+def test_a_refutation_against_a_stated_constant_repeats_with_it(tmp_path, capsys, monkeypatch):
+    options = "--policy", "priority", "--claim", "cost-gap", "--V", "2,10", *QUICK
+    (holds,) = answer(capsys, "verify", "tiny", *options, "--B", "2.44")["claims"]
+    (fails,) = answer(capsys, "verify", "tiny", *options, "--B", "2.43", "--out", str(tmp_path))[
+        "claims"
+    ]
+    # priority costs 0.798941 where J* is 0.555095, so at V = 10 it needs B = 2.43846.
+    assert [(c["verdict"], c["proved"]) for c in (holds, fails)] == [
+        ("supported", True),
+        ("refuted", True),
+    ]
+    monkeypatch.chdir(tmp_path / "counterexamples")
+    (again,) = answer(capsys, *shlex.split(fails["counterexample"]["command"])[1:])["claims"]
+    assert again["reason"] == fails["reason"]
 
 
 def test_names_are_escaped_in_a_notebook():

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from analysis.verification import Verdict, fit_exponent
-from analysis.verification.claims.tradeoff import judge_exponent, judge_gaps
-from analysis.verification.replicas import QUOTA_TOLERANCE, judge_share
-from analysis.verification.statistics import Growth
-from analysis.verification.v_curve import Curve, Point
+from analysis.verification.claims.backlog import judge_exponent
+from analysis.verification.constants import Constant
+from analysis.verification.gap_law import judge_against, judge_trend
+from analysis.verification.statistics import Growth, at_confidence, joint_confidence
+from analysis.verification.v_curve import Point
 from lyapunov_qkd.estimates import estimate
 
 VALUES = 4.0 ** np.arange(5)
@@ -48,51 +49,57 @@ def test_growth_tells_the_three_regimes_of_a_random_walk_apart(drift, words):
     assert sum(words in str(queue_growth(drift, seed)) for seed in range(10)) >= 8
 
 
-def curve_of(gaps, constant, confidence=0.99):
-    scenario = SimpleNamespace(table=SimpleNamespace(drop_weight=np.ones(1)))
-    replicas = SimpleNamespace(scenario=scenario, warm_up_slots=10**9)
-    points = [
-        Point(V, replicas, g, estimate(g, confidence)) for V, g in zip(VALUES, gaps.T, strict=True)
-    ]
-    return Curve(tuple(points), (), 0.0, constant, confidence)
+def points_of(samples, level=0.01):
+    """Each column is both the gaps to an optimum of 1 and the backlogs."""
+
+    def found(column):
+        by_seed = SimpleNamespace(cost=1 + column, backlog=column)
+        return SimpleNamespace(cost=estimate(1 + column), samples=by_seed, edge_mass=None)
+
+    confidence = joint_confidence(level, len(VALUES))
+    return [Point(V, found(c), 1.0, confidence) for V, c in zip(VALUES, samples.T, strict=True)]
 
 
 @pytest.mark.parametrize(
-    ("gaps", "constant", "verdict"),
+    ("gaps", "supported"),
     [
-        (1 / VALUES, 1, Verdict.SUPPORTED),
-        (50 / VALUES, 1, Verdict.SUPPORTED),  # the theorem allows any B
-        (1 / VALUES**2, 1, Verdict.SUPPORTED),
-        (0.2 + 0 * VALUES, 1, Verdict.REFUTED),
-        (0.2 + 1 / VALUES, 1, Verdict.REFUTED),
-        (0.2 + 0 * VALUES, 1000, Verdict.INCONCLUSIVE),  # level, but still under B / V
-        (VALUES**-0.5, 1, Verdict.INCONCLUSIVE),
+        (1 / VALUES, True),
+        (50 / VALUES, True),  # the theorem allows any B
+        (1 / (1 + VALUES), True),
+        (1 / VALUES**2, True),
+        (np.exp(-VALUES / 4), True),
+        (0.2 + 0 * VALUES, False),
+        (0.0001 + 1 / VALUES, False),
+        (0.001 + np.exp(-VALUES), False),
+        (VALUES**-0.8, False),
+        (VALUES**-0.97, False),
     ],
 )
-def test_verdicts_on_known_gap_curves(gaps, constant, verdict):
-    assert judge_gaps(curve_of(noisy(np.random.default_rng(0), gaps), constant))[0] is verdict
+def test_only_a_gap_that_falls_like_one_over_v_is_supported(gaps, supported):
+    points = points_of(noisy(np.random.default_rng(0), gaps, spread=0.005))
+    assert judge_trend(points)[0] is (Verdict.SUPPORTED if supported else Verdict.INCONCLUSIVE)
 
 
-def test_a_gap_lost_in_large_noise_is_inconclusive():
-    noise = np.random.default_rng(0).normal(size=(16, len(VALUES)))
-    assert judge_gaps(curve_of(noise, 1))[0] is Verdict.INCONCLUSIVE
+@pytest.mark.parametrize("noise", [0.003, 0.01, 0.03, 0.1, 3])
+def test_a_slower_law_that_sinks_into_the_noise_is_not_supported(noise):
+    rng = np.random.default_rng(0)
+    curves = (0.3 * VALUES**-0.8 + rng.normal(0, noise, (16, len(VALUES))) for _ in range(100))
+    assert sum(judge_trend(points_of(gaps))[0] is Verdict.SUPPORTED for gaps in curves) <= 1
 
 
-def test_claims_that_only_just_hold_are_refuted_no_more_often_than_the_level():
-    rng, level, repeats = np.random.default_rng(0), 0.1, 1000
-    verdicts = {"gap": [], "share": [], "exponent": []}
-    for _ in range(repeats):
-        gaps = 1 / VALUES + rng.normal(0, 0.02, (16, len(VALUES)))
-        verdicts["gap"].append(judge_gaps(curve_of(gaps, 1, 1 - level))[0])
-        share = estimate(rng.normal(0.5 - QUOTA_TOLERANCE, 0.01, 16), 1 - level)
-        verdicts["share"].append(judge_share(share, 0.5))
-        backlogs = noisy(rng, VALUES[:3], spread=0.5)
-        verdicts["exponent"].append(judge_exponent(fit_exponent(VALUES[:3], backlogs, 1 - level)))
-    for found in verdicts.values():
-        assert found.count(Verdict.REFUTED) <= level * repeats
-    assert Verdict.REFUTED in verdicts["share"]  # at this level the test is not idle
+def test_a_bound_that_only_just_holds_is_refuted_no_more_often_than_the_level():
+    rng, level, repeats = np.random.default_rng(0), 0.1, 300
+    curves = (1 / VALUES + rng.normal(0, 0.02, (16, len(VALUES))) for _ in range(repeats))
+    verdicts = [judge_against(points_of(gaps, level), Constant(1, ""))[0] for gaps in curves]
+    assert 0 < verdicts.count(Verdict.REFUTED) <= level * repeats
 
 
-def test_a_quadratic_backlog_is_refuted():
-    backlogs = noisy(np.random.default_rng(0), VALUES**2)
-    assert judge_exponent(fit_exponent(VALUES, backlogs)) is Verdict.REFUTED
+def test_an_interval_moved_to_another_confidence_is_the_one_taken_there():
+    sample = np.random.default_rng(0).normal(size=6)
+    assert at_confidence(estimate(sample), 0.999).low == pytest.approx(estimate(sample, 0.999).low)
+
+
+@pytest.mark.parametrize(("power", "verdict"), [(1, "supported"), (1.2, "inconclusive")])
+def test_a_backlog_that_outgrows_v_is_not_supported(power, verdict):
+    backlogs = noisy(np.random.default_rng(0), 10 * VALUES**power)
+    assert judge_exponent(points_of(backlogs), 0.01)[0] == verdict

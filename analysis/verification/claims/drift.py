@@ -2,13 +2,19 @@
 
     L(t+1) - L(t) <= B + sum_c Q (A - S - E) + sum_c U (theta A - S).
 
-It is tested in every slot, which is stronger than the paper's conditional mean.
+It is tested in every slot, which is stronger than the paper's conditional mean. That mean is
+checked in every state where the scheduler has a chain.
 """
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from analysis.chains.proofs import Proof, prove_drift_bound
 from analysis.verification import assumptions
 from analysis.verification.constants import arrival_peaks, drift_constant
+from analysis.verification.long_run import chain_of
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
 from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import BoolArray, FloatArray
@@ -21,32 +27,55 @@ _BATCHES, _SEGMENT_SLOTS = 16, 128
 
 
 def drift_bound(system: SystemUnderTest) -> Evidence:
-    """Unbounded arrivals leave no B, and the run's own busiest slot then gives a variant."""
-    paying, bounded = assumptions.pays_for_key(system), assumptions.is_bounded(system.scenario)
-    checked = [paying, bounded]
-    if not paying.holds:
+    checked = [assumptions.pays_for_key(system)]
+    if not assumptions.all_hold(checked):
         return Evidence(checked)
-    history = system.history
-    peaks = arrival_peaks(system.scenario)
-    peaks = np.where(np.isfinite(peaks), peaks, history.trace.arrivals.max(axis=0))
-    constant = drift_constant(system.scenario, peaks)
+    history, peaks = system.history, arrival_peaks(system.scenario)
     drift, first_order = drift_terms(history)
-    broken = int(_exceeds(drift, constant + first_order, history).sum())
+    if np.isfinite(peaks).all():
+        constant = drift_constant(system.scenario, peaks)
+        limits, stated = np.full(len(drift), constant), f"B = {constant:,.6g}"
+    else:
+        limits = _second_order_limits(history)
+        constant = float(limits.mean()) if len(limits) else 0.0
+        stated = f"a B(t) from the latest arrivals, whose mean is {constant:,.4g},"
+    broken = int(_exceeds(drift, limits + first_order, history).sum())
     needed = float((drift - first_order).max(initial=0))
     verdict = Verdict.REFUTED if broken else Verdict.SUPPORTED
     finding = system.finding(
-        "Every slot" if bounded.holds else "Every slot, with the run's own A^max",
-        Role.AS_WRITTEN if bounded.holds else Role.VARIANT,
+        "Every slot",
+        Role.AS_WRITTEN,
         verdict if len(drift) else Verdict.INCONCLUSIVE,
-        f"With B = {constant:,.6g} the inequality fails in {broken:,} of {len(drift):,} slots. "
+        f"With {stated} the inequality fails in {broken:,} of {len(drift):,} slots. "
         f"The least B that would do for this run is {needed:,.6g}.",
         B=constant,
         slots=len(drift),
         violations=broken,
         least_B=needed,
     )
-    findings = [finding, _repaired(system, history)] if system.is_dpp else [finding]
+    findings = [finding]
+    chain = None if broken else chain_of(system)
+    if chain and (proof := prove_drift_bound(chain, constant)).holds is not None:
+        findings = [_in_every_state(system, proof), replace(finding, role=Role.VARIANT)]
+    if system.is_dpp and not system.caps_debt:
+        findings.append(_repaired(system, history))
     return Evidence(checked, findings, _conditional_drift(history, drift, first_order))
+
+
+def _in_every_state(system: SystemUnderTest, proof: Proof) -> Finding:
+    verdict = Verdict.SUPPORTED if proof.holds else Verdict.REFUTED
+    numbers: dict[str, Any] = {**proof.numbers, "path": proof.counterexample}
+    text = f"{proof.reason} The paper's B is {proof.numbers['B']:,.6g}."
+    return system.finding("Every state", Role.AS_WRITTEN, verdict, text, proved=True, **numbers)
+
+
+def _second_order_limits(history: History) -> FloatArray:
+    """B(t) for unbounded arrivals: no more can leave than came in the last tau slots."""
+    arrivals, table = history.trace.arrivals.astype(np.float64), history.trace.scenario.table
+    before = arrivals.cumsum(axis=0) - arrivals
+    oldest = np.maximum(0, np.arange(len(arrivals))[:, None] - table.horizon)
+    recent = before - np.take_along_axis(before, oldest, axis=0)
+    return np.asarray(((1 + table.quota**2) * arrivals**2 / 2 + recent**2).sum(axis=1)[:-1])
 
 
 def drift_terms(history: History) -> tuple[FloatArray, FloatArray]:

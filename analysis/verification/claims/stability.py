@@ -3,27 +3,30 @@
 Q is bounded by the deadlines under any scheduler, so only U is tested.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
+from analysis.longrun.results import Evaluation
 from analysis.verification import assumptions
-from analysis.verification.loads import at_load, has_load, load_of
-from analysis.verification.replicas import (
-    QUOTA_TOLERANCE,
-    STILL_STARTING,
-    Replicas,
-    doubling_marks,
-    judge_growth,
-    judge_share,
-    replicate,
-    replicate_changed,
+from analysis.verification.debts import (
+    Judgement,
+    delivered,
+    judge_debts,
+    judge_on_the_chain,
+    judge_quotas,
 )
-from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict, worst
-from analysis.verification.system import SystemUnderTest
+from analysis.verification.loads import at_load, has_load, load_of
+from analysis.verification.long_run import long_run, shares_of, why_too_long
+from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
+from analysis.verification.runs import Runs, runs_if_possible, runs_of
+from analysis.verification.system import SystemUnderTest, if_possible
 from analysis.verification.v_curve import v_values
-from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
 
 _BOUNDARY_LOADS = {"Inside": 0.8, "On": 1.0, "Outside": 1.1}
+_SHORTENING = 4  # of the longest run, for the runs that only show how U grows
 NO_MARGIN = (
     "At load 1 the key that the quotas lack is a random walk without drift, so the mean of U "
     "grows at least like sqrt(T), under any scheduler and with any store."
@@ -34,20 +37,57 @@ def stability(system: SystemUnderTest) -> Evidence:
     checked = assumptions.of_the_theorems(system)
     if not assumptions.all_hold(checked):
         return Evidence(checked)
-    replicas = replicate(system, system.scenario, system.longest_slots)
-    findings = [growth_finding(system, "Growth of U", Role.AS_WRITTEN, replicas)]
-    series = [_running_mean(f"as given, load {load_of(system.scenario):.3g}", replicas)]
-    if system.sampling.variants and has_load(system.scenario):
+    finding = debt_finding(system)
+    if not system.sampling.variants:
+        return Evidence(checked, [finding])
+    slots = system.natural_slots // (1 if system.environment.not_iid else _SHORTENING)
+    runs = runs_of(system, system.scenario, slots)
+    findings = [replace(finding, numbers={"exponents": _growth(system, runs)[1]})]
+    series = [_running_mean(f"as given, load {load_of(system.scenario):.3g}", runs)]
+    if has_load(system.scenario) and not system.environment.not_iid:
         # The theorem is for every V, and a small one has a short start-up.
-        V = v_values(system)[2]
+        V = max(v_values(system)[:3], default=None)
         for place, load in _BOUNDARY_LOADS.items():
             change = partial(_full_at_load, system.scenario, load)
-            if (moved := replicate_changed(system, change, system.longest_slots, V)) is None:
-                continue
-            findings.append(_boundary_finding(system, f"{place} the boundary", moved, load))
-            series.append(_running_mean(f"load {load:g}", moved))
+            if (moved := runs_if_possible(system, change, slots, V)) is not None:
+                findings.append(_boundary_finding(system, f"{place} the boundary", moved, load, V))
+                series.append(_running_mean(f"load {load:g}", moved))
     chart = Chart("Slots T", "1 + running mean of sum U", tuple(series), log_x=True, log_y=True)
     return Evidence(checked, findings, chart)
+
+
+def debt_finding(system: SystemUnderTest) -> Finding:
+    if debt_must_grow(system):
+        return system.finding(
+            "Growth of U", Role.AS_WRITTEN, Verdict.REFUTED, NO_MARGIN, proved=True
+        )
+    (verdict, text, proved), _ = _judged(system, judge_debts)
+    return system.finding("Growth of U", Role.AS_WRITTEN, verdict, text, proved=proved)
+
+
+def _judged(
+    system: SystemUnderTest, judge: Callable[[SystemUnderTest, Evaluation], Judgement]
+) -> tuple[Judgement, dict[str, Estimate]]:
+    """With the long-run shares, where they are known."""
+    if settled := system.once("on the chain", partial(judge_on_the_chain, system)):
+        return settled
+    if (found := long_run(system)) is None:
+        return (Verdict.INCONCLUSIVE, why_too_long(system), False), {}
+    return judge(system, found), shares_of(found, system.sampling.level) if found.settled else {}
+
+
+def debt_must_grow(system: SystemUnderTest, variant: Scenario | None = None) -> bool:
+    """Whether, in an i.i.d. scenario, the key that the quotas lack is a walk without drift.
+
+    Runs can miss this, since sqrt(T) is small beside the level that a large V gives U.
+    """
+    scenario = variant or system.scenario
+    if system.environment.not_iid or load_of(scenario) != 1:
+        return False
+    asking = [c.arrivals for c in scenario.classes if c.quota > 0]
+    processes = [p for p in (scenario.keys.supply, *asking) if p.mean(scenario.frame) > 0]
+    models = (process.markov_model(scenario.frame) for process in processes)
+    return any(model is None or len(model.values) > 1 for model in models)
 
 
 def _full_at_load(scenario: Scenario, load: float) -> Scenario:
@@ -55,89 +95,70 @@ def _full_at_load(scenario: Scenario, load: float) -> Scenario:
     return at_load(scenario, load).override({"keys.initial_bits": scenario.keys.capacity_bits})
 
 
-def growth_finding(system: SystemUnderTest, name: str, role: Role, replicas: Replicas) -> Finding:
-    verdict, text, exponents = judge_growth(replicas, system.sampling.level)
-    if debt_must_grow(system.scenario):
-        verdict, text = Verdict.REFUTED, f"{NO_MARGIN} In these runs, {text}"
-    else:
-        verdict, text = fairly(system, verdict, text)
-    return system.finding(name, role, verdict, text, exponents=exponents)
-
-
-def debt_must_grow(scenario: Scenario) -> bool:
-    """Whether, in an i.i.d. scenario, the key that the quotas lack is a walk without drift.
-
-    Runs can miss this, since sqrt(T) is small beside the level that a large V gives U.
-    """
-    asking = [c.arrivals for c in scenario.classes if c.quota > 0]
-    models = (process.markov_model(scenario.frame) for process in (scenario.keys.supply, *asking))
-    is_random = any(model is not None and len(model.values) > 1 for model in models)
-    return is_random and load_of(scenario) == 1
-
-
-def fairly(system: SystemUnderTest, verdict: Verdict, text: str) -> tuple[Verdict, str]:
-    """Missed quotas refute nothing while the store may be too small for any scheduler."""
-    if verdict is not Verdict.REFUTED or assumptions.quotas_are_feasible(system.environment).holds:
-        return verdict, text
-    return Verdict.INCONCLUSIVE, f"{text} It is not settled whether any scheduler could do better."
+def _growth(system: SystemUnderTest, runs: Runs) -> tuple[str, dict[str, Estimate]]:
+    """How the largest U grew in these runs, in words, and each class's exponent."""
+    names, growths = runs.scenario.table.names, runs.growth(system.sampling.level)
+    c = int(runs.mean_debt(runs.slots // 2, runs.slots).mean(axis=0).argmax())
+    exponents = {name: growth.recent for name, growth in zip(names, growths, strict=True)}
+    return f"In runs of {runs.slots:,} slots U of {names[c]} {growths[c]}.", exponents
 
 
 def _boundary_finding(
-    system: SystemUnderTest, name: str, replicas: Replicas, load: float
+    system: SystemUnderTest, name: str, runs: Runs, load: float, V: float | None
 ) -> Finding:
-    verdict, text, exponents = judge_growth(replicas, system.sampling.level)
-    V = replicas.runs[0].parameters.get("V")
-    text = f"Load {load:g}{'' if V is None else f', V = {V:.4g}'}. {text}"
+    seen, exponents = _growth(system, runs)
+    moved, proved = at_load(system.scenario, load), False
     if load > 1:
-        verdict, text = Verdict.NOT_APPLICABLE, f"{text} The theorem claims nothing here."
-    elif load < 1 and verdict is Verdict.REFUTED:
-        feasible, why = assumptions.feasibility(system.environment, at_load(system.scenario, load))
-        verdicts = {True: verdict, False: Verdict.NOT_APPLICABLE, None: Verdict.INCONCLUSIVE}
-        verdict, text = verdicts[feasible], f"{text} {why}"
-    return system.finding(name, Role.VARIANT, verdict, text, load=load, exponents=exponents)
+        verdict, text = Verdict.NOT_APPLICABLE, f"{seen} The theorem claims nothing here."
+    elif debt_must_grow(system, moved):
+        verdict, text, proved = Verdict.REFUTED, f"{NO_MARGIN} {seen}", True
+    elif found := if_possible(lambda: long_run(system, moved, system.at(V) if V else None)):
+        verdict, text, proved = judge_debts(system, found)
+    else:
+        verdict, text = Verdict.INCONCLUSIVE, seen
+    text = f"Load {load:g}{f', V = {V:.4g}' if system.weight and V else ''}. {text}"
+    return system.finding(
+        name, Role.VARIANT, verdict, text, proved=proved, load=load, exponents=exponents
+    )
 
 
-def _running_mean(label: str, replicas: Replicas) -> Series:
-    times = doubling_marks(replicas.slots)
-    means = [estimate(1 + replicas.mean_debt(0, time).sum(axis=1)) for time in times]
-    return Series.of(label, times, means)
+def _running_mean(label: str, runs: Runs) -> Series:
+    means = [estimate(1 + runs.mean_debt(0, time).sum(axis=1)) for time in runs.marks]
+    return Series.of(label, runs.marks, means)
 
 
 def quotas(system: SystemUnderTest) -> Evidence:
-    """Outside the theorem's assumptions the shares are still measured, and decide nothing."""
     checked = assumptions.of_the_theorems(system)
-    applies = assumptions.all_hold(checked)
-    if not (applies or system.sampling.variants):
-        return Evidence(checked)
-    replicas = replicate(system, system.scenario, system.natural_slots)
-    whole_runs = bool(system.environment.not_iid)
-    shares = replicas.shares(system.sampling.level, 0 if whole_runs else None)
+    if not assumptions.all_hold(checked):
+        return Evidence(checked, [_in_whole_runs(system)] if system.sampling.variants else [])
+    (verdict, text, proved), shares = _judged(system, judge_quotas)
     table = system.scenario.table
-    verdicts = {c: judge_share(share, table.quota[c]) for c, share in shares.items()}
-    if not whole_runs:
-        climbing = replicas.debt_is_moving & ~replicas.debt_is_past_start_up
-        for c, verdict in verdicts.items():
-            if not replicas.store_has_settled or (verdict is Verdict.REFUTED and climbing[c]):
-                verdicts[c] = Verdict.INCONCLUSIVE
-    verdict = worst(verdicts.values()) if shares else Verdict.INCONCLUSIVE
-    listed = "; ".join(
-        f"{table.names[c]} delivers {shares[c]} against {table.quota[c]:g}"
-        for c in shares
-        if verdicts[c] is verdict
-    )
-    text = f"{listed or 'No message arrived'}."
-    if verdict is Verdict.INCONCLUSIVE and not (whole_runs or replicas.has_settled):
-        text += STILL_STARTING
-    if applies:
-        verdict, text = fairly(system, verdict, text)
     finding = system.finding(
-        f"Shares in runs of {replicas.slots:,} slots" if whole_runs else "Long-run shares",
-        Role.AS_WRITTEN if applies else Role.VARIANT,
-        verdict,
-        text,
-        shares={table.names[c]: share for c, share in shares.items()},
-        tolerance=QUOTA_TOLERANCE,
+        "Long-run shares", Role.AS_WRITTEN, verdict, text, proved=proved, shares=shares, tolerance=0
     )
-    series = [Series.of(table.names[c], [table.quota[c]], [share]) for c, share in shares.items()]
+    series = [
+        Series.of(name, [quota], [shares[name]])
+        for name, quota in zip(table.names, table.quota, strict=True)
+        if name in shares
+    ]
     diagonal = Series.bound("share = quota", (0, 1), (0, 1))
-    return Evidence(checked, [finding], Chart("Quota", "Delivered share", (*series, diagonal)))
+    chart = Chart("Quota", "Delivered share", (*series, diagonal)) if series else None
+    return Evidence(checked, [finding], chart)
+
+
+def _in_whole_runs(system: SystemUnderTest) -> Finding:
+    """Outside the theorem's assumptions the shares are still measured, and decide nothing."""
+    runs, table = runs_of(system, system.scenario, system.natural_slots), system.scenario.table
+    found = runs.shares(system.sampling.level)
+    missed = [c for c, share in found.items() if share.high < table.quota[c]]
+    unsure = [c for c, share in found.items() if table.quota[c] and not share.low >= table.quota[c]]
+    verdict = Verdict.INCONCLUSIVE if unsure or not found else Verdict.SUPPORTED
+    shares = {table.names[c]: share for c, share in found.items()}
+    return system.finding(
+        f"Shares in runs of {runs.slots:,} slots",
+        Role.VARIANT,
+        Verdict.REFUTED if missed else verdict,
+        delivered(system.scenario, shares, [table.names[c] for c in missed or unsure or found]),
+        shares=shares,
+        tolerance=0,
+    )

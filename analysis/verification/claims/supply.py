@@ -1,12 +1,13 @@
-"""The average supply condition, mean G >= sum_c k_c theta_c mean A_c, as the load crosses it."""
+"""The average supply condition, mean G >= sum_c k_c theta_c mean A_c, as the load crosses it.
 
-from dataclasses import replace
+It is about what some scheduler can do, so the system here is always the environment's witness.
+"""
 
 import numpy as np
 
 from analysis.verification import assumptions
 from analysis.verification.loads import at_load, has_load, load_of
-from analysis.verification.replicas import Replicas, judge_share, replicate_changed
+from analysis.verification.long_run import RAISE_THE_BUDGET
 from analysis.verification.results import (
     Assumption,
     Chart,
@@ -16,6 +17,7 @@ from analysis.verification.results import (
     Series,
     Verdict,
 )
+from analysis.verification.runs import Runs, runs_if_possible
 from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.progress import steps
@@ -31,58 +33,55 @@ def supply_condition(system: SystemUnderTest) -> Evidence:
     scenario = system.scenario
     loaded = has_load(scenario)
     detail = f"The load is {load_of(scenario):.4g}." if loaded else "There is no key or no traffic."
-    checked = [
-        assumptions.pays_for_key(system),
-        Assumption("There is key and traffic, so the load can be varied.", loaded, detail),
-    ]
+    checked = [Assumption("There is key and traffic, so the load can be varied.", loaded, detail)]
     if not assumptions.all_hold(checked):
         return Evidence(checked)
     variants = {load: at_load(scenario, load) for load in _LOADS}
     if 0 < (own := load_of(scenario)) < 1 and not np.isclose(own, _LOADS, atol=1e-3).any():
         variants = dict(sorted((variants | {own: scenario}).items()))
     tried = {load: _runs_from_empty(system, variants[load]) for load in steps(variants, "Loads")}
-    runs = {load: replicas for load, replicas in tried.items() if replicas is not None}
+    runs = {load: found for load, found in tried.items() if found is not None}
     findings = [
         _necessity(system, {load: v for load, v in variants.items() if load > 1}, runs),
-        _sufficiency_inside(system, {load: v for load, v in variants.items() if load < 1}, runs),
+        _sufficiency_inside(system, {load: v for load, v in variants.items() if load < 1}),
         _sufficiency_at_equality(system, variants[1.0]),
     ]
     if system.sampling.variants and not system.environment.not_iid:
         findings.append(_static_policy(system, {x: v for x, v in variants.items() if x <= 1}))
     shortfalls = {load: _worst_shortfall(r, system.sampling.level) for load, r in runs.items()}
     series = (
-        Series.of("worst class", shortfalls, list(shortfalls.values())),
+        Series.of("worst class under dpp", shortfalls, list(shortfalls.values())),
         Series.bound("least possible", _FLOOR_LOADS, 1 - 1 / _FLOOR_LOADS),
     )
     return Evidence(checked, findings, Chart("Load", "Shortfall, as a share of the quota", series))
 
 
-def _runs_from_empty(system: SystemUnderTest, variant: Scenario) -> Replicas | None:
+def _runs_from_empty(system: SystemUnderTest, variant: Scenario) -> Runs | None:
     """An empty store, so that no initial stock hides a deficit."""
     slots = min(system.natural_slots, system.longest_slots)
     if not system.environment.not_iid:
         slots //= _SHORTENING
-    return replicate_changed(system, lambda: variant.override({"keys.initial_bits": 0}), slots)
+    return runs_if_possible(system, lambda: variant.override({"keys.initial_bits": 0}), slots)
 
 
-def _worst_shortfall(replicas: Replicas, level: float) -> Estimate:
-    quota = replicas.scenario.table.quota
+def _worst_shortfall(found: Runs, level: float) -> Estimate:
+    quota = found.scenario.table.quota
     shortfalls = [
-        replace(s, mean=1 - s.mean / quota[c], low=1 - s.high / quota[c], high=1 - s.low / quota[c])
-        for c, s in replicas.shares(level).items()
+        share.scaled(-1 / quota[c], 1)
+        for c, share in found.shares(level, found.slots // 2).items()
         if quota[c] > 0
     ]
     return max(shortfalls, key=lambda s: s.mean, default=Estimate(np.nan, np.nan, np.nan, 0))
 
 
 def _necessity(
-    system: SystemUnderTest, outside: dict[float, Scenario], runs: dict[float, Replicas]
+    system: SystemUnderTest, outside: dict[float, Scenario], runs: dict[float, Runs]
 ) -> Finding:
     """Counted run by run, on the key and traffic that each run really had."""
     overloaded = met = 0
-    for replicas in (runs[load] for load in outside if load in runs):
-        table = replicas.scenario.table
-        for tally in replicas.tallies(0, replicas.slots):
+    for found in (runs[load] for load in outside if load in runs):
+        table = found.scenario.table
+        for tally in found.tallies(0, found.slots):
             owed = table.quota * tally.arrived
             if owed @ table.cheapest_bits > tally.generated_bits:
                 overloaded += 1
@@ -95,40 +94,38 @@ def _necessity(
         text += " The fluid LP's certificate shows that no scheduler could in the long run."
     verdict = Verdict.SUPPORTED if overloaded or certified else Verdict.INCONCLUSIVE
     verdict = Verdict.REFUTED if met else verdict
-    return system.finding("Necessity", Role.AS_WRITTEN, verdict, text, runs=overloaded, met=met)
+    return system.finding(
+        "Necessity", Role.AS_WRITTEN, verdict, text, proved=certified, runs=overloaded, met=met
+    )
 
 
-def _sufficiency_inside(
-    system: SystemUnderTest, inside: dict[float, Scenario], runs: dict[float, Replicas]
-) -> Finding:
-    name, feasible = "Sufficiency below load 1", {}
+def _sufficiency_inside(system: SystemUnderTest, inside: dict[float, Scenario]) -> Finding:
+    name, environment, unknown = "Sufficiency below load 1", system.environment, []
     for load, variant in inside.items():
-        feasible[load], why = assumptions.feasibility(system.environment, variant)
-        if feasible[load] is False:
+        feasible, why = assumptions.by_the_oracles(environment, variant)
+        if feasible is False:
             text = (
                 f"At load {load:.4g} the condition holds with slack, and the store has "
                 f"{variant.keys.capacity_bits:,} bits. {why} The paper's store has no cap."
             )
-            return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, variant, load=load)
-        if (
-            load in runs
-            and not system.environment.not_iid
-            and _meets_quotas(runs[load], system.sampling.level)
-        ):
-            feasible[load] = True
-    if unknown := [load for load, can in feasible.items() if can is None]:
-        text = (
-            f"Neither an oracle nor the long run of {system.label} settles whether the quotas can "
-            f"be met at load {', '.join(f'{load:.3g}' for load in unknown)}."
+            return system.finding(
+                name, Role.AS_WRITTEN, Verdict.REFUTED, text, variant, proved=True, load=load
+            )
+        unknown += [] if feasible else [load]
+    proved = not unknown
+    while unknown and assumptions.feasibility(environment, inside[unknown[0]])[0]:
+        del unknown[0]
+    if unknown:
+        met = [load for load in inside if load < unknown[0]]
+        text = f"The quotas can be met at each load tried up to {max(met):.3g}. " if met else ""
+        text += (
+            "Neither an oracle nor the long run of dpp settles whether they can be met at load "
+            f"{unknown[0]:.3g}. {RAISE_THE_BUDGET}"
         )
         return system.finding(name, Role.AS_WRITTEN, Verdict.INCONCLUSIVE, text, unsettled=unknown)
-    text = f"An oracle or {system.label} meets the quotas at every load up to {max(inside):.3g}."
-    return system.finding(name, Role.AS_WRITTEN, Verdict.SUPPORTED, text)
-
-
-def _meets_quotas(replicas: Replicas, level: float) -> bool:
-    quota, shares = replicas.scenario.table.quota, replicas.shares(level)
-    return all(judge_share(s, quota[c]) is Verdict.SUPPORTED for c, s in shares.items())
+    who = "An oracle" if proved else "An oracle or dpp"
+    text = f"{who} meets the quotas at each load tried, up to {max(inside):.3g}."
+    return system.finding(name, Role.AS_WRITTEN, Verdict.SUPPORTED, text, proved=proved)
 
 
 def _sufficiency_at_equality(system: SystemUnderTest, boundary: Scenario) -> Finding:
@@ -139,10 +136,10 @@ def _sufficiency_at_equality(system: SystemUnderTest, boundary: Scenario) -> Fin
             "the lowest traffic overflows any finite store, under any scheduler, and it recurs. "
             "The paper's store has no cap."
         )
-        return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary)
-    feasible, why = assumptions.feasibility(system.environment, boundary)
+        return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary, proved=True)
+    feasible, why = assumptions.by_the_oracles(system.environment, boundary)
     verdicts = {True: Verdict.SUPPORTED, False: Verdict.REFUTED, None: Verdict.INCONCLUSIVE}
-    return system.finding(name, Role.AS_WRITTEN, verdicts[feasible], why, boundary)
+    return system.finding(name, Role.AS_WRITTEN, verdicts[feasible], why, boundary, proved=True)
 
 
 def _must_waste_key(scenario: Scenario) -> bool:
@@ -163,6 +160,8 @@ def _static_policy(system: SystemUnderTest, variants: dict[float, Scenario]) -> 
             return system.finding(name, Role.VARIANT, Verdict.INCONCLUSIVE, text)
         if not static.feasible:
             text = f"At load {load:.4g} the static oracle shows that none meets the quotas."
-            return system.finding(name, Role.VARIANT, Verdict.REFUTED, text, variant, load=load)
+            return system.finding(
+                name, Role.VARIANT, Verdict.REFUTED, text, variant, proved=True, load=load
+            )
     text = "The static oracle meets the quotas at every load up to 1."
     return system.finding(name, Role.VARIANT, Verdict.SUPPORTED, text)

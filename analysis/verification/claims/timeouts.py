@@ -15,7 +15,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from analysis.chains.proofs import prove_no_timeout
 from analysis.verification import assumptions
+from analysis.verification.long_run import chain_of
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
 from analysis.verification.system import SystemUnderTest, if_possible
 from lyapunov_qkd.arrays import BoolArray, IntArray
@@ -125,7 +127,17 @@ def zero_timeout(system: SystemUnderTest) -> Evidence:
     )
     y_label = "Covered windows with a timeout (%)"
     chart = Chart("Condition", y_label, series, categories=tuple(_ROLES))
-    return Evidence(checked, list(findings.values()), chart)
+    return Evidence(checked, [*findings.values(), *_in_every_state(system)], chart)
+
+
+def _in_every_state(system: SystemUnderTest) -> list[Finding]:
+    """More than the proposition claims: no timeout at all, whether or not a window is covered."""
+    chain = chain_of(system) if system.sampling.variants else None
+    if chain is None or (proof := prove_no_timeout(chain)).holds is None:
+        return []
+    name, path = "No critical timeout in any state", proof.counterexample
+    verdict = Verdict.SUPPORTED if proof.holds else Verdict.REFUTED
+    return [system.finding(name, Role.VARIANT, verdict, proof.reason, proved=True, path=path)]
 
 
 def _percent_failed(finding: Finding) -> float:
@@ -155,7 +167,9 @@ def _finding(
                 "that it could have paid for."
             )
     role = _ROLES[reading]
-    return system.finding(name, role, verdict, text, shown_by, windows=tested, failures=failed)
+    return system.finding(
+        name, role, verdict, text, shown_by, proved=failed > 0, windows=tested, failures=failed
+    )
 
 
 def constructed_scenarios(scenario: Scenario) -> list[Scenario]:

@@ -1,0 +1,92 @@
+"""Theorem 2: the mean of sum Q + U is O(V).
+
+A backlog may grow faster than V over any finite range and still be O(V). So only an infinite one
+refutes the claim.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from analysis.verification import assumptions
+from analysis.verification.claims.dpp_theorems import backlog_theorem
+from analysis.verification.claims.stability import NO_MARGIN, debt_finding, debt_must_grow
+from analysis.verification.debts import judge_debts
+from analysis.verification.long_run import effort_for, open_debts, why_too_long
+from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
+from analysis.verification.system import SystemUnderTest
+from analysis.verification.v_curve import GROWING, Curve, Point, by_seed, curves, v_values
+from lyapunov_qkd.estimates import Estimate, fit_exponent, show_exponent
+
+_FITTED_POINTS = 3  # the largest values of V: the theorem is about large V
+_HIGHEST_EXPONENT = 1.1  # over a finite range of V an exponent is not yet its limit
+
+
+def backlog_scaling(system: SystemUnderTest) -> Evidence:
+    checked = assumptions.of_the_theorems(system)
+    if not assumptions.all_hold(checked):
+        return Evidence(checked)
+    if system.weight is None:
+        finding = replace(debt_finding(system), name="No V, so the backlog need only be finite")
+        return Evidence(checked, [finding])
+    found = curves(system)
+    findings = [_exponent_finding(system, curve) for curve in found]
+    if system.is_dpp:
+        findings += backlog_theorem(system, found[0])
+    return Evidence(checked, findings, _chart(found))
+
+
+def judge_exponent(points: list[Point], level: float) -> tuple[Verdict, Estimate]:
+    """The exponent of 1 + backlog must be low over all the points, and over the last two."""
+    values = [point.V for point in points]
+    backlogs = 1 + by_seed([point.found.samples.backlog for point in points])
+    whole, last = (fit_exponent(values[n:], backlogs[:, n:], 1 - level) for n in (0, -2))
+    linear = whole.high <= _HIGHEST_EXPONENT and last.mean <= _HIGHEST_EXPONENT
+    return Verdict.SUPPORTED if linear else Verdict.INCONCLUSIVE, whole
+
+
+def _exponent_finding(system: SystemUnderTest, curve: Curve) -> Finding:
+    name, role = curve.name, Role.AS_WRITTEN if curve.name == GROWING else Role.VARIANT
+    if debt_must_grow(system):
+        return system.finding(name, role, Verdict.REFUTED, NO_MARGIN, proved=True)
+    if effort_for(system) is None:
+        return system.finding(name, role, Verdict.INCONCLUSIVE, why_too_long(system))
+    fitted = list(curve.points[-_FITTED_POINTS:])
+    if fitted and fitted[-1].found.missed_quotas:
+        verdict, text, proved = judge_debts(system, fitted[-1].found)
+        text = f"At V = {fitted[-1].V:.6g} the backlog finds no level. {text}"
+        return system.finding(name, role, verdict, text, proved=proved, points=curve.points)
+    if len(fitted) < _FITTED_POINTS or not all(map(_is_known, fitted)):
+        text = f"The backlog is not known at {_FITTED_POINTS} values of V. {curve.advice}"
+        if len(v_values(system)) < _FITTED_POINTS:
+            text = f"An exponent needs {_FITTED_POINTS} values of V; give more with --V."
+        return system.finding(name, role, Verdict.INCONCLUSIVE, text + curve.left_out)
+    verdict, exponent = judge_exponent(fitted, system.sampling.level)
+    first, last = fitted[0], fitted[-1]
+    text = (
+        f"The backlog goes from {first.found.backlog} at V = {first.V:.6g} to "
+        f"{last.found.backlog} at V = {last.V:.6g}: exponent {show_exponent(exponent)}, where 1 or "
+        "less agrees with the theorem."
+    )
+    if verdict is Verdict.INCONCLUSIVE:
+        text += " It may yet turn linear; larger values with --V may settle it."
+    text += curve.left_out
+    return system.finding(name, role, verdict, text, exponent=exponent, points=curve.points)
+
+
+def _is_known(point: Point) -> bool:
+    return not open_debts(point.found, 1 - point.confidence)
+
+
+def _chart(found: list[Curve]) -> Chart | None:
+    series = []
+    for curve in found:
+        if points := [p for p in curve.points if _is_known(p) and p.found.backlog.mean > 0]:
+            backlogs = [point.found.backlog for point in points]
+            series.append(Series.of(curve.name.lower(), [point.V for point in points], backlogs))
+    if not series:
+        return None
+    first = series[0]
+    linear = first.y[-1] * np.array(first.x) / first.x[-1]
+    series.append(Series.bound("slope 1", first.x[-4:], linear[-4:]))
+    return Chart("V", "Mean of sum Q + U", tuple(series), log_x=True, log_y=True)

@@ -1,0 +1,87 @@
+"""The multi-slot theorem and the one with a capped debt, against exact values."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from analysis.bounds.drift import dpp_constant
+from analysis.chains.values import chain_values
+from analysis.verification import Verdict, verify
+from analysis.verification.claims.capped_debt import NAME
+from analysis.verification.multi_slot import frame_slots, multi_slot_constant
+from lyapunov_qkd.schedulers.registry import get_scheduler
+from oracle.fluid import fluid_bound
+from tests.verification.known import ample, pmf
+
+ALWAYS = pmf([1], [1])
+
+
+def on_and_off(slots):
+    return {"kind": "sequence", "values": [2] * slots + [0] * slots}
+
+
+def switching(chance):
+    states = [{"values": [2], "probs": [1]}, {"values": [0], "probs": [1]}]
+    rows = [[1 - chance, chance], [chance, 1 - chance]]
+    return {"kind": "markov", "states": states, "transitions": rows}
+
+
+def plant(supply):
+    """A message of one bit in every slot, and on average one bit for it."""
+    changes = {"keys.supply": supply, "keys.capacity_bits": 40, "keys.initial_bits": 40}
+    return ample(arrivals=ALWAYS).override(changes)
+
+
+def constant_of(scenario):
+    return multi_slot_constant(scenario, 1.0, frame_slots(scenario), range(4))
+
+
+def test_the_constant_of_a_cycle_matches_a_sum_by_hand():
+    supply = np.array(on_and_off(20)["values"])
+    step, still_to_come = np.maximum(1, supply), np.cumsum(supply - 1)
+    by_hand = 1 / 2 + (step * (step / 2 + still_to_come)).mean()
+    assert constant_of(plant(on_and_off(20))).mean == pytest.approx(by_hand)
+
+
+@pytest.mark.parametrize("supply", [on_and_off(20), switching(0.05)])
+def test_the_multi_slot_bound_holds_where_the_one_slot_bound_fails(supply):
+    scenario = plant(supply)
+    values = chain_values(scenario, get_scheduler("dpp", V=16, sigma=1))
+    needed = 16 * (values.cost - fluid_bound(scenario).cost)
+    assert values.short_share == 0
+    assert dpp_constant(scenario, 1) < needed < constant_of(scenario).low
+
+
+def test_a_frame_outlasts_the_memory_and_holds_whole_periods():
+    assert frame_slots(plant(switching(0.05))) >= np.log(1e-6) / np.log(0.9)
+    assert frame_slots(plant(switching(1))) % 2 == 0
+    assert frame_slots(plant(switching(1e-9))) is None
+
+
+@pytest.fixture(scope="module")
+def capped():
+    """Key for 0.6 of the traffic, and a quota that makes the dearer class take most of it."""
+    (cheap,) = ample().override({"classes.A.drop_weight": 2}).classes
+    dear = cheap.model_copy(update={"name": "B", "drop_weight": 1.0, "quota": 0.75})
+    scenario = ample().override({"classes": [cheap, dear], "keys.supply": pmf([0, 1], [0.4, 0.6])})
+    dpp = get_scheduler("dpp", sigma=1)
+    return verify(scenario, dpp, "cost-gap", budget_slots=2**15, V=[2, 4]).claims[0].finding(NAME)
+
+
+def test_the_capped_debt_theorem_is_proved_on_its_chains(capped):
+    assert capped.outcome == "supported (proved)"
+    low, high = (0.75 - t.found.delivered_share["B"].mean for t in capped.numbers["trials"])
+    assert 0 < high < low
+
+
+def test_each_broken_promise_of_that_theorem_is_refuted(capped):
+    trial = capped.numbers["trials"][0]
+    cost, short = trial.found.cost, trial.found.short_share.scaled(1, 1e-6)
+    changes = {"most_cost": cost.mean - 0.001, "least_cost": cost.mean + 0.001}
+    changes |= {"most_shortfall": np.zeros(2)}
+    broken = [
+        replace(trial, promised=replace(trial.promised, **{k: v})) for k, v in changes.items()
+    ]
+    broken.append(replace(trial, found=replace(trial.found, short_share=short)))
+    assert {each.verdict(0.01) for each in broken} == {Verdict.REFUTED}
