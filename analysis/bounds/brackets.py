@@ -24,7 +24,7 @@ from oracle.kinds import KINDS
 
 _MOST_RECORDED = 10_000_000  # slots times classes; pairing with the causal bound records each run
 _MOST_HINDSIGHT_RUNS = 10  # where the caller has none at hand
-_PILOT_WORK = 2_000_000  # slots times classes, for each scheduler
+_PILOT_WORK = 1_000_000  # slots times classes, for each scheduler
 _Pilot = TypeVar("_Pilot")
 
 
