@@ -42,6 +42,9 @@ def capped_debt_guarantee(scenario: Scenario, scheduler: Dpp) -> CappedDebtGuara
     ready, sources = _prepared(scenario, scheduler), finite_sources(scenario)
     if sources is None or any(len(source.model.probs) > 1 for source in sources):
         raise InputError("the theorem needs arrivals and key that are bounded and i.i.d.")
+    acted_on = ready.steps_per_arrival / ready.steps_per_message
+    if np.abs(acted_on - scenario.table.quota).max() > 1e-15:
+        raise InputError("the theorem needs quotas of at most six decimals, since dpp rounds them")
     if (fluid := fluid_bound(scenario)).cost is None:
         raise InputError("the theorem needs quotas that the mean supply can meet")
     arrivals, B = scenario.mean_arrivals, dpp_constant(scenario, ready.sigma)
@@ -65,6 +68,8 @@ def capped_debt_guarantee(scenario: Scenario, scheduler: Dpp) -> CappedDebtGuara
 def _prepared(scenario: Scenario, scheduler: Dpp) -> Dpp:
     if not (isinstance(scheduler, Dpp) and (ready := scheduler.prepared(scenario)).capped):
         raise InputError("the theorem is about dpp with its parameter debt_cap_per_V set")
+    if "V" not in {*vars(scheduler), *scheduler.settings_in(scenario)}:
+        raise InputError("give dpp its V: the default grows with the store that is being chosen")
     return ready
 
 

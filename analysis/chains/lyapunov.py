@@ -29,7 +29,8 @@ from oracle.fluid import fluid_bound
 
 StateFunction: TypeAlias = Callable[[State], float]
 Bound: TypeAlias = float | StateFunction | None
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # of the bound and the cost
+_SUM_ROUNDING = 1e-14  # of the changes in L, whose mean may be far smaller than they are
 _LEVEL = 0.01  # the most chance that drawn outcomes make a true bound fail
 
 
@@ -134,7 +135,8 @@ def check_values(chain: Chain, values: FloatArray, V: float, bound: Bound) -> Ly
     allowed = _allowed(bound, table)
     excess = np.where(paths.inside, found - allowed, -np.inf)
     worst, least = int(excess.argmax()), float(found[paths.inside].max())
-    holds = bool((excess <= _ROUNDING * (np.abs(allowed) + V * chain.costs) + 1e-13).all())
+    changes = chain.expected(np.abs(values[chain.target] - values[chain.source]))
+    holds = bool((excess <= _rounding(allowed, V * chain.costs, changes)).all())
     return LyapunovCheck(
         method="truncated" if chain.truncated else "exact",
         states=int(paths.inside.sum()),
@@ -157,18 +159,20 @@ def _check_visited(
     seed: int,
     reason: str,
 ) -> LyapunovCheck:
-    def measure(visit: Visit) -> tuple[float, float, float, State, Path]:
+    def measure(visit: Visit) -> tuple[float, float, float, float, State, Path]:
         values, states = _evaluate(function, visit.states), visit.states
         steps = values[1:] - values[0] + V * visit.costs
         error = float(steps.std(ddof=1) / np.sqrt(len(steps))) if visit.drawn else 0.0
         here = StateTable(scenario, states.stepper, states.phase_shape, states.rows[:1].copy())
         mean, allowed = float(visit.probs @ steps), float(_allowed(bound, here)[0])
-        return mean, allowed, error, State(here, 0), visit.path
+        changes = visit.probs @ np.abs(values[1:] - values[0])
+        rounding = float(_rounding(allowed, V * (visit.probs @ visit.costs), changes))
+        return mean, allowed, error, rounding, State(here, 0), visit.path
 
     visits = over_visits(scenario, scheduler, seed, measure)
-    found, allowed, errors = np.array([visit[:3] for visit in visits]).T
+    found, allowed, errors, roundings = np.array([visit[:4] for visit in visits]).T
     excess = found - allowed
-    over = excess - _ROUNDING * np.abs(allowed) - 1e-13
+    over = excess - roundings
     fails = over > stats.norm.isf(_LEVEL / len(visits)) * errors
     worst = int(np.where(fails | ~fails.any(), excess, -np.inf).argmax())
     holds = False if fails.any() else None if (over > 0).any() else True
@@ -180,11 +184,16 @@ def _check_visited(
         least_B=_over_fluid(scenario, float(found.max()), V),
         holds=None if bound is None else holds,
         excess=None if bound is None else float(excess[worst]),
-        worst_state=visits[worst][3],
-        path=visits[worst][4],
+        worst_state=visits[worst][4],
+        path=visits[worst][5],
         standard_error=float(errors[worst]),
         why_sampled=reason,
     )
+
+
+def _rounding(allowed: Any, penalty: Any, changes: Any) -> Any:
+    """It scales with L, V and the bound, so that their unit cannot decide a check."""
+    return _ROUNDING * (np.abs(allowed) + penalty) + _SUM_ROUNDING * changes
 
 
 def _allowed(bound: Bound, table: StateTable) -> FloatArray:

@@ -23,6 +23,7 @@ from lyapunov_qkd.engine.fingerprint import (
     names_used,
     values_used,
 )
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.spec import Spec
 
@@ -32,6 +33,7 @@ _FRESH_DRAWS = frozenset(
     {"default_rng", "RandomState", "SystemRandom", "urandom", "secrets", "uuid4", "random_state"}
 )
 _WALL_CLOCKS = ("time", "datetime")
+_SETUPS_COMPARED = 40
 
 
 class PythonMemory:
@@ -54,6 +56,7 @@ class PythonMemory:
         self._first: dict[str, bytes] = {}
         self._changing: set[str] = set()
         self._compared = 0
+        self._copied: list[NDArray[Any]] = []  # the arrays in the pickle that is being written
         for name, value in vars(scheduler).items():
             self._attribute = name
             self._first[name] = self._dumps(value)
@@ -103,6 +106,7 @@ class PythonMemory:
     def _dumps(self, value: Any) -> bytes:
         pickler = pickle.Pickler(buffer := io.BytesIO())
         pickler.persistent_id = self._pin  # type: ignore[method-assign]
+        self._copied.clear()
         try:
             pickler.dump(value)
         except (pickle.PicklingError, TypeError, AttributeError, NotImplementedError) as error:
@@ -131,9 +135,14 @@ class PythonMemory:
                         owner
                     )
                 return True
-            in_place = (a for a in (*self._shared, *self.arrays.values()) if hasattr(a, "ndim"))
-            if owner is not value and any(np.may_share_memory(value, a) for a in in_place):
+            # A pickle would part it from any array whose memory it shares.
+            others = (*self._shared, *self.arrays.values(), *self._copied)
+            if any(
+                isinstance(a, np.ndarray) and a is not value and np.may_share_memory(value, a)
+                for a in others
+            ):
                 raise NotMarkov(f"{self._name} keeps a view of an array; keep a copy")
+            self._copied.append(value)
             return False
         if isinstance(value, FunctionType | type) and not at_start:
             return isinstance(value, type) or "<" not in value.__qualname__
@@ -155,10 +164,10 @@ def _same_objects(now: dict[str, Any], before: dict[str, Any]) -> bool:
     return len(now) == len(before) and all(now.get(k, now) is v for k, v in before.items())
 
 
-def reached_functions(scheduler: Scheduler) -> list[FunctionType]:
-    """The functions that `send` and `admit` name, and those that they name in turn."""
+def reached_functions(scheduler: Scheduler, *methods: str) -> list[FunctionType]:
+    """These methods, the functions that they name, and those that those name in turn."""
     kind, found = type(scheduler), []
-    waiting: list[Any] = [kind.send, kind.admit]
+    waiting: list[Any] = [getattr(kind, method) for method in methods]
     for value in waiting:  # grows as it goes
         function = getattr(value, "py_func", getattr(value, "fget", value))
         if not isinstance(function, FunctionType) or function in found:
@@ -172,11 +181,28 @@ def reached_functions(scheduler: Scheduler) -> list[FunctionType]:
     return found
 
 
+def require_one_start(scheduler: Scheduler, scenario: Scenario) -> None:
+    """A draw in `setup` gives each run its own chain, unless its generator has a fixed seed."""
+    functions = reached_functions(scheduler, "setup", "defaults")
+    names = {name for function in functions for name in names_used(function.__code__)}
+    values = [value for function in functions for value in values_used(function)]
+    owners = [getattr(value, "__self__", value) for value in values]  # as of `random.choice`
+    generators = [owner for owner in owners if isinstance(owner, _GENERATORS)]
+    if not (generators or names & {"random", "Random", "rvs", *_FRESH_DRAWS}):
+        return
+    starts = set()
+    for _ in range(_SETUPS_COMPARED):
+        attributes = fingerprint(vars(scheduler.prepared(scenario)))
+        starts.add((attributes, _generator_states(scheduler.name, generators)))
+        if len(starts) > 1:
+            raise NotMarkov(f"{scheduler.name} draws random numbers before the run")
+
+
 class Surroundings:
     """Random generators, globals, closures and class attributes, as they were at the start."""
 
     def __init__(self, scheduler: Scheduler, memory: PythonMemory | None) -> None:
-        self._name, functions = scheduler.name, reached_functions(scheduler)
+        self._name, functions = scheduler.name, reached_functions(scheduler, "send", "admit")
         self.users_names: set[str] = set()
         self._generators = memory.generators if memory else []
         self._roots: list[Any] = [*memory.functions] if memory else []
@@ -193,10 +219,11 @@ class Surroundings:
                 raise NotMarkov(f"{self._name} draws random numbers")
             if any(_module_of(value) in _WALL_CLOCKS for value in values):
                 raise NotMarkov(f"{self._name} reads the computer's clock")
-        self._draws, self._digest = self._generator_states(), fingerprint(*self._roots)
+        self._draws = _generator_states(self._name, self._generators)
+        self._digest = fingerprint(*self._roots)
 
     def require_unchanged(self) -> None:
-        if self._generator_states() != self._draws:
+        if _generator_states(self._name, self._generators) != self._draws:
             raise NotMarkov(f"{self._name} draws random numbers")
         if fingerprint(*self._roots) != self._digest:
             raise NotMarkov(
@@ -204,15 +231,14 @@ class Surroundings:
                 "keep its state in attributes of self"
             )
 
-    def _generator_states(self) -> bytes:
-        compiled = _helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()
-        states = [random.getstate(), np.random.get_state(legacy=False)]  # noqa: NPY002
-        try:
-            return pickle.dumps(
-                [*states, *map(_helperlib.rnd_get_state, compiled), *self._generators]
-            )
-        except NotImplementedError:  # the system's generator has no state to show
-            raise NotMarkov(f"{self._name} draws random numbers") from None
+
+def _generator_states(name: str, generators: list[Any]) -> bytes:
+    compiled = _helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()
+    states = [random.getstate(), np.random.get_state(legacy=False)]  # noqa: NPY002
+    try:
+        return pickle.dumps([*states, *map(_helperlib.rnd_get_state, compiled), *generators])
+    except NotImplementedError:  # the system's generator has no state to show
+        raise NotMarkov(f"{name} draws random numbers") from None
 
 
 def _module_of(value: Any) -> str | None:

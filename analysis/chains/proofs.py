@@ -179,13 +179,12 @@ def prove_cost_gap(chain: Chain, B: float | None = None, V: float | None = None)
     cost, error = max((float(c.means[0]), float(c.errors[0])) for c in chain.classes)
     least = V * (cost - fluid)
     numbers = {"cost": cost, "fluid": fluid, "V": V, "least_B": least}
-    found = f"J = {cost:.9g} and J_fluid = {fluid:.9g}, so at V = {V:.6g}"
+    found = f"J is {known_digits(cost, error)} and J_fluid is {fluid:.9g}, so at V = {V:.6g}"
     if len(chain.classes) > 1:
         found = f"In the dearest recurrent class {found}"
     if B is None:
-        return _proved(
-            chain, claim, f"{found} it holds with any B from {_rounded_up(least)}.", numbers
-        )
+        enough = _rounded_up(least + V * max(0.0, error - _ROUNDING * cost))
+        return _proved(chain, claim, f"{found} it holds with any B from {enough}.", numbers)
     numbers["B"], over = B, cost - fluid - B / V
     if over + error <= _ROUNDING * cost:
         return _proved(chain, claim, f"{found} it holds with B = {B:.6g}.", numbers)
@@ -209,6 +208,14 @@ def weight_of(parameters: Mapping[str, object], V: float | None) -> float:
 def _require_finite(B: float | None) -> None:
     if B is not None and not np.isfinite(B):
         raise InputError(f"B = {B}: give a finite number")
+
+
+def known_digits(cost: float, error: float) -> str:
+    """Up to nine digits, but none that the `error` leaves in doubt."""
+    if error <= 1e-9 * cost:
+        return f"{cost:.9g}"
+    digits = int(np.log10(max(cost / error, 1.0)))
+    return f"{cost:.{digits}g}" if digits else f"at most {_rounded_up(cost + error)}"
 
 
 def _rounded_up(value: float) -> str:

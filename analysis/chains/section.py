@@ -1,7 +1,7 @@
 """Proofs in words and tables."""
 
 from analysis.chains.lyapunov import LyapunovCheck
-from analysis.chains.proofs import rounded_up
+from analysis.chains.proofs import known_digits, rounded_up
 from analysis.chains.runner import Proofs
 from analysis.chains.states import Path
 from analysis.chains.values import ChainValues
@@ -34,7 +34,8 @@ def proofs_section(found: Proofs) -> Section:
 
 def _chain_in_words(values: ChainValues) -> str:
     states, (least, most) = counted(values.states, "state"), values.cost_range
-    text = f"reaches {states}, and its long-run cost is {values.cost:.9g} a slot."
+    cost = known_digits(values.cost, values.cost_error)
+    text = f"reaches {states}, and its long-run cost is {cost} a slot."
     if values.truncated:
         text = (
             f"has {states} once U is cut off, which happens in a share {values.edge_mass:.2g} of "

@@ -129,7 +129,8 @@ def _by_factors(transitions: Any) -> _Solution:
     for _ in range(30):
         before, shares = shares, factors.solve(shares, trans="T")
         shares /= shares.sum()
-        if np.abs(shares - before).sum() < 1e-14:
+        change = np.abs(shares - before)  # a rare state's share takes longest to settle
+        if change.sum() < 1e-14 and (change <= 1e-10 * shares + 1e-300).all():
             break
 
     def poisson(costs: FloatArray) -> FloatArray:

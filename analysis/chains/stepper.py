@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from analysis.chains.errors import NoFiniteChain, NotMarkov
-from analysis.chains.memory import PythonMemory, Surroundings
+from analysis.chains.memory import PythonMemory, Surroundings, require_one_start
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.engine import loop, snapshot
@@ -119,6 +119,7 @@ class Stepper(Driver):
         self.ages = int(scenario.table.horizon.sum())
         if self.ages > _MOST_AGES:
             raise NoFiniteChain(f"too many states: the deadlines add up to {self.ages:,} slots")
+        require_one_start(scheduler, scenario)
         super().__init__(scenario, scheduler, None)
         engine = self.engine
         self._parts = {"store_bits": _word_of(engine, "store_bits")}

@@ -66,7 +66,7 @@ def command(
     from analysis.chains.section import proofs_section
 
     [scheduler] = read_policies([policy], parameters)
-    if V is not None and "V" in scheduler.parameter_names() and "V" not in vars(scheduler):
+    if V and "V" in scheduler.parameter_names() and "V" not in vars(scheduler):
         scheduler = scheduler.with_parameters(V=V)
     found = prove(
         read_scenario(source, settings),

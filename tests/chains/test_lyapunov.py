@@ -183,3 +183,19 @@ def test_the_command(lqkd, tmp_path):
 def test_the_command_says_why_nothing_is_proved(lqkd):
     outcome = lqkd("prove", "vpp50")
     assert (outcome.status, "`faults`" in outcome.out) == (0, True)
+
+
+@pytest.mark.parametrize("max_states", [None, 1], ids=["exact", "sampled"])
+@pytest.mark.parametrize("unit", [1e-15, 1e5])
+def test_the_unit_of_a_function_does_not_decide_a_check(unit, max_states):
+    # K is a martingale wherever a message waits and the store is not empty, and falls when full.
+    fair = one_class(sequence(1), pmf([0, 1, 4], [0.3, 0.6, 0.1]), 9).override({"duration_s": 10})
+
+    def holds(most_drift):
+        def bound(state):
+            return unit * (most_drift if state.store_bits and state.queue[0] else 10)
+
+        options = {"V": 0, "bound": bound, "max_states": max_states}
+        return check_lyapunov(fair, "priority", lambda s: unit * s.store_bits, **options).holds
+
+    assert (holds(0), holds(-1e-6)) == (True, False)

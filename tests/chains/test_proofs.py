@@ -10,6 +10,7 @@ from analysis.bounds.drift import dpp_constant
 from analysis.chains.capped_debt import capped_debt_guarantee, never_short_capacity
 from analysis.chains.chain import build_chain
 from analysis.chains.proofs import (
+    known_digits,
     prove_cost_gap,
     prove_drift_bound,
     prove_no_timeout,
@@ -173,3 +174,28 @@ def test_a_cap_that_is_never_reached_changes_no_decision():
     capped = lq.simulate(scenario, Dpp(V=1, sigma=2, debt_cap_per_V=1e6))
     assert capped.cost == lq.simulate(scenario, Dpp(V=1, sigma=2)).cost
     assert capped.cost != lq.simulate(scenario, Dpp(V=1, sigma=2, debt_cap_per_V=0.5)).cost
+
+
+def test_a_rare_loss_has_its_closed_form_and_only_proved_digits_are_printed():
+    chain = build_chain(one_class(sequence(1), pmf([0, 2], [0.1, 0.9]), 60), "priority")
+    assert values_of(chain).cost == pytest.approx(0.8 / (9**61 - 1), rel=1e-8, abs=0)
+    reason = prove_cost_gap(chain).reason
+    assert reason.startswith("J is at most")
+    assert prove_cost_gap(chain, float(reason.split()[-1].rstrip("."))).holds
+    assert known_digits(2.5493084e-11, 1.25e-13) == "2.5e-11"
+
+
+def test_the_store_that_is_never_short_counts_the_rounding_of_the_cap():
+    scenario = one_class(pmf([0, 1]), pmf([0, 2], [0.7, 0.3]), 5, quota=1)
+    scheduler = Dpp(V=0.01, sigma=10, debt_cap_per_V=2)  # p V is 0.02, and the cap is 1
+    assert chain_values(scenario, scheduler).short_share > 0.01
+    assert never_short_capacity(scenario, scheduler) == 1 + 100 * (0.01 + 1)
+    assert chain_values(with_its_store(scenario, scheduler), scheduler).short_share == 0
+
+
+def test_no_guarantee_is_given_for_a_scheduler_that_will_act_on_other_numbers():
+    with pytest.raises(InputError, match="give dpp its V"):
+        never_short_capacity(READS_DEBT, Dpp(debt_cap_per_V=100))
+    fine = READS_DEBT.override({"classes.Bulk.quota": 0.5000001})
+    with pytest.raises(InputError, match="six decimals"):
+        capped_debt_guarantee(fine, Dpp(V=1, debt_cap_per_V=100))

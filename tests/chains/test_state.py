@@ -305,3 +305,37 @@ def test_an_illegal_decision_in_a_rare_state_is_found():
 
     with pytest.raises(IllegalDecisionError, match="in slot 19"):
         chain_values(RARELY_FULL, Overspends)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [lambda: random.random() > 1e-12, lambda: np.random.default_rng().random() > 0.5],
+    ids=["all but sure", "a fresh generator"],
+)
+def test_a_draw_before_the_run_is_refused(draw):
+    class Tosses(Gated):
+        def setup(self, scenario):
+            self.on = draw()
+
+    with pytest.raises(NoFiniteChain, match="random numbers before the run"):
+        chain_values(STEADY, Tosses)
+
+
+def test_a_seeded_draw_before_the_run_is_a_constant():
+    class Shuffles(Gated):
+        def setup(self, scenario):
+            self.order = np.random.default_rng(1).permutation(5)
+
+    assert chain_values(STEADY, Shuffles).cost == 0
+
+
+def test_a_view_that_is_made_during_the_run_is_refused():
+    def opens(self, slot):
+        if not hasattr(self, "whole"):
+            self.whole = np.zeros(2)
+            self.view = self.whole[:1]
+        self.whole[0] = (self.whole[0] + 1) % 3
+        return self.view[0] > 0
+
+    with pytest.raises(NoFiniteChain, match="view of an array"):
+        chain_values(STEADY, scheduler(opens))
