@@ -25,7 +25,8 @@ def relaxed_cost(rule: PenaltyRule, trace: Trace, penalty: Penalty) -> float:
 def fitted_prices(rule: PenaltyRule, trace: Trace, penalty: Penalty) -> FloatArray:
     """The best prices for this run and penalty if no message could wait."""
     keys, edges = trace.scenario.keys, rule.edges
-    arrived = np.add.reduceat(trace.arrivals[:-1], (edges[:-1] - 1).clip(min=0), dtype=np.float64)
+    sendable = np.pad(trace.arrivals[:-1], ((1, 0), (0, 0)))  # from the slot after they arrive
+    arrived = np.add.reduceat(sendable, edges[:-1], dtype=np.float64)
     return _fit(
         np.ascontiguousarray(arrived[:, rule.uses.message_class] * rule.uses.bits),
         rule.uses.worth,

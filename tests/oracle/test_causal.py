@@ -199,6 +199,10 @@ def test_with_nothing_random_it_is_the_hindsight_bound():
     assert causal_bound(scenario, runs=10).cost == pytest.approx(exact, rel=1e-6)
 
 
+def test_a_run_of_one_slot_costs_nothing():
+    assert causal_bound(small(0, COIN, 1, 1), runs=10).estimate.mean == pytest.approx(0, abs=1e-12)
+
+
 def test_what_it_cannot_do_is_refused(tmp_path):
     (log := tmp_path / "link.csv").write_text("time_s,rate_bps\n0,20\n2000,30\n4000,20\n")
     measured = load_scenario("tiny").override({"keys.supply": {"kind": "log", "file": str(log)}})
