@@ -41,4 +41,4 @@ def check_certificate(certificate: Certificate, source: ScenarioLike | Trace) ->
         return CertificateCheck(True, proven, f"{gives} > 0: no {whom} can meet all the quotas")
     if np.any(certificate.array("quota_multipliers", None)):
         whom += " that meets the quotas"
-    return CertificateCheck(True, proven, f"{gives} as the least cost of any {whom}")
+    return CertificateCheck(True, proven, f"{gives} as a lower bound on the cost of any {whom}")

@@ -25,6 +25,8 @@ Constraints: TypeAlias = (
 Objective: TypeAlias = cp.Minimize | cp.Maximize | cp.Expression | None
 
 _AGREEMENT = 1e-6  # relative, between the LP's value and its certificate
+_RATES = ("otp", "aes", "discarded", "waiting")
+_LEAST_RANGE = 0.1  # of an objective as the solver gets it
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,6 +51,13 @@ class Program(Tabulated):
     families: Mapping[str, Family]
     slots: int = 1  # over which the variables are totals
     bound: Callable[[], Bound] | None = None  # the fast solver, for the unchanged LP's certificate
+
+    def __post_init__(self) -> None:
+        # Python swaps the sides of `a == b` if b's type derives from a's, as that of `0.1 * x` does
+        # from that of a matrix product. The dual would change its sign.
+        for name in _RATES:
+            rates = cp.reshape(getattr(self, name), len(self.arrivals), order="C")
+            object.__setattr__(self, name, rates)
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -103,7 +112,7 @@ class Program(Tabulated):
         """
         added, goal = self._named(constraints), self._goal(objective)
         rows = {name: family.for_solver() for name, family in self.families.items()} | added
-        unit = 1.0 if objective is not None else self.cost_unit
+        unit = self.cost_unit if objective is None else self._unit_of(goal.expr)
         if goal.expr.is_pwl() and all(row.args[0].is_pwl() for row in added.values()):
             unit /= self.slots  # or one message's cost would be below the solver's tolerance
         problem = self._checked(type(goal)(goal.expr / unit), list(rows.values()))
@@ -147,6 +156,18 @@ class Program(Tabulated):
         table = self.scenario.table
         sizes = self.arrivals * (table.drop_weight + table.delay_weight + table.aes_penalty)
         return float(max(sizes[sizes > 0].min(), sizes.max() * 1e-6)) if sizes.any() else 1.0
+
+    def _unit_of(self, objective: cp.Expression) -> float:
+        """Scales up an objective that varies so little with the rates that a solver would stop."""
+        draws = np.random.default_rng(0).uniform(0.1, 0.9, (8, len(_RATES), len(self.arrivals)))
+        ids = [id(getattr(self, name)) for name in _RATES]
+        with np.errstate(all="ignore"):
+            values = [
+                _value_at(objective, dict(zip(ids, draw * self.arrivals, strict=True)))
+                for draw in draws
+            ]
+            spread = float(np.ptp(values))
+        return spread / _LEAST_RANGE if 0 < spread < _LEAST_RANGE else 1.0
 
     def _goal(self, objective: Objective) -> cp.Minimize | cp.Maximize:
         if isinstance(objective, cp.Minimize | cp.Maximize):
@@ -227,6 +248,19 @@ class Program(Tabulated):
             if found.cost > proof.value + room:
                 return replace(found, label=f"not certified: only {proof.value:.7g} is proved")
         return replace(found, certified=True, label="certified", certificate=proof)
+
+
+def _value_at(expression: Any, rates: Mapping[int, FloatArray]) -> Any:
+    """With these values for the subexpressions of these ids; NaN if it needs anything else."""
+    if id(expression) in rates:
+        return rates[id(expression)]
+    if not expression.args:
+        unknown = isinstance(expression, cp.Variable) or expression.value is None
+        return np.full(expression.shape, np.nan) if unknown else expression.value
+    parts = [_value_at(part, rates) for part in expression.args]
+    if any(np.isnan(np.sum(part)) for part in parts):
+        return np.full(expression.shape, np.nan)
+    return expression.numeric(parts)
 
 
 def _rates(expression: cp.Expression) -> FloatArray:

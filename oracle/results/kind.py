@@ -28,7 +28,7 @@ class Kind(ABC, Generic[Result]):
     """A kind of oracle. Only `solver` and `program` import a solver, when they are called."""
 
     name: KindName
-    holds_for: str  # completes "the least cost of any ..."
+    holds_for: str  # completes "a lower bound on the cost of any ..."
     per_run: bool  # whether it has a value for each seed's run, or one for the scenario
     rank: int  # the table of bounds goes from the lowest rank to the highest
     sampled: bool = False  # if so it has an interval, and neither a certificate nor one LP

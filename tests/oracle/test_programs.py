@@ -257,3 +257,22 @@ def test_an_export_is_the_same_lp(kind, tmp_path):
     lp = program(scenario, kind, quotas=True)
     assert solver.getObjectiveValue() == pytest.approx(lp.solve().cost)
     assert solver.getNumCol() == sum(variable.size for variable in lp.variables.values())
+
+
+@each_kind
+def test_an_equalitys_dual_is_for_its_right_side_whatever_stands_there(kind):
+    lp = program(tiny(AES | SMALL), kind, quotas=False)
+    shares, step = np.array([0, 0.1]), np.array([0, 1e-3])
+    found = lp.solve({"share": lp.aes == cp.multiply(shares, lp.served)})
+    moved = lp.solve([lp.aes - step == cp.multiply(shares, lp.served)])
+    assert found.duals["share"][1] == pytest.approx((found.cost - moved.cost) / 1e-3, rel=1e-3)
+
+
+@each_kind
+def test_a_small_objective_has_the_same_solution(kind):
+    lp = program(tiny(AES | SMALL), kind, quotas=False)
+    usual, small = (
+        lp.solve({"bits": cp.sum_squares(lp.key_bits) <= 0.3}, unit * lp.cost) for unit in (1, 1e-9)
+    )
+    assert small.cost == pytest.approx(usual.cost, rel=1e-5)
+    assert small.duals["bits"] == pytest.approx(1e-9 * usual.duals["bits"], rel=1e-2, abs=0)
