@@ -11,6 +11,7 @@ from analysis.report.output import jsonable
 from analysis.sizing.axes import UNITS, Axis, Quantity, least_mean_bps
 from analysis.sizing.necessary import Refutation, highest_refuted
 from analysis.sizing.outcomes import Outcomes
+from analysis.sizing.repeating import back_to_back
 from analysis.sizing.runs import Draws, Runs, kept_draws, mean_rate_bps
 from analysis.sizing.sufficient import (
     Effort,
@@ -42,8 +43,9 @@ class Sizing:
 
     No scheduler reaches the target below `lower_bound` or, for terminals, above `upper_bound`.
     `policy` reaches it at `sufficient`, as seeds 0 to `runs` - 1 show. Each statement has the
-    target's confidence, and is about runs of the scenario's length: unless `sustainable`, such a
-    run lives off its initial key. `settings` and `refuted_settings` are overrides of `scenario`.
+    target's confidence, and is about runs of the scenario's length: if `sustainable` or
+    `repeatable` is False, such a run lives off its initial key. `settings` and `refuted_settings`
+    are overrides of `scenario`.
     """
 
     quantity: Quantity
@@ -52,6 +54,8 @@ class Sizing:
     sustainable: bool  # `supply_bps` covers `demand_bps`
     supply_bps: float  # the link's mean rate, at the sufficient size if there is one
     demand_bps: float  # the least mean rate for the target in a run without end, at that size
+    repeatable: bool | None = None  # False: too many runs fail with the key that the last one left
+    back_to_back: Estimate | None = None  # the share of those that succeed
     runs: int
     current: float  # the scenario's own size
     lower_bound: float | None  # None for terminals
@@ -72,7 +76,7 @@ class Sizing:
     bound_runs: int  # `refuted_seeds` are among so many, from 0
     refuted_settings: Mapping[str, Any] | None
     conflict: Shortage | None  # on the first of `refuted_seeds`
-    long_run_bps: float  # `demand_bps` at the scenario's own size
+    long_run_bps: float  # any scheduler's `demand_bps` at the scenario's own size
     scenario: Scenario = field(repr=False)
     scheduler: Scheduler | None = field(repr=False, compare=False)
     certificates: Mapping[int, Certificate] = field(repr=False, compare=False)
@@ -105,6 +109,7 @@ class Sizing:
             "target": asdict(self.target),
             "conflict": conflict,
             "share": self.share and self.share.to_dict(),
+            "back_to_back": self.back_to_back and self.back_to_back.to_dict(),
             "shares": [point.to_dict() for point in self.shares],
         }
 
@@ -184,7 +189,10 @@ def size_with(
 
     sized = axis.scenario if enough is None else runs.scenario(enough)
     scheduler = None if found is None else chosen.resolved(sized)
-    supply_bps, demand_bps = mean_rate_bps(sized), least_mean_bps(sized)
+    again = back_to_back(outcomes, found) if found and effort.replay else None
+    # A scheduler that fails rather than turn to AES needs the key for the one-time pad.
+    with_aes = again.used_aes if again and again.refuted else True
+    supply_bps, demand_bps = mean_rate_bps(sized), least_mean_bps(sized, with_aes)
     return Sizing(
         quantity=quantity,
         unit=UNITS[quantity],
@@ -192,6 +200,8 @@ def size_with(
         sustainable=supply_bps >= demand_bps * (1 - _RATE_ROUNDING),
         supply_bps=supply_bps,
         demand_bps=demand_bps,
+        repeatable=None if again is None else not again.refuted,
+        back_to_back=None if again is None else again.share,
         runs=count,
         current=_current(axis.scenario, quantity),
         lower_bound=None if quantity == "terminals" else bound or 0,

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from lyapunov_qkd import limits
+from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.messages import suggest
@@ -87,10 +88,11 @@ class Axis:
         return changes
 
 
-def least_mean_bps(scenario: Scenario) -> float:
-    """The key that the quotas need in the long run, in the cheapest modes."""
+def least_mean_bps(scenario: Scenario, with_aes: BoolArray | bool = True) -> float:
+    """The key that the quotas need in the long run, by AES in those classes that may use it."""
     table = scenario.table
-    return float(scenario.mean_arrivals * table.quota @ table.cheapest_bits) / scenario.slot_s
+    bits = np.where(with_aes, table.cheapest_bits, table.otp_bits)
+    return float(scenario.mean_arrivals * table.quota @ bits) / scenario.slot_s
 
 
 def _with_mean_rate(scenario: Scenario, mean_bps: float) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from analysis.report.content import Plot, Section
 from analysis.sizing.answer import Frontier, Sizing
+from analysis.sizing.axes import least_mean_bps
 from analysis.sizing.files import files_of
 from analysis.sizing.plots import plot_frontier, plot_shares
 from analysis.sizing.requirements import Requirements
@@ -57,16 +58,33 @@ def _conclusion(answer: Sizing, goal: str | None) -> str:
     """`goal` is None where an earlier conclusion has stated it."""
     found = _terminals(answer) if answer.quantity == "terminals" else _rate_or_store(answer)
     text = f"{f'To {goal}' if goal else 'For the same target'}: {found}"
-    return text if answer.sustainable else f"{_unsustainable(answer)} {text}"
+    if not answer.sustainable:
+        return f"{_unsustainable(answer)} {text}"
+    if answer.repeatable is False and answer.back_to_back is not None:
+        return (
+            f"{text} When each run started with the key that the last one left, "
+            f"{100 * answer.back_to_back.mean:.0f}% of them succeeded."
+        )
+    return text
+
+
+def _lasts(answer: Sizing) -> bool:
+    return answer.sustainable and answer.repeatable is not False
+
+
+def _aes_is_passed_over(answer: Sizing) -> bool:
+    return answer.repeatable is False and answer.demand_bps > least_mean_bps(answer.sized())
 
 
 def _unsustainable(answer: Sizing) -> str:
     given, needed = show(answer.supply_bps), show(answer.demand_bps)
     if given == needed:
         given, needed = f"{answer.supply_bps:,.7g}", f"{answer.demand_bps:,.7g}"
+    why = f", as {answer.policy} leaves AES unused" if _aes_is_passed_over(answer) else ""
     if answer.quantity == "key-rate" and answer.sufficient is not None:
-        return f"To keep the target up for good, the link needs a mean of at least {needed} bit/s."
-    short = f"the link gives {given} of the {needed} bit/s needed"
+        least = f"a mean of at least {needed} bit/s{why}"
+        return f"To keep the target up for good, the link needs {least}."
+    short = f"the link gives {given} of the {needed} bit/s needed{why}"
     if answer.quantity == "terminals" and answer.sufficient is not None:
         return f"The link cannot keep up {_amount(answer, answer.sufficient)} for good: {short}."
     return f"No store can keep the target up for good: {short}."
@@ -86,7 +104,7 @@ def _terminals(answer: Sizing) -> str:
     if answer.sufficient is None:
         return f"no scheduler that was tried carried even one terminal; {proved}."
     carried = f"{answer.policy} carries {_amount(answer, answer.sufficient)}"
-    if answer.sustainable:
+    if _lasts(answer):
         return f"{carried}, and {proved}."
     return f"{carried} {_only_once(answer)}; {proved}."
 
@@ -104,7 +122,7 @@ def _rate_or_store(answer: Sizing) -> str:
     if answer.sufficient is None:
         return f"no {subject} was confirmed for the schedulers that were tried; {proved}."
     size = f"a {subject} of {_amount(answer, answer.sufficient, ROUND_CEILING)}"
-    if answer.sustainable:
+    if _lasts(answer):
         return f"{size} is enough for {answer.policy}, and {proved}."
     return f"{size} lasts {answer.policy} {_only_once(answer)}; {proved}."
 
@@ -126,6 +144,7 @@ def _table(answers: Sequence[Sizing]) -> Table:
         row: dict[str, Any] = {
             "quantity": "terminals" if fleet else f"{_SUBJECTS[answer.quantity]} ({answer.unit})",
             "sustainable": answer.sustainable,
+            **({} if answer.repeatable is None else {"repeatable": answer.repeatable}),
             "now": answer.current,
             "bound": answer.upper_bound if fleet else answer.lower_bound,
         }
@@ -153,6 +172,10 @@ def _frontier_table(curve: Frontier, caption: str) -> Table:
 
 def _method(answer: Sizing) -> str:
     target = answer.target
+    repeatable = (
+        " It is repeatable unless runs made back to back, each starting with the key that the last "
+        "one left, show the share missed."
+    )
     return (
         f"The bound and the sufficient size each have {100 * target.confidence:g}% confidence. "
         f"Just past a bound, too many of {answer.bound_runs:,} runs have a certificate that not "
@@ -160,6 +183,7 @@ def _method(answer: Sizing) -> str:
         f"{100 * target.share:g}% of the runs that were made, on seeds that were not used to "
         "choose it; the sufficient size adds a margin for chance. A size is sustainable if the "
         "link's mean rate covers what the target needs in a run without end."
+        f"{'' if answer.repeatable is None else repeatable}"
     )
 
 

@@ -43,7 +43,7 @@ class Effort:
     close_enough: float = 1.03  # few runs do, if they show the share missed at this much less
     tolerance: float = 1e-3  # of the searches
     bound_runs: int | None = None  # by default, the target's `runs`
-    replay: bool = True  # run every seed at the sufficient size itself
+    replay: bool = True  # run every seed at the sufficient size itself, and some back to back
     curve: bool = True  # also find the share at other sizes, and where it reaches the target
     hardest_run: bool = True
 

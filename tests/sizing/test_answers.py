@@ -9,7 +9,7 @@ from analysis.sizing import Target, frontier, size
 from analysis.sizing.plots import plot_frontier
 from analysis.sizing.section import sizing_section
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.scenario.loading import scenario_to_yaml
+from lyapunov_qkd.scenario.loading import load_scenario, scenario_to_yaml
 from lyapunov_qkd.style import new_figure
 from lyapunov_qkd.trace import make_trace, stream_trace
 from tests.sizing.links import PER_TERMINAL, QUICK, constant, one_outage, steady
@@ -111,3 +111,25 @@ def test_the_frontier_shades_every_rate_for_a_store_that_is_out_of_reach():
     top, bound = 0.99 * ax.get_ylim()[1], curve.points[2].lower_bound
     assert shade.contains_points([(4_900, top), (9_900, top), (39_000, 0.99 * bound)]).all()
     assert not shade.contains_points([(10_100, top), (39_000, 1.01 * bound)]).any()
+
+
+def test_a_link_that_is_enough_only_with_aes_does_not_sustain_a_scheduler_without_it():
+    scenario = steady(constant(250), duration_s=10, initial_bits=1000)
+    scenario = scenario.override({"classes.Only.aes_key_bits": 10, "classes.Only.aes_penalty": 1})
+    pads, frugal = (
+        size(scenario, "store", target=QUICK, policies=[p]) for p in ("priority", "quota-first")
+    )
+    assert (pads.sustainable, pads.demand_bps, pads.repeatable) == (False, 1000, False)
+    assert (frugal.sustainable, frugal.demand_bps, frugal.repeatable) == (True, 100, True)
+    assert "as priority leaves AES unused" in sizing_section([pads]).conclusions[0]
+
+
+def test_a_store_that_a_wasteful_scheduler_drains_is_not_called_enough():
+    # The link covers the quota, but `priority` first spends it all on a class that has none.
+    data = steady(constant(1000), duration_s=10, initial_bits=1000).model_dump(exclude_none=True)
+    data["classes"] = [data["classes"][0] | {"name": "Free", "quota": 0}, *data["classes"]]
+    answer = size(load_scenario(data), "store", target=QUICK, policies=["priority"])
+    assert (answer.sustainable, answer.repeatable, answer.back_to_back.mean) == (True, False, 0)
+    (said,) = sizing_section([answer]).conclusions
+    assert "for one such run only" in said
+    assert "is enough" not in said
