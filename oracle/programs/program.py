@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError, SolverError
@@ -254,13 +255,13 @@ def _value_at(expression: Any, rates: Mapping[int, FloatArray]) -> Any:
     """With these values for the subexpressions of these ids; NaN if it needs anything else."""
     if id(expression) in rates:
         return rates[id(expression)]
-    if not expression.args:
-        unknown = isinstance(expression, cp.Variable) or expression.value is None
-        return np.full(expression.shape, np.nan) if unknown else expression.value
-    parts = [_value_at(part, rates) for part in expression.args]
-    if any(np.isnan(np.sum(part)) for part in parts):
-        return np.full(expression.shape, np.nan)
-    return expression.numeric(parts)
+    if isinstance(expression, cp.Constant | cp.Parameter) and expression.value is not None:
+        return expression.value
+    if isinstance(expression, Atom):
+        parts = [_value_at(part, rates) for part in expression.args]
+        if not any(np.isnan(np.sum(part)) for part in parts):
+            return expression.numeric(parts)
+    return np.full(expression.shape, np.nan)
 
 
 def _rates(expression: cp.Expression) -> FloatArray:

@@ -276,3 +276,10 @@ def test_a_small_objective_has_the_same_solution(kind):
     )
     assert small.cost == pytest.approx(usual.cost, rel=1e-5)
     assert small.duals["bits"] == pytest.approx(1e-9 * usual.duals["bits"], rel=1e-2, abs=0)
+
+
+def test_an_objective_may_hold_what_is_no_function_of_the_rates():
+    lp, slack = program("tiny", "fluid"), cp.Variable()
+    limit = lp.served[0] <= 0.3
+    objective = lp.cost + cp.abs(slack) + cp.transforms.indicator([limit])
+    assert lp.solve(objective=objective).cost == pytest.approx(lp.solve([limit]).cost)
