@@ -1,9 +1,10 @@
 """Several schedulers on the same traces, over several seeds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
+from lyapunov_qkd.estimates import Estimate, share_of
 from lyapunov_qkd.paired import (
     PairedResults,
     Policies,
@@ -16,6 +17,7 @@ from lyapunov_qkd.paired import (
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulator import Run, simulate
+from lyapunov_qkd.tables import Table
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,40 @@ class Comparison(PairedResults):
     runs: Mapping[str, tuple[Run, ...]]
 
     def __repr__(self) -> str:
-        costs = ", ".join(f"{label} {self.estimate(label)}" for label in self.runs)
+        costs = ", ".join(
+            f"{self.marked(label)} {self.estimate(label)}" for label in self.ranking()
+        )
         return f"<Comparison on {self.scenario.name}, {len(self.seeds)} seeds; cost: {costs}>"
 
     def _all_scalars(self) -> Scalars:
         return {label: [run.scalars() for run in runs] for label, runs in self.runs.items()}
 
+    def quota_share(self, label: str) -> Estimate:
+        """The share of runs that meet every quota, with its exact interval."""
+        return share_of(int(self.values(label, "quotas_met").sum()), len(self.seeds))
+
+    def misses_quotas(self, label: str) -> bool:
+        """Whether the scheduler misses a quota on most runs."""
+        return self.quota_share(label).mean < 0.5
+
+    def marked(self, label: str) -> str:
+        """The label, with whatever makes its cost no fair match for the others'."""
+        if self.runs[label][0].unbounded_key:
+            return f"{label} (unbounded key)"
+        return f"{label} (misses quotas)" if self.misses_quotas(label) else label
+
     def ranking(self) -> list[str]:
-        """The labels by mean cost, lowest first."""
-        return sorted(self.runs, key=lambda label: float(self.values(label).mean()))
+        """The labels by mean cost, lowest first. Those that miss a quota on most runs come last,
+        since ignoring a quota is a way to cut the cost."""
+        return sorted(self.runs, key=lambda k: (self.misses_quotas(k), self.values(k).mean()))
+
+    def overview(self) -> Table:
+        table = super().overview()
+        rows = {
+            label: {**row, "scheduler": self.marked(label), "quotas_met": self.quota_share(label)}
+            for label, row in zip(self.runs, table.rows, strict=True)
+        }
+        return replace(table, rows=[rows[label] for label in self.ranking()])
 
 
 def compare(

@@ -80,8 +80,11 @@ class Estimate:
             plain = number_format or (",.0f" if abs(self.mean) >= 1e4 else ".4g")
             return f"{self.mean:{sign}{plain}}{unit}"
         each = number_format or f",.{max(0, 1 - math.floor(math.log10(self.half_width)))}f"
+        lopsided = abs((self.low + self.high) / 2 - self.mean) > 0.1 * self.half_width
+        if lopsided and not number_format:  # its ends need one digit less than a half-width does
+            each = f",.{max(0, -math.floor(math.log10(self.half_width)))}f"
         mean, note = f"{self.mean:{sign}{each}}", " (skewed)" if self.skewed else ""
-        if abs((self.low + self.high) / 2 - self.mean) > 0.1 * self.half_width:
+        if lopsided:
             return f"{mean}{unit} ({self.low:{each}} to {self.high:{each}}){note}"
         return f"{mean} ± {self.half_width:{each}}{unit}{note}"
 

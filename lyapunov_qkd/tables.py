@@ -103,6 +103,11 @@ def show(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """To a few significant digits, for a sentence."""
+    return show(float(f"{value:.{digits}g}"))
+
+
 def counted(count: int, one: str, many: str | None = None) -> str:
     """`1 slot`, `2,000 slots`."""
     return f"{count:,} {one if count == 1 else many or one + 's'}"

@@ -60,6 +60,8 @@ def command(
     if as_json:
         print_json(result)
         return
-    for section in result.sections:
-        say(section.title, *(f"- {sentence}" for sentence in section.conclusions), "")
+    say(*(f"- {sentence}" for sentence in result.summary), "")
+    if not result.summary:
+        for section in result.sections:
+            say(section.title, *(f"- {sentence}" for sentence in section.conclusions), "")
     say(f"Wrote {result.report}")

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from analysis.comparisons.standings import Standings, real
 from analysis.figures.runs import plot_costs, plot_key_price, plot_store, plot_supply
 from analysis.report.content import Plot, Section
-from analysis.report.run_tables import comparison_tables, runs_meeting
+from analysis.report.run_tables import comparison_tables, missing_note, runs_meeting
 from lyapunov_qkd.comparison import Comparison
-from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.estimates import estimate, fails_more_often
 from lyapunov_qkd.paired import basis_of
 from lyapunov_qkd.simulator import Run
 from lyapunov_qkd.tables import Percent, Table, listing, show
@@ -20,13 +20,6 @@ from lyapunov_qkd.tables import Percent, Table, listing, show
 
 def standings_section(found: Standings) -> Section:
     comparison = found.comparison
-    bound = found.bounds.mean.mean
-    costs = Plot(
-        "costs",
-        f"Cost by scheduler ({basis_of(comparison.seeds)}). Ticks are single runs.",
-        lambda figure: plot_costs(comparison, bound, figure.add_subplot()),
-        (7.0, 1.0 + 0.28 * len(comparison.runs)),
-    )
     slots = found.example.slots
     part = f", first {slots:,} slots" if slots < comparison.scenario.slots else ""
     timeline = Plot(
@@ -38,13 +31,25 @@ def standings_section(found: Standings) -> Section:
         (7.2, 5.6),
     )
     body: list[Table | Plot] = [
-        costs,
+        costs_plot(found),
         _gap_table(found),
         timeline,
         *comparison_tables(comparison),
         _parameters(comparison),
     ]
     return Section("How close do the schedulers get?", _conclusions(found), body)
+
+
+def costs_plot(found: Standings) -> Plot:
+    comparison = found.comparison
+    valid = {k: float(found.bounds.valid_for(comparison.runs[k]).mean()) for k in real(comparison)}
+    return Plot(
+        "costs",
+        f"Cost by scheduler ({basis_of(comparison.seeds)}). Small ticks are single runs. The "
+        "hindsight bound is the least that a scheduler could cost if it knew the whole run.",
+        lambda figure: plot_costs(comparison, valid, figure.add_subplot()),
+        (7.0, 1.1 + 0.28 * len(comparison.runs)),
+    )
 
 
 def _gap_table(found: Standings) -> Table:
@@ -61,7 +66,7 @@ def _gap_table(found: Standings) -> Table:
         "The gap to the hindsight bound of the same run. The bound assumes the quotas only on "
         "runs where the scheduler met them."
     )
-    return Table("gaps", caption, rows)
+    return Table("gaps", caption + missing_note(comparison), rows)
 
 
 def _parameters(comparison: Comparison) -> Table:
@@ -86,57 +91,68 @@ def _worst_shortfall(runs: Sequence[Run]) -> float:
     return max(c.discarded / c.arrived - (1 - c.quota) for c in classes)
 
 
+def quota_record(comparison: Comparison, label: str) -> str:
+    """`meets every quota in 99% (95 to 100) of runs`."""
+    share = comparison.quota_share(label)
+    if share.runs == 1:
+        return "meets the quotas" if share.mean else "misses a quota"
+    if not share.mean:
+        return f"misses a quota on all {share.runs} runs"
+    return f"meets every quota in {Percent(share)} of runs"
+
+
 def _standing(found: Standings, label: str) -> str:
     comparison = found.comparison
-    runs = comparison.runs[label]
-    met = int(comparison.values(label, "quotas_met").sum())
-    quotas = (
-        f"meets the quotas on {met} of {len(runs)} runs" if met else "misses a quota on every run"
-    )
-    if len(runs) == 1:
-        quotas = "meets the quotas" if met else "misses a quota"
-    if met < len(runs):
-        quotas += f" (short by at most {show(100 * _worst_shortfall(runs))} percentage points)"
+    runs, share = comparison.runs[label], comparison.quota_share(label).mean
+    quotas = quota_record(comparison, label)
+    if share < 1:
+        quotas += f", and at worst falls {100 * _worst_shortfall(runs):.2g} percentage points short"
     cost = f"{label} costs {comparison.estimate(label)}"
-    bound = "the bound without quotas" if not met else "its bound"
+    bound = "its bound" if share else "the bound without quotas"
     gap = f", {found.bounds.gap(runs)} above {bound}"
     gap = ", with unbounded key" if runs[0].unbounded_key else gap
-    if not comparison.scenario.table.quota.any():
-        return cost + gap
-    return f"{cost}{gap}, and {quotas}"
+    return f"{cost}{gap}; it {quotas}" if comparison.scenario.table.quota.any() else cost + gap
 
 
 def _conclusions(found: Standings) -> list[str]:
     comparison = found.comparison
     best, *others = real(comparison)
-    lead = f"The cheapest: {_standing(found, best)}."
+    cheapest = min([best, *others], key=lambda label: comparison.estimate(label).mean)
+    role = "The cheapest" if cheapest == best else "The cheapest that mostly meets the quotas"
+    lead = f"{role}: {_standing(found, best)}."
     costs = comparison.values(best)
     equal = [label for label in others if np.allclose(comparison.values(label), costs, 1e-12, 0)]
     if equal == others:
         lead = f"Every scheduler costs the same: {_standing(found, best)}."
     elif equal:
         lead += f" The cost is the same with {listing(equal)}."
-    if len(comparison.seeds) > 1:
-        ties = [
-            label
-            for label in others
-            if label not in equal and not comparison.difference(label, best).excludes_zero
-        ]
-        lead += f" These seeds do not separate it from {listing(ties)}." if ties else ""
-    conclusions = [lead]
-    met = {label: comparison.values(label, "quotas_met").sum() for label in [best, *others]}
-    if met[safest := max(met, key=lambda label: met[label])] > met[best]:
-        conclusions.append(
-            f"The cheapest to meet the quotas most often: {_standing(found, safest)}."
-        )
+    conclusions = [" ".join([lead, *_on_fresh_seeds(found, equal)])]
     roles = {"dpp": "Drift-plus-penalty", "key-aware": "The paper's scheme"}
-    roles |= dict.fromkeys(found.own, "Your choice")
-    conclusions += [
-        f"{role}: {_standing(found, label)}."
-        for label, role in roles.items()
-        if label not in (best, safest)
-    ]
+    roles |= dict.fromkeys(found.own, "Your choice") | {cheapest: "Cheaper, but not a fair match"}
+    met = {label: comparison.values(label, "quotas_met") for label in [best, *others]}
+    safest = max(met, key=lambda label: met[label].sum())
+    if fails_more_often(met[best], met[safest]):
+        roles[safest] = "The cheapest to meet the quotas most often"
+    conclusions += [f"{role}: {_standing(found, k)}." for k, role in roles.items() if k != best]
     return conclusions + _price_of_the_unknown(found)
+
+
+def _on_fresh_seeds(found: Standings, equal: Sequence[str]) -> list[str]:
+    if len(found.fresh.seeds) == 1:
+        return []
+    best, *rivals = found.fresh.runs
+    clauses = []
+    for rival in (label for label in rivals if label not in equal):
+        if found.fresh.misses_quotas(rival) > found.fresh.misses_quotas(best):
+            continue
+        extra = found.fresh.difference(rival, best)
+        if not extra.excludes_zero:
+            clauses.append(f"{rival} is not told apart from it")
+        elif extra.mean > 0:
+            clauses.append(f"{rival} costs {extra} more")
+        else:
+            clauses.append(f"{rival} costs {extra.scaled(-1)} less, which overturns that")
+    return [f"On {len(found.fresh.seeds)} fresh seeds, {listing(clauses)}."] if clauses else []
 
 
 def _price_of_the_unknown(found: Standings) -> list[str]:

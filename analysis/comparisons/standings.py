@@ -3,16 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from analysis.bounds.scenario_bounds import RunBounds, quick_exact
+from analysis.bounds.optimum import store_optimum
+from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.cycles import has_steady_state
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.comparison import Comparison
-from lyapunov_qkd.errors import LqkdError
-from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.comparison import Comparison, compare
+from lyapunov_qkd.paired import fresh_seeds
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulator import simulate
 from lyapunov_qkd.trace import Trace, make_trace
 
+_LEADERS = 3
 _MOST_SLOTS_KEPT = 2_000_000
 _STEADY_SLOTS_KEPT = 600  # a steady run looks alike throughout, and averaging would flatten it
 
@@ -27,6 +28,7 @@ class Standings:
     optimum: float | None  # J* with quotas, where it is known and these runs sample the long run
     example: Trace
     store_bits: Mapping[str, IntArray]
+    fresh: Comparison  # the leaders again, on seeds that had no part in ranking them
 
 
 def standings(
@@ -44,19 +46,12 @@ def standings(
         for label in dict.fromkeys(["priority", "key-aware", "dpp", real(comparison)[0], *own])
         if label in schedulers and not schedulers[label].unbounded_key
     }
-    return Standings(comparison, bounds, own, _optimum(scenario) if steady else None, trace, stores)
+    leaders = {label: schedulers[label] for label in real(comparison)[:_LEADERS]}
+    fresh = compare(scenario, leaders, fresh_seeds(comparison.seeds))
+    optimum = store_optimum(scenario, quotas=True) if steady else None
+    return Standings(comparison, bounds, own, optimum, trace, stores, fresh)
 
 
 def real(comparison: Comparison) -> list[str]:
-    """The labels by cost, without any run that had unbounded key."""
+    """The ranking, without any run that had unbounded key."""
     return [label for label in comparison.ranking() if not comparison.runs[label][0].unbounded_key]
-
-
-def _optimum(scenario: Scenario) -> float | None:
-    try:
-        exact = quick_exact(scenario)
-    except LqkdError:  # the section on bounds says why
-        return None
-    if exact is None or exact.status != "optimal" or exact.phase_hidden:
-        return None
-    return exact.cost

@@ -5,13 +5,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from grid.feeders.feeder import Feeder
 from grid.feeders.load import BUILT_IN, FORMAT_OF_SUFFIX, load_feeder
 from grid.fleet import KINDS
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement, place_fleet
 from grid.tracking.case import prepare_case
-from grid.tracking.comparison import TrackingComparison, compare_tracking
+from grid.tracking.comparison import IDEAL, TrackingComparison, compare_tracking
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.readings import Reading, files_read
 from lyapunov_qkd.scenario.grid import FeederFile, GridSpec
@@ -20,6 +22,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 
 _DEFAULT_FLEET = "vpp50"
+_USUAL = ("key-aware", "dpp")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,7 @@ class FeederCase:
     own: tuple[str, ...] = ()  # the labels in `tracking` that the user asked for
     files: tuple[Path, ...] = ()  # all that `place_on_feeder` read
     files_read: tuple[Reading, ...] = ()
+    example: TrackingComparison | None = None  # one run, on which the schedulers differ most
 
     def to_dict(self) -> dict[str, Any]:
         feeder, check = self.feeder, self.feeder.source_check
@@ -94,7 +98,21 @@ def feeder_case(
     except CannotHostError as error:
         return FeederCase(load_feeder(scenario.grid.feeder), None, str(error))
     compared = compare_tracking(case, schedulers, seeds)
-    return FeederCase(case.placement.feeder, case.placement, None, compared, own)
+    seed, labels = _most_telling(compared, own)
+    example = compare_tracking(case, {label: schedulers[label] for label in labels}, [seed])
+    return FeederCase(case.placement.feeder, case.placement, None, compared, own, example=example)
+
+
+def _most_telling(compared: TrackingComparison, own: tuple[str, ...]) -> tuple[int, list[str]]:
+    """The run on which the schedulers differ most, and a few that differ on it."""
+    errors = {label: compared.values(label) for label in compared.scalars if label != IDEAL}
+    run = int(np.ptp(list(errors.values()), axis=0).argmax())
+    ranked = sorted(errors, key=lambda label: errors[label][run])
+    labels = [label for label in own if label in errors]
+    for label in (ranked[0], ranked[-1], *(usual for usual in _USUAL if usual in errors)):
+        if not any(np.isclose(errors[label][run], errors[k][run], rtol=0.02) for k in labels):
+            labels.append(label)
+    return compared.seeds[run], labels
 
 
 def der_rows(placement: Placement) -> list[dict[str, Any]]:

@@ -12,7 +12,6 @@ from grid.tracking.comparison import IDEAL, TrackingComparison
 from lyapunov_qkd.tables import Percent, Table, listing
 
 TITLE = "Power tracking on the feeder"
-_ALWAYS_PLOTTED = ("fifo", "key-aware", "dpp")
 
 
 def tracking_section(case: FeederCase) -> Section:
@@ -24,7 +23,7 @@ def tracking_section(case: FeederCase) -> Section:
     body = [
         _method(compared),
         tracking_table(compared),
-        _outage_plot(compared, case.own),
+        _outage_plot(case.example or compared, len(compared.seeds)),
         *ac_sentences(compared),
         *feeder.conclusions,
         *feeder.body,
@@ -71,13 +70,13 @@ def ac_sentences(compared: TrackingComparison) -> list[str]:
     return sentences
 
 
-def _ranking(compared: TrackingComparison) -> list[str]:
+def tracking_ranking(compared: TrackingComparison) -> list[str]:
     labels = [label for label in compared.scalars if label != IDEAL]
     return sorted(labels, key=lambda label: compared.estimate(label).mean)
 
 
 def _conclusions(compared: TrackingComparison) -> list[str]:
-    ranking, case = _ranking(compared), compared.case
+    ranking, case = tracking_ranking(compared), compared.case
     opening = (
         f"On {case.placement.feeder.name}, the fleet tracks its reference with an RMSE of "
         f"{compared.estimate(IDEAL)} kW when key is unbounded."
@@ -119,16 +118,13 @@ def _method(compared: TrackingComparison) -> str:
     return text
 
 
-def _outage_plot(compared: TrackingComparison, own: tuple[str, ...]) -> Plot:
-    wanted = {*_ALWAYS_PLOTTED, *own, *_ranking(compared)[:1]}
-    shown = {label: example for label, example in compared.examples.items() if label in wanted}
-
+def _outage_plot(compared: TrackingComparison, runs: int) -> Plot:
     def draw(figure: Any) -> None:
-        plot_tracking(
-            shown or compared.examples, compared.outage, compared.regimes, figure.add_subplot()
-        )
+        plot_tracking(compared.examples, compared.outage, compared.regimes, figure.add_subplot())
 
     has_outage = any(span.regime == "outage" for span in compared.regimes)
     where = "through the outage" if has_outage else "where key is scarcest"
     caption = f"Reference and response {where}, on seed {compared.seeds[0]}."
+    if runs > 1:
+        caption += f" Of the {runs} runs it is the one on which the schedulers differ most."
     return Plot("tracking-outage", caption, draw, (7.0, 3.6))

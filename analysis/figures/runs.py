@@ -28,23 +28,37 @@ _MOST_POINTS = 720
 
 
 @house_style()
-def plot_costs(comparison: Comparison, bound: float | None = None, ax: Axes | None = None) -> Axes:
-    """Each scheduler's mean cost with its interval, and each run's as a tick."""
+def plot_costs(
+    comparison: Comparison,
+    bound: float | Mapping[str, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each scheduler's mean cost with its interval, and each run's as a tick.
+
+    A scheduler that misses a quota on most runs is hollow, named so, and listed last. `bound` is
+    one lower bound for all, or the one that is valid for each label.
+    """
     ax = axes_or_new(ax)
     ranking = comparison.ranking()
     means = [comparison.estimate(label).mean for label in ranking]
-    lowest = min([*means, *([] if bound is None else [bound])])
+    bounds = bound if isinstance(bound, Mapping) else {} if bound is None else {"": bound}
+    lowest = min([*means, *bounds.values()])
     logarithmic = lowest > 0 and max(means) > 6 * lowest
     for row, label in enumerate(ranking):
         cost, colour = comparison.estimate(label), colour_of(label)
         runs = comparison.values(label)
-        ax.plot(runs, np.full(len(runs), row + 0.28), "|", color=colour, alpha=0.6, ms=5)
-        ax.errorbar(
-            cost.mean, row, xerr=np.nan_to_num(cost.half_width), fmt="o", color=colour, ms=6
-        )
-    if bound is not None:
+        ax.plot(runs, np.full(len(runs), row + 0.28), "|", color=colour, alpha=0.4, ms=4)
+        face = "white" if comparison.misses_quotas(label) else colour
+        width = np.nan_to_num(cost.half_width)
+        ax.errorbar(cost.mean, row, xerr=width, fmt="o", color=colour, mfc=face, ms=6)
+    if isinstance(bound, Mapping):
+        places = [(bound[label], row) for row, label in enumerate(ranking) if label in bound]
+        name = "hindsight bound that is valid for it"
+        ax.plot(*zip(*places, strict=True), "|", color=BOUND_COLOUR, ms=12, mew=1.5, label=name)
+    elif bound is not None:
         ax.axvline(bound, color=BOUND_COLOUR, ls="--", lw=1, label="mean hindsight bound")
-        ax.legend(loc="upper right")
+    if bounds:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     if logarithmic:
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(
@@ -52,7 +66,7 @@ def plot_costs(comparison: Comparison, bound: float | None = None, ax: Axes | No
         )
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.set_yticks(range(len(ranking)), [plain(label) for label in ranking])
+    ax.set_yticks(range(len(ranking)), [plain(comparison.marked(label)) for label in ranking])
     ax.set(xlabel="cost J per slot", ylim=(len(ranking) - 0.4, -0.6))
     return ax
 

@@ -11,6 +11,8 @@ from lyapunov_qkd.tables import show
 
 _SHARE_ROUNDING = 1e-9
 
+_SOLVED_DECIMALS = 12
+
 
 def from_chain(case: Case, max_states: int | None) -> Evaluation:
     """Raises `NoFiniteChain` with the reason where the case must be simulated."""
@@ -45,7 +47,7 @@ def from_chain(case: Case, max_states: int | None) -> Evaluation:
         plain_cost=Estimate.exactly(values.cost),
         backlog=Estimate.exactly(backlog),
         deficit_bits=Estimate.exactly(deficit_bits),
-        short_share=Estimate.exactly(values.short_share),
+        short_share=Estimate.exactly(round(values.short_share, _SOLVED_DECIMALS)),
         delivered_share={
             name: Estimate.exactly(float(share))
             for name, share in zip(table.names, values.delivered_share, strict=True)

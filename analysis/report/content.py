@@ -26,7 +26,7 @@ class Heading(str):
 
 @dataclass(frozen=True)
 class Section:
-    """`conclusions` open the report, in plain words. A plain string in `body` is a paragraph.
+    """`conclusions` are its findings, in plain words. A plain string in `body` is a paragraph.
 
     `files` are written beside the report, by relative path.
     """
@@ -35,3 +35,11 @@ class Section:
     conclusions: Sequence[str]
     body: Sequence[str | Table | Plot]
     files: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Opening:
+    """What a long report says first. With one, its sections are folded under their conclusions."""
+
+    sentences: Sequence[str]
+    plots: Sequence[Plot]

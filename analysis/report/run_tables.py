@@ -7,23 +7,24 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.comparison import Comparison
-from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.estimates import Estimate, share_of
 from lyapunov_qkd.metrics import Metrics
 from lyapunov_qkd.paired import basis_of
-from lyapunov_qkd.tables import Percent, Table, show
+from lyapunov_qkd.tables import Percent, Table, listing
 
 
 def comparison_document(comparison: Comparison) -> dict[str, Any]:
     """One scheduler's metrics, or each one's under `policies` with their paired differences."""
     documents = {label: _document_of(comparison, label) for label in comparison.runs}
-    about = {"scenario": comparison.scenario.name}
+    about: dict[str, Any] = {"scenario": comparison.scenario.name}
     if len(documents) == 1:
         return about | documents.popitem()[1]
     differences = [
         {"policy": a, "minus": b, "cost": comparison.difference(a, b)}
         for a, b in combinations(comparison.runs, 2)
     ]
-    return about | {"seeds": comparison.seeds, "policies": documents, "differences": differences}
+    about |= {"seeds": comparison.seeds, "ranking": comparison.ranking()}
+    return about | {"policies": documents, "differences": differences}
 
 
 def _document_of(comparison: Comparison, label: str) -> dict[str, Any]:
@@ -39,8 +40,9 @@ def _document_of(comparison: Comparison, label: str) -> dict[str, Any]:
             if isinstance(value, Mapping):
                 yield name, dict(tree(value, f"{prefix}{name}.", intervals))
             elif isinstance(value, bool):  # true where it held on every seed
-                share = estimates[prefix + name].mean
-                yield name, {"share_of_runs": share} if intervals else share == 1
+                share = _share_of_runs(comparison, label, prefix + name)
+                found_share = {"share_of_runs": share.mean} | share.to_dict()
+                yield name, found_share if intervals else share.mean == 1
             else:
                 found = estimates[prefix + name]
                 yield name, found if intervals else found.mean
@@ -56,9 +58,14 @@ def comparison_tables(comparison: Comparison) -> list[Table]:
     return [*tables, service_table(comparison), delay_table(comparison)]
 
 
-def runs_meeting(comparison: Comparison, label: str, metric: str = "quotas_met") -> str:
-    met = comparison.values(label, metric)
-    return show(bool(met[0])) if len(met) == 1 else f"{int(met.sum())} of {len(met)}"
+def _share_of_runs(comparison: Comparison, label: str, metric: str) -> Estimate:
+    return share_of(int(comparison.values(label, metric).sum()), len(comparison.seeds))
+
+
+def runs_meeting(comparison: Comparison, label: str, metric: str = "quotas_met") -> Percent | bool:
+    """The share of runs with its interval, or yes or no for one run."""
+    share = _share_of_runs(comparison, label, metric)
+    return Percent(share) if share.runs > 1 else bool(share.mean)
 
 
 def _cell(comparison: Comparison, label: str, metric: str) -> Estimate | float | int:
@@ -84,8 +91,19 @@ def cost_table(comparison: Comparison) -> Table:
         }
         for label in comparison.ranking()
     ]
-    return Table(
-        "costs", f"Cost per slot and its three parts ({basis_of(comparison.seeds)}).", rows
+    caption = f"Cost per slot and its three parts ({basis_of(comparison.seeds)})."
+    return Table("costs", caption + missing_note(comparison), rows)
+
+
+def missing_note(comparison: Comparison) -> str:
+    """For the caption of a ranked table."""
+    missing = [label for label in comparison.ranking() if comparison.misses_quotas(label)]
+    if not missing or len(comparison.runs) == 1:
+        return ""
+    if len(missing) == len(comparison.runs):
+        return " Every scheduler misses a quota on most runs."
+    return (
+        f" Listed last, whatever their cost, for missing a quota on most runs: {listing(missing)}."
     )
 
 
@@ -95,9 +113,8 @@ def difference_table(comparison: Comparison) -> Table:
     for label in others:
         difference = comparison.difference(label, best)
         row: dict[str, Any] = {"scheduler": label, "extra cost": difference}
-        rows.append(
-            row | ({"beyond noise": difference.excludes_zero} if difference.runs > 1 else {})
-        )
+        row |= {"beyond noise": difference.excludes_zero} if difference.runs > 1 else {}
+        rows.append(row | {"quotas met": runs_meeting(comparison, label)})
     return Table("differences", f"Cost above that of {best}, paired on the same traces.", rows)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from analysis.report.content import Heading, Plot, Section
+from analysis.report.content import Heading, Opening, Plot, Section
 from analysis.report.fonts import with_fonts_that_fit
 from analysis.report.output import file_stem, output_folder, to_json, write_csv
 from lyapunov_qkd.progress import steps
@@ -27,9 +27,15 @@ def write_report(
     sections: Sequence[Section],
     manifest: Mapping[str, Any],
     notes: Sequence[str] = (),
+    opening: Opening | None = None,
 ) -> None:
     """Fill `folder` (see `output_folder`). `notes` tell of rules applied to the input."""
     parts = [part for section in sections for part in section.body if not isinstance(part, str)]
+    parts += (
+        [plot for plot in opening.plots if not any(plot is part for part in parts)]
+        if opening
+        else []
+    )
     stems = _unique_stems(parts)
     images = {}
     for part in steps(parts, "Drawing the report"):
@@ -56,6 +62,7 @@ def write_report(
         subtitle=subtitle,
         sections=sections,
         notes=notes,
+        opening=opening,
         files_read=manifest.get("files_read", ()),
         versions=manifest.get("versions", {}),
         stem_of=lambda part: stems[id(part)],

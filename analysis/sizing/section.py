@@ -54,6 +54,10 @@ def _amount(answer: Sizing, value: float | None, rounding: str = ROUND_FLOOR) ->
     return f"{value:,.15g} {answer.unit}"
 
 
+def amount_needed(answer: Sizing) -> str:
+    return _amount(answer, answer.sufficient, ROUND_CEILING)
+
+
 def _conclusion(answer: Sizing, goal: str | None) -> str:
     """`goal` is None where an earlier conclusion has stated it."""
     found = _terminals(answer) if answer.quantity == "terminals" else _rate_or_store(answer)

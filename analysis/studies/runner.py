@@ -16,6 +16,7 @@ from analysis.report.output import output_folder, write_csv
 from analysis.report.writer import REPORT_FILES, write_report
 from analysis.sizing.answer import Sizing
 from analysis.studies.inputs import StudyInputs
+from analysis.studies.opening import opening_of
 from analysis.studies.questions import QUESTIONS
 from analysis.sweeps.results import Sweep
 from analysis.verification.results import Verification
@@ -40,6 +41,7 @@ class Study:
     sections: tuple[Section, ...] = field(repr=False)
     comparison: Comparison
     results: Mapping[str, Any] = field(repr=False)
+    summary: tuple[str, ...] = ()  # the sentences that open the report
 
     @property
     def feasibility(self) -> Feasibility | None:
@@ -63,7 +65,7 @@ class Study:
 
     def to_dict(self) -> dict[str, Any]:
         conclusions = {section.title: list(section.conclusions) for section in self.sections}
-        return {"report": self.report, "conclusions": conclusions}
+        return {"report": self.report, "summary": self.summary, "conclusions": conclusions}
 
 
 def study(
@@ -90,11 +92,12 @@ def study(
         results, sections = _answers(inputs, [name for name in QUESTIONS if name not in skipped])
         parameters = {label: runs[0].parameters for label, runs in comparison.runs.items()}
         about = manifest(loaded, seeds=inputs.seeds, schedulers=parameters)
-        write_report(folder, f"Study of {loaded.name}", _subtitle(inputs), sections, about, notes)
+        title, opening = f"Study of {loaded.name}", opening_of(results, sections)
+        write_report(folder, title, _subtitle(inputs), sections, about, notes, opening)
         (folder / "scenario.yaml").write_text(scenario_to_yaml(loaded), encoding="utf-8")
         (folder / "tables").mkdir(exist_ok=True)
         write_csv(comparison.table(), folder / "tables" / "all-runs.csv")
-    return Study(Path(out) / "report.html", sections, comparison, results)
+    return Study(Path(out) / "report.html", sections, comparison, results, tuple(opening.sentences))
 
 
 def _answers(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from analysis.bounds.optimum import store_optimum
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.estimator import Effort, evaluate_cases
@@ -15,7 +16,6 @@ from analysis.sweeps.points import (
     SweepPoint,
     long_run_point,
     long_run_reference,
-    store_optimum,
     whole_run_point,
 )
 from lyapunov_qkd.paired import paired_runs

@@ -83,7 +83,7 @@ def plot_sweep_tradeoff(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
     _bound_lines(ax, listed)
     _finish(ax, label, _cost_label(listed))
     shown = [point for point in first.settled if np.isfinite(getattr(point, quantity).mean)]
-    named = [*([] if first.grow_store or not shown else [first.best]), *shown[:1], *shown[-1:]]
+    named = [*shown[:1], *shown[-1:]] if first.grow_store or not shown else [first.best]
     places = {p.V: (getattr(p, quantity).mean, p.cost.mean) for p in named if p in shown}
     _name_points(ax, first.parameter, places)
     return ax
@@ -99,6 +99,17 @@ def draw_sweep(sweep: Sweeps, figure: Figure) -> None:
     panels["Trade-off"] = plot_sweep_tradeoff
     for (title, plot), ax in zip(panels.items(), figure.subplots(2, 2).flat, strict=True):
         plot(sweep, ax).set_title(title)
+
+
+@house_style()
+def draw_laws(own: Sweep, example: Sweep | None, figure: Figure) -> None:
+    """A growing store's gap, beside its growing queue or beside an example of the 1/V law."""
+    shown = example or own
+    growing = plot_sweep_backlog if shown.grows("backlog") else plot_sweep_deficit
+    panels = [(plot_sweep_gap, shown, "gap"), (growing, shown, "backlog")]
+    panels += [(plot_sweep_gap, own, "gap")] if example else []
+    for (plot, result, what), ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
+        plot(result, ax).set_title(plain(f"{result.scenario.name}: {what}"))
 
 
 def _listed(sweeps: Sweeps) -> list[Sweep]:
@@ -139,7 +150,7 @@ def _curves(
             (settled & ~met, {"marker": marker, "color": colour, "mfc": "white"}),
             (drawn & ~settled, {"marker": "x", "color": _UNSETTLED_COLOUR}),
         ]
-        labels = None, "misses a quota" if sweep.steady_state else "misses quotas more often"
+        labels = None, "misses a quota" if sweep.steady_state else "misses quotas"
         for (chosen, style), label in zip(kinds, (*labels, "not settled"), strict=True):
             if chosen.any():
                 ax.plot(across[chosen], means[chosen], ls="", label=label, zorder=3, **style)
@@ -200,7 +211,7 @@ def _name_points(ax: Axes, parameter: str, places: dict[float, tuple[float, floa
             ax.annotate(
                 f"{plain(parameter)} = {V:g}",
                 place,
-                xytext=(18 if rightwards else -18, 0 if spot[1] > 0.75 else 30),
+                xytext=(18 if rightwards else -18, 0 if spot[1] > 0.75 else 45),
                 textcoords="offset points",
                 ha="left" if rightwards else "right",
                 va="center",

@@ -10,9 +10,7 @@ from analysis.bounds.scenario_bounds import RunBounds, quick_exact
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.results import Evaluation, Samples
 from lyapunov_qkd.arrays import BoolArray
-from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.estimates import Estimate, estimate, share_of
-from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulator import Run
 
 WHOLE_RUNS = "whole runs"
@@ -123,14 +121,3 @@ def long_run_reference(prices: FluidPrices, quotas_met: bool, use_exact: bool) -
         return Reference(f"fluid bound{suffix}", prices.lower_bound(quotas))
     is_optimum = exact.status == "optimal" and not exact.phase_hidden
     return Reference(("exact J*" if is_optimum else "lower bound on J*") + suffix, exact.lower)
-
-
-def store_optimum(scenario: Scenario, quotas: bool) -> float | None:
-    """J* where the exact oracle gives it quickly."""
-    try:
-        exact = quick_exact(scenario, quotas)
-    except SolverError:
-        return None
-    if exact is None or exact.status != "optimal" or exact.phase_hidden:
-        return None
-    return exact.cost

@@ -68,7 +68,7 @@ def _conclusion(result: Sweep) -> str:
     return _growing(result) if result.grow_store else _best(result)
 
 
-def _gap(point: SweepPoint) -> str:
+def gap_text(point: SweepPoint) -> str:
     if point.gap.low <= 0 < point.gap.half_width:
         limit = max(point.gap.high, point.gap.half_width)
         unit = 10 ** math.floor(math.log10(limit))
@@ -79,9 +79,9 @@ def _gap(point: SweepPoint) -> str:
 def _growing(result: Sweep) -> str:
     last, name = result.settled[-1], result.parameter
     first = next(point for point in result.settled if point.reference == last.reference)
-    gaps = f"{_gap(last)} at {_at(result, [last.V])}"
+    gaps = f"{gap_text(last)} at {_at(result, [last.V])}"
     if first is not last:
-        gaps = f"{_gap(first)} at {_at(result, [first.V])} and {gaps}"
+        gaps = f"{gap_text(first)} at {_at(result, [first.V])} and {gaps}"
     text = (
         f"With a store that grows with {name}, the long-run gap of {result.policy} to the "
         f"{last.reference.name} is {gaps}."

@@ -57,6 +57,9 @@ def load_with_changes(source: str, changes: Mapping[str, Any]) -> Scenario:
 def scenario_to_yaml(scenario: Scenario, *, defaults: bool = True) -> str:
     """A file that loads as the same scenario; shorter without the `defaults`."""
     data = scenario.to_dict() if defaults else {"format": 1} | _without_defaults(scenario)
+    if not defaults:
+        data.pop("seeds", None)
+        data |= {} if scenario.seeds == scenario.usual_seeds else {"seeds": scenario.seeds}
     return yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 

@@ -26,6 +26,7 @@ from lyapunov_qkd.scenario.validation import overridden, warn_of_fixed_traffic
 from lyapunov_qkd.spec import FrozenMapping, Positive, Spec, Whole
 
 FormatVersion = Annotated[Literal[1], BeforeValidator(lambda v: 1 if v == "1" else v)]
+_FEWEST_USUAL_SEEDS, _MOST_USUAL_SEEDS, _SLOTS_OVER_SEEDS = 10, 100, 3_600_000
 FleetSize = Annotated[Whole, Field(ge=1, le=limits.MAX_TERMINALS)]
 
 
@@ -64,7 +65,8 @@ class Scenario(Spec):
     slot_ms: Annotated[Positive, Field(ge=1e-6, le=1e9)] = Field(100, description="Slot length")
     duration_s: Positive = Field(description="Length of a run, rounded down to whole slots")
     seeds: Annotated[Whole, Field(ge=1, le=1_000_000)] = Field(
-        10, description="Runs behind each interval of a study or sweep"
+        _MOST_USUAL_SEEDS,
+        description="Runs behind each interval; by default fewer if they are long",
     )
     terminals: FleetSize = Field(1, description="Scales the traffic that is given per terminal")
     clusters: Annotated[Whole, Field(ge=1, le=limits.MAX_CLUSTERS)] = Field(
@@ -86,7 +88,14 @@ class Scenario(Spec):
     def _parts_agree(self) -> Self:
         horizons = [self.horizon_of(c) for c in self.classes]
         check_scenario(self.frame, self.slot_ms, self.keys, self.classes, horizons)
+        if "seeds" not in self.model_fields_set:
+            vars(self)["seeds"] = self.usual_seeds
         return self
+
+    @property
+    def usual_seeds(self) -> int:
+        """A short run holds few outages or faults, so its costs are skewed and need many runs."""
+        return min(_MOST_USUAL_SEEDS, max(_FEWEST_USUAL_SEEDS, _SLOTS_OVER_SEEDS // self.slots))
 
     @property
     def slot_s(self) -> float:
@@ -142,7 +151,10 @@ class Scenario(Spec):
 
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
         """A validated copy, e.g. `{"keys.capacity_bits": 48, "classes.Bulk.quota": 0.79}`."""
-        changed = overridden(Scenario, self.name, self.to_dict(), changes)
+        data = self.to_dict()
+        if "seeds" not in self.model_fields_set:
+            del data["seeds"]  # the usual number follows the run's length
+        changed = overridden(Scenario, self.name, data, changes)
         if changed.terminals != self.terminals:
             warn_of_fixed_traffic(changed.terminals, changed.classes)
         return changed

@@ -4,7 +4,7 @@ format: 1
 name: vpp50
 slot_ms: 100
 duration_s: 3600
-seeds: 10            # runs behind each interval
+# seeds: 100         # runs behind each interval; by default from 100 down to 10 for long runs
 terminals: 50        # scales the traffic, not the key supply
 clusters: 5
 merging_scale: 1     # terminals of a cluster that share one AES session

@@ -1,0 +1,154 @@
+"""What a study says first: a sentence each on at most six questions, and two figures."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from analysis.comparisons.section import quota_record
+from analysis.comparisons.standings import Standings, real
+from analysis.feasibility.check import Feasibility
+from analysis.feeders.case import FeederCase
+from analysis.feeders.tracking_section import tracking_ranking
+from analysis.report.content import Opening, Plot, Section
+from analysis.sizing.requirements import Requirements
+from analysis.sizing.section import amount_needed
+from analysis.sweeps.plots import draw_laws
+from analysis.sweeps.results import Sweep
+from analysis.sweeps.section import gap_text
+from grid.tracking.comparison import IDEAL
+from lyapunov_qkd.estimates import share_of
+from lyapunov_qkd.tables import Percent, listing, rounded, show
+
+
+def opening_of(results: Mapping[str, Any], sections: Sequence[Section]) -> Opening:
+    """`results` are by the name of their question; a missing one has no sentence."""
+    sentences = (word(results[name]) for name, word in _SENTENCES if name in results)
+    parts = [part for section in sections for part in section.body]
+    plots = [part for part in parts if isinstance(part, Plot) and part.name == "costs"]
+    return Opening(list(filter(None, sentences)), plots + _law_plots(results.get("sweep", ())))
+
+
+def _enough_key(found: Feasibility) -> str:
+    average = found.average
+    gives = f"The link gives {rounded(average.otp.supply_bps)} bit/s of key on average"
+    if not found.scenario.table.quota.any():
+        return f"{gives}, and sending every message takes {rounded(average.full_demand_bps)}."
+    quotas = "the quotas (the least share of each class to deliver)"
+    if not average.cheapest.holds:
+        needed = rounded(average.cheapest.demand_bps)
+        return f"{gives} but {quotas} need {needed}, so no scheduler can keep them up."
+    needs = f"{quotas} need {rounded(average.otp.demand_bps)}"
+    if not average.otp.holds:
+        needs = f"{quotas} fit in that only with the help of AES"
+    if found.in_the_long_run is False:
+        return f"{gives} and {needs}, yet with this store no scheduler can keep them up."
+    met, runs = sum(bool(run.feasible) for run in found.runs), len(found.runs)
+    if runs == 1:
+        return f"{gives}, and {needs}."
+    share = f"all {runs}" if met == runs else f"{Percent(share_of(met, runs))} of the"
+    return f"{gives} and {needs}; a schedule that knows the future meets them in {share} runs."
+
+
+def _least_cost(found: Standings) -> str:
+    what = "Counting delay, lost messages and weaker encryption"
+    text = f"{what}, no scheduler can average less than {found.bounds.mean} per slot on such runs"
+    if found.optimum is not None and found.optimum > found.bounds.mean.high:
+        return f"{text}, and none that meets the quotas without seeing ahead less than {show(found.optimum)}."
+    return f"{text}, even if it knew them in advance."
+
+
+def _ranking(found: Standings) -> str:
+    comparison = found.comparison
+    best = real(comparison)[0]
+    lead = f"Of {len(comparison.runs)} schedulers, {best} does best: it costs {comparison.estimate(best)}"
+    rivals = list(found.fresh.runs)[1:]
+    level = [k for k in rivals if not found.fresh.difference(k, best).low > 0]
+    if level := [label for label in level if not comparison.misses_quotas(label)]:
+        lead = lead.replace(" does best:", f" is level with {listing(level)} for best:")
+    if comparison.scenario.table.quota.any():
+        lead += f" and {quota_record(comparison, best)}"
+    names = {"key-aware": "the paper's scheme"} | {label: label for label in found.own}
+    others = [
+        f"{name} costs {comparison.estimate(label)}"
+        + (" but misses quotas" if comparison.misses_quotas(label) else "")
+        for label, name in names.items()
+        if label != best
+    ]
+    return f"{lead}, while {listing(others)}." if others else f"{lead}."
+
+
+def _growing(sweeps: Sequence[Sweep]) -> tuple[Sweep | None, Sweep | None]:
+    """The first sweep with a growing store on the study's scenario, and on a preset."""
+    growing = [result for result in sweeps if result.grow_store and len(result.settled) > 1]
+    own = [result for result in growing if result.scenario is sweeps[0].scenario]
+    others = [result for result in growing if result.scenario is not sweeps[0].scenario]
+    return next(iter(own), None), next(iter(others), None)
+
+
+def _tradeoff(sweeps: Sequence[Sweep]) -> str | None:
+    if (result := _growing(sweeps)[0]) is None:
+        return None
+    first, last = result.settled[0], result.settled[-1]
+    if first.reference != last.reference:
+        return None
+    return (
+        f"If the store may grow with V, the weight that {result.policy} puts on cost, its long-run "
+        f"cost goes from {gap_text(first)} above the ideal of {rounded(last.reference.cost)} at "
+        f"V = {show(first.V)} to {gap_text(last)} above it at V = {show(last.V)}."
+    )
+
+
+def _sizing(found: Requirements) -> str | None:
+    sized = [a for a in found.answers if a.quantity != "terminals" and a.sufficient is not None]
+    if not (lasting := [answer for answer in sized if answer.sustainable]):
+        return None
+    options = [
+        f"a mean key rate of {amount_needed(answer)} with this store"
+        if answer.quantity == "key-rate"
+        else f"a store of {amount_needed(answer)} with this link"
+        for answer in lasting
+    ]
+    policies = listing(list(dict.fromkeys(str(answer.policy) for answer in lasting)))
+    return (
+        f"To meet every quota in {lasting[0].target.share_of_runs:.0%} of runs, "
+        f"{', or '.join(options)}{',' * (len(options) > 1)} is enough for {policies}."
+    )
+
+
+def _tracking(found: FeederCase) -> str | None:
+    if (compared := found.tracking) is None:
+        return None
+    best, *_, worst = 2 * tracking_ranking(compared)
+    lead = (
+        f"On the feeder {found.feeder.name} the fleet misses its power reference by "
+        f"{compared.estimate(IDEAL)} kW (RMS) with unlimited key"
+    )
+    if not compared.values(worst, "shortage_rmse_kw").any():
+        return f"{lead}, and by no more under any scheduler."
+    return (
+        f"{lead}; scarce key adds {compared.difference(best)} kW under {best} and "
+        f"{compared.difference(worst)} kW under {worst}."
+    )
+
+
+def _law_plots(sweeps: Sequence[Sweep]) -> list[Plot]:
+    own, example = _growing(sweeps)
+    if own is None:
+        return []
+    caption = (
+        f"The long run of {own.policy} with a store that grows with V, and 95% intervals. The "
+        "theorem says that its cost comes within B / V of the ideal, while a backlog grows as V."
+    )
+    if example is not None:
+        caption += f" The preset {example.scenario.name} shows that law, beside this scenario."
+    return [Plot("law", caption, partial(draw_laws, own, example), (7.6, 2.6))]
+
+
+_SENTENCES: list[tuple[str, Callable[[Any], str | None]]] = [
+    ("feasibility", _enough_key),
+    ("comparison", _least_cost),
+    ("comparison", _ranking),
+    ("sweep", _tradeoff),
+    ("sizing", _sizing),
+    ("feeder", _tracking),
+]
