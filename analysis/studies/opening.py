@@ -53,18 +53,19 @@ def _least_cost(found: Standings) -> str:
     what = "Counting delay, lost messages and weaker encryption"
     text = f"{what}, no scheduler can average less than {found.bounds.mean} per slot on such runs"
     if found.optimum is not None and found.optimum > found.bounds.mean.high:
-        return f"{text}, and none that meets the quotas without seeing ahead less than {show(found.optimum)}."
+        causal = "none that meets the quotas without seeing ahead"
+        return f"{text}, and {causal} less than {rounded(found.optimum)}."
     return f"{text}, even if it knew them in advance."
 
 
 def _ranking(found: Standings) -> str:
     comparison = found.comparison
     best = real(comparison)[0]
-    lead = f"Of {len(comparison.runs)} schedulers, {best} does best: it costs {comparison.estimate(best)}"
-    rivals = list(found.fresh.runs)[1:]
-    level = [k for k in rivals if not found.fresh.difference(k, best).low > 0]
-    if level := [label for label in level if not comparison.misses_quotas(label)]:
-        lead = lead.replace(" does best:", f" is level with {listing(level)} for best:")
+    rivals = [label for label in list(found.fresh.runs)[1:] if not comparison.misses_quotas(label)]
+    level = [label for label in rivals if not found.fresh.difference(label, best).low > 0]
+    standing = f"is level with {listing(level)} for best" if level else "does best"
+    lead = f"Of {len(comparison.runs)} schedulers, {best} {standing}: "
+    lead += f"it costs {comparison.estimate(best)}"
     if comparison.scenario.table.quota.any():
         lead += f" and {quota_record(comparison, best)}"
     names = {"key-aware": "the paper's scheme"} | {label: label for label in found.own}

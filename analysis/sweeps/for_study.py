@@ -1,6 +1,7 @@
 """The sweeps of a study, with less effort than `lqkd sweep` spends."""
 
 from collections.abc import Mapping
+from functools import cache
 
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.cycles import cycle_slots, why_no_long_run
@@ -14,7 +15,7 @@ from lyapunov_qkd.schedulers.registry import get_scheduler
 
 _SLOTS, _CYCLES, _MOST_SLOTS = 2**17, 40, 2**21
 _MOST_STATES = 2_000
-_LAW_PRESET, _LAW_VALUES, _LAW_SLOTS = "balanced", [2.0**power for power in range(-1, 6)], 2**19
+_LAW_PRESET, _LAW_VALUES, _LAW_SLOTS = "balanced", [2.0**power for power in range(-1, 6)], 700_000
 
 
 def sweeps_of(
@@ -44,6 +45,7 @@ def sweeps_of(
     return tuple(found)
 
 
+@cache
 def law_on_preset() -> Sweep:
     effort = Effort(max_states=0, usual_slots=_LAW_SLOTS)
     preset = load_scenario(_LAW_PRESET)

@@ -12,6 +12,7 @@ from matplotlib.text import Text
 
 import lyapunov_qkd as lq
 from analysis.figures.planner import plot_key_values
+from analysis.figures.runs import plot_costs
 from analysis.report.content import Plot
 from analysis.sizing import Target, size
 from analysis.sizing.section import sizing_section
@@ -141,7 +142,7 @@ def test_a_saving_within_the_noise_is_called_so():
 
 def test_a_sweep_says_when_v_changes_nothing():
     (said,) = sweep_section(sweep(plant(), Silent, V=[1, 2, 4], seeds=1)).conclusions
-    assert "does the same at every V from 1 to 4" in said
+    assert "costs the same at every V from 1 to 4" in said
 
 
 def test_a_short_run_is_told_apart_from_the_long_run():
@@ -203,20 +204,33 @@ def test_a_quota_missed_by_a_hair_is_told_as_such():
         for c in run.classes.values()
     )
     assert "above the bound without quotas" in dpp
-    assert f"short by at most {short:.4g} percentage points" in dpp
+    assert f"at worst falls {short:.2g} percentage points short" in dpp
     assert "One that meets the quotas cannot" in section_of("bounds", shared).conclusions[-1]
     assert section_of("planner", shared).conclusions[0].endswith("2 of 2 runs, and dpp on 0.")
 
 
 def test_a_cost_below_the_bound_is_put_down_to_unbounded_key():
     said = section_of("comparison", context(plant(), get_scheduler("ideal"))).conclusions[-1]
-    assert re.match(r"Your choice: ideal costs .*, with unbounded key, and meets", said)
+    assert re.match(r"Your choice: ideal costs .*, with unbounded key; it meets", said)
 
 
 def test_two_sweeps_tell_their_method_once():
     made = section_of("sweep", context(plant(), Silent()))
-    assert len(made.conclusions) == 2
-    assert sum(isinstance(part, str) for part in made.body) == 1
+    assert sum("sweep of whole runs" in part for part in made.body if isinstance(part, str)) == 1
+
+
+def test_a_scheduler_that_saves_by_missing_a_quota_is_marked_and_ranked_last():
+    scenario = lq.load_scenario("tiny").override({"classes.Bulk.quota": 0.76, "duration_s": 600})
+    shared = context(scenario, seeds=(0, 1, 2))
+    missing = lq.compare(scenario, {"greedy": "key-aware", "careful": "quota-first"}, 3)
+    assert missing.estimate("greedy").mean < missing.estimate("careful").mean
+    assert missing.ranking() == ["careful", "greedy"]
+    assert "greedy (misses quotas)" in repr(missing) and "(misses quotas)" in missing.to_latex()
+    ax = plot_costs(missing, {"greedy": 0.5, "careful": 0.6}, new_figure().add_subplot())
+    assert [tick.get_text() for tick in ax.get_yticklabels()][1] == "greedy (misses quotas)"
+    assert [list(line.get_xdata()) for line in ax.lines].count([0.6, 0.5]) == 1
+    lead = section_of("comparison", shared).conclusions[0]
+    assert lead.startswith("The cheapest that mostly meets the quotas") and "fresh seeds" in lead
 
 
 def test_bars_of_zero_get_no_negative_axis():
@@ -233,3 +247,12 @@ def test_a_study_keeps_its_results_for_a_script(tmp_path):
     assert made.verification is None
     assert made.bounds.runs.mean.mean <= made.comparison.estimate("dpp").mean
     assert made.feasibility.average.otp.supply_bps == 2
+
+    html = made.report.read_text(encoding="utf-8")
+    opening, contents = html[: html.index("<nav>")], html[html.index("<nav>") :]
+    assert 3 <= opening.count("<li>") == len(made.summary) <= 6
+    assert opening.count("<img") == 2
+    assert not re.search(r"\d\.\d{6}", " ".join(made.summary))
+    assert (
+        contents.count('class="detail"') == contents.count('href="#section') == len(made.sections)
+    )

@@ -2,6 +2,7 @@ import pickle
 import re
 
 import pytest
+import yaml
 from pydantic import ValidationError
 
 import lyapunov_qkd as lq
@@ -148,3 +149,13 @@ def test_broken_chains_of_files_are_refused(tmp_path):
         (tmp_path / f"{depth}.yaml").write_text(f"extends: {depth + 1}.yaml")
     with pytest.raises(lq.InputError, match="limit of 32"):
         lq.load_scenario(tmp_path / "0.yaml")
+
+
+def test_short_runs_get_more_seeds_unless_the_scenario_says_how_many():
+    plant = lq.load_scenario("vpp50")
+    day = {"duration_s": 86_400}
+    assert (plant.seeds, plant.override(day).seeds) == (100, 10)
+    for chosen in 10, 100:
+        changed = plant.override({"seeds": chosen}).override(day)
+        short = yaml.safe_load(lq.scenario_to_yaml(changed, defaults=False))
+        assert changed.seeds == lq.load_scenario(short).seeds == chosen
