@@ -12,6 +12,7 @@ import numpy as np
 import lyapunov_qkd as lq
 from analysis import evaluate
 from analysis.longrun.estimator import SEEDS
+from analysis.studies.inputs import FEWER_SEEDS
 from benchmarks.measure import report
 from grid import compare_tracking, prepare_case
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means, share_of
@@ -19,7 +20,7 @@ from oracle import hindsight_bound
 
 REPEATS = 200
 FIRST_SEED = 1_000_000
-POOL_RUNS, COSTLY_POOL_RUNS = 4_000, 1_000
+POOL_RUNS, COSTLY_POOL_RUNS = 3_000, 1_000
 
 
 def coverage(what: str, intervals: Iterable[Estimate], truth: float) -> None:
@@ -56,9 +57,14 @@ def long_runs() -> None:
     long_run("load 1, V = 4", with_store("tiny-balanced", 336), "dpp", V=4, sigma=4)
 
 
-def resampled(what: str, pool: np.ndarray, interval: Callable[[np.ndarray], Estimate]) -> None:
+def resampled(
+    what: str,
+    pool: np.ndarray,
+    interval: Callable[[np.ndarray], Estimate],
+    seeds: int | None = None,
+) -> None:
     """The pool stands for all runs, so the truth is its own mean."""
-    draws, seeds = np.random.default_rng(0), lq.load_scenario("vpp50").seeds
+    draws, seeds = np.random.default_rng(0), seeds or lq.load_scenario("vpp50").seeds
     truth = interval(pool).mean
     samples = [pool[draws.integers(len(pool), size=seeds)] for _ in range(5 * REPEATS)]
     coverage(f"vpp50, {what}", map(interval, samples), truth)
@@ -90,9 +96,10 @@ def tracking() -> None:
     seeds = range(FIRST_SEED, FIRST_SEED + COSTLY_POOL_RUNS)
     tracked = compare_tracking(prepare_case(lq.load_scenario("vpp50")), ["dpp", "fifo"], seeds)
     for label in "dpp", "fifo":
-        resampled(f"tracking RMSE of {label}", tracked.values(label), estimate)
+        errors = tracked.values(label)
+        resampled(f"tracking RMSE of {label}", errors, estimate, FEWER_SEEDS)
         resampled(
-            f"RMSE that {label} adds", tracked.values(label) - tracked.values("ideal"), estimate
+            f"RMSE that {label} adds", errors - tracked.values("ideal"), estimate, FEWER_SEEDS
         )
 
 

@@ -114,6 +114,8 @@ class Driver:
         self.engine["store_bits"] = self.engine["capacity_bits"] - deficit_bits
         self.engine["virtual_queue"][:] = debts
         self.engine["total_virtual"][:] = 0  # a vast debt would swamp the sums that follow it
+        if take_debts := getattr(self.scheduler, "_take_debts", None):
+            take_debts(debts)
 
     def current_scheduler(self) -> Scheduler:
         """The running copy, with the numbers that compiled code has changed."""

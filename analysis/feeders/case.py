@@ -22,7 +22,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 
 _DEFAULT_FLEET = "vpp50"
-_USUAL = ("key-aware", "dpp")
+_MOST_PLOTTED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +107,12 @@ def _most_telling(compared: TrackingComparison, own: tuple[str, ...]) -> tuple[i
     """The run on which the schedulers differ most, and a few that differ on it."""
     errors = {label: compared.values(label) for label in compared.scalars if label != IDEAL}
     run = int(np.ptp(list(errors.values()), axis=0).argmax())
-    ranked = sorted(errors, key=lambda label: errors[label][run])
+    ranked = sorted(errors, key=lambda label: (errors[label][run], errors[label].mean()))
     labels = [label for label in own if label in errors]
-    for label in (ranked[0], ranked[-1], *(usual for usual in _USUAL if usual in errors)):
-        if not any(np.isclose(errors[label][run], errors[k][run], rtol=0.02) for k in labels):
+    for label in (ranked[0], ranked[-1], *ranked[-2:0:-1]):
+        if not any(np.isclose(errors[label][run], errors[k][run], rtol=0.05) for k in labels):
             labels.append(label)
-    return compared.seeds[run], labels
+    return compared.seeds[run], labels[: len(own) + _MOST_PLOTTED]
 
 
 def der_rows(placement: Placement) -> list[dict[str, Any]]:

@@ -21,6 +21,8 @@ def why_no_long_run(scenario: Scenario, scheduler: Scheduler | None = None) -> s
             if isinstance(process, Regimes):
                 return f"`switches` give {name} one history; leave them out to have it cycle"
             return f"the log of {name} is one history; set `repeat: true` to have it cycle"
+    if scenario.keys.cut_off_s is not None:
+        return "`keys.cut_off_s` is one event in one history; leave it out"
     if scheduler is not None and not scheduler.resolved(scenario).causal:
         return f"{scheduler.name} is shown its whole run in advance, so that run must end"
     return None
@@ -31,7 +33,7 @@ def has_steady_state(scenario: Scenario) -> bool:
     needed = max(_LEAST_SLOTS, _LEAST_SLOTS_PER_DEADLINE * int(scenario.table.horizon.max()))
     processes = named_processes(scenario).values()
     particular = any(isinstance(p, Regimes | LogSupply | LogArrivals) for p in processes)
-    return scenario.slots >= needed and not particular
+    return scenario.slots >= needed and not particular and scenario.keys.cut_off_s is None
 
 
 def cycle_slots(scenario: Scenario) -> float:

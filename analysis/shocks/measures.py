@@ -123,13 +123,15 @@ class Shocks:
     recorded: ResilienceComparison
 
 
-def measure_shocks(comparison: Comparison, schedulers: Mapping[str, Scheduler]) -> Shocks:
+def measure_shocks(
+    comparison: Comparison, schedulers: Mapping[str, Scheduler], recorded_seeds: tuple[int, ...]
+) -> Shocks:
     """All of the above for compared schedulers, one of which is `key-aware`."""
     scenario, scheme = comparison.scenario, schedulers[FULL_SCHEME]
     given = {name: value for name, value in scheme.parameters.items() if name in vars(scheme)}
     classes = len(scenario.classes)
     slots = min(scenario.slots, _MOST_CELLS_IN_A_RUN // classes)
-    seeds = comparison.seeds[: max(2, _MOST_CELLS_OVER_SEEDS // (slots * classes))]
+    seeds = recorded_seeds[: max(2, _MOST_CELLS_OVER_SEEDS // (slots * classes))]
     return Shocks(
         comparison,
         {label: regime_estimates(comparison, label) for label in comparison.runs},

@@ -225,7 +225,7 @@ def _ablation_conclusion(ablations: Comparison) -> str:
             groups.setdefault("is unchanged with", []).append(name)
         elif change.excludes_zero or change.runs == 1:
             verb = "rises with" if change.mean > 0 else "falls with"
-            groups.setdefault(verb, []).append(f"{name} ({change})")
+            groups.setdefault(verb, []).append(f"{name} (by {change.scaled(np.sign(change.mean))})")
         else:
             groups.setdefault("shows no clear change with", []).append(name)
     clauses = "; ".join(f"{verb} {listing(names)}" for verb, names in groups.items())

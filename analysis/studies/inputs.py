@@ -10,6 +10,8 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import COMPARED, get_scheduler
 
+FEWER_SEEDS = 30
+
 
 @dataclass(frozen=True)
 class StudyInputs:
@@ -26,6 +28,11 @@ class StudyInputs:
         schedulers = {name: get_scheduler(name) for name in COMPARED}
         extra = {scheduler.name: scheduler for scheduler in own}
         return cls(scenario, seeds, schedulers | extra, tuple(extra))
+
+    @property
+    def fewer_seeds(self) -> tuple[int, ...]:
+        """For the questions whose runs cost a hundred times as much as a simulation."""
+        return self.seeds[:FEWER_SEEDS]
 
     def own_and(self, *labels: str) -> dict[str, Scheduler]:
         """These schedulers, if they are in the study, and the user's."""

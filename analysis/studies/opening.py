@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from analysis.bounds.ladder import Ladder
 from analysis.comparisons.section import quota_record
 from analysis.comparisons.standings import Standings, real
 from analysis.feasibility.check import Feasibility
@@ -15,7 +16,7 @@ from analysis.sizing.section import amount_needed
 from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.section import gap_text
-from grid.tracking.comparison import IDEAL
+from grid.tracking.comparison import IDEAL, TrackingComparison
 from lyapunov_qkd.estimates import share_of
 from lyapunov_qkd.tables import Percent, listing, rounded, show
 
@@ -49,13 +50,15 @@ def _enough_key(found: Feasibility) -> str:
     return f"{gives} and {needs}; a schedule that knows the future meets them in {share} runs."
 
 
-def _least_cost(found: Standings) -> str:
-    what = "Counting delay, lost messages and weaker encryption"
-    text = f"{what}, no scheduler can average less than {found.bounds.mean} per slot on such runs"
-    if found.optimum is not None and found.optimum > found.bounds.mean.high:
-        causal = "none that meets the quotas without seeing ahead"
-        return f"{text}, and {causal} less than {rounded(found.optimum)}."
-    return f"{text}, even if it knew them in advance."
+def _least_cost(found: Ladder) -> str:
+    ends = found.bracket
+    text = "Counting delay, lost messages and weaker encryption, the best possible scheduler"
+    text += " that meets the quotas" if ends.quotas else ""
+    over = "in the long run" if ends.horizon == "long run" else "over such a run"
+    lower, upper = ends.lower, ends.upper
+    if not lower.runs and rounded(lower.mean, 4) == rounded(upper.mean, 4):
+        return f"{text} costs {rounded(upper.mean, 4)} per slot {over}."
+    return f"{text} costs between {lower} and {upper} per slot {over}."
 
 
 def _ranking(found: Standings) -> str:
@@ -90,12 +93,13 @@ def _tradeoff(sweeps: Sequence[Sweep]) -> str | None:
     if (result := _growing(sweeps)[0]) is None:
         return None
     first, last = result.settled[0], result.settled[-1]
-    if first.reference != last.reference:
+    if result.policy != "dpp" or {first.reference, last.reference} != {result.reference}:
         return None
     return (
-        f"If the store may grow with V, the weight that {result.policy} puts on cost, its long-run "
-        f"cost goes from {gap_text(first)} above the ideal of {rounded(last.reference.cost)} at "
-        f"V = {show(first.V)} to {gap_text(last)} above it at V = {show(last.V)}."
+        f"With an unlimited store the long-run cost could fall to {rounded(last.reference.cost)}; "
+        f"given a store that grows with its weight V, drift-plus-penalty ({result.policy}) stays "
+        f"{gap_text(first)} above that at V = {show(first.V)} and {gap_text(last)} above it at "
+        f"V = {show(last.V)}."
     )
 
 
@@ -122,14 +126,21 @@ def _tracking(found: FeederCase) -> str | None:
     best, *_, worst = 2 * tracking_ranking(compared)
     lead = (
         f"On the feeder {found.feeder.name} the fleet misses its power reference by "
-        f"{compared.estimate(IDEAL)} kW (RMS) with unlimited key"
+        f"{compared.estimate(IDEAL).text(unit=' kW')} (RMS) with unlimited key"
     )
     if not compared.values(worst, "shortage_rmse_kw").any():
         return f"{lead}, and by no more under any scheduler."
-    return (
-        f"{lead}; scarce key adds {compared.difference(best)} kW under {best} and "
-        f"{compared.difference(worst)} kW under {worst}."
-    )
+    added = [
+        f"{_kilowatts(compared, label)} under {label}" for label in dict.fromkeys([best, worst])
+    ]
+    return f"{lead}; scarce key adds {listing(added)}."
+
+
+def _kilowatts(compared: TrackingComparison, label: str) -> str:
+    added, noticeable = compared.difference(label), compared.estimate(IDEAL).mean / 100
+    if max(abs(added.low), abs(added.high)) < noticeable:
+        return "less than 1% to that"
+    return added.text(unit=" kW")
 
 
 def _law_plots(sweeps: Sequence[Sweep]) -> list[Plot]:
@@ -147,7 +158,7 @@ def _law_plots(sweeps: Sequence[Sweep]) -> list[Plot]:
 
 _SENTENCES: list[tuple[str, Callable[[Any], str | None]]] = [
     ("feasibility", _enough_key),
-    ("comparison", _least_cost),
+    ("bounds", _least_cost),
     ("comparison", _ranking),
     ("sweep", _tradeoff),
     ("sizing", _sizing),

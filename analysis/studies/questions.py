@@ -53,7 +53,9 @@ def _theorems_section(found: Verification) -> Section:
 
 
 QUESTIONS: dict[str, Question[Any]] = {
-    "feasibility": Question(lambda s: check_feasibility(s.scenario, s.seeds), feasibility_section),
+    "feasibility": Question(
+        lambda s: check_feasibility(s.scenario, s.fewer_seeds), feasibility_section
+    ),
     "bounds": Question(lambda s: ladder(s.scenario, runs=s.run_bounds), ladder_section),
     "comparison": Question(
         lambda s: standings(s.comparison, s.schedulers, s.run_bounds, s.own), standings_section
@@ -67,10 +69,12 @@ QUESTIONS: dict[str, Question[Any]] = {
     "planner": Question(
         lambda s: planner_gain(s.comparison, s.schedulers, s.run_bounds), planner_section
     ),
-    "resilience": Question(lambda s: measure_shocks(s.comparison, s.schedulers), shocks_section),
+    "resilience": Question(
+        lambda s: measure_shocks(s.comparison, s.schedulers, s.fewer_seeds), shocks_section
+    ),
     "theorems": Question(_verify, _theorems_section),
     "sizing": Question(lambda s: requirements(s.scenario), requirements_section),
     "feeder": Question(
-        lambda s: feeder_case(s.scenario, s.schedulers, s.seeds, s.own), tracking_section
+        lambda s: feeder_case(s.scenario, s.schedulers, s.fewer_seeds, s.own), tracking_section
     ),
 }

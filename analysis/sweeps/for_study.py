@@ -13,7 +13,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import get_scheduler
 
-_SLOTS, _CYCLES, _MOST_SLOTS = 2**17, 40, 2**21
+_SLOTS, _CYCLES, _MOST_SLOTS = 2**17, 64, 2_400_000
 _MOST_STATES = 2_000
 _LAW_PRESET, _LAW_VALUES, _LAW_SLOTS = "balanced", [2.0**power for power in range(-1, 6)], 700_000
 

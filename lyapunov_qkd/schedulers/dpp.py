@@ -85,6 +85,10 @@ class Dpp(Scheduler):
         """W by class; zeros without a cap."""
         return np.asarray(self.debt_steps / self.steps_per_message)
 
+    def _take_debts(self, debts: FloatArray) -> None:
+        """When a run is displaced, W moves with U."""
+        self.debt_steps[:] = np.minimum(self.most_steps, np.round(debts * self.steps_per_message))
+
     def debt(self, slot: Slot, c: int) -> float:
         if self.capped:
             return float(self.debt_steps[c] / self.steps_per_message[c])

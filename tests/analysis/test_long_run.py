@@ -48,6 +48,11 @@ def test_a_debt_that_climbs_for_long_is_followed_to_its_level():
     assert found.backlog.mean == pytest.approx(3000, abs=2)
 
 
+def test_a_capped_debt_on_its_way_up_is_not_taken_for_a_missed_quota():
+    found = evaluate(PURE_QUOTA, V=3000, debt_cap_per_V=2, simulate=True, budget_slots=2**17)
+    assert found.settled and found.quotas_met and covers(found.cost, 0.25)
+
+
 def test_a_missed_quota_has_a_settled_cost_and_no_finite_backlog():
     found = evaluate(TINY.override({"classes.Bulk.quota": 0.79}), "priority", simulate=True)
     assert found.settled and covers(found.cost, 0.798941245)
