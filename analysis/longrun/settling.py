@@ -47,7 +47,7 @@ class OppositeStart:
         self._busy_bits = busy_slot_bits(scenario)
         self._deepest = 0 if drivers[0].scheduler.unbounded_key else scenario.keys.capacity_bits
         self.vast = np.zeros(len(self._table), np.bool_)
-        self._debt_at_last_probe = -np.inf
+        self._probed_at = 0  # the slot at which they were last given it
         # A store that would take longer than a stretch to refill starts only partly empty.
         refill_bits = scenario.mean_supply_bits * first_slots / 4
         self._put_bits = min(self._deepest, refill_bits + 2 * self._busy_bits)
@@ -73,9 +73,10 @@ class OppositeStart:
             return None
         was_vast = self.vast
         if was_vast.any() and not behaves_alike:
-            self.vast = np.zeros_like(was_vast)
-        elif behaves_alike and debts_apart.any() and self._may_probe(debt):
-            self.vast, self._debt_at_last_probe = was_vast | unsettled, debt.max()
+            if measured.first.slot > self._probed_at:  # the first stretch may hold a transient
+                self.vast = np.zeros_like(was_vast)
+        elif behaves_alike and debts_apart.any() and self._may_probe(last.slot):
+            self.vast, self._probed_at = was_vast | unsettled, last.slot
         if store_caught_up or caught_up.any() or (self.vast != was_vast).any():
             self._push(measured, bool(store_caught_up), caught_up | (self.vast != was_vast))
         if store_apart or store_caught_up:
@@ -85,9 +86,9 @@ class OppositeStart:
             return f"the quota debt of {listing(names)} still depends on where it started"
         return "the cost still depends on how the run started"
 
-    def _may_probe(self, debt: FloatArray) -> bool:
-        """A probe that fails costs time, so the next waits until the debts have grown."""
-        return bool(self.vast.any() or debt.max() > 3 * self._debt_at_last_probe)
+    def _may_probe(self, slot: int) -> bool:
+        """A probe that fails costs time, so the next waits until the runs are much longer."""
+        return bool(self.vast.any() or slot > 6 * self._probed_at)
 
     def _same_service(self, measured: Stretch, other: Stretch) -> bool:
         mine, theirs = measured.means, other.means

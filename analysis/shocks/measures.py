@@ -86,6 +86,8 @@ def ablate(scenario: ScenarioLike, seeds: Seeds = None, **parameters: Any) -> Co
         variant: Any = get_scheduler(name)
         if variant.causal or scenario.keys.supply.kind == "regimes":
             kept = {key: value for key, value in parameters.items() if key not in variant.changes}
+            if name.endswith("no-reserve"):  # or it would also go to AES later
+                kept["hold_switch_point"] = True
             schedulers[name] = variant.with_parameters(**kept)
     return compare(scenario, schedulers, seeds)
 

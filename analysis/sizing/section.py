@@ -72,7 +72,7 @@ def _conclusion(answer: Sizing, goal: str | None) -> str:
     return text
 
 
-def _lasts(answer: Sizing) -> bool:
+def lasts(answer: Sizing) -> bool:
     return answer.sustainable and answer.repeatable is not False
 
 
@@ -108,7 +108,7 @@ def _terminals(answer: Sizing) -> str:
     if answer.sufficient is None:
         return f"no scheduler that was tried carried even one terminal; {proved}."
     carried = f"{answer.policy} carries {_amount(answer, answer.sufficient)}"
-    if _lasts(answer):
+    if lasts(answer):
         return f"{carried}, and {proved}."
     return f"{carried} {_only_once(answer)}; {proved}."
 
@@ -125,8 +125,8 @@ def _rate_or_store(answer: Sizing) -> str:
     proved = proved if answer.lower_bound else f"no {subject} was ruled out"
     if answer.sufficient is None:
         return f"no {subject} was confirmed for the schedulers that were tried; {proved}."
-    size = f"a {subject} of {_amount(answer, answer.sufficient, ROUND_CEILING)}"
-    if _lasts(answer):
+    size = f"a {subject} of {amount_needed(answer)}"
+    if lasts(answer):
         return f"{size} is enough for {answer.policy}, and {proved}."
     return f"{size} lasts {answer.policy} {_only_once(answer)}; {proved}."
 

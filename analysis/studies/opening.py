@@ -12,7 +12,7 @@ from analysis.feeders.case import FeederCase
 from analysis.feeders.tracking_section import tracking_ranking
 from analysis.report.content import Opening, Plot, Section
 from analysis.sizing.requirements import Requirements
-from analysis.sizing.section import amount_needed
+from analysis.sizing.section import amount_needed, lasts
 from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.section import gap_text
@@ -105,7 +105,7 @@ def _tradeoff(sweeps: Sequence[Sweep]) -> str | None:
 
 def _sizing(found: Requirements) -> str | None:
     sized = [a for a in found.answers if a.quantity != "terminals" and a.sufficient is not None]
-    if not (lasting := [answer for answer in sized if answer.sustainable]):
+    if not (lasting := [answer for answer in sized if lasts(answer)]):
         return None
     options = [
         f"a mean key rate of {amount_needed(answer)} with this store"

@@ -49,7 +49,7 @@ def test_a_debt_that_climbs_for_long_is_followed_to_its_level():
 
 
 def test_a_capped_debt_on_its_way_up_is_not_taken_for_a_missed_quota():
-    found = evaluate(PURE_QUOTA, V=3000, debt_cap_per_V=2, simulate=True, budget_slots=2**17)
+    found = evaluate(PURE_QUOTA, V=3000, debt_cap_per_V=2, simulate=True)
     assert found.settled and found.quotas_met and covers(found.cost, 0.25)
 
 

@@ -187,7 +187,7 @@ def test_figures_of_many_classes_keep_their_labels_inside():
     assert ax.texts and all(label.get_position()[1] < 1 for label in ax.texts)
 
     series = tuple(Series(c["name"], (0,), (1.0,)) for c in scenario["classes"])
-    result = SimpleNamespace(chart=Chart("x", "y", series), policy="dpp", verdict="supported")
+    result = SimpleNamespace(chart=Chart("x", "y", series), subject="dpp", outcome="supported")
     draw_claim(figure := new_figure(9, 3.4), [result] * 3, 3)
     figure.draw_without_rendering()
     (legend,) = figure.legends
@@ -222,7 +222,7 @@ def test_two_sweeps_tell_their_method_once():
 def test_a_scheduler_that_saves_by_missing_a_quota_is_marked_and_ranked_last():
     scenario = lq.load_scenario("tiny").override({"classes.Bulk.quota": 0.76, "duration_s": 600})
     shared = context(scenario, seeds=(0, 1, 2))
-    missing = lq.compare(scenario, {"greedy": "key-aware", "careful": "quota-first"}, 3)
+    missing = lq.compare(scenario, {"greedy": "key-aware", "careful": "planner"}, 3)
     assert missing.estimate("greedy").mean < missing.estimate("careful").mean
     assert missing.ranking() == ["careful", "greedy"]
     assert "greedy (misses quotas)" in repr(missing) and "(misses quotas)" in missing.to_latex()
@@ -235,7 +235,7 @@ def test_a_scheduler_that_saves_by_missing_a_quota_is_marked_and_ranked_last():
 
 def test_bars_of_zero_get_no_negative_axis():
     chart = Chart("x", "share", (Series("none", (0,), (0.0,)),), categories=("only",))
-    result = SimpleNamespace(chart=chart, policy="dpp", verdict="supported")
+    result = SimpleNamespace(chart=chart, subject="dpp", outcome="supported")
     assert plot_claim(result, new_figure().add_subplot()).get_ylim() == (0, 1)
 
 
