@@ -24,7 +24,7 @@ from lyapunov_qkd.trace import Trace, make_trace
 from oracle.hindsight import HindsightBound, hindsight_bound
 
 _TIME_BINS = 360
-_STUDY_WORK = 2_000_000  # slots times classes, for each scheduler
+_STUDY_WORK = 1_000_000  # slots times classes, for each scheduler
 _MOST_STUDY_RUNS = 30
 
 
