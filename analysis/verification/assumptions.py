@@ -23,7 +23,7 @@ def of_the_theorems(system: SystemUnderTest) -> list[Assumption]:
         pays_for_key(system),
         is_causal(system),
         has_long_run(environment),
-        supply_suffices(environment.prices.rates),
+        supply_suffices(system),
     ]
     return [*checked, quotas_are_feasible(environment)] if all_hold(checked) else checked
 
@@ -50,14 +50,19 @@ def has_long_run(environment: Environment) -> Assumption:
     return Assumption(statement, True, "Each slot is drawn afresh.")
 
 
-def supply_suffices(scenario: Scenario) -> Assumption:
-    balance = average_condition(scenario).otp
-    return Assumption(
-        "The average supply condition holds.",
-        balance.holds,
-        f"At OTP cost the quotas need {balance.demand_bps:,.5g} bit/s, and the mean supply is "
-        f"{balance.supply_bps:,.5g}.",
+def supply_suffices(system: SystemUnderTest) -> Assumption:
+    """At OTP cost, or in the cheapest modes for a scheduler that is seen to use AES."""
+    condition = average_condition(system.environment.prices.rates)
+    needs_aes = condition.cheapest.holds and not condition.otp.holds
+    uses_aes = needs_aes and bool(system.history.sent_aes.any())
+    balance = condition.cheapest if uses_aes else condition.otp
+    detail = (
+        f"{'With AES' if uses_aes else 'At OTP cost'} the quotas need {balance.demand_bps:,.5g} "
+        f"bit/s, and the mean supply is {balance.supply_bps:,.5g}."
     )
+    if needs_aes and not uses_aes:
+        detail += f" AES would make that enough, but {system.label} was not seen to use it."
+    return Assumption("The average supply condition holds.", balance.holds, detail)
 
 
 def quotas_are_feasible(environment: Environment) -> Assumption:

@@ -14,7 +14,7 @@ from analysis.longrun.exact import from_chain
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
 from analysis.verification.statistics import at_confidence, joint_confidence
-from analysis.verification.system import Environment, SystemUnderTest
+from analysis.verification.system import DEFAULT_BUDGET_SLOTS, Environment, SystemUnderTest
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -22,6 +22,7 @@ from lyapunov_qkd.schedulers.base import Scheduler
 RAISE_THE_BUDGET = "A larger --budget may settle it."
 _ROOM = 2.25  # over the estimator's shortest runs: two more stretches, for a longer warm-up
 _LEAST_SEEDS = 6
+_STABLE_SPREAD = 0.2  # of the mean of U, between runs; a walk without drift has about 0.6
 _SLOTS_PER_STATE, _LEAST_STATES = 16, 2_000
 
 
@@ -71,6 +72,21 @@ def long_run(
         return evaluate_cases(prices, [Case(scenario, scheduler, needs_backlog=debts)], effort)[0]
 
     return _owner(system, scheduler).once(("long run", scenario, repr(scheduler), debts), evaluate)
+
+
+def long_run_with_patience(system: SystemUnderTest) -> Evaluation | None:
+    """A large V makes a long start-up. Unless the user set the budget, the runs get more time."""
+    found, effort = long_run(system), effort_for(system)
+    may_go_on = (
+        system.sampling.budget_slots == DEFAULT_BUDGET_SLOTS and system.scheduler.is_compiled
+    )
+    if found is None or effort is None or found.settled or not may_go_on:
+        return found
+    longer = Effort(system.seeds_for(system.most_slots, _LEAST_SEEDS), system.most_slots, 0)
+    case = Case(system.scenario, system.scheduler)
+    return system.once(
+        "patience", lambda: evaluate_cases(system.environment.prices, [case], longer)[0]
+    )
 
 
 def chain_of(system: SystemUnderTest) -> Chain | None:
@@ -126,15 +142,17 @@ def shares_of(found: Evaluation, level: float) -> dict[str, Estimate]:
 def open_debts(found: Evaluation, level: float) -> list[str]:
     """The classes whose U is not seen to be stable.
 
-    One that gains a message or two in a whole run looks level, but its share gives it away.
+    Two kinds of U can look level in runs. One gains only a message or two, and its share is under
+    the quota. The other is a random walk without drift, whose mean differs widely from run to run.
     """
-    table, shares = found.scenario.table, shares_of(found, level)
-    return [
-        name
-        for name, quota, debt in zip(table.names, table.quota, found.samples.debt.T, strict=True)
-        if not np.isfinite(debt).all()
-        or (found.method == "simulated" and name in shares and shares[name].high < quota)
-    ]
+    table, shares, unsure = found.scenario.table, shares_of(found, level), []
+    for name, quota, debt in zip(table.names, table.quota, found.samples.debt.T, strict=True):
+        if not np.isfinite(debt).all():
+            unsure.append(name)
+        elif found.method == "simulated" and name in shares and shares[name].low < quota:
+            wanders = debt.std() > _STABLE_SPREAD * (1 + debt.mean())
+            unsure += [name] if wanders or shares[name].high < quota else []
+    return unsure
 
 
 def why_not_final(system: SystemUnderTest, found: Evaluation) -> str | None:

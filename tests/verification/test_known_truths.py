@@ -45,3 +45,16 @@ def test_cycles_too_long_for_the_budget_name_one_that_will_do():
     (result,) = verify("vpp50", "dpp", "quotas", budget_slots=2048).claims
     assert result.verdict is Verdict.INCONCLUSIVE
     assert "--budget 32768" in result.reason
+
+
+def test_poisson_traffic_is_tested_for_a_scheduler_that_can_afford_its_quotas():
+    """They fit the supply only with AES, which dpp-literal never uses."""
+    found = verify(known.POISSON, ["dpp", "dpp-literal"], "quotas", budget_slots=2**15)
+    assert found.result("quotas", "dpp").verdict is Verdict.SUPPORTED
+    assert found.result("quotas", "dpp-literal").verdict is Verdict.NOT_APPLICABLE
+
+
+def test_a_debt_that_wanders_without_drift_is_not_taken_for_stable():
+    """On these seeds the long-run estimator's two starts meet by chance."""
+    found = verify(known.HALF, known.TossesACoin(), "stability", budget_slots=2**15, seed=100)
+    assert found.claims[0].verdict is Verdict.INCONCLUSIVE

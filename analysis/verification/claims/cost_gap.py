@@ -5,6 +5,7 @@ one. Its store grows with V, which approaches the paper's store without a cap, a
 fluid value. A scheduler without a V has one cost, which the claim holds to J*.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -42,12 +43,13 @@ from analysis.verification.v_curve import (
     by_seed,
     curves,
     fixed_optimum,
-    v_values,
     values_of,
     with_exact_costs,
 )
 from lyapunov_qkd.estimates import estimate, fit_exponent, show_exponent
 from lyapunov_qkd.tables import listing
+
+_BEND = 0.2
 
 
 def cost_gap(system: SystemUnderTest) -> Evidence:
@@ -128,7 +130,7 @@ def _against_the_witness(
 ) -> tuple[Verdict, str]:
     """A gap to a lower bound on J* refutes only if the gap to an upper one is too large as well."""
     if (witness := witnessed(system.environment, system.scenario)) is not None:
-        upper = at_confidence(witness.cost, point.confidence).high
+        upper = max(point.optimum, at_confidence(witness.cost, point.confidence).high)
         above = replace(point, optimum=upper).least
         if witness.seeds and witness.seeds == point.found.seeds:
             paired = estimate(point.found.samples.cost - witness.samples.cost, point.confidence)
@@ -174,8 +176,7 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
     found = long_run(system, debts=chain_of(system) is None)
     assert found is not None  # the caller has seen that there is an effort for it
     stated = sampling.B is not None and sampling.V is not None
-    values = v_values(system)
-    point = Point(values[-1], found, optimum, 1 - sampling.level / 2)
+    point = Point(max(sampling.V or [math.inf]), found, optimum, 1 - sampling.level / 2)
     allowed = (sampling.B or 0.0) / point.V if stated else 0.0
     most = f"J* + {allowed:.3g}" if stated else "J*"
     text = f"The scheduler has no V, so the claim is that it costs at most {most}. "
@@ -206,10 +207,11 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
         points=(point,) if found.settled else (),
         unsettled_V=(),
     )
-    if not (found.settled and point.is_resolved):
+    if not found.settled:
         return [finding], None
-    level = Series.of("fixed store, any V", values, [point.gap] * len(values))
-    return [finding], Chart("V", "Cost gap per slot", (level,), log_x=True, log_y=True)
+    ends, label = (1, 1000), "exact J*" if is_exact else "fluid value, under J*"
+    series = Series.of("any V", ends, [found.cost] * 2), Series.bound(label, ends, [optimum] * 2)
+    return [finding], Chart("V", "Cost per slot", series, log_x=True)
 
 
 def _possible_weights(system: SystemUnderTest) -> str:
@@ -229,6 +231,9 @@ def _slope_finding(system: SystemUnderTest, curve: Curve) -> Finding:
         return system.finding(name, Role.VARIANT, Verdict.INCONCLUSIVE, text, lost_in_noise_V=lost)
     values = [point.V for point in fitted]
     slope = fit_exponent(values, by_seed([point.gaps for point in fitted]))
+    last = fit_exponent(values[-2:], by_seed([point.gaps for point in fitted[-2:]]))
+    if abs(last.mean - slope.mean) > _BEND + last.half_width:
+        left_out = f" It is no power law: the last step has {show_exponent(last)}.{left_out}"
     steep = slope.low <= FLATTEST_SLOPE
     text = (
         f"The log-log slope is {show_exponent(slope)} from V = {values[0]:.6g} to "

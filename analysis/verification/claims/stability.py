@@ -17,7 +17,7 @@ from analysis.verification.debts import (
     judge_quotas,
 )
 from analysis.verification.loads import at_load, has_load, load_of
-from analysis.verification.long_run import long_run, shares_of, why_too_long
+from analysis.verification.long_run import long_run, long_run_with_patience, shares_of, why_too_long
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
 from analysis.verification.runs import Runs, runs_if_possible, runs_of
 from analysis.verification.system import SystemUnderTest, if_possible
@@ -71,7 +71,7 @@ def _judged(
     """With the long-run shares, where they are known."""
     if settled := system.once("on the chain", partial(judge_on_the_chain, system)):
         return settled
-    if (found := long_run(system)) is None:
+    if (found := long_run_with_patience(system)) is None:
         return (Verdict.INCONCLUSIVE, why_too_long(system), False), {}
     return judge(system, found), shares_of(found, system.sampling.level) if found.settled else {}
 
