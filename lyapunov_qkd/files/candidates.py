@@ -11,6 +11,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.cells import matches
 from lyapunov_qkd.files.measures import (
+    KEY_BLOCKS,
     KEY_COUNTS,
     Measure,
     is_explicit,
@@ -53,6 +54,7 @@ def only_candidate(table: Table, columns: Sequence[Column], measures: Sequence[M
                 f"{table.contents()}; set {_settings(table, numeric, measures)}"
             )
     others = [column for column in numeric if column is not found[0]]
+    _doubt_size(table, found[0], others, measures)
     if len(found[0].sample) and not found[0].varies:
         _doubt_constant(table, found[0], others, stores, measures)
     _doubt_header(table, found[0], others, measures)
@@ -158,6 +160,32 @@ def _rivals(others: list[Column], measures: Sequence[Measure]) -> list[Column]:
             is_other(column, measures[0]) or says(column, words.INSTRUMENT) or is_index(column)
         )
     ]
+
+
+def _doubt_size(
+    table: Table, column: Column, others: list[Column], measures: Sequence[Measure]
+) -> None:
+    """Beside a bare `count`, bits may be those of one key, whatever else their header says."""
+    if KEY_COUNTS not in measures or recognised(column, measures) is not KEY_BLOCKS:
+        return
+    sizes = _whole_numbers(column)
+    if not sizes.any() or (column.varies and (not says(column, words.SIZE) or (sizes % 8).any())):
+        return
+    for count in others:
+        counts = _whole_numbers(count)
+        if (
+            says(count, words.HOW_MANY)
+            and (count.varies or (count.name != "n" and not column.varies))  # n is a block's length
+            and (counts > 1).any()
+            and not (is_index(count) or _in_proportion(column, count))
+        ):
+            name = table.key_of(column)
+            raise InputError(
+                f"{table.source}: {column}{' is constant, and' * (not column.varies)} may be the "
+                f"size of each key that {count} counts; if so, set "
+                f"`count_column: {table.key_of(count)}` and `size_column: {name}`; if it is all "
+                f"the key of its row, set `bits_column: {name}`"
+            )
 
 
 def _doubt_constant(

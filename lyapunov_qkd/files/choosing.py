@@ -3,12 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
+import pyarrow.compute as pc
 
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.candidates import only_candidate, size_columns
+from lyapunov_qkd.files.cells import distinct, is_missing
 from lyapunov_qkd.files.measures import (
     KEY_COUNTS,
     Measure,
@@ -91,6 +94,27 @@ def choose(
     if choice.measure.counts_keys:
         return _with_size(table, columns, choice, counting, size_unit)
     return choice
+
+
+def with_row_units(table: Table) -> Table:
+    """The table with each value's unit in its own cell, where a column `Unit` has kW and MW."""
+    for values, units in pairwise(table.columns):
+        if not (says(units, words.UNIT) and units.varies):
+            continue
+        found = [parse_unit(name) for name in distinct(units.cells)[0] if name]
+        if values.shape != "number" or len({unit and unit.dimension for unit in found}) > 1:
+            continue
+        if found[0] is not None and values.unit is None:
+            numbers = table.plain_numbers(values)
+            cells = pc.if_else(
+                is_missing(values.cells), "", pc.binary_join_element_wise(numbers, units.cells, " ")
+            )
+            joined = replace(
+                values, cells=cells, unit=found[0], stored_as_number=np.ones(len(table), bool)
+            )
+            kept = (joined if c is values else c for c in table.columns if c is not units)
+            return replace(table, columns=tuple(kept))
+    return table
 
 
 def _unit_column(columns: Sequence[Column], measures: Sequence[Measure]) -> str | None:

@@ -119,7 +119,8 @@ def recognised(column: Column, measures: Sequence[Measure]) -> Measure | None:
 def size_in_header(column: Column) -> float | None:
     """The bits of each key, from a header such as `256-bit keys`."""
     found = re.search(r"(?i)(?<![\d.,^])([1-9]\d{1,5})[ _-]?(bit|byte)", column.header)
-    unit = parse_unit(found[2]) if found and says(column, KEY_COUNTS.headers) else None
+    counts = says(column, KEY_COUNTS.headers) or re.search(r"(?i)keys ?(?:/|per)", column.header)
+    unit = parse_unit(found[2]) if found and counts else None
     return int(found[1]) * unit.factor if found and unit else None
 
 
@@ -135,6 +136,8 @@ def is_other(column: Column, measure: Measure) -> bool:
     if measure.of == "key":
         holds_at_most = says(column, words.CAPACITY) and not _flows(column)
         return is_store(column) or holds_at_most or says(column, words.SPENT_KEY)
+    if measure.of == "power" and _is_price(column):
+        return True
     if measure.of == "power" and not (column.unit and column.unit.dimension == "kW"):
         doubtful = says(column, words.MAYBE_NOT_POWER) and not says(column, words.REFERENCE)
         return doubtful or says(column, words.NOT_POWER)
@@ -147,6 +150,11 @@ def is_explicit(column: Column, measure: Measure) -> bool:
         named = says(column, rf"{words.KEY}|\bskr\b|secret|secure|^(?:rate)?$")
         return named and bool(column.header) and not says(column, words.UNFINISHED_KEY)
     return measure.of == "messages" or says(column, words.REFERENCE)
+
+
+def _is_price(column: Column) -> bool:
+    """A price of capacity is per MW, so that its header seems to state a power."""
+    return says(column, words.MONEY) or bool(re.search(r"[€$£¥] ?(?:/|per)", column.header))
 
 
 def _flows(column: Column) -> bool:

@@ -19,7 +19,7 @@ from lyapunov_qkd.files.cells import MIDNIGHT, SPAN, Texts, distinct, matches, s
 from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.table import Column, Table
 
-ENDING = re.compile(r"(?i)(?:hour|hr|interval|period)[\W_]*end|^he(?![a-z])")
+ENDING = re.compile(r"(?i)(?:hour|hr|interval|period)[\W_]*end|time[\W_]*ending|^he(?![a-z])")
 
 _DAY_MIN = 1_440
 _DASH = r"\p{Pd}"

@@ -20,6 +20,9 @@ Where = Mapping[str, str | tuple[str, ...]]
 
 ALL = "*"
 
+_BURST_ROWS = 20  # longer turns are those of a source that takes over from another
+_MANY_CHANGES = 8
+
 
 def picked(table: Table, where: Where) -> Table:
     """The rows that have the wanted value in each of the columns."""
@@ -51,26 +54,36 @@ def picked(table: Table, where: Where) -> Table:
 
 
 def require_one_series(
-    table: Table, columns: Sequence[Column], time_ns: IntArray, where: Where
+    table: Table, columns: Sequence[Column], time_ns: IntArray, where: Where, ledger: bool
 ) -> None:
-    """Stop if one of `columns` tells apart series that run side by side."""
+    """Stop if one of `columns` tells apart series that run side by side; warn if it may.
+
+    `ledger` says that the values may be key that is drawn as well as key that is added.
+    """
     order = np.argsort(time_ns, kind="stable")
     suspects = [c for c in columns if c.shape in (None, "number") and c.varies]
     for column in sorted(suspects, key=lambda column: not _names_sources(column)):
-        may_number = not column.unit and matches(column.sample, r"^\d{1,3}$").all()
+        may_number = not column.unit and matches(column.sample, r"^\d{1,9}$").all()
         if column.shape == "number" and not (may_number or _names_sources(column)):
             continue
         labels, index = distinct(column.cells)
         filled = ~is_missing(column.cells)[order]
-        if _interleaves(column, index[order][filled], time_ns[order][filled]):
-            labels = [label for label in labels if label]
-            name = column.header if table.key_of(column) != str(column.position) else None
-            one, every = ({**where, name or str(column.position): v} for v in (labels[0], ALL))
-            raise InputError(
-                f"{table.source}: {column} interleaves {len(labels)} series, "
-                f"{listed([quoted(label) for label in labels[:8]], len(labels))}; pick the rows of "
-                f"one, as in {_setting(one)}, or set {_setting(every)} if they are one series"
-            )
+        found = _interleaves(column, index[order][filled], time_ns[order][filled])
+        labels = [label for label in labels if label]
+        if added := ledger and _added_beside_spent(labels):
+            found = True
+        if found is False:
+            continue
+        name = column.header if table.key_of(column) != str(column.position) else None
+        one, every = ({**where, name or str(column.position): v} for v in (added or labels[0], ALL))
+        series = (
+            f"{len(labels)} series, {listed([quoted(n) for n in labels[:8]], len(labels))}; pick "
+            f"the rows of one, as in {_setting(one)}, or set {_setting(every)} if they are one "
+            "series"
+        )
+        if found:
+            raise InputError(f"{table.source}: {column} interleaves {series}")
+        table.report(f"{table.source}: all rows are read, but {column} may tell apart {series}")
 
 
 def described(where: Where) -> str:
@@ -99,13 +112,26 @@ def _names_sources(column: Column) -> bool:
     return says(column, words.SOURCE) and not says(column, words.REMARK)
 
 
-def _interleaves(column: Column, labels: IntArray, time_ns: IntArray) -> bool:
-    """Whether rows in time order belong to several series, and not to states of one."""
+def _added_beside_spent(labels: list[str]) -> str | None:
+    """In a ledger of key that comes and goes, the label of what comes."""
+    names = {label: re.sub(r"[\W_]+", " ", folded(label)) for label in labels[:8]}
+    spent = [label for label, name in names.items() if re.search(words.SPENT_CELLS, name)]
+    added = (n for n in names if n not in spent and re.search(words.ADDED_CELLS, names[n]))
+    return next(added, None) if spent else None
+
+
+def _interleaves(column: Column, labels: IntArray, time_ns: IntArray) -> bool | None:
+    """Whether rows in time order belong to several series, and not to states of one.
+
+    None where labels of unknown meaning often change, as either could.
+    """
     kinds, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     changes = np.diff(labels) != 0
     if len(kinds) < 2 or 3 * len(kinds) > 2 * len(labels):
         return False  # a name for each row
-    if changes.sum() < len(kinds) or np.diff(np.flatnonzero(changes)).min() > 2:
+    turns = np.diff(np.flatnonzero(changes))
+    bursts = len(turns) >= 2 * len(kinds) and turns.max() <= _BURST_ROWS
+    if changes.sum() < len(kinds) or (turns.min() > 2 and not bursts):
         return False  # one source takes over from another
     if _names_sources(column):
         return True
@@ -120,9 +146,11 @@ def _interleaves(column: Column, labels: IntArray, time_ns: IntArray) -> bool:
         return False
     # Each of two series runs through the log at its own pace; a state comes and goes.
     paces = [np.diff(time_ns[labels == kind]) for kind in np.argsort(sizes)[-2:]]
-    return bool(changes.mean() > 0.6) or all(
+    if changes.mean() > 0.6 or all(
         len(steps) > 1
         and steps.sum() >= np.ptp(time_ns) / 2
         and steps.max() <= 2 * np.median(steps)
         for steps in paces
-    )
+    ):
+        return True
+    return None if changes.sum() >= max(_MANY_CHANGES, len(labels) / 4) else False

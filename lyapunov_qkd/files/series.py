@@ -10,14 +10,14 @@ from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.files import amounts, cleaning, periods, selection, timeline
 from lyapunov_qkd.files.candidates import candidates, is_index
 from lyapunov_qkd.files.cells import is_missing
-from lyapunov_qkd.files.choosing import Choice, Counting, choose
+from lyapunov_qkd.files.choosing import Choice, Counting, choose, with_row_units
 from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.measures import MESSAGE_COUNTS, Measure
 from lyapunov_qkd.files.readings import Reading
 from lyapunov_qkd.files.reporting import Report, quoted, row_list, warn
 from lyapunov_qkd.files.table import Column, Table, read_table
 from lyapunov_qkd.files.times import LATEST_NS, SECOND_NS, SkippedHourError, Times, read_times
-from lyapunov_qkd.files.vocabulary import TOTAL, says
+from lyapunov_qkd.files.vocabulary import ADDED, MADE, TOTAL, says
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ def read_series(
     counting = counting or Counting()
     table = selection.picked(read_table(series, report), series.where or {})
     picking = [table.column(name, "where").position for name in series.where or {}]
-    table, time_columns, time_rule = timeline.locate_times(table, series)
+    table, time_columns, time_rule = timeline.locate_times(with_row_units(table), series)
     places = [table.columns.index(column) for column in time_columns]
     table = _rows_with_times(table, time_columns)  # a row of totals must not sway the choice
     time_columns = [table.columns[place] for place in places]
@@ -106,7 +106,9 @@ def read_series(
     measure = choice.measure if choice else MESSAGE_COUNTS
     if choice and not label and _must_be_one_series(choice, counting):
         spare = [kept[c] for c in others if c not in (choice.column, choice.size_column)]
-        selection.require_one_series(timed, spare, times.ns, series.where or {})
+        amount = measure.of == "key" and not measure.holds
+        ledger = amount and not says(choice.column, f"{MADE}|{ADDED}")
+        selection.require_one_series(timed, spare, times.ns, series.where or {}, ledger)
         timeline.require_times_of_day(timed, [kept[column] for column in time_columns], series)
     order = cleaning.time_order(timed, times)
     interval_ns = _median_interval_ns(timed, times.ns[order], series)

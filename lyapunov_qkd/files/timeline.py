@@ -54,11 +54,15 @@ def require_times_of_day(table: Table, columns: list[Column], series: SeriesForm
         return
     if columns[0].shape == "date" or matches(cells, MIDNIGHT).all():
         rows = int(pc.max(pc.value_counts(cells).field("counts")).as_py())
+        # Part of a day does not show how far apart its rows are.
+        whole_days = len(cells) % rows == 0 and 86_400 % rows == 0
+        known = whole_days and (len(cells) > rows or rows in (24, 48, 96, 288, 1_440))
+        example = f"`interval_s: {86_400 // rows}`" if known else "`interval_s: 900` for 15 minutes"
         unset = "remove `time_column` and " * (series.time_column is not None)
         raise InputError(
             f"{table.source}: {columns[0]} has up to {rows} rows for one date, and no time of day "
             f"was recognised; add a column of times such as 14:05, or {unset}give the time "
-            f"between rows, as in `interval_s: {86_400 / rows:g}`"
+            f"between rows, as in {example}"
         )
 
 

@@ -19,9 +19,14 @@ from lyapunov_qkd.files.table import Table
 from lyapunov_qkd.files.vocabulary import says
 
 _FEW_RISES = 3  # independent amounts rise three times running in 1 of 24 such logs
+_SEVERAL_RISES = 6  # and six times in 1 of 5,040
 _MANY_MOVES = 12
+_RAMP_STEPS = 10  # a ramp written by hand starts within so many steps of zero
+_DRIFTING_ROWS = 20
+_DRIFT = 0.25  # the variance of the steps over that of the values; 2 for independent amounts
 _LOPSIDED = 4  # independent amounts rise about as often as they fall
 _WRAP = 2.0**32
+_ASK = "set `cumulative: true` for a running total, or `cumulative: false` if each is new"
 
 
 class Counter:
@@ -83,35 +88,81 @@ class Counter:
 
 
 def is_running_total(table: Table, choice: Choice, counter: Counter) -> bool:
-    """Whether header and values agree on a running total. Where only one suggests it, ask."""
+    """Whether header and values agree on a running total. Where only one suggests it, say so."""
     column, rises, falls = choice.column, len(counter.rises), int(counter.falls.sum())
     climbs = rises >= max(1, 2 * falls) and not counter.unexplained.any()
-    ask = "set `cumulative: true` for a running total, or `cumulative: false` if each is new"
     per_row = says(column, words.INCREMENT)
     if says(column, words.RUNNING_TOTAL) and not per_row:
         if climbs or not falls:
             return True
         if counter.unexplained.any():
             counter.increments(choice.unit.factor)  # names the rows
-        raise InputError(f"{counter.log.place}: the values often fall, unlike a total; {ask}")
+        raise InputError(f"{counter.log.place}: the values often fall, unlike a total; {_ASK}")
     if says(column, words.TOTAL) and not per_row:
         if climbs and (_is_steady(counter) or _falls_far(counter) or rises >= _LOPSIDED * falls):
             return True
         if climbs or (not falls and not choice.named):
-            raise InputError(f"{counter.log.place}: the values may be a running total; {ask}")
-    least = _MANY_MOVES if per_row or choice.named or says(column, words.LENGTH) else _FEW_RISES
+            raise InputError(f"{counter.log.place}: the values may be a running total; {_ASK}")
     regular = not falls or rises >= 2 * _LOPSIDED * falls or (rises > 3 and _is_steady(counter))
-    if climbs and regular and rises >= least:
-        problem = f"the values never fall{' but to near zero' * bool(falls)}, like a running total"
-        if not choice.named:
-            raise InputError(f"{counter.log.place}: {problem}; {ask}")
-        counter.log.report(f"{counter.log.place}: {problem}, but each is read as new; {ask}")
-    elif choice.measure.of == "key" and not (choice.named or per_row):
-        # A store fills slowly and is drawn at once, or is drawn slowly and filled at once.
-        sawtooth = max(rises, falls) >= max(_MANY_MOVES, _LOPSIDED * min(rises, falls))
-        if sawtooth and not says(column, f"{words.NEW_KEY}|{words.LENGTH}"):
-            raise store_error(table, column, [choice.measure])
+    if climbs and regular:
+        _doubt_climb(choice, counter)
+        return False
+    gains = 2 * counter.steps.sum() > counter.rises.sum()  # unlike a cycle of amounts
+    dips = rises >= max(_MANY_MOVES, 2 * _LOPSIDED * falls) and gains
+    if dips and says(column, words.TOTAL) and not per_row and counter.unexplained.any():
+        counter.increments(choice.unit.factor)  # names the rows
+    plain = not (choice.named or says(column, f"{words.INCREMENT}|{words.NEW_KEY}|{words.LENGTH}"))
+    if plain and choice.measure.of == "key":
+        _doubt_level(table, choice, counter)
+    elif dips:
+        problem = "the values seldom fall, like a running total with a few wrong readings"
+        _ask(counter, problem, stop=not (choice.named or per_row), offer_total=False)
     return False
+
+
+def _doubt_climb(choice: Choice, counter: Counter) -> None:
+    """A few rises may be chance or a ramp, which is worth a warning. More are a reason to stop."""
+    column, rises, resets = choice.column, len(counter.rises), bool(counter.falls.any())
+    if choice.named or says(column, f"{words.INCREMENT}|{words.LENGTH}"):
+        least, stop = _SEVERAL_RISES, rises >= _MANY_MOVES and not choice.named
+    else:
+        least, stop = _FEW_RISES, says(column, words.MADE) or _is_metered(counter)
+    if rises >= least:
+        problem = f"the values never fall{' but to near zero' * resets}, like a running total"
+        _ask(counter, problem, stop)
+
+
+def _ask(counter: Counter, problem: str, stop: bool, offer_total: bool = True) -> None:
+    mend = _ASK
+    if not offer_total:
+        rows = row_list(counter.log.rows[counter.later[counter.falls]])
+        mend = f"for a total, correct or empty {rows}; if each is new, set `cumulative: false`"
+    if stop:
+        raise InputError(f"{counter.log.place}: {problem}; {mend}")
+    counter.log.report(f"{counter.log.place}: {problem}, but each is read as new; {mend}")
+
+
+def _doubt_level(table: Table, choice: Choice, counter: Counter) -> None:
+    """A store fills slowly and is drawn at once, or the reverse; or else its level drifts."""
+    moves = len(counter.rises), int(counter.falls.sum())
+    if max(moves) >= max(_MANY_MOVES, _LOPSIDED * min(moves)):
+        raise store_error(table, choice.column, [choice.measure])
+    if sum(moves) >= _DRIFTING_ROWS and counter.steps.var() < _DRIFT * counter.after.var():
+        counter.log.report(
+            f"{counter.log.place}: each value stays near the one before, as a store's level does, "
+            "but it is read as new key; to confirm, set `cumulative: false`"
+        )
+
+
+def _is_metered(counter: Counter) -> bool:
+    """Whether a climb is too long or too even for chance, and no short ramp written by hand."""
+    rises, restarts = counter.rises, counter.after[counter.falls]
+    if len(rises) >= _SEVERAL_RISES * (len(restarts) + 1):
+        return True
+    ramp = np.allclose(rises, rises[0]) and counter.before[0] <= _RAMP_STEPS * rises[0]
+    if len(restarts):
+        return not (ramp and (restarts == counter.before[0]).all())
+    return _is_steady(counter) and not ramp
 
 
 def _falls_far(counter: Counter) -> bool:

@@ -21,10 +21,8 @@ SPENT_KEY = (
     r"|leak|disclos|verbrauch|consomm|消耗|消費"
 )
 UNFINISHED_KEY = r"\braw|sift|\broh"
-NEW_KEY = (
-    r"generat|produc|distill|\b(?:new|added|final|secret|secure|skr)\b|erzeugt|generier|\bneue"
-    r"|\bgener[ae]|生成"
-)
+MADE = r"generat|produc|distill|erzeugt|generier|\bgener[ae]|生成"
+NEW_KEY = rf"{MADE}|\b(?:new|added|final|secret|secure|skr)\b|\bneue"
 STORE = (
     r"stor(?:e|age)|level|buffer|pool|avail|remain|stock|inventor|balance|reserv|cache|queue"
     r"|occupan|backlog|vault|\b(?:fill\w*|left|unused|held|depth|on hand|ready)\b"
@@ -46,6 +44,9 @@ FILLER = (
 
 SIZE = r"size|gro(?:ss|ess)e|taille|tamano|per key|大小"
 LENGTH = rf"{SIZE}|length|\blen\b|la?e?nge\b|longueur|longitud|lunghezza|长度|長"
+HOW_MANY = (
+    r"^(?:n|num|number|count|cnt|qty|quantity|anzahl|nombre)$|\bblocks$|^block (?:count|cnt)$"
+)
 ADDED = r"\b(?:new|added|written|pushed|inflow|delta|increment\w*)\b"
 INCREMENT = rf"{ADDED}|\b(?:per(?! link| node)|interval|last)\b"
 RUNNING_TOTAL = (
@@ -63,19 +64,23 @@ NOT_POWER = (
     r"|charge\b|factor|reactive|temperat|strength|quality|loading|efficiency|humidity|score"
     r"|status|flag|enabled|\bmode\b"
 )
+MONEY = r"\b(?:eur|euros?|usd|gbp|chf|aud|cad|cny|jpy)\b|(?:price|preis|prix|precio|cost)s?$"
 MAYBE_NOT_POWER = r"freq|frecuen|current|strom\b|\b[fi]\b"  # but `frequency regulation` is
 
 UNIT = r"^(?:units?|uom|einheit|unite|unidad|unita)$"
 SOURCE = (
     r"\b(?:link|node|device|channel|site|station|peer|pair|path|route|source|src|dest\w*|dst|from"
     r"|to|host|system|module|kme|kms|sae|name|id|metric|series|variable|tag|field|measurement"
-    r"|area|zone|region|resource|asset|plant|product|direction|terminal)s?\b"
+    r"|area|zone|region|resource|asset|plant|product|direction|terminal|fib(?:er|re)|circuit|trunk"
+    r"|feeder|substation|meter)s?\b"
     r"|strecke|verbindung|knoten|gera?e?t|kanal|liaison|lien|enlace|nodo|链路|节点"
 )
 REMARK = (
     r"stat(?:us|e)|mode|flag|alarm|quality|comment|note|remark|result|event|severity|message"
     r"|health|zustand|etat|estado|time ?zone|zeitzone|day|状态"
 )
+SPENT_CELLS = r"consum|withdr|verbrauch|\b(?:used?|spent|served?|drawn?|get|fetch\w*|pop)\b|^out$"
+ADDED_CELLS = rf"{MADE}|\b(?:new|add(?:ed)?|put|push\w*|stored?)\b|^in$"
 REMARK_CELLS = (
     r"ok|good|bad|up|down|on|off|yes|no|y|true|false|normal|warn\w*|error|fail\w*|pass\w*|success"
     r"|degraded|running|idle|info|(?:in)?valid|(?:mon|tues?|wed|thu|fri|sat|sun)(?:\w*day)?"

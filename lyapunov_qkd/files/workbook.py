@@ -110,5 +110,7 @@ def _as_text(cell: Any, day_zero: datetime.datetime) -> str:
         return value.isoformat("seconds" if "s" in cell.number_format.lower() else "minutes")
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.days * 86_400 + value.seconds, 60)
+        if not (seconds or value.microseconds or "s" in cell.number_format.lower()):
+            return f"{minutes // 60}:{minutes % 60:02}"
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}.{value.microseconds:06}"
     return str(value)

@@ -65,6 +65,8 @@ def values(kind, path, **settings):
         ({"link": "north", "status": ["ok", "warn", "ok", "warn"], "SKR (bps)": BITS}, BITS),
         ({"link": ["old", "old", "new", "new"], "SKR (bps)": BITS}, BITS),
         ({"path": list("aaabbbaa"), "SKR (bps)": BITS * 2}, BITS * 2),
+        ({"status": ["in service"] * 3 + ["out of service"], "bits": BITS}, BITS),
+        ({"secret bits": [100 + n % 10 for n in range(30)]}, [100 + n % 10 for n in range(30)]),
         ({"SKR 1 min mean (bps)": 5}, [5] * 4),
         ({"uuid": list("abcd"), "link loss": [1, 2, 1, 2], "SKR (bps)": BITS}, BITS),
     ],
@@ -94,6 +96,7 @@ def test_ordinary_key_logs_are_read_without_a_word(log, columns, expected):
         ({"keys": KEYS}, {"key_size_bits": 256}),
         ({"a": KEYS, "b": 256}, {"count_column": "a", "size_column": "b"}),
         ({"Key rate (keys/s)": KEYS, "key_size": 256}, {}),
+        ({"256-bit keys per second": KEYS}, {}),
         ({"keys per minute": [60 * n for n in KEYS]}, {"key_size_bits": 256}),
     ],
 )
@@ -158,6 +161,45 @@ def test_each_terminal_has_its_own_counter(log):
     assert values(LogArrivals, log({"total messages": TOTAL, "count": KEYS})) == KEYS
 
 
+@pytest.mark.parametrize(
+    ("kind", "header", "amounts"),
+    [
+        (LogArrivals, "count", [1, 2, 3, 4]),
+        (LogArrivals, "count", [0, 1, 1, 2, 5, 9]),
+        (LogSupply, "bits", [1000, 2000, 3000, 4000]),
+        (LogSupply, "bits", [1000] * 9 + [2000] * 9 + [3000] * 9 + [4000] * 9),
+        (LogSupply, "bits", [1000, 2000, 3000] * 9),
+        (LogSupply, "key_bits", [4800, 5000, 5100, 5200]),
+        (LogSupply, "key length", [900_000 + 5000 * n for n in range(8)]),
+    ],
+)
+def test_a_short_climb_is_read_as_amounts_with_a_warning(log, kind, header, amounts):
+    series, notes = taken(kind, log({header: amounts}))
+    assert series.values.tolist() == amounts
+    assert "like a running total, but each is read as new" in notes
+    assert values(kind, log({header: amounts}), cumulative=False) == amounts
+
+
+def test_a_drifting_level_is_not_read_in_silence(log):
+    level = (5000 + np.random.default_rng(1000).integers(-50, 51, 200).cumsum()).tolist()
+    assert "store's level" in taken(LogSupply, log({"key_count": level, "key_size": 256}))[1]
+    assert values(LogSupply, log({"secret key (bits)": level})) == level
+
+
+def test_labels_that_may_be_series_are_not_read_in_silence(log):
+    path = log({"leg": list("aabbbaabbaaabbabbbaa"), "bits": BITS * 5})
+    assert "'leg' may tell apart 2 series" in taken(LogSupply, path)[1]
+    assert values(LogSupply, path, where={"leg": "*"}) == BITS * 5
+
+
+def test_each_row_may_have_its_own_unit(log, write):
+    path = log({"key rate": [500, 1.25, 700], "unit": ["kbps", "Mbps", "kbps"]})
+    assert values(LogSupply, path) == [5e5, 1.25e6, 7e5]
+    path = write("t_s;Wert;Einheit\n0;500;kW\n10;1,25;MW\n20;700,5;kW\n")
+    assert values(LogReference, path) == [500, 1250, 700.5]
+
+
+DIPPING = [900_000 + 5000 * n - 7000 * (n == 15) for n in range(30)]
 SAWTOOTH = [9000 - 300 * (n % 8) for n in range(30)]
 
 
@@ -209,6 +251,16 @@ SAWTOOTH = [9000 - 300 * (n % 8) for n in range(30)]
         ({"keys": KEYS, "KEY SIZE (KB)": 1}, "no usable unit"),
         ({"key_bits": TOTAL}, "running total"),
         ({"generated_bits": [50, 100, 150, 20, 70, 120]}, "running total"),
+        ({"generated_bits": [1000, 2000, 3000, 4000]}, "running total"),
+        ({"bits": [1000 * n for n in range(7)]}, "running total"),
+        ({"generated_bits": DIPPING}, "correct or empty row 17"),
+        ({"total_key_bits": DIPPING}, "falls in row 17"),
+        ({"secret key size (bits)": 256, "count": KEYS}, "size of each key"),
+        ({"bits": 256, "n": KEYS}, "size of each key"),
+        ({"key_size": [256, 128, 256, 512], "quantity": KEYS}, "size of each key"),
+        ({"n_blocks": 2, "block length": 1024}, "size of each key"),
+        ({"event": ["KEY_USED", "KEY_ADDED"] * 2, "bits": BITS}, "`where: {event: KEY_ADDED}`"),
+        ({"op": ["add", "add", "add", "get"], "bits": BITS}, "`where: {op: add}`"),
         ({"total_key_bits": 5000}, "running total"),
         ({"cumulative_bits": [9000, 9100, 9200, 8900, 9000]}, "falls in row 5"),
     ],
@@ -254,6 +306,8 @@ def test_a_named_column_is_read_as_told_but_not_in_silence(log, header, note):
         ("whatever", "aaabbb", [0, 10, 20, 0, 10, 20]),
         ("whatever", "aaabaaabaaab", [0, 1, 2, 2.5, 3, 4, 5, 5.5, 6, 7, 8, 8.5]),
         ("whatever", "787878", [0, 0, 10, 10, 20, 20]),
+        ("link", "aaabbb" * 3, list(range(18))),
+        ("fibre", "121212", [0, 5, 10, 15, 20, 25]),
         ("type", "abcabc", [0, 0, 0, 10, 10, 10]),
     ],
 )
@@ -292,6 +346,7 @@ def test_rows_are_picked_by_several_columns_and_values(log):
         ({"Low voltage feeder (kW)": KW}, KW),
         ({"storage setpoint (kW)": 50, "price": BITS}, [50] * 4),
         ({"rated power (kW)": 100, "target (kW)": KW}, KW),
+        ({"Preis [EUR/MW]": KEYS, "Leistung [kW]": KW}, KW),
         ({"RegD": [1.02, -1, 0, 0.5]}, [1.02, -1, 0, 0.5]),
     ],
 )
@@ -307,6 +362,8 @@ def test_ordinary_references(log, columns, expected):
         ({"Spannung [pu]": VOLTS}, "no column was recognised"),
         ({"SoC (%)": KEYS}, "no column was recognised"),
         ({"power factor": [0.9, 0.95, 0.8, 0.9]}, "no column was recognised"),
+        ({"aFRR price (EUR/MW)": KEYS}, "no column was recognised"),
+        ({"RegD ($/MW)": KEYS}, "no column was recognised"),
         ({"price signal": PU}, "no column was recognised"),
         ({"bus 7 (pu)": VOLTS}, "stays near 1 pu"),
         ({"duty (%)": KEYS, "x": KW}, "could each be"),

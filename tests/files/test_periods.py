@@ -155,6 +155,23 @@ def test_rows_that_share_a_date_are_not_taken_for_one_a_day(write):
     assert "`interval_s: 14400`" in refusal(LogReference, path)
 
 
+def test_part_of_a_day_is_not_said_to_fill_it(write):
+    path = write(table("Date;Settlement Period", [f"2026-03-13;{n}" for n in (1, 2, 3)]))
+    assert "`interval_s: 900` for 15 minutes" in refusal(LogReference, path)
+
+
+@pytest.mark.parametrize(("header", "step_s"), [("t (mm:ss)", 2), ("t", 120)])
+@pytest.mark.parametrize(("shown", "first"), [("[h]:mm", 1438), ("h:mm", 1438), ("[h]:mm", 59998)])
+def test_typed_minutes_and_seconds_pass_24(tmp_path, header, step_s, shown, first):
+    book = openpyxl.Workbook()
+    book.active.append([header, "kW"])
+    for row in range(3):
+        book.active.append([(first + 2 * row) / 1440, row])
+        book.active.cell(row + 2, 1).number_format = shown
+    book.save(tmp_path / "a.xlsx")
+    assert taken(LogReference, tmp_path / "a.xlsx")[0].time_s.tolist() == [0, step_s, 2 * step_s]
+
+
 def test_dates_as_a_header(write):
     days = [datetime.datetime(2026, 3, day) for day in (14, 15)]
     rows = [[datetime.time(0, 0, 2 * n), 0.5, n / 4] for n in range(3)]
