@@ -166,6 +166,15 @@ def _remarks_on_elements(net: Net) -> list[str]:
         remarks.append("Asymmetric loads and generators are spread evenly over the phases.")
     if "dcline" in in_service:
         remarks.append("DC lines carry their scheduled power whatever the DERs do.")
+    own_limits = [net[table].get("max_loading_percent") for table in ("line", "trafo", "trafo3w")]
+    if any(
+        limit is not None and limit.astype(float).between(0, 100, "neither").any()
+        for limit in own_limits
+    ):
+        remarks.append(
+            "The branches' own max_loading_percent is not used. All are held to "
+            "grid.limits.max_loading_percent."
+        )
     if unknown := sorted(in_service - set(_MODELLED_TABLES)):
         remarks.append(f"Not modelled: the elements of type {', '.join(unknown)}.")
     return remarks

@@ -24,6 +24,7 @@ from tests.grid.test_imports import CIRCUIT, written
         ("mpc.a = [1 -2, 1 - 2 1-2 (3) pi*0]", [[1, -2, -1, -1, 3, 0]]),
         ("mpc.a = [1 2 ... % one row\n 3]'", [[1], [2], [3]]),
         ("mpc.a = [1 2; 3 4; 5 6]; mpc.a(2, :) = []; mpc.a(end) = 0", [[1, 2], [5, 0]]),
+        ("mpc.a = [1 2]; mpc.a(end + 1, :) = [3 4]; mpc.a(3, :) = 5", [[1, 2], [3, 4], [5, 5]]),
         ("mpc.n = {'a%]'; 'it''s'}; mpc.a = 1; return\nmpc.a = 2", [[1]]),
         ("if 0\n for k = 1:2, x(end) = 1; end\nelseif 1, mpc.a = 2; else, mpc.a = 3; end", [[2]]),
         ("function mpc = réseau\nclc; mpc.a = 1; fprintf('%d; ok', mpc.a)", [[1]]),
@@ -42,6 +43,7 @@ def test_matlab_means_what_it_means_in_matlab(text, value):
         "other_script",
         "while 1, end",
         "mpc.a(3, 1) = 1",
+        "mpc.a(4, :) = 1",
         "mpc.a = mpc.a * mpc.a",
         "mpc.a = [1 2; 3]",
         "mpc.('a') = 1",
@@ -123,6 +125,29 @@ def test_a_rating_that_equals_the_default_counts_if_it_is_written(tmp_path):
     feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + "line.one.normamps=400"))
     amps = np.hypot(feeder.base.input_kw, feeder.base.input_kvar) / np.sqrt(3) / 10
     assert feeder.base.loading_percent == pytest.approx([amps / 4, 0], abs=1e-3)
+
+
+def test_ratings_generators_and_a_weak_source_of_a_circuit(tmp_path):
+    more = """vsource.source.mvasc3=20 mvasc1=21
+        new linecode.unrated r1=0.5 x1=0.4 c1=0 c0=0
+        new line.three b2 b3 linecode=unrated normamps=400 emergamps=600
+        new transformer.t buses=[b3 lv] kvs=[10 0.4] kvas=[500 500] normhkva=250 %rs=[0 0] xhl=0.1
+        new load.lv bus1=lv kv=0.4 kw=300 pf=1
+        new pvsystem.roof bus1=b1 kv=10 kva=600 pmpp=600"""
+    feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
+    loading = dict(zip(feeder.branch_names, feeder.base.loading_percent, strict=True))
+    amps = 300 / np.sqrt(3) / 10 / feeder.voltage_pu["b3"]
+    assert loading["line b2-b3"] == pytest.approx(amps / 4, rel=1e-3)
+    assert loading["transformer b3-lv"] == pytest.approx(120 / feeder.voltage_pu["b3"], rel=1e-3)
+    assert feeder.load_kw.tolist() == pytest.approx([0, 200, 200, 0, 300], abs=0.1)
+    assert feeder.base.input_kw == pytest.approx(100 + feeder.base.loss_kw, abs=0.5)
+    assert any("only 20 MVA" in note and "0.035 pu" in note for note in feeder.notes)
+
+
+def test_a_network_s_own_loading_limits_are_named():
+    net = chain(3)
+    net.line["max_loading_percent"] = 50.0
+    assert "max_loading_percent is not used" in feeder_from_net(net).notes[0]
 
 
 def test_a_load_that_nothing_feeds_is_named(tmp_path):

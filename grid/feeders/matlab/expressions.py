@@ -77,6 +77,8 @@ class Expressions:
 
     def variable(self, name: str) -> Matrix:
         if name not in self.variables:
+            if any(known.startswith(f"{name}.") for known in self.variables):
+                raise NotUnderstoodError(f"'{name}' is understood only field by field")
             raise NotUnderstoodError(f"'{name}' is neither defined above nor a known function")
         return self.variables[name]
 
@@ -95,13 +97,18 @@ class Expressions:
                 left = _range(left, scalar(1), right)
         return left
 
-    def subscripts(self, matrix: Matrix) -> tuple[Any, ...]:
-        """Read `(rows, columns)`, or one subscript that counts down the columns, as an index."""
+    def subscripts(self, matrix: Matrix, spare_rows: int = 0) -> tuple[Any, ...]:
+        """Read `(rows, columns)`, or one subscript that counts down the columns, as an index.
+
+        A whole row may lie up to `spare_rows` past the last.
+        """
         self.expect("(")
         start = self.position
         rows = self._subscript(matrix.shape[0])
         if self.accept(","):
-            index = np.ix_(*map(_positions, (rows, self._subscript(matrix.shape[1])), matrix.shape))
+            height = len(matrix) + spare_rows * (self.next.text == ":")
+            columns = _positions(self._subscript(matrix.shape[1]), matrix.shape[1])
+            index = np.ix_(_positions(rows, height), columns)
         else:
             self.position = start  # again, since `end` and `:` now run through the whole matrix
             whole, wanted = self.next.text == ":", self._subscript(matrix.size)

@@ -205,8 +205,10 @@ class _Statements(Expressions):
 
     def _assign_part(self, name: str) -> None:
         table = self.variable(name).astype(float)
-        rows, columns = self.subscripts(table)
+        rows, columns = self.subscripts(table, spare_rows=1)
         self.expect("=")
+        if len(table) in rows:  # as in mpc.bus(end + 1, :) = [...]
+            table = np.pad(table, ((0, 1), (0, 0)))
         value, shape = self.expression(), np.broadcast_shapes(rows.shape, columns.shape)
         if value.size == 0 and rows.shape[1] == 1 and columns.shape == (1, table.shape[1]):
             table = np.delete(table, rows.ravel(), axis=0)

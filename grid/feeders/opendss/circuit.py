@@ -13,7 +13,7 @@ ComplexArray = NDArray[np.complex128]
 
 _TRANSFORMERS = ("transformer", "autotrans")
 _CARRIERS = ("line", "reactor", "capacitor", *_TRANSFORMERS)
-_DEFAULT_AMPS = 400.0  # what OpenDSS assumes where a line has no rating
+DEFAULT_AMPS = 400.0  # what OpenDSS assumes where a line has no rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,7 @@ class Source(Terminals):
     """A voltage source, with its nominal voltage between lines."""
 
     kv: float
+    short_circuit_mva: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +90,6 @@ def read_circuit(dss: Any) -> Circuit:
     number = np.array([0, *(int(number) for _, _, number in nodes)])
     circuit = Circuit(dss.Solution.Frequency(), base_kv, voltage, node_bus, number, [], [], [], [])
     copies = 3 if dss.Settings.CktModel() else 1  # a positive-sequence model has one phase of three
-    rated_codes = {
-        dss.Element.Name().partition(".")[2] for _ in _each(dss, "linecode") if _is_rated(dss)
-    }
     for kind in map(str.lower, dss.Basic.Classes()):
         dss.Basic.SetActiveClass(kind)
         family = dss.ActiveClass.ActiveClassParent()
@@ -103,10 +101,11 @@ def read_circuit(dss: Any) -> Circuit:
             place = _terminals(dss)
             if kind == "vsource":
                 kv = float(dss.Properties.Value("basekv"))
-                one_phase = dss.CktElement.NumPhases() == 1
-                circuit.sources.append(Source(*place, np.sqrt(3) * kv if one_phase else kv))
+                kv *= np.sqrt(3) if dss.CktElement.NumPhases() == 1 else 1
+                mva = float(dss.Properties.Value("mvasc3"))
+                circuit.sources.append(Source(*place, kv, mva))
             elif kind in _CARRIERS:
-                circuit.carriers.append(_carrier(dss, kind, place, copies, rated_codes))
+                circuit.carriers.append(_carrier(dss, kind, place, copies))
             else:
                 found = circuit.injections if family == "TPCClass" else circuit.others
                 found.append(Terminals(*place))
@@ -140,21 +139,19 @@ def _terminals(dss: Any) -> tuple[str, tuple[str, ...], IntArray, ComplexArray]:
     return element.Name(), tuple(buses), nodes, drawn_kva
 
 
-def _carrier(dss: Any, kind: str, place: Any, copies: int, rated_codes: set[str]) -> Carrier:
+def _carrier(dss: Any, kind: str, place: Any, copies: int) -> Carrier:
     name, buses, nodes, drawn_kva = place
     admittance = copies * _complex(dss.CktElement.YPrim()).reshape(nodes.size, nodes.size).T
     if kind in _TRANSFORMERS:
         kva, taps = (_numbers(dss.Properties.Value(name)) for name in ("kvas", "taps"))
+        if 0 < (normal_kva := float(dss.Properties.Value("normhkva"))) < kva[0]:
+            kva *= normal_kva / kva[0]
         return Carrier(name, buses, nodes, drawn_kva, admittance, kva=copies * kva, taps=taps)
     amps = dss.CktElement.NormalAmps()
     if kind != "line":
         rated = _is_rated(dss)
-    elif amps != _DEFAULT_AMPS:
-        rated = True
-    elif code := dss.Properties.Value("linecode"):
-        rated = code.lower() in rated_codes
-    else:
-        rated = _is_rated(dss)
+    else:  # a line code hands on even its default as if the script had set it
+        rated = amps != DEFAULT_AMPS or (not dss.Properties.Value("linecode") and _is_rated(dss))
     amps = copies * amps if rated and amps > 0 else np.inf
     return Carrier(name, buses, nodes, drawn_kva, admittance, amps)
 

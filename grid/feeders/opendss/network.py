@@ -14,6 +14,7 @@ from grid.feeders.ratings import UNRATED_KA, UNRATED_MVA
 from grid.feeders.solving import Net
 from lyapunov_qkd.errors import InputError
 
+_GENERATORS = ("generator", "pvsystem", "storage", "windgen", "isource")
 _BASE_TOLERANCE = 0.12  # a base further than this from the bus's nominal voltage is not its own
 _LEAST_LEG_PU = 2e-6  # on 1 MVA; pandapower divides by each winding's own reactance
 
@@ -83,9 +84,11 @@ def build_network(
             net, **{column: values.to_numpy() for column, values in pd.DataFrame(of_kind).items()}
         )
 
-    if loads := _drawn_mva(circuit.injections, index):
-        drawn = np.array(list(loads.values()))
-        pp.create_loads(net, [index[bus] for bus in loads], drawn.real, drawn.imag)
+    for create_at, sign in (pp.create_loads, 1), (pp.create_sgens, -1):
+        elements = [e for e in circuit.injections if (e.kind in _GENERATORS) == (sign < 0)]
+        if at_bus := _drawn_mva(elements, index):
+            mva = sign * np.array(list(at_bus.values()))
+            create_at(net, [index[bus] for bus in at_bus], mva.real, mva.imag)
     if shunts := _drawn_mva(balanced.shunts, index):
         drawn = np.array([mva / voltage_pu[bus] ** 2 for bus, mva in shunts.items()])
         pp.create_shunts(net, [index[bus] for bus in shunts], q_mvar=drawn.imag, p_mw=drawn.real)

@@ -20,6 +20,7 @@ MAX_INPUT_ERROR = 0.02  # of the larger of the input and the load
 MAX_REACTIVE_ERROR = 0.05  # of the larger of the apparent input and the load
 MAX_VOLTAGE_ERROR_PU = 0.02  # against the positive sequence, at three-phase buses
 
+_WEAK_SOURCE_PU = 0.01
 _SWITCHES = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms")
 
 
@@ -49,7 +50,7 @@ def read_opendss(path: Path) -> Feeder:
     }
     three_phase = {bus: error for bus, error in errors_pu.items() if balanced.phases[bus] >= 3}
     check = _compare(feeder, circuit, three_phase)
-    notes = list(feeder.notes)
+    notes = [*feeder.notes, *_weak_sources(circuit, feeder)]
     if (
         error_pu := errors_pu[worst := max(errors_pu, key=errors_pu.__getitem__)]
     ) > MAX_VOLTAGE_ERROR_PU:
@@ -90,6 +91,18 @@ def _left_out(circuit: Circuit, balanced: Balanced) -> list[str]:
     if circuit.others:
         notes.append(f"Not modelled: {_some([element.name for element in circuit.others])}.")
     return notes
+
+
+def _weak_sources(circuit: Circuit, feeder: Feeder) -> list[str]:
+    load_mva = float(np.abs(feeder.load_kw).sum()) / 1e3
+    return [
+        f"The voltage at '{source.buses[0]}' is held, though {source.name} has a short-circuit "
+        f"power of only {source.short_circuit_mva:.4g} MVA, so that DERs of {load_mva:.3g} MVA "
+        f"could move it by up to {load_mva / source.short_circuit_mva:.3f} pu. To count that, "
+        "write the source's impedance as a Reactor after a stiff source."
+        for source in circuit.sources
+        if 0 < source.short_circuit_mva < load_mva / _WEAK_SOURCE_PU
+    ]
 
 
 def _compare(feeder: Feeder, circuit: Circuit, errors_pu: dict[str, float]) -> SourceCheck:

@@ -7,11 +7,13 @@ the active one, so it is told of every command that names one, and is asked befo
 """
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from grid.feeders.opendss.circuit import DEFAULT_AMPS
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.dss import Argument, Command, ScriptReader, quoted
 
@@ -175,6 +177,9 @@ class _Runner:
             saves = prop == "action" and kind in _SAVING_CLASSES and value[:1].lower() != "n"
             if saves or prop == "debugtrace":
                 self.skipped.add(f"{kind} {prop}")
+            elif prop == "normamps" and re.fullmatch(rf"{DEFAULT_AMPS:g}(\.0*)?", value.strip()):
+                # The last digit tells a written rating from the default, wherever it is copied to.
+                yield prop, repr(math.nextafter(DEFAULT_AMPS, math.inf))
             else:
                 yield prop, value
 
