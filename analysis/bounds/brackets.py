@@ -1,5 +1,6 @@
 """The bracket on J*: the tightest lower bound, and the best causal scheduler above it."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
@@ -25,6 +26,7 @@ from oracle.kinds import KINDS
 _MOST_RECORDED = 10_000_000  # slots times classes; pairing with the causal bound records each run
 _MOST_HINDSIGHT_RUNS = 10  # where the caller has none at hand
 _PILOT_WORK = 1_000_000  # slots times classes, for each scheduler
+_ROUNDING = 1e-9  # ends that differ by less than this share are the same
 _Pilot = TypeVar("_Pilot")
 
 
@@ -92,10 +94,12 @@ def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket
         runs: Hindsight bounds that are at hand, in case they are needed.
     """
     scenario = load_scenario(scenario)
-    exact = quick_exact(scenario)
+    # The exact optimum is for the long run, which leaves a cut-off out.
+    exact = quick_exact(scenario) if scenario.keys.cut_off_s is None else None
     if exact and exact.lower is not None and exact.upper is not None and not exact.phase_hidden:
         lower, upper = Estimate.exactly(exact.lower), Estimate.exactly(exact.upper)
-        width = Estimate.exactly(1 - exact.lower / exact.upper if exact.upper else 0.0)
+        closed = math.isclose(exact.lower, exact.upper, rel_tol=_ROUNDING)
+        width = Estimate.exactly(0.0 if closed else 1 - exact.lower / exact.upper)
         return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
     cells = scenario.slots * len(scenario.classes)
     if KINDS["causal"].why_unsupported(scenario) or cells > _MOST_RECORDED:
@@ -179,6 +183,7 @@ def _paired(
     causal: CausalBound | None = None,
 ) -> Bracket:
     upper = np.array([trial.cost for trial in trials])
+    upper = np.where(np.isclose(upper, lower, rtol=_ROUNDING, atol=0), lower, upper)
     return Bracket(
         horizon="run",
         quotas=causal is not None and causal.quotas,

@@ -117,7 +117,10 @@ class _Modulated(Supply):
         if isinstance(self.supply, Markov):
             last = next(self.supply.phases(self.frame, supply_streams(seed)))[self.edges[1:] - 1]
         before = np.append(0, last[:-1])
-        sums = np.add.reduceat(self.outcomes.level_of(trace.supply_bits), self.edges[:-1])
+        drawn_bits = trace.supply_bits
+        if trace.scenario.keys.cut_off_s is not None:  # the chances are those of the uncut supply
+            drawn_bits = np.asarray(self.supply.sample(self.frame, supply_streams(seed)), np.int64)
+        sums = np.add.reduceat(self.outcomes.level_of(drawn_bits), self.edges[:-1])
         taken = last * bins + self.outcomes.taken(before, sums)
         branches = self._branches((np.arange(steps) + self.kept - steps).clip(min=0), before)
         # The first step may be short. It tells only the state, which starts in its long-run law.

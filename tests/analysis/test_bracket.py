@@ -36,6 +36,20 @@ def test_where_the_states_are_few_it_is_the_exact_optimum():
     assert found.width.mean < 1e-8
 
 
+def test_with_a_cut_off_it_is_for_a_run_and_counts_the_outage():
+    scenario = load_scenario("tiny").override({"duration_s": 10, "keys.cut_off_s": [2, 6]})
+    found = bracket(scenario)
+    plain = compare(scenario, [found.scheduler], range(1000, 1040)).estimate(found.scheduler)
+    assert found.horizon == "run" and 1.5 < found.lower.mean < plain.low
+    assert abs(found.upper.mean - plain.mean) < 2 * (plain.half_width + found.upper.half_width)
+
+
+def test_with_ample_key_the_ends_meet():
+    changes = {"keys.supply": {"kind": "regimes", "rate_bps": 3000}, "keys.capacity_bits": 600}
+    found = bracket(load_scenario("tiny").override(changes | {"duration_s": 10}))
+    assert found.upper == found.lower and found.width.high == 0
+
+
 def test_a_binding_quota_raises_both_ends():
     scenario = load_scenario("stationary").override({"duration_s": 1000})
     found = bracket(scenario)

@@ -185,6 +185,16 @@ def test_drawn_runs_follow_the_chances_that_the_penalty_assumes(supply, monkeypa
     assert estimate(paid).half_width < 0.1 * np.mean(costs)
 
 
+def test_a_cut_off_leaves_the_mean_of_the_penalty_at_zero():
+    scenario = load_scenario("tiny").override({"duration_s": 10, "keys.cut_off_s": [2, 6]})
+    rule, paid = PenaltyRule.of(scenario, np.zeros(2)), []
+    for seed in range(1000, 1040):
+        run = simulate(trace := make_trace(scenario, seed), "fifo", record=True)
+        paid.append(rule.for_run(trace, seed).paid_by(run.history))
+    assert not estimate(paid, confidence=0.999).excludes_zero
+    assert 0 < estimate(paid).half_width < 0.2
+
+
 def test_it_finds_the_known_price_of_not_seeing_the_regimes():
     """With mean traffic and steady rates, a dynamic programme gives 1.097 and hindsight 1.056."""
     bound = causal_bound("vpp50", runs=30, seed=1000)
