@@ -20,7 +20,7 @@ from oracle import hindsight_bound
 
 REPEATS = 200
 FIRST_SEED = 1_000_000
-POOL_RUNS, COSTLY_POOL_RUNS = 3_000, 1_000
+POOL_RUNS, COSTLY_POOL_RUNS = 3_000, 600
 
 
 def coverage(what: str, intervals: Iterable[Estimate], truth: float) -> None:
@@ -67,7 +67,7 @@ def resampled(
     draws, seeds = np.random.default_rng(0), seeds or lq.load_scenario("vpp50").seeds
     truth = interval(pool).mean
     samples = [pool[draws.integers(len(pool), size=seeds)] for _ in range(5 * REPEATS)]
-    coverage(f"vpp50, {what}", map(interval, samples), truth)
+    coverage(f"vpp50, {what}, whose mean is {truth:.5g}", map(interval, samples), truth)
 
 
 def whole_runs() -> None:

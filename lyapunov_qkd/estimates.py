@@ -22,8 +22,9 @@ _FORMAT = re.compile(r"(?P<align>.?[<>^])?(?P<sign>[-+ ]?)(?P<width>\d*)(?P<numb
 class Estimate:
     """A mean and its interval. The interval is NaN where the runs cannot give one.
 
-    `skewed` says that the runs are too few for how skewed they are, so the interval may be too
-    narrow. A format such as `.3f` applies to each number, and a final `L` gives LaTeX.
+    `skewed` says that the runs are too few for how skewed they are, so the interval has been
+    widened and is approximate. A format such as `.3f` applies to each number, and a final `L`
+    gives LaTeX.
 
     >>> f"{Estimate(1.35, 1.1, 1.6, runs=10):.3f}"
     '1.350 ± 0.250'
@@ -100,15 +101,15 @@ def estimate(values: ArrayLike, confidence: float = 0.95) -> Estimate:
         mean = sum(sample.tolist()) / runs if runs else math.nan
         return Estimate(mean, math.nan, math.nan, runs, confidence)
     mean = float(sample.mean())
-    half = float(stdtrit(runs - 1, (1 + confidence) / 2) * sample.std(ddof=1) / math.sqrt(runs))
-    skewed = half > 1e-9 * abs(mean) and _too_few_for_the_skewness(sample)
+    quantile, error = float(stdtrit(runs - 1, (1 + confidence) / 2)), float(sample.std(ddof=1))
+    skewness = 0.0
+    if error > 1e-9 * abs(mean):
+        skewness = abs(float((((sample - mean) / sample.std()) ** 3).mean()))
+    skewed = skewness > _LEAST_TELLING_SKEWNESS and runs < _RUNS_PER_SQUARED_SKEWNESS * skewness**2
+    if skewed:  # the first term of the Cornish-Fisher expansion of the t statistic
+        quantile += skewness * (2 * quantile**2 + 1) / (6 * math.sqrt(runs))
+    half = quantile * error / math.sqrt(runs)
     return Estimate(mean, mean - half, mean + half, runs, confidence, skewed)
-
-
-def _too_few_for_the_skewness(sample: FloatArray) -> bool:
-    skewness = abs(float((((sample - sample.mean()) / sample.std()) ** 3).mean()))
-    enough = _RUNS_PER_SQUARED_SKEWNESS * skewness**2
-    return skewness > _LEAST_TELLING_SKEWNESS and len(sample) < enough
 
 
 def paired_difference(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Estimate:

@@ -22,6 +22,7 @@ from lyapunov_qkd.tables import listing
 # The runs go on until the interval is within both shares, or within the last share of the cost.
 _SHARE_OF_GAP, _SHARE_OF_COST, _FINEST_SHARE = 0.05, 0.01, 1e-4
 _PART_OF_BUDGET = 0.2
+_STABLE_SPREAD = 0.35  # of the mean of U, between runs; a walk without drift has about 0.6
 _SURE = 0.999  # for the tests that are repeated after every stretch
 _DRIFT = 1e-3  # of the cost, between two stretches
 
@@ -115,14 +116,18 @@ class Replicas:
         if warm is None or warm == len(self._readings) - 1:
             missed = self._falls_short(self._last)
             return missed, np.zeros_like(missed)
-        # The two starts have agreed on every other debt, which shows it to be stable.
-        open_debts = self._opposite.vast
-        missed = open_debts & self._falls_short(Stretch(self._readings[warm], self._readings[-1]))
+        measured = Stretch(self._readings[warm], self._readings[-1])
+        missed, debt = self._falls_short(measured), measured.means.debt
+        # The two starts have agreed on every debt that is not vast. But two random walks without
+        # drift meet too; their means differ widely from run to run, and their quota has no slack.
+        slack = np.array([_upper(short) < 0 for short in measured.means.shortfall(self._table).T])
+        wanders = ~slack & (debt.std(axis=0) > _STABLE_SPREAD * (1 + debt.mean(axis=0)))
         early, late = Stretch(*self._readings[warm : warm + 2]), self._last
         # A debt without drift spreads as the square root of time; a stable one stays level.
         allowed = (late.last.slot / early.last.slot) ** 0.25 * early.means.debt + 1
         level = np.array([_upper(rise) <= 0 for rise in (late.means.debt - allowed).T])
-        return missed, open_debts & ~missed & ~(level & (late.first is not early.first))
+        level &= late.first is not early.first
+        return missed, ~missed & (wanders | (self._opposite.vast & ~level))
 
     def _falls_short(self, stretch: Stretch) -> BoolArray:
         shortfalls = stretch.means.shortfall(self._table).T
@@ -198,7 +203,7 @@ class Replicas:
             names = listing([self._table.names[c] for c in np.flatnonzero(unknown)])
             notes.append(
                 f"The runs do not tell whether the quota debt of {names} stays bounded, so the "
-                "backlog is not known. The cost does not depend on that debt."
+                "backlog is not known."
             )
         if own := self._growing_own_state():
             notes.append(

@@ -1,8 +1,11 @@
 """What a study says first: a sentence each on at most six questions, and two figures."""
 
 from collections.abc import Callable, Mapping, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from analysis.bounds.ladder import Ladder
 from analysis.comparisons.section import quota_record
@@ -53,12 +56,14 @@ def _enough_key(found: Feasibility) -> str:
 def _least_cost(found: Ladder) -> str:
     ends = found.bracket
     text = "Counting delay, lost messages and weaker encryption, the best possible scheduler"
-    text += " that meets the quotas" if ends.quotas else ""
+    text += " that does not see the future" + (" and meets the quotas" if ends.quotas else "")
     over = "in the long run" if ends.horizon == "long run" else "over such a run"
-    lower, upper = ends.lower, ends.upper
-    if not lower.runs and rounded(lower.mean, 4) == rounded(upper.mean, 4):
-        return f"{text} costs {rounded(upper.mean, 4)} per slot {over}."
-    return f"{text} costs between {lower} and {upper} per slot {over}."
+    if not ends.lower.runs and rounded(ends.lower.mean, 4) == rounded(ends.upper.mean, 4):
+        return f"{text} costs {rounded(ends.upper.mean, 4)} per slot {over}."
+    # The outer limits of both intervals, rounded outwards.
+    least = Context(3, ROUND_FLOOR).create_decimal(np.fmin(ends.lower.low, ends.lower.mean))
+    most = Context(3, ROUND_CEILING).create_decimal(np.fmax(ends.upper.high, ends.upper.mean))
+    return f"{text} costs between {least.max(0):,f} and {most:,f} per slot {over}."
 
 
 def _ranking(found: Standings) -> str:

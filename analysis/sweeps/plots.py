@@ -193,7 +193,7 @@ def _finish(ax: Axes, x_label: str, y_label: str) -> Axes:
     ax.set(xlabel=plain(x_label), ylabel=y_label)
     handles, labels = ax.get_legend_handles_labels()
     if named := dict(zip(labels, handles, strict=True)):
-        ax.legend(named.values(), named, frameon=True, edgecolor="none", framealpha=0.7)
+        ax.legend(named.values(), named, frameon=True, edgecolor="#BBBBBB", framealpha=0.85)
     return ax
 
 

@@ -186,9 +186,10 @@ class Regimes(Process):
 
     def expected_bits(self, frame: Frame, streams: Streams) -> FloatArray:
         """The mean of `unrounded_bits` given the run's regimes, over noise, swing and drift."""
-        bits = np.full(frame.slots, frame.slot_s)
+        bits = np.full(frame.slots, frame.slot_s, np.float64)
         if self.diurnal:
-            bits *= _wave(np.arange(frame.slots) * frame.slot_s, self.diurnal, _DAY_S, 0.0)
+            times_s = np.arange(frame.slots, dtype=np.float64) * frame.slot_s
+            bits *= _wave(times_s, self.diurnal, _DAY_S, 0.0)
         for span in self.spans(frame, streams):
             bits[span.start : span.stop] *= self.rate_in(span.regime)
         return bits

@@ -83,6 +83,23 @@ def test_a_debt_that_the_scheduler_keeps_itself_is_not_taken_for_a_missed_quota(
     assert found.settled and found.quotas_met and covers(found.cost, 0.25)
 
 
+@lq.compiled
+class Coin(lq.Scheduler):
+    """Sends whatever waits when the slot's key is odd, and reads no debt."""
+
+    def send(self, slot):
+        slot.send_otp[0] = slot.queue[0] * (slot.fresh_bits % 2)
+
+
+@pytest.mark.parametrize(("odd", "missed"), [(0.5, ()), (0.498, ("A",))])
+def test_a_debt_without_a_pull_back_gets_no_finite_backlog(odd, missed):
+    supply = {"kind": "pmf", "values": [2, 3], "probs": [1 - odd, odd]}
+    scenario = lq.load_scenario(PURE_QUOTA).override({"keys.supply": supply})
+    found = evaluate(scenario, Coin, simulate=True, budget_slots=2**20)
+    assert found.settled and covers(found.cost, 0.5)
+    assert not np.isfinite(found.backlog.mean) and found.missed_quotas == missed
+
+
 def test_a_repeated_log_is_measured_in_whole_laps(tmp_path):
     """Key comes for 10 s in 30, and the store holds 7 more messages' worth."""
     (tmp_path / "log.csv").write_text("time_s,rate_bps\n0,100\n10,0\n20,0\n")

@@ -57,7 +57,10 @@ def test_a_lopsided_interval_is_shown_by_its_ends():
 
 def test_few_skewed_runs_are_marked_beside_the_number():
     draws = np.random.default_rng(0)
-    assert str(lq.estimate([1, 1.1, 0.9, 1, 1.2, 1, 0.8, 9])) == "2.0 ± 2.4 (skewed)"
+    assert str(lq.estimate([1, 1.1, 0.9, 1, 1.2, 1, 0.8, 9])).endswith(" (skewed)")
+    # Student's own interval covers the mean of 30 lognormal values 88% of the time.
+    found = [lq.estimate(row) for row in draws.lognormal(size=(3000, 30))]
+    assert np.mean([e.low <= math.exp(0.5) <= e.high for e in found]) > 0.9
     assert not lq.estimate(draws.exponential(size=400)).skewed
     assert np.mean([lq.estimate(row).skewed for row in draws.normal(size=(400, 10))]) < 0.08
 

@@ -30,5 +30,6 @@ def slots_acted(history: History) -> dict[str, int]:
     AES and drops are counted for any scheduler, and the others where it has the gauge for them.
     """
     acted = {name: history.gauges[g] for name, g in _GAUGES.items() if g in history.gauges}
-    acted |= {"aes": history.sent_aes.any(axis=1), "active_drops": history.dropped.any(axis=1)}
+    acted["aes"] = history.sent_aes.sum(axis=1, dtype=np.float64)
+    acted["active_drops"] = history.dropped.sum(axis=1, dtype=np.float64)
     return {name: int(np.count_nonzero(acted[name])) for name in MECHANISMS if name in acted}
