@@ -17,6 +17,8 @@ from lyapunov_qkd.paired import Seeds, seed_list
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
 
 SEEDS = 16
@@ -68,6 +70,7 @@ def evaluate_cases(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -
     for case in cases:
         if why := why_no_long_run(case.scenario, case.scheduler):
             raise InputError(f"there is no long run to evaluate: {why}")
+    cases = [replace(case, scheduler=_for_an_endless_run(case.scheduler)) for case in cases]
     found: dict[int, Evaluation] = {}
     why_simulated: dict[int, tuple[str, ...]] = {}
     for index, case in enumerate(cases if effort.max_states != 0 else []):
@@ -81,6 +84,13 @@ def evaluate_cases(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -
     ):
         found[index] = replace(result, notes=result.notes + why_simulated.get(index, ()))
     return [found[index] for index in range(len(cases))]
+
+
+def _for_an_endless_run(scheduler: Scheduler) -> Scheduler:
+    """Spending the discards of the rest of `duration_s` early would pass for a missed quota."""
+    if isinstance(scheduler, QuotaFirst):
+        return scheduler.with_parameters(borrow=False)
+    return scheduler
 
 
 def _simulate(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -> list[Evaluation]:

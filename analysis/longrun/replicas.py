@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.rare import rare_events, unseen
 from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.settling import OppositeStart, differs
 from analysis.longrun.stretches import Reading, Stretch
@@ -25,6 +26,8 @@ _PART_OF_BUDGET = 0.2
 _STABLE_SPREAD = 0.35  # of the mean of U, between runs; a walk without drift has about 0.6
 _SURE = 0.999  # for the tests that are repeated after every stretch
 _DRIFT = 1e-3  # of the cost, between two stretches
+_NO_COST, _SHARE_OF_INTERVAL = 1e-9, 0.25  # what events that were not seen may be worth
+_DEEPEST_STATE, _MOST_PARTS = 3, 32  # objects within objects of a user's scheduler
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Replicas:
     ) -> None:
         self._budget_slots = reviews[-1]
         self._case, self._prices, self._seeds = case, prices, seeds
-        self._table = case.scenario.table
+        self._table, self._events = case.scenario.table, rare_events(case.scenario)
         self._drivers, others = ([self._new_driver() for _ in seeds] for _ in range(2))
         self._opposite = OppositeStart(case.scenario, others, reviews[0])
         self._readings = [Reading.of(self._drivers)]
@@ -81,13 +84,17 @@ class Replicas:
         stretches = len(self._readings) - 1 - warm
         missed, unknown = self._debts()
         self._objection = None
-        if missed.any() and (own := self._growing_own_state()):
+        # Few seeds cannot prove a miss, so a debt that is not seen to level off counts too.
+        behind = missed | unknown & (self._last.means.shortfall(self._table) > 0).all(axis=0)
+        if behind.any() and (own := self._growing_own_state()):
             self._objection = f"a quota is missed while the scheduler's own {own} still grows"
         elif stretches > 1:
             earlier = Stretch(self._readings[warm], self._readings[-2])
             before, now = (self._costs(part) for part in (earlier, self._last))
             if differs(now - before, _DRIFT * abs(now.mean()), _SURE):
                 self._objection = "the cost was still drifting"
+                if len(self._seeds) == 1:
+                    self._objection = "a single seed cannot tell noise from drift; give more seeds"
         if self._objection:
             self._warm = len(self._readings) - 2
         elif stretches > 1 and not unknown.any():
@@ -98,7 +105,14 @@ class Replicas:
             # Precision alone gets a part of the budget, unless the warm-up shows slow mixing.
             enough = max(_PART_OF_BUDGET * self._budget_slots, 4 * self._readings[warm].slot)
             precise = precise or self._readings[-1].slot >= enough
-            self.finished = precise and not self._growing_own_state()
+            self.finished = precise and not (self._growing_own_state() or self._unseen_event())
+
+    def _unseen_event(self) -> str | None:
+        """An event that could bias the cost, and is too rare for these runs."""
+        negligible = max(_NO_COST, _SHARE_OF_INTERVAL * self._cost_estimate().half_width)
+        if not (event := unseen(self._events, self._measured.slots * len(self._seeds), negligible)):
+            return None
+        return f"{event.name} is too rare or too slow for runs of this length"
 
     @property
     def _last(self) -> Stretch:
@@ -127,7 +141,9 @@ class Replicas:
         allowed = (late.last.slot / early.last.slot) ** 0.25 * early.means.debt + 1
         level = np.array([_upper(rise) <= 0 for rise in (late.means.debt - allowed).T])
         level &= late.first is not early.first
-        return missed, ~missed & (wanders | (self._opposite.vast & ~level))
+        # Under a quota of 1 no loss is ever made up for, however rare it is.
+        creeps = (self._table.quota == 1) & measured.means.lost.any(axis=0)
+        return missed, ~missed & (wanders | creeps | (self._opposite.vast & ~level))
 
     def _falls_short(self, stretch: Stretch) -> BoolArray:
         shortfalls = stretch.means.shortfall(self._table).T
@@ -146,6 +162,8 @@ class Replicas:
         return listing(names) or None
 
     def _costs(self, stretch: Stretch) -> FloatArray:
+        if self._case.scheduler.unbounded_key:  # its deficit grows for ever, and has no price
+            return stretch.means.cost(self._table)
         missed, unknown = self._debts()
         return self._prices.steady_costs(stretch, not (missed | unknown).any())
 
@@ -155,17 +173,18 @@ class Replicas:
         found = estimate(self._costs(measured))
         # By the rule of three, a discard may be this frequent and yet never have been seen.
         at_stake = self._table.drop_weight + self._table.delay_weight + self._table.aes_penalty
-        unseen = 3 * at_stake[measured.means.arrived.any(axis=0)].max(initial=0)
-        half = max(found.half_width, unseen / (measured.slots * len(self._seeds)))
+        lost = 3 * at_stake[measured.means.arrived.any(axis=0)].max(initial=0)
+        half = max(found.half_width, lost / (measured.slots * len(self._seeds)))
         if found.half_width <= 1e-12 * abs(found.mean):  # nothing is random, but cycles are cut
             half += abs(float(self._costs(self._last).mean()) - found.mean)
         return replace(found, low=found.mean - half, high=found.mean + half)
 
     def result(self) -> Evaluation:
         measured, (missed, unknown) = self._measured, self._debts()
-        means, names, settled = measured.means, self._table.names, self._objection is None
+        objection = self._objection or self._unseen_event()
+        means, names, settled = measured.means, self._table.names, objection is None
         plain, debt = means.cost(self._table), means.debt
-        notes = [f"Not settled after {measured.last.slot:,} slots: {self._objection}."]
+        notes = [f"Not settled after {measured.last.slot:,} slots: {objection}."]
         if settled:
             debt = np.where(missed, np.inf, np.where(unknown, np.nan, debt))
             notes = self._caveats(unknown)
@@ -223,7 +242,19 @@ def _sizes_of_own_state(driver: Driver) -> dict[str, float]:
     if type(driver.scheduler).__module__.partition(".")[0] in OUR_PACKAGES:
         return {}
     scratch, held = getattr(driver.scheduler, "_scratch", ()), vars(driver.current_scheduler())
-    return {name: _size(value) for name, value in held.items() if name not in scratch}
+    return _sizes({name: value for name, value in held.items() if name not in scratch})
+
+
+def _sizes(held: dict[str, Any], depth: int = _DEEPEST_STATE) -> dict[str, float]:
+    sizes = {name: _size(value) for name, value in held.items()}
+    for name, value in held.items() if depth else ():
+        is_list = isinstance(value, list | tuple | dict)
+        parts = list(value.values() if isinstance(value, dict) else value) if is_list else [value]
+        for part in parts[:_MOST_PARTS]:
+            if type(part).__module__.partition(".")[0] not in (*OUR_PACKAGES, "builtins"):
+                for key, size in _sizes(getattr(part, "__dict__", {}), depth - 1).items():
+                    sizes[f"{name}.{key}"] = sizes.get(f"{name}.{key}", 0.0) + size
+    return sizes
 
 
 def _size(value: Any) -> float:

@@ -9,7 +9,7 @@ def evaluation_section(found: Evaluation) -> Section:
     if not found.settled:
         lead = (
             f"The long-run cost of {found.policy} is not known: its runs did not settle. "
-            "Raise --budget, or lower V or the store, which set how long the start-up takes."
+            "A larger --budget or more --seeds may settle it, and a large V or store delays that."
         )
     else:
         cost = f"{found.cost:.9g}" if found.method == "exact" else f"{found.cost}"
@@ -29,5 +29,7 @@ def _quotas(found: Evaluation) -> str:
         return f", and misses the quota of {listing(found.missed_quotas)}"
     if not found.scenario.table.quota.any():
         return ""
-    unsure = found.method == "simulated" and not found.backlog.mean < float("inf")
+    # No run can show that a loss never happens, as a quota of 1 asks.
+    unsure = found.scenario.table.quota.max() == 1 or not found.backlog.mean < float("inf")
+    unsure &= found.method == "simulated"
     return ", and is not seen to miss a quota" if unsure else ", and meets the quotas"

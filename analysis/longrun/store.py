@@ -18,7 +18,9 @@ def grown_store(scenario: Scenario, scheduler: Scheduler, V: float, factor: int 
 
     Under `dpp` the store settles V sigma^2 p bits below full, where p is an optimal key price. The
     capacity is twice that for the highest such price, and some busy slots more, times `factor`.
+    A scheduler's own V counts before the one given, which may be a value of another parameter.
     """
+    V = vars(scheduler).get("V", V)
     bits = 2 * V * sigma_for(scenario, scheduler) ** 2 * _highest_price(scenario)
     bits += _BUSY_SLOTS * busy_slot_bits(scenario)
     return with_store(scenario, scenario.keys.reserve_bits + factor * math.ceil(bits))

@@ -14,6 +14,7 @@ from lyapunov_qkd.estimates import Estimate, estimate, share_of
 from lyapunov_qkd.simulator import Run
 
 WHOLE_RUNS = "whole runs"
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -101,10 +102,13 @@ def long_run_point(V: float, found: Evaluation, reference: Reference) -> SweepPo
         *("cost", "backlog", "quotas_met", "plain_cost", "deficit_bits", "short_share"),
         *("samples", "method", "slots", "warm_up_slots", "settled", "notes"),
     )
+    gap = found.cost.scaled(1, -reference.cost)
+    if not gap.runs and abs(gap.mean) < _ROUNDING * reference.cost:
+        gap = Estimate.exactly(0.0)
     return SweepPoint(
         V=V,
         capacity_bits=found.scenario.keys.capacity_bits,
-        gap=found.cost.scaled(1, -reference.cost),
+        gap=gap,
         reference=reference,
         **{name: getattr(found, name) for name in shared},
     )

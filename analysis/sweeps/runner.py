@@ -70,7 +70,10 @@ def sweep_with(
     long_run: bool | None = None,
 ) -> Sweep:
     require_parameter(scheduler, parameter)
-    values = _default_range(scenario, scheduler, parameter, grow_store) if V is None else V
+    sets_store = grow_store and (parameter == "V" or "V" not in scheduler.parameter_names())
+    if grow_store and not sets_store:  # V sizes the store, so its default must not follow that
+        scheduler = scheduler.with_parameters(V=scheduler.resolved(scenario).parameters["V"])
+    values = _default_range(scenario, scheduler, parameter, sets_store) if V is None else V
     values = sorted({float(value) for value in values})
     if not values or not all(0 <= value < math.inf for value in values):
         raise InputError(f"{parameter} = {values}: give one or more finite numbers, not negative")

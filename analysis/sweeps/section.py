@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from analysis.report.content import Heading, Plot, Section
+from analysis.sweeps.choosing import candidates
 from analysis.sweeps.plots import draw_sweep
 from analysis.sweeps.points import SweepPoint
 from analysis.sweeps.results import Sweep
@@ -82,8 +83,9 @@ def _growing(result: Sweep) -> str:
     gaps = f"{gap_text(last)} at {_at(result, [last.V])}"
     if first is not last:
         gaps = f"{gap_text(first)} at {_at(result, [first.V])} and {gaps}"
+    store = "that grows with V" if name == "V" else f"sized for each {name}"
     text = (
-        f"With a store that grows with {name}, the long-run gap of {result.policy} to the "
+        f"With a store {store}, the long-run gap of {result.policy} to the "
         f"{last.reference.name} is {gaps}."
     )
     return " ".join(filter(None, [text, _law(result), _backlog(result)]))
@@ -141,6 +143,9 @@ def _best(result: Sweep) -> str:
         text.append(f"But there {_at(result, checked.overturned_by)} costs less.")
     elif checked and checked.as_good and len(same) < len(result.settled):
         text.append(f"Those seeds do not separate it from {_at(result, sorted(checked.as_good))}.")
+    elif not checked and len(same) < len(result.settled):
+        tied = [p.V for p in candidates(result.points) if p.V in same and p is not best]
+        text += [f"It costs the same at {_at(result, sorted(tied))}."] if tied else []
     if costly_quotas:
         misses = "misses a quota" + ("" if result.steady_state else " more often")
         text.append(f"At {_at(result, [cheapest.V])} it costs {cheapest.cost}, but {misses}.")
@@ -157,7 +162,8 @@ def _standing(result: Sweep, point: SweepPoint) -> str:
     against = f"which is {point.gap} above"
     if point.gap.low <= 0 <= point.gap.high:
         against = "which is not told apart from"
-    missed = "" if point.quotas_met else ", and it misses a quota at every settled value"
+    everywhere = "" if any(p.quotas_met for p in result.settled) else " at every settled value"
+    missed = "" if point.quotas_met else f", and it misses a quota{everywhere}"
     return f", {against} the {point.reference.name} of {show(point.reference.cost)}{missed}"
 
 
@@ -173,7 +179,7 @@ def _remarks(result: Sweep) -> list[str]:
             "These are whole runs, and the fluid value is no bound on them: a large store starts "
             "with free key, so a gap can be negative."
         ]
-    remarks = [_expected_law(result)] if result.grow_store else []
+    remarks = [_expected_law(result)] if result.grow_store and result.parameter == "V" else []
     if short := [p.V for p in result.settled if result.grow_store and p.short_share.mean > 1e-9]:
         remarks.append(
             f"{result.policy} runs short of key at {_at(result, short)}, and a larger store does "
@@ -193,6 +199,12 @@ def _expected_law(result: Sweep) -> str:
     if result.key_prices is None:
         return "The fluid LP is infeasible: no store lets the quotas be met in the long run."
     low, high = result.key_prices
+    if high == 0:
+        return (
+            "Key is in surplus, so its price in the fluid LP is 0. Once the store outlasts the "
+            "lulls in the supply, expect the gap of dpp to fall faster than 1/V, which is only an "
+            "upper bound."
+        )
     if low == high:
         return (
             f"The fluid LP has one optimal key price, {show(low)} a bit. The deficit of dpp is "

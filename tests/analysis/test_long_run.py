@@ -100,6 +100,84 @@ def test_a_debt_without_a_pull_back_gets_no_finite_backlog(odd, missed):
     assert not np.isfinite(found.backlog.mean) and found.missed_quotas == missed
 
 
+class Ledger:
+    owed = 0.0
+
+
+class DebtInAnObject(lq.Scheduler):
+    def setup(self, scenario):
+        self.ledgers = [Ledger()]
+
+    def send(self, slot):
+        slot.send_otp[0] = slot.queue[0]
+
+    def admit(self, slot):
+        self.ledgers[0].owed += slot.quota[0] * slot.arrivals[0] - slot.served[0]
+        slot.refuse[0] = slot.arrivals[0] if self.ledgers[0].owed < 1e9 else 0
+
+
+def test_a_debt_inside_another_object_is_seen_too():
+    found = evaluate(PURE_QUOTA, DebtInAnObject, simulate=True, seeds=2, budget_slots=12_000)
+    assert not found.settled and "`ledgers.owed`" in found.notes[0]
+
+
+def one_class(supply, capacity_bits=5, **changes):
+    """One message of one bit in every slot, whose loss costs 1."""
+    message = {"name": "A", "critical": True, "deadline_ms": 100, "key_bits": 1}
+    message |= {"delay_weight": 0, "drop_weight": 1, "arrivals": pmf({1: 1})} | changes
+    keys = {"capacity_bits": capacity_bits, "supply": supply}
+    return {"duration_s": 3600, "classes": [message], "keys": keys}
+
+
+def pmf(probs):
+    return {"kind": "pmf", "values": list(probs), "probs": list(probs.values())}
+
+
+def test_runs_too_short_for_a_slow_supply_have_not_settled():
+    """The link is down for a tenth of the time, in spells of 10^5 slots."""
+    states = [{"values": [bits], "probs": [1]} for bits in (2, 0)]
+    transitions = [[1 - 1e-6, 1e-6], [9e-6, 1 - 9e-6]]
+    scenario = one_class({"kind": "markov", "states": states, "transitions": transitions})
+    found = evaluate(scenario, "priority", simulate=True, budget_slots=2**15)
+    assert not found.settled and "of the key supply is too rare" in found.notes[0]
+
+
+def test_runs_go_on_until_they_have_seen_a_rare_batch():
+    scenario = one_class(pmf({1: 1}), arrivals=pmf({0: 1 - 1e-5, 1000: 1e-5}))
+    found = evaluate(scenario, "priority", simulate=True, budget_slots=2**18)
+    assert found.settled and covers(found.cost, 994e-5)
+    rarer = one_class(pmf({1: 1}), arrivals=pmf({0: 1 - 1e-7, 1000: 1e-7}))
+    assert not evaluate(rarer, "priority", simulate=True, budget_slots=2**13).settled
+
+
+def test_a_rare_value_that_cannot_matter_holds_nothing_up():
+    found = evaluate(one_class(pmf({0: 0.5, 1: 0.5 - 1e-12, 9: 1e-12})), "priority", simulate=True)
+    assert found.settled and found.slots < 10**5
+
+
+def test_a_quota_of_one_is_not_met_by_rare_losses():
+    scenario = one_class(pmf({0: 0.35, 2: 0.65}), capacity_bits=20, quota=1)
+    assert evaluate(scenario, "priority").missed_quotas
+    found = evaluate(scenario, "priority", simulate=True, budget_slots=2**16)
+    assert found.cost.mean > 0 and not found.backlog.mean < np.inf
+
+
+def test_unlimited_key_costs_only_the_delay_of_one_slot():
+    found = evaluate(TINY, "ideal", simulate=True)
+    assert found.settled and covers(found.cost, 0.4 * 0.1 + 0.7 * 0.05)
+
+
+def test_a_plan_for_the_end_of_the_run_is_no_part_of_the_long_run():
+    found = evaluate(TINY, "quota-first", simulate=True)
+    whole = lq.simulate(TINY.override({"duration_s": 36_000}), "quota-first")
+    assert found.settled and found.quotas_met and covers(found.cost, whole.cost)
+
+
+def test_one_seed_is_told_that_it_is_too_few():
+    found = evaluate(TINY, simulate=True, seeds=1, budget_slots=2**16)
+    assert not found.settled and "more seeds" in found.notes[0]
+
+
 def test_a_repeated_log_is_measured_in_whole_laps(tmp_path):
     """Key comes for 10 s in 30, and the store holds 7 more messages' worth."""
     (tmp_path / "log.csv").write_text("time_s,rate_bps\n0,100\n10,0\n20,0\n")

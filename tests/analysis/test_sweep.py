@@ -137,6 +137,31 @@ def test_a_finite_run_gets_the_quota_bound_only_if_it_met_the_quotas():
     assert bounds.valid_for([met]) == bounds.with_quotas[0].cost > 1.2 * bounds.free[0].cost
 
 
+def test_over_another_parameter_the_store_is_still_sized_for_v():
+    scheduler = DPP.with_parameters(V=4)
+    [other] = sweep("tiny-balanced", scheduler, V=[2], parameter="sigma", grow_store=True).points
+    [same] = sweep("tiny-balanced", DPP.with_parameters(sigma=2), V=[4], grow_store=True).points
+    assert (other.capacity_bits, other.cost) == (same.capacity_bits, same.cost)
+
+
+class Threshold(lq.Scheduler):
+    V: float = 1.0
+
+    def send(self, slot):
+        if slot.store_bits >= self.V:
+            slot.send_otp[0] = min(slot.queue[0], slot.budget_bits)
+
+
+def test_exact_ties_are_named_and_rounding_is_no_gap():
+    """A bit comes in every other slot, so half of the messages are lost unless none is sent."""
+    message = {"name": "A", "critical": True, "deadline_ms": 100, "key_bits": 1, "delay_weight": 0}
+    message |= {"drop_weight": 1, "arrivals": {"kind": "sequence", "values": [1]}}
+    keys = {"capacity_bits": 5, "supply": {"kind": "pmf", "values": [0, 1], "probs": [0.5, 0.5]}}
+    result = sweep({"duration_s": 3600, "classes": [message], "keys": keys}, Threshold, V=[0, 2, 8])
+    assert [point.gap.mean for point in result.points] == [0, 0, pytest.approx(0.5)]
+    assert "It costs the same at V = " in sweep_section(result).conclusions[0]
+
+
 def test_several_schedulers_share_one_sweep(capsys):
     flags = "--policy dpp --policy dpp-literal --V 1,4 --json"
     assert run(f"sweep tiny-balanced {flags}".split()) == 0
