@@ -11,7 +11,7 @@ from lyapunov_qkd.tables import Percent, Table, counted, show
 
 _TITLE = "Where the gap to hindsight comes from"
 _CAUSES = {
-    "sent_otp": "{} messages sent with the pad while key was too dear for that",
+    "sent_otp": "{} messages sent with the pad where a cheaper mode, or a refusal, cost less",
     "sent_aes": "{} messages sent with AES where the pad, or a refusal, cost less",
     "dropped": "{} messages dropped after a wait, where sending or refusing them cost less",
     "expired": "{} messages that expired, where sending or refusing them cost less",
@@ -25,7 +25,9 @@ _MISTIMED = "{} messages sent {} at a worse time than they could have been"
 _LIMIT = (
     "Each part is judged at the key prices of a scheduler that knows the run in advance, so some "
     "of the gap is the price of not knowing it, which no causal scheduler avoids. The bound "
-    "ignores the quotas, so what a scheduler pays to meet them counts as gap too."
+    "ignores the quotas, so what a scheduler pays to meet them counts as gap too. It also splits "
+    "messages and lets any class spend any bit, so a reserve or a store of a few messages shows "
+    "as parts that no scheduler avoids."
 )
 
 

@@ -12,7 +12,7 @@ from analysis.longrun.rare import rare_events, unseen
 from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.settling import OppositeStart, differs
 from analysis.longrun.stretches import Reading, Stretch
-from lyapunov_qkd.arrays import BoolArray, FloatArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
@@ -28,6 +28,7 @@ _SURE = 0.999  # for the tests that are repeated after every stretch
 _DRIFT = 1e-3  # of the cost, between two stretches
 _NO_COST, _SHARE_OF_INTERVAL = 1e-9, 0.25  # what events that were not seen may be worth
 _DEEPEST_STATE, _MOST_PARTS = 3, 32  # objects within objects of a user's scheduler
+_LEAST_COUNTDOWN = 100  # in a stretch; a smaller fall looks steady by chance
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Replicas:
         # Few seeds cannot prove a miss, so a debt that is not seen to level off counts too.
         behind = missed | unknown & (self._last.means.shortfall(self._table) > 0).all(axis=0)
         if behind.any() and (own := self._growing_own_state()):
-            self._objection = f"a quota is missed while the scheduler's own {own} still grows"
+            self._objection = f"a quota is missed while the scheduler's own {own} still drifts"
         elif stretches > 1:
             earlier = Stretch(self._readings[warm], self._readings[-2])
             before, now = (self._costs(part) for part in (earlier, self._last))
@@ -154,10 +155,11 @@ class Replicas:
         if len(self._own_sizes) < 3:
             return None
         first, second, third = self._own_sizes[-3:]
+        slots = np.diff([reading.slot for reading in self._readings[-3:]])
         names = [
             f"`{name}`"
             for name, size in third.items()
-            if size > 1.2 * second.get(name, math.inf) > 1.2**2 * first.get(name, math.inf) > 0
+            if _drifts([first.get(name, math.nan), second.get(name, math.nan), size], slots)
         ]
         return listing(names) or None
 
@@ -226,8 +228,8 @@ class Replicas:
             )
         if own := self._growing_own_state():
             notes.append(
-                f"The scheduler's own {own} grew to the end. If its decisions depend on that, a "
-                "longer run may give another value."
+                f"The scheduler's own {own} drifted to the end. If its decisions depend on that, "
+                "a longer run may give another value."
             )
         return notes
 
@@ -235,6 +237,15 @@ class Replicas:
 def _upper(values: FloatArray) -> float:
     found = estimate(values)
     return found.mean if math.isnan(found.high) else found.high
+
+
+def _drifts(sizes: list[float], slots: IntArray) -> bool:
+    """Whether three sizes, `slots` apart, keep growing or count down at a steady pace."""
+    first, second, third = sizes
+    if third > 1.2 * second > 1.2**2 * first > 0:
+        return True
+    earlier, later = (first - second) / slots[0], (second - third) / slots[1]
+    return second - third > _LEAST_COUNTDOWN and math.isclose(earlier, later, rel_tol=0.1)
 
 
 def _sizes_of_own_state(driver: Driver) -> dict[str, float]:

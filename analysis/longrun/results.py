@@ -45,7 +45,7 @@ class Evaluation(Tabulated):
     notes: tuple[str, ...] = ()
     states: int | None = None  # of the Markov chain
     edge_mass: float | None = None  # the share of slots in which a truncated U was cut off
-    growing_state: str | None = None  # the scheduler's own numbers that grew to the end
+    growing_state: str | None = None  # the scheduler's own numbers that drifted to the end
     seeds: tuple[int, ...] = ()
     warm_up_slots: int = 0
     slots: int = 0  # of each run, with its warm-up

@@ -1,12 +1,12 @@
 """The long-run estimator and the Markov chain of a system, within the verifier's budget."""
 
-import inspect
 import math
 
 import numpy as np
 
 from analysis.chains.chain import Chain, build_chain
 from analysis.chains.errors import NoFiniteChain
+from analysis.chains.memory import reached_functions
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import why_no_long_run
 from analysis.longrun.estimator import Effort, evaluate_cases, review_slots
@@ -15,6 +15,7 @@ from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
 from analysis.verification.statistics import at_confidence, joint_confidence
 from analysis.verification.system import DEFAULT_BUDGET_SLOTS, Environment, SystemUnderTest
+from lyapunov_qkd.engine.fingerprint import names_used
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -163,8 +164,8 @@ def why_not_final(system: SystemUnderTest, found: Evaluation) -> str | None:
         return None
     if found.growing_state:
         return (
-            f"The scheduler's own {found.growing_state} was still growing, so it may act otherwise "
-            f"later. {RAISE_THE_BUDGET}"
+            f"The scheduler's own {found.growing_state} was still drifting, so it may act "
+            f"otherwise later. {RAISE_THE_BUDGET}"
         )
     if _reads_the_clock(system.scheduler):
         return (
@@ -175,5 +176,5 @@ def why_not_final(system: SystemUnderTest, found: Evaluation) -> str | None:
 
 
 def _reads_the_clock(scheduler: Scheduler) -> bool:
-    methods = inspect.getmembers(type(scheduler), inspect.isfunction)
-    return any("t" in method.__code__.co_names for _, method in methods)
+    functions = reached_functions(scheduler, "send", "admit")
+    return any("t" in names_used(function.__code__) for function in functions)

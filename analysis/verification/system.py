@@ -5,7 +5,10 @@ import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, TypeVar
+
+import numpy as np
 
 from analysis.bounds.drift import not_iid
 from analysis.bounds.scenario_bounds import quick_exact
@@ -66,6 +69,11 @@ class SamplingPlan:
     @property
     def seeds(self) -> tuple[int, ...]:
         return tuple(range(self.first_seed, self.first_seed + SEEDS))
+
+    @property
+    def states_the_limit(self) -> bool:
+        """Whether B / V is given, so that no parameter need play the part of V."""
+        return self.B is not None and self.V is not None
 
     @property
     def options(self) -> tuple[str, ...]:
@@ -157,6 +165,23 @@ class SystemUnderTest(_Remembering):
         names = self.scheduler.parameter_names()
         return next((name for name in (self.sampling.weight, "V") if name in names), None)
 
+    @property
+    def unnamed_weight(self) -> str | None:
+        """What to do if a user's scheduler has no V, but numbers that might be it by any name."""
+        if self.weight or self.is_built_in or self.sampling.states_the_limit:
+            return None
+        kind = type(self.scheduler)
+        public = (name for name in dir(kind) if name[0] != "_" and not hasattr(Scheduler, name))
+        held = {name: getattr(kind, name) for name in public} | dict(self.parameters)
+        if not (names := [name for name, value in held.items() if _holds_a_number(value)]):
+            return None
+        ready = all(name in self.parameters and isinstance(held[name], Real) for name in names)
+        first = "" if ready else f"make it one annotated number, as in `{names[0]}: float`, and "
+        return (
+            f"If {' or '.join(f'`{name}`' for name in names)} plays the part of V, {first}name it "
+            "with --weight; or give --V and --B."
+        )
+
     def at(self, V: float) -> Scheduler:
         """The scheduler with that weight, if it has one."""
         return self.scheduler.with_parameters(**({self.weight: V} if self.weight else {}))
@@ -246,6 +271,14 @@ def with_slots(scenario: Scenario, slots: int) -> Scenario:
         return scenario
     # Half a slot more keeps rounding from losing the last one.
     return scenario.override({"duration_s": (slots + 0.5) * scenario.slot_s})
+
+
+def _holds_a_number(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple | np.ndarray):
+        return any(map(_holds_a_number, value.flat if isinstance(value, np.ndarray) else value))
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _is_built_in(scheduler: Scheduler) -> bool:

@@ -104,6 +104,46 @@ class WakesLate(Simple):
         slot.refuse[0] = slot.arrivals[0] if slot.t < 10**7 else 0
 
 
+def is_early(slot):
+    return slot.t < 10**7
+
+
+class AsksTheTime(Simple):
+    def admit(self, slot):
+        slot.refuse[0] = slot.arrivals[0] if is_early(slot) else 0
+
+
+class CountsDown(Simple):
+    def setup(self, scenario):
+        self.left = 10**7
+
+    def admit(self, slot):
+        slot.refuse[0] = slot.arrivals[0] if self.left else 0
+        self.left = max(0, self.left - 1)
+
+
+class BareV(Simple):
+    """Refuses 1 / V, but V has no annotation and so is no parameter."""
+
+    V = 4
+
+    def setup(self, scenario):
+        self.seen = 0
+
+    def admit(self, slot):
+        self.seen = (self.seen + int(slot.arrivals[0])) % int(self.V)
+        slot.refuse[0] = slot.arrivals[0] * (self.seen == 0)
+
+
+class WeightsByClass(Simple):
+    """Holds U near the square of its weight, so the backlog is not of that order."""
+
+    weights: tuple[float, ...] = (2.0,)
+
+    def admit(self, slot):
+        slot.refuse[0] = 0 if slot.virtual_queue[0] > self.weights[0] ** 2 else slot.arrivals[0]
+
+
 class TossesACoin(Simple):
     """Delivers half on average and never reads U, which at a quota of 0.5 has no drift."""
 
@@ -168,6 +208,7 @@ KNOWN = [
     Known("V^-0.8, B = 1", False, GAP, FREE, SLOWER, {"B": 1, "V": [256]}),
     Known("1 / W", True, GAP, FREE, ThinsByW(), open=True),
     Known("1 / W, named", True, GAP, FREE, ThinsByW(), {"weight": "W", "V": [2, 8, 32]}),
+    Known("1 / V, not annotated", True, GAP, FREE, BareV(), open=True),
     Known("priority with ample key", True, GAP, FREE, "priority"),
     Known("priority on tiny", False, GAP, "tiny", "priority"),
     Known("dpp, 186 bits", True, GAP, store_of(186), DPP, slow=True),
@@ -187,6 +228,7 @@ KNOWN = [
     Known("U of order V", True, BACKLOG, HALF, Waits(), {"V": [4, 16, 64]}),
     Known("U of order V^1.2", False, BACKLOG, HALF, Waits(power=1.2), {"V": [16, 64, 256]}, True),
     Known("V^2, then 50 V", True, BACKLOG, HALF, Waits(power=2, slope=50), {"V": [2, 4, 8]}, True),
+    Known("U of order W^2", False, BACKLOG, HALF, WeightsByClass(), open=True),
     Known("a miss at every V", False, BACKLOG, HALF, Thins(floor=0.6), slow=True),
     Known("a pure quota", True, "stability", SMALL_QUOTA, "dpp"),
     Known("a pure quota", True, "quotas", SMALL_QUOTA, "dpp"),
@@ -196,6 +238,8 @@ KNOWN = [
     Known("a vast weight not called V", True, "quotas", HALF, Waits(patience=1e7), open=True),
     Known("its own debt", True, "quotas", HALF, KeepsItsOwnDebt(), open=True, slow=True),
     Known("wakes late", True, "quotas", HALF, WakesLate(), open=True, slow=True),
+    Known("wakes late, by a function", True, "quotas", HALF, AsksTheTime(), open=True),
+    Known("wakes after a countdown", True, "quotas", HALF, CountsDown(), open=True),
     Known("share 0.502", True, "stability", HALF, Thins(floor=0.498, steps=500)),
     Known("share 0.498", False, "quotas", HALF, Thins(floor=0.502, steps=500)),
     Known("share 0.4995, simulated", False, "quotas", HALF, Thins(floor=0.5005), open=True),

@@ -28,6 +28,11 @@ def backlog_scaling(system: SystemUnderTest) -> Evidence:
         return Evidence(checked)
     if system.weight is None:
         finding = replace(debt_finding(system), name="No V, so the backlog need only be finite")
+        # Without quotas the deadlines bound the backlog, whatever the weight.
+        advice = system.unnamed_weight if system.scenario.table.quota.any() else None
+        if advice and finding.verdict is Verdict.SUPPORTED:
+            text = f"{finding.evidence} That is at one setting. {advice}"
+            finding = replace(finding, verdict=Verdict.INCONCLUSIVE, evidence=text, proved=False)
         return Evidence(checked, [finding], _level_chart(system))
     found = curves(system)
     findings = [_exponent_finding(system, curve) for curve in found]

@@ -175,7 +175,7 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
     sampling, (optimum, is_exact) = system.sampling, fixed_optimum(system)
     found = long_run(system, debts=chain_of(system) is None)
     assert found is not None  # the caller has seen that there is an effort for it
-    stated = sampling.B is not None and sampling.V is not None
+    stated = sampling.states_the_limit
     point = Point(max(sampling.V or [math.inf]), found, optimum, 1 - sampling.level / 2)
     allowed = (sampling.B or 0.0) / point.V if stated else 0.0
     most = f"J* + {allowed:.3g}" if stated else "J*"
@@ -186,9 +186,8 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
         verdict, more = (Verdict.REFUTED, "")
         if not is_exact:
             (verdict, more), proved = _against_the_witness(system, point, allowed), False
-        if not stated and (weights := _possible_weights(system)):
-            verdict = Verdict.INCONCLUSIVE
-            more = f" If {weights} plays the part of V, name it with --weight; or give --V and --B."
+        if not stated and (advice := system.unnamed_weight):
+            verdict, more = Verdict.INCONCLUSIVE, f" {advice}"
         text += more
     elif point.most <= allowed or (not stated and sees_no_gap(point)):
         verdict = Verdict.SUPPORTED
@@ -212,12 +211,6 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
     ends, label = (1, 1000), "exact J*" if is_exact else "fluid value, under J*"
     series = Series.of("any V", ends, [found.cost] * 2), Series.bound(label, ends, [optimum] * 2)
     return [finding], Chart("V", "Cost per slot", series, log_x=True)
-
-
-def _possible_weights(system: SystemUnderTest) -> str:
-    """A user's scheduler may call its V anything."""
-    numbers = [name for name, value in system.parameters.items() if type(value) in (int, float)]
-    return "" if system.is_built_in else " or ".join(f"`{name}`" for name in numbers)
 
 
 def _slope_finding(system: SystemUnderTest, curve: Curve) -> Finding:
