@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lyapunov_qkd.metrics import Metrics
     from lyapunov_qkd.online import OnlineScheduler
     from lyapunov_qkd.resilience import measure_resilience
+    from lyapunov_qkd.scenario.fibre import key_rate_bps
     from lyapunov_qkd.scenario.loading import load_scenario, scenario_to_yaml
     from lyapunov_qkd.scenario.model import Scenario
     from lyapunov_qkd.schedulers.base import Scheduler, compiled
@@ -58,6 +59,7 @@ __all__ = [
     "compiled",
     "estimate",
     "get_scheduler",
+    "key_rate_bps",
     "load_scenario",
     "make_trace",
     "measure_resilience",

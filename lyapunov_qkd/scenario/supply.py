@@ -1,17 +1,24 @@
 """Key supply described by a rate: constant, or the paper's three regimes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.errors import TooLargeError
+from lyapunov_qkd.errors import InputError, TooLargeError
+from lyapunov_qkd.scenario.fibre import Fibre
 from lyapunov_qkd.scenario.process import (
     Counts,
     Frame,
@@ -27,13 +34,69 @@ Regime = Literal["normal", "degraded", "outage"]
 REGIMES: tuple[Regime, ...] = ("normal", "degraded", "outage")
 _DAY_S = 86_400.0
 _MOST_CYCLES = 100_000
+_RATE_RECORD = "fibre_rate_bps"
 
 
-class Constant(Process):
+class RatedSupply(Process):
+    """A supply with a rate, which is given or follows from a fibre.
+
+    A dump holds `fibre` without `rate_bps`, so that a changed fibre changes the rate. It records
+    the rate as `fibre_rate_bps`, whose value is never read back. That key tells an overridden
+    `rate_bps`, which replaces the fibre, from a file that gives both, which is a mistake.
+    """
+
+    kind: str
+    rate_bps: NonNegative = Field(description="Key bits a second; or give `fibre`")
+    fibre: Fibre | None = Field(None, description="The link and QKD system that set the rate")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _rate_or_fibre(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        given = {key: value for key, value in data.items() if key != _RATE_RECORD}
+        if given.get("fibre") is None:
+            return given
+        if given.get("rate_bps") is None:
+            return given | {"rate_bps": 0.0}  # until the fibre has been validated
+        if _RATE_RECORD in data:
+            return given | {"fibre": None}
+        raise ValueError("give rate_bps or fibre, not both; remove one, or set it to null")
+
+    @model_validator(mode="after")
+    def _rate_from_fibre(self) -> Self:
+        if self.fibre is not None:
+            try:
+                vars(self)["rate_bps"] = self.fibre.rate_bps()
+            except InputError as error:
+                raise ValueError(f"fibre: {error}") from None
+        return self
+
+    @model_serializer(mode="wrap")
+    def _dump(self, handler: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        data: dict[str, Any] = handler(self)
+        if self.fibre is None:
+            data.pop("fibre", None)
+        elif "rate_bps" in data:
+            data[_RATE_RECORD] = data.pop("rate_bps")
+        return data
+
+    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
+        """The fields that describe the supply: the rate or the fibre."""
+        unused = "fibre" if self.fibre is None else "rate_bps"
+        yield from (field for field in super().__iter__() if field[0] != unused)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy. One with a new rate has no fibre."""
+        if update and "rate_bps" in update:
+            update = {"fibre": None, **update}
+        return super().model_copy(update=update, deep=deep)
+
+
+class Constant(RatedSupply):
     """A steady rate: whole bits go to each slot, with the remainder carried over."""
 
     kind: Literal["constant"] = "constant"
-    rate_bps: NonNegative = Field(description="Key bits a second")
 
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
         for start, stop in frame.chunks():
@@ -80,11 +143,13 @@ def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
 Range = Annotated[tuple[NonNegative, NonNegative], AfterValidator(_ascending)]
 
 
-class Regimes(Process):
+class Regimes(RatedSupply):
     """Normal, degraded, outage and normal again in each cycle, or at given switch times."""
 
     kind: Literal["regimes"] = "regimes"
-    rate_bps: NonNegative = Field(description="Key bits a second in the normal regime")
+    rate_bps: NonNegative = Field(
+        description="Key bits a second in the normal regime; or give `fibre`"
+    )
     degraded_share: Share = Field(0.5, description="The degraded rate over the normal one")
     outage_share: Share = Field(0.02, description="The outage rate over the normal one")
     noise: Share = Field(0.1, description="Uniform noise in each slot, either way")
