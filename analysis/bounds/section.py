@@ -1,6 +1,7 @@
 """The ladder of bounds: how cheap any scheduler could be."""
 
 import math
+from dataclasses import replace
 
 from analysis.bounds.brackets import Bracket
 from analysis.bounds.ladder import Ladder
@@ -42,21 +43,21 @@ def ladder_section(found: Ladder) -> Section:
 def _bracket_sentence(found: Bracket) -> str:
     """What J* means here, the two ends, the width, and what holds of the quotas."""
     runs, who = counted(found.runs, "run"), found.scheduler
-    if found.runs > 1:
-        what, basis = (
-            "expected cost of a run",
-            f" (95% intervals over the same {runs} at both ends)",
-        )
-    else:
-        what, basis = "cost of this one run", ""
-    quotas = "with the quotas met on average" if found.quotas else "without quotas"
+    estimates = found.lower, found.upper, found.width
+    lower, upper, width = (replace(each, skewed=False) for each in estimates)  # said once, below
     text = (
-        f"The best possible cost J* lies between {found.lower} (the {found.lower_bound} bound) "
-        f"and {found.upper} (the scheduler {who}) per slot"
+        f"The best possible cost J* lies between the {found.lower_bound} bound, {lower} per slot, "
+        f"and the cost of {who}, {upper}."
     )
-    if math.isfinite(found.width.mean):
-        text += f", a bracket {Percent(found.width)} wide"
-    text += f"{basis}. J* is here the least {what} for a causal scheduler, {quotas}."
+    if math.isfinite(width.mean):
+        text += f" That bracket is {Percent(width)} wide."
+    if found.runs > 1:
+        text += f" The intervals are 95%, from the same {runs}"
+        skewed = any(each.skewed for each in estimates)
+        text += ", and approximate because a few runs lie far from the rest." if skewed else "."
+    what = "expected cost of a run" if found.runs > 1 else "cost of this one run"
+    quotas = "with the quotas met on average" if found.quotas else "without quotas"
+    text += f" J* is here the least {what} for a causal scheduler, {quotas}."
     met = f"on {found.runs_meeting_quotas} of {runs}"
     if found.quotas:
         return f"{text} Taken one by one, {who} met them {met}."

@@ -56,7 +56,8 @@ def plot_sweep_gap(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
         ax.plot(*optima.T, "_-", color=BOUND_COLOUR, lw=0.8, label="J* of that store")
     values = np.array([point.V for point in first.settled if point.V > 0])
     if first.B is not None and len(values) > 1:
-        ax.plot(values, first.B / values, "--", color=_GUIDE_COLOUR, lw=1, label="B / V")
+        label = "B / V" if first.policy == "dpp" else "B / V of dpp"
+        ax.plot(values, first.B / values, "--", color=_GUIDE_COLOUR, lw=1, label=label)
     return _finish(ax, first.parameter, "gap to the bound, per slot")
 
 

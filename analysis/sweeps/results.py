@@ -23,7 +23,7 @@ class Sweep(Tabulated):
 
     `reference` is the bound for a scheduler that meets the quotas in the long run, or for any
     scheduler on these whole runs. `key_prices` is the range of optimal prices in the fluid LP, and
-    `B` the constant of the bound B / V, where the theorem gives one.
+    `B` the constant of the bound B / V for `dpp`, where its theorem gives one.
     """
 
     scenario: Scenario = field(repr=False)

@@ -1,5 +1,7 @@
 """The paper's assumptions, each checked against a scenario."""
 
+import math
+
 import numpy as np
 
 from analysis.longrun.cycles import why_no_long_run
@@ -7,9 +9,12 @@ from analysis.verification.loads import load_of
 from analysis.verification.long_run import witnessed
 from analysis.verification.results import Assumption
 from analysis.verification.system import Environment, SystemUnderTest
+from analysis.verification.waves import most_shift_bps
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.tables import listing
 from oracle.feasibility import average_condition
+from oracle.fluid import fluid_bound
 
 
 def all_hold(assumptions: list[Assumption]) -> bool:
@@ -45,9 +50,31 @@ def has_long_run(environment: Environment) -> Assumption:
     statement = "Arrivals and supply have long-run means and finite second moments."
     if why := why_no_long_run(environment.scenario):
         return Assumption(statement, False, f"There is no long run: {why}.")
+    if why := environment.once("own means", lambda: _why_runs_differ(environment.prices.rates)):
+        return Assumption(statement, False, why)
     if environment.not_iid:
         return Assumption(statement, True, "They are Markov or cyclic, and not all i.i.d.")
     return Assumption(statement, True, "Each slot is drawn afresh.")
+
+
+def _why_runs_differ(rates: Scenario) -> str | None:
+    """Runs may have mean supplies of their own, if the fluid value is linear across them."""
+    supply = rates.keys.supply
+    if not isinstance(supply, Regimes) or not (shift_bps := most_shift_bps(supply)):
+        return None
+    mean_bps = rates.mean_supply_bits / rates.slot_s
+    steady = (Constant(rate_bps=max(0.0, mean_bps + side * shift_bps)) for side in (-1, 0, 1))
+    keys = (rates.keys.model_copy(update={"supply": each}) for each in steady)
+    low, middle, high = (fluid_bound(rates.model_copy(update={"keys": k})).cost for k in keys)
+    if middle is None or high is None:  # the supply condition fails, and says so
+        return None
+    if low is not None and math.isclose(low + high, 2 * middle, rel_tol=1e-6, abs_tol=1e-12):
+        return None
+    return (
+        "The supply's swing or drift keeps its place in the cycle, so each run has a long-run mean "
+        f"of its own, up to {shift_bps:,.3g} bit/s from {mean_bps:,.5g}. No one J* holds for them "
+        "all. Set `swing` and `drift` to 0, or give them periods that do not divide `cycle_s`."
+    )
 
 
 def supply_suffices(system: SystemUnderTest) -> Assumption:

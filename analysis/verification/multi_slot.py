@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from analysis.longrun.cycles import at_long_run_rates, cycle_slots
+from analysis.verification.waves import slowest_beat_s
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
+from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.traffic import FaultBursts, Periodic
 from lyapunov_qkd.trace import stream_trace
 from oracle.states.numbering import named_processes
@@ -38,6 +40,8 @@ def frame_slots(scenario: Scenario) -> int | None:
             memory = max(memory, process.burst_s / scenario.slot_s + 1)
         elif isinstance(process, Periodic):
             memory = max(memory, 2 * process.jitter_s / scenario.slot_s + 1)
+        elif isinstance(process, Regimes):
+            memory = max(memory, slowest_beat_s(process) / scenario.slot_s)
     return round(cycle * math.ceil(memory / cycle)) if memory <= _LONGEST_MEMORY else None
 
 

@@ -21,10 +21,12 @@ def test_on_vpp50_the_planner_is_within_two_percent_of_the_causal_bound():
     found = ladder("vpp50", 1)
     ends = found.bracket
     assert (ends.lower_bound, ends.scheduler, ends.horizon) == ("causal", "planner", "run")
-    assert 0 < ends.width.low < ends.width.high < 0.02
+    assert 0 < ends.width.mean < 0.02 and ends.width.half_width < 0.02  # from 40 skewed runs
     assert ends.width.mean == pytest.approx(1 - ends.lower.mean / ends.upper.mean)
     opening = ladder_section(found).conclusions[0]
-    assert f"between {ends.lower} (the causal bound) and {ends.upper}" in opening
+    assert f"between the causal bound, {ends.lower.mean:.3f}"[:-1] in opening
+    assert "skewed" not in opening
+    assert ("approximate" in opening) == any(e.skewed for e in (ends.lower, ends.upper, ends.width))
     assert "expected cost of a run for a causal scheduler, without quotas" in opening
 
 

@@ -10,7 +10,11 @@ from analysis.chains.values import chain_values
 from analysis.verification import Verdict, verify
 from analysis.verification.claims.capped_debt import NAME
 from analysis.verification.multi_slot import frame_slots, multi_slot_constant
+from analysis.verification.results import Role
+from analysis.verification.waves import most_shift_bps
 from lyapunov_qkd.schedulers.registry import get_scheduler
+from lyapunov_qkd.simulator import simulate
+from lyapunov_qkd.trace import draw_supply
 from oracle.fluid import fluid_bound
 from tests.verification.known import ample, pmf
 
@@ -59,13 +63,62 @@ def test_a_frame_outlasts_the_memory_and_holds_whole_periods():
     assert frame_slots(plant(switching(1e-9))) is None
 
 
-@pytest.fixture(scope="module")
-def capped():
+def swinging(period_s, **changes):
+    """Two bits a slot for half of each cycle of 4 s, times a sine."""
+    stages = {"degraded_start_s": [1, 1], "degraded_length_s": [0, 0], "outage_length_s": [2, 2]}
+    supply = {"kind": "regimes", "rate_bps": 20, "cycle_s": 4, "outage_share": 0, "noise": 0}
+    return plant(supply | stages | {"swing": 0.9, "swing_period_s": period_s, "drift": 0} | changes)
+
+
+def test_runs_with_mean_supplies_of_their_own_refute_nothing():
+    dpp = get_scheduler("dpp", sigma=1)
+    (result,) = verify(swinging(4), dpp, "cost-gap", budget_slots=2**15, V=[64, 4096]).claims
+    assert result.verdict is Verdict.NOT_APPLICABLE
+    assert "mean of its own" in result.reason
+
+
+@pytest.mark.parametrize("changes", [{}, {"swing": 0, "drift": 0.5, "drift_period_s": 2}])
+def test_the_shift_of_a_runs_mean_supply_matches_its_traces(changes):
+    stages = {"degraded_start_s": [0, 1], "degraded_length_s": [0.3, 1], "outage_length_s": [1, 2]}
+    scenario = swinging(4, rate_bps=2000, **stages, **changes)
+    scenario = scenario.override({"slot_ms": 10, "duration_s": 400})
+    still = scenario.override({"keys.supply.swing": 0, "keys.supply.drift": 0})
+    added = (draw_supply(scenario, seed) - draw_supply(still, seed) for seed in range(1000, 1100))
+    shifts, supply = np.array([bits.sum() / 400 for bits in added]), scenario.keys.supply
+    assert shifts.std() * np.sqrt(2) == pytest.approx(most_shift_bps(supply), rel=0.2)
+
+
+def test_the_constant_covers_a_swing_that_is_slower_than_the_cycle():
+    scenario, V = swinging(400), 1024
+    large = scenario.override({"keys.capacity_bits": 4 * V, "keys.initial_bits": 3 * V})
+    run = simulate(large.override({"duration_s": 8000}), get_scheduler("dpp", V=V, sigma=1))
+    of_one_cycle = multi_slot_constant(scenario, 1.0, 40, range(4))
+    assert (
+        of_one_cycle.high < V * (run.cost - fluid_bound(scenario).cost) < constant_of(scenario).low
+    )
+
+
+def quota_that_binds():
     """Key for 0.6 of the traffic, and a quota that makes the dearer class take most of it."""
     (cheap,) = ample().override({"classes.A.drop_weight": 2}).classes
     dear = cheap.model_copy(update={"name": "B", "drop_weight": 1.0, "quota": 0.75})
-    scenario = ample().override({"classes": [cheap, dear], "keys.supply": pmf([0, 1], [0.4, 0.6])})
-    dpp = get_scheduler("dpp", sigma=1)
+    return ample().override({"classes": [cheap, dear], "keys.supply": pmf([0, 1], [0.4, 0.6])})
+
+
+def test_a_cap_under_the_quotas_price_keeps_the_cost_bound_and_loses_the_debt_bound():
+    dpp = get_scheduler("dpp", sigma=1, debt_cap_per_V=0.5)
+    claims = "cost-gap", "backlog-scaling"
+    cost, backlog = verify(quota_that_binds(), dpp, claims, budget_slots=2048, V=[2, 4, 8]).claims
+    assert cost.finding("J - J_fluid <= B / V for dpp").verdict is Verdict.SUPPORTED
+    assert cost.finding(NAME).verdict is Verdict.NOT_APPLICABLE
+    assert "quota of B is missed" in cost.reason
+    assert backlog.verdict is Verdict.REFUTED
+    assert all(finding.role is not Role.REPAIRED for finding in backlog.findings)
+
+
+@pytest.fixture(scope="module")
+def capped():
+    scenario, dpp = quota_that_binds(), get_scheduler("dpp", sigma=1)
     return verify(scenario, dpp, "cost-gap", budget_slots=2**15, V=[2, 4]).claims[0].finding(NAME)
 
 
