@@ -15,12 +15,58 @@ from scipy.sparse.linalg import splu
 
 from grid.feeders.feeder import Feeder, PowerFlow, read_power_flow
 from grid.feeders.ratings import Ratings
-from grid.feeders.solving import quietly, run_power_flow
+from grid.feeders.solving import COLLAPSED_PU, quietly, run_power_flow
 from lyapunov_qkd.arrays import FloatArray, IntArray
 
 ComplexArray = NDArray[np.complex128]
 
 _ONLY_INJECTIONS_CHANGE = {"bus_pq": True, "trafo": False, "gen": False}
+_MOST_CHORD_STEPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """pandapower's AC equations S = V conj(Y V) at a solution, with some sources of power.
+
+    `node` is each bus's row, and `step` the change in S per kW of each source.
+    """
+
+    admittance: Any
+    voltage: ComplexArray
+    slack: IntArray
+    free: IntArray  # the nodes whose angle is unknown
+    pq: IntArray  # those whose magnitude is unknown too
+    jacobian: Any
+    node: IntArray
+    step: Any
+    kw_per_pu: float
+    tolerance_pu: float
+
+    def solve(self, change_kw: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For each row of changes in the sources: the buses' voltages, and the rise in input.
+
+        This is Newton's method with the one Jacobian, which spares pandapower's tables and is many
+        times faster. A row that it does not solve is NaN; full Newton may still solve that one.
+        """
+        start, free, pq = self.voltage[:, None], self.free, self.pq
+        wanted = start * np.conj(self.admittance @ start) + self.step @ change_kw.T
+        angle, size = (np.tile(part, len(change_kw)) for part in (np.angle(start), np.abs(start)))
+        factors = splu(self.jacobian)
+        with np.errstate(all="ignore"):  # a row without a solution diverges
+            for _ in range(_MOST_CHORD_STEPS):
+                voltage = size * np.exp(1j * angle)
+                excess = voltage * np.conj(self.admittance @ voltage) - wanted
+                mismatch = np.vstack([excess[free].real, excess[pq].imag])
+                worst = np.abs(mismatch).max(axis=0, initial=0.0)
+                if (worst < self.tolerance_pu / 100).all():
+                    break
+                correction = factors.solve(mismatch)
+                angle[free] -= correction[: len(free)]
+                size[pq] -= correction[len(free) :]
+            solved = (worst < self.tolerance_pu) & (np.abs(voltage).min(axis=0) > COLLAPSED_PU)
+            voltage_pu = np.where(solved, np.abs(voltage[self.node]), np.nan)
+            rise_kw = self.kw_per_pu * excess[self.slack].real.sum(axis=0)
+        return voltage_pu.T, np.where(solved, rise_kw, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +74,7 @@ class Linearisation:
     """An AC solution, and its change per kW along each of some directions (the last axis).
 
     A branch's `current` is a complex share of its rating, at the end that is more loaded.
+    `equations` is None where a generator's reactive limit may change them.
     """
 
     point: PowerFlow
@@ -35,6 +82,7 @@ class Linearisation:
     voltage_per_kw: FloatArray
     current_per_kw: ComplexArray
     input_per_kw: FloatArray
+    equations: Equations | None = None
 
 
 class AcSolver:
@@ -75,7 +123,21 @@ class AcSolver:
         voltage, slack, kw_per_pu = model["V"], model["ref"], 1e3 * model["baseMVA"]
         step = np.zeros((len(voltage), len(buses)), complex)
         step[node[buses], np.arange(len(buses))] = direction / kw_per_pu
-        change, power_change = _voltage_change(model, step)
+        free = np.concatenate([model["pv"], model["pq"]]).astype(np.int64)
+        change, power_change, jacobian = _voltage_change(model, free, step)
+        options = self._net._options
+        equations = Equations(
+            admittance=model["Ybus"],
+            voltage=voltage,
+            slack=slack,
+            free=free,
+            pq=model["pq"],
+            jacobian=jacobian,
+            node=node,
+            step=sparse.csr_array(step),
+            kw_per_pu=kw_per_pu,
+            tolerance_pu=options["tolerance_mva"],
+        )
         to_current = _rated_currents(self.feeder.ratings, model)
         return Linearisation(
             point=point,
@@ -83,13 +145,15 @@ class AcSolver:
             voltage_per_kw=(change * np.conj(voltage / np.abs(voltage))[:, None]).real[node],
             current_per_kw=to_current @ change,
             input_per_kw=kw_per_pu * (power_change - step)[slack].real.sum(axis=0),
+            equations=None if options["enforce_q_lims"] else equations,
         )
 
 
-def _voltage_change(model: Any, step: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """Solve the power-flow Jacobian: dV for each column of injections, and the dS it causes."""
+def _voltage_change(
+    model: Any, free: IntArray, step: ComplexArray
+) -> tuple[ComplexArray, ComplexArray, Any]:
+    """dV for each column of injections, the dS it causes, and the Jacobian that gives them."""
     admittance, voltage, pq = model["Ybus"], model["V"], model["pq"]
-    free = np.concatenate([model["pv"], pq]).astype(np.int64)
     v, unit = sparse.diags(voltage), sparse.diags(voltage / np.abs(voltage))
     current = sparse.diags(admittance @ voltage)
     by_angle = (1j * v @ (current - admittance @ v).conj()).tocsr()
@@ -104,7 +168,7 @@ def _voltage_change(model: Any, step: ComplexArray) -> tuple[ComplexArray, Compl
     solution = splu(jacobian).solve(np.vstack([step[free].real, step[pq].imag]))
     angle, size = np.zeros(step.shape), np.zeros(step.shape)
     angle[free], size[pq] = solution[: len(free)], solution[len(free) :]
-    return 1j * (v @ angle) + unit @ size, by_angle @ angle + by_size @ size
+    return 1j * (v @ angle) + unit @ size, by_angle @ angle + by_size @ size, jacobian
 
 
 def _rated_currents(ratings: Ratings, model: Any) -> Any:

@@ -15,7 +15,7 @@ from lyapunov_qkd.errors import InputError
 
 Net = Any  # a pandapowerNet
 
-_COLLAPSED_PU = 0.4  # the equations have roots near zero volts, where no feeder operates
+COLLAPSED_PU = 0.4  # the equations have roots near zero volts, where no feeder operates
 _VOLTAGE_SHARES = {
     "p_mw": ["const_i_p_percent", "const_z_p_percent"],
     "q_mvar": ["const_i_q_percent", "const_z_q_percent"],
@@ -50,7 +50,7 @@ def run_power_flow(net: Net, **options: Any) -> bool:
             pp.runpp(net, numba=False, voltage_depend_loads=False, **options)
         except pp.LoadflowNotConverged:
             return False
-    return bool(net.converged and net.res_bus.vm_pu.min() > _COLLAPSED_PU)
+    return bool(net.converged and net.res_bus.vm_pu.min() > COLLAPSED_PU)
 
 
 def least_impedance_pu(load_pu: float) -> float:

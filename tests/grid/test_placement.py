@@ -79,6 +79,29 @@ def test_sensitivities_are_the_derivatives_of_the_power_flow():
         assert loading[5] == pytest.approx(above.loading_percent[5], rel=0.03)
 
 
+@pytest.mark.parametrize("second_source", ["gen", "ext_grid", "dcline"])
+def test_the_fixed_jacobian_finds_the_solutions_that_pandapower_does(second_source):
+    net = chain(5)
+    with quietly():
+        if second_source == "gen":
+            pp.create_gen(net, 2, 0.1, vm_pu=0.998)
+        elif second_source == "ext_grid":
+            pp.create_ext_grid(net, 3, vm_pu=0.995)
+        else:
+            pp.create_dcline(net, 0, 2, 0.05, 2.0, 0.0, 1.0, 0.99)
+        pp.create_shunt(net, 4, -0.1)
+    solver = AcSolver(feeder_from_net(net))
+    buses, direction, about_kw = np.array([0, 1, 4, 4]), np.full(4, 1 - 0.4j), np.full(4, 20.0)
+    model = solver.linearise(buses, direction, about_kw)
+    changes_kw = np.array([[300, -900, 50, 700], [0, 0, -2000, 0], [0, 0, -1e6, 0]], float)
+    voltage_pu, rise_kw = model.equations.solve(changes_kw)
+    for row in (0, 1):
+        flow = solver.solve(buses, (about_kw + changes_kw[row]) * direction)
+        assert voltage_pu[row] == pytest.approx(flow.voltage_pu, abs=1e-8)
+        assert rise_kw[row] == pytest.approx(flow.input_kw - model.point.input_kw, abs=1e-4)
+    assert np.isnan([*voltage_pu[2], rise_kw[2]]).all()
+
+
 def test_solver_reports_no_solution_and_recovers():
     feeder = feeder_from_net(chain())
     solver, bus = AcSolver(feeder), np.array([3])
