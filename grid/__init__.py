@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from grid.tracking.case import CaseStudy, prepare_case
     from grid.tracking.comparison import TrackingComparison, compare_tracking
     from grid.tracking.results import Tracking
+    from grid.tracking.score import HourScore, score_hours
     from grid.tracking.window import outage_window
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
@@ -21,6 +22,7 @@ __all__ = [
     "CannotHostError",
     "CaseStudy",
     "Feeder",
+    "HourScore",
     "Placement",
     "Tracking",
     "TrackingComparison",
@@ -33,4 +35,5 @@ __all__ = [
     "plot_tracking",
     "plot_voltage_profile",
     "prepare_case",
+    "score_hours",
 ]

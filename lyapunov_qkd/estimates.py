@@ -132,7 +132,7 @@ def ratio_of_means(above: ArrayLike, below: ArrayLike, confidence: float = 0.95)
     return replace(estimate(linearised, confidence), mean=ratio)
 
 
-def share_of(successes: int, runs: int, confidence: float = 0.95) -> Estimate:
+def share_of(successes: float, runs: int, confidence: float = 0.95) -> Estimate:
     """The share of runs that succeeded, with Clopper and Pearson's exact interval."""
     from scipy.special import betaincinv
 

@@ -48,6 +48,9 @@ def measure_run(trace: Trace, scheduler: Scheduler, measures: Collection[str]) -
         tracking = case_of(trace.scenario).track(run)
         shortage = {"shortage_rmse_kw": tracking.shortage_rmse_kw}
         metrics |= _prefixed("tracking", asdict(tracking.actual.metrics) | shortage)
+        details["regulation"] = [
+            {"hour": number} | hour.to_dict() for number, hour in enumerate(tracking.actual.hours)
+        ]
     return {
         "metrics": metrics,
         "parameters": jsonable(dict(run.parameters)),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from analysis.feeders.case import FeederCase
+from analysis.feeders.score_section import score_body, score_conclusion
 from analysis.feeders.section import feeder_section
 from analysis.report.content import Plot, Section
 from grid.plots import plot_tracking
@@ -24,12 +25,13 @@ def tracking_section(case: FeederCase) -> Section:
         _method(compared),
         tracking_table(compared),
         _outage_plot(case.example or compared, len(compared.seeds)),
+        *score_body(compared),
         *ac_sentences(compared),
         *feeder.conclusions,
         *feeder.body,
         Table("tracking-runs", "Every run", compared.table().to_dict("records"), folded=True),
     ]
-    return Section(TITLE, _conclusions(compared), body)
+    return Section(TITLE, [*_conclusions(compared), score_conclusion(compared)], body)
 
 
 def tracking_table(compared: TrackingComparison) -> Table:

@@ -65,7 +65,13 @@ class Study:
 
     def to_dict(self) -> dict[str, Any]:
         conclusions = {section.title: list(section.conclusions) for section in self.sections}
-        return {"report": self.report, "summary": self.summary, "conclusions": conclusions}
+        tracking = self.results["feeder"].tracking if "feeder" in self.results else None
+        return {
+            "report": self.report,
+            "summary": self.summary,
+            "conclusions": conclusions,
+            "tracking": tracking and tracking.to_dict(),
+        }
 
 
 def study(

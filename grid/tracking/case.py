@@ -22,6 +22,7 @@ from grid.tracking.results import (
     count_stretches,
     root_mean_square,
 )
+from grid.tracking.score import over_hours, score_hours
 from grid.tracking.signals import WEATHER_STEP_S, Reference, weather
 from grid.tracking.window import scarcest_window
 from lyapunov_qkd.arrays import FloatArray, read_only
@@ -90,37 +91,47 @@ class CaseStudy:
             sample_every=self._sample_every,
             tolerance_kw=self.tolerance_kw,
             reference_kw=setting.reference_kw,
-            actual=self._respond(setting.conditions, traffic),
+            actual=self._respond(window, setting.reference_kw, setting.conditions, traffic),
             ideal=setting.ideal,
         )
 
     def check_ac(self, tracking: Tracking, evenly_spaced: int = 6) -> AcCheck:
         """Solve AC power flow at evenly spaced samples, and at those with the extremes of voltage,
         power and tracking error."""
-        response, fleet = tracking.actual, self.placement.fleet
-        sampled = slice(None, None, tracking.sample_every)
+        response, sampled = tracking.actual, slice(None, None, tracking.sample_every)
         power_kw = response.power_kw[sampled]
         error_kw = np.abs(power_kw - tracking.reference_kw[sampled])
         worst = (-response.min_voltage_pu, response.max_voltage_pu, power_kw, -power_kw, error_kw)
         spaced = np.linspace(0, len(power_kw) - 1, evenly_spaced).astype(int).tolist()
         samples = sorted({*spaced, *(int(values.argmax()) for values in worst)})
-        first, _ = fleet.sites()
-        solver, failed_s = AcSolver(self.placement.feeder), []
-        voltage_errors, power_errors = [], []
-        for sample in samples:
-            site_kw = response.site_kw[sample]
-            flow = solver.solve(fleet.bus[first], site_kw * fleet.direction[first])
-            if flow is None:
-                failed_s.append(float(tracking.time_s[sampled][sample]))
-                continue
-            voltage_errors.append(np.abs(flow.voltage_pu - self.voltage_pu(site_kw)).max())
-            power_errors.append(abs(self.model.point.input_kw - flow.input_kw - power_kw[sample]))
+        site_kw = response.site_kw[samples]
+        voltage_pu, rise_kw = self._solve_ac(site_kw)
+        solved = ~np.isnan(rise_kw)
+        voltage_errors = np.abs(voltage_pu - self.voltage_pu(site_kw)).max(axis=1)[solved]
+        power_errors = np.abs(rise_kw + power_kw[samples])[solved]
         return AcCheck(
             instants=len(samples),
             voltage_error_pu=float(max(voltage_errors, default=math.nan)),
             power_error_kw=float(max(power_errors, default=math.nan)),
-            not_converged_s=tuple(failed_s),
+            not_converged_s=tuple(tracking.time_s[sampled][samples][~solved].tolist()),
         )
+
+    def _solve_ac(self, site_kw: NDArray[np.float32]) -> tuple[FloatArray, FloatArray]:
+        """By row: each bus's voltage, and the input above its schedule; NaN without a solution."""
+        feeder, fleet = self.placement.feeder, self.placement.fleet
+        if self.model.equations is None:
+            voltage_pu = np.full((len(site_kw), len(feeder.bus_names)), np.nan)
+            rise_kw = np.full(len(site_kw), np.nan)
+        else:
+            change_kw = site_kw - fleet.by_site(fleet.schedule_kw)
+            voltage_pu, rise_kw = self.model.equations.solve(change_kw)
+        if len(left := np.flatnonzero(np.isnan(rise_kw))):
+            solver, (first, _) = AcSolver(feeder), fleet.sites()
+            for row in left:
+                if flow := solver.solve(fleet.bus[first], site_kw[row] * fleet.direction[first]):
+                    voltage_pu[row] = flow.voltage_pu
+                    rise_kw[row] = flow.input_kw - self.model.point.input_kw
+        return voltage_pu, rise_kw
 
     def voltage_pu(self, site_kw: NDArray[np.float32] | FloatArray) -> FloatArray:
         """The linearised voltage of every bus, for one row or many rows of `Response.site_kw`."""
@@ -152,7 +163,8 @@ class CaseStudy:
             fault_slot=np.array([fault.start - window.start for fault in faults], np.int64),
             fault_cluster=np.array([fault.cluster for fault in faults], np.int64),
         )
-        ideal = self._respond(conditions, traffic_of(trace, None, self.roles, window))
+        unbounded = traffic_of(trace, None, self.roles, window)
+        ideal = self._respond(window, reference_kw, conditions, unbounded)
         return _Setting(self, window, reference_kw, conditions, ideal)
 
     def _check(self, trace: Trace, window: range) -> None:
@@ -179,7 +191,9 @@ class CaseStudy:
                 "would take too much memory; lower grid.tracking.window_s"
             )
 
-    def _respond(self, conditions: Conditions, traffic: Traffic) -> Response:
+    def _respond(
+        self, window: range, reference_kw: FloatArray, conditions: Conditions, traffic: Traffic
+    ) -> Response:
         total_kw, every = np.empty(len(conditions.target_kw)), self._sample_every
         site_kw = np.zeros((len(total_kw[::every]), len(self.model.input_per_kw)), np.float32)
         first, second, third = (np.argsort(role.delivered, kind="stable") for role in traffic)
@@ -188,19 +202,25 @@ class CaseStudy:
         error_kw = np.abs(total_kw - conditions.target_kw)
         rmse_kw, violated = root_mean_square(error_kw), error_kw > self.tolerance_kw
         outside_slots = np.repeat(outside, every)[: len(total_kw)]
+        power_kw, slot_s = read_only(total_kw - self._scheduled_kw), self.scenario.slot_s
+        hours = score_hours(reference_kw, power_kw, slot_s, round(window.start * slot_s, 9))
         metrics = TrackingMetrics(
             rmse_kw=rmse_kw,
             nrmse=rmse_kw / self.placement.fleet.regulation_kw,
             max_error_kw=float(error_kw.max()),
             violations=count_stretches(violated),
-            violation_s=int(violated.sum()) * self.scenario.slot_s,
+            violation_s=int(violated.sum()) * slot_s,
             voltage_violations=count_stretches(outside),
-            voltage_violation_s=int(outside_slots.sum()) * self.scenario.slot_s,
+            voltage_violation_s=int(outside_slots.sum()) * slot_s,
             min_voltage_pu=float(lowest.min()),
             max_voltage_pu=float(highest.max()),
+            regulation_score=over_hours(hours, "score"),
+            correlation_score=over_hours(hours, "correlation"),
+            delay_score=over_hours(hours, "delay"),
+            precision_score=over_hours(hours, "precision"),
+            share_of_hours_passed=over_hours(hours, "passed"),
         )
-        power_kw = read_only(total_kw - self._scheduled_kw)
-        return Response(metrics, power_kw, read_only(site_kw), lowest, highest)
+        return Response(metrics, power_kw, read_only(site_kw), lowest, highest, hours)
 
     def _voltage_extremes(
         self, site_kw: NDArray[np.float32]

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from grid.tracking.case import CaseStudy
-from grid.tracking.results import AcCheck, Tracking
+from grid.tracking.results import AcCheck, Response, Tracking
+from grid.tracking.score import HourScore
 from grid.tracking.window import outage_window
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.estimates import Estimate, share_of
 from lyapunov_qkd.paired import (
     PairedResults,
     Policies,
@@ -19,20 +23,30 @@ from lyapunov_qkd.paired import (
 )
 from lyapunov_qkd.scenario.supply import RegimeSpan
 from lyapunov_qkd.simulator import simulate
+from lyapunov_qkd.tables import Table
 from lyapunov_qkd.trace import Trace, make_trace
 
 IDEAL = "ideal"
+PASSED = "share_of_hours_passed"
 
 
 @dataclass(frozen=True, eq=False)
 class TrackingComparison(PairedResults):
-    """`scalars[label]` has, for each seed, the `TrackingMetrics` and `shortage_rmse_kw`.
+    """`scalars[label]` has, for each seed, the `TrackingMetrics` and `shortage_rmse_kw`, and
+    `hours[label]` the regulation score of each hour.
 
     The label `ideal` is the run with unbounded key. `examples`, `ac_checks`, `regimes` and
     `outage` (the slots worth plotting) are those of the first seed.
     """
 
-    headline_metrics = "rmse_kw", "nrmse", "violations", "shortage_rmse_kw"
+    headline_metrics = (
+        "rmse_kw",
+        "nrmse",
+        "violations",
+        "shortage_rmse_kw",
+        "regulation_score",
+        PASSED,
+    )
 
     case: CaseStudy
     seeds: tuple[int, ...]
@@ -41,13 +55,55 @@ class TrackingComparison(PairedResults):
     ac_checks: Mapping[str, AcCheck]
     regimes: tuple[RegimeSpan, ...]
     outage: range
+    hours: Mapping[str, tuple[tuple[HourScore, ...], ...]] = field(default_factory=dict, repr=False)
 
     def _all_scalars(self) -> Scalars:
         return self.scalars
 
+    def estimate(self, label: str, metric: str | None = None) -> Estimate:
+        """The mean over seeds, with its 95% interval.
+
+        For the share of hours that pass it is the binomial interval, which stays wide when every
+        hour passes. The hours of one run depend on each other, so a seed counts as one trial.
+        """
+        values = self.values(label, metric)
+        if metric == PASSED and len(shares := values[~np.isnan(values)]):
+            return share_of(float(shares.sum()), len(shares))
+        return super().estimate(label, metric)
+
+    def hourly(self) -> Table:
+        """The regulation score and its parts, for each scheduler, seed and hour."""
+        rows = [
+            {"policy": label, "seed": seed, "hour": number, **hour.to_dict()}
+            for label, runs in self.hours.items()
+            for seed, hours in zip(self.seeds, runs, strict=True)
+            for number, hour in enumerate(hours)
+        ]
+        return Table("regulation-hours", "The regulation score of every hour", rows, folded=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Each scheduler's estimates, and the score of every hour."""
+        estimates = {
+            label: {metric: found.to_dict() for metric, found in self.estimates(label).items()}
+            for label in self.scalars
+        }
+        return {"seeds": list(self.seeds), "estimates": estimates, "hours": self.hourly().rows}
+
     def difference(self, label: str, other: str = IDEAL, metric: str | None = None) -> Estimate:
         """`label` less `other`, paired by seed."""
         return super().difference(label, other, metric)
+
+
+class _Summary(NamedTuple):
+    """What is kept of a response, whose time series are too large to keep for every seed."""
+
+    scalars: dict[str, float]
+    hours: tuple[HourScore, ...]
+
+    @classmethod
+    def of(cls, response: Response, shortage_rmse_kw: float) -> "_Summary":
+        shortage = {"shortage_rmse_kw": shortage_rmse_kw}
+        return cls(asdict(response.metrics) | shortage, response.hours)
 
 
 def compare_tracking(
@@ -60,21 +116,23 @@ def compare_tracking(
     if IDEAL in schedulers and not schedulers[IDEAL].unbounded_key:
         raise InputError(f"the label {IDEAL!r} is kept for the run with unbounded key")
     examples: dict[str, Tracking] = {}
-    ideal: dict[int | None, dict[str, float]] = {}  # by seed; every tracking carries that run
+    ideal: dict[int | None, _Summary] = {}  # by seed; every tracking carries that run
 
-    def track(trace: Trace, label: str) -> dict[str, float]:
+    def track(trace: Trace, label: str) -> _Summary:
         tracking = case.track(simulate(trace, schedulers[label], record=True))
         examples.setdefault(label, tracking)
-        ideal[trace.seed] = asdict(tracking.ideal.metrics) | {"shortage_rmse_kw": 0.0}
-        return asdict(tracking.actual.metrics) | {"shortage_rmse_kw": tracking.shortage_rmse_kw}
+        ideal[trace.seed] = _Summary.of(tracking.ideal, 0.0)
+        return _Summary.of(tracking.actual, tracking.shortage_rmse_kw)
 
     labels = {label: label for label in schedulers}
-    scalars = paired_runs(case.scenario, labels, chosen, track, "Tracking power")
+    runs = paired_runs(case.scenario, labels, chosen, track, "Tracking power")
+    runs[IDEAL] = tuple(ideal.values())
     first = make_trace(case.scenario, chosen[0])
     return TrackingComparison(
         case=case,
         seeds=chosen,
-        scalars=scalars | {IDEAL: tuple(ideal.values())},
+        scalars={label: tuple(run.scalars for run in own) for label, own in runs.items()},
+        hours={label: tuple(run.hours for run in own) for label, own in runs.items()},
         examples=examples,
         ac_checks={label: case.check_ac(example) for label, example in examples.items()},
         regimes=first.regimes,

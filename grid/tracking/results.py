@@ -1,10 +1,12 @@
 """What tracking a run gives: the response in time, and the figures that judge it."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from grid.tracking.score import HourScore
 from lyapunov_qkd.arrays import FloatArray
 
 
@@ -14,6 +16,10 @@ class TrackingMetrics:
 
     A violation is an unbroken stretch with |P - P_ref| > epsilon. A voltage violation is one in
     which some bus is outside its limits.
+
+    `regulation_score` and its three parts are means over `Response.hours`, and
+    `share_of_hours_passed` is the share of those that score at least 0.75. A part of an hour
+    counts by its length. They are NaN where no hour has a score.
     """
 
     rmse_kw: float
@@ -25,6 +31,11 @@ class TrackingMetrics:
     voltage_violation_s: float
     min_voltage_pu: float
     max_voltage_pu: float
+    regulation_score: float
+    correlation_score: float
+    delay_score: float
+    precision_score: float
+    share_of_hours_passed: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +43,8 @@ class Response:
     """`power_kw` is how far the import at the head is below its schedule, by slot.
 
     The other arrays are sampled about once a second: the output of each site (a bus and a kind
-    of DER), and the lowest and highest voltage on the feeder.
+    of DER), and the lowest and highest voltage on the feeder. `hours` has the regulation score of
+    each hour, counted from the start of the window.
     """
 
     metrics: TrackingMetrics
@@ -40,6 +52,11 @@ class Response:
     site_kw: NDArray[np.float32] = field(repr=False)
     min_voltage_pu: FloatArray = field(repr=False)
     max_voltage_pu: FloatArray = field(repr=False)
+    hours: tuple[HourScore, ...] = field(default=(), repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The metrics and the hours, without the time series."""
+        return {"metrics": asdict(self.metrics), "hours": [hour.to_dict() for hour in self.hours]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +79,15 @@ class Tracking:
     def shortage_rmse_kw(self) -> float:
         """The RMS distance from the ideal response: the part that key shortage alone causes."""
         return root_mean_square(self.actual.power_kw - self.ideal.power_kw)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "window_s": [self.window.start * self.slot_s, self.window.stop * self.slot_s],
+            "tolerance_kw": self.tolerance_kw,
+            "shortage_rmse_kw": self.shortage_rmse_kw,
+            "actual": self.actual.to_dict(),
+            "ideal": self.ideal.to_dict(),
+        }
 
 
 @dataclass(frozen=True)

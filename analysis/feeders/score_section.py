@@ -1,0 +1,103 @@
+"""The regulation score in words and tables: would the fleet pass the market's test?"""
+
+from typing import Any
+
+import numpy as np
+
+from grid.tracking.comparison import IDEAL, PASSED, TrackingComparison
+from grid.tracking.score import HOUR_S, PASS_MARK, SHORTEST_S
+from lyapunov_qkd.tables import Percent, Table, counted, listing
+
+_SCORE = "regulation_score"
+_METHOD = (
+    "The regulation score is the mean of correlation, delay and precision, as PJM scored each "
+    f"hour before October 2025, and {PASS_MARK} passes. It is computed on 10 s means, with no "
+    "10 s allowance for latency. Five minutes of flat signal count for precision only. The "
+    "interval of the share that passes is binomial, with each seed as one trial."
+)
+
+
+def score_conclusion(compared: TrackingComparison) -> str:
+    """Who passes, with the score of the best and the worst."""
+    if not _is_scored(compared):
+        return (
+            f"There is no regulation score: it needs at least {SHORTEST_S:g} s of a reference "
+            "that is not zero."
+        )
+    labels = [label for label in compared.scalars if label != IDEAL]
+    ranked = sorted(labels, key=lambda label: -compared.estimate(label, _SCORE).mean)
+    scores = [
+        f"{compared.estimate(label, _SCORE):.3f} with {_name(label)}"
+        for label in dict.fromkeys([IDEAL, *ranked[:1], *ranked[-1:]])
+    ]
+    ends = ", the highest and the lowest of the schedulers" if len(ranked) > 2 else ""
+    return f"The regulation score is {listing(scores)}{ends}. {pass_sentence(compared)}".strip()
+
+
+def pass_sentence(compared: TrackingComparison) -> str:
+    """How many of the tracked hours reach the pass mark; empty where none has a score."""
+    if not _is_scored(compared):
+        return ""
+    scored = [hour for run in compared.hours[IDEAL] for hour in run if hour.passed is not None]
+    short = sum(hour.duration_s < HOUR_S for hour in scored)
+    what = counted(len(scored), "tracked hour")
+    if short == len(scored):
+        what = f"{counted(short, 'run')} of {scored[0].duration_s:,.0f} s, short of a full hour"
+    elif short:
+        what += f", {short:,} of them incomplete"
+    by_failures: dict[int, list[str]] = {}
+    for label, runs in compared.hours.items():
+        failures = sum(hour.passed is False for run in runs for hour in run)
+        by_failures.setdefault(failures, []).append(label)
+    if len(by_failures) == 1:
+        counts = [f"{len(scored) - min(by_failures):,} with unbounded key and with each scheduler"]
+    else:
+        counts = [
+            f"{len(scored) - failures:,} with {listing([_name(label) for label in labels])}"
+            for failures, labels in sorted(by_failures.items())
+        ]
+    scarcest = ", each run's scarcest stretch" if _is_partly_tracked(compared) else ""
+    return f"Of {what}{scarcest}, the pass mark of {PASS_MARK} is reached in {'; '.join(counts)}."
+
+
+def score_body(compared: TrackingComparison) -> list[str | Table]:
+    if not _is_scored(compared):
+        return []
+    method = _METHOD
+    if _is_partly_tracked(compared):
+        duration_s = np.ceil(compared.case.scenario.duration_s)
+        method += (
+            " Only the scarcest stretch is scored, so the share is not that of the whole run; to "
+            f"score every hour, set grid.tracking.window_s to {duration_s:.0f}."
+        )
+    over = f"means over {len(compared.seeds)} seeds, with 95% intervals"
+    caption = f"Regulation score: {over if compared.seeds[1:] else 'one seed'}"
+    rows = [_row(compared, label) for label in compared.scalars]
+    return [method, Table("regulation-score", caption, rows), compared.hourly()]
+
+
+def _row(compared: TrackingComparison, label: str) -> dict[str, Any]:
+    lost = None if label == IDEAL else compared.difference(IDEAL, label, _SCORE)
+    scores = [hour.score for run in compared.hours[label] for hour in run]
+    return {
+        "scheduler": _name(label),
+        "score": compared.estimate(label, _SCORE),
+        "below unbounded key": lost,
+        "correlation": compared.estimate(label, "correlation_score"),
+        "delay": compared.estimate(label, "delay_score"),
+        "precision": compared.estimate(label, "precision_score"),
+        "lowest hour": float(np.nanmin(scores)),
+        "hours that pass": Percent(compared.estimate(label, PASSED)),
+    }
+
+
+def _name(label: str) -> str:
+    return "unbounded key" if label == IDEAL else label
+
+
+def _is_scored(compared: TrackingComparison) -> bool:
+    return not np.isnan(compared.values(IDEAL, _SCORE)).all()
+
+
+def _is_partly_tracked(compared: TrackingComparison) -> bool:
+    return len(next(iter(compared.examples.values())).window) < compared.case.scenario.slots
