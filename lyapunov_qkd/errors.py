@@ -16,6 +16,10 @@ class TooLargeError(InputError):
     """A request past a stated limit, refused before any large allocation."""
 
 
+class OneLinkOnlyError(InputError):
+    """Something that models a single key store was given a network of several links."""
+
+
 class MissingExtraError(LqkdError):
     """An optional dependency is not installed."""
 

@@ -3,6 +3,9 @@
 MAX_SLOTS = 200_000_000
 MAX_TRACE_CELLS = 600_000_000  # slots times classes, 4 bytes each
 MAX_CLASSES = 1_000
+MAX_LINKS = 1_000
+MAX_ROUTES_PER_CLASS = 100
+MAX_HOPS = 200_000  # the total length of all routes
 MAX_TERMINALS = 1_000_000
 MAX_CLUSTERS = 1_000
 MAX_PERIOD_S = 1e9

@@ -14,13 +14,18 @@ from lyapunov_qkd.limits import MAX_BITS, MAX_MESSAGES_PER_SLOT
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.process import Counts, Frame, Streams
+from lyapunov_qkd.scenario.site_traffic import arrival_streams, frame_of, whole_fleet
 from lyapunov_qkd.scenario.supply import Regimes, RegimeSpan
 from lyapunov_qkd.scenario.traffic import Fault, FaultBursts
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """`arrivals[t, c]` messages and `supply_bits[t]` bits. `seed` is None for given arrays."""
+    """`arrivals[t, c]` messages and `supply_bits[t]` bits. `seed` is None for given arrays.
+
+    On a network the supply is `supply_bits[t, link]`, and each link has regimes of its own:
+    see `regimes_of`.
+    """
 
     scenario: Scenario
     seed: int | None
@@ -32,6 +37,28 @@ class Trace:
     def slots(self) -> int:
         return len(self.supply_bits)
 
+    @property
+    def link_supply_bits(self) -> IntArray:
+        """G by slot and link, for one link too."""
+        return self.supply_bits.reshape(self.slots, -1)
+
+    def store_limit_bits(self) -> IntArray:
+        """[t, link]: the most that K(t+1) can be. That is K_max, or the key of the last N slots."""
+        network, supply = self.scenario.network, self.link_supply_bits
+        limit = np.broadcast_to(network.capacity_bits, supply.shape).copy()
+        for link in np.flatnonzero(network.lifetime_slots):
+            made = np.append(network.initial_bits[link], supply[:, link]).cumsum()
+            lifetime = min(network.lifetime_slots[link], len(made))
+            made[lifetime:] = made[lifetime:] - made[: len(made) - lifetime]
+            limit[:, link] = np.minimum(limit[:, link], made[1:])
+        return limit
+
+    def regimes_of(self, link: int) -> tuple[RegimeSpan, ...]:
+        """The regimes of one link's supply; none for a network's given arrays."""
+        if not self.scenario.is_network:
+            return self.regimes
+        return () if self.seed is None else _regimes(self.scenario, self.seed, link)
+
     @classmethod
     def from_arrays(
         cls, scenario: ScenarioLike, arrivals: ArrayLike, supply_bits: ArrayLike
@@ -40,8 +67,10 @@ class Trace:
         scenario = load_scenario(scenario)
         messages = _whole(arrivals, "arrivals", MAX_MESSAGES_PER_SLOT)
         supply = _whole(supply_bits, "supply_bits", MAX_BITS)
-        if supply.ndim != 1 or not len(supply):
-            raise InputError("supply_bits needs one number for each slot, and at least one slot")
+        links = len(scenario.stores)
+        if not supply.ndim or supply.shape[1:] != (links,) * (links > 1) or not len(supply):
+            each = f"slot and each of the {links} links" if links > 1 else "slot"
+            raise InputError(f"supply_bits needs one number for each {each}, and at least one slot")
         if messages.shape != (shape := (len(supply), len(scenario.classes))):
             raise InputError(f"arrivals has shape {messages.shape}; (slots, classes) is {shape}")
         demand_bits = messages.sum(axis=0, dtype=np.float64) @ scenario.table.otp_bits
@@ -51,16 +80,19 @@ class Trace:
             scenario,
             None,
             read_only(messages.astype(np.int32, order="C")),
-            read_only(supply.astype(np.int64)),
+            read_only(supply.astype(np.int64, order="C")),
         )
 
-    def window(self, start: int, stop: int, initial_bits: int | None = None) -> "Trace":
-        """Slots [start, stop) as a run of their own, which begins with empty queues."""
+    def window(self, start: int, stop: int, initial_bits: ArrayLike | None = None) -> "Trace":
+        """Slots [start, stop) as a run of their own, which begins with empty queues.
+
+        On a network, `initial_bits` is by link.
+        """
         if not 0 <= start < stop <= self.slots:
             raise InputError(f"slots {start} to {stop} are not within 0 to {self.slots}")
         scenario = self.scenario
         if initial_bits is not None:
-            scenario = scenario.override({"keys.initial_bits": initial_bits})
+            scenario = scenario.with_stores(initial_bits=initial_bits)
         regimes = tuple(
             replace(span, start=max(span.start, start) - start, stop=min(span.stop, stop) - start)
             for span in self.regimes
@@ -72,9 +104,10 @@ class Trace:
     def faults(self, class_name: str) -> tuple[Fault, ...]:
         """The faults behind a class's arrivals; none unless they are fault bursts."""
         process = self.scenario.classes[self.scenario.table.index(class_name)].arrivals
-        if self.seed is None or not isinstance(process, FaultBursts):
+        bursts, frame = whole_fleet(process), frame_of(process, self.scenario.frame)
+        if self.seed is None or not isinstance(bursts, FaultBursts):
             return ()
-        return process.faults(self.scenario.frame, _arrival_streams(self.seed, class_name))
+        return bursts.faults(frame, arrival_streams(self.seed, class_name))
 
     def terminals(self, class_name: str, start: int = 0, stop: int | None = None) -> IntArray:
         """The terminal of each message that arrives in slots [start, stop), in queue order.
@@ -99,13 +132,14 @@ class Trace:
     def _draw_terminals(self, class_name: str, start: int, stop: int) -> IntArray:
         index, frame = self.scenario.table.index(class_name), self.scenario.frame
         counts = self.arrivals[start:stop, index]
-        streams = _arrival_streams(self.seed or 0, class_name)
+        streams = arrival_streams(self.seed or 0, class_name)
         earlier = int(self.arrivals[:start, index].sum(dtype=np.int64))
         draws = streams("queue order", skip=earlier).random(int(counts.sum(dtype=np.int64)))
         process = self.scenario.classes[index].arrivals
         senders = None if self.seed is None else process.senders(frame, streams, start, stop)
         if senders is None:
-            return (draws * frame.terminals).astype(np.int64)
+            own = frame_of(process, frame).senders
+            return own[(draws * len(own)).astype(np.int64)]
         # One integer key, slot above draw, sorts much faster than the two keys apart.
         slots = np.repeat(np.arange(len(counts), dtype=np.int64), counts)
         return senders[np.argsort(slots << 35 | (draws * 2**35).astype(np.int64))]
@@ -117,37 +151,45 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed = {seed!r}: give a whole number, 0 or more")
     frame, seed = scenario.frame, int(seed)
-    traffic = (c.arrivals.sample(frame, _arrival_streams(seed, c.name)) for c in scenario.classes)
-    supply, streams = scenario.keys.supply, supply_streams(seed)
+    traffic = (c.arrivals.sample(frame, arrival_streams(seed, c.name)) for c in scenario.classes)
     return Trace(
         scenario,
         seed,
         _as_columns(traffic, frame.slots, len(scenario.classes)),
         draw_supply(scenario, seed),
-        supply.spans(frame, streams) if isinstance(supply, Regimes) else (),
+        () if scenario.is_network else _regimes(scenario, seed, 0),
     )
 
 
 def draw_supply(scenario: Scenario, seed: int) -> IntArray:
     """G(t) of the scenario's trace for `seed`."""
-    return _cut_off(scenario.keys.supply.sample(scenario.frame, supply_streams(seed)), scenario, 0)
+    return next(_stream_supply(scenario, seed, scenario.frame))
 
 
 def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]:
     """The seed's run without end, a frame at a time. It begins as `make_trace` does."""
-    traffic = [c.arrivals.stream(frame, _arrival_streams(seed, c.name)) for c in scenario.classes]
-    for index, supply_bits in enumerate(scenario.keys.supply.stream(frame, supply_streams(seed))):
+    traffic = [c.arrivals.stream(frame, arrival_streams(seed, c.name)) for c in scenario.classes]
+    for supply_bits in _stream_supply(scenario, seed, frame):
         arrivals = _as_columns(map(next, traffic), frame.slots, len(traffic))
-        yield Trace(scenario, None, arrivals, _cut_off(supply_bits, scenario, index * frame.slots))
+        yield Trace(scenario, None, arrivals, supply_bits)
 
 
-def _cut_off(supply_bits: Counts, scenario: Scenario, first_slot: int) -> IntArray:
-    bits = np.array(supply_bits, np.int64)
-    if scenario.keys.cut_off_s is not None:
-        end_s = (first_slot + len(bits)) * scenario.slot_s
-        ends = scenario.frame.slot_of(np.minimum(scenario.keys.cut_off_s, end_s)) - first_slot
-        bits[slice(*ends.clip(min=0))] = 0
-    return read_only(bits)
+def _stream_supply(scenario: Scenario, seed: int, frame: Frame) -> Iterator[IntArray]:
+    stores = scenario.stores
+    links = [k.supply.stream(frame, link_streams(scenario, seed, n)) for n, k in enumerate(stores)]
+    for start, stop in frame.chunks():
+        bits = np.empty((frame.slots, len(stores)), np.int64)
+        for link, keys in enumerate(stores):
+            bits[:, link] = next(links[link])
+            if keys.cut_off_s is not None:
+                ends = frame.slot_of(np.minimum(keys.cut_off_s, stop * frame.slot_s)) - start
+                bits[slice(*ends.clip(min=0)), link] = 0
+        yield read_only(bits if len(stores) > 1 else bits.ravel())
+
+
+def _regimes(scenario: Scenario, seed: int, link: int) -> tuple[RegimeSpan, ...]:
+    supply, streams = scenario.stores[link].supply, link_streams(scenario, seed, link)
+    return supply.spans(scenario.frame, streams) if isinstance(supply, Regimes) else ()
 
 
 def _as_columns(traffic: Iterable[Counts], slots: int, classes: int) -> NDArray[np.int32]:
@@ -166,8 +208,11 @@ def supply_streams(seed: int) -> Streams:
     return Streams(seed, "supply")
 
 
-def _arrival_streams(seed: int, class_name: str) -> Streams:
-    return Streams(seed, f"arrivals of {class_name}")
+def link_streams(scenario: Scenario, seed: int, link: int) -> Streams:
+    """A link's streams follow its name, so adding another link does not change its key."""
+    if not scenario.is_network:
+        return supply_streams(seed)
+    return Streams(seed, f"supply of {scenario.link_names[link]}")
 
 
 def _whole(values: ArrayLike, name: str, most: int) -> NDArray[Any]:

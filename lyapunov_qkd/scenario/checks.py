@@ -21,51 +21,62 @@ class FieldError(InputError):
         return f"{'.'.join(map(str, self.path))}: {self.problem}"
 
 
-def _require(holds: bool, path: FieldPath, problem: str) -> None:
+def require(holds: bool, path: FieldPath, problem: str) -> None:
     if not holds:
         raise FieldError(path, problem)
 
 
-def check_scenario(
-    frame: Frame,
-    slot_ms: float,
-    keys: KeyStore,
-    classes: Sequence[MessageClass],
-    horizons: Sequence[int],
-) -> None:
-    _check_clock(frame, len(classes))
+def check_store(keys: KeyStore, path: FieldPath, frame: Frame, lifetime_slots: int) -> None:
     for field, bits in ("initial_bits", keys.start_bits), ("reserve_bits", keys.reserve_bits):
-        _require(
+        require(
             bits <= keys.capacity_bits,
-            ("keys", field),
+            (*path, field),
             f"more than the store holds ({keys.capacity_bits} bits); "
-            "lower it or raise keys.capacity_bits",
+            f"lower it or raise {'keys.' if path == ('keys',) else ''}capacity_bits",
         )
-    _check_process(keys.supply, frame, ("keys", "supply"), 1)
-    _require(
+    _check_process(keys.supply, frame, (*path, "supply"), 1)
+    require(
         keys.cut_off_s is None or keys.cut_off_s[0] < keys.cut_off_s[1],
-        ("keys", "cut_off_s"),
+        (*path, "cut_off_s"),
         "give the outage as [from, to], in seconds from the start of the run",
     )
+    require(
+        keys.lifetime_s is None or lifetime_slots >= 1,
+        (*path, "lifetime_s"),
+        f"under one slot, so no key could be stored; give at least {frame.slot_s:g}",
+    )
+
+
+def check_classes(
+    classes: Sequence[MessageClass],
+    horizons: Sequence[int],
+    frame: Frame,
+    slot_ms: float,
+    key_size_bits: int,
+) -> None:
+    """`key_size_bits` is the largest on any link."""
     names: set[str] = set()
     for index, message_class in enumerate(classes):
-        _require(
+        require(
             message_class.name not in names,
             ("classes", index, "name"),
             "an earlier class has this name; rename one",
         )
         names.add(message_class.name)
         _check_class(message_class, horizons[index], ("classes", index), frame, slot_ms)
+        most_bits = message_class.key_bits + key_size_bits - 1
+        _check_arrivals(message_class.arrivals, horizons[index], index, frame, most_bits)
 
 
-def _check_clock(frame: Frame, classes: int) -> None:
+def check_clock(frame: Frame, classes: int, links: int) -> None:
     slots = frame.slots
-    _require(slots >= 1, ("duration_s",), f"shorter than one slot; give at least {frame.slot_s:g}")
-    most = min(limits.MAX_SLOTS, limits.MAX_TRACE_CELLS // classes)
-    _require(
+    require(slots >= 1, ("duration_s",), f"shorter than one slot; give at least {frame.slot_s:g}")
+    most = min(limits.MAX_SLOTS, limits.MAX_TRACE_CELLS // (classes + 2 * (links - 1)))
+    on_links = f" on {links} links" if links > 1 else ""
+    require(
         slots <= most,
         ("duration_s",),
-        f"over the limit of {most:,} slots for {classes} classes; "
+        f"over the limit of {most:,} slots for {classes} classes{on_links}; "
         "shorten the run and use more seeds, or lengthen slot_ms",
     )
 
@@ -73,37 +84,42 @@ def _check_clock(frame: Frame, classes: int) -> None:
 def _check_class(
     message_class: MessageClass, horizon: int, path: FieldPath, frame: Frame, slot_ms: float
 ) -> None:
-    _require(
+    require(
         horizon >= 1,
         (*path, "deadline_ms"),
         f"under one slot, so no message could be sent; give at least {slot_ms:g} "
         "or shorten slot_ms",
     )
-    _require(
+    require(
         horizon <= limits.MAX_HORIZON_SLOTS,
         (*path, "deadline_ms"),
         f"over the limit of {limits.MAX_HORIZON_SLOTS:,} slots; shorten it or lengthen slot_ms",
     )
     if (aes_bits := message_class.aes_key_bits) is not None:
-        _require(
+        require(
             aes_bits <= message_class.key_bits,
             (*path, "aes_key_bits"),
             f"more than key_bits ({message_class.key_bits}); AES is the cheaper mode, "
             "so lower it or leave it out",
         )
-        _require(
+        require(
             message_class.aes_handshake_bits <= aes_bits,
             (*path, "aes_handshake_bits"),
             f"more than aes_key_bits ({aes_bits}), of which it is a part; lower it",
         )
-    arrivals = message_class.arrivals
-    _check_process(arrivals, frame, (*path, "arrivals"), message_class.key_bits)
-    _require(
+
+
+def _check_arrivals(
+    arrivals: Process, horizon: int, index: int, frame: Frame, bits_each: int
+) -> None:
+    path = "classes", index
+    _check_process(arrivals, frame, (*path, "arrivals"), bits_each)
+    require(
         arrivals.usual_peak(frame) <= limits.MAX_MESSAGES_PER_SLOT,
         (*path, "arrivals"),
         f"over the limit of {limits.MAX_MESSAGES_PER_SLOT:,} messages in a slot; lower the traffic",
     )
-    _require(
+    require(
         arrivals.mean(frame) * frame.slots * min(horizon, frame.slots) <= 2**61,
         (*path, "arrivals"),
         "the total waiting time could overflow 64 bits; lower the traffic or the deadline",
@@ -115,7 +131,7 @@ def _check_process(process: Process, frame: Frame, path: FieldPath, bits_each: i
         process.check(frame)
     except InputError as error:
         raise FieldError(path, str(error)) from error
-    _require(
+    require(
         process.mean(frame) * frame.slots * bits_each <= limits.MAX_BITS
         and process.usual_peak(frame) * bits_each <= limits.MAX_BITS,
         path,

@@ -1,11 +1,19 @@
 """A scenario's message classes and key store, and the processes that may feed them."""
 
-from typing import Annotated
+from typing import Annotated, Any, Self
 
-from pydantic import Field, StringConstraints
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    StringConstraints,
+    field_serializer,
+    model_validator,
+)
 
 from lyapunov_qkd import limits
 from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
+from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf, Poisson, Sequence
 from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.scenario.traffic import Batch, FaultBursts, Periodic, Staggered
@@ -33,6 +41,15 @@ Bits = Annotated[Whole, Field(ge=0, le=limits.MAX_BITS)]
 Weight = Annotated[NonNegative, Field(le=limits.MAX_WEIGHT)]
 
 
+def _two_nodes(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError("give two nodes, as in [Hub, North]")
+    return value
+
+
+Ends = Annotated[tuple[Name, Name], BeforeValidator(_two_nodes)]
+
+
 class MessageClass(Spec):
     """One class of messages."""
 
@@ -47,6 +64,19 @@ class MessageClass(Spec):
     drop_weight: Weight = Field(description="mu: cost of one discarded message")
     quota: Share = Field(0.0, description="theta: the least share to deliver")
     arrivals: Arrivals = Field(description="The arrival process")
+    between: Ends | None = Field(None, description="On a network: the two nodes that it joins")
+    site: Name | None = Field(
+        None, description="In place of `between`: the hub's traffic with this site's terminals"
+    )
+
+    @field_serializer("arrivals", mode="wrap")
+    def _as_written(self, arrivals: Any, dump: SerializerFunctionWrapHandler) -> Any:
+        return dump(whole_fleet(arrivals))
+
+    @property
+    def kind_name(self) -> str:
+        """`Meas` for the flow `Meas@North`; otherwise the name."""
+        return self.name.removesuffix(f"@{self.site}") if self.site else self.name
 
 
 class KeyStore(Spec):
@@ -59,8 +89,25 @@ class KeyStore(Spec):
     cut_off_s: tuple[NonNegative, NonNegative] | None = Field(
         None, description="[from, to]: one outage with no key at all, whatever the supply"
     )
+    lifetime_s: Positive | None = Field(None, description="Stored key older than this is discarded")
+    key_size_bits: KeyCost | None = Field(
+        None, description="Key comes in whole keys of this size, so key costs are rounded up"
+    )
 
     @property
     def start_bits(self) -> int:
         """K(0), given or not."""
         return self.capacity_bits // 2 if self.initial_bits is None else self.initial_bits
+
+
+class Link(KeyStore):
+    """A QKD link between two nodes, with its own supply and store."""
+
+    between: Ends = Field(description="The two nodes that it joins")
+    name: Name = Field("link", description="Shown in results; `First-Second` if left out")
+
+    @model_validator(mode="after")
+    def _named_by_its_ends(self) -> Self:
+        if "name" not in self.model_fields_set:
+            vars(self)["name"] = "-".join(self.between)
+        return self

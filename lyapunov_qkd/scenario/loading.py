@@ -14,6 +14,8 @@ from lyapunov_qkd.limits import MAX_EXTENDS_DEPTH
 from lyapunov_qkd.scenario.merging import merge
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.site_traffic import whole_fleet
+from lyapunov_qkd.scenario.sites import folded
 from lyapunov_qkd.scenario.validation import (
     Layer,
     overridden,
@@ -23,7 +25,7 @@ from lyapunov_qkd.scenario.validation import (
 )
 
 PRESET_FOLDER = Path(__file__).parent / "presets"
-PRESETS = ("vpp50", "vpp50-tight", "vpp200", "tiny", "stationary", "balanced", "tiny-balanced")
+PRESETS = ("vpp50", "vpp50-tight", "vpp50-sites", "vpp200", "tiny", "stationary", "balanced", "tiny-balanced")
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -58,6 +60,10 @@ def scenario_to_yaml(scenario: Scenario, *, defaults: bool = True) -> str:
     """A file that loads as the same scenario; shorter without the `defaults`."""
     data = scenario.to_dict() if defaults else {"format": 1} | _without_defaults(scenario)
     if not defaults:
+        if scenario.sites:
+            flows = [{"site": None} | flow for flow in data["classes"]]
+            classes = folded(flows, scenario.sites)
+            data["classes"] = [{k: v for k, v in c.items() if v is not None} for c in classes]
         data.pop("seeds", None)
         data |= {} if scenario.seeds == scenario.usual_seeds else {"seeds": scenario.seeds}
     return yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True)
@@ -70,7 +76,7 @@ def example_yaml(name: str) -> str:
 
 
 def _without_defaults(value: Any) -> Any:
-    if isinstance(value, BaseModel):
+    if isinstance(value := whole_fleet(value), BaseModel):
         fields = type(value).model_fields
         return {
             name: _without_defaults(part)

@@ -1,12 +1,12 @@
 """How one scenario's data overrides another's."""
 
+import copy
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.scenario.components import MessageClass
-from lyapunov_qkd.scenario.messages import suggest
+from lyapunov_qkd.scenario.messages import name_of, suggest
 
 _REPLACED_WHOLE = ("arrivals", "supply")
 _CLASS_KEYS = {name for name, field in MessageClass.model_fields.items() if field.is_required()}
@@ -16,10 +16,14 @@ def merge(base: Any, changes: Any, key: str = "") -> Any:
     """Override key by key. Lists, processes and whatever names a `kind` are replaced whole."""
     if key == "classes" and _named(base) and isinstance(changes, list | dict):
         return _merge_classes(base, changes)
+    if key == "links" and isinstance(base, list) and isinstance(changes, dict):
+        return _merge_by_name(base, changes, key)
     if not (isinstance(base, dict) and isinstance(changes, dict)):
         return changes
     if key in _REPLACED_WHOLE or "kind" in changes:
         return changes
+    if not key and (changes.get("links") or changes.get("keys")):  # one takes the other's place
+        base = base | {"keys" if changes.get("links") else "links": None}
     return base | {name: merge(base.get(name), value, name) for name, value in changes.items()}
 
 
@@ -29,25 +33,31 @@ def _named(classes: Any) -> bool:
 
 def _merge_classes(base: list[dict[str, Any]], changes: list[Any] | dict[str, Any]) -> Any:
     """Classes are matched by name, unless a list spells every one of its classes out."""
-    merged = {str(entry["name"]): entry for entry in base}
     if isinstance(changes, list):
         names = [str(entry["name"]) for entry in changes] if _named(changes) else []
         if not names or len(set(names)) < len(names):
             return changes  # validation will name the fault
         if all(entry.keys() >= _CLASS_KEYS for entry in changes):
-            _warn_of_lost_classes([name for name in merged if name not in names])
+            _warn_of_lost_classes([str(c["name"]) for c in base if str(c["name"]) not in names])
             return changes
         changes = dict(zip(names, changes, strict=True))
+    return _merge_by_name(base, changes, "classes")
+
+
+def _merge_by_name(base: list[Any], changes: dict[str, Any], key: str) -> list[Any]:
+    """`null` removes an entry."""
+    noun, mark_of_new = {"classes": ("class", "arrivals"), "links": ("link", "between")}[key]
+    merged = {name_of(entry, index): entry for index, entry in enumerate(base)}
     for name, entry in changes.items():
-        if str(name) not in merged and not (isinstance(entry, dict) and "arrivals" in entry):
+        if str(name) not in merged and not (isinstance(entry, dict) and mark_of_new in entry):
             raise InputError(
-                f"classes.{name}: there is no such class; {suggest(str(name), merged)} "
+                f"{key}.{name}: there is no such {noun}; {suggest(str(name), merged)} "
                 "(a new one needs all its keys)"
             )
         if entry is None:
             del merged[str(name)]
         else:
-            merged[str(name)] = merge(merged.get(str(name), {"name": name}), entry)
+            merged[str(name)] = merge(merged.get(str(name), {"name": name}), entry, noun)
     return list(merged.values())
 
 
@@ -61,12 +71,18 @@ def _warn_of_lost_classes(lost: list[str]) -> None:
         )
 
 
-def set_path(data: dict[str, Any], path: str, value: Any) -> None:
-    """Set a dotted path such as `classes.Bulk.quota` in place. Lists are entered by name."""
-    holder: Any = data
-    rest = path
+def set_path(data: Any, path: str, value: Any, rest: str | None = None) -> None:
+    """Set a dotted path such as `classes.Bulk.quota` in place.
+
+    Lists are entered by name, and `*` stands for all their entries.
+    """
+    holder, rest = data, rest or path
     while True:
         key: str | int
+        if isinstance(holder, list) and rest.startswith("*."):
+            for entry in holder:
+                set_path(entry, path, copy.deepcopy(value), rest[2:])
+            return
         if isinstance(holder, list):
             key, rest = _entry_of(holder, rest, path)
         elif isinstance(holder, dict):
@@ -82,10 +98,7 @@ def set_path(data: dict[str, Any], path: str, value: Any) -> None:
 
 
 def _entry_of(entries: list[Any], rest: str, path: str) -> tuple[int, str]:
-    names = [
-        str(entry.get("name", index)) if isinstance(entry, Mapping) else str(index)
-        for index, entry in enumerate(entries)
-    ]
+    names = [name_of(entry, index) for index, entry in enumerate(entries)]
     # A name may itself hold dots, so the longest match wins.
     for name in sorted(names, key=len, reverse=True):
         if rest == name or rest.startswith(f"{name}."):

@@ -43,10 +43,18 @@ def describe(path: FieldPath, problem: str, data: Any) -> str:
     parts, value = [], data
     for step in path:
         value = part_of(value, step)
-        named = isinstance(step, int) and isinstance(value, dict) and "name" in value
-        parts.append(str(value["name"] if named else step))
+        parts.append(name_of(value, step) if isinstance(step, int) else step)
     shown = "" if value is _ABSENT or isinstance(value, dict) else f" = {_brief(value)}"
     return f"{'.'.join(parts) or 'the scenario'}{shown}: {problem}"
+
+
+def name_of(entry: Any, index: int) -> str:
+    """What a list's entry is called: its name, a link's two nodes, or else its number."""
+    if not isinstance(entry, dict):
+        return str(index)
+    ends = entry.get("between") if "supply" in entry else None
+    unnamed = "-".join(map(str, ends)) if isinstance(ends, list) and len(ends) == 2 else index
+    return str(entry.get("name", unnamed))
 
 
 def part_of(data: Any, step: str | int) -> Any:
@@ -112,6 +120,8 @@ def _problem(detail: ErrorDetails, keys: dict[str, str]) -> str:
             return "should be a set of `key: value` entries"
         case "tuple_type":
             return "should be a list, such as [1, 2]"
+        case "too_long" if key in ("links", "classes"):
+            return f"over the limit of {context['max_length']:,} {key}; use fewer"
         case "int_from_float":
             return "should be a whole number"
         case "literal_error" if key == "format":

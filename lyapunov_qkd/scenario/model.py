@@ -1,27 +1,32 @@
-"""A scenario: the message classes, the key store and its supply, and the clock.
+"""A scenario: the message classes, the key store or the links, and the clock.
 
 Notation: class c has key cost k, horizon tau, delay weight lambda, drop weight mu, quota theta
 and AES penalty nu. The store holds K <= K_max bits, of which R are kept for critical classes.
 """
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from lyapunov_qkd import limits
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
-from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.errors import InputError, OneLinkOnlyError
 from lyapunov_qkd.files.hashing import sha256_of
-from lyapunov_qkd.scenario.checks import check_scenario
-from lyapunov_qkd.scenario.components import KeyStore, MessageClass
+from lyapunov_qkd.scenario.checks import FieldError, check_classes, check_clock, check_store
+from lyapunov_qkd.scenario.components import KeyStore, Link, MessageClass
 from lyapunov_qkd.scenario.components import Name as Name
 from lyapunov_qkd.scenario.grid import GridSpec
+from lyapunov_qkd.scenario.network import ONE_LINK_ENDS, ONE_LINK_NAME, Network, routing, whole_keys
+from lyapunov_qkd.scenario.network_checks import check_links, check_routes
 from lyapunov_qkd.scenario.process import Frame
+from lyapunov_qkd.scenario.routes import Ends
+from lyapunov_qkd.scenario.sites import flows_of, folded
 from lyapunov_qkd.scenario.validation import overridden, warn_of_fixed_traffic
 from lyapunov_qkd.spec import FrozenMapping, Positive, Spec, Whole
 
@@ -37,7 +42,7 @@ class ClassTable:
     names: tuple[str, ...]
     critical: BoolArray
     horizon: IntArray
-    otp_bits: IntArray
+    otp_bits: IntArray  # in whole keys; `Network` has the costs on links whose key sizes differ
     aes_bits: IntArray  # after session merging; 0 where the class has no AES mode
     aes_penalty: FloatArray
     delay_weight: FloatArray
@@ -78,7 +83,20 @@ class Scenario(Spec):
     classes: tuple[MessageClass, ...] = Field(
         min_length=1, max_length=limits.MAX_CLASSES, description="In priority order"
     )
-    keys: KeyStore = Field(description="The key store and its supply")
+    if TYPE_CHECKING:
+        keys: KeyStore  # see `_the_one_store`
+    else:
+        keys: KeyStore | None = Field(None, description="The key store and its supply")
+    links: tuple[Link, ...] | None = Field(
+        None, min_length=1, max_length=limits.MAX_LINKS, description="In place of `keys`: a network"
+    )
+    hub: Name | None = Field(None, description="The control centre's node")
+    sites: tuple[Name, ...] | None = Field(
+        None, min_length=1, description="The node of each cluster"
+    )
+    max_routes: Annotated[Whole, Field(ge=1, le=limits.MAX_ROUTES_PER_CLASS)] = Field(
+        8, description="The most routes of one class, fewest hops first"
+    )
     schedulers: FrozenMapping[FrozenMapping[Any]] = Field(
         default_factory=dict, validate_default=True, description="Parameters by scheduler name"
     )
@@ -86,8 +104,19 @@ class Scenario(Spec):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
-        horizons = [self.horizon_of(c) for c in self.classes]
-        check_scenario(self.frame, self.slot_ms, self.keys, self.classes, horizons)
+        frame, written = self.frame, self.classes
+        check_links(vars(self)["keys"], self.links)
+        check_routes(self.links, written, self.hub, self.sites, frame, self.max_routes)
+        if self.sites:
+            vars(self)["classes"] = flows_of(written, self.sites)
+            if len({flow.name for flow in self.classes}) < len(self.classes):
+                raise FieldError(("classes",), "two classes or flows share a name; rename one")
+        check_clock(frame, len(self.classes), len(self.stores))
+        for index, keys in enumerate(self.stores):
+            path = ("links", index) if self.links else ("keys",)
+            check_store(keys, path, frame, self.lifetime_of(keys))
+        horizons = [self.horizon_of(c) for c in written]
+        check_classes(written, horizons, frame, self.slot_ms, max(self._key_sizes))
         if "seeds" not in self.model_fields_set:
             vars(self)["seeds"] = self.usual_seeds
         return self
@@ -113,6 +142,56 @@ class Scenario(Spec):
         """tau, in exact arithmetic."""
         return as_written(message_class.deadline_ms) // as_written(self.slot_ms)
 
+    def lifetime_of(self, keys: KeyStore) -> int:
+        """N, in slots; 0 where key keeps for ever. No run reaches the greatest value."""
+        return min(2**60, as_written(keys.lifetime_s or 0) * 1000 // as_written(self.slot_ms))
+
+    def ends_of(self, message_class: MessageClass) -> Ends:
+        """The two nodes that a class joins."""
+        if self.hub and message_class.site:
+            return self.hub, message_class.site
+        return message_class.between or (self.links[0].between if self.links else ONE_LINK_ENDS)
+
+    @property
+    def stores(self) -> tuple[KeyStore, ...]:
+        """Each link's store and supply; for one link, just `keys`."""
+        keys = vars(self)["keys"]
+        return (self.links or ()) if keys is None else (keys,)
+
+    @property
+    def is_network(self) -> bool:
+        """Whether there are several links."""
+        return len(self.stores) > 1
+
+    @property
+    def has_lifetime(self) -> bool:
+        """Whether key expires on some link."""
+        return any(keys.lifetime_s for keys in self.stores)
+
+    @property
+    def link_names(self) -> tuple[str, ...]:
+        return tuple(link.name for link in self.links) if self.links else (ONE_LINK_NAME,)
+
+    @property
+    def _key_sizes(self) -> tuple[int, ...]:
+        return tuple(keys.key_size_bits or 1 for keys in self.stores)
+
+    @property
+    def network(self) -> Network:
+        """The links and routes as arrays."""
+        ends = tuple(link.between for link in self.links) if self.links else (ONE_LINK_ENDS,)
+        classes = tuple((self.ends_of(c), c.key_bits, self.aes_bits_of(c)) for c in self.classes)
+        by_link = [
+            (keys.capacity_bits, keys.start_bits, keys.reserve_bits, self.lifetime_of(keys))
+            for keys in self.stores
+        ]
+        return Network(
+            *vars(routing(ends, self._key_sizes, classes, self.max_routes)).values(),
+            self.link_names,
+            ends,
+            *(read_only(np.array(column, np.int64)) for column in zip(*by_link, strict=True)),
+        )
+
     def aes_bits_of(self, message_class: MessageClass) -> int:
         """The AES key cost with the handshake shared by merged sessions; 0 without AES."""
         if message_class.aes_key_bits is None:
@@ -126,12 +205,15 @@ class Scenario(Spec):
         def column(field: str, dtype: type) -> Any:
             return read_only(np.array([getattr(c, field) for c in self.classes], dtype))
 
+        sizes = set(self._key_sizes)
+        key_size = sizes.pop() if len(sizes) == 1 else 1
+        aes_bits = np.array([self.aes_bits_of(c) for c in self.classes], np.int64)
         return ClassTable(
             names=tuple(c.name for c in self.classes),
             critical=column("critical", np.bool_),
             horizon=read_only(np.array([self.horizon_of(c) for c in self.classes], np.int64)),
-            otp_bits=column("key_bits", np.int64),
-            aes_bits=read_only(np.array([self.aes_bits_of(c) for c in self.classes], np.int64)),
+            otp_bits=read_only(whole_keys(column("key_bits", np.int64), key_size)),
+            aes_bits=read_only(whole_keys(aes_bits, key_size)),
             aes_penalty=column("aes_penalty", np.float64),
             delay_weight=column("delay_weight", np.float64),
             drop_weight=column("drop_weight", np.float64),
@@ -149,9 +231,23 @@ class Scenario(Spec):
         """Mean G, in bits per slot."""
         return self.keys.supply.mean(self.frame)
 
+    @property
+    def mean_link_bits(self) -> FloatArray:
+        """Mean G of each link, in bits per slot."""
+        frame = self.frame
+        return np.array([keys.supply.mean(frame) for keys in self.stores], np.float64)
+
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
-        """A validated copy, e.g. `{"keys.capacity_bits": 48, "classes.Bulk.quota": 0.79}`."""
-        data = self.to_dict()
+        """A validated copy, e.g. `{"keys.capacity_bits": 48, "classes.Bulk.quota": 0.79}`.
+
+        On a network, `links.Hub-North.capacity_bits` changes one link and `links.*.capacity_bits`
+        all. `classes.Meas.quota` changes a class at every site, `classes.Meas@North.quota` at one.
+        """
+        named = [c.name for c in self.classes if c.site]
+        apart = [n for n in named if any(path.startswith(f"classes.{n}.") for path in changes)]
+        data = self._plain(apart)
+        if self.links and not self.is_network:
+            changes = {re.sub(r"^keys\.", "links.*.", path): v for path, v in changes.items()}
         if "seeds" not in self.model_fields_set:
             del data["seeds"]  # the usual number follows the run's length
         changed = overridden(Scenario, self.name, data, changes)
@@ -159,9 +255,25 @@ class Scenario(Spec):
             warn_of_fixed_traffic(changed.terminals, changed.classes)
         return changed
 
+    def with_stores(self, **fields: Any) -> "Scenario":
+        """A copy with fields of every store changed. A list or array has a value for each link."""
+        paths = [f"links.{name}" for name in self.link_names] if self.links else ["keys"]
+        changes = {}
+        for field, value in fields.items():
+            values = list(value) if np.ndim(value) else [value] * len(paths)
+            if len(values) != len(paths):
+                raise InputError(f"{field}: give one value, or one for each of {len(paths)} links")
+            changes |= {f"{path}.{field}": v for path, v in zip(paths, values, strict=True)}
+        return self.override(changes)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data with every default filled in, which `load_scenario` reads back."""
+        return self._plain()
+
+    def _plain(self, flows_apart: Collection[str] = ()) -> dict[str, Any]:
         data: dict[str, Any] = self.model_dump(mode="json")
+        if self.sites:
+            data["classes"] = folded(data["classes"], self.sites, flows_apart)
         return data
 
     def input_hashes(self) -> dict[Path, str]:
@@ -170,6 +282,19 @@ class Scenario(Spec):
         if self.grid is not None and not isinstance(self.grid.feeder, str):
             paths += self.grid.feeder.files()
         return {path: sha256_of(path) for path in dict.fromkeys(paths)}
+
+
+def _the_one_store(scenario: Scenario) -> KeyStore:
+    """The key store and its supply. A network has no such thing, and refuses."""
+    if len(stores := scenario.stores) > 1:
+        raise OneLinkOnlyError(
+            f"{scenario.name} has {len(stores)} links, but this needs a single key store"
+        )
+    return stores[0]
+
+
+# Whatever reads `keys` models one store, so it cannot give a wrong answer for a network.
+Scenario.keys = property(_the_one_store)  # type: ignore[assignment]
 
 
 def as_written(number: float) -> Fraction:

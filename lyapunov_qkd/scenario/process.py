@@ -27,6 +27,7 @@ class Frame:
     slot_s: float
     terminals: int
     clusters: int
+    only_clusters: tuple[int, ...] | None = None  # for one site's part of the traffic
 
     @property
     def duration_s(self) -> float:
@@ -40,6 +41,17 @@ class Frame:
     def cluster_of_terminal(self) -> IntArray:
         """Terminals fill the clusters in order, as evenly as possible; both count from 0."""
         return np.arange(self.terminals) * self.clusters // self.terminals
+
+    @cached_property
+    def senders(self) -> IntArray:
+        """The terminals that send: all, or those of `only_clusters`."""
+        if self.only_clusters is None:
+            return np.arange(self.terminals)
+        return np.flatnonzero(np.isin(self.cluster_of_terminal, self.only_clusters))
+
+    @property
+    def sender_count(self) -> int:
+        return self.terminals if self.only_clusters is None else len(self.senders)
 
     def slot_of(self, time_s: FloatArray) -> IntArray:
         """The slot that holds each time. A time on a boundary opens the later slot."""

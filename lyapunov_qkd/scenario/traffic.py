@@ -19,7 +19,9 @@ from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams
 from lyapunov_qkd.spec import NonNegative, Positive, Share, Whole
 
 
-class _TerminalTraffic(Process):
+class TerminalTraffic(Process):
+    """Only the frame's `senders` send."""
+
     @property
     def follows_terminals(self) -> bool:
         return True
@@ -49,10 +51,10 @@ def _require_few_draws(draws: float, mend: str) -> None:
 
 
 def _cluster_sizes(frame: Frame) -> IntArray:
-    return np.bincount(frame.cluster_of_terminal, minlength=frame.clusters)
+    return np.bincount(frame.cluster_of_terminal[frame.senders], minlength=frame.clusters)
 
 
-class _Rounds(_TerminalTraffic):
+class _Rounds(TerminalTraffic):
     """Every terminal sends in each round; the rounds are a period apart."""
 
     period_s: Positive = Field(le=MAX_PERIOD_S, description="Time between rounds")
@@ -78,12 +80,12 @@ class _Rounds(_TerminalTraffic):
             first = last + 1
             slots = frame.slot_of(due_s - jitter_s)[:, None] + np.arange(self._span(frame))
             if jitter_s == 0 or not len(slots):
-                yield slots, np.full(slots.shape, each * frame.terminals)
+                yield slots, np.full(slots.shape, each * frame.sender_count)
                 continue
             ends = (((slots + 1) * frame.slot_s - due_s[:, None]) / jitter_s).clip(-1, 1)
             triangular_cdf = 0.5 + ends - ends * np.abs(ends) / 2
             probs = np.diff(triangular_cdf, prepend=0.0).clip(0, 1)
-            yield slots, draws.multinomial(each * frame.terminals, probs)
+            yield slots, draws.multinomial(each * frame.sender_count, probs)
 
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
         return _tally(self._rounds(frame, streams), frame)
@@ -95,18 +97,18 @@ class _Rounds(_TerminalTraffic):
         slots, counts = next(self._rounds(frame, streams))
         first = int(np.searchsorted(slots[:, -1], start))
         last = max(first, int(np.searchsorted(slots[:, 0], stop)))
-        size = self._shape()[0] * frame.terminals
+        size = self._shape()[0] * frame.sender_count
         order = streams("order", skip=first * size).random((last - first, size)).argsort(axis=1)
         when = np.repeat(slots[first:last].ravel(), counts[first:last].ravel())
-        return _in_slot_order(when, order.ravel() % frame.terminals, start, stop)
+        return _in_slot_order(when, frame.senders[order.ravel() % frame.sender_count], start, stop)
 
     def mean(self, frame: Frame) -> float:
-        return self._shape()[0] * frame.terminals * frame.slot_s / self.period_s
+        return self._shape()[0] * frame.sender_count * frame.slot_s / self.period_s
 
     def peak(self, frame: Frame) -> int:
         each, jitter_s = self._shape()
         rounds = math.ceil((frame.slot_s + 2 * jitter_s) / self.period_s - 1e-9)
-        return max(1, rounds) * each * frame.terminals
+        return max(1, rounds) * each * frame.sender_count
 
     def check(self, frame: Frame) -> None:
         rounds = (frame.duration_s + 2 * self._shape()[1]) / self.period_s + 3
@@ -136,7 +138,7 @@ class Batch(_Rounds):
         return self.per_terminal, 0.0
 
 
-class Staggered(_TerminalTraffic):
+class Staggered(TerminalTraffic):
     """Each terminal sends once a period; a cluster's terminals take turns at even intervals."""
 
     kind: Literal["staggered"] = "staggered"
@@ -160,7 +162,8 @@ class Staggered(_TerminalTraffic):
         for start, stop in frame.chunks():
             total = np.zeros(frame.slots + 1, np.int64)
             for cluster, rate in enumerate(self._rates(frame)):
-                total += self._sent_before(start, stop, rate, cluster, frame)
+                if rate:
+                    total += self._sent_before(start, stop, rate, cluster, frame)
             yield np.diff(total)
 
     def repeats_after_s(self, frame: Frame) -> float:
@@ -191,7 +194,7 @@ class Fault:
     cluster: int
 
 
-class FaultBursts(_TerminalTraffic):
+class FaultBursts(TerminalTraffic):
     """Faults at Poisson times. Each hits one cluster, whose terminals then send at random."""
 
     kind: Literal["faults"] = "faults"
@@ -222,6 +225,7 @@ class FaultBursts(_TerminalTraffic):
         return tuple(
             Fault(int(burst[0]), min(int(burst[-1]) + 1, frame.slots), int(cluster))
             for burst, cluster in zip(slots, clusters, strict=True)
+            if frame.only_clusters is None or cluster in frame.only_clusters
         )
 
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
@@ -239,7 +243,7 @@ class FaultBursts(_TerminalTraffic):
         return _in_slot_order(np.concatenate(when), np.concatenate(who), start, stop)
 
     def mean(self, frame: Frame) -> float:
-        per_fault = frame.terminals / frame.clusters * self.probability * self._burst_slots(frame)
+        per_fault = frame.sender_count / frame.clusters * self.probability * self._burst_slots(frame)
         return per_fault * frame.slot_s / self.mean_interval_s
 
     def peak(self, frame: Frame) -> int | None:

@@ -1,0 +1,102 @@
+"""A scenario's links and routes as arrays. One link is the smallest network.
+
+Routes are numbered class by class, and hops route by route:
+
+    for r in range(first_route[c], first_route[c + 1]):      # the routes of class c
+        for h in range(first_hop[r], first_hop[r + 1]):      # the hops of route r
+            hop_link[h], hop_otp_bits[h], hop_aes_bits[h]    # what one message spends, and where
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lyapunov_qkd.arrays import IntArray, read_only
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.routes import Ends, Route, routes_between
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+ONE_LINK_NAME = "link"
+ONE_LINK_ENDS = "control centre", "terminals"
+
+
+@dataclass(frozen=True, eq=False)
+class Routing:
+    """Every class's routes, and what a message spends on each hop."""
+
+    routes: tuple[Route, ...]
+    route_class: IntArray
+    first_route: IntArray
+    first_hop: IntArray
+    hop_route: IntArray
+    hop_link: IntArray
+    hop_otp_bits: IntArray  # rounded up to the link's whole keys
+    hop_aes_bits: IntArray  # 0 where the class has no AES mode
+
+
+@dataclass(frozen=True, eq=False)
+class Network(Routing):
+    """The links and the routes over them. These arrays are by link."""
+
+    names: tuple[str, ...]
+    ends: tuple[Ends, ...]
+    capacity_bits: IntArray
+    initial_bits: IntArray
+    reserve_bits: IntArray
+    lifetime_slots: IntArray  # N; 0 where key keeps for ever
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(node for ends in self.ends for node in ends))
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise InputError(f"no link is named {name!r}; choose from {', '.join(self.names)}")
+        return self.names.index(name)
+
+    def routes_of(self, c: int) -> range:
+        return range(self.first_route[c], self.first_route[c + 1])
+
+    def key_use(self, aes: bool = False) -> "csr_array":
+        """[route, link]: the bits that one message spends with the pad, or with AES."""
+        from scipy.sparse import csr_array
+
+        bits = self.hop_aes_bits if aes else self.hop_otp_bits
+        return csr_array((bits, (self.hop_route, self.hop_link)), (len(self.routes), len(self)))
+
+
+def whole_keys(bits: Any, key_size_bits: Any) -> Any:
+    """A key cost, rounded up to a multiple of the key size."""
+    return -(-bits // key_size_bits) * key_size_bits
+
+
+@lru_cache(maxsize=32)
+def routing(
+    links: tuple[Ends, ...],
+    key_sizes: tuple[int, ...],
+    classes: tuple[tuple[Ends, int, int], ...],
+    max_routes: int,
+) -> Routing:
+    """`classes` holds each one's nodes and its key costs with the pad and with AES."""
+    by_class = [routes_between(links, ends, max_routes) for ends, _, _ in classes]
+    routes = tuple(route for found in by_class for route in found)
+    first_route, route_class = _numbered([len(found) for found in by_class])
+    first_hop, hop_route = _numbered([len(route.links) for route in routes])
+    hop_link = np.array([link for route in routes for link in route.links], np.int64)
+    costs = np.array([bits for _, *bits in classes], np.int64)[route_class[hop_route]]
+    otp_bits, aes_bits = whole_keys(costs.T, np.array(key_sizes, np.int64)[hop_link])
+    arrays = route_class, first_route, first_hop, hop_route, hop_link, otp_bits, aes_bits
+    return Routing(routes, *(read_only(np.ascontiguousarray(array)) for array in arrays))
+
+
+def _numbered(sizes: Sequence[int]) -> tuple[IntArray, IntArray]:
+    """Where each group's members start, and each member's group."""
+    return np.cumsum([0, *sizes], dtype=np.int64), np.repeat(np.arange(len(sizes)), sizes)
