@@ -1,21 +1,25 @@
 """One scheduler coupled to the slot loop: run a stretch of a trace, or take single steps."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.engine import loop
+from lyapunov_qkd.engine import loop, rules
 from lyapunov_qkd.engine.compiler import compile_scheduler, type_of_slot
+from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES
 from lyapunov_qkd.engine.slot import PythonSlot
 from lyapunov_qkd.engine.state import new_engine
 from lyapunov_qkd.engine.structs import Pointer, PointerType, Struct
-from lyapunov_qkd.errors import IllegalDecisionError, InputError
+from lyapunov_qkd.errors import IllegalDecisionError, InputError, OneLinkOnlyError
 from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import NETWORK_POLICIES
+from lyapunov_qkd.schedulers.scales import full_link_bits
 from lyapunov_qkd.trace import Trace
 
 _SLOTS_BETWEEN_INTERRUPTS = 500_000  # compiled code does not notice Ctrl-C
@@ -32,7 +36,13 @@ class Driver:
         record: bool = False,
         open_ended: bool = False,
     ) -> None:
-        self.scheduler = scheduler.prepared(scenario)
+        self.link_names = scenario.link_names
+        if not may_run_on(scenario, scheduler):
+            raise self._needs_one_link(scheduler)
+        try:
+            self.scheduler = scheduler.prepared(scenario)
+        except OneLinkOnlyError as error:
+            raise self._needs_one_link(scheduler, "`scenario.keys`") from error
         self.parameters = {  # an annotated array that `setup` fills is state, and not a setting
             key: copy.deepcopy(value)
             for key, value in self.scheduler.parameters.items()
@@ -44,15 +54,17 @@ class Driver:
             self.scheduler.foresee(trace)
         trace = None if open_ended else trace
         self.names = tuple(message_class.name for message_class in scenario.classes)
-        keys = scenario.keys
-        capacity_bits, initial_bits = keys.capacity_bits, keys.start_bits
+        network, full_bits = scenario.network, full_link_bits(scenario)
         if scheduler.unbounded_key:
-            capacity_bits = initial_bits = keys.reserve_bits + _all_the_key_needed(trace)
+            full_bits = network.reserve_bits + _all_the_key_needed(trace)
+            never = np.zeros_like(full_bits)
+            network = replace(
+                network, capacity_bits=full_bits, initial_bits=full_bits, lifetime_slots=never
+            )
         self.engine = new_engine(
             scenario.table,
-            capacity_bits=capacity_bits,
-            initial_bits=initial_bits,
-            reserve_bits=keys.reserve_bits,
+            network,
+            steady_full_bits=full_bits,
             gauges=len(scheduler.gauges),
             slots=None if trace is None else trace.slots,
             record=record,
@@ -79,9 +91,10 @@ class Driver:
 
     def run_on(self, arrivals: NDArray[np.int32], supply_bits: IntArray) -> None:
         """Run one more slot for each row."""
+        supply_bits = supply_bits.reshape(len(supply_bits), len(self.link_names))
         if self._state is None:
             for row in range(len(supply_bits)):
-                self.decide_service(supply_bits.item(row))
+                self.decide_service(supply_bits, row)
                 self.serve()
                 self.decide_admission(arrivals, row)
                 self.close_slot()
@@ -95,8 +108,9 @@ class Driver:
                 raise
             self._require_legal(broken)
 
-    def decide_service(self, fresh_bits: int) -> None:
-        loop.open_slot(self._pointer, fresh_bits)
+    def decide_service(self, supply_bits: IntArray, row: int) -> None:
+        """`supply_bits` is by slot and link."""
+        loop.show_key(self._pointer, supply_bits, row)
         self._ask("send")
 
     def serve(self) -> None:
@@ -109,9 +123,14 @@ class Driver:
     def close_slot(self) -> None:
         self._require_legal(loop.close_slot(self._pointer))
 
-    def displace(self, deficit_bits: int, debts: FloatArray) -> None:
-        """Between slots, put Z = K_max - K and U elsewhere, to see whether the run comes back."""
-        self.engine["store_bits"] = self.engine["capacity_bits"] - deficit_bits
+    def displace(self, deficit_bits: ArrayLike, debts: FloatArray) -> None:
+        """Between slots, put Z = K_max - K and U elsewhere, to see whether the run comes back.
+
+        `deficit_bits` is one number, or one for each link.
+        """
+        stored = self.engine["link_capacity_bits"] - np.asarray(deficit_bits)
+        self.engine["link_store_bits"][:] = stored.clip(0, self.engine["link_limit_bits"])
+        self.engine["store_bits"] = self.engine["link_store_bits"].sum()
         self.engine["virtual_queue"][:] = debts
         self.engine["total_virtual"][:] = 0  # a vast debt would swamp the sums that follow it
         if take_debts := getattr(self.scheduler, "_take_debts", None):
@@ -134,6 +153,9 @@ class Driver:
                     )
             else:
                 loop.call_scheduler(self._pointer, self.engine[f"{method}_address"])
+        except OneLinkOnlyError as error:
+            read = str(error) if str(error).startswith("`") else "`scenario.keys`"
+            raise self._needs_one_link(self.scheduler, read) from error
         except Exception as error:
             error.add_note(self._where())
             raise
@@ -142,33 +164,38 @@ class Driver:
         return f"raised by scheduler {self.scheduler.name} in slot {self.engine['t']}"
 
     def _require_legal(self, rule: int) -> None:
-        if rule != loop.LEGAL:
+        if len(self.link_names) > 1 and self.engine["has_read_one_store"]:
+            raise self._needs_one_link(self.scheduler, "`slot.store_bits` or one of the budgets")
+        if rule != rules.LEGAL:
             raise IllegalDecisionError(
                 f"{self.scheduler.name} broke a rule in slot {self.engine['t']}, "
-                f"class {self.names[self.engine['culprit']]}: {_explain(rule, self.engine)}"
+                f"class {self.names[self.engine['culprit']]}: "
+                f"{rules.explain(rule, self.engine, self.link_names)}"
             )
+
+    def _needs_one_link(self, scheduler: Scheduler, read: str = "") -> OneLinkOnlyError:
+        mend = (
+            "Read the members by link, such as `slot.link_store_bits`, and pay with `send_on`"
+            if read
+            else f"On a network choose from {', '.join(NETWORK_POLICIES)}"
+        )
+        return OneLinkOnlyError(
+            f"scheduler {scheduler.name} reads a single key store{read and f' ({read})'}, "
+            f"but the scenario has {len(self.link_names)} links. {mend}"
+        )
+
+
+def may_run_on(scenario: Scenario, scheduler: Scheduler) -> bool:
+    """False for a built-in scheduler of one store on a network. A user's is judged as it runs."""
+    kind = type(scheduler)
+    builtin = kind.__module__.partition(".")[0] in OUR_PACKAGES
+    return not scenario.is_network or not builtin or bool(vars(kind).get("_reads_links"))
 
 
 def _all_the_key_needed(trace: Trace | None) -> int:
+    """Enough for any one link."""
     if trace is None:
         return MAX_BITS
-    return int(trace.arrivals.sum(axis=0, dtype=np.int64) @ trace.scenario.table.otp_bits)
-
-
-def _explain(rule: int, engine: Struct) -> str:
-    c = engine["culprit"]
-    asked = ", ".join(f"{name} = {engine[name][c]}" for name in ("send_otp", "send_aes", "drop"))
-    bits: IntArray = engine["send_otp"] * engine["otp_bits"]
-    bits = (bits + engine["send_aes"] * engine["aes_bits"])[: c + 1]
-    return {
-        loop.NEGATIVE: f"{asked}, but no count may be negative",
-        loop.OVER_QUEUE: f"{asked}, but the queue holds {engine['queue'][c]}",
-        loop.NO_AES: f"{asked}, but the class has no AES mode",
-        loop.OVER_BUDGET: f"the classes up to this one spend {bits.sum()} bits, "
-        f"but the key budget K + G is {engine['budget_bits']}",
-        loop.OVER_NONCRITICAL: "the non-critical classes up to this one spend "
-        f"{bits[~engine['critical'][: c + 1]].sum()} bits, "
-        f"but their budget max(0, K - R) is {engine['noncritical_budget_bits']}",
-        loop.OVER_ARRIVALS: f"refuse = {engine['refuse'][c]}, "
-        f"but it must be from 0 to the slot's {engine['arrivals'][c]} arrivals",
-    }[rule]
+    network = trace.scenario.network
+    dearest = np.maximum.reduceat(network.hop_otp_bits, network.first_hop[network.first_route[:-1]])
+    return int(trace.arrivals.sum(axis=0, dtype=np.int64) @ dearest)

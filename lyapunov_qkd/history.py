@@ -14,6 +14,8 @@ from lyapunov_qkd.trace import Trace
 if TYPE_CHECKING:
     import pandas as pd
 
+_BY_CLASS = ("queue", "virtual_queue", "sent_otp", "sent_aes", "dropped", "expired", "refused")
+
 
 class Outcome(IntEnum):
     """How a message ended. Within a slot a queue is left in this order."""
@@ -38,7 +40,11 @@ class Messages:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Arrays by slot, or by slot and class. K, Q and U are as at the start of the slot."""
+    """Arrays by slot, or by slot and class. K, Q and U are as at the start of the slot.
+
+    On a network `store_bits` and `spent_bits` are by slot and link, and `route_otp` and
+    `route_aes` by slot and route.
+    """
 
     trace: Trace
     store_bits: IntArray
@@ -50,6 +56,8 @@ class History:
     expired: IntArray
     refused: IntArray
     gauges: Mapping[str, FloatArray]
+    route_otp: IntArray | None = None
+    route_aes: IntArray | None = None
 
     @property
     def time_s(self) -> FloatArray:
@@ -65,8 +73,20 @@ class History:
 
     @property
     def spent_bits(self) -> IntArray:
-        table = self.trace.scenario.table
-        return self.sent_otp @ table.otp_bits + self.sent_aes @ table.aes_bits
+        return self.link_spent_bits.reshape(self.store_bits.shape)
+
+    @property
+    def link_spent_bits(self) -> IntArray:
+        """By slot and link, for one link too."""
+        network = self.trace.scenario.network
+        otp = self.sent_otp if self.route_otp is None else self.route_otp
+        aes = self.sent_aes if self.route_aes is None else self.route_aes
+        return np.asarray(otp @ network.key_use() + aes @ network.key_use(aes=True))
+
+    @property
+    def link_store_bits(self) -> IntArray:
+        """K by slot and link, for one link too."""
+        return self.store_bits.reshape(self.trace.slots, -1)
 
     @property
     def cost(self) -> FloatArray:
@@ -80,10 +100,12 @@ class History:
         import pandas as pd
 
         columns: dict[str, Any] = {"time_s": self.time_s.round(9)}
-        columns |= {"supply_bits": self.trace.supply_bits, "store_bits": self.store_bits}
-        by_class = {"arrivals": self.trace.arrivals} | {
-            name: array for name, array in vars(self).items() if getattr(array, "ndim", 0) == 2
-        }
+        scenario = self.trace.scenario
+        for link, link_name in enumerate(scenario.link_names):
+            prefix = f"{link_name}." if scenario.is_network else ""
+            columns[f"{prefix}supply_bits"] = self.trace.link_supply_bits[:, link]
+            columns[f"{prefix}store_bits"] = self.link_store_bits[:, link]
+        by_class = {"arrivals": self.trace.arrivals} | {n: getattr(self, n) for n in _BY_CLASS}
         for c, class_name in enumerate(self.trace.scenario.table.names):
             columns |= {f"{class_name}.{name}": array[:, c] for name, array in by_class.items()}
         return pd.DataFrame(columns | {f"gauge.{name}": v for name, v in self.gauges.items()})

@@ -62,7 +62,10 @@ class ClassMetrics:
 
 @dataclass(frozen=True)
 class KeyMetrics:
-    """Over a whole run, initial + generated = spent + overflow + final."""
+    """Over a whole run, initial + generated = spent + overflow + final.
+
+    Key that outlives its lifetime counts as overflow. On a network these are sums over links.
+    """
 
     initial_bits: int
     generated_bits: int
@@ -71,6 +74,19 @@ class KeyMetrics:
     final_bits: int
     mean_store_bits: float
     critical_per_kbit: float  # critical messages delivered per 1000 bits spent on all classes
+
+
+@dataclass(frozen=True)
+class LinkMetrics:
+    """One link's key, in bits. Over a whole run, initial + generated = spent + overflow + final."""
+
+    initial_bits: int
+    generated_bits: int
+    spent_bits: int
+    overflow_bits: int
+    final_bits: int
+    mean_store_bits: float
+    load: float  # spent / generated; over 1 while the store is drawn down
 
 
 @dataclass(frozen=True)
@@ -90,10 +106,14 @@ class Metrics:
     delay_all: Delays
     classes: Mapping[str, ClassMetrics]
     keys: KeyMetrics
+    # On a network: each link's key, and the messages sent by class and by the route's links.
+    links: Mapping[str, LinkMetrics] = field(default_factory=dict, kw_only=True)
+    routes: Mapping[str, Mapping[str, int]] = field(default_factory=dict, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The metrics as nested plain data."""
-        return {f.name: _plain(getattr(self, f.name)) for f in fields(Metrics)}
+        shown = [f.name for f in fields(Metrics) if self.links or not f.kw_only]
+        return {name: _plain(getattr(self, name)) for name in shown}
 
     def scalars(self) -> dict[str, float]:
         """Every metric by its dotted name, such as `classes.Prot.delay_all.p99_s`."""
@@ -146,7 +166,31 @@ def measure(scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoin
             mean_store_bits=tally.store_bits / tally.slots,
             critical_per_kbit=1000 * _share(served[table.critical].sum(), tally.spent_bits),
         ),
+        **(_measure_network(scenario, tally, first, last) if scenario.is_network else {}),
     )
+
+
+def _measure_network(
+    scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoint
+) -> dict[str, Any]:
+    network = scenario.network
+    links = {
+        name: LinkMetrics(
+            initial_bits=int(first.link_store_bits[link]),
+            generated_bits=int(tally.link_generated_bits[link]),
+            spent_bits=int(tally.link_spent_bits[link]),
+            overflow_bits=int(tally.link_overflow_bits[link]),
+            final_bits=int(last.link_store_bits[link]),
+            mean_store_bits=float(tally.link_store_bits[link]) / tally.slots,
+            load=_share(tally.link_spent_bits[link], tally.link_generated_bits[link]),
+        )
+        for link, name in enumerate(network.names)
+    }
+    routes = {
+        flow.name: {network.route_name(r): int(tally.route_sent[r]) for r in network.routes_of(c)}
+        for c, flow in enumerate(scenario.classes)
+    }
+    return {"links": links, "routes": routes}
 
 
 def _measure_class(tally: Tally, c: int, quota: float, pending: int, slot_s: float) -> ClassMetrics:
@@ -193,7 +237,7 @@ def _pooled(histograms: list[IntArray]) -> IntArray:
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {name: _plain(part) for name, part in value.items()}
-    if isinstance(value, Delays | ClassMetrics | KeyMetrics):
+    if isinstance(value, Delays | ClassMetrics | KeyMetrics | LinkMetrics):
         return {f.name: _plain(getattr(value, f.name)) for f in fields(value) if f.repr}
     return value
 

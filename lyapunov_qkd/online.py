@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -15,10 +15,13 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.limits import MAX_BITS, MAX_MESSAGES_PER_SLOT
 from lyapunov_qkd.metrics import Metrics, measure
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import ClassTable
+from lyapunov_qkd.scenario.network import Network
 from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
 from lyapunov_qkd.trace import Trace
 
-Arrivals = Mapping[str, int] | Sequence[int] | np.ndarray[Any, Any]
+Counts = Mapping[str, int] | Sequence[int] | np.ndarray[Any, Any]
+Arrivals = Counts
 _MOST_TOTAL_BITS = 2**62
 
 
@@ -31,7 +34,10 @@ class Service:
     sent_aes: IntArray
     dropped: IntArray
     expired: IntArray
-    spent_bits: int
+    spent_bits: int  # over all links
+    # The messages sent, by route. One link has one route for each class.
+    route_otp: IntArray | None = field(default=None, kw_only=True)
+    route_aes: IntArray | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +67,7 @@ class OnlineScheduler:
         check_scheduler_settings(self.scenario)
         self._driver = Driver(self.scenario, scheduler, trace, open_ended=True)
         self._engine, self._table = self._driver.engine, self.scenario.table
+        self._network = self.scenario.network
         self._first = checkpoint(self._engine)
         self._due: str | None = "send"
         self.parameters: Mapping[str, Any] = self._driver.parameters
@@ -71,7 +78,12 @@ class OnlineScheduler:
 
     @property
     def store_bits(self) -> int:
+        """K; on a network, the sum over links."""
         return int(self._engine["store_bits"])
+
+    @property
+    def link_store_bits(self) -> IntArray:
+        return self._copy("link_store_bits")  # type: ignore[no-any-return]
 
     @property
     def queue(self) -> IntArray:
@@ -86,19 +98,32 @@ class OnlineScheduler:
         names = self._driver.scheduler.gauges
         return dict(zip(names, self._engine["gauges"].tolist(), strict=True))
 
-    def send(self, fresh_bits: int) -> Service:
-        """Open a slot in which `fresh_bits` of key appear, and serve it."""
-        fresh_bits = _whole(fresh_bits, "fresh_bits", MAX_BITS)
-        if self._engine["total_generated_bits"] + fresh_bits > _MOST_TOTAL_BITS:
+    def send(self, fresh_bits: int | Counts) -> Service:
+        """Open a slot in which `fresh_bits` of key appear, and serve it.
+
+        On a network they are given by link name or in link order.
+        """
+        network = self._network
+        if len(network) == 1:
+            fresh = [_whole(fresh_bits, "fresh_bits", MAX_BITS)]
+        else:
+            fresh = _counts(fresh_bits, "fresh_bits", network, "link", MAX_BITS)
+        if self._engine["total_link_generated_bits"].max() + max(fresh) > _MOST_TOTAL_BITS:
             raise InputError("the key generated would pass 2^62 bits; count key in larger units")
         with self._turn("send", then="admit"):
             waiting = self.queue
-            self._driver.decide_service(fresh_bits)
-            otp, aes, dropped = map(self._copy, ("send_otp", "send_aes", "drop"))
+            self._driver.decide_service(read_only(np.array([fresh], np.int64)), 0)
+            by_route = self._by_route("otp"), self._by_route("aes")
+            dropped = self._copy("drop")
             self._driver.serve()
+        otp, aes = (read_only(np.add.reduceat(n, network.first_route[:-1])) for n in by_route)
         expired = read_only(waiting - otp - aes - dropped - self._engine["queue"])
-        spent_bits = int(otp @ self._table.otp_bits + aes @ self._table.aes_bits)
-        return Service(self.slot, otp, aes, dropped, expired, spent_bits)
+        spent_bits = int(self._engine["_link_spending_bits"].sum())
+        return Service(
+            *(self.slot, otp, aes, dropped, expired, spent_bits),
+            route_otp=by_route[0],
+            route_aes=by_route[1],
+        )
 
     def admit(self, arrivals: Arrivals) -> IntArray:
         """Close the slot with its arrivals, by class name or in class order.
@@ -112,7 +137,7 @@ class OnlineScheduler:
             self._driver.close_slot()
         return refused
 
-    def step(self, fresh_bits: int, arrivals: Arrivals) -> Decision:
+    def step(self, fresh_bits: int | Counts, arrivals: Arrivals) -> Decision:
         """One whole slot. Bad input changes nothing."""
         counts = self._row(arrivals)[0]
         service = self.send(fresh_bits)
@@ -143,25 +168,32 @@ class OnlineScheduler:
     def _copy(self, name: str) -> Any:
         return read_only(self._engine[name].copy())
 
+    def _by_route(self, mode: str) -> IntArray:
+        counts: IntArray = self._engine[f"route_{mode}"].copy()
+        if len(self._network) > 1:
+            counts[self._network.first_route[:-1]] += self._engine[f"send_{mode}"]
+        return read_only(counts)
+
     def _row(self, arrivals: Any) -> Any:
-        names = self._table.names
-        if hasattr(arrivals, "items"):  # a pandas row goes by its labels too
-            counts = [0] * len(names)
-            for name, count in arrivals.items():
-                counts[self._table.index(name)] = count
-        else:
-            ordered = isinstance(arrivals, list | tuple) or np.ndim(arrivals) == 1
-            counts = list(arrivals) if ordered else []
-            if len(counts) != len(names):
-                raise InputError(
-                    f"arrivals = {arrivals!r}: give one count for each of {', '.join(names)}, "
-                    "or a dict by class name"
-                )
-        row = [
-            _whole(count, f"arrivals of {name}", MAX_MESSAGES_PER_SLOT)
-            for name, count in zip(names, counts, strict=True)
-        ]
+        row = _counts(arrivals, "arrivals", self._table, "class", MAX_MESSAGES_PER_SLOT)
         return read_only(np.array([row], np.int32))
+
+
+def _counts(given: Any, what: str, table: ClassTable | Network, noun: str, most: int) -> list[int]:
+    names = table.names
+    if hasattr(given, "items"):  # a pandas row goes by its labels too
+        counts = [0] * len(names)
+        for name, count in given.items():
+            counts[table.index(name)] = count
+    else:
+        ordered = isinstance(given, list | tuple) or np.ndim(given) == 1
+        counts = list(given) if ordered else []
+        if len(counts) != len(names):
+            raise InputError(
+                f"{what} = {given!r}: give one count for each of {', '.join(names)}, "
+                f"or a dict by {noun} name"
+            )
+    return [_whole(n, f"{what} of {name}", most) for name, n in zip(names, counts, strict=True)]
 
 
 def _whole(value: Any, name: str, most: int) -> int:

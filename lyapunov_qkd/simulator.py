@@ -114,9 +114,11 @@ def simulate(
 def _history_of(driver: Driver, trace: Trace) -> History:
     layers = read_only(driver.engine["history"])
     gauges = read_only(driver.engine["gauge_history"])
+    network = trace.scenario.is_network
+    by_route = read_only(driver.engine["route_history"]) if network else (None, None)
     return History(
         trace=trace,
-        store_bits=read_only(driver.engine["store_history"]),
+        store_bits=read_only(driver.engine["store_history"]).reshape(trace.supply_bits.shape),
         virtual_queue=read_only(driver.engine["virtual_history"]),
         queue=layers[loop.QUEUE],
         sent_otp=layers[loop.SENT_OTP],
@@ -125,4 +127,6 @@ def _history_of(driver: Driver, trace: Trace) -> History:
         expired=layers[loop.EXPIRED],
         refused=layers[loop.REFUSED],
         gauges=dict(zip(driver.scheduler.gauges, gauges.T, strict=True)),
+        route_otp=by_route[0],
+        route_aes=by_route[1],
     )

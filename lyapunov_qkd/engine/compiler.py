@@ -102,7 +102,7 @@ def type_of_slot(engine: Struct, checked: bool = True) -> PointerType:
     """A user's code gets a slot whose methods check the class, also when our helpers call them."""
     if checked not in _slot_types:
         methods = {name: getattr(Slot, name) for name in SLOT_METHODS}
-        kind = PointerType("Slot", slot_members(engine), fingerprint(methods, checked))
+        kind = PointerType("Slot", slot_members(engine, checked), fingerprint(methods, checked))
         machine = {name: inlined(method) for name, method in methods.items()}
         if checked:
             machine = {name: user_code.checking_class(m, name) for name, m in machine.items()}

@@ -3,7 +3,7 @@
 A slot has the six steps of docs/model.md:
 
 1. Waiting messages cost their delay: `serve` counts them.
-2. Key appears in `open_slot`, the scheduler's `send` decides, and `serve` sends.
+2. Key appears in `show_key`, the scheduler's `send` decides, and `serve` sends.
 3. `serve` drops what the scheduler gave up.
 4. `serve` lets the messages of age tau expire.
 5. `serve` updates the store.
@@ -13,6 +13,8 @@ A slot has the six steps of docs/model.md:
 `run_slots` chains these functions for a compiled scheduler, and Python calls the same ones for a
 plain one. A function that finds an illegal decision changes nothing and returns the broken rule.
 
+With several links, `links.py` does the key's part of steps 2 and 5.
+
 Work per slot grows with the classes and not with the messages: a queue holds batches, and each
 batch is pushed once and popped once.
 """
@@ -21,11 +23,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.engine import links
+from lyapunov_qkd.engine.rules import LEGAL as LEGAL
+from lyapunov_qkd.engine.rules import (
+    OVER_ARRIVALS,
+    OVER_BUDGET,
+    OVER_NONCRITICAL,
+    broken_count_rule,
+)
 from lyapunov_qkd.engine.state import Engine
 from lyapunov_qkd.engine.structs import call_address
 from lyapunov_qkd.jit import inlined
 
-LEGAL, NEGATIVE, OVER_QUEUE, NO_AES, OVER_BUDGET, OVER_NONCRITICAL, OVER_ARRIVALS = range(7)
 # Layers of `engine.history`.
 QUEUE, SENT_OTP, SENT_AES, DROPPED, EXPIRED, REFUSED = range(6)
 
@@ -36,27 +45,28 @@ def open_slot(engine: Engine, fresh_bits: int) -> None:
     engine.fresh_bits = fresh_bits
     engine.budget_bits = engine.store_bits + fresh_bits
     engine.noncritical_budget_bits = max(0, engine.store_bits - engine.reserve_bits)
+    engine.spending_bits = engine.noncritical_spending_bits = 0
+
+
+@inlined
+def show_key(engine: Engine, supply_bits: IntArray, row: int) -> None:
+    """Open the slot with one row of G, which is by link."""
+    if engine.links > 1:
+        links.open_links(engine, supply_bits, row)
+    else:
+        open_slot(engine, supply_bits[np.uint64(row), 0])
 
 
 @inlined
 def _check_service(engine: Engine) -> int:
     spent = noncritical_spent = 0
     for c in range(len(engine.queue)):
-        otp, aes, drop, waiting = (
-            engine.send_otp[c],
-            engine.send_aes[c],
-            engine.drop[c],
-            engine.queue[c],
-        )
+        otp, aes, drop = engine.send_otp[c], engine.send_aes[c], engine.drop[c]
         if otp | aes | drop == 0:
             continue
         engine.culprit = c
-        if otp | aes | drop < 0:
-            return NEGATIVE
-        if otp > waiting or aes > waiting - otp or drop > waiting - otp - aes:
-            return OVER_QUEUE
-        if aes and not engine.aes_bits[c]:
-            return NO_AES
+        if broken := broken_count_rule(engine, c, otp, aes, drop):
+            return broken
         bits = otp * engine.otp_bits[c] + aes * engine.aes_bits[c]
         spent += bits
         noncritical_spent += 0 if engine.critical[c] else bits
@@ -97,20 +107,38 @@ def _depart(engine: Engine, c: int, sent: int, dropped: int) -> int:
 
 
 @inlined
-def _unspent_bits(engine: Engine, c: int) -> int:
-    """The key that class c could still have spent after this slot's decision."""
+def _could_pay(engine: Engine, c: int) -> bool:
+    """Whether class c could have sent one more message with the pad after this slot's decision."""
+    if engine.links > 1:
+        return links.has_paid_route(engine, c)
     unspent = engine.budget_bits - engine.spending_bits
-    if engine.critical[c]:
-        return unspent
-    return min(unspent, engine.noncritical_budget_bits - engine.noncritical_spending_bits)
+    if not engine.critical[c]:
+        unspent = min(unspent, engine.noncritical_budget_bits - engine.noncritical_spending_bits)
+    return bool(unspent >= engine.otp_bits[c])
+
+
+@inlined
+def _update_store(engine: Engine) -> None:
+    kept = engine.budget_bits - engine.spending_bits
+    engine.total_store_bits += engine.store_bits
+    engine.total_deficit_bits += engine.capacity_bits - engine.store_bits
+    engine.store_bits = min(kept, engine.limit_bits)
+    engine.total_generated_bits += engine.fresh_bits
+    engine.total_spent_bits += engine.spending_bits
+    engine.total_overflow_bits += kept - engine.store_bits
 
 
 @inlined
 def serve(engine: Engine) -> int:
     """Steps 1 to 5, once the scheduler has decided."""
-    broken = _check_service(engine)
+    network = engine.links > 1
+    broken = links.check_routes(engine) if network else _check_service(engine)
     if broken:
         return broken
+    if network:
+        for c in range(len(engine.queue)):
+            if engine.queue[c]:
+                links.gather_routes(engine, c)
     short = False
     for c in range(len(engine.queue)):
         otp, aes, drop, waiting = (
@@ -123,7 +151,7 @@ def serve(engine: Engine) -> int:
         if waiting == 0:
             continue
         engine.total_waiting[c] += waiting  # step 1
-        if waiting > otp + aes and _unspent_bits(engine, c) < engine.otp_bits[c]:
+        if waiting > otp + aes and not short and not _could_pay(engine, c):
             short = True
         expired = _depart(engine, c, otp + aes, drop)  # steps 2 to 4
         engine.send_otp[c] = 0
@@ -136,18 +164,18 @@ def serve(engine: Engine) -> int:
             for layer, count in enumerate((waiting, otp, aes, drop, expired)):
                 engine.history[layer, engine.t, c] = count
     if engine.recording:
-        engine.store_history[engine.t] = engine.store_bits
+        for link in range(engine.links):
+            engine.store_history[engine.t, link] = engine.link_store_bits[link]
         for c in range(len(engine.queue)):
             engine.virtual_history[engine.t, c] = engine.virtual_queue[c]
     if short:
         engine.total_short_slots += 1
-    kept = engine.budget_bits - engine.spending_bits
-    engine.total_store_bits += engine.store_bits
-    engine.total_deficit_bits += engine.capacity_bits - engine.store_bits
-    engine.store_bits = min(kept, engine.capacity_bits)  # step 5
-    engine.total_generated_bits += engine.fresh_bits
-    engine.total_spent_bits += engine.spending_bits
-    engine.total_overflow_bits += kept - engine.store_bits
+    if engine.key_expires:  # step 5
+        links.age_key(engine)
+    if network:
+        links.update_stores(engine)
+    else:
+        _update_store(engine)
     return LEGAL
 
 
@@ -203,9 +231,9 @@ def call_scheduler(engine: Engine, method: int) -> None:
 
 @inlined
 def run_slots(engine: Engine, arrivals: NDArray[np.int32], supply_bits: IntArray) -> int:
-    """Run a compiled scheduler on from slot `engine.t`, one slot for each row."""
+    """Run a compiled scheduler on from slot `engine.t`, one slot for each row. G is by link."""
     for row in range(len(supply_bits)):
-        open_slot(engine, supply_bits[np.uint64(row)])
+        show_key(engine, supply_bits, row)
         call_scheduler(engine, engine.send_address)
         broken = serve(engine)
         if broken:

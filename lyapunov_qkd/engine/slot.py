@@ -4,11 +4,18 @@ from typing import TYPE_CHECKING, Any
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.engine.structs import Member, Struct, assignment_problem
-from lyapunov_qkd.errors import IllegalDecisionError
+from lyapunov_qkd.errors import IllegalDecisionError, OneLinkOnlyError
 
 DECISIONS = ("send_otp", "send_aes", "drop", "refuse", "gauges")
 # A scheduler's Markov chain leaves these out of its state unless the scheduler reads them.
 WATCHED = ("t", "virtual_queue", "arrivals", "served")
+ROUTE_DECISIONS = ("route_otp", "route_aes")
+# A network has none of these. Each has a twin by link, whose name starts with `link_`.
+ONE_STORE = (
+    *("capacity_bits", "reserve_bits", "store_bits", "full_bits"),
+    *("fresh_bits", "budget_bits", "noncritical_budget_bits"),
+)
+_WRITABLE = (*DECISIONS, *ROUTE_DECISIONS, "_link_spending_bits", "_link_noncritical_spending_bits")
 
 
 class Slot:
@@ -16,6 +23,9 @@ class Slot:
 
     `send` is called once G(t) is known, and `admit` once A(t) is. Between the two the slot is
     served, so `admit` sees K(t+1), U(t+1) and the queues without this slot's arrivals.
+
+    The members by link and by route serve one link too. A scheduler that reads those of the
+    single store, such as `store_bits`, is refused on a network.
     """
 
     # The scenario.
@@ -34,6 +44,7 @@ class Slot:
     # The state.
     t: int
     store_bits: int  # K
+    full_bits: int  # what a full store would hold now: K_max, or less if key has a lifetime
     fresh_bits: int  # G(t)
     budget_bits: int  # K(t) + G(t): what all classes together may spend in `send`
     noncritical_budget_bits: int  # max(0, K(t) - R): how much of it the non-critical ones may
@@ -48,6 +59,31 @@ class Slot:
     drop: IntArray
     refuse: IntArray
     gauges: FloatArray  # the scheduler's own readings, which a recorded run keeps
+
+    # The stores, by link.
+    links: int
+    link_capacity_bits: IntArray
+    link_reserve_bits: IntArray
+    link_store_bits: IntArray
+    link_full_bits: IntArray
+    link_fresh_bits: IntArray
+    link_budget_bits: IntArray
+    link_noncritical_budget_bits: IntArray
+
+    # Class c has the routes range(first_route[c], first_route[c + 1]), fewest hops first.
+    # Route r has the hops range(first_hop[r], first_hop[r + 1]).
+    first_route: IntArray
+    route_class: IntArray
+    first_hop: IntArray
+    hop_link: IntArray
+    hop_otp_bits: IntArray  # what one message spends on that link
+    hop_aes_bits: IntArray
+
+    # The decision by route. What `send_otp` and `send_aes` hold takes the class's first route.
+    route_otp: IntArray
+    route_aes: IntArray
+    _link_spending_bits: IntArray
+    _link_noncritical_spending_bits: IntArray
 
     # Each class's queue is a ring of batches: the slot of arrival, and the number of the class's
     # messages admitted up to then. `_head` and `_tail` count batches; `_left` counts departures.
@@ -111,12 +147,14 @@ class Slot:
 SLOT_METHODS = ("oldest_age", "expiring", "aged_at_least", "age_of", "is_critical")
 
 
-def slot_members(engine: Struct) -> list[Member]:
+def slot_members(engine: Struct, watch_store: bool = True) -> list[Member]:
     """The engine's members that a scheduler may see: no trace, and so no future."""
     members = engine.members
     flags = {name: members[f"has_read_{name}"].word for name in WATCHED}
+    if watch_store:
+        flags |= dict.fromkeys(ONE_STORE, members["has_read_one_store"].word)
     return [
-        members[name]._replace(writable=name in DECISIONS, read_flag=flags.get(name))
+        members[name]._replace(writable=name in _WRITABLE, read_flag=flags.get(name))
         for name in Slot.__annotations__
     ] + [members["t"]._replace(name="_now", writable=False)]
 
@@ -128,7 +166,8 @@ class PythonSlot(Slot):
 
     def __init__(self, engine: Struct) -> None:
         members = {member.name: member for member in slot_members(engine)}
-        numbers = [member for member in members.values() if not member.ndim]
+        hidden = ONE_STORE if engine["links"] > 1 else ()
+        numbers = [m for m in members.values() if not m.ndim and m.name not in hidden]
         vars(self).update(
             _members=members,
             _words=engine.words,
@@ -144,6 +183,13 @@ class PythonSlot(Slot):
         """Catch up with the engine. Arrays are shared with it; numbers are not."""
         own = vars(self)
         own.update(zip(own["_number_names"], own["_words"][own["_number_words"]].tolist()))  # noqa: B905
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ONE_STORE:
+                raise OneLinkOnlyError(f"`slot.{name}`")
+            raise AttributeError(f"a slot has no `{name}`", name=name, obj=self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self._members:

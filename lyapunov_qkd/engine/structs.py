@@ -64,6 +64,14 @@ class Struct:
                 word, array = self.members[name].word, self.arrays[name]
                 self.words[word : word + 1 + array.ndim] = array.ctypes.data, *array.shape
 
+    def alias(self, name: str, target: str) -> None:
+        """Make the array `name` another name for the member `target`, a number or an array."""
+        member = self.members[target]
+        words = self._reals if member.dtype == "float64" else self.words
+        array = self.arrays[target] if member.ndim else words[member.word : member.word + 1]
+        assert (array.shape, array.dtype) == (self[name].shape, self[name].dtype)
+        self.arrays[name], self.words[self.members[name].word] = array, array.ctypes.data
+
     def __getitem__(self, name: str) -> Any:
         member = self.members[name]
         if member.ndim:

@@ -65,6 +65,10 @@ class Network(Routing):
     def routes_of(self, c: int) -> range:
         return range(self.first_route[c], self.first_route[c + 1])
 
+    def route_name(self, route: int) -> str:
+        """Its links in order, as in `Hub-North + North-South`."""
+        return " + ".join(self.names[link] for link in self.routes[route].links)
+
     def key_use(self, aes: bool = False) -> "csr_array":
         """[route, link]: the bits that one message spends with the pad, or with AES."""
         from scipy.sparse import csr_array

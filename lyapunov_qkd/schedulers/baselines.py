@@ -8,7 +8,7 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers import scales
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from lyapunov_qkd.schedulers.budgets import pay_for
+from lyapunov_qkd.schedulers.budgets import pay_for, send_on
 from lyapunov_qkd.schedulers.key_aware.degradation import uses_aes, warn_if_stuck_on_aes
 from lyapunov_qkd.schedulers.key_aware.settings import Exponent, Factor
 from lyapunov_qkd.schedulers.key_aware.tokens import refill
@@ -78,9 +78,13 @@ class StaticQuota(Baseline):
 
 @compiled
 class PriorityAes(Scheduler):
-    """`priority`, with non-critical classes on AES while the store is low."""
+    """`priority`, with non-critical classes on AES while the store is low.
+
+    On a network a route takes AES while any of its links is low, and the gauge is their share.
+    """
 
     name = "priority-aes"
+    _reads_links = True
     gauges = ("aes_mode",)
     low_share: Share = 0.858  # h_down over K_max - R
     hysteresis_band: Share = 0.14  # h_up - h_down, likewise
@@ -92,7 +96,9 @@ class PriorityAes(Scheduler):
         }
 
     def setup(self, scenario: Scenario) -> None:
-        table, usable_bits = scenario.table, scales.usable_bits(scenario)
+        self.usable_link_bits = scales.usable_link_bits(scenario)
+        table, usable_bits = scenario.table, int(self.usable_link_bits.max())
+        self.link_is_low = np.zeros(len(self.usable_link_bits), np.bool_)
         self.low_bits = self.low_share * usable_bits
         self.high_bits = (self.low_share + self.hysteresis_band) * usable_bits
         self.switches = (table.aes_bits > 0) & ~table.critical
@@ -101,7 +107,31 @@ class PriorityAes(Scheduler):
             warn_if_stuck_on_aes(self.name, self.high_bits, usable_bits, usable_bits)
         self.aes_mode = False
 
+    def send_on_links(self, slot: Slot) -> None:
+        low_links = 0
+        for link in range(slot.links):
+            usable = self.usable_link_bits[link]
+            self.link_is_low[link] = self.can_switch and uses_aes(
+                self.link_is_low[link],
+                slot.link_noncritical_budget_bits[link],
+                self.low_share * usable,
+                (self.low_share + self.hysteresis_band) * usable,
+            )
+            low_links += self.link_is_low[link]
+        slot.gauges[0] = low_links / slot.links
+        for c in range(len(slot.queue)):
+            waiting, route = slot.queue[c], slot.first_route[c]
+            while waiting and route < slot.first_route[c + 1]:
+                low = False
+                for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
+                    low |= self.link_is_low[slot.hop_link[hop]]
+                waiting -= send_on(slot, route, waiting, low and self.switches[c])
+                route += 1
+
     def send(self, slot: Slot) -> None:
+        if slot.links > 1:
+            self.send_on_links(slot)
+            return
         budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
         self.aes_mode = aes_mode = self.can_switch and uses_aes(
             self.aes_mode, noncritical, self.low_bits, self.high_bits

@@ -1,5 +1,6 @@
-"""Paying for messages out of a slot's two key budgets."""
+"""Paying for messages out of a slot's key budgets: those of one store, or of a route's links."""
 
+from lyapunov_qkd.engine.links import affordable, charge
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 
@@ -15,3 +16,31 @@ def pay_for(
         wanted = limit // bits_each if limit >= bits_each else 0
     bits = wanted * bits_each
     return wanted, budget - bits, noncritical_budget - (0 if critical else bits)
+
+
+@inlined
+def send_on(slot: Slot, route: int, wanted: int, aes: bool = False) -> int:
+    """Send as many of `wanted` messages on a route as its links can pay for. Returns how many.
+
+    It adds them to the slot's decision, and knows what earlier calls in this slot have spent.
+    """
+    if not 0 <= route < len(slot.route_class):
+        raise IndexError("no such route: class c has range(first_route[c], first_route[c + 1])")
+    count = affordable(slot, route, wanted, aes)
+    if count and aes:
+        slot.route_aes[route] += count
+        charge(slot, route, 0, count)
+    elif count:
+        slot.route_otp[route] += count
+        charge(slot, route, count, 0)
+    return count
+
+
+@inlined
+def send_in_order(slot: Slot, c: int, wanted: int) -> int:
+    """Send with the pad on class c's routes, fewest hops first. Returns how many."""
+    sent, route = 0, slot.first_route[c]
+    while sent < wanted and route < slot.first_route[c + 1]:
+        sent += send_on(slot, route, wanted - sent, False)
+        route += 1
+    return sent

@@ -14,6 +14,9 @@ That needs a store that grows with V; with a fixed store the cost is U-shaped in
 
 With `debt_cap_per_V`, a debt W that stops at V times that number takes the place of U. A store
 linear in V is then never short, even with quotas (docs/chains.md).
+
+On a network each link has its own Z and price, and a message takes the route and mode that leave
+the greatest surplus. What that route cannot pay for takes the next best, while any is left.
 """
 
 from collections.abc import Mapping
@@ -23,16 +26,18 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.engine.links import affordable
 from lyapunov_qkd.engine.slot import Slot
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from lyapunov_qkd.schedulers.budgets import pay_for
+from lyapunov_qkd.schedulers.budgets import pay_for, send_on
 from lyapunov_qkd.schedulers.ranking import rank_descending
 from lyapunov_qkd.schedulers.scales import (
     clearing_price,
     least_worth_per_bit,
     mean_message_bits,
-    usable_bits,
+    usable_link_bits,
 )
 from lyapunov_qkd.spec import Positive
 
@@ -50,7 +55,7 @@ def scaled_settings(
     empty_price = max(
         over_clearing * clearing_price(scenario), over_least_worth * least_worth_per_bit(scenario)
     )
-    span_bits = max(1, usable_bits(scenario))
+    span_bits = max(1, int(usable_link_bits(scenario).max()))
     return {"V": float(f"{span_bits / (sigma**2 * empty_price):.4g}"), "sigma": sigma}
 
 
@@ -62,14 +67,29 @@ class Dpp(Scheduler):
     V: Positive
     sigma: Positive  # in bits
     debt_cap_per_V: Positive | None = None  # the most that a quota may bid for one message
-    _scratch = ("order", "worth_per_bit")
+    sigma_scales: Mapping[str, Positive] | None = None  # by link name: its sigma over `sigma`
+    _reads_links = True
+    _scratch = ("order", "worth_per_bit", "choice")
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        return scaled_settings(scenario, given.get("sigma"))
+        settings: dict[str, Any] = scaled_settings(scenario, given.get("sigma"))
+        if scenario.is_network and "sigma" not in given:  # all empty stores then have one price
+            spans = np.maximum(1, usable_link_bits(scenario))
+            scales = (float(f"{scale:.4g}") for scale in np.sqrt(spans / spans.max()))
+            settings["sigma_scales"] = dict(zip(scenario.link_names, scales, strict=True))
+        return settings
 
     def setup(self, scenario: Scenario) -> None:
         classes = len(scenario.classes)
         self.price_per_empty_bit = self.sigma**-2
+        network = scenario.network
+        self.link_sigma = np.full(len(network), self.sigma)
+        for name, scale in (self.sigma_scales or {}).items():
+            self.link_sigma[network.index(name)] *= scale
+        self.link_price_per_empty_bit = self.link_sigma**-2
+        if len(network) == 1 and self.sigma_scales:
+            raise InputError("dpp: sigma_scales is for a network; with one link, set sigma")
+        self.choice = np.zeros(classes, np.int64)  # twice the route, plus 1 for AES
         self.order = np.zeros(classes, np.int64)
         self.worth_per_bit = np.zeros(classes)
         # W is counted in whole steps, so that rounding cannot give it ever more values.
@@ -102,23 +122,77 @@ class Dpp(Scheduler):
 
     def best_mode(self, slot: Slot, c: int) -> tuple[bool, int, float, float]:
         """Whether that is AES, its key cost, a message's worth in it, and the key price."""
-        price = (slot.capacity_bits - slot.store_bits) * self.price_per_empty_bit
+        price = (slot.full_bits - slot.store_bits) * self.price_per_empty_bit
         worth = self.V * (slot.drop_weight[c] - slot.delay_weight[c]) + self.debt(slot, c)
         penalty, aes_bits = self.V * slot.aes_penalty[c], slot.aes_bits[c]
         if aes_bits > 0 and price * (slot.otp_bits[c] - aes_bits) > penalty:
             return True, aes_bits, worth - penalty, price
         return False, slot.otp_bits[c], worth, price
 
+    def best_route(self, slot: Slot, c: int, paid: bool) -> tuple[int, bool, float, float]:
+        """The route, whether the mode is AES, a message's worth in it, and its key's price.
+
+        Ties go to the earlier route and the pad. With `paid`, only what the links can still pay
+        for counts; the route is -1 if there is none.
+        """
+        worth = self.V * (slot.drop_weight[c] - slot.delay_weight[c]) + self.debt(slot, c)
+        penalty = self.V * slot.aes_penalty[c]
+        best, best_aes, least = -1, False, np.inf
+        for route in range(slot.first_route[c], slot.first_route[c + 1]):
+            otp_price = aes_price = 0.0
+            for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
+                link = slot.hop_link[hop]
+                empty_bits = slot.link_full_bits[link] - slot.link_store_bits[link]
+                price = empty_bits * self.link_price_per_empty_bit[link]
+                otp_price += price * slot.hop_otp_bits[hop]
+                aes_price += price * slot.hop_aes_bits[hop]
+            aes = slot.aes_bits[c] > 0 and otp_price - aes_price > penalty
+            outlay = aes_price + penalty if aes else otp_price
+            if outlay < least and (not paid or affordable(slot, route, 1, aes)):
+                best, best_aes, least = route, aes, outlay
+        if best_aes:
+            return best, True, worth - penalty, least - penalty
+        return best, False, worth, least
+
+    def send_on_links(self, slot: Slot) -> None:
+        waiting_classes = 0
+        for c in range(len(slot.queue)):
+            if slot.queue[c]:
+                route, aes, worth, _ = self.best_route(slot, c, False)
+                self.worth_per_bit[c] = worth / (slot.aes_bits[c] if aes else slot.otp_bits[c])
+                self.choice[c] = 2 * route + aes
+                self.order[waiting_classes] = c
+                waiting_classes += 1
+        rank_descending(self.order, self.worth_per_bit, waiting_classes)
+        for position in range(waiting_classes):
+            c = self.order[position]
+            waiting, route, aes = slot.queue[c], self.choice[c] // 2, self.choice[c] % 2 == 1
+            while True:
+                waiting -= send_on(slot, route, waiting, aes)
+                if waiting == 0:
+                    break
+                route, aes, worth, price = self.best_route(slot, c, True)
+                if worth <= price:
+                    break
+
     def admit(self, slot: Slot) -> None:
         if self.capped:
             self.update_capped_debt(slot)
         for c in range(len(slot.queue)):
-            if slot.arrivals[c]:
+            if slot.arrivals[c] == 0:
+                continue
+            if slot.links > 1:
+                _, _, worth, key_price = self.best_route(slot, c, False)
+            else:
                 _, bits, worth, price = self.best_mode(slot, c)
-                slot.refuse[c] = 0 if worth > price * bits else slot.arrivals[c]
+                key_price = price * bits
+            slot.refuse[c] = 0 if worth > key_price else slot.arrivals[c]
 
     def send(self, slot: Slot) -> None:
         # Z and U have not changed since `admit`, so each message gets the mode it was admitted in.
+        if slot.links > 1:
+            self.send_on_links(slot)
+            return
         waiting_classes = wanted_bits = 0
         for c in range(len(slot.queue)):
             if slot.queue[c]:

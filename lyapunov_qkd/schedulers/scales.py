@@ -9,17 +9,18 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapunov_qkd.arrays import BoolArray, FloatArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from lyapunov_qkd.scenario.site_traffic import whole_fleet
 
 _Array = TypeVar("_Array", bound=NDArray[Any])
 _WIDEST_WEIGHT_RATIO = 1e12
 
 
 def measured_classes(scenario: Scenario) -> BoolArray:
-    return np.array([isinstance(c.arrivals, LogArrivals) for c in scenario.classes])
+    return np.array([isinstance(whole_fleet(c.arrivals), LogArrivals) for c in scenario.classes])
 
 
 def declared_peaks(scenario: Scenario) -> FloatArray:
@@ -36,9 +37,25 @@ def declared_means(scenario: Scenario) -> FloatArray:
     return np.array([0.0 if log else float(c.arrivals.mean(frame)) for c, log in pairs])
 
 
+def full_link_bits(scenario: Scenario) -> IntArray:
+    """What each full store holds: K_max, or the mean key of one lifetime if that is less."""
+    full = []
+    for keys in scenario.stores:
+        lifetime, bits = scenario.lifetime_of(keys), keys.capacity_bits
+        if lifetime and not isinstance(keys.supply, LogSupply):
+            bits = min(bits, round(lifetime * keys.supply.mean(scenario.frame)))
+        full.append(bits)
+    return np.array(full, np.int64)
+
+
+def usable_link_bits(scenario: Scenario) -> IntArray:
+    """The part of each full store that any class may spend: K_max - R, if key keeps."""
+    return np.maximum(0, full_link_bits(scenario) - [k.reserve_bits for k in scenario.stores])
+
+
 def usable_bits(scenario: Scenario) -> int:
-    """The part of a full store that any class may spend, K_max - R."""
-    return max(0, scenario.keys.capacity_bits - scenario.keys.reserve_bits)
+    """The same for the single store."""
+    return max(0, int(full_link_bits(scenario)[0]) - scenario.keys.reserve_bits)
 
 
 def importance(table: ClassTable, exponent: float) -> FloatArray:
@@ -82,13 +99,18 @@ def least_worth_per_bit(scenario: Scenario) -> float:
 def clearing_price(scenario: Scenario) -> float:
     """The least key price at which mean demand, with the quotas met, fits the mean supply.
 
-    It is 0 for a measured supply, whose mean lies in the run's future.
+    It is 0 for a measured supply, whose mean lies in the run's future. On a network it is the
+    highest over the nodes, each with the traffic that ends there and the key of its own links.
     """
-    if isinstance(scenario.keys.supply, LogSupply):
-        return 0.0
-    prices, demand_bits = key_demand(scenario.table, declared_means(scenario))
-    fitting = prices[demand_bits <= scenario.mean_supply_bits]
-    return float(fitting[0] if len(fitting) else prices[-1])
+    network, table, means = scenario.network, scenario.table, declared_means(scenario)
+    stores, ends, price = scenario.stores, [scenario.ends_of(c) for c in scenario.classes], 0.0
+    for node in network.nodes if scenario.is_network else network.nodes[:1]:
+        supplies = [stores[n].supply for n, pair in enumerate(network.ends) if node in pair]
+        if not any(isinstance(supply, LogSupply) for supply in supplies):
+            prices, demand_bits = key_demand(table, means * [node in pair for pair in ends])
+            fitting = prices[demand_bits <= sum(supply.mean(scenario.frame) for supply in supplies)]
+            price = max(price, float(fitting[0] if len(fitting) else prices[-1]))
+    return price
 
 
 def key_demand(table: ClassTable, arrivals: FloatArray) -> tuple[FloatArray, FloatArray]:

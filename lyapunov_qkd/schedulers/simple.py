@@ -5,27 +5,35 @@ import numpy as np
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from lyapunov_qkd.schedulers.budgets import pay_for
+from lyapunov_qkd.schedulers.budgets import pay_for, send_in_order
 
 
 class Baseline(Scheduler):
     """A rule that works within any budget for the non-critical classes, and so with a reserve."""
 
     def send(self, slot: Slot) -> None:
-        self.serve(slot, slot.noncritical_budget_bits)
+        self.serve(slot, slot.noncritical_budget_bits if slot.links == 1 else 0)
 
     def serve(self, slot: Slot, noncritical: int) -> int:
-        """Set `slot.send_otp`, and return what is left of K + G."""
+        """Set `slot.send_otp`, and return what is left of K + G.
+
+        On a network the budgets are by link, so neither number has a meaning.
+        """
         raise NotImplementedError
 
 
 @compiled
 class Priority(Baseline):
-    """Classes in order, each as many as can be paid for."""
+    """Classes in order, each as many as can be paid for, on its routes in order."""
 
     name = "priority"
+    _reads_links = True
 
     def serve(self, slot: Slot, noncritical: int) -> int:
+        if slot.links > 1:
+            for c in range(len(slot.queue)):
+                send_in_order(slot, c, slot.queue[c])
+            return 0
         budget = slot.budget_bits
         for c in range(len(slot.queue)):
             slot.send_otp[c], budget, noncritical = pay_for(
@@ -39,6 +47,7 @@ class Ideal(Priority):
 
     name = "ideal"
     unbounded_key = True
+    _reads_links = True
 
 
 @compiled
@@ -46,15 +55,17 @@ class Fifo(Baseline):
     """Oldest message first, ties by class order; stops at the first that cannot be paid for."""
 
     name = "fifo"
-    _scratch = ("next_age",)
+    _reads_links = True
+    _scratch = ("next_age", "sent")
 
     def setup(self, scenario: Scenario) -> None:
         self.next_age = np.zeros(len(scenario.classes), np.int64)
+        self.sent = np.zeros(len(scenario.classes), np.int64)
 
     def serve(self, slot: Slot, noncritical: int) -> int:
-        budget = slot.budget_bits
+        budget = slot.budget_bits if slot.links == 1 else 0
         for c in range(slot.classes):
-            self.next_age[c] = slot.oldest_age(c)
+            self.next_age[c], self.sent[c] = slot.oldest_age(c), 0
         while True:
             first = 0
             for c in range(1, slot.classes):
@@ -62,11 +73,15 @@ class Fifo(Baseline):
                     first = c
             if self.next_age[first] == 0:
                 return budget
-            batch = slot.aged_at_least(first, self.next_age[first]) - slot.send_otp[first]
-            paid, budget, noncritical = pay_for(
-                slot, first, batch, slot.otp_bits[first], budget, noncritical
-            )
-            slot.send_otp[first] += paid
+            batch = slot.aged_at_least(first, self.next_age[first]) - self.sent[first]
+            if slot.links > 1:
+                paid = send_in_order(slot, first, batch)
+            else:
+                paid, budget, noncritical = pay_for(
+                    slot, first, batch, slot.otp_bits[first], budget, noncritical
+                )
+                slot.send_otp[first] += paid
             if paid < batch:
                 return budget
-            self.next_age[first] = slot.age_of(first, slot.send_otp[first])
+            self.sent[first] += paid
+            self.next_age[first] = slot.age_of(first, self.sent[first])
