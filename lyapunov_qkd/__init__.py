@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         InputWarning,
         LqkdError,
         MissingExtraError,
+        OneLinkOnlyError,
         SolverError,
         TooLargeError,
     )
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from lyapunov_qkd.scenario.loading import load_scenario, scenario_to_yaml
     from lyapunov_qkd.scenario.model import Scenario
     from lyapunov_qkd.schedulers.base import Scheduler, compiled
+    from lyapunov_qkd.schedulers.budgets import send_on
     from lyapunov_qkd.schedulers.registry import get_scheduler
     from lyapunov_qkd.schedulers.search import Range
     from lyapunov_qkd.simulator import Run, simulate
@@ -44,6 +46,7 @@ __all__ = [
     "Messages",
     "Metrics",
     "MissingExtraError",
+    "OneLinkOnlyError",
     "OnlineScheduler",
     "Outcome",
     "Range",
@@ -65,5 +68,6 @@ __all__ = [
     "measure_resilience",
     "paired_difference",
     "scenario_to_yaml",
+    "send_on",
     "simulate",
 ]

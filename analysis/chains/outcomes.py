@@ -17,6 +17,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from oracle.states.numbering import Source, StateSpace, expand, finite_sources, named_processes
 
 _KEYS_IN_A_CHAIN = {"capacity_bits", "initial_bits", "reserve_bits", "supply"}
+_KEYS_IN_A_CHAIN |= {"key_size_bits", "between", "name"}
 _MOST_OUTCOMES = 1_000_000
 _MOST_VALUE_VECTORS = 20_000
 
@@ -44,6 +45,8 @@ class Outcomes:
 
 
 def require_finite_sources(scenario: Scenario) -> tuple[Source, ...]:
+    if scenario.is_network:
+        raise NoFiniteChain("a chain does not model several links")
     if others := scenario.keys.model_dump(exclude=_KEYS_IN_A_CHAIN, exclude_none=True):
         raise NoFiniteChain(f"a chain does not model `keys.{next(iter(others))}`")
     if (sources := finite_sources(scenario)) is not None:

@@ -111,13 +111,13 @@ def _class_table(result: Feasibility) -> Table:
             "class": spec.name,
             "messages a second": per_s,
             "deadline (s)": spec.deadline_ms / 1000,
-            "OTP bits": spec.key_bits,
-            "AES bits": scenario.aes_bits_of(spec) or None,
+            "OTP bits": int(scenario.table.otp_bits[c]),
+            "AES bits": int(scenario.table.aes_bits[c]) or None,
             "quota": Percent(spec.quota),
             "quota needs (bit/s)": result.average.class_demand_bps[spec.name],
         }
-        for spec, per_s in zip(
-            scenario.classes, scenario.mean_arrivals / scenario.slot_s, strict=True
+        for c, (spec, per_s) in enumerate(
+            zip(scenario.classes, scenario.mean_arrivals / scenario.slot_s, strict=True)
         )
     ]
     caption = (

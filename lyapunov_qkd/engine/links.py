@@ -82,14 +82,16 @@ def check_routes(engine: Engine) -> int:
             if max(more_otp, more_aes) > engine.queue[c]:
                 return OVER_QUEUE
             otp, aes = otp + more_otp, aes + more_aes
-            if broken := broken_count_rule(engine, c, otp, aes, 0):
+            broken = broken_count_rule(engine, c, otp, aes, 0)
+            if broken:
                 return broken
             link = charge(engine, max(route, first), more_otp, more_aes)
             if link >= 0:
                 engine.culprit_link = link
                 over = engine._link_spending_bits[link] > engine.link_budget_bits[link]
                 return OVER_BUDGET if over else OVER_NONCRITICAL
-        if broken := broken_count_rule(engine, c, otp, aes, engine.drop[c]):
+        broken = broken_count_rule(engine, c, otp, aes, engine.drop[c])
+        if broken:
             return broken
     return LEGAL
 

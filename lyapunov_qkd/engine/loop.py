@@ -65,7 +65,8 @@ def _check_service(engine: Engine) -> int:
         if otp | aes | drop == 0:
             continue
         engine.culprit = c
-        if broken := broken_count_rule(engine, c, otp, aes, drop):
+        broken = broken_count_rule(engine, c, otp, aes, drop)
+        if broken:
             return broken
         bits = otp * engine.otp_bits[c] + aes * engine.aes_bits[c]
         spent += bits

@@ -28,7 +28,9 @@ def explain(rule: int, engine: Struct, link_names: Sequence[str]) -> str:
     asked = ", ".join(f"{name} = {engine[name][c]}" for name in ("send_otp", "send_aes", "drop"))
     if engine["links"] > 1:
         routes = slice(*engine["first_route"][c : c + 2])
-        asked += "".join(f", {n} = {engine[n][routes].tolist()}" for n in ("route_otp", "route_aes"))
+        asked += "".join(
+            f", {n} = {engine[n][routes].tolist()}" for n in ("route_otp", "route_aes")
+        )
         spent = engine["_link_spending_bits"][link]
         noncritical_spent = engine["_link_noncritical_spending_bits"][link]
         where = f" on link {link_names[link]}"

@@ -86,7 +86,8 @@ _ONE_LINK_TWINS = {
     **{f"link_{name}": name for name in (*ONE_STORE, "limit_bits")},
     **{f"total_link_{name}": f"total_{name}" for name in _KEY_TOTALS},
     **{f"_link_{name}": name for name in ("spending_bits", "noncritical_spending_bits")},
-    **{"route_otp": "send_otp", "route_aes": "send_aes"},
+    "route_otp": "send_otp",
+    "route_aes": "send_aes",
 }
 
 

@@ -25,7 +25,16 @@ from lyapunov_qkd.scenario.validation import (
 )
 
 PRESET_FOLDER = Path(__file__).parent / "presets"
-PRESETS = ("vpp50", "vpp50-tight", "vpp50-sites", "vpp200", "tiny", "stationary", "balanced", "tiny-balanced")
+PRESETS = (
+    "vpp50",
+    "vpp50-tight",
+    "vpp50-sites",
+    "vpp200",
+    "tiny",
+    "stationary",
+    "balanced",
+    "tiny-balanced",
+)
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 

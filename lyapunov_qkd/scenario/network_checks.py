@@ -125,7 +125,9 @@ def _check_ends(ends: Ends, path: FieldPath, links: tuple[Ends, ...]) -> None:
     for node in ends:
         _check_node(node, path, links)
     require(
-        ends[0] != ends[1], path, f"both ends are {ends[0]!r}, which takes no key; name another node"
+        ends[0] != ends[1],
+        path,
+        f"both ends are {ends[0]!r}, which takes no key; name another node",
     )
     require(
         bool(routes_between(links, ends, 1)),

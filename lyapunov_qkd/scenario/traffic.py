@@ -243,7 +243,9 @@ class FaultBursts(TerminalTraffic):
         return _in_slot_order(np.concatenate(when), np.concatenate(who), start, stop)
 
     def mean(self, frame: Frame) -> float:
-        per_fault = frame.sender_count / frame.clusters * self.probability * self._burst_slots(frame)
+        per_fault = (
+            frame.sender_count / frame.clusters * self.probability * self._burst_slots(frame)
+        )
         return per_fault * frame.slot_s / self.mean_interval_s
 
     def peak(self, frame: Frame) -> int | None:
