@@ -4,7 +4,7 @@ from typing import Any
 
 from analysis.feasibility.check import Feasibility
 from analysis.report.content import Section
-from lyapunov_qkd.tables import Percent, Table, listing, show
+from lyapunov_qkd.tables import Percent, Table, counted, listing, show
 from oracle.feasibility import AverageCondition, Balance
 
 
@@ -74,9 +74,8 @@ def _on_the_runs(result: Feasibility) -> str:
     if failed:
         clauses.append(f"no scheduler can meet them on {len(failed)} of {len(result.runs)} runs")
     if unknown:
-        clauses.append(
-            f"neither a schedule nor a proof against one was found on {len(unknown)} runs"
-        )
+        runs = counted(len(unknown), "run")
+        clauses.append(f"neither a schedule nor a proof against one was found on {runs}")
     example = next((run for run in failed if run.conflict), None)
     why = (
         f" On seed {example.seed}, {example.conflict.explanation}."

@@ -23,6 +23,8 @@ from grid.tracking.comparison import IDEAL, TrackingComparison
 from lyapunov_qkd.estimates import share_of
 from lyapunov_qkd.tables import Percent, listing, rounded, show
 
+_MOST_NAMED = 3
+
 
 def opening_of(results: Mapping[str, Any], sections: Sequence[Section]) -> Opening:
     """`results` are by the name of their question; a missing one has no sentence."""
@@ -38,15 +40,16 @@ def _enough_key(found: Feasibility) -> str:
     if not found.scenario.table.quota.any():
         return f"{gives}, and sending every message takes {rounded(average.full_demand_bps)}."
     quotas = "the quotas (the least share of each class to deliver)"
+    met, runs = sum(bool(run.feasible) for run in found.runs), len(found.runs)
     if not average.cheapest.holds:
         needed = rounded(average.cheapest.demand_bps)
-        return f"{gives} but {quotas} need {needed}, so no scheduler can keep them up."
+        text = f"{gives} but {quotas} need {needed}, so no scheduler can keep them up"
+        return text + ("; a run that meets them lives off its initial key or luck." if met else ".")
     needs = f"{quotas} need {rounded(average.otp.demand_bps)}"
     if not average.otp.holds:
         needs = f"{quotas} fit in that only with the help of AES"
     if found.in_the_long_run is False:
         return f"{gives} and {needs}, yet with this store no scheduler can keep them up."
-    met, runs = sum(bool(run.feasible) for run in found.runs), len(found.runs)
     if runs == 1:
         return f"{gives}, and {needs}."
     share = f"all {runs}" if met == runs else f"{Percent(share_of(met, runs))} of the"
@@ -57,7 +60,7 @@ def _least_cost(found: Ladder) -> str:
     ends = found.bracket
     text = "Counting delay, lost messages and weaker encryption, the best possible scheduler"
     text += " that does not see the future" + (" and meets the quotas" if ends.quotas else "")
-    over = "in the long run" if ends.horizon == "long run" else "over such a run"
+    over = "in the long run" if ends.horizon == "long run" else "over a run of this scenario"
     if not ends.lower.runs and rounded(ends.lower.mean, 4) == rounded(ends.upper.mean, 4):
         return f"{text} costs {rounded(ends.upper.mean, 4)} per slot {over}."
     # The outer limits of both intervals, rounded outwards.
@@ -69,9 +72,16 @@ def _least_cost(found: Ladder) -> str:
 def _ranking(found: Standings) -> str:
     comparison = found.comparison
     best = real(comparison)[0]
-    rivals = [label for label in list(found.fresh.runs)[1:] if not comparison.misses_quotas(label)]
-    level = [label for label in rivals if not found.fresh.difference(label, best).low > 0]
-    standing = f"is level with {listing(level)} for best" if level else "does best"
+    rivals = [label for label in real(comparison)[1:] if not comparison.misses_quotas(label)]
+    gaps = {
+        label: (found.fresh if label in found.fresh.runs else comparison).difference(label, best)
+        for label in rivals
+    }
+    level = [label for label, gap in gaps.items() if not gap.low > 0]
+    ties = listing(level) if len(level) <= _MOST_NAMED else f"{len(level)} others"
+    standing = f"is level with {ties} for best" if level else "does best"
+    if min(real(comparison), key=lambda label: comparison.estimate(label).mean) != best:
+        standing += " among those that mostly meet the quotas"
     lead = f"Of {len(comparison.runs)} schedulers, {best} {standing}: "
     lead += f"it costs {comparison.estimate(best)}"
     if comparison.scenario.table.quota.any():
@@ -100,8 +110,12 @@ def _tradeoff(sweeps: Sequence[Sweep]) -> str | None:
     first, last = result.settled[0], result.settled[-1]
     if result.policy != "dpp" or {first.reference, last.reference} != {result.reference}:
         return None
+    if not last.quotas_met:  # the gap is then to a bound that ignores the quotas, which dpp chases
+        return None
+    least = "least long-run cost"
+    least += " that meets the quotas" if result.scenario.table.quota.any() else ""
     return (
-        f"With an unlimited store the long-run cost could fall to {rounded(last.reference.cost)}; "
+        f"With an unlimited store the {least} is {rounded(last.reference.cost)}; "
         f"given a store that grows with its weight V, drift-plus-penalty ({result.policy}) stays "
         f"{gap_text(first)} above that at V = {show(first.V)} and {gap_text(last)} above it at "
         f"V = {show(last.V)}."
@@ -154,7 +168,8 @@ def _law_plots(sweeps: Sequence[Sweep]) -> list[Plot]:
         return []
     caption = (
         f"The long run of {own.policy} with a store that grows with V, and 95% intervals. The "
-        "theorem says that its cost comes within B / V of the ideal, while a backlog grows as V."
+        "theorem says that, if the quotas can be met, the cost of dpp comes within B / V of the "
+        "ideal, while a backlog grows at most as V."
     )
     if example is not None:
         caption += f" The preset {example.scenario.name} shows that law, beside this scenario."

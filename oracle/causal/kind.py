@@ -28,10 +28,11 @@ class CausalKind(Kind["CausalBound"]):
 
     def cost_sentence(self, bound: "CausalBound") -> str:
         who = " and meets the quotas on average" if bound.quotas else ""
+        caveat = " Whether any meets the quotas is left open." if bound.quotas else ""
         return (
             f"No scheduler that is causal{who} has an expected cost of a run below "
             f"{bound.cost:.5g} per slot. That is the lower end of the bound's 95% interval, "
-            f"{bound.estimate} over {bound.estimate.runs} sampled runs."
+            f"{bound.estimate} over {bound.estimate.runs} sampled runs.{caveat}"
         )
 
     def rows(

@@ -11,12 +11,15 @@ import pytest
 from matplotlib.text import Text
 
 import lyapunov_qkd as lq
+from analysis.comparisons.standings import standings
 from analysis.figures.planner import plot_key_values
 from analysis.figures.runs import plot_costs
 from analysis.report.content import Plot
 from analysis.sizing import Target, size
 from analysis.sizing.section import sizing_section
 from analysis.studies.inputs import StudyInputs
+from analysis.studies.opening import opening_of
+from analysis.studies.questions import QUESTIONS
 from analysis.studies.runner import study
 from analysis.sweeps.runner import sweep
 from analysis.sweeps.section import sweep_section
@@ -231,6 +234,29 @@ def test_a_scheduler_that_saves_by_missing_a_quota_is_marked_and_ranked_last():
     assert [list(line.get_xdata()) for line in ax.lines].count([0.6, 0.5]) == 1
     lead = section_of("comparison", shared).conclusions[0]
     assert lead.startswith("The cheapest that mostly meets the quotas") and "fresh seeds" in lead
+
+
+def opening_on(scenario, policies):
+    schedulers = {label: get_scheduler(name) for label, name in policies.items()}
+    found = standings(lq.compare(scenario, schedulers, 3), schedulers, bounds=None)
+    return opening_of({"comparison": found}, []).sentences[0]
+
+
+def test_the_opening_counts_every_tie_and_says_when_a_cheaper_scheduler_misses_quotas():
+    scenario = lq.load_scenario("tiny").override({"classes.Bulk.quota": 0.76, "duration_s": 600})
+    same = dict.fromkeys(["key-aware", "b", "c", "d", "e"], "planner")
+    assert "is level with 4 others for best: " in opening_on(scenario, same)
+    said = opening_on(scenario, {"key-aware": "key-aware", "careful": "planner"})
+    assert "careful does best among those that mostly meet the quotas" in said
+
+
+def test_a_run_that_meets_quotas_which_cannot_last_is_put_down_to_its_initial_key():
+    scenario = plant({"kind": "constant", "rate_bps": 1})
+    for bits, met in (12, False), (1000, True):
+        scenario["keys"] |= {"capacity_bits": bits, "initial_bits": bits}
+        found, _ = QUESTIONS["feasibility"].answer(context(scenario))
+        (said,) = opening_of({"feasibility": found}, []).sentences
+        assert "no scheduler can keep them up" in said and ("initial key" in said) is met
 
 
 def test_bars_of_zero_get_no_negative_axis():

@@ -167,7 +167,8 @@ def _against(optimum: float, is_exact: bool) -> str:
 
 def _missed_note(point: Point) -> str:
     missed = point.found.missed_quotas
-    return f" The quota of {listing(missed)} is missed, which J* may not do." if missed else ""
+    note = f" The quota of {listing(missed)} is missed, so this cost is no fair match for J*."
+    return note if missed else ""
 
 
 def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
