@@ -15,7 +15,7 @@ from lyapunov_qkd.files.reporting import Report, row_list
 from lyapunov_qkd.files.units import parse_unit, split_header
 
 _Row = tuple[str, ...]
-_UNIT_LIKE = re.compile(r"(?i)^[(\[]|yy|hh:mm|^(?:iso ?8601|utc|local|db|\xb0c)$")
+_UNIT_LIKE = re.compile(r"(?i)^[(\[]|yy|hh:mm|^(?:iso ?8601|utc|local|db|km|\xb0c)$")
 _TIMES = frozenset({"date", "date-time", "clock"})
 _TYPE = re.compile(
     r"(?i)#?(?:types?|u?int(?:eger)?\d*|float\d*|double|real|number|numeric|bool(?:ean)?"

@@ -14,8 +14,11 @@ from lyapunov_qkd.files.table import Column, Table, read_table
 from lyapunov_qkd.files.units import parse_unit
 
 _IN_DB = re.compile(r"(?<![a-z])db(?![a-z])|loss|attenuation", re.IGNORECASE)
-_NOT_A_LOSS = re.compile(r"km|dbm|%|percent", re.IGNORECASE)
-_NOT_SECRET = re.compile(r"\b(raw|sifted)\b")
+_NOT_A_LOSS = re.compile(r"km|mile|met(er|re)|dbm|%|percent|power|gain|margin", re.IGNORECASE)
+_NOT_SECRET = re.compile(r"\b(raw|sifted|detections?|counts?|clicks?|clock|error)\b")
+_PER_PULSE = re.compile(r"(/|per\b)\s*(pulse|signal|symbol|use)", re.IGNORECASE)
+_LOGARITHM = re.compile(r"\b(log|lg|ln)\d*\b")
+_PLAUSIBLE_RISE = 2.0  # detectors saturate at low loss, and measured rates are noisy
 
 
 def read_rate_curve(
@@ -47,6 +50,12 @@ def read_rate_curve(
     curve = np.unique(np.column_stack([loss_db, rate_bps])[with_key], axis=0)
     if (twice := np.isin(loss_db, curve[1:, 0][np.diff(curve[:, 0]) == 0])).any():
         raise table.bad_cells(losses, twice, "comes with different rates", "keep one row for it")
+    if (rises := curve[1:, 1] > _PLAUSIBLE_RISE * curve[:-1, 1]).any():
+        before, after = curve[rises.argmax() :][:2]
+        report(
+            f"{table.source}: the rate rises with loss, from {before[1]:,g} bit/s at {before[0]:g} "
+            f"dB to {after[1]:,g} at {after[0]:g} dB; check that these rows are in the same unit"
+        )
     return curve[:, 0], curve[:, 1]
 
 
@@ -83,6 +92,13 @@ def _only(table: Table, found: list[Column], role: str, setting: str) -> Column:
 
 
 def _rates_bps(table: Table, column: Column, stated: str | None) -> FloatArray:
+    if _LOGARITHM.search(column.name):
+        raise InputError(f"{table.source}: {column} holds logarithms; give the rates themselves")
+    if _PER_PULSE.search(column.header):
+        raise InputError(
+            f"{table.source}: {column} is key per pulse; "
+            "multiply it by the pulses a second, and give it in bit/s"
+        )
     unit = parse_unit(stated) if stated else column.unit
     if unit is None or unit.dimension != "bit/s":
         culprit = f"`unit: {stated}` is" if stated else f"{column} states"

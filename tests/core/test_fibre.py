@@ -90,6 +90,8 @@ def test_a_table_lies_beside_its_scenario_and_is_hashed(tmp_path):
     "text",
     [
         "km;Attenuation [dB];SKR [Mbit/s]\n85;17;0,0001\n35;7;0,01\n",
+        "Length,Loss (dB),SKR (bps),QBER\nkm,-,-,%\n35,7,10000,1\n85,17,100,3\n",
+        "Loss (dB),Detection rate (kbps),Key (kbps)\n7,900,10\n17,90,0.1\n",
         "budget,key\n7 dB,10 kbps\n17 dB,100 bps\n",
         "loss_db,sifted_rate_bps,secret_rate_bps\n7,90000,10000\n17,9000,100\n",
     ],
@@ -103,6 +105,10 @@ def test_tables_as_vendors_write_them(tmp_path, text):
     [
         ("Distance (km),Rate (bps)\n5,100\n20,10\n", "recognised as the loss in dB"),
         ("Loss (dB/km),Rate (bps)\n5,100\n20,10\n", "recognised as the loss in dB"),
+        ("Fibre loss (miles),Rate (bps)\n5,100\n20,10\n", "recognised as the loss in dB"),
+        ("Loss (dB),Detection rate (bps)\n5,100\n20,10\n", "recognised as the secret key"),
+        ("Loss (dB),log10 SKR (bps)\n5,5\n20,3\n", "holds logarithms"),
+        ("Loss (dB),SKR (bit/pulse)\n5,1e-3\n20,1e-5\n", "pulses a second"),
         ("Loss (dB),Rate\n5,100\n20,10\n", "set `unit`"),
         ("Loss (dB),A (bps),B (bps)\n5,100,9\n20,10,2\n", "set `rate_column`"),
         ("Loss (dB),Rate (bps)\n5,100\n5,90\n20,10\n", "different rates"),
@@ -113,6 +119,11 @@ def test_tables_as_vendors_write_them(tmp_path, text):
 def test_a_doubtful_table_is_refused(tmp_path, text, problem):
     with pytest.raises(lq.InputError, match=problem):
         with_fibre(loss_db=12, system=table(tmp_path, text))
+
+
+def test_a_rate_that_leaps_with_loss_is_pointed_out(tmp_path):
+    with pytest.warns(lq.InputWarning, match="from 1,200 bit/s at 2 dB to 300,000 at 7 dB"):
+        lq.key_rate_bps(7, table(tmp_path, "Loss (dB),SKR (kbps)\n2,1.2\n7,300\n12,20\n"))
 
 
 @pytest.mark.parametrize(
