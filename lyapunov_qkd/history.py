@@ -124,8 +124,11 @@ class History:
 
         ways_out = self.sent_otp, self.sent_aes, self.dropped, self.expired
         left = np.column_stack([counts[:, c] for counts in ways_out]).cumsum()
-        rank = admitted[:start].sum() + np.arange(queued.sum())
-        slot, way = np.divmod(np.searchsorted(left, rank, side="right"), len(ways_out))
+        first = admitted[:start].sum()
+        last = first + queued.sum()
+        leaving = np.diff(left.clip(first, last), prepend=first, append=last)
+        exits = np.flatnonzero(leaving)
+        slot, way = (np.repeat(part, leaving[exits]) for part in np.divmod(exits, len(ways_out)))
         way[slot == self.trace.slots] = Outcome.PENDING
 
         outcome = np.full(len(arrival_slot), Outcome.REFUSED, np.int8)

@@ -13,6 +13,7 @@ which is integrated exactly over each slot.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,13 +62,18 @@ class Conditions(NamedTuple):
 
 
 @inlined
+def _decayed(gap_kw: float, decay: float) -> float:
+    return gap_kw * decay if gap_kw > 1e-12 else 0.0  # subnormal numbers are very slow
+
+
+@inlined
 def actuate(
     power_kw: float, goal_kw: float, ramp: float, lag_s: float, slot_s: float, decay: float
 ) -> float:
     """The output one slot later. `decay` is exp(-slot_s / lag_s)."""
     gap, knee = abs(goal_kw - power_kw), ramp * lag_s
     if gap <= knee:
-        left = gap * decay if gap > 1e-12 else 0.0  # subnormal numbers are very slow
+        left = _decayed(gap, decay)
     elif gap - ramp * slot_s >= knee:
         left = gap - ramp * slot_s
     elif lag_s > 0:
@@ -78,21 +84,40 @@ def actuate(
 
 
 @inlined
+def _read_weather(plant: Plant, now: Conditions, step: int, sky: FloatArray) -> None:
+    """Each terminal's weather at `step`, and its change until the next."""
+    for i in range(sky.shape[1]):
+        sky[0, i] = now.weather[step, plant.cluster[i], plant.kind[i]]
+        sky[1, i] = now.weather[step + 1, plant.cluster[i], plant.kind[i]] - sky[0, i]
+
+
+@inlined
 def _find_ranges(
-    plant: Plant, now: Conditions, slot: int, stored: FloatArray, lo: FloatArray, hi: FloatArray
+    plant: Plant, sky: FloatArray, late: float, stored: FloatArray, lo: FloatArray, hi: FloatArray
 ) -> None:
-    step = int(now.weather_step[slot])
-    late = now.weather_step[slot] - step
     per_s = 1 / max(SUSTAIN_S, plant.slot_s)
-    for i in range(len(lo)):
-        rating = plant.rating_kw[i]
-        if plant.energy_kws[i] > 0:
-            hi[i] = min(rating, stored[i] * plant.efficiency[i] * per_s)
-            lo[i] = -min(rating, (plant.energy_kws[i] - stored[i]) * per_s)
-        else:
-            before = now.weather[step, plant.cluster[i], plant.kind[i]]
-            after = now.weather[step + 1, plant.cluster[i], plant.kind[i]]
-            lo[i], hi[i] = 0.0, rating * (before + late * (after - before))
+    for i in range(len(lo)):  # both cases are worked out, so that the loop is vectorised
+        rating, energy = plant.rating_kw[i], plant.energy_kws[i]
+        discharge = min(rating, stored[i] * plant.efficiency[i] * per_s)
+        charge = min(rating, (energy - stored[i]) * per_s)
+        available = rating * (sky[0, i] + late * sky[1, i])
+        lo[i] = -charge if energy > 0 else 0.0
+        hi[i] = discharge if energy > 0 else available
+
+
+@inlined
+def _move(
+    plant: Plant, decay: float, goal: FloatArray, power: FloatArray, moved: FloatArray
+) -> None:
+    """`actuate` for every terminal. Nearly always none is at its ramp limit, which vectorises."""
+    ramping = 0
+    for i in range(len(goal)):
+        gap = goal[i] - power[i]
+        ramping += abs(gap) > plant.ramp_kw_per_s[i] * plant.lag_s
+        moved[i] = goal[i] - math.copysign(_decayed(abs(gap), decay), gap)
+    for i in range(len(goal) if ramping else 0):
+        ramp = plant.ramp_kw_per_s[i]
+        moved[i] = actuate(power[i], goal[i], ramp, plant.lag_s, plant.slot_s, decay)
 
 
 @inlined
@@ -112,7 +137,7 @@ def _due(messages: Deliveries, order: IntArray, start: int, slot: int) -> int:
     return start
 
 
-@kernel
+@partial(kernel, error_model="numpy")  # a check for division by zero would stop vectorising
 def follow(
     plant: Plant,
     now: Conditions,
@@ -132,10 +157,12 @@ def follow(
     decay = math.exp(-slot_s / plant.lag_s) if plant.lag_s > 0 else 0.0
     stored = plant.energy_kws * plant.initial_charge
     lo, hi = np.empty(count), np.empty(count)
-    _find_ranges(plant, now, 0, stored, lo, hi)
+    step, sky = int(now.weather_step[0]), np.empty((2, count))
+    _read_weather(plant, now, step, sky)
+    _find_ranges(plant, sky, now.weather_step[0] - step, stored, lo, hi)
     heard_lo, heard_hi = lo.copy(), hi.copy()
     set_point = lo + _share(now.target_kw[0], plant.weight, lo, hi) * (hi - lo)
-    power = set_point.copy()
+    power, goal, moved = set_point.copy(), np.empty(count), np.empty(count)
     heard_at, set_at = np.full(count, -1), np.full(count, -1)
     tripped_at, out_until = np.full(count, -1), np.full(count, -1)
     sent_kw = np.empty(len(dispatch.created))
@@ -143,7 +170,10 @@ def follow(
     fault = new_set = new_report = done_trip = done_set = done_report = 0
 
     for slot in range(len(total_kw)):
-        _find_ranges(plant, now, slot, stored, lo, hi)
+        if step != int(now.weather_step[slot]):
+            step = int(now.weather_step[slot])
+            _read_weather(plant, now, step, sky)
+        _find_ranges(plant, sky, now.weather_step[slot] - step, stored, lo, hi)
         while fault < len(now.fault_slot) and now.fault_slot[fault] <= slot:
             for i in range(count):
                 if plant.cluster[i] == now.fault_cluster[fault]:
@@ -161,7 +191,9 @@ def follow(
                 heard_lo[i], heard_hi[i] = sent_lo[m], sent_hi[m]
                 heard_at[i] = measurement.created[m]
 
-        alpha = _share(now.target_kw[slot], plant.weight, heard_lo, heard_hi)
+        alpha = 0.0
+        if new_set < len(sent_kw) and dispatch.created[new_set] <= slot:
+            alpha = _share(now.target_kw[slot], plant.weight, heard_lo, heard_hi)
         while new_set < len(sent_kw) and dispatch.created[new_set] <= slot:
             i = dispatch.terminal[new_set]
             sent_kw[new_set] = heard_lo[i] + alpha * (heard_hi[i] - heard_lo[i])
@@ -177,16 +209,18 @@ def follow(
             if protection.created[m] >= tripped_at[protection.terminal[m]]:
                 out_until[protection.terminal[m]] = -1
 
+        for i in range(count):
+            goal[i] = min(hi[i], max(lo[i], set_point[i]))
+        _move(plant, decay, goal, power, moved)
+        for i in range(count):
+            p = min(hi[i], max(lo[i], moved[i]))
+            power[i] = 0.0 if slot < out_until[i] else p
+        for i in range(count):  # the charge of a DER that stores nothing is never used
+            p, efficiency = power[i], plant.efficiency[i]
+            stored[i] -= (p / efficiency if p > 0 else p * efficiency) * slot_s
         total = 0.0
         for i in range(count):
-            goal = min(hi[i], max(lo[i], set_point[i]))
-            p = actuate(power[i], goal, plant.ramp_kw_per_s[i], plant.lag_s, slot_s, decay)
-            p = 0.0 if slot < out_until[i] else min(hi[i], max(lo[i], p))
-            if plant.energy_kws[i] > 0:
-                drawn = p / plant.efficiency[i] if p > 0 else p * plant.efficiency[i]
-                stored[i] -= drawn * slot_s
-            power[i] = p
-            total += plant.weight[i] * p
+            total += plant.weight[i] * power[i]
         total_kw[slot] = total
         if slot % sample_every == 0:
             for i in range(count):
