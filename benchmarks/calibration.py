@@ -47,6 +47,10 @@ def long_run(what: str, scenario: lq.Scenario, policy: str, **settings: float) -
         truth = getattr(exact, name).mean
         if np.isfinite(truth) and truth > 1e-6:
             coverage(f"{what}: {name}", (getattr(result, name) for result in settled), truth)
+    for name, share in exact.delivered_share.items():
+        if share.mean < 1 - 1e-6:
+            shares = (result.delivered_share[name] for result in settled)
+            coverage(f"{what}: {name} delivered", shares, share.mean)
 
 
 def long_runs() -> None:

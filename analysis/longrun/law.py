@@ -17,6 +17,7 @@ _CLEAR_OF_NOISE = 0.4  # the widest interval of a gap that is fitted, as a share
 _ROUNDING = 1e-9
 _LEAST_POINTS, _LEAST_SPAN = 4, 8  # for a power law
 _SHARP, _VAGUE = 0.07, 0.2  # half-widths of an exponent
+_BEND = 0.02  # the least change of an exponent that counts
 _LEVEL, _STEEP = -0.25, -1.25  # exponents that are clearly not -1
 
 
@@ -36,11 +37,15 @@ class Measured:
 
 @dataclass(frozen=True)
 class Law:
-    """`exponent` is that of a power law, -1 for 1/V. `V_range` is what the shape rests on."""
+    """`exponent` is that of a power law, -1 for 1/V. `V_range` is what the shape rests on.
+
+    `slowing` marks a fall that is slower than 1/V at its end and flattening, as it is near a floor.
+    """
 
     shape: Shape
     exponent: Estimate | None = None
     V_range: tuple[float, float] | None = None
+    slowing: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         exponent = None if self.exponent is None else self.exponent.mean
@@ -61,7 +66,7 @@ def name_the_law(gaps: Sequence[Measured], may_be_floor: bool) -> Law:
     power = power_law(clear)
     falling = power.exponent if power.exponent and power.exponent.high < _LEVEL else None
     if falling and not any(_lies_below(gap, clear[-1], falling.low) for gap in beyond):
-        return power
+        return replace(power, slowing=_is_slowing(clear))
     if not beyond and len(clear) > 2 and clear[-1].V >= 4 * clear[-3].V:
         top = clear[-3:]
         if min(_exponent(top).low, _exponent(top[1:]).low) > _LEVEL:
@@ -88,6 +93,11 @@ def power_law(points: Sequence[Measured]) -> Law:
             fits.append((max(half, _SHARP), first, Law("power", widened, (part[0].V, part[-1].V))))
     usable = [fit for fit in fits if fit[0] <= _VAGUE]
     return min(usable, key=lambda fit: fit[:2])[2] if usable else Law("unclear")
+
+
+def _is_slowing(points: Sequence[Measured]) -> bool:
+    before, now = _exponent(points[-4:-2]), _exponent(points[-2:])
+    return now.low > max(-1, before.high) + _BEND
 
 
 def _faster(clear: Sequence[Measured], beyond: Sequence[Measured]) -> Law:

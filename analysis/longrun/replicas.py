@@ -1,20 +1,19 @@
 """One scheduler's independent runs, followed from their warm-up to a precise enough estimate."""
 
 import math
-from collections.abc import Sequence, Sized
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.own_state import OwnState, reads_the_clock
 from analysis.longrun.rare import rare_events, unseen
 from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.settling import OppositeStart, differs
 from analysis.longrun.stretches import Reading, Stretch
-from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.driver import Driver
-from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -23,12 +22,11 @@ from lyapunov_qkd.tables import listing
 # The runs go on until the interval is within both shares, or within the last share of the cost.
 _SHARE_OF_GAP, _SHARE_OF_COST, _FINEST_SHARE = 0.05, 0.01, 1e-4
 _PART_OF_BUDGET = 0.2
-_STABLE_SPREAD = 0.35  # of the mean of U, between runs; a walk without drift has about 0.6
+_STABLE_SPREAD = 0.2  # of the mean of U, between runs; a walk without drift has about 0.6
 _SURE = 0.999  # for the tests that are repeated after every stretch
 _DRIFT = 1e-3  # of the cost, between two stretches
 _NO_COST, _SHARE_OF_INTERVAL = 1e-9, 0.25  # what events that were not seen may be worth
-_DEEPEST_STATE, _MOST_PARTS = 3, 32  # objects within objects of a user's scheduler
-_LEAST_COUNTDOWN = 100  # in a stretch; a smaller fall looks steady by chance
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class Replicas:
         self._drivers, others = ([self._new_driver() for _ in seeds] for _ in range(2))
         self._opposite = OppositeStart(case.scenario, others, reviews[0])
         self._readings = [Reading.of(self._drivers)]
-        self._own_sizes: list[dict[str, float]] = []
+        self._own, self._clocked = OwnState(self._drivers), reads_the_clock(case.scheduler)
         self._warm: int | None = None  # the reading at which the warm-up ended
         self._objection: str | None = "the runs have not begun"
         self.finished = False
@@ -70,7 +68,7 @@ class Replicas:
 
     def review(self) -> None:
         self._readings.append(Reading.of(self._drivers))
-        self._own_sizes.append(_sizes_of_own_state(self._drivers[0]))
+        self._own.read(self._readings[-1].slot)
         if self._case.until_short and self._readings[-1].sums.short_slots.any():
             self.finished, self._objection = True, "the store ran short"
         elif self._warm is None:
@@ -87,7 +85,7 @@ class Replicas:
         self._objection = None
         # Few seeds cannot prove a miss, so a debt that is not seen to level off counts too.
         behind = missed | unknown & (self._last.means.shortfall(self._table) > 0).all(axis=0)
-        if behind.any() and (own := self._growing_own_state()):
+        if behind.any() and (own := self._own.moving):
             self._objection = f"a quota is missed while the scheduler's own {own} still drifts"
         elif stretches > 1:
             earlier = Stretch(self._readings[warm], self._readings[-2])
@@ -106,7 +104,8 @@ class Replicas:
             # Precision alone gets a part of the budget, unless the warm-up shows slow mixing.
             enough = max(_PART_OF_BUDGET * self._budget_slots, 4 * self._readings[warm].slot)
             precise = precise or self._readings[-1].slot >= enough
-            self.finished = precise and not (self._growing_own_state() or self._unseen_event())
+            may_change = self._clocked or not self._own.is_at_rest
+            self.finished = precise and not (may_change or self._unseen_event())
 
     def _unseen_event(self) -> str | None:
         """An event that could bias the cost, and is too rare for these runs."""
@@ -133,35 +132,25 @@ class Replicas:
             return missed, np.zeros_like(missed)
         measured = Stretch(self._readings[warm], self._readings[-1])
         missed, debt = self._falls_short(measured), measured.means.debt
+        shortfall = [estimate(s, _SURE) for s in measured.means.shortfall(self._table).T]
         # The two starts have agreed on every debt that is not vast. But two random walks without
         # drift meet too; their means differ widely from run to run, and their quota has no slack.
-        slack = np.array([_upper(short) < 0 for short in measured.means.shortfall(self._table).T])
+        slack = np.array([short.high < 0 for short in shortfall])
         wanders = ~slack & (debt.std(axis=0) > _STABLE_SPREAD * (1 + debt.mean(axis=0)))
+        # A debt may gain less than a message in a run. Under a quota of 1 no loss is made up for.
+        creeps = np.array([short.low > _ROUNDING for short in shortfall])
+        creeps |= (self._table.quota == 1) & measured.means.lost.any(axis=0)
         early, late = Stretch(*self._readings[warm : warm + 2]), self._last
         # A debt without drift spreads as the square root of time; a stable one stays level.
         allowed = (late.last.slot / early.last.slot) ** 0.25 * early.means.debt + 1
         level = np.array([_upper(rise) <= 0 for rise in (late.means.debt - allowed).T])
         level &= late.first is not early.first
-        # Under a quota of 1 no loss is ever made up for, however rare it is.
-        creeps = (self._table.quota == 1) & measured.means.lost.any(axis=0)
         return missed, ~missed & (wanders | creeps | (self._opposite.vast & ~level))
 
     def _falls_short(self, stretch: Stretch) -> BoolArray:
         shortfalls = stretch.means.shortfall(self._table).T
         noise = 1 / stretch.slots
         return np.array([s.mean() > 0 and differs(s, noise, _SURE) for s in shortfalls])
-
-    def _growing_own_state(self) -> str | None:
-        if len(self._own_sizes) < 3:
-            return None
-        first, second, third = self._own_sizes[-3:]
-        slots = np.diff([reading.slot for reading in self._readings[-3:]])
-        names = [
-            f"`{name}`"
-            for name, size in third.items()
-            if _drifts([first.get(name, math.nan), second.get(name, math.nan), size], slots)
-        ]
-        return listing(names) or None
 
     def _costs(self, stretch: Stretch) -> FloatArray:
         if self._case.scheduler.unbounded_key:  # its deficit grows for ever, and has no price
@@ -175,9 +164,11 @@ class Replicas:
         found = estimate(self._costs(measured))
         # By the rule of three, a discard may be this frequent and yet never have been seen.
         at_stake = self._table.drop_weight + self._table.delay_weight + self._table.aes_penalty
-        lost = 3 * at_stake[measured.means.arrived.any(axis=0)].max(initial=0)
-        half = max(found.half_width, lost / (measured.slots * len(self._seeds)))
-        if found.half_width <= 1e-12 * abs(found.mean):  # nothing is random, but cycles are cut
+        one_discard = at_stake[measured.means.arrived.any(axis=0)].max(initial=0) / measured.slots
+        half = max(found.half_width, 3 * one_discard / len(self._seeds))
+        if found.half_width <= _ROUNDING * abs(found.mean):
+            # Nothing is random, so every run cuts the same cycle short, and none makes up for it.
+            half = max(half, one_discard * measured.means.lost.any())
             half += abs(float(self._costs(self._last).mean()) - found.mean)
         return replace(found, low=found.mean - half, high=found.mean + half)
 
@@ -209,7 +200,7 @@ class Replicas:
             },
             missed_quotas=tuple(names[c] for c in np.flatnonzero(missed)),
             notes=tuple(notes),
-            growing_state=self._growing_own_state(),
+            growing_state=self._own.moving,
             seeds=self._seeds,
             warm_up_slots=measured.first.slot,
             slots=measured.last.slot,
@@ -226,10 +217,15 @@ class Replicas:
                 f"The runs do not tell whether the quota debt of {names} stays bounded, so the "
                 "backlog is not known."
             )
-        if own := self._growing_own_state():
+        if own := self._own.moving:
             notes.append(
                 f"The scheduler's own {own} drifted to the end. If its decisions depend on that, "
                 "a longer run may give another value."
+            )
+        if self._clocked:
+            notes.append(
+                "The scheduler reads the clock, so this holds only if it goes on as it did in "
+                "these runs."
             )
         return notes
 
@@ -237,41 +233,3 @@ class Replicas:
 def _upper(values: FloatArray) -> float:
     found = estimate(values)
     return found.mean if math.isnan(found.high) else found.high
-
-
-def _drifts(sizes: list[float], slots: IntArray) -> bool:
-    """Whether three sizes, `slots` apart, keep growing or count down at a steady pace."""
-    first, second, third = sizes
-    if third > 1.2 * second > 1.2**2 * first > 0:
-        return True
-    earlier, later = (first - second) / slots[0], (second - third) / slots[1]
-    return second - third > _LEAST_COUNTDOWN and math.isclose(earlier, later, rel_tol=0.1)
-
-
-def _sizes_of_own_state(driver: Driver) -> dict[str, float]:
-    """A user's scheduler may keep debts of its own, which the second start cannot reach."""
-    if type(driver.scheduler).__module__.partition(".")[0] in OUR_PACKAGES:
-        return {}
-    scratch, held = getattr(driver.scheduler, "_scratch", ()), vars(driver.current_scheduler())
-    return _sizes({name: value for name, value in held.items() if name not in scratch})
-
-
-def _sizes(held: dict[str, Any], depth: int = _DEEPEST_STATE) -> dict[str, float]:
-    sizes = {name: _size(value) for name, value in held.items()}
-    for name, value in held.items() if depth else ():
-        is_list = isinstance(value, list | tuple | dict)
-        parts = list(value.values() if isinstance(value, dict) else value) if is_list else [value]
-        for part in parts[:_MOST_PARTS]:
-            if type(part).__module__.partition(".")[0] not in (*OUR_PACKAGES, "builtins"):
-                for key, size in _sizes(getattr(part, "__dict__", {}), depth - 1).items():
-                    sizes[f"{name}.{key}"] = sizes.get(f"{name}.{key}", 0.0) + size
-    return sizes
-
-
-def _size(value: Any) -> float:
-    if isinstance(value, dict):
-        value = list(value.values())
-    try:
-        return float(np.abs(np.asarray(value, np.float64)).sum())
-    except (TypeError, ValueError):
-        return len(value) if isinstance(value, Sized) else 0.0

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
@@ -54,6 +56,12 @@ class Evaluation(Tabulated):
     @property
     def quotas_met(self) -> bool:
         return not self.missed_quotas
+
+    @property
+    def open_debts(self) -> list[str]:
+        """Of settled values: the classes whose U is not seen to be stable."""
+        debts = zip(self.scenario.table.names, self.samples.debt.T, strict=True)
+        return [name for name, debt in debts if not np.isfinite(debt).all()]
 
     def to_dict(self) -> dict[str, Any]:
         values = {name: value for name, value in vars(self).items() if name != "samples"}

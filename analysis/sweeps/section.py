@@ -14,6 +14,7 @@ from lyapunov_qkd.estimates import show_exponent
 from lyapunov_qkd.tables import Percent, Table, listing, show
 
 _SAME_COST = 1e-12
+_ON_THE_METHOD = "Simulated", "U is cut off"  # notes that the table's method column stands for
 
 
 def sweeps_section(sweeps: Sequence[Sweep]) -> Section:
@@ -96,6 +97,11 @@ def _law(result: Sweep) -> str:
     if law.V_range is None:
         return "These points do not tell by what law it changes." if result.settled[1:] else ""
     over = f"from {name} = {show(law.V_range[0])} to {show(law.V_range[1])}"
+    if law.exponent is not None and law.slowing:
+        return (
+            f"It falls ever more slowly, and may level off: the exponent is "
+            f"{show_exponent(law.exponent)} {over}."
+        )
     if law.exponent is not None:
         pace = f"1/{name}" if law.exponent.low <= -1 <= law.exponent.high else f"a power of {name}"
         return f"It falls as {pace}: the exponent is {show_exponent(law.exponent)} {over}."
@@ -133,7 +139,7 @@ def _best(result: Sweep) -> str:
     condition = ", among the values that do best on the quotas" if costly_quotas else ""
     setting = "In the long run" if result.steady_state else "Over whole runs"
     # The cost on the seeds that chose it is flattered by the choice.
-    shown = checked.point if checked and checked.point.settled else best
+    shown = checked.point if checked and checked.point.settled and best.cost.runs else best
     on = "On fresh seeds it" if shown is not best else "It"
     text = [
         f"{setting} with this store{condition}, {result.policy} {where}.",
@@ -146,6 +152,12 @@ def _best(result: Sweep) -> str:
     elif not checked and len(same) < len(result.settled):
         tied = [p.V for p in candidates(result.points) if p.V in same and p is not best]
         text += [f"It costs the same at {_at(result, sorted(tied))}."] if tied else []
+    if len(result.points) > 1 and len(same) == 1 and not (checked and checked.as_good):
+        edges = {result.points[0].V: "smallest", result.points[-1].V: "largest"}
+        if best.V in edges:
+            text.append(
+                f"That is the {edges[best.V]} value tried, so a better one may lie beyond it."
+            )
     if costly_quotas:
         misses = "misses a quota" + ("" if result.steady_state else " more often")
         text.append(f"At {_at(result, [cheapest.V])} it costs {cheapest.cost}, but {misses}.")
@@ -192,7 +204,12 @@ def _remarks(result: Sweep) -> list[str]:
             f"{result.policy} has not settled at {_at(result, [p.V for p in unsettled])}, which "
             f"no fit or conclusion uses. {unsettled[-1].notes[0]} A larger --budget may settle it."
         )
-    return remarks + [note for point in result.settled for note in point.notes if "own" in note]
+    caveats: dict[str, list[float]] = {}
+    for point in result.settled:
+        for note in point.notes:
+            if not note.startswith(_ON_THE_METHOD):
+                caveats.setdefault(note, []).append(point.V)
+    return remarks + [f"{result.policy} at {_at(result, V)}: {note}" for note, V in caveats.items()]
 
 
 def _expected_law(result: Sweep) -> str:

@@ -6,7 +6,6 @@ from analysis.verification import assumptions
 from analysis.verification.long_run import (
     RAISE_THE_BUDGET,
     chain_of,
-    open_debts,
     shares_of,
     why_not_final,
 )
@@ -38,7 +37,7 @@ def judge_debts(system: SystemUnderTest, found: Evaluation) -> Judgement:
     if not found.settled or found.missed_quotas:
         return _judge_misses(system, found)
     debts = dict(zip(found.scenario.table.names, found.samples.debt.T, strict=True))
-    if unknown := open_debts(found, system.sampling.level):
+    if unknown := found.open_debts:
         text = f"The runs do not tell whether U of {listing(unknown)} stays bounded."
         return Verdict.INCONCLUSIVE, f"{text} {RAISE_THE_BUDGET}", False
     name = max(debts, key=lambda name: debts[name].mean())
@@ -58,7 +57,7 @@ def judge_quotas(system: SystemUnderTest, found: Evaluation) -> Judgement:
         return _judge_misses(system, found)
     table, shares = found.scenario.table, shares_of(found, system.sampling.level)
     quotas = dict(zip(table.names, table.quota, strict=True))
-    unstable = open_debts(found, system.sampling.level)
+    unstable = found.open_debts
     unsure = [
         name for name in unstable if not (name in shares and shares[name].low >= quotas[name])
     ]

@@ -2,20 +2,17 @@
 
 import math
 
-import numpy as np
-
 from analysis.chains.chain import Chain, build_chain
 from analysis.chains.errors import NoFiniteChain
-from analysis.chains.memory import reached_functions
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import why_no_long_run
 from analysis.longrun.estimator import Effort, evaluate_cases, review_slots
 from analysis.longrun.exact import from_chain
+from analysis.longrun.own_state import reads_the_clock
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
 from analysis.verification.statistics import at_confidence, joint_confidence
 from analysis.verification.system import DEFAULT_BUDGET_SLOTS, Environment, SystemUnderTest
-from lyapunov_qkd.engine.fingerprint import names_used
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -23,7 +20,6 @@ from lyapunov_qkd.schedulers.base import Scheduler
 RAISE_THE_BUDGET = "A larger --budget may settle it."
 _ROOM = 2.25  # over the estimator's shortest runs: two more stretches, for a longer warm-up
 _LEAST_SEEDS = 6
-_STABLE_SPREAD = 0.2  # of the mean of U, between runs; a walk without drift has about 0.6
 _SLOTS_PER_STATE, _LEAST_STATES = 16, 2_000
 
 
@@ -130,7 +126,7 @@ def witnessed(environment: Environment, scenario: Scenario) -> Evaluation | None
     found = long_run(environment.witness, None if scenario == environment.scenario else scenario)
     if found is None or not found.settled:
         return None
-    return None if found.missed_quotas or open_debts(found, environment.sampling.level) else found
+    return None if found.missed_quotas or found.open_debts else found
 
 
 def shares_of(found: Evaluation, level: float) -> dict[str, Estimate]:
@@ -138,22 +134,6 @@ def shares_of(found: Evaluation, level: float) -> dict[str, Estimate]:
     shares = {name: share for name, share in found.delivered_share.items() if share.mean >= 0}
     confidence = joint_confidence(level, len(shares))
     return {name: at_confidence(share, confidence) for name, share in shares.items()}
-
-
-def open_debts(found: Evaluation, level: float) -> list[str]:
-    """The classes whose U is not seen to be stable.
-
-    Two kinds of U can look level in runs. One gains only a message or two, and its share is under
-    the quota. The other is a random walk without drift, whose mean differs widely from run to run.
-    """
-    table, shares, unsure = found.scenario.table, shares_of(found, level), []
-    for name, quota, debt in zip(table.names, table.quota, found.samples.debt.T, strict=True):
-        if not np.isfinite(debt).all():
-            unsure.append(name)
-        elif found.method == "simulated" and name in shares and shares[name].low < quota:
-            wanders = debt.std() > _STABLE_SPREAD * (1 + debt.mean())
-            unsure += [name] if wanders or shares[name].high < quota else []
-    return unsure
 
 
 def why_not_final(system: SystemUnderTest, found: Evaluation) -> str | None:
@@ -167,14 +147,9 @@ def why_not_final(system: SystemUnderTest, found: Evaluation) -> str | None:
             f"The scheduler's own {found.growing_state} was still drifting, so it may act "
             f"otherwise later. {RAISE_THE_BUDGET}"
         )
-    if _reads_the_clock(system.scheduler):
+    if reads_the_clock(system.scheduler):
         return (
             "The scheduler reads the clock, so no run shows what it does later. A counter of its "
             "own that wraps around would settle it."
         )
     return None
-
-
-def _reads_the_clock(scheduler: Scheduler) -> bool:
-    functions = reached_functions(scheduler, "send", "admit")
-    return any("t" in names_used(function.__code__) for function in functions)

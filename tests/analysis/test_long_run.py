@@ -133,6 +133,49 @@ def pmf(probs):
     return {"kind": "pmf", "values": list(probs), "probs": list(probs.values())}
 
 
+@lq.compiled
+class Skipper(lq.Scheduler):
+    """Skips a share of the slots, which fades by `fading` in each."""
+
+    share: float = 0.2
+    fading: float = 0.0
+
+    def setup(self, scenario):
+        self.due, self.rate = 0.0, self.share
+
+    def send(self, slot):
+        self.rate *= 1 - self.fading
+        self.due += self.rate
+        if self.due >= 1:
+            self.due -= 1
+        else:
+            slot.send_otp[0] = slot.queue[0]
+
+
+def test_a_rate_that_fades_to_nothing_is_not_taken_for_a_constant():
+    scheduler = Skipper(fading=1e-7)
+    found = evaluate(one_class(pmf({1: 1})), scheduler, simulate=True, budget_slots=2**19)
+    assert not found.settled and found.growing_state == "`rate`"
+
+
+@pytest.mark.parametrize("share", [0.126, 0.5 / 2**0.5, 0.5 / 128**0.5])
+def test_runs_that_are_all_alike_do_not_narrow_the_interval(share):
+    found = evaluate(one_class(pmf({1: 1})), Skipper(share=share), simulate=True)
+    assert found.settled and found.cost.low <= share <= found.cost.high
+
+
+@lq.compiled
+class Retiring(lq.Scheduler):
+    def send(self, slot):
+        slot.send_otp[0] = slot.queue[0] * (slot.t < 20_000)
+
+
+def test_a_scheduler_that_reads_the_clock_gets_the_whole_budget():
+    scenario = one_class(pmf({1: 1}), delay_weight=10)
+    found = evaluate(scenario, Retiring, budget_slots=2**17)
+    assert covers(found.cost, 11) and "reads the clock, so this holds only" in found.notes[0]
+
+
 def test_runs_too_short_for_a_slow_supply_have_not_settled():
     """The link is down for a tenth of the time, in spells of 10^5 slots."""
     states = [{"values": [bits], "probs": [1]} for bits in (2, 0)]

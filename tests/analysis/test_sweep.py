@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -160,6 +161,24 @@ def test_exact_ties_are_named_and_rounding_is_no_gap():
     result = sweep({"duration_s": 3600, "classes": [message], "keys": keys}, Threshold, V=[0, 2, 8])
     assert [point.gap.mean for point in result.points] == [0, 0, pytest.approx(0.5)]
     assert "It costs the same at V = " in sweep_section(result).conclusions[0]
+
+
+@pytest.mark.parametrize(("floor", "pace"), [(0, "falls as 1/V"), (0.001, "may level off")])
+def test_a_gap_that_nears_a_floor_is_not_said_to_fall_as_one_over_v(floor, pace):
+    def point(V):
+        gap = floor + 0.5 / V
+        samples = replace(model.samples, cost=np.array([model.reference.cost + gap]))
+        return replace(model, V=V, gap=lq.Estimate.exactly(gap), samples=samples)
+
+    found = sweep("tiny-balanced", DPP, V=[1], grow_store=True)
+    [model] = found.points
+    found = replace(found, points=tuple(point(2.0**power) for power in range(1, 8)))
+    assert pace in sweep_section(found).conclusions[0]
+
+
+def test_a_best_value_at_the_edge_of_the_range_is_said_to_be_there():
+    found = sweep("tiny", DPP, V=[0.01, 0.1])
+    assert "the largest value tried" in sweep_section(found).conclusions[0]
 
 
 def test_several_schedulers_share_one_sweep(capsys):

@@ -12,7 +12,7 @@ from analysis.verification import assumptions
 from analysis.verification.claims.dpp_theorems import backlog_theorem
 from analysis.verification.claims.stability import NO_MARGIN, debt_finding, debt_must_grow
 from analysis.verification.debts import judge_debts
-from analysis.verification.long_run import effort_for, long_run, open_debts, why_too_long
+from analysis.verification.long_run import effort_for, long_run, why_too_long
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
 from analysis.verification.system import SystemUnderTest
 from analysis.verification.v_curve import GROWING, Curve, Point, by_seed, curves, v_values
@@ -80,12 +80,12 @@ def _exponent_finding(system: SystemUnderTest, curve: Curve) -> Finding:
 
 
 def _is_known(point: Point) -> bool:
-    return not open_debts(point.found, 1 - point.confidence)
+    return not point.found.open_debts
 
 
 def _level_chart(system: SystemUnderTest) -> Chart | None:
     found = long_run(system) if system.sampling.variants else None
-    if found is None or not found.settled or open_debts(found, system.sampling.level):
+    if found is None or not found.settled or found.open_debts:
         return None
     level = Series.of("any V", (1, 1000), [found.backlog] * 2)
     return Chart("V", "Mean of sum Q + U", (level,), log_x=True)
