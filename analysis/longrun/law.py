@@ -18,7 +18,7 @@ _ROUNDING = 1e-9
 _LEAST_POINTS, _LEAST_SPAN = 4, 8  # for a power law
 _SHARP, _VAGUE = 0.07, 0.2  # half-widths of an exponent
 _BEND = 0.02  # the least change of an exponent that counts
-_LEVEL, _STEEP = -0.25, -1.25  # exponents that are clearly not -1
+_LEVEL, _SLOW, _STEEP = -0.25, -0.9, -1.25  # exponents that are clearly not -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def power_law(points: Sequence[Measured]) -> Law:
 
 def _is_slowing(points: Sequence[Measured]) -> bool:
     before, now = _exponent(points[-4:-2]), _exponent(points[-2:])
-    return now.low > max(-1, before.high) + _BEND
+    return now.low > max(_SLOW, before.high + _BEND)
 
 
 def _faster(clear: Sequence[Measured], beyond: Sequence[Measured]) -> Law:

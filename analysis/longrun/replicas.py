@@ -172,6 +172,14 @@ class Replicas:
             half += abs(float(self._costs(self._last).mean()) - found.mean)
         return replace(found, low=found.mean - half, high=found.mean + half)
 
+    def _counted(self, share: Estimate, trials: float) -> Estimate:
+        """A share of the `trials` in each run, with the same allowances as the cost."""
+        if not 0 < share.mean < 1:
+            return share
+        events = 1 if share.half_width <= _ROUNDING else 3 / len(self._seeds)
+        half = max(share.half_width, events / trials)
+        return replace(share, low=share.mean - half, high=share.mean + half)
+
     def result(self) -> Evaluation:
         measured, (missed, unknown) = self._measured, self._debts()
         objection = self._objection or self._unseen_event()
@@ -193,10 +201,12 @@ class Replicas:
             plain_cost=estimate(plain),
             backlog=estimate(backlog),
             deficit_bits=estimate(deficit_bits),
-            short_share=estimate(means.short_slots),
+            short_share=self._counted(estimate(means.short_slots), measured.slots),
             delivered_share={
-                name: ratio_of_means(served, served + lost)
-                for name, served, lost in zip(names, means.served.T, means.lost.T, strict=True)
+                name: self._counted(ratio_of_means(served, ended), ended.mean() * measured.slots)
+                for name, served, ended in zip(
+                    names, means.served.T, (means.served + means.lost).T, strict=True
+                )
             },
             missed_quotas=tuple(names[c] for c in np.flatnonzero(missed)),
             notes=tuple(notes),

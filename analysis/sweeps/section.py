@@ -95,7 +95,8 @@ def _growing(result: Sweep) -> str:
 def _law(result: Sweep) -> str:
     law, name = result.law, result.parameter
     if law.V_range is None:
-        return "These points do not tell by what law it changes." if result.settled[1:] else ""
+        changes = result.settled[1:] and any(point.gap.low > 0 for point in result.settled)
+        return "These points do not tell by what law it changes." if changes else ""
     over = f"from {name} = {show(law.V_range[0])} to {show(law.V_range[1])}"
     if law.exponent is not None and law.slowing:
         return (
@@ -152,9 +153,10 @@ def _best(result: Sweep) -> str:
     elif not checked and len(same) < len(result.settled):
         tied = [p.V for p in candidates(result.points) if p.V in same and p is not best]
         text += [f"It costs the same at {_at(result, sorted(tied))}."] if tied else []
-    if len(result.points) > 1 and len(same) == 1 and not (checked and checked.as_good):
+    can_improve = not result.steady_state or shown.gap.low > 0
+    if can_improve and result.points[1:] and len(same) == 1 and not (checked and checked.as_good):
         edges = {result.points[0].V: "smallest", result.points[-1].V: "largest"}
-        if best.V in edges:
+        if best.V in edges and best.V > 0:
             text.append(
                 f"That is the {edges[best.V]} value tried, so a better one may lie beyond it."
             )
@@ -173,7 +175,7 @@ def _standing(result: Sweep, point: SweepPoint) -> str:
         return f", and meets every quota in {Percent(point.quota_share)} of runs"
     against = f"which is {point.gap} above"
     if point.gap.low <= 0 <= point.gap.high:
-        against = "which is not told apart from"
+        against = "which is not told apart from" if point.gap.runs else "which equals"
     everywhere = "" if any(p.quotas_met for p in result.settled) else " at every settled value"
     missed = "" if point.quotas_met else f", and it misses a quota{everywhere}"
     return f", {against} the {point.reference.name} of {show(point.reference.cost)}{missed}"
@@ -228,6 +230,8 @@ def _expected_law(result: Sweep) -> str:
             "drawn to that price from both sides, so at large V expect its gap to fall faster "
             "than 1/V, which is only an upper bound."
         )
+    if not result.scenario.mean_supply_bits:
+        return "The link gives no key, so no store helps."
     if math.isinf(high):
         return (
             f"Every key price from {show(low)} a bit upwards is optimal in the fluid LP: the "

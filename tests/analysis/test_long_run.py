@@ -164,6 +164,13 @@ def test_runs_that_are_all_alike_do_not_narrow_the_interval(share):
     assert found.settled and found.cost.low <= share <= found.cost.high
 
 
+def test_shares_of_a_cycle_that_is_cut_short_have_intervals():
+    """Three bits a slot pay for three of every seven messages."""
+    found = evaluate(one_class(pmf({3: 1}), 20, key_bits=7), "priority", simulate=True)
+    assert found.delivered_share["A"].low < 3 / 7 < found.delivered_share["A"].high
+    assert found.short_share.low < 4 / 7 < found.short_share.high
+
+
 @lq.compiled
 class Retiring(lq.Scheduler):
     def send(self, slot):

@@ -181,6 +181,35 @@ def test_a_best_value_at_the_edge_of_the_range_is_said_to_be_there():
     assert "the largest value tried" in sweep_section(found).conclusions[0]
 
 
+def one_message_a_slot(*supply_bits):
+    """It takes one bit, and its loss costs 1. The supplies are equally likely."""
+    message = {"name": "A", "critical": True, "deadline_ms": 100, "key_bits": 1, "drop_weight": 1}
+    message |= {"delay_weight": 0, "arrivals": {"kind": "pmf", "values": [1], "probs": [1]}}
+    probs = [1 / len(supply_bits)] * len(supply_bits)
+    supply = {"kind": "pmf", "values": list(supply_bits), "probs": probs}
+    return {
+        "duration_s": 3600,
+        "classes": [message],
+        "keys": {"capacity_bits": 5, "supply": supply},
+    }
+
+
+def test_no_better_value_is_promised_beyond_one_that_is_optimal():
+    [text] = sweep_section(sweep(one_message_a_slot(0, 2), V=[0.01, 100])).conclusions
+    assert text.endswith("It costs 0.08333, which equals the exact J* of 0.08333.")
+
+
+def test_a_threshold_in_whole_bits_is_not_taken_for_a_floor():
+    """The store is a fair walk, so the gap is in inverse proportion to the levels that it uses."""
+    found = sweep(one_message_a_slot(0, 2), V=[2, 4, 8, 16, 32], grow_store=True)
+    assert "falls as 1/V" in sweep_section(found).conclusions[0]
+
+
+def test_a_link_without_key_blames_no_quota_and_has_no_law():
+    section = sweep_section(sweep(one_message_a_slot(0), V=[1, 2], grow_store=True))
+    assert "gives no key" in section.body[0] and "law" not in section.conclusions[0]
+
+
 def test_several_schedulers_share_one_sweep(capsys):
     flags = "--policy dpp --policy dpp-literal --V 1,4 --json"
     assert run(f"sweep tiny-balanced {flags}".split()) == 0
