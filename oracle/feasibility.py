@@ -1,25 +1,40 @@
 """The paper's average supply condition, mean G >= sum_c k_c theta_c mean A_c.
 
 It is necessary for meeting the quotas in the long run. With a finite store it is not sufficient.
+
+On a network, give each link a weight w >= 0. A message then takes at least the weighted key of its
+lightest route, so the weighted supply must cover the weighted demand. The quotas can be routed if
+and only if that holds for every w (the theorem of Iri, and of Onaga and Kakusho). The condition is
+reported for the w that leaves the least cover, which is often 1 on a cut and 0 elsewhere.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 
+_NEGLIGIBLE_WEIGHT = 1e-13
+
 
 @dataclass(frozen=True)
 class Balance:
-    """A mean supply against the key that the quotas need."""
+    """A mean supply against the key that the quotas need.
+
+    On a network both are weighted sums over the bottleneck. `links` has its weights, of which the
+    greatest is 1, and `flows` the demand of each class that has no way round it.
+    """
 
     supply_bps: float
     demand_bps: float
+    links: Mapping[str, float] = field(default_factory=dict, kw_only=True, hash=False)
+    flows: Mapping[str, float] = field(default_factory=dict, kw_only=True, hash=False)
 
     @property
     def margin_bps(self) -> float:
@@ -55,7 +70,7 @@ class AverageCondition:
     cheapest: Balance
     full_demand_bps: float  # of every message, at OTP cost
     class_demand_bps: Mapping[str, float]  # k theta mean A
-    regimes: Mapping[str, RegimeBalance]
+    regimes: Mapping[str, RegimeBalance]  # none on a network, whose links have their own
     remedies: tuple[str, ...]  # each alone restores the condition at OTP cost
 
 
@@ -63,17 +78,14 @@ def average_condition(scenario: ScenarioLike) -> AverageCondition:
     scenario = load_scenario(scenario)
     table, per_s = scenario.table, scenario.mean_arrivals / scenario.slot_s
     by_class = per_s * table.quota * table.otp_bits
-    demands_bps = float(by_class.sum()), float(per_s * table.quota @ table.cheapest_bits)
-    otp, cheapest = (Balance(scenario.mean_supply_bits / scenario.slot_s, d) for d in demands_bps)
     regimes = {}
-    if isinstance(supply := scenario.keys.supply, Regimes):
-        for regime, share in supply.time_shares(scenario.frame).items():
-            if share > 0:
-                dear, cheap = (Balance(supply.rate_in(regime), d) for d in demands_bps)
-                bridged_s = (
-                    math.inf if dear.holds else scenario.keys.capacity_bits / -dear.margin_bps
-                )
-                regimes[str(regime)] = RegimeBalance(share, dear, cheap, bridged_s)
+    if scenario.is_network:
+        otp, cheapest = _bottleneck(scenario, cheapest=False), _bottleneck(scenario, cheapest=True)
+    else:
+        demands_bps = float(by_class.sum()), float(per_s * table.quota @ table.cheapest_bits)
+        supply_bps = scenario.mean_supply_bits / scenario.slot_s
+        otp, cheapest = (Balance(supply_bps, demand) for demand in demands_bps)
+        regimes = _regimes(scenario, demands_bps)
     return AverageCondition(
         otp=otp,
         cheapest=cheapest,
@@ -84,13 +96,83 @@ def average_condition(scenario: ScenarioLike) -> AverageCondition:
     )
 
 
+def _regimes(scenario: Scenario, demands_bps: tuple[float, float]) -> dict[str, RegimeBalance]:
+    regimes, keys = {}, scenario.keys
+    if isinstance(keys.supply, Regimes):
+        for regime, share in keys.supply.time_shares(scenario.frame).items():
+            if share > 0:
+                dear, cheap = (Balance(keys.supply.rate_in(regime), d) for d in demands_bps)
+                bridged_s = math.inf if dear.holds else keys.capacity_bits / -dear.margin_bps
+                regimes[str(regime)] = RegimeBalance(share, dear, cheap, bridged_s)
+    return regimes
+
+
+def _bottleneck(scenario: Scenario, cheapest: bool) -> Balance:
+    network, table = scenario.network, scenario.table
+    supply_bps = scenario.mean_link_bits / scenario.slot_s
+    needed_per_s = table.quota * scenario.mean_arrivals / scenario.slot_s
+    if not needed_per_s.any():
+        return Balance(float(supply_bps.sum()), 0.0)
+    owner = network.route_class[network.hop_route]
+    by_aes = cheapest & (table.aes_bits[owner] > 0)
+    hop_bps = needed_per_s[owner] * np.where(by_aes, network.hop_aes_bits, network.hop_otp_bits)
+    weights = _tightest_weights(scenario, hop_bps, supply_bps)
+    by_route = np.bincount(network.hop_route, hop_bps * weights[network.hop_link])
+    by_class = np.minimum.reduceat(by_route, network.first_route[:-1])
+    return Balance(
+        float(weights @ supply_bps),
+        float(by_class.sum()),
+        links={network.names[n]: float(weights[n]) for n in np.flatnonzero(weights)},
+        flows={table.names[c]: float(by_class[c]) for c in np.flatnonzero(by_class)},
+    )
+
+
+def _tightest_weights(
+    scenario: Scenario, hop_bps: FloatArray, supply_bps: FloatArray
+) -> FloatArray:
+    """The dual of the maximum concurrent flow: the least weighted supply for a demand of 1."""
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    network, classes = scenario.network, len(scenario.classes)
+    routes, links = len(network.routes), len(network)
+    # Solvers' tolerances are absolute, so the unknowns are shares: of the supply, of the demand.
+    unit = np.where(supply_bps > 0, supply_bps, supply_bps.max() or 1.0)
+    loads = hop_bps / unit[network.hop_link]
+    by_route = np.bincount(network.hop_route, loads)
+    loads /= np.minimum.reduceat(by_route, network.first_route[:-1]).max()
+    weighing = sparse.coo_array((-loads, (network.hop_route, network.hop_link)), (routes, links))
+    lightest = sparse.coo_array((np.ones(routes), (np.arange(routes), network.route_class)))
+    found = linprog(
+        np.append(supply_bps / unit, np.zeros(classes)),
+        A_ub=sparse.hstack([weighing, lightest]),
+        b_ub=np.zeros(routes),
+        A_eq=[np.append(np.zeros(links), np.ones(classes))],
+        b_eq=[1.0],
+        method="highs-ds",
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    if not found.success:
+        raise SolverError(f"HiGHS found no bottleneck of {scenario.name}: {found.message}")
+    weights = np.where(found.x[:links] > _NEGLIGIBLE_WEIGHT * found.x.max(), found.x[:links], 0.0)
+    weights = weights / unit / (weights / unit).max()
+    return np.where(np.isclose(weights, 1, rtol=1e-12, atol=0), 1.0, weights)
+
+
 def _remedies(scenario: Scenario, otp: Balance, cheapest: Balance) -> tuple[str, ...]:
     """Figures are rounded to the safe side, so that following one does restore the condition."""
     table, short_bps = scenario.table, -otp.margin_bps
-    per_s = scenario.mean_arrivals / scenario.slot_s
-    remedies = [f"raise the mean supply to {math.ceil(otp.demand_bps * 100) / 100:,} bit/s"]
-    if cheapest.holds:
-        share = short_bps / (otp.demand_bps - cheapest.demand_bps)
+    per_s, remedies = scenario.mean_arrivals / scenario.slot_s, []
+    if not scenario.is_network:
+        remedies.append(f"raise the mean supply to {math.ceil(otp.demand_bps * 100) / 100:,} bit/s")
+    elif otp.cover > 0:
+        factor = math.ceil(1000 / otp.cover) / 1000
+        remedies.append(f"raise the mean supply of every link by a factor of {factor:,}")
+    else:
+        remedies.append(f"find key for {', '.join(otp.flows)}: every route has a link without any")
+    if cheapest.holds:  # a mixture of the two routings then loads no link past its supply
+        cheap_bps = cheapest.demand_bps * (otp.supply_bps / (cheapest.supply_bps or 1.0))
+        share = short_bps / (otp.demand_bps - cheap_bps)
         remedies.append(
             f"send {math.ceil(share * 1000) / 10:g}% of the messages that allow it with AES"
         )
@@ -98,6 +180,8 @@ def _remedies(scenario: Scenario, otp: Balance, cheapest: Balance) -> tuple[str,
         remedies.append(
             f"cut all traffic, or all quotas, to {math.floor(otp.cover * 1000) / 10:g}%"
         )
+    if scenario.is_network:  # relieving this bottleneck alone may only uncover the next
+        return tuple(remedies)
     for c in np.flatnonzero(per_s * table.quota * table.otp_bits >= short_bps):
         quota = table.quota[c] - short_bps / (per_s[c] * table.otp_bits[c])
         remedies.append(

@@ -87,7 +87,7 @@ def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket
     """Bracket J* as tightly as can be done quickly.
 
     That is the exact optimum where the states are few, the causal bound for any other supply with
-    a distribution, and the hindsight bound for a measured log.
+    a distribution, and the hindsight bound for a measured log, a network or a key lifetime.
 
     Args:
         scenario: A scenario, a preset's name or a file.
@@ -95,7 +95,8 @@ def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket
     """
     scenario = load_scenario(scenario)
     # The exact optimum is for the long run, which leaves a cut-off out.
-    exact = quick_exact(scenario) if scenario.keys.cut_off_s is None else None
+    uncut = all(keys.cut_off_s is None for keys in scenario.stores)
+    exact = quick_exact(scenario) if uncut else None
     if exact and exact.lower is not None and exact.upper is not None and not exact.phase_hidden:
         lower, upper = Estimate.exactly(exact.lower), Estimate.exactly(exact.upper)
         closed = math.isclose(exact.lower, exact.upper, rel_tol=_ROUNDING)

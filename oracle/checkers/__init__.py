@@ -5,12 +5,14 @@ trace and the certificate, and imports nothing else from `oracle`: it has its ow
 numbering of states and its own transitions.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
 from lyapunov_qkd.scenario.model import ClassTable, Scenario, as_written
+from lyapunov_qkd.scenario.network import Network
 from lyapunov_qkd.trace import Trace
 from oracle.results.certificate import Certificate
 
@@ -31,3 +33,21 @@ def table_for(certificate: Certificate, scenario: Scenario) -> ClassTable:
 def allowed_share(table: ClassTable, c: int) -> Fraction:
     """1 - theta, with the quota as the decimal that was written."""
     return 1 - as_written(table.quota[c])
+
+
+def by_link(scenario: Scenario) -> tuple[int, ...]:
+    """The shape of one price for each link. A single link's price is a plain number."""
+    return (len(scenario.stores),) if scenario.is_network else ()
+
+
+def ways_to_send(
+    table: ClassTable, network: Network, c: int
+) -> Iterator[tuple[float, list[tuple[int, int]]]]:
+    """For each route and mode of class c: the penalty, and each hop's link and bits."""
+    modes = [(0.0, network.hop_otp_bits)]
+    if table.aes_bits[c] > 0:
+        modes.append((float(table.aes_penalty[c]), network.hop_aes_bits))
+    for route in network.routes_of(c):
+        hops = range(network.first_hop[route], network.first_hop[route + 1])
+        for penalty, bits in modes:
+            yield penalty, [(int(network.hop_link[hop]), int(bits[hop])) for hop in hops]

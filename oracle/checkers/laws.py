@@ -47,8 +47,10 @@ def mean_arrivals(scenario: Scenario) -> list[Limits]:
     return [_mean(c.arrivals, scenario.frame) for c in scenario.classes]
 
 
-def mean_supply(scenario: Scenario) -> Limits:
-    return _mean(scenario.keys.supply, scenario.frame)
+def mean_supply(scenario: Scenario, link: int | None = None) -> Limits:
+    """Of one link, or of the single store."""
+    keys = scenario.keys if link is None else scenario.stores[link]
+    return _mean(keys.supply, scenario.frame)
 
 
 def least_value_shares(model: MarkovModel) -> FloatArray:

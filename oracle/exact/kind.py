@@ -7,6 +7,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Table
 from oracle.exact.size import why_not_finite
 from oracle.results.kind import BoundRow, Kind, cost_cell, policy_tables
+from oracle.results.scope import why_not_one_store
 from oracle.states.numbering import finite_sources
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ class ExactKind(Kind["ExactBound"]):
         return exact_program
 
     def why_unsupported(self, scenario: Scenario) -> str | None:
+        if why := why_not_one_store(scenario):
+            return why
         return why_not_finite(scenario) if finite_sources(scenario) is None else None
 
     def cost_sentence(self, bound: "ExactBound") -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from oracle.results.scope import require_one_store, why_not_one_store
 from oracle.states.numbering import MOST_DIGITS, StateSpace, finite_sources, named_processes
 
 MAX_STATES = 500_000
@@ -26,10 +27,10 @@ _INSTEAD = (
 def count_states(scenario: ScenarioLike) -> int | None:
     """Phases times queue contents times key levels, reachable or not, up to 10^100.
 
-    None where a process is not finite Markov.
+    None where a process is not finite Markov, on a network, and where key has a lifetime.
     """
     scenario = load_scenario(scenario)
-    sources = finite_sources(scenario)
+    sources = None if why_not_one_store(scenario) else finite_sources(scenario)
     return None if sources is None else StateSpace(scenario, sources).count
 
 
@@ -50,6 +51,7 @@ def checked_space(scenario: Scenario, max_states: int) -> StateSpace:
     """The states of a scenario that the exact oracle can solve."""
     if not max_states >= 1:
         raise InputError(f"max_states = {max_states}: give 1 or more")
+    require_one_store(scenario, "exact")
     sources = finite_sources(scenario)
     if sources is None:
         raise InputError(why_not_finite(scenario))
@@ -85,7 +87,7 @@ def _require_few_decisions(space: StateSpace, headroom: float) -> None:
 
 def lp_remedy(scenario: Scenario, limit: int) -> tuple[str, str] | None:
     """If the occupation-measure LP may pass `limit` variables: how many, and what would fit."""
-    if (sources := finite_sources(scenario)) is None:
+    if why_not_one_store(scenario) or (sources := finite_sources(scenario)) is None:
         return None
     space = StateSpace(scenario, sources)
     if (count := space.levels * _variables_per_level(space)) <= limit:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from lyapunov_qkd.tables import Table
-from oracle.results.kind import BoundRow, Kind, cost_cell
+from lyapunov_qkd.tables import Percent, Table
+from oracle.results.kind import BoundRow, Kind, cost_cell, dearest_links
 
 if TYPE_CHECKING:
     from oracle.fluid.solve import FluidBound
@@ -25,10 +25,13 @@ class FluidKind(Kind["FluidBound"]):
         return fluid_program
 
     def cost_sentence(self, bound: "FluidBound") -> str:
-        return (
+        text = (
             f"Fluid bound: {bound.cost:.7g} per slot, a lower bound on J* in the long run but not "
-            f"on a finite run. A key bit has the price {bound.key_price_per_bit:.6g}."
+            "on a finite run."
         )
+        if bound.key_price_per_bit is not None:
+            return f"{text} A key bit has the price {bound.key_price_per_bit:.6g}."
+        return f"{text} {dearest_links(dict(zip(bound.links, bound.link_prices, strict=True)))}"
 
     def rows(
         self, with_quotas: Sequence["FluidBound"], free: Sequence["FluidBound"]
@@ -49,7 +52,25 @@ class FluidKind(Kind["FluidBound"]):
         ]
         if not rows:
             return []
-        return [Table("fluid-rates", "The fluid LP's rates and prices.", rows, folded=True)]
+        rates_table = Table("fluid-rates", "The fluid LP's rates and prices.", rows, folded=True)
+        return [_links_table(bound), rates_table] if len(bound.links) > 1 else [rates_table]
+
+
+def _links_table(bound: "FluidBound") -> Table:
+    rows = [
+        {
+            "link": name,
+            "mean supply (bit/s)": link.supply_bps,
+            "load": Percent(link.key_use_bps / link.supply_bps) if link.supply_bps else None,
+            "price of a key bit": link.key_price_per_bit,
+        }
+        for name, link in bound.links.items()
+    ]
+    caption = (
+        "The links in the fluid LP. One more bit a slot on a link lowers the bound by at most its "
+        "price."
+    )
+    return Table("fluid-links", caption, rows)
 
 
 KIND = FluidKind(name="fluid", holds_for="scheduler in the long run", per_run=False, rank=10)

@@ -4,37 +4,55 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from lyapunov_qkd.scenario.network import Network
 from lyapunov_qkd.schedulers.scales import key_demand
 from oracle.solving.claims import DualValue, without_costs
 
 _BALANCED_WITHIN = 1e-9  # of the mean supply
 
 
-def message_values(table: ClassTable, key_price: float, multipliers: FloatArray) -> FloatArray:
+def key_costs(network: Network, prices: FloatArray, aes: bool) -> FloatArray:
+    """What a message's key costs on its cheapest route, by class."""
+    bits = network.hop_aes_bits if aes else network.hop_otp_bits
+    by_route = np.bincount(network.hop_route, bits * prices[network.hop_link])
+    return np.asarray(np.minimum.reduceat(by_route, network.first_route[:-1]))
+
+
+def message_values(
+    table: ClassTable,
+    key_price: float | FloatArray,
+    multipliers: FloatArray,
+    network: Network | None = None,
+) -> FloatArray:
     """What one more message a slot adds to the fluid bound, by class:
 
     min(mu + y, min_m (lambda + nu_m + p k_m)) - y (1 - theta)
+
+    With a `network` the price is by link, and p k_m is that of the cheapest route.
     """
-    with_otp = key_price * table.otp_bits
-    with_aes = np.where(table.aes_bits > 0, table.aes_penalty + key_price * table.aes_bits, np.inf)
+    if network is None:
+        with_otp, with_aes = key_price * table.otp_bits, key_price * table.aes_bits
+    else:
+        with_otp, with_aes = (key_costs(network, np.ravel(key_price), aes) for aes in (False, True))
+    with_aes = np.where(table.aes_bits > 0, table.aes_penalty + with_aes, np.inf)
     sent = table.delay_weight + np.minimum(with_otp, with_aes)
     least = np.minimum(table.drop_weight + multipliers, sent)
     return np.asarray(least - multipliers * (1 - table.quota))
 
 
 def dual_value(
-    scenario: Scenario, key_price: float, multipliers: FloatArray, *, infeasible: bool
+    scenario: Scenario, prices: FloatArray, multipliers: FloatArray, *, infeasible: bool
 ) -> DualValue:
     """The messages' values less that of the supply. A claim of infeasibility counts no costs."""
     table = without_costs(scenario.table) if infeasible else scenario.table
-    values, arrivals = message_values(table, key_price, multipliers), scenario.mean_arrivals
-    income = key_price * scenario.mean_supply_bits
+    values = message_values(table, prices, multipliers, scenario.network)
+    arrivals, income = scenario.mean_arrivals, prices @ scenario.mean_link_bits
     scale = arrivals @ (np.abs(values) + multipliers) + income
     return DualValue(float(arrivals @ values - income), float(scale))
 
 
 def optimal_key_prices(scenario: Scenario) -> tuple[float, float] | None:
-    """The least and the greatest optimal price of a key bit; None if the LP is infeasible.
+    """The least and the greatest optimal price of one link's key; None if the LP is infeasible.
 
     They differ where the mean supply equals the demand between two steps of the demand curve.
     The greatest is infinite where it equals what the quotas alone need.

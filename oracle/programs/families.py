@@ -12,6 +12,7 @@ from scipy import sparse
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.model import ClassTable
+from lyapunov_qkd.scenario.network import Network
 
 
 class Decision(cp.Variable):  # type: ignore[misc]
@@ -46,6 +47,11 @@ def quota(table: ClassTable, arrivals: FloatArray, discarded: cp.Expression) -> 
     size = np.where(arrivals > 0, arrivals, 1.0)
     allowed = np.where(table.quota * arrivals > 0, (1 - table.quota) * arrivals, 2 * size)
     return Family(discarded <= allowed, "discards a slot stay within the quota, by class", size)
+
+
+def link_bits(network: Network, otp: cp.Expression, aes: cp.Expression) -> cp.Expression:
+    """What messages by route spend, by link."""
+    return network.key_use().T.astype(float) @ otp + network.key_use(aes=True).T.astype(float) @ aes
 
 
 def sums_into(rows: IntArray, height: int) -> sparse.csr_array:

@@ -14,7 +14,7 @@ from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Table, Tabulated
 from oracle.programs.direct import INFEASIBLE, solve_directly
-from oracle.programs.families import Decision, Family
+from oracle.programs.families import Decision, Family, link_bits, sums_into
 from oracle.programs.solution import ProgramSolution
 from oracle.results.bound import Bound
 from oracle.results.names import KindName
@@ -40,6 +40,7 @@ class Program(Tabulated):
         arrivals: Mean messages a slot, by class; for hindsight, the mean over the run.
         otp, aes, discarded: cvxpy expressions in mean messages a slot, by class.
         waiting: The mean queue, by class.
+        by_route: On a network, `otp` and `aes` by route, as in `scenario.network.routes`.
     """
 
     kind: KindName
@@ -50,6 +51,7 @@ class Program(Tabulated):
     discarded: cp.Expression
     waiting: cp.Expression
     families: Mapping[str, Family]
+    by_route: tuple[cp.Expression, cp.Expression] | None = None
     slots: int = 1  # over which the variables are totals
     bound: Callable[[], Bound] | None = None  # the fast solver, for the unchanged LP's certificate
 
@@ -76,9 +78,20 @@ class Program(Tabulated):
 
     @cached_property
     def key_bits(self) -> cp.Expression:
-        """Key bits spent a slot, by class."""
-        table = self.scenario.table
-        return cp.multiply(table.otp_bits, self.otp) + cp.multiply(table.aes_bits, self.aes)
+        """Key bits spent a slot, by class; on a network, on all the links together."""
+        table, network = self.scenario.table, self.scenario.network
+        if self.by_route is None:
+            return cp.multiply(table.otp_bits, self.otp) + cp.multiply(table.aes_bits, self.aes)
+        otp, aes = self.by_route
+        otp_bits, aes_bits = (network.key_use(mode).sum(axis=1) for mode in (False, True))
+        by_route = cp.multiply(otp_bits, otp) + cp.multiply(aes_bits, aes)
+        return sums_into(network.route_class, len(table)) @ by_route
+
+    @cached_property
+    def link_bits(self) -> cp.Expression:
+        """Key bits spent a slot, by link, in the order of `scenario.link_names`."""
+        spent = link_bits(self.scenario.network, *(self.by_route or (self.otp, self.aes)))
+        return cp.reshape(spent, len(self.scenario.stores), order="C")
 
     @cached_property
     def cost(self) -> cp.Expression:

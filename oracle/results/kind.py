@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Percent, Table
+from lyapunov_qkd.tables import Percent, Table, listing
 from oracle.results.bound import Bound
 from oracle.results.names import KindName
 
@@ -77,6 +77,15 @@ def cost_cell(bound: Bound) -> float | str:
     if bound.cost is None:
         return "infeasible" if bound.feasible is False else "not settled"
     return bound.cost
+
+
+def dearest_links(prices: Mapping[str, float]) -> str:
+    """Where key is dearest, in a sentence."""
+    highest = max(prices.values())
+    if highest == 0:
+        return "Key has no price on any link."
+    names = [name for name, price in prices.items() if price >= highest * (1 - 1e-3)]
+    return f"Key is dearest on {listing(names)}, where a bit has the price {highest:.4g}."
 
 
 def policy_tables(

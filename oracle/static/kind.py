@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Table, show
 from oracle.results.kind import BoundRow, Kind, cost_cell, policy_tables
+from oracle.results.scope import why_not_one_store
 
 if TYPE_CHECKING:
     from oracle.programs.program import Program
@@ -23,6 +25,9 @@ class StaticKind(Kind["StaticBound"]):
         from oracle.static.program import static_program
 
         return static_program
+
+    def why_unsupported(self, scenario: Scenario) -> str | None:
+        return why_not_one_store(scenario)
 
     def cost_sentence(self, bound: "StaticBound") -> str:
         value = (

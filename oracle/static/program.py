@@ -24,6 +24,7 @@ from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable
 from oracle.programs.families import Decision, Family, quota, sums_into, too_large
 from oracle.programs.program import Program
+from oracle.results.scope import require_one_store
 from oracle.states.numbering import expand
 from oracle.states.slot_states import MOST_LISTED, SlotStates, listed_states, merged
 
@@ -43,6 +44,7 @@ def static_program(
 ) -> Program:
     """The LP above. With no `max_variables` it may be as large as an export."""
     scenario, limit = load_scenario(scenario), max_variables or EXPORTED_VARIABLES
+    require_one_store(scenario, "static")
     table, states = scenario.table, listed_states(scenario)
     if states is None:
         raise TooLargeError(

@@ -20,6 +20,7 @@ from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from oracle.results.bound import Bound, Conflict
+from oracle.results.scope import require_one_store
 from oracle.solving.claims import DualValue, build_certificate, confirmed
 from oracle.solving.columns import (
     QUOTA_SLACK,
@@ -107,6 +108,7 @@ def static_bound(
     scenario, deadline = load_scenario(scenario), deadline_after(time_limit_s)
     if runs < 2:
         raise InputError(f"runs = {runs}: an interval needs 2 or more")
+    require_one_store(scenario, "static")
     table, keys = scenario.table, scenario.keys
     peak_bits = keys.supply.peak(scenario.frame)
     needed_bits = None if peak_bits is None else keys.reserve_bits + peak_bits
