@@ -8,7 +8,7 @@ from analysis.bounds.ladder import Ladder
 from analysis.report.content import Section
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.tables import Percent, Table, counted, show
-from oracle.hindsight.kind import mean_achieved
+from oracle.hindsight.kind import link_tables, mean_achieved
 from oracle.kinds import KINDS
 from oracle.results.kind import cost_cell
 
@@ -22,6 +22,7 @@ def ladder_section(found: Ladder) -> Section:
     body += [KINDS[bound.kind].sentence(bound) for bound in bounds if bound is not found.exact]
     body += [f"The {kind} oracle was not run: {why}" for kind, why in found.left_out.items()]
     body += [table for bound in bounds for table in KINDS[bound.kind].tables(bound)]
+    body += link_tables(found.runs.free)
     named = dict(found.by_kind)
     for bound in (*found.runs.free, *found.runs.with_quotas):
         problem = "hindsight-quotas" if bound.quotas else "hindsight"

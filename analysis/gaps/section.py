@@ -17,6 +17,7 @@ _CAUSES = {
     "expired": "{} messages that expired, where sending or refusing them cost less",
     "refused": "{} messages refused that were worth their key",
     "pending": "{} messages still waiting at the end, where sending or refusing them cost less",
+    "route": "{} messages sent on a route whose key was dearer than another's",
     "overflow": "key that overflowed while it had a price",
     "not_full": "a store that was not full when key became dearer",
     "unspent": "key left in the store when it became cheaper, or when the run ended",
@@ -77,7 +78,8 @@ def _meaning(part: Part) -> str:
     if part.timing > part.value / 2:
         mode = "with AES" if part.cause == "sent_aes" else "with the pad"
         return _MISTIMED.format(part.message_class, mode)
-    return _CAUSES[part.cause].format(part.message_class)
+    meaning = _CAUSES[part.cause].format(part.message_class)
+    return f"{meaning}, on the link {part.link}" if part.link else meaning
 
 
 def _when(found: Explanation, part: Part) -> str:

@@ -1,7 +1,7 @@
 """A scheduler's gap to the hindsight bound, split by class, by outcome and over time."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from lyapunov_qkd.trace import Trace, make_trace
 from oracle.hindsight import HindsightBound, hindsight_bound
 
 _TIME_BINS = 360
-_STUDY_WORK = 1_000_000  # slots times classes, for each scheduler
+_STUDY_WORK = 1_000_000  # slots times routes, for each scheduler
 _MOST_STUDY_RUNS = 30
 
 
@@ -34,12 +34,13 @@ class Part:
 
     Attributes:
         message_class: Whose messages it is about; None for a term of the store.
-        cause: The messages' outcome, such as "sent_aes" or "refused". For the store it is
-            "overflow", "not_full" or "unspent".
+        cause: The messages' outcome, such as "sent_aes" or "refused", or on a network "route".
+            For a store it is "overflow", "not_full" or "unspent".
         by_run: Its value on each run.
         over_time: Its mean over the runs, by the stretch of time in which it was settled.
         timing: For sent messages, how much of `value` is due to when they were sent. The rest is
             due to the mode, or to sending them at all.
+        link: On a network, whose store it is about.
     """
 
     message_class: str | None
@@ -47,10 +48,12 @@ class Part:
     by_run: FloatArray
     over_time: FloatArray
     timing: float
+    link: str | None = None
 
     @property
     def name(self) -> str:
-        return f"{self.message_class or 'store'}.{self.cause}"
+        store = f"store@{self.link}" if self.link else "store"
+        return f"{self.message_class or store}.{self.cause}"
 
     @property
     def value(self) -> float:
@@ -173,7 +176,9 @@ def explain_all(
     scenario: Scenario, schedulers: Mapping[str, Scheduler], bounds: RunBounds, own: Sequence[str]
 ) -> Explanations:
     """On the first few of the runs. The user's schedulers are shown in full, or else the best."""
-    count = np.clip(_STUDY_WORK // (scenario.slots * len(scenario.classes)), 1, _MOST_STUDY_RUNS)
+    count = np.clip(
+        _STUDY_WORK // (scenario.slots * len(scenario.network.routes)), 1, _MOST_STUDY_RUNS
+    )
     splits: dict[str, list[Explanation]] = {
         label: [] for label, scheduler in schedulers.items() if not scheduler.unbounded_key
     }
@@ -193,7 +198,8 @@ def _split(run: Run, bound: HindsightBound) -> Explanation:
     for term in terms_of(run, bound.key_price_per_bit):
         over_time = np.bincount(term.slots * bins // run.slots, term.amounts, bins) / run.slots
         total = over_time.sum(keepdims=True)
-        parts.append(Part(term.owner, term.cause, total, over_time, term.timing / run.slots))
+        timing = term.timing / run.slots
+        parts.append(Part(term.owner, term.cause, total, over_time, timing, term.link))
     missed = run.cost - bound.cost - sum(part.value for part in parts)
     worth = bound.key_price_per_bit.max() * (run.keys.generated_bits + run.keys.initial_bits)
     if abs(missed) > 1e-8 * (run.cost + worth / run.slots):
@@ -210,7 +216,7 @@ def _averaged(runs: Sequence[Explanation]) -> Explanation:
         by_run = read_only(np.concatenate([part.by_run for part in same]))
         over_time = read_only(np.mean([part.over_time for part in same], axis=0))
         timing = sum(part.timing for part in same) / len(runs)
-        parts.append(Part(same[0].message_class, same[0].cause, by_run, over_time, timing))
+        parts.append(replace(same[0], by_run=by_run, over_time=over_time, timing=timing))
     return Explanation(
         first.policy,
         tuple(seed for run in runs for seed in run.seeds),

@@ -6,6 +6,11 @@ With the bound's key prices p(t), and b_c(t) the least that a message can cost a
     overflow        p(t) overflow(t)
     not_full        (p(t+1) - p(t))^+ (K_max - K(t+1))
     unspent         (p(t) - p(t+1))^+ K(t+1), with p(T) = 0
+
+With a key lifetime, the most that K(t+1) can be takes the place of K_max. On a network each link
+has the last three, and a message's term is taken as if it had the cheapest route of its slot:
+
+    route           what its key cost on the route that it took, less that
 """
 
 from collections.abc import Iterator
@@ -16,7 +21,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.history import History, Outcome
 from lyapunov_qkd.simulator import Run
-from oracle.hindsight.prices import message_values
+from oracle.hindsight.prices import key_costs, message_values
 
 STORE_TERMS = "overflow", "not_full", "unspent"
 
@@ -25,32 +30,49 @@ class Term(NamedTuple):
     """`amounts` of cost, settled in `slots`. For a message's term `owner` is its class."""
 
     owner: str | None
-    cause: str  # an `Outcome` in lower case, or one of `STORE_TERMS`
+    cause: str  # an `Outcome` in lower case, "route", or one of `STORE_TERMS`
     slots: IntArray
     amounts: FloatArray
     timing: float = 0.0  # of the total, what remains with the best mode for the slot of sending
+    link: str | None = None  # for a store's term, on a network
 
 
 def terms_of(run: Run, prices: FloatArray) -> Iterator[Term]:
-    history, slots = run.history, np.arange(run.slots)
+    """`prices` are by slot, and on a network by slot and link."""
+    history, slots, scenario = run.history, np.arange(run.slots), run.scenario
+    prices = np.ascontiguousarray(prices.reshape(run.slots, -1).T)
     for c in range(len(run.classes)):
         yield from _message_terms(history, c, prices)
-    kept = np.append(history.store_bits[1:], run.keys.final_bits)
-    overflow = history.store_bits + history.trace.supply_bits - history.spent_bits - kept
-    rise, room = np.diff(prices, append=0.0), run.scenario.keys.capacity_bits - kept
-    amounts = prices * overflow, rise.clip(min=0) * room, (-rise).clip(min=0) * kept
-    for cause, amount in zip(STORE_TERMS, amounts, strict=True):
-        yield Term(None, cause, slots, amount)
+    final_bits = [keys.final_bits for keys in run.links.values()] or [run.keys.final_bits]
+    kept = np.vstack([history.link_store_bits[1:], final_bits])
+    overflow = history.link_store_bits + history.trace.link_supply_bits - history.link_spent_bits
+    overflow, room = overflow - kept, history.trace.store_limit_bits() - kept
+    for n, name in enumerate(scenario.link_names):
+        rise = np.diff(prices[n], append=0.0)
+        spilled = prices[n] * overflow[:, n]
+        amounts = spilled, rise.clip(min=0) * room[:, n], (-rise).clip(min=0) * kept[:, n]
+        for cause, amount in zip(STORE_TERMS, amounts, strict=True):
+            yield Term(None, cause, slots, amount, link=name if scenario.is_network else None)
 
 
 def _message_terms(history: History, c: int, prices: FloatArray) -> Iterator[Term]:
-    table, last = history.trace.scenario.table, len(prices) - 1
-    name, least = table.names[c], message_values(table, c, prices, 0.0)
+    scenario, last = history.trace.scenario, prices.shape[1] - 1
+    table, network = scenario.table, scenario.network
+    name, least = table.names[c], message_values(table, network, c, prices, 0.0)
+    routes = network.routes_of(c)
+    costs = [
+        np.array([key_costs(network, r, prices, aes) for r in routes]) for aes in (False, True)
+    ]
+    otp, aes = (by_route.min(axis=0) for by_route in costs)
+    if history.route_otp is not None and history.route_aes is not None and len(routes) > 1:
+        detours = history.route_otp[:, routes].T * (costs[0] - otp)
+        detours += history.route_aes[:, routes].T * (costs[1] - aes)
+        yield Term(name, "route", np.arange(last + 1), detours.sum(axis=0))
     arrived, left, outcome, count = _groups(history, c)
-    aes = table.aes_penalty[c] + table.aes_bits[c] * prices if table.aes_bits[c] else np.inf
+    aes = table.aes_penalty[c] + aes if table.aes_bits[c] else np.inf
     lost = table.drop_weight[c]
     # By `Outcome`, the cost of leaving in each slot.
-    leaving = np.broadcast_arrays(table.otp_bits[c] * prices, aes, lost, lost, lost, 0.0)
+    leaving = np.broadcast_arrays(otp, aes, lost, lost, lost, 0.0)
     for way in Outcome:
         here = outcome == way
         came, went, messages = arrived[here], left[here].clip(max=last), count[here]

@@ -5,6 +5,10 @@ lambda d + nu_m + k_m p(t + d), if sent in mode m at age d; and lambda (T - 1 - 
 be waiting when the run ends. Then T J is at least
 
     sum A_c(t) [b_c(t) - y (1 - theta)] - sum p(t) G(t) - p(0) K(0) - K_max sum (p(t+1) - p(t))^+
+
+With a key lifetime, the most that K(t+1) can be takes the place of K_max. On a network each link
+has its prices: k_m p is the sum over a route, the least is over routes too, and the last three
+terms are summed over the links.
 """
 
 from fractions import Fraction
@@ -13,8 +17,9 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from lyapunov_qkd.scenario.network import Network
 from lyapunov_qkd.trace import Trace, make_trace
-from oracle.checkers import allowed_share, table_for
+from oracle.checkers import allowed_share, by_link, table_for, ways_to_send
 from oracle.checkers.rounding import sum_at_least, sum_at_most
 from oracle.results.certificate import BadEvidenceError, Certificate
 
@@ -26,40 +31,45 @@ def prove(certificate: Certificate, subject: Scenario | Trace) -> Fraction:
         raise BadEvidenceError("the certificate names no seed; check it against its own trace")
     else:
         trace = make_trace(subject, certificate.seed)
-    table, keys = table_for(certificate, trace.scenario), trace.scenario.keys
+    table, network = table_for(certificate, trace.scenario), trace.scenario.network
     lengths = certificate.array("price_slots", None)
     if lengths.ndim != 1 or (lengths % 1).any() or lengths.sum() != trace.slots:
         raise BadEvidenceError(
             f"price_slots must be whole numbers that add up to {trace.slots} slots"
         )
-    prices = certificate.array("key_prices", lengths.shape)[lengths > 0]
+    prices = certificate.array("key_prices", lengths.shape + by_link(trace.scenario))[lengths > 0]
     held = lengths[lengths > 0].astype(np.int64)
+    prices, starts = prices.reshape(len(held), len(network)), held.cumsum() - held
     multipliers = certificate.array("quota_multipliers", (len(table),))
     if multipliers.any() and certificate.evidence.get("quotas") is not True:
         raise BadEvidenceError("a bound that does not assume the quotas can have no multipliers")
 
-    supplied_bits = np.add.reduceat(trace.supply_bits, held.cumsum() - held, dtype=np.int64)
-    rises = np.diff(prices)
-    total = -sum_at_most((prices * supplied_bits).tolist(), 2)
-    total -= Fraction(prices[0]) * keys.start_bits
-    total -= keys.capacity_bits * sum_at_most(rises[rises > 0].tolist(), 1)
-    by_slot = np.repeat(prices, held)
+    supplied_bits = np.add.reduceat(trace.link_supply_bits, starts, dtype=np.int64)
+    rises = np.diff(prices, axis=0).clip(min=0)
+    total = -sum_at_most((prices * supplied_bits).ravel().tolist(), 2)
+    total -= sum(Fraction(p) * int(k) for p, k in zip(prices[0], network.initial_bits, strict=True))
+    total -= sum_at_most((rises * trace.store_limit_bits()[starts[1:] - 1]).ravel().tolist(), 3)
+    by_slot = np.repeat(prices.T, held, axis=1)
+    relays = int(np.diff(network.first_hop).max()) - 1
     for c in np.flatnonzero(table.drop_weight + multipliers).tolist():
         arrivals = trace.arrivals[:, c]
-        costs = arrivals * message_values(table, c, by_slot, multipliers[c])
-        roundings = 5 + int(table.horizon[c]).bit_length()  # one for each doubling of the ages
+        costs = arrivals * message_values(table, network, c, by_slot, multipliers[c])
+        # One more for each further hop of a route, and for each doubling of the ages.
+        roundings = 5 + relays + int(table.horizon[c]).bit_length()
         total += sum_at_least(costs[costs > 0].tolist(), roundings)
         arrived = int(arrivals.sum(dtype=np.int64))
         total -= Fraction(multipliers[c]) * allowed_share(table, c) * arrived
     return total if certificate.claim == "infeasible" else total / trace.slots
 
 
-def message_values(table: ClassTable, c: int, prices: FloatArray, multiplier: float) -> FloatArray:
-    """b_c(t) for every slot t, by sums and minima of numbers that are not negative."""
-    slots, wait, horizon = len(prices), table.delay_weight[c], int(table.horizon[c])
-    sent = prices * table.otp_bits[c]
-    if table.aes_bits[c] > 0:
-        sent = np.minimum(sent, table.aes_penalty[c] + prices * table.aes_bits[c])
+def message_values(
+    table: ClassTable, network: Network, c: int, prices: FloatArray, multiplier: float
+) -> FloatArray:
+    """b_c(t) from prices by link and slot, by sums and minima of numbers that are not negative."""
+    slots, wait, horizon = prices.shape[1], table.delay_weight[c], int(table.horizon[c])
+    sent = np.full(slots, np.inf)
+    for penalty, hops in ways_to_send(table, network, c):
+        sent = np.minimum(sent, penalty + sum(prices[link] * bits for link, bits in hops))
     best, ages = np.append(sent[1:] + wait, np.inf), 1
     while ages < min(horizon, slots):  # `best` covers ages 1 to `ages`, which doubles
         step = min(ages, min(horizon, slots) - ages)

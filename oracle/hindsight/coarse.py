@@ -3,9 +3,11 @@
 It is a relaxation, and its dual is the certificate formula with one price for each segment. With
 every slot a segment it is the full LP. Within a segment a message is best sent as early as it can
 be, so messages that cannot reach another segment are alike and form one group, at no loss.
+Each link has a row in each segment, and a route of several links is a bundle of those rows.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +27,7 @@ class _Groups(NamedTuple):
     slot: IntArray  # of a group's first batch
     size: FloatArray
     first_segment: IntArray
-    sends: IntArray  # options that send: segments within reach, times modes
+    sends: IntArray  # options that send: segments within reach, times routes, times modes
     may_pend: BoolArray
 
     @property
@@ -38,11 +40,18 @@ class _Options(NamedTuple):
     fate: IntArray
     segment: IntArray
     age: IntArray
+    way: IntArray  # for one that sends: the route within its class, times modes, plus the mode
+
+
+_Path = tuple[tuple[int, float], ...]  # links, and the bits spent on each for one of the class's
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseLp:
-    """Segment b is slots `edges[b]` to `edges[b + 1]`. Rows: the segments, then the quotas."""
+    """Segment b is slots `edges[b]` to `edges[b + 1]`.
+
+    The rows are the links of each segment in turn, and then the quotas.
+    """
 
     problem: Problem
     edges: IntArray
@@ -60,35 +69,43 @@ class CoarseLp:
         return len(self.edges) - 1
 
     @property
+    def key_rows(self) -> int:
+        return self.segments * len(self.problem.network)
+
+    @property
     def quota_classes(self) -> list[int]:
         return [c for c in self.groups if self.problem.excess_cost[c] > 0]
 
     @property
     def work(self) -> float:
         """The effort of one solution, in options; pairs of options and the band count too."""
-        total, reach = 3.0 * self.segments, np.zeros(self.segments)
+        links = len(self.problem.network)
+        total, reach = 3.0 * self.key_rows, np.zeros(self.segments)
         for c, groups in self.groups.items():
             options = groups.options.astype(np.float64)
-            total += float(options.sum() + options @ options / 100)
-            np.maximum.at(reach, groups.first_segment, groups.sends / _modes(self.problem, c))
+            within_reach = groups.sends / _ways(self.problem, c)
+            pairs = options if links == 1 else within_reach * links / 2  # see `_normal_matrix`
+            total += float(options.sum() + pairs @ pairs / 100)
+            np.maximum.at(reach, groups.first_segment, within_reach)
         last = np.maximum.accumulate(np.arange(self.segments) + reach)
-        return total + float(((last - np.arange(self.segments)) ** 2).sum()) / 200
+        return total + links**3 * float(((last - np.arange(self.segments)) ** 2).sum()) / 200
 
     def program(self) -> Program:
         problem = self.problem
         parts = [self._messages(c) for c in self.groups] + [self._store(), self._excess()]
         counts, size, cost, row, use = map(np.concatenate, zip(*parts, strict=True))
-        income = np.add.reduceat(problem.supply_bits, self.edges[:-1])
+        income = np.add.reduceat(problem.supply_bits, self.edges[:-1], axis=1).T
         income[0] += problem.start_bits
-        income[1:] += problem.capacity_bits
+        income[1:] += self._edge_capacity_bits
         limit = np.append(income, (problem.allowance + problem.arrived)[self.quota_classes])
         starts = np.append(0, counts.cumsum()).astype(np.int64)
-        return Program(starts, size, cost, row.astype(np.int32), use, limit)
+        return Program(starts, size, cost, row.astype(np.int32), use, limit, *self._bundles())
 
     def schedule(self, amounts: FloatArray) -> Schedule:
         """The solution slot by slot. It may overdraw the store inside a segment."""
         arrivals, done = self.problem.arrivals, 0
-        refused, sent = arrivals.copy(), np.zeros((2, *arrivals.shape))
+        slots = arrivals.shape[1]
+        refused, sent = arrivals.copy(), np.zeros((2, len(self.problem.network.routes), slots))
         for c, groups in self.groups.items():
             options = self._options(c)
             x = amounts[done : done + len(options.group)]
@@ -96,16 +113,17 @@ class CoarseLp:
             batches = arrivals[c, groups.batch_slot] / groups.size[groups.batch_group]
             lost = x[options.fate == _REFUSED][groups.batch_group] * batches
             refused[c, groups.batch_slot] = np.minimum(lost, arrivals[c, groups.batch_slot])
-            for mode in range(_modes(self.problem, c)):
-                at_once = (options.fate == mode) & (options.age == 1)
-                by_group = np.bincount(options.group[at_once], x[at_once], len(groups.size))
-                by_batch = by_group[groups.batch_group] * batches
-                sent[mode, c] = np.bincount(groups.batch_slot + 1, by_batch, len(sent[0, 0]) + 1)[
-                    :-1
-                ]
-                later = (options.fate == mode) & (options.age > 1)
-                by_segment = np.bincount(options.segment[later], x[later], self.segments)
-                sent[mode, c, self.edges[:-1]] += by_segment
+            ways, modes = _ways(self.problem, c), _modes(self.problem, c)
+            sends = options.fate <= _AES
+            at_once, later = sends & (options.age == 1), sends & (options.age > 1)
+            by_group = _table(options.way, options.group, x, at_once, (ways, len(groups.size)))
+            by_segment = _table(options.way, options.segment, x, later, (ways, self.segments))
+            early = slice(np.searchsorted(groups.batch_slot, slots - 1))
+            for way in range(ways):
+                row = sent[way % modes, self.problem.routes(c).start + way // modes]
+                by_batch = by_group[way, groups.batch_group[early]] * batches[early]
+                row[groups.batch_slot[early] + 1] = by_batch
+                row[self.edges[:-1]] += by_segment[way]
         return Schedule(refused, sent[_OTP], sent[_AES], self.edges)
 
     def _options(self, c: int) -> _Options:
@@ -114,34 +132,78 @@ class CoarseLp:
         group = np.repeat(np.arange(len(counts)), counts)
         place = np.arange(len(group)) - (counts.cumsum() - counts)[group]
         past_sends = place - groups.sends[group]
-        fate = np.where(past_sends < 0, place % modes, _REFUSED + past_sends)
-        segment = np.where(past_sends < 0, groups.first_segment[group] + place // modes, NO_ROW)
+        later, way = np.divmod(place, _ways(self.problem, c))
+        fate = np.where(past_sends < 0, way % modes, _REFUSED + past_sends)
+        segment = np.where(past_sends < 0, groups.first_segment[group] + later, NO_ROW)
         age = np.maximum(1, self.edges[segment] - groups.slot[group])
         age = np.where(fate == _PENDING, self.edges[-1] - 1 - groups.slot[group], age)
-        return _Options(group, fate, segment, np.where(fate == _REFUSED, 0, age))
+        return _Options(group, fate, segment, np.where(fate == _REFUSED, 0, age), way)
 
     def _messages(self, c: int) -> tuple[IntArray, FloatArray, FloatArray, IntArray, FloatArray]:
-        table, (_, fate, row, age) = self.problem.table, self._options(c)
+        table, (_, fate, segment, age, way) = self.problem.table, self._options(c)
+        first, stride = np.array([self._place_of(path) for path in self._paths[c]]).T
+        row = np.where(segment == NO_ROW, NO_ROW, first[way] + stride[way] * segment)
         fixed = np.array([0.0, table.aes_penalty[c], table.drop_weight[c], 0.0])
         use = np.array([table.otp_bits[c], table.aes_bits[c], 1.0, 0.0])
         if c in self.quota_classes:
-            row[fate == _REFUSED] = self.segments + self.quota_classes.index(c)
+            row[fate == _REFUSED] = self.key_rows + self.quota_classes.index(c)
         cost = fixed[fate] + table.delay_weight[c] * age
         return self.groups[c].options, self.groups[c].size, cost, row, use[fate]
 
+    @cached_property
+    def _paths(self) -> dict[int, list[_Path]]:
+        """For each class, the path of each of its ways to send."""
+        table, network = self.problem.table, self.problem.network
+        paths: dict[int, list[_Path]] = {}
+        for c in self.groups:
+            unit = np.array([[table.otp_bits[c]], [table.aes_bits[c] or 1]])
+            by_mode = (self.problem.link_bits[c] / unit)[: _modes(self.problem, c)].tolist()
+            paths[c] = [
+                tuple((link, bits[link]) for link in sorted(network.routes[route].links))
+                for route in network.routes_of(c)
+                for bits in by_mode
+            ]
+        return paths
+
+    @cached_property
+    def _bundled(self) -> dict[_Path, int]:
+        """The paths that are more than a row, numbered. Each is a bundle in every segment."""
+        paths = dict.fromkeys(path for own in self._paths.values() for path in own)
+        bundled = (path for path in paths if len(path) > 1 or path[0][1] != 1)
+        return {path: number for number, path in enumerate(bundled)}
+
+    def _place_of(self, path: _Path) -> tuple[int, int]:
+        """Its row or bundle in the first segment, and the step to that of the next."""
+        if path not in self._bundled:
+            return path[0][0], len(self.problem.network)
+        return self.key_rows + len(self.quota_classes) + self._bundled[path], len(self._bundled)
+
+    def _bundles(self) -> tuple[IntArray, IntArray, FloatArray]:
+        parts = np.array([part for path in self._bundled for part in path]).reshape(-1, 2)
+        lengths = np.tile([len(path) for path in self._bundled], self.segments)
+        first_rows = np.arange(0, self.key_rows, len(self.problem.network))
+        rows = first_rows[:, None] + parts[:, 0].astype(np.int64)
+        first_part = np.append(0, lengths.cumsum()).astype(np.int64)
+        return first_part, rows.ravel(), np.tile(parts[:, 1], self.segments)
+
+    @property
+    def _edge_capacity_bits(self) -> FloatArray:
+        """By inner edge and link."""
+        return self.problem.capacity_bits[:, self.edges[1:-1] - 1].T
+
     def _store(self) -> tuple[IntArray, FloatArray, FloatArray, IntArray, FloatArray]:
         """At an edge, each bit of room is filled by the segment before or lost to the next."""
-        capacity = self.problem.capacity_bits
-        edges = self.segments - 1 if capacity > 0 else 0
-        rows = (np.arange(2 * edges) + 1) // 2
-        free = np.zeros(2 * edges)
-        return np.full(edges, 2), np.full(edges, capacity), free, rows, free + 1
+        room_bits = self._edge_capacity_bits.ravel()
+        before = np.flatnonzero(room_bits)
+        rows = np.column_stack([before, before + len(self.problem.network)]).ravel()
+        free = np.zeros(len(rows))
+        return np.full(len(before), 2), room_bits[before], free, rows, free + 1
 
     def _excess(self) -> tuple[IntArray, FloatArray, FloatArray, IntArray, FloatArray]:
         """A quota's row has room for every message, which is given up or else paid for."""
         classes = self.quota_classes
         rows, cost = np.full(2 * len(classes), NO_ROW), np.zeros(2 * len(classes))
-        rows[::2] = self.segments + np.arange(len(classes))
+        rows[::2] = self.key_rows + np.arange(len(classes))
         cost[1::2] = self.problem.excess_cost[classes]
         size = self.problem.arrived[classes]
         return np.full(len(classes), 2), size, cost, rows, np.ones(len(rows))
@@ -149,6 +211,18 @@ class CoarseLp:
 
 def _modes(problem: Problem, c: int) -> int:
     return 2 if problem.table.aes_bits[c] > 0 else 1
+
+
+def _ways(problem: Problem, c: int) -> int:
+    return _modes(problem, c) * len(problem.network.routes_of(c))
+
+
+def _table(
+    rows: IntArray, columns: IntArray, x: FloatArray, chosen: BoolArray, shape: tuple[int, int]
+) -> FloatArray:
+    """The chosen amounts, summed by row and column."""
+    cells = rows[chosen] * shape[1] + columns[chosen]
+    return np.asarray(np.bincount(cells, x[chosen], shape[0] * shape[1]), float).reshape(shape)
 
 
 def _group(problem: Problem, c: int, segment_of: IntArray) -> _Groups:
@@ -162,7 +236,7 @@ def _group(problem: Problem, c: int, segment_of: IntArray) -> _Groups:
     alone = (last > first) | may_pend
     opens = alone | np.append(True, alone[:-1] | (first[1:] != first[:-1]))
     heads = np.flatnonzero(opens)
-    sends = np.where(slot[heads] < end, (last - first + 1)[heads], 0) * _modes(problem, c)
+    sends = np.where(slot[heads] < end, (last - first + 1)[heads], 0) * _ways(problem, c)
     size = np.add.reduceat(problem.arrivals[c, slot], heads)
     return _Groups(
         slot, opens.cumsum() - 1, slot[heads], size, first[heads], sends, may_pend[heads]

@@ -2,7 +2,7 @@
 
 For a given set of classes, the best stretches of time follow from one pass over the run: a stretch
 gains the key of the messages that must be sent within it, and pays its supply and one storeful.
-With few classes every set can be tried.
+With few classes every set can be tried. This is for one link.
 """
 
 from itertools import combinations
@@ -20,7 +20,8 @@ _MOST_STEPS = 2e9
 
 def can_try_every_set(problem: Problem) -> bool:
     classes = int(np.count_nonzero(problem.excess_cost))
-    return classes < 16 and 2**classes * classes * problem.trace.slots <= _MOST_STEPS
+    few = classes < 16 and 2**classes * classes * problem.trace.slots <= _MOST_STEPS
+    return few and len(problem.network) == 1
 
 
 def deepest_cut(problem: Problem) -> Certificate | None:
@@ -29,9 +30,9 @@ def deepest_cut(problem: Problem) -> Certificate | None:
     by_horizon = [c for c in np.argsort(table.horizon, kind="stable") if problem.excess_cost[c] > 0]
     demand = np.zeros((len(table), slots + 1))
     np.cumsum(problem.arrivals * problem.excess_cost[:, None], axis=1, out=demand[:, 1:])
-    supply = np.append(0.0, problem.supply_bits.cumsum())
+    supply = np.append(0.0, problem.supply_bits[0].cumsum())
     allowed_bits, opened = problem.allowance * problem.excess_cost, np.zeros(slots + 1, np.int64)
-    store = problem.start_bits, problem.capacity_bits
+    store = problem.start_bits[0], problem.capacity_bits[0]
     horizon = np.array(table.horizon)
 
     def gain_bits(classes: IntArray) -> float:
@@ -59,7 +60,7 @@ def _best_stretches(
     classes: IntArray,
     supply: FloatArray,
     start_bits: float,
-    capacity_bits: float,
+    capacity_bits: FloatArray,
     opened: IntArray,
 ) -> float:
     """`opened[b]` becomes the start of the stretch that best ends before slot b, or -1 for none.
@@ -75,7 +76,7 @@ def _best_stretches(
             due += demand[classes[j], max(0, t - horizon[classes[j]])]
             if opening[j] + due > best:
                 best, opened[t] = opening[j] + due, opening_slot[j]
-        before = best + supply[t] - capacity_bits
+        before = best + supply[t] - capacity_bits[t - 1]
         for j in range(len(classes)):
             before -= demand[classes[j], t - 1]
             if before > opening[j]:

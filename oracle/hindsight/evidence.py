@@ -18,18 +18,25 @@ def certify(
     prices: FloatArray,
     multipliers: FloatArray | None,
 ) -> Certificate:
-    """What these prices claim, not yet checked; `multipliers` assume the quotas."""
-    changes = np.flatnonzero(np.append(True, prices[1:] != prices[:-1]))
+    """What prices by [link, segment] claim, not yet checked; `multipliers` assume the quotas."""
+    prices = np.atleast_2d(prices)
+    changes = np.flatnonzero(np.append(True, (prices[:, 1:] != prices[:, :-1]).any(axis=0)))
     by_class = np.zeros(len(trace.scenario.classes)) if multipliers is None else multipliers
     evidence = {
         "quotas": multipliers is not None,
         "quota_multipliers": by_class.tolist(),
         "price_slots": np.diff(np.append(edges[changes], trace.slots)).tolist(),
-        "key_prices": prices[changes].tolist(),
+        "key_prices": as_given(trace, prices[:, changes]).tolist(),
     }
     infeasible = claim == "infeasible"
-    dual = dual_value(trace, np.repeat(prices, np.diff(edges)), by_class, infeasible=infeasible)
+    by_slot = np.repeat(prices, np.diff(edges), axis=1)
+    dual = dual_value(trace, by_slot, by_class, infeasible=infeasible)
     return build_certificate("hindsight", trace, dual, evidence, infeasible=infeasible)
+
+
+def as_given(trace: Trace, prices: FloatArray) -> FloatArray:
+    """Prices by [link, time], laid out like the trace's supply: by time, and then by any link."""
+    return prices.T if trace.scenario.is_network else prices[0]
 
 
 def tidy(prices: FloatArray, digits: int) -> FloatArray:

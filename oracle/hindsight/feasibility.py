@@ -4,6 +4,9 @@ With costs set aside every message takes its cheapest mode, and the LP is a maxi
 Its minimum cut is a set of classes and some stretches of time. The messages that must be sent
 within those stretches, less the discards that the quotas allow, need more key than the stretches
 can have. Prices of 0 and 1 make that a certificate whose value is the shortfall in bits.
+
+On a network a message needs key on every link of a route at once, so the prices may be fractions.
+The value is then a lower limit on the key of the messages that are lost beyond the quotas.
 """
 
 import math
@@ -14,9 +17,10 @@ import numpy as np
 
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.simulator import Run, simulate
+from lyapunov_qkd.tables import listing
 from lyapunov_qkd.trace import Trace, as_trace
 from oracle.hindsight.cuts import can_try_every_set, deepest_cut
-from oracle.hindsight.evidence import certify
+from oracle.hindsight.evidence import certify, tidy
 from oracle.hindsight.prices import key_prices, message_values
 from oracle.hindsight.problem import Problem, Schedule
 from oracle.hindsight.refine import Refinement, Round
@@ -32,7 +36,11 @@ _WORK = 4e6
 
 @dataclass(frozen=True)
 class Shortage(Conflict):
-    """The stretches of time, in seconds, over which the quotas need more key than there is."""
+    """The stretches of time, in seconds, over which the quotas need more key than there is.
+
+    On a network `links` are those that run short, and the key needed and available on them is
+    weighted by the certificate's prices.
+    """
 
     shortfall_bits: float
     needed_bits: float
@@ -40,6 +48,7 @@ class Shortage(Conflict):
     start_s: float  # of the first stretch
     stop_s: float  # of the last
     stretches_s: tuple[tuple[float, float], ...] = field(repr=False)
+    links: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -137,7 +146,8 @@ def quota_meeting_run(
     problem, table = Problem.least_shortfall(trace), trace.scenario.table
     plan = plan or _by_refinement(problem, deadline, _WORK).plan
     assert plan is not None
-    whole, aes = whole_schedule(problem, plan), (table.cheapest_bits < table.otp_bits)[:, None]
+    whole = whole_schedule(problem, plan)
+    aes = (table.cheapest_bits < table.otp_bits)[problem.network.route_class, None]
     cheapest = replace(whole, otp=np.where(aes, 0, whole.otp), aes=np.where(aes, whole.otp, 0))
     run = replay_schedule(trace, cheapest, record)
     for policy in ("dpp", "priority"):  # rounding does badly where the store holds few messages
@@ -147,12 +157,19 @@ def quota_meeting_run(
 
 
 def _cut(problem: Problem, solved: Round) -> Certificate | None:
-    """Every level set of optimal prices is a minimum cut, so rounding loses nothing."""
+    """Every level set of optimal prices is a minimum cut, so on one link rounding loses nothing."""
     if solved.lower <= 0:
         return None
     multipliers = np.where(solved.multipliers > problem.excess_cost / 2, problem.excess_cost, 0.0)
     prices = (solved.prices > 0.5).astype(np.float64)
     cut = certify(problem.trace, "infeasible", solved.edges, prices, multipliers)
+    if len(problem.network) > 1:
+        for digits in (2, 4, 12):
+            if cut.value >= 0.99 * solved.lower:
+                break
+            prices = tidy(solved.prices, digits)
+            multipliers = np.minimum(tidy(solved.multipliers, digits), problem.excess_cost)
+            cut = certify(problem.trace, "infeasible", solved.edges, prices, multipliers)
     return cut if cut.value > 0 else None
 
 
@@ -165,13 +182,14 @@ def shortage(trace: Trace, certificate: Certificate) -> Shortage:
     )
     needs = {
         problem.table.names[c]: float(
-            problem.arrivals[c] @ message_values(problem.table, c, prices, bits[c])
+            problem.arrivals[c] @ message_values(problem.table, problem.network, c, prices, bits[c])
             - bits[c] * problem.allowance[c]
         )
         for c in np.flatnonzero(bits).tolist()
     }
     names = tuple(name for name, need in needs.items() if need > 0)
-    ends = np.flatnonzero(np.diff(prices, prepend=0, append=0)).reshape(-1, 2) * slot_s
+    priced = (prices > 0).any(axis=0).astype(np.int8)
+    ends = np.flatnonzero(np.diff(priced, prepend=0, append=0)).reshape(-1, 2) * slot_s
     stretches = tuple((start, stop) for start, stop in ends.round(9).tolist())
     start_s, stop_s, needed = stretches[0][0], stretches[-1][1], sum(needs.values())
     short = round(certificate.value, 3) or certificate.value
@@ -183,10 +201,20 @@ def shortage(trace: Trace, certificate: Certificate) -> Shortage:
             f"(the longest from {first:,.10g} s to {last:,.10g} s)"
         )
     available = max(0.0, round(needed - certificate.value))
+    quotas = f"the {'quota' if len(names) == 1 else 'quotas'} of {', '.join(names)}"
+    found = Shortage(names, "", short, needed, available, start_s, stop_s, stretches)
+    if trace.scenario.is_network:
+        links = tuple(problem.network.names[n] for n in np.flatnonzero(prices.any(axis=1)))
+        text = (
+            f"{when} there is too little key on {listing(links)} for {quotas}; on any routes and "
+            f"in the cheapest modes, messages that take at least {short:,.10g} bits are lost "
+            "beyond the allowed discards"
+        )
+        return replace(found, explanation=text, links=links)
     text = (
-        f"{when} the {'quota' if len(names) == 1 else 'quotas'} of {', '.join(names)} "
+        f"{when} {quotas} "
         f"{'needs' if len(names) == 1 else 'need'} {needed:,.10g} bits, in the cheapest modes and "
         f"with every allowed discard spent there; the store and the supply give at most "
         f"{available:,.0f}, which is {short:,.10g} too few"
     )
-    return Shortage(names, text, short, needed, available, start_s, stop_s, stretches)
+    return replace(found, explanation=text)

@@ -2,9 +2,10 @@
 
     minimise    sum_j cost_j x_j                      over x >= 0
     subject to  sum_{j in g} x_j = size_g             for each group g
-                sum_{j: row_j = r} use_j x_j <= limit_r      (price p_r)
+                sum_{j uses r} use_j x_j <= limit_r     (price p_r)
 
-Each option uses one row, and a group's rows lie close together, apart from a few rows at the end.
+Each option uses one row, or one *bundle* of rows, as a route does. A group's rows lie close
+together, apart from a few rows at the end.
 With the groups eliminated, Newton's system is a narrow band with a border, so a step of
 Mehrotra's predictor-corrector method takes linear time. General solvers do not see this.
 Nothing here is trusted: the prices are valued afresh, and the amounts go through the key store.
@@ -33,7 +34,11 @@ def _fast(function: _Function) -> _Function:
 
 
 class Program(NamedTuple):
-    """Group g has the options `starts[g]` to `starts[g + 1]`."""
+    """Group g has the options `starts[g]` to `starts[g + 1]`.
+
+    Bundles are numbered after the rows, and arrays over rows have room for them. One unit of
+    bundle k is `part_use` of each `part_row` from `first_part[k]` to `first_part[k + 1]`.
+    """
 
     starts: IntArray
     size: FloatArray
@@ -41,6 +46,9 @@ class Program(NamedTuple):
     row: NDArray[np.int32]
     use: FloatArray
     limit: FloatArray
+    first_part: IntArray
+    part_row: IntArray
+    part_use: FloatArray
 
 
 class Solution(NamedTuple):
@@ -67,19 +75,20 @@ def solve(
     """
     point = _start(program, guess)
     step = _Point(*(np.zeros_like(vector) for vector in point))
-    band = _band_starts(program)
+    band, spans = _band_starts(program)
+    rows = len(guess)
     factor, weight = np.empty(band[-1]), np.empty_like(point.x)
     pairs, best_prices, lower = len(point.x) + len(guess), np.zeros(len(guess)), -np.inf
     bold_steps = _BOLD_STEPS if len(guess) >= _BOLD_ROWS else 0  # a small LP gains nothing
     for count in range(_MOST_STEPS):
         residual, cost, dual, products = _assess(program, point, weight)
         if dual > lower:
-            best_prices, lower = point.price[:-1].copy(), dual
+            best_prices, lower = point.price[:rows].copy(), dual
         allowed = gap * (abs(cost) + floor)
-        error = products + float(np.abs(residual[:-1]) @ (point.price[:-1] + guess))
+        error = products + float(np.abs(residual[:rows]) @ (point.price[:rows] + guess))
         if error <= allowed or products <= 1e-3 * allowed or has_passed(deadline):
             break
-        _normal_matrix(program, point, weight, band, factor)
+        _normal_matrix(program, point, weight, band, spans, factor)
         _cholesky(band, factor)
         newton = program, point, weight, band, factor, residual, step
         primal, dual_step = _newton_step(*newton, 0.0, 0.0)
@@ -99,7 +108,8 @@ def solve(
 
 def _start(program: Program, guess: FloatArray) -> _Point:
     """Dual feasible and well centred; only the rows' limits may be broken."""
-    counts, price = np.diff(program.starts), np.append(guess, 0.0)
+    counts, price = np.diff(program.starts), np.append(guess, np.zeros(len(program.first_part)))
+    _price_bundles(program, price)
     priced = program.cost + program.use * price[program.row]
     z = priced - np.repeat(np.minimum.reduceat(priced, program.starts[:-1]), counts)
     even = np.repeat(program.size / counts, counts)
@@ -111,22 +121,58 @@ def _start(program: Program, guess: FloatArray) -> _Point:
 
 
 @_fast
-def _band_starts(program: Program) -> IntArray:
-    """Row r of the matrix is stored, up to its diagonal, in `band[r]` to `band[r + 1]`."""
-    starts, row = program.starts, program.row
-    rows = len(program.limit)
-    first = np.arange(rows + 1)
+def _price_bundles(program: Program, prices: FloatArray) -> None:
+    """Fill in each bundle's price from those of its rows."""
+    for k in range(len(program.first_part) - 1):
+        total = 0.0
+        for part in range(program.first_part[k], program.first_part[k + 1]):
+            total += program.part_use[part] * prices[program.part_row[part]]
+        prices[len(program.limit) + k] = total
+
+
+@_fast
+def _open_bundles(program: Program, amounts: FloatArray) -> None:
+    """Move each bundle's amount to its rows."""
+    for k in range(len(program.first_part) - 1):
+        bundle = len(program.limit) + k
+        for part in range(program.first_part[k], program.first_part[k + 1]):
+            amounts[program.part_row[part]] += program.part_use[part] * amounts[bundle]
+        amounts[bundle] = 0.0
+
+
+@_fast
+def _band_starts(program: Program) -> tuple[IntArray, IntArray]:
+    """Row r of the matrix is stored, up to its diagonal, in `band[r]` to `band[r + 1]`.
+
+    Also each group's lowest row, its last but one, and its last; but NO_ROW for a plain group,
+    whose options use single rows in rising order.
+    """
+    starts, row, rows = program.starts, program.row, len(program.limit)
+    first, spans = np.arange(rows), np.full((len(starts) - 1, 3), NO_ROW)
+    used = np.empty(rows, np.int64)
+    seen_in = np.full(rows, -1)
     for g in range(len(starts) - 1):
-        lowest = rows
+        count, plain = 0, True
         for j in range(starts[g], starts[g + 1]):
-            if row[j] != NO_ROW:
-                lowest = min(lowest, row[j])
-        for j in range(starts[g], starts[g + 1]):
-            first[row[j]] = min(first[row[j]], lowest)
+            k = row[j] - rows
+            plain &= k < 0 and (j == starts[g] or row[j] >= row[j - 1] >= 0 or row[j] == NO_ROW)
+            parts = range(program.first_part[k], program.first_part[k + 1]) if k >= 0 else range(1)
+            for part in parts:
+                r = program.part_row[part] if k >= 0 else row[j]
+                if r != NO_ROW and seen_in[r] != g:
+                    seen_in[r], used[count] = g, r
+                    count += 1
+        lowest, before, last = rows, NO_ROW, NO_ROW
+        for r in used[:count]:
+            lowest, before, last = min(lowest, r), max(before, min(last, r)), max(last, r)
+        for r in used[:count]:
+            first[r] = min(first[r], lowest)
+        if not plain:
+            spans[g, 0], spans[g, 1], spans[g, 2] = lowest, before, last
     band = np.zeros(rows + 1, np.int64)
     for r in range(rows):
         band[r + 1] = band[r] + r - first[r] + 1
-    return band
+    return band, spans
 
 
 @_fast
@@ -134,7 +180,7 @@ def _assess(
     program: Program, point: _Point, weight: FloatArray
 ) -> tuple[FloatArray, float, float, float]:
     """The rows' residuals, the cost, the dual value and the sum of complementary products."""
-    starts, size, cost, row, use, limit = program
+    starts, size, cost, row, use, limit = program[:6]
     x, z, slack, price = point
     residual = np.zeros(len(price))
     primal = dual = products = 0.0
@@ -147,6 +193,7 @@ def _assess(
             products += x[j] * z[j]
             weight[j] = x[j] / z[j]
         dual += size[g] * least
+    _open_bundles(program, residual)
     for r in range(len(limit)):
         residual[r] += limit[r] - slack[r]
         dual -= limit[r] * price[r]
@@ -156,12 +203,22 @@ def _assess(
 
 @_fast
 def _normal_matrix(
-    program: Program, point: _Point, weight: FloatArray, band: IntArray, matrix: FloatArray
+    program: Program,
+    point: _Point,
+    weight: FloatArray,
+    band: IntArray,
+    spans: IntArray,
+    matrix: FloatArray,
 ) -> None:
-    """Built from pairs of options, so that no large terms cancel. Rows rise within a group."""
-    starts, row, use = program.starts, program.row, program.use
+    """Each group adds the weighted covariance of its options' uses of the rows.
+
+    The heaviest option is kept apart, so that no large terms cancel. A plain group has few options,
+    and goes by their pairs.
+    """
+    starts, row, use, rows = program.starts, program.row, program.use, len(program.limit)
+    squares, light, heavy = np.zeros(len(point.price)), np.zeros(rows + 1), np.zeros(rows + 1)
     matrix[:] = 0.0
-    for r in range(len(band) - 1):
+    for r in range(rows):
         matrix[band[r + 1] - 1] = point.slack[r] / point.price[r]
     for g in range(len(starts) - 1):
         total, heaviest = 0.0, starts[g]
@@ -172,6 +229,17 @@ def _normal_matrix(
         others = 0.0
         for j in range(starts[g], starts[g + 1]):
             others += weight[j] if j != heaviest else 0.0
+        if spans[g, 0] != NO_ROW:
+            for j in range(starts[g], starts[g + 1]):
+                amount, into = weight[j] * use[j], heavy if j == heaviest else light
+                squares[row[j]] += amount * use[j] * (others / total if j == heaviest else 1.0)
+                if (k := row[j] - rows) < 0:
+                    into[row[j]] += amount
+                    continue
+                for part in range(program.first_part[k], program.first_part[k + 1]):
+                    into[program.part_row[part]] += program.part_use[part] * amount
+            _subtract_mean(band, spans[g, 0], spans[g, 1], spans[g, 2], light, heavy, total, matrix)
+            continue
         for j in range(starts[g], starts[g + 1]):
             if row[j] == NO_ROW:
                 break
@@ -180,6 +248,37 @@ def _normal_matrix(
             for i in range(starts[g], j):
                 both = 2.0 if row[i] == row[j] else 1.0
                 matrix[diagonal - row[j] + row[i]] -= both * share * weight[i] * use[i]
+    for r in range(rows):
+        matrix[band[r + 1] - 1] += squares[r]
+    for k in range(len(program.first_part) - 1):
+        for part in range(program.first_part[k], program.first_part[k + 1]):
+            r, amount = program.part_row[part], squares[rows + k] * program.part_use[part]
+            for other in range(program.first_part[k], program.first_part[k + 1]):
+                if (s := program.part_row[other]) <= r:
+                    matrix[band[r + 1] - 1 - r + s] += amount * program.part_use[other]
+
+
+@_fast
+def _subtract_mean(
+    band: IntArray,
+    lowest: int,
+    before: int,
+    last: int,
+    light: FloatArray,
+    heavy: FloatArray,
+    total: float,
+    matrix: FloatArray,
+) -> None:
+    """Subtract ((light + heavy)^2 - heavy^2) / total, as outer products, and clear the two."""
+    stop = max(before + 1, lowest)
+    for place in range(lowest, stop + 1):
+        r = place if place < stop else last
+        if light[r] != 0.0 or heavy[r] != 0.0:
+            base, own, both = band[r + 1] - 1 - r, light[r] / total, (light[r] + heavy[r]) / total
+            for s in range(lowest, place):
+                matrix[base + s] -= both * light[s] + own * heavy[s]
+            matrix[base + r] -= both * light[r] + own * heavy[r]
+    light[lowest:stop] = heavy[lowest:stop] = light[last] = heavy[last] = 0.0
 
 
 @_fast
@@ -236,14 +335,17 @@ def _newton_step(
     for r in range(rows):
         dslack[r] = (target - correction * dslack[r] * dprice[r]) / price[r] - slack[r]
         dprice[r] = dslack[r] - residual[r]
+    dprice[rows:] = 0.0
     for j in range(len(x)):
         dx[j] = (target - correction * dx[j] * dz[j]) / z[j] - x[j]
         dz[j] = 0.0
     _balance_groups(program, weight, dx, dz)
     for j in range(len(x)):
         dprice[program.row[j]] += program.use[j] * dx[j]
+    _open_bundles(program, dprice)
     _substitute(band, factor, dprice)
-    dprice[rows] = 0.0
+    _price_bundles(program, dprice)
+    dprice[-1] = 0.0
     for j in range(len(x)):
         change = program.use[j] * dprice[program.row[j]]
         dz[j] += change
@@ -285,7 +387,7 @@ def _products_after(point: _Point, step: _Point, primal: float, dual: float) -> 
     total = 0.0
     for j in range(len(point.x)):
         total += (point.x[j] + primal * step.x[j]) * (point.z[j] + dual * step.z[j])
-    for r in range(len(point.price) - 1):
+    for r in range(len(point.slack) - 1):
         total += (point.slack[r] + primal * step.slack[r]) * (point.price[r] + dual * step.price[r])
     return total
 
@@ -301,10 +403,12 @@ def _advance_boldly(
     x, z, slack, price = point
     dx, dz, dslack, dprice = step
     starts, held = program.starts, np.zeros(len(price))
-    for r in range(len(price) - 1):
+    for r in range(len(slack) - 1):
         slack[r] += max(primal * dslack[r], -_BOLD_TO_BOUNDARY * slack[r])
         change = max(dual * dprice[r], -_BOLD_TO_BOUNDARY * price[r])
         held[r], price[r] = change - dual * dprice[r], price[r] + change
+    _price_bundles(program, held)
+    _price_bundles(program, price)
     for g in range(len(starts) - 1):
         length, shift = primal, 0.0
         for j in range(starts[g], starts[g + 1]):

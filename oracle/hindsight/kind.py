@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lyapunov_qkd.estimates import Estimate, estimate
-from oracle.results.kind import BoundRow, Kind
+from lyapunov_qkd.tables import Table
+from oracle.results.kind import BoundRow, Kind, dearest_links
 
 if TYPE_CHECKING:
     from oracle.hindsight.solve import HindsightBound
@@ -37,6 +38,9 @@ class HindsightKind(Kind["HindsightBound"]):
             return f"{text}, but misses a quota."
         return f"{text}, so the optimum is known to within {100 * bound.width:.2g}%."
 
+    def tables(self, bound: "HindsightBound") -> list[Table]:
+        return link_tables([bound])
+
     def rows(
         self, with_quotas: Sequence["HindsightBound"], free: Sequence["HindsightBound"]
     ) -> list[BoundRow]:
@@ -56,6 +60,17 @@ class HindsightKind(Kind["HindsightBound"]):
                 "whole messages, replayed in the simulator",
             ),
         ]
+
+
+def link_tables(bounds: Sequence["HindsightBound"]) -> list[Table]:
+    """On a network, each link's mean key price over the runs."""
+    prices = {name: [bound.link_prices[name] for bound in bounds] for name in bounds[0].link_prices}
+    if len(prices) < 2:
+        return []
+    rows = [{"link": name, "mean price of a key bit": estimate(p)} for name, p in prices.items()]
+    dearest = dearest_links({name: float(np.mean(each)) for name, each in prices.items()})
+    caption = f"The hindsight bound's key prices, as means over time. {dearest}"
+    return [Table("hindsight-links", caption, rows)]
 
 
 def mean_achieved(bounds: Sequence["HindsightBound"]) -> Estimate:

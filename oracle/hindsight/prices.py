@@ -3,27 +3,48 @@
 The checker has its own code for this formula; see `oracle/checkers/hindsight.py`.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.jit import kernel
 from lyapunov_qkd.scenario.model import ClassTable
+from lyapunov_qkd.scenario.network import Network
 from lyapunov_qkd.trace import Trace
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import DualValue, without_costs
 
 
 def key_prices(certificate: Certificate, slots: int) -> FloatArray:
-    """p(t), from a certificate that a solver made for a run of so many slots."""
+    """p by [link, slot], from a certificate that a solver made for a run of so many slots."""
     lengths = certificate.array("price_slots", None).astype(np.int64)
-    return np.repeat(certificate.array("key_prices", None), lengths).reshape(slots)
+    held = certificate.array("key_prices", None).reshape(len(lengths), -1)
+    return np.repeat(held.T, lengths, axis=1).reshape(held.shape[1], slots)
 
 
-def message_values(table: ClassTable, c: int, prices: FloatArray, multiplier: float) -> FloatArray:
+def key_costs(network: Network, route: int, prices: FloatArray, aes: bool) -> FloatArray:
+    """By slot, what one message's key costs on a route, at prices by [link, slot]."""
+    bits = network.hop_aes_bits if aes else network.hop_otp_bits
+    hops = range(network.first_hop[route], network.first_hop[route + 1])
+    return np.asarray(reduce(np.add, (bits[hop] * prices[network.hop_link[hop]] for hop in hops)))
+
+
+def sending_costs(table: ClassTable, network: Network, c: int, prices: FloatArray) -> FloatArray:
+    """By slot, the least of nu_m + p k_m over modes and routes."""
+    routes = network.routes_of(c)
+    least = reduce(np.minimum, (key_costs(network, r, prices, False) for r in routes))
+    if table.aes_bits[c] > 0:
+        with_aes = reduce(np.minimum, (key_costs(network, r, prices, True) for r in routes))
+        least = np.minimum(least, with_aes + table.aes_penalty[c])
+    return least
+
+
+def message_values(
+    table: ClassTable, network: Network, c: int, prices: FloatArray, multiplier: float
+) -> FloatArray:
     """b_c(t): the least that a message of slot t can cost, with its key at these prices."""
-    has_aes = table.aes_bits[c] > 0
-    with_aes = table.aes_bits[c] * prices + table.aes_penalty[c] if has_aes else np.inf
-    sending = np.minimum(table.otp_bits[c] * prices, with_aes)
+    sending = sending_costs(table, network, c, prices)
     kept = _cheapest_fates(sending, float(table.delay_weight[c]), int(table.horizon[c]))
     return np.asarray(np.minimum(kept, table.drop_weight[c] + multiplier))
 
@@ -42,17 +63,18 @@ def dual_value(
     trace: Trace, prices: FloatArray, multipliers: FloatArray, *, infeasible: bool
 ) -> DualValue:
     """The bound per slot; or, for a claim of infeasibility, the run's total with no costs."""
-    table, keys = trace.scenario.table, trace.scenario.keys
+    table, network = trace.scenario.table, trace.scenario.network
     if infeasible:
         table = without_costs(table)
     worth = allowed = 0.0
     for c in np.flatnonzero(table.drop_weight + multipliers).tolist():
         arrivals = trace.arrivals[:, c].astype(np.float64)
-        worth += float((arrivals * message_values(table, c, prices, multipliers[c])).sum())
+        values = message_values(table, network, c, prices, multipliers[c])
+        worth += float((arrivals * values).sum())
         allowed += float(multipliers[c] * arrivals.sum()) * (1 - table.quota[c])
     # Key is worth its price when it comes, and a full store gains from every rise.
-    key = float((trace.supply_bits * prices).sum()) + keys.start_bits * prices[0]
-    key += keys.capacity_bits * float(np.maximum(prices[1:] - prices[:-1], 0.0).sum())
+    key = float((trace.link_supply_bits.T * prices).sum() + network.initial_bits @ prices[:, 0])
+    key += float((trace.store_limit_bits().T[:, :-1] * np.diff(prices).clip(min=0)).sum())
     scale = worth + key + float(multipliers @ trace.arrivals.sum(axis=0, dtype=np.float64))
     per = 1 if infeasible else trace.slots
     return DualValue(float(worth - allowed - key) / per, float(scale) / per)

@@ -10,12 +10,18 @@ these amounts, or of their ages, divided by T.
                 K(0) = the initial store                                start
                 K(t+1) + spent(t) + overflow(t) = K(t) + G(t)           key (multiplier p(t))
                 K(t) <= K_max                                           capacity
+
+With a key lifetime, the most that K(t+1) can be takes the place of K_max. On a network, each link
+has the last three, and a slot's messages are shared among their class's routes:
+
+                sent in slot t = the sum over routes, for each mode      routes
 """
 
 from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.trace import Trace, as_trace
@@ -38,7 +44,9 @@ def hindsight_program(
     _require_short(trace, max_variables or EXPORTED_VARIABLES)
     table, slots = trace.scenario.table, trace.slots
     classes = [_Fates(trace, c) for c in range(len(table))]
-    store, overflow = Decision(slots + 1, "store_bits"), Decision(slots, "overflow_bits")
+    links = len(trace.scenario.stores)
+    store = Decision(links * (slots + 1), "store_bits")  # link by link
+    overflow = Decision(links * slots, "overflow_bits")
     arrivals = trace.arrivals.mean(axis=0, dtype=np.float64)
     otp, aes, discarded, waiting = (
         cp.hstack([fates.totals[name] for fates in classes]) / slots
@@ -47,6 +55,7 @@ def hindsight_program(
     families = {
         **({"arrivals": _arrivals(classes, slots)} if arrivals.any() else {}),
         **({"quota": quota(table, arrivals, discarded)} if quotas else {}),
+        **({"routes": _routes(classes, slots)} if any(f.shared for f in classes) else {}),
         "start": _start(trace, store),
         "key": _key(trace, classes, store, overflow),
         "capacity": _capacity(trace, store),
@@ -60,6 +69,7 @@ def hindsight_program(
         discarded=discarded,
         waiting=waiting,
         families=families,
+        by_route=_by_route(classes, slots) if trace.scenario.is_network else None,
         slots=slots,
     )
 
@@ -72,7 +82,7 @@ def hindsight_problem(
 
 
 class _Fates:
-    """One class's variables, summed by batch (`settled`), by slot (`spent_bits`) and in all."""
+    """One class's variables, summed by batch (`settled`), by link and slot, and in all."""
 
     def __init__(self, trace: Trace, c: int) -> None:
         table, slots = trace.scenario.table, trace.slots
@@ -80,6 +90,9 @@ class _Fates:
         self.batches = trace.arrivals[born, c].astype(np.float64)
         self.settled: list[cp.Expression] = []
         self.spent_bits: list[cp.Expression] = []
+        self.shared: list[cp.Expression] = []  # a slot's messages, less those on each route
+        routes = trace.scenario.network.routes_of(c)
+        self.by_route = dict.fromkeys(("otp", "aes"), cp.Constant(np.zeros(len(routes))))
         self.totals = dict.fromkeys(("otp", "aes", "discarded", "waiting"), cp.Constant(0.0))
         oldest = np.minimum(table.horizon[c], slots - 1 - born)
         batch, waited = expand(oldest)
@@ -91,13 +104,42 @@ class _Fates:
             if bits > 0 and len(batch):
                 sent = Decision(len(batch), f"{mode}_{c}")
                 self.settled.append(sums_into(batch, len(born)) @ sent)
-                self.spent_bits.append(float(bits) * sums_into(born[batch] + age, slots) @ sent)
+                self._route(trace, c, mode, sums_into(born[batch] + age, slots) @ sent)
                 self.totals[mode] = cp.sum(sent)
                 self.totals["waiting"] += age @ sent
         if len(late):
             pending = Decision(len(late), f"pending_{c}")
             self.settled.append(sums_into(late, len(born)) @ pending)
             self.totals["waiting"] += oldest[late] @ pending
+
+    def _route(self, trace: Trace, c: int, mode: str, by_slot: cp.Expression) -> None:
+        network, each_slot = trace.scenario.network, sparse.eye_array(trace.slots)
+        routes = network.routes_of(c)
+        if len(routes) > 1:
+            routed = Decision(len(routes) * trace.slots, f"routed_{mode}_{c}")  # route by route
+            self.shared.append(by_slot - sparse.hstack([each_slot] * len(routes)) @ routed)
+        else:
+            routed = by_slot
+        use = network.key_use(mode == "aes")[routes.start : routes.stop].T
+        self.spent_bits.append(sparse.kron(use, each_slot, "csr") @ routed)
+        self.by_route[mode] = sums_into(np.arange(routed.size) // trace.slots, len(routes)) @ routed
+
+
+def _by_route(classes: Sequence[_Fates], slots: int) -> tuple[cp.Expression, cp.Expression]:
+    otp, aes = (cp.hstack([f.by_route[mode] for f in classes]) / slots for mode in ("otp", "aes"))
+    return otp, aes
+
+
+def _routes(classes: Sequence[_Fates], slots: int) -> Family:
+    unrouted = cp.hstack([messages for fates in classes for messages in fates.shared])
+    meaning = "every message that is sent takes a route, by class, by mode and then by slot"
+    return Family(unrouted == 0, meaning, share=1 / slots)
+
+
+def _levels(trace: Trace, store: cp.Variable, first: int) -> cp.Expression:
+    """K(t) of each link in turn, for as many slots as the run has, from slot `first` on."""
+    starts = np.arange(len(trace.scenario.stores))[:, None] * (trace.slots + 1)
+    return store[(starts + first + np.arange(trace.slots)).ravel()]
 
 
 def _arrivals(classes: Sequence[_Fates], slots: int) -> Family:
@@ -108,22 +150,27 @@ def _arrivals(classes: Sequence[_Fates], slots: int) -> Family:
 
 
 def _start(trace: Trace, store: cp.Variable) -> Family:
-    start_bits = trace.scenario.keys.start_bits
-    return Family(store[0] == start_bits, "the store's first level", share=1 / trace.slots)
+    start_bits = trace.scenario.network.initial_bits
+    if trace.scenario.is_network:
+        starts = store[:: trace.slots + 1] == start_bits
+    else:
+        starts = store[0] == start_bits[0]
+    return Family(starts, "the store's first level", share=1 / trace.slots)
 
 
 def _key(
     trace: Trace, classes: Sequence[_Fates], store: cp.Variable, overflow: cp.Variable
 ) -> Family:
     spent = sum(bits for fates in classes for bits in fates.spent_bits)
-    balance = store[1:] - store[:-1] + spent + overflow == trace.supply_bits
-    return Family(
-        balance, "fresh bits are stored, spent or spilled, by slot", share=1 / trace.slots
-    )
+    gain = _levels(trace, store, 1) - _levels(trace, store, 0)
+    balance = gain + spent + overflow == trace.link_supply_bits.T.ravel()
+    order = "by link and then by slot" if trace.scenario.is_network else "by slot"
+    meaning = f"fresh bits are stored, spent or spilled, {order}"
+    return Family(balance, meaning, share=1 / trace.slots)
 
 
 def _capacity(trace: Trace, store: cp.Variable) -> Family:
-    fits = store[1:] <= trace.scenario.keys.capacity_bits
+    fits = _levels(trace, store, 1) <= trace.store_limit_bits().T.ravel()
     return Family(fits, "the store's size, at the end of each slot", share=1 / trace.slots)
 
 
@@ -131,8 +178,9 @@ def _require_short(trace: Trace, limit: int) -> None:
     """Count the variables of the first slots, as if no batch were cut off by the run's end."""
     table = trace.scenario.table
     ages = np.minimum(table.horizon, trace.slots)
-    by_slot = np.full(trace.slots, 2)
-    for c, fates in enumerate(ages * np.where(table.aes_bits > 0, 2, 1) + 1):
+    modes, routes = np.where(table.aes_bits > 0, 2, 1), np.diff(trace.scenario.network.first_route)
+    by_slot = np.full(trace.slots, 2 * len(trace.scenario.stores) + (routes > 1) * routes @ modes)
+    for c, fates in enumerate(ages * modes + 1):
         by_slot[trace.arrivals[:, c] > 0] += fates
     if (counts := by_slot.cumsum())[-1] > limit:
         # A little less, since a shorter run can differ from this one's start near its end.

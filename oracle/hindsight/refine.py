@@ -22,7 +22,7 @@ class Round:
     """One coarse solution. `lower` is a total over the run."""
 
     edges: IntArray
-    prices: FloatArray
+    prices: FloatArray  # by [link, segment]
     multipliers: FloatArray
     lower: float
     plan: Schedule
@@ -55,12 +55,14 @@ class Refinement:
     def _first_lp(self) -> CoarseLp:
         """Segments over which the store can fill or empty, as far as the work allows."""
         problem, slots = self.problem, self.problem.trace.slots
-        demand_bits = float(problem.table.otp_bits @ problem.arrived)
-        turnover = problem.capacity_bits * slots / max(demand_bits, 1.0)
+        shortest = problem.network.key_use()[problem.network.first_route[:-1]]
+        demand_bits = np.maximum(problem.arrived @ shortest, 1.0)
+        turnover = (problem.capacity_bits.sum(axis=1) / demand_bits).min()
         length = int(max(1, min(2 * turnover, slots / 4)))
         if length <= 16 and problem.table.horizon.max() <= 16:
             length = 1  # nearly every segment would be split
-        jumps = np.flatnonzero(problem.supply_bits > 20 * problem.supply_bits.mean())
+        blocks = problem.supply_bits > 20 * problem.supply_bits.mean(axis=1, keepdims=True)
+        jumps = np.flatnonzero(blocks.any(axis=0))
         while True:
             edges = np.append(np.arange(0, slots, length), slots)
             if len(jumps) <= 4 * len(edges):
@@ -74,17 +76,16 @@ class Refinement:
         problem, table, classes = self.problem, self.problem.table, lp.quota_classes
         multipliers = np.zeros(len(table))
         if not lp.groups:
-            return Round(
-                lp.edges, np.zeros(lp.segments), multipliers, 0.0, lp.schedule(np.zeros(0))
-            )
+            prices = np.zeros((len(problem.network), lp.segments))
+            return Round(lp.edges, prices, multipliers, 0.0, lp.schedule(np.zeros(0)))
         worth = float(problem.arrived @ table.drop_weight)
         worth = worth or float(problem.arrived @ problem.excess_cost) / 2
         price = worth / float(problem.arrived @ table.otp_bits)
-        guess = np.append(np.full(lp.segments, price), price * table.otp_bits[classes])
+        guess = np.append(np.full(lp.key_rows, price), price * table.otp_bits[classes])
         floor = small_cost(table, problem.arrived) or 1e-4 * worth
         found = interior.solve(lp.program(), guess, self.gap, floor, self.deadline)
-        multipliers[classes] = found.prices[lp.segments :]
-        prices = found.prices[: lp.segments]
+        multipliers[classes] = found.prices[lp.key_rows :]
+        prices = found.prices[: lp.key_rows].reshape(lp.segments, -1).T.copy()
         return Round(lp.edges, prices, multipliers, found.lower, lp.schedule(found.amounts))
 
 
@@ -92,20 +93,21 @@ def _finer_edges(problem: Problem, solved: Round) -> IntArray:
     edges, net_bits = solved.edges, problem.supply_bits - problem.spending_bits(solved.plan)
     priced = solved.prices > 1e-4 * solved.prices.max()
     noise_bits = 1e-9 * float(problem.table.otp_bits.min())
-    store = problem.start_bits, problem.capacity_bits
-    cuts, overdrawn = _overdrafts(net_bits, edges, priced, *store, noise_bits)
+    links = zip(net_bits, priced, problem.start_bits, problem.capacity_bits, strict=True)
+    by_link = [_overdrafts(edges, *link, noise_bits) for link in links]
+    cuts, overdrawn = [cut for cut, _ in by_link], np.any([split for _, split in by_link], axis=0)
     starts, lengths = edges[:-1][overdrawn], np.diff(edges)[overdrawn]
     quarters = [starts + lengths * quarter // 4 for quarter in (1, 2, 3)]
-    return np.unique(np.concatenate([edges, cuts, *quarters]))
+    return np.unique(np.concatenate([edges, *cuts, *quarters]))
 
 
 @kernel
 def _overdrafts(
-    net_bits: FloatArray,
     edges: IntArray,
+    net_bits: FloatArray,
     priced: BoolArray,
     level: float,
-    capacity_bits: float,
+    capacity_bits: FloatArray,
     noise_bits: float,
 ) -> tuple[IntArray, BoolArray]:
     """The ends of the stretches from a full store to an overdrawn one, and the segments to split.
@@ -118,9 +120,9 @@ def _overdrafts(
         short_bits, spilt_bits, deepest, full_before = 0.0, 0.0, 0, 0
         for t in range(edges[b], edges[b + 1]):
             level += net_bits[t]
-            if level > capacity_bits:
-                spilt_bits += level - capacity_bits
-                level, last_full = capacity_bits, t + 1
+            if level > capacity_bits[t]:
+                spilt_bits += level - capacity_bits[t]
+                level, last_full = capacity_bits[t], t + 1
             elif level < 0:
                 short_bits, level, deepest, full_before = short_bits - level, 0.0, t + 1, last_full
         if short_bits > noise_bits:

@@ -18,6 +18,7 @@ class HindsightReplay(Scheduler):
     """Plays back a schedule that was made with the whole run in view."""
 
     name = "hindsight"
+    _reads_links = True
 
     def __init__(self, schedule: Schedule, **parameters: Any) -> None:
         super().__init__(**parameters)
@@ -36,9 +37,9 @@ class HindsightReplay(Scheduler):
         return False
 
     def send(self, slot: Slot) -> None:
-        for c in range(len(slot.queue)):
-            slot.send_otp[c] = self.otp[slot.t, c]
-            slot.send_aes[c] = self.aes[slot.t, c]
+        for route in range(len(slot.route_class)):
+            slot.route_otp[route] = self.otp[slot.t, route]
+            slot.route_aes[route] = self.aes[slot.t, route]
 
     def admit(self, slot: Slot) -> None:
         for c in range(len(slot.queue)):

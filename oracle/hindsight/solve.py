@@ -1,8 +1,10 @@
 """The hindsight bound: a certified lower bound on one run, and a real schedule above it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.simulator import Run
 from lyapunov_qkd.trace import Trace, as_trace
-from oracle.hindsight.evidence import certify, tidy
+from oracle.hindsight.evidence import as_given, certify, tidy
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage
 from oracle.hindsight.prices import key_prices
 from oracle.hindsight.problem import Problem, Schedule
@@ -33,6 +35,9 @@ class HindsightBound(Bound):
 
     `feasible` is the LP's. With `quotas` the bound holds only for schedulers that meet them, and
     `achieved_cost` is above it only if `achieved_quotas_met`.
+
+    `key_price_per_bit` is by slot, and on a network by slot and link. `link_prices` has each
+    link's mean over the run.
     """
 
     seed: int | None
@@ -42,8 +47,15 @@ class HindsightBound(Bound):
     achieved_cost: float | None = None  # of whole messages, replayed through the simulator
     achieved_quotas_met: bool | None = None
     width: float | None = None  # 1 - cost / achieved_cost: the best real schedule lies within
-    key_price_per_bit: FloatArray | None = field(default=None, repr=False, compare=False)  # by slot
+    key_price_per_bit: FloatArray | None = field(default=None, repr=False, compare=False)
     run: Run | None = field(default=None, repr=False, compare=False)
+    link_prices: Mapping[str, float] = field(default_factory=dict, hash=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        data = super().to_dict()
+        if len(self.link_prices) < 2:
+            del data["link_prices"]
+        return data
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +115,7 @@ def hindsight_bound(
     if run is not None and comparable:
         require_below(cost, run.cost, 0.0, "a schedule that was replayed in the simulator")
         upper = min(upper, run.cost)
-    gap = _gap(cost, upper)
+    gap, prices = _gap(cost, upper), key_prices(certificate, trace.slots)
     return replace(
         about,
         feasible=True if relaxed is None or relaxed.feasible or upper < math.inf else None,
@@ -115,7 +127,8 @@ def hindsight_bound(
         achieved_cost=None if run is None else run.cost,
         achieved_quotas_met=None if run is None else run.quotas_met,
         width=_gap(cost, run.cost) if run is not None and comparable else None,
-        key_price_per_bit=read_only(key_prices(certificate, trace.slots)),
+        key_price_per_bit=read_only(as_given(trace, prices)),
+        link_prices=dict(zip(problem.network.names, prices.mean(axis=1).tolist(), strict=True)),
         run=run,
     )
 
@@ -168,8 +181,8 @@ def _compact_certificate(
     """With the fewest digits that give up next to nothing of the bound."""
     trace, best = problem.trace, found.best
     prices, multipliers = best.prices, best.multipliers if quotas else None
-    if problem.capacity_bits < trace.scenario.keys.capacity_bits:
-        prices = np.minimum.accumulate(prices)  # the store never fills, so a rise is noise
+    roomy = problem.capacity_bits[:, :1] == problem.never_full_bits[:, None]
+    prices = np.where(roomy, np.minimum.accumulate(prices, axis=1), prices)  # a rise is noise there
     for digits in (4, 7, 11, 15):
         certificate = certify(trace, "lower-bound", best.edges, tidy(prices, digits), multipliers)
         if certificate.value * trace.slots >= best.lower * (1 - tolerance / 50):

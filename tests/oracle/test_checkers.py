@@ -175,8 +175,8 @@ def test_the_hindsight_checker_lies_just_below_exact_arithmetic(scenario, seed, 
     proven = hindsight.prove(claim("hindsight", "lower-bound", 0, quotas=True, **evidence), trace)
     assert 0 <= exact_hindsight_value(trace, prices, multipliers) - proven <= 1e-12 * max(size, 1)
     for c, y in enumerate(multipliers):
-        checkers = hindsight.message_values(scenario.table, c, prices, y)
-        assert message_values(scenario.table, c, prices, y) == pytest.approx(checkers, rel=1e-14)
+        given = scenario.table, scenario.network, c, prices[None], y
+        assert message_values(*given) == pytest.approx(hindsight.message_values(*given), rel=1e-14)
 
 
 @pytest.mark.parametrize("kind", FOUR)

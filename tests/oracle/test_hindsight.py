@@ -98,7 +98,8 @@ def test_message_values_follow_their_definition(scenario, seed):
         fates = [table.drop_weight[c] + 0.5] + [wait * (19 - t)] * int(t + tau >= 20)
         for (penalty, bits), age in product(modes, range(1, min(tau, 19 - t) + 1)):
             fates += [wait * age + penalty + bits * prices[t + age]] * int(bits > 0)
-        assert message_values(table, c, prices, 0.5)[t] == pytest.approx(min(fates))
+        values = message_values(table, scenario.network, c, prices[None], 0.5)
+        assert values[t] == pytest.approx(min(fates))
 
 
 @seeded(40)
