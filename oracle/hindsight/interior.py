@@ -233,7 +233,8 @@ def _normal_matrix(
             for j in range(starts[g], starts[g + 1]):
                 amount, into = weight[j] * use[j], heavy if j == heaviest else light
                 squares[row[j]] += amount * use[j] * (others / total if j == heaviest else 1.0)
-                if (k := row[j] - rows) < 0:
+                k = row[j] - rows
+                if k < 0:
                     into[row[j]] += amount
                     continue
                 for part in range(program.first_part[k], program.first_part[k + 1]):
@@ -254,7 +255,8 @@ def _normal_matrix(
         for part in range(program.first_part[k], program.first_part[k + 1]):
             r, amount = program.part_row[part], squares[rows + k] * program.part_use[part]
             for other in range(program.first_part[k], program.first_part[k + 1]):
-                if (s := program.part_row[other]) <= r:
+                s = program.part_row[other]
+                if s <= r:
                     matrix[band[r + 1] - 1 - r + s] += amount * program.part_use[other]
 
 

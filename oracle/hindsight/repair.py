@@ -158,7 +158,8 @@ def _fit(
     cheapest = AES if routes.has_aes else OTP
     for t in range(len(admitted)):
         for n in range(len(links)):
-            if (meant := store.planned_bits[links[n], t]) >= 0:
+            meant = store.planned_bits[links[n], t]
+            if meant >= 0:
                 own[n] = min(level[n], meant + routes.whole * bits[OTP, n])
         owed, owed_otp = owed + planned[t], owed_otp + planned_otp[t]
         for r in range(len(plan.otp) if rules.guided else 0):

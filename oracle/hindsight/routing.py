@@ -91,7 +91,7 @@ def _place(routes: Routes, way: int, count: float, due: float) -> float:
     if count <= 0:
         return 0.0
     choices, mode = len(routes.tried), AES if way == AES else OTP
-    otp, aes = float(way == OTP), float(way != OTP)
+    otp, aes = (1.0, 0.0) if way == OTP else (0.0, 1.0)
     if choices == 1:
         sent = _pay(routes, 0, count, otp, aes)
         routes.now[way, 0] += sent
