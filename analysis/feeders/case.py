@@ -1,7 +1,7 @@
 """A feeder with its fleet placed, and the fleet's tracking under each scheduler."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,22 +12,25 @@ from grid.feeders.load import BUILT_IN, FORMAT_OF_SUFFIX, load_feeder
 from grid.fleet import KINDS
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement, place_fleet
-from grid.tracking.case import prepare_case
+from grid.tracking.case import CaseStudy, prepare_case
 from grid.tracking.comparison import IDEAL, TrackingComparison, compare_tracking
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.readings import Reading, files_read
+from lyapunov_qkd.paired import labelled, seed_list
 from lyapunov_qkd.scenario.grid import FeederFile, GridSpec
 from lyapunov_qkd.scenario.loading import PRESETS, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 
 _DEFAULT_FLEET = "vpp50"
+_TRACKED = ("fifo", "priority", "dpp")
+_USUAL_SEEDS = 10
 _MOST_PLOTTED = 4
 
 
 @dataclass(frozen=True, eq=False)
 class FeederCase:
-    """`refusal` says why there is no placement."""
+    """`refusal` says why there is no placement, and `tracking_refusal` why one was not tracked."""
 
     feeder: Feeder
     placement: Placement | None
@@ -37,6 +40,7 @@ class FeederCase:
     files: tuple[Path, ...] = ()  # all that `place_on_feeder` read
     files_read: tuple[Reading, ...] = ()
     example: TrackingComparison | None = None  # one run, on which the schedulers differ most
+    tracking_refusal: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         feeder, check = self.feeder, self.feeder.source_check
@@ -50,14 +54,26 @@ class FeederCase:
             "notes": [*feeder.notes, *(self.placement.notes if self.placement else ())],
             "placement": self.placement and _placement_document(self.placement),
             "placement_refused": self.refusal,
+            "tracking": self.tracking and self.tracking.to_dict(),
+            "tracking_refused": self.tracking_refusal,
         }
 
 
-def place_on_feeder(source: str, changes: Mapping[str, Any] | None = None) -> FeederCase:
+def place_on_feeder(
+    source: str,
+    changes: Mapping[str, Any] | None = None,
+    policies: Sequence[Scheduler] = (),
+    seeds: int | None = None,
+    track: bool | None = None,
+) -> FeederCase:
     """A scenario's feeder and fleet, or a feeder with the fleet of vpp50; `changes` override keys.
 
-    A fleet that cannot be placed is an error only if the caller chose it.
+    Unless `track` says otherwise, the fleet is tracked for a scenario, or where `policies` or
+    `seeds` are given. A failure to place or to track is an error only if the caller asked for it.
     """
+    if track is False and (policies or seeds):
+        raise InputError("--policy and --seeds are for tracking; leave out --no-track")
+    asked = bool(track or policies or seeds)
     is_scenario = source in PRESETS or Path(source).suffix.lower() in (".yaml", ".yml")
     if is_scenario:
         scenario = load_scenario(source).override(changes or {})
@@ -78,10 +94,21 @@ def place_on_feeder(source: str, changes: Mapping[str, Any] | None = None) -> Fe
     try:
         fleet = place_fleet(feeder, scenario.terminals, scenario.clusters, spec.fleet, spec.limits)
     except InputError as error:
-        if is_scenario or changes:
+        if is_scenario or changes or asked:
             raise
         return FeederCase(feeder, None, str(error), files=files)
-    return FeederCase(feeder, fleet, files=files, files_read=files_read(scenario))
+    placed = FeederCase(feeder, fleet, files=files, files_read=files_read(scenario))
+    if not (asked or (is_scenario and track is None)):
+        return placed
+    schedulers = labelled(policies or _TRACKED)
+    chosen = seed_list(seeds or min(scenario.seeds, _USUAL_SEEDS), scenario)
+    try:
+        case = prepare_case(scenario, fleet)
+        return _tracked(placed, case, schedulers, chosen, tuple(schedulers) if policies else ())
+    except InputError as error:
+        if asked:
+            raise
+        return replace(placed, tracking_refusal=str(error))
 
 
 def feeder_case(
@@ -97,10 +124,20 @@ def feeder_case(
         case = prepare_case(scenario)
     except CannotHostError as error:
         return FeederCase(load_feeder(scenario.grid.feeder), None, str(error))
+    return _tracked(FeederCase(case.placement.feeder, case.placement), case, schedulers, seeds, own)
+
+
+def _tracked(
+    placed: FeederCase,
+    case: CaseStudy,
+    schedulers: Mapping[str, Scheduler],
+    seeds: tuple[int, ...],
+    own: tuple[str, ...],
+) -> FeederCase:
     compared = compare_tracking(case, schedulers, seeds)
     seed, labels = _most_telling(compared, own)
     example = compare_tracking(case, {label: schedulers[label] for label in labels}, [seed])
-    return FeederCase(case.placement.feeder, case.placement, None, compared, own, example=example)
+    return replace(placed, tracking=compared, own=own, example=example)
 
 
 def _most_telling(compared: TrackingComparison, own: tuple[str, ...]) -> tuple[int, list[str]]:

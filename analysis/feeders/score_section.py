@@ -1,5 +1,6 @@
 """The regulation score in words and tables: would the fleet pass the market's test?"""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,13 @@ def score_conclusion(compared: TrackingComparison) -> str:
         f"{compared.estimate(label, _SCORE):.3f} with {_name(label)}"
         for label in dict.fromkeys([IDEAL, *ranked[:1], *ranked[-1:]])
     ]
-    ends = ", the highest and the lowest of the schedulers" if len(ranked) > 2 else ""
-    return f"The regulation score is {listing(scores)}{ends}. {pass_sentence(compared)}".strip()
+    if len(ranked) > 2:
+        scores[1:] = [f"from {scores[2]} to {scores[1]}"]
+    return f"{_verdict(compared)} The mean regulation score is {listing(scores)}."
 
 
-def pass_sentence(compared: TrackingComparison) -> str:
-    """How many of the tracked hours reach the pass mark; empty where none has a score."""
-    if not _is_scored(compared):
-        return ""
+def _verdict(compared: TrackingComparison) -> str:
+    """How many of the tracked hours reach the pass mark."""
     scored = [hour for run in compared.hours[IDEAL] for hour in run if hour.passed is not None]
     short = sum(hour.duration_s < HOUR_S for hour in scored)
     what = counted(len(scored), "tracked hour")
@@ -45,19 +45,24 @@ def pass_sentence(compared: TrackingComparison) -> str:
         what = f"{counted(short, 'run')} of {scored[0].duration_s:,.0f} s, short of a full hour"
     elif short:
         what += f", {short:,} of them incomplete"
-    by_failures: dict[int, list[str]] = {}
+    if _is_partly_tracked(compared):
+        what += ", from each run's scarcest stretch"
+    by_passes: dict[int, list[str]] = {}
     for label, runs in compared.hours.items():
-        failures = sum(hour.passed is False for run in runs for hour in run)
-        by_failures.setdefault(failures, []).append(label)
-    if len(by_failures) == 1:
-        counts = [f"{len(scored) - min(by_failures):,} with unbounded key and with each scheduler"]
-    else:
-        counts = [
-            f"{len(scored) - failures:,} with {listing([_name(label) for label in labels])}"
-            for failures, labels in sorted(by_failures.items())
-        ]
-    scarcest = ", each run's scarcest stretch" if _is_partly_tracked(compared) else ""
-    return f"Of {what}{scarcest}, the pass mark of {PASS_MARK} is reached in {'; '.join(counts)}."
+        passes = sum(bool(hour.passed) for run in runs for hour in run)
+        by_passes.setdefault(passes, []).append(label)
+    opening = f"Of {what}, the fleet passes the market's mark of {PASS_MARK} in"
+    if list(by_passes) == [len(scored)]:
+        least = compared.estimate(IDEAL, PASSED).low
+        return (
+            f"{opening} {'every one' if scored[1:] else 'that one'}, with each scheduler; "
+            f"the 95% interval of the share that passes is {math.floor(100 * least)}% to 100%."
+        )
+    counts = [
+        f"{passes or 'none'} with {listing([_name(label) for label in labels])}"
+        for passes, labels in sorted(by_passes.items(), reverse=True)
+    ]
+    return f"{opening} {'; '.join(counts)}."
 
 
 def score_body(compared: TrackingComparison) -> list[str | Table]:
@@ -65,10 +70,10 @@ def score_body(compared: TrackingComparison) -> list[str | Table]:
         return []
     method = _METHOD
     if _is_partly_tracked(compared):
-        duration_s = np.ceil(compared.case.scenario.duration_s)
+        duration_s = math.ceil(compared.case.scenario.duration_s)
         method += (
             " Only the scarcest stretch is scored, so the share is not that of the whole run; to "
-            f"score every hour, set grid.tracking.window_s to {duration_s:.0f}."
+            f"score every hour, set grid.tracking.window_s to {duration_s}."
         )
     over = f"means over {len(compared.seeds)} seeds, with 95% intervals"
     caption = f"Regulation score: {over if compared.seeds[1:] else 'one seed'}"

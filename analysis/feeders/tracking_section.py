@@ -9,29 +9,38 @@ from analysis.feeders.score_section import score_body, score_conclusion
 from analysis.feeders.section import feeder_section
 from analysis.report.content import Plot, Section
 from grid.plots import plot_tracking
-from grid.tracking.comparison import IDEAL, TrackingComparison
+from grid.tracking.comparison import IDEAL, SHORTAGE, TrackingComparison
 from lyapunov_qkd.tables import Percent, Table, listing
 
 TITLE = "Power tracking on the feeder"
 
 
 def tracking_section(case: FeederCase) -> Section:
-    if (compared := case.tracking) is None:
-        bare = feeder_section(case)
-        refusal = f"Power tracking was not studied: {case.refusal}"
-        return Section(TITLE, [refusal], [bare.conclusions[0], *bare.body])
+    """Tracking first, and then the feeder, as a study shows them."""
     feeder = feeder_section(case)
-    body = [
+    if case.tracking is None:
+        refusal = f"Power tracking was not studied: {case.refusal}"
+        return Section(TITLE, [refusal], [feeder.conclusions[0], *feeder.body])
+    (power,) = power_sections(case)
+    *shown, runs = power.body
+    return Section(TITLE, power.conclusions, [*shown, *feeder.conclusions, *feeder.body, runs])
+
+
+def power_sections(case: FeederCase) -> list[Section]:
+    """Tracking without the feeder, or why it failed; nothing where it was not tried."""
+    if (compared := case.tracking) is None:
+        refusal = f"Power tracking was not studied: {case.tracking_refusal}"
+        return [Section(TITLE, [refusal], [])] if case.tracking_refusal else []
+    body: list[str | Table | Plot] = [
         _method(compared),
         tracking_table(compared),
         _outage_plot(case.example or compared, len(compared.seeds)),
         *score_body(compared),
+        *_site_tables(compared),
         *ac_sentences(compared),
-        *feeder.conclusions,
-        *feeder.body,
         Table("tracking-runs", "Every run", compared.table().to_dict("records"), folded=True),
     ]
-    return Section(TITLE, [*_conclusions(compared), score_conclusion(compared)], body)
+    return [Section(TITLE, [*_conclusions(compared), score_conclusion(compared)], body)]
 
 
 def tracking_table(compared: TrackingComparison) -> Table:
@@ -51,6 +60,18 @@ def tracking_table(compared: TrackingComparison) -> Table:
     over = f"means over {len(compared.seeds)} seeds, with 95% intervals"
     caption = f"Tracking error at the feeder head: {over if compared.seeds[1:] else 'one seed'}"
     return Table("tracking", caption, rows)
+
+
+def _site_tables(compared: TrackingComparison) -> list[Table]:
+    sites, fleet = compared.case.scenario.sites or (), compared.case.placement.fleet
+    labels = [label for label in compared.scalars if label != IDEAL]
+    rows = [
+        {"site": site, "DERs": sum(sites[cluster] == site for cluster in fleet.cluster.tolist())}
+        | {f"{label} (kW)": compared.estimate(label, f"{SHORTAGE}@{site}") for label in labels}
+        for site in dict.fromkeys(sites)
+    ]
+    caption = "By site: the RMS distance of its DERs' output from that with unbounded key"
+    return [Table("tracking-sites", caption, rows)] if rows else []
 
 
 def ac_sentences(compared: TrackingComparison) -> list[str]:
@@ -83,7 +104,7 @@ def _conclusions(compared: TrackingComparison) -> list[str]:
         f"On {case.placement.feeder.name}, the fleet tracks its reference with an RMSE of "
         f"{compared.estimate(IDEAL)} kW when key is unbounded."
     )
-    if not any(compared.values(label, "shortage_rmse_kw").any() for label in ranking):
+    if not any(compared.values(label, SHORTAGE).any() for label in ranking):
         return [f"{opening} Every scheduler does exactly as well on this supply."]
     best, worst = ranking[0], ranking[-1]
     sentence = f"{opening} On this supply the lowest is {compared.estimate(best)} kW, with {best}"

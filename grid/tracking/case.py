@@ -13,7 +13,7 @@ from grid.flow import AcSolver, Linearisation
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement, place_fleet
 from grid.tracking.kernel import Conditions, Plant, follow
-from grid.tracking.messages import Traffic, settle_roles, traffic_of
+from grid.tracking.messages import Traffic, flows_named, settle_roles, traffic_of
 from grid.tracking.results import (
     AcCheck,
     Response,
@@ -154,8 +154,9 @@ class CaseStudy:
         if self.reference.log is not None:
             self.reference.log.require(window.stop * self.scenario.slot_s)
         reference_kw = read_only(self.reference.at(time_s, seed))
-        faults = trace.faults(self.roles.protection) if self.roles.protection else ()
-        faults = tuple(fault for fault in faults if fault.start in window)
+        flows = flows_named(trace.scenario, self.roles.protection)
+        faults = [fault for flow in flows for fault in trace.faults(flow) if fault.start in window]
+        faults.sort(key=lambda fault: fault.start)
         conditions = Conditions(
             target_kw=self._scheduled_kw + reference_kw,
             weather=weather(seed, float(time_s[-1]), self.scenario.clusters),
@@ -177,9 +178,16 @@ class CaseStudy:
                 )
         if window.step != 1 or not 0 <= window.start < window.stop <= trace.slots:
             raise InputError(f"the window must be a range of slots within 0 to {trace.slots}")
+        for role, name in self.roles:
+            if name and not flows_named(theirs, name):
+                raise InputError(
+                    f"the run has no class {name!r}, which the case study needs for {role}; "
+                    "prepare the case from the run's scenario"
+                )
         samples = len(window) / self._sample_every
+        arrivals = trace.arrivals[window.start : window.stop]
         messages = sum(
-            int(trace.arrivals[window.start : window.stop, theirs.table.index(name)].sum())
+            int(arrivals[:, list(map(theirs.table.index, flows_named(theirs, name)))].sum())
             if name
             else samples * ours.terminals
             for name in (self.roles.dispatch, self.roles.measurement)
@@ -196,8 +204,10 @@ class CaseStudy:
     ) -> Response:
         total_kw, every = np.empty(len(conditions.target_kw)), self._sample_every
         site_kw = np.zeros((len(total_kw[::every]), len(self.model.input_per_kw)), np.float32)
+        cluster_kw = np.zeros((len(site_kw), self.scenario.clusters), np.float32)
         first, second, third = (np.argsort(role.delivered, kind="stable") for role in traffic)
-        follow(self.plant, conditions, *traffic, (first, second, third), every, total_kw, site_kw)
+        orders = first, second, third
+        follow(self.plant, conditions, *traffic, orders, every, total_kw, site_kw, cluster_kw)
         lowest, highest, outside = self._voltage_extremes(site_kw)
         error_kw = np.abs(total_kw - conditions.target_kw)
         rmse_kw, violated = root_mean_square(error_kw), error_kw > self.tolerance_kw
@@ -220,7 +230,9 @@ class CaseStudy:
             precision_score=over_hours(hours, "precision"),
             share_of_hours_passed=over_hours(hours, "passed"),
         )
-        return Response(metrics, power_kw, read_only(site_kw), lowest, highest, hours)
+        return Response(
+            metrics, power_kw, read_only(site_kw), lowest, highest, hours, read_only(cluster_kw)
+        )
 
     def _voltage_extremes(
         self, site_kw: NDArray[np.float32]
@@ -236,15 +248,24 @@ class CaseStudy:
         return lowest, highest, past
 
 
-def prepare_case(scenario: ScenarioLike) -> CaseStudy:
-    """Load the feeder, place the fleet and linearise, as the scenario's `grid:` section says."""
+def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> CaseStudy:
+    """Load the feeder, place the fleet and linearise, as the scenario's `grid:` section says.
+
+    A `placement` of the scenario's terminals and clusters is used in place of a new one.
+    """
     scenario = load_scenario(scenario)
     if (spec := scenario.grid) is None:
         raise InputError(f"{scenario.name} has no feeder; add `grid: {{feeder: ieee33}}` to it")
     roles = settle_roles(spec.roles, scenario)
-    feeder = load_feeder(spec.feeder)
-    placement = place_fleet(feeder, scenario.terminals, scenario.clusters, spec.fleet, spec.limits)
-    fleet = placement.fleet
+    if placement is None:
+        size = scenario.terminals, scenario.clusters
+        placement = place_fleet(load_feeder(spec.feeder), *size, spec.fleet, spec.limits)
+    feeder, fleet = placement.feeder, placement.fleet
+    if not np.array_equal(fleet.cluster, scenario.frame.cluster_of_terminal):
+        raise InputError(
+            f"the placement is not of {scenario.terminals} terminals in {scenario.clusters} "
+            "clusters, as the scenario has; place the fleet again"
+        )
     reference = Reference.of(spec.reference, fleet.regulation_kw, scenario.frame.duration_s)
     first, _ = fleet.sites()
     scheduled_kw = fleet.by_site(fleet.schedule_kw)

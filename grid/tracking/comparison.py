@@ -1,13 +1,13 @@
 """Several schedulers tracking the same references, over several seeds."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from grid.tracking.case import CaseStudy
-from grid.tracking.results import AcCheck, Response, Tracking
+from grid.tracking.results import AcCheck, Tracking
 from grid.tracking.score import HourScore
 from grid.tracking.window import outage_window
 from lyapunov_qkd.errors import InputError
@@ -27,13 +27,15 @@ from lyapunov_qkd.tables import Table
 from lyapunov_qkd.trace import Trace, make_trace
 
 IDEAL = "ideal"
+SHORTAGE = "shortage_rmse_kw"
 PASSED = "share_of_hours_passed"
 
 
 @dataclass(frozen=True, eq=False)
 class TrackingComparison(PairedResults):
     """`scalars[label]` has, for each seed, the `TrackingMetrics` and `shortage_rmse_kw`, and
-    `hours[label]` the regulation score of each hour.
+    `hours[label]` the regulation score of each hour. With `sites:`, `shortage_rmse_kw@North` is
+    the shortage in the output of that site's own DERs.
 
     The label `ideal` is the run with unbounded key. `examples`, `ac_checks`, `regimes` and
     `outage` (the slots worth plotting) are those of the first seed.
@@ -43,7 +45,7 @@ class TrackingComparison(PairedResults):
         "rmse_kw",
         "nrmse",
         "violations",
-        "shortage_rmse_kw",
+        SHORTAGE,
         "regulation_score",
         PASSED,
     )
@@ -101,9 +103,12 @@ class _Summary(NamedTuple):
     hours: tuple[HourScore, ...]
 
     @classmethod
-    def of(cls, response: Response, shortage_rmse_kw: float) -> "_Summary":
-        shortage = {"shortage_rmse_kw": shortage_rmse_kw}
-        return cls(asdict(response.metrics) | shortage, response.hours)
+    def of(cls, tracking: Tracking, sites: tuple[str, ...]) -> "_Summary":
+        scalars = asdict(tracking.actual.metrics) | {SHORTAGE: tracking.shortage_rmse_kw}
+        for site in dict.fromkeys(sites):
+            clusters = [cluster for cluster, own in enumerate(sites) if own == site]
+            scalars[f"{SHORTAGE}@{site}"] = tracking.shortage_at_kw(clusters)
+        return cls(scalars, tracking.actual.hours)
 
 
 def compare_tracking(
@@ -115,14 +120,15 @@ def compare_tracking(
     schedulers, chosen = labelled(policies), seed_list(seeds, case.scenario)
     if IDEAL in schedulers and not schedulers[IDEAL].unbounded_key:
         raise InputError(f"the label {IDEAL!r} is kept for the run with unbounded key")
+    sites = case.scenario.sites or ()
     examples: dict[str, Tracking] = {}
     ideal: dict[int | None, _Summary] = {}  # by seed; every tracking carries that run
 
     def track(trace: Trace, label: str) -> _Summary:
         tracking = case.track(simulate(trace, schedulers[label], record=True))
         examples.setdefault(label, tracking)
-        ideal[trace.seed] = _Summary.of(tracking.ideal, 0.0)
-        return _Summary.of(tracking.actual, tracking.shortage_rmse_kw)
+        ideal[trace.seed] = _Summary.of(replace(tracking, actual=tracking.ideal), sites)
+        return _Summary.of(tracking, sites)
 
     labels = {label: label for label in schedulers}
     runs = paired_runs(case.scenario, labels, chosen, track, "Tracking power")

@@ -148,8 +148,9 @@ def follow(
     sample_every: int,
     total_kw: FloatArray,
     site_kw: NDArray[np.float32],
+    cluster_kw: NDArray[np.float32],
 ) -> None:
-    """Fill in sum w p at the end of each slot, and each site's output in every sampled slot.
+    """Fill in sum w p at the end of each slot, and the outputs in every sampled slot.
 
     `orders` sorts each class by delivery. The run starts with every terminal at its set-point.
     """
@@ -225,3 +226,4 @@ def follow(
         if slot % sample_every == 0:
             for i in range(count):
                 site_kw[slot // sample_every, plant.site[i]] += power[i]
+                cluster_kw[slot // sample_every, plant.cluster[i]] += power[i]

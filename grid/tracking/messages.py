@@ -9,6 +9,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.grid import Roles
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulator import Run
+from lyapunov_qkd.tables import listing
 from lyapunov_qkd.trace import Trace
 
 _NONE = Deliveries(*(np.zeros(0, np.int64) for _ in Deliveries._fields))
@@ -21,12 +22,18 @@ class Traffic(NamedTuple):
     measurement: Deliveries
 
 
+def flows_named(scenario: Scenario, name: str | None) -> list[str]:
+    """The class with this name, or its flow to each site."""
+    return [flow.name for flow in scenario.classes if name in (flow.name, flow.kind_name)]
+
+
 def settle_roles(roles: Roles, scenario: Scenario) -> Roles:
     """The roles with each class found. Only dispatch must exist under its default name."""
-    names, defaults = scenario.table.names, Roles()
+    names, defaults = dict.fromkeys(flow.kind_name for flow in scenario.classes), Roles()
     settled: dict[str, str | None] = {}
     for role, name in roles:
-        if name is None or name in names:
+        if name is None or flows_named(scenario, name):
+            _require_every_site(scenario, role, name)
             settled[role] = name
         elif name == getattr(defaults, role) and role != "dispatch":
             settled[role] = None
@@ -38,12 +45,26 @@ def settle_roles(roles: Roles, scenario: Scenario) -> Roles:
     return Roles(**settled)
 
 
+def _require_every_site(scenario: Scenario, role: str, name: str | None) -> None:
+    flows = flows_named(scenario, name)
+    reached = {flow.site for flow in scenario.classes if flow.name in flows}
+    missed = [site for site in dict.fromkeys(scenario.sites or ()) if site not in reached]
+    if flows and missed and None not in reached:
+        raise InputError(
+            f"grid.roles.{role} is {name!r}, which has no flow to {listing(missed)}; "
+            "name a class that reaches every site, or null for messages that never fail"
+        )
+
+
 def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> Traffic:
     """What `run` delivered on `trace`. Without a run each goes in the next slot."""
 
-    def deliveries(name: str | None) -> Deliveries:
+    def of_role(name: str | None) -> Deliveries:
         if name is None:
             return _unfailing(trace.scenario, len(window))
+        return _merged([of_flow(flow) for flow in flows_named(trace.scenario, name)])
+
+    def of_flow(name: str) -> Deliveries:
         if run is None:
             counts = trace.arrivals[window.start : window.stop, trace.scenario.table.index(name)]
             created = np.repeat(np.arange(len(window)), counts)
@@ -58,10 +79,18 @@ def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> Tr
         )
 
     return Traffic(
-        _NONE if roles.protection is None else deliveries(roles.protection),
-        deliveries(roles.dispatch),
-        deliveries(roles.measurement),
+        _NONE if roles.protection is None else of_role(roles.protection),
+        of_role(roles.dispatch),
+        of_role(roles.measurement),
     )
+
+
+def _merged(flows: list[Deliveries]) -> Deliveries:
+    if len(flows) == 1:
+        return flows[0]
+    columns = [np.concatenate(parts) for parts in zip(*flows, strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    return Deliveries(*(column[order] for column in columns))
 
 
 def _unfailing(scenario: Scenario, slots: int) -> Deliveries:

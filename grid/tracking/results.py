@@ -1,5 +1,6 @@
 """What tracking a run gives: the response in time, and the figures that judge it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -42,9 +43,9 @@ class TrackingMetrics:
 class Response:
     """`power_kw` is how far the import at the head is below its schedule, by slot.
 
-    The other arrays are sampled about once a second: the output of each site (a bus and a kind
-    of DER), and the lowest and highest voltage on the feeder. `hours` has the regulation score of
-    each hour, counted from the start of the window.
+    The other arrays are sampled about once a second: `site_kw` is the output of each kind of DER
+    at each bus, `cluster_kw` that of each cluster, and the voltages are the lowest and highest on
+    the feeder. `hours` has the regulation score of each hour, from the start of the window.
     """
 
     metrics: TrackingMetrics
@@ -53,6 +54,9 @@ class Response:
     min_voltage_pu: FloatArray = field(repr=False)
     max_voltage_pu: FloatArray = field(repr=False)
     hours: tuple[HourScore, ...] = field(default=(), repr=False)
+    cluster_kw: NDArray[np.float32] = field(
+        default_factory=lambda: np.zeros((0, 0), np.float32), repr=False
+    )
 
     def to_dict(self) -> dict[str, Any]:
         """The metrics and the hours, without the time series."""
@@ -79,6 +83,11 @@ class Tracking:
     def shortage_rmse_kw(self) -> float:
         """The RMS distance from the ideal response: the part that key shortage alone causes."""
         return root_mean_square(self.actual.power_kw - self.ideal.power_kw)
+
+    def shortage_at_kw(self, clusters: Sequence[int]) -> float:
+        """The same distance for the output of these clusters' DERs alone, such as one site's."""
+        change_kw = (self.actual.cluster_kw - self.ideal.cluster_kw)[:, list(clusters)]
+        return root_mean_square(change_kw.sum(axis=1, dtype=np.float64))
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -12,7 +12,8 @@ def scarcest_window(trace: Trace, length_s: float, within: range | None = None) 
     """The slots of the stretch that is centred on the greatest shortage of key.
 
     Shortage is the demand at OTP cost that a store of the scenario's size would fail to meet.
-    Where there is none, it is how empty that store gets.
+    Where there is none, it is how empty that store gets. On a network each flow takes its first
+    route, and the links are summed.
     """
     scenario, within = trace.scenario, within or range(trace.slots)
     length = max(1, round(length_s / scenario.slot_s))
@@ -20,15 +21,17 @@ def scarcest_window(trace: Trace, length_s: float, within: range | None = None) 
         return within
     bin_slots = max(1, length // _BINS_PER_WINDOW, within.stop // _MOST_BINS)
     starts = np.arange(0, within.stop, bin_slots)
-    net_bits = np.add.reduceat(trace.supply_bits[: within.stop], starts).astype(float)
+    network = scenario.network
+    net_bits = np.add.reduceat(trace.link_supply_bits[: within.stop], starts).astype(float)
     arrivals = np.add.reduceat(trace.arrivals[: within.stop], starts, dtype=np.int64)
-    net_bits -= arrivals @ scenario.table.otp_bits
-    capacity, stored = scenario.keys.capacity_bits, float(scenario.keys.start_bits)
+    net_bits -= arrivals @ network.key_use()[network.first_route[:-1]]
     short, empty = np.zeros(len(starts)), np.zeros(len(starts))
-    for i, change in enumerate(net_bits.tolist()):
-        short[i] = max(0.0, -stored - change)
-        stored = min(capacity, max(0.0, stored + change))
-        empty[i] = capacity - stored
+    for keys, changes in zip(scenario.stores, net_bits.T.tolist(), strict=True):
+        capacity, stored = keys.capacity_bits, float(keys.start_bits)
+        for i, change in enumerate(changes):
+            short[i] += max(0.0, -stored - change)
+            stored = min(capacity, max(0.0, stored + change))
+            empty[i] += capacity - stored
     first = within.start // bin_slots
     scarcity = short[first:] if short[first:].any() else empty[first:]
     weights = np.bartlett(max(1, length // bin_slots) // 2 * 2 + 3)

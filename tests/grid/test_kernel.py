@@ -40,7 +40,8 @@ def respond(target_kw, kinds=(STORAGE,), prot=(), disp=(), meas=(), faults=(), s
     traffic = messages(*prot), messages(*disp), messages(*meas)
     orders = tuple(np.argsort(role.delivered, kind="stable") for role in traffic)
     total_kw, site_kw = np.empty(slots), np.zeros((slots, count), np.float32)
-    follow(plant, now, *traffic, orders, 1, total_kw, site_kw)
+    cluster_kw = np.zeros((len(total_kw), plant.cluster.max() + 1), np.float32)
+    follow(plant, now, *traffic, orders, 1, total_kw, site_kw, cluster_kw)
     assert total_kw == pytest.approx(site_kw @ plant.weight, abs=1e-5)
     return site_kw
 
