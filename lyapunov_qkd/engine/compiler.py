@@ -46,8 +46,8 @@ class _Code:
     digest: str
 
 
-_compiled: dict[str, MachineCode] = {}
-_slot_types: dict[bool, PointerType] = {}
+_compiled: dict[tuple[str, str], MachineCode] = {}
+_slot_types: dict[tuple[bool, bool], PointerType] = {}
 
 
 def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Struct]:
@@ -58,10 +58,12 @@ def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Stru
     state = Struct(_numeric_attributes(scheduler, {*vars(scheduler), *code.names}))
     lists = [name for name in state.members if isinstance(getattr(scheduler, name), list)]
     self_type = PointerType("Scheduler", state.members.values(), f"{builtin} {lists} {code.digest}")
-    if self_type.name not in _compiled:
+    slot_type = type_of_slot(engine, not builtin)
+    key = self_type.name, slot_type.name
+    if key not in _compiled:
         user_code.require_compilable(scheduler, code.functions, {*state.members, *code.methods})
         try:
-            machine = _compile(code, self_type, type_of_slot(engine, not builtin), builtin, lists)
+            machine = _compile(code, self_type, slot_type, builtin, lists)
         except InputError:
             raise
         except Exception as error:  # numba's errors have no common base
@@ -71,8 +73,8 @@ def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Stru
                 "that `setup` made numbers or arrays. Remove @compiled to run it as plain Python."
                 f"\n\n{_TERMINAL_STYLE.sub('', str(error))}"
             ) from error
-        _compiled[self_type.name] = machine
-    return _compiled[self_type.name], state
+        _compiled[key] = machine
+    return _compiled[key], state
 
 
 def _compile(
@@ -100,15 +102,16 @@ def _compile(
 
 def type_of_slot(engine: Struct, checked: bool = True) -> PointerType:
     """A user's code gets a slot whose methods check the class, also when our helpers call them."""
-    if checked not in _slot_types:
+    key = checked, engine["is_network"]
+    if key not in _slot_types:
         methods = {name: getattr(Slot, name) for name in SLOT_METHODS}
         kind = PointerType("Slot", slot_members(engine, checked), fingerprint(methods, checked))
         machine = {name: inlined(method) for name, method in methods.items()}
         if checked:
             machine = {name: user_code.checking_class(m, name) for name, m in machine.items()}
         kind.attach(machine)
-        _slot_types[checked] = kind
-    return _slot_types[checked]
+        _slot_types[key] = kind
+    return _slot_types[key]
 
 
 def overrides(kind: type, method: str) -> bool:

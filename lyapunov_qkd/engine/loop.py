@@ -51,7 +51,7 @@ def open_slot(engine: Engine, fresh_bits: int) -> None:
 @inlined
 def show_key(engine: Engine, supply_bits: IntArray, row: int) -> None:
     """Open the slot with one row of G, which is by link."""
-    if engine.links > 1:
+    if engine.is_network:
         links.open_links(engine, supply_bits, row)
     else:
         open_slot(engine, supply_bits[np.uint64(row), 0])
@@ -110,7 +110,7 @@ def _depart(engine: Engine, c: int, sent: int, dropped: int) -> int:
 @inlined
 def _could_pay(engine: Engine, c: int) -> bool:
     """Whether class c could have sent one more message with the pad after this slot's decision."""
-    if engine.links > 1:
+    if engine.is_network:
         return links.has_paid_route(engine, c)
     unspent = engine.budget_bits - engine.spending_bits
     if not engine.critical[c]:
@@ -132,11 +132,10 @@ def _update_store(engine: Engine) -> None:
 @inlined
 def serve(engine: Engine) -> int:
     """Steps 1 to 5, once the scheduler has decided."""
-    network = engine.links > 1
-    broken = links.check_routes(engine) if network else _check_service(engine)
+    broken = links.check_routes(engine) if engine.is_network else _check_service(engine)
     if broken:
         return broken
-    if network:
+    if engine.is_network:
         for c in range(len(engine.queue)):
             if engine.queue[c]:
                 links.gather_routes(engine, c)
@@ -173,7 +172,7 @@ def serve(engine: Engine) -> int:
         engine.total_short_slots += 1
     if engine.key_expires:  # step 5
         links.age_key(engine)
-    if network:
+    if engine.is_network:
         links.update_stores(engine)
     else:
         _update_store(engine)

@@ -62,6 +62,7 @@ class Slot:
 
     # The stores, by link.
     links: int
+    is_network: bool  # several links; compiled code leaves out the branch that is not taken
     link_capacity_bits: IntArray
     link_reserve_bits: IntArray
     link_store_bits: IntArray
@@ -166,9 +167,10 @@ class PythonSlot(Slot):
 
     def __init__(self, engine: Struct) -> None:
         members = {member.name: member for member in slot_members(engine)}
-        hidden = ONE_STORE if engine["links"] > 1 else ()
+        hidden = ("is_network", *(ONE_STORE if engine["is_network"] else ()))
         numbers = [m for m in members.values() if not m.ndim and m.name not in hidden]
         vars(self).update(
+            is_network=engine["is_network"],
             _members=members,
             _words=engine.words,
             _number_names=[member.name for member in numbers],

@@ -177,6 +177,7 @@ def new_engine(
     given |= {
         "classes": classes,
         "links": links,
+        "is_network": links > 1,
         "gauges": np.zeros(gauges),
         "_ring_start": ring_sizes.cumsum() - ring_sizes,
         "_ring_mask": ring_sizes - 1,
@@ -197,6 +198,7 @@ def new_engine(
         }
     )
     engine["slot_address"] = engine.address
+    engine.fix("is_network")
     if links == 1:
         for name, twin in _ONE_LINK_TWINS.items():
             engine.alias(name, twin)

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import extending, from_dtype, types
-from numba.core import cgutils
+from numba.core import cgutils, rewrites
+from numba.core import ir as numba_ir
 from numba.core.errors import TypingError
 from numba.core.typing.templates import AttributeTemplate
 
-from lyapunov_qkd.jit import require_compiler
+from lyapunov_qkd.jit import PART_OPTIONS, require_compiler
 
 _WORD = ir.IntType(64)
 # Numba's disk cache is keyed by type name and cannot see that this file has changed.
@@ -36,6 +37,7 @@ class Member(NamedTuple):
     ndim: int
     writable: bool = True
     read_flag: int | None = None  # a word that compiled code sets to 1 when it reads the member
+    fixed: bool | None = None  # a value that is part of the type
 
 
 class Struct:
@@ -72,6 +74,10 @@ class Struct:
         assert (array.shape, array.dtype) == (self[name].shape, self[name].dtype)
         self.arrays[name], self.words[self.members[name].word] = array, array.ctypes.data
 
+    def fix(self, name: str) -> None:
+        """Compile code for this value of a boolean member alone."""
+        self.members[name] = self.members[name]._replace(fixed=self[name], writable=False)
+
     def __getitem__(self, name: str) -> Any:
         member = self.members[name]
         if member.ndim:
@@ -99,7 +105,7 @@ class PointerType(types.Type):  # type: ignore[misc]
         _methods[self.name] = methods
         for name in methods.keys() - _method_names:
             _method_names.add(name)
-            extending.overload_method(PointerType, name, jit_options={"forceinline": True})(
+            extending.overload_method(PointerType, name, jit_options=PART_OPTIONS)(
                 _method_lookup(name)
             )
 
@@ -145,6 +151,36 @@ class _PointerAttributes(AttributeTemplate):  # type: ignore[misc]
 
     def generic_resolve(self, pointer_type: PointerType, name: str) -> Any:
         return _type_of(pointer_type.members[name]) if name in pointer_type.members else None
+
+
+@rewrites.register_rewrite("before-inference")
+class _FixedMembers(rewrites.Rewrite):  # type: ignore[misc]
+    """Puts an argument's fixed members in as constants, so that numba prunes the dead branches."""
+
+    def __init__(self, state: Any) -> None:
+        names = state.func_ir.arg_names
+        self.fixed = {
+            (name, member.name): member.fixed
+            for name, kind in zip(names, state.args or (), strict=False)
+            if isinstance(kind, PointerType) and len(state.func_ir._definitions[name]) == 1
+            for member in kind.members.values()
+            if member.fixed is not None
+        }
+
+    def match(self, function_ir: Any, block: Any, *_: Any) -> bool:
+        self.block = block
+        self.reads = [
+            (step, self.fixed[key])
+            for step in (block.find_insts(numba_ir.Assign) if self.fixed else ())
+            if getattr(step.value, "op", None) == "getattr"
+            and (key := (step.value.value.name, step.value.attr)) in self.fixed
+        ]
+        return bool(self.reads)
+
+    def apply(self) -> Any:
+        for step, value in self.reads:
+            step.value = numba_ir.Const(value, step.loc)
+        return self.block
 
 
 @extending.unbox(PointerType)  # type: ignore[untyped-decorator]

@@ -129,7 +129,7 @@ class PriorityAes(Scheduler):
                 route += 1
 
     def send(self, slot: Slot) -> None:
-        if slot.links > 1:
+        if slot.is_network:
             self.send_on_links(slot)
             return
         budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits

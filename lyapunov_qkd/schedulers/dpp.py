@@ -181,7 +181,7 @@ class Dpp(Scheduler):
         for c in range(len(slot.queue)):
             if slot.arrivals[c] == 0:
                 continue
-            if slot.links > 1:
+            if slot.is_network:
                 _, _, worth, key_price = self.best_route(slot, c, False)
             else:
                 _, bits, worth, price = self.best_mode(slot, c)
@@ -190,7 +190,7 @@ class Dpp(Scheduler):
 
     def send(self, slot: Slot) -> None:
         # Z and U have not changed since `admit`, so each message gets the mode it was admitted in.
-        if slot.links > 1:
+        if slot.is_network:
             self.send_on_links(slot)
             return
         waiting_classes = wanted_bits = 0

@@ -12,7 +12,7 @@ class Baseline(Scheduler):
     """A rule that works within any budget for the non-critical classes, and so with a reserve."""
 
     def send(self, slot: Slot) -> None:
-        self.serve(slot, slot.noncritical_budget_bits if slot.links == 1 else 0)
+        self.serve(slot, 0 if slot.is_network else slot.noncritical_budget_bits)
 
     def serve(self, slot: Slot, noncritical: int) -> int:
         """Set `slot.send_otp`, and return what is left of K + G.
@@ -30,7 +30,7 @@ class Priority(Baseline):
     _reads_links = True
 
     def serve(self, slot: Slot, noncritical: int) -> int:
-        if slot.links > 1:
+        if slot.is_network:
             for c in range(len(slot.queue)):
                 send_in_order(slot, c, slot.queue[c])
             return 0
@@ -63,7 +63,7 @@ class Fifo(Baseline):
         self.sent = np.zeros(len(scenario.classes), np.int64)
 
     def serve(self, slot: Slot, noncritical: int) -> int:
-        budget = slot.budget_bits if slot.links == 1 else 0
+        budget = 0 if slot.is_network else slot.budget_bits
         for c in range(slot.classes):
             self.next_age[c], self.sent[c] = slot.oldest_age(c), 0
         while True:
@@ -74,7 +74,7 @@ class Fifo(Baseline):
             if self.next_age[first] == 0:
                 return budget
             batch = slot.aged_at_least(first, self.next_age[first]) - self.sent[first]
-            if slot.links > 1:
+            if slot.is_network:
                 paid = send_in_order(slot, first, batch)
             else:
                 paid, budget, noncritical = pay_for(
