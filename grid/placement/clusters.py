@@ -2,6 +2,8 @@
 
 import networkx as nx
 import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import dijkstra
 
 from grid.feeders.feeder import Feeder
 from lyapunov_qkd.arrays import FloatArray, IntArray
@@ -30,11 +32,11 @@ def cluster_buses(feeder: Feeder, hosts: IntArray, clusters: int) -> IntArray:
     The centres are balanced k-medoids of the hosts, by the impedance of the shortest path.
     A bus joins its nearest centre, as does every bus on the way there, so a cluster is connected.
     """
-    lengths = (
-        nx.single_source_dijkstra_path_length(feeder.graph, host, weight="impedance_pu")
-        for host in hosts.tolist()
-    )
-    distance = np.array([[length[host] for host in hosts.tolist()] for length in lengths], float)
+    buses = range(len(feeder.bus_names))
+    impedance = nx.to_scipy_sparse_array(feeder.graph, buses, weight="impedance_pu")
+    # This constructor narrows the indices to the 32 bits that older SciPy needs.
+    graph = csr_matrix((impedance.data, impedance.indices, impedance.indptr), impedance.shape)
+    distance = dijkstra(graph, indices=hosts)[:, hosts]
     centres = hosts[_medoids(distance, clusters)]
     centres = centres[np.argsort(feeder.distance_pu()[centres], kind="stable")].tolist()
     cells = nx.voronoi_cells(feeder.graph, set(centres), weight="impedance_pu")

@@ -13,6 +13,7 @@ from grid.fleet import LOWEST, Fleet
 from grid.flow import AcSolver
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError, SolverError
+from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.grid import LimitsSpec
 
 _POLYGON_SIDES = 16  # stands for the circle of a branch's rated current
@@ -101,7 +102,8 @@ def check_hosting(solver: AcSolver, limits: Limits, fleet: Fleet) -> Hosting:
     tight = np.argsort(-usage_per_rating(per_kw, fleet) @ fleet.rating_kw)[:_TIGHT_CORNERS]
     up = np.vstack([np.ones(len(fleet), bool), np.zeros(len(fleet), bool), per_kw[tight] > 0])
     corners_kw = np.where(np.unique(up, axis=0), fleet.rating_kw, fleet.lowest_kw)
-    flows = [solver.solve(fleet.bus, corner * fleet.direction) for corner in corners_kw]
+    corners = steps(corners_kw, "AC power flow in corner")
+    flows = [solver.solve(fleet.bus, corner * fleet.direction) for corner in corners]
     solved = [solver.feeder.base, *(flow for flow in flows if flow is not None)]
     lowest = np.min([flow.voltage_pu for flow in solved], axis=0)
     highest = np.max([flow.voltage_pu for flow in solved], axis=0)

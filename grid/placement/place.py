@@ -13,6 +13,7 @@ from grid.placement.siting import site_at_random, site_optimally, unsited_fleet
 from grid.placement.table import read_fleet
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import InputError, TooLargeError
+from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.grid import DerTable, FleetSpec, LimitsSpec
 from lyapunov_qkd.scenario.process import Frame
 
@@ -98,7 +99,7 @@ def place_fleet(
 
 def _hosted_kw(solver: AcSolver, limits: Limits, fleet: Fleet) -> float:
     """Shrink the fleet until AC power flow confirms it."""
-    for _ in range(30):
+    for _ in steps(range(30), "Finding a fleet that fits, attempt"):
         hosting = check_hosting(solver, limits, fleet)
         if hosting.within_limits:
             return fleet.regulation_kw

@@ -22,6 +22,7 @@ from grid.flow import AcSolver
 from grid.placement.hosting import Hosting, Limits, check_hosting, usage_per_kw, usage_per_rating
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import SolverError
+from lyapunov_qkd.progress import report, steps
 from lyapunov_qkd.scenario.grid import FleetSpec
 
 _SMALLEST, _LARGEST = 0.25, 4.0
@@ -32,6 +33,7 @@ _SITING_ROOMS = (0.9, 0.6, 0.0)
 _ALL_LIMITS_UP_TO = 500
 _LIMITS_PER_ROUND = 40
 _CORRECTIONS = 4
+_ADDING_LIMITS = "limits in the LP"
 
 
 def unsited_fleet(spec: FleetSpec, cluster: IntArray, regulation_kw: float) -> Fleet:
@@ -64,12 +66,12 @@ def site_optimally(
     candidates = _candidates(fleet, hosts, cluster_of_bus)
     per_kw = usage_per_kw(solver, limits, candidates, total_kw)
     attempts = []
-    for siting_room in _SITING_ROOMS:
+    for siting_room in steps(_SITING_ROOMS, "Placing DERs, attempt"):
         spread_kw, _ = _spread(candidates, per_kw, _kind_in_cluster(candidates), siting_room)
         sited = _deal_terminals(fleet, candidates, spread_kw)
         own_per_kw = usage_per_kw(solver, limits, sited, total_kw)
         room = _SIZING_ROOM
-        for _ in range(_CORRECTIONS):
+        for _ in steps(range(_CORRECTIONS), "sizing"):
             rating_kw, usage = _spread(sited, own_per_kw, np.arange(len(sited)), room)
             sized = replace(sited, rating_kw=rating_kw)
             hosting = check_hosting(solver, limits, sized)
@@ -129,6 +131,7 @@ def _spread(
     held = np.full(len(usage), len(usage) <= _ALL_LIMITS_UP_TO)
     broken = np.argsort(-usage @ target)
     while len(broken):
+        report(_ADDING_LIMITS, min(int(held.sum()), len(held) - 1), len(held))
         held[broken[:_LIMITS_PER_ROUND]] = True
         problem = cp.Problem(
             cp.Minimize(cp.norm1(share - target) + _PENALTY * excess),
@@ -149,6 +152,7 @@ def _spread(
             raise SolverError(f"the placement LP ended as {problem.status}; try placement: random")
         over = np.where(held, 0.0, usage @ share.value - room - excess.value)
         broken = np.argsort(-over)[: np.count_nonzero(over > 1e-7)]
+    report(_ADDING_LIMITS, len(held), len(held))
     chosen = np.maximum(share.value, 0.0)
     return even.rating_kw * (chosen / target)[shared], float((usage @ chosen).max())
 

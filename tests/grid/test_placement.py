@@ -11,6 +11,7 @@ from grid.feeders.solving import quietly
 from grid.flow import AcSolver
 from grid.placement import siting
 from lyapunov_qkd import InputError, InputWarning
+from lyapunov_qkd.progress import reporting_to
 from lyapunov_qkd.scenario.grid import FleetSpec, LimitsSpec
 from tests.grid.samples import chain
 
@@ -203,3 +204,13 @@ def test_limits_that_join_the_lp_as_they_are_broken_give_the_same_optimum(monkey
         found.append(siting._spread(fleet, per_kw, np.arange(20), room=0.1)[1])
     assert found[0] > 0.1
     assert found[1] == pytest.approx(found[0], rel=1e-5)
+
+
+def test_placing_reports_its_progress_and_ends_every_task():
+    heard = []
+    with reporting_to(lambda *step: heard.append(step)):
+        place_fleet(feeder_from_net(chain(6)), 8, clusters=2)
+    assert ("Placing DERs, attempt", 0, 3) in heard
+    last = {task: done == total for task, done, total in heard}
+    assert len(last) == 4
+    assert all(last.values())
