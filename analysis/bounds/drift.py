@@ -1,4 +1,4 @@
-"""The B in the bound J <= J_fluid + B / V for `dpp`. docs/theorems.md derives it."""
+"""The B in the bound J <= J_fluid + B / V for `dpp`. docs/background/theorems.md derives it."""
 
 import numpy as np
 

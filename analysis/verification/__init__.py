@@ -1,4 +1,4 @@
-"""Numerical tests of the paper's claims, which can refute them. See docs/theorems.md."""
+"""Numerical tests of the paper's claims, which can refute them. See docs/background/theorems.md."""
 
 from analysis.verification.results import (
     Assumption,

@@ -1,4 +1,4 @@
-"""The constants of the proofs, computed from a scenario. docs/theorems.md derives each."""
+"""The constants of the proofs for a scenario. docs/background/theorems.md derives each."""
 
 from dataclasses import dataclass
 

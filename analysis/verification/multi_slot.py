@@ -1,4 +1,4 @@
-"""The constant of the multi-slot drift theorem for `dpp`. docs/theorems.md derives it."""
+"""The constant of the multi-slot drift theorem for `dpp`. See docs/background/theorems.md."""
 
 import math
 from collections.abc import Sequence

@@ -1,6 +1,6 @@
 """The slot loop: the only code that changes queues, ages and the key store.
 
-A slot has the six steps of docs/model.md:
+A slot has the six steps of docs/background/model.md:
 
 1. Waiting messages cost their delay: `serve` counts them.
 2. Key appears in `show_key`, the scheduler's `send` decides, and `serve` sends.

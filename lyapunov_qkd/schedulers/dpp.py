@@ -9,11 +9,11 @@ a key bit has the price Z / sigma^2. An arrival is admitted if, for its best mod
     V (mu - lambda - nu_m) + U_c > price * k_m,
 
 and is sent in the next slot. While the store does not run empty, J <= J_fluid + B / V
-(docs/theorems.md has the exact statement).
+(docs/background/theorems.md has the exact statement).
 That needs a store that grows with V; with a fixed store the cost is U-shaped in V.
 
 With `debt_cap_per_V`, a debt W that stops at V times that number takes the place of U. A store
-linear in V is then never short, even with quotas (docs/chains.md).
+linear in V is then never short, even with quotas (docs/guides/chains.md).
 
 On a network each link has its own Z and price, and a message takes the route and mode that leave
 the greatest surplus. What that route cannot pay for takes the next best, while any is left.

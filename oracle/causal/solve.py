@@ -1,7 +1,7 @@
 """The causal bound: the mean, over sampled runs, of a hindsight bound with a penalty.
 
 The penalty has mean zero for every causal scheduler, so that mean is below the expected cost of
-each (information relaxation). `docs/bounds-causal.md` has the argument.
+each (information relaxation). `docs/background/bounds-causal.md` has the argument.
 """
 
 import math

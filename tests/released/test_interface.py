@@ -55,7 +55,7 @@ def test_no_module_can_hide_an_export(name):
 
 
 def test_the_reference_lists_every_command_and_flag():
-    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
+    page = (ROOT / "docs" / "reference" / "commands.md").read_text("utf-8")
     for entry, flags in survey.names().items():
         if entry.startswith("lqkd "):
             assert f"| `{entry.removeprefix('lqkd ')}" in page

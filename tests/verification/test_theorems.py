@@ -84,7 +84,7 @@ def test_true_claims_survive_many_seeds():
 
 
 def test_the_theorem_for_dpp_holds_from_the_first_slot_with_aes_and_a_reserve():
-    """Without quotas, the store that docs/theorems.md names is never short."""
+    """Without quotas, the store that docs/background/theorems.md names is never short."""
     V, sigma, reserve_bits = 0.5, 4, 3
     changes = {"classes.Urgent.quota": 0, "classes.Bulk.quota": 0, "keys.reserve_bits": 3}
     changes |= {"classes.Bulk.aes_key_bits": 2, "classes.Bulk.aes_penalty": 0.5}

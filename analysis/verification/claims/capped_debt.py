@@ -1,4 +1,4 @@
-"""The theorem for `dpp` with a capped debt, which covers the real run. See docs/chains.md."""
+"""The theorem for `dpp` with a capped debt, which covers the real run (docs/guides/chains.md)."""
 
 from dataclasses import dataclass
 from typing import cast

@@ -1,5 +1,5 @@
 # A virtual power plant of 50 terminals on one QKD link, for one hour.
-# Every key is described in docs/scenarios.md.
+# Every key is described in docs/reference/scenarios.md.
 format: 1
 name: vpp50
 slot_ms: 100
