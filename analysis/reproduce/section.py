@@ -28,7 +28,8 @@ _INPUTS = (
     "“synthetic anchors embedded in our generator”. The scenarios here fill those gaps with fixed "
     "choices, and nothing is tuned toward the paper's numbers. Every scheduler is tuned for the "
     "cost and the quotas, and not for P99 or recovery. So a verdict holds for its scenario alone, "
-    "and a statement that differs here may hold on the paper's own inputs."
+    "and a statement that differs here may hold on the paper's own inputs. A verdict is about the "
+    "direction of a difference, however small it is, so read the measured values beside it."
 )
 _RULES = {
     Agreement.AGREES: "In every comparison, the 95% interval, paired by seed, is on the side that "
