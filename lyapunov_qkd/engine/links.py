@@ -4,6 +4,8 @@ The loop comes here when there are several links. With one, the arrays by link a
 of the single store, which the loop updates directly.
 """
 
+import numpy as np
+
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine.rules import (
     LEGAL,
@@ -21,8 +23,8 @@ from lyapunov_qkd.jit import inlined
 @inlined
 def open_links(engine: Engine, supply_bits: IntArray, row: int) -> None:
     """The start of step 2: each link's G(t) appears, and sets its two budgets."""
-    for link in range(engine.links):
-        stored, fresh = engine.link_store_bits[link], supply_bits[row, link]
+    for link in range(len(engine.link_store_bits)):
+        stored, fresh = engine.link_store_bits[link], supply_bits[np.uint64(row), link]
         engine.link_fresh_bits[link] = fresh
         engine.link_budget_bits[link] = stored + fresh
         engine.link_noncritical_budget_bits[link] = max(0, stored - engine.link_reserve_bits[link])
@@ -30,89 +32,110 @@ def open_links(engine: Engine, supply_bits: IntArray, row: int) -> None:
 
 
 @inlined
+def _span(firsts: IntArray, index: int) -> range:
+    """The routes of a class or the hops of a route. Unsigned indices spare a test each."""
+    return range(np.uint64(firsts[np.uint64(index)]), np.uint64(firsts[np.uint64(index + 1)]))
+
+
+@inlined
 def affordable(slot: Slot, route: int, wanted: int, aes: bool) -> int:
     """How many of `wanted` messages the route's links can still pay for in this slot."""
-    critical = slot.critical[slot.route_class[route]]
-    for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
-        link = slot.hop_link[hop]
+    critical = slot.critical[np.uint64(slot.route_class[np.uint64(route)])]
+    for hop in _span(slot.first_hop, route):
+        link = np.uint64(slot.hop_link[hop])
         bits = slot.hop_aes_bits[hop] if aes else slot.hop_otp_bits[hop]
         left = slot.link_budget_bits[link] - slot._link_spending_bits[link]
-        if not critical:
-            spent = slot._link_noncritical_spending_bits[link]
-            left = min(left, slot.link_noncritical_budget_bits[link] - spent)
+        spent = slot._link_noncritical_spending_bits[link]
+        left = left if critical else min(left, slot.link_noncritical_budget_bits[link] - spent)
+        if left < bits:
+            return 0
         if wanted * bits > left:
-            wanted = left // bits if left >= bits else 0
+            wanted = left // bits
     return wanted
 
 
 @inlined
 def charge(slot: Slot, route: int, otp: int, aes: int) -> int:
     """Charge every link of the route. Returns one that is then overdrawn, or -1."""
-    critical, overdrawn = slot.critical[slot.route_class[route]], -1
-    for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
-        link = slot.hop_link[hop]
+    critical, overdrawn = slot.critical[np.uint64(slot.route_class[np.uint64(route)])], -1
+    for hop in _span(slot.first_hop, route):
+        link = np.uint64(slot.hop_link[hop])
         bits = otp * slot.hop_otp_bits[hop] + aes * slot.hop_aes_bits[hop]
         slot._link_spending_bits[link] += bits
-        if not critical:
-            slot._link_noncritical_spending_bits[link] += bits
-        if (
-            slot._link_spending_bits[link] > slot.link_budget_bits[link]
-            or slot._link_noncritical_spending_bits[link] > slot.link_noncritical_budget_bits[link]
-        ):
-            overdrawn = link
+        slot._link_noncritical_spending_bits[link] += 0 if critical else bits
+        left = slot.link_budget_bits[link] - slot._link_spending_bits[link]
+        spent = slot._link_noncritical_spending_bits[link]
+        if min(left, slot.link_noncritical_budget_bits[link] - spent) < 0:
+            overdrawn = slot.hop_link[hop]
     return overdrawn
 
 
 @inlined
+def _list_used_routes(engine: Engine) -> None:
+    """Few routes are used in one slot, and a pass without branches finds them fastest."""
+    used = np.uint64(0)
+    for route in range(len(engine.route_otp)):
+        engine._route_list[used] = route
+        used += np.uint64(engine.route_otp[route] | engine.route_aes[route] != 0)
+    engine._listed_routes = used
+
+
+@inlined
 def check_routes(engine: Engine) -> int:
-    """Charge the decision afresh, since the scheduler's own sums cannot be trusted."""
-    for link in range(engine.links):
-        engine._link_spending_bits[link] = engine._link_noncritical_spending_bits[link] = 0
+    """Charge the decision afresh, since the scheduler's own sums cannot be trusted.
+
+    A legal decision is left by route, with each class's sums in `send_otp` and `send_aes`.
+    """
+    by_class = 0
     for c in range(len(engine.queue)):
+        by_class |= engine.send_otp[c] | engine.send_aes[c] | engine.drop[c]
+    for c in range(len(engine.queue) if by_class else 0):  # what names no route takes the first
         engine.culprit, first = c, engine.first_route[c]
-        otp = aes = 0
-        for route in range(first - 1, engine.first_route[c + 1]):
-            by_class = route < first  # what names no route takes the first
-            more_otp = engine.send_otp[c] if by_class else engine.route_otp[route]
-            more_aes = engine.send_aes[c] if by_class else engine.route_aes[route]
-            if more_otp | more_aes == 0:
-                continue
-            if more_otp | more_aes < 0:
-                return NEGATIVE
-            if max(more_otp, more_aes) > engine.queue[c]:
-                return OVER_QUEUE
-            otp, aes = otp + more_otp, aes + more_aes
-            broken = broken_count_rule(engine, c, otp, aes, 0)
-            if broken:
-                return broken
-            link = charge(engine, max(route, first), more_otp, more_aes)
-            if link >= 0:
-                engine.culprit_link = link
-                over = engine._link_spending_bits[link] > engine.link_budget_bits[link]
-                return OVER_BUDGET if over else OVER_NONCRITICAL
-        broken = broken_count_rule(engine, c, otp, aes, engine.drop[c])
+        if engine.route_otp[first] | engine.route_aes[first] < 0:
+            return NEGATIVE
+        broken = broken_count_rule(engine, c, engine.send_otp[c], engine.send_aes[c], engine.drop[c])
         if broken:
             return broken
+        engine.route_otp[first] += engine.send_otp[c]
+        engine.route_aes[first] += engine.send_aes[c]
+        engine.send_otp[c] = engine.send_aes[c] = 0
+    for link in range(len(engine._link_spending_bits)):
+        engine._link_spending_bits[link] = engine._link_noncritical_spending_bits[link] = 0
+    _list_used_routes(engine)
+    for position in range(engine._listed_routes):
+        route = np.uint64(engine._route_list[position])
+        owner, otp, aes = engine.route_class[route], engine.route_otp[route], engine.route_aes[route]
+        engine.culprit, row = owner, np.uint64(owner)
+        if otp | aes < 0:
+            return NEGATIVE
+        if max(otp, aes) > engine.queue[row]:
+            return OVER_QUEUE
+        engine.send_otp[row] += otp
+        engine.send_aes[row] += aes
+        broken = broken_count_rule(
+            engine, row, engine.send_otp[row], engine.send_aes[row], engine.drop[row]
+        )
+        if broken:
+            return broken
+        link = charge(engine, engine._route_list[position], otp, aes)
+        if link >= 0:
+            engine.culprit_link = link
+            over = engine._link_spending_bits[link] > engine.link_budget_bits[link]
+            return OVER_BUDGET if over else OVER_NONCRITICAL
     return LEGAL
 
 
 @inlined
-def gather_routes(engine: Engine, c: int) -> None:
-    """Note what class c sent on each route, and leave the sums in `send_otp` and `send_aes`."""
-    first = engine.first_route[c]
-    engine.route_otp[first] += engine.send_otp[c]
-    engine.route_aes[first] += engine.send_aes[c]
-    all_otp = all_aes = 0
-    for route in range(first, engine.first_route[c + 1]):
+def count_routes(engine: Engine) -> None:
+    """Note what each route carried, and clear it for the next slot."""
+    for position in range(engine._listed_routes):
+        route = np.uint64(engine._route_list[position])
         otp, aes = engine.route_otp[route], engine.route_aes[route]
-        if otp | aes:
-            all_otp, all_aes = all_otp + otp, all_aes + aes
-            engine.total_route_sent[route] += otp + aes
-            engine.route_otp[route] = engine.route_aes[route] = 0
-            if engine.recording:
-                engine.route_history[0, engine.t, route] = otp
-                engine.route_history[1, engine.t, route] = aes
-    engine.send_otp[c], engine.send_aes[c] = all_otp, all_aes
+        engine.total_route_sent[route] += otp + aes
+        engine.route_otp[route] = engine.route_aes[route] = 0
+        if engine.recording:
+            engine.route_history[0, engine.t, route] = otp
+            engine.route_history[1, engine.t, route] = aes
 
 
 @inlined
@@ -127,7 +150,7 @@ def has_paid_route(engine: Engine, c: int) -> bool:
 @inlined
 def age_key(engine: Engine) -> None:
     """Key is spent oldest first, so K(t+1) is at most the key of the last N slots."""
-    for link in range(engine.links):
+    for link in range(len(engine.link_store_bits)):
         start, size = engine._made_start[link], engine._made_size[link]
         if size == 0:
             continue
@@ -143,15 +166,16 @@ def age_key(engine: Engine) -> None:
 @inlined
 def update_stores(engine: Engine) -> None:
     """Step 5 on every link. The members of the single store hold the sums."""
-    engine.store_bits = 0
-    for link in range(engine.links):
+    all_bits = 0
+    for link in range(len(engine.link_store_bits)):
         stored, spent = engine.link_store_bits[link], engine._link_spending_bits[link]
         kept = engine.link_budget_bits[link] - spent
         left = min(kept, engine.link_limit_bits[link])
         engine.link_store_bits[link] = left
-        engine.store_bits += left
+        all_bits += left
         engine.total_link_store_bits[link] += stored
         engine.total_link_deficit_bits[link] += engine.link_capacity_bits[link] - stored
         engine.total_link_generated_bits[link] += engine.link_fresh_bits[link]
         engine.total_link_spent_bits[link] += spent
         engine.total_link_overflow_bits[link] += kept - left
+    engine.store_bits = all_bits

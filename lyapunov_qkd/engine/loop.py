@@ -136,9 +136,7 @@ def serve(engine: Engine) -> int:
     if broken:
         return broken
     if engine.is_network:
-        for c in range(len(engine.queue)):
-            if engine.queue[c]:
-                links.gather_routes(engine, c)
+        links.count_routes(engine)
     short = False
     for c in range(len(engine.queue)):
         otp, aes, drop, waiting = (

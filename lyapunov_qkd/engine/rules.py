@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.engine.slot import ROUTE_DECISIONS
 from lyapunov_qkd.engine.state import Engine
 from lyapunov_qkd.engine.structs import Struct
 from lyapunov_qkd.jit import inlined
@@ -26,11 +27,9 @@ def broken_count_rule(engine: Engine, c: int, otp: int, aes: int, drop: int) -> 
 def explain(rule: int, engine: Struct, link_names: Sequence[str]) -> str:
     c, link = engine["culprit"], engine["culprit_link"]
     asked = ", ".join(f"{name} = {engine[name][c]}" for name in ("send_otp", "send_aes", "drop"))
-    if engine["links"] > 1:
+    if engine["is_network"]:
         routes = slice(*engine["first_route"][c : c + 2])
-        asked += "".join(
-            f", {n} = {engine[n][routes].tolist()}" for n in ("route_otp", "route_aes")
-        )
+        asked += "".join(f", {n} = {engine[n][routes].tolist()}" for n in ROUTE_DECISIONS)
         spent = engine["_link_spending_bits"][link]
         noncritical_spent = engine["_link_noncritical_spending_bits"][link]
         where = f" on link {link_names[link]}"

@@ -24,6 +24,8 @@ class Engine(Slot):
     noncritical_spending_bits: int
     culprit: int  # the class whose decision broke a rule
     culprit_link: int
+    _route_list: IntArray  # begins with the routes that the decision uses
+    _listed_routes: int
 
     # The most that K(t+1) may be. Where key expires, each link keeps a ring of its last N G's.
     limit_bits: int

@@ -8,6 +8,7 @@ the compiled code does not depend on any array's size.
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +41,11 @@ class Member(NamedTuple):
     fixed: bool | None = None  # a value that is part of the type
 
 
+@cache
+def _name_of(dtype: np.dtype[Any]) -> str:
+    return dtype.name  # which NumPy works out slowly
+
+
 class Struct:
     """Named members, as in C. It holds numbers, and points to arrays that Python shares."""
 
@@ -51,7 +57,7 @@ class Struct:
             array = np.asarray(value)
             if array.ndim:
                 self.arrays[name] = array = np.ascontiguousarray(array)
-                dtype, writable = array.dtype.name, array.flags.writeable
+                dtype, writable = _name_of(array.dtype), array.flags.writeable
             else:
                 dtype, writable = {"b": "bool", "f": "float64"}.get(array.dtype.kind, "int64"), True
             self.members[name] = Member(name, size, dtype, array.ndim, writable)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -297,6 +298,7 @@ def _the_one_store(scenario: Scenario) -> KeyStore:
 Scenario.keys = property(_the_one_store)  # type: ignore[assignment]
 
 
+@lru_cache(maxsize=1024)
 def as_written(number: float) -> Fraction:
     """The decimal that the user wrote, so that 0.3 // 0.1 is 3."""
     return Fraction(f"{number:.15g}")

@@ -27,12 +27,11 @@ def send_on(slot: Slot, route: int, wanted: int, aes: bool = False) -> int:
     if not 0 <= route < len(slot.route_class):
         raise IndexError("no such route: class c has range(first_route[c], first_route[c + 1])")
     count = affordable(slot, route, wanted, aes)
-    if count and aes:
-        slot.route_aes[route] += count
-        charge(slot, route, 0, count)
-    elif count:
-        slot.route_otp[route] += count
-        charge(slot, route, count, 0)
+    if count:
+        otp = 0 if aes else count
+        slot.route_otp[route] += otp
+        slot.route_aes[route] += count - otp
+        charge(slot, route, otp, count - otp)
     return count
 
 
