@@ -4,6 +4,7 @@ import json
 import tempfile
 import tracemalloc
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,19 @@ def more_classes(factor: int, folder: Path) -> Work:
     return lambda: lq.simulate(path, "dpp")
 
 
+def more_links(factor: int, _: Path) -> Work:
+    """A hub and a ring of sites: two links and five flows for each site."""
+    sites = [f"S{n}" for n in range(5 * factor)]
+    pairs = [("Hub", site) for site in sites] + list(pairwise([*sites, sites[0]]))
+    link = {"capacity_bits": 500_000, "supply": {"kind": "regimes", "rate_bps": 12_000}}
+    scenario = lq.load_scenario(
+        {"extends": "vpp50-sites", "sites": sites, "hub": "Hub", "clusters": len(sites)}
+        | {"terminals": 10 * len(sites), "links": [link | {"between": pair} for pair in pairs]}
+    )
+    print(f"{len(pairs)} links: the routes have {len(scenario.network.hop_link):,} hops")
+    return lambda: lq.simulate(scenario, "dpp")
+
+
 def more_rows(factor: int, folder: Path) -> Work:
     times = np.datetime64("2026-01-01T00:00:00") + np.arange(100_000 * factor)
     rows = "".join(f"{time},{50_000 + row % 997}\n" for row, time in enumerate(times))
@@ -56,6 +70,7 @@ def main() -> None:
         "10 days against 1": more_slots,
         "5,000 terminals against 500": more_terminals,
         "500 classes against 50": more_classes,
+        "100 links against 10": more_links,
         "a log of 1,000,000 rows against 100,000": more_rows,
     }
     with tempfile.TemporaryDirectory() as folder:

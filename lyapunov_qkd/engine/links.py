@@ -93,7 +93,9 @@ def check_routes(engine: Engine) -> int:
         engine.culprit, first = c, engine.first_route[c]
         if engine.route_otp[first] | engine.route_aes[first] < 0:
             return NEGATIVE
-        broken = broken_count_rule(engine, c, engine.send_otp[c], engine.send_aes[c], engine.drop[c])
+        broken = broken_count_rule(
+            engine, c, engine.send_otp[c], engine.send_aes[c], engine.drop[c]
+        )
         if broken:
             return broken
         engine.route_otp[first] += engine.send_otp[c]
@@ -104,7 +106,11 @@ def check_routes(engine: Engine) -> int:
     _list_used_routes(engine)
     for position in range(engine._listed_routes):
         route = np.uint64(engine._route_list[position])
-        owner, otp, aes = engine.route_class[route], engine.route_otp[route], engine.route_aes[route]
+        owner, otp, aes = (
+            engine.route_class[route],
+            engine.route_otp[route],
+            engine.route_aes[route],
+        )
         engine.culprit, row = owner, np.uint64(owner)
         if otp | aes < 0:
             return NEGATIVE

@@ -1,6 +1,5 @@
 """The memory that the slot loop works on, and reading the running totals out of it."""
 
-from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any, get_type_hints
 
@@ -131,6 +130,9 @@ class Tally:
         return Tally(*(add(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)))
 
 
+_TOTALS = [field.name for field in fields(Tally) if f"total_{field.name}" in _MEMBER_TYPES]
+
+
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     """The totals before slot `tally.slots`, and the state at its start."""
@@ -173,7 +175,7 @@ def new_engine(
     def zeros(name: str, kind: object) -> Any:
         size = links if "link_" in name else routes if "route_" in name else classes
         number = 0.0 if kind in (float, FloatArray) else 0
-        return number if kind in (int, float) else np.full(size, number)
+        return number if kind in (int, float) else np.zeros(size, type(number))
 
     given = vars(table) | vars(network) | _stores(network, steady_full_bits, slots)
     given |= {
@@ -237,17 +239,14 @@ def _stores(network: Network, steady_full_bits: IntArray, slots: int | None) -> 
 
 
 def checkpoint(engine: Struct) -> Checkpoint:
-    totals = {
-        field.name: copy(engine[f"total_{field.name}"])
-        for field in fields(Tally)
-        if f"total_{field.name}" in engine.members
-    }
+    totals = {name: engine[f"total_{name}"] for name in _TOTALS}
+    totals |= {name: sums.copy() for name, sums in totals.items() if isinstance(sums, np.ndarray)}
     ages = np.minimum(engine["horizon"], engine["_ring_mask"] + 1)
     delay_counts = tuple(
         engine["delay_counts"][start : start + length].copy()
-        for start, length in zip(engine["_ring_start"], ages, strict=True)
+        for start, length in zip(engine["_ring_start"].tolist(), ages.tolist(), strict=True)
     )
-    if engine["links"] > 1:
+    if engine["is_network"]:
         totals |= {name: sum(totals[f"link_{name}"].tolist()) for name in _KEY_TOTALS}
     else:
         totals["route_sent"] = np.add.reduceat(engine["delay_counts"], engine["_ring_start"])

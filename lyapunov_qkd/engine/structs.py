@@ -52,25 +52,23 @@ class Struct:
     def __init__(self, values: Mapping[str, Any]) -> None:
         self.members: dict[str, Member] = {}
         self.arrays: dict[str, Any] = {}
-        size = 0
+        words: list[int] = []
+        numbers = {}
         for name, value in values.items():
             array = np.asarray(value)
             if array.ndim:
                 self.arrays[name] = array = np.ascontiguousarray(array)
                 dtype, writable = _name_of(array.dtype), array.flags.writeable
             else:
+                numbers[name] = value
                 dtype, writable = {"b": "bool", "f": "float64"}.get(array.dtype.kind, "int64"), True
-            self.members[name] = Member(name, size, dtype, array.ndim, writable)
-            size += 1 + array.ndim
-        self.words = np.zeros(size + 1, np.int64)
+            self.members[name] = Member(name, len(words), dtype, array.ndim, writable)
+            words += (array.ctypes.data, *array.shape) if array.ndim else (0,)
+        self.words = np.array([*words, 0], np.int64)
         self._reals = self.words.view(np.float64)
         self.address: int = self.words.ctypes.data
-        for name, value in values.items():
-            if name not in self.arrays:
-                self[name] = value
-            else:
-                word, array = self.members[name].word, self.arrays[name]
-                self.words[word : word + 1 + array.ndim] = array.ctypes.data, *array.shape
+        for name, value in numbers.items():
+            self[name] = value
 
     def alias(self, name: str, target: str) -> None:
         """Make the array `name` another name for the member `target`, a number or an array."""
@@ -98,13 +96,17 @@ class Struct:
         (self._reals if member.dtype == "float64" else self.words)[member.word] = value
 
 
+@cache
+def _digest(*identity: str | Member) -> str:
+    return hashlib.sha256(repr((_LAYOUT_CODE, *identity)).encode()).hexdigest()[:16]
+
+
 class PointerType(types.Type):  # type: ignore[misc]
     """The numba type of a pointer to a struct. `code` identifies all that its methods reach."""
 
     def __init__(self, label: str, members: Iterable[Member], code: str = "") -> None:
         self.members = {member.name: member for member in members}
-        identity = repr((_LAYOUT_CODE, code, *self.members.values())).encode()
-        super().__init__(f"{label}_{hashlib.sha256(identity).hexdigest()[:16]}")
+        super().__init__(f"{label}_{_digest(code, *self.members.values())}")
 
     def attach(self, methods: Mapping[str, Any]) -> None:
         """Make compiled functions callable as methods of the struct."""
