@@ -66,6 +66,8 @@ def capped_debt_guarantee(scenario: Scenario, scheduler: Dpp) -> CappedDebtGuara
 
 
 def _prepared(scenario: Scenario, scheduler: Dpp) -> Dpp:
+    if scenario.is_network or scenario.has_lifetime:
+        raise InputError("the theorem for a capped debt is about one link whose key keeps")
     if not (isinstance(scheduler, Dpp) and (ready := scheduler.prepared(scenario)).capped):
         raise InputError("the theorem is about dpp with its parameter debt_cap_per_V set")
     if "V" not in {*vars(scheduler), *scheduler.settings_in(scenario)}:

@@ -77,15 +77,15 @@ def command(
 ) -> None:
     """Test the paper's theorems for a scheduler: proved, supported, refuted or open."""
     from analysis.verification import Search, search, verify
-    from analysis.verification.runner import DEFAULT_POLICIES
+    from analysis.verification.runner import usual_policies
     from analysis.verification.section import search_summary, verdict_summary
 
     if settings and source is None:
         raise InputError("--set changes a scenario; name one, as in: lqkd verify tiny --set ...")
     if tries is not None and not searching:
         raise InputError("--tries is the length of a search; add --search")
-    schedulers = read_policies(policies or DEFAULT_POLICIES, parameters)
     scenario = None if source is None else read_scenario(source, settings)
+    schedulers = read_policies(policies or usual_policies(scenario), parameters)
     given: dict[str, Any] = {"budget_slots": budget, "level": level, "seed": seed, "tries": tries}
     given |= {"V": read_values(values), "B": constant, "weight": weight}
     options = {key: value for key, value in given.items() if value is not None}

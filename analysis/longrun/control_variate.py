@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from analysis.longrun.cycles import at_long_run_rates
+from analysis.longrun.link_prices import optimal_link_prices
 from analysis.longrun.stretches import Stretch
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from oracle.fluid import FluidBound, fluid_bound
-from oracle.fluid.prices import message_values, optimal_key_prices
+from oracle.fluid.prices import message_values
 
 
 @dataclass(frozen=True)
@@ -51,30 +52,30 @@ class FluidPrices:
         return min([*reversed(controlled), plain], key=lambda costs: float(costs.var()))
 
     @cached_property
-    def _duals(self) -> list[tuple[float, FloatArray]]:
-        """Key price and quota multipliers: without the quotas, and with them where that can be."""
+    def _duals(self) -> list[tuple[FloatArray, FloatArray]]:
+        """Key prices and quota multipliers: without the quotas, and with them where that can be."""
         classes = tuple(spec.model_copy(update={"quota": 0.0}) for spec in self.rates.classes)
         problems = self.rates.model_copy(update={"classes": classes}), self.rates
         return [duals for problem in problems if (duals := _central_duals(problem))]
 
     def _control_variate(
-        self, stretch: Stretch, price: float, multipliers: FloatArray
+        self, stretch: Stretch, prices: FloatArray, multipliers: FloatArray
     ) -> FloatArray:
-        means, values = stretch.means, message_values(self.scenario.table, price, multipliers)
-        inputs = (means.arrived - self.rates.mean_arrivals) @ values
-        inputs -= price * (means.supply_bits - self.rates.mean_supply_bits)
+        means, rates = stretch.means, self.rates
+        values = message_values(rates.table, prices, multipliers, rates.network)
+        inputs = (means.arrived - rates.mean_arrivals) @ values
+        inputs -= (means.supply_bits - rates.mean_link_bits) @ prices
         borrowed = (stretch.last.debt - stretch.first.debt) @ multipliers
-        borrowed += price * (stretch.last.deficit_bits - stretch.first.deficit_bits)
+        borrowed += (stretch.last.deficit_bits - stretch.first.deficit_bits) @ prices
         return np.asarray(inputs - borrowed / stretch.slots)
 
 
-def _central_duals(scenario: Scenario) -> tuple[float, FloatArray] | None:
+def _central_duals(scenario: Scenario) -> tuple[FloatArray, FloatArray] | None:
     """Where a range of prices is optimal, the middle one leaves the least noise."""
-    if (prices := optimal_key_prices(scenario)) is None:
+    if (optimal := optimal_link_prices(scenario)) is None:
         return None
-    price, table = prices[0] if np.isinf(prices[1]) else sum(prices) / 2, scenario.table
-    # A quota's multiplier is what it costs to send a message that the price would refuse.
-    sending = message_values(
-        replace(table, drop_weight=np.full(len(table), np.inf)), price, 0 * table.quota
-    )
-    return price, np.where(table.quota > 0, np.maximum(0, sending - table.drop_weight), 0.0)
+    prices, table = optimal.central, scenario.table
+    # A quota's multiplier is what it costs to send a message that the prices would refuse.
+    never_refused = replace(table, drop_weight=np.full(len(table), np.inf))
+    sending = message_values(never_refused, prices, 0 * table.quota, scenario.network)
+    return prices, np.where(table.quota > 0, np.maximum(0, sending - table.drop_weight), 0.0)

@@ -1,9 +1,12 @@
 """Whether a scenario has a long run, the cycle that it comes in, and its long-run mean rates."""
 
 import math
+from collections.abc import Iterable
 
 from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.process import Process
+from lyapunov_qkd.scenario.site_traffic import SiteTraffic, whole_fleet
 from lyapunov_qkd.scenario.stochastic import Poisson
 from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -21,8 +24,10 @@ def why_no_long_run(scenario: Scenario, scheduler: Scheduler | None = None) -> s
             if isinstance(process, Regimes):
                 return f"`switches` give {name} one history; leave them out to have it cycle"
             return f"the log of {name} is one history; set `repeat: true` to have it cycle"
-    if scenario.keys.cut_off_s is not None:
-        return "`keys.cut_off_s` is one event in one history; leave it out"
+    for name, keys in zip(scenario.link_names, scenario.stores, strict=True):
+        if keys.cut_off_s is not None:
+            path = f"links.{name}" if scenario.links else "keys"
+            return f"`{path}.cut_off_s` is one event in one history; leave it out"
     if scheduler is not None and not scheduler.resolved(scenario).causal:
         return f"{scheduler.name} is shown its whole run in advance, so that run must end"
     return None
@@ -31,9 +36,10 @@ def why_no_long_run(scenario: Scenario, scheduler: Scheduler | None = None) -> s
 def has_steady_state(scenario: Scenario) -> bool:
     """Whether a run is a long sample of unchanging statistics, and not one particular history."""
     needed = max(_LEAST_SLOTS, _LEAST_SLOTS_PER_DEADLINE * int(scenario.table.horizon.max()))
-    processes = named_processes(scenario).values()
+    processes = map(whole_fleet, named_processes(scenario).values())
     particular = any(isinstance(p, Regimes | LogSupply | LogArrivals) for p in processes)
-    return scenario.slots >= needed and not particular and scenario.keys.cut_off_s is None
+    particular |= any(keys.cut_off_s is not None for keys in scenario.stores)
+    return scenario.slots >= needed and not particular
 
 
 def cycle_slots(scenario: Scenario) -> float:
@@ -50,11 +56,28 @@ def cycle_slots(scenario: Scenario) -> float:
 
 def at_long_run_rates(scenario: Scenario) -> Scenario:
     """For the fluid LP: each log replaced by a process with the mean of its whole lap."""
-    keys, classes = scenario.keys, list(scenario.classes)
-    if isinstance(log := keys.supply, LogSupply) and log.repeat:
-        keys = keys.model_copy(update={"supply": Constant(rate_bps=log.lap_mean_per_s())})
-    for index, spec in enumerate(classes):
-        if isinstance(spec.arrivals, LogArrivals) and spec.arrivals.repeat:
-            steady = Poisson(rate_per_s=spec.arrivals.lap_mean_per_s())
-            classes[index] = spec.model_copy(update={"arrivals": steady})
-    return scenario.model_copy(update={"keys": keys, "classes": tuple(classes)})
+    classes = [c.model_copy(update={"arrivals": _steady(c.arrivals)}) for c in scenario.classes]
+    supplies = (_steady(keys.supply) for keys in scenario.stores)
+    return _with_supplies(scenario, supplies).model_copy(update={"classes": tuple(classes)})
+
+
+def at_supply_rates(rates: Scenario, link_bits: Iterable[float]) -> Scenario:
+    """For the fluid LP: each link with a steady supply of that many bits a slot."""
+    steady = (Constant(rate_bps=max(0.0, bits / rates.slot_s)) for bits in link_bits)
+    return _with_supplies(rates, steady)
+
+
+def _steady(process: Process) -> Process:
+    if isinstance(process, SiteTraffic):
+        return process.model_copy(update={"whole": _steady(process.whole)})
+    if isinstance(process, LogSupply) and process.repeat:
+        return Constant(rate_bps=process.lap_mean_per_s())
+    if isinstance(process, LogArrivals) and process.repeat:
+        return Poisson(rate_per_s=process.lap_mean_per_s())
+    return process
+
+
+def _with_supplies(scenario: Scenario, supplies: Iterable[Process]) -> Scenario:
+    pairs = zip(scenario.stores, supplies, strict=True)
+    stores = tuple(keys.model_copy(update={"supply": supply}) for keys, supply in pairs)
+    return scenario.model_copy(update={"links": stores} if scenario.links else {"keys": stores[0]})

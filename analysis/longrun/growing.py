@@ -4,20 +4,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from analysis.bounds.drift import pad_bits_by_link
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import cycle_slots
 from analysis.longrun.estimator import Effort, evaluate_cases
 from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
-from analysis.longrun.store import grown_store
+from analysis.longrun.store import grown_store, with_sigmas_held
 from analysis.longrun.stretches import Reading
 from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.schedulers.base import Scheduler
 
 _ENLARGEMENT, _MOST_FACTOR = 4, 256
-_NEVER = 1e-9  # a chain's share of short slots that counts as none
 _PILOT_SEEDS, _PILOT_SLOTS = range(1000, 1004), 4_000
 
 
@@ -29,6 +29,7 @@ def with_growing_store(
     The theorem needs a store that is never short. Where a run is short and a larger store can help,
     the store is enlarged and the runs begin again. Otherwise `short_share` tells how short it is.
     """
+    schedulers = {V: with_sigmas_held(prices.scenario, each) for V, each in schedulers.items()}
     found: dict[float, Evaluation] = {}
     factors = dict.fromkeys(schedulers, 1)
     helped = {V for V, scheduler in schedulers.items() if _refills(prices, scheduler, V)}
@@ -44,7 +45,7 @@ def with_growing_store(
         ]
         results = evaluate_cases(prices, cases, effort)
         found |= dict(zip(factors, results, strict=True))
-        short = [V for V in factors if V in helped and found[V].short_share.mean > _NEVER]
+        short = [V for V in factors if V in helped and found[V].ran_short]
         hopeless = {V for V in short if factors[V] >= _MOST_FACTOR}
         factors = {V: 1 if V in hopeless else _ENLARGEMENT * factors[V] for V in short}
         helped -= hopeless
@@ -52,11 +53,13 @@ def with_growing_store(
 
 
 def _refills(prices: FluidPrices, scheduler: Scheduler, V: float) -> bool:
-    """Whether the scheduler lets a large, half-empty store fill. If not, it drains any store."""
+    """Whether the scheduler lets large, half-empty stores fill. If not, it drains any store."""
     if not prices.with_quotas.feasible:
         return False
     large = grown_store(prices.scenario, scheduler, V, _MOST_FACTOR)
     drivers = [Driver(large, scheduler, None) for _ in _PILOT_SEEDS]
     first, cycle = Reading.of(drivers), cycle_slots(large)
     Lockstep(large, _PILOT_SEEDS).advance([drivers], round(np.ceil(_PILOT_SLOTS / cycle) * cycle))
-    return estimate(first.deficit_bits - Reading.of(drivers).deficit_bits).low > 0
+    gained_bits = first.deficit_bits - Reading.of(drivers).deficit_bits
+    in_use = pad_bits_by_link(large).any(axis=0) & (large.mean_link_bits > 0)
+    return estimate(gained_bits[:, in_use].sum(axis=1)).low > 0

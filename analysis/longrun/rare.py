@@ -11,6 +11,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.process import Frame, Process, stationary_distribution
+from lyapunov_qkd.scenario.site_traffic import SiteTraffic
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf, Poisson
 from lyapunov_qkd.scenario.traffic import FaultBursts
 from oracle.states.numbering import named_processes
@@ -32,7 +33,7 @@ def rare_events(scenario: Scenario) -> list[RareEvent]:
     per_bit = float((worth / table.cheapest_bits).max())
     idle_slot = float(scenario.mean_arrivals @ worth)
     # A message may be lost itself, or take the key of others.
-    per_unit = [*(per_bit * table.otp_bits), per_bit]
+    per_unit = [*(per_bit * table.otp_bits), *[per_bit] * len(scenario.stores)]
     return [
         RareEvent(f"{what} {name}", per_slot, max(share * idle_slot, amount * unit))
         for (name, process), unit in zip(named_processes(scenario).items(), per_unit, strict=True)
@@ -50,6 +51,11 @@ def unseen(events: list[RareEvent], slots: float, negligible: float) -> RareEven
 
 def _events(process: Process, frame: Frame) -> Iterator[tuple[str, float, float, float]]:
     """What it is, its sightings per slot, its share of the slots, and what it brings per slot."""
+    if isinstance(process, SiteTraffic):
+        part = process.share(frame)
+        for what, per_slot, share, amount in _events(process.whole, frame):
+            # A site sees every state of the whole, but only its own faults and messages.
+            yield what, per_slot if share else part * per_slot, share, part * amount
     if isinstance(process, Markov | Mmpp):
         transitions = np.array(process.transitions, np.float64)
         shares = stationary_distribution(transitions)

@@ -10,13 +10,14 @@ from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.own_state import OwnState, reads_the_clock
 from analysis.longrun.rare import rare_events, unseen
 from analysis.longrun.results import Evaluation, Samples
-from analysis.longrun.settling import OppositeStart, differs
+from analysis.longrun.settling import OppositeStart, differs, first_deficit_bits
 from analysis.longrun.stretches import Reading, Stretch
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.tables import listing
 
 # The runs go on until the interval is within both shares, or within the last share of the cost.
@@ -58,7 +59,7 @@ class Replicas:
 
     def _new_driver(self) -> Driver:
         driver = Driver(self._case.scenario, self._case.scheduler, None)
-        driver.displace(0, np.zeros(len(self._table)))
+        driver.displace(first_deficit_bits(self._case.scenario), np.zeros(len(self._table)))
         return driver
 
     @property
@@ -69,7 +70,8 @@ class Replicas:
     def review(self) -> None:
         self._readings.append(Reading.of(self._drivers))
         self._own.read(self._readings[-1].slot)
-        if self._case.until_short and self._readings[-1].sums.short_slots.any():
+        sums = self._readings[-1].sums
+        if self._case.until_short and (sums.short_slots + sums.blocked_slots).any():
             self.finished, self._objection = True, "the store ran short"
         elif self._warm is None:
             self._objection = self._opposite.objection(self._last)
@@ -190,9 +192,12 @@ class Replicas:
             debt = np.where(missed, np.inf, np.where(unknown, np.nan, debt))
             notes = self._caveats(unknown)
         backlog = np.where(np.isinf(debt).any(axis=1), np.inf, (means.queue + debt).sum(axis=1))
-        deficit_bits = means.deficit_bits * (np.nan if self._case.scheduler.unbounded_key else 1)
+        by_link = means.deficit_bits * (np.nan if self._case.scheduler.unbounded_key else 1)
+        scenario, deficit_bits = self._case.scenario, by_link.sum(axis=1)
+        links = zip(scenario.link_names, map(estimate, by_link.T), strict=True)
+        routes = scenario.is_network and isinstance(self._case.scheduler, Dpp)
         return Evaluation(
-            scenario=self._case.scenario,
+            scenario=scenario,
             policy=self._case.scheduler.name,
             parameters=self._drivers[0].parameters,
             method="simulated",
@@ -201,7 +206,11 @@ class Replicas:
             plain_cost=estimate(plain),
             backlog=estimate(backlog),
             deficit_bits=estimate(deficit_bits),
+            link_deficit_bits=dict(links) if scenario.is_network else {},
             short_share=self._counted(estimate(means.short_slots), measured.slots),
+            blocked_share=self._counted(estimate(means.blocked_slots), measured.slots)
+            if routes
+            else None,
             delivered_share={
                 name: self._counted(ratio_of_means(served, ended), ended.mean() * measured.slots)
                 for name, served, ended in zip(

@@ -12,6 +12,12 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Percent, Table, Tabulated
 
 Method = Literal["exact", "truncated", "simulated"]
+_NEVER = 1e-9  # a chain's share of short slots that counts as none
+
+
+def ran_short(*shares: Estimate | None) -> bool:
+    """Whether some slot was short or blocked, which the theorem for `dpp` does not allow."""
+    return any(share is not None and share.mean > _NEVER for share in shares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +46,11 @@ class Evaluation(Tabulated):
     cost: Estimate
     plain_cost: Estimate  # with no control variate
     backlog: Estimate  # the sum of Q + U, in messages
-    deficit_bits: Estimate  # Z = K_max - K
+    deficit_bits: Estimate  # Z = K_max - K, summed over the links
+    link_deficit_bits: Mapping[str, Estimate] = field(default_factory=dict)  # on a network
     short_share: Estimate  # of slots that left a message unsent for want of key
+    # For `dpp` on a network: of slots in which a best route could not pay, even if another did.
+    blocked_share: Estimate | None = None
     delivered_share: Mapping[str, Estimate]
     missed_quotas: tuple[str, ...]
     notes: tuple[str, ...] = ()
@@ -58,6 +67,10 @@ class Evaluation(Tabulated):
         return not self.missed_quotas
 
     @property
+    def ran_short(self) -> bool:
+        return ran_short(self.short_share, self.blocked_share)
+
+    @property
     def open_debts(self) -> list[str]:
         """Of settled values: the classes whose U is not seen to be stable."""
         debts = zip(self.scenario.table.names, self.samples.debt.T, strict=True)
@@ -67,12 +80,15 @@ class Evaluation(Tabulated):
         values = {name: value for name, value in vars(self).items() if name != "samples"}
         estimates = {name: value for name, value in values.items() if isinstance(value, Estimate)}
         values |= {name: value.mean for name, value in estimates.items()}
+        links = self.link_deficit_bits
         return values | {
+            "link_deficit_bits": {name: bits.mean for name, bits in links.items()},
             "scenario": self.scenario.name,
             "delivered_share": {name: share.mean for name, share in self.delivered_share.items()},
             "quotas_met": self.quotas_met,
             "interval": self.cost if self.method == "simulated" else None,
-            "intervals": estimates | {"delivered_share": self.delivered_share},
+            "intervals": estimates
+            | {"delivered_share": self.delivered_share, "link_deficit_bits": links},
         }
 
     def overview(self) -> Table:
@@ -80,8 +96,11 @@ class Evaluation(Tabulated):
             "cost J per slot": self.cost,
             "backlog Q + U (messages)": self.backlog,
             "key deficit Z (bits)": self.deficit_bits,
+            **{f"Z of {name} (bits)": bits for name, bits in self.link_deficit_bits.items()},
             "short slots": Percent(self.short_share),
         }
+        if self.blocked_share is not None:
+            values["blocked slots (a best route could not pay)"] = Percent(self.blocked_share)
         values |= {f"{name} delivered": Percent(s) for name, s in self.delivered_share.items()}
         heading = "long-run mean" if self.settled else "so far (not settled)"
         rows = [{"quantity": name, heading: value} for name, value in values.items()]

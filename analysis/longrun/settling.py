@@ -8,15 +8,18 @@ the store, the debts, the losses and the cost, the start-up is over.
 A missed quota's debt grows for ever, and the two never agree on it. The second run then gets a
 vast debt. If it still behaves like the first, further growth changes nothing, and the cost has
 settled although the backlog has not.
+
+On a network each link has its own Z, and the two runs must agree on every one.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from analysis.bounds.drift import pad_bits_by_link
 from analysis.longrun.store import busy_slot_bits
 from analysis.longrun.stretches import Reading, Stretch
-from lyapunov_qkd.arrays import BoolArray, FloatArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
@@ -35,6 +38,12 @@ def differs(differences: FloatArray, negligible: float, confidence: float = 0.99
     return abs(found.mean) > negligible and not found.low <= 0 <= found.high
 
 
+def first_deficit_bits(scenario: Scenario) -> IntArray:
+    """Stores start full. But a network's link without supply is empty in the long run."""
+    dead = (scenario.mean_link_bits == 0) & scenario.is_network
+    return np.where(dead, scenario.network.capacity_bits, 0)
+
+
 class OppositeStart:
     """The second runs. `vast` marks the classes whose debt they have been given vastly."""
 
@@ -45,27 +54,31 @@ class OppositeStart:
         self._owing = self._table.quota * scenario.mean_arrivals > 0
         self._peaks = np.array([c.arrivals.usual_peak(scenario.frame) for c in scenario.classes])
         self._busy_bits = busy_slot_bits(scenario)
-        self._deepest = 0 if drivers[0].scheduler.unbounded_key else scenario.keys.capacity_bits
+        self._message_bits = pad_bits_by_link(scenario).max(axis=0)
+        self._shallowest = first_deficit_bits(scenario)
+        in_use = (self._message_bits > 0) & (not drivers[0].scheduler.unbounded_key)
+        self._deepest = np.where(in_use, scenario.network.capacity_bits, self._shallowest)
         self.vast = np.zeros(len(self._table), np.bool_)
         self._probed_at = 0  # the slot at which they were last given it
         # A store that would take longer than a stretch to refill starts only partly empty.
-        refill_bits = scenario.mean_supply_bits * first_slots / 4
-        self._put_bits = min(self._deepest, refill_bits + 2 * self._busy_bits)
+        refill_bits = scenario.mean_link_bits * first_slots / 4
+        self._put_bits = (refill_bits + 2 * self._busy_bits).clip(self._shallowest, self._deepest)
         self._put_debt = np.where(self._owing, 2 * self._peaks + 2, 0.0)
         seeds = len(drivers)
-        self._displace(np.full(seeds, self._put_bits), np.tile(self._put_debt, (seeds, 1)))
+        self._displace(np.tile(self._put_bits, (seeds, 1)), np.tile(self._put_debt, (seeds, 1)))
 
     def objection(self, measured: Stretch) -> str | None:
         """What has not settled over the last stretch; None if everything has."""
         other = Stretch(self._reading, Reading.of(self.drivers))
         self._reading = other.last
         mine, theirs, last = measured.means, other.means, measured.last
-        deficit_bits, debt = float(mine.deficit_bits.mean()), mine.debt.mean(axis=0)
-        store_caught_up = self._deepest > self._put_bits < deficit_bits / _CAUGHT_UP
+        deficit_bits, debt = mine.deficit_bits.mean(axis=0), mine.debt.mean(axis=0)
+        stores_caught_up = self._put_bits < np.minimum(self._deepest, deficit_bits / _CAUGHT_UP)
         caught_up = self._owing & ~self.vast & (debt > _CAUGHT_UP * self._put_debt)
-        store_apart = self._deepest > 0 and _apart(
-            mine.deficit_bits, theirs.deficit_bits, last.deficit_bits, self._table.otp_bits.max()
+        stores_apart = (self._deepest > self._shallowest) & _apart(
+            mine.deficit_bits, theirs.deficit_bits, last.deficit_bits, self._message_bits
         )
+        store_caught_up, store_apart = stores_caught_up.any(), stores_apart.any()
         debts_apart = ~self.vast & _apart(mine.debt, theirs.debt, last.debt, 1.0)
         behaves_alike = not store_apart and self._same_service(measured, other)
         unsettled = debts_apart | caught_up
@@ -78,9 +91,11 @@ class OppositeStart:
         elif behaves_alike and debts_apart.any() and self._may_probe(last.slot):
             self.vast, self._probed_at = was_vast | unsettled, last.slot
         if store_caught_up or caught_up.any() or (self.vast != was_vast).any():
-            self._push(measured, bool(store_caught_up), caught_up | (self.vast != was_vast))
+            self._push(measured, stores_caught_up, caught_up | (self.vast != was_vast))
         if store_apart or store_caught_up:
-            return "the store's level still depends on where it started"
+            links = np.array(self._scenario.link_names)[stores_apart | stores_caught_up].tolist()
+            on = f" on {listing(links)}" if self._scenario.is_network else ""
+            return f"the store's level{on} still depends on where it started"
         if unsettled.any():
             names = [self._table.names[c] for c in np.flatnonzero(unsettled)]
             return f"the quota debt of {listing(names)} still depends on where it started"
@@ -102,13 +117,13 @@ class OppositeStart:
         pairs = zip((theirs.lost - mine.lost).T, allowed, strict=True)
         return not any(differs(lost, little, confidence) for lost, little in pairs)
 
-    def _push(self, measured: Stretch, store: bool, classes: BoolArray) -> None:
+    def _push(self, measured: Stretch, stores: BoolArray, classes: BoolArray) -> None:
         means, now = measured.means, self._reading
-        deficit_bits, debts = now.deficit_bits, now.debt.copy()
-        if store:
-            level = np.maximum(means.deficit_bits.mean(), measured.last.deficit_bits)
-            deficit_bits = np.minimum(self._deepest, 2 * (level + self._busy_bits))
-            self._put_bits = float(deficit_bits.min())
+        debts = now.debt.copy()
+        level = np.maximum(means.deficit_bits.mean(axis=0), measured.last.deficit_bits)
+        deeper = np.minimum(self._deepest, 2 * (level + self._busy_bits))
+        deficit_bits = np.where(stores, deeper, now.deficit_bits)
+        self._put_bits = np.where(stores, deeper.min(axis=0), self._put_bits)
         raised = 2 * (np.maximum(means.debt.mean(axis=0), measured.last.debt) + self._peaks + 1)
         self._put_debt = np.where(classes, raised.min(axis=0), self._put_debt)
         # One factor for all classes keeps the debts in the proportion that they grow in.
@@ -126,10 +141,12 @@ class OppositeStart:
 
     def _displace(self, deficit_bits: FloatArray, debts: FloatArray) -> None:
         for driver, bits, debt in zip(self.drivers, deficit_bits, debts, strict=True):
-            driver.displace(int(bits), debt)
+            driver.displace(bits.astype(np.int64), debt)
         self._reading = Reading.of(self.drivers)
 
 
-def _apart(mine: FloatArray, theirs: FloatArray, now: FloatArray, message: float) -> BoolArray:
+def _apart(
+    mine: FloatArray, theirs: FloatArray, now: FloatArray, message: float | FloatArray
+) -> BoolArray:
     allowed = _SHARE_OF_SPREAD * now.std(axis=0) + message
     return np.asarray(np.abs(theirs - mine).mean(axis=0) > allowed)

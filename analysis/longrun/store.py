@@ -2,62 +2,95 @@
 
 import math
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from analysis.bounds.drift import pad_bits_by_link
 from analysis.longrun.cycles import at_long_run_rates, cycle_slots
+from analysis.longrun.link_prices import optimal_link_prices
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.schedulers.scales import key_demand, least_worth_per_bit
-from oracle.fluid.prices import optimal_key_prices
 
 _SPAN_DOUBLINGS = 10
 _BUSY_SLOTS = 8
 
 
 def grown_store(scenario: Scenario, scheduler: Scheduler, V: float, factor: int = 1) -> Scenario:
-    """The scenario with a store that grows with V, starting half full.
+    """The scenario with each store grown with V, and starting half full.
 
-    Under `dpp` the store settles V sigma^2 p bits below full, where p is an optimal key price. The
+    Under `dpp` a store settles V sigma^2 p bits below full, where p is an optimal key price. The
     capacity is twice that for the highest such price, and some busy slots more, times `factor`.
     A scheduler's own V counts before the one given, which may be a value of another parameter.
     """
+    if scenario.has_lifetime:
+        raise InputError(
+            "a store cannot grow with V where key expires, since it holds no more than one "
+            "lifetime's key; leave out lifetime_s, or keep the store fixed"
+        )
     V = vars(scheduler).get("V", V)
-    bits = 2 * V * sigma_for(scenario, scheduler) ** 2 * _highest_price(scenario)
+    bits = 2 * V * link_sigmas(scenario, scheduler) ** 2 * _highest_prices(scenario)
     bits += _BUSY_SLOTS * busy_slot_bits(scenario)
-    return with_store(scenario, scenario.keys.reserve_bits + factor * math.ceil(bits))
+    pairs = zip(scenario.stores, bits, strict=True)
+    return with_store(scenario, [k.reserve_bits + factor * math.ceil(more) for k, more in pairs])
 
 
-def with_store(scenario: Scenario, capacity_bits: int) -> Scenario:
-    return scenario.override({"keys.capacity_bits": capacity_bits, "keys.initial_bits": None})
+def with_store(scenario: Scenario, capacity_bits: ArrayLike) -> Scenario:
+    return scenario.with_stores(capacity_bits=capacity_bits, initial_bits=None)
+
+
+def total_capacity_bits(scenario: Scenario) -> int:
+    return sum(keys.capacity_bits for keys in scenario.stores)
+
+
+def with_sigmas_held(scenario: Scenario, scheduler: Scheduler) -> Scheduler:
+    """By default each link's sigma follows its store. It must not, once it sizes that store."""
+    if not (scenario.is_network and isinstance(scheduler, Dpp)):
+        return scheduler
+    return scheduler.with_parameters(sigma_scales=scheduler.resolved(scenario).sigma_scales)
 
 
 def growing_range(scenario: Scenario, scheduler: Scheduler) -> list[float]:
-    """Values of V, from a store of a few busy slots to one that evens out a whole cycle."""
-    per_price = sigma_for(scenario, scheduler) ** 2
-    lowest = max(1, busy_slot_bits(scenario)) / 4 / (per_price * _highest_price(scenario))
+    """Values of V, from stores of a few busy slots to ones that even out a whole cycle."""
+    per_price, busy_bits = link_sigmas(scenario, scheduler) ** 2, busy_slot_bits(scenario)
+    in_use = pad_bits_by_link(scenario).any(axis=0)
+    lowest = (np.maximum(1, busy_bits) / 4 / (per_price * _highest_prices(scenario)))[in_use].min()
     rates = at_long_run_rates(scenario)
     steps, _ = key_demand(rates.table, rates.mean_arrivals)
-    least_price = max([(optimal_key_prices(rates) or [0.0])[0], *steps[1:2]]) or 1.0
-    highest = cycle_slots(scenario) * rates.mean_supply_bits / 4 / (per_price * least_price)
+    optimal = optimal_link_prices(rates)
+    least_prices = np.maximum(optimal.lowest if optimal else 0.0, steps[:2].max())
+    per_V = per_price * np.where(least_prices > 0, least_prices, 1.0)
+    highest = (cycle_slots(scenario) * rates.mean_link_bits / 4 / per_V)[in_use].max()
     first = round(math.log2(lowest))
     doublings = max(_SPAN_DOUBLINGS, round(math.log2(max(highest, lowest))) - first)
     stride = math.ceil(doublings / _SPAN_DOUBLINGS)
     return [2.0**power for power in range(first, first + doublings + stride, stride)]
 
 
-def busy_slot_bits(scenario: Scenario) -> float:
-    return sum(c.key_bits * c.arrivals.usual_peak(scenario.frame) for c in scenario.classes)
+def busy_slot_bits(scenario: Scenario) -> FloatArray:
+    """By link: the key of a busy slot, if every class that can take the link does."""
+    peaks = np.array([c.arrivals.usual_peak(scenario.frame) for c in scenario.classes])
+    return np.asarray(peaks @ pad_bits_by_link(scenario))
 
 
-def sigma_for(scenario: Scenario, scheduler: Scheduler) -> float:
-    """The scheduler's own sigma, or else that of `dpp`."""
+def link_sigmas(scenario: Scenario, scheduler: Scheduler) -> FloatArray:
+    """By link: the scheduler's own sigma, or else that of `dpp`."""
     sized_for = scheduler if "sigma" in scheduler.parameter_names() else get_scheduler("dpp")
-    sigma: float = sized_for.resolved(scenario).parameters["sigma"]
-    return sigma
+    parameters = sized_for.resolved(scenario).parameters
+    scales = parameters["sigma_scales"] or {} if isinstance(sized_for, Dpp) else {}
+    return np.array([parameters["sigma"] * scales.get(n, 1.0) for n in scenario.link_names])
 
 
-def _highest_price(scenario: Scenario) -> float:
-    """At least the price at which a first class is refused, so that the store grows with V."""
+def _highest_prices(scenario: Scenario) -> FloatArray:
+    """At least the price at which a first class is refused, so that each store grows with V."""
     rates = at_long_run_rates(scenario)
-    _, highest = optimal_key_prices(rates) or (0, math.inf)
+    optimal = optimal_link_prices(rates)
     steps, _ = key_demand(rates.table, rates.mean_arrivals)
-    return max(min(highest, float(steps[-1])), least_worth_per_bit(scenario))
+    highest = optimal.highest if optimal else np.full(len(scenario.stores), np.inf)
+    if scenario.is_network:  # an empty store without supply must look too dear for any message
+        highest = np.where(rates.mean_link_bits > 0, highest, np.inf)
+    return np.maximum(np.minimum(highest, steps[-1]), least_worth_per_bit(scenario))

@@ -1,4 +1,4 @@
-"""What independent runs did between two slots. Arrays are by seed, and then by class."""
+"""What independent runs did between two slots. Arrays are by seed, and then by class or link."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -9,6 +9,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.scenario.model import ClassTable
+from lyapunov_qkd.schedulers.dpp import Dpp
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +35,18 @@ class Reading:
             aes=read("total_aes"),
             queue=read("total_waiting"),
             debt=read("total_virtual"),
-            deficit_bits=read("total_deficit_bits"),
-            supply_bits=read("total_generated_bits"),
+            deficit_bits=read("total_link_deficit_bits"),
+            supply_bits=read("total_link_generated_bits"),
             short_slots=read("total_short_slots"),
+            blocked_slots=np.array([_blocked_slots(driver) for driver in drivers], np.float64),
         )
-        deficit_bits = read("capacity_bits") - read("store_bits")
+        deficit_bits = read("link_capacity_bits") - read("link_store_bits")
         return cls(drivers[0].engine["t"], deficit_bits, read("virtual_queue"), sums)
+
+
+def _blocked_slots(driver: Driver) -> int:
+    scheduler = driver.current_scheduler()
+    return scheduler.blocked_slots if isinstance(scheduler, Dpp) else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +62,7 @@ class Sums:
     deficit_bits: FloatArray
     supply_bits: FloatArray
     short_slots: FloatArray
+    blocked_slots: FloatArray  # in which the route that `dpp` chose could not pay
 
     def cost(self, table: ClassTable) -> FloatArray:
         waiting, discards = self.queue @ table.delay_weight, self.lost @ table.drop_weight

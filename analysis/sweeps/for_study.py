@@ -8,6 +8,7 @@ from analysis.longrun.cycles import cycle_slots, why_no_long_run
 from analysis.longrun.estimator import Effort
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.runner import sweep_with
+from lyapunov_qkd.driver import may_run_on
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -32,12 +33,13 @@ def sweeps_of(
     slots = min(max(_SLOTS, round(_CYCLES * cycle)), _MOST_SLOTS)
     found = []
     for scheduler in schedulers.values():
-        if "V" not in scheduler.parameter_names():
+        if "V" not in scheduler.parameter_names() or not may_run_on(scenario, scheduler):
             continue
         effort = Effort(max_states=_MOST_STATES, usual_slots=slots)
         found.append(sweep_with(effort, scenario, scheduler, bounds=bounds))
         quick = scheduler.is_compiled or cycle < _SLOTS / 128
-        if quick and 8 * cycle <= _MOST_SLOTS and not why_no_long_run(scenario, scheduler):
+        can_grow = not (scenario.has_lifetime or why_no_long_run(scenario, scheduler))
+        if quick and 8 * cycle <= _MOST_SLOTS and can_grow:
             found.append(sweep_with(effort, scenario, scheduler, grow_store=True))
     growing = [result for result in found if result.grow_store]
     if growing and not any(result.law.shape == "power" for result in growing):

@@ -8,7 +8,8 @@ import numpy as np
 
 from analysis.bounds.scenario_bounds import RunBounds, quick_exact
 from analysis.longrun.control_variate import FluidPrices
-from analysis.longrun.results import Evaluation, Samples
+from analysis.longrun.results import Evaluation, Samples, ran_short
+from analysis.longrun.store import total_capacity_bits
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.estimates import Estimate, estimate, share_of
 from lyapunov_qkd.simulator import Run
@@ -29,7 +30,8 @@ class Reference:
 class SweepPoint:
     """One V. `gap` is the cost less `reference`, which assumes only the quotas that were met.
 
-    A point that has not `settled` is no long-run value, and `notes` say why.
+    A point that has not `settled` is no long-run value, and `notes` say why. On a network the
+    capacity and the deficit are sums over the links, and `blocked_share` is as in `Evaluation`.
     """
 
     V: float
@@ -50,6 +52,11 @@ class SweepPoint:
     notes: tuple[str, ...] = ()
     store_optimum: float | None = None  # J* for this point's store, in a sweep where that grows
     met_by_run: BoolArray | None = field(default=None, repr=False, compare=False)
+    blocked_share: Estimate | None = None
+
+    @property
+    def ran_short(self) -> bool:
+        return ran_short(self.short_share, self.blocked_share)
 
     @property
     def quota_share(self) -> Estimate | None:
@@ -82,7 +89,7 @@ def whole_run_point(V: float, runs: Sequence[Run], against: RunBounds | Referenc
     met = np.array([run.quotas_met for run in runs])
     return SweepPoint(
         V=V,
-        capacity_bits=runs[0].scenario.keys.capacity_bits,
+        capacity_bits=total_capacity_bits(runs[0].scenario),
         cost=estimate(samples.cost),
         backlog=estimate(samples.backlog),
         gap=estimate(samples.cost - valid),
@@ -100,14 +107,14 @@ def whole_run_point(V: float, runs: Sequence[Run], against: RunBounds | Referenc
 def long_run_point(V: float, found: Evaluation, reference: Reference) -> SweepPoint:
     shared = (
         *("cost", "backlog", "quotas_met", "plain_cost", "deficit_bits", "short_share"),
-        *("samples", "method", "slots", "warm_up_slots", "settled", "notes"),
+        *("samples", "method", "slots", "warm_up_slots", "settled", "notes", "blocked_share"),
     )
     gap = found.cost.scaled(1, -reference.cost)
     if not gap.runs and abs(gap.mean) < _ROUNDING * reference.cost:
         gap = Estimate.exactly(0.0)
     return SweepPoint(
         V=V,
-        capacity_bits=found.scenario.keys.capacity_bits,
+        capacity_bits=total_capacity_bits(found.scenario),
         gap=gap,
         reference=reference,
         **{name: getattr(found, name) for name in shared},

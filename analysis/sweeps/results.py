@@ -1,5 +1,6 @@
 """The result of a sweep."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,8 @@ class Sweep(Tabulated):
 
     `reference` is the bound for a scheduler that meets the quotas in the long run, or for any
     scheduler on these whole runs. `key_prices` is the range of optimal prices in the fluid LP, and
-    `B` the constant of the bound B / V for `dpp`, where its theorem gives one.
+    `B` the constant of the bound B / V for `dpp`, where its theorem gives one. A network has no
+    single `key_prices`; `link_prices` has each link's range, unless the LP is infeasible.
     """
 
     scenario: Scenario = field(repr=False)
@@ -37,6 +39,7 @@ class Sweep(Tabulated):
     key_prices: tuple[float, float] | None = None
     B: float | None = None
     confirmation: Confirmation | None = None
+    link_prices: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def optimal_cost(self) -> float:
@@ -122,12 +125,17 @@ class Sweep(Tabulated):
         if self.steady_state or self.grow_store:
             row["settled"] = point.settled
         if self.grow_store:
-            row["store (bits)"] = point.capacity_bits
+            row["all stores (bits)" if self.scenario.is_network else "store (bits)"] = (
+                point.capacity_bits
+            )
         row |= {"cost J": point.cost, "gap": point.gap, "gap against": point.reference.name}
         if any(other.store_optimum is not None for other in self.points):
             row["J* of this store"] = np.nan if point.store_optimum is None else point.store_optimum
         row |= {"backlog": point.backlog, "deficit Z (bits)": point.deficit_bits}
-        row |= {"short slots": Percent(point.short_share), "quotas met": point.quotas_met}
+        row["short slots"] = Percent(point.short_share)
+        if point.blocked_share is not None:
+            row["blocked slots"] = Percent(point.blocked_share)
+        row["quotas met"] = point.quotas_met
         if point.quota_share is not None and len(self.seeds) > 1:
             row["runs meeting them"] = Percent(point.quota_share)
         if self.steady_state:

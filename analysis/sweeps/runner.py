@@ -15,7 +15,8 @@ from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import has_steady_state, why_no_long_run
 from analysis.longrun.estimator import SEEDS, Effort
-from analysis.longrun.store import growing_range, sigma_for
+from analysis.longrun.link_prices import optimal_link_prices
+from analysis.longrun.store import growing_range, link_sigmas
 from analysis.sweeps.choosing import candidates, confirmation, finalists
 from analysis.sweeps.measuring import LongRun, OneHistory, WholeRuns
 from analysis.sweeps.points import SweepPoint
@@ -26,7 +27,6 @@ from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from oracle.fluid.prices import optimal_key_prices
 
 MOST_STATES = 20_000  # beyond these, runs are quicker than solving a chain at every V
 _DOUBLINGS_EACH_WAY = 5  # from the default, with a fixed store
@@ -93,6 +93,10 @@ def sweep_with(
             points = sorted(points + measure(further, method.seeds), key=lambda point: point.V)
     is_long_run = isinstance(method, LongRun)
     has_theorem = is_long_run and grow_store and parameter == "V" and not not_iid(scenario)
+    ranges = {}
+    if optimal := optimal_link_prices(prices.rates):
+        ends = zip(optimal.lowest.tolist(), optimal.highest.tolist(), strict=True)
+        ranges = dict(zip(scenario.link_names, ends, strict=True))
     result = Sweep(
         scenario,
         scheduler.name,
@@ -102,8 +106,9 @@ def sweep_with(
         method.seeds,
         method.reference,
         tuple(points),
-        optimal_key_prices(prices.rates),
-        dpp_constant(scenario, sigma_for(scenario, scheduler)) if has_theorem else None,
+        None if scenario.is_network else ranges.get(scenario.link_names[0]),
+        dpp_constant(scenario, link_sigmas(scenario, scheduler)) if has_theorem else None,
+        link_prices=ranges,
     )
     if grow_store or len(points) == 1 or not (close := finalists(points)):
         return result

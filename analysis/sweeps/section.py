@@ -1,7 +1,7 @@
 """Sweeps in words. Only settled points enter a sentence."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -194,7 +194,7 @@ def _remarks(result: Sweep) -> list[str]:
             "with free key, so a gap can be negative."
         ]
     remarks = [_expected_law(result)] if result.grow_store and result.parameter == "V" else []
-    if short := [p.V for p in result.settled if result.grow_store and p.short_share.mean > 1e-9]:
+    if short := [p.V for p in result.settled if result.grow_store and p.ran_short]:
         remarks.append(
             f"{result.policy} runs short of key at {_at(result, short)}, and a larger store does "
             "not prevent it. The theorem's condition is not met there."
@@ -215,8 +215,10 @@ def _remarks(result: Sweep) -> list[str]:
 
 
 def _expected_law(result: Sweep) -> str:
-    if result.key_prices is None:
+    if not result.link_prices:
         return "The fluid LP is infeasible: no store lets the quotas be met in the long run."
+    if result.key_prices is None:
+        return _expected_on_links(result.link_prices)
     low, high = result.key_prices
     if high == 0:
         return (
@@ -241,4 +243,25 @@ def _expected_law(result: Sweep) -> str:
         f"Every key price from {show(low)} to {show(high)} a bit is optimal in the fluid LP. The "
         "deficit of dpp wanders freely over that range, so with random traffic or key expect its "
         "gap to fall as 1/V and no faster."
+    )
+
+
+def _expected_on_links(prices: Mapping[str, tuple[float, float]]) -> str:
+    if exhausted := [name for name, (_, high) in prices.items() if math.isinf(high)]:
+        return (
+            f"The quotas alone need the whole supply of {listing(exhausted)}, so with any "
+            "randomness there no backlog is bounded."
+        )
+    if ranges := [f"{n} ({show(lo)} to {show(hi)})" for n, (lo, hi) in prices.items() if lo < hi]:
+        return (
+            f"The fluid LP has a range of optimal prices for a bit of {listing(ranges)}. The "
+            "deficits of dpp wander within such ranges, so its gap may fall as 1/V and no faster."
+        )
+    priced = [f"{show(low)} on {name}" for name, (low, _) in prices.items() if low > 0]
+    others = ", and 0 on the other links" if len(priced) < len(prices) else ""
+    named = f"{listing(priced)}{others}" if priced else "0 on every link"
+    return (
+        f"The fluid LP has one optimal price for a bit of each link: {named}. Each deficit of dpp "
+        "is drawn to its price, so at large V expect the gap to fall faster than 1/V, which is "
+        "only an upper bound."
     )

@@ -1,20 +1,24 @@
 """The paper's assumptions, each checked against a scenario."""
 
 import math
+from itertools import product
 
 import numpy as np
 
-from analysis.longrun.cycles import why_no_long_run
+from analysis.longrun.cycles import at_supply_rates, why_no_long_run
 from analysis.verification.loads import load_of
 from analysis.verification.long_run import witnessed
 from analysis.verification.results import Assumption
 from analysis.verification.system import Environment, SystemUnderTest
 from analysis.verification.waves import most_shift_bps
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.supply import Constant, Regimes
+from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.tables import listing
 from oracle.feasibility import average_condition
 from oracle.fluid import fluid_bound
+
+_MOST_LINKS_IN_A_BOX = 6  # a box has 2^n corners; a diamond around it has 2 n
 
 
 def all_hold(assumptions: list[Assumption]) -> bool:
@@ -27,6 +31,7 @@ def of_the_theorems(system: SystemUnderTest) -> list[Assumption]:
     checked = [
         pays_for_key(system),
         is_causal(system),
+        *key_keeps(system.scenario),
         has_long_run(environment),
         supply_suffices(system),
     ]
@@ -45,6 +50,21 @@ def is_causal(system: SystemUnderTest) -> Assumption:
     return Assumption("The scheduler is causal.", holds, detail)
 
 
+def key_keeps(scenario: Scenario) -> list[Assumption]:
+    """Listed only where it fails."""
+    detail = (
+        "Key expires here (lifetime_s), and the proofs need key that keeps until it is spent. "
+        "`lqkd evaluate` still measures the long run."
+    )
+    return [Assumption("Key does not expire.", False, detail)] if scenario.has_lifetime else []
+
+
+def one_store(scenario: Scenario, instead: str) -> list[Assumption]:
+    """Listed only where it fails. `instead` says what there is for a network."""
+    detail = f"It is stated for one key store, and here are {len(scenario.stores)} links. {instead}"
+    return [Assumption("There is one key store.", False, detail)] if scenario.is_network else []
+
+
 def has_long_run(environment: Environment) -> Assumption:
     """Every kind of process has finite second moments, which is all else that the paper asks."""
     statement = "Arrivals and supply have long-run means and finite second moments."
@@ -59,22 +79,41 @@ def has_long_run(environment: Environment) -> Assumption:
 
 def _why_runs_differ(rates: Scenario) -> str | None:
     """Runs may have mean supplies of their own, if the fluid value is linear across them."""
-    supply = rates.keys.supply
-    if not isinstance(supply, Regimes) or not (shift_bps := most_shift_bps(supply)):
+    supplies = [keys.supply for keys in rates.stores]
+    shifts_bps = np.array([most_shift_bps(s) if isinstance(s, Regimes) else 0.0 for s in supplies])
+    if not shifts_bps.any() or _is_linear_within(rates, shifts_bps * rates.slot_s):
         return None
-    mean_bps = rates.mean_supply_bits / rates.slot_s
-    steady = (Constant(rate_bps=max(0.0, mean_bps + side * shift_bps)) for side in (-1, 0, 1))
-    keys = (rates.keys.model_copy(update={"supply": each}) for each in steady)
-    low, middle, high = (fluid_bound(rates.model_copy(update={"keys": k})).cost for k in keys)
-    if middle is None or high is None:  # the supply condition fails, and says so
-        return None
-    if low is not None and math.isclose(low + high, 2 * middle, rel_tol=1e-6, abs_tol=1e-12):
-        return None
+    link = int(shifts_bps.argmax())
+    on = f" on {rates.link_names[link]}" if rates.is_network else ""
     return (
         "The supply's swing or drift keeps its place in the cycle, so each run has a long-run mean "
-        f"of its own, up to {shift_bps:,.3g} bit/s from {mean_bps:,.5g}. No one J* holds for them "
+        f"of its own, up to {shifts_bps[link]:,.3g} bit/s from "
+        f"{rates.mean_link_bits[link] / rates.slot_s:,.5g}{on}. No one J* holds for them "
         "all. Set `swing` and `drift` to 0, or give them periods that do not divide `cycle_s`."
     )
+
+
+def _is_linear_within(rates: Scenario, shift_bits: FloatArray) -> bool:
+    """Whether the fluid value is linear while each link's supply moves by up to its shift.
+
+    It is convex, so it is enough that it meets its tangent at the corners of that box, or of any
+    shape around it. More key never costs more, so links without a price need only their low end.
+    """
+    middle, mean_bits = fluid_bound(rates), rates.mean_link_bits
+    if middle.cost is None:  # the supply condition fails, and says so
+        return True
+    prices = middle.link_prices
+    steps = np.diag(shift_bits)[prices * shift_bits > 0]
+    if (count := len(steps)) <= _MOST_LINKS_IN_A_BOX:
+        corners = np.array(list(product((-1, 1), repeat=count)))
+    else:
+        corners = count * np.vstack([np.eye(count), -np.eye(count)])
+    for move in corners @ steps - np.where(prices > 0, 0.0, shift_bits):
+        cost = fluid_bound(at_supply_rates(rates, mean_bits + move)).cost
+        tangent = middle.cost - prices @ move
+        if cost is None or not math.isclose(cost, tangent, rel_tol=2e-6, abs_tol=1e-12):
+            return False
+    return True
 
 
 def supply_suffices(system: SystemUnderTest) -> Assumption:
@@ -87,6 +126,8 @@ def supply_suffices(system: SystemUnderTest) -> Assumption:
         f"{'With AES' if uses_aes else 'At OTP cost'} the quotas need {balance.demand_bps:,.5g} "
         f"bit/s, and the mean supply is {balance.supply_bps:,.5g}."
     )
+    if balance.links:
+        detail += f" That is on the network's bottleneck, {listing(list(balance.links))}."
     if needs_aes and not uses_aes:
         detail += f" AES would make that enough, but {system.label} was not seen to use it."
     return Assumption("The average supply condition holds.", balance.holds, detail)
@@ -109,6 +150,8 @@ def by_the_oracles(environment: Environment, scenario: Scenario) -> tuple[bool |
     """An answer is proved."""
     if not scenario.table.quota.any():
         return True, "No class has a quota."
+    if scenario.is_network:
+        return None, "The exact and static oracles do not model a network."
     exact = environment.exact(scenario)
     # An oracle that is told hidden phases can prove infeasibility, but not feasibility.
     if exact and exact.feasible is not None and not (exact.feasible and exact.phase_hidden):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.bounds.drift import arrival_squares
+from analysis.verification.loads import load_of
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from oracle.fluid import fluid_bound
@@ -30,15 +31,21 @@ def arrival_peaks(scenario: Scenario) -> FloatArray:
 def drift_constant(scenario: Scenario, peaks: FloatArray) -> float:
     """The paper's B: the most that sum_c ((A - S - E)^2 + (theta A - S)^2) / 2 can be, if no
     slot has more arrivals than `peaks`."""
-    table, keys = scenario.table, scenario.keys
+    table = scenario.table
     longest_queue = table.horizon * peaks
-    supply_peak = keys.supply.peak(scenario.frame)
-    affordable = (
-        np.inf if supply_peak is None else (keys.capacity_bits + supply_peak) // table.cheapest_bits
-    )
-    most_sent = np.minimum(longest_queue, affordable)
+    most_sent = np.minimum(longest_queue, _most_affordable(scenario))
     most_leaving = np.minimum(longest_queue, most_sent + peaks)
     return float((most_leaving**2 + np.maximum(table.quota * peaks, most_sent) ** 2).sum() / 2)
+
+
+def _most_affordable(scenario: Scenario) -> FloatArray:
+    """By class: the messages that full stores and the highest supply pay for, over its routes."""
+    network, peaks = scenario.network, [k.supply.peak(scenario.frame) for k in scenario.stores]
+    most_bits = network.capacity_bits + np.array([np.inf if p is None else p for p in peaks])
+    bits = np.where(network.hop_aes_bits > 0, network.hop_aes_bits, network.hop_otp_bits)
+    by_hop = np.floor(most_bits[network.hop_link] / bits)
+    by_route = np.minimum.reduceat(by_hop, network.first_hop[:-1])
+    return np.asarray(np.add.reduceat(by_route, network.first_route[:-1]))
 
 
 def mean_drift_constant(scenario: Scenario) -> float:
@@ -63,21 +70,31 @@ class Margin:
 
 
 def quota_margin(scenario: Scenario) -> Margin | None:
-    """Half of the widest margin; None without quotas, or without room above them."""
+    """Half of the widest margin; None without quotas, or without room above them.
+
+    The load of a sum of demands is at most the sum of their loads. On a network it can be less, so
+    a wider margin may fit there.
+    """
     table, arrivals = scenario.table, scenario.mean_arrivals
     asking = table.quota * arrivals > 0
     if not asking.any():
         return None
-    spare_bits = scenario.mean_supply_bits - table.quota * arrivals @ table.cheapest_bits
-    room = (arrivals * (1 - table.quota))[asking].min()
-    messages = float(min(room, spare_bits / table.cheapest_bits[asking].sum())) / 2
-    if messages <= 1e-9:
+    room = float((arrivals * (1 - table.quota))[asking].min())
+    if room <= 0:
         return None
-    raised = {
-        f"classes.{table.names[c]}.quota": table.quota[c] + messages / arrivals[c]
-        for c in np.flatnonzero(asking)
-    }
-    dearer, cheaper = fluid_bound(scenario.override(raised)).cost, fluid_bound(scenario).cost
+    only_the_room = np.where(asking, room / np.where(asking, arrivals, 1), 0.0)
+    fitting = (1 - load_of(scenario)) / load_of(_with_quotas(scenario, only_the_room))
+    messages = room * min(1.0, fitting) / 2
+    if not messages > 1e-9:
+        return None
+    raised = table.quota + only_the_room * messages / room
+    dearer, cheaper = fluid_bound(_with_quotas(scenario, raised)).cost, fluid_bound(scenario).cost
     if dearer is None or cheaper is None:
         return None
     return Margin(messages, max(0.0, dearer - cheaper))
+
+
+def _with_quotas(scenario: Scenario, quotas: FloatArray) -> Scenario:
+    pairs = zip(scenario.classes, quotas.tolist(), strict=True)
+    classes = tuple(spec.model_copy(update={"quota": quota}) for spec, quota in pairs)
+    return scenario.model_copy(update={"classes": classes})

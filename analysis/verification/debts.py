@@ -89,7 +89,7 @@ def _judge_misses(system: SystemUnderTest, found: Evaluation) -> Judgement:
 def fairly(system: SystemUnderTest, scenario: Scenario, text: str, exact: bool) -> Judgement:
     """A missed quota refutes only if some scheduler can meet it with that store."""
     environment, own = system.environment, system.scenario
-    larger = scenario.keys.capacity_bits > own.keys.capacity_bits
+    larger = (scenario.network.capacity_bits >= own.network.capacity_bits).all() and scenario != own
     stores = [own, scenario] if larger and scenario.classes == own.classes else [scenario]
     if any(assumptions.by_the_oracles(environment, each)[0] for each in stores):
         return Verdict.REFUTED, text, exact

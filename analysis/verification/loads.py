@@ -1,6 +1,7 @@
 """The load, sum_c k_c theta_c mean A_c over mean G, and the same scenario at another load.
 
-k is each class's cheapest mode, so that load 1 is the boundary that no scheduler can pass.
+k is each class's cheapest mode, so that load 1 is the boundary that no scheduler can pass. The load
+of a network is that of its bottleneck.
 """
 
 import math
@@ -22,7 +23,9 @@ def load_of(scenario: Scenario) -> float:
 
 
 def has_load(scenario: Scenario) -> bool:
-    """Whether there is both key and traffic, so that quotas can give any load."""
+    """Whether one link has both key and traffic, so that quotas can give any load."""
+    if scenario.is_network:
+        return False
     return scenario.mean_supply_bits > 0 and bool(scenario.mean_arrivals.any())
 
 
@@ -51,10 +54,10 @@ def at_load(scenario: Scenario, load: float) -> Scenario:
 
 
 def _with_dearer_messages(scenario: Scenario, factor: int) -> Scenario:
-    changes = {}
-    for c in scenario.classes:
-        changes[f"classes.{c.name}.key_bits"] = factor * c.key_bits
+    table, changes = scenario.table, {}  # the table's costs are in whole keys, so multiples are too
+    for c, otp_bits, aes_bits in zip(scenario.classes, table.otp_bits, table.aes_bits, strict=True):
+        changes[f"classes.{c.name}.key_bits"] = factor * int(otp_bits)
         if c.aes_key_bits is not None:
-            changes[f"classes.{c.name}.aes_key_bits"] = factor * scenario.aes_bits_of(c)
+            changes[f"classes.{c.name}.aes_key_bits"] = factor * int(aes_bits)
             changes[f"classes.{c.name}.aes_handshake_bits"] = 0
     return scenario.override(changes)

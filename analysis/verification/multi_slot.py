@@ -6,13 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from analysis.bounds.drift import pad_bits_by_link
 from analysis.longrun.cycles import at_long_run_rates, cycle_slots
 from analysis.verification.waves import slowest_beat_s
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.traffic import FaultBursts, Periodic
@@ -27,7 +29,7 @@ _LEAST_SLOTS = 2**15
 def frame_slots(scenario: Scenario) -> int | None:
     """T: whole cycles that outlast every process's memory. None if that is too long to sample."""
     cycle, memory = cycle_slots(scenario), 1.0
-    for process in named_processes(scenario).values():
+    for process in map(whole_fleet, named_processes(scenario).values()):
         if isinstance(process, Markov | Mmpp):
             roots = np.linalg.eigvals(np.array(process.transitions))
             rest = np.delete(roots, np.abs(roots - 1).argmin())
@@ -46,16 +48,18 @@ def frame_slots(scenario: Scenario) -> int | None:
 
 
 def multi_slot_constant(
-    scenario: Scenario, sigma_bits: float, frame: int, seeds: Sequence[int]
+    scenario: Scenario, sigma_bits: ArrayLike, frame: int, seeds: Sequence[int]
 ) -> Estimate:
     """B_T for frames of `frame` slots, as a mean over the seeds' traces. No scheduler is run."""
     table, rates = scenario.table, at_long_run_rates(scenario)
     slots = frame * (2 + math.ceil(_LEAST_SLOTS / frame))
-    bits = table.otp_bits.astype(np.float64)
+    bits = pad_bits_by_link(scenario)
+    link_weights = bits.any(axis=0) / np.square(sigma_bits)
 
     def of_one(seed: int) -> float:
         trace = next(stream_trace(scenario, seed, replace(scenario.frame, slots=slots)))
-        arrivals, supply = trace.arrivals.astype(np.float64), trace.supply_bits.astype(np.float64)
+        arrivals = trace.arrivals.astype(np.float64)
+        supply = trace.link_supply_bits.astype(np.float64)
         offered = np.roll(arrivals, 1, axis=0)
         debt_step = np.maximum(table.quota * arrivals, offered)
         key_step = np.maximum(offered @ bits, supply)
@@ -63,9 +67,9 @@ def multi_slot_constant(
         to_send = _still_to_come(offered - rates.mean_arrivals, frame)
         debt_swing = np.maximum(np.abs(owed), np.abs(owed - to_send))
         key_swing = np.abs(to_send) @ bits
-        key_swing += np.abs(_still_to_come(supply - rates.mean_supply_bits, frame))
+        key_swing += np.abs(_still_to_come(supply - rates.mean_link_bits, frame))
         terms = (debt_step * (debt_step / 2 + debt_swing)).sum(axis=1)
-        terms += key_step * (key_step / 2 + key_swing) / sigma_bits**2
+        terms += (key_step * (key_step / 2 + key_swing)) @ link_weights
         return float(terms[frame:-frame].mean())
 
     return estimate([of_one(seed) for seed in seeds])

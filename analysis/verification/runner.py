@@ -20,6 +20,7 @@ from analysis.verification.system import (
     SamplingPlan,
     SystemUnderTest,
 )
+from lyapunov_qkd.driver import may_run_on
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.paired import labelled
 from lyapunov_qkd.progress import steps
@@ -31,6 +32,7 @@ from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 
 Policies = Policy | Sequence[Policy] | Mapping[str, Policy] | None
 DEFAULT_POLICIES = ("dpp", "dpp-literal", "key-aware")
+_NETWORK_FORM = " The paper has one store; this tests our extension to a network."
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Claim:
     statement: str
     test: Callable[[SystemUnderTest], Evidence]
     about_scheduler: bool = True
+    needs_network_form: bool = False  # stated for one store, but with a plain reading for several
 
 
 CLAIMS = {
@@ -49,10 +52,22 @@ CLAIMS = {
     "drift-bound": Claim(
         "In one slot L grows by at most B + sum Q (A - S - E) + sum U (theta A - S).", drift_bound
     ),
-    "stability": Claim("Theorem 1: every real and virtual queue is strongly stable.", stability),
-    "quotas": Claim("Theorem 1: each class's long-run share is at least its quota.", quotas),
-    "cost-gap": Claim("Theorem 2: for some B, J_V <= J* + B / V at every V.", cost_gap),
-    "backlog-scaling": Claim("Theorem 2: the mean of sum Q + U is O(V).", backlog_scaling),
+    "stability": Claim(
+        "Theorem 1: every real and virtual queue is strongly stable.",
+        stability,
+        needs_network_form=True,
+    ),
+    "quotas": Claim(
+        "Theorem 1: each class's long-run share is at least its quota.",
+        quotas,
+        needs_network_form=True,
+    ),
+    "cost-gap": Claim(
+        "Theorem 2: for some B, J_V <= J* + B / V at every V.", cost_gap, needs_network_form=True
+    ),
+    "backlog-scaling": Claim(
+        "Theorem 2: the mean of sum Q + U is O(V).", backlog_scaling, needs_network_form=True
+    ),
     "zero-timeout": Claim(
         "Proposition 1: no critical message times out in a window whose key demand is covered.",
         zero_timeout,
@@ -93,9 +108,9 @@ def verify(
     weight: the name of the parameter that plays the part of V, in the schedulers that have it.
     out: a folder for a report and the counterexamples.
     """
-    schedulers, names = schedulers_of(policies), claim_names(claims)
-    sampling = plan_for(schedulers, budget_slots, level, seed, V, B, weight)
     given = None if scenario is None else load_scenario(scenario)
+    schedulers, names = schedulers_of(policies or usual_policies(given)), claim_names(claims)
+    sampling = plan_for(schedulers, budget_slots, level, seed, V, B, weight)
     with verification_report(out, given) as write:
         results = [
             result
@@ -133,6 +148,8 @@ def examine(
     environment, results = Environment(scenario, sampling), []
     for label in steps(schedulers, "Scheduler"):
         system = SystemUnderTest(environment, label, schedulers[label])
+        if scenario.is_network:
+            _ = system.history  # a run refuses a scheduler that reads a single store, by name
         system.scheduler.prepared(scenario)  # its refusal of the user's own scenario is an error
         for V in sampling.V or ():
             system.at(V)  # and so is its refusal of the user's own V
@@ -150,16 +167,24 @@ def judge(system: SystemUnderTest, claim: str) -> ClaimResult:
     tested = CLAIMS[claim]
     subject = system if tested.about_scheduler else system.environment.witness
     evidence = subject.once(("claim", claim), lambda: tested.test(subject))
+    extended = tested.needs_network_form and system.scenario.is_network
     return ClaimResult(
         claim=claim,
         policy=system.label,
         scenario=system.scenario.name,
-        statement=tested.statement,
+        statement=tested.statement + _NETWORK_FORM * extended,
         assumptions=tuple(evidence.assumptions),
         findings=tuple(map(naming_the_claim, evidence.findings)),
         chart=evidence.chart,
         about_scheduler=tested.about_scheduler,
     )
+
+
+def usual_policies(scenario: Scenario | None) -> list[str]:
+    """The default schedulers; on a network, those of them that can run there."""
+    if scenario is None:
+        return list(DEFAULT_POLICIES)
+    return [name for name in DEFAULT_POLICIES if may_run_on(scenario, get_scheduler(name))]
 
 
 def schedulers_of(policies: Policies) -> dict[str, Scheduler]:

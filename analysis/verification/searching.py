@@ -11,10 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from analysis.bounds.drift import pad_bits_by_link
 from analysis.verification.loads import at_load
 from analysis.verification.report import verification_report
 from analysis.verification.results import ClaimResult, Search, Verdict
-from analysis.verification.runner import Policies, claim_names, judge, plan_for, schedulers_of
+from analysis.verification.runner import (
+    Policies,
+    claim_names,
+    judge,
+    plan_for,
+    schedulers_of,
+    usual_policies,
+)
 from analysis.verification.system import (
     DEFAULT_BUDGET_SLOTS,
     DEFAULT_LEVEL,
@@ -56,13 +64,13 @@ def search(
     """
     if tries < 1:
         raise InputError(f"tries = {tries}: give at least 1")
-    schedulers, names = schedulers_of(policies), claim_names(claims)
+    given = None if start is None else load_scenario(start)
+    schedulers, names = schedulers_of(policies or usual_policies(given)), claim_names(claims)
     sampling = plan_for(schedulers, budget_slots, level, seed, V, B, weight)
     quick_slots = max(LEAST_BUDGET_SLOTS, budget_slots // _SHORTENING)
     first_seed = seed + _SEARCH_SEEDS_FROM
     quick = replace(sampling, budget_slots=quick_slots, first_seed=first_seed, variants=False)
     rng = np.random.default_rng(quick.first_seed)
-    given = None if start is None else load_scenario(start)
     candidates = [] if given is None else [given]
     candidates += [random_scenario(rng) for _ in range(tries)]
     environments = [Environment(candidate, quick) for candidate in candidates]
@@ -156,38 +164,38 @@ def random_scenario(rng: np.random.Generator) -> Scenario:
 
 def simplifications(scenario: Scenario) -> Iterator[tuple[str, Scenario]]:
     """Scenarios that are one step simpler, the largest steps first, each with its step's name."""
-    for move, path, value in _simpler_values(scenario):
+    for move, changes in _simpler_values(scenario):
         try:
-            changes = {path: value} | (
-                {"keys.initial_bits": None} if path == "keys.capacity_bits" else {}
-            )
             simpler = scenario.override(changes)
         except InputError:  # such as a reserve that no longer fits the store
             continue
         # A store too small for two messages would refute much, and convince no one.
-        roomy = simpler.keys.capacity_bits >= 2 * simpler.table.otp_bits.max()
-        if simpler != scenario and (roomy or path != "keys.capacity_bits"):
+        shrunk = simpler.network.capacity_bits < scenario.network.capacity_bits
+        cramped = simpler.network.capacity_bits < 2 * pad_bits_by_link(simpler).max(axis=0)
+        if simpler != scenario and not (shrunk & cramped).any():
             yield move, simpler
 
 
-def _simpler_values(scenario: Scenario) -> Iterator[tuple[str, str, Any]]:
+def _simpler_values(scenario: Scenario) -> Iterator[tuple[str, dict[str, Any]]]:
     for gone in scenario.classes:
-        yield f"without {gone.name}", "classes", [c for c in scenario.classes if c is not gone]
-    capacity_bits = scenario.keys.capacity_bits
-    yield "no grid", "grid", None
-    yield "no reserve", "keys.reserve_bits", 0
-    yield "half the store", "keys.capacity_bits", capacity_bits // 2
-    yield "a bit less store", "keys.capacity_bits", capacity_bits - 1
-    for c in scenario.classes:
+        yield f"without {gone.name}", {"classes": [c for c in scenario.classes if c is not gone]}
+    yield "no grid", {"grid": None}
+    paths = [f"links.{name}" for name in scenario.link_names] if scenario.links else ["keys"]
+    for path, keys in zip(paths, scenario.stores, strict=True):
+        yield f"{path} no reserve", {f"{path}.reserve_bits": 0}
+        yield f"{path} no whole keys", {f"{path}.key_size_bits": None}
+        for move, bits in ("half", keys.capacity_bits // 2), ("less", keys.capacity_bits - 1):
+            yield f"{path} {move}", {f"{path}.capacity_bits": bits, f"{path}.initial_bits": None}
+    for c, otp_bits in zip(scenario.classes, scenario.table.otp_bits.tolist(), strict=True):
         simpler: dict[str, Any] = {
             "aes_key_bits": None,
             "quota": 0,
             "delay_weight": 0,
             "deadline_ms": max(1, scenario.horizon_of(c) // 2) * scenario.slot_ms,
-            "key_bits": max(1, c.key_bits // 2),
+            "key_bits": max(1, min(c.key_bits, otp_bits // 2)),
             "drop_weight": 1,
         }
         if isinstance(c.arrivals, Pmf):
             simpler["arrivals"] = {"kind": "pmf", "values": [1], "probs": [1]}
         for key, value in simpler.items():
-            yield f"{c.name} {key}", f"classes.{c.name}.{key}", value
+            yield f"{c.name} {key}", {f"classes.{c.name}.{key}": value}

@@ -136,7 +136,7 @@ class Environment(_Remembering):
         """The trace of a scenario that has our processes, so that all variants share the draws."""
         key = "trace", seed, variant.slots
         trace: Trace = self._memory.get(key) or make_trace(variant, seed)
-        cells = trace.arrivals.size + 2 * trace.slots
+        cells = trace.arrivals.size + 2 * trace.supply_bits.size
         if key not in self._memory and self._kept_cells + cells <= _MOST_KEPT_CELLS:
             self._memory[key] = trace
             self._kept_cells += cells
@@ -229,7 +229,7 @@ class SystemUnderTest(_Remembering):
     @cached_property
     def history(self) -> History:
         """One run, slot by slot."""
-        slots = min(self.natural_slots, _MOST_RECORDED_CELLS // len(self.scenario.classes))
+        slots = min(self.natural_slots, _MOST_RECORDED_CELLS // len(self.scenario.network.routes))
         trace = self.environment.trace(with_slots(self.scenario, slots), self.sampling.first_seed)
         return simulate(trace, self.scheduler, record=True).history
 

@@ -12,7 +12,7 @@ from analysis.longrun.estimator import evaluate_cases
 from analysis.longrun.growing import with_growing_store
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
-from analysis.longrun.store import growing_range
+from analysis.longrun.store import growing_range, link_sigmas, total_capacity_bits
 from analysis.verification.constants import mean_drift_constant
 from analysis.verification.long_run import RAISE_THE_BUDGET, effort_for, exactly
 from analysis.verification.statistics import at_confidence, joint_confidence
@@ -26,7 +26,6 @@ _V_POWERS = range(-2, 6)
 _ROUNDING = 1e-7  # of the cost, by which an LP's value or a solved chain's may be off
 _TRUNCATION = 100  # a chain's error from cutting U off, over the cost and the mass at the edge
 _LONG_CYCLE, _MOST_LONG_VALUES = 10_000, 5  # where each V is dear, every other one is tried
-_NEVER = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +68,12 @@ class Point:
 
     @property
     def is_never_short(self) -> bool:
-        return self.found.short_share.mean <= _NEVER
+        return not self.found.ran_short
 
     def to_dict(self) -> dict[str, object]:
         return {
             "V": self.V,
-            "capacity_bits": self.found.scenario.keys.capacity_bits,
+            "capacity_bits": total_capacity_bits(self.found.scenario),
             "method": self.found.method,
             "slots": self.found.slots,
             "warm_up_slots": self.found.warm_up_slots,
@@ -120,7 +119,7 @@ def v_values(system: SystemUnderTest) -> list[float]:
             values = values[::2]
     else:
         if system.is_dpp:
-            constant = dpp_constant(scenario, system.parameters["sigma"])
+            constant = dpp_constant(scenario, link_sigmas(scenario, system.scheduler))
         else:
             constant = mean_drift_constant(scenario)
         scale = scenario.mean_arrivals @ (scenario.table.drop_weight + scenario.table.delay_weight)

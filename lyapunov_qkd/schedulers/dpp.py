@@ -69,7 +69,7 @@ class Dpp(Scheduler):
     debt_cap_per_V: Positive | None = None  # the most that a quota may bid for one message
     sigma_scales: Mapping[str, Positive] | None = None  # by link name: its sigma over `sigma`
     _reads_links = True
-    _scratch = ("order", "worth_per_bit", "choice")
+    _scratch = ("order", "worth_per_bit", "choice", "blocked_slots")
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
         settings: dict[str, Any] = scaled_settings(scenario, given.get("sigma"))
@@ -90,6 +90,7 @@ class Dpp(Scheduler):
         if len(network) == 1 and self.sigma_scales:
             raise InputError("dpp: sigma_scales is for a network; with one link, set sigma")
         self.choice = np.zeros(classes, np.int64)  # twice the route, plus 1 for AES
+        self.blocked_slots = 0  # in which some class's best route could not pay; only reported
         self.order = np.zeros(classes, np.int64)
         self.worth_per_bit = np.zeros(classes)
         # W is counted in whole steps, so that rounding cannot give it ever more values.
@@ -164,6 +165,7 @@ class Dpp(Scheduler):
                 self.order[waiting_classes] = c
                 waiting_classes += 1
         rank_descending(self.order, self.worth_per_bit, waiting_classes)
+        blocked = 0
         for position in range(waiting_classes):
             c = self.order[position]
             waiting, route, aes = slot.queue[c], self.choice[c] // 2, self.choice[c] % 2 == 1
@@ -171,9 +173,11 @@ class Dpp(Scheduler):
                 waiting -= send_on(slot, route, waiting, aes)
                 if waiting == 0:
                     break
+                blocked = 1
                 route, aes, worth, price = self.best_route(slot, c, True)
                 if worth <= price:
                     break
+        self.blocked_slots += blocked
 
     def admit(self, slot: Slot) -> None:
         if self.capped:

@@ -63,12 +63,14 @@ def named_processes(scenario: Scenario) -> dict[str, Process]:
     arrivals: dict[str, Process] = {
         f"the arrivals of {c.name}": c.arrivals for c in scenario.classes
     }
-    return arrivals | {"the key supply": scenario.keys.supply}
+    of = [f" of {name}" if scenario.is_network else "" for name in scenario.link_names]
+    stores = zip(of, scenario.stores, strict=True)
+    return arrivals | {f"the key supply{link}": keys.supply for link, keys in stores}
 
 
 def finite_sources(scenario: Scenario) -> tuple[Source, ...] | None:
     """Each class's arrivals and then the supply, or None unless all are finite Markov."""
-    sources = []
+    sources, _ = [], scenario.keys  # states hold one store, so this refuses a network
     for name, process in named_processes(scenario).items():
         if (model := process.markov_model(scenario.frame)) is None:
             return None

@@ -138,6 +138,8 @@ def _against_the_witness(
         if above > allowed:
             text = f" J* is at most {witness.cost}, which dpp achieves within the quotas."
             return Verdict.REFUTED, text
+    if system.scenario.is_network:
+        return Verdict.INCONCLUSIVE, " That value is only a lower bound on J* for these stores."
     return Verdict.INCONCLUSIVE, (
         " That value is only a lower bound on J* for this store; `lqkd bound --kind exact` gives "
         "J* where the states can be listed."

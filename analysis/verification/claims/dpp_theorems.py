@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from analysis.bounds.drift import dpp_constant
+from analysis.longrun.store import link_sigmas
 from analysis.verification.constants import Constant, quota_margin
 from analysis.verification.multi_slot import frame_slots, multi_slot_constant
 from analysis.verification.results import Finding, Role, Verdict
@@ -16,7 +17,7 @@ def theorem_constant(system: SystemUnderTest) -> Constant | None:
     """The B of `dpp`: the one-slot one if the scenario is i.i.d., or else the multi-slot one."""
 
     def compute() -> Constant | None:
-        scenario, sigma = system.scenario, system.parameters["sigma"]
+        scenario, sigma = system.scenario, link_sigmas(system.scenario, system.scheduler)
         if not system.environment.not_iid:
             return Constant(dpp_constant(scenario, sigma), "the theorem's")
         if (frame := frame_slots(scenario)) is None:

@@ -10,8 +10,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from analysis.chains.proofs import Proof, prove_drift_bound
+from analysis.longrun.store import link_sigmas
 from analysis.verification import assumptions
 from analysis.verification.constants import arrival_peaks, drift_constant
 from analysis.verification.long_run import chain_of
@@ -20,6 +22,7 @@ from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.history import History
+from lyapunov_qkd.scenario.model import Scenario
 
 _ROUNDING = 1e-9
 _BINS = 12
@@ -101,12 +104,15 @@ def _exceeds(left: FloatArray, right: FloatArray, history: History) -> BoolArray
 
 
 def _repaired(system: SystemUnderTest, history: History) -> Finding:
-    V, sigma = system.parameters["V"], system.parameters["sigma"]
+    name = "dpp minimises the bound with the store in L"
+    for unmet in assumptions.key_keeps(system.scenario):
+        return system.finding(name, Role.REPAIRED, Verdict.NOT_APPLICABLE, unmet.detail)
+    V, sigma = system.parameters["V"], link_sigmas(system.scenario, system.scheduler)
     left, right, paid = drift_plus_penalty(history, V, sigma)
     broken = int((_exceeds(left, right, history) & paid).sum())
     verdict = Verdict.REFUTED if broken else Verdict.SUPPORTED
     return system.finding(
-        "dpp minimises the bound with the store in L",
+        name,
         Role.REPAIRED,
         verdict if paid.any() else Verdict.NOT_APPLICABLE,
         f"Drift plus penalty exceeds the least bound over all admissions in {broken:,} of the "
@@ -117,31 +123,51 @@ def _repaired(system: SystemUnderTest, history: History) -> Finding:
 
 
 def drift_plus_penalty(
-    history: History, V: float, sigma_bits: float
+    history: History, V: float, sigma_bits: ArrayLike
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
     """Both sides of the first step of the proof for `dpp`, and the slots that it covers: those
-    that begin with the last slot's admissions alone, and send them all."""
-    trace, table = history.trace, history.trace.scenario.table
+    that begin with the last slot's admissions alone, and can send them all on their best routes."""
+    trace, scenario = history.trace, history.trace.scenario
+    table, network, sigma = scenario.table, scenario.network, np.asarray(sigma_bits)
     debt, served = history.virtual_queue, history.served
-    empty = (trace.scenario.keys.capacity_bits - history.store_bits) / sigma_bits
+    empty = (network.capacity_bits - history.link_store_bits) / sigma
     offered, refused = _one_slot_later(trace.arrivals), _one_slot_later(history.refused)
     penalty = served @ table.delay_weight + history.sent_aes @ table.aes_penalty
     penalty += refused @ table.drop_weight
-    left = _square_steps(debt) + _square_steps(empty[:, None]) + V * penalty[:-1]
+    left = _square_steps(debt) + _square_steps(empty) + V * penalty[:-1]
 
-    supply, spent = trace.supply_bits / sigma_bits, history.spent_bits / sigma_bits
-    right = (spent - supply) ** 2 / 2 - empty * supply
+    supply, spent = trace.link_supply_bits / sigma, history.link_spent_bits / sigma
+    right = ((spent - supply) ** 2 / 2 - empty * supply).sum(axis=1)
+    wanted_bits = np.zeros((2, *empty.shape))  # by the other classes, and by the critical ones
     for c in range(len(table)):
         owed = table.quota[c] * trace.arrivals[:, c]
-        key_cost = empty * table.otp_bits[c] / sigma_bits
-        if table.aes_bits[c]:
-            with_aes = V * table.aes_penalty[c] + empty * table.aes_bits[c] / sigma_bits
-            key_cost = np.minimum(key_cost, with_aes)
+        key_cost, bits = _best_choices(scenario, c, V, empty / sigma)
+        wanted_bits[int(table.critical[c])] += history.queue[:, [c]] * bits
         sending = V * table.delay_weight[c] - debt[:, c] + key_cost
         right += (owed - served[:, c]) ** 2 / 2 + debt[:, c] * owed
         right += offered[:, c] * np.minimum(V * table.drop_weight[c], sending)
     paid = ((history.queue == offered - refused) & (served == history.queue)).all(axis=1)
+    if scenario.is_network:  # a queue that was sent may have had to take a dearer route
+        stored = history.link_store_bits
+        paid &= (wanted_bits.sum(axis=0) <= stored + trace.link_supply_bits).all(axis=1)
+        paid &= (wanted_bits[0] <= np.maximum(0, stored - network.reserve_bits)).all(axis=1)
     return left, right[:-1], paid[:-1]
+
+
+def _best_choices(
+    scenario: Scenario, c: int, V: float, prices: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """By slot: the least that a message's key and mode cost, and the most bits that any route and
+    mode with that cost take from each link."""
+    table, network = scenario.table, scenario.network
+    modes = [False, True] if table.aes_bits[c] else [False]
+    routes = list(network.routes_of(c))
+    bits = np.vstack([network.key_use(aes)[routes].toarray() for aes in modes])
+    costs = prices @ bits.T + V * table.aes_penalty[c] * np.repeat(modes, len(routes))
+    least, most_bits = costs.min(axis=1), np.zeros_like(prices)
+    for best, taken in zip(least * (1 + _ROUNDING) >= costs.T, bits, strict=True):
+        most_bits[best] = np.maximum(most_bits[best], taken)
+    return least, most_bits
 
 
 def _one_slot_later(counts: np.ndarray) -> np.ndarray:

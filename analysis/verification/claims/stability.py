@@ -7,6 +7,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from analysis.bounds.drift import demand_variances, supply_squares
 from analysis.longrun.results import Evaluation
 from analysis.verification import assumptions
 from analysis.verification.debts import (
@@ -24,9 +27,11 @@ from analysis.verification.system import SystemUnderTest, if_possible
 from analysis.verification.v_curve import v_values
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
+from oracle.feasibility import average_condition
 
 _BOUNDARY_LOADS = {"Inside": 0.8, "On": 1.0, "Outside": 1.1}
 _SHORTENING = 4  # of the longest run, for the runs that only show how U grows
+_ROUNDING = 1e-12
 NO_MARGIN = (
     "At load 1 the key that the quotas lack is a random walk without drift, so the mean of U "
     "grows at least like sqrt(T), under any scheduler and with any store."
@@ -84,10 +89,15 @@ def debt_must_grow(system: SystemUnderTest, variant: Scenario | None = None) -> 
     scenario = variant or system.scenario
     if system.environment.not_iid or load_of(scenario) != 1:
         return False
-    asking = [c.arrivals for c in scenario.classes if c.quota > 0]
-    processes = [p for p in (scenario.keys.supply, *asking) if p.mean(scenario.frame) > 0]
-    models = (process.markov_model(scenario.frame) for process in processes)
-    return any(model is None or len(model.values) > 1 for model in models)
+    bottleneck, rates = average_condition(scenario).cheapest, scenario.mean_arrivals
+    link_weights = [bottleneck.links.get(n, not bottleneck.links) for n in scenario.link_names]
+    needs = scenario.table.quota * scenario.table.cheapest_bits
+    if bottleneck.flows:
+        flows_bits = [bottleneck.flows.get(n, 0.0) * scenario.slot_s for n in scenario.table.names]
+        needs = flows_bits / np.where(rates > 0, rates, 1.0)
+    variance = demand_variances(scenario, needs[:, None])[0]
+    variance += np.square(link_weights) @ (supply_squares(scenario) - scenario.mean_link_bits**2)
+    return bool(variance > _ROUNDING * (needs @ rates) ** 2)
 
 
 def _full_at_load(scenario: Scenario, load: float) -> Scenario:

@@ -31,6 +31,9 @@ _SHORTENING = 8  # of the longest run: there are many loads, and a shortfall sho
 
 def supply_condition(system: SystemUnderTest) -> Evidence:
     scenario = system.scenario
+    instead = "`lqkd check` gives the condition for a network, with its bottleneck."
+    if unmet := assumptions.one_store(scenario, instead) + assumptions.key_keeps(scenario):
+        return Evidence(unmet)
     loaded = has_load(scenario)
     detail = f"The load is {load_of(scenario):.4g}." if loaded else "There is no key or no traffic."
     checked = [Assumption("There is key and traffic, so the load can be varied.", loaded, detail)]

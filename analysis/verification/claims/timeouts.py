@@ -6,7 +6,7 @@ is R(t) + sum_u (G(u) + max(0, K(u) - R(u))). Three readings are tested:
 as written   the demand is the window's critical arrivals;
 as meant     it also holds the critical messages that wait at t, the only ones that can time out;
 repaired     that demand, slot by slot, against K(t) once and the supply so far, less the key
-             that non-critical classes take or the store spills.
+             that non-critical classes take or the store spills or lets expire.
 """
 
 from dataclasses import dataclass
@@ -56,7 +56,7 @@ class Windows:
         claimed = reserve[:count] + within(fresh + store - reserve)
 
         unspent = store + fresh - history.spent_bits
-        spilt = np.maximum(0, unspent - trace.scenario.keys.capacity_bits)
+        spilt = np.maximum(0, unspent - trace.store_limit_bits()[:, 0])
         others = ~table.critical
         taken = history.sent_otp @ (table.otp_bits * others)
         taken += history.sent_aes @ (table.aes_bits * others)
@@ -106,6 +106,7 @@ def windows_of(history: History) -> list[Windows]:
 
 def zero_timeout(system: SystemUnderTest) -> Evidence:
     checked = [assumptions.pays_for_key(system), assumptions.has_critical_traffic(system.scenario)]
+    checked += assumptions.one_store(system.scenario, "Its sums of key have no routes in them.")
     if not assumptions.all_hold(checked):
         return Evidence(checked)
     runs = {
@@ -187,11 +188,12 @@ def constructed_scenarios(scenario: Scenario) -> list[Scenario]:
             "duration_s": (_CONSTRUCTED_SLOTS + 0.5) * scenario.slot_s,
             "grid": None,
             "schedulers": {},
-            "keys": {
-                "capacity_bits": max(stored_bits, 1),
-                "initial_bits": stored_bits,
-                "supply": padded(supply),
-            },
+            "keys.capacity_bits": max(stored_bits, 1),
+            "keys.initial_bits": stored_bits,
+            "keys.reserve_bits": 0,
+            "keys.supply": padded(supply),
+            "keys.cut_off_s": None,
+            "keys.lifetime_s": None,
         }
         for c, class_name in enumerate(table.names):
             changes[f"classes.{class_name}.arrivals"] = padded([messages if c == first else 0])
