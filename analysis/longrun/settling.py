@@ -99,7 +99,14 @@ class OppositeStart:
         if unsettled.any():
             names = [self._table.names[c] for c in np.flatnonzero(unsettled)]
             return f"the quota debt of {listing(names)} still depends on where it started"
-        return "the cost still depends on how the run started"
+        why = "the cost still depends on how the run started"
+        costs = mine.cost(self._table), theirs.cost(self._table)
+        if len(costs[0]) > 1 and not np.ptp(costs, axis=1).any():
+            why += (
+                f" ({costs[0][0]:.4g} from a full store, {costs[1][0]:.4g} from the opposite "
+                "start); no seed makes a difference, so each start may keep to its own cycle"
+            )
+        return why
 
     def _may_probe(self, slot: int) -> bool:
         """A probe that fails costs time, so the next waits until the runs are much longer."""
