@@ -82,12 +82,12 @@ def test_a_link_without_supply_lends_the_long_run_nothing():
 
 
 def test_a_route_that_cannot_pay_blocks_the_slot_although_another_sends_the_message():
-    message = {"name": "M", "critical": True, "deadline_ms": 100, "key_bits": 2, "drop_weight": 9}
+    message = {"name": "M", "critical": True, "deadline_ms": 100, "key_bits": 4, "drop_weight": 9}
     message |= {"between": ["A", "B"], "arrivals": {"kind": "sequence", "values": [1]}}
     message |= {"delay_weight": 0}
-    # The small store looks cheap even when it is empty, and pays for every other message.
-    small = link("A", "B", bits=1) | {"name": "Small", "capacity_bits": 2}
-    links = [small, link("A", "B", bits=1) | {"name": "Large"}]
+    # The small store looks cheap even when it is empty, and pays for one message in four.
+    small = link("A", "B", bits=1) | {"name": "Small", "capacity_bits": 4}
+    links = [small, link("A", "B", bits=3) | {"name": "Large"}]
     network = load_scenario({"duration_s": 100, "classes": [message], "links": links})
     settings = {"V": 100, "sigma": 1, "sigma_scales": {"Small": 100}}
     found = evaluate(network, "dpp", **QUICK, **settings)
