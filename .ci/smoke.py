@@ -7,6 +7,7 @@ import math
 from pathlib import Path
 
 import distributed
+import gymnasium
 import openpyxl
 
 import lyapunov_qkd as lq
@@ -43,6 +44,11 @@ def main() -> None:
     assert "--for" in lqkd("size", "--help")
     assert "priority" in lqkd("simulate", *SHORT, "--policy", "priority")
     assert lq.simulate("tiny", FirstClass).keys.spent_bits > 0
+
+    env = gymnasium.make("lyapunov_qkd.gym:lyapunov_qkd/Schedule-v0", slots_per_step=36_000)
+    env.reset(seed=0)
+    reward = env.step([1, 1, 0, 0, 0, 0])[1]
+    assert math.isclose(-reward / 36_000, lq.simulate("tiny", "priority").cost)
 
     kinds = "fluid", "static", "exact"
     fluid, static, exact = (answer("bound", "tiny", "--kind", kind)["cost"] for kind in kinds)

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,11 +79,13 @@ class Driver:
             self.engine["scheduler_address"] = self._state.address
             self.engine["send_address"] = code.send_address
             self.engine["admit_address"] = code.admit_address
-        else:
-            self._slot = PythonSlot(self.engine)
-            # Plain code may hand the slot to compiled functions, such as `pay_for`.
-            slot_type = type_of_slot(self.engine)
-            vars(self._slot).update(address=self.engine.address, _numba_type_=slot_type)
+
+    @cached_property
+    def slot(self) -> PythonSlot:
+        """The slot for plain Python, which may hand it to compiled functions such as `pay_for`."""
+        slot = PythonSlot(self.engine)
+        vars(slot).update(address=self.engine.address, _numba_type_=type_of_slot(self.engine))
+        return slot
 
     def run(self, trace: Trace, stop: int) -> None:
         """Go on to the start of slot `stop`."""
@@ -108,9 +111,12 @@ class Driver:
                 raise
             self._require_legal(broken)
 
-    def decide_service(self, supply_bits: IntArray, row: int) -> None:
-        """`supply_bits` is by slot and link."""
+    def show_key(self, supply_bits: IntArray, row: int) -> None:
+        """`supply_bits` is by slot and link. Showing the same key again changes nothing."""
         loop.show_key(self._pointer, supply_bits, row)
+
+    def decide_service(self, supply_bits: IntArray, row: int) -> None:
+        self.show_key(supply_bits, row)
         self._ask("send")
 
     def serve(self) -> None:
@@ -145,8 +151,8 @@ class Driver:
     def _ask(self, method: str) -> None:
         try:
             if self._state is None:
-                self._slot.refresh()
-                if getattr(self.scheduler, method)(self._slot) is not None:
+                self.slot.refresh()
+                if getattr(self.scheduler, method)(self.slot) is not None:
                     raise IllegalDecisionError(
                         f"`{method}` must return nothing; write decisions to the slot, "
                         "as in `slot.send_otp[c] = n`"

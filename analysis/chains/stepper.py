@@ -126,9 +126,9 @@ class Stepper(Driver):
         self._parts |= {name: engine[name] for name in (*WATCHED[1:], *DECISIONS)}
         self.memory: PythonMemory | None = None
         if self._state is None:
-            shared = [value for value in vars(self._slot).values() if isinstance(value, np.ndarray)]
-            object.__setattr__(self._slot, "__class__", _WatchedSlot)
-            self.memory = PythonMemory(self.scheduler, [self._slot, *shared])
+            shared = [value for value in vars(self.slot).values() if isinstance(value, np.ndarray)]
+            object.__setattr__(self.slot, "__class__", _WatchedSlot)
+            self.memory = PythonMemory(self.scheduler, [self.slot, *shared])
             own = self.memory.arrays
         else:
             own = {f"self.{name}": _word_of(self._state, name) for name in self._state.members}
@@ -246,7 +246,7 @@ class Stepper(Driver):
 
     def _require_whole_state(self) -> None:
         for name in WATCHED:
-            held = self.memory and name != "t" and id(vars(self._slot)[name]) in self.memory.held
+            held = self.memory and name != "t" and id(vars(self.slot)[name]) in self.memory.held
             if name not in self.kept and (held or self.engine[f"has_read_{name}"]):
                 raise PartNeeded(name)
         if (changed := snapshot.first_changed(self._fixed, self._fixed_row)) >= 0:
