@@ -23,12 +23,22 @@ def command(
     quantity: Annotated[
         Literal["key-rate", "store", "terminals"], typer.Option("--for", help="What to size.")
     ] = "key-rate",
+    link: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The link to size.", show_default="all, by a common factor"
+        ),
+    ] = None,
     no_loss: Annotated[
         list[str] | None, typer.Option(metavar="CLASS", help="Lose no message of this class.")
     ] = None,
     quotas: Annotated[bool, typer.Option(help="Also meet the scenario's quotas.")] = True,
     outage: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Through an outage of this length.")
+    ] = None,
+    outage_link: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The link that has the outage.", show_default="all"),
     ] = None,
     share: Annotated[
         float | None,
@@ -62,7 +72,7 @@ def command(
     from analysis.sizing.section import sizing_section
     from analysis.sizing.target import Target
 
-    target = Target(tuple(no_loss or ()), quotas, outage, share, confidence)
+    target = Target(tuple(no_loss or ()), quotas, outage, share, confidence, outage_link)
     schedulers = read_policies(policy or (), parameters)
     found = report_sizing(
         out,
@@ -73,6 +83,7 @@ def command(
         with_frontier=with_frontier,
         stores_bits=stores or (),
         most_runs=most_runs,
+        link=link,
     )
     if as_json:
         print_json(found.answers[0].to_dict() | {"frontier": found.frontier})

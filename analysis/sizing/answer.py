@@ -8,11 +8,12 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from analysis.report.output import jsonable
-from analysis.sizing.axes import UNITS, Axis, Quantity, least_mean_bps
+from analysis.sizing.axes import UNITS, Axis, Quantity, size_of
+from analysis.sizing.links import RATE_ROUNDING, chosen_links, least_mean_bps, without_aes
 from analysis.sizing.necessary import Refutation, highest_refuted
 from analysis.sizing.outcomes import Outcomes
 from analysis.sizing.repeating import back_to_back
-from analysis.sizing.runs import Draws, Runs, kept_draws, mean_rate_bps
+from analysis.sizing.runs import Draws, Runs, kept_draws
 from analysis.sizing.sufficient import (
     Effort,
     SharePoint,
@@ -31,10 +32,10 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.certificate import Certificate
+from oracle.feasibility import average_condition
 from oracle.hindsight.feasibility import Shortage, shortage
 
 FRONTIER_FACTORS = (0.25, 0.5, 1, 2, 4)
-_RATE_ROUNDING = 1e-6  # a scaled supply is written to seven digits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,9 @@ class Sizing:
     target's confidence, and is about runs of the scenario's length: if `sustainable` or
     `repeatable` is False, such a run lives off its initial key. `settings` and `refuted_settings`
     are overrides of `scenario`.
+
+    On a network a rate or a store is that of `link`, or else the sum over all links, which are
+    scaled by a common factor. `supply_bps` and `demand_bps` are then those of the bottleneck.
     """
 
     quantity: Quantity
@@ -76,10 +80,20 @@ class Sizing:
     bound_runs: int  # `refuted_seeds` are among so many, from 0
     refuted_settings: Mapping[str, Any] | None
     conflict: Shortage | None  # on the first of `refuted_seeds`
-    long_run_bps: float  # any scheduler's `demand_bps` at the scenario's own size
+    long_run_bps: float  # the least mean rate of the sized links, for any scheduler and no end
+    link: str | None = None  # the one link that was sized
+    links: Mapping[str, float] = field(default_factory=dict)  # on a network: `sufficient` by link
+    bottleneck: tuple[str, ...] = ()  # on a network: the links behind `supply_bps`
+    aes_unused: bool = field(default=False, repr=False)  # `demand_bps` is the higher for that
     scenario: Scenario = field(repr=False)
     scheduler: Scheduler | None = field(repr=False, compare=False)
     certificates: Mapping[int, Certificate] = field(repr=False, compare=False)
+
+    @property
+    def factor(self) -> float | None:
+        """`sufficient` over the scenario's own size."""
+        known = self.sufficient is not None and self.current
+        return (self.sufficient or 0) / self.current if known else None
 
     def sized(self, refuted: bool = False) -> Scenario:
         """The scenario at the sufficient size, or at the size that the certificates refute.
@@ -107,6 +121,7 @@ class Sizing:
         }
         return data | {
             "target": asdict(self.target),
+            "factor": self.factor,
             "conflict": conflict,
             "share": self.share and self.share.to_dict(),
             "back_to_back": self.back_to_back and self.back_to_back.to_dict(),
@@ -122,7 +137,7 @@ class Frontier:
 
     @property
     def stores_bits(self) -> list[int]:
-        return [point.scenario.keys.capacity_bits for point in self.points]
+        return [stored_bits(point.scenario, point.link) for point in self.points]
 
     def to_dict(self) -> dict[str, Any]:
         pairs = zip(self.stores_bits, self.points, strict=True)
@@ -137,6 +152,7 @@ def size(
     policies: Sequence[Policy] | None = None,
     hardest_run: bool = True,
     most_runs: int | None = None,
+    link: str | None = None,
 ) -> Sizing:
     """The least key rate, the least store or the most terminals, with all else as it is.
 
@@ -145,9 +161,10 @@ def size(
     The best of `policies` is used; by default, `quota-first` at several settings, and `dpp`.
     `hardest_run=False` saves the time for `hardest_run_bound`. `most_runs` is the number of fresh
     runs where a few do not settle the size; more bring `sufficient` nearer to `estimated`.
+    On a network, `link` names the link to size; by default all are scaled by a common factor.
     """
     effort = Effort(most_runs, hardest_run=hardest_run)
-    return size_with(load_scenario(scenario), quantity, target or Target(), policies, effort)
+    return size_with(load_scenario(scenario), quantity, target or Target(), policies, effort, link=link)
 
 
 def size_with(
@@ -157,12 +174,13 @@ def size_with(
     policies: Sequence[Policy] | None,
     effort: Effort,
     draws: Draws | None = None,
+    link: str | None = None,
 ) -> Sizing:
     """`size` at a given effort, with traces that several sizings may share."""
     target = target.resolved(scenario)
     effort.check(target.confirming_runs)
     goal = target.settings(scenario)
-    axis = Axis.of(quantity, scenario.override(goal))
+    axis = Axis.of(quantity, scenario.override(goal), link)
     fixed = [c.name for c in scenario.classes if not c.arrivals.follows_terminals]
     if quantity == "terminals" and fixed:
         note = f"the traffic of {', '.join(fixed)} is a total, and stays as it is for any terminals"
@@ -191,19 +209,21 @@ def size_with(
     scheduler = None if found is None else chosen.resolved(sized)
     again = back_to_back(outcomes, found) if found and effort.replay else None
     # A scheduler that fails rather than turn to AES needs the key for the one-time pad.
-    with_aes = again.used_aes if again and again.refuted else True
-    supply_bps, demand_bps = mean_rate_bps(sized), least_mean_bps(sized, with_aes)
+    balance = cheapest = average_condition(sized).cheapest
+    if again and again.refuted:
+        balance = average_condition(without_aes(sized, ~again.used_aes)).cheapest
+    by_link = sized.is_network and enough is not None and quantity != "terminals"
     return Sizing(
         quantity=quantity,
         unit=UNITS[quantity],
         target=target,
-        sustainable=supply_bps >= demand_bps * (1 - _RATE_ROUNDING),
-        supply_bps=supply_bps,
-        demand_bps=demand_bps,
+        sustainable=balance.cover >= 1 - RATE_ROUNDING,
+        supply_bps=float(f"{balance.supply_bps:.14g}"),
+        demand_bps=balance.demand_bps,
         repeatable=None if again is None else not again.refuted,
         back_to_back=None if again is None else again.share,
         runs=count,
-        current=_current(axis.scenario, quantity),
+        current=size_of(axis.scenario, quantity, axis.links),
         lower_bound=None if quantity == "terminals" else bound or 0,
         upper_bound=round(bound) if quantity == "terminals" and bound is not None else None,
         hardest_run_bound=_bound(runs, hardest),
@@ -222,7 +242,11 @@ def size_with(
         bound_runs=bound_runs,
         refuted_settings=None if refuted is None else goal | axis.settings(refuted.position),
         conflict=conflict,
-        long_run_bps=least_mean_bps(axis.scenario),
+        long_run_bps=least_mean_bps(axis.scenario, axis.links),
+        link=link,
+        links={sized.link_names[n]: size_of(sized, quantity, (n,)) for n in axis.links if by_link},
+        bottleneck=tuple(balance.links),
+        aes_unused=balance.cover < cheapest.cover,
         scenario=scenario,
         scheduler=scheduler,
         certificates={} if refuted is None else refuted.certificates,
@@ -236,14 +260,15 @@ def frontier(
     target: Target | None = None,
     policies: Sequence[Policy] | None = None,
     most_runs: int | None = None,
+    link: str | None = None,
 ) -> Frontier:
     """Size the key rate for each of `stores_bits`; by default from 1/4 to 4 times the scenario's.
 
-    `target`, `policies` and `most_runs` are as in `size`.
+    `target`, `policies`, `most_runs` and `link` are as in `size`.
     """
     scenario, target = load_scenario(scenario), target or Target()
     if stores_bits is None:
-        own = scenario.keys.capacity_bits or int(scenario.table.otp_bits.sum())
+        own = stored_bits(scenario, link) or int(scenario.table.otp_bits.sum())
         stores_bits = [own * factor for factor in FRONTIER_FACTORS]
     if not (len(stores_bits) and all(0 <= bits < math.inf for bits in stores_bits)):
         raise InputError(f"stores {list(stores_bits)}: give one or more sizes in bits, 0 or more")
@@ -251,14 +276,19 @@ def frontier(
     draws = kept_draws(scenario.override(target.settings(scenario)))
     return Frontier(
         tuple(
-            size_with(with_store(scenario, bits), "key-rate", target, policies, effort, draws)
+            size_with(with_store(scenario, bits, link), "key-rate", target, policies, effort, draws, link)
             for bits in steps(sorted({round(bits) for bits in stores_bits}), "Frontier")
         )
     )
 
 
-def with_store(scenario: Scenario, bits: int) -> Scenario:
-    return scenario.override(Axis.of("store", scenario).settings(bits))
+def stored_bits(scenario: Scenario, link: str | None = None) -> int:
+    """The capacity of the named link, or of all together."""
+    return int(size_of(scenario, "store", chosen_links(scenario, link)))
+
+
+def with_store(scenario: Scenario, bits: int, link: str | None = None) -> Scenario:
+    return scenario.override(Axis.of("store", scenario, link).settings(bits))
 
 
 def _written_parameters(scheduler: Scheduler) -> dict[str, Any]:
@@ -292,9 +322,3 @@ def _bound(runs: Runs, refuted: Refutation | None) -> float | None:
     return (
         refuted_size if runs.axis.quantity == "key-rate" else refuted_size + round(runs.axis.step)
     )
-
-
-def _current(scenario: Scenario, quantity: Quantity) -> float:
-    if quantity == "key-rate":
-        return mean_rate_bps(scenario)
-    return scenario.keys.capacity_bits if quantity == "store" else scenario.terminals

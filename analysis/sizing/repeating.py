@@ -37,10 +37,11 @@ def back_to_back(outcomes: Outcomes, confirmed: Confirmation) -> Repeats:
         run = simulate(replace(runs.trace(confirmed.position, seed), scenario=scenario), scheduler)
         met.append(run.quotas_met)
         used_aes |= [c.served_aes > 0 for c in run.classes.values()]
-        if run.keys.final_bits != scenario.keys.start_bits:
+        left_bits = [link.final_bits for link in run.links.values()] or [run.keys.final_bits]
+        if left_bits != [keys.start_bits for keys in scenario.stores]:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", InputWarning)  # said once, not for every run
-                scenario = scenario.override({"keys.initial_bits": run.keys.final_bits})
+                scenario = scenario.with_stores(initial_bits=left_bits)
     failures = met[1:].count(False)
     share = share_of(count - failures, count, target.confidence)
     return Repeats(share, failures >= target.refuting_failures(count), used_aes)

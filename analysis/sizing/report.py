@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from analysis.report.manifest import manifest
 from analysis.report.writer import optional_report
@@ -24,15 +25,15 @@ def report_sizing(
     with_frontier: bool = False,
     stores_bits: Sequence[float] = (),
     most_runs: int | None = None,
+    link: str | None = None,
 ) -> Requirements:
     """`size`, and `frontier` if asked for or given stores. `out` gets the report and proofs."""
     with optional_report(out) as write:
         curve = None
+        how: dict[str, Any] = {"target": target, "policies": policies, "most_runs": most_runs}
         if with_frontier or stores_bits:
-            curve = frontier(
-                scenario, stores_bits or None, target=target, policies=policies, most_runs=most_runs
-            )
-        answer = size(scenario, quantity, target=target, policies=policies, most_runs=most_runs)
+            curve = frontier(scenario, stores_bits or None, link=link, **how)
+        answer = size(scenario, quantity, link=link, **how)
         about = manifest(scenario, sizing=answer, frontier=curve)
         sections = [sizing_section([answer], curve)]
         write(f"{scenario.name}: sizing", f"Sized for {quantity}.", sections, about)

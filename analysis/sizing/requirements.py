@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from analysis.sizing.answer import Frontier, Sizing, size_with, with_store
+from analysis.sizing.answer import Frontier, Sizing, size_with, stored_bits, with_store
 from analysis.sizing.runs import Draws, kept_draws
 from analysis.sizing.sufficient import Effort
 from analysis.sizing.target import LONG_RUN_SLOTS, Target
@@ -36,9 +36,9 @@ def requirements(scenario: Scenario) -> Requirements | None:
         return None
     draws, plain = kept_draws(scenario), replace(_EFFORT, curve=False)
     answers, curve = [], None
-    if scenario.mean_supply_bits:
+    if scenario.mean_link_bits.any():
         answers.append(size_with(scenario, "key-rate", STUDY_TARGET, (), _EFFORT, draws))
-        if scenario.slots <= LONG_RUN_SLOTS and scenario.keys.capacity_bits:
+        if scenario.slots <= LONG_RUN_SLOTS and stored_bits(scenario):
             curve = _frontier_around(answers[0], plain, draws)
     answers.append(size_with(scenario, "store", STUDY_TARGET, (), _EFFORT, draws))
     if all(c.arrivals.follows_terminals for c in scenario.classes):
@@ -53,6 +53,6 @@ def _frontier_around(rate: Sizing, effort: Effort, draws: Draws) -> Frontier:
     policies = [rate.scheduler] if isinstance(rate.scheduler, QuotaFirst) else []
     smaller, larger = (
         size_with(with_store(own, bits), "key-rate", STUDY_TARGET, policies, effort, draws)
-        for bits in steps([own.keys.capacity_bits // 4, own.keys.capacity_bits * 4], "Frontier")
+        for bits in steps([stored_bits(own) // 4, stored_bits(own) * 4], "Frontier")
     )
     return Frontier((smaller, rate, larger))

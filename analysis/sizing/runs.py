@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
 
-from analysis.sizing.axes import Axis
+from analysis.sizing.axes import Axis, size_of
 from analysis.sizing.target import Target
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import InputWarning
@@ -25,7 +25,8 @@ def kept_draws(scenario: Scenario) -> Draws:
 
 
 def _traces_that_fit(scenario: Scenario) -> int:
-    return max(1, int(_CACHE_BYTES / scenario.slots / (4 * len(scenario.classes) + 8)))
+    slot_bytes = 4 * len(scenario.classes) + 8 * len(scenario.stores)
+    return max(1, int(_CACHE_BYTES / scenario.slots / slot_bytes))
 
 
 class Runs:
@@ -48,16 +49,17 @@ class Runs:
         # Success does not ask for totals by regime, which take time.
         trace = replace(self._draws(seed), scenario=self.scenario(position), regimes=())
         if self.axis.quantity == "key-rate":
-            measured = isinstance(trace.scenario.keys.supply, LogSupply)
+            measured = all(isinstance(keys.supply, LogSupply) for keys in trace.scenario.stores)
             trace = replace(trace, supply_bits=self._supply(position, 0 if measured else seed))
         return trace
 
     def size(self, position: int) -> float:
-        """As the axis has it, unless a cycle of whole bits falls a little short of that."""
-        scenario = self.scenario(position)
-        if self.axis.quantity == "key-rate" and isinstance(scenario.keys.supply, Sequence):
-            return mean_rate_bps(scenario)
-        return self.axis.size(position)
+        """As the axis has it, unless whole bits in a cycle or in several stores change that."""
+        axis, scenario = self.axis, self.scenario(position)
+        cycles = any(isinstance(scenario.stores[n].supply, Sequence) for n in axis.links)
+        if axis.quantity == "store" or (axis.quantity == "key-rate" and cycles):
+            return size_of(scenario, axis.quantity, axis.links)
+        return axis.size(position)
 
     def _scenario(self, position: int) -> Scenario:
         with warnings.catch_warnings():
@@ -69,7 +71,3 @@ class Runs:
 
     def _draw_supply(self, position: int, seed: int) -> IntArray:
         return draw_supply(self.scenario(position), seed)
-
-
-def mean_rate_bps(scenario: Scenario) -> float:
-    return float(f"{scenario.mean_supply_bits / scenario.slot_s:.14g}")

@@ -7,9 +7,10 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 from analysis.report.content import Plot, Section
-from analysis.sizing.answer import Frontier, Sizing
-from analysis.sizing.axes import least_mean_bps
+from analysis.sizing.answer import Frontier, Sizing, stored_bits
+from analysis.sizing.axes import fewest_terminals, size_of
 from analysis.sizing.files import files_of
+from analysis.sizing.links import chosen_links
 from analysis.sizing.plots import plot_frontier, plot_shares
 from analysis.sizing.requirements import Requirements
 from lyapunov_qkd.scenario.logs import LogSupply
@@ -17,6 +18,7 @@ from lyapunov_qkd.tables import Percent, Table, counted, listing, show
 
 _DIGITS = 3
 _PRECISE = 1.15  # a sufficient size further than this from the estimate gets a remark
+_MOST_SETTINGS = 4  # that are spelled out for a network
 _SUBJECTS = {"key-rate": "mean key rate", "store": "store", "terminals": "terminals"}
 
 
@@ -31,19 +33,30 @@ def sizing_section(answers: Sequence[Sizing], curve: Frontier | None = None) -> 
     first = answers[0]
     goal = first.target.describe(first.scenario)
     conclusions = [_conclusion(a, goal if a is first else None) for a in answers]
-    body: list[str | Table | Plot] = [_table(answers), _method(first)]
+    body: list[str | Table | Plot] = [_table(answers), *_link_tables(answers), _method(first)]
     body += [_share_plot(answer) for answer in answers if len(answer.shares) > 1]
     body += [*_caveats(answers), *(text for answer in answers for text in _evidence(answer))]
     if curve is not None:
-        scenario = first.scenario
-        own = scenario.keys.capacity_bits, scenario.mean_supply_bits / scenario.slot_s
+        scenario, links = first.scenario, chosen_links(first.scenario, first.link)
+        own = stored_bits(scenario, first.link), size_of(scenario, "key-rate", links)
         caption = f"The mean key rate that each store needs to {goal}."
+        if scenario.is_network:
+            caption += f" Both are {f'those of {first.link}' if first.link else 'sums over links'}."
         body += [
             Plot("sizing-frontier", caption, lambda f: plot_frontier(curve, f.add_subplot(), own)),
             _frontier_table(curve, caption),
         ]
     files = {name: text for answer in answers for name, text in files_of(answer).items()}
-    return Section("Sizing the link and the store", conclusions, body, files)
+    what = "the links and their stores" if first.scenario.is_network else "the link and the store"
+    return Section(f"Sizing {what}", conclusions, body, files)
+
+
+def _subject(answer: Sizing) -> str:
+    """What is sized, to follow "a" or "no"."""
+    subject = _SUBJECTS[answer.quantity]
+    if answer.quantity == "terminals" or not answer.scenario.is_network:
+        return subject
+    return f"{subject} on {answer.link}" if answer.link else f"total {subject}"
 
 
 def _amount(answer: Sizing, value: float | None, rounding: str = ROUND_FLOOR) -> str:
@@ -56,6 +69,17 @@ def _amount(answer: Sizing, value: float | None, rounding: str = ROUND_FLOOR) ->
 
 def amount_needed(answer: Sizing) -> str:
     return _amount(answer, answer.sufficient, ROUND_CEILING)
+
+
+def size_needed(answer: Sizing) -> str:
+    """`a store of 5,000 bits`, with the factor where all links are scaled."""
+    if answer.quantity == "terminals":
+        return amount_needed(answer)
+    text = f"a {_subject(answer)} of {amount_needed(answer)}"
+    if len(answer.links) > 1 and answer.factor:
+        factor = Context(_DIGITS, ROUND_CEILING).create_decimal(f"{answer.factor:.12g}")
+        text += f" ({float(factor):,g} times each link's own)"
+    return text
 
 
 def _conclusion(answer: Sizing, goal: str | None) -> str:
@@ -76,37 +100,44 @@ def lasts(answer: Sizing) -> bool:
     return answer.sustainable and answer.repeatable is not False
 
 
-def _aes_is_passed_over(answer: Sizing) -> bool:
-    return answer.repeatable is False and answer.demand_bps > least_mean_bps(answer.sized())
-
-
 def _unsustainable(answer: Sizing) -> str:
     given, needed = show(answer.supply_bps), show(answer.demand_bps)
     if given == needed:
         given, needed = f"{answer.supply_bps:,.7g}", f"{answer.demand_bps:,.7g}"
-    why = f", as {answer.policy} leaves AES unused" if _aes_is_passed_over(answer) else ""
-    if answer.quantity == "key-rate" and answer.sufficient is not None:
-        least = f"a mean of at least {needed} bit/s{why}"
-        return f"To keep the target up for good, the link needs {least}."
-    short = f"the link gives {given} of the {needed} bit/s needed{why}"
-    if answer.quantity == "terminals" and answer.sufficient is not None:
-        return f"The link cannot keep up {_amount(answer, answer.sufficient)} for good: {short}."
-    return f"No store can keep the target up for good: {short}."
+    why = f", as {answer.policy} leaves AES unused" if answer.aes_unused else ""
+    network, found = answer.scenario.is_network, answer.sufficient is not None
+    source = f"the bottleneck ({listing(answer.bottleneck)})" if network else "the link"
+    short = f"{source} gives {given} of the {needed} bit/s needed{why}"
+    if answer.quantity == "terminals" and found:
+        carried = _amount(answer, answer.sufficient)
+        return f"The {'links' if network else 'link'} cannot keep up {carried} for good: {short}."
+    if answer.quantity != "key-rate" or not (found or network):
+        return f"No store can keep the target up for good: {short}."
+    if not network:
+        return f"To keep the target up for good, the link needs a mean of at least {needed} bit/s{why}."
+    if math.isinf(answer.long_run_bps):
+        return f"No {_subject(answer)} can keep the target up for good: other links lack key."
+    if answer.aes_unused:
+        return f"The size below cannot keep the target up for good: {short}."
+    least = _amount(answer, answer.long_run_bps)
+    return f"To keep the target up for good takes a {_subject(answer)} of at least {least}."
 
 
 def _only_once(answer: Sizing) -> str:
-    if answer.sized().keys.start_bits:
+    if any(keys.start_bits for keys in answer.sized().stores):
         return "for one such run only, which can live off its initial key"
     return "for one such run only"
 
 
 def _terminals(answer: Sizing) -> str:
+    fewest = "one terminal" + " in each cluster" * (fewest_terminals(answer.scenario) > 1)
     if answer.attainable is False:
-        return "no scheduler can carry even one terminal on this link and store."
+        where = "these links and stores" if answer.scenario.is_network else "this link and store"
+        return f"no scheduler can carry even {fewest} on {where}."
     proved = f"no scheduler can carry more than {answer.upper_bound or 0:,}"
     proved = "no number was ruled out" if answer.upper_bound is None else proved
     if answer.sufficient is None:
-        return f"no scheduler that was tried carried even one terminal; {proved}."
+        return f"no scheduler that was tried carried even {fewest}; {proved}."
     carried = f"{answer.policy} carries {_amount(answer, answer.sufficient)}"
     if lasts(answer):
         return f"{carried}, and {proved}."
@@ -114,18 +145,20 @@ def _terminals(answer: Sizing) -> str:
 
 
 def _rate_or_store(answer: Sizing) -> str:
-    subject = _SUBJECTS[answer.quantity]
+    subject = _subject(answer)
     if answer.attainable is False:
-        other = "store" if answer.quantity == "key-rate" else "key rate or the initial key"
+        mends = ["store"] if answer.quantity == "key-rate" else ["key rate", "initial key"]
+        mends += ["key's lifetime"] * answer.scenario.has_lifetime
+        others = ", or size other links" if answer.link and answer.scenario.is_network else ""
         return (
             f"no {subject} up to {_amount(answer, answer.refuted_at)} is enough for any "
-            f"scheduler; raise the {other}."
+            f"scheduler; raise the {' or the '.join(mends)}{others}."
         )
     proved = f"no scheduler can succeed below {_amount(answer, answer.lower_bound)}"
     proved = proved if answer.lower_bound else f"no {subject} was ruled out"
     if answer.sufficient is None:
         return f"no {subject} was confirmed for the schedulers that were tried; {proved}."
-    size = f"a {subject} of {amount_needed(answer)}"
+    size = size_needed(answer)
     if lasts(answer):
         return f"{size} is enough for {answer.policy}, and {proved}."
     return f"{size} lasts {answer.policy} {_only_once(answer)}; {proved}."
@@ -134,7 +167,7 @@ def _rate_or_store(answer: Sizing) -> str:
 def _share_plot(answer: Sizing) -> Plot:
     caption = (
         f"The share of runs in which {answer.policy} succeeds, against the "
-        f"{'number of ' * (answer.quantity == 'terminals')}{_SUBJECTS[answer.quantity]}, "
+        f"{'number of ' * (answer.quantity == 'terminals')}{_subject(answer)}, "
         f"with {100 * answer.target.confidence:g}% intervals."
     )
     name = f"sizing-share-{answer.quantity}"
@@ -146,7 +179,7 @@ def _table(answers: Sequence[Sizing]) -> Table:
     for answer in answers:
         fleet = answer.quantity == "terminals"
         row: dict[str, Any] = {
-            "quantity": "terminals" if fleet else f"{_SUBJECTS[answer.quantity]} ({answer.unit})",
+            "quantity": "terminals" if fleet else f"{_subject(answer)} ({answer.unit})",
             "sustainable": answer.sustainable,
             **({} if answer.repeatable is None else {"repeatable": answer.repeatable}),
             "now": answer.current,
@@ -159,6 +192,22 @@ def _table(answers: Sequence[Sizing]) -> Table:
         row |= {"estimated": answer.estimated, "sufficient": answer.sufficient}
         rows.append(row | {"scheduler": answer.policy})
     return Table("sizing", "Each quantity sized with the others as they are.", rows)
+
+
+def _link_tables(answers: Sequence[Sizing]) -> list[Table]:
+    """Where all links are scaled, what that gives each."""
+    rows: dict[str, dict[str, Any]] = {}
+    for answer in answers:
+        subject = f"{_SUBJECTS[answer.quantity]} ({answer.unit})"
+        for n, (name, enough) in enumerate(answer.links.items() if len(answer.links) > 1 else ()):
+            row = rows.setdefault(name, {"link": name})
+            row[f"{subject} now"] = size_of(answer.scenario, answer.quantity, (n,))
+            row[f"sufficient {subject}"] = enough
+    caption = (
+        "The links at the common factor. The link that needs the most sets it, so others may do "
+        "with less; lqkd size --link sizes one alone."
+    )
+    return [Table("sizing-links", caption, list(rows.values()))] if rows else []
 
 
 def _frontier_table(curve: Frontier, caption: str) -> Table:
@@ -176,6 +225,7 @@ def _frontier_table(curve: Frontier, caption: str) -> Table:
 
 def _method(answer: Sizing) -> str:
     target = answer.target
+    rates = "links' mean rates cover" if answer.scenario.is_network else "link's mean rate covers"
     repeatable = (
         " It is repeatable unless runs made back to back, each starting with the key that the last "
         "one left, show the share missed."
@@ -186,7 +236,7 @@ def _method(answer: Sizing) -> str:
         "even hindsight succeeds. The estimate is where the scheduler reaches "
         f"{100 * target.share:g}% of the runs that were made, on seeds that were not used to "
         "choose it; the sufficient size adds a margin for chance. A size is sustainable if the "
-        "link's mean rate covers what the target needs in a run without end."
+        f"{rates} what the target needs in a run without end."
         f"{'' if answer.repeatable is None else repeatable}"
     )
 
@@ -201,8 +251,13 @@ def _caveats(answers: Sequence[Sizing]) -> list[str]:
         )
     if any(answer.policy == "quota-first" for answer in answers) and scenario.table.aes_bits.any():
         notes.append("quota-first uses AES wherever a class allows it, and ignores the cost J.")
-    if isinstance(scenario.keys.supply, LogSupply):
+    logs = [isinstance(keys.supply, LogSupply) for keys in scenario.stores]
+    if all(logs):
         notes.append("Every run replays the same key log, so the confidence covers traffic alone.")
+    elif any(logs):
+        notes.append("Every run replays the same key logs; the confidence does not cover them.")
+    if scenario.is_network:
+        notes += _network_caveats(first)
     notes += [
         f"The sufficient {_SUBJECTS[answer.quantity]} is far from its estimate, since "
         f"{answer.runs:,} runs leave the share uncertain. lqkd size --most-runs takes more."
@@ -214,13 +269,30 @@ def _caveats(answers: Sequence[Sizing]) -> list[str]:
     return notes
 
 
+def _network_caveats(answer: Sizing) -> list[str]:
+    scenario, target = answer.scenario, answer.target
+    notes = [
+        f"The bound is for schedulers that keep to each flow's first {scenario.max_routes} routes "
+        "(max_routes)."
+    ]
+    cuts = [target.cuts_supply(scenario, link) for link in target.outage_links(scenario)]
+    if len(cuts) > 1 and not all(cuts):
+        notes.append(
+            "A link with random outages has its long ones at times of its own, so the links do not "
+            "all fail at once. For that, set links.*.cut_off_s."
+        )
+    return notes
+
+
 def _evidence(answer: Sizing) -> list[str]:
     texts = []
     if answer.settings is not None and answer.share is not None:
         using = f" with {_shown(answer.parameters)}" if answer.parameters else ""
         where = "" if answer.replayed else ", at this size or a harder one"
+        many = answer.scenario.is_network and len(answer.settings) > _MOST_SETTINGS
+        settings = size_needed(answer) if many else _shown(answer.settings)
         texts.append(
-            f"Sufficient: {_shown(answer.settings)}, run by {answer.policy}{using}. It succeeded "
+            f"Sufficient: {settings}, run by {answer.policy}{using}. It succeeded "
             f"in {answer.runs - len(answer.failed_seeds):,} of {counted(answer.runs, 'run')}"
             f"{where}, so in at least {_floored(answer.share.low)} of all runs."
         )

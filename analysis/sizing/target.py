@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
+from analysis.sizing.links import chosen_links, path_of
 from lyapunov_qkd.arrays import read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
@@ -26,6 +27,9 @@ class Target:
     100,000 slots. `quotas=False` drops the scenario's quotas. `outage_s` sets the length of the
     supply's random outages or, if it has none, cuts it off for that long in mid-run. `confidence`
     is that of the bound and of the sufficient size, each on its own.
+
+    On a network the outage is on `outage_link`, or else on every link. A class in `no_loss` stands
+    for its flows at all sites.
     """
 
     no_loss: tuple[str, ...] = ()
@@ -33,6 +37,7 @@ class Target:
     outage_s: float | None = None
     share_of_runs: float | None = None
     confidence: float = 0.95
+    outage_link: str | None = None
 
     def __post_init__(self) -> None:
         names = [self.no_loss] if isinstance(self.no_loss, str) else self.no_loss
@@ -46,6 +51,8 @@ class Target:
             raise InputError(f"confidence = {self.confidence:g}: give a share from 0.5 to below 1")
         if self.outage_s is not None and not 0 < self.outage_s < math.inf:
             raise InputError(f"outage = {self.outage_s:g} s: give a length above 0")
+        if self.outage_link is not None and self.outage_s is None:
+            raise InputError(f"the outage on {self.outage_link} needs a length, in seconds")
         if self.runs > MOST_RUNS:
             raise InputError(
                 f"that target takes {self.runs:,} runs, past the limit of {MOST_RUNS:,}; ask for "
@@ -92,7 +99,9 @@ class Target:
         """The changes to a scenario that make its quotas the target."""
         table = scenario.table
         quotas = table.quota.copy() if self.quotas else np.zeros(len(table))
-        quotas[[table.index(name) for name in self.no_loss]] = 1.0
+        for name in self.no_loss:
+            flows = [c for c, flow in enumerate(scenario.classes) if flow.kind_name == name]
+            quotas[flows or table.index(name)] = 1.0
         if not (quotas * scenario.mean_arrivals).any():
             raise InputError(
                 "there is nothing to size for: give a class with traffic a quota, or ask for no "
@@ -105,41 +114,51 @@ class Target:
         }
         if self.outage_s is not None and self.outage_s >= scenario.duration_s:
             raise InputError(f"an outage of {self.outage_s:g} s fills the run; raise duration_s")
-        if self.cuts_supply(scenario):
-            ends = self._cut_slots(scenario, scenario.slots)
-            changes["keys.cut_off_s"] = [float(f"{end * scenario.slot_s:.15g}") for end in ends]
-        elif self.outage_s is not None:
-            changes["keys.supply.outage_length_s"] = [self.outage_s, self.outage_s]
+        for link in self.outage_links(scenario):
+            path = path_of(scenario, link)
+            if self.cuts_supply(scenario, link):
+                ends = self._cut_slots(scenario, link, scenario.slots)
+                changes[f"{path}.cut_off_s"] = [float(f"{t * scenario.slot_s:.15g}") for t in ends]
+            else:
+                changes[f"{path}.supply.outage_length_s"] = [self.outage_s, self.outage_s]
         return changes
 
-    def cuts_supply(self, scenario: Scenario) -> bool:
-        """Whether the outage is one cut, as the supply has no random outages to lengthen."""
-        if self.outage_s is None:
+    def outage_links(self, scenario: Scenario) -> tuple[int, ...]:
+        """The links that have the target's outage."""
+        return () if self.outage_s is None else chosen_links(scenario, self.outage_link)
+
+    def cuts_supply(self, scenario: Scenario, link: int = 0) -> bool:
+        """Whether the link's outage is one cut, as its supply has no random ones to lengthen."""
+        if self.outage_s is None or link not in self.outage_links(scenario):
             return False
-        supply = scenario.keys.supply
+        supply = scenario.stores[link].supply
         if not isinstance(supply, Regimes) or supply.switches is not None:
             return True
         latest_end_s = supply.degraded_start_s[1] + supply.degraded_length_s[1] + self.outage_s
         if latest_end_s > min(supply.cycle_s, scenario.duration_s):
             raise InputError(
                 f"an outage of {self.outage_s:g} s can end at {latest_end_s:g} s, after the run or "
-                "the supply's cycle; raise duration_s and keys.supply.cycle_s"
+                f"the supply's cycle; raise duration_s and {path_of(scenario, link)}.supply.cycle_s"
             )
         return False
 
     def applied_to(self, trace: Trace) -> Trace:
         """The trace with the supply cut off, for one that was drawn without `settings`."""
-        if not self.cuts_supply(trace.scenario):
+        scenario = trace.scenario
+        if not (cut := [n for n in self.outage_links(scenario) if self.cuts_supply(scenario, n)]):
             return trace
-        supply_bits = trace.supply_bits.copy()
-        supply_bits[slice(*self._cut_slots(trace.scenario, trace.slots))] = 0
-        return replace(trace, seed=None, supply_bits=read_only(supply_bits))
+        bits = trace.link_supply_bits.copy()
+        for link in cut:
+            bits[slice(*self._cut_slots(scenario, link, trace.slots)), link] = 0
+        return replace(
+            trace, seed=None, supply_bits=read_only(bits.reshape(trace.supply_bits.shape))
+        )
 
-    def _cut_slots(self, scenario: Scenario, slots: int) -> tuple[int, int]:
-        """In mid-run, or from where the scenario's own cut starts."""
+    def _cut_slots(self, scenario: Scenario, link: int, slots: int) -> tuple[int, int]:
+        """In mid-run, or from where the link's own cut starts."""
         length = math.ceil((self.outage_s or 0) / scenario.slot_s - 1e-9)
         start = (latest := max(0, slots - length)) // 2
-        if (own_s := scenario.keys.cut_off_s) is not None:
+        if (own_s := scenario.stores[link].cut_off_s) is not None:
             start = math.floor(min(own_s[0] / scenario.slot_s + 1e-6, latest))
         return start, start + length
 
@@ -149,5 +168,7 @@ class Target:
         if self.no_loss:
             goals.append(f"lose no {' or '.join(self.no_loss)} message")
         outage = f" through an outage of {self.outage_s:g} s" if self.outage_s else ""
+        if outage and scenario.is_network:
+            outage += f" on {self.outage_link or 'every link'}"
         runs = f"{100 * self.share:g}% of runs of {scenario.duration_s:,.10g} s"
         return f"{listing(goals)}{outage} in {runs}"

@@ -2,20 +2,25 @@
 
 The schedulers that minimise cost spend spare key on the one-time pad, and meet a quota only in the
 long run. Sizing asks another question: how little key can meet the quotas on a run of given length.
+
+On a network it takes the route whose key is least scarce, where the scarcity of a link's key is
+1 / K^2 less that of its full store. Key is low when every route has a link that is low.
 """
 
 import math
 
 import numpy as np
 
+from lyapunov_qkd.engine.links import affordable
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.logs import LogArrivals
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
 from lyapunov_qkd.scenario.traffic import FaultBursts
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from lyapunov_qkd.schedulers.budgets import pay_for
+from lyapunov_qkd.schedulers.budgets import send_on
 from lyapunov_qkd.schedulers.ranking import rank_descending
+from lyapunov_qkd.schedulers.scales import full_link_bits
 from lyapunov_qkd.spec import NonNegative, Share
 
 _UNPREDICTABLE = (FaultBursts, Markov, Mmpp, LogArrivals)
@@ -31,10 +36,13 @@ class QuotaFirst(Scheduler):
     guard: Share = 0.02  # the share of the store kept for messages in their last slot
     cushion: NonNegative = 0.0  # allowed discards held back, in square roots of their number
     borrow: bool = True  # also use the discards that the rest of the run is all but sure to allow
+    _reads_links = True
 
     def setup(self, scenario: Scenario) -> None:
         table, frame = scenario.table, scenario.frame
-        self.bits, self.slots = np.array(table.cheapest_bits), scenario.slots
+        self.aes, self.slots = table.cheapest_bits < table.otp_bits, scenario.slots
+        self.full_bits = full_link_bits(scenario)
+        self.guard_bits = (self.guard * self.full_bits).astype(np.int64)
         self.expected, self.peak = np.zeros(len(table)), np.zeros(len(table))
         for c, message_class in enumerate(scenario.classes):
             if self.borrow and not isinstance(arrivals := message_class.arrivals, _UNPREDICTABLE):
@@ -49,15 +57,62 @@ class QuotaFirst(Scheduler):
         allowed = (1 - slot.quota[c]) * (self.arrived[c] + max(0.0, coming)) * (1 - 1e-12)
         return float(allowed - self.cushion * math.sqrt(allowed) - self.discarded[c])
 
+    def is_low(self, slot: Slot, c: int) -> bool:
+        for route in range(slot.first_route[c], slot.first_route[c + 1]):
+            low = False
+            for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
+                link = slot.hop_link[hop]
+                low |= slot.link_store_bits[link] <= self.shed_below * self.full_bits[link]
+            if not low:
+                return False
+        return True
+
     def admit(self, slot: Slot) -> None:
-        low = slot.store_bits <= self.shed_below * slot.capacity_bits
         for c in range(len(slot.queue)):
             self.arrived[c] += slot.arrivals[c]
             if slot.quota[c] == 0:
                 slot.refuse[c] = slot.arrivals[c]
-            elif low and slot.arrivals[c]:
+            elif slot.arrivals[c] and self.is_low(slot, c):
                 slot.refuse[c] = max(0, min(slot.arrivals[c], int(self.spare_discards(slot, c))))
             self.discarded[c] += slot.refuse[c]
+
+    def payable(self, slot: Slot, route: int, wanted: int, aes: bool, guarded: bool) -> int:
+        """How many the route can pay for; if `guarded`, without the key kept for last slots."""
+        if guarded:
+            for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
+                link = slot.hop_link[hop]
+                bits = slot.hop_aes_bits[hop] if aes else slot.hop_otp_bits[hop]
+                left = slot.link_budget_bits[link] - slot._link_spending_bits[link]
+                if wanted * bits > left - self.guard_bits[link]:
+                    wanted = max(0, left - self.guard_bits[link]) // bits
+        return affordable(slot, route, wanted, aes)
+
+    def best_route(self, slot: Slot, c: int, guarded: bool) -> int:
+        """Of those that can pay for a message, if any can."""
+        best, least = int(slot.first_route[c]), np.inf
+        for route in range(slot.first_route[c], slot.first_route[c + 1]):
+            scarcity = 0.0
+            for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
+                link = slot.hop_link[hop]
+                left = 1.0 + slot.link_budget_bits[link] - slot._link_spending_bits[link]
+                full = 1.0 + self.full_bits[link]
+                scarcity += max(0.0, 1 / (left * left) - 1 / (full * full))
+            if scarcity < least and self.payable(slot, route, 1, self.aes[c], guarded):
+                best, least = route, scarcity
+        return best
+
+    def send_some(self, slot: Slot, c: int, wanted: int, guarded: bool) -> int:
+        sent, route, aes = 0, slot.first_route[c], self.aes[c]
+        has_choice = slot.first_route[c + 1] > route + 1
+        while sent < wanted:
+            count = wanted - sent
+            if has_choice:  # a batch is spread over the routes, in a few steps
+                route, count = self.best_route(slot, c, guarded), (count + 1) // 2
+            count = self.payable(slot, route, count, aes, guarded)
+            if count == 0:
+                break
+            sent += send_on(slot, route, count, aes)
+        return sent
 
     def send(self, slot: Slot) -> None:
         waiting = 0
@@ -69,19 +124,11 @@ class QuotaFirst(Scheduler):
                 self.order[waiting] = c
                 waiting += 1
         rank_descending(self.order, self.urgency, waiting)
-        budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
         for place in range(waiting):
             c = self.order[place]
             due = slot.expiring(c)
-            sent, budget, noncritical = pay_for(slot, c, due, self.bits[c], budget, noncritical)
-            self.sent[c] = sent
-            self.discarded[c] += due - sent
-        budget -= int(self.guard * slot.capacity_bits)
+            self.sent[c] = self.send_some(slot, c, due, False) if due else 0
+            self.discarded[c] += due - self.sent[c]
         for place in range(waiting):
             c = self.order[place]
-            unsent = slot.queue[c] - self.sent[c]
-            sent, budget, noncritical = pay_for(slot, c, unsent, self.bits[c], budget, noncritical)
-            if self.bits[c] < slot.otp_bits[c]:
-                slot.send_aes[c] = self.sent[c] + sent
-            else:
-                slot.send_otp[c] = self.sent[c] + sent
+            self.send_some(slot, c, slot.queue[c] - self.sent[c], True)
