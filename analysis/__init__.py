@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from analysis.experiments.folder import load_results
     from analysis.experiments.runner import run_experiment
     from analysis.feasibility.check import check_feasibility
+    from analysis.figures.network import draw_links, plot_network
     from analysis.figures.runs import plot_costs, plot_key_price, plot_store, plot_supply
     from analysis.gaps.plots import draw_gap
     from analysis.gaps.split import explain
@@ -53,6 +54,7 @@ __all__ = [
     "check_feasibility",
     "check_lyapunov",
     "draw_gap",
+    "draw_links",
     "draw_sweep",
     "evaluate",
     "explain",
@@ -65,6 +67,7 @@ __all__ = [
     "plot_costs",
     "plot_frontier",
     "plot_key_price",
+    "plot_network",
     "plot_store",
     "plot_supply",
     "plot_sweep_backlog",

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.trace import Trace
 
 if TYPE_CHECKING:
@@ -78,10 +78,17 @@ class History:
     @property
     def link_spent_bits(self) -> IntArray:
         """By slot and link, for one link too."""
+        return self.link_spending_bits(np.ones(self.queue.shape[1], np.bool_))
+
+    def link_spending_bits(self, classes: BoolArray) -> IntArray:
+        """By slot and link, what the chosen classes spent."""
         network = self.trace.scenario.network
+        chosen = classes[network.route_class][:, None]
         otp = self.sent_otp if self.route_otp is None else self.route_otp
         aes = self.sent_aes if self.route_aes is None else self.route_aes
-        return np.asarray(otp @ network.key_use() + aes @ network.key_use(aes=True))
+        return np.asarray(
+            otp @ (network.key_use() * chosen) + aes @ (network.key_use(True) * chosen)
+        )
 
     @property
     def link_store_bits(self) -> IntArray:

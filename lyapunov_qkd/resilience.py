@@ -1,11 +1,12 @@
 """How a recorded run meets shocks: reserve activations, recovery times and mode switches.
 
 Each is defined on what was sent and stored, so schedulers with and without a reserve compare.
+A network is taken to be in the worst regime of any of its links.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from typing import Any
 
@@ -15,8 +16,10 @@ from numpy.typing import NDArray
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.history import History
-from lyapunov_qkd.scenario.supply import Regime
+from lyapunov_qkd.scenario.supply import REGIMES, Regime, RegimeSpan
+from lyapunov_qkd.schedulers.scales import full_link_bits
 from lyapunov_qkd.simulator import Run
+from lyapunov_qkd.trace import Trace
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Recovery:
 class Resilience:
     """`reserve` is the common yardstick; `own_reserve` is a scheduler's own, if it reports one."""
 
-    yardstick_bits: int
+    yardstick_bits: int  # summed over links
     reserve: Activations
     reserve_in_outage: Activations | None  # None if the run has no outage
     own_reserve: Activations | None
@@ -78,24 +81,41 @@ class Resilience:
         return flat
 
 
+def with_worst_regimes(trace: Trace) -> Trace:
+    """The trace with regimes for a whole network, which give its runs `by_regime`."""
+    spans = [s for link in range(len(trace.scenario.stores)) for s in trace.regimes_of(link)]
+    if trace.regimes or not spans:
+        return trace
+    worst = np.zeros(trace.slots, np.int8)
+    for span in spans:
+        part = worst[span.start : span.stop]
+        np.maximum(part, REGIMES.index(span.regime), out=part)
+    edges = [0, *(np.flatnonzero(np.diff(worst)) + 1).tolist(), trace.slots]
+    regimes = (RegimeSpan(REGIMES[worst[start]], start, stop) for start, stop in pairwise(edges))
+    return replace(trace, regimes=tuple(regimes))
+
+
 def measure_resilience(
     run: Run, *, reserve_share: float = 0.1, gap_s: float = 1.0, window_s: float | None = None
 ) -> Resilience:
     """Measure a run that was made with `record=True`.
 
-    The yardstick reserve is the bottom `reserve_share` of the store, or R if that is more. Draws
-    with pauses of at most `gap_s` between them are one activation. `window_s` is the window of
-    `recoveries`, by default the longest deadline.
+    The yardstick reserve is the bottom `reserve_share` of each full store, or R if that is more.
+    Draws with pauses of at most `gap_s` between them are one activation. `window_s` is the window
+    of `recoveries`, by default the longest deadline.
     """
     if not 0 <= reserve_share <= 1 or not 0 <= gap_s < math.inf:
         raise InputError("reserve_share must be from 0 to 1, and gap_s 0 or more")
-    history, keys = run.history, run.scenario.keys
-    yardstick_bits = max(keys.reserve_bits, round(reserve_share * keys.capacity_bits))
+    history, stores = run.history, run.scenario.stores
+    full_bits = full_link_bits(run.scenario).tolist()
+    yardstick_bits = np.maximum(
+        [keys.reserve_bits for keys in stores], [round(reserve_share * bits) for bits in full_bits]
+    )
     common = _yardstick_draws(history, yardstick_bits)
     if run.unbounded_key:
         common = np.zeros_like(common[0]), common[1]
     in_outage = np.zeros(run.slots, np.bool_)
-    for span in run.regimes:
+    for span in with_worst_regimes(history.trace).regimes:
         in_outage[span.start : span.stop] = span.regime == "outage"
     own, gap_slots = _own_draws(history), math.floor(gap_s / run.slot_s + 1e-9)
 
@@ -107,7 +127,7 @@ def measure_resilience(
 
     switches = mode_switches(history)
     return Resilience(
-        yardstick_bits=yardstick_bits,
+        yardstick_bits=int(yardstick_bits.sum()),
         reserve=whole_run(*common),
         reserve_in_outage=outages(*common),
         own_reserve=None if own is None else whole_run(*own),
@@ -151,7 +171,7 @@ def recoveries(history: History, window_s: float | None = None) -> tuple[Recover
         raise InputError(f"window_s = {window_s!r}: give a time above 0")
     window = int(table.horizon.max()) if window_s is None else max(1, round(window_s / slot_s))
     found = []
-    for before, span in pairwise(history.trace.regimes):
+    for before, span in pairwise(with_worst_regimes(history.trace).regimes):
         bad = np.flatnonzero(_bad_windows(history, span.start, span.stop, window))
         length = span.stop - span.start
         slots = int(bad[-1]) + 1 if len(bad) else 0
@@ -188,17 +208,17 @@ def _bad_windows(history: History, start: int, stop: int, window: int) -> BoolAr
     return np.asarray(short.any(axis=1))
 
 
-def _yardstick_draws(history: History, reserve_bits: int) -> tuple[IntArray, FloatArray]:
+def _yardstick_draws(history: History, reserve_bits: IntArray) -> tuple[IntArray, FloatArray]:
     """Critical spending beyond what fresh key and the store above the reserve cover.
 
-    Critical classes are taken to spend first. Depth is the share of the reserve missing after.
+    Critical classes are taken to spend first. Depth is the share of the reserve missing after, on
+    the worst of the links that draw.
     """
-    table = history.trace.scenario.table
-    spent = history.sent_otp @ (table.otp_bits * table.critical)
-    spent += history.sent_aes @ (table.aes_bits * table.critical)
-    fresh, store = history.trace.supply_bits, history.store_bits
+    spent = history.link_spending_bits(history.trace.scenario.table.critical)
+    fresh, store = history.trace.link_supply_bits, history.link_store_bits
     drawn = np.maximum(0, spent - fresh - np.maximum(0, store - reserve_bits))
-    return drawn, (1 - (store + fresh - spent) / max(1, reserve_bits)).clip(0, 1)
+    depth = (1 - (store + fresh - spent) / np.maximum(1, reserve_bits)).clip(0, 1)
+    return drawn.sum(axis=1), (depth * (drawn > 0)).max(axis=1)
 
 
 def _own_draws(history: History) -> tuple[IntArray, FloatArray] | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from analysis.experiments.jobs import Record
 from analysis.report.output import jsonable
-from lyapunov_qkd.resilience import measure_resilience
+from lyapunov_qkd.resilience import measure_resilience, with_worst_regimes
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.key_aware.activity import slots_acted
@@ -27,6 +27,7 @@ _cases: deque["CaseStudy"] = deque(maxlen=4)
 def measure_run(trace: Trace, scheduler: Scheduler, measures: Collection[str]) -> Record:
     hours = _hour_edges(trace) if "hours" in measures else []
     record = not {"resilience", "mechanisms", "tracking"}.isdisjoint(measures)
+    trace = with_worst_regimes(trace) if "regimes" in measures else trace
     run = simulate(trace, scheduler, record=record, marks=hours)
     metrics = run.scalars() | {"causal": float(run.causal)}
     metrics["unbounded_key"] = float(run.unbounded_key)

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from analysis.bounds.scenario_bounds import quick_exact
+from analysis.feasibility.links import LinkLoss, bottlenecks, link_losses
 from lyapunov_qkd.paired import Seeds, seed_list
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -16,13 +17,20 @@ from oracle.hindsight import QuotaFeasibility, quota_feasibility
 
 @dataclass(frozen=True)
 class Feasibility:
-    """`exact` is None where that oracle does not apply or is slow; `blocks`, without key blocks."""
+    """`exact` is None where that oracle does not apply or is slow; `blocks`, without key blocks.
+
+    On a network, `bottlenecks` are the sets of links that are short of key on the one-time pad,
+    `cheapest_bottlenecks` those that AES does not relieve, and `losses` has an entry for each link.
+    """
 
     scenario: Scenario
     average: AverageCondition
     exact: ExactBound | None
     runs: tuple[QuotaFeasibility, ...]
     blocks: BlockDelivery | None
+    bottlenecks: tuple[Balance, ...] = ()
+    cheapest_bottlenecks: tuple[Balance, ...] = ()
+    losses: tuple[LinkLoss, ...] = ()
 
     @property
     def in_the_long_run(self) -> bool | None:
@@ -58,18 +66,35 @@ class Feasibility:
             "exact": self.exact,
             "runs": self.runs,
             "blocks": self.blocks and asdict(self.blocks),
+            **(self._network() if self.scenario.is_network else {}),
+        }
+
+    def _network(self) -> dict[str, Any]:
+        scenario = self.scenario
+        rates_bps = (scenario.mean_link_bits / scenario.slot_s).tolist()
+        return {
+            "link_supply_bps": dict(zip(scenario.link_names, rates_bps, strict=True)),
+            "tightest": asdict(self.average.otp),
+            "cheapest_tightest": asdict(self.average.cheapest),
+            "bottlenecks": [asdict(balance) for balance in self.bottlenecks],
+            "cheapest_bottlenecks": [asdict(balance) for balance in self.cheapest_bottlenecks],
+            "link_losses": self.losses,
         }
 
 
 def check_feasibility(scenario: ScenarioLike, seeds: Seeds = 1) -> Feasibility:
     scenario = load_scenario(scenario)
     chosen = steps(seed_list(seeds, scenario), "Checking the quotas")
+    network = scenario.is_network
     return Feasibility(
         scenario=scenario,
         average=average_condition(scenario),
         exact=quick_exact(scenario),
         runs=tuple(quota_feasibility(scenario, seed=seed) for seed in chosen),
-        blocks=block_delivery(scenario) if delivers_blocks(scenario) else None,
+        blocks=block_delivery(scenario) if not network and delivers_blocks(scenario) else None,
+        bottlenecks=bottlenecks(scenario, cheapest=False) if network else (),
+        cheapest_bottlenecks=bottlenecks(scenario, cheapest=True) if network else (),
+        losses=link_losses(scenario) if network else (),
     )
 
 

@@ -13,6 +13,7 @@ from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.style import (
     BOUND_COLOUR,
+    SERIES_COLOURS,
     axes_or_new,
     colour_of,
     house_style,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from oracle.hindsight import HindsightBound
 
 _MOST_POINTS = 720
+_MOST_PRICES = 4
 
 
 @house_style()
@@ -84,14 +86,15 @@ def plot_estimates(estimates: Mapping[str, Estimate], ax: Axes | None = None) ->
     return ax
 
 
-def _time_axis(ax: Axes, trace: Trace) -> float:
+def _time_axis(ax: Axes, trace: Trace, link: int | None = None) -> float:
     """Label the axis and shade the regimes; returns a slot's length in the axis's unit."""
     duration_s = trace.slots * trace.scenario.slot_s
     unit, unit_s = (
         ("h", 3600) if duration_s > 14_400 else ("min", 60) if duration_s > 300 else ("s", 1)
     )
     ax.set(xlabel=f"time ({unit})", xlim=(0, duration_s / unit_s))
-    shade_regimes(ax, trace.regimes, trace.scenario.slot_s / unit_s)
+    regimes = trace.regimes if link is None else trace.regimes_of(link)
+    shade_regimes(ax, regimes, trace.scenario.slot_s / unit_s)
     return trace.scenario.slot_s / unit_s
 
 
@@ -106,39 +109,69 @@ def _bit_unit(largest: float) -> tuple[str, float]:
     return ("Mbit", 1e6) if largest >= 2e6 else ("kbit", 1e3) if largest >= 2e3 else ("bit", 1.0)
 
 
+def _chosen(trace: Trace, link: str | None) -> tuple[int | None, slice, str]:
+    """The link's number, its columns, and what an axis's label adds; None stands for all."""
+    if link is None:
+        return None, slice(None), ", all links" * trace.scenario.is_network
+    index = trace.scenario.network.index(link)
+    return index, slice(index, index + 1), f", {plain(link)}"
+
+
 @house_style()
-def plot_supply(trace: Trace, ax: Axes | None = None) -> Axes:
-    """The key rate, against the mean rate that all messages would take on OTP."""
-    ax = axes_or_new(ax)
-    scenario, (slots, bits) = trace.scenario, thinned(trace.supply_bits)
+def plot_supply(trace: Trace, ax: Axes | None = None, link: str | None = None) -> Axes:
+    """The key rate, against the mean rate that all messages would take on OTP.
+
+    On a network it is that of `link`, or the sum, and messages count on their first routes.
+    """
+    ax, scenario, (index, columns, which) = axes_or_new(ax), trace.scenario, _chosen(trace, link)
+    network, (slots, bits) = scenario.network, thinned(trace.link_supply_bits[:, columns].sum(1))
     unit, size = _bit_unit(bits.max() / scenario.slot_s)
-    demand_bits = trace.arrivals.mean(axis=0) @ scenario.table.otp_bits
-    scale = scenario.slot_s * size
-    ax.plot(slots * _time_axis(ax, trace), bits / scale, color="#332288", lw=1, label="supply")
-    ax.axhline(demand_bits / scale, color=BOUND_COLOUR, ls=":", lw=1, label="all on OTP")
-    ax.set(ylabel=f"key rate ({unit}/s)", ylim=(0, None))
+    demand_bits = trace.arrivals.mean(axis=0) @ network.key_use()[network.first_route[:-1]]
+    scale, times = scenario.slot_s * size, slots * _time_axis(ax, trace, index)
+    ax.plot(times, bits / scale, color="#332288", lw=1, label="supply")
+    demand = demand_bits[columns].sum() / scale
+    ax.axhline(demand, color=BOUND_COLOUR, ls=":", lw=1, label="all on OTP")
+    ax.set(ylabel=f"key rate ({unit}/s){which}", ylim=(0, None))
     return ax
 
 
 @house_style()
-def plot_store(trace: Trace, store_bits: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:
-    """K(t) under each scheduler, from `Run.history.store_bits`."""
-    ax = axes_or_new(ax)
-    per_slot, (unit, size) = _time_axis(ax, trace), _bit_unit(trace.scenario.keys.capacity_bits)
+def plot_store(
+    trace: Trace,
+    store_bits: Mapping[str, ArrayLike],
+    ax: Axes | None = None,
+    link: str | None = None,
+) -> Axes:
+    """K(t) under each scheduler, from `Run.history.store_bits`: of `link`, or summed over all."""
+    ax, (index, columns, which) = axes_or_new(ax), _chosen(trace, link)
+    capacities = trace.scenario.network.capacity_bits
+    per_slot = _time_axis(ax, trace, index)
+    unit, size = _bit_unit(capacities[columns].sum() if link is None else capacities.max())
     for label, series in store_bits.items():
-        slots, bits = thinned(series)
+        by_link = np.asarray(series).reshape(np.shape(series)[0], -1)
+        slots, bits = thinned(by_link[:, columns].sum(axis=1))
         ax.plot(slots * per_slot, bits / size, color=colour_of(label), lw=1, label=plain(label))
-    ax.set(ylabel=f"stored key ({unit})")
+    ax.set(ylabel=f"stored key ({unit}){which}")
     return ax
 
 
 @house_style()
 def plot_key_price(trace: Trace, bound: "HindsightBound", ax: Axes | None = None) -> Axes:
-    """What one more bit would have been worth at each time, from the hindsight certificate."""
+    """What one more bit would have been worth at each time, from the hindsight certificate.
+
+    On a network there is a line for each of the links with the highest mean prices.
+    """
     ax = axes_or_new(ax)
-    per_slot = _time_axis(ax, trace)
+    per_slot, names = _time_axis(ax, trace), trace.scenario.link_names
     if bound.key_price_per_bit is not None:
-        slots, price = thinned(bound.key_price_per_bit[: trace.slots])
-        ax.plot(slots * per_slot, 1000 * price, color=BOUND_COLOUR, lw=1, label="hindsight")
+        prices = bound.key_price_per_bit[: trace.slots].reshape(-1, len(names))
+        dearest = np.argsort(-prices.mean(axis=0), kind="stable")[:_MOST_PRICES]
+        for link, colour in zip(dearest, SERIES_COLOURS, strict=False):
+            slots, price = thinned(prices[:, link])
+            colour, label = (colour, names[link]) if len(names) > 1 else (BOUND_COLOUR, "hindsight")
+            ax.plot(slots * per_slot, 1000 * price, color=colour, lw=1, label=plain(label))
+    if len(names) > 1 and ax.lines:
+        title = "dearest links" if len(names) > _MOST_PRICES else None
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), title=title, title_fontsize=8)
     ax.set(ylabel="key price (cost per kbit)", ylim=(0, 1.1 * ax.get_ylim()[1]))
     return ax

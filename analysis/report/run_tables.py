@@ -1,13 +1,14 @@
 """The results of runs as tables for people and as a document for scripts."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from lyapunov_qkd.comparison import Comparison
-from lyapunov_qkd.estimates import Estimate, share_of
+from lyapunov_qkd.estimates import Estimate, estimate, share_of
 from lyapunov_qkd.metrics import Metrics
 from lyapunov_qkd.paired import basis_of
 from lyapunov_qkd.tables import Percent, Table, listing
@@ -53,6 +54,8 @@ def _document_of(comparison: Comparison, label: str) -> dict[str, Any]:
 
 def comparison_tables(comparison: Comparison) -> list[Table]:
     tables = [cost_table(comparison), key_table(comparison)]
+    if comparison.scenario.is_network:
+        tables.append(link_table(comparison))
     if len(comparison.runs) > 1:
         tables.insert(1, difference_table(comparison))
     return [*tables, service_table(comparison), delay_table(comparison)]
@@ -127,14 +130,44 @@ def key_table(comparison: Comparison) -> Table:
         rows.append(
             row | {"critical messages per kbit": _cell(comparison, label, "keys.critical_per_kbit")}
         )
-    return Table("key-use", "Key use over a run.", rows, folded=True)
+    summed = ", summed over the links" * comparison.scenario.is_network
+    return Table("key-use", f"Key use over a run{summed}.", rows, folded=True)
+
+
+def link_table(comparison: Comparison) -> Table:
+    rows = []
+    for row, label, name in _rows(comparison, "link", comparison.scenario.link_names):
+        row["load"] = Percent(_cell(comparison, label, f"links.{name}.load"))
+        for part in "generated", "spent", "overflow", "mean store", "final":
+            metric = f"links.{name}.{part.replace(' ', '_')}_bits"
+            row[f"{part} (bits)"] = _cell(comparison, label, metric)
+        rows.append(row)
+    caption = (
+        "Each link's key over a run. The load is the key spent over the key generated, and passes "
+        "100% if the store is drawn down. A relayed message spends key on every link of its route."
+    )
+    return Table("link-use", caption, rows, folded=True)
+
+
+def _rows(
+    comparison: Comparison, heading: str, names: Sequence[str]
+) -> Iterator[tuple[dict[str, Any], str, str]]:
+    for label in comparison.ranking():
+        for name in names:
+            row: dict[str, Any] = {"scheduler": label} if len(comparison.runs) > 1 else {}
+            yield row | {heading: name}, label, name
 
 
 def _class_rows(comparison: Comparison) -> Iterator[tuple[dict[str, Any], str, str]]:
-    for label in comparison.ranking():
-        for name in comparison.scenario.table.names:
-            row: dict[str, Any] = {"scheduler": label} if len(comparison.runs) > 1 else {}
-            yield row | {"class": name}, label, f"classes.{name}."
+    for row, label, name in _rows(comparison, "class", comparison.scenario.table.names):
+        yield row, label, f"classes.{name}."
+
+
+def _detoured(comparison: Comparison, label: str, name: str) -> Percent:
+    """The share of a flow's sent messages that did not take its first route."""
+    counts = [list(run.routes[name].values()) for run in comparison.runs[label]]
+    shares = [1 - sent[0] / sum(sent) if any(sent) else math.nan for sent in counts]
+    return Percent(estimate(shares) if len(shares) > 1 else shares[0])
 
 
 def service_table(comparison: Comparison) -> Table:
@@ -143,9 +176,14 @@ def service_table(comparison: Comparison) -> Table:
         row["delivered"] = Percent(_cell(comparison, label, prefix + "delivered_share"))
         row["quota met"] = runs_meeting(comparison, label, prefix + "quota_met")
         row["with AES"] = Percent(_cell(comparison, label, prefix + "aes_share"))
+        if comparison.scenario.is_network:
+            row["by a detour"] = _detoured(comparison, label, row["class"])
         counts = "arrived", "expired", "dropped", "refused", "pending"
         rows.append(row | {name: _cell(comparison, label, prefix + name) for name in counts})
-    return Table("service", "What became of each class's messages.", rows, folded=True)
+    caption = "What became of each class's messages."
+    if comparison.scenario.is_network:
+        caption += " A detour is any route but the first, which has the fewest hops."
+    return Table("service", caption, rows, folded=True)
 
 
 def delay_table(comparison: Comparison) -> Table:

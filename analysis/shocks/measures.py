@@ -1,7 +1,7 @@
 """Schedulers' resilience over several seeds, and what each mechanism of `key-aware` adds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,12 @@ from lyapunov_qkd.paired import (
     paired_runs,
     seed_list,
 )
-from lyapunov_qkd.resilience import Recovery, Resilience, measure_resilience
+from lyapunov_qkd.resilience import Recovery, Resilience, measure_resilience, with_worst_regimes
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.supply import REGIMES
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import KEY_AWARE_VARIANTS, Policy, get_scheduler
-from lyapunov_qkd.simulator import simulate
+from lyapunov_qkd.simulator import Run, simulate
 from lyapunov_qkd.trace import Trace
 
 FULL_SCHEME = "key-aware"
@@ -68,6 +68,7 @@ def compare_resilience(
     slots = min(scenario.slots, most_slots or scenario.slots)
 
     def measure(trace: Trace, scheduler: Policy) -> Resilience:
+        trace = with_worst_regimes(trace)
         trace = trace if slots == trace.slots else trace.window(0, slots)
         return measure_resilience(simulate(trace, scheduler, record=True))
 
@@ -84,7 +85,7 @@ def ablate(scenario: ScenarioLike, seeds: Seeds = None, **parameters: Any) -> Co
     schedulers = {FULL_SCHEME: get_scheduler(FULL_SCHEME, **parameters)}
     for name in KEY_AWARE_VARIANTS:
         variant: Any = get_scheduler(name)
-        if variant.causal or scenario.keys.supply.kind == "regimes":
+        if variant.causal or scenario.stores[0].supply.kind == "regimes":
             kept = {key: value for key, value in parameters.items() if key not in variant.changes}
             if name.endswith("no-reserve"):  # or it would also go to AES later
                 kept["hold_switch_point"] = True
@@ -121,22 +122,33 @@ class Shocks:
 
     comparison: Comparison
     by_regime: ByRegime
-    ablations: Comparison
+    ablations: Comparison | None  # None on a network, where `key-aware` does not run
     recorded: ResilienceComparison
 
 
 def measure_shocks(
     comparison: Comparison, schedulers: Mapping[str, Scheduler], recorded_seeds: tuple[int, ...]
 ) -> Shocks:
-    """All of the above for compared schedulers, one of which is `key-aware`."""
-    scenario, scheme = comparison.scenario, schedulers[FULL_SCHEME]
-    given = {name: value for name, value in scheme.parameters.items() if name in vars(scheme)}
-    classes = len(scenario.classes)
+    """All of the above for compared schedulers, which on one link include `key-aware`."""
+    scenario, ablations = comparison.scenario, None
+    if scenario.is_network:
+        runs = paired_runs(scenario, schedulers, comparison.seeds, _run_by_regime, "Regimes")
+        comparison = replace(comparison, runs=runs)
+    else:
+        scheme = schedulers[FULL_SCHEME]
+        given = {name: value for name, value in scheme.parameters.items() if name in vars(scheme)}
+        ablations = ablate(scenario, comparison.seeds, **given)
+    # A route's record is two of a class's seven arrays.
+    classes = len(scenario.classes) + scenario.is_network * len(scenario.network.routes) // 3
     slots = min(scenario.slots, _MOST_CELLS_IN_A_RUN // classes)
     seeds = recorded_seeds[: max(2, _MOST_CELLS_OVER_SEEDS // (slots * classes))]
     return Shocks(
         comparison,
         {label: regime_estimates(comparison, label) for label in comparison.runs},
-        ablate(scenario, comparison.seeds, **given),
+        ablations,
         compare_resilience(scenario, schedulers, seeds, slots),
     )
+
+
+def _run_by_regime(trace: Trace, scheduler: Policy) -> Run:
+    return simulate(with_worst_regimes(trace), scheduler)

@@ -28,20 +28,30 @@ Parts = list[str | Table | Plot]
 
 
 _CSV = "tables/regime-metrics.csv"
+_MOST_NAMED = 4  # critical flows of a network; with more, the CSV has them
+_WORST_REGIME = (
+    "Each link has regimes of its own. Here the network is in the worst regime of any link, so an "
+    "outage means that at least one link has one."
+)
+_NO_ABLATIONS = "The paper's scheme reads a single store, so its mechanisms are not tested here."
 
 
 def shocks_section(shocks: Shocks) -> Section:
     comparison, by_regime = shocks.comparison, shocks.by_regime
     ablations, recorded = shocks.ablations, shocks.recorded
     body = [
+        *[_WORST_REGIME] * (comparison.scenario.is_network and any(by_regime.values())),
         *_regime_parts(comparison, by_regime),
         *_ccdf_parts(comparison),
         *_reserve_parts(comparison.scenario, recorded),
         *_recovery_parts(comparison.scenario, recorded),
-        *_ablation_parts(ablations),
+        *(_ablation_parts(ablations) if ablations else [_NO_ABLATIONS]),
         _every_run(recorded),
     ]
-    conclusions = [*_outage_conclusion(comparison), _ablation_conclusion(ablations)]
+    conclusions = _outage_conclusion(comparison)
+    conclusions += (
+        [_ablation_conclusion(ablations)] if ablations else [_NO_ABLATIONS] * (not conclusions)
+    )
     return Section("What happens when key runs short?", conclusions, body, _files(by_regime))
 
 
@@ -58,6 +68,10 @@ def _files(by_regime: ByRegime) -> dict[str, str]:
 
 def _critical_names(comparison: Comparison) -> list[str]:
     return [c.name for c in comparison.scenario.classes if c.critical]
+
+
+def _too_many_to_name(comparison: Comparison) -> bool:
+    return comparison.scenario.is_network and len(_critical_names(comparison)) > _MOST_NAMED
 
 
 def _regime_parts(comparison: Comparison, by_regime: ByRegime) -> Parts:
@@ -78,6 +92,7 @@ def _regime_parts(comparison: Comparison, by_regime: ByRegime) -> Parts:
             | {
                 f"{name} delivered": Percent(found[f"classes.{name}.delivered_share"])
                 for name in _critical_names(comparison)
+                if not _too_many_to_name(comparison)
             }
             | {"critical per kbit": found["keys.critical_per_kbit"]}
         )
@@ -99,6 +114,7 @@ def _regime_parts(comparison: Comparison, by_regime: ByRegime) -> Parts:
 def _ccdf_parts(comparison: Comparison) -> Parts:
     if not (names := _critical_names(comparison)):
         return []
+    names = ["critical"] if _too_many_to_name(comparison) else names
     caption = (
         f"Waiting time of {listing(names)} messages, as a mean over the seeds. A lost message "
         "waits for ever, so each curve ends at the share lost; one that leaves the plot lost none."
@@ -127,9 +143,12 @@ def _reserve_parts(scenario: Scenario, recorded: ResilienceComparison) -> Parts:
     rows = [row(label, "reserve") for label in recorded.results]
     rows += [row(k, "own_reserve") for k, found in recorded.results.items() if found[0].own_reserve]
     bits = next(iter(recorded.results.values()))[0].yardstick_bits
+    where = f"{bits:,} bits of the store"
+    if scenario.is_network:
+        where = f"part of each store, {bits:,} bits in all"
     method = (
-        f"So that every scheduler can be compared, the reserve is the last {bits:,} bits of the "
-        "store. An activation is a spell in which critical messages need those bits, and its depth "
+        f"So that every scheduler can be compared, the reserve is the last {where}. "
+        "An activation is a spell in which critical messages need those bits, and its depth "
         "is the share of them that is gone at its worst. Few activations are no merit in "
         "themselves: a scheduler with an empty store has nothing to draw. A mode switch is a class "
         "changing between the one-time pad and AES."
@@ -206,15 +225,16 @@ def _outage_conclusion(comparison: Comparison) -> list[str]:
             shares[label] = estimate(served[settled > 0] / settled[settled > 0])
     if not shares:
         return []
+    during = f"{'While some link is in' if comparison.scenario.is_network else 'In'} an outage"
     ranked = sorted(shares, key=lambda label: shares[label].mean)
     if shares[ranked[0]].mean == 1:
-        return ["In an outage, every scheduler delivers every critical message."]
+        return [f"{during}, every scheduler delivers every critical message."]
     if shares[ranked[0]].mean == shares[ranked[-1]].mean:
         share = show(Percent(shares[ranked[0]]))
-        return [f"In an outage, every scheduler delivers {share} of the critical messages."]
+        return [f"{during}, every scheduler delivers {share} of the critical messages."]
     shown = dict.fromkeys([ranked[-1], FULL_SCHEME, ranked[0]])
     figures = [f"{show(Percent(shares[k]))} with {k}" for k in shown if k in shares]
-    return [f"In an outage, the share of critical messages delivered is {listing(figures)}."]
+    return [f"{during}, the share of critical messages delivered is {listing(figures)}."]
 
 
 def _ablation_conclusion(ablations: Comparison) -> str:

@@ -164,7 +164,9 @@ def size(
     On a network, `link` names the link to size; by default all are scaled by a common factor.
     """
     effort = Effort(most_runs, hardest_run=hardest_run)
-    return size_with(load_scenario(scenario), quantity, target or Target(), policies, effort, link=link)
+    return size_with(
+        load_scenario(scenario), quantity, target or Target(), policies, effort, link=link
+    )
 
 
 def size_with(
@@ -276,7 +278,9 @@ def frontier(
     draws = kept_draws(scenario.override(target.settings(scenario)))
     return Frontier(
         tuple(
-            size_with(with_store(scenario, bits, link), "key-rate", target, policies, effort, draws, link)
+            size_with(
+                with_store(scenario, bits, link), "key-rate", target, policies, effort, draws, link
+            )
             for bits in steps(sorted({round(bits) for bits in stores_bits}), "Frontier")
         )
     )

@@ -114,7 +114,8 @@ def _unsustainable(answer: Sizing) -> str:
     if answer.quantity != "key-rate" or not (found or network):
         return f"No store can keep the target up for good: {short}."
     if not network:
-        return f"To keep the target up for good, the link needs a mean of at least {needed} bit/s{why}."
+        least = f"a mean of at least {needed} bit/s{why}"
+        return f"To keep the target up for good, the link needs {least}."
     if math.isinf(answer.long_run_bps):
         return f"No {_subject(answer)} can keep the target up for good: other links lack key."
     if answer.aes_unused:

@@ -32,3 +32,14 @@ def one_outage(length_s):
     switches = [{"at_s": 60, "regime": "outage"}, {"at_s": 60 + length_s, "regime": "normal"}]
     flat = {"noise": 0, "swing": 0, "outage_share": 0}
     return {"kind": "regimes", "rate_bps": 3000, "switches": switches} | flat
+
+
+def triangle(direct_bps, first_bps, second_bps):
+    """`steady` traffic of 1,000 bit/s from A to C: directly, or through B."""
+    rates_bps = {"AC": direct_bps, "AB": first_bps, "BC": second_bps}
+    links = [
+        {"between": list(ends), "capacity_bits": 300, "initial_bits": 100, "supply": constant(bps)}
+        for ends, bps in rates_bps.items()
+    ]
+    only = steady(constant(0)).to_dict()["classes"][0] | {"between": ["A", "C"]}
+    return load_scenario({"duration_s": 40, "classes": [only], "links": links})
