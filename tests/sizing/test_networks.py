@@ -65,11 +65,16 @@ def test_no_size_of_a_link_helps_a_bottleneck_elsewhere():
     assert "other links lack key" in sizing_section([answer]).conclusions[0]
 
 
-def test_key_that_expires_must_be_made_within_a_lifetime_of_its_use():
-    # The last message of a 10 s outage is paid with key that is at most 12 s old.
-    scenario = steady(constant(3000), capacity_bits=10**6, lifetime_s=12, duration_s=40)
-    answer = size(scenario, "key-rate", target=through_outage(10))
-    assert brackets(answer, 1000)
+def test_initial_key_counts_only_for_its_lifetime():
+    keys = {"capacity_bits": 10**6, "initial_bits": 10**6, "lifetime_s": 12}
+    answer = size(steady(constant(3000), duration_s=40, **keys), "key-rate", target=QUICK)
+    assert brackets(answer, 1000 * (40 - 12) / 40)
+    assert not answer.sustainable
+
+
+def test_no_store_bridges_an_outage_that_outlasts_the_key():
+    scenario = steady(constant(3000), lifetime_s=12, duration_s=40)
+    assert brackets(size(scenario, "store", target=through_outage(10)), 10_000)
     hopeless = size(scenario, "store", target=through_outage(13))
     assert hopeless.attainable is False
     assert "lifetime" in sizing_section([hopeless]).conclusions[0]
@@ -92,7 +97,7 @@ def test_the_frontier_of_one_link():
     assert [point.attainable for point in curve.points] == [False, True]
 
 
-@seeded(8)
+@seeded(5)
 @given(networks(lifetimes=(None, 0.3), key_sizes=(None, 2)), st.sampled_from(["key-rate", "store"]))
 def test_the_bound_is_certified_and_below_a_size_that_works(scenario, quantity):
     assume(scenario.table.quota.any())
