@@ -8,8 +8,8 @@ import tempfile
 from functools import partial
 
 from analysis.experiments import run_experiment
-from analysis.experiments.local import usable_cores
 from analysis.reproduce import reproduce_paper
+from analysis.workers.pool import worker_count
 from benchmarks.measure import best_seconds, report
 
 GRID = {
@@ -33,7 +33,7 @@ def run_evaluation() -> None:
 
 
 def main(full: bool = False) -> None:
-    if usable_cores() < 2:
+    if worker_count() < 2:
         print("skipped: this needs two cores")
         return
     run_grid(1, seeds=1)  # compiles the schedulers, which later workers then load

@@ -7,6 +7,7 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "agg")
 # The test workers already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("LQKD_WORKERS", "1")
 
 
 @dataclass

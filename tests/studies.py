@@ -4,5 +4,5 @@ from analysis.studies.questions import QUESTIONS
 
 
 def section_of(name, inputs):
-    answer = QUESTIONS[name].answer(inputs)
-    return answer and answer[1]
+    result = QUESTIONS[name].compute(inputs)
+    return None if result is None else QUESTIONS[name].section(result)

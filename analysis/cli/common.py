@@ -41,6 +41,10 @@ ParamOption = Annotated[
     ),
 ]
 POLICY_HELP = "A scheduler's name, such as dpp, planner or key-aware, or FILE.py:CLASS."
+WorkersOption = Annotated[
+    int | None,
+    typer.Option(min=1, max=1024, metavar="N", help="Local processes.", show_default="all cores"),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
 SeedsOption = Annotated[
     int | None, typer.Option(min=1, max=1_000_000, metavar="N", help="Use seeds 0 to N - 1.")

@@ -7,16 +7,20 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from analysis.cli.common import POLICY_HELP, JsonOption, print_json, say, tell, tell_files_read
+from analysis.cli.common import (
+    POLICY_HELP,
+    JsonOption,
+    WorkersOption,
+    print_json,
+    say,
+    tell,
+    tell_files_read,
+)
 from lyapunov_qkd.errors import LqkdError
 
 if TYPE_CHECKING:
     from analysis.experiments.results import Results
 
-WorkersOption = Annotated[
-    int | None,
-    typer.Option(min=1, max=1024, metavar="N", help="Local processes.", show_default="all cores"),
-]
 ClusterOption = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler, as in tcp://HOST:8786."),

@@ -12,6 +12,7 @@ from analysis.cli.common import (
     ScenarioArgument,
     SeedsOption,
     SetOption,
+    WorkersOption,
     print_json,
     read_policies,
     read_scenario,
@@ -37,6 +38,7 @@ def command(
             "theorems, sizing or feeder.",
         ),
     ] = None,
+    workers: WorkersOption = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -56,6 +58,7 @@ def command(
         policies=own,
         seeds=seeds,
         skip=[name for text in skip or [] for name in text.split(",")],
+        workers=workers,
     )
     if as_json:
         print_json(result)

@@ -11,12 +11,13 @@ from typing import Any
 from analysis.experiments.definition import Experiment, ExperimentLike, load_experiment
 from analysis.experiments.folder import RESULT_FILES, write_results
 from analysis.experiments.jobs import Batch, Executor, Failure, Job, Record
-from analysis.experiments.local import local_executor, usable_cores
+from analysis.experiments.local import local_executor
 from analysis.experiments.plan import cells_of
 from analysis.experiments.results import Results
 from analysis.experiments.store import STORE_FOLDER, RunStore
 from analysis.experiments.tabulation import tabulate
 from analysis.report.output import output_folder
+from analysis.workers.pool import worker_count
 from lyapunov_qkd.errors import InputError, InputWarning, import_extra
 from lyapunov_qkd.progress import report
 
@@ -60,8 +61,7 @@ def run_experiments(
     """Several experiments on one set of workers. A run that two of them need is made once."""
     if workers is not None and cluster is not None:
         raise InputError("give a number of workers for this machine or a cluster, not both")
-    if workers is not None and workers < 1:
-        raise InputError(f"workers = {workers}: give 1 or more")
+    worker_count(workers)  # a bad count is refused even if nothing is left to run
     plans = [cells_of(experiment) for experiment in experiments]
     jobs = {c.job.key: c.job for cells in plans for c in cells if isinstance(c.job, Job)}
     outcomes: dict[str, Record | Failure] = {}
@@ -94,7 +94,7 @@ def _executor(
     batches: list[Batch], workers: int | None, cluster: Any
 ) -> AbstractContextManager[Executor]:
     if cluster is None:
-        return local_executor(min(workers or usable_cores(), len(batches)))
+        return local_executor(min(worker_count(workers), len(batches)))
     import_extra("distributed", "cluster", "Running on a cluster")
     from analysis.experiments.cluster import cluster_executor
 

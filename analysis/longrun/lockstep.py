@@ -1,10 +1,10 @@
 """Running many schedulers side by side on endless traces, of which a frame is held at a time."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from analysis.workers.pool import worker_count
 from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.trace import stream_trace
@@ -42,7 +42,7 @@ class Lockstep:
         by_seed = list(zip(*groups, strict=True))
         # Plain Python gains nothing from threads, and may share state between its copies.
         compiled = all(driver.scheduler.is_compiled for driver in by_seed[0])
-        pool = ThreadPoolExecutor(min(len(by_seed), os.cpu_count() or 1))
+        pool = ThreadPoolExecutor(min(len(by_seed), worker_count()))
         try:
             each = pool.map if compiled else map
             list(each(_Feed.run, self._feeds, by_seed, [stop - self.slot] * len(by_seed)))

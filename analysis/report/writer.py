@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import jinja2
 from analysis.report.content import Heading, Opening, Plot, Section
 from analysis.report.fonts import with_fonts_that_fit
 from analysis.report.output import file_stem, output_folder, to_json, write_csv
-from lyapunov_qkd.progress import steps
+from analysis.workers.pool import Pool
 from lyapunov_qkd.style import house_style, new_figure
 from lyapunov_qkd.tables import Table
 
@@ -28,6 +28,7 @@ def write_report(
     manifest: Mapping[str, Any],
     notes: Sequence[str] = (),
     opening: Opening | None = None,
+    pool: Pool | None = None,
 ) -> None:
     """Fill `folder` (see `output_folder`). `notes` tell of rules applied to the input."""
     parts = [part for section in sections for part in section.body if not isinstance(part, str)]
@@ -37,12 +38,11 @@ def write_report(
         else []
     )
     stems = _unique_stems(parts)
-    images = {}
-    for part in steps(parts, "Drawing the report"):
-        if isinstance(part, Plot):
-            png = save_plot(part, folder / "figures", stems[id(part)])
-            images[id(part)] = base64.b64encode(png.read_bytes()).decode()
-        else:
+    plots = [part for part in parts if isinstance(part, Plot)]
+    with nullcontext(pool) if pool else Pool(1, caller_works=True) as artists:
+        images = _draw(plots, folder / "figures", stems, artists)
+    for part in parts:
+        if isinstance(part, Table):
             (folder / "tables").mkdir(exist_ok=True)
             write_csv(part.frame(), folder / "tables" / f"{stems[id(part)]}.csv")
             (folder / "tables" / f"{stems[id(part)]}.tex").write_text(part.to_latex(), "utf-8")
@@ -82,6 +82,15 @@ def optional_report(out: Path | None) -> Iterator[Callable[..., None]]:
     else:
         with output_folder(out, REPORT_FILES) as folder:
             yield partial(write_report, folder)
+
+
+def _draw(
+    plots: Sequence[Plot], folder: Path, stems: Mapping[int, str], pool: Pool
+) -> dict[int, str]:
+    """Each plot's PNG as text, by the plot's id."""
+    tasks = {id(p): pool.submit(partial(save_plot, p, folder, stems[id(p)])) for p in plots}
+    pool.finish(tasks.values(), "Drawing the report")
+    return {key: base64.b64encode(t.result().read_bytes()).decode() for key, t in tasks.items()}
 
 
 def save_plot(plot: Plot, folder: Path, stem: str) -> Path:

@@ -37,10 +37,8 @@ class Question(Generic[_Result]):
 
     compute: Callable[[StudyInputs], _Result | None]
     section: Callable[[_Result], Section]
-
-    def answer(self, inputs: StudyInputs) -> tuple[_Result, Section] | None:
-        result = self.compute(inputs)
-        return None if result is None else (result, self.section(result))
+    needs_run_bounds: bool = False
+    runs_schedulers: bool = True  # those of the study, and so maybe the user's
 
 
 def _verify(study: StudyInputs) -> Verification:
@@ -54,26 +52,43 @@ def _theorems_section(found: Verification) -> Section:
 
 QUESTIONS: dict[str, Question[Any]] = {
     "feasibility": Question(
-        lambda s: check_feasibility(s.scenario, s.fewer_seeds), feasibility_section
+        lambda s: check_feasibility(s.scenario, s.fewer_seeds),
+        feasibility_section,
+        runs_schedulers=False,
     ),
-    "bounds": Question(lambda s: ladder(s.scenario, runs=s.run_bounds), ladder_section),
+    "bounds": Question(
+        lambda s: ladder(s.scenario, runs=s.run_bounds),
+        ladder_section,
+        needs_run_bounds=True,
+        runs_schedulers=False,
+    ),
     "comparison": Question(
-        lambda s: standings(s.comparison, s.schedulers, s.run_bounds, s.own), standings_section
+        lambda s: standings(s.comparison, s.schedulers, s.run_bounds, s.own),
+        standings_section,
+        needs_run_bounds=True,
     ),
     "gaps": Question(
-        lambda s: explain_all(s.scenario, s.schedulers, s.run_bounds, s.own), gaps_section
+        lambda s: explain_all(s.scenario, s.schedulers, s.run_bounds, s.own),
+        gaps_section,
+        needs_run_bounds=True,
     ),
     "sweep": Question(
-        lambda s: sweeps_of(s.scenario, s.own_and("dpp"), s.run_bounds), sweeps_section
+        lambda s: sweeps_of(s.scenario, s.own_and("dpp"), s.run_bounds),
+        sweeps_section,
+        needs_run_bounds=True,
     ),
     "planner": Question(
-        lambda s: planner_gain(s.comparison, s.schedulers, s.run_bounds), planner_section
+        lambda s: planner_gain(s.comparison, s.schedulers, s.run_bounds),
+        planner_section,
+        needs_run_bounds=True,
     ),
     "resilience": Question(
         lambda s: measure_shocks(s.comparison, s.schedulers, s.fewer_seeds), shocks_section
     ),
     "theorems": Question(_verify, _theorems_section),
-    "sizing": Question(lambda s: requirements(s.scenario), requirements_section),
+    "sizing": Question(
+        lambda s: requirements(s.scenario), requirements_section, runs_schedulers=False
+    ),
     "feeder": Question(
         lambda s: feeder_case(s.scenario, s.schedulers, s.fewer_seeds, s.own), tracking_section
     ),

@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,10 @@ from analysis.studies.opening import opening_of
 from analysis.studies.questions import QUESTIONS
 from analysis.sweeps.results import Sweep
 from analysis.verification.results import Verification
+from analysis.workers.pool import Pool, Task, worker_count
 from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.errors import InputError, InputWarning, SolverError, TooLargeError
 from lyapunov_qkd.paired import Seeds, basis_of, labelled, seed_list
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario, scenario_to_yaml
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
@@ -81,25 +82,29 @@ def study(
     policies: Sequence[Policy] = (),
     seeds: Seeds = None,
     skip: Iterable[str] = (),
+    workers: int | None = None,
 ) -> Study:
     """Write `out`/report.html, with tables, figures and a manifest beside it.
 
     `policies` are compared with the built-in schedulers. `skip` names sections to leave out.
+    `workers` processes share the work, by default one for each core, and change no number.
     """
     skipped = set(skip)
     for name in skipped - set(QUESTIONS):
         raise InputError(f"a study has no section {name!r}; {suggest(name, QUESTIONS)}")
     own = labelled([get_scheduler(policy) for policy in policies])
-    with output_folder(Path(out), REPORT_FILES) as folder, _input_notes() as notes:
+    pool = Pool(worker_count(workers), __name__, caller_works=True)
+    with output_folder(Path(out), REPORT_FILES) as folder, _input_notes() as notes, pool:
         # Validating again repeats the notes on the input, which belong in the report.
         loaded = load_scenario(scenario).override({})
         inputs = StudyInputs.of(loaded, seed_list(seeds, loaded), *own.values())
         comparison = inputs.comparison  # first, so that a faulty scheduler stops the study at once
-        results, sections = _answers(inputs, [name for name in QUESTIONS if name not in skipped])
+        asked = [name for name in QUESTIONS if name not in skipped]
+        results, sections = _answers(inputs, asked, pool)
         parameters = {label: runs[0].parameters for label, runs in comparison.runs.items()}
         about = manifest(loaded, seeds=inputs.seeds, schedulers=parameters)
         title, opening = f"Study of {loaded.name}", opening_of(results, sections)
-        write_report(folder, title, _subtitle(inputs), sections, about, notes, opening)
+        write_report(folder, title, _subtitle(inputs), sections, about, notes, opening, pool)
         (folder / "scenario.yaml").write_text(scenario_to_yaml(loaded), encoding="utf-8")
         (folder / "tables").mkdir(exist_ok=True)
         write_csv(comparison.table(), folder / "tables" / "all-runs.csv")
@@ -107,20 +112,33 @@ def study(
 
 
 def _answers(
-    inputs: StudyInputs, names: Sequence[str]
+    inputs: StudyInputs, names: Sequence[str], pool: Pool
 ) -> tuple[dict[str, Any], tuple[Section, ...]]:
+    def ask(name: str, first: bool = False) -> Task[Any]:
+        # A user's scheduler may keep state in its module, so it stays in this process.
+        travels = not (inputs.own and QUESTIONS[name].runs_schedulers)
+        return pool.submit(partial(_compute, name, inputs), travels=travels, first=first)
+
+    tasks = {name: ask(name) for name in names if not QUESTIONS[name].needs_run_bounds}
+    if later := [name for name in names if name not in tasks]:
+        with suppress(SolverError, TooLargeError):  # each question that needs them says so
+            inputs.run_bounds  # noqa: B018
+        tasks |= {name: ask(name, first=True) for name in later}
+    pool.finish(tasks.values(), "Study")
     results, sections = {}, []
-    for name in steps(names, "Study"):
+    for name in names:
         try:
-            answer = QUESTIONS[name].answer(inputs)
+            if (result := tasks[name].result()) is not None:
+                sections.append(QUESTIONS[name].section(result))
+                results[name] = result
         except (SolverError, TooLargeError) as error:
             why = [f"Not computed: {error}"]
             sections.append(Section(name.capitalize(), why, why))
-            continue
-        if answer is not None:
-            results[name] = answer[0]
-            sections.append(answer[1])
     return results, tuple(sections)
+
+
+def _compute(name: str, inputs: StudyInputs) -> Any:
+    return QUESTIONS[name].compute(inputs)
 
 
 def _subtitle(inputs: StudyInputs) -> str:

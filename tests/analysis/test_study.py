@@ -254,7 +254,7 @@ def test_a_run_that_meets_quotas_which_cannot_last_is_put_down_to_its_initial_ke
     scenario = plant({"kind": "constant", "rate_bps": 1})
     for bits, met in (12, False), (1000, True):
         scenario["keys"] |= {"capacity_bits": bits, "initial_bits": bits}
-        found, _ = QUESTIONS["feasibility"].answer(context(scenario))
+        found = QUESTIONS["feasibility"].compute(context(scenario))
         (said,) = opening_of({"feasibility": found}, []).sentences
         assert "no scheduler can keep them up" in said and ("initial key" in said) is met
 

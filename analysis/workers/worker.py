@@ -1,5 +1,6 @@
-"""A local worker process: batches come on standard input, and outcomes go to standard output."""
+"""A local worker process: tasks come on standard input, and answers go to standard output."""
 
+import importlib
 import os
 import pickle
 import signal
@@ -7,10 +8,12 @@ import sys
 import threading
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Any, BinaryIO
+from typing import BinaryIO
+
+import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 
 
-def _listen(source: BinaryIO, requests: "SimpleQueue[Any]") -> None:
+def _listen(source: BinaryIO, requests: "SimpleQueue[bytes]") -> None:
     """End with the parent, even if that is killed while a run is under way."""
     with suppress(EOFError, OSError, pickle.UnpicklingError):
         while True:
@@ -23,12 +26,10 @@ def main() -> None:
     source, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what a scheduler prints must not mix with the answers
-    from analysis.experiments.work import run_batch
-    from lyapunov_qkd.errors import LqkdError
-
-    requests: SimpleQueue[Any] = SimpleQueue()
+    requests: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(source, requests), daemon=True).start()
-    answer: Any = "ready"
+    importlib.import_module(sys.argv[1])
+    answer = b"ready"
     while True:
         sys.stdout.flush()
         try:
@@ -37,9 +38,9 @@ def main() -> None:
         except OSError:
             os._exit(0)
         try:
-            answer = run_batch(*requests.get())
-        except LqkdError as error:
-            answer = error
+            answer = cloudpickle.dumps(pickle.loads(requests.get())())
+        except Exception:  # the task or its answer cannot travel
+            answer = b""
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""The one pool of local worker processes, for studies and experiments."""
