@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import pytest
 
+from analysis.workers.garbage import collect_rarely
+
 os.environ.setdefault("MPLBACKEND", "agg")
 # The test workers already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("LQKD_WORKERS", "1")
+collect_rarely()
 
 
 @dataclass

@@ -14,6 +14,7 @@ from typing import Annotated
 import typer
 
 from analysis.cli import common
+from analysis.workers.garbage import collect_rarely
 from lyapunov_qkd.errors import IllegalDecisionError, InputError, InputWarning, LqkdError
 from lyapunov_qkd.version import __version__
 
@@ -78,4 +79,5 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    collect_rarely()
     sys.exit(run(sys.argv[1:]))

@@ -12,6 +12,8 @@ from typing import BinaryIO
 
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 
+from analysis.workers.garbage import collect_rarely
+
 
 def _listen(source: BinaryIO, requests: "SimpleQueue[bytes]") -> None:
     """End with the parent, even if that is killed while a run is under way."""
@@ -28,6 +30,7 @@ def main() -> None:
     os.dup2(2, 1)  # what a scheduler prints must not mix with the answers
     requests: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(source, requests), daemon=True).start()
+    collect_rarely()
     importlib.import_module(sys.argv[1])
     answer = b"ready"
     while True:

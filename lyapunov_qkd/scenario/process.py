@@ -68,7 +68,8 @@ class Streams:
 
     def __call__(self, purpose: str, skip: int = 0) -> np.random.Generator:
         """The stream for `purpose`, as it stands after `skip` uniform draws."""
-        key = tuple(f"{self.owner}\0{purpose}".encode())
+        text = f"{self.owner}\0{purpose}".encode()
+        key: Any = (np.frombuffer(text, np.uint8).astype(np.uint32),)  # as its bytes, but faster
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key))
         return np.random.Generator(bits.advance(skip))
 
