@@ -111,7 +111,7 @@ def _samples(values: FloatArray, step_s: float) -> FloatArray:
     edges = np.arange(int(len(values) / per_sample + _ROUNDING) + 1) * per_sample
     edges = np.where(np.abs(edges - edges.round()) < 1e-6, edges.round(), edges)
     totals = np.interp(edges, np.arange(len(values) + 1), np.append(0.0, values.cumsum()))
-    return np.diff(totals) / per_sample
+    return np.asarray(np.diff(totals) / per_sample)
 
 
 def _best_shifts(asked: FloatArray, given: FloatArray) -> tuple[FloatArray, FloatArray]:
