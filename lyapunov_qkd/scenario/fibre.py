@@ -119,7 +119,9 @@ class RateTable(TableFormat):
 def _form_of(system: Any) -> str:
     if isinstance(system, Mapping):
         return "(table)" if system.keys() & RateTable.model_fields.keys() else "(decoy)"
-    return {RateTable: "(table)", DecoySystem: "(decoy)"}.get(type(system), "(name)")
+    if isinstance(system, RateTable):
+        return "(table)"
+    return "(decoy)" if isinstance(system, DecoySystem) else "(name)"
 
 
 System = Annotated[
