@@ -14,15 +14,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from analysis.cli.common import say
 from analysis.tuning.search import tune
-from benchmarks.measure import report
 from lyapunov_qkd import Scenario, Scheduler, compare, load_scenario
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.comparison import Comparison
 from lyapunov_qkd.estimates import estimate, ratio_of_means
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.schedulers.planner import Planner
-from lyapunov_qkd.schedulers.registry import COMPARED, Policy
+from lyapunov_qkd.schedulers.registry import COMPARED
+from lyapunov_qkd.tables import Percent, Table
 from oracle.exact import exact_bound
 from oracle.hindsight import hindsight_bound
 
@@ -44,39 +45,42 @@ def bounds_of(runs: Comparison) -> FloatArray:
     return np.array([hindsight_bound(runs.scenario, seed=seed).cost for seed in runs.seeds])
 
 
-def show_costs(runs: Comparison) -> None:
-    for label in runs.ranking():
-        met = f"{runs.values(label, 'quotas_met').sum():.0f} of {len(runs.seeds)}"
-        print(f"  {label}: cost {runs.estimate(label)}, quotas met in {met}", flush=True)
+def outcome(runs: Comparison, label: str) -> str:
+    """The cost, and in brackets the number of runs that meet the quotas."""
+    return f"{runs.estimate(label)} ({runs.values(label, 'quotas_met').sum():.0f})"
 
 
-def presets(seeds: int) -> None:
+def caption(what: str, seeds: int) -> str:
+    return f"{what} Seeds 0 to {seeds - 1}; in brackets, how many runs meet the quotas."
+
+
+def presets(seeds: int) -> Table:
+    rows = []
     for name in "vpp50", "vpp200":
         dpp = tuned_dpp(load_scenario(name))
         runs = compare(name, {"planner": "planner", "tuned dpp": dpp}, seeds)
         ours, theirs, bound = runs.values("planner"), runs.values("tuned dpp"), bounds_of(runs)
-        print(f"{name}: hindsight bound {estimate(bound)}; {dpp}")
-        show_costs(runs)
-        closed = ratio_of_means(100 * (theirs - ours), theirs - bound)
-        above = ratio_of_means(100 * (ours - bound), bound)
-        report("  gap closed", closed.mean, f"± {closed.half_width:.2g} %", at_least=50)
-        report("  above the bound", above.mean, f"± {above.half_width:.2g} %", at_most=10)
-        more = runs.difference("planner", "tuned dpp", "quotas_met").mean * seeds
-        report("  quotas met, more often than dpp", more, "runs", at_least=0)
+        row = {"Scenario": name, "Hindsight bound": estimate(bound)}
+        row |= {label: outcome(runs, label) for label in ("planner", "tuned dpp")}
+        row["Share of dpp's gap closed"] = Percent(ratio_of_means(theirs - ours, theirs - bound))
+        row["Above the bound"] = Percent(ratio_of_means(ours - bound, bound))
+        rows.append(row)
+    return Table("presets", caption("Costs against the bound without quotas.", seeds), rows)
 
 
-def wrong_models(seeds: int) -> None:
+def wrong_models(seeds: int) -> Table:
     believed = load_scenario("vpp50")
-    rivals = {"misled planner": Planner(model=believed), "planner": Planner()}
-    dpp = tuned_dpp(believed)
+    rivals = {"planner": Planner(), "misled planner": Planner(model=believed)}
+    rivals["misled dpp"] = tuned_dpp(believed)
+    rows = []
     for surprise, changes in SURPRISES.items():
-        runs = compare(believed.override(changes), {**rivals, "misled dpp": dpp}, seeds)
-        print(f"vpp50, {surprise}:")
-        show_costs(runs)
-        loss = runs.values("misled planner") - runs.values("planner")
-        print(
-            f"  loss from the wrong model: {ratio_of_means(100 * loss, runs.values('planner'))} %"
-        )
+        runs = compare(believed.override(changes), rivals, seeds)
+        informed = runs.values("planner")
+        loss = Percent(ratio_of_means(runs.values("misled planner") - informed, informed))
+        costs = {label: outcome(runs, label) for label in rivals}
+        rows.append({"The link": surprise, **costs, "The planner's loss": loss})
+    what = "Costs on links worse than vpp50. A misled scheduler was planned or tuned for vpp50."
+    return Table("wrong-models", caption(what, seeds), rows)
 
 
 def stretch_before(scenario: Scenario) -> Scenario | None:
@@ -90,32 +94,33 @@ def stretch_before(scenario: Scenario) -> Scenario | None:
     return scenario.override({"keys.supply.start": start.isoformat()})
 
 
-def logs(paths: Sequence[Path], seeds: int) -> None:
+def logs(paths: Sequence[Path], seeds: int) -> Table:
     """Tuning on the log itself gives dpp a hindsight that no real one has: a hard yardstick."""
-    if not paths:
-        print("measured logs: skipped; name scenario files that have a log as their supply")
+    rows = []
     for path in paths:
         scenario = load_scenario(path)
-        dpp = tuned_dpp(scenario, tuning_seeds=1, budget=120)
-        causal: dict[str, Policy] = {name: name for name in COMPARED}
+        tuned = {"dpp tuned on this log": tuned_dpp(scenario, tuning_seeds=1, budget=120)}
         if earlier := stretch_before(scenario):
-            causal["dpp tuned on the stretch before"] = tuned_dpp(earlier, 1, budget=120)
-        runs = compare(scenario, {**causal, "dpp tuned on this log": dpp}, seeds)
-        print(f"{scenario.name}: hindsight bound {estimate(bounds_of(runs))}; {dpp}")
-        show_costs(runs)
-        best = next(label for label in runs.ranking() if label in causal and label != "planner")
-        for rival, target in (best, 0.0), ("dpp tuned on this log", None):
-            more = runs.difference("planner", rival)
-            report(f"  planner less {rival}", more.mean, f"± {more.half_width:.2g}", at_most=target)
+            tuned["dpp tuned on the stretch before"] = tuned_dpp(earlier, 1, budget=120)
+        runs = compare(scenario, {**{name: name for name in COMPARED}, **tuned}, seeds)
+        best = next(label for label in runs.ranking() if label in COMPARED and label != "planner")
+        about = {"Scenario": scenario.name}
+        rows.append(about | {"Scheduler": "hindsight bound", "Cost": estimate(bounds_of(runs))})
+        for label in "planner", best, *tuned:
+            more = None if label == "planner" else runs.difference(label, "planner")
+            row = {"Scheduler": label, "Cost": outcome(runs, label), "Less the planner's": more}
+            rows.append(about | row)
+    what = "Costs beside the best other scheduler at its defaults, and beside a tuned dpp."
+    return Table("logs", caption(what, seeds), rows)
 
 
-def tiny(seeds: int) -> None:
+def tiny(seeds: int) -> Table:
     scenario = load_scenario("tiny").override({"duration_s": 100_000})
     optimum = exact_bound(scenario).cost or math.nan
-    runs = compare(scenario, ["planner", "priority"], seeds)
-    print(f"tiny, a million slots: J* {optimum:.6f}")
-    show_costs(runs)
-    print(f"  planner above J*: {estimate(100 * (runs.values('planner') / optimum - 1))} %")
+    runs = compare(scenario, ["planner"], seeds)
+    row = {"Exact J*": f"{optimum:.6f}", "planner": outcome(runs, "planner")}
+    row["Above J*"] = Percent(estimate(runs.values("planner") / optimum - 1))
+    return Table("tiny", caption("Costs on tiny, over a million slots.", seeds), [row])
 
 
 def main(arguments: Sequence[str] = ()) -> None:
@@ -128,13 +133,14 @@ def main(arguments: Sequence[str] = ()) -> None:
     given = parser.parse_args(arguments)
     paths = given.logs or sorted(CASES.glob("measured-*.yaml"))
     if given.only in (None, "presets"):
-        presets(given.seeds)
+        say(presets(given.seeds))
     if given.only in (None, "wrong-models"):
-        wrong_models(given.seeds)
+        say(wrong_models(given.seeds))
     if given.only in (None, "logs"):
-        logs(paths, max(3, given.seeds // 10))
+        skipped = "Measured logs are skipped; name scenario files that have a log as their supply."
+        say(logs(paths, max(3, given.seeds // 10)) if paths else skipped)
     if given.only in (None, "tiny"):
-        tiny(given.seeds)
+        say(tiny(given.seeds))
 
 
 if __name__ == "__main__":

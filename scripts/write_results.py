@@ -1,0 +1,176 @@
+"""Measure the results that the manual quotes, and write them to docs/reference/results.md.
+
+    python -m scripts.write_results [PART ...] [--reproduced DIR] [--logs SCENARIO.yaml ...]
+
+A part that is not named keeps its text. `paper` reads the folder that `lqkd reproduce` wrote, and
+`logs` needs scenarios on measured logs, so by default each runs only if its flag is given.
+"""
+
+import argparse
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from textwrap import fill
+
+from analysis import load_experiment, load_results, sweep, verify
+from analysis.report.content import Plot
+from analysis.report.writer import save_plot
+from analysis.reproduce import costs
+from analysis.reproduce.evaluation import EXPERIMENT_FOLDER, NAMES
+from analysis.reproduce.results import Evaluation
+from analysis.reproduce.section import notes_of, verdict_section
+from analysis.sweeps.plots import draw_laws
+from analysis.sweeps.section import sweep_section
+from analysis.verification.section import by_scenario, method_note, verdict_table
+from analysis.verification.v_curve import FIXED, GROWING
+from benchmarks import planner_quality
+from lyapunov_qkd.tables import Table, show
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAGE = DOCS / "reference" / "results.md"
+SHOWN = ("vpp50", "vpp50-tight")
+PLANNER_SEEDS, LOG_SEEDS = 30, 3
+OPENING = """# Results
+
+`python -m scripts.write_results` writes this page, so change that script and not this text. Costs
+are per slot. Each ± gives a 95% interval, unless the caption says otherwise.
+"""
+Parts = Iterator[str | Table]
+
+
+def law(_: argparse.Namespace) -> Parts:
+    yield (
+        "From `lqkd sweep S --grow-store`, which runs `dpp` with a store that grows with V. "
+        "[The long run](../guides/long-run.md#sweeping-v) has the method."
+    )
+    balanced, vpp50 = (sweep(name, grow_store=True) for name in ("balanced", "vpp50"))
+    with tempfile.TemporaryDirectory() as folder:
+        plot = Plot("law", "", partial(draw_laws, vpp50, balanced), (7.6, 2.6))
+        shutil.copyfile(save_plot(plot, Path(folder), "law"), DOCS / "figures" / "law.png")
+    yield "![The gap and the backlog of dpp against V](../figures/law.png)"
+    for found in balanced, vpp50:
+        yield f"**On `{found.scenario.name}`.** {' '.join(sweep_section(found).conclusions)}"
+
+
+def theorems(_: argparse.Namespace) -> Parts:
+    yield (
+        "From `lqkd verify`, whose built-in suite sets sigma = 4 for `dpp` on `tiny` and "
+        "`stationary`. [Theorems](../background/theorems.md) has the tests, and says why the "
+        "refuted claims fail."
+    )
+    found = verify()
+    yield method_note(found)
+    yield from map(verdict_table, by_scenario(found).values())
+    rows: dict[tuple[str, str], dict[str, str]] = {}
+    for result in (r for r in found.claims if r.claim == "cost-gap"):
+        for finding in (f for f in result.findings if f.name in (FIXED, GROWING)):
+            about = {"Scenario": result.scenario, "Store": finding.name.split()[0].lower()}
+            row = rows.setdefault((result.scenario, finding.name), about)
+            row["Against"] = show(finding.numbers["optimum"])
+            points = finding.numbers["points"]
+            row[result.policy] = show(points[-1].gap) if points else "not settled"
+    caption = (
+        "The cost gap at the largest V that settles. It is taken against the exact J* where a "
+        "fixed store has few enough states, and otherwise against the fluid value. The intervals "
+        "are those of the test, which are wider than 95% ones."
+    )
+    yield Table("gaps", caption, list(rows.values()))
+
+
+def paper(given: argparse.Namespace) -> Parts:
+    yield (
+        "From `lqkd reproduce`, whose report also has `vpp200` and the measured values behind each "
+        "verdict. [The paper's evaluation](../background/paper.md) says how a verdict is reached."
+    )
+    results = {name: load_results(given.reproduced / "results" / name) for name in NAMES}
+    experiments = {name: load_experiment(EXPERIMENT_FOLDER / f"{name}.yaml") for name in NAMES}
+    for name, experiment in experiments.items():
+        if set(results[name].levels("seed")) != set(experiment.seeds):
+            raise SystemExit(f"{given.reproduced}: {name} was not run on its default seeds")
+    evaluation = Evaluation(experiments, results)
+    yield from notes_of(evaluation)
+    for view in evaluation.views[costs.TOPIC.experiment]:
+        if view.name in SHOWN:
+            yield f"### Costs on {view.name}"
+            yield costs.cost_table(view)
+            for topic in evaluation.topics:
+                same = [v for v in evaluation.views[topic.experiment] if v.name == view.name]
+                if topic.conclusion and same:
+                    yield topic.conclusion(same[0])
+    yield "### The paper's statements"
+    yield " ".join(verdict_section(evaluation).conclusions)
+    rows, topic = [], None
+    for found in (f for f in evaluation.findings if f.claim.printed is None):
+        if found.topic is not topic:
+            topic = found.topic
+            rows.append({"The paper says": f"**{topic.title}**"})
+        labels = {name: j.label for name, j in found.judgements.items() if name in SHOWN}
+        rows.append({"The paper says": found.claim.text} | labels)
+    yield Table("statements", 'In this table "it" is `key-aware`.', rows)
+
+
+def planner(_: argparse.Namespace) -> Parts:
+    yield (
+        "From `python -m benchmarks.planner_quality`. `dpp` has its V and sigma tuned by "
+        "[the search of `lqkd tune`](schedulers.md#tuning), on 20 seeds from 1000."
+    )
+    yield planner_quality.presets(PLANNER_SEEDS)
+    yield planner_quality.wrong_models(PLANNER_SEEDS)
+    yield planner_quality.tiny(PLANNER_SEEDS)
+
+
+def logs(given: argparse.Namespace) -> Parts:
+    yield (
+        "From `python -m benchmarks.planner_quality --only logs FILE ...`. "
+        "[The planner](planner.md#measured) describes the logs, and the limits of this test."
+    )
+    yield planner_quality.logs(given.logs, LOG_SEEDS)
+
+
+PARTS: dict[str, tuple[str, Callable[[argparse.Namespace], Parts]]] = {
+    "law": ("The law of the gap", law),
+    "theorems": ("The theorems", theorems),
+    "paper": ("The paper's evaluation", paper),
+    "planner": ("The planner", planner),
+    "logs": ("The planner on measured logs", logs),
+}
+
+
+def markdown(part: str | Table) -> str:
+    if isinstance(part, str):
+        return fill(part, 100, break_long_words=False, break_on_hyphens=False)
+    head, *body = (f"| {' | '.join(row)} |" for row in (part.columns, *part.cells()))
+    return "\n".join([markdown(part.caption), "", head, "|---" * len(part.columns) + "|", *body])
+
+
+def with_section(page: str, title: str, parts: Iterable[str | Table]) -> str:
+    """`page` with that section replaced, and all of them in the order of `PARTS`."""
+    sections = dict(re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", page, re.DOTALL | re.MULTILINE))
+    sections[title] = "\n\n".join(map(markdown, parts))
+    titles = [title for title, _ in PARTS.values() if title in sections]
+    return "\n".join([OPENING, *(f"## {t}\n\n{sections[t].strip()}\n" for t in titles)])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Write docs/reference/results.md")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--reproduced", type=Path, metavar="DIR", help="from lqkd reproduce --out")
+    parser.add_argument("--logs", nargs="+", type=Path, metavar="SCENARIO.yaml")
+    given = parser.parse_args()
+    lacking = {"paper": not given.reproduced, "logs": not given.logs}
+    possible = [name for name in PARTS if not lacking.get(name)]
+    if wrong := [name for name in given.parts if name not in possible]:
+        parser.error(f"cannot write {wrong[0]}; with these flags choose from {', '.join(possible)}")
+    for name in given.parts or possible:
+        title, measure = PARTS[name]
+        parts = list(measure(given))
+        page = PAGE.read_text("utf-8") if PAGE.exists() else ""
+        PAGE.write_text(with_section(page, title, parts), "utf-8")
+        print(f"Wrote: {title}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
