@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TOOLS = ("notebooks", "dev", "all")  # extras that the package never imports
+TOOLS = ("notebooks", "docs", "dev", "all")  # extras that the package never imports
 # Each of these is tied to the version of a dependency, so pip must choose it.
 TIED = ("llvmlite", "pydantic-core", "distributed")
 

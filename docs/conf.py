@@ -1,0 +1,75 @@
+"""The site that `make docs` builds. It needs no network, either to build or to read.
+
+The pages hold no Sphinx markup, so that they read well as plain Markdown. The sidebar is therefore
+made from the links in index.md, and each page of the API gets its list of names from `__all__`.
+"""
+
+import re
+import sys
+from importlib import import_module
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+project = "lyapunov-qkd"
+release = import_module("lyapunov_qkd").__version__
+
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.viewcode",
+    "sphinx-mathjax-offline",
+]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 4
+
+default_role = "py:obj"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings give the types, with their units
+autosummary_generate = False
+add_module_names = False
+numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_show_copyright = False
+html_copy_source = False
+
+
+def sidebar(index: str) -> str:
+    """A hidden table of contents for each section of the index, from the pages that it links."""
+    trees = []
+    for section in index.split("\n## ")[1:]:
+        pages = re.findall(r"^\| \[[^]]+\]\(([\w/-]+)\.md\)", section, re.MULTILINE)
+        options = [":hidden:", f":caption: {section.splitlines()[0]}"]
+        trees += ["```{toctree}", *options, *pages, "```"] if pages else []
+    return "\n".join(trees)
+
+
+def api(package: str) -> str:
+    """A summary of a package's exports, and then the docstring of each."""
+    module = import_module(package)
+    names = sorted((name for name in module.__all__ if not name.startswith("_")), key=str.lower)
+    lines = [f".. module:: {package}", "", ".. autosummary::", "   :signatures: none", ""]
+    lines += [f"   {name}" for name in names]
+    for name in names:
+        if isinstance(getattr(module, name), type):
+            lines += ["", f".. autoclass:: {name}", "   :members:"]
+        else:
+            lines += ["", f".. autofunction:: {name}"]
+    return "\n".join(["```{eval-rst}", *lines, "```"])
+
+
+def complete_page(app, name: str, source: list[str]) -> None:
+    if name == "index":
+        source[0] += f"\n{sidebar(source[0])}\n"
+    elif name.startswith("reference/api/"):
+        source[0] += f"\n{api(name.rpartition('/')[2])}\n"
+
+
+def setup(app) -> None:
+    app.connect("source-read", complete_page)
