@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and its references are complete."""
 
+import pkgutil
 import re
 import shlex
 import sys
@@ -11,7 +12,7 @@ from matplotlib import pyplot
 
 from lyapunov_qkd import Scenario
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -49,11 +50,46 @@ def test_the_tutorials_commands_run(lqkd, tmp_path):
     assert "Not computed" not in (tmp_path / "site" / "report.html").read_text("utf-8")
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+def links(page):
+    """The file and the heading of each link within the project."""
+    found = re.findall(
+        r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", re.sub("`[^`]*`", "", prose(page))
+    )
+    return [((page.parent / file).resolve() if file else page, anchor) for file, anchor in found]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)\s]*\)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    assert [
+        (file, anchor)
+        for file, anchor in links(page)
+        if not file.exists() or (anchor and anchor not in anchors(file))
+    ] == []
+
+
+def test_the_index_lists_every_page():
+    index = ROOT / "docs" / "index.md"
+    assert set(PAGES[1:]) - {file for file, _ in links(index)} == {index}
+
+
+def test_each_equation_names_a_function_that_exists():
+    page = (ROOT / "docs" / "reference" / "equations.md").read_text("utf-8")
+    _, *parts = re.split(r"^In `([\w.]+)`:$", page, flags=re.MULTILINE)
+    assert parts
+    for package, table in zip(parts[::2], parts[1::2], strict=True):
+        cells = re.findall(r"\| (`[^|]*`) \|$", table, re.MULTILINE)
+        assert cells, package
+        for name in re.findall(r"`([\w.]+)`", " ".join(cells)):
+            assert callable(pkgutil.resolve_name(f"{package}.{name}")), name
 
 
 def test_every_scenario_key_is_documented():

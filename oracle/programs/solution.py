@@ -26,7 +26,7 @@ class ProgramSolution(Tabulated):
         classes: The class names, in the order of the arrays.
         otp, aes, discarded, waiting: Mean messages a slot, by class.
         duals: By constraint name, how much the objective improves for each unit by which the
-            constraint is loosened. For an equality, that is a unit added to its right side.
+        constraint is loosened. For an equality, that is a unit added to its right side.
     """
 
     kind: KindName
