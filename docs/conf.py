@@ -38,6 +38,10 @@ html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
+
+FOREIGN = "BaseModel, BaseException, Enum, int, str, tuple"  # bases whose members are not listed
 
 
 def sidebar(index: str) -> str:
@@ -58,7 +62,12 @@ def api(package: str) -> str:
     lines += [f"   {name}" for name in names]
     for name in names:
         if isinstance(getattr(module, name), type):
-            lines += ["", f".. autoclass:: {name}", "   :members:"]
+            lines += [
+                "",
+                f".. autoclass:: {name}",
+                "   :members:",
+                f"   :inherited-members: {FOREIGN}",
+            ]
         else:
             lines += ["", f".. autofunction:: {name}"]
     return "\n".join(["```{eval-rst}", *lines, "```"])

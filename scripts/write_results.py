@@ -19,8 +19,8 @@ from analysis import load_experiment, load_results, sweep, verify
 from analysis.report.content import Plot
 from analysis.report.writer import save_plot
 from analysis.reproduce import costs
-from analysis.reproduce.evaluation import EXPERIMENT_FOLDER, NAMES
-from analysis.reproduce.results import Evaluation
+from analysis.reproduce.evaluation import EXPERIMENT_FOLDER
+from analysis.reproduce.results import TOPICS, Evaluation
 from analysis.reproduce.section import notes_of, verdict_section
 from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.section import sweep_section
@@ -85,8 +85,9 @@ def paper(given: argparse.Namespace) -> Parts:
         "From `lqkd reproduce`, whose report also has `vpp200` and the measured values behind each "
         "verdict. [The paper's evaluation](../background/paper.md) says how a verdict is reached."
     )
-    results = {name: load_results(given.reproduced / "results" / name) for name in NAMES}
-    experiments = {name: load_experiment(EXPERIMENT_FOLDER / f"{name}.yaml") for name in NAMES}
+    names = dict.fromkeys(topic.experiment for topic in TOPICS if topic.claims)
+    results = {name: load_results(given.reproduced / "results" / name) for name in names}
+    experiments = {name: load_experiment(EXPERIMENT_FOLDER / f"{name}.yaml") for name in names}
     for name, experiment in experiments.items():
         if set(results[name].levels("seed")) != set(experiment.seeds):
             raise SystemExit(f"{given.reproduced}: {name} was not run on its default seeds")
