@@ -38,12 +38,7 @@ class Driver:
         open_ended: bool = False,
     ) -> None:
         self.link_names = scenario.link_names
-        if not may_run_on(scenario, scheduler):
-            raise self._needs_one_link(scheduler)
-        try:
-            self.scheduler = scheduler.prepared(scenario)
-        except OneLinkOnlyError as error:
-            raise self._needs_one_link(scheduler, "`scenario.keys`") from error
+        self.scheduler = prepared_for(scenario, scheduler)
         self.parameters = {  # an annotated array that `setup` fills is state, and not a setting
             key: copy.deepcopy(value)
             for key, value in self.scheduler.parameters.items()
@@ -161,7 +156,7 @@ class Driver:
                 loop.call_scheduler(self._pointer, self.engine[f"{method}_address"])
         except OneLinkOnlyError as error:
             read = str(error) if str(error).startswith("`") else "`scenario.keys`"
-            raise self._needs_one_link(self.scheduler, read) from error
+            raise _needs_one_link(self.scheduler, self.link_names, read) from error
         except Exception as error:
             error.add_note(self._where())
             raise
@@ -171,7 +166,9 @@ class Driver:
 
     def _require_legal(self, rule: int) -> None:
         if len(self.link_names) > 1 and self.engine["has_read_one_store"]:
-            raise self._needs_one_link(self.scheduler, "`slot.store_bits` or one of the budgets")
+            raise _needs_one_link(
+                self.scheduler, self.link_names, "`slot.store_bits` or one of the budgets"
+            )
         if rule != rules.LEGAL:
             raise IllegalDecisionError(
                 f"{self.scheduler.name} broke a rule in slot {self.engine['t']}, "
@@ -179,16 +176,29 @@ class Driver:
                 f"{rules.explain(rule, self.engine, self.link_names)}"
             )
 
-    def _needs_one_link(self, scheduler: Scheduler, read: str = "") -> OneLinkOnlyError:
-        mend = (
-            "Read the members by link, such as `slot.link_store_bits`, and pay with `send_on`"
-            if read
-            else f"On a network choose from {', '.join(NETWORK_POLICIES)}"
-        )
-        return OneLinkOnlyError(
-            f"scheduler {scheduler.name} reads a single key store{read and f' ({read})'}, "
-            f"but the scenario has {len(self.link_names)} links. {mend}"
-        )
+
+def prepared_for(scenario: Scenario, scheduler: Scheduler) -> Scheduler:
+    """A copy that is ready for slot 0. A network refuses a scheduler of one store, by name."""
+    if not may_run_on(scenario, scheduler):
+        raise _needs_one_link(scheduler, scenario.link_names)
+    try:
+        return scheduler.prepared(scenario)
+    except OneLinkOnlyError as error:
+        raise _needs_one_link(scheduler, scenario.link_names, "`scenario.keys`") from error
+
+
+def _needs_one_link(
+    scheduler: Scheduler, links: tuple[str, ...], read: str = ""
+) -> OneLinkOnlyError:
+    mend = (
+        "Read the members by link, such as `slot.link_store_bits`, and pay with `send_on`"
+        if read
+        else f"On a network choose from {', '.join(NETWORK_POLICIES)}"
+    )
+    return OneLinkOnlyError(
+        f"scheduler {scheduler.name} reads a single key store{read and f' ({read})'}, "
+        f"but the scenario has {len(links)} links. {mend}"
+    )
 
 
 def may_run_on(scenario: Scenario, scheduler: Scheduler) -> bool:

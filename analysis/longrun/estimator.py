@@ -12,6 +12,7 @@ from analysis.longrun.exact import from_chain
 from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case, Replicas
 from analysis.longrun.results import Evaluation
+from lyapunov_qkd.driver import prepared_for
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.paired import Seeds, seed_list
 from lyapunov_qkd.progress import steps
@@ -68,6 +69,8 @@ def evaluate_cases(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -
     """Several cases on the same traces. They differ from `prices.scenario` in their store alone."""
     check_scheduler_settings(prices.scenario)
     for case in cases:
+        if case.scenario.is_network:
+            prepared_for(case.scenario, case.scheduler)  # refuses a scheduler of one store
         if why := why_no_long_run(case.scenario, case.scheduler):
             raise InputError(f"there is no long run to evaluate: {why}")
     cases = [replace(case, scheduler=_for_an_endless_run(case.scheduler)) for case in cases]

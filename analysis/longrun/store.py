@@ -48,7 +48,7 @@ def total_capacity_bits(scenario: Scenario) -> int:
 
 
 def with_sigmas_held(scenario: Scenario, scheduler: Scheduler) -> Scheduler:
-    """By default each link's sigma follows its store. It must not, once it sizes that store."""
+    """`dpp` with each link's scale fixed, so that neither a new store nor a new sigma resets it."""
     if not (scenario.is_network and isinstance(scheduler, Dpp)):
         return scheduler
     return scheduler.with_parameters(sigma_scales=scheduler.resolved(scenario).sigma_scales)

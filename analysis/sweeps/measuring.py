@@ -10,7 +10,7 @@ from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.estimator import Effort, evaluate_cases
 from analysis.longrun.growing import with_growing_store
 from analysis.longrun.replicas import Case
-from analysis.longrun.store import grown_store, with_sigmas_held
+from analysis.longrun.store import grown_store
 from analysis.sweeps.points import (
     Reference,
     SweepPoint,
@@ -99,7 +99,6 @@ class OneHistory:
 
     def points(self, schedulers: ByValue, seeds: tuple[int, ...]) -> list[SweepPoint]:
         scenario = self.prices.scenario
-        schedulers = {V: with_sigmas_held(scenario, each) for V, each in schedulers.items()}
         stores = {V: grown_store(scenario, scheduler, V) for V, scheduler in schedulers.items()}
 
         def run(trace: Trace, V: float) -> Run:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from analysis.sweeps.points import SweepPoint
+from analysis.sweeps.points import WHOLE_RUNS, SweepPoint
 from analysis.sweeps.results import Sweep
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.estimates import Estimate
@@ -37,7 +37,7 @@ def plot_sweep_gap(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
     A gap that noise hides is drawn as its upper limit.
     """
     ax, listed = axes_or_new(ax), _listed(sweeps)
-    _curves(ax, listed, lambda point: point.V, lambda p: None if _is_hidden(p) else p.gap)
+    _curves(ax, listed, lambda point: point.V, _drawn_gap)
     for sweep in listed:
         hidden = [p for p in sweep.settled if _is_hidden(p) and p.gap.half_width > 0]
         if hidden:
@@ -123,6 +123,12 @@ def _cost_label(sweeps: Sequence[Sweep]) -> str:
 
 def _is_hidden(point: SweepPoint) -> bool:
     return point.settled and point.gap.low <= _ROUNDING and point.gap.high >= -_ROUNDING
+
+
+def _drawn_gap(point: SweepPoint) -> Estimate | None:
+    """An unsettled run may lie under the bound, which would cost the axis its logarithmic scale."""
+    under = not point.settled and point.method != WHOLE_RUNS and point.gap.mean <= 0
+    return None if under or _is_hidden(point) else point.gap
 
 
 def _curves(

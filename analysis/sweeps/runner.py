@@ -16,11 +16,12 @@ from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import has_steady_state, why_no_long_run
 from analysis.longrun.estimator import SEEDS, Effort
 from analysis.longrun.link_prices import optimal_link_prices
-from analysis.longrun.store import growing_range, link_sigmas
+from analysis.longrun.store import growing_range, link_sigmas, with_sigmas_held
 from analysis.sweeps.choosing import candidates, confirmation, finalists
 from analysis.sweeps.measuring import LongRun, OneHistory, WholeRuns
 from analysis.sweeps.points import SweepPoint
 from analysis.sweeps.results import Sweep
+from lyapunov_qkd.driver import may_run_on, prepared_for
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.paired import Seeds, fresh_seeds, seed_list
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -70,6 +71,9 @@ def sweep_with(
     long_run: bool | None = None,
 ) -> Sweep:
     require_parameter(scheduler, parameter)
+    if not may_run_on(scenario, scheduler):
+        prepared_for(scenario, scheduler)  # refuses it by name
+    scheduler = with_sigmas_held(scenario, scheduler)
     sets_store = grow_store and (parameter == "V" or "V" not in scheduler.parameter_names())
     if grow_store and not sets_store:  # V sizes the store, so its default must not follow that
         scheduler = scheduler.with_parameters(V=scheduler.resolved(scenario).parameters["V"])

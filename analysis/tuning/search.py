@@ -10,8 +10,10 @@ import numpy as np
 from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
+from analysis.longrun.store import with_sigmas_held
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.comparison import Comparison, compare
+from lyapunov_qkd.driver import prepared_for
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.paired import Seeds, seed_list
@@ -108,6 +110,9 @@ def tune(
     searched_on, judged_on = seed_list(tuning_seeds, scenario), seed_list(seeds, scenario)
     if shared := set(searched_on) & set(judged_on):
         raise InputError(f"seed {min(shared)} would both tune and judge; keep the two sets apart")
+    if scenario.is_network:
+        prepared_for(scenario, scheduler)  # refuses a scheduler of one store
+    scheduler = with_sigmas_held(scenario, scheduler)
     ranges = _space_of(scheduler, scenario, space)
     traces = [make_trace(scenario, seed) for seed in searched_on]
     start = scheduler.resolved(scenario).parameters

@@ -4,14 +4,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
-from analysis import evaluate, sweep
+from analysis import evaluate, sweep, tune
 from analysis.bounds.drift import dpp_constant
 from analysis.longrun.cycles import at_long_run_rates, has_steady_state, why_no_long_run
 from analysis.longrun.link_prices import optimal_link_prices
 from analysis.longrun.rare import rare_events
 from analysis.longrun.store import busy_slot_bits
-from lyapunov_qkd import InputError, load_scenario
+from analysis.tuning.section import scenario_lines
+from lyapunov_qkd import InputError, load_scenario, simulate
 from oracle.fluid import fluid_bound
 from oracle.fluid.prices import optimal_key_prices
 
@@ -152,3 +154,28 @@ def test_every_link_and_flow_is_seen_through_to_its_process(tmp_path):
     assert at_long_run_rates(logged).mean_arrivals[:2] == pytest.approx([1, 1])
     cut = sites.override({"links.Hub-Relay.cut_off_s": [1, 2]})
     assert "links.Hub-Relay.cut_off_s" in why_no_long_run(cut)
+
+
+def test_the_long_run_with_a_lifetime_is_that_of_a_long_plain_run():
+    scenario = load_scenario("stationary").override({"keys.lifetime_s": 0.5, "duration_s": 40_000})
+    found = evaluate(scenario, "dpp", V=0.5, **QUICK)
+    assert found.settled
+    plain = simulate(scenario, "dpp", V=0.5, seed=50).cost
+    assert found.cost.mean == pytest.approx(plain, abs=0.01 * plain + found.cost.half_width)
+
+
+def test_moving_sigma_keeps_the_scale_of_each_link():
+    triangle = load_scenario(CASES / "triangle.yaml")
+    found = tune(triangle, "dpp", budget=10, tuning_seeds=1, seeds=1)
+    assert found.trials[0].cost == simulate(triangle, "dpp").cost
+    pasted = triangle.override(yaml.safe_load(scenario_lines(found)))
+    assert simulate(pasted, "dpp").cost == found.best.cost
+    sigma = found.trials[0].parameters["sigma"]
+    swept = sweep(triangle, parameter="sigma", V=[sigma], seeds=1)
+    assert swept.points[0].cost.mean == found.trials[0].cost
+
+
+@pytest.mark.parametrize("command", [evaluate, tune])
+def test_a_scheduler_of_one_store_is_refused_by_name(command):
+    with pytest.raises(InputError, match="key-aware reads a single key store"):
+        command(RELAY, "key-aware")
