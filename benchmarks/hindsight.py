@@ -1,5 +1,6 @@
 """The hindsight bound against the direct LP, and its growth with the length of the run."""
 
+import time
 from functools import partial
 from statistics import fmean
 
@@ -29,6 +30,20 @@ def seconds_for_hours(hours: float) -> float:
     return fmean(best_seconds(partial(hindsight_bound, t), 2, warm_up=False) for t in traces)
 
 
+def network_hour() -> None:
+    """The worst of three seeds."""
+    hindsight_bound({"extends": "vpp50-sites", "duration_s": 10})  # which may compile
+    widths, seconds = [], []
+    for seed in range(3):
+        started = time.process_time()
+        width = hindsight_bound("vpp50-sites", seed=seed).width
+        seconds.append(time.process_time() - started)
+        assert width is not None
+        widths.append(100 * width)
+    report("1 hour of vpp50-sites, width of the bracket", max(widths), "%", at_most=2)
+    report("1 hour of vpp50-sites, CPU time", max(seconds), "s", at_most=30)
+
+
 def main() -> None:
     window = outage_window()
     fast_s, bound = best_seconds(lambda: hindsight_bound(window)), hindsight_bound(window)
@@ -46,6 +61,7 @@ def main() -> None:
         above = 100 * (bound.achieved_cost / bound.cost - 1)
         report(f"{preset}, replayed schedule above the bound", above, "%", at_most=1)
 
+    network_hour()
     report("1 hour of vpp50", seconds_for_hours(1), "s")
     proof = hindsight_bound("vpp50").certificate
     assert proof is not None

@@ -101,6 +101,23 @@ class CoarseLp:
         starts = np.append(0, counts.cumsum()).astype(np.int64)
         return Program(starts, size, cost, row.astype(np.int32), use, limit, *self._bundles())
 
+    def tolls(self) -> FloatArray:
+        """By option, costs of about 1 in all, which choose among the optimal routings.
+
+        Left alone, an interior point takes every free detour and runs stores nearly dry, so that
+        its plan overdraws them inside segments. These favour short routes and half-full stores.
+        """
+        problem, table, tolls = self.problem, self.problem.table, []
+        for c in self.groups:
+            hops, options = np.diff(problem.network.first_hop)[problem.routes(c)], self._options(c)
+            bits = np.array([table.otp_bits[c], table.aes_bits[c], 0, 0])[options.fate]
+            detours = (hops - hops[0])[options.way // _modes(problem, c)]
+            tolls.append(bits * detours / (problem.arrived @ table.otp_bits))
+        halves = self._store()[1]
+        empty_low_or_full_high = np.resize([0.0, 1.0, 1.0, 0.0], 2 * len(halves))
+        tolls.append(empty_low_or_full_high / np.repeat(halves * len(halves) / 2, 2))
+        return np.concatenate([*tolls, np.zeros(2 * len(self.quota_classes))])
+
     def schedule(self, amounts: FloatArray) -> Schedule:
         """The solution slot by slot. It may overdraw the store inside a segment."""
         arrivals, done = self.problem.arrivals, 0
@@ -193,8 +210,9 @@ class CoarseLp:
 
     def _store(self) -> tuple[IntArray, FloatArray, FloatArray, IntArray, FloatArray]:
         """At an edge, each bit of room is filled by the segment before or lost to the next."""
-        room_bits = self._edge_capacity_bits.ravel()
-        before = np.flatnonzero(room_bits)
+        parts = 2 if self.problem.has_choice_of_routes else 1  # for `tolls`
+        room_bits = self._edge_capacity_bits.ravel() / parts
+        before = np.flatnonzero(room_bits).repeat(parts)
         rows = np.column_stack([before, before + len(self.problem.network)]).ravel()
         free = np.zeros(len(rows))
         return np.full(len(before), 2), room_bits[before], free, rows, free + 1

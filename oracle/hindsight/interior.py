@@ -106,6 +106,15 @@ def solve(
     return Solution(point.x, best_prices, lower)
 
 
+def value_of(program: Program, prices: FloatArray) -> float:
+    """The dual value of prices by row."""
+    price = np.append(prices, np.zeros(len(program.first_part)))
+    _price_bundles(program, price)
+    priced = program.cost + program.use * price[program.row]
+    least = np.minimum.reduceat(priced, program.starts[:-1])
+    return float(program.size @ least - program.limit @ prices)
+
+
 def _start(program: Program, guess: FloatArray) -> _Point:
     """Dual feasible and well centred; only the rows' limits may be broken."""
     counts, price = np.diff(program.starts), np.append(guess, np.zeros(len(program.first_part)))

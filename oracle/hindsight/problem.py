@@ -108,6 +108,10 @@ class Problem:
         bits[owner, 1, network.hop_link] = network.hop_aes_bits * (self.table.aes_bits[owner] > 0)
         return bits
 
+    @property
+    def has_choice_of_routes(self) -> bool:
+        return len(self.network.routes) > len(self.table)
+
     def routes(self, c: int) -> slice:
         return slice(self.network.first_route[c], self.network.first_route[c + 1])
 

@@ -29,9 +29,15 @@ class Round:
 
 
 class Refinement:
-    """Iterate for ever finer solutions. If they run out, `limit` says why."""
+    """Iterate for ever finer solutions. If they run out, `limit` says why.
 
-    def __init__(self, problem: Problem, gap: float, work: float, deadline: float) -> None:
+    `toll` is the share of the bound that may be spent on `CoarseLp.tolls`.
+    """
+
+    def __init__(
+        self, problem: Problem, gap: float, work: float, deadline: float, toll: float = 0.0
+    ) -> None:
+        self.toll, self.lower = toll, 0.0
         self.problem, self.gap, self.work, self.deadline = problem, gap, work, deadline
         self.limit = WORK_LIMIT
 
@@ -83,10 +89,14 @@ class Refinement:
         price = worth / float(problem.arrived @ table.otp_bits)
         guess = np.append(np.full(lp.key_rows, price), price * table.otp_bits[classes])
         floor = small_cost(table, problem.arrived) or 1e-4 * worth
-        found = interior.solve(lp.program(), guess, self.gap, floor, self.deadline)
+        program = tolled = lp.program()
+        if problem.has_choice_of_routes and self.toll * self.lower > 0:
+            tolled = program._replace(cost=program.cost + self.toll * self.lower * lp.tolls())
+        found = interior.solve(tolled, guess, self.gap, floor, self.deadline)
+        self.lower = found.lower if tolled is program else interior.value_of(program, found.prices)
         multipliers[classes] = found.prices[lp.key_rows :]
         prices = found.prices[: lp.key_rows].reshape(lp.segments, -1).T.copy()
-        return Round(lp.edges, prices, multipliers, found.lower, lp.schedule(found.amounts))
+        return Round(lp.edges, prices, multipliers, self.lower, lp.schedule(found.amounts))
 
 
 def _finer_edges(problem: Problem, solved: Round) -> IntArray:

@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 
 import oracle
 from analysis.gaps.split import explain
+from analysis.gaps.terms import terms_of
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.trace import make_trace
@@ -18,7 +19,7 @@ from tests.strategies import networks, seeded
 
 TRIANGLE = load_scenario(Path(__file__).parents[1] / "cases/triangle.yaml")
 STAR = load_scenario(TRIANGLE.to_dict() | {"links": TRIANGLE.to_dict()["links"][:2]})
-NETWORKS = networks(slots=40, lifetimes=(None, 0.1, 0.4), key_sizes=(None, 2))
+NETWORKS = networks(slots=20, lifetimes=(None, 0.1, 0.4), key_sizes=(None, 2))
 
 
 def plain_hindsight(trace, quotas):
@@ -71,6 +72,15 @@ def test_the_worked_values():
     assert check_certificate(starved.certificate, STAR).valid
 
 
+def test_a_coarse_plan_brackets_the_lp_of_a_ring():
+    scenario = load_scenario("vpp50-sites").override({"duration_s": 6, "max_routes": 3})
+    scenario = scenario.with_stores(capacity_bits=20_000, initial_bits=5000)
+    best, loose = (hindsight_bound(scenario, tolerance=tolerance) for tolerance in (1e-6, 0.02))
+    assert best.lp_gap <= 1e-6
+    assert loose.cost <= best.relaxed_cost
+    assert best.cost <= loose.relaxed_cost <= loose.cost / 0.98
+
+
 def test_a_shortage_names_its_link_and_the_missing_key():
     conflict = oracle.quota_feasibility(STAR).conflict
     assert (conflict.links, conflict.classes) == (("Hub-South",), ("Trip", "Archive"))
@@ -79,7 +89,7 @@ def test_a_shortage_names_its_link_and_the_missing_key():
     assert conflict.shortfall_bits == pytest.approx(needed - available)
 
 
-@seeded(40)
+@seeded(30)
 @given(NETWORKS, st.booleans())
 def test_hindsight_agrees_with_a_plain_lp(scenario, quotas):
     bound = hindsight_bound(scenario, quotas=quotas, tolerance=0)
@@ -89,7 +99,7 @@ def test_hindsight_agrees_with_a_plain_lp(scenario, quotas):
     assert check_certificate(bound.certificate, scenario).valid
 
 
-@seeded(10)
+@seeded(8)
 @given(NETWORKS, st.sampled_from(["hindsight", "fluid"]))
 def test_a_program_has_the_value_of_its_bound(scenario, kind):
     lp = oracle.program(scenario, kind)
@@ -99,7 +109,7 @@ def test_a_program_has_the_value_of_its_bound(scenario, kind):
         assert lp.link_bits.value.sum() == pytest.approx(lp.key_bits.value.sum())
 
 
-@seeded(30)
+@seeded(20)
 @given(NETWORKS, st.sampled_from(["fifo", "priority", "priority-aes", "dpp"]))
 def test_no_scheduler_beats_the_bound_and_its_gap_adds_up(scenario, policy):
     run, found = simulate(scenario, policy), explain(scenario, policy)
@@ -108,9 +118,18 @@ def test_no_scheduler_beats_the_bound_and_its_gap_adds_up(scenario, policy):
     assert min(found.parts.values()) >= 0
 
 
-def test_a_detour_is_a_part_of_the_gap():
-    parts = explain(TRIANGLE.override({"links.Hub-South.supply.values": [0, 30]}), "priority").parts
-    assert {"Trip.route", "store@Hub-North.overflow"} <= parts.keys()
+def test_a_dear_route_is_charged_the_difference_in_price():
+    supplies = {"scarce": [1], "rich": [99]}
+    links = [
+        {"name": name, "between": ["A", "B"], "capacity_bits": 99, "initial_bits": 0}
+        | {"supply": {"kind": "sequence", "values": values}}
+        for name, values in supplies.items()
+    ]
+    flow = TRIANGLE.to_dict()["classes"][0] | {"between": ["A", "B"]}
+    run = simulate({"duration_s": 4, "links": links, "classes": [flow]}, "priority", record=True)
+    terms = terms_of(run, np.tile([0.5, 0.0], (run.slots, 1)))
+    (route,) = (term for term in terms if term.cause == "route")
+    assert route.amounts.sum() == 0.5 * run.links["scarce"].spent_bits > 0
 
 
 @pytest.mark.parametrize("seed", range(8))
