@@ -35,7 +35,27 @@ _BELOW_LEFT: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "va
 
 @house_style()
 def plot_feeder(source: Feeder | Placement, ax: Axes | None = None) -> Axes:
-    """A one-line diagram. Colour is the cluster; a marker's area is the rating at that bus."""
+    """Draw a feeder's one-line diagram, with its fleet if it has one.
+
+    Colour shows the cluster, and a marker's area the rating at that bus.
+
+    Parameters
+    ----------
+    source : Feeder or Placement
+        A feeder alone, or a fleet on one.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from grid import load_feeder, plot_feeder
+    >>> ax = plot_feeder(load_feeder("ieee33"))
+    """
     ax = axes_or_new(ax)
     placement = source if isinstance(source, Placement) else None
     feeder = source.feeder if isinstance(source, Placement) else source
@@ -104,7 +124,26 @@ def _draw_fleet(ax: Axes, placement: Placement, place: IntArray) -> list[Line2D]
 
 @house_style()
 def plot_voltage_profile(source: Feeder | Placement, ax: Axes | None = None) -> Axes:
-    """The base case's voltages along the feeder, and the range that the fleet can cause."""
+    """Draw the voltages along a feeder, in per unit, against the impedance from its head.
+
+    Parameters
+    ----------
+    source : Feeder or Placement
+        A feeder gives the base case. A placement adds the limits, and the range of voltages that
+        the fleet can cause.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from grid import load_feeder, plot_voltage_profile
+    >>> ax = plot_voltage_profile(load_feeder("ieee33"))
+    """
     ax = axes_or_new(ax)
     feeder = source.feeder if isinstance(source, Placement) else source
     distance = feeder.distance_pu()
@@ -137,7 +176,31 @@ def plot_tracking(
     regimes: Iterable[RegimeSpan] = (),
     ax: Axes | None = None,
 ) -> Axes:
-    """The reference against the responses on one trace, over `slots` of the run."""
+    """Draw the power reference and the fleet's responses, in kW, against time.
+
+    Parameters
+    ----------
+    trackings : Tracking or dict of str to Tracking
+        One response, or several on the same trace by label.
+    slots : range, optional
+        The slots to show. By default all that were tracked.
+    regimes : iterable of RegimeSpan, optional
+        The supply's regimes, such as `Trace.regimes`, to shade behind the curves.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from grid import plot_tracking, prepare_case
+    >>> from lyapunov_qkd import simulate
+    >>> case = prepare_case({"extends": "vpp50", "duration_s": 60})
+    >>> ax = plot_tracking(case.track(simulate(case.scenario, "priority", record=True)))
+    """
     ax = axes_or_new(ax)
     labelled = {"response": trackings} if isinstance(trackings, Tracking) else trackings
     first = next(iter(labelled.values()))

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
     from lyapunov_qkd.history import History, Messages, Outcome
     from lyapunov_qkd.metrics import Metrics
-    from lyapunov_qkd.online import OnlineScheduler
-    from lyapunov_qkd.resilience import measure_resilience
+    from lyapunov_qkd.online import Decision, OnlineScheduler, Service
+    from lyapunov_qkd.resilience import Resilience, measure_resilience
     from lyapunov_qkd.scenario.fibre import key_rate_bps
     from lyapunov_qkd.scenario.loading import load_scenario, scenario_to_yaml
     from lyapunov_qkd.scenario.model import Scenario
@@ -37,6 +37,7 @@ else:
 
 __all__ = [
     "Comparison",
+    "Decision",
     "Estimate",
     "History",
     "IllegalDecisionError",
@@ -50,9 +51,11 @@ __all__ = [
     "OnlineScheduler",
     "Outcome",
     "Range",
+    "Resilience",
     "Run",
     "Scenario",
     "Scheduler",
+    "Service",
     "Slot",
     "SolverError",
     "TooLargeError",

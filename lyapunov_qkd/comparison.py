@@ -22,7 +22,28 @@ from lyapunov_qkd.tables import Table
 
 @dataclass(frozen=True)
 class Comparison(PairedResults):
-    """`runs[label]` has one run per seed. Metrics go by the dotted names of `Run.scalars`."""
+    """Runs of several schedulers on the same traces.
+
+    ``estimate(label, metric)`` gives a mean with its 95% interval, ``difference(label, other,
+    metric)`` a difference paired by seed, and ``table()`` one row for each run. A metric has a
+    dotted name from `Metrics.scalars`, and is the cost if left out.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        The scenario that was run.
+    seeds : tuple of int
+        The seed of each trace.
+    runs : mapping of str to tuple of Run
+        For each scheduler's label, one run for each seed.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> found = lq.compare("tiny", ["priority", "dpp"], seeds=5)
+    >>> found.difference("dpp", "priority").high < 0
+    True
+    """
 
     headline_metrics = "cost", "delivered_share", "quotas_met", "backlog", "keys.critical_per_kbit"
 
@@ -74,7 +95,31 @@ def compare(
     *,
     record: bool = False,
 ) -> Comparison:
-    """Run each scheduler on each seed's trace."""
+    """Run several schedulers on the same traces, one trace for each seed.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policies : list or dict
+        Schedulers, each in any form that `get_scheduler` takes. A dict gives them labels.
+    seeds : int or iterable of int, optional
+        A count N, which means seeds 0 to N - 1, or the seeds themselves. By default the scenario's
+        count.
+    record : bool, default False
+        Whether each run keeps every slot in its `history`.
+
+    Returns
+    -------
+    Comparison
+        The runs, with their means, intervals and paired differences.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> lq.compare("tiny", ["priority", "dpp"], seeds=5).ranking()
+    ['dpp', 'priority']
+    """
     scenario = load_scenario(scenario)
     schedulers, chosen = labelled(policies), seed_list(seeds, scenario)
     runs = paired_runs(scenario, schedulers, chosen, partial(simulate, record=record), "Simulating")

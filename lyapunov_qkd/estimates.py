@@ -20,12 +20,27 @@ _FORMAT = re.compile(r"(?P<align>.?[<>^])?(?P<sign>[-+ ]?)(?P<width>\d*)(?P<numb
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean and its interval. The interval is NaN where the runs cannot give one.
+    """A mean over runs, with its confidence interval.
 
-    `skewed` says that the runs are too few for how skewed they are, so the interval has been
-    widened and is approximate. A format such as `.3f` applies to each number, and a final `L`
-    gives LaTeX.
+    A format such as ``.3f`` applies to each number, and a final ``L`` gives LaTeX.
 
+    Attributes
+    ----------
+    mean : float
+        The mean, in the unit of the quantity.
+    low, high : float
+        The interval's ends. They are NaN where the runs cannot give an interval.
+    runs : int
+        The number of runs behind it; 0 for a value that was computed exactly.
+    confidence : float
+        The interval's level, from 0 to 1.
+    skewed : bool
+        Whether the runs are too few for how skewed they are. The interval has then been widened,
+        and is approximate.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import Estimate
     >>> f"{Estimate(1.35, 1.1, 1.6, runs=10):.3f}"
     '1.350 ± 0.250'
     """
@@ -91,7 +106,27 @@ class Estimate:
 
 
 def estimate(values: ArrayLike, confidence: float = 0.95) -> Estimate:
-    """The mean of one value per run. A NaN, a run where the metric is undefined, is left out."""
+    """The mean of independent runs, with Student's t interval.
+
+    Parameters
+    ----------
+    values : array_like
+        One value for each run, in any unit. A NaN marks a run where the metric is undefined, and is
+        left out.
+    confidence : float, default 0.95
+        The interval's level, from 0 to 1.
+
+    Returns
+    -------
+    Estimate
+        The mean and its interval, in the unit of the values. One run gives no interval.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import estimate
+    >>> print(estimate([1.0, 2.0, 3.0]))
+    2.0 ± 2.5
+    """
     from scipy.special import stdtrit
 
     sample = np.asarray(values, dtype=np.float64).ravel()
@@ -113,7 +148,26 @@ def estimate(values: ArrayLike, confidence: float = 0.95) -> Estimate:
 
 
 def paired_difference(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Estimate:
-    """The mean of first - second over runs that share their traces."""
+    """The mean of `first` less `second`, over runs that share their traces.
+
+    Parameters
+    ----------
+    first, second : array_like
+        One value for each seed, in the same order and the same unit.
+    confidence : float, default 0.95
+        The interval's level, from 0 to 1.
+
+    Returns
+    -------
+    Estimate
+        The mean difference and its interval, in the unit of the values.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import paired_difference
+    >>> print(paired_difference([11.0, 22.0, 33.0], [10.0, 20.0, 30.0]))
+    2.0 ± 2.5
+    """
     with np.errstate(invalid="ignore"):  # infinity less infinity is undefined, and left out
         return estimate(np.subtract(first, second, dtype=np.float64), confidence)
 

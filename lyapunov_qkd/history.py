@@ -18,7 +18,28 @@ _BY_CLASS = ("queue", "virtual_queue", "sent_otp", "sent_aes", "dropped", "expir
 
 
 class Outcome(IntEnum):
-    """How a message ended. Within a slot a queue is left in this order."""
+    """How a message ended. Within a slot, messages leave a queue in this order.
+
+    Attributes
+    ----------
+    SENT_OTP, SENT_AES
+        It was sent with the one-time pad, or with AES.
+    DROPPED
+        The scheduler discarded it while it waited.
+    EXPIRED
+        Its deadline passed.
+    REFUSED
+        The scheduler turned it away on arrival.
+    PENDING
+        It still waited when the run ended.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> messages = lq.simulate("tiny", "priority", record=True).messages("Bulk")
+    >>> int((messages.outcome == lq.Outcome.DROPPED).sum())
+    0
+    """
 
     SENT_OTP = 0
     SENT_AES = 1
@@ -30,7 +51,26 @@ class Outcome(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Messages:
-    """One class's messages in order of arrival."""
+    """The fate of one class's messages. Each array has an entry for each message, by arrival.
+
+    Attributes
+    ----------
+    arrival_slot : ndarray of int
+        The slot in which the message arrived.
+    terminal : ndarray of int
+        Its terminal, counted from 0.
+    outcome : ndarray of int
+        How it ended, as a value of `Outcome`.
+    delivery_slot : ndarray of int
+        The slot in which it was sent, or -1 if it never was.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> messages = lq.simulate("tiny", "priority", record=True).messages("Bulk")
+    >>> int((messages.delivery_slot - messages.arrival_slot).max())  # the longest delay, in slots
+    3
+    """
 
     arrival_slot: IntArray
     terminal: IntArray
@@ -40,10 +80,33 @@ class Messages:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Arrays by slot, or by slot and class. K, Q and U are as at the start of the slot.
+    """A recorded run, slot by slot. K, Q and U are as at the start of each slot.
 
-    On a network `store_bits` and `spent_bits` are by slot and link, and `route_otp` and
-    `route_aes` by slot and route.
+    Attributes
+    ----------
+    trace : Trace
+        The run's arrivals and key supply.
+    store_bits : ndarray of int
+        K, by slot. On a network it is by slot and link.
+    queue : ndarray of int
+        Q, in messages, by slot and class.
+    virtual_queue : ndarray of float
+        U, the quota's debt, in messages, by slot and class.
+    sent_otp, sent_aes : ndarray of int
+        Messages sent with the pad and with AES, by slot and class.
+    dropped, expired, refused : ndarray of int
+        Messages discarded in each of the three ways, by slot and class.
+    gauges : mapping of str to ndarray
+        The scheduler's own readings, by slot.
+    route_otp, route_aes : ndarray of int or None
+        On a network, the messages sent by slot and route. None for one link.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> history = lq.simulate("tiny", "priority", record=True).history
+    >>> history.queue.shape, int(history.store_bits[0])
+    ((36000, 2), 6)
     """
 
     trace: Trace
@@ -61,18 +124,22 @@ class History:
 
     @property
     def time_s(self) -> FloatArray:
+        """The time at which each slot starts."""
         return np.arange(self.trace.slots, dtype=np.float64) * self.trace.scenario.slot_s
 
     @property
     def served(self) -> IntArray:
+        """S: the messages sent in either mode, by slot and class."""
         return self.sent_otp + self.sent_aes
 
     @property
     def discarded(self) -> IntArray:
+        """D: the messages dropped, expired or refused, by slot and class."""
         return self.dropped + self.expired + self.refused
 
     @property
     def spent_bits(self) -> IntArray:
+        """The key spent in each slot. On a network it is by slot and link."""
         return self.link_spent_bits.reshape(self.store_bits.shape)
 
     @property

@@ -91,7 +91,47 @@ class LinkMetrics:
 
 @dataclass(frozen=True)
 class Metrics:
-    """The results of a run or of a part of one. Costs are per slot."""
+    """The results of a run, or of a part of one.
+
+    Attributes
+    ----------
+    slots : int
+        The number of slots measured.
+    slot_s : float
+        The length of a slot, in seconds.
+    cost : float
+        J, the mean cost per slot.
+    delay_cost, discard_cost, aes_cost : float
+        The parts of J that come from waiting, from discards and from AES.
+    backlog : float
+        The mean of the sum of Q + U, in messages.
+    delivered_share : float
+        Served messages over those served or discarded, from 0 to 1.
+    quotas_met : bool
+        Whether every class discarded at most 1 - theta of its arrivals.
+    delay_served : Delays
+        `median_s`, `p95_s` and `p99_s` of the delays of served messages.
+    delay_all : Delays
+        The same with lost messages counted as never delivered, so possibly infinite.
+    classes : mapping of str to ClassMetrics
+        Each class's messages: `arrived`, `served`, `served_aes`, `expired`, `dropped`, `refused`
+        and `pending`, with its own shares, mean queues and delays.
+    keys : KeyMetrics
+        The key's account: `initial_bits`, `generated_bits`, `spent_bits`, `overflow_bits` and
+        `final_bits`. On a network these are sums over links.
+    links : mapping of str to LinkMetrics
+        On a network, each link's account and its `load`, which is key spent over key generated.
+    routes : mapping
+        On a network, the messages sent, by class and then by route.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> first_minute = lq.simulate("tiny", "priority", marks=[600]).between(0, 600)
+    >>> bulk = first_minute.classes["Bulk"]
+    >>> bulk.arrived == bulk.served + bulk.discarded + bulk.pending
+    True
+    """
 
     slots: int
     slot_s: float

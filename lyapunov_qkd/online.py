@@ -27,7 +27,27 @@ _MOST_TOTAL_BITS = 2**62
 
 @dataclass(frozen=True, eq=False)
 class Service:
-    """Counts by class. They leave each queue oldest first, in the order of these fields."""
+    """What `OnlineScheduler.send` decided in one slot.
+
+    Messages leave each queue oldest first, in the order of these counts.
+
+    Attributes
+    ----------
+    slot : int
+        The slot's number, from 0.
+    sent_otp, sent_aes : ndarray of int
+        Messages to send with the pad and with AES, by class.
+    dropped, expired : ndarray of int
+        Messages that the scheduler gave up, and those whose deadline passed, by class.
+    spent_bits : int
+        The key spent, over all links.
+    route_otp, route_aes : ndarray of int
+        The messages sent, by route. With one link, each class has one route.
+
+    See Also
+    --------
+    OnlineScheduler
+    """
 
     slot: int
     sent_otp: IntArray
@@ -42,16 +62,45 @@ class Service:
 
 @dataclass(frozen=True, eq=False)
 class Decision(Service):
-    """A whole slot: its service, and how many of its arrivals were turned away."""
+    """What `OnlineScheduler.step` decided in one slot: a `Service`, and the refusals.
+
+    Attributes
+    ----------
+    refused : ndarray of int
+        How many of the slot's arrivals were turned away, by class.
+
+    See Also
+    --------
+    OnlineScheduler
+    """
 
     refused: IntArray
 
 
 class OnlineScheduler:
-    """Keeps the queues' ages and the key store, while the caller keeps the messages.
+    """A scheduler that your own loop drives, one slot at a time.
 
-    In each slot call `send` and then `admit`, or `step` for both. There is no last slot. A
-    scheduler that is not causal needs the `trace` that it may look ahead in.
+    It keeps the queues' ages and the key store, while the caller keeps the messages. In each slot
+    call `send` and then `admit`, or `step` for both. There is no last slot.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        Gives the classes and the key store. The caller supplies the arrivals and the key.
+    policy : str, Scheduler or type, default "dpp"
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    trace : Trace, optional
+        The run that a scheduler may look ahead in. Only one that is not causal needs it.
+    **parameters
+        The scheduler's parameters, such as ``V=100``.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> online = lq.OnlineScheduler("tiny", "priority")
+    >>> _ = online.step(fresh_bits=0, arrivals={"Urgent": 1})
+    >>> online.step(fresh_bits=0, arrivals={}).sent_otp, online.store_bits
+    (array([1, 0]), 4)
     """
 
     def __init__(
@@ -74,6 +123,7 @@ class OnlineScheduler:
 
     @property
     def slot(self) -> int:
+        """The number of the slot that is open, or that opens next."""
         return int(self._engine["t"])
 
     @property
@@ -83,18 +133,22 @@ class OnlineScheduler:
 
     @property
     def link_store_bits(self) -> IntArray:
+        """K, by link."""
         return self._copy("link_store_bits")  # type: ignore[no-any-return]
 
     @property
     def queue(self) -> IntArray:
+        """Q, in messages, by class."""
         return self._copy("queue")  # type: ignore[no-any-return]
 
     @property
     def virtual_queue(self) -> FloatArray:
+        """U, the quota's debt, in messages, by class."""
         return self._copy("virtual_queue")  # type: ignore[no-any-return]
 
     @property
     def gauges(self) -> dict[str, float]:
+        """The scheduler's own readings, by name."""
         names = self._driver.scheduler.gauges
         return dict(zip(names, self._engine["gauges"].tolist(), strict=True))
 

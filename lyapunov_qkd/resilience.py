@@ -51,7 +51,32 @@ class Recovery:
 
 @dataclass(frozen=True)
 class Resilience:
-    """`reserve` is the common yardstick; `own_reserve` is a scheduler's own, if it reports one."""
+    """How one run met shocks: its use of a reserve, its recoveries and its mode switches.
+
+    Attributes
+    ----------
+    yardstick_bits : int
+        The size of the common reserve that every scheduler is measured against, summed over links.
+    reserve : Activations
+        The spells in which critical messages drew on that reserve: their `count`,
+        `mean_duration_s`, `total_duration_s` and `drawn_bits`, and their `mean_depth` and
+        `greatest_depth` as shares of the reserve.
+    reserve_in_outage : Activations or None
+        The same during outages. None if the run has no outage.
+    own_reserve, own_reserve_in_outage : Activations or None
+        The same for the scheduler's own reserve, if it reports one.
+    recoveries : tuple of Recovery
+        For each regime switch, the `time_s` until every class meets its quota and goes on doing so.
+        If it is `censored`, the true time is no shorter.
+    mode_switches : int
+        How often a message was sent in another mode than the one before it, summed over classes.
+    mode_switches_by_class : mapping of str to int
+        The same for each class.
+
+    See Also
+    --------
+    measure_resilience
+    """
 
     yardstick_bits: int  # summed over links
     reserve: Activations
@@ -98,11 +123,35 @@ def with_worst_regimes(trace: Trace) -> Trace:
 def measure_resilience(
     run: Run, *, reserve_share: float = 0.1, gap_s: float = 1.0, window_s: float | None = None
 ) -> Resilience:
-    """Measure a run that was made with `record=True`.
+    """Measure a recorded run's reserve activations, recovery times and mode switches.
 
-    The yardstick reserve is the bottom `reserve_share` of each full store, or R if that is more.
-    Draws with pauses of at most `gap_s` between them are one activation. `window_s` is the window
-    of `recoveries`, by default the longest deadline.
+    A network is taken to be in the worst regime of any of its links.
+
+    Parameters
+    ----------
+    run : Run
+        A run made with ``record=True``.
+    reserve_share : float, default 0.1
+        The bottom share of each full store that counts as the reserve, from 0 to 1. The scenario's
+        R counts instead if it is more.
+    gap_s : float, default 1.0
+        Draws on the reserve with pauses of at most this many seconds are one activation.
+    window_s : float, optional
+        The window, in seconds, in which service must meet the quotas to count as recovered. By
+        default the longest deadline.
+
+    Returns
+    -------
+    Resilience
+        The measures, which are defined alike for schedulers with and without a reserve.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> run = lq.simulate("tiny", "priority", record=True)
+    >>> found = lq.measure_resilience(run, reserve_share=0.25)
+    >>> found.yardstick_bits, found.mode_switches
+    (3, 0)
     """
     if not 0 <= reserve_share <= 1 or not 0 <= gap_s < math.inf:
         raise InputError("reserve_share must be from 0 to 1, and gap_s 0 or more")

@@ -21,7 +21,36 @@ from lyapunov_qkd.trace import Trace, as_trace
 
 @dataclass(frozen=True)
 class Run(Metrics):
-    """One scheduler on one trace: the metrics of the whole run, and access to its parts."""
+    """One scheduler on one trace. It has every attribute of `Metrics`, for the whole run.
+
+    Attributes
+    ----------
+    policy : str
+        The scheduler's name.
+    parameters : mapping
+        The value that each of its parameters took.
+    causal : bool
+        False if the scheduler looked ahead in the trace.
+    unbounded_key : bool
+        True for the ideal run, to which no bound applies.
+    seed : int or None
+        The trace's seed. None for a trace that was given as arrays.
+    scenario : Scenario
+        The scenario that was run.
+    regimes : tuple of RegimeSpan
+        The supply's regimes, each with its `start` and `stop` slot. A network's are by link, in
+        `Trace.regimes_of`.
+    checkpoints : mapping
+        The running totals at each marked slot, which `between` and `by_regime` read.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> keys = lq.simulate("tiny", "priority", seed=3).keys
+    >>> gone_bits = keys.spent_bits + keys.overflow_bits
+    >>> keys.initial_bits + keys.generated_bits == gone_bits + keys.final_bits
+    True
+    """
 
     policy: str
     parameters: Mapping[str, Any]
@@ -80,10 +109,39 @@ def simulate(
     marks: Iterable[int] = (),
     **parameters: Any,
 ) -> Run:
-    """Run `policy` on a trace, or on the scenario's trace for `seed`.
+    """Run one scheduler on one trace.
 
-    `record` keeps every slot in `Run.history`. `marks` are slots at which the totals are noted,
-    which gives `Run.between` at no cost in memory. Other keywords are the scheduler's parameters.
+    Parameters
+    ----------
+    source : str, Path, dict, Scenario or Trace
+        A scenario, or the trace of one run.
+    policy : str, Scheduler or type, default "dpp"
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    seed : int, default 0
+        Chooses the scenario's trace. It is ignored if a trace is given.
+    record : bool, default False
+        Whether to keep every slot in `Run.history`.
+    marks : iterable of int, optional
+        Slots at which the totals are noted, so that `Run.between` works without a recording.
+    **parameters
+        The scheduler's parameters, such as ``V=100``.
+
+    Returns
+    -------
+    Run
+        The cost J per slot, each class's service, and the key's use.
+
+    Raises
+    ------
+    IllegalDecisionError
+        If the scheduler breaks a rule of the slot, such as the key budget.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> run = lq.simulate("tiny", "dpp", seed=1, V=20)
+    >>> run.slots, run.quotas_met
+    (36000, True)
     """
     scheduler = get_scheduler(policy, **parameters)
     trace = as_trace(source, seed)

@@ -21,10 +21,29 @@ from lyapunov_qkd.scenario.traffic import Fault, FaultBursts
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """`arrivals[t, c]` messages and `supply_bits[t]` bits. `seed` is None for given arrays.
+    """One run's arrivals and key supply, which are fixed before any scheduler acts.
 
-    On a network the supply is `supply_bits[t, link]`, and each link has regimes of its own:
-    see `regimes_of`.
+    `make_trace` draws one, and `from_arrays` takes your own.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        Gives the classes and the key store.
+    seed : int or None
+        The seed that it was drawn from. None for given arrays.
+    arrivals : ndarray of int
+        A, in messages, by slot and class.
+    supply_bits : ndarray of int
+        G, by slot. On a network it is by slot and link.
+    regimes : tuple of RegimeSpan
+        The supply's regimes. On a network each link has its own, which `regimes_of` gives.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> trace = lq.Trace.from_arrays("tiny", arrivals=[[1, 1], [0, 0]], supply_bits=[0, 0])
+    >>> lq.simulate(trace, "priority").keys.spent_bits
+    5
     """
 
     scenario: Scenario
@@ -35,6 +54,7 @@ class Trace:
 
     @property
     def slots(self) -> int:
+        """The number of slots."""
         return len(self.supply_bits)
 
     @property
@@ -146,7 +166,29 @@ class Trace:
 
 
 def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
-    """Draw a run. Each process has its own streams, found from the seed and its class's name."""
+    """Draw the arrivals and the key supply of one run.
+
+    Each process has random streams of its own, found from the seed and from its class's name. So a
+    change to one class leaves the others' traffic alone.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    seed : int, default 0
+        A whole number, 0 or more. It gives the same trace in every command and for every scheduler.
+
+    Returns
+    -------
+    Trace
+        The arrivals in messages and the supply in bits, by slot.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import make_trace
+    >>> make_trace("tiny", seed=3).arrivals.shape
+    (36000, 2)
+    """
     scenario = load_scenario(scenario)
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed = {seed!r}: give a whole number, 0 or more")

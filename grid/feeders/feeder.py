@@ -53,8 +53,37 @@ class Feeder:
     """A connected, balanced network and its base case, with no DERs.
 
     A bus is known by its position in `bus_names`. Loads draw the power of the base case whatever
-    the voltage, and taps stay where the base case has them. `graph` joins the buses that conduct,
-    with the impedance between them as `impedance_pu`.
+    the voltage, and taps stay where the base case has them.
+
+    Attributes
+    ----------
+    name : str
+        The name that results show.
+    net : pandapower.pandapowerNet
+        The solved network. Copy it before changing it.
+    bus_names, branch_names : tuple of str
+        The buses and the branches, in the order of every array.
+    bus_index : ndarray of int
+        Each bus's index in `net`.
+    head : int
+        The position of the bus that supplies the feeder.
+    graph : networkx.Graph
+        Joins the buses that conduct, with the impedance between them as `impedance_pu`.
+    load_kw : ndarray of float
+        The load at each bus.
+    base : PowerFlow
+        The AC solution: `input_kw`, `input_kvar`, `loss_kw`, `voltage_pu` by bus and
+        `loading_percent` by branch.
+    notes : tuple of str
+        What was assumed or changed in reading the feeder.
+    source_check : SourceCheck or None
+        The source's own solution, if it has one, and how far the balanced model is from it.
+    ratings : Ratings
+        The branches' ratings, which the loadings refer to.
+
+    See Also
+    --------
+    load_feeder, feeder_from_net
     """
 
     name: str

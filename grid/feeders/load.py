@@ -40,7 +40,30 @@ _READERS: dict[FeederFormat, Callable[[Path], Feeder]] = {
 
 
 def load_feeder(source: str | Path | FeederFile) -> Feeder:
-    """`ieee33`, `ieee123`, or a pandapower JSON, MATPOWER or OpenDSS file, checked and solved."""
+    """Read a feeder, check it, and solve its base case.
+
+    Parameters
+    ----------
+    source : str or Path
+        ``"ieee33"``, ``"ieee123"``, or a file of pandapower (.json), MATPOWER (.m or .mat) or
+        OpenDSS (.dss). A scenario's ``grid.feeder`` works too.
+
+    Returns
+    -------
+    Feeder
+        The balanced network, with its AC power flow without DERs.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or the network is not connected or has no solution.
+
+    Examples
+    --------
+    >>> from grid import load_feeder
+    >>> round(load_feeder("ieee33").base.loss_kw, 1)
+    202.7
+    """
     if isinstance(source, FeederFile):
         return _read(source.file, source.format)
     if isinstance(source, str) and source.lower() in BUILT_IN:
@@ -54,7 +77,27 @@ def load_feeder(source: str | Path | FeederFile) -> Feeder:
 
 
 def feeder_from_net(net: Net, name: str = "feeder") -> Feeder:
-    """A feeder from a pandapower network in memory, which is left as it is."""
+    """Make a feeder from a pandapower network in memory.
+
+    Parameters
+    ----------
+    net : pandapower.pandapowerNet
+        The network. It is copied, and so left as it is.
+    name : str, default "feeder"
+        The name that results and errors show.
+
+    Returns
+    -------
+    Feeder
+        The checked network, with its AC power flow without DERs.
+
+    Examples
+    --------
+    >>> from pandapower.networks import case33bw
+    >>> from grid import feeder_from_net
+    >>> len(feeder_from_net(case33bw()).bus_names)
+    33
+    """
     return build_feeder(copy.deepcopy(net), name)
 
 

@@ -23,7 +23,26 @@ MAX_DERS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """A fleet on a feeder. `cluster_of_bus` is None where the user's table placed the DERs."""
+    """A fleet of DERs on a feeder, and the check that the feeder can host it.
+
+    Attributes
+    ----------
+    feeder : Feeder
+        The feeder without the DERs.
+    fleet : Fleet
+        Each terminal's DER: its `bus`, `kind`, `cluster` and `rating_kw`. `regulation_kw` is how
+        far they can move together, either way.
+    limits : Limits
+        The limits of each bus, in per unit, and of each branch, in percent of its rating.
+    hosting : Hosting
+        The extremes that the fleet can cause, and whether they are `within_limits`.
+    cluster_of_bus : ndarray of int or None
+        Each bus's cluster. None where your own table placed the DERs.
+
+    See Also
+    --------
+    place_fleet
+    """
 
     feeder: Feeder
     fleet: Fleet
@@ -65,7 +84,40 @@ def place_fleet(
     fleet: FleetSpec | None = None,
     limits: LimitsSpec | None = None,
 ) -> Placement:
-    """One DER per terminal. Raises `CannotHostError` if their range can break a limit."""
+    """Place one DER for each terminal on a feeder, and check by AC power flow that they fit.
+
+    Parameters
+    ----------
+    feeder : Feeder
+        The feeder to place them on.
+    terminals : int
+        The number of terminals.
+    clusters : int, default 5
+        The number of clusters, each of which takes one part of the feeder.
+    fleet : FleetSpec, optional
+        A scenario's ``grid.fleet``. By default the placement is optimised, and the fleet regulates
+        11 kW for each terminal.
+    limits : LimitsSpec, optional
+        A scenario's ``grid.limits``. By default 0.95 to 1.05 pu and 100% loading, widened where the
+        base case is near or beyond them.
+
+    Returns
+    -------
+    Placement
+        The fleet, and the voltages and loadings that it can cause.
+
+    Raises
+    ------
+    CannotHostError
+        If the fleet's range can break a limit, and the limits are enforced.
+
+    Examples
+    --------
+    >>> from grid import load_feeder, place_fleet
+    >>> placed = place_fleet(load_feeder("ieee33"), terminals=8, clusters=2)
+    >>> round(placed.fleet.regulation_kw), placed.hosting.within_limits
+    (88, True)
+    """
     spec, bounds = fleet or FleetSpec(), Limits.of(feeder, limits or LimitsSpec())
     if terminals < 1 or clusters < 1:
         raise InputError("a fleet needs at least one terminal and one cluster")

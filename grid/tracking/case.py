@@ -56,7 +56,29 @@ _SETTINGS: WeakKeyDictionary[Trace, _Setting] = WeakKeyDictionary()
 
 @dataclass(frozen=True, eq=False)
 class CaseStudy:
-    """A fleet on a feeder, linearised about its schedule. `model` has a column for each site."""
+    """A fleet on a feeder, linearised about its schedule and ready to `track` any number of runs.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        The scenario that it was prepared for.
+    spec : GridSpec
+        The scenario's ``grid:`` section.
+    roles : Roles
+        The classes that carry `protection`, `dispatch` and `measurement`.
+    placement : Placement
+        The fleet and the feeder.
+    reference : Reference
+        The source of the power that is asked for.
+    model : Linearisation
+        The change in voltages, currents and input for each kW of each kind of DER at each bus.
+    plant : Plant
+        The DERs' ratings, energies, ramp limits and delays.
+
+    See Also
+    --------
+    prepare_case
+    """
 
     scenario: Scenario = field(repr=False)
     spec: GridSpec
@@ -73,10 +95,22 @@ class CaseStudy:
         return self.spec.tracking.tolerance_kw or TOLERANCE_SHARE * regulation_kw
 
     def track(self, run: Run, window: range | None = None) -> Tracking:
-        """Drive the fleet with what a recorded run delivered in the slots of `window`.
+        """Drive the fleet with the messages that a run delivered.
 
-        By default that is the whole run, or the scarcest `grid.tracking.window_s` of a longer one.
         Runs on the same `Trace` share the work on the ideal response.
+
+        Parameters
+        ----------
+        run : Run
+            A run made with ``record=True``.
+        window : range, optional
+            The slots to track. By default the whole run, or the scarcest ``grid.tracking.window_s``
+            of a longer one.
+
+        Returns
+        -------
+        Tracking
+            The response in kW, with its errors and its regulation score.
         """
         trace = run.history.trace
         setting = _SETTINGS.get(trace)
@@ -249,9 +283,31 @@ class CaseStudy:
 
 
 def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> CaseStudy:
-    """Load the feeder, place the fleet and linearise, as the scenario's `grid:` section says.
+    """Load the feeder, place the fleet and linearise, as the scenario's ``grid:`` section says.
 
-    A `placement` of the scenario's terminals and clusters is used in place of a new one.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A scenario with a ``grid:`` section.
+    placement : Placement, optional
+        A placement of the scenario's terminals and clusters, to use in place of a new one.
+
+    Returns
+    -------
+    CaseStudy
+        The case, which tracks any recorded run of the scenario.
+
+    Raises
+    ------
+    CannotHostError
+        If the feeder cannot host the fleet.
+
+    Examples
+    --------
+    >>> from grid import prepare_case
+    >>> case = prepare_case({"extends": "vpp50", "duration_s": 60})
+    >>> len(case.placement.fleet), round(case.tolerance_kw)
+    (50, 55)
     """
     scenario = load_scenario(scenario)
     if (spec := scenario.grid) is None:

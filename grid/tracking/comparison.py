@@ -33,12 +33,35 @@ PASSED = "share_of_hours_passed"
 
 @dataclass(frozen=True, eq=False)
 class TrackingComparison(PairedResults):
-    """`scalars[label]` has, for each seed, the `TrackingMetrics` and `shortage_rmse_kw`, and
-    `hours[label]` the regulation score of each hour. With `sites:`, `shortage_rmse_kw@North` is
-    the shortage in the output of that site's own DERs.
+    """How well several schedulers track the same power references.
 
-    The label `ideal` is the run with unbounded key. `examples`, `ac_checks`, `regimes` and
-    `outage` (the slots worth plotting) are those of the first seed.
+    ``estimate(label, metric)`` gives a mean with its 95% interval, and `difference` a difference
+    paired by seed. The metric is `rmse_kw` if left out. The label ``ideal`` is the run with
+    unbounded key.
+
+    Attributes
+    ----------
+    case : CaseStudy
+        The fleet and the feeder.
+    seeds : tuple of int
+        The seed of each trace.
+    scalars : mapping
+        By label and seed, the metrics of a `Tracking` and its `shortage_rmse_kw`. With ``sites:``,
+        ``shortage_rmse_kw@North`` is the shortage in the output of that site's own DERs.
+    hours : mapping
+        By label and seed, the `HourScore` of each hour.
+    examples : mapping of str to Tracking
+        Each scheduler's response on the first seed.
+    ac_checks : mapping of str to AcCheck
+        The errors of the linearised power flow in those responses.
+    regimes : tuple of RegimeSpan
+        The supply's regimes on the first seed.
+    outage : range
+        The first seed's slots that are worth plotting, from `outage_window`.
+
+    See Also
+    --------
+    compare_tracking
     """
 
     headline_metrics = (
@@ -116,7 +139,31 @@ def compare_tracking(
     policies: Policies,
     seeds: Seeds = None,
 ) -> TrackingComparison:
-    """Simulate and track each scheduler on each seed's trace."""
+    """Simulate several schedulers on the same traces, and track the power of each run.
+
+    Parameters
+    ----------
+    case : CaseStudy
+        The fleet and the feeder, from `prepare_case`.
+    policies : list or dict
+        Schedulers, each in any form that `get_scheduler` takes. A dict gives them labels.
+    seeds : int or iterable of int, optional
+        A count N, which means seeds 0 to N - 1, or the seeds themselves. By default the scenario's
+        count.
+
+    Returns
+    -------
+    TrackingComparison
+        The tracking errors in kW and the regulation scores, beside those with unbounded key.
+
+    Examples
+    --------
+    >>> from grid import compare_tracking, prepare_case
+    >>> case = prepare_case({"extends": "vpp50", "duration_s": 60})
+    >>> found = compare_tracking(case, ["priority"], seeds=2)
+    >>> found.estimate("ideal", "shortage_rmse_kw").mean
+    0.0
+    """
     schedulers, chosen = labelled(policies), seed_list(seeds, case.scenario)
     if IDEAL in schedulers and not schedulers[IDEAL].unbounded_key:
         raise InputError(f"the label {IDEAL!r} is kept for the run with unbounded key")

@@ -65,7 +65,35 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """A run's response over the slots of `window`, beside the response with unbounded key."""
+    """The fleet's response to one run, beside its response with unbounded key.
+
+    Attributes
+    ----------
+    window : range
+        The slots that were tracked.
+    slot_s : float
+        The length of a slot, in seconds.
+    sample_every : int
+        The slots between two samples of the voltages and of the DERs' outputs.
+    tolerance_kw : float
+        epsilon. A stretch with a greater error is a violation.
+    reference_kw : ndarray of float
+        The power that was asked for, by slot, as import below the schedule.
+    actual : Response
+        The response to the messages that the run delivered. It has `power_kw` by slot, the score of
+        each of its `hours`, and `metrics` such as `rmse_kw`, `violations` and `regulation_score`.
+    ideal : Response
+        The same with every message delivered.
+
+    Examples
+    --------
+    >>> from grid import prepare_case
+    >>> from lyapunov_qkd import simulate
+    >>> case = prepare_case({"extends": "vpp50", "duration_s": 60})
+    >>> tracking = case.track(simulate(case.scenario, "ideal", record=True))
+    >>> tracking.window, tracking.shortage_rmse_kw
+    (range(0, 600), 0.0)
+    """
 
     window: range
     slot_s: float

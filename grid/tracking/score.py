@@ -31,9 +31,26 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class HourScore:
-    """One hour's score and its parts. The last hour of a run may be shorter than 3600 s.
+    """One hour's regulation score and its parts, each from 0 to 1.
 
     A part that is undefined is NaN, and so is the score of an hour whose signal is all zero.
+
+    Attributes
+    ----------
+    start_s, duration_s : float
+        The hour's start and length, in seconds. The last hour may be shorter than 3600 s.
+    score : float
+        The mean of those of the three parts that are defined.
+    correlation : float
+        The correlation of the signal with the response, at the best shift.
+    delay : float
+        1 less that shift over 300 s.
+    precision : float
+        1 less the mean absolute error over the mean absolute signal.
+
+    See Also
+    --------
+    score_hours
     """
 
     start_s: float
@@ -55,10 +72,26 @@ class HourScore:
 def score_hours(
     signal: ArrayLike, response: ArrayLike, step_s: float, start_s: float = 0.0
 ) -> tuple[HourScore, ...]:
-    """Score each hour of a response, in which every value holds for `step_s`.
+    """Score each hour of a response by PJM's performance score, as used before October 2025.
 
-    Both series are in the same unit, as departures from the schedule. Under 30 s has no score.
+    Parameters
+    ----------
+    signal, response : array_like
+        The power asked for and the power given, as departures from the schedule, in the same unit.
+    step_s : float
+        The seconds for which each value holds.
+    start_s : float, default 0
+        The time of the first value, in seconds. It only labels the hours.
 
+    Returns
+    -------
+    tuple of HourScore
+        One score for each hour. Series of under 30 s have none.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from grid import score_hours
     >>> signal = np.sin(np.arange(1800) / 20)
     >>> round(score_hours(signal, signal / 2, step_s=2)[0].score, 4)
     0.8333

@@ -42,7 +42,30 @@ def scarcest_window(trace: Trace, length_s: float, within: range | None = None) 
 
 
 def outage_window(trace: Trace, within: range | None = None, margin_s: float = 120.0) -> range:
-    """The slots around the longest outage, or around the scarcest stretch if there is none."""
+    """The slots around a run's longest outage, or around its scarcest stretch if it has none.
+
+    Parameters
+    ----------
+    trace : Trace
+        The run. The choice depends on no scheduler.
+    within : range, optional
+        The slots to choose from. By default the whole run.
+    margin_s : float, default 120
+        The seconds to add before and after the outage. Without an outage, the window is four times
+        this long.
+
+    Returns
+    -------
+    range
+        The window's slots.
+
+    Examples
+    --------
+    >>> from grid import outage_window
+    >>> from lyapunov_qkd import make_trace
+    >>> len(outage_window(make_trace("tiny"), margin_s=10))
+    400
+    """
     within = within or range(trace.slots)
     outages = [
         range(max(span.start, within.start), min(span.stop, within.stop))

@@ -19,13 +19,67 @@ _WRITABLE = (*DECISIONS, *ROUTE_DECISIONS, "_link_spending_bits", "_link_noncrit
 
 
 class Slot:
-    """Slot t. Arrays have one element per class, in priority order.
+    """What a scheduler sees of slot t, and where it writes its decision.
 
-    `send` is called once G(t) is known, and `admit` once A(t) is. Between the two the slot is
-    served, so `admit` sees K(t+1), U(t+1) and the queues without this slot's arrivals.
+    `Scheduler.send` is called once G(t) is known, and `Scheduler.admit` once A(t) is. Between the
+    two the slot is served, so `admit` sees K(t+1), U(t+1) and the queues without this slot's
+    arrivals. Arrays are by class, in priority order, unless they are said to be by link, route or
+    hop.
 
-    The members by link and by route serve one link too. A scheduler that reads those of the
-    single store, such as `store_bits`, is refused on a network.
+    The members by link and by route serve one link too. A scheduler that reads those of the single
+    store, such as `store_bits`, is refused on a network.
+
+    Attributes
+    ----------
+    t : int
+        The slot's number, from 0.
+    classes, links : int
+        The number of classes, and of links.
+    is_network : bool
+        Whether there are several links.
+    critical : ndarray of bool
+        Whether the class may spend the reserve and this slot's fresh key.
+    horizon : ndarray of int
+        tau, the number of slots in which a message can be sent.
+    otp_bits, aes_bits : ndarray of int
+        The key for one message in each mode. `aes_bits` is 0 where the class has no AES mode.
+    delay_weight, drop_weight, aes_penalty : ndarray of float
+        lambda, mu and nu: a message's cost for a slot's wait, for a discard, and for AES.
+    quota : ndarray of float
+        theta, the least share to deliver.
+    queue, virtual_queue : ndarray
+        Q and the quota's debt U, in messages.
+    arrivals, served : ndarray of int
+        A and S, in messages: those of slot t in `admit`, and of slot t - 1 in `send`.
+    capacity_bits, reserve_bits, store_bits, fresh_bits : int
+        K_max, R, K and G(t).
+    full_bits : int
+        What a full store would hold now: K_max, or less if key has a lifetime.
+    budget_bits, noncritical_budget_bits : int
+        What all classes together may spend, K + G, and what the non-critical ones may, max(0, K -
+        R).
+    link_capacity_bits, link_reserve_bits, link_store_bits, link_fresh_bits : ndarray of int
+        K_max, R, K and G(t), by link.
+    link_full_bits, link_budget_bits, link_noncritical_budget_bits : ndarray of int
+        A full store and the two budgets, by link.
+    first_route, route_class : ndarray of int
+        Class c has the routes ``range(first_route[c], first_route[c + 1])``, fewest hops first.
+        `route_class` is each route's class.
+    first_hop : ndarray of int
+        Route r has the hops ``range(first_hop[r], first_hop[r + 1])``.
+    hop_link, hop_otp_bits, hop_aes_bits : ndarray of int
+        By hop: its link, and the key that one message spends there in each mode.
+    send_otp, send_aes, drop, refuse : ndarray of int
+        The decision, in messages, which is zero unless set. Service and drops take the oldest
+        first, and on a network these sends take the class's first route.
+    route_otp, route_aes : ndarray of int
+        The messages to send, by route.
+    gauges : ndarray of float
+        The scheduler's own readings, one for each of `Scheduler.gauges`.
+
+    See Also
+    --------
+    Scheduler, send_on
     """
 
     # The scenario.

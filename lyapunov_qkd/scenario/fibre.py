@@ -189,10 +189,31 @@ class Fibre(Spec):
 
 
 def key_rate_bps(loss_db: float, system: str | Mapping[str, Any]) -> float:
-    """The secret key rate over a link with this loss.
+    """The secret key rate of a QKD link with a given loss.
 
-    `system` is as under `fibre:` in a scenario: `"gys"`, a dict of decoy parameters, or
-    `{"file": "curve.csv"}`. A loss out of the system's reach raises `InputError`.
+    Parameters
+    ----------
+    loss_db : float
+        The link's whole loss, in dB.
+    system : str or dict
+        As under ``fibre:`` in a scenario: ``"gys"``, the parameters of decoy-state BB84, or a
+        vendor's table as ``{"file": "curve.csv"}``.
+
+    Returns
+    -------
+    float
+        The rate, in bit/s.
+
+    Raises
+    ------
+    InputError
+        If the loss is beyond the system's reach.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import key_rate_bps
+    >>> round(key_rate_bps(10.0, "gys"))
+    500
     """
     try:
         return Fibre.model_validate({"loss_db": loss_db, "system": system}).rate_bps()

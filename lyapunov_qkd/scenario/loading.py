@@ -40,7 +40,30 @@ ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """The scenario of a preset's name, a YAML file, or a dict with the keys of such a file."""
+    """Read and check a scenario.
+
+    Parameters
+    ----------
+    source : str, Path, dict or Scenario
+        A preset's name, a YAML file, or a dict with the keys of such a file. A scenario is returned
+        as it is.
+
+    Returns
+    -------
+    Scenario
+        The scenario, with every default filled in.
+
+    Raises
+    ------
+    InputError
+        If the scenario cannot be read, or a key is wrong. The message names the key.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import load_scenario
+    >>> load_scenario({"extends": "tiny", "duration_s": 60}).slots
+    600
+    """
     if isinstance(source, Scenario):
         return source
     if isinstance(source, Mapping):
@@ -66,7 +89,26 @@ def load_with_changes(source: str, changes: Mapping[str, Any]) -> Scenario:
 
 
 def scenario_to_yaml(scenario: Scenario, *, defaults: bool = True) -> str:
-    """A file that loads as the same scenario; shorter without the `defaults`."""
+    """The text of a YAML file that loads as the same scenario.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The scenario to write out.
+    defaults : bool, default True
+        Whether to include the keys that have their default values.
+
+    Returns
+    -------
+    str
+        The YAML text.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import load_scenario, scenario_to_yaml
+    >>> scenario_to_yaml(load_scenario("tiny"), defaults=False).splitlines()[:2]
+    ['format: 1', 'name: tiny']
+    """
     data = scenario.to_dict() if defaults else {"format": 1} | _without_defaults(scenario)
     if not defaults:
         if scenario.sites:

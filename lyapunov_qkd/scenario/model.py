@@ -64,7 +64,51 @@ class ClassTable:
 
 
 class Scenario(Spec):
-    """Everything that defines a problem, apart from the seed and the scheduler."""
+    """Everything that defines a problem, apart from the seed and the scheduler.
+
+    Get one from `load_scenario`. It cannot be changed, but `override` makes a changed copy. The
+    attributes are the keys of a scenario file.
+
+    Attributes
+    ----------
+    format : int
+        The version of the file format.
+    name : str
+        The name that results show.
+    slot_ms : float
+        The length of a slot, in milliseconds.
+    duration_s : float
+        The length of a run, in seconds. It is rounded down to whole slots.
+    seeds : int
+        The number of runs behind each interval.
+    terminals, clusters : int
+        The number of terminals, and of the clusters that they fill evenly.
+    merging_scale : int
+        g, the number of a cluster's terminals that share one AES session.
+    classes : tuple of MessageClass
+        The message classes, in priority order.
+    keys : KeyStore
+        The key store and its supply. On a network, reading it raises `OneLinkOnlyError`.
+    links : tuple of Link or None
+        A network's links, each with a store and a supply of its own.
+    hub : str or None
+        The control centre's node.
+    sites : tuple of str or None
+        The node of each cluster.
+    max_routes : int
+        The most routes that one class may use, fewest hops first.
+    schedulers : mapping
+        Parameters, by scheduler name.
+    grid : GridSpec or None
+        The feeder case study.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import load_scenario
+    >>> larger = load_scenario("tiny").override({"keys.capacity_bits": 48})
+    >>> larger.keys.capacity_bits, larger.table.names
+    (48, ('Urgent', 'Bulk'))
+    """
 
     format: FormatVersion = Field(1, description="Version of the file format")
     name: Name = Field("scenario", description="Shown in results; a file's name if left out")
@@ -129,10 +173,12 @@ class Scenario(Spec):
 
     @property
     def slot_s(self) -> float:
+        """The length of a slot, in seconds."""
         return self.slot_ms / 1000
 
     @property
     def slots(self) -> int:
+        """The number of slots in a run."""
         return as_written(self.duration_s) * 1000 // as_written(self.slot_ms)
 
     @property
@@ -203,6 +249,8 @@ class Scenario(Spec):
 
     @property
     def table(self) -> ClassTable:
+        """The classes' horizons, key costs, weights and quotas, as arrays by class."""
+
         def column(field: str, dtype: type) -> Any:
             return read_only(np.array([getattr(c, field) for c in self.classes], dtype))
 

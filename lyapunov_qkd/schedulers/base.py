@@ -21,10 +21,40 @@ _BEFORE_THE_RUN = ("defaults", "setup", "foresee", "search_space", "settings_in"
 
 
 class Scheduler:
-    """Subclass this, and write `send` and, if arrivals are to be refused, `admit`.
+    """The base class of every scheduler.
 
-    An annotated class attribute is a parameter. Its value comes from the constructor, or else
-    from the scenario's `schedulers:` section, or else from `defaults`, or else from the class.
+    Subclass it and write `send`, and also `admit` if arrivals are to be refused. An annotated class
+    attribute is a parameter. Its value comes from the constructor, or else from the scenario's
+    ``schedulers:`` section, or else from `defaults`, or else from the class.
+
+    Parameters
+    ----------
+    **parameters
+        Values for the subclass's parameters. Each is checked against its annotation.
+
+    Attributes
+    ----------
+    name : str
+        The name that results show. It is the class's own name unless set.
+    gauges : tuple of str
+        Names for the elements of ``slot.gauges``, which a recorded run keeps.
+    is_compiled : bool
+        Whether it runs as machine code, which `compiled` sets.
+    unbounded_key : bool
+        True only for the ideal run, which has all the key that it needs.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> class Cautious(lq.Scheduler):
+    ...     floor_bits: int = 6
+    ...
+    ...     def send(self, slot):
+    ...         lq.send_on(slot, 0, slot.queue[0])
+    ...         if slot.store_bits >= self.floor_bits:
+    ...             lq.send_on(slot, 1, 1 if slot.queue[1] else 0)
+    >>> lq.simulate({"extends": "tiny", "duration_s": 60}, Cautious(floor_bits=8)).parameters
+    {'floor_bits': 8}
     """
 
     name: ClassVar[str] = "scheduler"  # the class's own name unless set
@@ -184,9 +214,29 @@ _Kind = TypeVar("_Kind", bound=type[Scheduler])
 
 
 def compiled(kind: _Kind) -> _Kind:
-    """Class decorator: run `send` and `admit` as machine code, with the same decisions.
+    """A class decorator that runs `send` and `admit` as machine code, with the same decisions.
 
     They may then use numbers, NumPy arrays, and other functions and methods that do the same.
+
+    Parameters
+    ----------
+    kind : type
+        A subclass of `Scheduler`.
+
+    Returns
+    -------
+    type
+        The same class. It is compiled when it first runs.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> @lq.compiled
+    ... class UrgentOnly(lq.Scheduler):
+    ...     def send(self, slot):
+    ...         slot.send_otp[0] = min(slot.queue[0], slot.budget_bits // slot.otp_bits[0])
+    >>> lq.simulate("tiny", UrgentOnly).classes["Bulk"].served
+    0
     """
     if not (inspect.isclass(kind) and issubclass(kind, Scheduler)):
         raise InputError("@compiled goes on a subclass of Scheduler, not on a function or method")

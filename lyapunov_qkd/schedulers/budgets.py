@@ -20,9 +20,37 @@ def pay_for(
 
 @inlined
 def send_on(slot: Slot, route: int, wanted: int, aes: bool = False) -> int:
-    """Send as many of `wanted` messages on a route as its links can pay for. Returns how many.
+    """Send as many messages on a route as its links can still pay for in this slot.
 
-    It adds them to the slot's decision, and knows what earlier calls in this slot have spent.
+    It adds them to the slot's decision, and knows what its earlier calls in this slot have spent.
+
+    Parameters
+    ----------
+    slot : Slot
+        The slot that the scheduler's `send` was given.
+    route : int
+        The route's number. Class c has the routes from ``slot.first_route[c]`` up to
+        ``slot.first_route[c + 1]``, so with one link its route is c.
+    wanted : int
+        The most messages to send. That many must be waiting.
+    aes : bool, default False
+        Whether to use AES in place of the one-time pad.
+
+    Returns
+    -------
+    int
+        The number of messages sent.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> class InOrder(lq.Scheduler):
+    ...     def send(self, slot):
+    ...         for c in range(slot.classes):
+    ...             lq.send_on(slot, slot.first_route[c], slot.queue[c])
+    >>> short = {"extends": "tiny", "duration_s": 60}
+    >>> lq.simulate(short, InOrder).cost == lq.simulate(short, "priority").cost
+    True
     """
     if not 0 <= route < len(slot.route_class):
         raise IndexError("no such route: class c has range(first_route[c], first_route[c + 1])")

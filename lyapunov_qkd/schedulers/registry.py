@@ -48,8 +48,26 @@ Policy: TypeAlias = str | Scheduler | type[Scheduler]
 
 
 def get_scheduler(policy: Policy, /, **parameters: Any) -> Scheduler:
-    """A scheduler from a built-in name, `mine.py:MyPolicy`, a class or an instance, with
-    `parameters` set."""
+    """Find a scheduler, and set its parameters.
+
+    Parameters
+    ----------
+    policy : str, Scheduler or type
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    **parameters
+        The scheduler's parameters, such as ``V=100``.
+
+    Returns
+    -------
+    Scheduler
+        The scheduler. One that was passed in is copied if its parameters are to change.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import get_scheduler
+    >>> get_scheduler("dpp", V=100).V
+    100.0
+    """
     if isinstance(policy, str) and (":" in policy or policy.lower().endswith(".py")):
         policy = load_scheduler(policy)
     elif isinstance(policy, str):

@@ -13,7 +13,25 @@ _REACH = 30
 
 @dataclass(frozen=True)
 class Range:
-    """From `low` to `high`. With `log`, evenly in the logarithm of the distance from `origin`."""
+    """The values that tuning may try for one parameter of a scheduler.
+
+    Parameters
+    ----------
+    low, high : float
+        The least and the greatest value, in the parameter's unit.
+    log : bool, default False
+        Whether to search evenly in the logarithm of the distance from `origin`.
+    whole : bool, default False
+        Whether only whole numbers are tried.
+    origin : float, default 0
+        The value from which a logarithmic range measures distance. It must be below `low`.
+
+    Examples
+    --------
+    >>> from lyapunov_qkd import Range
+    >>> Range(1, 100, log=True).value_at(0.5)
+    10.0
+    """
 
     low: float
     high: float
