@@ -5,11 +5,10 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import JsonOption, print_json, say
+from analysis.cli.common import JsonOption, WorkersOption, print_json, say
 from analysis.cli.experiment import (
     ClusterOption,
     QuickOption,
-    WorkersOption,
     require_no_failures,
     resumable,
 )

@@ -93,4 +93,5 @@ def _highest_prices(scenario: Scenario) -> FloatArray:
     highest = optimal.highest if optimal else np.full(len(scenario.stores), np.inf)
     if scenario.is_network:  # an empty store without supply must look too dear for any message
         highest = np.where(rates.mean_link_bits > 0, highest, np.inf)
-    return np.maximum(np.minimum(highest, steps[-1]), least_worth_per_bit(scenario))
+    prices: FloatArray = np.maximum(np.minimum(highest, steps[-1]), least_worth_per_bit(scenario))
+    return prices

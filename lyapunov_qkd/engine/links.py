@@ -77,7 +77,7 @@ def _list_used_routes(engine: Engine) -> None:
     for route in range(len(engine.route_otp)):
         engine._route_list[used] = route
         used += np.uint64(engine.route_otp[route] | engine.route_aes[route] != 0)
-    engine._listed_routes = used
+    engine._listed_routes = int(used)
 
 
 @inlined
@@ -119,7 +119,7 @@ def check_routes(engine: Engine) -> int:
         engine.send_otp[row] += otp
         engine.send_aes[row] += aes
         broken = broken_count_rule(
-            engine, row, engine.send_otp[row], engine.send_aes[row], engine.drop[row]
+            engine, owner, engine.send_otp[row], engine.send_aes[row], engine.drop[row]
         )
         if broken:
             return broken

@@ -26,7 +26,7 @@ def observation_limits(scenario: Scenario) -> dict[str, float]:
             (_BY_LINK, network.names, by_link),
         )
         for kind, each in zip(kinds, limits, strict=True)
-        for name, limit in zip(names, np.broadcast_to(each, len(names)), strict=True)
+        for name, limit in zip(names, np.full(len(names), each), strict=True)
     }
 
 

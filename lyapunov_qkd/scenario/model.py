@@ -232,11 +232,15 @@ class Scenario(Spec):
             (keys.capacity_bits, keys.start_bits, keys.reserve_bits, self.lifetime_of(keys))
             for keys in self.stores
         ]
+        capacity, initial, reserve, lifetime = read_only(np.array(by_link, np.int64).T.copy())
         return Network(
-            *vars(routing(ends, self._key_sizes, classes, self.max_routes)).values(),
-            self.link_names,
-            ends,
-            *(read_only(np.array(column, np.int64)) for column in zip(*by_link, strict=True)),
+            **vars(routing(ends, self._key_sizes, classes, self.max_routes)),
+            names=self.link_names,
+            ends=ends,
+            capacity_bits=capacity,
+            initial_bits=initial,
+            reserve_bits=reserve,
+            lifetime_slots=lifetime,
         )
 
     def aes_bits_of(self, message_class: MessageClass) -> int:
@@ -307,7 +311,7 @@ class Scenario(Spec):
     def with_stores(self, **fields: Any) -> "Scenario":
         """A copy with fields of every store changed. A list or array has a value for each link."""
         paths = [f"links.{name}" for name in self.link_names] if self.links else ["keys"]
-        changes = {}
+        changes: dict[str, Any] = {}
         for field, value in fields.items():
             values = list(value) if np.ndim(value) else [value] * len(paths)
             if len(values) != len(paths):

@@ -13,6 +13,7 @@ import sys
 import tempfile
 from collections.abc import Mapping
 from contextlib import chdir, redirect_stdout
+from functools import cached_property
 from pathlib import Path
 
 from typer.main import get_command
@@ -218,7 +219,7 @@ def _attributes(value, path, told_elsewhere, depth=0):
         held = getattr(value, "__dict__", {})
         for name in _members(type(value)):
             yield path + name
-            if name in held and not hasattr(type(value), name):
+            if name in held and not isinstance(getattr(type(value), name, None), cached_property):
                 yield from _attributes(held[name], f"{path}{name}.", told_elsewhere, depth + 1)
 
 
