@@ -128,6 +128,7 @@ def _conclusions(found: Standings) -> list[str]:
         lead += f" The cost is the same with {listing(equal)}."
     conclusions = [" ".join([lead, *_on_fresh_seeds(found, equal)])]
     roles = {"dpp": "Drift-plus-penalty", "key-aware": "The paper's scheme"}
+    roles = {label: role for label, role in roles.items() if label in comparison.runs}
     roles |= dict.fromkeys(found.own, "Your choice") | {cheapest: "Cheaper, but not a fair match"}
     met = {label: comparison.values(label, "quotas_met") for label in [best, *others]}
     safest = max(met, key=lambda label: met[label].sum())

@@ -3,26 +3,30 @@
 from typing import Any
 
 from analysis.feasibility.check import Feasibility
+from analysis.feasibility.links_section import bottleneck_sentences, links_table, loss_sentences
 from analysis.report.content import Section
 from lyapunov_qkd.tables import Percent, Table, counted, listing, show
 from oracle.feasibility import AverageCondition, Balance
 
 
 def feasibility_section(result: Feasibility) -> Section:
-    average = result.average
-    body: list[str | Table] = [_supply_table(average), _class_table(result)]
+    average, network = result.average, result.scenario.is_network
+    supply = links_table(result) if network else _supply_table(average)
+    body: list[str | Table] = [supply, _class_table(result)]
     if average.remedies:
         remedies = "; ".join(average.remedies)
         body.append(f"Any one of these restores the condition on the one-time pad: {remedies}.")
     if result.blocks is not None:
         body += result.blocks.sentences
-    conclusions = [_on_average(average), *_in_the_long_run(result), _on_the_runs(result)]
+    conclusions = bottleneck_sentences(result) if network else [_on_average(average)]
+    conclusions += [*_in_the_long_run(result), _on_the_runs(result)]
+    conclusions += loss_sentences(result) if network else []
     if not result.scenario.table.quota.any():
-        conclusions = [
-            "No class has a quota, so there is none to miss. The link gives "
-            f"{show(average.otp.supply_bps)} bit/s on average, and every message on the one-time "
-            f"pad would take {show(average.full_demand_bps)} bit/s."
-        ]
+        gives = (
+            f" The link gives {show(average.otp.supply_bps)} bit/s on average, and every message "
+            f"on the one-time pad would take {show(average.full_demand_bps)} bit/s."
+        )
+        conclusions = [f"No class has a quota, so there is none to miss.{'' if network else gives}"]
     return Section("Can the quotas be met?", conclusions, body)
 
 
@@ -59,7 +63,9 @@ def _in_the_long_run(result: Feasibility) -> list[str]:
 
 
 def _on_the_runs(result: Feasibility) -> str:
-    store = f"With this store of {result.scenario.keys.capacity_bits:,} bits"
+    store = "With these stores"
+    if not result.scenario.is_network:
+        store = f"With this store of {result.scenario.keys.capacity_bits:,} bits"
     if len(result.runs) == 1:
         return f"{store} and seed {result.runs[0].seed}, {result.runs[0].explanation}."
     met, failed, unknown = (
@@ -122,4 +128,6 @@ def _class_table(result: Feasibility) -> Table:
     caption = (
         f"The classes. Every message on OTP takes {show(result.average.full_demand_bps)} bit/s."
     )
+    if scenario.is_network:
+        caption += " These figures count one hop; a message spends as much on each further one."
     return Table("classes", caption, rows)

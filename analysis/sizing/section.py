@@ -67,15 +67,11 @@ def _amount(answer: Sizing, value: float | None, rounding: str = ROUND_FLOOR) ->
     return f"{value:,.15g} {answer.unit}"
 
 
-def amount_needed(answer: Sizing) -> str:
-    return _amount(answer, answer.sufficient, ROUND_CEILING)
-
-
 def size_needed(answer: Sizing) -> str:
     """`a store of 5,000 bits`, with the factor where all links are scaled."""
     if answer.quantity == "terminals":
-        return amount_needed(answer)
-    text = f"a {_subject(answer)} of {amount_needed(answer)}"
+        return _amount(answer, answer.sufficient)
+    text = f"a {_subject(answer)} of {_amount(answer, answer.sufficient, ROUND_CEILING)}"
     if len(answer.links) > 1 and answer.factor:
         factor = Context(_DIGITS, ROUND_CEILING).create_decimal(f"{answer.factor:.12g}")
         text += f" ({float(factor):,g} times each link's own)"

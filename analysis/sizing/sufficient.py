@@ -39,7 +39,7 @@ class Effort:
 
     most_runs: int | None = None  # by default, from the next two
     expected_failures: int = 50  # the precision of a quantile follows the runs beyond it
-    most_slots: float = 1.5e8  # in all those runs together
+    most_slots: float = 1.5e8  # in all those runs together, counted for each link
     close_enough: float = 1.03  # few runs do, if they show the share missed at this much less
     tolerance: float = 1e-3  # of the searches
     bound_runs: int | None = None  # by default, the target's `runs`
@@ -51,9 +51,8 @@ class Effort:
         """The number of runs at each look."""
         fewest, most = runs.target.confirming_runs, self.most_runs
         if most is None:
-            slots = runs.axis.scenario.slots * (
-                1 if scheduler.is_compiled else _PLAIN_PYTHON_SLOWDOWN
-            )
+            slots = runs.axis.scenario.slots * len(runs.axis.scenario.stores)
+            slots *= 1 if scheduler.is_compiled else _PLAIN_PYTHON_SLOWDOWN
             wanted = self.expected_failures / (1 - runs.target.share)
             most = round(min(wanted, self.most_slots / slots, MOST_RUNS))
         return [fewest, most] if runs.target.allowed_failures(most) > 0 else [fewest]

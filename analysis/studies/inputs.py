@@ -6,11 +6,21 @@ from functools import cached_property
 
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from lyapunov_qkd.comparison import Comparison, compare
+from lyapunov_qkd.driver import may_run_on
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import COMPARED, get_scheduler
 
 FEWER_SEEDS = 30
+_FEWEST_SEEDS, _ROUTE_SLOTS_OVER_SEEDS = 10, 60_000_000
+
+
+def usual_seeds(scenario: Scenario) -> int:
+    """The scenario's. A network that names no number gets fewer, as each run's bound is dear."""
+    if not scenario.is_network or "seeds" in scenario.model_fields_set:
+        return scenario.seeds
+    affordable = _ROUTE_SLOTS_OVER_SEEDS // (scenario.slots * len(scenario.network.routes))
+    return min(scenario.seeds, max(_FEWEST_SEEDS, affordable))
 
 
 @dataclass(frozen=True)
@@ -24,8 +34,9 @@ class StudyInputs:
 
     @classmethod
     def of(cls, scenario: Scenario, seeds: tuple[int, ...], *own: Scheduler) -> "StudyInputs":
-        """The usual schedulers, and the user's beside them or in their place."""
+        """The usual schedulers that can run here, and the user's beside them or in their place."""
         schedulers = {name: get_scheduler(name) for name in COMPARED}
+        schedulers = {name: s for name, s in schedulers.items() if may_run_on(scenario, s)}
         extra = {scheduler.name: scheduler for scheduler in own}
         return cls(scenario, seeds, schedulers | extra, tuple(extra))
 

@@ -1,4 +1,4 @@
-"""What a study says first: a sentence each on at most six questions, and two figures."""
+"""What a study says first: a sentence each on the main questions, and their figures."""
 
 from collections.abc import Callable, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
@@ -11,11 +11,13 @@ from analysis.bounds.ladder import Ladder
 from analysis.comparisons.section import quota_record
 from analysis.comparisons.standings import Standings, real
 from analysis.feasibility.check import Feasibility
+from analysis.feasibility.links_section import links_named, loss_sentences
 from analysis.feeders.case import FeederCase
 from analysis.feeders.tracking_section import tracking_ranking
 from analysis.report.content import Opening, Plot, Section
 from analysis.sizing.requirements import Requirements
-from analysis.sizing.section import amount_needed, lasts
+from analysis.sizing.section import lasts, size_needed
+from analysis.studies.network import dearest_sentence
 from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.section import gap_text
@@ -30,12 +32,14 @@ def opening_of(results: Mapping[str, Any], sections: Sequence[Section]) -> Openi
     """`results` are by the name of their question; a missing one has no sentence."""
     sentences = (word(results[name]) for name, word in _SENTENCES if name in results)
     parts = [part for section in sections for part in section.body]
-    plots = [part for part in parts if isinstance(part, Plot) and part.name == "costs"]
+    plots = [part for part in parts if isinstance(part, Plot) and part.name in ("network", "costs")]
     return Opening(list(filter(None, sentences)), plots + _law_plots(results.get("sweep", ())))
 
 
 def _enough_key(found: Feasibility) -> str:
     average = found.average
+    if found.scenario.is_network:
+        return _enough_key_on_links(found)
     gives = f"The link gives {rounded(average.otp.supply_bps)} bit/s of key on average"
     if not found.scenario.table.quota.any():
         return f"{gives}, and sending every message takes {rounded(average.full_demand_bps)}."
@@ -54,6 +58,22 @@ def _enough_key(found: Feasibility) -> str:
         return f"{gives}, and {needs}."
     share = f"all {runs}" if met == runs else f"{Percent(share_of(met, runs))} of the"
     return f"{gives} and {needs}; a schedule that knows the future meets them in {share} runs."
+
+
+def _enough_key_on_links(found: Feasibility) -> str:
+    otp, cheapest = found.average.otp, found.average.cheapest
+    if not otp.demand_bps:
+        return ""
+    tightest = otp if otp.holds else cheapest
+    text = (
+        f"The bottleneck, {links_named(tightest)}, gives {rounded(tightest.supply_bps)} bit/s of "
+        "key on average, where the quotas (the least share of each flow to deliver) need "
+        f"{rounded(tightest.demand_bps)}"
+    )
+    if not cheapest.holds:
+        return f"{text}, so no scheduler can keep them up."
+    text += "" if otp.holds else " with the help of AES"
+    return " ".join([f"{text}.", *loss_sentences(found)])
 
 
 def _least_cost(found: Ladder) -> str:
@@ -91,7 +111,7 @@ def _ranking(found: Standings) -> str:
         f"{name} costs {comparison.estimate(label)}"
         + (" but misses quotas" if comparison.misses_quotas(label) else "")
         for label, name in names.items()
-        if label != best
+        if label != best and label in comparison.runs
     ]
     return f"{lead}, while {listing(others)}." if others else f"{lead}."
 
@@ -126,12 +146,10 @@ def _sizing(found: Requirements) -> str | None:
     sized = [a for a in found.answers if a.quantity != "terminals" and a.sufficient is not None]
     if not (lasting := [answer for answer in sized if lasts(answer)]):
         return None
-    options = [
-        f"a mean key rate of {amount_needed(answer)} with this store"
-        if answer.quantity == "key-rate"
-        else f"a store of {amount_needed(answer)} with this link"
-        for answer in lasting
-    ]
+    kept = {"key-rate": "this store", "store": "this link"}
+    if lasting[0].scenario.is_network:
+        kept = {"key-rate": "these stores", "store": "these links"}
+    options = [f"{size_needed(answer)} with {kept[answer.quantity]}" for answer in lasting]
     policies = listing(list(dict.fromkeys(str(answer.policy) for answer in lasting)))
     return (
         f"To meet every quota in {lasting[0].target.share_of_runs:.0%} of runs, "
@@ -178,6 +196,7 @@ def _law_plots(sweeps: Sequence[Sweep]) -> list[Plot]:
 
 _SENTENCES: list[tuple[str, Callable[[Any], str | None]]] = [
     ("feasibility", _enough_key),
+    ("network", dearest_sentence),
     ("bounds", _least_cost),
     ("comparison", _ranking),
     ("sweep", _tradeoff),

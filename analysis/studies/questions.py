@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from analysis.bounds.ladder import ladder
 from analysis.bounds.section import ladder_section
-from analysis.comparisons.planner import planner_gain, planner_section
+from analysis.comparisons.planner import PlannerGain, planner_gain, planner_section
 from analysis.comparisons.section import standings_section
 from analysis.comparisons.standings import standings
 from analysis.feasibility.check import check_feasibility
@@ -21,11 +21,13 @@ from analysis.shocks.section import shocks_section
 from analysis.sizing.requirements import requirements
 from analysis.sizing.section import requirements_section
 from analysis.studies.inputs import StudyInputs
+from analysis.studies.network import link_use, network_section
 from analysis.sweeps.for_study import sweeps_of
 from analysis.sweeps.section import sweeps_section
 from analysis.verification.results import Verification
 from analysis.verification.runner import DEFAULT_POLICIES, verify
 from analysis.verification.section import report_section
+from lyapunov_qkd.errors import OneLinkOnlyError
 
 _Result = TypeVar("_Result")
 _VERIFY_SLOTS = 2**15  # an eighth of what `lqkd verify` takes
@@ -46,6 +48,14 @@ def _verify(study: StudyInputs) -> Verification:
     return verify(study.scenario, schedulers, budget_slots=_VERIFY_SLOTS, seed=study.seeds[0])
 
 
+def _planner_gain(study: StudyInputs) -> PlannerGain | None:
+    if study.scenario.is_network:
+        raise OneLinkOnlyError(
+            "the planner values the key in a single store, and this is a network"
+        )
+    return planner_gain(study.comparison, study.schedulers, study.run_bounds)
+
+
 def _theorems_section(found: Verification) -> Section:
     return report_section(found, found.claims, "Do the paper's theorems hold here?")
 
@@ -56,6 +66,7 @@ QUESTIONS: dict[str, Question[Any]] = {
         feasibility_section,
         runs_schedulers=False,
     ),
+    "network": Question(link_use, network_section, needs_run_bounds=True),
     "bounds": Question(
         lambda s: ladder(s.scenario, runs=s.run_bounds),
         ladder_section,
@@ -77,11 +88,7 @@ QUESTIONS: dict[str, Question[Any]] = {
         sweeps_section,
         needs_run_bounds=True,
     ),
-    "planner": Question(
-        lambda s: planner_gain(s.comparison, s.schedulers, s.run_bounds),
-        planner_section,
-        needs_run_bounds=True,
-    ),
+    "planner": Question(_planner_gain, planner_section, needs_run_bounds=True),
     "resilience": Question(
         lambda s: measure_shocks(s.comparison, s.schedulers, s.fewer_seeds), shocks_section
     ),

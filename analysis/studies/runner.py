@@ -15,15 +15,21 @@ from analysis.report.content import Section
 from analysis.report.manifest import manifest
 from analysis.report.output import output_folder, write_csv
 from analysis.report.writer import REPORT_FILES, write_report
-from analysis.sizing.answer import Sizing
-from analysis.studies.inputs import StudyInputs
+from analysis.sizing.answer import Sizing, stored_bits
+from analysis.studies.inputs import StudyInputs, usual_seeds
 from analysis.studies.opening import opening_of
 from analysis.studies.questions import QUESTIONS
 from analysis.sweeps.results import Sweep
 from analysis.verification.results import Verification
 from analysis.workers.pool import Pool, Task, worker_count
 from lyapunov_qkd.comparison import Comparison
-from lyapunov_qkd.errors import InputError, InputWarning, SolverError, TooLargeError
+from lyapunov_qkd.errors import (
+    InputError,
+    InputWarning,
+    OneLinkOnlyError,
+    SolverError,
+    TooLargeError,
+)
 from lyapunov_qkd.paired import Seeds, basis_of, labelled, seed_list
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario, scenario_to_yaml
 from lyapunov_qkd.scenario.messages import suggest
@@ -97,7 +103,8 @@ def study(
     with output_folder(Path(out), REPORT_FILES) as folder, _input_notes() as notes, pool:
         # Validating again repeats the notes on the input, which belong in the report.
         loaded = load_scenario(scenario).override({})
-        inputs = StudyInputs.of(loaded, seed_list(seeds, loaded), *own.values())
+        chosen = seed_list(usual_seeds(loaded) if seeds is None else seeds, loaded)
+        inputs = StudyInputs.of(loaded, chosen, *own.values())
         comparison = inputs.comparison  # first, so that a faulty scheduler stops the study at once
         asked = [name for name in QUESTIONS if name not in skipped]
         results, sections = _answers(inputs, asked, pool)
@@ -131,8 +138,9 @@ def _answers(
             if (result := tasks[name].result()) is not None:
                 sections.append(QUESTIONS[name].section(result))
                 results[name] = result
-        except (SolverError, TooLargeError) as error:
-            why = [f"Not computed: {error}"]
+        except (SolverError, TooLargeError, OneLinkOnlyError) as error:
+            lead = "Does not apply" if isinstance(error, OneLinkOnlyError) else "Not computed"
+            why = [f"{lead}: {error}"]
             sections.append(Section(name.capitalize(), why, why))
     return results, tuple(sections)
 
@@ -143,10 +151,16 @@ def _compute(name: str, inputs: StudyInputs) -> Any:
 
 def _subtitle(inputs: StudyInputs) -> str:
     scenario, classes = inputs.scenario, len(inputs.scenario.classes)
+    traffic, keys = counted(classes, "class", "classes"), "a key store of"
+    if scenario.is_network:
+        traffic, keys = (
+            counted(classes, "flow"),
+            f"{len(scenario.stores)} links that together store",
+        )
     return (
-        f"{counted(classes, 'class', 'classes')} of messages, "
+        f"{traffic} of messages, "
         f"{counted(scenario.slots, 'slot')} of "
-        f"{scenario.slot_ms:g} ms, and a key store of {scenario.keys.capacity_bits:,} bits. "
+        f"{scenario.slot_ms:g} ms, and {keys} {stored_bits(scenario):,} bits. "
         f"Costs are per slot. Figures: {basis_of(inputs.seeds)}."
     )
 
