@@ -10,6 +10,7 @@ from analysis.cli.common import ForceOption, JsonOption, print_json, say
 
 def command(
     file: Annotated[Path, typer.Argument(help="The file to write.")] = Path("scenario.yaml"),
+    network: Annotated[bool, typer.Option("--network", help="Start from several links.")] = False,
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -18,7 +19,9 @@ def command(
     from lyapunov_qkd.scenario.loading import example_yaml
 
     with new_file(file, force) as draft:
-        draft.write_text(example_yaml(file.stem), encoding="utf-8")
+        draft.write_text(
+            example_yaml(file.stem, "vpp50-sites" if network else "vpp50"), encoding="utf-8"
+        )
     if as_json:
         print_json({"file": file})
     else:

@@ -22,7 +22,8 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import check_scheduler_settings
 
 MOST_RUNS = 100_000
-_TAKEN = {"scenario", "policy", "seed", "seeds", "name", *(f.name for f in fields(Metrics))}
+_TAKEN = {"scenario", "policy", "seed", "seeds", "name"}
+_TAKEN |= {f.name for f in fields(Metrics) if not f.kw_only}  # `links` only begins a column's name
 
 Level = tuple[Any, Mapping[str, Any]]
 

@@ -61,7 +61,10 @@ def plot_network(
         box = {"boxstyle": "round,pad=0.35", "fc": colour, "ec": "none"}
         size = 8.5 if small else 5
         ax.text(*place, plain(node), ha="center", va="center", color="white", size=size, bbox=box)
-    ax.margins(0.08)
+    (left, bottom), (right, top) = ax.dataLim.get_points()
+    height = max(top - bottom, (right - left) / 3)  # or a chain's slight bends would fill the page
+    ax.set_ylim((top + bottom) / 2 - 0.58 * height, (top + bottom) / 2 + 0.58 * height)
+    ax.margins(x=0.08)
     ax.set_axis_off()
     return ax
 

@@ -130,7 +130,8 @@ def plot_supply(trace: Trace, ax: Axes | None = None, link: str | None = None) -
     scale, times = scenario.slot_s * size, slots * _time_axis(ax, trace, index)
     ax.plot(times, bits / scale, color="#332288", lw=1, label="supply")
     demand = demand_bits[columns].sum() / scale
-    ax.axhline(demand, color=BOUND_COLOUR, ls=":", lw=1, label="all on OTP")
+    label = "all on OTP" + ",\nfirst routes" * scenario.is_network
+    ax.axhline(demand, color=BOUND_COLOUR, ls=":", lw=1, label=label)
     ax.set(ylabel=f"key rate ({unit}/s){which}", ylim=(0, None))
     return ax
 

@@ -12,12 +12,13 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.paired import basis_of
 from lyapunov_qkd.schedulers.registry import COMPARED
+from lyapunov_qkd.schedulers.scales import least_worth_per_bit
 from lyapunov_qkd.simulator import simulate
 from lyapunov_qkd.tables import Percent, Table, listing, rounded
 from lyapunov_qkd.trace import Trace, make_trace
 
 _MOST_CELLS_RECORDED = 20_000_000  # slots times routes
-_NEGLIGIBLE = 1e-3  # of the highest price; the solver leaves such traces on links with spare key
+_NEGLIGIBLE = 1e-4  # of a bit's least worth; the solver leaves traces on links with spare key
 _LEVEL = 0.95  # of the highest price
 _MOST_NAMED = 5
 
@@ -45,7 +46,7 @@ def link_use(inputs: StudyInputs) -> LinkUse | None:
         return None
     best, names, bounds = real(comparison)[0], scenario.link_names, inputs.run_bounds.free
     prices = {name: estimate([bound.link_prices[name] for bound in bounds]) for name in names}
-    floor = _NEGLIGIBLE * max(price.mean for price in prices.values())
+    floor = _NEGLIGIBLE * least_worth_per_bit(scenario)
     trace = make_trace(scenario, inputs.seeds[0])
     if (most := _MOST_CELLS_RECORDED // len(scenario.network.routes)) < trace.slots:
         trace = trace.window(0, most)
@@ -96,14 +97,15 @@ def network_section(use: LinkUse) -> Section:
 def dearest_sentence(use: LinkUse) -> str:
     top = use.prices[use.by_price[0]].mean
     if top == 0:
-        return "With hindsight no link's key has a price, so more key would not lower the cost."
+        return "With hindsight no link's key has a price, so more would not lower the bound."
     level = [name for name in use.prices if use.prices[name].mean >= _LEVEL * top]
     names = listing(level) if len(level) <= _MOST_NAMED else f"{len(level)} links"
+    saving = rounded(1000 * top, 2)
     text = (
-        f"More key is worth most on {names}, where a kbit would save about {rounded(1000 * top, 2)}"
+        f"More key is worth most on {names}, where each further kbit saves a cost of about {saving}"
     )
     if spare := sum(price.mean == 0 for price in use.prices.values()):
-        text += f"; on {spare} of the {len(use.prices)} links it would save next to nothing"
+        text += f"; on {spare} of the {len(use.prices)} links it saves next to nothing"
     return f"{text}."
 
 

@@ -50,9 +50,7 @@ def _verify(study: StudyInputs) -> Verification:
 
 def _planner_gain(study: StudyInputs) -> PlannerGain | None:
     if study.scenario.is_network:
-        raise OneLinkOnlyError(
-            "the planner values the key in a single store, and this is a network"
-        )
+        raise OneLinkOnlyError("the planner values the key of one store, and this is a network.")
     return planner_gain(study.comparison, study.schedulers, study.run_bounds)
 
 

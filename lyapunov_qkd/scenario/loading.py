@@ -120,10 +120,10 @@ def scenario_to_yaml(scenario: Scenario, *, defaults: bool = True) -> str:
     return yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
-def example_yaml(name: str) -> str:
-    """The commented vpp50 preset under another name, as a start for a scenario of one's own."""
-    text = (PRESET_FOLDER / "vpp50.yaml").read_text(encoding="utf-8")
-    return text.replace("name: vpp50\n", yaml.safe_dump({"name": name}, allow_unicode=True))
+def example_yaml(name: str, preset: str = "vpp50") -> str:
+    """A commented preset under another name, as a start for a scenario of one's own."""
+    text = (PRESET_FOLDER / f"{preset}.yaml").read_text(encoding="utf-8")
+    return text.replace(f"name: {preset}\n", yaml.safe_dump({"name": name}, allow_unicode=True))
 
 
 def _without_defaults(value: Any) -> Any:
