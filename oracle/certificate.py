@@ -15,7 +15,22 @@ __all__ = ["Certificate", "CertificateCheck", "check_certificate"]
 
 @dataclass(frozen=True)
 class CertificateCheck:
-    """Whether the evidence supports the claim, and the value that it proves, rounded down."""
+    """Whether a certificate's evidence supports its claim.
+
+    Attributes
+    ----------
+    valid : bool
+        True if it does, to nine digits.
+    recomputed : float or None
+        The value that the evidence proves, rounded down, in the unit of `Certificate.value`. None
+        if the evidence is malformed.
+    reason : str
+        What was proved and for which schedulers, or what is wrong.
+
+    See Also
+    --------
+    check_certificate
+    """
 
     valid: bool
     recomputed: float | None
@@ -23,11 +38,28 @@ class CertificateCheck:
 
 
 def check_certificate(certificate: Certificate, source: ScenarioLike | Trace) -> CertificateCheck:
-    """Recompute a claim from its evidence, with all rounding directed against it.
+    """Recompute a claim from its evidence, with no solver and all rounding directed against it.
 
-    Args:
-        certificate: A bound's `certificate`, or one from `Certificate.load`.
-        source: The scenario to check it against, or the trace for a run of one's own.
+    Parameters
+    ----------
+    certificate : Certificate
+        A bound's `certificate`, or one from `Certificate.load`.
+    source : str, Path, dict, Scenario or Trace
+        The scenario to check it against, or the trace for a run of your own.
+
+    Returns
+    -------
+    CertificateCheck
+        The verdict, and the value that the evidence proves.
+
+    Examples
+    --------
+    >>> from oracle import check_certificate, fluid_bound
+    >>> proof = fluid_bound("tiny").certificate
+    >>> check_certificate(proof, "tiny").valid
+    True
+    >>> check_certificate(proof.model_copy(update={"value": 0.6}), "tiny").valid
+    False
     """
     subject = source if isinstance(source, Trace) else load_scenario(source)
     try:

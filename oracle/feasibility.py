@@ -25,10 +25,21 @@ _NEGLIGIBLE_WEIGHT = 1e-13
 
 @dataclass(frozen=True)
 class Balance:
-    """A mean supply against the key that the quotas need.
+    """A mean key supply against the key that the quotas need.
 
-    On a network both are weighted sums over the bottleneck. `links` has its weights, of which the
-    greatest is 1, and `flows` the demand of each class that has no way round it.
+    Attributes
+    ----------
+    supply_bps, demand_bps : float
+        The two sides, in bit/s. On a network both are weighted sums over the bottleneck's links.
+    links : mapping of str to float
+        On a network, the weight of each link of the bottleneck. The greatest is 1.
+    flows : mapping of str to float
+        On a network, the weighted demand in bit/s of each class that has no way round the
+        bottleneck.
+
+    See Also
+    --------
+    average_condition
     """
 
     supply_bps: float
@@ -44,6 +55,7 @@ class Balance:
 
     @property
     def holds(self) -> bool:
+        """Whether the supply covers the demand."""
         return self.margin_bps >= 0
 
     @property
@@ -64,17 +76,64 @@ class RegimeBalance:
 
 @dataclass(frozen=True)
 class AverageCondition:
-    """The condition with every message on the one-time pad, and in each class's cheapest mode."""
+    """Whether the mean key supply covers the quotas.
+
+    Attributes
+    ----------
+    otp : Balance
+        The condition with every message on the one-time pad.
+    cheapest : Balance
+        The same with each class in its cheapest mode. If this fails, no scheduler meets the quotas
+        in the long run.
+    full_demand_bps : float
+        The key rate that all messages would take on the one-time pad, in bit/s. On a network each
+        message counts once, however long its route.
+    class_demand_bps : mapping of str to float
+        The same for each class's quota alone: k theta mean A, in bit/s.
+    regimes : mapping
+        For each regime of the supply: its `time_share`, its own `otp` and `cheapest`, and
+        `bridged_s`, the seconds for which a full store covers its deficit on the pad. It is empty
+        on a network, whose links have regimes of their own.
+    remedies : tuple of str
+        If `otp` fails, changes of which each alone restores the condition.
+
+    See Also
+    --------
+    average_condition
+    """
 
     otp: Balance
     cheapest: Balance
-    full_demand_bps: float  # of every message, at OTP cost
-    class_demand_bps: Mapping[str, float]  # k theta mean A
-    regimes: Mapping[str, RegimeBalance]  # none on a network, whose links have their own
-    remedies: tuple[str, ...]  # each alone restores the condition at OTP cost
+    full_demand_bps: float
+    class_demand_bps: Mapping[str, float]
+    regimes: Mapping[str, RegimeBalance]
+    remedies: tuple[str, ...]
 
 
 def average_condition(scenario: ScenarioLike) -> AverageCondition:
+    """Test the paper's average supply condition, ``mean G >= sum_c k theta mean A``.
+
+    It is necessary for meeting the quotas in the long run. With a finite store it is not
+    sufficient. On a network it asks whether the quotas' mean traffic can be routed within every
+    link's mean supply.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+
+    Returns
+    -------
+    AverageCondition
+        Supply and demand in bit/s, with remedies if the condition fails.
+
+    Examples
+    --------
+    >>> from oracle import average_condition
+    >>> otp = average_condition("tiny").otp
+    >>> otp.holds, round(otp.supply_bps, 2), round(otp.demand_bps, 2)
+    (True, 23.0, 10.45)
+    """
     scenario = load_scenario(scenario)
     table, per_s = scenario.table, scenario.mean_arrivals / scenario.slot_s
     by_class = per_s * table.quota * table.otp_bits

@@ -39,12 +39,37 @@ def program(
 ) -> "Program":
     """The LP that defines a bound, to solve with constraints or an objective of your own.
 
-    Args:
-        scenario: A scenario, a preset's name or a file. For hindsight, a trace works too.
-        kind: "fluid", "static", "exact" or "hindsight".
-        quotas: Whether the scenario's quotas hold. By default they do, except in hindsight.
-        seed: The run that a hindsight program is about; 0 by default.
-        max_variables: Refuse a larger LP. The default is a few minutes of solving at most.
+    Parameters
+    ----------
+    scenario : str, Path, dict, Scenario or Trace
+        A preset's name, a scenario file, or a scenario. Only "hindsight" takes a trace.
+    kind : {"fluid", "static", "exact", "hindsight"}
+        The bound. Its own function, such as `fluid_bound`, states the LP.
+    quotas : bool, optional
+        Whether the scenario's quotas must hold. By default they must, except in hindsight.
+    seed : int, optional
+        The run that a hindsight program is about; 0 by default.
+    max_variables : int, optional
+        A larger LP is refused. The default allows a few minutes of solving at most.
+
+    Returns
+    -------
+    Program
+        The LP's expressions and constraints, ready for `Program.solve`.
+
+    Raises
+    ------
+    TooLargeError
+        If the LP has too many variables. The message says what would fit.
+
+    Examples
+    --------
+    >>> from oracle import program
+    >>> lp = program("tiny", "fluid")
+    >>> round(lp.solve().cost, 3)
+    0.465
+    >>> round(lp.solve(lp.served[lp.index("Bulk")] >= 0.55).cost, 3)
+    1.11
     """
     entry = kind_named(kind)
     state = entry.program()
@@ -66,11 +91,25 @@ def export_mps(
 ) -> None:
     """Write the LP that defines a bound, for any other solver.
 
-    Args:
-        scenario: A scenario, a preset's name or a file.
-        kind: "fluid", "static", "exact" or "hindsight".
-        path: The MPS file to write.
-        options: `quotas` and, for hindsight, `seed`.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    kind : {"fluid", "static", "exact", "hindsight"}
+        The bound.
+    path : str or Path
+        The MPS file to write. Its optimal value is the cost per slot.
+    **options
+        `quotas`, `max_variables` and, for hindsight, `seed`, as in `program`. By default the LP may
+        be far larger than there.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from oracle import export_mps
+    >>> export_mps("tiny", "fluid", "fluid.mps")
+    >>> Path("fluid.mps").read_text().split()[-1]
+    'ENDATA'
     """
     from oracle.solving.highs import write_mps
 

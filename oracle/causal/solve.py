@@ -33,9 +33,24 @@ _ROUNDING = 1e-10
 class CausalBound(Bound):
     """A lower bound on the expected cost per slot of a run, for every causal scheduler.
 
-    `estimate` is the bound with its 95% interval over the sampled runs, and `cost` is the lower
-    end of that interval. With `quotas` it holds for the schedulers whose expected discards meet
-    them; whether any does is left open, so `feasible` is None.
+    It has every attribute of `Bound`. `cost` is the lower end of the interval of `estimate`, and
+    there is no certificate.
+
+    Attributes
+    ----------
+    estimate : Estimate
+        The bound in cost per slot, with its 95% interval over the sampled runs.
+    quotas : bool
+        If True, it holds only for schedulers whose expected discards meet the quotas. Whether any
+        does is left open, so `feasible` is None.
+    quota_multipliers : dict of str to float
+        Each quota's multiplier y, in cost per message.
+    step_slots : int
+        The length in slots of the longest step of the penalty.
+
+    See Also
+    --------
+    causal_bound
     """
 
     estimate: Estimate
@@ -130,13 +145,48 @@ def sampled_seeds(relaxation: Relaxation, seed: int, runs: int | None) -> range:
 def causal_bound(
     scenario: ScenarioLike, *, quotas: bool = False, runs: int | None = None, seed: int = 0
 ) -> CausalBound:
-    """Bound the expected cost of a run for every scheduler that does not see the future.
+    """Bound the expected cost of a run, for every scheduler that does not see the future.
 
-    Args:
-        scenario: Its supply may be of any kind but a measured log.
-        quotas: Bound only the schedulers that meet the quotas on average over runs.
-        runs: How many runs to sample. By default as many as take a few seconds, at most 300.
-        seed: The first of their seeds.
+    One run, or the mean of a few, can cost less by chance.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A scenario with one link, whose key has no lifetime and whose supply is not a measured log.
+    quotas : bool, default False
+        Bound only the schedulers that meet the quotas on average over runs.
+    runs : int, optional
+        How many runs to sample; at least 10. By default as many as take a few seconds, up to 300.
+    seed : int, default 0
+        The first of their seeds.
+
+    Returns
+    -------
+    CausalBound
+        The bound in cost per slot, with its 95% interval.
+
+    Notes
+    -----
+    The method is information relaxation (Brown, Smith and Sun, 2010). A run of T slots is cut into
+    steps, and step k starts at slot e_k. On each run, the LP of `hindsight_bound` gains a penalty::
+
+        minimise    J + (sum_k [m_k K(e_k) - sum_c m_ck Q'_c(e_k) - v_k] + w) / T
+        subject to  the constraints of the hindsight LP, without quotas
+
+    Q' counts the waiting messages that arrived before slot e_k - 1. Each of m_k, m_ck and v_k has
+    mean zero given the past, and w is a term of mean zero for the supply's noise. So the penalty
+    has mean zero for a causal scheduler. With `quotas`, the objective also gains ``sum_c y (d - (1
+    - theta) mean A)``, for fixed multipliers y >= 0.
+
+    The LP is not solved. A key price for each step gives a lower bound on it, and the result is the
+    mean of that over the runs. :doc:`/background/bounds-causal` has the proof.
+
+    Examples
+    --------
+    >>> from oracle import causal_bound
+    >>> bound = causal_bound({"extends": "tiny", "duration_s": 60}, runs=10)
+    >>> 0.4 < bound.cost < bound.estimate.mean < 0.6
+    True
     """
     relaxation = Relaxation.of(load_scenario(scenario), quotas)
     seeds = sampled_seeds(relaxation, seed, runs)

@@ -56,10 +56,28 @@ def _find_signal(values: IntArray, phases: IntArray, value: int, phase: int) -> 
 
 @compiled
 class ExactOracle(Scheduler):
-    """Attains J* in the long run. It knows the processes' laws, but not their future.
+    """The policy of `exact_bound` as a scheduler, named ``exact-oracle``.
 
-    It infers each Markov phase from the values seen. Where they leave doubt it acts on the
-    likeliest phase, and is then a heuristic that may cost more or miss a quota.
+    It attains J* in the long run. It knows the processes' laws, but not their future, and infers
+    each Markov phase from the values seen. Where they leave doubt it acts on the likeliest phase.
+    It is then a heuristic, which may cost more or miss a quota.
+
+    Parameters
+    ----------
+    quotas : bool, default True
+        Whether the policy must meet the quotas in the long run. It refuses a scenario where it
+        cannot.
+    max_states : int, default 500000
+        As in `exact_bound`.
+    draw_seed : int, default 0
+        Seeds its random choices, together with the arrivals and key seen so far.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from oracle import ExactOracle, exact_bound
+    >>> abs(lq.simulate("tiny", ExactOracle).cost - exact_bound("tiny").cost) < 0.03
+    True
     """
 
     name = "exact-oracle"

@@ -25,9 +25,26 @@ _INSTEAD = (
 
 
 def count_states(scenario: ScenarioLike) -> int | None:
-    """Phases times queue contents times key levels, reachable or not, up to 10^100.
+    """The size of the MDP of `exact_bound`, without building it.
 
-    None where a process is not finite Markov, on a network, and where key has a lifetime.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+
+    Returns
+    -------
+    int or None
+        Phases times queue contents times key levels, reachable or not, capped at 10^100. None where
+        a process is not finite Markov, on a network, and where key has a lifetime.
+
+    Examples
+    --------
+    `tiny` has 2 queues of `Urgent`, 8 of `Bulk`, and 13 levels of its store:
+
+    >>> from oracle import count_states
+    >>> count_states("tiny"), count_states("vpp50")
+    (208, None)
     """
     scenario = load_scenario(scenario)
     sources = None if why_not_one_store(scenario) else finite_sources(scenario)

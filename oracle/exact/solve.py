@@ -25,18 +25,42 @@ from oracle.solving.limits import deadline_after
 
 @dataclass(frozen=True, kw_only=True)
 class ExactBound(Bound):
-    """`cost` is `lower`, once the quotas are known to be feasible.
+    """J*, between a certified lower bound and a policy's cost. It has every attribute of `Bound`.
 
-    `status` is "optimal", "infeasible", "within-tolerance", "time-limit", "iteration-limit" or
-    "stalled" (rounding error left a gap). Where `phase_hidden`, the problem solved is that of a
-    scheduler which is told the phases: `lower` and infeasibility hold for every scheduler, but
-    `upper` and feasibility need not hold for one that sees only A and G.
+    `cost` is `lower`, once the quotas are known to be feasible. `status` is "optimal",
+    "infeasible", "within-tolerance", "time-limit", "iteration-limit" or "stalled" (rounding error
+    left a gap).
+
+    Attributes
+    ----------
+    states : int
+        How many states can be reached from "queues empty, store full".
+    quotas : bool
+        Whether the quotas had to hold.
+    lower : float or None
+        The cost per slot that the certificate proves.
+    upper : float or None
+        The long-run cost per slot of a policy, which meets the quotas if they had to hold.
+    phase_hidden : bool
+        Whether the values of A and G leave a Markov phase in doubt. The problem solved is then that
+        of a scheduler which is told the phases. `lower` and infeasibility hold for every scheduler,
+        but `upper` and feasibility need not hold for one that sees only A and G.
+    note : str or None
+        Says so in words, if a phase is hidden.
+    delivered_share : mapping of str to float
+        The share of each class's messages that the policy sends.
+    quota_multipliers : mapping of str to float
+        Each quota's multiplier y, in cost per message.
+
+    See Also
+    --------
+    exact_bound, ExactOracle
     """
 
-    states: int  # reachable from "queues empty, store full"
+    states: int
     quotas: bool
-    lower: float | None = None  # proved by the certificate
-    upper: float | None = None  # the long-run cost of a policy that meets the quotas
+    lower: float | None = None
+    upper: float | None = None
     phase_hidden: bool = False
     note: str | None = None
     delivered_share: Mapping[str, float] = field(default_factory=dict)
@@ -51,9 +75,54 @@ def exact_bound(
     max_states: int = MAX_STATES,
     quotas: bool = True,
 ) -> ExactBound:
-    """Solve the constrained average-cost MDP until upper - lower <= tolerance * upper.
+    """J*, the least long-run cost of any causal scheduler, from the constrained average-cost MDP.
 
-    The time limit is looked at after each policy evaluation, and at least one is made.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A scenario with one link, whose key has no lifetime. Its processes must be of kind ``pmf``
+        or ``markov``, or a ``sequence`` or ``constant`` rate with a short period.
+    tolerance : float, default 1e-7
+        Stop once ``upper - lower <= tolerance * upper``.
+    time_limit_s : float, optional
+        Stop after about this many seconds. At least one policy is evaluated.
+    max_states : int, default 500000
+        A scenario for which `count_states` gives more is refused.
+    quotas : bool, default True
+        Whether the quotas must hold.
+
+    Returns
+    -------
+    ExactBound
+        J* per slot, with a checked certificate. If `ExactBound.phase_hidden`, it is only a lower
+        bound on J*.
+
+    Raises
+    ------
+    TooLargeError
+        If there are too many states or decisions. The message names the factors.
+
+    Notes
+    -----
+    A state holds the ages of the waiting messages, the store and the processes' phases. A slot has
+    two stages, service and admission. In each, chance leads to a node n, where a legal plan a is
+    chosen. Choose x(n, a) >= 0, the long-run share of slots in which that happens::
+
+        minimise    sum_c lambda Q + nu s_AES + mu d
+        subject to  sum_a x(n, a) = sum_{m,b} x(m, b) P(n | m, b)    at every node n
+                    sum_{n,a} x(n, a) = 1                            over the service stage
+                    d <= (1 - theta) mean A                          quota, with multiplier y
+
+    Here m and b are the nodes and plans of the other stage. The mean queue Q, and the messages a
+    slot that are sent by AES, s_AES, or discarded, d, are sums of x(n, a) times the plan's counts.
+    Policy iteration solves this LP without writing it out.
+
+    Examples
+    --------
+    >>> from oracle import exact_bound
+    >>> bound = exact_bound("tiny")
+    >>> bound.status, round(bound.cost, 4)
+    ('optimal', 0.5551)
     """
     return solve_mdp(load_scenario(scenario), tolerance, time_limit_s, max_states, quotas)[0]
 

@@ -44,16 +44,35 @@ class FluidLink:
 
 @dataclass(frozen=True, kw_only=True)
 class FluidBound(Bound):
-    """`cost` is the value of the prices. The certificate and the rates agree with it.
+    """The fluid LP's optimum and prices. It has every attribute of `Bound`.
 
-    A network has no single `key_price_per_bit`, and its `key_use_bps` is the sum over `links`.
-    `routes` has the messages a second by class and route, in the routing that spends least key.
+    `cost` is the value that the prices prove, and the rates agree with it.
+
+    Attributes
+    ----------
+    key_price_per_bit : float or None
+        The price p, in cost per bit. One more bit a slot lowers the bound by at most this. None on
+        a network, or if the LP is infeasible.
+    key_use_bps : float or None
+        The key that the optimal rates spend, in bit/s, summed over the links.
+    classes : mapping
+        For each class: `otp_per_s`, `aes_per_s` and `discarded_per_s` in messages a second;
+        `quota_multiplier`, which is y, in cost per message; and `quota_price`, which is
+        dJ / d theta = y mean A, in cost per slot.
+    links : mapping
+        For each link, even a single one: `key_price_per_bit`, `key_use_bps` and `supply_bps`.
+    routes : mapping
+        Messages a second by class and then by route, in the routing that spends the least key.
+
+    See Also
+    --------
+    fluid_bound
     """
 
-    key_price_per_bit: float | None = None  # -dJ / d mean G
+    key_price_per_bit: float | None = None
     key_use_bps: float | None = None
     classes: Mapping[str, FluidClass] = field(default_factory=dict)
-    links: Mapping[str, FluidLink] = field(default_factory=dict)  # for one link too
+    links: Mapping[str, FluidLink] = field(default_factory=dict)
     routes: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     @property
@@ -69,11 +88,42 @@ class FluidBound(Bound):
 
 
 def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
-    """Solve the fluid LP, and check its value against the certificate made of its duals.
+    """A long-run lower bound on J*, from mean rates alone.
 
-    Args:
-        scenario: A scenario, a preset's name or a file.
-        quotas: Whether the quotas must hold.
+    It is J* itself in the limit of a large store whose key keeps. It is no bound on a finite run,
+    which can live off its initial store.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    quotas : bool, default True
+        Whether the quotas must hold. If so, it bounds only the schedulers that meet them.
+
+    Returns
+    -------
+    FluidBound
+        The cost per slot, the optimal rates, the prices and a checked certificate.
+
+    Notes
+    -----
+    For each class, choose the messages a slot to send in each mode, s, and to discard, d. A message
+    that is sent waits one slot. No variable is negative::
+
+        minimise    sum_c lambda (s_OTP + s_AES) + nu s_AES + mu d
+        subject to  s_OTP + s_AES + d = mean A                     for each class
+                    s_AES = 0                                      without an AES mode
+                    d <= (1 - theta) mean A                        quota, with multiplier y
+                    sum_c k_OTP s_OTP + k_AES s_AES <= mean G      key, with multiplier p
+
+    On a network s is by route too, and each link has its own key constraint and price.
+
+    Examples
+    --------
+    >>> from oracle import fluid_bound
+    >>> bound = fluid_bound("tiny")
+    >>> round(bound.cost, 3), round(bound.key_price_per_bit, 3)
+    (0.465, 0.65)
     """
     scenario = load_scenario(scenario)
     if not quotas:

@@ -36,25 +36,65 @@ _WORK = 4e6
 
 @dataclass(frozen=True)
 class Shortage(Conflict):
-    """The stretches of time, in seconds, over which the quotas need more key than there is.
+    """When, on one run, the quotas need more key than there is. It is a `Conflict`.
 
-    On a network `links` are those that run short, and the key needed and available on them is
-    weighted by the certificate's prices.
+    Attributes
+    ----------
+    shortfall_bits : float
+        The key that is missing. On a network it is a lower limit on the key of the messages that
+        are lost beyond the quotas.
+    needed_bits, available_bits : float
+        What the quotas need within the stretches, in the cheapest modes, and the most that the
+        store and the supply give there. On a network both are weighted by the certificate's prices.
+    start_s, stop_s : float
+        The start of the first stretch and the end of the last, in seconds.
+    stretches_s : tuple of pairs of float
+        The start and the end of each stretch of time in which key is short, in seconds.
+    links : tuple of str
+        On a network, the links that run short.
+
+    See Also
+    --------
+    quota_feasibility
     """
 
     shortfall_bits: float
     needed_bits: float
     available_bits: float
-    start_s: float  # of the first stretch
-    stop_s: float  # of the last
+    start_s: float
+    stop_s: float
     stretches_s: tuple[tuple[float, float], ...] = field(repr=False)
     links: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class QuotaFeasibility:
-    """`feasible` is True where a replayed schedule met the quotas, False where a certificate
-    shows that none can, and otherwise None. `relaxation_feasible` is the same for the LP."""
+    """Whether the quotas can be met on one run.
+
+    Attributes
+    ----------
+    feasible : bool or None
+        True if a schedule met them in the simulator, False if a certificate shows that none can,
+        and otherwise None.
+    relaxation_feasible : bool or None
+        The same for the LP, in which messages may be split and any class may spend any bit.
+    status : str
+        "feasible", "infeasible", "relaxation feasible", or the limit that ended the search.
+    explanation : str
+        The answer in a sentence.
+    seed : int or None
+        The run. None for a trace that was given as arrays.
+    conflict : Shortage or None
+        If they cannot be met: which quotas conflict, when, and by how many bits.
+    certificate : Certificate or None
+        The proof that they cannot.
+    run : Run or None
+        The schedule that met them.
+
+    See Also
+    --------
+    quota_feasibility
+    """
 
     feasible: bool | None
     relaxation_feasible: bool | None
@@ -115,7 +155,35 @@ def _by_refinement(problem: Problem, deadline: float, work: float) -> RelaxedAns
 def quota_feasibility(
     source: ScenarioLike | Trace, *, seed: int = 0, time_limit_s: float | None = None
 ) -> QuotaFeasibility:
-    """Whether a scheduler that knew the whole run could meet every quota on it."""
+    """Whether a scheduler that knew the whole run could meet every quota on it.
+
+    It tests the constraints of the LP of `hindsight_bound`, with quotas. If they can hold, it looks
+    for a schedule of whole messages that meets the quotas in the simulator.
+
+    Parameters
+    ----------
+    source : str, Path, dict, Scenario or Trace
+        A scenario, or the trace of one run.
+    seed : int, default 0
+        Chooses the scenario's trace. It is ignored if a trace is given.
+    time_limit_s : float, optional
+        Stop the search after about this many seconds.
+
+    Returns
+    -------
+    QuotaFeasibility
+        The answer, with a schedule or a certificate as its evidence.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from oracle import quota_feasibility
+    >>> short = lq.load_scenario("tiny").override({"duration_s": 60})
+    >>> quota_feasibility(short).feasible
+    True
+    >>> quota_feasibility(short.override({"classes.Bulk.quota": 1})).conflict.classes
+    ('Urgent', 'Bulk')
+    """
     trace = as_trace(source, seed)
     deadline = deadline_after(time_limit_s)
     relaxed = relaxed_feasibility(trace, deadline)

@@ -32,22 +32,48 @@ _WORK_PER_SLOT, _LEAST_WORK, _MOST_WORK = 30, 3e6, 1.2e7
 
 @dataclass(frozen=True, kw_only=True)
 class HindsightBound(Bound):
-    """`cost` <= the LP's optimum <= `relaxed_cost`, and `cost` <= any scheduler's on this run.
+    """A lower bound on one run, and a real schedule above it. It has every attribute of `Bound`.
 
-    `feasible` is the LP's. With `quotas` the bound holds only for schedulers that meet them, and
-    `achieved_cost` is above it only if `achieved_quotas_met`.
+    `cost` is certified, and ``cost <= the LP's optimum <= relaxed_cost``. `feasible` is about the
+    LP. `status` is "optimal", "within tolerance", "infeasible", "work limit", "time limit" or
+    "precision limit".
 
-    `key_price_per_bit` is by slot, and on a network by slot and link. `link_prices` has each
-    link's mean over the run.
+    Attributes
+    ----------
+    seed : int or None
+        The run. None for a trace that was given as arrays.
+    quotas : bool
+        If True, the bound holds only for schedulers that meet the quotas on this run.
+    relaxed_cost : float or None
+        The cost per slot of a solution of the LP, in which messages may be split.
+    lp_gap : float or None
+        ``1 - cost / relaxed_cost``, which the tolerance limits.
+    achieved_cost : float or None
+        The cost per slot of a schedule of whole messages, replayed in the simulator.
+    achieved_quotas_met : bool or None
+        Whether that schedule met the quotas. If the bound assumes them and it did not, it may cost
+        less than the bound, and there is no `width`.
+    width : float or None
+        ``1 - cost / achieved_cost``. The best real schedule lies between the two.
+    key_price_per_bit : numpy.ndarray or None
+        The price p(t) in cost per bit, by slot; on a network, by slot and link.
+    run : Run or None
+        The replayed schedule.
+    link_prices : mapping of str to float
+        Each link's mean price over the run, in cost per bit.
+
+    See Also
+    --------
+    hindsight_bound
     """
 
     seed: int | None
     quotas: bool
-    relaxed_cost: float | None = None  # of a solution of the LP, with messages split
-    lp_gap: float | None = None  # 1 - cost / relaxed_cost, which `tolerance` limits
-    achieved_cost: float | None = None  # of whole messages, replayed through the simulator
+    relaxed_cost: float | None = None
+    lp_gap: float | None = None
+    achieved_cost: float | None = None
     achieved_quotas_met: bool | None = None
-    width: float | None = None  # 1 - cost / achieved_cost: the best real schedule lies within
+    width: float | None = None
     key_price_per_bit: FloatArray | None = field(default=None, repr=False, compare=False)
     run: Run | None = field(default=None, repr=False, compare=False)
     link_prices: Mapping[str, float] = field(default_factory=dict, hash=False)
@@ -79,11 +105,55 @@ def hindsight_bound(
     replay: bool = True,
     record: bool = False,
 ) -> HindsightBound:
-    """Bound the cost per slot of every scheduler on one run, to within `tolerance` of the LP.
+    """A lower bound on the cost of every scheduler on one run, even one that sees the future.
 
-    `status` is "optimal", "within tolerance", "infeasible", or the limit that ended the search;
-    `cost` is certified in every case. Without `time_limit_s` the result is deterministic.
-    `record` keeps the history of the replayed run.
+    Parameters
+    ----------
+    source : str, Path, dict, Scenario or Trace
+        A scenario, or the trace of one run.
+    seed : int, default 0
+        Chooses the scenario's trace. It is ignored if a trace is given.
+    quotas : bool, default False
+        Bound only the schedulers that meet the quotas on this run.
+    tolerance : float, default 0.001
+        How far the bound may lie below the LP's optimum, as a share. A limit on the work can end
+        the search sooner, and `status` then says so.
+    time_limit_s : float, optional
+        Stop the search after about this many seconds. Without it the result is deterministic.
+    replay : bool, default True
+        Whether to round the plan to whole messages and run it, which gives `achieved_cost`.
+    record : bool, default False
+        Whether that run keeps every slot in its `history`.
+
+    Returns
+    -------
+    HindsightBound
+        The cost per slot, which is certified however the search ended.
+
+    Notes ----- The run has T slots. Split each batch A_c(t) among its fates: sent in a mode at an
+    age from 1 to tau, discarded at once, or pending if its deadline lies past the run's end. The
+    rates s and d are the amounts sent and discarded, divided by T. The mean queue Q is the sum of
+    the slots that messages wait, divided by T. No variable is negative::
+
+        minimise    sum_c lambda Q + nu s_AES + mu d
+        subject to  sent + discarded + pending = A_c(t)              for every batch
+                    K(0) = the initial store
+                    K(t+1) + spent(t) + overflow(t) = K(t) + G(t)    key, with multiplier p(t)
+                    K(t+1) <= K_max
+                    d <= (1 - theta) mean A                          only with quotas
+
+    Messages may be split, and any class may spend any bit. Mean A is that of the run. With a key
+    lifetime, the most that K(t+1) can be takes the place of K_max. On a network each link has its
+    own store, and the messages sent in a slot are shared among their class's routes.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from oracle import hindsight_bound
+    >>> trace = lq.make_trace({"extends": "tiny", "duration_s": 60}, seed=3)
+    >>> bound = hindsight_bound(trace)
+    >>> bound.cost <= bound.achieved_cost < lq.simulate(trace, "priority").cost
+    True
     """
     if not 0 <= tolerance < 1:
         raise InputError(f"tolerance = {tolerance!r}: give a share from 0 to below 1, like 0.001")

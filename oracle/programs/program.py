@@ -32,15 +32,38 @@ _LEAST_RANGE = 0.1  # of an objective as the solver gets it
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Program(Tabulated):
-    """The LP of one kind of bound. Its expressions mean the same in every kind.
+    """The LP of one kind of bound, from `program`. Its expressions mean the same in every kind.
 
-    Attributes:
-        kind: "fluid", "static", "exact" or "hindsight".
-        scenario: The scenario that it was made for.
-        arrivals: Mean messages a slot, by class; for hindsight, the mean over the run.
-        otp, aes, discarded: cvxpy expressions in mean messages a slot, by class.
-        waiting: The mean queue, by class.
-        by_route: On a network, `otp` and `aes` by route, as in `scenario.network.routes`.
+    Attributes
+    ----------
+    kind : {"fluid", "static", "exact", "hindsight"}
+        The bound that it defines.
+    scenario : Scenario
+        The scenario that it was made for.
+    arrivals : numpy.ndarray
+        Mean messages a slot, by class. For hindsight it is the mean over the run.
+    otp, aes, discarded : cvxpy.Expression
+        Mean messages a slot that are sent in each mode, or discarded, by class.
+    waiting : cvxpy.Expression
+        The mean queue in messages, by class.
+    families : mapping
+        The built-in constraints by name, each with its `meaning`.
+    by_route : pair of cvxpy.Expression, or None
+        On a network, `otp` and `aes` by route, in the order of ``scenario.network.routes``.
+    slots : int
+        The number of slots over which the variables are totals: a run's for hindsight, or else 1.
+    bound : callable or None
+        Runs the kind's own solver, whose certificate confirms the unchanged LP's value.
+
+    Examples
+    --------
+    The most `Bulk` messages a slot that the key allows, with the quotas met:
+
+    >>> import cvxpy as cp
+    >>> from oracle import program
+    >>> lp = program("tiny", "fluid")
+    >>> round(lp.solve(objective=cp.Maximize(lp.served[lp.index("Bulk")])).objective, 3)
+    0.593
     """
 
     kind: KindName
@@ -52,8 +75,8 @@ class Program(Tabulated):
     waiting: cp.Expression
     families: Mapping[str, Family]
     by_route: tuple[cp.Expression, cp.Expression] | None = None
-    slots: int = 1  # over which the variables are totals
-    bound: Callable[[], Bound] | None = None  # the fast solver, for the unchanged LP's certificate
+    slots: int = 1
+    bound: Callable[[], Bound] | None = None
 
     def __post_init__(self) -> None:
         # Python swaps the sides of `a == b` if b's type derives from a's, as that of `0.1 * x` does
@@ -118,11 +141,18 @@ class Program(Tabulated):
     def solve(self, constraints: Constraints = (), objective: Objective = None) -> ProgramSolution:
         """Solve with a general solver. The program itself stays as it is.
 
-        Args:
-            constraints: Convex cvxpy constraints to add. A mapping names their duals; those of a
-                list are named "0", "1" and so on.
-            objective: `cvxpy.Minimize` or `cvxpy.Maximize` in place of the least `cost`. A bare
-                expression is minimised.
+        Parameters
+        ----------
+        constraints : cvxpy.Constraint, or a list or dict of them, optional
+            Convex constraints to add. A dict names their duals. Those of a list are named "0", "1"
+            and so on.
+        objective : cvxpy.Minimize, cvxpy.Maximize or cvxpy.Expression, optional
+            What to optimise in place of the least `cost`. A bare expression is minimised.
+
+        Returns
+        -------
+        ProgramSolution
+            The optimum, with its rates and duals.
         """
         added, goal = self._named(constraints), self._goal(objective)
         rows = {name: family.for_solver() for name, family in self.families.items()} | added

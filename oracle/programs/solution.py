@@ -13,20 +13,42 @@ from oracle.results.names import KindName
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ProgramSolution(Tabulated):
-    """The optimum of a program. Numbers are None, and `duals` is empty, if it is infeasible.
+    """The optimum of a `Program`. If it is infeasible, the numbers are None and `duals` is empty.
 
-    Attributes:
-        kind: The kind of the program.
-        status: "optimal", "infeasible", or "inaccurate" if the solver met only looser tolerances.
-        feasible: Whether there is a solution.
-        cost: J per slot at the solution, whatever the objective was.
-        objective: The optimal value of the objective.
-        certified: Whether `certificate` proves the answer. Never for a changed program.
-        label: "certified", or "not certified" and why.
-        classes: The class names, in the order of the arrays.
-        otp, aes, discarded, waiting: Mean messages a slot, by class.
-        duals: By constraint name, how much the objective improves for each unit by which the
-        constraint is loosened. For an equality, that is a unit added to its right side.
+    Attributes
+    ----------
+    kind : str
+        The kind of the program.
+    status : {"optimal", "infeasible", "inaccurate"}
+        It is "inaccurate" if the solver met only looser tolerances.
+    feasible : bool
+        Whether there is a solution.
+    cost : float or None
+        J per slot at the solution, whatever the objective was.
+    objective : float or None
+        The optimal value of the objective.
+    certified : bool
+        Whether `certificate` proves the answer. A changed program is never certified.
+    label : str
+        "certified", or "not certified" and why.
+    classes : tuple of str
+        The class names, in the order of the arrays.
+    otp, aes, discarded : numpy.ndarray or None
+        Mean messages a slot that are sent in each mode, or discarded, by class.
+    waiting : numpy.ndarray or None
+        The mean queue in messages, by class.
+    duals : mapping
+        By constraint name, how much the objective improves for each unit by which the constraint is
+        loosened. For an equality, that is a unit added to its right side.
+    certificate : Certificate or None
+        The proof, if it is certified.
+
+    Examples
+    --------
+    >>> from oracle import program
+    >>> found = program("tiny", "fluid").solve()
+    >>> found.certified, round(found.duals["key"], 3)
+    (True, 0.65)
     """
 
     kind: KindName

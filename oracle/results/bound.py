@@ -13,24 +13,58 @@ from oracle.results.names import KindName
 
 @dataclass(frozen=True)
 class Conflict:
-    """Why the quotas cannot be met."""
+    """Why the quotas cannot be met.
 
-    classes: tuple[str, ...]  # whose quotas conflict
-    explanation: str  # by how much and, on a finite run, when
+    Attributes
+    ----------
+    classes : tuple of str
+        The classes whose quotas conflict.
+    explanation : str
+        By how much they conflict and, on a finite run, when.
+
+    See Also
+    --------
+    Shortage : The same for one run, with its figures.
+    """
+
+    classes: tuple[str, ...]
+    explanation: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bound(Tabulated):
-    """The value of one oracle's problem, per slot. Fields without a repr stay out of JSON."""
+    """What every oracle returns. Each kind adds attributes of its own.
+
+    Attributes
+    ----------
+    kind : {"fluid", "static", "exact", "hindsight", "causal"}
+        The oracle.
+    feasible : bool or None
+        Whether its problem has a solution. None if neither answer was proved.
+    cost : float or None
+        The bound, in cost per slot. None if the problem is infeasible, or if the search stopped
+        before it had a value.
+    status : str
+        Why the computation stopped. It is "optimal" or "infeasible" only where that was proved.
+    conflict : Conflict or None
+        Why the quotas cannot be met, if they cannot.
+    certificate : Certificate or None
+        Evidence for `check_certificate`. A sampled bound has none.
+
+    See Also
+    --------
+    fluid_bound, static_bound, exact_bound, hindsight_bound, causal_bound
+    """
 
     kind: KindName
-    feasible: bool | None  # None: a limit was reached before either answer was proved
-    cost: float | None  # None if infeasible
-    status: str  # why the computation stopped: "optimal" and "infeasible" only where proved
+    feasible: bool | None
+    cost: float | None
+    status: str
     conflict: Conflict | None = None
     certificate: Certificate | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain data, without the bulky ones such as the certificate."""
         data: dict[str, Any] = plain_data(self)
         return data
 

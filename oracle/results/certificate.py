@@ -28,10 +28,32 @@ class BadEvidenceError(InputError):
 
 
 class Certificate(Spec):
-    """`lower-bound`: the problem's cost per slot is at least `value`.
+    """The evidence for a bound, which `check_certificate` rechecks without a solver.
 
-    `infeasible`: the quota excesses, weighted by the evidence's multipliers, are at least
-    `value` > 0, so they cannot all be zero.
+    Attributes
+    ----------
+    format : int
+        The version of the file format, which is 1.
+    kind : {"fluid", "static", "exact", "hindsight"}
+        The oracle whose problem the claim is about.
+    claim : {"lower-bound", "infeasible"}
+        Either the problem's cost is at least `value`, or its quotas cannot be met.
+    value : float
+        For a lower bound, a cost per slot. For infeasibility, a positive lower limit on the
+        discards beyond the quotas, weighted by the evidence's multipliers.
+    scenario_name : str
+        The scenario that it was made for. The checker takes the scenario from its caller.
+    seed : int or None
+        The run, for a claim about one run of a scenario.
+    evidence : mapping
+        A dual solution, such as key prices and quota multipliers.
+
+    Examples
+    --------
+    >>> from oracle import Certificate, check_certificate, fluid_bound
+    >>> fluid_bound("tiny").certificate.save("proof.json")
+    >>> check_certificate(Certificate.load("proof.json"), "tiny").valid
+    True
     """
 
     format: Literal[1] = 1
@@ -39,7 +61,7 @@ class Certificate(Spec):
     claim: Literal["lower-bound", "infeasible"]
     value: float
     scenario_name: str
-    seed: int | None = None  # of the run, for a bound that holds on one run
+    seed: int | None = None
     evidence: FrozenMapping[Any]
 
     @field_serializer("evidence")
@@ -64,10 +86,12 @@ class Certificate(Spec):
         return json.dumps(self.model_dump())
 
     def save(self, path: str | PathLike[str]) -> None:
+        """Write it to a JSON file."""
         Path(path).write_text(self.to_json(), encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Certificate":
+        """Read a file that `save` wrote."""
         try:
             data = json.loads(Path(path).read_bytes())
         except (OSError, ValueError, RecursionError) as error:

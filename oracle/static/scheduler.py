@@ -21,10 +21,26 @@ def _solved(problem: SameProblem, quotas: bool) -> StaticBound:
 
 @compiled
 class StaticOracle(Scheduler):
-    """Admits a random plan that this slot's G pays for, and sends it in the next slot.
+    """The policy of `static_bound` as a scheduler, named ``static-oracle``.
 
-    While the store holds less than R + G, it plans with what the store holds above R. That ends
-    once the store has reached R, provided that K_max >= R + max G.
+    It admits a random plan that this slot's G pays for, and sends it in the next slot. While the
+    store holds less than R + G, it plans with what the store holds above R. That ends once the
+    store has reached R, provided that K_max >= R + max G.
+
+    Parameters
+    ----------
+    quotas : bool, default True
+        Whether the policy must meet the quotas in the long run. It refuses a scenario where it
+        cannot.
+    draw_seed : int, default 0
+        Seeds its random choices, together with the arrivals and key seen so far.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from oracle import StaticOracle, static_bound
+    >>> abs(lq.simulate("tiny", StaticOracle).cost - static_bound("tiny").cost) < 0.1
+    True
     """
 
     name = "static-oracle"

@@ -78,18 +78,43 @@ class StaticPolicy:
 
 @dataclass(frozen=True, kw_only=True)
 class StaticBound(Bound):
-    """Where `sampled`, `cost` is an estimate with an `interval`, and has no certificate.
+    """The cost of the best static randomized policy. It has every attribute of `Bound`.
 
-    `status` is "optimal", "infeasible", "estimate", "infeasible-in-sample" (no proof, so
-    `feasible` is None), "time-limit", "iteration-limit" or "stalled". That no static policy
-    meets the quotas does not mean that no scheduler does.
+    `status` is "optimal", "infeasible", "estimate", "infeasible-in-sample" (no proof, so `feasible`
+    is None), "time-limit", "iteration-limit" or "stalled". Where no static policy meets the quotas,
+    a scheduler that saves key may still meet them.
+
+    Attributes
+    ----------
+    quotas : bool
+        Whether the quotas had to hold.
+    bounds_optimum : bool
+        Whether the store holds `store_needed_bits`, so that the cost is an upper bound on J*.
+    store_needed_bits : int or None
+        R + max G. None if the supply has no greatest value.
+    sampled : bool
+        Whether the states came from sample runs. `cost` is then an estimate, with no certificate.
+    states : int or None
+        How many states (A, G) were listed or seen. None where a proof needed none.
+    interval : Estimate or None
+        A sampled cost per slot, with its 95% interval.
+    delivered_share : mapping of str to float
+        The share of each class's messages that the policy sends.
+    quota_multipliers : mapping of str to float
+        Each quota's multiplier y, in cost per message.
+    policy : StaticPolicy or None
+        The optimal policy. ``policy.plans(arrivals, supply_bits)`` gives the chance of each plan.
+
+    See Also
+    --------
+    static_bound, StaticOracle
     """
 
     quotas: bool
-    bounds_optimum: bool  # K_max >= R + max G, so that the cost is an upper bound on J*
-    store_needed_bits: int | None  # R + max G
+    bounds_optimum: bool
+    store_needed_bits: int | None
     sampled: bool = False
-    states: int | None = None  # listed or seen; None where a proof needed none
+    states: int | None = None
     interval: Estimate | None = None
     delivered_share: Mapping[str, float] = field(default_factory=dict)
     quota_multipliers: Mapping[str, float] = field(default_factory=dict)
@@ -104,7 +129,44 @@ def static_bound(
     runs: int = SAMPLE_RUNS,
     time_limit_s: float | None = None,
 ) -> StaticBound:
-    """Solve over all states if at most `max_states`, or else over those of `runs` sample runs."""
+    """The paper's static randomized oracle: an upper bound on J*, if K_max >= R + max G.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A scenario with one link, whose key has no lifetime.
+    quotas : bool, default True
+        Whether the quotas must hold.
+    max_states : int, default 200000
+        The most states (A, G) to list. If there are more, or they cannot be listed, they are
+        sampled.
+    runs : int, default 20
+        The number of runs from which states are sampled; at least 2.
+    time_limit_s : float, optional
+        Stop the search after about this many seconds.
+
+    Returns
+    -------
+    StaticBound
+        The long-run cost per slot, and the policy that attains it.
+
+    Notes ----- A slot is in state w = (A, G) with probability P(w). A plan a admits whole messages,
+    by class and mode, that this G pays for. They are sent in the next slot, and the rest are
+    refused. Choose x(w, a) >= 0, the chance of plan a in state w::
+
+        minimise    sum_c lambda (s_OTP + s_AES) + nu s_AES + mu d
+        subject to  sum_a x(w, a) = 1                              in every state
+                    d <= (1 - theta) mean A                        quota, with multiplier y
+        where       s_m = sum_{w,a} P(w) x(w, a) sent_m(a)         for each class and mode m
+                    d = mean A - s_OTP - s_AES
+
+    Examples
+    --------
+    >>> from oracle import static_bound
+    >>> bound = static_bound("tiny")
+    >>> round(bound.cost, 4), bound.bounds_optimum
+    (2.2185, True)
+    """
     scenario, deadline = load_scenario(scenario), deadline_after(time_limit_s)
     if runs < 2:
         raise InputError(f"runs = {runs}: an interval needs 2 or more")
