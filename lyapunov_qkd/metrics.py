@@ -268,7 +268,8 @@ def _measure_class(tally: Tally, c: int, quota: float, pending: int, slot_s: flo
 
 def allowed_discards(quota: float, arrived: int) -> int:
     """The most discards that meet a quota on a finite run, in exact arithmetic."""
-    return math.floor((1 - as_written(quota)) * arrived)
+    share = as_written(quota)
+    return (share.denominator - share.numerator) * int(arrived) // share.denominator
 
 
 def _share(part: float, whole: float) -> float:

@@ -179,7 +179,7 @@ class Scenario(Spec):
     @property
     def slots(self) -> int:
         """The number of slots in a run."""
-        return as_written(self.duration_s) * 1000 // as_written(self.slot_ms)
+        return _whole_slots(self.duration_s, 1000, self.slot_ms)
 
     @property
     def frame(self) -> Frame:
@@ -187,11 +187,11 @@ class Scenario(Spec):
 
     def horizon_of(self, message_class: MessageClass) -> int:
         """tau, in exact arithmetic."""
-        return as_written(message_class.deadline_ms) // as_written(self.slot_ms)
+        return _whole_slots(message_class.deadline_ms, 1, self.slot_ms)
 
     def lifetime_of(self, keys: KeyStore) -> int:
         """N, in slots; 0 where key keeps for ever. No run reaches the greatest value."""
-        return min(2**60, as_written(keys.lifetime_s or 0) * 1000 // as_written(self.slot_ms))
+        return min(2**60, _whole_slots(keys.lifetime_s or 0, 1000, self.slot_ms))
 
     def ends_of(self, message_class: MessageClass) -> Ends:
         """The two nodes that a class joins."""
@@ -354,6 +354,11 @@ Scenario.keys = property(_the_one_store)  # type: ignore[assignment]
 def as_written(number: float) -> Fraction:
     """The decimal that the user wrote, so that 0.3 // 0.1 is 3."""
     return Fraction(f"{number:.15g}")
+
+
+@lru_cache(maxsize=1024)
+def _whole_slots(time: float, unit_ms: int, slot_ms: float) -> int:
+    return as_written(time) * unit_ms // as_written(slot_ms)
 
 
 def _paths_in(data: Any) -> Iterator[Path]:

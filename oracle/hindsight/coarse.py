@@ -4,8 +4,12 @@ It is a relaxation, and its dual is the certificate formula with one price for e
 every slot a segment it is the full LP. Within a segment a message is best sent as early as it can
 be, so messages that cannot reach another segment are alike and form one group, at no loss.
 Each link has a row in each segment, and a route of several links is a bundle of those rows.
+
+Batches that can reach the same later segments differ only in their age. Pooling them at their mean
+age shrinks the LP, and overstates its dual value by `pooling_error`.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -24,7 +28,7 @@ class _Groups(NamedTuple):
 
     batch_slot: IntArray
     batch_group: IntArray
-    slot: IntArray  # of a group's first batch
+    slot: FloatArray  # the mean over a group's messages
     size: FloatArray
     first_segment: IntArray
     sends: IntArray  # options that send: segments within reach, times routes, times modes
@@ -39,7 +43,8 @@ class _Options(NamedTuple):
     group: IntArray
     fate: IntArray
     segment: IntArray
-    age: IntArray
+    age: FloatArray
+    waits: BoolArray  # for a later segment, or to the end of the run
     way: IntArray  # for one that sends: the route within its class, times modes, plus the mode
 
 
@@ -58,11 +63,12 @@ class CoarseLp:
     groups: dict[int, _Groups]
 
     @classmethod
-    def of(cls, problem: Problem, edges: IntArray) -> "CoarseLp":
+    def of(cls, problem: Problem, edges: IntArray, pool_error: float) -> "CoarseLp":
+        """`pool_error` is about the most that one pool of batches may add to `pooling_error`."""
         segment_of = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         matters = (problem.table.drop_weight + problem.excess_cost > 0) & (problem.arrived > 0)
-        groups = {c: _group(problem, c, segment_of) for c in np.flatnonzero(matters).tolist()}
-        return cls(problem, edges, groups)
+        classes = np.flatnonzero(matters).tolist()
+        return cls(problem, edges, {c: _group(problem, c, segment_of, pool_error) for c in classes})
 
     @property
     def segments(self) -> int:
@@ -76,7 +82,7 @@ class CoarseLp:
     def quota_classes(self) -> list[int]:
         return [c for c in self.groups if self.problem.excess_cost[c] > 0]
 
-    @property
+    @cached_property
     def work(self) -> float:
         """The effort of one solution, in options; pairs of options and the band count too."""
         links = len(self.problem.network)
@@ -109,7 +115,7 @@ class CoarseLp:
         """
         problem, table, tolls = self.problem, self.problem.table, []
         for c in self.groups:
-            hops, options = np.diff(problem.network.first_hop)[problem.routes(c)], self._options(c)
+            hops, options = np.diff(problem.network.first_hop)[problem.routes(c)], self._options[c]
             bits = np.array([table.otp_bits[c], table.aes_bits[c], 0, 0])[options.fate]
             detours = (hops - hops[0])[options.way // _modes(problem, c)]
             tolls.append(bits * detours / (problem.arrived @ table.otp_bits))
@@ -118,13 +124,31 @@ class CoarseLp:
         tolls.append(empty_low_or_full_high / np.repeat(halves * len(halves) / 2, 2))
         return np.concatenate([*tolls, np.zeros(2 * len(self.quota_classes))])
 
+    def pooling_error(self, priced: FloatArray) -> float:
+        """What messages save by choosing by their own age, given each option's cost with key."""
+        done, error = 0, 0.0
+        for c, groups in self.groups.items():
+            waits, starts = self._options[c].waits, groups.options.cumsum() - groups.options
+            own = priced[done : done + len(waits)]
+            done += len(waits)
+            now = np.minimum.reduceat(np.where(waits, np.inf, own), starts)
+            loss = np.minimum.reduceat(np.where(waits, own, np.inf), starts) - now
+            pooled = np.flatnonzero(np.isfinite(loss)[groups.batch_group])
+            slot, group = groups.batch_slot[pooled], groups.batch_group[pooled]
+            own_loss = loss[group] + self.problem.table.delay_weight[c] * (
+                groups.slot[group] - slot
+            )
+            saved = np.where(loss[group] < 0, own_loss.clip(min=0), (-own_loss).clip(min=0))
+            error += float(self.problem.arrivals[c, slot] @ saved)
+        return error
+
     def schedule(self, amounts: FloatArray) -> Schedule:
         """The solution slot by slot. It may overdraw the store inside a segment."""
         arrivals, done = self.problem.arrivals, 0
         slots = arrivals.shape[1]
         refused, sent = arrivals.copy(), np.zeros((2, len(self.problem.network.routes), slots))
         for c, groups in self.groups.items():
-            options = self._options(c)
+            options = self._options[c]
             x = amounts[done : done + len(options.group)]
             done += len(x)
             batches = arrivals[c, groups.batch_slot] / groups.size[groups.batch_group]
@@ -132,7 +156,7 @@ class CoarseLp:
             refused[c, groups.batch_slot] = np.minimum(lost, arrivals[c, groups.batch_slot])
             ways, modes = _ways(self.problem, c), _modes(self.problem, c)
             sends = options.fate <= _AES
-            at_once, later = sends & (options.age == 1), sends & (options.age > 1)
+            at_once, later = sends & ~options.waits, sends & options.waits
             by_group = _table(options.way, options.group, x, at_once, (ways, len(groups.size)))
             by_segment = _table(options.way, options.segment, x, later, (ways, self.segments))
             early = slice(np.searchsorted(groups.batch_slot, slots - 1))
@@ -143,7 +167,11 @@ class CoarseLp:
                 row[self.edges[:-1]] += by_segment[way]
         return Schedule(refused, sent[_OTP], sent[_AES], self.edges)
 
-    def _options(self, c: int) -> _Options:
+    @cached_property
+    def _options(self) -> dict[int, _Options]:
+        return {c: self._options_of(c) for c in self.groups}
+
+    def _options_of(self, c: int) -> _Options:
         groups, modes = self.groups[c], _modes(self.problem, c)
         counts = groups.options
         group = np.repeat(np.arange(len(counts)), counts)
@@ -152,12 +180,13 @@ class CoarseLp:
         later, way = np.divmod(place, _ways(self.problem, c))
         fate = np.where(past_sends < 0, way % modes, _REFUSED + past_sends)
         segment = np.where(past_sends < 0, groups.first_segment[group] + later, NO_ROW)
-        age = np.maximum(1, self.edges[segment] - groups.slot[group])
-        age = np.where(fate == _PENDING, self.edges[-1] - 1 - groups.slot[group], age)
-        return _Options(group, fate, segment, np.where(fate == _REFUSED, 0, age), way)
+        waits = np.where(past_sends < 0, later > 0, fate == _PENDING)
+        leaves = np.where(fate == _PENDING, self.edges[-1] - 1, self.edges[segment])
+        age = np.where(waits, leaves - groups.slot[group], fate != _REFUSED)
+        return _Options(group, fate, segment, age, waits, way)
 
     def _messages(self, c: int) -> tuple[IntArray, FloatArray, FloatArray, IntArray, FloatArray]:
-        table, (_, fate, segment, age, way) = self.problem.table, self._options(c)
+        table, (_, fate, segment, age, _, way) = self.problem.table, self._options[c]
         first, stride = np.array([self._place_of(path) for path in self._paths[c]]).T
         row = np.where(segment == NO_ROW, NO_ROW, first[way] + stride[way] * segment)
         fixed = np.array([0.0, table.aes_penalty[c], table.drop_weight[c], 0.0])
@@ -243,7 +272,7 @@ def _table(
     return np.asarray(np.bincount(cells, x[chosen], shape[0] * shape[1]), float).reshape(shape)
 
 
-def _group(problem: Problem, c: int, segment_of: IntArray) -> _Groups:
+def _group(problem: Problem, c: int, segment_of: IntArray, pool_error: float) -> _Groups:
     table, end = problem.table, len(segment_of) - 1
     reach = int(table.horizon[c])
     if problem.excess_cost[c] == 0 and table.delay_weight[c] * reach > table.drop_weight[c]:
@@ -251,11 +280,21 @@ def _group(problem: Problem, c: int, segment_of: IntArray) -> _Groups:
     slot = np.flatnonzero(problem.arrivals[c])
     first, last = segment_of[np.minimum(slot + 1, end)], segment_of[np.minimum(slot + reach, end)]
     may_pend = slot + table.horizon[c] > end
-    alone = (last > first) | may_pend
-    opens = alone | np.append(True, alone[:-1] | (first[1:] != first[:-1]))
-    heads = np.flatnonzero(opens)
+    pool = np.where((last > first) | may_pend, slot // _pool_slots(problem, c, pool_error), -1)
+    opens = np.zeros(len(slot), np.bool_)
+    for feature in (pool, first, last, may_pend):
+        opens[1:] |= feature[1:] != feature[:-1]
+    opens[-1] |= slot[-1] == end  # too late to be sent
+    opens[0] = True
+    heads, group, arrivals = np.flatnonzero(opens), opens.cumsum() - 1, problem.arrivals[c, slot]
     sends = np.where(slot[heads] < end, (last - first + 1)[heads], 0) * _ways(problem, c)
-    size = np.add.reduceat(problem.arrivals[c, slot], heads)
-    return _Groups(
-        slot, opens.cumsum() - 1, slot[heads], size, first[heads], sends, may_pend[heads]
-    )
+    size = np.add.reduceat(arrivals, heads)
+    mean_slot = slot[heads] + np.add.reduceat(arrivals * (slot - slot[heads][group]), heads) / size
+    return _Groups(slot, group, mean_slot, size, first[heads], sends, may_pend[heads])
+
+
+def _pool_slots(problem: Problem, c: int, pool_error: float) -> int:
+    """Pooling n slots, each with a messages, errs by at most lambda a n^2 / 8."""
+    slots = problem.trace.slots
+    curvature = float(problem.table.delay_weight[c] * problem.arrived[c]) / slots / 8
+    return max(1, int(min(slots, math.sqrt(pool_error / curvature)))) if curvature else slots

@@ -106,11 +106,15 @@ def solve(
     return Solution(point.x, best_prices, lower)
 
 
-def value_of(program: Program, prices: FloatArray) -> float:
-    """The dual value of prices by row."""
+def priced_options(program: Program, prices: FloatArray) -> FloatArray:
+    """Each option's cost, with what it uses at these prices by row."""
     price = np.append(prices, np.zeros(len(program.first_part)))
     _price_bundles(program, price)
-    priced = program.cost + program.use * price[program.row]
+    return np.asarray(program.cost + program.use * price[program.row])
+
+
+def value_of(program: Program, prices: FloatArray, priced: FloatArray) -> float:
+    """The dual value of prices by row, given their `priced_options`."""
     least = np.minimum.reduceat(priced, program.starts[:-1])
     return float(program.size @ least - program.limit @ prices)
 

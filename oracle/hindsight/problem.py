@@ -126,12 +126,14 @@ class Problem:
         return (1 - self.table.quota) * self.arrived
 
     def spending_bits(self, schedule: Schedule) -> FloatArray:
-        otp, aes = self._key_use
+        otp, aes = self.key_use
         return np.asarray(otp @ schedule.otp + aes @ schedule.aes)
 
     @cached_property
-    def _key_use(self) -> list[Any]:
-        return [self.network.key_use(aes).T.astype(np.float64) for aes in (False, True)]
+    def key_use(self) -> list[Any]:
+        """For each mode, by [link, route]: the bits that one message spends."""
+        uses = (self.network.key_use(aes) for aes in (False, True))
+        return [use.T if len(self.network) > 1 else use.toarray().T * 1.0 for use in uses]
 
     def total_cost(self, schedule: Schedule) -> float:
         """T J, without any cost of excess."""
@@ -146,6 +148,8 @@ class Problem:
 
     def excess(self, schedule: Schedule, whole: bool = False) -> FloatArray:
         """The discards past each quota that applies, less what rounding error explains."""
+        if not self.excess_cost.any():
+            return np.zeros(len(self.table))
         allowed = self.allowance + 1e-9 * self.arrived
         if whole:
             pairs = zip(self.table.quota.tolist(), self.arrived.tolist(), strict=True)

@@ -1,5 +1,6 @@
 """Solving the coarse LP again and again, with segments split where its plan overdraws the store."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ from oracle.solving.limits import PRECISION_LIMIT, TIME_LIMIT, WORK_LIMIT, has_p
 
 LARGEST_LP = 8e6  # in the units of `CoarseLp.work`; this keeps memory under 2 GiB
 _MOST_ROUNDS = 60
+_TOLLS, _POOLING = 0.3, 0.1  # shares of the tolerance
+_EDGES_PER_KINK = 64  # a pool errs only where the best choice changes within it, which is rare
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +34,18 @@ class Round:
 class Refinement:
     """Iterate for ever finer solutions. If they run out, `limit` says why.
 
-    `toll` is the share of the bound that may be spent on `CoarseLp.tolls`.
+    `tolerance` is a share of the bound. Part of it is spent on `CoarseLp.tolls` and on pooling.
     """
 
     def __init__(
-        self, problem: Problem, gap: float, work: float, deadline: float, toll: float = 0.0
+        self, problem: Problem, gap: float, work: float, deadline: float, tolerance: float = 0.0
     ) -> None:
-        self.toll, self.lower = toll, 0.0
+        self.tolerance, self.lower, self.pooling_error = tolerance, 0.0, 0.0
         self.problem, self.gap, self.work, self.deadline = problem, gap, work, deadline
         self.limit = WORK_LIMIT
 
     def __iter__(self) -> Iterator[Round]:
-        lp = self._first_lp()
+        lp, pool_error = self._first_lp(), math.inf
         for _ in range(_MOST_ROUNDS):
             self.work -= lp.work
             solved = self._solve(lp)
@@ -51,18 +54,23 @@ class Refinement:
             if has_passed(self.deadline):
                 self.limit = TIME_LIMIT
                 return
-            if len(edges) == len(lp.edges):
+            allowed = _POOLING * self.tolerance * max(self.lower, 0.0)
+            too_pooled = self.pooling_error > allowed and pool_error > 0
+            if len(edges) == len(lp.edges) and not too_pooled:
                 self.limit = PRECISION_LIMIT
                 return
-            lp = CoarseLp.of(self.problem, edges)
+            if too_pooled:
+                pool_error /= 4
+            pool_error = min(pool_error, _EDGES_PER_KINK * allowed / len(edges))
+            lp = CoarseLp.of(self.problem, edges, pool_error)
             if lp.work > min(self.work, LARGEST_LP):
                 return
 
     def _first_lp(self) -> CoarseLp:
         """Segments over which the store can fill or empty, as far as the work allows."""
         problem, slots = self.problem, self.problem.trace.slots
-        shortest = problem.network.key_use()[problem.network.first_route[:-1]]
-        demand_bits = np.maximum(problem.arrived @ shortest, 1.0)
+        shortest = problem.key_use[0][:, problem.network.first_route[:-1]]
+        demand_bits = np.maximum(shortest @ problem.arrived, 1.0)
         turnover = (problem.capacity_bits.sum(axis=1) / demand_bits).min()
         length = int(max(1, min(2 * turnover, slots / 4)))
         if length <= 16 and problem.table.horizon.max() <= 16:
@@ -73,7 +81,7 @@ class Refinement:
             edges = np.append(np.arange(0, slots, length), slots)
             if len(jumps) <= 4 * len(edges):
                 edges = np.unique(np.concatenate([edges, jumps, jumps + 1]))
-            lp = CoarseLp.of(problem, edges)
+            lp = CoarseLp.of(problem, edges, math.inf)
             if lp.work <= min(self.work, LARGEST_LP) or length >= slots:
                 return lp
             length *= 2
@@ -90,10 +98,12 @@ class Refinement:
         guess = np.append(np.full(lp.key_rows, price), price * table.otp_bits[classes])
         floor = small_cost(table, problem.arrived) or 1e-4 * worth
         program = tolled = lp.program()
-        if problem.has_choice_of_routes and self.toll * self.lower > 0:
-            tolled = program._replace(cost=program.cost + self.toll * self.lower * lp.tolls())
+        if problem.has_choice_of_routes and (toll := _TOLLS * self.tolerance * self.lower) > 0:
+            tolled = program._replace(cost=program.cost + toll * lp.tolls())
         found = interior.solve(tolled, guess, self.gap, floor, self.deadline)
-        self.lower = found.lower if tolled is program else interior.value_of(program, found.prices)
+        priced = interior.priced_options(program, found.prices)
+        self.pooling_error = lp.pooling_error(priced)
+        self.lower = interior.value_of(program, found.prices, priced) - self.pooling_error
         multipliers[classes] = found.prices[lp.key_rows :]
         prices = found.prices[: lp.key_rows].reshape(lp.segments, -1).T.copy()
         return Round(lp.edges, prices, multipliers, self.lower, lp.schedule(found.amounts))

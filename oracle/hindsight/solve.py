@@ -26,7 +26,6 @@ from oracle.solving.claims import confirmed, require_below, small_cost
 from oracle.solving.limits import deadline_after, final_status, with_spaces
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
-_TOLL = 0.3  # of the tolerance
 _WORK_PER_SLOT, _LEAST_WORK, _MOST_WORK = 30, 3e6, 1.2e7
 
 
@@ -208,7 +207,7 @@ def _search(problem: Problem, tolerance: float, work: float, deadline: float) ->
     order = urgent_first(problem)
     # A plan must meet a quota to the last digits; without one it need only be about optimal.
     gap = 1e-10 if problem.excess_cost.any() else tolerance / 30
-    rounds = Refinement(problem, gap, work, deadline, toll=_TOLL * tolerance)
+    rounds = Refinement(problem, gap, work, deadline, tolerance)
     best, upper = None, math.inf
     for solved in rounds:
         best = solved if best is None or solved.lower > best.lower else best

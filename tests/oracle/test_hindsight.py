@@ -14,8 +14,10 @@ from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.trace import Trace, make_trace
 from oracle.certificate import Certificate, check_certificate
 from oracle.checkers.hindsight import message_values
-from oracle.hindsight import hindsight_bound, hindsight_problem, quota_feasibility
+from oracle.hindsight import hindsight_bound, hindsight_problem, interior, quota_feasibility
+from oracle.hindsight.coarse import CoarseLp
 from oracle.hindsight.evidence import certify
+from oracle.hindsight.problem import Problem
 from oracle.solving.highs import write_mps
 from tests.strategies import scenarios, seeded
 
@@ -252,3 +254,22 @@ def test_bad_requests_are_refused():
         hindsight_bound("tiny", tolerance=float("nan"))
     with pytest.raises(InputError, match="time_limit_s"):
         hindsight_bound("tiny", time_limit_s=-1)
+
+
+@pytest.mark.parametrize("preset", ["vpp50-tight", "vpp50-sites"])
+@pytest.mark.parametrize("pool_error", [0.0, 1.0, np.inf])
+def test_pooled_batches_less_their_error_have_the_checked_dual_value(preset, pool_error):
+    trace = make_trace({"extends": preset, "duration_s": 70}, 1)
+    edges, links = np.arange(0, 701, 100), len(trace.scenario.stores)
+    lp = CoarseLp.of(Problem.least_cost(trace, False), edges, pool_error)
+    prices = np.random.default_rng(0).uniform(0, 1e-3, (links, lp.segments))
+    program, by_row = lp.program(), prices.T.ravel()
+    priced = interior.priced_options(program, by_row)
+    error, certificate = (
+        lp.pooling_error(priced),
+        certify(trace, "lower-bound", edges, prices, None),
+    )
+    assert check_certificate(certificate, trace).valid
+    value = interior.value_of(program, by_row, priced)
+    assert value - error == pytest.approx(certificate.value * trace.slots, rel=1e-10)
+    assert (error > 1e-6) == (pool_error > 0)
