@@ -11,7 +11,7 @@ import pytest
 from matplotlib import pyplot
 from pydantic import BaseModel
 
-PACKAGES = ("lyapunov_qkd", "lyapunov_qkd.gym", "oracle", "grid")
+PACKAGES = ("lyapunov_qkd", "lyapunov_qkd.gym", "oracle", "grid", "analysis")
 EXPORTS = {
     f"{package}.{name}": getattr(value, "py_func", value)
     for package in PACKAGES

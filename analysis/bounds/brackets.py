@@ -32,17 +32,34 @@ _Pilot = TypeVar("_Pilot")
 
 @dataclass(frozen=True)
 class Bracket(Tabulated):
-    """`lower` <= J* <= `upper`, per slot, where J* is the least cost of a causal scheduler.
+    """``lower <= J* <= upper``, where J* is the least cost per slot of a causal scheduler.
 
-    Attributes:
-        horizon: J* is a mean over the "long run", or the expected cost of one "run".
-        quotas: Whether J* is among the schedulers that meet the quotas on average.
-        lower_bound: The kind of bound at the lower end.
-        scheduler: The scheduler whose cost is the upper end.
-        width: 1 - lower / upper. Both ends come from the same runs, so its interval is narrow.
-        runs: How many runs the intervals rest on; 0 if the ends are exact.
-        holds_with_quotas: Whether the scheduler met the quotas on average over those runs.
-        causal: The causal bound in full, if it is the lower end.
+    Attributes
+    ----------
+    horizon : {"long run", "run"}
+        Whether J* is a long-run mean, or the expected cost of one run.
+    quotas : bool
+        Whether J* is among the schedulers that meet the quotas on average.
+    lower, upper : Estimate
+        The two ends in cost per slot, with 95% intervals unless they are exact.
+    lower_bound : {"exact", "causal", "hindsight"}
+        The kind of bound at the lower end.
+    scheduler : str
+        The scheduler whose cost is the upper end.
+    width : Estimate
+        ``1 - lower / upper``. Both ends come from the same runs, so its interval is narrow.
+    runs : int
+        How many runs the intervals rest on; 0 if the ends are exact.
+    runs_meeting_quotas : int
+        On how many of them the scheduler met every quota.
+    holds_with_quotas : bool
+        Whether it met the quotas on average over those runs.
+    causal : CausalBound or None
+        The causal bound in full, if it is the lower end.
+
+    See Also
+    --------
+    bracket
     """
 
     horizon: Literal["long run", "run"]
@@ -84,14 +101,29 @@ class _Trial(NamedTuple):
 
 
 def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket:
-    """Bracket J* as tightly as can be done quickly.
+    """Bracket J* between a lower bound and the best built-in causal scheduler.
 
-    That is the exact optimum where the states are few, the causal bound for any other supply with
-    a distribution, and the hindsight bound for a measured log, a network or a key lifetime.
+    The lower end is the exact optimum where the states are few. Otherwise it is the causal bound,
+    or the hindsight bound for a measured log, a network, a key lifetime or a very long run.
 
-    Args:
-        scenario: A scenario, a preset's name or a file.
-        runs: Hindsight bounds that are at hand, in case they are needed.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    runs : RunBounds, optional
+        Hindsight bounds that are at hand, such as `Ladder.runs`, in case they are needed.
+
+    Returns
+    -------
+    Bracket
+        Both ends in cost per slot, and the width between them.
+
+    Examples
+    --------
+    >>> from analysis import bracket
+    >>> found = bracket("tiny")
+    >>> found.lower_bound, round(found.lower.mean, 4), round(found.upper.mean, 4)
+    ('exact', 0.5551, 0.5551)
     """
     scenario = load_scenario(scenario)
     # The exact optimum is for the long run, which leaves a cut-off out.

@@ -23,11 +23,31 @@ _BY_RANK = sorted(KINDS.values(), key=lambda kind: kind.rank)
 
 @dataclass(frozen=True)
 class Ladder(Tabulated):
-    """A scenario's bounds. In the long run, with quotas: fluid <= hindsight <= exact <= static."""
+    """A scenario's bounds side by side.
+
+    In the long run, with quotas, ``fluid <= hindsight <= exact <= static``. The hindsight bound of
+    a finite run need not keep that order.
+
+    Attributes
+    ----------
+    runs : RunBounds
+        The hindsight bounds of its `seeds`: `free` without the quotas, and `with_quotas`. Its
+        `mean` is that of `free` in cost per slot, with a 95% interval.
+    by_kind : mapping of str to Bound
+        The bounds that have one value for the scenario.
+    left_out : mapping of str to str
+        Why each other kind is missing.
+    bracket : Bracket
+        The bracket on J*.
+
+    See Also
+    --------
+    ladder
+    """
 
     runs: RunBounds
-    by_kind: Mapping[str, Bound]  # the kinds that have one value for the scenario
-    left_out: Mapping[str, str]  # why such a kind is missing
+    by_kind: Mapping[str, Bound]
+    left_out: Mapping[str, str]
     bracket: Bracket
 
     @property
@@ -70,10 +90,27 @@ class Ladder(Tabulated):
 def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None = None) -> Ladder:
     """Every bound that can be had quickly, and the bracket on J* that follows from them.
 
-    Args:
-        scenario: A scenario, a preset's name or a file.
-        seeds: The runs whose hindsight bounds are computed.
-        runs: Those bounds, if they are at hand.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    seeds : int or iterable of int, optional
+        The runs whose hindsight bounds are computed. A count N means seeds 0 to N - 1. By default
+        the scenario's count.
+    runs : RunBounds, optional
+        Those bounds, if they are at hand from another `Ladder.runs`.
+
+    Returns
+    -------
+    Ladder
+        The bounds, each in cost per slot.
+
+    Examples
+    --------
+    >>> from analysis import ladder
+    >>> found = ladder({"extends": "tiny", "duration_s": 60}, seeds=2)
+    >>> found.fluid.cost < found.exact.cost < found.static.cost
+    True
     """
     scenario = load_scenario(scenario)
     by_kind: dict[str, Bound] = {"fluid": fluid_bound(scenario)}  # no ladder is without it

@@ -36,22 +36,52 @@ _LEVEL = 0.01  # the most chance that drawn outcomes make a true bound fail
 
 @dataclass(frozen=True, eq=False)
 class LyapunovCheck(Tabulated):
-    """What E[L' - L + V cost | state] comes to in the states that were checked.
+    """What ``E[L' - L + V cost | state]`` comes to in the states that were checked.
 
-    `method` is `exact` if those are all the reachable states, `truncated` if they are the ones
-    whose U stays under a limit, and `sampled` if they are some that one run visited.
+    The bounds, the excess and the standard error are in the unit of L.
+
+    Attributes
+    ----------
+    method : {"exact", "truncated", "sampled"}
+        The states are all the reachable ones, those whose debt U stays under a limit, or some that
+        one run visited. Only "exact" is a proof.
+    states : int
+        How many were checked.
+    V : float
+        The weight of the cost.
+    least_bound : float
+        The greatest value in any checked state, and so the least constant bound that holds there.
+    least_B : float or None
+        ``least_bound - V J_fluid``. None if the fluid LP is infeasible.
+    holds : bool or None
+        Whether the given bound holds in those states. None without one, or if noise leaves it open.
+    excess : float or None
+        How far the value passes the given bound in the worst state.
+    worst_state : State
+        Where the excess is greatest or, without a bound, the value.
+    path : Path
+        The slots from the start to that state. It is a shortest way, unless the states were
+        sampled.
+    standard_error : float
+        That of the worst state's value, where the slot's outcomes were drawn; otherwise 0.
+    why_sampled : str or None
+        Why the states could not be listed.
+
+    See Also
+    --------
+    check_lyapunov
     """
 
     method: Literal["exact", "truncated", "sampled"]
     states: int
     V: float
-    least_bound: float  # the greatest value in any checked state
-    least_B: float | None  # least_bound - V J_fluid; None if the fluid LP is infeasible
-    holds: bool | None  # in the checked states; None without a bound, or if noise leaves it open
-    excess: float | None  # how far the value passes the bound in the worst state
-    worst_state: State  # where the excess is greatest, or without a bound the value
-    path: Path  # from slot 0 to the worst state; a shortest one unless sampled
-    standard_error: float = 0.0  # of the worst state's value, where the outcomes were drawn
+    least_bound: float
+    least_B: float | None
+    holds: bool | None
+    excess: float | None
+    worst_state: State
+    path: Path
+    standard_error: float = 0.0
     why_sampled: str | None = None
 
     @property
@@ -89,15 +119,45 @@ def check_lyapunov(
     debt_limit: float | Sequence[float] | None = None,
     seed: int = 0,
 ) -> LyapunovCheck:
-    """Check E[L' - L + V cost | state] <= bound in every reachable state, or in visited ones.
+    """Check ``E[L' - L + V cost | state] <= bound`` in every reachable state, or in visited ones.
 
-    source: a scenario, its file or a preset's name.
-    policy: a scheduler, its class or its name.
-    function: L, which takes a `State` and returns a number; or `FILE.py:NAME`.
-    V: the weight of the cost; by default the scheduler's parameter V, or else 1.
-    bound: a number, a function of the state, or `FILE.py:NAME`; None to get the least that works.
-    max_states, debt_limit: as for `build_chain`.
-    seed: of the run whose states are checked if they cannot all be listed.
+    If that holds in every state of a finite chain with a constant bound, then J <= bound / V.
+
+    Parameters
+    ----------
+    source : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policy : str, Scheduler or type
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    function : callable or str
+        L, which takes a state and returns a number; or ``FILE.py:NAME``. A state has `store_bits`,
+        `empty_bits`, `queue`, `ages`, `virtual_queue`, `phases`, `scheduler` and `scenario`.
+    V : float, optional
+        The weight of the cost. By default the scheduler's parameter V, or else 1. It does not set
+        that parameter.
+    bound : float, callable or str, optional
+        A number, a function of the state, or ``FILE.py:NAME``. Leave it out to get the least
+        constant that works.
+    max_states : int, optional
+        As in `chain_values`. With more states than this, some that one run visits are checked.
+    debt_limit : float or sequence of float, optional
+        Where to cut the debt U off, in messages, as in `chain_values`.
+    seed : int, default 0
+        The seed of that run.
+
+    Returns
+    -------
+    LyapunovCheck
+        Whether the bound holds, and the worst state.
+
+    Examples
+    --------
+    >>> from analysis import check_lyapunov
+    >>> def L(state):
+    ...     return 0.5 * state.empty_bits + 2 * state.queue.sum()
+    >>> check = check_lyapunov("tiny", "priority", L, V=1, bound=3)
+    >>> check.proved, check.states
+    (True, 148)
     """
     scenario, scheduler = load_scenario(source), get_scheduler(policy)
     function = load_function(function) if isinstance(function, str) else function

@@ -51,7 +51,21 @@ class Quadratic:
 
 @dataclass(frozen=True, eq=False)
 class LyapunovSearch(Tabulated):
-    """The best quadratic `function`, its `check` with V = 1, and the chain's own `cost`."""
+    """The quadratic Lyapunov function that gives the least bound on a scheduler's cost.
+
+    Attributes
+    ----------
+    function : Quadratic
+        L, which takes a state. Its `terms` map one or two variables' names to a coefficient.
+    check : LyapunovCheck
+        Its check in every state, with V = 1.
+    cost : float
+        The chain's own long-run cost per slot.
+
+    See Also
+    --------
+    find_lyapunov
+    """
 
     function: Quadratic
     check: LyapunovCheck
@@ -92,9 +106,46 @@ def find_lyapunov(
     max_states: int | None = None,
     debt_limit: float | Sequence[float] | None = None,
 ) -> LyapunovSearch:
-    """The quadratic L with the best provable bound on the cost, or `NoFiniteChain`.
+    """Find the quadratic Lyapunov function that proves the least bound on a scheduler's cost.
 
-    The parameters are those of `build_chain`.
+    Parameters
+    ----------
+    source : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policy : str, Scheduler or type
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    max_states : int, optional
+        Give up beyond this many states. By default 300,000, or 20,000 for a scheduler that is not
+        compiled.
+    debt_limit : float or sequence of float, optional
+        Where to cut the debt U off, in messages, for all classes or for each. By default the limits
+        grow until U passes them in at most one slot in a million.
+
+    Returns
+    -------
+    LyapunovSearch
+        The function, and the bound on the cost per slot that it proves.
+
+    Raises
+    ------
+    NoFiniteChain
+        If the states cannot be listed.
+
+    Notes
+    -----
+    L is a weighted sum of the state's variables and their products in pairs. The weights solve::
+
+        minimise    g
+        subject to  cost(s) + E[L' - L | s] <= g     in every state s
+
+    The bound comes from checking L in every state, so it does not rest on the solver.
+
+    Examples
+    --------
+    >>> from analysis import find_lyapunov
+    >>> best = find_lyapunov("tiny", "priority")
+    >>> round(best.cost, 3), round(best.cost_bound, 3)
+    (0.799, 1.427)
     """
     return best_quadratic(build_chain(source, policy, max_states=max_states, debt_limit=debt_limit))
 

@@ -25,14 +25,35 @@ from lyapunov_qkd.tables import Table, Tabulated
 
 @dataclass(frozen=True, eq=False)
 class Proofs(Tabulated):
-    """If the states cannot be listed, `why_no_chain` says so, and there are no values or claims."""
+    """What `prove` settled for one scheduler on one scenario.
+
+    Attributes
+    ----------
+    scenario, policy : str
+        Their names.
+    values : ChainValues or None
+        The long-run values.
+    why_no_chain : str or None
+        Why the states could not be listed. There are then no values and no claims.
+    claims : tuple of Proof
+        Each has its `claim`, its `reason`, any `counterexample`, and `holds`, which is True if it
+        is proved, False if it is disproved, and None if it is open.
+    lyapunov : LyapunovCheck or None
+        The check of the function that was given.
+    quadratic : LyapunovSearch or None
+        The best quadratic function, if it was asked for.
+
+    See Also
+    --------
+    prove
+    """
 
     scenario: str
     policy: str
     values: ChainValues | None
     why_no_chain: str | None
     claims: tuple[Proof, ...]
-    lyapunov: LyapunovCheck | None  # of the function that was given
+    lyapunov: LyapunovCheck | None
     quadratic: LyapunovSearch | None
 
     def claim(self, name: str) -> Proof:
@@ -68,13 +89,44 @@ def prove(
 ) -> Proofs:
     """Settle four claims in every state that a scheduler reaches.
 
-    source: a scenario, its file or a preset's name.
-    policy: a scheduler, its class or its name.
-    B: the constant in J <= J_fluid + B / V; by default the least that works is given.
-    lyapunov, bound: a Lyapunov function and its bound, for `check_lyapunov`.
-    V: the weight of the cost in both; by default the scheduler's parameter V, or else 1.
-    find: also search for the best quadratic Lyapunov function.
-    max_states, debt_limit: as for `build_chain`.
+    They are ``no-critical-timeout``, ``drift-bound``, ``quotas`` and ``cost-gap``. A proof is about
+    this one scenario, with these parameters. :doc:`/guides/chains` states each claim.
+
+    Parameters
+    ----------
+    source : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policy : str, Scheduler or type, default "dpp"
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    B : float, optional
+        The constant in ``J <= J_fluid + B / V``. By default the least that works is given.
+    lyapunov : callable or str, optional
+        A Lyapunov function to check too, as in `check_lyapunov`.
+    bound : float, callable or str, optional
+        The bound on its drift plus penalty.
+    V : float, optional
+        The weight of the cost in both. By default the scheduler's parameter V, or else 1. It does
+        not set that parameter.
+    find : bool, default False
+        Whether to search for the best quadratic Lyapunov function too.
+    max_states : int, optional
+        Give up beyond this many states. By default 300,000, or 20,000 for a scheduler that is not
+        compiled.
+    debt_limit : float or sequence of float, optional
+        Where to cut the debt U off, in messages, for all classes or for each. By default the limits
+        grow until U passes them in at most one slot in a million.
+
+    Returns
+    -------
+    Proofs
+        Each claim's result, and the long-run values.
+
+    Examples
+    --------
+    >>> from analysis import prove
+    >>> found = prove("tiny", "priority")
+    >>> found.claim("quotas").holds, found.claim("no-critical-timeout").holds
+    (True, False)
     """
     scenario, scheduler = load_scenario(source), get_scheduler(policy)
     if bound is not None and lyapunov is None:

@@ -17,32 +17,68 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class ChainValues:
-    """Long-run means per slot, for a run that starts as the scenario says. Arrays are by class.
+    """Long-run means per slot, for a run that starts as the scenario says.
 
     With several recurrent classes each run settles in one of them by chance. The values are then
     expectations over runs, and a single run's cost is somewhere in `cost_range`.
+
+    Attributes
+    ----------
+    cost : float
+        J per slot.
+    cost_error : float
+        A bound on its error from solving the chain. It does not cover a truncation.
+    cost_range : pair of float
+        The least and the greatest cost per slot of a recurrent class.
+    states, recurrent_classes : int
+        How many of each the chain has.
+    truncated : bool
+        Whether the debt U was cut off at `debt_limits`. The values are then approximations.
+    edge_mass : float
+        The share of slots in which it was.
+    debt_limits : numpy.ndarray or None
+        The limit on U in messages, by class. None where U is not in the state.
+    delivered_share : numpy.ndarray
+        The share of messages that are sent, by class; 1 for a class without traffic.
+    served, served_aes, dropped, expired, refused : numpy.ndarray
+        Messages a slot, by class. `served` counts both modes.
+    mean_queue : numpy.ndarray
+        Q in messages, by class.
+    mean_debt : numpy.ndarray
+        U in messages, by class. If U is not in the state, it is infinite where the quota is missed,
+        0 without a quota, and otherwise NaN.
+    mean_store_bits : float
+        The mean of K.
+    store_bits, store_shares : numpy.ndarray
+        The levels that K takes in the long run, rising, and the share of slots that start at each.
+    short_share : float
+        The share of slots that leave a message unsent for want of key for its one-time pad.
+
+    See Also
+    --------
+    chain_values
     """
 
     cost: float
-    cost_error: float  # a bound on what solving the chain has rounded; not on the truncation
-    cost_range: tuple[float, float]  # over the recurrent classes
+    cost_error: float
+    cost_range: tuple[float, float]
     states: int
     recurrent_classes: int
-    truncated: bool  # U is in the state, and was cut off at `debt_limits`
-    edge_mass: float  # the share of slots in which it was
-    debt_limits: FloatArray | None  # None where U is not in the state
-    delivered_share: FloatArray  # 1 for a class without traffic
-    served: FloatArray  # messages a slot, like the next four
+    truncated: bool
+    edge_mass: float
+    debt_limits: FloatArray | None
+    delivered_share: FloatArray
+    served: FloatArray
     served_aes: FloatArray
     dropped: FloatArray
     expired: FloatArray
     refused: FloatArray
     mean_queue: FloatArray
-    mean_debt: FloatArray  # U: inf where a quota is missed, else NaN if U is not in the state
+    mean_debt: FloatArray
     mean_store_bits: float
-    store_bits: IntArray  # the levels that the store takes in the long run, rising
-    store_shares: FloatArray  # the share of slots that start at each
-    short_share: float  # of slots that leave a message unsent for want of key for its pad
+    store_bits: IntArray
+    store_shares: FloatArray
+    short_share: float
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -55,9 +91,37 @@ def chain_values(
     max_states: int | None = None,
     debt_limit: float | None = None,
 ) -> ChainValues:
-    """The long-run values of a scheduler, or `NoFiniteChain` with the reason why it has no chain.
+    """The long-run values of a scheduler from its Markov chain, with no sampling noise.
 
-    The parameters are those of `build_chain`.
+    Parameters
+    ----------
+    source : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policy : str, Scheduler or type
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    max_states : int, optional
+        Give up beyond this many states. By default 300,000, or 20,000 for a scheduler that is not
+        compiled.
+    debt_limit : float or sequence of float, optional
+        Where to cut the debt U off, in messages, for all classes or for each. By default the limits
+        grow until U passes them in at most one slot in a million.
+
+    Returns
+    -------
+    ChainValues
+        The cost per slot, each class's rates, and the store's distribution.
+
+    Raises
+    ------
+    NoFiniteChain
+        With the reason, such as a process that is not finite, or too many states.
+
+    Examples
+    --------
+    >>> from analysis import chain_values
+    >>> values = chain_values("tiny", "priority")
+    >>> round(values.cost, 6), values.states
+    (0.798941, 148)
     """
     return values_of(build_chain(source, policy, max_states=max_states, debt_limit=debt_limit))
 

@@ -74,7 +74,33 @@ class Axis:
 
 @dataclass(frozen=True)
 class Experiment:
-    """Every scenario, by every level of every axis, by every scheduler, by every seed."""
+    """A grid of runs: every scenario, by every level of every axis, by every scheduler and seed.
+
+    Attributes
+    ----------
+    name : str
+        The name in the results.
+    scenarios : tuple of Scenario
+        The scenarios, before any change.
+    schedulers : mapping of str to Scheduler
+        The schedulers, by label.
+    fixed : mapping
+        The changes that hold for every run, by dotted path.
+    axes : tuple of Axis
+        The fields to vary, each with its `name` and `levels`.
+    seeds : tuple of int, or None
+        None stands for each scenario's own count.
+    bound : bool
+        Whether each trace's hindsight bound is added.
+    measures : tuple of str
+        What is recorded beyond a run's metrics, such as "delays".
+    bound_tolerance : float
+        How far that bound may lie below its LP's optimum, as a share.
+
+    See Also
+    --------
+    load_experiment, run_experiment
+    """
 
     name: str
     scenarios: tuple[Scenario, ...]
@@ -96,9 +122,28 @@ ExperimentLike = Experiment | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_experiment(source: ExperimentLike, *, quick: bool = False) -> Experiment:
-    """The experiment of a YAML file, or of a dict with such a file's keys.
+    """Read and check an experiment, without running it.
 
-    A scheduler named as `file.py:Class` is imported, which runs that file.
+    A scheduler named as ``FILE.py:CLASS`` is imported, which runs that file.
+
+    Parameters
+    ----------
+    source : str, Path, dict or Experiment
+        A YAML file, or a dict with such a file's keys. :doc:`/guides/experiments` lists them.
+    quick : bool, default False
+        Whether to apply the file's ``quick:`` entry.
+
+    Returns
+    -------
+    Experiment
+        The grid, for `run_experiment`.
+
+    Examples
+    --------
+    >>> from analysis import load_experiment
+    >>> grid = {"scenario": "tiny", "policies": ["dpp"], "seeds": 50, "quick": {"seeds": 2}}
+    >>> load_experiment(grid, quick=True).seeds
+    (0, 1)
     """
     if isinstance(source, Experiment):
         return source

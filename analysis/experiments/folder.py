@@ -35,7 +35,26 @@ def write_results(results: Results, folder: Path) -> None:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """The results that `lqkd experiment` or `run_experiment` wrote to `folder`."""
+    """Read the results that ``lqkd experiment`` or `run_experiment` wrote. It runs no code.
+
+    Parameters
+    ----------
+    folder : str or Path
+        The experiment's result folder.
+
+    Returns
+    -------
+    Results
+        One row for each run.
+
+    Examples
+    --------
+    >>> from analysis import load_results, run_experiment
+    >>> grid = {"scenario": "tiny", "set": {"duration_s": 60}, "policies": ["dpp"], "seeds": 3}
+    >>> _ = run_experiment(grid, "out", workers=1)
+    >>> load_results("out").levels("seed")
+    [0, 1, 2]
+    """
     folder = Path(folder).expanduser()
     about = _index_of(folder)
     try:

@@ -16,11 +16,30 @@ MOST_ROWS_SHOWN = 60
 
 @dataclass(frozen=True, eq=False)
 class Results(Tabulated):
-    """Every table starts with the columns `scenario`, one for each axis, `policy` and `seed`.
+    """An experiment's results: one row for each run, with means and 95% intervals on request.
 
-    `table` has one row per run, with the metrics of `Run.scalars` and the parameters in force.
-    `details` holds the longer tables that `measure:` asks for. `failures` lists the cells that
-    have no row. `reused` counts the rows that came from stored runs.
+    Every table starts with the columns `scenario`, one for each axis, `policy` and `seed`.
+
+    Attributes
+    ----------
+    name : str
+        The experiment's name.
+    axes : tuple of str
+        The names of the fields that were varied.
+    table : pandas.DataFrame
+        The runs, with the metrics of `lyapunov_qkd.Metrics.scalars` and the parameters in force.
+    details : mapping of str to pandas.DataFrame
+        The longer tables that ``measure:`` asks for.
+    failures : pandas.DataFrame
+        The cells that have no row, each with its error.
+    about : mapping
+        What the runs rest on: the resolved scenarios, the versions, and the input files' hashes.
+    reused : int
+        How many rows came from stored runs.
+
+    See Also
+    --------
+    run_experiment, load_results
     """
 
     name: str

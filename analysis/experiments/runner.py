@@ -34,11 +34,37 @@ def run_experiment(
     workers: int | None = None,
     cluster: Any = None,
 ) -> Results:
-    """Run every cell, on `workers` local processes (all cores by default) or on a Dask `cluster`.
+    """Run every cell of an experiment's grid, on this machine or on a Dask cluster.
 
-    `cluster` is an address, or a Dask cluster or client. With `out`, the results are written
-    there, and each run is stored as it finishes, so that a second call computes only what is
-    missing or has changed. A cell that fails is listed in `Results.failures`.
+    Parameters
+    ----------
+    experiment : str, Path, dict or Experiment
+        Anything that `load_experiment` takes.
+    out : str or Path, optional
+        A folder for the results. Each run is stored there as it finishes, so that a second call
+        computes only what is missing or has changed.
+    workers : int, optional
+        The number of local processes; by default one for each core. It changes no number.
+    cluster : str, or a Dask cluster or client, optional
+        Run there instead. A string is the address of its scheduler.
+
+    Returns
+    -------
+    Results
+        One row for each run. A cell that fails is listed in `Results.failures`.
+
+    Examples
+    --------
+    >>> from analysis import run_experiment
+    >>> grid = {
+    ...     "scenario": {"extends": "tiny", "duration_s": 300},
+    ...     "policies": ["priority", "dpp"],
+    ...     "vary": {"keys.capacity_bits": [12, 48]},
+    ...     "seeds": 5,
+    ... }
+    >>> results = run_experiment(grid, workers=1)
+    >>> results.where({"keys.capacity_bits": 48}).difference("dpp", "priority").high < 0
+    True
     """
     experiment = load_experiment(experiment)
     if out is None:

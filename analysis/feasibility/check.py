@@ -17,10 +17,32 @@ from oracle.hindsight import QuotaFeasibility, quota_feasibility
 
 @dataclass(frozen=True)
 class Feasibility:
-    """`exact` is None where that oracle does not apply or is slow; `blocks`, without key blocks.
+    """Whether the quotas can be met: on average, `in_the_long_run`, and `on_the_runs`.
 
-    On a network, `bottlenecks` are the sets of links that are short of key on the one-time pad,
-    `cheapest_bottlenecks` those that AES does not relieve, and `losses` has an entry for each link.
+    Attributes
+    ----------
+    scenario : Scenario
+        The scenario that was checked.
+    average : AverageCondition
+        The mean supply against the quotas' mean demand, in bit/s.
+    exact : ExactBound or None
+        The exact oracle's answer. None where it does not apply or is slow.
+    runs : tuple of QuotaFeasibility
+        The answer with hindsight, for each seed.
+    blocks : BlockDelivery or None
+        If one link delivers its key in blocks, what they ask of the store. Its `sentences` say it
+        in words.
+    bottlenecks : tuple of Balance
+        On a network, the sets of links that are short of key on the one-time pad.
+    cheapest_bottlenecks : tuple of Balance
+        Those that AES does not relieve.
+    losses : tuple of LinkLoss
+        On a network, what follows if each `link` alone gives no more key: whether that
+        `breaks_quotas`, and which flows are `cut_off` or `starved`.
+
+    See Also
+    --------
+    check_feasibility
     """
 
     scenario: Scenario
@@ -83,6 +105,31 @@ class Feasibility:
 
 
 def check_feasibility(scenario: ScenarioLike, seeds: Seeds = 1) -> Feasibility:
+    """Check whether the quotas can be met: on average, in the long run, and on given runs.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    seeds : int or iterable of int, default 1
+        The runs. A count N means seeds 0 to N - 1.
+
+    Returns
+    -------
+    Feasibility
+        The three answers. The last two are None where they are not known.
+
+    Examples
+    --------
+    The mean supply covers these quotas, but the store is too small for them:
+
+    >>> import lyapunov_qkd as lq
+    >>> from analysis import check_feasibility
+    >>> changes = {"duration_s": 60, "classes.Urgent.quota": 0.97, "classes.Bulk.quota": 0.72}
+    >>> found = check_feasibility(lq.load_scenario("tiny").override(changes))
+    >>> found.average.otp.holds, found.in_the_long_run
+    (True, False)
+    """
     scenario = load_scenario(scenario)
     chosen = steps(seed_list(seeds, scenario), "Checking the quotas")
     network = scenario.is_network

@@ -31,9 +31,33 @@ def plot_network(
     prices: Mapping[str, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The nodes and links, not to scale. A wider link has a higher load, a darker a higher price.
+    """Plot a network's nodes and links as a map, not to scale.
 
-    Both are by link name: `loads` as shares of the supply, and `prices` in cost per bit.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    loads : mapping of str to float, optional
+        By link name, the key that is spent as a share of the supply. A higher load is drawn wider.
+    prices : mapping of str to float, optional
+        By link name, the key price in cost per bit. A higher one is drawn darker. Labels give it
+        per kbit.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import plot_network
+    >>> from oracle import fluid_bound
+    >>> links = fluid_bound("vpp50-sites").links
+    >>> loads = {name: link.key_use_bps / link.supply_bps for name, link in links.items()}
+    >>> len(plot_network("vpp50-sites", loads).lines) == len(links)
+    True
     """
     from matplotlib import colormaps
 
@@ -112,9 +136,32 @@ def draw_links(
     figure: Figure | None = None,
     links: Sequence[str] | None = None,
 ) -> Figure:
-    """A panel for each link, with its regimes and its store under each scheduler.
+    """Draw a panel for each link, with its regimes and its store under each scheduler.
 
-    `store_bits` are from `Run.history.store_bits`. `links` are by default the first twelve.
+    Parameters
+    ----------
+    trace : Trace
+        The run's arrivals and key.
+    store_bits : mapping of str to array_like
+        For each scheduler's label, the ``history.store_bits`` of its recorded run on this trace.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to fill. By default a new one in pyplot.
+    links : sequence of str, optional
+        The names of the links to show. By default the first twelve.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was filled.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from analysis import draw_links
+    >>> trace = lq.make_trace({"extends": "vpp50-sites", "duration_s": 60}, seed=0)
+    >>> history = lq.simulate(trace, "priority", record=True).history
+    >>> len(draw_links(trace, {"priority": history.store_bits}, links=["North-Hill"]).axes)
+    1
     """
     names = links or trace.scenario.link_names[:MOST_PANELS]
     if figure is None:

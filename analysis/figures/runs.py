@@ -35,10 +35,32 @@ def plot_costs(
     bound: float | Mapping[str, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each scheduler's mean cost with its interval, and each run's as a tick.
+    """Plot each scheduler's mean cost with its 95% interval, and each run's cost as a tick.
 
-    A scheduler that misses a quota on most runs is hollow, named so, and listed last. `bound` is
-    one lower bound for all, or the one that is valid for each label.
+    A scheduler that misses a quota on most runs is hollow, named so, and listed last.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        What `lyapunov_qkd.compare` returned.
+    bound : float or mapping of str to float, optional
+        A hindsight bound in cost per slot: one mean for all, or the one that is valid for each
+        label. The legend calls it a hindsight bound.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from analysis import plot_costs
+    >>> ax = plot_costs(lq.compare("tiny", ["priority", "dpp"], seeds=3))
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['dpp', 'priority']
     """
     ax = axes_or_new(ax)
     ranking = comparison.ranking()
@@ -119,9 +141,29 @@ def _chosen(trace: Trace, link: str | None) -> tuple[int | None, slice, str]:
 
 @house_style()
 def plot_supply(trace: Trace, ax: Axes | None = None, link: str | None = None) -> Axes:
-    """The key rate, against the mean rate that all messages would take on OTP.
+    """Plot the key rate over a run, against the mean rate that all messages would take on the pad.
 
-    On a network it is that of `link`, or the sum, and messages count on their first routes.
+    Parameters
+    ----------
+    trace : Trace
+        The run's arrivals and key.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    link : str, optional
+        On a network, the link to show. By default the sum over all. Messages count on their first
+        routes.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from analysis import plot_supply
+    >>> plot_supply(lq.make_trace("vpp50", seed=0)).get_ylabel()
+    'key rate (kbit/s)'
     """
     ax, scenario, (index, columns, which) = axes_or_new(ax), trace.scenario, _chosen(trace, link)
     network, (slots, bits) = scenario.network, thinned(trace.link_supply_bits[:, columns].sum(1))
@@ -143,7 +185,33 @@ def plot_store(
     ax: Axes | None = None,
     link: str | None = None,
 ) -> Axes:
-    """K(t) under each scheduler, from `Run.history.store_bits`: of `link`, or summed over all."""
+    """Plot the stored key K(t) over a run, under each scheduler.
+
+    Parameters
+    ----------
+    trace : Trace
+        The run's arrivals and key.
+    store_bits : mapping of str to array_like
+        For each scheduler's label, the ``history.store_bits`` of its recorded run on this trace.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    link : str, optional
+        On a network, the link to show. By default the sum over all.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from analysis import plot_store
+    >>> trace = lq.make_trace("vpp50", seed=0)
+    >>> history = lq.simulate(trace, "dpp", record=True).history
+    >>> plot_store(trace, {"dpp": history.store_bits}).get_ylabel()
+    'stored key (Mbit)'
+    """
     ax, (index, columns, which) = axes_or_new(ax), _chosen(trace, link)
     capacities = trace.scenario.network.capacity_bits
     per_slot = _time_axis(ax, trace, index)
@@ -158,9 +226,32 @@ def plot_store(
 
 @house_style()
 def plot_key_price(trace: Trace, bound: "HindsightBound", ax: Axes | None = None) -> Axes:
-    """What one more bit would have been worth at each time, from the hindsight certificate.
+    """Plot what more key would have been worth at each time, from the hindsight bound's prices.
 
-    On a network there is a line for each of the links with the highest mean prices.
+    On a network there is a line for each of the four links with the highest mean prices.
+
+    Parameters
+    ----------
+    trace : Trace
+        The run's arrivals and key.
+    bound : HindsightBound
+        What `oracle.hindsight_bound` returned for this trace.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from analysis import plot_key_price
+    >>> from oracle import hindsight_bound
+    >>> trace = lq.make_trace({"extends": "tiny", "duration_s": 60}, seed=0)
+    >>> plot_key_price(trace, hindsight_bound(trace)).get_ylabel()
+    'key price (cost per kbit)'
     """
     ax = axes_or_new(ax)
     per_slot, names = _time_axis(ax, trace), trace.scenario.link_names

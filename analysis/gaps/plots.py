@@ -45,9 +45,24 @@ def plot_over_time(found: Explanation, ax: Axes | None = None) -> Axes:
 def draw_gap(found: Explanation, figure: Figure | None = None) -> Figure:
     """Draw the parts of a gap, and how they build up over the run.
 
-    Args:
-        found: What `explain` returned.
-        figure: An empty figure to fill; by default a new one in pyplot.
+    Parameters
+    ----------
+    found : Explanation
+        What `explain` returned.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to fill. By default a new one in pyplot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, with two panels.
+
+    Examples
+    --------
+    >>> from analysis import draw_gap, explain
+    >>> figure = draw_gap(explain({"extends": "tiny", "duration_s": 60}, "priority"))
+    >>> [ax.get_title("left") for ax in figure.axes]
+    ['by part', 'over time']
     """
     if figure is None:
         from matplotlib import pyplot

@@ -62,12 +62,31 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Explanation(Tabulated):
-    """`gap` = `cost` - `bound` = the sum of `parts`, per slot, as means over the runs of `seeds`.
+    """A scheduler's gap to the hindsight bound: ``gap = cost - bound``, the sum of `parts`.
 
-    Attributes:
-        terms: Each part in full, the largest first.
-        edges_s: The edges of the stretches of time in `Part.over_time`.
-        regimes: The supply's regimes, where there is one run.
+    All are in cost per slot, and are means over the runs.
+
+    Attributes
+    ----------
+    policy : str
+        The scheduler's name.
+    seeds : tuple of int
+        The runs. It is empty for a trace that was given as arrays.
+    cost, bound : float
+        The scheduler's cost, and the hindsight bound without quotas.
+    terms : tuple of Part
+        Each part in full, the largest first: its `name` and `value`, its value `by_run`, and its
+        value `over_time`.
+    edges_s : numpy.ndarray
+        The edges of the stretches of time in `over_time`, in seconds.
+    slot_s : float
+        The length of a slot, in seconds.
+    regimes : tuple of RegimeSpan
+        The supply's regimes, where there is one run.
+
+    See Also
+    --------
+    explain, draw_gap
     """
 
     policy: str
@@ -146,12 +165,34 @@ def explain(
 ) -> Explanation:
     """Split a scheduler's cost, less the hindsight bound without quotas, into exact parts.
 
-    Args:
-        source: A scenario, a preset's name, a file, or a trace.
-        policy: A scheduler or its name.
-        seed: The run.
-        seeds: Average over these runs instead; a count means seeds 0 to N - 1.
-        parameters: The scheduler's parameters.
+    No part is negative. :doc:`/guides/explain` defines each.
+
+    Parameters
+    ----------
+    source : str, Path, dict, Scenario or Trace
+        A scenario, or the trace of one run.
+    policy : str, Scheduler or type, default "dpp"
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    seed : int, default 0
+        Chooses the scenario's trace. It is ignored if a trace is given.
+    seeds : int or iterable of int, optional
+        Average over these runs instead. A count N means seeds 0 to N - 1.
+    **parameters
+        The scheduler's parameters, such as ``V=100``.
+
+    Returns
+    -------
+    Explanation
+        The gap in cost per slot, by class, by outcome and over time.
+
+    Examples
+    --------
+    >>> from analysis import explain
+    >>> found = explain({"extends": "tiny", "duration_s": 60}, "priority")
+    >>> max(found.parts, key=found.parts.get)
+    'Urgent.expired'
+    >>> abs(sum(found.parts.values()) - found.gap) < 1e-8
+    True
     """
     scheduler = get_scheduler(policy, **parameters)
     if scheduler.unbounded_key:

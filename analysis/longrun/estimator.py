@@ -55,9 +55,36 @@ def evaluate(
 ) -> Evaluation:
     """The long-run cost, backlog and delivered shares of a scheduler, whatever `duration_s` is.
 
-    `simulate` asks for runs even where the scheduler's Markov chain could be solved. They use
-    `seeds`, by default 16, and grow until they have settled and the cost is precise, or until each
-    has `budget_slots` slots. Other keywords are the scheduler's parameters.
+    They come from its Markov chain where that can be solved. Otherwise runs grow until they have
+    settled and the cost is precise, or until the budget ends.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policy : str, Scheduler or type, default "dpp"
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    simulate : bool, default False
+        Use runs even where the chain could be solved.
+    seeds : int or iterable of int, optional
+        A count N, which means seeds 0 to N - 1, or the seeds themselves. By default 16.
+    budget_slots : int, optional
+        The most slots of each run. By default 2^23, or 2^16 for a scheduler that is not compiled,
+        and more if the scenario's cycles need it.
+    **parameters
+        The scheduler's parameters, such as ``V=100``.
+
+    Returns
+    -------
+    Evaluation
+        Means per slot. They are long-run values only if `Evaluation.settled`.
+
+    Examples
+    --------
+    >>> from analysis import evaluate
+    >>> found = evaluate("tiny", "priority")
+    >>> found.method, round(found.cost.mean, 4), found.quotas_met
+    ('exact', 0.7989, True)
     """
     scenario = load_scenario(scenario)
     case = Case(scenario, get_scheduler(policy, **parameters))

@@ -34,8 +34,57 @@ class Samples:
 class Evaluation(Tabulated):
     """Long-run means per slot of one scheduler on one scenario.
 
-    Unless `settled`, the numbers only describe the last stretch of the runs, and `notes` say what
-    was still moving. A missed quota makes the backlog infinite; it is NaN where it is not known.
+    A simulated `~lyapunov_qkd.Estimate` has a 95% interval over the seeds.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        The scenario that was evaluated.
+    policy : str
+        The scheduler's name.
+    parameters : mapping
+        The value that each of its parameters took.
+    method : {"exact", "truncated", "simulated"}
+        From the scheduler's Markov chain; from that chain with the debt U cut off; or from runs.
+    settled : bool
+        If False, the numbers only describe the last stretch of the runs.
+    cost : Estimate
+        J per slot.
+    plain_cost : Estimate
+        The same with no control variate.
+    backlog : Estimate
+        The sum of Q + U, in messages. A missed quota makes it infinite. It is NaN if not known.
+    deficit_bits : Estimate
+        The empty part of the store, Z = K_max - K, summed over the links.
+    link_deficit_bits : mapping of str to Estimate
+        On a network, each link's Z.
+    short_share : Estimate
+        The share of slots that left a message unsent for want of key.
+    blocked_share : Estimate or None
+        For `dpp` on a network, the share of slots in which a best route could not pay, even if
+        another did.
+    delivered_share : mapping of str to Estimate
+        The share of each class's messages that are sent.
+    missed_quotas : tuple of str
+        The classes that are seen to miss their quotas.
+    notes : tuple of str
+        Why it was simulated, what was still moving, and other cautions.
+    states : int or None
+        The size of the Markov chain, if one was solved.
+    edge_mass : float or None
+        The share of slots in which the chain cut U off.
+    growing_state : str or None
+        Names the scheduler's own numbers that still drifted at the end.
+    seeds : tuple of int
+        The seed of each run.
+    warm_up_slots, slots : int
+        The length of each run's warm-up, and of the whole run with it.
+    samples : Samples
+        Each seed's own `cost`, `backlog`, `deficit_bits` and `debt`. A chain gives a single value.
+
+    See Also
+    --------
+    evaluate
     """
 
     scenario: Scenario = field(repr=False)
@@ -44,22 +93,21 @@ class Evaluation(Tabulated):
     method: Method
     settled: bool
     cost: Estimate
-    plain_cost: Estimate  # with no control variate
-    backlog: Estimate  # the sum of Q + U, in messages
-    deficit_bits: Estimate  # Z = K_max - K, summed over the links
-    link_deficit_bits: Mapping[str, Estimate] = field(default_factory=dict)  # on a network
-    short_share: Estimate  # of slots that left a message unsent for want of key
-    # For `dpp` on a network: of slots in which a best route could not pay, even if another did.
+    plain_cost: Estimate
+    backlog: Estimate
+    deficit_bits: Estimate
+    link_deficit_bits: Mapping[str, Estimate] = field(default_factory=dict)
+    short_share: Estimate
     blocked_share: Estimate | None = None
     delivered_share: Mapping[str, Estimate]
     missed_quotas: tuple[str, ...]
     notes: tuple[str, ...] = ()
-    states: int | None = None  # of the Markov chain
-    edge_mass: float | None = None  # the share of slots in which a truncated U was cut off
-    growing_state: str | None = None  # the scheduler's own numbers that drifted to the end
+    states: int | None = None
+    edge_mass: float | None = None
+    growing_state: str | None = None
     seeds: tuple[int, ...] = ()
     warm_up_slots: int = 0
-    slots: int = 0  # of each run, with its warm-up
+    slots: int = 0
     samples: Samples = field(repr=False)
 
     @property

@@ -14,7 +14,7 @@ from analysis.experiments.store import STORE_FOLDER, RunStore
 from analysis.report import writer
 from analysis.report.manifest import manifest
 from analysis.report.output import new_file, output_folder
-from analysis.reproduce.results import TOPICS, Evaluation
+from analysis.reproduce.results import TOPICS, Evaluation, PaperEvaluation
 from analysis.reproduce.section import TITLE, notes_of, sections_of, subtitle_of
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.paired import seed_list
@@ -32,12 +32,45 @@ def reproduce_paper(
     seeds: int | None = None,
     workers: int | None = None,
     cluster: Any = None,
-) -> Evaluation:
-    """Run the evaluation and write `out`/report.html. Runs stored in `out` are reused.
+) -> PaperEvaluation:
+    """Run the paper's experiments again, and write a report that judges each of its statements.
 
-    `experiments` is a folder of changed files from `copy_experiments`; one that is missing there
-    is left out of the report. `quick` runs each file's small version. `seeds` replaces every
-    file's number of seeds; the paper has 10. `workers` and `cluster` are as in `run_experiment`.
+    Parameters
+    ----------
+    out : str or Path
+        The folder for ``report.html`` and the results. Runs that are stored there are reused.
+    quick : bool, default False
+        Whether to run each file's small version.
+    experiments : str or Path, optional
+        A folder of changed experiment files, which ``lqkd reproduce --copy`` writes. A file that is
+        missing there is left out of the report.
+    seeds : int, optional
+        Replaces every file's number of seeds. The paper has 10.
+    workers : int, optional
+        The number of local processes; by default one for each core.
+    cluster : str, or a Dask cluster or client, optional
+        Run there instead, as in `run_experiment`.
+
+    Returns
+    -------
+    PaperEvaluation
+        The results, and the verdicts.
+
+    Examples
+    --------
+    The whole evaluation is ``reproduce_paper("paper")``. This is one experiment, cut down:
+
+    >>> from pathlib import Path
+    >>> from analysis import reproduce_paper
+    >>> Path("files").mkdir()
+    >>> _ = Path("files/merging.yaml").write_text('''
+    ... scenario: {extends: vpp50, duration_s: 60}
+    ... policies: [key-aware]
+    ... vary: {merging_scale: [1, 10]}
+    ... ''')
+    >>> found = reproduce_paper("paper", experiments="files", seeds=2, workers=1)
+    >>> len(found.results["merging"].table), Path("paper/report.html").exists()
+    (4, True)
     """
     folder = Path(out).expanduser()
     files = _files_in(EXPERIMENT_FOLDER if experiments is None else Path(experiments).expanduser())
@@ -49,7 +82,7 @@ def reproduce_paper(
     with output_folder(folder, (*_REPORT_FILES, *expected)) as staging:
         store = RunStore(folder / STORE_FOLDER)
         found = run_experiments(list(loaded.values()), store, workers=workers, cluster=cluster)
-        evaluation = Evaluation(loaded, dict(zip(loaded, found, strict=True)), quick)
+        evaluation = PaperEvaluation(loaded, dict(zip(loaded, found, strict=True)), quick)
         for name, results in evaluation.results.items():
             write_results(results, staging / "results" / name)
         _write_report(evaluation, staging)

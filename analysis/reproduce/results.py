@@ -51,11 +51,29 @@ class Assessment:
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The experiments and their results, each by the name of its file.
+class PaperEvaluation:
+    """The paper's experiments run again, with each of its statements judged on them.
 
-    `views` has each experiment's results by scenario, and `findings` the judged statements. Both
-    need further runs, so they are computed at once, and a report only reads them.
+    `views` and `findings` need further runs. They are computed at once, so that a report only reads
+    them.
+
+    Attributes
+    ----------
+    experiments : mapping of str to Experiment
+        Each experiment, by the name of its file.
+    results : mapping of str to Results
+        Its runs.
+    quick : bool
+        Whether these are the files' small versions.
+    views : dict
+        Each experiment's results, split by scenario.
+    findings : list of Assessment
+        For each statement: its `topic`, the `claim`, and its `judgements` by scenario. A judgement
+        has a `verdict`, and what was `measured`.
+
+    See Also
+    --------
+    reproduce_paper
     """
 
     experiments: Mapping[str, Experiment]
@@ -94,3 +112,6 @@ class Evaluation:
             "failed": sum(len(results.failures) for results in self.results.values()),
             "claims": [row for assessment in self.findings for row in assessment.rows()],
         }
+
+
+Evaluation = PaperEvaluation  # its name in `analysis.reproduce`; `analysis.Evaluation` is another

@@ -40,51 +40,129 @@ FRONTIER_FACTORS = (0.25, 0.5, 1, 2, 4)
 
 @dataclass(frozen=True, kw_only=True)
 class Sizing:
-    """Sizes are mean key rates in bit/s, stores in bits, or numbers of terminals.
+    """A size that no scheduler can beat, and a size at which one reaches the target.
 
-    No scheduler reaches the target below `lower_bound` or, for terminals, above `upper_bound`.
-    `policy` reaches it at `sufficient`, as seeds 0 to `runs` - 1 show. Each statement has the
-    target's confidence, and is about runs of the scenario's length: if `sustainable` or
-    `repeatable` is False, such a run lives off its initial key. `settings` and `refuted_settings`
-    are overrides of `scenario`.
+    Each statement has the target's confidence, and is about runs of the scenario's length. If
+    `sustainable` or `repeatable` is False, such a run lives off its initial key.
 
-    On a network a rate or a store is that of `link`, or else the sum over all links, which are
-    scaled by a common factor. `supply_bps` and `demand_bps` are then those of the bottleneck.
+    Every size is in `unit`. On a network a rate or a store is that of `link`, or else the sum over
+    all links, which are scaled by a common factor.
+
+    Attributes
+    ----------
+    quantity : {"key-rate", "store", "terminals"}
+        What was sized. A key rate is the supply's mean.
+    unit : {"bit/s", "bits", "terminals"}
+        Its unit.
+    target : Target
+        What it was sized for.
+    sustainable : bool
+        Whether `supply_bps` covers `demand_bps`.
+    supply_bps, demand_bps : float
+        The link's mean rate, and the least that the target needs in a run without end, in bit/s.
+        Both are at the sufficient size if there is one. On a network they are the bottleneck's.
+    repeatable : bool or None
+        False if too many runs fail when each starts with the key that the last one left. None if
+        that was not tried.
+    back_to_back : Estimate or None
+        The share of those runs that succeed.
+    runs : int
+        The evidence for `sufficient` is seeds 0 to ``runs - 1``.
+    current : float
+        The scenario's own size.
+    lower_bound : float or None
+        Below this rate or store no scheduler reaches the target. None for terminals.
+    upper_bound : int or None
+        No scheduler carries more terminals. None for another quantity, or if no number was ruled
+        out.
+    hardest_run_bound : float or None
+        The same kind of bound for these very runs, with as few failures as `sufficient` was
+        allowed.
+    attainable : bool or None
+        True if a size was found sufficient, False if even the easiest size searched is ruled out,
+        and otherwise None.
+    sufficient : float or None
+        The size at which `policy` reaches the target.
+    estimated : float or None
+        Where `policy` reaches the share in these runs, with no margin for chance.
+    share : Estimate or None
+        The share of the runs that succeed at `sufficient`, with an interval at the target's
+        confidence.
+    failed_seeds : tuple of int
+        The other runs.
+    replayed : bool
+        If False, a run that succeeded at a harder size was not run again at this one.
+    shares : tuple of SharePoint
+        The `share` of runs that succeed at each other `size`, from the hardest.
+    policy : str or None
+        The name of the scheduler that succeeded.
+    parameters : mapping
+        Its parameters.
+    settings, refuted_settings : mapping or None
+        The overrides of `scenario` that give the target, and the sufficient or the refuted size.
+    refuted_at : float or None
+        The size at which `certificates` hold.
+    refuted_seeds : tuple of int
+        The runs on which no scheduler succeeds at that size.
+    bound_runs : int
+        They are among seeds 0 to ``bound_runs - 1``.
+    conflict : Shortage or None
+        What is short on the first of them.
+    long_run_bps : float
+        The least mean rate of the sized links in bit/s, for any scheduler in a run without end.
+    link : str or None
+        The one link that was sized.
+    links : mapping of str to float
+        On a network, `sufficient` by link.
+    bottleneck : tuple of str
+        On a network, the links behind `supply_bps`.
+    aes_unused : bool
+        Whether `demand_bps` is higher because the scheduler fails rather than turn to AES.
+    scenario : Scenario
+        The scenario as it was given. `sized` gives it at the sufficient size.
+    scheduler : Scheduler or None
+        The scheduler that succeeded.
+    certificates : mapping of int to Certificate
+        The proof for each refuted seed.
+
+    See Also
+    --------
+    size
     """
 
     quantity: Quantity
     unit: str
     target: Target
-    sustainable: bool  # `supply_bps` covers `demand_bps`
-    supply_bps: float  # the link's mean rate, at the sufficient size if there is one
-    demand_bps: float  # the least mean rate for the target in a run without end, at that size
-    repeatable: bool | None = None  # False: too many runs fail with the key that the last one left
-    back_to_back: Estimate | None = None  # the share of those that succeed
+    sustainable: bool
+    supply_bps: float
+    demand_bps: float
+    repeatable: bool | None = None
+    back_to_back: Estimate | None = None
     runs: int
-    current: float  # the scenario's own size
-    lower_bound: float | None  # None for terminals
-    upper_bound: int | None  # for terminals alone; None if no number was ruled out
-    hardest_run_bound: float | None  # the same kind of bound, for as few failures as `runs` allow
-    attainable: bool | None  # False: ruled out at the easiest size searched
+    current: float
+    lower_bound: float | None
+    upper_bound: int | None
+    hardest_run_bound: float | None
+    attainable: bool | None
     sufficient: float | None
-    estimated: float | None  # where `policy` reaches the share in these runs, with no margin
-    share: Estimate | None  # of the runs that succeed at `sufficient`
-    failed_seeds: tuple[int, ...]  # the other runs
-    replayed: bool  # False: a run that succeeded at a harder size was not run again at this one
-    shares: tuple[SharePoint, ...]  # the share at other sizes, from the hardest
+    estimated: float | None
+    share: Estimate | None
+    failed_seeds: tuple[int, ...]
+    replayed: bool
+    shares: tuple[SharePoint, ...]
     policy: str | None
     parameters: Mapping[str, Any]
     settings: Mapping[str, Any] | None
-    refuted_at: float | None  # the size at which `certificates` hold
+    refuted_at: float | None
     refuted_seeds: tuple[int, ...]
-    bound_runs: int  # `refuted_seeds` are among so many, from 0
+    bound_runs: int
     refuted_settings: Mapping[str, Any] | None
-    conflict: Shortage | None  # on the first of `refuted_seeds`
-    long_run_bps: float  # the least mean rate of the sized links, for any scheduler and no end
-    link: str | None = None  # the one link that was sized
-    links: Mapping[str, float] = field(default_factory=dict)  # on a network: `sufficient` by link
-    bottleneck: tuple[str, ...] = ()  # on a network: the links behind `supply_bps`
-    aes_unused: bool = field(default=False, repr=False)  # `demand_bps` is the higher for that
+    conflict: Shortage | None
+    long_run_bps: float
+    link: str | None = None
+    links: Mapping[str, float] = field(default_factory=dict)
+    bottleneck: tuple[str, ...] = ()
+    aes_unused: bool = field(default=False, repr=False)
     scenario: Scenario = field(repr=False)
     scheduler: Scheduler | None = field(repr=False, compare=False)
     certificates: Mapping[int, Certificate] = field(repr=False, compare=False)
@@ -131,7 +209,17 @@ class Sizing:
 
 @dataclass(frozen=True)
 class Frontier:
-    """The key rate that each store needs, by rising store."""
+    """The key rate that each store needs.
+
+    Attributes
+    ----------
+    points : tuple of Sizing
+        A sizing of the key rate in bit/s for each of `stores_bits`, by rising store.
+
+    See Also
+    --------
+    frontier, plot_frontier
+    """
 
     points: tuple[Sizing, ...]
 
@@ -156,12 +244,39 @@ def size(
 ) -> Sizing:
     """The least key rate, the least store or the most terminals, with all else as it is.
 
-    `quantity` is `key-rate`, `store` or `terminals`. The supply keeps its shape, and the store
-    starts as full, by share, as in `scenario`. `target` is by default the quotas in 90% of runs.
-    The best of `policies` is used; by default, `quota-first` at several settings, and `dpp`.
-    `hardest_run=False` saves the time for `hardest_run_bound`. `most_runs` is the number of fresh
-    runs where a few do not settle the size; more bring `sufficient` nearer to `estimated`.
-    On a network, `link` names the link to size; by default all are scaled by a common factor.
+    The supply keeps its shape, and the store starts as full, by share, as in the scenario.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    quantity : {"key-rate", "store", "terminals"}, default "key-rate"
+        What to size: the mean rate in bit/s, the capacity in bits, or the number of terminals.
+    target : Target, optional
+        By default the quotas in 90% of runs, or in 50% of runs of over 100,000 slots.
+    policies : list, optional
+        Causal schedulers, of which the best is used. By default `dpp`, and `quota-first` at several
+        settings.
+    hardest_run : bool, default True
+        Whether to take the time for `Sizing.hardest_run_bound`.
+    most_runs : int, optional
+        The number of runs where a few do not settle the size. More bring `Sizing.sufficient` nearer
+        to `Sizing.estimated`.
+    link : str, optional
+        On a network, the link to size. By default all are scaled by a common factor.
+
+    Returns
+    -------
+    Sizing
+        A bound for every scheduler, and a size that is sufficient for one.
+
+    Examples
+    --------
+    >>> from analysis import Target, size
+    >>> short, half = {"extends": "tiny", "duration_s": 10}, Target(share_of_runs=0.5)
+    >>> found = size(short, target=half, policies=["priority"], most_runs=6)
+    >>> found.unit, found.lower_bound < found.sufficient < found.current
+    ('bit/s', True)
     """
     effort = Effort(most_runs, hardest_run=hardest_run)
     return size_with(
@@ -264,9 +379,36 @@ def frontier(
     most_runs: int | None = None,
     link: str | None = None,
 ) -> Frontier:
-    """Size the key rate for each of `stores_bits`; by default from 1/4 to 4 times the scenario's.
+    """Size the key rate for each of several stores.
 
-    `target`, `policies`, `most_runs` and `link` are as in `size`.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    stores_bits : sequence of float, optional
+        The stores' capacities in bits. By default 1/4, 1/2, 1, 2 and 4 times the scenario's.
+    target : Target, optional
+        What to size for, as in `size`.
+    policies : list, optional
+        Causal schedulers, as in `size`.
+    most_runs : int, optional
+        The number of runs where a few do not settle a rate.
+    link : str, optional
+        On a network, the link whose store and rate are meant. By default the sums over all links.
+
+    Returns
+    -------
+    Frontier
+        For each store, a lower bound on the mean rate and a sufficient one, in bit/s.
+
+    Examples
+    --------
+    >>> from analysis import Target, frontier
+    >>> short, half = {"extends": "tiny", "duration_s": 10}, Target(share_of_runs=0.5)
+    >>> found = frontier(short, [6, 60], target=half, policies=["priority"], most_runs=6)
+    >>> small, large = found.points
+    >>> small.sufficient > large.sufficient
+    True
     """
     scenario, target = load_scenario(scenario), target or Target()
     if stores_bits is None:

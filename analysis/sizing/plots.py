@@ -46,9 +46,29 @@ def plot_shares(answer: Sizing, ax: "Axes | None" = None) -> "Axes":
 def plot_frontier(
     frontier: Frontier, ax: "Axes | None" = None, own: tuple[float, float] | None = None
 ) -> "Axes":
-    """The key rates of a `frontier` against the store, drawn on `ax` or new axes.
+    """Plot the sufficient key rate and its lower bound against the store.
 
-    `own` marks a scenario's store in bits and its mean rate in bit/s.
+    Parameters
+    ----------
+    frontier : Frontier
+        What `frontier` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    own : pair of float, optional
+        A point to mark: a scenario's store in bits, and its mean rate in bit/s.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import Target, frontier, plot_frontier
+    >>> short, half = {"extends": "tiny", "duration_s": 10}, Target(share_of_runs=0.5)
+    >>> found = frontier(short, [6, 60], target=half, policies=["priority"], most_runs=6)
+    >>> plot_frontier(found, own=(12, 23)).get_ylabel()
+    'Mean key rate (bit/s)'
     """
     from matplotlib.ticker import EngFormatter, NullLocator
 

@@ -21,15 +21,34 @@ MOST_RUNS = 10_000
 
 @dataclass(frozen=True)
 class Target:
-    """A run succeeds if it meets the quotas and loses no message of the classes in `no_loss`.
+    """What to size for: that a given share of all runs succeed.
 
-    The target is success in `share_of_runs` of all runs: by default 0.9, or 0.5 for runs of over
-    100,000 slots. `quotas=False` drops the scenario's quotas. `outage_s` sets the length of the
-    supply's random outages or, if it has none, cuts it off for that long in mid-run. `confidence`
-    is that of the bound and of the sufficient size, each on its own.
+    A run succeeds if it meets the quotas, and loses no message of the classes in `no_loss`.
 
-    On a network the outage is on `outage_link`, or else on every link. A class in `no_loss` stands
-    for its flows at all sites.
+    Parameters
+    ----------
+    no_loss : str or sequence of str, optional
+        The classes that may lose no message. On a network a class stands for its flows at all
+        sites.
+    quotas : bool, default True
+        Whether the scenario's quotas count.
+    outage_s : float, optional
+        The length in seconds of the supply's random outages. A supply that has none is cut off for
+        that long: in mid-run, or from where the scenario's own cut starts.
+    share_of_runs : float, optional
+        The share of runs that must succeed, above 0 and below 1. By default 0.9, or 0.5 for runs of
+        over 100,000 slots.
+    confidence : float, default 0.95
+        That of the bound and of the sufficient size, each on its own.
+    outage_link : str, optional
+        On a network, the link that has the outage. By default every link has it.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from analysis import Target
+    >>> Target(no_loss="Prot", outage_s=180).describe(lq.load_scenario("vpp50"))
+    'meet the quotas and lose no Prot message through an outage of 180 s in 90% of runs of 3,600 s'
     """
 
     no_loss: tuple[str, ...] = ()

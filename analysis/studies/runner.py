@@ -39,16 +39,32 @@ from lyapunov_qkd.tables import counted
 
 @dataclass(frozen=True)
 class Study:
-    """A written report and the results behind it, by the name of their section.
+    """A written report, and the results behind it.
 
-    A section that was skipped, does not apply or was not computed has no result.
+    Attributes
+    ----------
+    report : Path
+        The HTML file.
+    sections : tuple of Section
+        The report's parts, each with its `title` and `conclusions`.
+    comparison : Comparison
+        The runs of all the schedulers.
+    results : mapping
+        Each section's result, by the name that `study` takes in `skip`. A section that was skipped,
+        does not apply or was not computed has none.
+    summary : tuple of str
+        The sentences that open the report.
+
+    See Also
+    --------
+    study
     """
 
     report: Path
     sections: tuple[Section, ...] = field(repr=False)
     comparison: Comparison
     results: Mapping[str, Any] = field(repr=False)
-    summary: tuple[str, ...] = ()  # the sentences that open the report
+    summary: tuple[str, ...] = ()
 
     @property
     def feasibility(self) -> Feasibility | None:
@@ -90,10 +106,39 @@ def study(
     skip: Iterable[str] = (),
     workers: int | None = None,
 ) -> Study:
-    """Write `out`/report.html, with tables, figures and a manifest beside it.
+    """Ask every question of one scenario, and write the answers as one report.
 
-    `policies` are compared with the built-in schedulers. `skip` names sections to leave out.
-    `workers` processes share the work, by default one for each core, and change no number.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    out : str or Path
+        The folder for ``report.html``, with tables, figures and a manifest beside it.
+    policies : list, optional
+        Your own schedulers, to compare with the built-in ones.
+    seeds : int or iterable of int, optional
+        A count N, which means seeds 0 to N - 1, or the seeds themselves. By default the scenario's
+        count. A large network that names no count gets fewer.
+    skip : iterable of str, optional
+        Sections to leave out, from "feasibility", "network", "bounds", "comparison", "gaps",
+        "sweep", "planner", "resilience", "theorems", "sizing" and "feeder".
+    workers : int, optional
+        The number of processes, by default one for each core. It changes no number.
+
+    Returns
+    -------
+    Study
+        The report's path, and each section's result.
+
+    Examples
+    --------
+    The whole study is ``study("vpp50", "out")``. This one keeps only the question of feasibility:
+
+    >>> from analysis import study
+    >>> skip = "bounds comparison gaps network sweep planner resilience theorems sizing".split()
+    >>> found = study({"extends": "tiny", "duration_s": 10}, "out", seeds=2, skip=skip, workers=1)
+    >>> found.report.name, found.feasibility.in_the_long_run
+    ('report.html', True)
     """
     skipped = set(skip)
     for name in skipped - set(QUESTIONS):

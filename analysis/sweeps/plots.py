@@ -23,7 +23,29 @@ _ROUNDING = 1e-9
 
 @house_style()
 def plot_sweep_cost(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
-    """Cost against V, with the bound."""
+    """Plot the cost per slot against V, with the bound.
+
+    A point is hollow if it misses a quota, and a cross if it has not settled.
+
+    Parameters
+    ----------
+    sweeps : Sweep or sequence of Sweep
+        What `sweep` returned, for one scheduler or for several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import plot_sweep_cost, sweep
+    >>> found = sweep({"extends": "tiny", "duration_s": 10}, V=[1, 4], seeds=2)
+    >>> plot_sweep_cost(found).get_ylabel()
+    'cost J per slot, whole runs'
+    """
     ax, listed = axes_or_new(ax), _listed(sweeps)
     _curves(ax, listed, lambda point: point.V, lambda point: point.cost)
     _bound_lines(ax, listed)
@@ -32,9 +54,28 @@ def plot_sweep_cost(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
 
 @house_style()
 def plot_sweep_gap(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
-    """The gap to the bound against V, with the proof's B / V and each store's J* where known.
+    """Plot the gap to the bound against V, with the proof's B / V and each store's J* if known.
 
     A gap that noise hides is drawn as its upper limit.
+
+    Parameters
+    ----------
+    sweeps : Sweep or sequence of Sweep
+        What `sweep` returned, for one scheduler or for several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import plot_sweep_gap, sweep
+    >>> found = sweep({"extends": "tiny", "duration_s": 10}, V=[1, 4], seeds=2)
+    >>> plot_sweep_gap(found).get_ylabel()
+    'gap to the bound, per slot'
     """
     ax, listed = axes_or_new(ax), _listed(sweeps)
     _curves(ax, listed, lambda point: point.V, _drawn_gap)
@@ -63,19 +104,79 @@ def plot_sweep_gap(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
 
 @house_style()
 def plot_sweep_backlog(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
-    """The mean of the sum of Q + U against V."""
+    """Plot the mean of the sum of Q + U, in messages, against V.
+
+    Parameters
+    ----------
+    sweeps : Sweep or sequence of Sweep
+        What `sweep` returned, for one scheduler or for several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import plot_sweep_backlog, sweep
+    >>> found = sweep({"extends": "tiny", "duration_s": 10}, V=[1, 4], seeds=2)
+    >>> plot_sweep_backlog(found).get_ylabel()
+    'backlog Q + U (messages)'
+    """
     return _growth(axes_or_new(ax), _listed(sweeps), "backlog", "backlog Q + U (messages)")
 
 
 @house_style()
 def plot_sweep_deficit(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
-    """The mean of the key deficit Z = K_max - K against V."""
+    """Plot the mean of the key deficit Z = K_max - K, in bits, against V.
+
+    Parameters
+    ----------
+    sweeps : Sweep or sequence of Sweep
+        What `sweep` returned, for one scheduler or for several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import plot_sweep_deficit, sweep
+    >>> found = sweep({"extends": "tiny", "duration_s": 10}, V=[1, 4], seeds=2)
+    >>> plot_sweep_deficit(found).get_ylabel()
+    'key deficit Z (bits)'
+    """
     return _growth(axes_or_new(ax), _listed(sweeps), "deficit_bits", "key deficit Z (bits)")
 
 
 @house_style()
 def plot_sweep_tradeoff(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
-    """Cost against the backlog, or against the key deficit if that is what grows with V."""
+    """Plot the cost against the backlog, or against the key deficit if that is what grows with V.
+
+    Parameters
+    ----------
+    sweeps : Sweep or sequence of Sweep
+        What `sweep` returned, for one scheduler or for several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import plot_sweep_tradeoff, sweep
+    >>> found = sweep({"extends": "tiny", "duration_s": 10}, V=[1, 4], seeds=2)
+    >>> plot_sweep_tradeoff(found).get_ylabel()
+    'cost J per slot, whole runs'
+    """
     ax, listed = axes_or_new(ax), _listed(sweeps)
     first, quantity, label = listed[0], "backlog", "backlog Q + U (messages)"
     if first.grow_store and not first.grows("backlog"):
@@ -92,7 +193,27 @@ def plot_sweep_tradeoff(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
 
 @house_style()
 def draw_sweep(sweep: Sweeps, figure: Figure) -> None:
-    """Four panels of one sweep or of several, on an empty figure."""
+    """Draw four panels: the gap, the backlog, the trade-off, and the cost or the key deficit.
+
+    The key deficit is shown if the store grows.
+
+    Parameters
+    ----------
+    sweep : Sweep or sequence of Sweep
+        What `sweep` returned, for one scheduler or for several.
+    figure : matplotlib.figure.Figure
+        An empty figure to fill.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from analysis import draw_sweep, sweep
+    >>> found = sweep({"extends": "tiny", "duration_s": 10}, V=[1, 4], seeds=2)
+    >>> figure = Figure(layout="constrained")
+    >>> draw_sweep(found, figure)
+    >>> [ax.get_title("left") for ax in figure.axes]
+    ['Cost', 'Gap', 'Backlog', 'Trade-off']
+    """
     panels = {"Cost": plot_sweep_cost, "Gap": plot_sweep_gap, "Backlog": plot_sweep_backlog}
     if _listed(sweep)[0].grow_store:
         panels = {title: panels[title] for title in ("Gap", "Backlog")}

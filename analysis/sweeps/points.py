@@ -28,29 +28,67 @@ class Reference:
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """One V. `gap` is the cost less `reference`, which assumes only the quotas that were met.
+    """One value of a `Sweep`. A simulated estimate has a 95% interval over the seeds.
 
-    A point that has not `settled` is no long-run value, and `notes` say why. On a network the
-    capacity and the deficit are sums over the links, and `blocked_share` is as in `Evaluation`.
+    Attributes
+    ----------
+    V : float
+        The value of the parameter that was swept.
+    capacity_bits : int
+        The store's size at this point, summed over the links.
+    cost, plain_cost : Estimate
+        J per slot, with any control variates and without them.
+    backlog : Estimate
+        The mean of the sum of Q + U, in messages.
+    gap : Estimate
+        The cost less `reference`, per slot.
+    reference : Reference
+        The `name` and the `cost` of a lower bound, which assumes the quotas only if they were met.
+    quotas_met : bool
+        In the long run, or on every one of the whole runs.
+    deficit_bits : Estimate
+        The mean of Z = K_max - K, summed over the links.
+    short_share : Estimate
+        The share of slots that left a message unsent for want of key.
+    samples : Samples
+        Each seed's own values, as in `Evaluation`.
+    method : {"whole runs", "exact", "truncated", "simulated"}
+        The last three give long-run values, as in `Evaluation`.
+    slots, warm_up_slots : int
+        The length of each run, and of its warm-up.
+    settled : bool
+        If False, the point is no long-run value, and enters no fit and no best V.
+    notes : tuple of str
+        Why it has not settled, and other cautions.
+    store_optimum : float or None
+        J* per slot for this point's store, where the store grows and the exact oracle is quick.
+    met_by_run : numpy.ndarray or None
+        For whole runs, whether each met every quota.
+    blocked_share : Estimate or None
+        As in `Evaluation`.
+
+    See Also
+    --------
+    sweep
     """
 
     V: float
     capacity_bits: int
     cost: Estimate
-    backlog: Estimate  # mean of the sum of Q + U
+    backlog: Estimate
     gap: Estimate
     reference: Reference
-    quotas_met: bool  # in the long run, or on every one of the whole runs
-    plain_cost: Estimate  # with no control variate
-    deficit_bits: Estimate  # mean of Z = K_max - K
-    short_share: Estimate  # of slots that left a message unsent for want of key
+    quotas_met: bool
+    plain_cost: Estimate
+    deficit_bits: Estimate
+    short_share: Estimate
     samples: Samples = field(repr=False, compare=False)
-    method: str = WHOLE_RUNS  # or that of an `Evaluation`
+    method: str = WHOLE_RUNS
     slots: int = 0
     warm_up_slots: int = 0
     settled: bool = True
     notes: tuple[str, ...] = ()
-    store_optimum: float | None = None  # J* for this point's store, in a sweep where that grows
+    store_optimum: float | None = None
     met_by_run: BoolArray | None = field(default=None, repr=False, compare=False)
     blocked_share: Estimate | None = None
 

@@ -20,17 +20,47 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Sweep(Tabulated):
-    """The points by rising V: long-run values if `steady_state`, or else means of whole runs.
+    """One scheduler's cost and backlog against V, or against another of its parameters.
 
-    `reference` is the bound for a scheduler that meets the quotas in the long run, or for any
-    scheduler on these whole runs. `key_prices` is the range of optimal prices in the fluid LP, and
-    `B` the constant of the bound B / V for `dpp`, where its theorem gives one. A network has no
-    single `key_prices`; `link_prices` has each link's range, unless the LP is infeasible.
+    Attributes
+    ----------
+    scenario : Scenario
+        The scenario as it was given.
+    policy : str
+        The scheduler's name.
+    parameter : str
+        What was swept. Its values are the points' `V`.
+    grow_store : bool
+        Whether the store grew with V.
+    steady_state : bool
+        True if the points are long-run values, and False if they are means of whole runs.
+    seeds : tuple of int
+        The seeds of the runs, which all points share.
+    reference : Reference
+        The `name` and the `cost` per slot of a lower bound. It holds for a scheduler that meets the
+        quotas in the long run, or for any scheduler on these whole runs.
+    points : tuple of SweepPoint
+        By rising V.
+    key_prices : pair of float, or None
+        The lowest and the highest optimal key price of the fluid LP, in cost per bit. None on a
+        network, or if that LP is infeasible.
+    B : float or None
+        The constant in the bound B / V on the gap of `dpp`, where its theorem gives one.
+    confirmation : Confirmation or None
+        With a fixed store, the best value run again on fresh `seeds`: its `point`, and each close
+        rival's `extra_cost` per slot. Report this cost, since the cheapest of many noisy points
+        flatters itself.
+    link_prices : mapping of str to pair of float
+        The range of optimal key prices on each link, unless the LP is infeasible.
+
+    See Also
+    --------
+    sweep, draw_sweep
     """
 
     scenario: Scenario = field(repr=False)
     policy: str
-    parameter: str  # what was swept; its values are the points' V
+    parameter: str
     grow_store: bool
     steady_state: bool
     seeds: tuple[int, ...]

@@ -47,13 +47,48 @@ def sweep(
     budget_slots: int | None = None,
     simulate: bool = False,
 ) -> Sweep:
-    """Run `policy` at each V, or over a range chosen from the scenario's scale.
+    """Measure a scheduler's cost and backlog at each V, on shared traces.
 
-    `grow_store` gives each V a store in proportion, as the theorem needs. `long_run` chooses
-    between long-run values and whole runs of `duration_s`; by default a fixed store gets whole runs
-    if the scenario has regimes or a log, or is short. `seeds`, `budget_slots` and `simulate` are as
-    for `evaluate`. `parameter` sweeps another of the scheduler's numbers in place of V. `bounds`,
-    of the same scenario and seeds, spares computing the hindsight bounds again.
+    With a fixed store the cost is U-shaped, and the sweep finds the best V. With a growing store it
+    finds the law by which the gap falls.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policy : str, Scheduler or type, default "dpp"
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    V : iterable of float, optional
+        The values to try. By default a range is chosen from the scenario's scale.
+    grow_store : bool, default False
+        Whether each V gets a store that grows in proportion to it, as the theorem needs.
+    seeds : int or iterable of int, optional
+        A count N, which means seeds 0 to N - 1, or the seeds themselves. By default 16 for the long
+        run, and the scenario's count for whole runs.
+    parameter : str, default "V"
+        Another of the scheduler's numbers to sweep. `V` then lists its values.
+    bounds : RunBounds, optional
+        Hindsight bounds of the same scenario and seeds, such as `Ladder.runs`, to save computing
+        them.
+    long_run : bool, optional
+        True for long-run values, and False for whole runs of `duration_s`. By default a fixed store
+        gets whole runs if the scenario has regimes or a log, or is short.
+    budget_slots : int, optional
+        The most slots of each long run, as in `evaluate`.
+    simulate : bool, default False
+        Use runs even where the scheduler's Markov chain could be solved.
+
+    Returns
+    -------
+    Sweep
+        A point for each value, with the `~Sweep.best` one and the gap's `~Sweep.law`.
+
+    Examples
+    --------
+    >>> from analysis import sweep
+    >>> found = sweep({"extends": "tiny", "duration_s": 60}, V=[0.01, 1], seeds=3)
+    >>> found.steady_state, found.best.V
+    (False, 1.0)
     """
     effort = Effort(seeds, budget_slots, 0 if simulate else MOST_STATES)
     scenario, scheduler = load_scenario(scenario), get_scheduler(policy)

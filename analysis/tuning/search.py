@@ -46,12 +46,34 @@ class Trial:
 
 @dataclass(frozen=True)
 class Tuning:
-    """`comparison` holds the runs `before` and `tuned`, on seeds that the search never saw."""
+    """The best setting that a search found, judged on seeds that the search never saw.
 
-    scheduler: Scheduler  # with the tuned parameters
+    Attributes
+    ----------
+    scheduler : Scheduler
+        The scheduler with the tuned parameters.
+    space : mapping of str to Range
+        The range of each parameter that was searched.
+    tuning_seeds : tuple of int
+        The seeds of the search.
+    trials : tuple of Trial
+        Each setting that was tried, from the starting point on. It has its `parameters` and, as
+        means over the tuning seeds, its `cost` per slot and its `quota_shortfall`. That is the
+        share of its arrivals by which a class misses its quota, summed over the classes.
+    best : Trial
+        The winner. Its cost flatters it, since it was chosen by that cost.
+    comparison : Comparison
+        The runs labelled ``before`` and ``tuned``, on the other seeds. Report these.
+
+    See Also
+    --------
+    tune
+    """
+
+    scheduler: Scheduler
     space: Mapping[str, Range]
     tuning_seeds: tuple[int, ...]
-    trials: tuple[Trial, ...]  # the first is the starting point
+    trials: tuple[Trial, ...]
     best: Trial
     comparison: Comparison
 
@@ -98,11 +120,41 @@ def tune(
     space: Mapping[str, Range | None] | None = None,
     quotas: bool = True,
 ) -> Tuning:
-    """Try at most `budget` settings, each on every tuning seed; a count of them starts at 1000.
+    """Search a scheduler's parameters on some seeds, and judge the result on others.
 
-    With `quotas`, a setting that misses them by less always wins, and cost decides between equals.
-    `space` names the parameters to search, with None for the usual range. By default it is the
-    scheduler's `search_space`, without the parameters that were given to the scheduler itself.
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policy : str, Scheduler or type
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    budget : int, default 200
+        The most settings to try, each on every tuning seed; at least 10.
+    tuning_seeds : int or iterable of int, default 5
+        The seeds of the search. A count of them starts at 1000.
+    seeds : int or iterable of int, optional
+        The seeds that judge the result. A count of them starts at 0. By default the scenario's
+        count.
+    space : dict of str to Range or None, optional
+        The parameters to search, each with its range, or None for the usual one. By default it is
+        the scheduler's `search_space`, without the parameters that were given to the scheduler
+        itself.
+    quotas : bool, default True
+        If True, a setting that misses the quotas by less always wins, and cost decides between
+        equals.
+
+    Returns
+    -------
+    Tuning
+        The tuned scheduler, and the `~Tuning.change` in its cost per slot.
+
+    Examples
+    --------
+    >>> from analysis import tune
+    >>> short = {"extends": "tiny", "duration_s": 60}
+    >>> found = tune(short, "dpp", budget=10, tuning_seeds=2, seeds=3, space={"V": None})
+    >>> list(found.parameters), found.tuning_seeds, found.comparison.seeds
+    (['V'], (1000, 1001), (0, 1, 2))
     """
     scenario, scheduler = load_scenario(scenario), get_scheduler(policy)
     if isinstance(tuning_seeds, int | np.integer):

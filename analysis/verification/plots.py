@@ -21,7 +21,26 @@ _LETTERS_PER_INCH = 17
 
 @house_style()
 def plot_claim(result: "ClaimResult", ax: "Axes | None" = None) -> "Axes":
-    """One scheduler's measurements against what the claim allows."""
+    """Plot one scheduler's measurements against what a claim allows.
+
+    Parameters
+    ----------
+    result : ClaimResult
+        One from `Verification.result` that has a `chart`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import plot_claim, verify
+    >>> plot_claim(verify("tiny", "priority", "quotas").result("quotas")).get_title("left")
+    'priority: supported (proved)'
+    """
     if (chart := result.chart) is None:
         raise InputError(f"{result.claim} has no figure for {result.policy}. {result.reason}")
     ax = axes_or_new(ax)

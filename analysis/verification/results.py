@@ -15,7 +15,24 @@ from lyapunov_qkd.tables import Table, Tabulated
 
 
 class Verdict(StrEnum):
-    """`SUPPORTED` means consistent with the measurements. A finding says if it is `proved` too."""
+    """What the tests of a claim found.
+
+    Attributes
+    ----------
+    SUPPORTED
+        The measurements are consistent with it. That is no proof, unless the result is `proved`
+        too.
+    REFUTED
+        It fails, by a proof or by more than sampling noise explains.
+    INCONCLUSIVE
+        The tests could not tell.
+    NOT_APPLICABLE
+        An assumption of the claim fails here, or there was nothing to test.
+
+    See Also
+    --------
+    verify, ClaimResult
+    """
 
     SUPPORTED = "supported"
     REFUTED = "refuted"
@@ -146,9 +163,31 @@ class Evidence:
 
 @dataclass(frozen=True)
 class ClaimResult(Tabulated):
-    """One claim, for one scheduler on one scenario.
+    """One claim, tested for one scheduler on one scenario.
 
-    Unless it is `about_scheduler`, the claim is about the scenario, and is the same for them all.
+    Its `verdict` follows from the assumptions, and from the findings about the claim as written.
+
+    Attributes
+    ----------
+    claim : str
+        The claim's name, such as "cost-gap".
+    policy, scenario : str
+        The scheduler's label and the scenario's name.
+    statement : str
+        The claim in words.
+    assumptions : tuple of Assumption
+        Each has a `statement`, a `detail`, and whether it `holds`: True, False or None.
+    findings : tuple of Finding
+        One for each test, with its `name`, `verdict`, `evidence` and `numbers`. Its `role` says
+        whether it is about the claim as written, a variant or a repaired claim.
+    chart : Chart or None
+        The numbers that `plot_claim` draws.
+    about_scheduler : bool
+        If False, the claim is about the scenario, and is the same for every scheduler.
+
+    See Also
+    --------
+    verify, plot_claim
     """
 
     claim: str
@@ -231,7 +270,23 @@ def distinct(results: Iterable[ClaimResult]) -> list[ClaimResult]:
 
 @dataclass(frozen=True)
 class Verification(Tabulated):
-    """`level` bounds the chance that sampling noise refutes a claim that is true."""
+    """The paper's claims, tested. `result` picks one out.
+
+    Attributes
+    ----------
+    claims : tuple of ClaimResult
+        One for each scenario, scheduler and claim.
+    level : float
+        The most chance that sampling noise refutes a claim that is true.
+    budget_slots : int
+        The limit on a run's length that was asked for.
+    seeds : tuple of int
+        The seeds of the runs.
+
+    See Also
+    --------
+    verify
+    """
 
     claims: tuple[ClaimResult, ...]
     level: float

@@ -100,13 +100,43 @@ def verify(
 ) -> Verification:
     """Test the paper's claims for each scheduler on a scenario, or on the built-in suite.
 
-    budget_slots: the longest run, unless the scenario's cycles need more.
-    level: the most chance that noise refutes a true claim.
-    seed: the first of the seeds.
-    V: the values at which Theorem 2 is tested, in place of a range from the scenario's scale.
-    B: the constant to test in J_V <= J* + B / V.
-    weight: the name of the parameter that plays the part of V, in the schedulers that have it.
-    out: a folder for a report and the counterexamples.
+    :doc:`/background/theorems` states each claim, and how it is tested.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario, optional
+        By default the suite: `tiny`, `stationary` and `vpp50`.
+    policies : str, Scheduler, list or dict, optional
+        One scheduler or several. A dict gives them labels. By default `dpp`, `dpp-literal` and
+        `key-aware`, or on a network those of them that can run there.
+    claims : str or iterable of str, optional
+        Any of "supply-condition", "drift-bound", "stability", "quotas", "cost-gap",
+        "backlog-scaling", "zero-timeout" and "delay-tail". By default all.
+    budget_slots : int, default 262144
+        The most slots of a run, unless the scenario's cycles need more.
+    level : float, default 0.01
+        The most chance that noise refutes a true claim.
+    seed : int, default 0
+        The first of the seeds.
+    V : float or iterable of float, optional
+        The values at which Theorem 2 is tested. By default a range from the scenario's scale.
+    B : float, optional
+        The constant to test in ``J_V <= J* + B / V``.
+    weight : str, default "V"
+        The name of the parameter that plays the part of V, in the schedulers that have it.
+    out : str or Path, optional
+        A folder for a report and the counterexamples.
+
+    Returns
+    -------
+    Verification
+        A verdict on each claim, with its evidence.
+
+    Examples
+    --------
+    >>> from analysis import verify
+    >>> verify("tiny", "priority", "quotas").result("quotas").outcome
+    'supported (proved)'
     """
     given = None if scenario is None else load_scenario(scenario)
     schedulers, names = schedulers_of(policies or usual_policies(given)), claim_names(claims)
