@@ -171,12 +171,13 @@ def causal_bound(
     steps, and step k starts at slot e_k. On each run, the LP of `hindsight_bound` gains a penalty::
 
         minimise    J + (sum_k [m_k K(e_k) - sum_c m_ck Q'_c(e_k) - v_k] + w) / T
-        subject to  the constraints of the hindsight LP, without quotas
+        subject to  the constraints of the hindsight LP, without quotas,
+                    except that a message may also wait before it is discarded
 
     Q' counts the waiting messages that arrived before slot e_k - 1. Each of m_k, m_ck and v_k has
     mean zero given the past, and w is a term of mean zero for the supply's noise. So the penalty
-    has mean zero for a causal scheduler. With `quotas`, the objective also gains ``sum_c y (d - (1
-    - theta) mean A)``, for fixed multipliers y >= 0.
+    has mean zero for a causal scheduler. With `quotas`, the objective also gains
+    ``sum_c y (d - (1 - theta) mean A)``, for fixed multipliers y >= 0.
 
     The LP is not solved. A key price for each step gives a lower bound on it, and the result is the
     mean of that over the runs. :doc:`/background/bounds-causal` has the proof.

@@ -129,10 +129,12 @@ def hindsight_bound(
     HindsightBound
         The cost per slot, which is certified however the search ended.
 
-    Notes ----- The run has T slots. Split each batch A_c(t) among its fates: sent in a mode at an
-    age from 1 to tau, discarded at once, or pending if its deadline lies past the run's end. The
-    rates s and d are the amounts sent and discarded, divided by T. The mean queue Q is the sum of
-    the slots that messages wait, divided by T. No variable is negative::
+    Notes
+    -----
+    The run has T slots. Split each batch A_c(t) among its fates: sent in a mode at an age from 1 to
+    tau, discarded at once, or pending if its deadline lies past the run's end. The rates s and d
+    are the amounts sent and discarded, divided by T. The mean queue Q is the sum of the slots that
+    messages wait, divided by T. No variable is negative::
 
         minimise    sum_c lambda Q + nu s_AES + mu d
         subject to  sent + discarded + pending = A_c(t)              for every batch

@@ -150,9 +150,11 @@ def static_bound(
     StaticBound
         The long-run cost per slot, and the policy that attains it.
 
-    Notes ----- A slot is in state w = (A, G) with probability P(w). A plan a admits whole messages,
-    by class and mode, that this G pays for. They are sent in the next slot, and the rest are
-    refused. Choose x(w, a) >= 0, the chance of plan a in state w::
+    Notes
+    -----
+    A slot is in state w = (A, G) with probability P(w). A plan a admits whole messages, by class
+    and mode, that this G pays for. They are sent in the next slot, and the rest are refused. Choose
+    x(w, a) >= 0, the chance of plan a in state w::
 
         minimise    sum_c lambda (s_OTP + s_AES) + nu s_AES + mu d
         subject to  sum_a x(w, a) = 1                              in every state
