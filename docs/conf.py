@@ -27,6 +27,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 
 default_role = "py:obj"
+highlight_language = "none"  # a docstring's literal block is maths; its examples stay coloured
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types, with their units
 autosummary_generate = False

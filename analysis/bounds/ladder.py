@@ -52,14 +52,17 @@ class Ladder(Tabulated):
 
     @property
     def fluid(self) -> FluidBound:
+        """The fluid bound, with quotas."""
         return cast(FluidBound, self.by_kind["fluid"])
 
     @property
     def exact(self) -> ExactBound | None:
+        """The exact bound with quotas, or None if it is left out."""
         return cast(ExactBound | None, self.by_kind.get("exact"))
 
     @property
     def static(self) -> StaticBound | None:
+        """The static bound with quotas, or None if it is left out."""
         return cast(StaticBound | None, self.by_kind.get("static"))
 
     def to_dict(self) -> dict[str, Any]:

@@ -88,6 +88,7 @@ class Results(Tabulated):
         return self._column(metric)[table.index].set_axis(table["seed"])
 
     def estimate(self, policy: str, metric: str = "cost") -> Estimate:
+        """The mean of `values` over the seeds, with its 95% interval."""
         return estimate(self.values(policy, metric))
 
     def difference(self, policy: str, other: str, metric: str = "cost") -> Estimate:

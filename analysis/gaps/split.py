@@ -100,10 +100,12 @@ class Explanation(Tabulated):
 
     @property
     def gap(self) -> float:
+        """The cost less the bound, per slot."""
         return self.cost - self.bound
 
     @property
     def gap_estimate(self) -> Estimate:
+        """The gap with its 95% interval over the runs."""
         return estimate(np.sum([part.by_run for part in self.terms], axis=0))
 
     @property
@@ -128,6 +130,7 @@ class Explanation(Tabulated):
 
     @property
     def basis(self) -> str:
+        """What the figures rest on, in words."""
         return basis_of(self.seeds) if self.seeds else "a given trace"
 
     def to_dict(self) -> dict[str, Any]:

@@ -112,10 +112,12 @@ class Evaluation(Tabulated):
 
     @property
     def quotas_met(self) -> bool:
+        """Whether no quota is seen to be missed."""
         return not self.missed_quotas
 
     @property
     def ran_short(self) -> bool:
+        """Whether some slot was short or blocked, which the theorem for `dpp` does not allow."""
         return ran_short(self.short_share, self.blocked_share)
 
     @property

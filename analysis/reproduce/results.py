@@ -102,6 +102,7 @@ class PaperEvaluation:
 
     @property
     def topics(self) -> list[Topic]:
+        """The report's topics for which there are runs."""
         return [topic for topic in TOPICS if self.views.get(topic.experiment)]
 
     def to_dict(self) -> dict[str, Any]:

@@ -225,6 +225,7 @@ class Frontier:
 
     @property
     def stores_bits(self) -> list[int]:
+        """Each point's store, in bits."""
         return [stored_bits(point.scenario, point.link) for point in self.points]
 
     def to_dict(self) -> dict[str, Any]:

@@ -79,11 +79,13 @@ class Target:
             )
 
     def resolved(self, scenario: Scenario) -> "Target":
+        """A copy with the default `share_of_runs` for this scenario filled in."""
         default = 0.5 if scenario.slots > LONG_RUN_SLOTS else 0.9
         return replace(self, share_of_runs=self.share_of_runs or default)
 
     @property
     def share(self) -> float:
+        """`share_of_runs`, or 0.9 while that is not set."""
         return self.share_of_runs or 0.9
 
     @property

@@ -68,22 +68,27 @@ class Study:
 
     @property
     def feasibility(self) -> Feasibility | None:
+        """Whether the quotas can be met, or None without that section."""
         return self.results.get("feasibility")
 
     @property
     def bounds(self) -> Ladder | None:
+        """The ladder of bounds, or None without that section."""
         return self.results.get("bounds")
 
     @property
     def sweeps(self) -> tuple[Sweep, ...]:
+        """The sweeps of V."""
         return tuple(self.results.get("sweep", ()))
 
     @property
     def verification(self) -> Verification | None:
+        """The verdicts on the paper's claims, or None without that section."""
         return self.results.get("theorems")
 
     @property
     def sizings(self) -> tuple[Sizing, ...]:
+        """The sizing of each quantity."""
         return tuple(self.results["sizing"].answers) if "sizing" in self.results else ()
 
     def to_dict(self) -> dict[str, Any]:

@@ -94,6 +94,7 @@ class SweepPoint:
 
     @property
     def ran_short(self) -> bool:
+        """Whether some slot was short or blocked, which the theorem for `dpp` does not allow."""
         return ran_short(self.short_share, self.blocked_share)
 
     @property

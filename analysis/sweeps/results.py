@@ -73,10 +73,12 @@ class Sweep(Tabulated):
 
     @property
     def optimal_cost(self) -> float:
+        """The cost per slot of `reference`. It is a lower bound, and need not be J* itself."""
         return self.reference.cost
 
     @property
     def settled(self) -> tuple[SweepPoint, ...]:
+        """The points that have settled."""
         return tuple(point for point in self.points if point.settled)
 
     @property
@@ -137,6 +139,7 @@ class Sweep(Tabulated):
 
     @property
     def basis(self) -> str:
+        """What the figures rest on, in words."""
         if not self.steady_state:
             return f"whole runs; {basis_of(self.seeds)}"
         exact = [point.method != "simulated" for point in self.points]
@@ -173,4 +176,5 @@ class Sweep(Tabulated):
         return row
 
     def table(self) -> "pd.DataFrame":
+        """One row for each point, as a pandas DataFrame."""
         return self.overview().frame()

@@ -79,6 +79,7 @@ class Tuning:
 
     @property
     def parameters(self) -> Mapping[str, float]:
+        """The tuned value of each parameter that was searched."""
         return self.best.parameters
 
     @property

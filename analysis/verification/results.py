@@ -206,6 +206,7 @@ class ClaimResult(Tabulated):
 
     @property
     def verdict(self) -> Verdict:
+        """Not applicable if an assumption fails; otherwise the worst on the claim as written."""
         if any(assumption.holds is False for assumption in self.assumptions):
             return Verdict.NOT_APPLICABLE
         return worst(f.verdict for f in self.findings if f.role is Role.AS_WRITTEN)
@@ -224,19 +225,23 @@ class ClaimResult(Tabulated):
 
     @property
     def outcome(self) -> str:
+        """The verdict in words, which say whether it is proved."""
         return worded(self.verdict, self.proved)
 
     @property
     def reason(self) -> str:
+        """The assumptions that fail, or else the evidence of the deciding findings."""
         if failed := [a.detail for a in self.assumptions if a.holds is False]:
             return " ".join(failed)
         return " ".join(f"{f.name}: {f.evidence}" for f in self.deciding)
 
     @property
     def counterexample(self) -> Counterexample | None:
+        """That of a deciding finding, if any: a `scenario`, and a `command` that reruns it."""
         return next((f.counterexample for f in self.deciding if f.counterexample), None)
 
     def finding(self, name: str) -> Finding:
+        """The finding of this name."""
         for finding in self.findings:
             if finding.name == name:
                 return finding
