@@ -1,9 +1,9 @@
 """Measure the results that the manual quotes, and write them to docs/reference/results.md.
 
-    python -m scripts.write_results [PART ...] [--reproduced DIR] [--logs SCENARIO.yaml ...]
+    python -m scripts.write_results [PART ...] [--logs SCENARIO.yaml ...]
 
-A part that is not named keeps its text. `paper` reads the folder that `lqkd reproduce` wrote, and
-`logs` needs scenarios on measured logs, so by default each runs only if its flag is given.
+A part that is not named keeps its text. `logs` needs scenarios on measured logs, so it runs only if
+they are given. `paper` keeps its runs in out/results, and a second call reuses them.
 """
 
 import argparse
@@ -11,27 +11,35 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from textwrap import fill
 
-from analysis import load_experiment, load_results, sweep, verify
+from analysis import bracket, load_experiment, plot_costs, sweep, verify
+from analysis.experiments.definition import BOUND, Experiment
+from analysis.experiments.runner import run_experiments
+from analysis.experiments.store import RunStore
 from analysis.report.content import Plot
 from analysis.report.writer import save_plot
 from analysis.reproduce import costs
 from analysis.reproduce.evaluation import EXPERIMENT_FOLDER
 from analysis.reproduce.results import TOPICS, Evaluation
 from analysis.reproduce.section import notes_of, verdict_section
+from analysis.reproduce.subset import ResultSubset
 from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.section import sweep_section
 from analysis.verification.section import by_scenario, method_note, verdict_table
 from analysis.verification.v_curve import FIXED, GROWING
 from benchmarks import planner_quality
-from lyapunov_qkd.tables import Table, show
+from lyapunov_qkd import compare
+from lyapunov_qkd.tables import Percent, Table, listing, show
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGE = DOCS / "reference" / "results.md"
+RUNS = DOCS.parent / "out" / "results"
 SHOWN = ("vpp50", "vpp50-tight")
+IN_NO_STATEMENT = ("dpp", "planner", "ideal")
 PLANNER_SEEDS, LOG_SEEDS = 30, 3
 OPENING = """# Results
 
@@ -41,16 +49,21 @@ are per slot. Each ± gives a 95% interval, unless the caption says otherwise.
 Parts = Iterator[str | Table]
 
 
+def figure(plot: Plot) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        drawn = save_plot(plot, Path(folder), plot.name)
+        shutil.copyfile(drawn, DOCS / "figures" / drawn.name)
+    return f"![{plot.caption}](../figures/{drawn.name})"
+
+
 def law(_: argparse.Namespace) -> Parts:
     yield (
         "From `lqkd sweep S --grow-store`, which runs `dpp` with a store that grows with V. "
         "[The long run](../guides/long-run.md#sweeping-v) has the method."
     )
     balanced, vpp50 = (sweep(name, grow_store=True) for name in ("balanced", "vpp50"))
-    with tempfile.TemporaryDirectory() as folder:
-        plot = Plot("law", "", partial(draw_laws, vpp50, balanced), (7.6, 2.6))
-        shutil.copyfile(save_plot(plot, Path(folder), "law"), DOCS / "figures" / "law.png")
-    yield "![The gap and the backlog of dpp against V](../figures/law.png)"
+    draw = partial(draw_laws, vpp50, balanced)
+    yield figure(Plot("law", "The gap and the backlog of dpp against V", draw, (7.6, 2.6)))
     for found in balanced, vpp50:
         yield f"**On `{found.scenario.name}`.** {' '.join(sweep_section(found).conclusions)}"
 
@@ -80,27 +93,50 @@ def theorems(_: argparse.Namespace) -> Parts:
     yield Table("gaps", caption, list(rows.values()))
 
 
-def paper(given: argparse.Namespace) -> Parts:
-    yield (
-        "From `lqkd reproduce`, whose report also has `vpp200` and the measured values behind each "
-        "verdict. [The paper's evaluation](../background/paper.md) says how a verdict is reached."
+def paper_experiment(name: str) -> Experiment:
+    """The shipped experiment, without the runs that this page does not show."""
+    whole = load_experiment(EXPERIMENT_FOLDER / f"{name}.yaml")
+    shown = replace(whole, scenarios=tuple(s for s in whole.scenarios if s.name in SHOWN))
+    if name == costs.TOPIC.experiment:
+        return shown
+    judged = {k: v for k, v in whole.schedulers.items() if k not in IN_NO_STATEMENT}
+    return replace(shown, schedulers=judged, bound=False)
+
+
+def cost_figure(view: ResultSubset) -> str:
+    runs = compare(view.scenario, [p for p in view.policies if p != "ideal"], view.seeds)
+    bound = view.results.estimate(BOUND).mean
+    plot = Plot(
+        f"{view.name}-costs",
+        f"The cost of each scheduler on {view.name}",
+        lambda canvas: plot_costs(runs, bound, canvas.add_subplot()),
+        (7.0, 3.3),
     )
-    names = dict.fromkeys(topic.experiment for topic in TOPICS if topic.claims)
-    results = {name: load_results(given.reproduced / "results" / name) for name in names}
-    experiments = {name: load_experiment(EXPERIMENT_FOLDER / f"{name}.yaml") for name in names}
-    for name, experiment in experiments.items():
-        if set(results[name].levels("seed")) != set(experiment.seeds):
-            raise SystemExit(f"{given.reproduced}: {name} was not run on its default seeds")
-    evaluation = Evaluation(experiments, results)
+    return figure(plot)
+
+
+def paper(_: argparse.Namespace) -> Parts:
+    experiments = {t.experiment: paper_experiment(t.experiment) for t in TOPICS if t.claims}
+    seeds = min(len(experiment.seeds or ()) for experiment in experiments.values())
+    yield (
+        f"These are the experiments of `lqkd reproduce` that a verdict rests on, each with {seeds} "
+        f"seeds: {listing([f'`{name}`' for name in experiments])}. They are run on "
+        f"{listing([f'`{name}`' for name in SHOWN])} only, and our own schedulers and the bound "
+        "only in the first. The full report adds `vpp200`, and the measured values behind each "
+        "verdict. [The method](../background/paper.md) says how a verdict is reached."
+    )
+    results = run_experiments(list(experiments.values()), RunStore(RUNS))
+    evaluation = Evaluation(experiments, dict(zip(experiments, results, strict=True)))
     yield from notes_of(evaluation)
     for view in evaluation.views[costs.TOPIC.experiment]:
-        if view.name in SHOWN:
-            yield f"### Costs on {view.name}"
-            yield costs.cost_table(view)
-            for topic in evaluation.topics:
-                same = [v for v in evaluation.views[topic.experiment] if v.name == view.name]
-                if topic.conclusion and same:
-                    yield topic.conclusion(same[0])
+        yield f"### Costs on {view.name}"
+        if view.name == SHOWN[0]:
+            yield cost_figure(view)
+        yield costs.cost_table(view)
+        for topic in evaluation.topics:
+            same = [v for v in evaluation.views[topic.experiment] if v.name == view.name]
+            if topic.conclusion and same:
+                yield topic.conclusion(same[0])
     yield "### The paper's statements"
     yield " ".join(verdict_section(evaluation).conclusions)
     rows, topic = [], None
@@ -108,9 +144,21 @@ def paper(given: argparse.Namespace) -> Parts:
         if found.topic is not topic:
             topic = found.topic
             rows.append({"The paper says": f"**{topic.title}**"})
-        labels = {name: j.label for name, j in found.judgements.items() if name in SHOWN}
+        labels = {name: j.label for name, j in found.judgements.items()}
         rows.append({"The paper says": found.claim.text} | labels)
     yield Table("statements", 'In this table "it" is `key-aware`.', rows)
+
+
+def brackets(_: argparse.Namespace) -> Parts:
+    yield "From `lqkd bound S`. [Bounds](../background/bounds.md#what-is-j) has the method."
+    rows = []
+    for name in "vpp50", "vpp200":
+        found = bracket(name)
+        row = {"Scenario": name, "Bound": found.lower_bound, "Lower end": found.lower}
+        row |= {"Scheduler": found.scheduler, "Upper end": found.upper}
+        row |= {"Width": Percent(found.width), "Quotas": "with" if found.quotas else "without"}
+        rows.append(row | {"Runs": found.runs})
+    yield Table("brackets", "J*, as the expected cost of one run, lies between the ends.", rows)
 
 
 def planner(_: argparse.Namespace) -> Parts:
@@ -126,7 +174,7 @@ def planner(_: argparse.Namespace) -> Parts:
 def logs(given: argparse.Namespace) -> Parts:
     yield (
         "From `python -m benchmarks.planner_quality --only logs FILE ...`. "
-        "[The planner](planner.md#measured) describes the logs, and the limits of this test."
+        "[The planner](planner.md#the-measured-logs) describes the logs and the test's limits."
     )
     yield planner_quality.logs(given.logs, LOG_SEEDS)
 
@@ -135,6 +183,7 @@ PARTS: dict[str, tuple[str, Callable[[argparse.Namespace], Parts]]] = {
     "law": ("The law of the gap", law),
     "theorems": ("The theorems", theorems),
     "paper": ("The paper's evaluation", paper),
+    "bracket": ("The bracket on J*", brackets),
     "planner": ("The planner", planner),
     "logs": ("The planner on measured logs", logs),
 }
@@ -158,11 +207,9 @@ def with_section(page: str, title: str, parts: Iterable[str | Table]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Write docs/reference/results.md")
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--reproduced", type=Path, metavar="DIR", help="from lqkd reproduce --out")
     parser.add_argument("--logs", nargs="+", type=Path, metavar="SCENARIO.yaml")
     given = parser.parse_args()
-    lacking = {"paper": not given.reproduced, "logs": not given.logs}
-    possible = [name for name in PARTS if not lacking.get(name)]
+    possible = [name for name in PARTS if name != "logs" or given.logs]
     if wrong := [name for name in given.parts if name not in possible]:
         parser.error(f"cannot write {wrong[0]}; with these flags choose from {', '.join(possible)}")
     for name in given.parts or possible:
