@@ -71,8 +71,8 @@ def law(_: argparse.Namespace) -> Parts:
 def theorems(_: argparse.Namespace) -> Parts:
     yield (
         "From `lqkd verify`, whose built-in suite sets sigma = 4 for `dpp` on `tiny` and "
-        "`stationary`. [Theorems](../background/theorems.md) has the tests, and says why the "
-        "refuted claims fail."
+        "`stationary`. [Verifying a theorem](../guides/verify.md) describes the tests, and "
+        "[Theorems](../background/theorems.md) says why the refuted claims fail."
     )
     found = verify()
     yield method_note(found)
