@@ -2,12 +2,15 @@
 
 The pages hold no Sphinx markup, so that they read well as plain Markdown. The sidebar is therefore
 made from the links in index.md, and each page of the API gets its list of names from `__all__`.
+Symbols in running text, such as K_max, get their subscripts here too.
 """
 
 import re
 import sys
 from importlib import import_module
 from pathlib import Path
+
+from docutils import nodes
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -43,6 +46,8 @@ html_static_path = ["static"]
 html_css_files = ["manual.css"]
 
 FOREIGN = "BaseModel, BaseException, Enum, int, str, tuple"  # bases whose members are not listed
+SCRIPT = r"[_^](?:\{[^}]*\}|[A-Za-z0-9]+)"
+SYMBOL = re.compile(rf"(?<![\w.])((?:[^\W\d_][′̂]?|max|min|TB|\d+(?=\^))(?:{SCRIPT})+)(?!\w)")
 
 
 def sidebar(index: str) -> str:
@@ -81,5 +86,22 @@ def complete_page(app, name: str, source: list[str]) -> None:
         source[0] += f"\n{api(name.rpartition('/')[2])}\n"
 
 
+def typeset_symbols(app, tree: nodes.document, name: str) -> None:
+    verbatim = nodes.literal | nodes.math | nodes.FixedTextElement
+    for paragraph in tree.findall(nodes.paragraph):
+        for text in list(paragraph.findall(nodes.Text)):
+            if isinstance(text.parent, verbatim) or not SYMBOL.search(text):
+                continue
+            parts = []
+            for n, piece in enumerate(SYMBOL.split(text)):
+                base, *scripts = re.split(f"({SCRIPT})", piece) if n % 2 else [piece]
+                parts.append(nodes.Text(base))
+                for script in filter(None, scripts):
+                    kind = nodes.subscript if script[0] == "_" else nodes.superscript
+                    parts.append(kind(text=script[1:].strip("{}")))
+            text.parent.replace(text, parts)
+
+
 def setup(app) -> None:
+    app.connect("doctree-resolved", typeset_symbols)
     app.connect("source-read", complete_page)
