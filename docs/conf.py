@@ -47,7 +47,8 @@ html_css_files = ["manual.css"]
 
 FOREIGN = "BaseModel, BaseException, Enum, int, str, tuple"  # bases whose members are not listed
 SCRIPT = r"[_^](?:\{[^}]*\}|[A-Za-z0-9]+)"
-SYMBOL = re.compile(rf"(?<![\w.])((?:[^\W\d_][′̂]?|max|min|TB|\d+(?=\^))(?:{SCRIPT})+)(?!\w)")
+BASE = r"[^\W\d_][\u2032\u0302]?|max|min|TB|\d+(?=\^)"  # a letter may have a prime or a hat
+SYMBOL = re.compile(rf"(?<![\w.])((?:{BASE})(?:{SCRIPT})+)(?!\w)")
 
 
 def sidebar(index: str) -> str:
