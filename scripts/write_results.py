@@ -123,7 +123,8 @@ def paper(_: argparse.Namespace) -> Parts:
         f"seeds: {listing([f'`{name}`' for name in experiments])}. They are run on "
         f"{listing([f'`{name}`' for name in SHOWN])} only, and our own schedulers and the bound "
         "only in the first. The full report adds `vpp200`, and the measured values behind each "
-        "verdict. [The method](../background/paper.md) says how a verdict is reached."
+        "verdict. [The method](../background/paper.md) says how a verdict is reached. A mechanism "
+        "of `key-aware` is *idle* if it [hardly acts](schedulers.md#which-mechanisms-act)."
     )
     results = run_experiments(list(experiments.values()), RunStore(RUNS))
     evaluation = Evaluation(experiments, dict(zip(experiments, results, strict=True)))
