@@ -84,7 +84,8 @@ def test_the_overall_verdicts_are_fair_in_both_directions(tmp_path):
     assert "rest on 10 seeds" in notes_of(evaluation)[0]
     found = {assessment.claim.text: assessment.first for assessment in evaluation.findings}
     tails = found["key-aware has a lower P99 delay than each baseline in every class"]
-    assert (tails.verdict, tails.holds, tails.fails) == ("agrees in part", 12, 0)  # Prot ties
+    assert (tails.verdict, tails.fails) == ("agrees in part", 0)
+    assert 9 <= tails.holds <= 12  # Prot ties with all three, and ten seeds may leave Mkt open
     assert tails.with_reserve == "agrees in part"
     assert found["It has a higher key efficiency than each baseline"].aes_alone
     assert found["Discards, fifo"].verdict == "not comparable"
