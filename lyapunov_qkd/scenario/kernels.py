@@ -27,3 +27,15 @@ def sent_before(start: int, stop: int, rate: float, lag: float) -> IntArray:
         to_come = lag - (start + index) * rate
         sent[index] = -np.floor(to_come + (abs(to_come) * relative + absolute))
     return sent
+
+
+@kernel
+def whole_steps(totals: FloatArray, before: float) -> IntArray:
+    """The rises of `floor_exactly` along running totals, without its long temporary arrays."""
+    relative, absolute = EXACT_FLOOR_SLACK
+    steps = np.empty(len(totals), np.int64)
+    done = np.int64(np.floor(before + (abs(before) * relative + absolute)))
+    for t in range(len(totals)):
+        whole = np.int64(np.floor(totals[t] + (abs(totals[t]) * relative + absolute)))
+        steps[t], done = whole - done, whole
+    return steps

@@ -156,7 +156,9 @@ def floor_exactly(values: FloatArray) -> IntArray:
 
 def whole_per_slot(cumulative: FloatArray, before: float = 0.0) -> IntArray:
     """Whole units per slot from the real total at each slot's end, the remainder carried over."""
-    return np.diff(floor_exactly(np.append(before, cumulative)))
+    from lyapunov_qkd.scenario.kernels import whole_steps
+
+    return whole_steps(np.ascontiguousarray(cumulative, np.float64), float(before))
 
 
 def stationary_distribution(transitions: FloatArray) -> FloatArray:

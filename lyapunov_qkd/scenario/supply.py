@@ -237,7 +237,8 @@ class Regimes(RatedSupply):
         swing_phase, drift_phase = streams("phases").random(2)
         noise = streams("noise")
         for start, stop in frame.chunks():
-            times_s = np.arange(start, stop, dtype=np.float64) * frame.slot_s
+            times_s = np.arange(start, stop, dtype=np.float64)
+            times_s *= frame.slot_s
             bits = noise.uniform(1 - self.noise, 1 + self.noise, frame.slots)
             bits *= _wave(times_s, self.swing, self.swing_period_s, swing_phase)
             if self.diurnal:
@@ -293,4 +294,11 @@ class Regimes(RatedSupply):
 
 
 def _wave(times_s: FloatArray, amplitude: float, period_s: float, phase: float) -> FloatArray:
-    return 1 + amplitude * np.sin(2 * np.pi * (times_s / period_s + phase))
+    """1 + amplitude sin(2 pi (t / period + phase)), in place since fresh memory is slow."""
+    wave = times_s / period_s
+    wave += phase
+    wave *= 2 * np.pi
+    np.sin(wave, out=wave)
+    wave *= amplitude
+    wave += 1
+    return wave
