@@ -33,11 +33,13 @@ def score_conclusion(compared: TrackingComparison) -> str:
     ]
     if len(ranked) > 2:
         scores[1:] = [f"from {scores[2]} to {scores[1]}"]
-    return f"{_verdict(compared)} The mean regulation score is {listing(scores)}."
+    return f"{pass_verdict(compared)} The mean regulation score is {listing(scores)}."
 
 
-def _verdict(compared: TrackingComparison) -> str:
-    """How many of the tracked hours reach the pass mark."""
+def pass_verdict(compared: TrackingComparison) -> str:
+    """How many of the tracked hours reach the pass mark; nothing if none has a score."""
+    if not _is_scored(compared):
+        return ""
     scored = [hour for run in compared.hours[IDEAL] for hour in run if hour.passed is not None]
     short = sum(hour.duration_s < HOUR_S for hour in scored)
     what = counted(len(scored), "tracked hour")
@@ -51,7 +53,7 @@ def _verdict(compared: TrackingComparison) -> str:
     for label, runs in compared.hours.items():
         passes = sum(bool(hour.passed) for run in runs for hour in run)
         by_passes.setdefault(passes, []).append(label)
-    opening = f"Of {what}, the fleet passes the market's mark of {PASS_MARK} in"
+    opening = f"Of {what}, the fleet passes the market's regulation score of {PASS_MARK} in"
     if list(by_passes) == [len(scored)]:
         least = compared.estimate(IDEAL, PASSED).low
         return (

@@ -13,6 +13,7 @@ from analysis.comparisons.standings import Standings, real
 from analysis.feasibility.check import Feasibility
 from analysis.feasibility.links_section import links_named, loss_sentences
 from analysis.feeders.case import FeederCase
+from analysis.feeders.score_section import pass_verdict
 from analysis.feeders.tracking_section import tracking_ranking
 from analysis.report.content import Opening, Plot, Section
 from analysis.sizing.requirements import Requirements
@@ -160,6 +161,10 @@ def _sizing(found: Requirements) -> str | None:
 def _tracking(found: FeederCase) -> str | None:
     if (compared := found.tracking) is None:
         return None
+    return f"{_power_error(found, compared)} {pass_verdict(compared)}".rstrip()
+
+
+def _power_error(found: FeederCase, compared: TrackingComparison) -> str:
     best, *_, worst = 2 * tracking_ranking(compared)
     lead = (
         f"On the feeder {found.feeder.name} the fleet misses its power reference by "

@@ -102,7 +102,7 @@ def test_the_feeder_command_says_whether_the_fleet_passes(tmp_path, capsys):
     command = ["feeder", str(path), "--policy", "priority", "--seeds", "2"]
     assert run(command) == 0
     shown = capsys.readouterr().out
-    assert "passes the market's mark of 0.75 in every one" in shown
+    assert "passes the market's regulation score of 0.75 in every one" in shown
     assert "By site" in shown
     assert run([*command, "--set", "links.*.cut_off_s=[0, 300]", "--json"]) == 0
     estimates = json.loads(capsys.readouterr().out)["tracking"]["estimates"]
