@@ -38,7 +38,7 @@ def requirements(scenario: Scenario) -> Requirements | None:
     answers, curve = [], None
     if scenario.mean_link_bits.any():
         answers.append(size_with(scenario, "key-rate", STUDY_TARGET, (), _EFFORT, draws))
-        if scenario.slots <= LONG_RUN_SLOTS and stored_bits(scenario):
+        if scenario.slots * len(scenario.stores) <= LONG_RUN_SLOTS and stored_bits(scenario):
             curve = _frontier_around(answers[0], plain, draws)
     answers.append(size_with(scenario, "store", STUDY_TARGET, (), _EFFORT, draws))
     if all(c.arrivals.follows_terminals for c in scenario.classes):

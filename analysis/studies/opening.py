@@ -73,7 +73,7 @@ def _enough_key_on_links(found: Feasibility) -> str:
     )
     if not cheapest.holds:
         return f"{text}, so no scheduler can keep them up."
-    text += "" if otp.holds else " with the help of AES"
+    text += " on the one-time pad" if otp.holds else " with the help of AES"
     return " ".join([f"{text}.", *loss_sentences(found)])
 
 

@@ -30,7 +30,8 @@ def sweeps_of(
     known for. A preset that does show it then comes last.
     """
     cycle = cycle_slots(scenario)
-    slots = min(max(_SLOTS, round(_CYCLES * cycle)), _MOST_SLOTS)
+    most_slots = _MOST_SLOTS // len(scenario.stores)  # a slot takes time for each link
+    slots = min(max(_SLOTS, round(_CYCLES * cycle)), most_slots)
     found = []
     for scheduler in schedulers.values():
         if "V" not in scheduler.parameter_names() or not may_run_on(scenario, scheduler):
@@ -39,7 +40,7 @@ def sweeps_of(
         found.append(sweep_with(effort, scenario, scheduler, bounds=bounds))
         quick = scheduler.is_compiled or cycle < _SLOTS / 128
         can_grow = not (scenario.has_lifetime or why_no_long_run(scenario, scheduler))
-        if quick and 8 * cycle <= _MOST_SLOTS and can_grow:
+        if quick and 8 * cycle <= most_slots and can_grow:
             found.append(sweep_with(effort, scenario, scheduler, grow_store=True))
     growing = [result for result in found if result.grow_store]
     if growing and not any(result.law.shape == "power" for result in growing):
