@@ -7,7 +7,9 @@ import pytest
 import yaml
 
 import grid
+from analysis import study
 from analysis.cli import run
+from analysis.studies.questions import QUESTIONS
 from grid.tracking.window import scarcest_window
 from lyapunov_qkd import InputError, load_scenario, make_trace, simulate
 
@@ -94,6 +96,12 @@ def test_a_role_must_reach_every_site(case):
 def test_a_placement_must_be_of_the_scenarios_fleet(case):
     with pytest.raises(InputError, match="not of 15 terminals"):
         grid.prepare_case(load_scenario(star(terminals=15)), case.placement)
+
+
+def test_a_study_opens_with_whether_the_fleet_passes(tmp_path):
+    dark = load_scenario(star()).override({"links.*.cut_off_s": [0, 300]})
+    made = study(dark, tmp_path, seeds=1, skip=set(QUESTIONS) - {"feeder"})
+    assert "regulation score of 0.75 in 1 with unbounded key; none with fifo" in made.summary[0]
 
 
 def test_the_feeder_command_says_whether_the_fleet_passes(tmp_path, capsys):
