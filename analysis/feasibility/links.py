@@ -48,7 +48,7 @@ def bottlenecks(scenario: Scenario, cheapest: bool) -> tuple[Balance, ...]:
 
     The flows of one bottleneck are set aside to find the next.
     """
-    found = []
+    found = list[Balance]()
     while True:
         condition = average_condition(scenario)
         if (balance := condition.cheapest if cheapest else condition.otp).holds:

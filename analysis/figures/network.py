@@ -78,13 +78,13 @@ def plot_network(
         figures += [] if price is None else [f"{rounded(1000 * price, 2)}/kbit"]
         if small and figures:
             box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.9}
-            middle = curve[len(curve) // 2]
-            ax.text(*middle, "\n".join(figures), ha="center", va="center", size=7.5, bbox=box)
-    for node, place in places.items():
+            x, y = curve[len(curve) // 2]
+            ax.text(x, y, "\n".join(figures), ha="center", va="center", size=7.5, bbox=box)
+    for node, (x, y) in places.items():
         colour = SERIES_COLOURS[0 if node == scenario.hub else 6]
         box = {"boxstyle": "round,pad=0.35", "fc": colour, "ec": "none"}
         size = 8.5 if small else 5
-        ax.text(*place, plain(node), ha="center", va="center", color="white", size=size, bbox=box)
+        ax.text(x, y, plain(node), ha="center", va="center", color="white", size=size, bbox=box)
     (left, bottom), (right, top) = ax.dataLim.get_points()
     height = max(top - bottom, (right - left) / 3)  # or a chain's slight bends would fill the page
     ax.set_ylim((top + bottom) / 2 - 0.58 * height, (top + bottom) / 2 + 0.58 * height)
@@ -168,7 +168,7 @@ def draw_links(
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=links_size_in(len(names)), layout="constrained")
-    columns, legend = min(_COLUMNS, len(names)), {}
+    columns, legend = min(_COLUMNS, len(names)), dict[str, Any]()
     for place, name in enumerate(names):
         ax = figure.add_subplot(math.ceil(len(names) / columns), columns, place + 1)
         plot_store(trace, store_bits, ax, name)
@@ -177,7 +177,7 @@ def draw_links(
         if place < len(names) - columns:
             ax.set_xlabel("")
         legend |= {text: mark for mark, text in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=6)
+    figure.legend(legend.values(), list(legend), loc="outside lower center", ncols=6)
     return figure
 
 
