@@ -113,8 +113,10 @@ def counted(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
-def listing(names: Sequence[str]) -> str:
-    """`a, b and c`."""
+def listing(names: Sequence[str], most: int | None = None, total: int | None = None) -> str:
+    """`a, b and c`, or `a, b and 7 more` past `most` names. `total` counts those not given too."""
+    rest = (len(names) if total is None else total) - len(names[:most])
+    names = [*names[:most], *[f"{rest:,} more"] * (rest > 0)]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 

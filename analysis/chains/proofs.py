@@ -119,7 +119,7 @@ def _second_order(chain: Chain, moves: IntArray, debts: FloatArray | None) -> Fl
     terms = (later - queue) * (later + queue) / 2 - queue * net
     owed = _owed(chain, moves)
     if debts is None:
-        has_debt = chain.scenario.table.quota * chain.scenario.mean_arrivals > 0
+        has_debt = chain.scenario.quota_applies
         return np.asarray((terms + has_debt * owed**2 / 2).sum(axis=1))
     below_zero = np.minimum(0.0, debts[chain.source[moves]] + owed)
     return np.asarray((terms + (owed**2 - below_zero**2) / 2).sum(axis=1))
@@ -128,7 +128,7 @@ def _second_order(chain: Chain, moves: IntArray, debts: FloatArray | None) -> Fl
 def prove_quotas(chain: Chain) -> Proof:
     """Every class's long-run delivered share is at least its quota, with probability 1."""
     claim, table = "quotas", chain.scenario.table
-    asking = table.quota * chain.scenario.mean_arrivals > 0
+    asking = chain.scenario.quota_applies
     if not asking.any():
         return Proof(claim, True, "No class has both a quota and traffic.")
     low, high = least_shares(chain)

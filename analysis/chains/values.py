@@ -11,7 +11,6 @@ from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.schedulers.registry import Policy
 
-SHARE_ROUNDING = 1e-9  # an evaluation counts a share this close to its quota as meeting it
 _ROUNDING = 1e-12
 
 
@@ -186,5 +185,5 @@ def _mean_debt(chain: Chain) -> FloatArray:
     scenario = chain.scenario
     if chain.debt_limits is not None:
         return np.asarray(chain.shares @ chain.stepper.debts(chain.rows))
-    owing = scenario.table.quota * scenario.mean_arrivals > 0
+    owing = scenario.quota_applies
     return np.where(missed_quotas(chain), np.inf, np.where(owing, np.nan, 0.0))

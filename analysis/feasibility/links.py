@@ -67,7 +67,7 @@ def _loss_of(scenario: Scenario, lost: int) -> LinkLoss:
     network, links = scenario.network, list(scenario.stores)
     graph: Any = nx.Graph(ends for link, ends in enumerate(network.ends) if link != lost)
     graph.add_nodes_from(network.nodes)
-    asking = scenario.table.quota * scenario.mean_arrivals > 0
+    asking = scenario.quota_applies
     stranded = {
         flow.name: nx.has_path(graph, *scenario.ends_of(flow))
         for c, flow in enumerate(scenario.classes)

@@ -14,7 +14,7 @@ _MOST_NAMES = 8
 
 def flows_named(scenario: Scenario, names: Collection[str]) -> str:
     """Flows in a few words: all that have a quota at a site go by the site's name."""
-    asking = scenario.table.quota * scenario.mean_arrivals > 0
+    asking = scenario.quota_applies
     flows = [flow for flow, asks in zip(scenario.classes, asking, strict=True) if asks]
     at_site = {site: [f.name for f in flows if f.site == site] for site in scenario.sites or ()}
     whole = [s for s, own in at_site.items() if len(own) > 1 and all(n in names for n in own)]
@@ -23,9 +23,7 @@ def flows_named(scenario: Scenario, names: Collection[str]) -> str:
 
 
 def _few(names: list[str]) -> str:
-    if len(names) > _MOST_NAMES:
-        names = [*names[: _MOST_NAMES - 1], f"{len(names) - _MOST_NAMES + 1:,} more"]
-    return listing(names)
+    return listing(names, _MOST_NAMES)
 
 
 def links_named(balance: Balance) -> str:

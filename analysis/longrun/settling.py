@@ -51,7 +51,7 @@ class OppositeStart:
 
     def __init__(self, scenario: Scenario, drivers: Sequence[Driver], first_slots: int) -> None:
         self.drivers, self._scenario, self._table = drivers, scenario, scenario.table
-        self._owing = self._table.quota * scenario.mean_arrivals > 0
+        self._owing = scenario.quota_applies
         self._peaks = np.array([c.arrivals.usual_peak(scenario.frame) for c in scenario.classes])
         self._busy_bits = busy_slot_bits(scenario)
         self._message_bits = pad_bits_by_link(scenario).max(axis=0)

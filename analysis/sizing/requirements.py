@@ -31,7 +31,7 @@ class Requirements:
 
 def requirements(scenario: Scenario) -> Requirements | None:
     """None where no traffic has a quota."""
-    asking = scenario.table.quota * scenario.mean_arrivals > 0
+    asking = scenario.quota_applies
     if not asking.any():
         return None
     draws, plain = kept_draws(scenario), replace(_EFFORT, curve=False)

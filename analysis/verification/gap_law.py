@@ -7,7 +7,7 @@ import numpy as np
 from analysis.verification.constants import Constant
 from analysis.verification.long_run import RAISE_THE_BUDGET
 from analysis.verification.results import Verdict
-from analysis.verification.v_curve import Point, by_seed, values_of
+from analysis.verification.v_curve import Point, by_seed, v_list
 from lyapunov_qkd.estimates import estimate
 
 _SPAN, _LEVEL = 16, 1.15  # over this many times in V, V times the gap may rise by this factor
@@ -29,7 +29,7 @@ def judge_against(points: Sequence[Point], constant: Constant) -> tuple[Verdict,
         return Verdict.REFUTED, f"{text}.", point
     if point.most > constant.B / point.V:
         return Verdict.INCONCLUSIVE, f"{text}: too close to tell. {RAISE_THE_BUDGET}", point
-    tried = values_of([each.V for each in points])
+    tried = v_list([each.V for each in points])
     return Verdict.SUPPORTED, f"{text}. It is the tightest of V = {tried}.", point
 
 

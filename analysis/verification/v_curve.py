@@ -99,10 +99,10 @@ class Curve:
 
     @property
     def left_out(self) -> str:
-        return f" Left out, not settled: V = {values_of(self.unsettled)}." if self.unsettled else ""
+        return f" Left out, not settled: V = {v_list(self.unsettled)}." if self.unsettled else ""
 
 
-def values_of(values: tuple[float, ...] | list[float]) -> str:
+def v_list(values: tuple[float, ...] | list[float]) -> str:
     return ", ".join(f"{V:.6g}" for V in values)
 
 

@@ -14,6 +14,7 @@ from grid.feeders.ratings import Ratings
 from grid.feeders.solving import Net, quietly, solve_base_case
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.tables import listing
 
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "dcline")
 _LOAD_TABLES = ("load", "asymmetric_load", "motor", "ward", "xward")
@@ -283,9 +284,8 @@ def _conducting_graph(net: Net, position: dict[int, int], name: str) -> Any:
 def _check_connected(graph: Any, head: int, names: tuple[str, ...], name: str) -> None:
     islanded = sorted(set(graph) - nx.node_connected_component(graph, head))
     if islanded:
-        shown = ", ".join(f"'{names[bus]}'" for bus in islanded[:5])
-        more = f" and {len(islanded) - 5} more" if len(islanded) > 5 else ""
+        shown = listing([f"'{names[bus]}'" for bus in islanded], 5)
         raise InputError(
-            f"{name}: islanded from the head '{names[head]}': bus {shown}{more}. "
+            f"{name}: islanded from the head '{names[head]}': bus {shown}. "
             "Close the line or switch that feeds it, or take the bus out of service."
         )

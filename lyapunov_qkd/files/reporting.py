@@ -3,12 +3,13 @@
 import json
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import InputWarning
+from lyapunov_qkd.tables import listing
 
 Report = Callable[[str], None]
 
@@ -33,15 +34,7 @@ def as_yaml(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def listed(items: Sequence[str], total: int | None = None, shown: int = _SHOWN) -> str:
-    """The first few items as a phrase, with a count of the rest."""
-    parts = list(items[:shown])
-    if rest := (len(items) if total is None else total) - len(parts):
-        parts.append(f"{rest:,} more")
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
-
-
 def row_list(rows: IntArray) -> str:
     """Such as `row 7` or `rows 7, 9 and 12`."""
     first = [str(row) for row in np.sort(rows)[:_SHOWN]]
-    return ("row " if len(rows) == 1 else "rows ") + listed(first, len(rows))
+    return ("row " if len(rows) == 1 else "rows ") + listing(first, total=len(rows))

@@ -11,10 +11,11 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.cells import distinct, is_missing, matches
-from lyapunov_qkd.files.reporting import as_yaml, listed, quoted
+from lyapunov_qkd.files.reporting import as_yaml, quoted
 from lyapunov_qkd.files.table import Column, Table
 from lyapunov_qkd.files.times import DAY_NS
 from lyapunov_qkd.files.vocabulary import folded, says
+from lyapunov_qkd.tables import listing
 
 Where = Mapping[str, str | tuple[str, ...]]
 
@@ -35,13 +36,13 @@ def picked(table: Table, where: Where) -> Table:
         for value in (wanted,) if isinstance(wanted, str) else wanted:
             found = [_spelling(label) == _spelling(value) for label in labels]
             if sum(found) > 1:
-                alike = listed([quoted(label) for label in compress(labels, found)])
+                alike = listing([quoted(label) for label in compress(labels, found)], 8)
                 table.report(f"{table.source}, {column}: {alike} are read as one name")
             if not any(found):
                 garbled = table.encoding_assumed and not "".join(labels).isascii()
                 raise InputError(
                     f"{table.source}: `where` asks for {quoted(value)}, but {column} has "
-                    f"{listed([quoted(label) for label in labels[:8]], len(labels))}; set, say, "
+                    f"{listing([quoted(label) for label in labels], 8)}; set, say, "
                     f"{_setting({**where, name: labels[0]})}"
                     + " (if these look wrong, set `encoding`)"
                     * garbled
@@ -77,7 +78,7 @@ def require_one_series(
         name = column.header if table.key_of(column) != str(column.position) else None
         one, every = ({**where, name or str(column.position): v} for v in (added or labels[0], ALL))
         series = (
-            f"{len(labels)} series, {listed([quoted(n) for n in labels[:8]], len(labels))}; pick "
+            f"{len(labels)} series, {listing([quoted(n) for n in labels], 8)}; pick "
             f"the rows of one, as in {_setting(one)}, or set {_setting(every)} if they are one "
             "series"
         )

@@ -16,10 +16,11 @@ from lyapunov_qkd.files.cells import Cells, Texts, distinct, is_missing, matches
 from lyapunov_qkd.files.delimited import read_delimited
 from lyapunov_qkd.files.formats import TableFormat
 from lyapunov_qkd.files.layout import find_layout
-from lyapunov_qkd.files.reporting import Report, as_yaml, listed, quoted, row_list, warn
+from lyapunov_qkd.files.reporting import Report, as_yaml, quoted, row_list, warn
 from lyapunov_qkd.files.text import read_bytes
 from lyapunov_qkd.files.units import Unit, parse_unit, split_header
 from lyapunov_qkd.files.workbook import read_workbook
+from lyapunov_qkd.tables import listing
 
 _SAMPLE_ROWS = 200
 _FOREIGN_FILES = {
@@ -302,4 +303,4 @@ def _described(columns: list[Column]) -> str:
         f"{quoted(column.header)} ({column.position})" if column.header else str(column.position)
         for column in columns
     ]
-    return ("column " if len(names) == 1 else "columns ") + listed(names, shown=30)
+    return ("column " if len(names) == 1 else "columns ") + listing(names, 30)

@@ -16,7 +16,8 @@ from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.files import limits
 from lyapunov_qkd.files.cells import Cells, gather, shape_of
 from lyapunov_qkd.files.formats import TableFormat
-from lyapunov_qkd.files.reporting import listed, quoted
+from lyapunov_qkd.files.reporting import quoted
+from lyapunov_qkd.tables import listing
 
 _SHEET_ROWS = 2**20  # the most that the format allows
 # By the year of a workbook's epoch, the day on which its times of day lie.
@@ -64,7 +65,7 @@ def _choose_sheet(sheets: list[Any], table: TableFormat) -> Any:
             found = sheets[table.sheet - 1 : table.sheet]
         problem = f"there is no sheet {quoted(str(table.sheet))}"
     if len(found) != 1:
-        names = listed([quoted(sheet.title) for sheet in found or sheets])
+        names = listing([quoted(sheet.title) for sheet in found or sheets], 8)
         raise InputError(f"{table.file}: {problem}; set `sheet` to one of {names}")
     return found[0]
 

@@ -280,6 +280,11 @@ class Scenario(Spec):
         return np.array([c.arrivals.mean(frame) for c in self.classes])
 
     @property
+    def quota_applies(self) -> BoolArray:
+        """By class, whether it has both a quota and traffic."""
+        return self.table.quota * self.mean_arrivals > 0
+
+    @property
     def mean_supply_bits(self) -> float:
         """Mean G, in bits per slot."""
         return self.keys.supply.mean(self.frame)

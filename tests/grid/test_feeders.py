@@ -81,7 +81,7 @@ def test_a_bus_out_of_service_is_left_out():
 @pytest.mark.parametrize(
     ("table", "row", "column", "value", "message"),
     [
-        ("line", 1, "in_service", False, "islanded.*'b2', 'b3'"),
+        ("line", 1, "in_service", False, "islanded.*'b2' and 'b3'"),
         ("ext_grid", 0, "in_service", False, "no slack"),
         ("load", 1, "p_mw", 200.0, "does not converge.*200 MW at bus 'b2'"),
         ("load", 1, "bus", 99, "load 1 is at bus 99"),

@@ -154,4 +154,4 @@ def test_a_load_that_nothing_feeds_is_named(tmp_path):
     more = "new line.far bus1=x bus2=y\nnew load.lost bus1=y kv=10 kw=50"
     feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
     assert feeder.bus_names == ("b0", "b1", "b2")
-    assert "'x', 'y'. So are Load.lost" in feeder.notes[1]
+    assert "'x' and 'y'. So are Load.lost" in feeder.notes[1]

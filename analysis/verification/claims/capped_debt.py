@@ -10,7 +10,7 @@ from analysis.verification.long_run import RAISE_THE_BUDGET, long_run, shares_of
 from analysis.verification.results import Finding, Role, Verdict, worst
 from analysis.verification.statistics import at_confidence, joint_confidence
 from analysis.verification.system import SystemUnderTest
-from analysis.verification.v_curve import v_values, values_of
+from analysis.verification.v_curve import v_list, v_values
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.schedulers.dpp import Dpp
 
@@ -69,7 +69,7 @@ def capped_debt_theorem(system: SystemUnderTest) -> Finding:
     verdicts = {trial: trial.verdict(system.sampling.level / len(values)) for trial in trials}
     verdict = worst(verdicts.values())
     shown = [trial for trial in trials if verdicts[trial] is verdict][-1]
-    tried = values_of([trial.V for trial in trials])
+    tried = v_list([trial.V for trial in trials])
     text = (
         f"With debt_cap_per_V = {cap:.4g} at V = {tried}. At V = {shown.V:.6g} the "
         f"store has {shown.promised.capacity_bits:,} bits, a share {shown.found.short_share} of "
@@ -80,7 +80,7 @@ def capped_debt_theorem(system: SystemUnderTest) -> Finding:
         text += f" {RAISE_THE_BUDGET}"
     exact = [trial.V for trial in trials if trial.found.method == "exact"]
     if exact and len(exact) < len(trials):
-        text += f" The values are exact at V = {values_of(exact)}."
+        text += f" The values are exact at V = {v_list(exact)}."
     proved = len(exact) == len(trials)
     return system.finding(NAME, Role.REPAIRED, verdict, text, proved=proved, cap=cap, trials=trials)
 

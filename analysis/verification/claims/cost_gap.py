@@ -43,7 +43,7 @@ from analysis.verification.v_curve import (
     by_seed,
     curves,
     fixed_optimum,
-    values_of,
+    v_list,
     with_exact_costs,
 )
 from lyapunov_qkd.estimates import estimate, fit_exponent, show_exponent
@@ -221,7 +221,7 @@ def _slope_finding(system: SystemUnderTest, curve: Curve) -> Finding:
     name = f"{curve.name}, slope"
     fitted = [point for point in curve.points if point.is_resolved][-FITTED_POINTS:]
     lost = [point.V for point in curve.points if not point.is_resolved]
-    left_out = f" Left out, with no gap above the noise: V = {values_of(lost)}." if lost else ""
+    left_out = f" Left out, with no gap above the noise: V = {v_list(lost)}." if lost else ""
     if len(fitted) < 2:
         text = f"Fewer than two gaps can be fitted.{left_out}"
         return system.finding(name, Role.VARIANT, Verdict.INCONCLUSIVE, text, lost_in_noise_V=lost)

@@ -15,6 +15,7 @@ from grid.feeders.opendss.network import build_network, solved_pu, voltage_bases
 from grid.feeders.opendss.script import run_script
 from grid.feeders.solving import quietly
 from lyapunov_qkd.errors import InputError, import_extra
+from lyapunov_qkd.tables import listing
 
 MAX_INPUT_ERROR = 0.02  # of the larger of the input and the load
 MAX_REACTIVE_ERROR = 0.05  # of the larger of the apparent input and the load
@@ -79,7 +80,7 @@ def _own_engine(module: Any) -> Iterator[Any]:
 
 
 def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+    return listing(names, 5)
 
 
 def _left_out(circuit: Circuit, balanced: Balanced) -> list[str]:
