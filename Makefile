@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: install demo test lint docs benchmarks
+.PHONY: install demo test examples lint docs benchmarks
 
 install: .venv/installed
 
@@ -14,7 +15,10 @@ demo: install
 	$(BIN)/lqkd study vpp50 --out out/vpp50
 
 test: install
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile -m "not examples"
+
+examples: install
+	$(PYTEST) --dist worksteal -m examples
 
 lint: install
 	$(BIN)/ruff check .

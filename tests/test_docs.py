@@ -26,6 +26,7 @@ def save_files(text, folder):
         (folder / name).write_text(body, encoding="utf-8")
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p.read_text("utf-8"), "python")], ids=lambda p: p.name
 )
@@ -39,6 +40,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.examples
 def test_the_tutorials_commands_run(lqkd, tmp_path):
     text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
     save_files(text, tmp_path)

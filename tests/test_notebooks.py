@@ -15,6 +15,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 PACKAGES = {"lq": lyapunov_qkd, "oracle": oracle, "grid": grid, "analysis": analysis}
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_on_the_public_interface_and_shows_plots_and_tables(
     path, tmp_path, monkeypatch
