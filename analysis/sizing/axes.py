@@ -17,9 +17,8 @@ from lyapunov_qkd.scenario.components import KeyStore
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import whole_per_slot
 from lyapunov_qkd.scenario.stochastic import Distribution, Markov, Pmf, Sequence
-from lyapunov_qkd.scenario.supply import Constant, Regimes
+from lyapunov_qkd.scenario.supply import Constant, Regimes, whole_per_slot
 from oracle.feasibility import average_condition
 
 Quantity = Literal["key-rate", "store", "terminals"]

@@ -6,9 +6,9 @@ from typing import Any
 
 from analysis.report.manifest import manifest
 from analysis.report.writer import optional_report
-from analysis.sizing.answer import frontier, size
 from analysis.sizing.axes import Quantity
 from analysis.sizing.requirements import Requirements
+from analysis.sizing.runner import frontier, size
 from analysis.sizing.section import sizing_section
 from analysis.sizing.target import Target
 from lyapunov_qkd.scenario.model import Scenario

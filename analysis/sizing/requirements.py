@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from analysis.sizing.answer import Frontier, Sizing, size_with, stored_bits, with_store
+from analysis.sizing.answer import Frontier, Sizing, stored_bits
+from analysis.sizing.runner import size_with, with_store
 from analysis.sizing.runs import Draws, kept_draws
 from analysis.sizing.sufficient import Effort
 from analysis.sizing.target import LONG_RUN_SLOTS, Target

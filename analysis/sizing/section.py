@@ -25,6 +25,8 @@ _SUBJECTS = {"key-rate": "mean key rate", "store": "store", "terminals": "termin
 def requirements_section(found: Requirements) -> Section:
     made = sizing_section(found.answers, found.frontier)
     more = "For a stricter target, an outage or a scheduler of your choice, run lqkd size."
+    if found.frontier is None:
+        more += " Its option --frontier gives the key rate that each size of store needs."
     return replace(made, body=[*made.body, more])
 
 

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+from analysis.longrun.cycles import why_no_long_run
 from analysis.report.content import Heading, Plot, Section
 from analysis.sweeps.choosing import candidates
 from analysis.sweeps.plots import draw_sweep
 from analysis.sweeps.points import SweepPoint
 from analysis.sweeps.results import Sweep
 from lyapunov_qkd.estimates import show_exponent
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import Percent, Table, listing, show
 
 _SAME_COST = 1e-12
@@ -34,7 +36,18 @@ def sweeps_section(sweeps: Sequence[Sweep]) -> Section:
             ]
             part = replace(part, body=[_renamed(item, name) for item in part.body])
         body += [item for item in part.body if not (isinstance(item, str) and item in body)]
+    if sweeps and not any(result.grow_store for result in sweeps):
+        body.append(_without_growing_store(sweeps[0].scenario))
     return Section("The choice of V", conclusions, body)
+
+
+def _without_growing_store(scenario: Scenario) -> str:
+    lead = "The sweep with a store that grows with V, which tests the 1/V law, is left out"
+    if why := why_no_long_run(scenario):
+        return f"{lead}. It needs a long run, and {why}."
+    if scenario.has_lifetime:
+        return f"{lead}, since the key's lifetime limits what any store can hold."
+    return f"{lead} to save time. For it, run lqkd sweep --grow-store."
 
 
 def _renamed(item: str | Table | Plot, scenario: str) -> str | Table | Plot:

@@ -154,13 +154,6 @@ def floor_exactly(values: FloatArray) -> IntArray:
     return np.floor(values + (np.abs(values) * relative + absolute)).astype(np.int64)
 
 
-def whole_per_slot(cumulative: FloatArray, before: float = 0.0) -> IntArray:
-    """Whole units per slot from the real total at each slot's end, the remainder carried over."""
-    from lyapunov_qkd.scenario.kernels import whole_steps
-
-    return whole_steps(np.ascontiguousarray(cumulative, np.float64), float(before))
-
-
 def stationary_distribution(transitions: FloatArray) -> FloatArray:
     """Solve pi P = pi for an irreducible chain, periodic or not."""
     moves = transitions * (1 - np.eye(len(transitions)))  # 1 - P(i, i) would lose digits

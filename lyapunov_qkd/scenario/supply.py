@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.scenario.fibre import Fibre
 from lyapunov_qkd.scenario.process import (
@@ -25,7 +25,6 @@ from lyapunov_qkd.scenario.process import (
     MarkovModel,
     Process,
     Streams,
-    whole_per_slot,
 )
 from lyapunov_qkd.scenario.stochastic import Sequence
 from lyapunov_qkd.spec import NonNegative, Positive, Share, Spec
@@ -291,6 +290,13 @@ class Regimes(RatedSupply):
     def check(self, frame: Frame) -> None:
         if self.switches is None and frame.duration_s / self.cycle_s > _MOST_CYCLES:
             raise TooLargeError(f"the run holds over {_MOST_CYCLES:,} cycles; raise cycle_s")
+
+
+def whole_per_slot(cumulative: FloatArray, before: float = 0.0) -> IntArray:
+    """Whole units per slot from the real total at each slot's end, the remainder carried over."""
+    from lyapunov_qkd.scenario.kernels import whole_steps
+
+    return whole_steps(np.ascontiguousarray(cumulative, np.float64), float(before))
 
 
 def _wave(times_s: FloatArray, amplitude: float, period_s: float, phase: float) -> FloatArray:
