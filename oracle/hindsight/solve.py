@@ -11,8 +11,10 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike
+from lyapunov_qkd.schedulers.scales import least_worth_per_bit
 from lyapunov_qkd.simulator import Run
 from lyapunov_qkd.trace import Trace, as_trace
+from oracle.hindsight.dry import least_where_dry
 from oracle.hindsight.evidence import as_given, certify, tidy
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage
 from oracle.hindsight.prices import key_prices
@@ -27,6 +29,7 @@ from oracle.solving.limits import deadline_after, final_status, with_spaces
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
 _WORK_PER_SLOT, _LEAST_WORK, _MOST_WORK = 30, 3e6, 1.2e7
+_NEGLIGIBLE = 1e-4  # of a bit's least worth; the solver leaves traces on links with spare key
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,9 +203,15 @@ def hindsight_bound(
         achieved_quotas_met=None if run is None else run.quotas_met,
         width=_gap(cost, run.cost) if run is not None and comparable else None,
         key_price_per_bit=read_only(as_given(trace, prices)),
-        link_prices=dict(zip(problem.network.names, prices.mean(axis=1).tolist(), strict=True)),
+        link_prices=_mean_prices(trace, prices),
         run=run,
     )
+
+
+def _mean_prices(trace: Trace, prices: FloatArray) -> dict[str, float]:
+    means = prices.mean(axis=1)
+    means[means < _NEGLIGIBLE * least_worth_per_bit(trace.scenario)] = 0.0
+    return dict(zip(trace.scenario.link_names, means.tolist(), strict=True))
 
 
 def _search(problem: Problem, tolerance: float, work: float, deadline: float) -> _Search:
@@ -252,7 +261,8 @@ def _compact_certificate(
 ) -> Certificate:
     """With the fewest digits that give up next to nothing of the bound."""
     trace, best = problem.trace, found.best
-    prices, multipliers = best.prices, best.multipliers if quotas else None
+    prices = least_where_dry(problem, best.edges, best.prices, best.multipliers)
+    multipliers = best.multipliers if quotas else None
     roomy = problem.capacity_bits[:, :1] == problem.never_full_bits[:, None]
     prices = np.where(roomy, np.minimum.accumulate(prices, axis=1), prices)  # a rise is noise there
     for digits in (4, 7, 11, 15):

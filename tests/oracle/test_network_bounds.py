@@ -204,3 +204,29 @@ def test_oracles_of_one_store_refuse_by_name(kind):
         if kind != "causal":
             with pytest.raises(InputError, match=cause):
                 oracle.program(scenario, kind)
+
+
+def one_flow(*links):
+    """A message of 10 bits in each of 100 slots. Sending it saves 2, which is 0.2 a bit."""
+    flow = {"name": "M", "between": ["A", "B"], "deadline_ms": 100, "key_bits": 10}
+    flow |= {"delay_weight": 1, "drop_weight": 3, "arrivals": {"kind": "sequence", "values": [1]}}
+    named = [{"name": str(n), "between": ["A", "B"]} | link for n, link in enumerate(links)]
+    return {"duration_s": 10, "classes": [flow], "links": named}
+
+
+def steady(rate_bps, **more):
+    return {"capacity_bits": 100, "supply": {"kind": "constant", "rate_bps": rate_bps}} | more
+
+
+@pytest.mark.parametrize("dry", [{"capacity_bits": 0}, {"initial_bits": 0}, {"lifetime_s": 0.2}])
+def test_where_a_link_has_no_key_its_price_is_what_a_message_would_pay(dry):
+    scenario = one_flow(steady(30, initial_bits=0), steady(0, **dry))
+    bound = hindsight_bound(scenario, tolerance=0)
+    assert bound.key_price_per_bit.max() == pytest.approx(0.2, rel=1e-4)
+    assert bound.link_prices["1"] == pytest.approx(0.2, rel=0.03)  # but for the first slots
+    assert bound.status == "optimal"
+
+
+def test_spare_key_has_no_price():
+    bound = hindsight_bound(one_flow(steady(300), steady(200)))
+    assert bound.link_prices == {"0": 0, "1": 0}
