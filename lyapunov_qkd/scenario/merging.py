@@ -5,11 +5,12 @@ import warnings
 from typing import Any
 
 from lyapunov_qkd.errors import InputError, InputWarning
-from lyapunov_qkd.scenario.components import MessageClass
+from lyapunov_qkd.scenario.components import KeyStore, MessageClass
 from lyapunov_qkd.scenario.messages import name_of, suggest
 
 _REPLACED_WHOLE = ("arrivals", "supply")
 _CLASS_KEYS = {name for name, field in MessageClass.model_fields.items() if field.is_required()}
+_STORE_KEYS = {name for name, field in KeyStore.model_fields.items() if field.is_required()}
 
 
 def merge(base: Any, changes: Any, key: str = "") -> Any:
@@ -23,8 +24,22 @@ def merge(base: Any, changes: Any, key: str = "") -> Any:
     if key in _REPLACED_WHOLE or "kind" in changes:
         return changes
     if not key and (changes.get("links") or changes.get("keys")):  # one takes the other's place
+        store, links = changes.get("keys"), base.get("links")
+        if isinstance(store, dict) and isinstance(links, list) and "links" not in changes:
+            if len(links) == 1:
+                return merge(base, changes | {"keys": None, "links": {name_of(links[0], 0): store}})
+            if not store.keys() >= _STORE_KEYS:
+                raise no_single_store(f"keys.{next(iter(store))}", len(links))
         base = base | {"keys" if changes.get("links") else "links": None}
     return base | {name: merge(base.get(name), value, name) for name, value in changes.items()}
+
+
+def no_single_store(path: str, links: int) -> InputError:
+    field = path.removeprefix("keys.")
+    return InputError(
+        f"{path}: the scenario has {links} links in place of `keys`; set links.NAME.{field} "
+        f"for one of them, or links.*.{field} for all"
+    )
 
 
 def _named(classes: Any) -> bool:
@@ -74,7 +89,7 @@ def _warn_of_lost_classes(lost: list[str]) -> None:
 def set_path(data: Any, path: str, value: Any, rest: str | None = None) -> None:
     """Set a dotted path such as `classes.Bulk.quota` in place.
 
-    Lists are entered by name, and `*` stands for all their entries.
+    Lists are entered by name, and `*` stands for all their entries. `None` removes an entry.
     """
     holder, rest = data, rest or path
     while True:
@@ -90,7 +105,10 @@ def set_path(data: Any, path: str, value: Any, rest: str | None = None) -> None:
         else:
             raise InputError(f"{path}: {holder!r} has no part named {rest!r}")
         if not rest:
-            holder[key] = value
+            if value is None and isinstance(holder, list) and isinstance(holder[int(key)], dict):
+                del holder[int(key)]
+            else:
+                holder[key] = value
             return
         if isinstance(holder, dict) and holder.get(key) is None:
             holder[key] = {}

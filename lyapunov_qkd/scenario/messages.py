@@ -44,7 +44,9 @@ def describe(path: FieldPath, problem: str, data: Any) -> str:
     for step in path:
         value = part_of(value, step)
         parts.append(name_of(value, step) if isinstance(step, int) else step)
-    shown = "" if value is _ABSENT or isinstance(value, dict) else f" = {_brief(value)}"
+    entries = value if isinstance(value, list) else [value]
+    bulky = any(isinstance(entry, dict) for entry in entries)
+    shown = "" if value is _ABSENT or bulky else f" = {_brief(value)}"
     return f"{'.'.join(parts) or 'the scenario'}{shown}: {problem}"
 
 
@@ -52,7 +54,7 @@ def name_of(entry: Any, index: int) -> str:
     """What a list's entry is called: its name, a link's two nodes, or else its number."""
     if not isinstance(entry, dict):
         return str(index)
-    ends = entry.get("between") if "supply" in entry else None
+    ends = entry.get("between") if "arrivals" not in entry else None
     unnamed = "-".join(map(str, ends)) if isinstance(ends, list) and len(ends) == 2 else index
     return str(entry.get("name", unnamed))
 
@@ -118,10 +120,14 @@ def _problem(detail: ErrorDetails, keys: dict[str, str]) -> str:
             return "missing; a process is always given whole, starting with its kind"
         case "model_type" | "model_attributes_type" | "dict_type":
             return "should be a set of `key: value` entries"
+        case "tuple_type" if key in ("links", "classes"):
+            return "should be a list; start each entry with `- `"
         case "tuple_type":
             return "should be a list, such as [1, 2]"
         case "too_long" if key in ("links", "classes"):
             return f"over the limit of {context['max_length']:,} {key}; use fewer"
+        case "too_short" if context["min_length"] == 1:
+            return "is empty; give at least one entry"
         case "int_from_float":
             return "should be a whole number"
         case "literal_error" if key == "format":

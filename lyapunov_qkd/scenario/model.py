@@ -23,6 +23,7 @@ from lyapunov_qkd.scenario.checks import FieldError, check_classes, check_clock,
 from lyapunov_qkd.scenario.components import KeyStore, Link, MessageClass
 from lyapunov_qkd.scenario.components import Name as Name
 from lyapunov_qkd.scenario.grid import GridSpec
+from lyapunov_qkd.scenario.merging import no_single_store
 from lyapunov_qkd.scenario.network import ONE_LINK_ENDS, ONE_LINK_NAME, Network, routing, whole_keys
 from lyapunov_qkd.scenario.network_checks import check_links, check_routes
 from lyapunov_qkd.scenario.process import Frame
@@ -306,6 +307,10 @@ class Scenario(Spec):
         data = self._plain(apart)
         if self.links and not self.is_network:
             changes = {re.sub(r"^keys\.", "links.*.", path): v for path, v in changes.items()}
+        elif self.links and "links" not in changes:
+            for path in changes:
+                if path.startswith("keys."):
+                    raise no_single_store(path, len(self.links))
         if "seeds" not in self.model_fields_set:
             del data["seeds"]  # the usual number follows the run's length
         changed = overridden(Scenario, self.name, data, changes)

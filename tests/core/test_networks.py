@@ -208,3 +208,31 @@ def test_bad_networks_name_the_field(lqkd, tmp_path, data, words):
     outcome = lqkd("simulate", "bad.yaml", "--policy", "priority")
     assert outcome.status == 2
     assert all(word in outcome.err for word in words), outcome.err
+
+
+def test_changing_the_one_store_of_a_network_points_to_the_links():
+    mend = r"links\.\*\.capacity_bits for all"
+    with pytest.raises(lq.InputError, match=mend):
+        lq.load_scenario(TRIANGLE).override({"keys.capacity_bits": 5})
+    with pytest.raises(lq.InputError, match=mend):
+        lq.load_scenario({"extends": str(TRIANGLE), "keys": {"capacity_bits": 5}})
+
+
+def test_keys_changes_the_only_link_of_an_extended_file(tmp_path):
+    tiny = lq.load_scenario("tiny").to_dict()
+    one = tiny | {"keys": None, "links": [tiny["keys"] | {"between": ["A", "B"]}]}
+    (file := tmp_path / "one.yaml").write_text(lq.scenario_to_yaml(lq.load_scenario(one)))
+    (link,) = lq.load_scenario({"extends": str(file), "keys": {"capacity_bits": 48}}).links
+    assert (link.name, link.capacity_bits) == ("A-B", 48)
+
+
+def test_an_override_removes_a_link():
+    fewer = lq.load_scenario(TRIANGLE).override({"links.North-South": None})
+    assert fewer.link_names == ("Hub-North", "Hub-South")
+
+
+@pytest.mark.parametrize(("count", "mend"), [(0, "at least one entry"), (1001, "use fewer")])
+def test_a_wrong_number_of_links_is_told_in_a_line(count, mend):
+    data = lq.load_scenario(TRIANGLE).to_dict()
+    with pytest.raises(lq.InputError, match=rf"^.{{1,80}}{mend}$"):
+        lq.load_scenario(data | {"links": data["links"][:1] * count})
