@@ -39,7 +39,8 @@ class Question(Generic[_Result]):
 
     compute: Callable[[StudyInputs], _Result | None]
     section: Callable[[_Result], Section]
-    needs_run_bounds: bool = False
+    needs_comparison: bool = False
+    needs_run_bounds: bool = False  # and so comes after the comparison too
     runs_schedulers: bool = True  # those of the study, and so maybe the user's
 
 
@@ -58,6 +59,8 @@ def _theorems_section(found: Verification) -> Section:
     return report_section(found, found.claims, "Do the paper's theorems hold here?")
 
 
+# These start first, so that no worker is left with a long one when the others have finished.
+SLOWEST = ("sweep", "sizing", "theorems", "feeder", "resilience", "bounds")
 QUESTIONS: dict[str, Question[Any]] = {
     "feasibility": Question(
         lambda s: check_feasibility(s.scenario, s.fewer_seeds),
@@ -88,7 +91,9 @@ QUESTIONS: dict[str, Question[Any]] = {
     ),
     "planner": Question(_planner_gain, planner_section, needs_run_bounds=True),
     "resilience": Question(
-        lambda s: measure_shocks(s.comparison, s.schedulers, s.fewer_seeds), shocks_section
+        lambda s: measure_shocks(s.comparison, s.schedulers, s.fewer_seeds),
+        shocks_section,
+        needs_comparison=True,
     ),
     "theorems": Question(_verify, _theorems_section),
     "sizing": Question(

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
@@ -18,7 +19,7 @@ from analysis.report.writer import REPORT_FILES, write_report
 from analysis.sizing.answer import Sizing, stored_bits
 from analysis.studies.inputs import StudyInputs, usual_seeds
 from analysis.studies.opening import opening_of
-from analysis.studies.questions import QUESTIONS
+from analysis.studies.questions import QUESTIONS, SLOWEST
 from analysis.sweeps.results import Sweep
 from analysis.verification.results import Verification
 from analysis.workers.pool import Pool, Task, worker_count
@@ -155,9 +156,9 @@ def study(
         loaded = load_scenario(scenario).override({})
         chosen = seed_list(usual_seeds(loaded) if seeds is None else seeds, loaded)
         inputs = StudyInputs.of(loaded, chosen, *own.values())
-        comparison = inputs.comparison  # first, so that a faulty scheduler stops the study at once
         asked = [name for name in QUESTIONS if name not in skipped]
         results, sections = _answers(inputs, asked, pool)
+        comparison = inputs.comparison
         parameters = {label: runs[0].parameters for label, runs in comparison.runs.items()}
         about = manifest(loaded, seeds=inputs.seeds, schedulers=parameters)
         title, opening = f"Study of {loaded.name}", opening_of(results, sections)
@@ -171,16 +172,22 @@ def study(
 def _answers(
     inputs: StudyInputs, names: Sequence[str], pool: Pool
 ) -> tuple[dict[str, Any], tuple[Section, ...]]:
-    def ask(name: str, first: bool = False) -> Task[Any]:
+    def ask(name: str) -> Task[Any]:
         # A user's scheduler may keep state in its module, so it stays in this process.
         travels = not (inputs.own and QUESTIONS[name].runs_schedulers)
-        return pool.submit(partial(_compute, name, inputs), travels=travels, first=first)
+        rank = SLOWEST.index(name) if name in SLOWEST else len(SLOWEST)
+        known = copy(inputs)  # which stays as it is while a thread sends it
+        return pool.submit(partial(_compute, name, known), travels=travels, rank=rank)
 
-    tasks = {name: ask(name) for name in names if not QUESTIONS[name].needs_run_bounds}
-    if later := [name for name in names if name not in tasks]:
+    after_bounds = [name for name in names if QUESTIONS[name].needs_run_bounds]
+    after_comparison = [name for name in names if QUESTIONS[name].needs_comparison]
+    tasks = {name: ask(name) for name in names if name not in after_bounds + after_comparison}
+    inputs.comparison  # noqa: B018  # before any answer, so a faulty scheduler stops the study at once
+    tasks |= {name: ask(name) for name in after_comparison}
+    if after_bounds:
         with suppress(SolverError, TooLargeError):  # each question that needs them says so
             inputs.run_bounds  # noqa: B018
-        tasks |= {name: ask(name, first=True) for name in later}
+        tasks |= {name: ask(name) for name in after_bounds}
     pool.finish(tasks.values(), "Study")
     results, sections = {}, []
     for name in names:

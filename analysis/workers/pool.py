@@ -4,10 +4,12 @@ import os
 import pickle
 import threading
 import warnings
+from bisect import insort
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any, Generic, Self, TypeVar
 
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
@@ -59,6 +61,7 @@ class Task(Generic[_Value]):
 
     work: Callable[[], _Value]
     travels: bool
+    rank: int
     outcome: _Outcome | None = None
     lost: bool = False
 
@@ -109,12 +112,12 @@ class Pool:
         self._context.close()
 
     def submit(
-        self, work: Callable[[], _Value], *, travels: bool = True, first: bool = False
+        self, work: Callable[[], _Value], *, travels: bool = True, rank: int = 0
     ) -> Task[_Value]:
-        """A task that does not travel is left to the caller. One put `first` jumps the queue."""
-        task = Task(work, travels)
+        """A task that does not travel is left to the caller. The lowest `rank` starts first."""
+        task = Task(work, travels, rank)
         with self._changed:
-            self._waiting.insert(0 if first else len(self._waiting), task)
+            insort(self._waiting, task, key=attrgetter("rank"))
             self._changed.notify_all()
         return task
 
