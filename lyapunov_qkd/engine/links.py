@@ -5,6 +5,7 @@ of the single store, which the loop updates directly.
 """
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine.rules import (
@@ -72,11 +73,17 @@ def charge(slot: Slot, route: int, otp: int, aes: int) -> int:
 
 @inlined
 def _list_used_routes(engine: Engine) -> None:
-    """Few routes are used in one slot, and a pass without branches finds them fastest."""
-    used = np.uint64(0)
-    for route in range(len(engine.route_otp)):
-        engine._route_list[used] = route
-        used += np.uint64(engine.route_otp[route] | engine.route_aes[route] != 0)
+    """Few routes are used in one slot. Vector instructions mark them, 64 routes to a word."""
+    routes, used = len(engine.route_otp), np.uint64(0)
+    for first in range(0, routes, 64):
+        marks = np.uint64(0)
+        for bit in range(np.uint64(min(64, routes - first))):
+            route = np.uint64(first) + bit
+            marks |= np.uint64(engine.route_otp[route] | engine.route_aes[route] != 0) << bit
+        while marks:
+            engine._route_list[used] = first + np.int64(trailing_zeros(marks))
+            used += np.uint64(1)
+            marks &= marks - np.uint64(1)
     engine._listed_routes = int(used)
 
 

@@ -21,6 +21,7 @@ the greatest surplus. What that route cannot pay for takes the next best, while 
 
 from collections.abc import Mapping
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,11 @@ def scaled_settings(
     return {"V": float(f"{span_bits / (sigma**2 * empty_price):.4g}"), "sigma": sigma}
 
 
+@lru_cache
+def _as_ratio(quota: float) -> Fraction:
+    return Fraction(quota).limit_denominator(10**6)
+
+
 @compiled
 class Dpp(Scheduler):
     """Admits by worth against the key price. If the store cannot pay, sends by worth per bit."""
@@ -94,7 +100,7 @@ class Dpp(Scheduler):
         self.order = np.zeros(classes, np.int64)
         self.worth_per_bit = np.zeros(classes)
         # W is counted in whole steps, so that rounding cannot give it ever more values.
-        quotas = [Fraction(quota).limit_denominator(10**6) for quota in scenario.table.quota]
+        quotas = [_as_ratio(spec.quota) for spec in scenario.classes]
         self.steps_per_arrival = np.array([float(quota.numerator) for quota in quotas])
         self.steps_per_message = np.array([float(quota.denominator) for quota in quotas])
         self.capped, cap = self.debt_cap_per_V is not None, self.V * (self.debt_cap_per_V or 0.0)

@@ -236,3 +236,19 @@ def test_a_wrong_number_of_links_is_told_in_a_line(count, mend):
     data = lq.load_scenario(TRIANGLE).to_dict()
     with pytest.raises(lq.InputError, match=rf"^.{{1,80}}{mend}$"):
         lq.load_scenario(data | {"links": data["links"][:1] * count})
+
+
+def test_every_one_of_many_routes_is_counted():
+    scenario = lq.load_scenario("vpp50-sites").override({"duration_s": 60})
+    sent = np.zeros(len(scenario.network.routes), int)
+
+    class InTurn(lq.Scheduler):
+        def send(self, slot):
+            for c in np.flatnonzero(slot.queue):
+                first, stop = slot.first_route[c : c + 2]
+                route = first + sent[first:stop].argmin()
+                sent[route] += lq.send_on(slot, route, 1)
+
+    run = lq.simulate(scenario, InTurn)
+    assert [count for flow in run.routes.values() for count in flow.values()] == sent.tolist()
+    assert sent[[63, 64, 127, 128, -1]].all()  # the loop marks routes 64 to a word
