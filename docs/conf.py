@@ -45,7 +45,8 @@ html_copy_source = False
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
 
-FOREIGN = "BaseModel, BaseException, Enum, int, str, tuple"  # bases whose members are not listed
+# Bases whose members are not listed.
+FOREIGN = "BaseModel, BaseException, Enum, Env, EzPickle, int, str, tuple"
 SCRIPT = r"[_^](?:\{[^}]*\}|[A-Za-z0-9]+)"
 BASE = r"[^\W\d_][\u2032\u0302]?|max|min|TB|\d+(?=\^)"  # a letter may have a prime or a hat
 SYMBOL = re.compile(rf"(?<![\w.])((?:{BASE})(?:{SCRIPT})+)(?!\w)")
@@ -55,7 +56,7 @@ def sidebar(index: str) -> str:
     """A hidden table of contents for each section of the index, from the pages that it links."""
     trees = []
     for section in index.split("\n## ")[1:]:
-        pages = re.findall(r"^\| \[[^]]+\]\(([\w/-]+)\.md\)", section, re.MULTILINE)
+        pages = re.findall(r"^\| \[[^]]+\]\(([\w./-]+)\.md\)", section, re.MULTILINE)
         options = [":hidden:", f":caption: {section.splitlines()[0]}"]
         trees += ["```{toctree}", *options, *pages, "```"] if pages else []
     return "\n".join(trees)

@@ -59,10 +59,12 @@ class Estimate:
 
     @property
     def half_width(self) -> float:
+        """Half the interval's length, in the unit of the quantity; NaN if there is no interval."""
         return (self.high - self.low) / 2
 
     @property
     def excludes_zero(self) -> bool:
+        """Whether the whole interval is above 0 or below it; false if there is no interval."""
         return self.low > 0 or self.high < 0
 
     def scaled(self, factor: float, shift: float = 0.0) -> "Estimate":
@@ -95,10 +97,10 @@ class Estimate:
         if not self.half_width > 1e-9 * abs(self.mean):
             plain = number_format or (",.0f" if abs(self.mean) >= 1e4 else ".4g")
             return f"{self.mean:{sign}{plain}}{unit}"
-        each = number_format or f",.{max(0, 1 - math.floor(math.log10(self.half_width)))}f"
+        each = number_format or f"z,.{max(0, 1 - math.floor(math.log10(self.half_width)))}f"
         lopsided = abs((self.low + self.high) / 2 - self.mean) > 0.1 * self.half_width
         if lopsided and not number_format:  # its ends need one digit less than a half-width does
-            each = f",.{max(0, -math.floor(math.log10(self.half_width)))}f"
+            each = f"z,.{max(0, -math.floor(math.log10(self.half_width)))}f"
         mean, note = f"{self.mean:{sign}{each}}", " (skewed)" if self.skewed else ""
         if lopsided:
             return f"{mean}{unit} ({self.low:{each}} to {self.high:{each}}){note}"

@@ -36,6 +36,11 @@ def ladder_section(found: Ladder) -> Section:
     if found.bracket.lower_bound == "exact":
         conclusions[0] += " That is for the long run, with quotas, and exact-oracle attains it."
     else:
+        # Its sentence calls a second number J*, and that may lie far outside the bracket.
+        if found.exact and found.exact.cost is not None and not found.exact.phase_hidden:
+            conclusions[0] += (
+                " Unlike the bracket, that is for the long run, which leaves out keys.cut_off_s."
+            )
         conclusions.insert(0, _bracket_sentence(found.bracket))
     conclusions.append(_on_these_runs(found))
     return Section("The best possible cost", conclusions, [*body, _runs_table(found)], files)
@@ -69,7 +74,9 @@ def _bracket_sentence(found: Bracket) -> str:
 
 def _on_these_runs(found: Ladder) -> str:
     runs = found.runs
-    which = f"average over these {len(runs.seeds)} runs" if runs.seeds[1:] else "this run"
+    which = f"the run of seed {runs.seeds[0]}"
+    if runs.seeds[1:]:
+        which = f"average over these {len(runs.seeds)} runs"
     text = (
         f"On {which} no scheduler can cost less than {runs.mean}, even knowing the future; "
         f"a schedule made with that knowledge costs {mean_achieved(runs.free)}."
@@ -79,10 +86,12 @@ def _on_these_runs(found: Ladder) -> str:
     met = [bound.cost for bound in runs.with_quotas if bound.cost is not None]
     if len(met) == len(runs.seeds) and estimate(met).mean > _HIGHER * runs.mean.mean + 1e-12:
         text += f" One that meets the quotas cannot cost less than {estimate(met)}."
-    if found.exact is not None:
-        if found.exact.cost is not None and runs.mean.mean > found.exact.cost:
+    if runs.mean.mean > found.bracket.upper.mean:
+        if found.bracket.horizon == "long run":
             text += " J* is a long-run mean, and a finite run can be dearer by chance."
-    elif (fluid := found.fluid.cost) is not None:
+        else:
+            text += " The bracket is for the expected cost, and a run can be dearer by chance."
+    if found.exact is None and (fluid := found.fluid.cost) is not None:
         text += f" In the long run, with quotas and an unlimited store, the bound is {show(fluid)}"
         if fluid > (estimate(met) if met else runs.mean).mean:
             text += "; it does not hold for a finite run"

@@ -23,7 +23,7 @@ def score_conclusion(compared: TrackingComparison) -> str:
     if not _is_scored(compared):
         return (
             f"There is no regulation score: it needs at least {SHORTEST_S:g} s of a reference "
-            "that is not zero."
+            f"that is not zero.{_without_roles(compared)}"
         )
     labels = [label for label in compared.scalars if label != IDEAL]
     ranked = sorted(labels, key=lambda label: -compared.estimate(label, _SCORE).mean)
@@ -31,15 +31,29 @@ def score_conclusion(compared: TrackingComparison) -> str:
         f"{compared.estimate(label, _SCORE):.3f} with {_name(label)}"
         for label in dict.fromkeys([IDEAL, *ranked[:1], *ranked[-1:]])
     ]
-    if len(ranked) > 2:
+    means = {f"{compared.estimate(label, _SCORE):.3f}" for label in ranked}
+    if len(ranked) > 1 and len(means) == 1:  # naming a best and a worst would invent an order
+        scores[1:] = [f"{means.pop()} with each scheduler"]
+    elif len(ranked) > 2:
         scores[1:] = [f"from {scores[2]} to {scores[1]}"]
-    return f"{pass_verdict(compared)} The mean regulation score is {listing(scores)}."
+    mean = f"The mean regulation score is {listing(scores)}."
+    return f"{_passes(compared)} {mean}{_without_roles(compared)}"
 
 
 def pass_verdict(compared: TrackingComparison) -> str:
-    """How many of the tracked hours reach the pass mark; nothing if none has a score."""
-    if not _is_scored(compared):
-        return ""
+    """How many tracked hours reach the pass mark, and which messages that takes for granted."""
+    passes = _passes(compared) if _is_scored(compared) else ""
+    return f"{passes}{_without_roles(compared)}".lstrip()
+
+
+def _without_roles(compared: TrackingComparison) -> str:
+    """Renaming a class drops its role without an error, and that flatters every result."""
+    if absent := [role for role, name in compared.case.roles if name is None]:
+        return f" Here {listing(absent)} cannot fail, for lack of a class in grid.roles."
+    return ""
+
+
+def _passes(compared: TrackingComparison) -> str:
     scored = [hour for run in compared.hours[IDEAL] for hour in run if hour.passed is not None]
     short = sum(hour.duration_s < HOUR_S for hour in scored)
     what = counted(len(scored), "tracked hour")

@@ -10,6 +10,9 @@ from analysis.feeders.section import feeder_section
 from analysis.report.content import Plot, Section
 from grid.plots import plot_tracking
 from grid.tracking.comparison import IDEAL, SHORTAGE, TrackingComparison
+from grid.tracking.messages import flows_named
+from lyapunov_qkd.scenario.site_traffic import whole_fleet
+from lyapunov_qkd.scenario.traffic import FaultBursts
 from lyapunov_qkd.tables import Percent, Table, listing
 
 TITLE = "Power tracking on the feeder"
@@ -98,16 +101,20 @@ def tracking_ranking(compared: TrackingComparison) -> list[str]:
     return sorted(labels, key=lambda label: compared.estimate(label).mean)
 
 
+def _rmse(compared: TrackingComparison, label: str) -> str:
+    return compared.estimate(label).text(unit=" kW")
+
+
 def _conclusions(compared: TrackingComparison) -> list[str]:
     ranking, case = tracking_ranking(compared), compared.case
     opening = (
         f"On {case.placement.feeder.name}, the fleet tracks its reference with an RMSE of "
-        f"{compared.estimate(IDEAL)} kW when key is unbounded."
+        f"{_rmse(compared, IDEAL)} when key is unbounded."
     )
     if not any(compared.values(label, SHORTAGE).any() for label in ranking):
         return [f"{opening} Every scheduler does exactly as well on this supply."]
     best, worst = ranking[0], ranking[-1]
-    sentence = f"{opening} On this supply the lowest is {compared.estimate(best)} kW, with {best}"
+    sentence = f"{opening} On this supply the lowest is {_rmse(compared, best)}, with {best}"
     ties = [label for label in ranking[1:] if not compared.difference(label, best).excludes_zero]
     if len(compared.seeds) == 1:
         sentence += " (one seed, so no interval)"
@@ -115,7 +122,7 @@ def _conclusions(compared: TrackingComparison) -> list[str]:
         others = "any other" if ties == ranking[1:] else listing(ties)
         sentence += f" (these seeds do not separate it from {others})"
     if worst != best:
-        sentence += f", and the highest is {compared.estimate(worst)} kW, with {worst}"
+        sentence += f", and the highest is {_rmse(compared, worst)}, with {worst}"
     past = [label for label in ranking if compared.values(label, "voltage_violations").any()]
     voltage = f" Voltage passes a limit with {listing(past)}." if past else ""
     return [f"{sentence}.{voltage}"]
@@ -136,8 +143,14 @@ def _method(compared: TrackingComparison) -> str:
             f"({window.start * slot_s:,.0f} to {window.stop * slot_s:,.0f} s on seed "
             f"{compared.seeds[0]}), starting from fresh set-points; see grid.tracking.window_s."
         )
-    if absent := [role for role, name in case.roles if name is None]:
-        text += f" No class has the role of {listing(absent)}, so that part never fails."
+    protection = case.roles.protection
+    flows = flows_named(case.scenario, protection)
+    arrivals = [whole_fleet(flow.arrivals) for flow in case.scenario.classes if flow.name in flows]
+    if arrivals and not any(isinstance(each, FaultBursts) for each in arrivals):
+        text += (
+            f" No DER ever trips, because the arrivals of {protection} are not of kind faults. "
+            "Losing its messages therefore costs no power."
+        )
     return text
 
 

@@ -105,6 +105,7 @@ class Tracking:
 
     @property
     def time_s(self) -> FloatArray:
+        """The start of each tracked slot, in seconds since the run began."""
         return np.arange(self.window.start, self.window.stop, dtype=np.float64) * self.slot_s
 
     @property

@@ -85,3 +85,21 @@ def test_the_command_gives_the_lower_limit_and_no_certificate(capsys, tmp_path):
     assert answer["estimate"]["runs"] == 12
     assert run([*command, "--certificate", str(tmp_path / "proof.json")]) == 2
     assert "no certificate" in capsys.readouterr().err
+
+
+def test_a_run_whose_bound_is_above_the_bracket_is_named_and_explained():
+    scenario = load_scenario("tiny").override({"duration_s": 10, "keys.cut_off_s": [2, 6]})
+    costs = compare(scenario, ["priority"], 30).values("priority")
+    for seed, dear in (int(costs.argmax()), True), (int(costs.argmin()), False):
+        found = ladder(scenario, [seed])
+        assert (found.runs.mean.mean > found.bracket.upper.mean) == dear
+        sentence = ladder_section(found).conclusions[-1]
+        assert sentence.startswith(f"On the run of seed {seed} ")
+        assert ("dearer by chance" in sentence) == dear
+
+
+def test_the_long_run_optimum_is_told_apart_from_the_bracket_of_a_run_with_a_cut_off():
+    scenario = load_scenario("tiny").override({"duration_s": 10, "keys.cut_off_s": [2, 6]})
+    found = ladder(scenario, 1)
+    assert found.exact.cost == exact_bound("tiny").cost < found.bracket.lower.low
+    assert "long run, which leaves out keys.cut_off_s" in ladder_section(found).conclusions[1]

@@ -91,3 +91,8 @@ def test_a_table_is_written_as_latex():
         r"\midrule",
         r"{[}a\_b] \& 5\% & 2.0 $\pm$ 1.0 \\",
     ]
+
+
+def test_a_mean_that_rounds_to_zero_has_no_sign():
+    assert str(Estimate(-1e-7, -2.21e-5, 2.19e-5, 16)) == "0.000000 ± 0.000022"
+    assert str(Estimate(-1e-6, -2.3e-5, 2.1e-5, 16)) == "-0.000001 ± 0.000022"

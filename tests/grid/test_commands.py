@@ -70,3 +70,20 @@ def test_study_section_says_when_the_feeder_cannot_host_the_fleet():
 
 def test_study_section_is_absent_without_a_grid():
     assert feeder_section("tiny") is None
+
+
+def shown_for(capsys, *changes):
+    settings = [part for change in ("duration_s=60", *changes) for part in ("--set", change)]
+    assert run(["feeder", "vpp50", "--seeds", "2", *settings]) == 0
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_the_verdict_names_the_roles_that_cannot_fail(capsys):
+    assert "cannot fail" not in shown_for(capsys)
+    shown = shown_for(capsys, "grid.roles={protection: null, dispatch: null, measurement: null}")
+    assert "with each scheduler. Here protection, dispatch and measurement cannot fail" in shown
+
+
+def test_a_protection_class_without_faults_is_said_to_trip_nothing(capsys):
+    assert "No DER ever trips" not in shown_for(capsys)
+    assert "the arrivals of Mkt are not" in shown_for(capsys, "grid.roles.protection=Mkt")
