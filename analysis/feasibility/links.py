@@ -9,6 +9,7 @@ from typing import Any
 
 from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.routes import routes_between
 from lyapunov_qkd.scenario.supply import Constant
 from oracle.feasibility import Balance, average_condition
 
@@ -55,6 +56,16 @@ def bottlenecks(scenario: Scenario, cheapest: bool) -> tuple[Balance, ...]:
             return tuple(found)
         found.append(balance)
         scenario = _without_quotas(scenario, balance.flows)
+
+
+def with_unlisted_routes(scenario: Scenario) -> tuple[str, ...]:
+    """The flows with a quota that have more paths than `max_routes` lets them use."""
+    links, most = scenario.network.ends, scenario.max_routes
+    return tuple(
+        flow.name
+        for flow, asks in zip(scenario.classes, scenario.quota_applies, strict=True)
+        if asks and len(routes_between(links, scenario.ends_of(flow), most + 1)) > most
+    )
 
 
 def link_losses(scenario: Scenario) -> tuple[LinkLoss, ...]:

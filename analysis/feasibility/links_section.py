@@ -4,9 +4,9 @@ from collections.abc import Collection
 from typing import Any
 
 from analysis.feasibility.check import Feasibility
-from analysis.feasibility.links import LinkLoss
+from analysis.feasibility.links import LinkLoss, with_unlisted_routes
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Percent, Table, listing, show
+from lyapunov_qkd.tables import Percent, Table, counted, listing, show
 from oracle.feasibility import Balance
 
 _MOST_NAMES = 8
@@ -33,10 +33,12 @@ def links_named(balance: Balance) -> str:
 
 def _strain(scenario: Scenario, balance: Balance) -> str:
     one = len(balance.links) == 1
+    limited = balance.flows.keys() & with_unlisted_routes(scenario)
     return (
         f"{links_named(balance)} {'gives' if one else 'together give'} {show(balance.supply_bps)} "
         f"bit/s on average, where the quotas of {flows_named(scenario, balance.flows)} need "
         f"{show(balance.demand_bps)} bit/s and have no way round"
+        f"{' on the listed routes' if limited else ''}"
     )
 
 
@@ -81,6 +83,17 @@ def loss_sentences(result: Feasibility) -> list[str]:
         which = needs_aes[0] if len(needs_aes) == 1 else f"any one of {_few(needs_aes)}"
         text += f" Without {which}, that takes AES."
     return [text]
+
+
+def route_sentences(result: Feasibility) -> list[str]:
+    """A shortage may come from `max_routes`, which costs nothing to raise."""
+    scenario = result.scenario
+    if not (limited := with_unlisted_routes(scenario)):
+        return []
+    return [
+        f"All this is for each flow's first {counted(scenario.max_routes, 'route')}. A higher "
+        f"max_routes would list more for {flows_named(scenario, limited)}."
+    ]
 
 
 def _harm(scenario: Scenario, loss: LinkLoss) -> str:

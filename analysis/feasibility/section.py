@@ -3,7 +3,13 @@
 from typing import Any
 
 from analysis.feasibility.check import Feasibility
-from analysis.feasibility.links_section import bottleneck_sentences, links_table, loss_sentences
+from analysis.feasibility.links import with_unlisted_routes
+from analysis.feasibility.links_section import (
+    bottleneck_sentences,
+    links_table,
+    loss_sentences,
+    route_sentences,
+)
 from analysis.report.content import Section
 from lyapunov_qkd.tables import Percent, Table, counted, listing, show
 from oracle.feasibility import AverageCondition, Balance
@@ -20,7 +26,7 @@ def feasibility_section(result: Feasibility) -> Section:
         body += result.blocks.sentences
     conclusions = bottleneck_sentences(result) if network else [_on_average(average)]
     conclusions += [*_in_the_long_run(result), _on_the_runs(result)]
-    conclusions += loss_sentences(result) if network else []
+    conclusions += [*loss_sentences(result), *route_sentences(result)] if network else []
     if not result.scenario.table.quota.any():
         gives = (
             f" The link gives {show(average.otp.supply_bps)} bit/s on average, and every message "
@@ -55,7 +61,8 @@ def _in_the_long_run(result: Feasibility) -> list[str]:
     if result.in_the_long_run:
         return ["In the long run a scheduler can meet the quotas with this store (exact oracle)."]
     if result.exact is None or result.exact.conflict is None or not result.average.cheapest.holds:
-        return ["In the long run no scheduler can meet the quotas, with any store."]
+        where = " on the listed routes" if with_unlisted_routes(result.scenario) else ""
+        return [f"In the long run no scheduler can meet the quotas{where}, with any store."]
     return [
         "Yet in the long run no scheduler can meet the quotas (exact oracle): "
         f"{result.exact.conflict.explanation}."
@@ -130,4 +137,9 @@ def _class_table(result: Feasibility) -> Table:
     )
     if scenario.is_network:
         caption += " These figures count one hop; a message spends as much on each further one."
+    if len({keys.key_size_bits or 1 for keys in scenario.stores}) > 1:
+        caption += (
+            " Each link then rounds that up to its own key size, which the bottlenecks include and "
+            "this table does not."
+        )
     return Table("classes", caption, rows)

@@ -146,13 +146,14 @@ def _terminals(answer: Sizing) -> str:
 def _rate_or_store(answer: Sizing) -> str:
     subject = _subject(answer)
     if answer.attainable is False:
+        hopeless = f"no {subject} up to {_amount(answer, answer.refuted_at)} is enough for any"
+        short = answer.conflict.links if answer.conflict else ()
+        if answer.link and short and answer.link not in short:
+            return f"{hopeless} scheduler; key runs short on {listing(short)}, so start there."
         mends = ["store"] if answer.quantity == "key-rate" else ["key rate", "initial key"]
         mends += ["key's lifetime"] * answer.scenario.has_lifetime
         others = ", or size other links" if answer.link and answer.scenario.is_network else ""
-        return (
-            f"no {subject} up to {_amount(answer, answer.refuted_at)} is enough for any "
-            f"scheduler; raise the {' or the '.join(mends)}{others}."
-        )
+        return f"{hopeless} scheduler; raise the {' or the '.join(mends)}{others}."
     proved = f"no scheduler can succeed below {_amount(answer, answer.lower_bound)}"
     proved = proved if answer.lower_bound else f"no {subject} was ruled out"
     if answer.sufficient is None:

@@ -16,6 +16,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.tables import counted, listing
 
 Judgement = tuple[Verdict, str, bool]  # with its evidence, and whether it is proved
+_MOST_SHARES = 5
 
 
 def judge_on_the_chain(system: SystemUnderTest) -> tuple[Judgement, dict[str, Estimate]] | None:
@@ -68,8 +69,14 @@ def judge_quotas(system: SystemUnderTest, found: Evaluation) -> Judgement:
 
 
 def delivered(scenario: Scenario, shares: dict[str, Estimate], names: list[str]) -> str:
+    """Each share against its quota; of many, those with the least to spare."""
     quotas = dict(zip(scenario.table.names, scenario.table.quota, strict=True))
-    parts = [f"{n} delivers {shares[n]} against {quotas[n]:g}" for n in names if n in shares]
+    names = [name for name in names if name in shares]
+    if many := len(names) > _MOST_SHARES:
+        names.sort(key=lambda name: shares[name].mean - quotas[name])
+    parts = [f"{name} delivers {shares[name]} against {quotas[name]:g}" for name in names]
+    if many:
+        return f"From the least to spare: {listing(parts, _MOST_SHARES)}."
     return f"{'; '.join(parts) or 'No message arrived'}."
 
 

@@ -103,7 +103,7 @@ def _draw(ax: "Axes", series: "Series", colour: str, marker: str, positive_only:
         ax.plot(x, y, "v", color=colour, fillstyle="none", label=label)
     else:
         spread = np.abs(np.array([series.low, series.high]) - y) if series.low else None
-        line = "-" if len(x) > 1 else "none"
+        line = "-" if len(set(series.x)) > 1 else "none"
         ax.errorbar(
             x,
             y,

@@ -8,6 +8,8 @@ The signal s and the response r are averaged over each 10 s. An hour's score is 
 
 none of which counts below 0. There is no allowance of 10 s for latency. Five minutes of flat
 signal have no correlation and no delay, and an hour that is all flat is scored on precision alone.
+A flat response to a signal that varies has no correlation at any shift, so d is 0: a fleet that
+never moves has a delay score of 1, and scores 1/3.
 """
 
 import math

@@ -274,9 +274,9 @@ def shortage(trace: Trace, certificate: Certificate) -> Shortage:
     if trace.scenario.is_network:
         links = tuple(problem.network.names[n] for n in np.flatnonzero(prices.any(axis=1)))
         text = (
-            f"{when} there is too little key on {listing(links)} for {quotas}; on any routes and "
-            f"in the cheapest modes, messages that take at least {short:,.10g} bits are lost "
-            "beyond the allowed discards"
+            f"{when} there is too little key on {listing(links)} for {quotas}; on any listed "
+            "routes and in the cheapest modes, the messages that are lost beyond the allowed "
+            f"discards would take at least {short:,.10g} {'bit' if short == 1 else 'bits'} in all"
         )
         return replace(found, explanation=text, links=links)
     text = (

@@ -62,7 +62,24 @@ def test_a_flow_that_is_cut_off_is_told_from_one_that_lacks_a_listed_route():
     assert not any(loss.breaks_quotas for loss in check_feasibility(ring).losses)
     found = check_feasibility(ring.override({"max_routes": 1}))
     assert (found.losses[0].cut_off, found.losses[0].unrouted) == ((), ("Only",))
-    assert "max_routes" in feasibility_section(found).conclusions[-1]
+    assert "max_routes" in feasibility_section(found).conclusions[-2]
+
+
+def test_a_shortage_that_another_route_would_mend_is_not_called_final():
+    ring = triangle(600, 600, 600).override({"duration_s": 2})  # 1,200 bit/s over both routes
+    said = feasibility_section(check_feasibility(ring.override({"max_routes": 1}))).conclusions
+    assert "no way round on the listed routes" in said[0]
+    assert "no scheduler can meet the quotas on the listed routes" in said[1]
+    assert said[-1].endswith("A higher max_routes would list more for Only.")
+    found = check_feasibility(ring.override({"max_routes": 2}))
+    assert found.average.otp.holds
+    assert "listed" not in feasibility_section(found).conclusions[0]
+
+
+def test_check_says_that_a_link_of_whole_keys_spends_more_than_the_table_of_classes():
+    found = check_feasibility(star(2000, 2000).override({"links.A-C.key_size_bits": 256}))
+    assert found.average.otp.demand_bps == pytest.approx(10 * 256)
+    assert "its own key size" in feasibility_section(found).body[1].caption
 
 
 def test_a_network_without_quotas_has_no_bottleneck():

@@ -52,6 +52,13 @@ def test_a_store_bridges_only_what_cannot_go_round_the_outage():
     assert "a store on A-C of 5," in sizing_section([answer]).conclusions[0]
 
 
+def test_a_store_that_cannot_help_points_to_the_links_that_are_short():
+    scenario = triangle(0, 9000, 400)  # nothing gets past B-C's 400 bit/s
+    answer = size(scenario, "store", target=QUICK, link="A-B", hardest_run=False)
+    assert answer.attainable is False
+    assert "key runs short on A-C and B-C" in sizing_section([answer]).conclusions[0]
+
+
 def test_with_every_link_out_the_two_routes_share_the_outage():
     answer = size(triangle(9000, 9000, 9000), "store", target=through_outage(10), hardest_run=False)
     assert brackets(answer, 3 * 10_000 / 2)

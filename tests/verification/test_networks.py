@@ -10,14 +10,17 @@ from analysis.bounds.drift import dpp_constant, not_iid, pad_bits_by_link
 from analysis.verification import Verdict, verify
 from analysis.verification.assumptions import has_long_run
 from analysis.verification.claims.drift import drift_plus_penalty
+from analysis.verification.claims.stability import _shares_by_class
 from analysis.verification.claims.timeouts import constructed_scenarios
 from analysis.verification.constants import quota_margin
+from analysis.verification.debts import delivered
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.multi_slot import frame_slots, multi_slot_constant
 from analysis.verification.runner import CLAIMS, examine, schedulers_of
 from analysis.verification.searching import simplifications
 from analysis.verification.system import Environment, SamplingPlan
 from lyapunov_qkd import InputError, load_scenario, make_trace, simulate
+from lyapunov_qkd.estimates import Estimate
 from tests.analysis.test_network_long_run import joined, one_link
 from tests.strategies import networks
 
@@ -150,3 +153,14 @@ def test_changed_scenarios_keep_to_whole_keys():
 def test_a_counterexample_on_a_network_shrinks_link_by_link():
     simpler = dict(simplifications(RELAY))
     assert simpler["links.Hub-Relay half"].network.capacity_bits.tolist() == [600, 300, 600]
+
+
+def test_of_many_flows_the_evidence_leads_with_the_tightest_and_the_legend_has_the_classes():
+    scenario = load_scenario("vpp50-sites")
+    shares = dict.fromkeys(scenario.table.names, Estimate.exactly(1.0))
+    shares["Log@Hill"] = Estimate.exactly(0.7)
+    text = delivered(scenario, shares, list(shares))
+    assert text.startswith("From the least to spare: Log@Hill delivers 0.7 against 0.7, Prot@")
+    assert text.endswith("and 20 more.")
+    drawn = {series.label: len(series.y) for series in _shares_by_class(scenario, shares)}
+    assert drawn == dict.fromkeys(["Prot", "Disp", "Meas", "Mkt", "Log"], 5)

@@ -142,18 +142,22 @@ def quotas(system: SystemUnderTest) -> Evidence:
     if not assumptions.all_hold(checked):
         return Evidence(checked, [_in_whole_runs(system)] if system.sampling.variants else [])
     (verdict, text, proved), shares = _judged(system, judge_quotas)
-    table = system.scenario.table
     finding = system.finding(
         "Long-run shares", Role.AS_WRITTEN, verdict, text, proved=proved, shares=shares, tolerance=0
     )
-    series = [
-        Series.of(name, [quota], [shares[name]])
-        for name, quota in zip(table.names, table.quota, strict=True)
-        if name in shares
-    ]
+    series = _shares_by_class(system.scenario, shares)
     diagonal = Series.bound("share = quota", (0, 1), (0, 1))
     chart = Chart("Quota", "Delivered share", (*series, diagonal)) if series else None
     return Evidence(checked, [finding], chart)
+
+
+def _shares_by_class(scenario: Scenario, shares: dict[str, Estimate]) -> list[Series]:
+    """A class's flows to the sites share one entry in the legend."""
+    alike: dict[tuple[str, float], list[Estimate]] = {}
+    for flow, quota in zip(scenario.classes, scenario.table.quota, strict=True):
+        if flow.name in shares:
+            alike.setdefault((flow.kind_name, quota), []).append(shares[flow.name])
+    return [Series.of(kind, [quota] * len(own), own) for (kind, quota), own in alike.items()]
 
 
 def _in_whole_runs(system: SystemUnderTest) -> Finding:
