@@ -4,6 +4,7 @@ A block's bits can be spent in its own slot or stored; the rest is lost. Between
 the store alone pays for every message. These figures hold whatever the scheduler does.
 """
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -68,15 +69,16 @@ def block_delivery(source: ScenarioLike | Trace, *, seed: int = 0) -> BlockDeliv
         index = int(np.diff(ends).argmax())
         longest = _gap(trace, int(ends[index]) + 1, int(ends[index + 1]))
     median_s = float(np.median(np.diff(at))) * trace.scenario.slot_s if len(at) > 1 else None
+    lifetime_s = round(trace.scenario.lifetime_of(keys) * trace.scenario.slot_s, 9) or math.inf
     sentences = ["No key arrives during the run."]
     if longest is not None:
         sentences = [
             _of_blocks(sizes, median_s),
             _of_overflow(sizes, keys.capacity_bits, lost_bits),
-            _of_gap(longest, keys.capacity_bits),
+            _of_gap(longest, keys.capacity_bits, lifetime_s),
         ]
     if first_wait.full_bits > 0:
-        sentences.append(_of_first_wait(first_wait, keys.start_bits))
+        sentences.append(_of_first_wait(first_wait, keys.start_bits, lifetime_s))
     return BlockDelivery(
         capacity_bits=keys.capacity_bits,
         blocks=len(at),
@@ -136,19 +138,20 @@ def _of_overflow(sizes: IntArray, capacity_bits: int, lost_bits: int) -> str:
     )
 
 
-def _of_gap(gap: Gap, capacity_bits: int) -> str:
+def _of_gap(gap: Gap, capacity_bits: int, lifetime_s: float) -> str:
     return (
         f"The longest gap lasts {gap.length_s:,.6g} s, from {gap.start_s:,.7g} s. "
-        f"{_needs(gap)}; {_covers(gap, capacity_bits, 'a full store')}."
+        f"{_needs(gap)}; {_covers(gap, capacity_bits, 'a full store', lifetime_s)}."
     )
 
 
-def _of_first_wait(gap: Gap, start_bits: int) -> str:
+def _of_first_wait(gap: Gap, start_bits: int, lifetime_s: float) -> str:
     held = f"the initial store of {start_bits:,} bits"
+    more_helps = start_bits < gap.quota_bits and lifetime_s >= gap.length_s
     return (
         f"For the first {gap.length_s:,.6g} s no block has come. {_needs(gap)}; "
-        f"{_covers(gap, start_bits, held)}."
-        + (" Raise keys.initial_bits to bridge it." if start_bits < gap.quota_bits else "")
+        f"{_covers(gap, start_bits, held, lifetime_s)}."
+        + (" Raise keys.initial_bits to bridge it." if more_helps else "")
     )
 
 
@@ -159,7 +162,9 @@ def _needs(gap: Gap) -> str:
     )
 
 
-def _covers(gap: Gap, bits: int, what: str) -> str:
+def _covers(gap: Gap, bits: int, what: str, lifetime_s: float) -> str:
+    if lifetime_s < gap.length_s:
+        return f"but key expires after {lifetime_s:,.6g} s, so any store is empty for the rest"
     if bits >= gap.full_bits:
         return f"{what} covers both"
     if bits >= gap.quota_bits:

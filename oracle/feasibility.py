@@ -92,8 +92,8 @@ class AverageCondition:
         The same for each class's quota alone: k theta mean A, in bit/s.
     regimes : mapping
         For each regime of the supply: its `time_share`, its own `otp` and `cheapest`, and
-        `bridged_s`, the seconds for which a full store covers its deficit on the pad. It is empty
-        on a network, whose links have regimes of their own.
+        `bridged_s`, the seconds for which a full store covers its deficit on the pad, before its
+        key is spent or expires. It is empty on a network, whose links have regimes of their own.
     remedies : tuple of str
         If `otp` fails, changes of which each alone restores the condition.
 
@@ -157,11 +157,15 @@ def average_condition(scenario: ScenarioLike) -> AverageCondition:
 
 def _regimes(scenario: Scenario, demands_bps: tuple[float, float]) -> dict[str, RegimeBalance]:
     regimes, keys = {}, scenario.keys
+    usable_bits: float = keys.capacity_bits
+    if scenario.has_lifetime:  # stored key that the quotas do not spend within its lifetime expires
+        lifetime_s = scenario.lifetime_of(keys) * scenario.slot_s
+        usable_bits = min(usable_bits, lifetime_s * demands_bps[0])
     if isinstance(keys.supply, Regimes):
         for regime, share in keys.supply.time_shares(scenario.frame).items():
             if share > 0:
                 dear, cheap = (Balance(keys.supply.rate_in(regime), d) for d in demands_bps)
-                bridged_s = math.inf if dear.holds else keys.capacity_bits / -dear.margin_bps
+                bridged_s = math.inf if dear.holds else usable_bits / -dear.margin_bps
                 regimes[str(regime)] = RegimeBalance(share, dear, cheap, bridged_s)
     return regimes
 

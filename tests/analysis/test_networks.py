@@ -14,7 +14,7 @@ from lyapunov_qkd import load_scenario, make_trace, simulate
 from lyapunov_qkd.resilience import measure_resilience, with_worst_regimes
 from lyapunov_qkd.style import new_figure
 from oracle import hindsight_bound
-from tests.sizing.links import constant, triangle
+from tests.sizing.links import constant, one_outage, steady, triangle
 
 FILE = Path(__file__).parents[1] / "cases" / "triangle.yaml"
 TRIANGLE = load_scenario(FILE)
@@ -80,6 +80,17 @@ def test_check_says_that_a_link_of_whole_keys_spends_more_than_the_table_of_clas
     found = check_feasibility(star(2000, 2000).override({"links.A-C.key_size_bits": 256}))
     assert found.average.otp.demand_bps == pytest.approx(10 * 256)
     assert "its own key size" in feasibility_section(found).body[1].caption
+
+
+@pytest.mark.parametrize(("share", "lifetime_s"), [(0, 5), (0.2, 5), (0.1, 50)])
+def test_a_full_store_lasts_only_until_its_key_expires(share, lifetime_s):
+    def link(outage_s):
+        supply = one_outage(outage_s) | {"outage_share": share}
+        return steady(supply, capacity_bits=20_000, lifetime_s=lifetime_s)
+
+    lasts_s = check_feasibility(link(30)).average.regimes["outage"].bridged_s
+    assert simulate(link(lasts_s - 0.5), "priority").quotas_met
+    assert not simulate(link(lasts_s + 0.5), "priority").quotas_met
 
 
 def test_a_network_without_quotas_has_no_bottleneck():

@@ -72,3 +72,12 @@ def test_every_scheduler_loses_the_unavoidable_overflow(scenario, policy):
     trace = Trace.from_arrays(scenario, drawn.arrivals, supply)
     lost = block_delivery(trace).unavoidable_overflow_bits
     assert simulate(trace, policy).keys.overflow_bits >= lost
+
+
+@pytest.mark.parametrize(("lifetime_s", "lasts"), [(4.9, True), (2, False)])
+def test_no_store_covers_a_gap_that_outlasts_the_key(lifetime_s, lasts):
+    link = with_blocks({0: 1000, 50: 1000}, capacity_bits=1000)
+    link = link.override({"keys.lifetime_s": lifetime_s, "classes.Steady.quota": 1})
+    assert simulate(link, "priority").quotas_met == lasts
+    said = block_delivery(link).sentences[2]
+    assert ("covers both" in said, "key expires after" in said) == (lasts, not lasts)
