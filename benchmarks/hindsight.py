@@ -50,7 +50,7 @@ def main() -> None:
     problem = hindsight_problem(window)
     direct_s = best_seconds(lambda: problem.solve(solver=cp.HIGHS), repeats=1, warm_up=False)
     report("6 minutes, direct LP on HiGHS", direct_s, "s")
-    report("6 minutes, speed over the direct LP", direct_s / fast_s, "x", at_least=100)
+    report("6 minutes, speed over the direct LP", direct_s / fast_s, "x", at_least=300)
     assert bound.cost is not None
     below = 100 * (1 - bound.cost / problem.value)
     report("6 minutes, bound below the direct LP", below, "%", at_most=0.1)

@@ -1,4 +1,4 @@
-"""The bracket on J*: the tightest lower bound, and the best causal scheduler above it."""
+"""The bracket on J*: a lower bound, and the best causal scheduler above it."""
 
 import math
 from collections.abc import Callable, Sequence

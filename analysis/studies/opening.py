@@ -11,7 +11,7 @@ from analysis.bounds.ladder import Ladder
 from analysis.comparisons.section import quota_record
 from analysis.comparisons.standings import Standings, real
 from analysis.feasibility.check import Feasibility
-from analysis.feasibility.links_section import links_named, loss_sentences
+from analysis.feasibility.links_section import links_named, loss_sentences, route_sentences
 from analysis.feeders.case import FeederCase
 from analysis.feeders.score_section import pass_verdict
 from analysis.feeders.tracking_section import tracking_ranking
@@ -72,9 +72,9 @@ def _enough_key_on_links(found: Feasibility) -> str:
         f"{rounded(tightest.demand_bps)}"
     )
     if not cheapest.holds:
-        return f"{text}, so no scheduler can keep them up."
+        return " ".join([f"{text}, so no scheduler can keep them up.", *route_sentences(found)])
     text += " on the one-time pad" if otp.holds else " with the help of AES"
-    return " ".join([f"{text}.", *loss_sentences(found)])
+    return " ".join([f"{text}.", *loss_sentences(found), *route_sentences(found)])
 
 
 def _least_cost(found: Ladder) -> str:

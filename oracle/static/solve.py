@@ -282,9 +282,9 @@ def _plainly_infeasible(scenario: Scenario) -> dict[str, Any] | None:
         price, batches = 0.0, least_batches(scenario)
         needed, available = (multipliers * arrivals @ share for share in (table.quota, payable))
         why = "; ".join(
-            f"{table.names[c]} arrives {batches[c]:,} or more at a time and no slot's key pays for "
-            f"over {round(payable[c] * batches[c]):,}, which is {100 * payable[c]:.4g}% against a "
-            f"quota of {100 * table.quota[c]:.6g}%"
+            f"{table.names[c]} arrives {batches[c]:,} or more at a time, and the key of one slot "
+            f"pays for at most {round(payable[c] * batches[c]):,} of them: a share of "
+            f"{100 * payable[c]:.4g}% against a quota of {100 * table.quota[c]:.6g}%"
             for c in np.flatnonzero(short)
         )
         why = f"a static policy spends only one slot's key, but {why}"

@@ -50,6 +50,7 @@ def test_a_fixed_store_breaks_the_bound_even_for_dpp():
     assert found.verdict is Verdict.SUPPORTED
     found = found.finding("Fixed store")
     assert (found.role, found.verdict) == (Role.VARIANT, Verdict.REFUTED)
+    assert "does not cover this store" in found.evidence
 
 
 def test_u_is_stable_inside_the_boundary_and_grows_outside(stationary):

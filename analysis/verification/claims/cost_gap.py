@@ -69,6 +69,8 @@ def cost_gap(system: SystemUnderTest) -> Evidence:
     first, *others = (_bound_finding(system, curve, constant) for curve in found)
     if others and others[0].verdict is not first.verdict:
         other = f" With the fixed store the finding is '{others[0].verdict}'."
+        if system.is_dpp:
+            other += " The theorem for dpp needs a store that grows with V."
         first = replace(first, evidence=first.evidence + other)
     findings = [first, *others, *(_slope_finding(system, curve) for curve in found)]
     if system.is_dpp:
@@ -106,7 +108,10 @@ def _judge(system: SystemUnderTest, curve: Curve, constant: Constant | None) -> 
         return trend, seen, False
     verdict, text, _ = _judge_stated(system, curve, constant)
     if verdict is Verdict.REFUTED:
-        return verdict, f"{text} That refutes this B; no finite range of V rules out all.", False
+        text += " That refutes this B; no finite range of V rules out all."
+        if system.is_dpp and not judge_against(curve.points, constant)[2].is_never_short:
+            text += " The theorem for dpp does not cover this store, since key runs short in it."
+        return verdict, text, False
     # Only a proof makes a gap under B / V at these values a sign that it stays so at larger ones.
     return (verdict, text, False) if has_theorem else (trend, seen, False)
 

@@ -11,6 +11,7 @@ merging_scale: 1     # terminals of a cluster that share one AES session
 
 # In priority order. The cost of a slot is the sum over classes of
 #   delay_weight * waiting + drop_weight * discarded + aes_penalty * sent with AES.
+# For random traffic:  arrivals: {kind: poisson, rate_per_s: 5}
 classes:
   - name: Prot
     critical: true       # may spend the reserve and this slot's fresh key
@@ -83,3 +84,5 @@ keys:
 # Leave this out to skip the feeder case study.
 grid:
   feeder: ieee33
+  # If you rename classes, say which of them play these parts:
+  # roles: {protection: Prot, dispatch: Disp, measurement: Meas}
