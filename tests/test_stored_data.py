@@ -25,6 +25,14 @@ def test_a_certificate(kind):
     assert found.recomputed == pytest.approx(certificate.value)
 
 
+@pytest.mark.parametrize("kind", ["fluid", "hindsight"])
+def test_a_network_and_its_certificate(kind):
+    certificate = oracle.Certificate.load(FORMAT_1 / f"network-{kind}.json")
+    found = oracle.check_certificate(certificate, FORMAT_1 / "network.yaml")
+    assert found.valid
+    assert found.recomputed == pytest.approx(certificate.value)
+
+
 def test_an_experiment_and_its_result_folder():
     stored = analysis.load_results(FORMAT_1 / "results").table
     fresh = analysis.run_experiment(FORMAT_1 / "experiment.yaml", workers=1).table
