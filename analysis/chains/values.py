@@ -1,5 +1,6 @@
 """A scheduler's long-run values, from its Markov chain and with no sampling noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,7 +89,7 @@ def chain_values(
     policy: Policy,
     *,
     max_states: int | None = None,
-    debt_limit: float | None = None,
+    debt_limit: float | Sequence[float] | None = None,
 ) -> ChainValues:
     """The long-run values of a scheduler from its Markov chain, with no sampling noise.
 

@@ -9,9 +9,7 @@ from typing import Any
 from analysis.report.output import jsonable
 from analysis.sizing.axes import Quantity, size_of
 from analysis.sizing.links import chosen_links
-from analysis.sizing.sufficient import (
-    SharePoint,
-)
+from analysis.sizing.sufficient import SharePoint
 from analysis.sizing.target import Target
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.estimates import Estimate

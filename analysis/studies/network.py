@@ -12,13 +12,12 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.paired import basis_of
 from lyapunov_qkd.schedulers.registry import COMPARED
-from lyapunov_qkd.schedulers.scales import least_worth_per_bit
 from lyapunov_qkd.simulator import simulate
 from lyapunov_qkd.tables import Percent, Table, listing, rounded
 from lyapunov_qkd.trace import Trace, make_trace
+from oracle.hindsight.solve import negligible_price
 
 _MOST_CELLS_RECORDED = 20_000_000  # slots times routes
-_NEGLIGIBLE = 1e-4  # of a bit's least worth; the solver leaves traces on links with spare key
 _LEVEL = 0.95  # of the highest price
 _MOST_NAMED = 5
 
@@ -46,7 +45,7 @@ def link_use(inputs: StudyInputs) -> LinkUse | None:
         return None
     best, names, bounds = real(comparison)[0], scenario.link_names, inputs.run_bounds.free
     prices = {name: estimate([bound.link_prices[name] for bound in bounds]) for name in names}
-    floor = _NEGLIGIBLE * least_worth_per_bit(scenario)
+    floor = negligible_price(scenario)
     trace = make_trace(scenario, inputs.seeds[0])
     if (most := _MOST_CELLS_RECORDED // len(scenario.network.routes)) < trace.slots:
         trace = trace.window(0, most)

@@ -19,23 +19,27 @@ def walk(first: FloatArray, onward: FloatArray, draws: FloatArray) -> IntArray:
 
 
 @kernel
+def _floor_exactly(value: float) -> np.int64:
+    """`process.floor_exactly` for one number."""
+    relative, absolute = EXACT_FLOOR_SLACK
+    return np.int64(np.floor(value + (abs(value) * relative + absolute)))
+
+
+@kernel
 def sent_before(start: int, stop: int, rate: float, lag: float) -> IntArray:
     """For each slot from `start` to `stop`, the messages before it of an even flow that lags."""
-    relative, absolute = EXACT_FLOOR_SLACK
     sent = np.empty(stop + 1 - start, np.int64)
     for index in range(len(sent)):
-        to_come = lag - (start + index) * rate
-        sent[index] = -np.floor(to_come + (abs(to_come) * relative + absolute))
+        sent[index] = -_floor_exactly(lag - (start + index) * rate)
     return sent
 
 
 @kernel
 def whole_steps(totals: FloatArray, before: float) -> IntArray:
     """The rises of `floor_exactly` along running totals, without its long temporary arrays."""
-    relative, absolute = EXACT_FLOOR_SLACK
     steps = np.empty(len(totals), np.int64)
-    done = np.int64(np.floor(before + (abs(before) * relative + absolute)))
+    done = _floor_exactly(before)
     for t in range(len(totals)):
-        whole = np.int64(np.floor(totals[t] + (abs(totals[t]) * relative + absolute)))
+        whole = _floor_exactly(totals[t])
         steps[t], done = whole - done, whole
     return steps

@@ -11,6 +11,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.scales import least_worth_per_bit
 from lyapunov_qkd.simulator import Run
 from lyapunov_qkd.trace import Trace, as_trace
@@ -29,7 +30,6 @@ from oracle.solving.limits import deadline_after, final_status, with_spaces
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
 _WORK_PER_SLOT, _LEAST_WORK, _MOST_WORK = 30, 3e6, 1.2e7
-_NEGLIGIBLE = 1e-4  # of a bit's least worth; the solver leaves traces on links with spare key
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -208,9 +208,14 @@ def hindsight_bound(
     )
 
 
+def negligible_price(scenario: Scenario) -> float:
+    """A mean price below this is none: the solver leaves traces on links with spare key."""
+    return 1e-4 * least_worth_per_bit(scenario)
+
+
 def _mean_prices(trace: Trace, prices: FloatArray) -> dict[str, float]:
     means = prices.mean(axis=1)
-    means[means < _NEGLIGIBLE * least_worth_per_bit(trace.scenario)] = 0.0
+    means[means < negligible_price(trace.scenario)] = 0.0
     return dict(zip(trace.scenario.link_names, means.tolist(), strict=True))
 
 
