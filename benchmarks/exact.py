@@ -7,7 +7,8 @@ import cvxpy as cp
 
 from benchmarks.measure import best_seconds, peak_gib, report
 from lyapunov_qkd import Scenario, load_scenario
-from oracle.exact import exact_bound, exact_problem
+from oracle.exact.program import exact_problem
+from oracle.exact.solve import exact_bound
 
 _DIRECT_LIMIT_S = 60.0
 

@@ -8,9 +8,10 @@ import cvxpy as cp
 
 from benchmarks.measure import best_seconds, peak_gib, report
 from lyapunov_qkd import load_scenario
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle import check_certificate
-from oracle.hindsight import hindsight_bound, hindsight_problem
+from oracle.hindsight.program import hindsight_problem
+from oracle.hindsight.solve import hindsight_bound
 
 WINDOW_SLOTS = 3600
 

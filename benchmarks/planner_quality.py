@@ -18,14 +18,14 @@ from analysis.cli.common import say
 from analysis.tuning.search import tune
 from lyapunov_qkd import Scenario, Scheduler, compare, load_scenario
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.comparison import Comparison
+from lyapunov_qkd.display.tables import Percent, Table
 from lyapunov_qkd.estimates import estimate, ratio_of_means
 from lyapunov_qkd.scenario.logs import LogSupply
-from lyapunov_qkd.schedulers.planner import Planner
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.schedulers.registry import COMPARED
-from lyapunov_qkd.tables import Percent, Table
-from oracle.exact import exact_bound
-from oracle.hindsight import hindsight_bound
+from lyapunov_qkd.simulation.comparison import Comparison
+from oracle.exact.solve import exact_bound
+from oracle.hindsight.solve import hindsight_bound
 
 CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
 LONG_OUTAGES = {"keys.supply.outage_length_s": [120, 360]}

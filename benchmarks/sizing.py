@@ -13,13 +13,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.sizing import Sizing
+from analysis.sizing.answer import Sizing
 from analysis.sizing.axes import Axis
 from analysis.sizing.requirements import requirements
 from benchmarks.measure import report
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.estimates import share_of
-from lyapunov_qkd.trace import make_trace
+from lyapunov_qkd.scenario.trace import make_trace
 
 FIRST_FRESH_SEED = 2_000_000
 WITHIN = 1.15

@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 
-from analysis.verification import Verdict
+from analysis.verification.results import Verdict
 from tests.verification.known import KNOWN
 
 _BUDGET_SLOTS, _FIRST_SEED = 2**15, 100

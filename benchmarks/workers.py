@@ -7,8 +7,8 @@ import sys
 import tempfile
 from functools import partial
 
-from analysis.experiments import run_experiment
-from analysis.reproduce import reproduce_paper
+from analysis.experiments.runner import run_experiment
+from analysis.reproduce.evaluation import reproduce_paper
 from analysis.workers.pool import worker_count
 from benchmarks.measure import best_seconds, report
 

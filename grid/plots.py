@@ -15,8 +15,7 @@ from grid.layout import one_line_layout
 from grid.placement.place import Placement
 from grid.tracking.results import Tracking
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.scenario.supply import RegimeSpan
-from lyapunov_qkd.style import (
+from lyapunov_qkd.display.style import (
     SERIES_COLOURS,
     axes_or_new,
     colour_of,
@@ -24,6 +23,7 @@ from lyapunov_qkd.style import (
     plain,
     shade_regimes,
 )
+from lyapunov_qkd.scenario.supply import RegimeSpan
 
 _MARKERS = ("s", "o", "v", "^")
 _KIND_LABELS = ("storage", "PV", "flexible load", "wind")

@@ -14,7 +14,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.trace import Trace, as_trace
+from lyapunov_qkd.scenario.trace import Trace, as_trace
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.checkers.verdict import objection, proven_value
 from oracle.kinds import KINDS
 from oracle.results.certificate import BadEvidenceError, Certificate

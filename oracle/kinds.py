@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.messages import suggest
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.results.kind import Kind
 from oracle.results.names import KIND_NAMES
 

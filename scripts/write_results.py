@@ -24,7 +24,7 @@ from analysis.report.content import Plot
 from analysis.report.writer import save_plot
 from analysis.reproduce import costs
 from analysis.reproduce.evaluation import EXPERIMENT_FOLDER
-from analysis.reproduce.results import TOPICS, Evaluation
+from analysis.reproduce.results import TOPICS, PaperEvaluation
 from analysis.reproduce.section import notes_of, verdict_section
 from analysis.reproduce.subset import ResultSubset
 from analysis.sweeps.plots import draw_laws
@@ -33,7 +33,7 @@ from analysis.verification.section import by_scenario, method_note, verdict_tabl
 from analysis.verification.v_curve import FIXED, GROWING
 from benchmarks import planner_quality
 from lyapunov_qkd import compare
-from lyapunov_qkd.tables import Percent, Table, listing, show
+from lyapunov_qkd.display.tables import Percent, Table, listing, show
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGE = DOCS / "reference" / "results.md"
@@ -127,7 +127,7 @@ def paper(_: argparse.Namespace) -> Parts:
         "of `key-aware` is *idle* if it [hardly acts](schedulers.md#which-mechanisms-act)."
     )
     results = run_experiments(list(experiments.values()), RunStore(RUNS))
-    evaluation = Evaluation(experiments, dict(zip(experiments, results, strict=True)))
+    evaluation = PaperEvaluation(experiments, dict(zip(experiments, results, strict=True)))
     yield from notes_of(evaluation)
     for view in evaluation.views[costs.TOPIC.experiment]:
         yield f"### Costs on {view.name}"

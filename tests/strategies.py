@@ -1,7 +1,6 @@
 """Random small scenarios for property tests."""
 
-from hypothesis import HealthCheck, settings
-from hypothesis import strategies as st
+from hypothesis import HealthCheck, settings, strategies as st
 
 from lyapunov_qkd import load_scenario
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from analysis.bounds.scenario_bounds import RunBounds, quick_exact, run_bounds
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.progress import steps
+from lyapunov_qkd.display.tables import Percent, Table, Tabulated
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
-from lyapunov_qkd.paired import seed_list
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.registry import COMPARED, get_scheduler
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.tables import Percent, Table, Tabulated
+from lyapunov_qkd.simulation.paired import seed_list
+from lyapunov_qkd.simulation.simulator import Run, simulate
 from oracle.causal.solve import PILOT_SEED, CausalBound, Relaxation, RelaxedRun
 from oracle.kinds import KINDS
 

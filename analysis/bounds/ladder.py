@@ -6,17 +6,18 @@ from typing import Any, cast
 
 from analysis.bounds.brackets import Bracket, bracket
 from analysis.bounds.scenario_bounds import QUICK_STATES, RunBounds, quick_exact, run_bounds
+from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import LqkdError
-from lyapunov_qkd.paired import Seeds, seed_list
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Table, Tabulated
-from oracle.exact import MAX_STATES, ExactBound, count_states, exact_bound
-from oracle.fluid import FluidBound, fluid_bound
+from lyapunov_qkd.simulation.paired import Seeds, seed_list
+from oracle.exact.size import MAX_STATES, count_states
+from oracle.exact.solve import ExactBound, exact_bound
+from oracle.fluid.solve import FluidBound, fluid_bound
 from oracle.kinds import KINDS
 from oracle.results.bound import Bound
 from oracle.results.kind import BoundRow
-from oracle.static import StaticBound
+from oracle.static.solve import StaticBound
 
 _BY_RANK = sorted(KINDS.values(), key=lambda kind: kind.rank)
 

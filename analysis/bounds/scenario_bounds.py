@@ -7,13 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.simulator import Run
-from lyapunov_qkd.trace import make_trace
-from oracle.exact import ExactBound, count_states, exact_bound
-from oracle.hindsight import HindsightBound, hindsight_bound
+from lyapunov_qkd.scenario.trace import make_trace
+from lyapunov_qkd.simulation.simulator import Run
+from oracle.exact.size import count_states
+from oracle.exact.solve import ExactBound, exact_bound
+from oracle.hindsight.solve import HindsightBound, hindsight_bound
 from oracle.solving.cache import SameProblem
 
 QUICK_STATES = 20_000  # the exact oracle runs unasked only up to this size

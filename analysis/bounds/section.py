@@ -6,8 +6,8 @@ from dataclasses import replace
 from analysis.bounds.brackets import Bracket
 from analysis.bounds.ladder import Ladder
 from analysis.report.content import Section
+from lyapunov_qkd.display.tables import Percent, Table, counted, show
 from lyapunov_qkd.estimates import estimate
-from lyapunov_qkd.tables import Percent, Table, counted, show
 from oracle.hindsight.kind import link_tables, mean_achieved
 from oracle.kinds import KINDS
 from oracle.results.kind import cost_cell
@@ -43,7 +43,7 @@ def ladder_section(found: Ladder) -> Section:
             )
         conclusions.insert(0, _bracket_sentence(found.bracket))
     conclusions.append(_on_these_runs(found))
-    return Section("The best possible cost", conclusions, [*body, _runs_table(found)], files)
+    return Section.of("The best possible cost", conclusions, [*body, _runs_table(found)], files)
 
 
 def _bracket_sentence(found: Bracket) -> str:

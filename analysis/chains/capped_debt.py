@@ -10,7 +10,7 @@ from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.dpp import Dpp
-from oracle.fluid import fluid_bound
+from oracle.fluid.solve import fluid_bound
 from oracle.states.numbering import finite_sources
 
 

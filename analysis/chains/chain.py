@@ -19,13 +19,13 @@ from analysis.chains.outcomes import Outcomes, list_outcomes, require_finite_sou
 from analysis.chains.solving import RecurrentClass, recurrent_classes
 from analysis.chains.stepper import PartNeeded, Stepper
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.trace import make_trace
+from lyapunov_qkd.simulation.driver import Driver
 
 MAX_STATES = 300_000
 MAX_PLAIN_STATES = 20_000  # for a scheduler that is not compiled
@@ -129,9 +129,7 @@ def slot_costs(scenario: Scenario, queue: IntArray, counts: FloatArray) -> Float
     table = scenario.table
     kinds = counts[:, :-1].reshape(len(counts), -1, len(table))
     lost = kinds[:, [steps.DROPPED, steps.EXPIRED, steps.REFUSED]].sum(axis=1)
-    sent_aes = kinds[:, steps.SENT_AES]
-    costs = queue @ table.delay_weight + lost @ table.drop_weight + sent_aes @ table.aes_penalty
-    return np.asarray(costs)
+    return table.cost(queue, lost, kinds[:, steps.SENT_AES])
 
 
 def build_chain(

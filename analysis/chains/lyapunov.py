@@ -18,14 +18,14 @@ from analysis.chains.sampling import Visit, over_visits
 from analysis.chains.solving import drift
 from analysis.chains.states import DebtsLeftOut, Path, Paths, State, StateTable
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.schedulers.user_files import load_function
-from lyapunov_qkd.tables import Table, Tabulated
-from oracle.fluid import fluid_bound
+from oracle.fluid.solve import fluid_bound
 
 StateFunction: TypeAlias = Callable[[State], float]
 Bound: TypeAlias = float | StateFunction | None

@@ -16,9 +16,9 @@ from analysis.chains.errors import NoFiniteChain
 from analysis.chains.states import Path, Paths
 from analysis.chains.values import ever_loses, least_shares, missed_quotas
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.display.tables import counted, listing
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.tables import counted, listing
-from oracle.fluid import fluid_bound
+from oracle.fluid.solve import fluid_bound
 
 _ROUNDING = 1e-12
 _FLUID_PRECISION = 1e-7

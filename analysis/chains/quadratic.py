@@ -22,10 +22,10 @@ from analysis.chains.proofs import rounded_up
 from analysis.chains.solving import drift
 from analysis.chains.states import Paths, State, StateTable
 from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError, SolverError, TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.schedulers.registry import Policy
-from lyapunov_qkd.tables import Table, Tabulated
 from oracle.solving.highs import solve
 
 _MOST_VARIABLES = 20

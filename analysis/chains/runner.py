@@ -17,10 +17,10 @@ from analysis.chains.proofs import (
 )
 from analysis.chains.quadratic import LyapunovSearch, best_quadratic
 from analysis.chains.values import ChainValues, values_of
+from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.tables import Table, Tabulated
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,8 @@ from analysis.chains.states import Path, StateTable
 from analysis.chains.stepper import PHASE, PartNeeded, Stepper
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.trace import make_trace
 
 _MOST_SLOTS = 40_000
 _MOST_STATES = 1_000

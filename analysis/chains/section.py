@@ -6,7 +6,7 @@ from analysis.chains.runner import Proofs
 from analysis.chains.states import Path
 from analysis.chains.values import ChainValues
 from analysis.report.content import Section
-from lyapunov_qkd.tables import Table, counted
+from lyapunov_qkd.display.tables import Table, counted
 
 _SLOTS_SHOWN = 20
 
@@ -29,7 +29,7 @@ def proofs_section(found: Proofs) -> Section:
         body += _check_in_words(found.lyapunov)
     if found.quadratic:
         body.append(found.quadratic.overview())
-    return Section("Proofs", [conclusion], body)
+    return Section.of("Proofs", [conclusion], body)
 
 
 def _chain_in_words(values: ChainValues) -> str:

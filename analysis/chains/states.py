@@ -14,8 +14,8 @@ from analysis.chains.stepper import MEMORY, PHASE, Stepper
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.trace import Trace
 
 
 class DebtsLeftOut(InputError):

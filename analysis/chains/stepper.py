@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 from analysis.chains.errors import NoFiniteChain, NotMarkov
 from analysis.chains.memory import PythonMemory, Surroundings, require_one_start
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.engine import loop, snapshot
 from lyapunov_qkd.engine.slot import DECISIONS, WATCHED, PythonSlot
 from lyapunov_qkd.engine.state import Engine
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation.driver import Driver
 
 # What a slot did, in blocks of one count for each class. A last column is 1 if it was short.
 SERVED, SENT_AES, DROPPED, EXPIRED, REFUSED = range(5)

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 import typer
 
 from analysis.cli.console import SPELLED_OUT, showable
+from lyapunov_qkd.display.progress import reporting_to
 from lyapunov_qkd.errors import InputError, InputWarning
-from lyapunov_qkd.progress import reporting_to
 
 if TYPE_CHECKING:
     from analysis.report.content import Plot, Section
+    from lyapunov_qkd.display.tables import Table
     from lyapunov_qkd.scenario.model import Scenario
     from lyapunov_qkd.schedulers.base import Scheduler
-    from lyapunov_qkd.tables import Table
 
 ScenarioArgument = Annotated[
     str,
@@ -149,7 +149,7 @@ def say(*parts: "str | Table | Plot") -> None:
     from rich.table import Table as Grid
     from rich.text import Text
 
-    from lyapunov_qkd.tables import Table
+    from lyapunov_qkd.display.tables import Table
 
     console = Console(file=_answers.get(sys.stdout), highlight=False, markup=False, emoji=False)
     for part in parts:

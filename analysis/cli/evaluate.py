@@ -38,7 +38,7 @@ def command(
     """A scheduler's long-run cost and backlog: exact where it can be, or else simulated."""
     from analysis.longrun.estimator import evaluate
     from analysis.longrun.section import evaluation_section
-    from lyapunov_qkd.paired import labelled
+    from lyapunov_qkd.simulation.paired import labelled
 
     schedulers = labelled(read_policies(policies or ["dpp"], parameters, v))
     loaded = read_scenario(scenario, settings)

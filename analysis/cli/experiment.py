@@ -45,7 +45,8 @@ def command(
 
     A scheduler that the file names as FILE.py:CLASS is imported, which runs that Python file.
     """
-    from analysis.experiments import load_experiment, run_experiment
+    from analysis.experiments.definition import load_experiment
+    from analysis.experiments.runner import run_experiment
     from analysis.experiments.section import summary, summary_document
 
     experiment = load_experiment(file, quick=quick).with_policies(*policies or ())

@@ -36,8 +36,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Split a scheduler's gap to the hindsight bound by class, by outcome and over time."""
-    from analysis.gaps.report import report_gap
-    from analysis.gaps.section import gap_section
+    from analysis.explanations.report import report_gap
+    from analysis.explanations.section import gap_section
 
     if seed is not None and seeds is not None:
         raise InputError("give --seed for one run or --seeds for several, not both")

@@ -53,7 +53,7 @@ def command(
     from analysis.feeders.report import report_feeder
     from analysis.feeders.section import feeder_section
     from analysis.feeders.tracking_section import power_sections
-    from lyapunov_qkd.tables import Table
+    from lyapunov_qkd.display.tables import Table
 
     schedulers = read_policies(policies or [], parameters)
     changes = pairs(settings, "--set") | ({} if terminals is None else {"terminals": terminals})

@@ -44,7 +44,7 @@ def command(
     """Run schedulers, and report cost, delivery, delay and key use."""
     from analysis.report.output import new_file, require_new_file, write_csv
     from analysis.report.run_tables import comparison_document, comparison_tables
-    from lyapunov_qkd.comparison import compare
+    from lyapunov_qkd.simulation.comparison import compare
 
     if seed is not None and seeds is not None:
         raise InputError("give --seed for one run or --seeds for several, not both")

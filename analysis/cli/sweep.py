@@ -58,7 +58,7 @@ def command(
     """Cost and backlog against V, with the bound."""
     from analysis.sweeps.report import as_document, report_sweeps
     from analysis.sweeps.section import sweep_section
-    from lyapunov_qkd.paired import labelled
+    from lyapunov_qkd.simulation.paired import labelled
 
     schedulers = labelled(read_policies(policies or ["dpp"], parameters))
     found = report_sweeps(

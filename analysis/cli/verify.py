@@ -76,8 +76,9 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Test the paper's theorems for a scheduler: proved, supported, refuted or open."""
-    from analysis.verification import Search, search, verify
-    from analysis.verification.runner import usual_policies
+    from analysis.verification.results import Search
+    from analysis.verification.runner import usual_policies, verify
+    from analysis.verification.searching import search
     from analysis.verification.section import search_summary, verdict_summary
 
     if settings and source is None:

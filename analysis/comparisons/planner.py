@@ -8,12 +8,13 @@ import numpy as np
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.figures.planner import plot_key_values
 from analysis.report.content import Plot, Section
-from lyapunov_qkd.comparison import Comparison
+from lyapunov_qkd.display.tables import Percent, Table, show
 from lyapunov_qkd.estimates import estimate, ratio_of_means
-from lyapunov_qkd.paired import basis_of
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.planner import KeyValues, Planner, key_values
-from lyapunov_qkd.tables import Percent, Table, show
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
+from lyapunov_qkd.simulation.comparison import Comparison
+from lyapunov_qkd.simulation.key_values import KeyValues, key_values
+from lyapunov_qkd.simulation.paired import basis_of
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,9 @@ def planner_section(gain: PlannerGain) -> Section:
         "key-value", caption, lambda f: plot_key_values(values, f.add_subplot()), (7.2, 4.2)
     )
     if "dpp" not in gain.comparison.runs:
-        return Section("What a stored bit is worth", [], [plot])
+        return Section.of("What a stored bit is worth", [], [plot])
     conclusion, table = _against_dpp(gain.comparison, gain.bounds)
-    return Section("What a stored bit is worth", [conclusion], [plot, table])
+    return Section.of("What a stored bit is worth", [conclusion], [plot, table])
 
 
 def _against_dpp(comparison: Comparison, bounds: RunBounds) -> tuple[str, Table]:

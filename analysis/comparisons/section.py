@@ -11,11 +11,11 @@ from analysis.comparisons.standings import Standings, real
 from analysis.figures.runs import plot_costs, plot_key_price, plot_store, plot_supply
 from analysis.report.content import Plot, Section
 from analysis.report.run_tables import comparison_tables, missing_note, runs_meeting
-from lyapunov_qkd.comparison import Comparison
+from lyapunov_qkd.display.tables import Percent, Table, listing, show
 from lyapunov_qkd.estimates import estimate, fails_more_often
-from lyapunov_qkd.paired import basis_of
-from lyapunov_qkd.simulator import Run
-from lyapunov_qkd.tables import Percent, Table, listing, show
+from lyapunov_qkd.simulation.comparison import Comparison
+from lyapunov_qkd.simulation.paired import basis_of
+from lyapunov_qkd.simulation.simulator import Run
 
 
 def standings_section(found: Standings) -> Section:
@@ -37,7 +37,7 @@ def standings_section(found: Standings) -> Section:
         *comparison_tables(comparison),
         _parameters(comparison),
     ]
-    return Section("How close do the schedulers get?", _conclusions(found), body)
+    return Section.of("How close do the schedulers get?", _conclusions(found), body)
 
 
 def costs_plot(found: Standings) -> Plot:

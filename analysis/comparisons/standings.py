@@ -7,11 +7,11 @@ from analysis.bounds.optimum import store_optimum
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.cycles import has_steady_state
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.comparison import Comparison, compare
-from lyapunov_qkd.paired import fresh_seeds
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.simulator import simulate
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.simulation.comparison import Comparison, compare
+from lyapunov_qkd.simulation.paired import fresh_seeds
+from lyapunov_qkd.simulation.simulator import simulate
 
 _LEADERS = 3
 _MOST_SLOTS_KEPT = 2_000_000

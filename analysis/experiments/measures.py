@@ -11,12 +11,12 @@ import numpy as np
 
 from analysis.experiments.jobs import Record
 from analysis.report.output import jsonable
-from lyapunov_qkd.resilience import measure_resilience, with_worst_regimes
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.key_aware.activity import slots_acted
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.simulation.resilience import measure_resilience, with_worst_regimes
+from lyapunov_qkd.simulation.simulator import Run, simulate
 
 if TYPE_CHECKING:
     from grid.tracking.case import CaseStudy
@@ -61,7 +61,7 @@ def measure_run(trace: Trace, scheduler: Scheduler, measures: Collection[str]) -
 
 def measure_bound(trace: Trace, tolerance: float) -> Record:
     """Without quotas, so that it holds for every scheduler that has bounded key."""
-    from oracle.hindsight import hindsight_bound
+    from oracle.hindsight.solve import hindsight_bound
 
     bound = hindsight_bound(trace, tolerance=tolerance)
     metrics = {"cost": bound.cost, "achieved_cost": bound.achieved_cost}

@@ -12,14 +12,14 @@ from analysis.experiments.definition import BOUND, Axis, Experiment
 from analysis.experiments.identity import digest, software
 from analysis.experiments.jobs import Failure, Job, Setting, with_files
 from analysis.experiments.pickling import PickledScheduler, pack
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning, TooLargeError
 from lyapunov_qkd.files.readings import files_read
-from lyapunov_qkd.metrics import Metrics
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import check_scheduler_settings
+from lyapunov_qkd.simulation.metrics import Metrics
 
 MOST_RUNS = 100_000
 _TAKEN = {"scenario", "policy", "seed", "seeds", "name"}

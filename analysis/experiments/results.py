@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
 from lyapunov_qkd.scenario.messages import suggest
-from lyapunov_qkd.tables import Table, Tabulated
 
 MOST_ROWS_SHOWN = 60
 

@@ -18,8 +18,8 @@ from analysis.experiments.store import STORE_FOLDER, RunStore
 from analysis.experiments.tabulation import tabulate
 from analysis.report.output import output_folder
 from analysis.workers.pool import worker_count
+from lyapunov_qkd.display.progress import report
 from lyapunov_qkd.errors import InputError, InputWarning, import_extra
-from lyapunov_qkd.progress import report
 
 # A batch shares a trace, and is the most that an interruption can lose on one worker.
 _MOST_JOBS_PER_BATCH = 16

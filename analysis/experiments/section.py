@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from analysis.experiments.results import MOST_ROWS_SHOWN, Results, shown_place
-from lyapunov_qkd.tables import Percent, Table
+from lyapunov_qkd.display.tables import Percent, Table
 
 _MOST_FAILURES = 5
 

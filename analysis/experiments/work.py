@@ -14,7 +14,7 @@ from analysis.experiments.pickling import unpack
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 
 _ONE_AT_A_TIME = threading.Lock()  # compiling and catching warnings are not safe across threads
 

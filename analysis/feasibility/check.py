@@ -5,14 +5,14 @@ from typing import Any
 
 from analysis.bounds.scenario_bounds import quick_exact
 from analysis.feasibility.links import LinkLoss, bottlenecks, link_losses
-from lyapunov_qkd.paired import Seeds, seed_list
-from lyapunov_qkd.progress import steps
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.simulation.paired import Seeds, seed_list
 from oracle.blocks import BlockDelivery, block_delivery, delivers_blocks
-from oracle.exact import ExactBound
+from oracle.exact.solve import ExactBound
 from oracle.feasibility import AverageCondition, Balance, average_condition
-from oracle.hindsight import QuotaFeasibility, quota_feasibility
+from oracle.hindsight.feasibility import QuotaFeasibility, quota_feasibility
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from lyapunov_qkd.progress import steps
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.routes import routes_between
 from lyapunov_qkd.scenario.supply import Constant

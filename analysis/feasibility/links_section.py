@@ -5,8 +5,8 @@ from typing import Any
 
 from analysis.feasibility.check import Feasibility
 from analysis.feasibility.links import LinkLoss, with_unlisted_routes
+from lyapunov_qkd.display.tables import Percent, Table, counted, listing, show
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Percent, Table, counted, listing, show
 from oracle.feasibility import Balance
 
 _MOST_NAMES = 8

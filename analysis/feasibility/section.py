@@ -11,7 +11,7 @@ from analysis.feasibility.links_section import (
     route_sentences,
 )
 from analysis.report.content import Section
-from lyapunov_qkd.tables import Percent, Table, counted, listing, show
+from lyapunov_qkd.display.tables import Percent, Table, counted, listing, show
 from oracle.feasibility import AverageCondition, Balance
 
 
@@ -33,7 +33,7 @@ def feasibility_section(result: Feasibility) -> Section:
             f"on the one-time pad would take {show(average.full_demand_bps)} bit/s."
         )
         conclusions = [f"No class has a quota, so there is none to miss.{'' if network else gives}"]
-    return Section("Can the quotas be met?", conclusions, body)
+    return Section.of("Can the quotas be met?", conclusions, body)
 
 
 def _on_average(average: AverageCondition) -> str:

@@ -16,11 +16,11 @@ from grid.tracking.case import CaseStudy, prepare_case
 from grid.tracking.comparison import IDEAL, TrackingComparison, compare_tracking
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.readings import Reading, files_read
-from lyapunov_qkd.paired import labelled, seed_list
 from lyapunov_qkd.scenario.grid import FeederFile, GridSpec
 from lyapunov_qkd.scenario.loading import PRESETS, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation.paired import labelled, seed_list
 
 _DEFAULT_FLEET = "vpp50"
 _TRACKED = ("fifo", "priority", "dpp")

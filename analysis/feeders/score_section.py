@@ -7,7 +7,7 @@ import numpy as np
 
 from grid.tracking.comparison import IDEAL, PASSED, TrackingComparison
 from grid.tracking.score import HOUR_S, PASS_MARK, SHORTEST_S
-from lyapunov_qkd.tables import Percent, Table, counted, listing
+from lyapunov_qkd.display.tables import Percent, Table, counted, listing
 
 _SCORE = "regulation_score"
 _METHOD = (

@@ -10,7 +10,7 @@ from grid import plots
 from grid.feeders.feeder import Feeder
 from grid.fleet import KINDS
 from grid.placement.place import Placement
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.display.tables import Table
 
 _METHODS = {"optimal": "sited and sized by LP", "random": "placed at random"}
 
@@ -23,7 +23,7 @@ def feeder_section(case: FeederCase) -> Section:
     tables = [_cluster_table(placement), _der_table(placement)] if placement else []
     body: list[str | Table | Plot] = [*notes, *_plots(placement or feeder), *tables]
     body.append(_bus_table(feeder, placement))
-    return Section("The feeder", [_base_sentence(feeder), fleet], body)
+    return Section.of("The feeder", [_base_sentence(feeder), fleet], body)
 
 
 def _base_sentence(feeder: Feeder) -> str:

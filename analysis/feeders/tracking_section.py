@@ -11,9 +11,9 @@ from analysis.report.content import Plot, Section
 from grid.plots import plot_tracking
 from grid.tracking.comparison import IDEAL, SHORTAGE, TrackingComparison
 from grid.tracking.messages import flows_named
+from lyapunov_qkd.display.tables import Percent, Table, listing
 from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.traffic import FaultBursts
-from lyapunov_qkd.tables import Percent, Table, listing
 
 TITLE = "Power tracking on the feeder"
 
@@ -23,17 +23,17 @@ def tracking_section(case: FeederCase) -> Section:
     feeder = feeder_section(case)
     if case.tracking is None:
         refusal = f"Power tracking was not studied: {case.refusal}"
-        return Section(TITLE, [refusal], [feeder.conclusions[0], *feeder.body])
+        return Section.of(TITLE, [refusal], [feeder.conclusions[0], *feeder.body])
     (power,) = power_sections(case)
     *shown, runs = power.body
-    return Section(TITLE, power.conclusions, [*shown, *feeder.conclusions, *feeder.body, runs])
+    return Section.of(TITLE, power.conclusions, [*shown, *feeder.conclusions, *feeder.body, runs])
 
 
 def power_sections(case: FeederCase) -> list[Section]:
     """Tracking without the feeder, or why it failed; nothing where it was not tried."""
     if (compared := case.tracking) is None:
         refusal = f"Power tracking was not studied: {case.tracking_refusal}"
-        return [Section(TITLE, [refusal], [])] if case.tracking_refusal else []
+        return [Section.of(TITLE, [refusal], [])] if case.tracking_refusal else []
     body: list[str | Table | Plot] = [
         _method(compared),
         tracking_table(compared),
@@ -43,7 +43,7 @@ def power_sections(case: FeederCase) -> list[Section]:
         *ac_sentences(compared),
         Table("tracking-runs", "Every run", compared.table().to_dict("records"), folded=True),
     ]
-    return [Section(TITLE, [*_conclusions(compared), score_conclusion(compared)], body)]
+    return [Section.of(TITLE, [*_conclusions(compared), score_conclusion(compared)], body)]
 
 
 def tracking_table(compared: TrackingComparison) -> Table:

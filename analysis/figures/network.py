@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from analysis.figures.runs import plot_store
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.style import SERIES_COLOURS, axes_or_new, house_style, plain
+from lyapunov_qkd.display.tables import rounded
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.network import Network
-from lyapunov_qkd.style import SERIES_COLOURS, axes_or_new, house_style, plain
-from lyapunov_qkd.tables import rounded
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 
 MOST_PANELS = 12
 _MOST_LABELS = 24

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
-from lyapunov_qkd.schedulers.planner import KeyValues
-from lyapunov_qkd.style import SERIES_COLOURS, axes_or_new, house_style, plain
+from lyapunov_qkd.display.style import SERIES_COLOURS, axes_or_new, house_style, plain
+from lyapunov_qkd.simulation.key_values import KeyValues
 
 _LABEL_GAP = 0.045  # of the axis's height
 _MOST_LABELS = 12

@@ -9,9 +9,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.comparison import Comparison
-from lyapunov_qkd.estimates import Estimate
-from lyapunov_qkd.style import (
+from lyapunov_qkd.display.style import (
     BOUND_COLOUR,
     SERIES_COLOURS,
     axes_or_new,
@@ -20,10 +18,12 @@ from lyapunov_qkd.style import (
     plain,
     shade_regimes,
 )
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.scenario.trace import Trace
+from lyapunov_qkd.simulation.comparison import Comparison
 
 if TYPE_CHECKING:
-    from oracle.hindsight import HindsightBound
+    from oracle.hindsight.solve import HindsightBound
 
 _MOST_POINTS = 720
 _MOST_PRICES = 4

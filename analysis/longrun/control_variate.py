@@ -15,8 +15,8 @@ from analysis.longrun.link_prices import optimal_link_prices
 from analysis.longrun.stretches import Stretch
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.fluid import FluidBound, fluid_bound
 from oracle.fluid.prices import message_values
+from oracle.fluid.solve import FluidBound, fluid_bound
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,15 @@ from analysis.longrun.exact import from_chain
 from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case, Replicas
 from analysis.longrun.results import Evaluation
-from lyapunov_qkd.driver import prepared_for
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.paired import Seeds, seed_list
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
+from lyapunov_qkd.simulation.driver import prepared_for
+from lyapunov_qkd.simulation.paired import Seeds, seed_list
 
 SEEDS = 16
 BUDGET_SLOTS = 2**23

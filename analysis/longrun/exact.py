@@ -6,8 +6,8 @@ from analysis.chains.errors import NoFiniteChain
 from analysis.chains.values import chain_values
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation, Samples
+from lyapunov_qkd.display.tables import show
 from lyapunov_qkd.estimates import Estimate
-from lyapunov_qkd.tables import show
 
 _SHARE_ROUNDING = 1e-9
 

@@ -13,9 +13,9 @@ from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
 from analysis.longrun.store import grown_store, with_sigmas_held
 from analysis.longrun.stretches import Reading
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation.driver import Driver
 
 _ENLARGEMENT, _MOST_FACTOR = 4, 256
 _PILOT_SEEDS, _PILOT_SLOTS = range(1000, 1004), 4_000

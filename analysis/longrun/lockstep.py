@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from analysis.workers.pool import worker_count
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.trace import stream_trace
+from lyapunov_qkd.scenario.trace import stream_trace
+from lyapunov_qkd.simulation.driver import Driver
 
 _FRAME_CELLS = 2**17  # slots times classes
 

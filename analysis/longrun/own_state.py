@@ -11,10 +11,10 @@ import numpy as np
 
 from analysis.chains.memory import reached_functions
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.driver import Driver
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES, names_used
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.tables import listing
+from lyapunov_qkd.simulation.driver import Driver
 
 _DEEPEST_STATE, _MOST_PARTS = 3, 32  # objects within objects
 _WATCHED_RUNS, _READINGS = 4, 4

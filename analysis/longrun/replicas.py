@@ -13,12 +13,12 @@ from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.settling import OppositeStart, differs, first_deficit_bits
 from analysis.longrun.stretches import Reading, Stretch
 from lyapunov_qkd.arrays import BoolArray, FloatArray
-from lyapunov_qkd.driver import Driver
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
-from lyapunov_qkd.tables import listing
+from lyapunov_qkd.simulation.driver import Driver
 
 # The runs go on until the interval is within both shares, or within the last share of the cost.
 _SHARE_OF_GAP, _SHARE_OF_COST, _FINEST_SHARE = 0.05, 0.01, 1e-4

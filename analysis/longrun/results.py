@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.tables import Percent, Table, Tabulated
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Percent, Table, Tabulated
 
 Method = Literal["exact", "truncated", "simulated"]
 _NEVER = 1e-9  # a chain's share of short slots that counts as none

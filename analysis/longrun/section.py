@@ -2,7 +2,7 @@
 
 from analysis.longrun.results import Evaluation
 from analysis.report.content import Section
-from lyapunov_qkd.tables import listing
+from lyapunov_qkd.display.tables import listing
 
 
 def evaluation_section(found: Evaluation) -> Section:
@@ -21,7 +21,7 @@ def evaluation_section(found: Evaluation) -> Section:
             f"Each run has {found.slots:,} slots. The first {found.warm_up_slots:,} are left out: "
             "by then it agreed with a run from the opposite start."
         )
-    return Section("The long run", [lead], [*body, found.overview()])
+    return Section.of("The long run", [lead], [*body, found.overview()])
 
 
 def _quotas(found: Evaluation) -> str:

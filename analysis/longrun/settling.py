@@ -20,10 +20,10 @@ from analysis.bounds.drift import pad_bits_by_link
 from analysis.longrun.store import busy_slot_bits
 from analysis.longrun.stretches import Reading, Stretch
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.driver import Driver
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import listing
+from lyapunov_qkd.simulation.driver import Driver
 
 _SHARE_OF_SPREAD = 0.25  # by which two runs' mean Z or U may differ, of its standard deviation
 _NEGLIGIBLE = 1e-4  # a difference in cost or losses, relative to the cost or the arrivals

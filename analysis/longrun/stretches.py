@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.schedulers.dpp import Dpp
+from lyapunov_qkd.simulation.driver import Driver
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +65,7 @@ class Sums:
     blocked_slots: FloatArray  # in which the route that `dpp` chose could not pay
 
     def cost(self, table: ClassTable) -> FloatArray:
-        waiting, discards = self.queue @ table.delay_weight, self.lost @ table.drop_weight
-        return np.asarray(waiting + discards + self.aes @ table.aes_penalty)
+        return table.cost(self.queue, self.lost, self.aes)
 
     def shortfall(self, table: ClassTable) -> FloatArray:
         """The messages lost beyond what each quota allows."""

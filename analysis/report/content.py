@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.display.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,15 +26,32 @@ class Heading(str):
 
 @dataclass(frozen=True)
 class Section:
-    """`conclusions` are its findings, in plain words. A plain string in `body` is a paragraph.
+    """The answer to one question: a headline, the tables and plots behind it, and its caveats.
 
-    `files` are written beside the report, by relative path.
+    A plain string in `body` is a paragraph on the method. `files` are written beside the report,
+    by relative path.
     """
 
     title: str
-    conclusions: Sequence[str]
+    headline: str
     body: Sequence[str | Table | Plot]
+    caveats: Sequence[str] = ()
     files: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def conclusions(self) -> list[str]:
+        """The headline and the caveats, which a reader must see together."""
+        return [sentence for sentence in (self.headline, *self.caveats) if sentence]
+
+    @classmethod
+    def of(
+        cls,
+        title: str,
+        sentences: Sequence[str],
+        body: Sequence[str | Table | Plot],
+        files: Mapping[str, str] | None = None,
+    ) -> "Section":
+        return cls(title, "".join(sentences[:1]), body, sentences[1:], files or {})
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from lyapunov_qkd.comparison import Comparison
+from lyapunov_qkd.display.tables import Percent, Table, listing
 from lyapunov_qkd.estimates import Estimate, estimate, share_of
-from lyapunov_qkd.metrics import Metrics
-from lyapunov_qkd.paired import basis_of
-from lyapunov_qkd.tables import Percent, Table, listing
+from lyapunov_qkd.simulation.comparison import Comparison
+from lyapunov_qkd.simulation.metrics import Metrics
+from lyapunov_qkd.simulation.paired import basis_of
 
 
 def comparison_document(comparison: Comparison) -> dict[str, Any]:

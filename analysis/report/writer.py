@@ -13,8 +13,8 @@ from analysis.report.content import Heading, Opening, Plot, Section
 from analysis.report.fonts import with_fonts_that_fit
 from analysis.report.output import file_stem, output_folder, to_json, write_csv
 from analysis.workers.pool import Pool
-from lyapunov_qkd.style import house_style, new_figure
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.display.style import house_style, new_figure
+from lyapunov_qkd.display.tables import Table
 
 REPORT_FILES = ("report.html", "manifest.json")
 _DPI = 160

@@ -8,12 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.projections.polar import PolarAxes
 
 from analysis.report.content import Plot
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import DISCARDS, EFFICIENCY, P99, RECOVERY, SCHEME, ResultSubset
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.tables import Table, listing
 from lyapunov_qkd.estimates import jackknife_values
-from lyapunov_qkd.tables import Table, listing
 
 NO_FORECAST, NO_RESERVE, NO_DEGRADATION, WRR = ABLATIONS = tuple(
     f"{SCHEME}-{name}" for name in ("no-forecast", "no-reserve", "no-degradation", "wrr")

@@ -1,8 +1,7 @@
 """The cost, which the paper minimises and never reports, and where the savings come from."""
 
 from analysis.experiments.definition import BOUND
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import (
     CRITICAL_REFUSED,
     PAPER_COST,
@@ -13,8 +12,8 @@ from analysis.reproduce.subset import (
     WITH_RESERVE,
     ResultSubset,
 )
+from lyapunov_qkd.display.tables import Table, listing
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.tables import Table, listing
 
 
 def cost_table(subset: ResultSubset) -> Table:

@@ -25,9 +25,9 @@ from analysis.reproduce.subset import (
     colour,
 )
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.style import plain
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.style import plain
-from lyapunov_qkd.tables import Table
 
 WIDTH_IN = 7.8
 HEADINGS = {

@@ -14,10 +14,10 @@ from analysis.experiments.store import STORE_FOLDER, RunStore
 from analysis.report import writer
 from analysis.report.manifest import manifest
 from analysis.report.output import new_file, output_folder
-from analysis.reproduce.results import TOPICS, Evaluation, PaperEvaluation
+from analysis.reproduce.results import TOPICS, PaperEvaluation
 from analysis.reproduce.section import TITLE, notes_of, sections_of, subtitle_of
 from lyapunov_qkd.errors import InputError, InputWarning
-from lyapunov_qkd.paired import seed_list
+from lyapunov_qkd.simulation.paired import seed_list
 
 EXPERIMENT_FOLDER = Path(__file__).parent / "experiments"
 NAMES = tuple(dict.fromkeys(topic.experiment for topic in TOPICS))
@@ -106,7 +106,7 @@ def copy_experiments(folder: str | os.PathLike[str]) -> Sequence[Path]:
     return list(copies)
 
 
-def _write_report(evaluation: Evaluation, folder: Path) -> None:
+def _write_report(evaluation: PaperEvaluation, folder: Path) -> None:
     about = {name: results.about for name, results in evaluation.results.items()}
     writer.write_report(
         folder,

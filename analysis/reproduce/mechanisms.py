@@ -2,12 +2,11 @@
 
 import pandas as pd
 
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import SCHEME, ResultSubset
+from lyapunov_qkd.display.tables import Table, listing
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.schedulers.key_aware.activity import MECHANISMS
-from lyapunov_qkd.tables import Table, listing
 
 _NAMES = {
     "aes": "AES",

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from analysis.report.content import Plot
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import (
     ACTIVE,
     BASELINES,
@@ -25,9 +24,9 @@ from analysis.reproduce.subset import (
     ResultSubset,
     colour,
 )
+from lyapunov_qkd.display.style import plain
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.estimates import estimate
-from lyapunov_qkd.style import plain
-from lyapunov_qkd.tables import Table
 
 # As the paper prints them: P99 in seconds under priority and its scheme, and the cut in percent.
 _P99 = {

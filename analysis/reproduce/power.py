@@ -2,8 +2,7 @@
 
 from functools import partial
 
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import (
     BASELINES,
     FIFO,
@@ -13,7 +12,7 @@ from analysis.reproduce.subset import (
     STATIC,
     ResultSubset,
 )
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.display.tables import Table
 
 _RMSE, _COUNT, _DWELL = "tracking.rmse_kw", "tracking.violations", "tracking.violation_s"
 # Each column of the paper's table: its heading, its unit, and its values for the four methods.

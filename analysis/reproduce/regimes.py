@@ -9,8 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from analysis.report.content import Plot
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import (
     BASELINES,
     DISCARDS,
@@ -23,8 +22,8 @@ from analysis.reproduce.subset import (
     WITH_RESERVE,
     ResultSubset,
 )
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.scenario.supply import REGIMES
-from lyapunov_qkd.tables import Table
 
 FORESEEING = "key-aware-foreknowledge"
 _DEPTH, _DURATION = "resilience.reserve.mean_depth", "resilience.reserve.mean_duration_s"

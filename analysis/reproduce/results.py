@@ -113,6 +113,3 @@ class PaperEvaluation:
             "failed": sum(len(results.failures) for results in self.results.values()),
             "claims": [row for assessment in self.findings for row in assessment.rows()],
         }
-
-
-Evaluation = PaperEvaluation  # its name in `analysis.reproduce`; `analysis.Evaluation` is another

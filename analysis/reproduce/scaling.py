@@ -8,8 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from analysis.report.content import Plot
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import (
     CRITICAL,
     DISCARDS,
@@ -19,8 +18,8 @@ from analysis.reproduce.subset import (
     SCHEME,
     ResultSubset,
 )
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Table
 
 _MILD = 0.2
 _TERMINALS, _FAULTS = "terminals", "classes.Prot.arrivals.mean_interval_s"

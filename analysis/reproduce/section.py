@@ -11,11 +11,11 @@ from textwrap import fill
 from matplotlib.figure import Figure
 
 from analysis.report.content import Heading, Plot, Section
-from analysis.reproduce.results import Assessment, Evaluation
+from analysis.reproduce.results import Assessment, PaperEvaluation
 from analysis.reproduce.statements import Agreement, Judgement, Topic
 from analysis.reproduce.subset import WITH_AES, WITH_RESERVE, ResultSubset
+from lyapunov_qkd.display.tables import Table, counted, listing
 from lyapunov_qkd.errors import LqkdError
-from lyapunov_qkd.tables import Table, counted, listing
 
 ENOUGH_SEEDS = 100
 TITLE = "The paper's evaluation, measured again"
@@ -54,19 +54,19 @@ _PHRASES = {Agreement.CANNOT_TELL: "cannot be told", Agreement.IDLE: "{be} about
 _PHRASES |= {v: f"{{be}} {v}" for v in (Agreement.NOT_COMPARABLE, Agreement.NOT_MEASURED)}
 
 
-def subtitle_of(evaluation: Evaluation) -> str:
+def subtitle_of(evaluation: PaperEvaluation) -> str:
     runs = sum(len(results.table) for results in evaluation.results.values())
     return f"{_PAPER}. {runs:,} runs; each is in the folder results."
 
 
-def summary(evaluation: Evaluation, out: Path) -> list[str | Table | Plot]:
+def summary(evaluation: PaperEvaluation, out: Path) -> list[str | Table | Plot]:
     """For a terminal: the counts of verdicts, and where in `out` the report is."""
     counts = [_count_table(evaluation.findings)] if evaluation.findings else []
     tallies = _tallies(evaluation.findings)
     return [*counts, *tallies, *_cautions(evaluation), f"The report is {out / 'report.html'}"]
 
 
-def sections_of(evaluation: Evaluation) -> list[Section]:
+def sections_of(evaluation: PaperEvaluation) -> list[Section]:
     sections = [verdict_section(evaluation)]
     repeats: dict[str, list[str | Table | Plot]] = {}
     for topic in evaluation.topics:
@@ -82,11 +82,11 @@ def sections_of(evaluation: Evaluation) -> list[Section]:
             repeats.setdefault(subset.name, []).extend(
                 [Heading(topic.title), *_outputs(topic, subset)]
             )
-        sections.append(Section(topic.title, conclusions, body))
-    return sections + [Section(f"More on {name}", [], body) for name, body in repeats.items()]
+        sections.append(Section.of(topic.title, conclusions, body))
+    return sections + [Section.of(f"More on {name}", [], body) for name, body in repeats.items()]
 
 
-def verdict_section(evaluation: Evaluation) -> Section:
+def verdict_section(evaluation: PaperEvaluation) -> Section:
     assessments = evaluation.findings
     rules = [{"word": str(word), "meaning": meaning} for word, meaning in _RULES.items()]
     rows = [row for assessment in assessments for row in assessment.rows()]
@@ -96,7 +96,7 @@ def verdict_section(evaluation: Evaluation) -> Section:
         Table("verdicts", "Every verdict on every scenario.", rows, folded=True),
     ]
     body: list[str | Table] = [_INPUTS, *(tables if assessments else [])]
-    return Section("The paper against what is measured", _tallies(assessments), body)
+    return Section.of("The paper against what is measured", _tallies(assessments), body)
 
 
 def _by_scenario(assessments: Sequence[Assessment]) -> dict[str, list[Judgement]]:
@@ -194,7 +194,7 @@ def _statement_tables(topic: Topic, assessments: Sequence[Assessment]) -> list[T
     return [table for table in tables if table.rows]
 
 
-def _cautions(evaluation: Evaluation) -> list[str]:
+def _cautions(evaluation: PaperEvaluation) -> list[str]:
     if evaluation.quick:
         return ["This is the quick version, with few seeds and levels. Do not quote it."]
     judged = [
@@ -209,7 +209,7 @@ def _cautions(evaluation: Evaluation) -> list[str]:
     ]
 
 
-def notes_of(evaluation: Evaluation) -> list[str]:
+def notes_of(evaluation: PaperEvaluation) -> list[str]:
     notes = _cautions(evaluation)
     for name, results in evaluation.results.items():
         notes += results.about["notes"]

@@ -11,8 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from analysis.experiments.definition import BOUND
 from analysis.report.content import Plot
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import CRITICAL, DISCARDS, P99, SCHEME, ResultSubset
 from lyapunov_qkd.errors import InputError
 

@@ -14,9 +14,9 @@ import pandas as pd
 
 from analysis.report.content import Plot
 from analysis.reproduce.subset import PRIORITY, SCHEME, WITH_AES, WITH_RESERVE, ResultSubset, Tail
+from lyapunov_qkd.display.tables import Table, show
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
-from lyapunov_qkd.tables import Table, show
 
 IDLE_SHARE = 0.001  # of the slots of the median run
 _ROUNDING = 1e-9

@@ -11,11 +11,11 @@ from analysis.experiments.definition import BOUND
 from analysis.experiments.measures import case_of
 from analysis.experiments.plan import Point
 from analysis.experiments.results import Results
+from lyapunov_qkd.display.style import BOUND_COLOUR, colour_of
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.style import BOUND_COLOUR, colour_of
-from lyapunov_qkd.trace import make_trace
+from lyapunov_qkd.scenario.trace import make_trace
+from lyapunov_qkd.simulation.simulator import Run, simulate
 
 if TYPE_CHECKING:
     from grid.tracking.results import Tracking

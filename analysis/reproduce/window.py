@@ -9,13 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from analysis.report.content import Plot
-from analysis.reproduce import drawing
-from analysis.reproduce import statements as st
+from analysis.reproduce import drawing, statements as st
 from analysis.reproduce.subset import DISCARDS, PRIORITY, SCHEME, ResultSubset, colour
 from lyapunov_qkd.arrays import BoolArray
+from lyapunov_qkd.display.style import plain, shade_regimes
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.simulator import Run
-from lyapunov_qkd.style import plain, shade_regimes
+from lyapunov_qkd.simulation.simulator import Run
 
 _WINDOW_S = 720
 _MARGIN_S = 30

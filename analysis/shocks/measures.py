@@ -7,10 +7,15 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.comparison import Comparison, compare
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.paired import (
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.supply import REGIMES
+from lyapunov_qkd.scenario.trace import Trace
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import KEY_AWARE_VARIANTS, Policy, get_scheduler
+from lyapunov_qkd.simulation.comparison import Comparison, compare
+from lyapunov_qkd.simulation.paired import (
     PairedResults,
     Policies,
     Scalars,
@@ -19,13 +24,13 @@ from lyapunov_qkd.paired import (
     paired_runs,
     seed_list,
 )
-from lyapunov_qkd.resilience import Recovery, Resilience, measure_resilience, with_worst_regimes
-from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from lyapunov_qkd.scenario.supply import REGIMES
-from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.registry import KEY_AWARE_VARIANTS, Policy, get_scheduler
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.simulation.resilience import (
+    Recovery,
+    Resilience,
+    measure_resilience,
+    with_worst_regimes,
+)
+from lyapunov_qkd.simulation.simulator import Run, simulate
 
 FULL_SCHEME = "key-aware"
 _MOST_CELLS_IN_A_RUN = 8_000_000  # slots times classes; about 0.5 GiB when recorded

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from analysis.shocks.measures import FULL_SCHEME, critical_ccdf
-from lyapunov_qkd.comparison import Comparison
-from lyapunov_qkd.style import BOUND_COLOUR, axes_or_new, colour_of, plain
+from lyapunov_qkd.display.style import BOUND_COLOUR, axes_or_new, colour_of, plain
+from lyapunov_qkd.simulation.comparison import Comparison
 
 _DASHES = ("-", (0, (5, 2)), (0, (1.5, 1.5)))  # curves often coincide
 

@@ -17,12 +17,12 @@ from analysis.shocks.measures import (
     Shocks,
 )
 from analysis.shocks.plots import plot_ablations, plot_critical_ccdf
-from lyapunov_qkd.comparison import Comparison
+from lyapunov_qkd.display.tables import Percent, Table, listing, show
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.paired import basis_of
-from lyapunov_qkd.resilience import Recovery
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Percent, Table, listing, show
+from lyapunov_qkd.simulation.comparison import Comparison
+from lyapunov_qkd.simulation.paired import basis_of
+from lyapunov_qkd.simulation.resilience import Recovery
 
 Parts = list[str | Table | Plot]
 
@@ -52,7 +52,7 @@ def shocks_section(shocks: Shocks) -> Section:
     conclusions += (
         [_ablation_conclusion(ablations)] if ablations else [_NO_ABLATIONS] * (not conclusions)
     )
-    return Section("What happens when key runs short?", conclusions, body, _files(by_regime))
+    return Section.of("What happens when key runs short?", conclusions, body, _files(by_regime))
 
 
 def _files(by_regime: ByRegime) -> dict[str, str]:

@@ -14,8 +14,8 @@ from analysis.sizing.target import Target
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.trace import Trace, make_trace
 from oracle.certificate import Certificate
 from oracle.hindsight.feasibility import Shortage
 

@@ -7,7 +7,7 @@ size to try, as in Newton's method, and the same prices often prove that size wi
 from dataclasses import dataclass
 
 from analysis.sizing.outcomes import Outcomes
-from lyapunov_qkd.progress import report
+from lyapunov_qkd.display.progress import report
 from oracle.certificate import Certificate
 from oracle.hindsight.feasibility import relaxed_feasibility
 from oracle.hindsight.prices import value_on

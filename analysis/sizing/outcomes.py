@@ -8,9 +8,9 @@ import math
 from collections.abc import Iterable, Sequence
 
 from analysis.sizing.runs import Runs
-from lyapunov_qkd.progress import steps
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.simulator import simulate
+from lyapunov_qkd.simulation.simulator import simulate
 
 _PILOT_SHARE = 1 / 6  # of the seeds
 _PILOT_CAUTION = 2.5  # times the share of failures that is sought

@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from analysis.sizing.answer import Frontier, Sizing
-from lyapunov_qkd.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new, house_style, plain
+from lyapunov_qkd.display.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new, house_style, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,10 +12,10 @@ import numpy as np
 from analysis.sizing.outcomes import Outcomes
 from analysis.sizing.sufficient import Confirmation
 from lyapunov_qkd.arrays import BoolArray
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputWarning
 from lyapunov_qkd.estimates import Estimate, share_of
-from lyapunov_qkd.progress import steps
-from lyapunov_qkd.simulator import simulate
+from lyapunov_qkd.simulation.simulator import simulate
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from analysis.sizing.runner import size_with, with_store
 from analysis.sizing.runs import Draws, kept_draws
 from analysis.sizing.sufficient import Effort
 from analysis.sizing.target import LONG_RUN_SLOTS, Target
-from lyapunov_qkd.progress import steps
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 

@@ -19,9 +19,9 @@ from analysis.sizing.sufficient import (
     tune,
 )
 from analysis.sizing.target import Target
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.estimates import share_of
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler

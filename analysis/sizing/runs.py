@@ -12,7 +12,7 @@ from lyapunov_qkd.errors import InputWarning
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Sequence
-from lyapunov_qkd.trace import Trace, draw_supply, make_trace
+from lyapunov_qkd.scenario.trace import Trace, draw_supply, make_trace
 
 _CACHE_BYTES = 250e6
 

@@ -13,8 +13,8 @@ from analysis.sizing.files import files_of
 from analysis.sizing.links import chosen_links
 from analysis.sizing.plots import plot_frontier, plot_shares
 from analysis.sizing.requirements import Requirements
+from lyapunov_qkd.display.tables import Percent, Table, counted, listing, show
 from lyapunov_qkd.scenario.logs import LogSupply
-from lyapunov_qkd.tables import Percent, Table, counted, listing, show
 
 _DIGITS = 3
 _PRECISE = 1.15  # a sufficient size further than this from the estimate gets a remark
@@ -50,7 +50,7 @@ def sizing_section(answers: Sequence[Sizing], curve: Frontier | None = None) -> 
         ]
     files = {name: text for answer in answers for name, text in files_of(answer).items()}
     what = "the links and their stores" if first.scenario.is_network else "the link and the store"
-    return Section(f"Sizing {what}", conclusions, body, files)
+    return Section.of(f"Sizing {what}", conclusions, body, files)
 
 
 def _subject(answer: Sizing) -> str:

@@ -16,9 +16,9 @@ import numpy as np
 from analysis.sizing.outcomes import Outcomes
 from analysis.sizing.runs import Runs
 from analysis.sizing.target import MOST_RUNS
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, share_of
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from lyapunov_qkd.schedulers.registry import get_scheduler

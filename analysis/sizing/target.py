@@ -9,11 +9,11 @@ from scipy.special import bdtr, bdtrc
 
 from analysis.sizing.links import chosen_links, path_of
 from lyapunov_qkd.arrays import read_only
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.tables import listing
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 
 LONG_RUN_SLOTS = 100_000
 MOST_RUNS = 10_000

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
-from lyapunov_qkd.comparison import Comparison, compare
-from lyapunov_qkd.driver import may_run_on
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import COMPARED, get_scheduler
+from lyapunov_qkd.simulation.comparison import Comparison, compare
+from lyapunov_qkd.simulation.driver import may_run_on
 
 FEWER_SEEDS = 30
 _FEWEST_SEEDS, _ROUTE_SLOTS_OVER_SEEDS = 10, 60_000_000

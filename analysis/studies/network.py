@@ -9,12 +9,12 @@ from analysis.figures.network import MOST_PANELS, draw_links, links_size_in, plo
 from analysis.report.content import Plot, Section
 from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.display.tables import Percent, Table, listing, rounded
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.paired import basis_of
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.registry import COMPARED
-from lyapunov_qkd.simulator import simulate
-from lyapunov_qkd.tables import Percent, Table, listing, rounded
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.simulation.paired import basis_of
+from lyapunov_qkd.simulation.simulator import simulate
 from oracle.hindsight.solve import negligible_price
 
 _MOST_CELLS_RECORDED = 20_000_000  # slots times routes
@@ -90,7 +90,7 @@ def network_section(use: LinkUse) -> Section:
     ]
     if left_out := [name for name in COMPARED if name not in inputs.schedulers]:
         body.append(f"This study leaves out {listing(left_out)}, which read a single key store.")
-    return Section("Which links are short of key?", [dearest_sentence(use)], body)
+    return Section.of("Which links are short of key?", [dearest_sentence(use)], body)
 
 
 def dearest_sentence(use: LinkUse) -> str:

@@ -23,8 +23,8 @@ from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.section import gap_text
 from grid.tracking.comparison import IDEAL, TrackingComparison
+from lyapunov_qkd.display.tables import Percent, listing, rounded, show
 from lyapunov_qkd.estimates import share_of
-from lyapunov_qkd.tables import Percent, listing, rounded, show
 
 _MOST_NAMED = 3
 

@@ -9,12 +9,12 @@ from analysis.bounds.section import ladder_section
 from analysis.comparisons.planner import PlannerGain, planner_gain, planner_section
 from analysis.comparisons.section import standings_section
 from analysis.comparisons.standings import standings
+from analysis.explanations.section import gaps_section
+from analysis.explanations.split import explain_all
 from analysis.feasibility.check import check_feasibility
 from analysis.feasibility.section import feasibility_section
 from analysis.feeders.case import feeder_case
 from analysis.feeders.tracking_section import tracking_section
-from analysis.gaps.section import gaps_section
-from analysis.gaps.split import explain_all
 from analysis.report.content import Section
 from analysis.shocks.measures import measure_shocks
 from analysis.shocks.section import shocks_section

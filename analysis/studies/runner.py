@@ -23,7 +23,7 @@ from analysis.studies.questions import QUESTIONS, SLOWEST
 from analysis.sweeps.results import Sweep
 from analysis.verification.results import Verification
 from analysis.workers.pool import Pool, Task, worker_count
-from lyapunov_qkd.comparison import Comparison
+from lyapunov_qkd.display.tables import counted
 from lyapunov_qkd.errors import (
     InputError,
     InputWarning,
@@ -31,11 +31,11 @@ from lyapunov_qkd.errors import (
     SolverError,
     TooLargeError,
 )
-from lyapunov_qkd.paired import Seeds, basis_of, labelled, seed_list
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario, scenario_to_yaml
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.tables import counted
+from lyapunov_qkd.simulation.comparison import Comparison
+from lyapunov_qkd.simulation.paired import Seeds, basis_of, labelled, seed_list
 
 
 @dataclass(frozen=True)
@@ -198,7 +198,7 @@ def _answers(
         except (SolverError, TooLargeError, OneLinkOnlyError) as error:
             lead = "Does not apply" if isinstance(error, OneLinkOnlyError) else "Not computed"
             why = [f"{lead}: {error}"]
-            sections.append(Section(name.capitalize(), why, why))
+            sections.append(Section.of(name.capitalize(), why, why))
     return results, tuple(sections)
 
 

@@ -8,11 +8,11 @@ from analysis.longrun.cycles import cycle_slots, why_no_long_run
 from analysis.longrun.estimator import Effort
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.runner import sweep_with
-from lyapunov_qkd.driver import may_run_on
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import get_scheduler
+from lyapunov_qkd.simulation.driver import may_run_on
 
 _SLOTS, _CYCLES, _MOST_SLOTS = 2**17, 64, 2_400_000
 _MOST_STATES = 2_000

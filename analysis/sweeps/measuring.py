@@ -18,12 +18,12 @@ from analysis.sweeps.points import (
     long_run_reference,
     whole_run_point,
 )
-from lyapunov_qkd.paired import paired_runs
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.trace import Trace
-from oracle.exact import count_states
+from lyapunov_qkd.simulation.paired import paired_runs
+from lyapunov_qkd.simulation.simulator import Run, simulate
+from oracle.exact.size import count_states
 
 _MOST_STATES_FOR_EACH_STORE = 8_000
 

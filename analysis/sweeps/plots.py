@@ -11,8 +11,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from analysis.sweeps.points import WHOLE_RUNS, SweepPoint
 from analysis.sweeps.results import Sweep
 from lyapunov_qkd.arrays import BoolArray
+from lyapunov_qkd.display.style import BOUND_COLOUR, axes_or_new, colour_of, house_style, plain
 from lyapunov_qkd.estimates import Estimate
-from lyapunov_qkd.style import BOUND_COLOUR, axes_or_new, colour_of, house_style, plain
 
 Sweeps = Sweep | Sequence[Sweep]
 _WIDE_RANGE = 4  # from this ratio of largest to smallest, an axis is logarithmic

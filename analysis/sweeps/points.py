@@ -12,7 +12,7 @@ from analysis.longrun.results import Evaluation, Samples, ran_short
 from analysis.longrun.store import total_capacity_bits
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.estimates import Estimate, estimate, share_of
-from lyapunov_qkd.simulator import Run
+from lyapunov_qkd.simulation.simulator import Run
 
 WHOLE_RUNS = "whole runs"
 _ROUNDING = 1e-9

@@ -9,9 +9,9 @@ from analysis.report.writer import optional_report
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.runner import require_parameter, sweep
 from analysis.sweeps.section import sweep_section
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.tables import listing
 
 
 def report_sweeps(

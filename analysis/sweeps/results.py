@@ -9,10 +9,10 @@ import numpy as np
 from analysis.longrun.law import Law, Measured, name_the_law, power_law
 from analysis.sweeps.choosing import Confirmation, candidates
 from analysis.sweeps.points import Reference, SweepPoint
+from lyapunov_qkd.display.tables import Percent, Table, Tabulated
 from lyapunov_qkd.errors import SolverError
-from lyapunov_qkd.paired import basis_of
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Percent, Table, Tabulated
+from lyapunov_qkd.simulation.paired import basis_of
 
 if TYPE_CHECKING:
     import pandas as pd

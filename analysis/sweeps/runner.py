@@ -21,13 +21,13 @@ from analysis.sweeps.choosing import candidates, confirmation, finalists
 from analysis.sweeps.measuring import LongRun, OneHistory, WholeRuns
 from analysis.sweeps.points import SweepPoint
 from analysis.sweeps.results import Sweep
-from lyapunov_qkd.driver import may_run_on, prepared_for
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.paired import Seeds, fresh_seeds, seed_list
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.simulation.driver import may_run_on, prepared_for
+from lyapunov_qkd.simulation.paired import Seeds, fresh_seeds, seed_list
 
 MOST_STATES = 20_000  # beyond these, runs are quicker than solving a chain at every V
 _DOUBLINGS_EACH_WAY = 5  # from the default, with a fixed store

@@ -11,9 +11,9 @@ from analysis.sweeps.choosing import candidates
 from analysis.sweeps.plots import draw_sweep
 from analysis.sweeps.points import SweepPoint
 from analysis.sweeps.results import Sweep
+from lyapunov_qkd.display.tables import Percent, Table, listing, show
 from lyapunov_qkd.estimates import show_exponent
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Percent, Table, listing, show
 
 _SAME_COST = 1e-12
 _ON_THE_METHOD = "Simulated", "U is cut off"  # notes that the table's method column stands for
@@ -38,7 +38,7 @@ def sweeps_section(sweeps: Sequence[Sweep]) -> Section:
         body += [item for item in part.body if not (isinstance(item, str) and item in body)]
     if sweeps and not any(result.grow_store for result in sweeps):
         body.append(_without_growing_store(sweeps[0].scenario))
-    return Section("The choice of V", conclusions, body)
+    return Section.of("The choice of V", conclusions, body)
 
 
 def _without_growing_store(scenario: Scenario) -> str:
@@ -65,7 +65,7 @@ def sweep_section(*results: Sweep) -> Section:
     name = tables[0].name if len(results) == 1 else "sweep"
     plot = Plot(name, caption, partial(draw_sweep, results), (7.2, 5.2))
     remarks = [remark for result in results for remark in _remarks(result)]
-    return Section(
+    return Section.of(
         f"Sweep of {first.parameter}",
         [_conclusion(result) for result in results],
         [*dict.fromkeys(remarks), plot, *tables],

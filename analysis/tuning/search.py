@@ -12,20 +12,20 @@ from scipy.stats import qmc
 
 from analysis.longrun.store import with_sigmas_held
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.comparison import Comparison, compare
-from lyapunov_qkd.driver import prepared_for
+from lyapunov_qkd.display.progress import report
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
-from lyapunov_qkd.paired import Seeds, seed_list
-from lyapunov_qkd.progress import report
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.key_aware.degradation import StuckOnAesWarning
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.schedulers.search import Range
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.simulation.comparison import Comparison, compare
+from lyapunov_qkd.simulation.driver import prepared_for
+from lyapunov_qkd.simulation.paired import Seeds, seed_list
+from lyapunov_qkd.simulation.simulator import Run, simulate
 
 FIRST_TUNING_SEED = 1000
 LEAST_BUDGET = 10

@@ -5,8 +5,8 @@ import yaml
 from analysis.report.output import jsonable
 from analysis.report.run_tables import runs_meeting
 from analysis.tuning.search import BEFORE, TUNED, Tuning
-from lyapunov_qkd.paired import basis_of
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.display.tables import Table
+from lyapunov_qkd.simulation.paired import basis_of
 
 
 def tuning_parts(result: Tuning) -> list[str | Table]:

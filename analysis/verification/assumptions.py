@@ -12,11 +12,11 @@ from analysis.verification.results import Assumption
 from analysis.verification.system import Environment, SystemUnderTest
 from analysis.verification.waves import most_shift_bps
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.tables import listing
 from oracle.feasibility import average_condition
-from oracle.fluid import fluid_bound
+from oracle.fluid.solve import fluid_bound
 
 _MOST_LINKS_IN_A_BOX = 6  # a box has 2^n corners; a diamond around it has 2 n
 

@@ -8,7 +8,7 @@ from analysis.bounds.drift import arrival_squares
 from analysis.verification.loads import load_of
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.fluid import fluid_bound
+from oracle.fluid.solve import fluid_bound
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from analysis.verification.long_run import (
 )
 from analysis.verification.results import Verdict
 from analysis.verification.system import SystemUnderTest
+from lyapunov_qkd.display.tables import counted, listing
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import counted, listing
 
 Judgement = tuple[Verdict, str, bool]  # with its evidence, and whether it is proved
 _MOST_SHARES = 5

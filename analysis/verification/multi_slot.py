@@ -17,8 +17,8 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
 from lyapunov_qkd.scenario.supply import Regimes
+from lyapunov_qkd.scenario.trace import stream_trace
 from lyapunov_qkd.scenario.traffic import FaultBursts, Periodic
-from lyapunov_qkd.trace import stream_trace
 from oracle.states.numbering import named_processes
 
 _FORGOTTEN = 1e-6  # of a chain's distance from its long run

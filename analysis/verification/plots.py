@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lyapunov_qkd.display.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new, house_style, plain
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new, house_style, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

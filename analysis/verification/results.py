@@ -7,11 +7,11 @@ from enum import StrEnum
 from typing import Any, Literal
 
 from analysis.report.output import file_stem, jsonable
+from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.loading import scenario_to_yaml
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Table, Tabulated
 
 
 class Verdict(StrEnum):

@@ -20,15 +20,15 @@ from analysis.verification.system import (
     SamplingPlan,
     SystemUnderTest,
 )
-from lyapunov_qkd.driver import may_run_on
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.paired import labelled
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.simulation.driver import may_run_on
+from lyapunov_qkd.simulation.paired import labelled
 
 Policies = Policy | Sequence[Policy] | Mapping[str, Policy] | None
 DEFAULT_POLICIES = ("dpp", "dpp-literal", "key-aware")

@@ -12,7 +12,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.engine.state import Tally
 from lyapunov_qkd.estimates import Estimate, ratio_of_means
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.simulator import Run, simulate
+from lyapunov_qkd.simulation.simulator import Run, simulate
 
 _DOUBLINGS = 7
 

@@ -31,8 +31,8 @@ from analysis.verification.system import (
     SamplingPlan,
     SystemUnderTest,
 )
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Pmf

@@ -15,7 +15,7 @@ from analysis.verification.results import (
     Verification,
     distinct,
 )
-from lyapunov_qkd.tables import Table, listing
+from lyapunov_qkd.display.tables import Table, listing
 
 COUNTEREXAMPLE_FOLDER = "counterexamples"
 _PANELS_IN_A_ROW = 3
@@ -131,7 +131,7 @@ def report_section(
         body.append(commands)
     examples = (f.counterexample for result in results for f in result.findings)
     files = {f"{COUNTEREXAMPLE_FOLDER}/{e.file_name}": e.yaml for e in examples if e}
-    return Section(title, _conclusions(results), body, files)
+    return Section.of(title, _conclusions(results), body, files)
 
 
 def _applies(result: ClaimResult) -> bool:

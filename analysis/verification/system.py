@@ -16,15 +16,16 @@ from analysis.longrun.control_variate import FluidPrices
 from analysis.report.output import jsonable
 from analysis.verification.results import ANY_SCHEDULER, Counterexample, Finding, Role, Verdict
 from lyapunov_qkd.errors import IllegalDecisionError, InputError, SolverError
-from lyapunov_qkd.history import History
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
-from lyapunov_qkd.simulator import simulate
-from lyapunov_qkd.trace import Trace, make_trace
-from oracle.exact import ExactBound, count_states
-from oracle.static import StaticBound, static_bound
+from lyapunov_qkd.simulation.history import History
+from lyapunov_qkd.simulation.simulator import simulate
+from oracle.exact.size import count_states
+from oracle.exact.solve import ExactBound
+from oracle.static.solve import StaticBound, static_bound
 
 DEFAULT_BUDGET_SLOTS = 2**18
 DEFAULT_LEVEL = 0.01

@@ -16,8 +16,8 @@ import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 from threadpoolctl import threadpool_limits
 
 from analysis.workers.process import WorkerProcess
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
-from lyapunov_qkd.progress import steps
 
 _Value = TypeVar("_Value")
 

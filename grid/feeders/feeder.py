@@ -13,8 +13,8 @@ import pandas as pd
 from grid.feeders.ratings import Ratings
 from grid.feeders.solving import Net, quietly, solve_base_case
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.tables import listing
 
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "dcline")
 _LOAD_TABLES = ("load", "asymmetric_load", "motor", "ward", "xward")

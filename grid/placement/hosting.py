@@ -12,8 +12,8 @@ from grid.feeders.feeder import Feeder, PowerFlow
 from grid.fleet import LOWEST, Fleet
 from grid.flow import AcSolver
 from lyapunov_qkd.arrays import FloatArray, read_only
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, SolverError
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.grid import LimitsSpec
 
 _POLYGON_SIDES = 16  # stands for the circle of a branch's rated current

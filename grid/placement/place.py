@@ -12,8 +12,8 @@ from grid.placement.hosting import CannotHostError, Hosting, Limits, check_hosti
 from grid.placement.siting import site_at_random, site_optimally, unsited_fleet
 from grid.placement.table import read_fleet
 from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, TooLargeError
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.grid import DerTable, FleetSpec, LimitsSpec
 from lyapunov_qkd.scenario.process import Frame
 

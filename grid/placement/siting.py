@@ -21,8 +21,8 @@ from grid.fleet import KINDS, REGULATION, Fleet
 from grid.flow import AcSolver
 from grid.placement.hosting import Hosting, Limits, check_hosting, usage_per_kw, usage_per_rating
 from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.display.progress import report, steps
 from lyapunov_qkd.errors import SolverError
-from lyapunov_qkd.progress import report, steps
 from lyapunov_qkd.scenario.grid import FleetSpec
 
 _SMALLEST, _LARGEST = 0.25, 4.0

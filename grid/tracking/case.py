@@ -30,8 +30,8 @@ from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.scenario.grid import GridSpec, Roles
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.simulator import Run
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
+from lyapunov_qkd.simulation.simulator import Run
 
 TOLERANCE_SHARE = 0.1
 MAX_TRACKED_MESSAGES = 100_000_000

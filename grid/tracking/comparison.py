@@ -10,9 +10,12 @@ from grid.tracking.case import CaseStudy
 from grid.tracking.results import AcCheck, Tracking
 from grid.tracking.score import HourScore
 from grid.tracking.window import outage_window
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, share_of
-from lyapunov_qkd.paired import (
+from lyapunov_qkd.scenario.supply import RegimeSpan
+from lyapunov_qkd.scenario.trace import Trace, make_trace
+from lyapunov_qkd.simulation.paired import (
     PairedResults,
     Policies,
     Scalars,
@@ -21,10 +24,7 @@ from lyapunov_qkd.paired import (
     paired_runs,
     seed_list,
 )
-from lyapunov_qkd.scenario.supply import RegimeSpan
-from lyapunov_qkd.simulator import simulate
-from lyapunov_qkd.tables import Table
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.simulation.simulator import simulate
 
 IDEAL = "ideal"
 SHORTAGE = "shortage_rmse_kw"

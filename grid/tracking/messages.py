@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from grid.tracking.kernel import Deliveries
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.grid import Roles
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.simulator import Run
-from lyapunov_qkd.tables import listing
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
+from lyapunov_qkd.simulation.simulator import Run
 
 _NONE = Deliveries(*(np.zeros(0, np.int64) for _ in Deliveries._fields))
 _UNFAILING_PERIOD_S = 1.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 
 _BINS_PER_WINDOW = 120
 _MOST_BINS = 100_000

@@ -24,8 +24,8 @@ from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine import links
-from lyapunov_qkd.engine.rules import LEGAL as LEGAL
 from lyapunov_qkd.engine.rules import (
+    LEGAL as LEGAL,
     OVER_ARRIVALS,
     OVER_BUDGET,
     OVER_NONCRITICAL,

@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import extending, from_dtype, types
-from numba.core import cgutils, rewrites
-from numba.core import ir as numba_ir
+from numba.core import cgutils, ir as numba_ir, rewrites
 from numba.core.errors import TypingError
 from numba.core.typing.templates import AttributeTemplate
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputWarning
-from lyapunov_qkd.tables import listing
 
 Report = Callable[[str], None]
 

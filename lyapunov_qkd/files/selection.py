@@ -8,6 +8,7 @@ from unicodedata import normalize
 import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.cells import distinct, is_missing, matches
@@ -15,7 +16,6 @@ from lyapunov_qkd.files.reporting import as_yaml, quoted
 from lyapunov_qkd.files.table import Column, Table
 from lyapunov_qkd.files.times import DAY_NS
 from lyapunov_qkd.files.vocabulary import folded, says
-from lyapunov_qkd.tables import listing
 
 Where = Mapping[str, str | tuple[str, ...]]
 

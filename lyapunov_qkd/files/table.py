@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import dates, limits, numerals
 from lyapunov_qkd.files.cells import Cells, Texts, distinct, is_missing, matches, shape_of
@@ -20,7 +21,6 @@ from lyapunov_qkd.files.reporting import Report, as_yaml, quoted, row_list, warn
 from lyapunov_qkd.files.text import read_bytes
 from lyapunov_qkd.files.units import Unit, parse_unit, split_header
 from lyapunov_qkd.files.workbook import read_workbook
-from lyapunov_qkd.tables import listing
 
 _SAMPLE_ROWS = 200
 _FOREIGN_FILES = {

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.files import limits
 from lyapunov_qkd.files.cells import Cells, gather, shape_of
 from lyapunov_qkd.files.formats import TableFormat
 from lyapunov_qkd.files.reporting import quoted
-from lyapunov_qkd.tables import listing
 
 _SHEET_ROWS = 2**20  # the most that the format allows
 # By the year of a workbook's epoch, the day on which its times of day lie.

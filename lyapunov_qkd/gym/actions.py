@@ -14,7 +14,7 @@ from lyapunov_qkd.gym.observations import Vector
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.budgets import send_on
-from lyapunov_qkd.simulator import Run
+from lyapunov_qkd.simulation.simulator import Run
 
 
 def action_places(scenario: Scenario) -> IntArray:

@@ -9,15 +9,15 @@ from gymnasium.utils import EzPickle
 from numpy.typing import ArrayLike
 
 from lyapunov_qkd.arrays import IntArray, read_only
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.engine.state import checkpoint
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.gym.actions import action_names
 from lyapunov_qkd.gym.agent import Agent, HeldAction
 from lyapunov_qkd.gym.observations import Vector, observation_limits, observe
-from lyapunov_qkd.metrics import Metrics, cost_parts, measure
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from lyapunov_qkd.trace import make_trace
+from lyapunov_qkd.scenario.trace import make_trace
+from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.metrics import Metrics, measure
 
 _FIRST_TRAINING_SEED = 1000  # those below are kept for evaluation
 
@@ -106,7 +106,7 @@ class ScheduleEnv(gymnasium.Env[Vector, Vector], EzPickle):
         driver.run(self._trace, stop)
         before, self._totals = self._totals, _totals(driver)
         arrived, waiting, discarded, aes = self._totals - before
-        reward = 0.0 - sum(cost_parts(self._table, waiting, discarded, aes))
+        reward = 0.0 - float(self._table.cost(waiting, discarded, aes))
         info = {"arrived": arrived, "discarded": discarded}
         return self._observe(driver), reward, False, stop == len(self._supply), info
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, model_validator
 
 from lyapunov_qkd import limits
@@ -20,8 +21,7 @@ from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError, OneLinkOnlyError
 from lyapunov_qkd.files.hashing import sha256_of
 from lyapunov_qkd.scenario.checks import FieldError, check_classes, check_clock, check_store
-from lyapunov_qkd.scenario.components import KeyStore, Link, MessageClass
-from lyapunov_qkd.scenario.components import Name as Name
+from lyapunov_qkd.scenario.components import KeyStore, Link, MessageClass, Name as Name
 from lyapunov_qkd.scenario.grid import GridSpec
 from lyapunov_qkd.scenario.merging import no_single_store
 from lyapunov_qkd.scenario.network import ONE_LINK_ENDS, ONE_LINK_NAME, Network, routing, whole_keys
@@ -57,6 +57,21 @@ class ClassTable:
     @property
     def cheapest_bits(self) -> IntArray:
         return np.where(self.aes_bits > 0, self.aes_bits, self.otp_bits)
+
+    def cost_parts(
+        self, waiting: ArrayLike, discarded: ArrayLike, sent_aes: ArrayLike
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """lambda Q, mu D and nu S^AES, each summed over the classes on the last axis."""
+        return (
+            np.matmul(waiting, self.delay_weight),
+            np.matmul(discarded, self.drop_weight),
+            np.matmul(sent_aes, self.aes_penalty),
+        )
+
+    def cost(self, waiting: ArrayLike, discarded: ArrayLike, sent_aes: ArrayLike) -> FloatArray:
+        """The sum of `cost_parts`, whose mean per slot is J."""
+        delay, discards, aes = self.cost_parts(waiting, discarded, sent_aes)
+        return delay + discards + aes
 
     def index(self, name: str) -> int:
         if name not in self.names:

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Generator, Iterator, Mapping
-from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import (
@@ -117,8 +116,7 @@ class Constant(RatedSupply):
         return Sequence(values=tuple(b - a for a, b in pairwise(totals))).markov_model(frame)
 
 
-@dataclass(frozen=True)
-class RegimeSpan:
+class RegimeSpan(NamedTuple):
     """Slots [start, stop) spent in one regime."""
 
     regime: Regime

@@ -14,8 +14,8 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.search import Range, range_around
-from lyapunov_qkd.trace import Trace
 
 _BEFORE_THE_RUN = ("defaults", "setup", "foresee", "search_space", "settings_in")
 

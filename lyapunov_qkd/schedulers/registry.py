@@ -33,8 +33,8 @@ BUILTIN = {
     "fifo-foreknowledge": ".reserving:FifoForeknowledge",
     "priority-foreknowledge": ".reserving:PriorityForeknowledge",
     "static-quota-foreknowledge": ".reserving:StaticQuotaForeknowledge",
-    "static-oracle": "oracle.static:StaticOracle",
-    "exact-oracle": "oracle.exact:ExactOracle",
+    "static-oracle": "oracle.static.scheduler:StaticOracle",
+    "exact-oracle": "oracle.exact.scheduler:ExactOracle",
 }
 # What a study compares.
 COMPARED = (

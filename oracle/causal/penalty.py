@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.history import History
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.trace import Trace, supply_streams
+from lyapunov_qkd.scenario.trace import Trace, supply_streams
+from lyapunov_qkd.simulation.history import History
 from oracle.causal.supply import Supply, least_step_slots, supply_of
 from oracle.causal.traffic import Traffic
 from oracle.causal.values import Path, Uses, Values, fill_values, follow_prices

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.jit import kernel
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.causal.penalty import Penalty, PenaltyRule
 
 

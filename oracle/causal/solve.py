@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle.causal.penalty import Penalty, PenaltyRule
 from oracle.causal.relaxed import relaxed_cost
 from oracle.causal.scope import why_no_distribution
@@ -85,7 +85,7 @@ class Relaxation:
         free = free.unless_harmful()
         if not quotas:
             return free
-        from oracle.fluid import fluid_bound
+        from oracle.fluid.solve import fluid_bound
 
         multipliers = np.array([c.quota_multiplier for c in fluid_bound(scenario).classes.values()])
         if not multipliers.any():

@@ -14,7 +14,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Markov, Pmf
 from lyapunov_qkd.scenario.supply import REGIMES, Regimes
-from lyapunov_qkd.trace import Trace, supply_streams
+from lyapunov_qkd.scenario.trace import Trace, supply_streams
 from oracle.causal.outcomes import modulated_outcomes
 
 MOST_PHASES = 24  # a chain with more counts at its mean, and carries no penalty

@@ -9,8 +9,8 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.process import Frame, Process
 from lyapunov_qkd.scenario.stochastic import Pmf, Poisson
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.scenario.traffic import FaultBursts
-from lyapunov_qkd.trace import Trace
 from oracle.causal.outcomes import Outcomes, modulated_outcomes, poisson_outcomes
 
 _MOST_FOR_A_CLASS = 3

@@ -13,7 +13,7 @@ import numpy as np
 
 from lyapunov_qkd.scenario.model import ClassTable, Scenario, as_written
 from lyapunov_qkd.scenario.network import Network
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.results.certificate import Certificate
 
 

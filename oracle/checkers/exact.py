@@ -20,7 +20,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.checkers import allowed_share, scenario_of, table_for
 from oracle.checkers.laws import mean_arrivals
 from oracle.checkers.mdp import States

@@ -11,7 +11,7 @@ from fractions import Fraction
 
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.network import Network
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.checkers import allowed_share, by_link, scenario_of, table_for, ways_to_send
 from oracle.checkers.laws import mean_arrivals, mean_supply
 from oracle.results.certificate import Certificate

@@ -18,7 +18,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.network import Network
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle.checkers import allowed_share, by_link, table_for, ways_to_send
 from oracle.checkers.rounding import sum_at_least, sum_at_most
 from oracle.results.certificate import BadEvidenceError, Certificate

@@ -21,8 +21,8 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.scenario.traffic import Batch, Periodic
-from lyapunov_qkd.trace import Trace
 from oracle.checkers import allowed_share, scenario_of, table_for
 from oracle.checkers.fluid import least_sending_cost
 from oracle.checkers.laws import finite_laws, least_value_shares, mean_arrivals, mean_supply

@@ -7,7 +7,7 @@ import numpy as np
 
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.checkers import scenario_of
 from oracle.checkers.rounding import float_below
 from oracle.results.certificate import BadEvidenceError, Certificate

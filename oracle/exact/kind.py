@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Table
 from oracle.exact.size import why_not_finite
 from oracle.results.kind import BoundRow, Kind, cost_cell, policy_tables
 from oracle.results.scope import why_not_one_store

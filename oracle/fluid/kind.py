@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from lyapunov_qkd.tables import Percent, Table
+from lyapunov_qkd.display.tables import Percent, Table
 from oracle.results.kind import BoundRow, Kind, cost_cell, dearest_links
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import listing
 from oracle.feasibility import Balance, average_condition
 from oracle.fluid.prices import dual_value, key_costs
 from oracle.fluid.program import fluid_program

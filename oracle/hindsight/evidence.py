@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.hindsight.prices import dual_value
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import build_certificate

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.scenario.loading import ScenarioLike
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.tables import listing
-from lyapunov_qkd.trace import Trace, as_trace
+from lyapunov_qkd.scenario.trace import Trace, as_trace
+from lyapunov_qkd.simulation.simulator import Run, simulate
 from oracle.hindsight.cuts import can_try_every_set, deepest_cut
 from oracle.hindsight.evidence import certify, tidy
 from oracle.hindsight.prices import key_prices, message_values

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.tables import Table
 from oracle.results.kind import BoundRow, Kind, dearest_links
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.jit import kernel
 from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.scenario.network import Network
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import DualValue, without_costs
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import TooLargeError
-from lyapunov_qkd.metrics import allowed_discards
 from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.scenario.network import Network
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
+from lyapunov_qkd.simulation.metrics import allowed_discards
 from oracle.solving.claims import without_costs
 
 MAX_CELLS = 40_000_000

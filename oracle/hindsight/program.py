@@ -24,7 +24,7 @@ import numpy as np
 from scipy import sparse
 
 from lyapunov_qkd.scenario.loading import ScenarioLike
-from lyapunov_qkd.trace import Trace, as_trace
+from lyapunov_qkd.scenario.trace import Trace, as_trace
 from oracle.programs.families import Decision, Family, quota, sums_into, too_large
 from oracle.programs.program import Program
 from oracle.states.numbering import expand

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.engine.slot import Slot
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.simulation.simulator import Run, simulate
 from oracle.hindsight.problem import Problem, Schedule
 from oracle.hindsight.repair import repair, urgent_first
 

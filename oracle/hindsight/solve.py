@@ -12,9 +12,9 @@ from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace, as_trace
 from lyapunov_qkd.schedulers.scales import least_worth_per_bit
-from lyapunov_qkd.simulator import Run
-from lyapunov_qkd.trace import Trace, as_trace
+from lyapunov_qkd.simulation.simulator import Run
 from oracle.hindsight.dry import least_where_dry
 from oracle.hindsight.evidence import as_given, certify, tidy
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage

@@ -10,9 +10,9 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 
 from lyapunov_qkd.arrays import FloatArray, read_only
+from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Table, Tabulated
 from oracle.programs.direct import INFEASIBLE, solve_directly
 from oracle.programs.families import Decision, Family, link_bits, sums_into
 from oracle.programs.solution import ProgramSolution

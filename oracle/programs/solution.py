@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.tables import Table, Tabulated
+from lyapunov_qkd.display.tables import Table, Tabulated
 from oracle.results.bound import plain_data
 from oracle.results.certificate import Certificate
 from oracle.results.names import KindName

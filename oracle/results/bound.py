@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapunov_qkd.tables import Table, Tabulated
+from lyapunov_qkd.display.tables import Table, Tabulated
 from oracle.results.certificate import Certificate
 from oracle.results.names import KindName
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from lyapunov_qkd.display.tables import Percent, Table, listing
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Percent, Table, listing
 from oracle.results.bound import Bound
 from oracle.results.names import KindName
 

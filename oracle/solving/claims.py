@@ -12,7 +12,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle.checkers.verdict import confirm
 from oracle.results.certificate import Certificate
 from oracle.results.names import CertifiedKind

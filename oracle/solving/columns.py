@@ -17,8 +17,8 @@ from typing import Any, Generic, TypeVar
 import cvxpy as cp
 import numpy as np
 
-from lyapunov_qkd import progress
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display import progress
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.model import ClassTable
 from oracle.results.bound import Conflict

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+from lyapunov_qkd.display.tables import Table, show
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.tables import Table, show
 from oracle.results.kind import BoundRow, Kind, cost_cell, policy_tables
 from oracle.results.scope import why_not_one_store
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lyapunov_qkd import progress
+from lyapunov_qkd.display import progress
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.trace import make_trace
+from lyapunov_qkd.scenario.trace import make_trace
 from oracle.states.slot_states import SlotStates, key_unit_bits, merged
 
 FIRST_SEED = 1000  # the policy is fitted to these runs, so it is judged on others

@@ -12,8 +12,8 @@ from analysis.cli.common import say, tell, terminal
 from analysis.report import fonts
 from analysis.report.content import Plot
 from analysis.report.writer import save_plot
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.errors import InputWarning
-from lyapunov_qkd.tables import Table
 
 NAMED = Plot("named", "", lambda figure: figure.text(0.1, 0.1, "保", size=50), (1, 1))
 

@@ -2,15 +2,14 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from analysis import explain
 from analysis.cli import run
-from analysis.gaps.section import gap_section
+from analysis.explanations.section import gap_section
 from lyapunov_qkd import Scheduler, load_scenario, simulate
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 from oracle import hindsight_bound
 from tests.strategies import scenarios, seeded
 

@@ -8,8 +8,8 @@ from analysis import evaluate
 from analysis.cli import run
 from analysis.longrun.cycles import cycle_slots
 from analysis.longrun.law import Measured, name_the_law
-from oracle.fluid import fluid_bound
 from oracle.fluid.prices import optimal_key_prices
+from oracle.fluid.solve import fluid_bound
 
 TINY = lq.load_scenario("tiny")
 PURE_QUOTA = "tests/cases/pure-quota.yaml"

@@ -14,8 +14,8 @@ from analysis.longrun.rare import rare_events
 from analysis.longrun.store import busy_slot_bits
 from analysis.tuning.section import scenario_lines
 from lyapunov_qkd import InputError, load_scenario, simulate
-from oracle.fluid import fluid_bound
 from oracle.fluid.prices import optimal_key_prices
+from oracle.fluid.solve import fluid_bound
 
 CASES = Path(__file__).parents[1] / "cases"
 RELAY = load_scenario(CASES / "relay.yaml")

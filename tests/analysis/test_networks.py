@@ -11,8 +11,8 @@ from analysis.feasibility.section import feasibility_section
 from analysis.studies.inputs import StudyInputs, usual_seeds
 from analysis.studies.network import link_use
 from lyapunov_qkd import load_scenario, make_trace, simulate
-from lyapunov_qkd.resilience import measure_resilience, with_worst_regimes
-from lyapunov_qkd.style import new_figure
+from lyapunov_qkd.display.style import new_figure
+from lyapunov_qkd.simulation.resilience import measure_resilience, with_worst_regimes
 from oracle import hindsight_bound
 from tests.sizing.links import constant, one_outage, steady, triangle
 

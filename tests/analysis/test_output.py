@@ -8,7 +8,7 @@ import pytest
 
 from analysis.report.output import INVENTORY, file_stem, new_file, output_folder, to_json, write_csv
 from lyapunov_qkd import InputError
-from lyapunov_qkd.tables import Percent, show
+from lyapunov_qkd.display.tables import Percent, show
 
 
 def write(folder, **files):

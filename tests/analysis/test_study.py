@@ -15,22 +15,23 @@ from analysis.comparisons.standings import standings
 from analysis.figures.planner import plot_key_values
 from analysis.figures.runs import plot_costs
 from analysis.report.content import Plot
-from analysis.sizing import Target, size
+from analysis.sizing.runner import size
 from analysis.sizing.section import sizing_section
+from analysis.sizing.target import Target
 from analysis.studies.inputs import StudyInputs
 from analysis.studies.opening import opening_of
 from analysis.studies.questions import QUESTIONS
 from analysis.studies.runner import study
 from analysis.sweeps.runner import sweep
 from analysis.sweeps.section import sweep_section
-from analysis.verification import verify
 from analysis.verification.plots import draw_claim, plot_claim
 from analysis.verification.results import Chart, Series
+from analysis.verification.runner import verify
 from analysis.verification.section import report_section
+from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.errors import InputWarning
-from lyapunov_qkd.schedulers.planner import key_values
 from lyapunov_qkd.schedulers.registry import get_scheduler
-from lyapunov_qkd.style import new_figure
+from lyapunov_qkd.simulation.key_values import key_values
 from tests.studies import section_of
 
 TRIP, POINT = r"$\trip_{$ <b>", "=SUM(A1) set.point Süd"

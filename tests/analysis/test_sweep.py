@@ -11,8 +11,8 @@ from analysis import sweep
 from analysis.bounds.scenario_bounds import run_bounds
 from analysis.cli import run
 from analysis.sweeps.section import sweep_section
-from oracle.exact import exact_bound
-from oracle.fluid import fluid_bound
+from oracle.exact.solve import exact_bound
+from oracle.fluid.solve import fluid_bound
 
 STATIONARY = lq.load_scenario("stationary").override({"duration_s": 10_000})
 DPP = lq.get_scheduler("dpp", sigma=4)

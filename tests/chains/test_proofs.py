@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 
 import lyapunov_qkd as lq
 from analysis.bounds.drift import dpp_constant
@@ -21,7 +20,7 @@ from analysis.chains.values import chain_values, values_of
 from analysis.verification.constants import arrival_peaks, drift_constant
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.schedulers.dpp import Dpp
-from oracle.fluid import fluid_bound
+from oracle.fluid.solve import fluid_bound
 from tests.chains.cases import TINY, TINY_BALANCED, Gated, markov, one_class, pmf, sequence
 from tests.strategies import scenarios, seeded
 

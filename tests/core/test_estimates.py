@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import lyapunov_qkd as lq
+from lyapunov_qkd.display.tables import Percent, Table
 from lyapunov_qkd.estimates import Estimate, jackknife_values, share_of
-from lyapunov_qkd.tables import Percent, Table
 
 
 def test_the_interval_is_students():

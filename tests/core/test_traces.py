@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import lyapunov_qkd as lq
-from lyapunov_qkd.trace import stream_trace
+from lyapunov_qkd.scenario.trace import stream_trace
 
 FLIP = [[0.9, 0.1], [0.3, 0.7]]
 MARKOV = {

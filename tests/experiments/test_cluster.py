@@ -9,9 +9,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from analysis.experiments import run_experiment
+from analysis.experiments.runner import run_experiment
 from lyapunov_qkd import InputError, MissingExtraError
-from lyapunov_qkd.progress import reporting_to
+from lyapunov_qkd.display.progress import reporting_to
 from tests.experiments.samples import (
     OWN_SCHEDULER,
     SHORT,

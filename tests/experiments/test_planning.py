@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-from analysis.experiments import identity, load_experiment, plan
+from analysis.experiments import identity, plan
+from analysis.experiments.definition import load_experiment
 from analysis.experiments.jobs import Failure
 from analysis.experiments.pickling import unpack
 from analysis.experiments.plan import cells_of, points_of

@@ -9,17 +9,23 @@ import pytest
 import yaml
 
 from analysis.cli import run
-from analysis.experiments import load_experiment, load_results
+from analysis.experiments.definition import load_experiment
+from analysis.experiments.folder import load_results
 from analysis.experiments.plan import points_of
 from analysis.report import writer
 from analysis.report.content import Plot
-from analysis.reproduce import copy_experiments, costs, reproduce_paper
-from analysis.reproduce.evaluation import EXPERIMENT_FOLDER, NAMES
+from analysis.reproduce import costs
+from analysis.reproduce.evaluation import (
+    EXPERIMENT_FOLDER,
+    NAMES,
+    copy_experiments,
+    reproduce_paper,
+)
 from analysis.reproduce.results import TOPICS
 from analysis.reproduce.section import ENOUGH_SEEDS, notes_of, sections_of
 from analysis.reproduce.statements import Agreement
 from lyapunov_qkd import InputError, simulate
-from lyapunov_qkd.style import new_figure
+from lyapunov_qkd.display.style import new_figure
 
 SHORT = {
     "duration_s": 200,

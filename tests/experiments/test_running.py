@@ -12,8 +12,10 @@ import pandas as pd
 import pytest
 
 from analysis.cli import run
-from analysis.experiments import identity, load_results, local, run_experiment
+from analysis.experiments import identity, local
 from analysis.experiments.definition import BOUND
+from analysis.experiments.folder import load_results
+from analysis.experiments.runner import run_experiment
 from lyapunov_qkd import InputError, LqkdError, Scheduler, compare, load_scenario, simulate
 from lyapunov_qkd.spec import NonNegative
 from tests.experiments.samples import OWN_SCHEDULER, SHORT, assert_same_results, write

@@ -8,8 +8,8 @@ from analysis.report.content import Plot
 from analysis.studies.inputs import StudyInputs
 from grid.feeders.solving import quietly
 from lyapunov_qkd import get_scheduler, load_scenario
-from lyapunov_qkd.style import new_figure
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.display.style import new_figure
+from lyapunov_qkd.display.tables import Table
 from tests.grid.samples import chain
 from tests.studies import section_of
 

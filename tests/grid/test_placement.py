@@ -11,7 +11,7 @@ from grid.feeders.solving import quietly
 from grid.flow import AcSolver
 from grid.placement import siting
 from lyapunov_qkd import InputError, InputWarning
-from lyapunov_qkd.progress import reporting_to
+from lyapunov_qkd.display.progress import reporting_to
 from lyapunov_qkd.scenario.grid import FleetSpec, LimitsSpec
 from tests.grid.samples import chain
 

@@ -12,7 +12,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.stochastic import Markov
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle import causal_bound, hindsight_bound, program
 from oracle.causal import penalty
 from oracle.causal.penalty import PenaltyRule

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from lyapunov_qkd import load_scenario, make_trace
 from lyapunov_qkd.errors import SolverError

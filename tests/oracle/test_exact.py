@@ -5,14 +5,15 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 
-from lyapunov_qkd import progress
+from lyapunov_qkd.display import progress
 from lyapunov_qkd.errors import InputError, TooLargeError
 from oracle.certificate import Certificate, check_certificate
-from oracle.exact import count_states, exact_bound, exact_problem
-from oracle.exact.size import _service_plans, checked_space
+from oracle.exact.program import exact_problem
+from oracle.exact.size import _service_plans, checked_space, count_states
+from oracle.exact.solve import exact_bound
 from oracle.exact.stages import Mdp
-from oracle.fluid import fluid_bound
-from oracle.static import static_bound
+from oracle.fluid.solve import fluid_bound
+from oracle.static.solve import static_bound
 from tests.oracle.plain import plain_optimum
 from tests.oracle.shared import (
     AES,

@@ -3,9 +3,9 @@ import pytest
 
 from lyapunov_qkd import Trace, simulate
 from lyapunov_qkd.errors import InputError
-from oracle.exact import ExactOracle, exact_bound
 from oracle.exact.policy import optimal_policy
-from oracle.exact.solve import solve_mdp
+from oracle.exact.scheduler import ExactOracle
+from oracle.exact.solve import exact_bound, solve_mdp
 from tests.oracle.shared import (
     AES,
     BINDING,

@@ -10,7 +10,8 @@ from scipy.optimize import linprog
 import lyapunov_qkd as lq
 from oracle.certificate import Certificate, check_certificate
 from oracle.feasibility import average_condition
-from oracle.fluid import fluid_bound, fluid_problem
+from oracle.fluid.program import fluid_problem
+from oracle.fluid.solve import fluid_bound
 from oracle.solving.highs import write_mps
 from tests.strategies import scenarios, seeded
 

@@ -6,18 +6,20 @@ import cvxpy as cp
 import highspy
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError, TooLargeError
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle.certificate import Certificate, check_certificate
 from oracle.checkers.hindsight import message_values
-from oracle.hindsight import hindsight_bound, hindsight_problem, interior, quota_feasibility
+from oracle.hindsight import interior
 from oracle.hindsight.coarse import CoarseLp
 from oracle.hindsight.evidence import certify
+from oracle.hindsight.feasibility import quota_feasibility
 from oracle.hindsight.problem import Problem
+from oracle.hindsight.program import hindsight_problem
+from oracle.hindsight.solve import hindsight_bound
 from oracle.solving.highs import write_mps
 from tests.strategies import scenarios, seeded
 

@@ -3,17 +3,16 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
 import oracle
-from analysis.gaps.split import explain
-from analysis.gaps.terms import terms_of
+from analysis.explanations.split import explain
+from analysis.explanations.terms import terms_of
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.trace import make_trace
+from lyapunov_qkd.scenario.trace import make_trace
 from oracle import average_condition, check_certificate, fluid_bound, hindsight_bound
 from tests.strategies import networks, seeded
 

@@ -7,8 +7,7 @@ import cvxpy as cp
 import highspy
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from lyapunov_qkd import load_scenario, make_trace
 from lyapunov_qkd.errors import InputError, SolverError, TooLargeError

@@ -9,7 +9,9 @@ from lyapunov_qkd import load_scenario, make_trace, simulate
 from lyapunov_qkd.errors import InputError, TooLargeError
 from oracle.certificate import Certificate, check_certificate
 from oracle.states.slot_states import least_batches, listed_states
-from oracle.static import Plan, StaticOracle, static_bound, static_problem
+from oracle.static.program import static_problem
+from oracle.static.scheduler import StaticOracle
+from oracle.static.solve import Plan, static_bound
 from tests.oracle.shared import (
     AES,
     BINDING,

@@ -5,9 +5,9 @@ import json
 import pytest
 
 from lyapunov_qkd import Trace, compare, load_scenario, make_trace, simulate
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.schedulers.planner import Planner
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
+from lyapunov_qkd.simulation.driver import Driver
 from tests.planner.cases import DEAR_AND_CHEAP, log_of, message_class, scenario_of
 from tests.schedulers.runs import assert_same_decisions
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from lyapunov_qkd import load_scenario, simulate
-from lyapunov_qkd.schedulers.planner import Planner, key_values
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
+from lyapunov_qkd.simulation.key_values import key_values
 from tests.planner.cases import DEAR_AND_CHEAP, log_of, message_class, scenario_of
 
 

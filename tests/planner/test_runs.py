@@ -6,13 +6,13 @@ from hypothesis import given
 
 from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import compare, load_scenario, make_trace, simulate
-from lyapunov_qkd.driver import Driver
+from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.estimates import ratio_of_means
-from lyapunov_qkd.schedulers.planner import Planner
-from lyapunov_qkd.style import new_figure
-from oracle.exact import exact_bound
-from oracle.fluid import fluid_bound
-from oracle.hindsight import hindsight_bound
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
+from lyapunov_qkd.simulation.driver import Driver
+from oracle.exact.solve import exact_bound
+from oracle.fluid.solve import fluid_bound
+from oracle.hindsight.solve import hindsight_bound
 from tests.planner.cases import DEAR_AND_CHEAP, message_class, scenario_of, steady
 from tests.strategies import scenarios, seeded
 from tests.studies import section_of

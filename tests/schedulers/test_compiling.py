@@ -20,7 +20,7 @@ from lyapunov_qkd import (
     simulate,
 )
 from lyapunov_qkd.engine.fingerprint import fingerprint
-from lyapunov_qkd.schedulers.parts import pay_for
+from lyapunov_qkd.schedulers.budgets import pay_for
 from lyapunov_qkd.schedulers.simple import Priority
 from tests.schedulers.runs import assert_same_decisions, plain
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 
 from lyapunov_qkd import Trace, get_scheduler, load_scenario, make_trace, simulate
-from lyapunov_qkd.online import OnlineScheduler
 from lyapunov_qkd.schedulers.registry import BUILTIN as ALL_NAMES
+from lyapunov_qkd.simulation.online import OnlineScheduler
 from tests.schedulers.runs import LAYERS, assert_same_decisions, plain
 from tests.strategies import scenarios, seeded
 

@@ -5,8 +5,7 @@ from collections import deque
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from lyapunov_qkd import InputError, Trace, get_scheduler, load_scenario, make_trace, simulate
 from lyapunov_qkd.schedulers.key_aware.activity import slots_acted

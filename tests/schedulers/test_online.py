@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lyapunov_qkd import IllegalDecisionError, InputError, Scheduler, load_scenario
-from lyapunov_qkd.online import OnlineScheduler
+from lyapunov_qkd.simulation.online import OnlineScheduler
 
 
 def test_two_slots_by_hand():

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from lyapunov_qkd import Trace, get_scheduler, load_scenario, make_trace, simulate
 from lyapunov_qkd.schedulers.registry import COMPARED

@@ -10,10 +10,10 @@ from analysis.report.content import Plot
 from analysis.shocks.measures import ablate
 from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import InputError, Trace, get_scheduler, load_scenario, simulate
-from lyapunov_qkd.resilience import activations, measure_resilience
+from lyapunov_qkd.display.style import new_figure
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.scenario.supply import RegimeSpan
-from lyapunov_qkd.style import new_figure
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.simulation.resilience import activations, measure_resilience
 from tests.studies import section_of
 
 TINY = load_scenario("tiny")  # Urgent: 2 bits, one slot to live, quota 0.65

@@ -1,6 +1,6 @@
 """Links whose sizes are known in closed form."""
 
-from analysis.sizing import Target
+from analysis.sizing.target import Target
 from lyapunov_qkd import load_scenario
 
 QUICK = Target(share_of_runs=0.5, confidence=0.75)  # two runs for a bound, and three to confirm

@@ -5,13 +5,14 @@ import shlex
 import numpy as np
 import pytest
 
-from analysis.sizing import Target, frontier, size
 from analysis.sizing.plots import plot_frontier
+from analysis.sizing.runner import frontier, size
 from analysis.sizing.section import sizing_section
+from analysis.sizing.target import Target
+from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import load_scenario, scenario_to_yaml
-from lyapunov_qkd.style import new_figure
-from lyapunov_qkd.trace import make_trace, stream_trace
+from lyapunov_qkd.scenario.trace import make_trace, stream_trace
 from tests.sizing.links import PER_TERMINAL, QUICK, constant, one_outage, steady
 
 OWN_SCHEDULER = """

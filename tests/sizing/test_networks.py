@@ -5,16 +5,16 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 
-from analysis.sizing import Target, frontier, size
 from analysis.sizing.links import least_mean_bps
+from analysis.sizing.runner import frontier, size
 from analysis.sizing.section import sizing_section
+from analysis.sizing.target import Target
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import scenario_to_yaml
-from lyapunov_qkd.trace import make_trace
+from lyapunov_qkd.scenario.trace import make_trace
 from oracle.certificate import check_certificate
 from tests.sizing.links import PER_TERMINAL, QUICK, constant, steady, triangle
 from tests.strategies import networks, seeded

@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from analysis.sizing import Target, size
 from analysis.sizing.axes import Axis
 from analysis.sizing.outcomes import Outcomes
 from analysis.sizing.plots import plot_shares
 from analysis.sizing.requirements import requirements
+from analysis.sizing.runner import size
 from analysis.sizing.runs import Runs
 from analysis.sizing.section import requirements_section
 from analysis.sizing.sufficient import Effort, confirm
+from analysis.sizing.target import Target
+from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.estimates import share_of
 from lyapunov_qkd.schedulers.registry import get_scheduler
-from lyapunov_qkd.style import new_figure
 from tests.sizing.links import constant, steady
 
 # The outage lasts from 1 to 21 s and takes 1,000 bit/s from a full store.

@@ -2,20 +2,21 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 from scipy.stats import binom
 
 from analysis.cli import run
-from analysis.sizing import QuotaFirst, Target, frontier, size
 from analysis.sizing.axes import Axis
+from analysis.sizing.runner import frontier, size
 from analysis.sizing.runs import Runs
 from analysis.sizing.section import sizing_section
+from analysis.sizing.target import Target
 from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import scenario_to_yaml
-from lyapunov_qkd.trace import Trace, make_trace
+from lyapunov_qkd.scenario.trace import Trace, make_trace
+from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from oracle.certificate import Certificate, check_certificate
 from tests.sizing.links import PER_TERMINAL, QUICK, constant, one_outage, steady
 from tests.strategies import scenarios, seeded

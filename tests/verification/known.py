@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from analysis.verification import Verdict, verify
 from analysis.verification.loads import at_load
+from analysis.verification.results import Verdict
+from analysis.verification.runner import verify
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
 from lyapunov_qkd.schedulers.registry import get_scheduler

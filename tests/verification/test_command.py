@@ -4,9 +4,11 @@ import shlex
 import pytest
 
 from analysis.cli import run
-from analysis.verification import CLAIMS, Verdict, search, verify
+from analysis.verification.results import Verdict
+from analysis.verification.runner import CLAIMS, verify
+from analysis.verification.searching import search
 from analysis.verification.section import report_section
-from lyapunov_qkd.style import new_figure
+from lyapunov_qkd.display.style import new_figure
 from tests.verification import broken
 
 QUICK = "--budget", "4096"

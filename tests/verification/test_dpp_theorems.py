@@ -7,15 +7,15 @@ import pytest
 
 from analysis.bounds.drift import dpp_constant
 from analysis.chains.values import chain_values
-from analysis.verification import Verdict, verify
 from analysis.verification.claims.capped_debt import NAME
 from analysis.verification.multi_slot import frame_slots, multi_slot_constant
-from analysis.verification.results import Role
+from analysis.verification.results import Role, Verdict
+from analysis.verification.runner import verify
 from analysis.verification.waves import most_shift_bps
+from lyapunov_qkd.scenario.trace import draw_supply
 from lyapunov_qkd.schedulers.registry import get_scheduler
-from lyapunov_qkd.simulator import simulate
-from lyapunov_qkd.trace import draw_supply
-from oracle.fluid import fluid_bound
+from lyapunov_qkd.simulation.simulator import simulate
+from oracle.fluid.solve import fluid_bound
 from tests.verification.known import ample, pmf
 
 ALWAYS = pmf([1], [1])

@@ -2,8 +2,9 @@
 
 import pytest
 
-from analysis.verification import Verdict, verify
-from lyapunov_qkd.simulator import simulate
+from analysis.verification.results import Verdict
+from analysis.verification.runner import verify
+from lyapunov_qkd.simulation.simulator import simulate
 from tests.verification import known
 
 QUICK = [case for case in known.KNOWN if not case.slow]

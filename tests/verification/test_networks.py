@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 
 from analysis.bounds.drift import dpp_constant, not_iid, pad_bits_by_link
-from analysis.verification import Verdict, verify
 from analysis.verification.assumptions import has_long_run
 from analysis.verification.claims.drift import drift_plus_penalty
 from analysis.verification.claims.stability import _shares_by_class
@@ -16,7 +15,8 @@ from analysis.verification.constants import quota_margin
 from analysis.verification.debts import delivered
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.multi_slot import frame_slots, multi_slot_constant
-from analysis.verification.runner import CLAIMS, examine, schedulers_of
+from analysis.verification.results import Verdict
+from analysis.verification.runner import CLAIMS, examine, schedulers_of, verify
 from analysis.verification.searching import simplifications
 from analysis.verification.system import Environment, SamplingPlan
 from lyapunov_qkd import InputError, load_scenario, make_trace, simulate

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from analysis.verification import Verdict, verify
 from analysis.verification.claims.delay import sent_no_sooner_than, waited_at_least
 from analysis.verification.claims.drift import drift_plus_penalty
 from analysis.verification.claims.timeouts import Windows, constructed_scenarios
-from analysis.verification.runner import judge
+from analysis.verification.results import Verdict
+from analysis.verification.runner import judge, verify
 from analysis.verification.system import Environment, SamplingPlan, SystemUnderTest
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.schedulers.registry import get_scheduler
-from lyapunov_qkd.simulator import simulate
+from lyapunov_qkd.simulation.simulator import simulate
 from tests.verification.broken import Idle, IgnoresDebt
 
 BUSY = load_scenario("tiny").override(

@@ -4,13 +4,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from analysis.verification import Verdict, fit_exponent
 from analysis.verification.claims.backlog import judge_exponent
 from analysis.verification.constants import Constant
 from analysis.verification.gap_law import judge_against, judge_trend
+from analysis.verification.results import Verdict
 from analysis.verification.statistics import Growth, at_confidence, joint_confidence
 from analysis.verification.v_curve import Point
-from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.estimates import estimate, fit_exponent
 
 VALUES = 4.0 ** np.arange(5)
 

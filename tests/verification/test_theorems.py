@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from analysis.bounds.drift import dpp_constant
-from analysis.verification import Role, Verdict, verify
 from analysis.verification.loads import at_load, load_of
+from analysis.verification.results import Role, Verdict
+from analysis.verification.runner import verify
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.schedulers.registry import get_scheduler
-from lyapunov_qkd.simulator import simulate
-from oracle.fluid import fluid_bound
+from lyapunov_qkd.simulation.simulator import simulate
+from oracle.fluid.solve import fluid_bound
 from tests.verification.broken import IgnoresDebt
 
 BUDGET = 2**14

@@ -46,8 +46,8 @@ from analysis.verification.v_curve import (
     v_list,
     with_exact_costs,
 )
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import estimate, fit_exponent, show_exponent
-from lyapunov_qkd.tables import listing
 
 _BEND = 0.2
 

@@ -11,7 +11,7 @@ from analysis.verification import assumptions
 from analysis.verification.results import Chart, Evidence, Role, Series, Verdict
 from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.history import History
+from lyapunov_qkd.simulation.history import History
 
 _MOST_WAITS = 24
 _ROUNDING = 1 + 1e-12

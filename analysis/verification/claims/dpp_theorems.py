@@ -9,8 +9,8 @@ from analysis.verification.multi_slot import frame_slots, multi_slot_constant
 from analysis.verification.results import Finding, Role, Verdict
 from analysis.verification.system import SystemUnderTest
 from analysis.verification.v_curve import Curve, Point
+from lyapunov_qkd.display.tables import show
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.tables import show
 
 
 def theorem_constant(system: SystemUnderTest) -> Constant | None:

@@ -21,8 +21,8 @@ from analysis.verification.results import Chart, Evidence, Finding, Role, Series
 from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.estimates import estimate
-from lyapunov_qkd.history import History
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.simulation.history import History
 
 _ROUNDING = 1e-9
 _BINS = 12

@@ -19,10 +19,10 @@ from analysis.verification.results import (
 )
 from analysis.verification.runs import Runs, runs_if_possible
 from analysis.verification.system import SystemUnderTest
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.fluid import fluid_bound
+from oracle.fluid.solve import fluid_bound
 
 _LOADS = (0.5, 0.8, 0.9, 0.95, 0.99, 1.0, 1.05, 1.25)
 _FLOOR_LOADS = np.linspace(0.6, 1.25, 14)

@@ -21,9 +21,9 @@ from analysis.verification.long_run import chain_of
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
 from analysis.verification.system import SystemUnderTest, if_possible
 from lyapunov_qkd.arrays import BoolArray, IntArray
-from lyapunov_qkd.history import History
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.simulator import simulate
+from lyapunov_qkd.simulation.history import History
+from lyapunov_qkd.simulation.simulator import simulate
 
 _AS_WRITTEN, _AS_MEANT, _REPAIRED = "as written", "as meant", "repaired"
 _ROLES = {_AS_WRITTEN: Role.AS_WRITTEN, _AS_MEANT: Role.VARIANT, _REPAIRED: Role.REPAIRED}

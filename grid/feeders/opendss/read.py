@@ -14,8 +14,8 @@ from grid.feeders.opendss.circuit import Circuit, read_circuit
 from grid.feeders.opendss.network import build_network, solved_pu, voltage_bases
 from grid.feeders.opendss.script import run_script
 from grid.feeders.solving import quietly
+from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError, import_extra
-from lyapunov_qkd.tables import listing
 
 MAX_INPUT_ERROR = 0.02  # of the larger of the input and the load
 MAX_REACTIVE_ERROR = 0.05  # of the larger of the apparent input and the load

@@ -1,8 +1,8 @@
 """In how many slots each mechanism of the scheme acted. One that never acts explains no result."""
 
-import numpy as np
+from typing import Any
 
-from lyapunov_qkd.history import History
+import numpy as np
 
 MECHANISMS = {
     "tokens": "A message waited for a token, though the regular key could pay for it",
@@ -24,8 +24,8 @@ _GAUGES = {
 }
 
 
-def slots_acted(history: History) -> dict[str, int]:
-    """The number of slots in which each of `MECHANISMS` acted, in the `history` of a recorded run.
+def slots_acted(history: Any) -> dict[str, int]:
+    """The number of slots in which each of `MECHANISMS` acted, in the `History` of a recorded run.
 
     AES and drops are counted for any scheduler, and the others where it has the gauge for them.
     """

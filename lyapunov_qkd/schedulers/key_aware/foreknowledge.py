@@ -11,9 +11,9 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import REGIMES, Regimes, RegimeSpan
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.spec import NonNegative, Share
-from lyapunov_qkd.trace import Trace
 
 
 def lead_time_s(scenario: Scenario, store_fills: float) -> float:

@@ -12,8 +12,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.process import Frame
-from lyapunov_qkd.scenario.supply import REGIMES as REGIME_NAMES
-from lyapunov_qkd.scenario.supply import Regimes
+from lyapunov_qkd.scenario.supply import REGIMES as REGIME_NAMES, Regimes
 from lyapunov_qkd.schedulers.planner.state import REGIMES, State, not_inlined
 
 BEFORE, DEGRADED, OUTAGE, AFTER = range(4)

@@ -13,7 +13,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.engine.state import Checkpoint, Tally
-from lyapunov_qkd.scenario.model import ClassTable, Scenario, as_written
+from lyapunov_qkd.scenario.model import Scenario, as_written
 
 
 @dataclass(frozen=True)
@@ -171,17 +171,6 @@ class Metrics:
         return np.arange(len(later), dtype=np.float64) * self.slot_s, later / (messages or math.nan)
 
 
-def cost_parts(
-    table: ClassTable, waiting: IntArray, discarded: IntArray, aes: IntArray
-) -> tuple[float, float, float]:
-    """The costs of delay, of discards and of AES, for counts by class."""
-    return (
-        float(table.delay_weight @ waiting),
-        float(table.drop_weight @ discarded),
-        float(table.aes_penalty @ aes),
-    )
-
-
 def measure(scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoint) -> Metrics:
     """The metrics of the slots in `tally`, which begin at `first` and end at `last`."""
     table, slot_s = scenario.table, scenario.slot_s
@@ -191,7 +180,7 @@ def measure(scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoin
     }
     served = np.array([c.served for c in classes.values()])
     discarded = np.array([c.discarded for c in classes.values()])
-    delay, discard, aes = cost_parts(table, tally.waiting, discarded, tally.aes)
+    delay, discard, aes = map(float, table.cost_parts(tally.waiting, discarded, tally.aes))
     parts = delay / tally.slots, discard / tally.slots, aes / tally.slots
     delay_counts, lost = _pooled(list(tally.delay_counts)), int(discarded.sum())
     return Metrics(

@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from lyapunov_qkd.scenario.supply import RegimeSpan
 
 # Okabe and Ito's palette and Paul Tol's muted one, both safe for colour-blind readers.
 _COLOURS = {
@@ -98,17 +97,17 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
         return pyplot.figure(figsize=(7.0, 3.6), layout="constrained").add_subplot()
 
 
-def shade_regimes(ax: "Axes", spans: Iterable["RegimeSpan"], per_slot: float) -> None:
+def shade_regimes(ax: "Axes", spans: Iterable[tuple[str, int, int]], per_slot: float) -> None:
     """Tint the degraded and outage spans; `per_slot` is a slot's length in the x axis's unit."""
     labelled = set()
-    for span in spans:
-        if span.regime in REGIME_COLOURS:
+    for regime, start, stop in spans:
+        if regime in REGIME_COLOURS:
             ax.axvspan(
-                span.start * per_slot,
-                span.stop * per_slot,
-                color=REGIME_COLOURS[span.regime],
+                start * per_slot,
+                stop * per_slot,
+                color=REGIME_COLOURS[regime],
                 linewidth=0,
                 zorder=0,
-                label=None if span.regime in labelled else span.regime,
+                label=None if regime in labelled else regime,
             )
-            labelled.add(span.regime)
+            labelled.add(regime)

@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.history import History, Outcome
-from lyapunov_qkd.simulator import Run
+from lyapunov_qkd.simulation.history import History, Outcome
+from lyapunov_qkd.simulation.simulator import Run
 from oracle.hindsight.prices import key_costs, message_values
 
 STORE_TERMS = "overflow", "not_full", "unspent"

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -165,9 +165,7 @@ class History:
     @property
     def cost(self) -> FloatArray:
         """Each slot's cost; J is its mean."""
-        table = self.trace.scenario.table
-        cost = self.queue @ table.delay_weight + self.discarded @ table.drop_weight
-        return np.asarray(cost + self.sent_aes @ table.aes_penalty)
+        return self.trace.scenario.table.cost(self.queue, self.discarded, self.sent_aes)
 
     def table(self) -> "pd.DataFrame":
         """One row per slot, with columns such as `store_bits` and `Prot.queue`."""

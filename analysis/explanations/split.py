@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from analysis.bounds.scenario_bounds import RunBounds
-from analysis.gaps.terms import terms_of
+from analysis.explanations.terms import terms_of
 from lyapunov_qkd.arrays import FloatArray, read_only
+from lyapunov_qkd.display.progress import steps
+from lyapunov_qkd.display.tables import Percent, Table, Tabulated
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.paired import Seeds, basis_of, seed_list
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import RegimeSpan
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.tables import Percent, Table, Tabulated
-from lyapunov_qkd.trace import Trace, make_trace
-from oracle.hindsight import HindsightBound, hindsight_bound
+from lyapunov_qkd.simulation.paired import Seeds, basis_of, seed_list
+from lyapunov_qkd.simulation.simulator import Run, simulate
+from oracle.hindsight.solve import HindsightBound, hindsight_bound
 
 _TIME_BINS = 360
 _STUDY_WORK = 1_000_000  # slots times routes, for each scheduler

@@ -7,23 +7,35 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, read_only
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.learning import LEVELS
 from lyapunov_qkd.schedulers.planner.regimes import AFTER, BEFORE, DEGRADED, OUTAGE
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.schedulers.planner.state import LEARNED, REGIMES, State
-from lyapunov_qkd.trace import make_trace
+from lyapunov_qkd.simulation.driver import Driver
 
 
 @dataclass(frozen=True, eq=False)
 class KeyValues:
     """What a stored bit is worth, in cost, at each store level and in some states of the supply.
 
-    `prices[state][i]` holds from `edges_bits[i]` to `edges_bits[i + 1]`. `uses` is what a bit
-    earns in each way of spending it, quotas apart; a use stops where the price is above that.
-    `learned` says that the prices are those at the end of a run, not those that it starts with.
+    Attributes
+    ----------
+    edges_bits : ndarray of float
+        The store levels between which a price holds.
+    prices : mapping of str to ndarray
+        For each state, the price from ``edges_bits[i]`` to ``edges_bits[i + 1]``.
+    uses : mapping of str to float
+        What a bit earns in each way of spending it, quotas apart. A use stops where the price is
+        above that.
+    learned : bool
+        Whether the prices are those at the end of a run, and not those that it starts with.
+
+    See Also
+    --------
+    key_values : Computes one.
     """
 
     edges_bits: FloatArray
@@ -35,7 +47,28 @@ class KeyValues:
 def key_values(
     scenario: ScenarioLike, planner: Scheduler | None = None, *, seed: int = 0
 ) -> KeyValues:
-    """The plan's prices. Where the planner learns as it goes, after the run of `seed`."""
+    """The prices that `planner` puts on stored key.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    planner : Scheduler, optional
+        A planner with parameters of your own.
+    seed : int, default 0
+        Where the planner learns as it goes, the prices are those after this run.
+
+    Returns
+    -------
+    KeyValues
+        The price by state of the supply and level of the store.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> list(lq.key_values("tiny").prices)
+    ['any time']
+    """
     scenario, planner = load_scenario(scenario), planner or Planner()
     state: Any = planner.prepared(scenario)
     if learned := bool(state.supply_kind == LEARNED or state.rate_is_learned.any()):

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from analysis.gaps.section import gap_section
-from analysis.gaps.split import Explanation, explain
+from analysis.explanations.section import gap_section
+from analysis.explanations.split import Explanation, explain
 from analysis.report.manifest import manifest
 from analysis.report.writer import optional_report
 from lyapunov_qkd.scenario.model import Scenario

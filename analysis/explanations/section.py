@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from analysis.gaps.plots import draw_gap
-from analysis.gaps.split import Explanation, Explanations, Part
+from analysis.explanations.plots import draw_gap
+from analysis.explanations.split import Explanation, Explanations, Part
 from analysis.report.content import Plot, Section
-from lyapunov_qkd.tables import Percent, Table, counted, show
+from lyapunov_qkd.display.tables import Percent, Table, counted, show
 
 _TITLE = "Where the gap to hindsight comes from"
 _CAUSES = {
@@ -34,7 +34,7 @@ _LIMIT = (
 
 def gap_section(found: Explanation) -> Section:
     """One scheduler."""
-    return Section(
+    return Section.of(
         _TITLE, [_sentence(found, found.policy)], [*_detail(found, found.policy), _LIMIT]
     )
 
@@ -52,7 +52,7 @@ def gaps_section(found: Explanations) -> Section:
         f"{_LIMIT} For any scheduler and run, use lqkd explain.",
     ]
     body += [part for label in found.shown for part in _detail(found.by_label[label], label)]
-    return Section(_TITLE, [_sentence(found.by_label[k], k) for k in found.shown], body)
+    return Section.of(_TITLE, [_sentence(found.by_label[k], k) for k in found.shown], body)
 
 
 def _largest_cells(found: Explanation) -> dict[str, object]:

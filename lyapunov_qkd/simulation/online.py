@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.engine.state import checkpoint
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.limits import MAX_BITS, MAX_MESSAGES_PER_SLOT
-from lyapunov_qkd.metrics import Metrics, measure
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.scenario.network import Network
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.metrics import Metrics, measure
 
 Counts = Mapping[str, int] | Sequence[int] | np.ndarray[Any, Any]
 Arrivals = Counts

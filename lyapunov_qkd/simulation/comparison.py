@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
+from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.estimates import Estimate, share_of
-from lyapunov_qkd.paired import (
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.simulation.paired import (
     PairedResults,
     Policies,
     Scalars,
@@ -14,10 +17,7 @@ from lyapunov_qkd.paired import (
     paired_runs,
     seed_list,
 )
-from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.simulator import Run, simulate
-from lyapunov_qkd.tables import Table
+from lyapunov_qkd.simulation.simulator import Run, simulate
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from analysis.gaps.split import Explanation
+from analysis.explanations.split import Explanation
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.style import SERIES_COLOURS, axes_or_new, house_style, plain, shade_regimes
+from lyapunov_qkd.display.style import (
+    SERIES_COLOURS,
+    axes_or_new,
+    house_style,
+    plain,
+    shade_regimes,
+)
 
 _MOST_PARTS, _LEAST_SHARE = 6, 0.01
 _REST_COLOUR = "#BBBBBB"

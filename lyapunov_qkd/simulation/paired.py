@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, ClassVar, TypeVar
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.progress import steps
+from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
-from lyapunov_qkd.progress import steps
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.tables import Table, Tabulated
-from lyapunov_qkd.trace import Trace, make_trace
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.history import History
 from lyapunov_qkd.scenario.supply import REGIMES, Regime, RegimeSpan
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.scales import full_link_bits
-from lyapunov_qkd.simulator import Run
-from lyapunov_qkd.trace import Trace
+from lyapunov_qkd.simulation.history import History
+from lyapunov_qkd.simulation.simulator import Run
 
 
 @dataclass(frozen=True)

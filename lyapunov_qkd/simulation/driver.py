@@ -18,10 +18,10 @@ from lyapunov_qkd.engine.structs import Pointer, PointerType, Struct
 from lyapunov_qkd.errors import IllegalDecisionError, InputError, OneLinkOnlyError
 from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import NETWORK_POLICIES
 from lyapunov_qkd.schedulers.scales import full_link_bits
-from lyapunov_qkd.trace import Trace
 
 _SLOTS_BETWEEN_INTERRUPTS = 500_000  # compiled code does not notice Ctrl-C
 

@@ -6,17 +6,17 @@ from functools import reduce
 from typing import Any
 
 from lyapunov_qkd.arrays import read_only
-from lyapunov_qkd.driver import Driver
 from lyapunov_qkd.engine import loop
 from lyapunov_qkd.engine.state import Checkpoint, Tally, checkpoint
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.history import History, Messages
-from lyapunov_qkd.metrics import Metrics, measure
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import REGIMES, RegimeSpan
+from lyapunov_qkd.scenario.trace import Trace, as_trace
 from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
-from lyapunov_qkd.trace import Trace, as_trace
+from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.history import History, Messages
+from lyapunov_qkd.simulation.metrics import Metrics, measure
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Tables, the style of plots, and progress. Nothing here knows a scenario."""
