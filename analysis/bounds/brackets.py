@@ -9,7 +9,8 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from analysis.bounds.scenario_bounds import RunBounds, quick_exact, run_bounds
+from analysis.bounds.optimum import optimum
+from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated
@@ -128,8 +129,8 @@ def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket
     scenario = load_scenario(scenario)
     # The exact optimum is for the long run, which leaves a cut-off out.
     uncut = all(keys.cut_off_s is None for keys in scenario.stores)
-    exact = quick_exact(scenario) if uncut else None
-    if exact and exact.lower is not None and exact.upper is not None and not exact.phase_hidden:
+    exact = optimum(scenario) if uncut else None
+    if exact and exact.lower is not None and exact.upper is not None:
         lower, upper = Estimate.exactly(exact.lower), Estimate.exactly(exact.upper)
         closed = math.isclose(exact.lower, exact.upper, rel_tol=_ROUNDING)
         width = Estimate.exactly(0.0 if closed else 1 - exact.lower / exact.upper)

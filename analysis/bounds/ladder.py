@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from analysis.bounds.brackets import Bracket, bracket
-from analysis.bounds.scenario_bounds import QUICK_STATES, RunBounds, quick_exact, run_bounds
+from analysis.bounds.optimum import optimum
+from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import LqkdError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
-from oracle.exact.size import MAX_STATES, count_states
-from oracle.exact.solve import ExactBound, exact_bound
+from oracle.exact.solve import ExactBound
 from oracle.fluid.solve import FluidBound, fluid_bound
 from oracle.kinds import KINDS
 from oracle.results.bound import Bound
@@ -132,16 +131,12 @@ def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None =
         if kind.sampled:
             left_out[kind.name] = f"the bracket does without it; run lqkd bound --kind {kind.name}"
             continue
-        solve = _exact_if_quick if kind.name == "exact" else kind.solver()
+        if kind.name == "exact" and (why := optimum(scenario).out_of_reach):
+            left_out[kind.name] = why
+            continue
         try:
-            by_kind[kind.name] = solve(scenario)
+            exact = optimum(scenario).exact if kind.name == "exact" else None
+            by_kind[kind.name] = exact or kind.solver()(scenario)
         except LqkdError as error:
             left_out[kind.name] = str(error)
     return Ladder(runs, by_kind, left_out, found)
-
-
-def _exact_if_quick(scenario: Scenario) -> ExactBound:
-    states = count_states(scenario)
-    if states is not None and QUICK_STATES < states <= MAX_STATES:
-        raise LqkdError(f"its {states:,} states take a while; run lqkd bound --kind exact")
-    return quick_exact(scenario) or exact_bound(scenario)  # which says why it is too large

@@ -1,16 +1,76 @@
-"""J* itself, where it can be had."""
+"""Whether the exact oracle can reach a scenario, and whether its value is J*."""
 
-from analysis.bounds.scenario_bounds import quick_exact
+from dataclasses import dataclass
+from functools import lru_cache
+
 from lyapunov_qkd.errors import LqkdError
 from lyapunov_qkd.scenario.model import Scenario
+from oracle.exact.size import MAX_STATES, count_states
+from oracle.exact.solve import ExactBound, exact_bound
+from oracle.solving.cache import SameProblem
+
+QUICK_STATES = 20_000  # the exact oracle runs unasked only up to this size
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """What the exact oracle settles about the long run, which leaves any cut-off of the key out.
+
+    Where A and G hide a Markov phase, the oracle solves for a scheduler that is told the phase.
+    Its lower bound and its "infeasible" then hold for every scheduler, but the rest does not.
+
+    Attributes
+    ----------
+    exact : ExactBound or None
+        The oracle's answer in full. None if the scenario is out of its reach.
+    out_of_reach : str or None
+        Why there is no answer.
+    """
+
+    exact: ExactBound | None
+    out_of_reach: str | None = None
+
+    @property
+    def lower(self) -> float | None:
+        """A proved lower bound on J*. None if out of reach or infeasible: use the fluid bound."""
+        return None if self.exact is None else self.exact.lower
+
+    @property
+    def upper(self) -> float | None:
+        """The cost of a real scheduler, `exact-oracle`, which meets the quotas if it had to."""
+        return self.exact.upper if self.exact and self.feasible else None
+
+    @property
+    def cost(self) -> float | None:
+        """J* itself, or None if `lower` is not known to be attained."""
+        return self.lower if self.exact and self.exact.is_optimum else None
+
+    @property
+    def feasible(self) -> bool | None:
+        """Whether some causal scheduler meets the quotas with this store; None if undecided."""
+        if self.exact is None or (self.exact.feasible and self.exact.phase_hidden):
+            return None
+        return self.exact.feasible
+
+
+def optimum(scenario: Scenario, quotas: bool = True) -> Optimum:
+    """Ask the exact oracle, if it applies and is quick. Recent answers are remembered.
+
+    This never raises: the oracle's refusal, or its failure, becomes `Optimum.out_of_reach`.
+    """
+    return _remembered(SameProblem(scenario), quotas)
+
+
+@lru_cache(maxsize=32)
+def _remembered(problem: SameProblem, quotas: bool) -> Optimum:
+    try:
+        states = count_states(problem.scenario)
+        if states is not None and QUICK_STATES < states <= MAX_STATES:
+            return Optimum(None, f"its {states:,} states take a while; run lqkd bound --kind exact")
+        return Optimum(exact_bound(problem.scenario, quotas=quotas))  # or it refuses, and says why
+    except LqkdError as error:
+        return Optimum(None, str(error))
 
 
 def store_optimum(scenario: Scenario, quotas: bool) -> float | None:
-    """J* where the exact oracle gives it quickly."""
-    try:
-        exact = quick_exact(scenario, quotas)
-    except LqkdError:  # `lqkd bound` says why
-        return None
-    if exact is None or exact.status != "optimal" or exact.phase_hidden:
-        return None
-    return exact.cost
+    return optimum(scenario, quotas).cost

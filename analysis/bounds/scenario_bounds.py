@@ -2,22 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
+from analysis.bounds.optimum import optimum
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.simulation.simulator import Run
-from oracle.exact.size import count_states
-from oracle.exact.solve import ExactBound, exact_bound
+from oracle.exact.solve import ExactBound
 from oracle.hindsight.solve import HindsightBound, hindsight_bound
-from oracle.solving.cache import SameProblem
-
-QUICK_STATES = 20_000  # the exact oracle runs unasked only up to this size
 
 
 @dataclass(frozen=True)
@@ -59,13 +55,4 @@ def run_bounds(scenario: Scenario, seeds: Sequence[int]) -> RunBounds:
 
 
 def quick_exact(scenario: Scenario, quotas: bool = True) -> ExactBound | None:
-    """The exact oracle where it applies and is quick. Recent answers are remembered."""
-    states = count_states(scenario)
-    if states is None or states > QUICK_STATES:
-        return None
-    return _remembered_exact(SameProblem(scenario), quotas)
-
-
-@lru_cache(maxsize=16)
-def _remembered_exact(problem: SameProblem, quotas: bool) -> ExactBound:
-    return exact_bound(problem.scenario, quotas=quotas)
+    return optimum(scenario, quotas).exact

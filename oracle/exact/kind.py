@@ -46,7 +46,7 @@ class ExactKind(Kind["ExactBound"]):
         self, with_quotas: Sequence["ExactBound"], free: Sequence["ExactBound"]
     ) -> list[BoundRow]:
         (bound,) = with_quotas
-        optimum = bound.status in ("optimal", "infeasible") and not bound.phase_hidden
+        optimum = bound.is_optimum or bound.feasible is False
         meaning = "J*, the optimum in the long run" if optimum else "lower bound on J*"
         return [BoundRow(self.name, cost_cell(bound), f"{meaning}, with quotas")]
 

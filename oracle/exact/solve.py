@@ -66,6 +66,11 @@ class ExactBound(Bound):
     delivered_share: Mapping[str, float] = field(default_factory=dict)
     quota_multipliers: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def is_optimum(self) -> bool:
+        """Whether `cost` is J* itself, and not only a lower bound on it."""
+        return self.status == "optimal" and not self.phase_hidden
+
 
 def exact_bound(
     scenario: ScenarioLike,

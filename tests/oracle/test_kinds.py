@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from analysis import check_feasibility, ladder
-from analysis.bounds.scenario_bounds import quick_exact
+from analysis.bounds.optimum import optimum
 from lyapunov_qkd import load_scenario
 from oracle import hindsight_bound
 from oracle.kinds import KINDS
@@ -30,11 +30,22 @@ assert not [m for m in sys.modules if m.endswith(solvers) and not m.startswith("
 
 
 def test_one_problem_is_solved_once_and_another_is_not_mistaken_for_it():
-    exact = quick_exact(SHORT)
+    exact = optimum(SHORT).exact
     assert ladder(SHORT, 1).exact is exact
     assert check_feasibility(SHORT).exact is exact
-    assert not quick_exact(SHORT, quotas=False).quotas
-    assert quick_exact(SHORT.override({"keys.capacity_bits": 48})).cost < exact.cost
+    assert not optimum(SHORT, quotas=False).exact.quotas
+    assert optimum(SHORT.override({"keys.capacity_bits": 48})).cost < exact.cost
+
+
+def test_a_scenario_out_of_reach_settles_nothing_and_says_why():
+    for scenario, why in (
+        (load_scenario("vpp50"), "rules out"),
+        (SHORT.override({"keys.capacity_bits": 5_000}), "take a while"),
+        (SHORT.override({"keys.capacity_bits": 5_000_000}), "max_states"),
+    ):
+        found = optimum(scenario)
+        assert (found.exact, found.lower, found.cost, found.feasible) == (None,) * 4
+        assert why in found.out_of_reach
 
 
 def test_bounds_show_as_tables():
