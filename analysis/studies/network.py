@@ -90,10 +90,10 @@ def network_section(use: LinkUse) -> Section:
     ]
     if left_out := [name for name in COMPARED if name not in inputs.schedulers]:
         body.append(f"This study leaves out {listing(left_out)}, which read a single key store.")
-    return Section.of("Which links are short of key?", [dearest_sentence(use)], body)
+    return Section("Which links are short of key?", _headline(use), body)
 
 
-def dearest_sentence(use: LinkUse) -> str:
+def _headline(use: LinkUse) -> str:
     top = use.prices[use.by_price[0]].mean
     if top == 0:
         return "With hindsight no link's key has a price, so more would not lower the bound."

@@ -157,11 +157,11 @@ def study(
         chosen = seed_list(usual_seeds(loaded) if seeds is None else seeds, loaded)
         inputs = StudyInputs.of(loaded, chosen, *own.values())
         asked = [name for name in QUESTIONS if name not in skipped]
-        results, sections = _answers(inputs, asked, pool)
-        comparison = inputs.comparison
+        results, by_name = _answers(inputs, asked, pool)
+        sections, comparison = tuple(by_name.values()), inputs.comparison
         parameters = {label: runs[0].parameters for label, runs in comparison.runs.items()}
         about = manifest(loaded, seeds=inputs.seeds, schedulers=parameters)
-        title, opening = f"Study of {loaded.name}", opening_of(results, sections)
+        title, opening = f"Study of {loaded.name}", opening_of(results, by_name)
         write_report(folder, title, _subtitle(inputs), sections, about, notes, opening, pool)
         (folder / "scenario.yaml").write_text(scenario_to_yaml(loaded), encoding="utf-8")
         (folder / "tables").mkdir(exist_ok=True)
@@ -171,7 +171,7 @@ def study(
 
 def _answers(
     inputs: StudyInputs, names: Sequence[str], pool: Pool
-) -> tuple[dict[str, Any], tuple[Section, ...]]:
+) -> tuple[dict[str, Any], dict[str, Section]]:
     def ask(name: str) -> Task[Any]:
         # A user's scheduler may keep state in its module, so it stays in this process.
         travels = not (inputs.own and QUESTIONS[name].runs_schedulers)
@@ -189,17 +189,16 @@ def _answers(
             inputs.run_bounds  # noqa: B018
         tasks |= {name: ask(name) for name in after_bounds}
     pool.finish(tasks.values(), "Study")
-    results, sections = {}, []
+    results, sections = {}, {}
     for name in names:
         try:
             if (result := tasks[name].result()) is not None:
-                sections.append(QUESTIONS[name].section(result))
+                sections[name] = QUESTIONS[name].section(result)
                 results[name] = result
         except (SolverError, TooLargeError, OneLinkOnlyError) as error:
             lead = "Does not apply" if isinstance(error, OneLinkOnlyError) else "Not computed"
-            why = [f"{lead}: {error}"]
-            sections.append(Section.of(name.capitalize(), why, why))
-    return results, tuple(sections)
+            sections[name] = Section(name.capitalize(), f"{lead}: {error}", [])
+    return results, sections
 
 
 def _compute(name: str, inputs: StudyInputs) -> Any:
