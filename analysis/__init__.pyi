@@ -1,8 +1,5 @@
 from .bounds.brackets import Bracket as Bracket, bracket as bracket
 from .bounds.ladder import Ladder as Ladder, ladder as ladder
-from .chains.lyapunov import LyapunovCheck as LyapunovCheck, check_lyapunov as check_lyapunov
-from .chains.quadratic import LyapunovSearch as LyapunovSearch, find_lyapunov as find_lyapunov
-from .chains.runner import Proofs as Proofs, prove as prove
 from .chains.values import ChainValues as ChainValues, chain_values as chain_values
 from .experiments.definition import Experiment as Experiment, load_experiment as load_experiment
 from .experiments.folder import load_results as load_results
@@ -39,7 +36,16 @@ from .sweeps.points import SweepPoint as SweepPoint
 from .sweeps.results import Sweep as Sweep
 from .sweeps.runner import sweep as sweep
 from .tuning.search import Tuning as Tuning, tune as tune
+from .verification.lyapunov.check import (
+    LyapunovCheck as LyapunovCheck,
+    check_lyapunov as check_lyapunov,
+)
+from .verification.lyapunov.quadratic import (
+    LyapunovSearch as LyapunovSearch,
+    find_lyapunov as find_lyapunov,
+)
 from .verification.plots import plot_claim as plot_claim
+from .verification.proving import Proofs as Proofs, prove as prove
 from .verification.results import (
     ClaimResult as ClaimResult,
     Verdict as Verdict,

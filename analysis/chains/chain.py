@@ -15,7 +15,7 @@ from scipy import sparse
 from analysis.chains import stepper as steps
 from analysis.chains.errors import NoFiniteChain, TooManyStates
 from analysis.chains.listing import Listing, Mover, list_states, rounding_ties
-from analysis.chains.outcomes import Outcomes, list_outcomes, require_finite_sources
+from analysis.chains.outcomes import SlotOutcomes, list_outcomes, require_finite_sources
 from analysis.chains.solving import RecurrentClass, recurrent_classes
 from analysis.chains.stepper import PartNeeded, Stepper
 from lyapunov_qkd.arrays import FloatArray, IntArray
@@ -26,6 +26,7 @@ from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.seeds import FIRST_CHOOSING_SEED
 
 MAX_STATES = 300_000
 MAX_PLAIN_STATES = 20_000  # for a scheduler that is not compiled
@@ -34,7 +35,6 @@ _NO_EDGE_MASS = 1e-12
 _MOST_DOUBLINGS = 3  # of the limits on U
 _FEW_MOVES = {True: 100_000, False: 5_000}  # compiled or not: cheap enough to list again
 _PILOT_SLOTS = {True: 100_000, False: 4_000}
-_PILOT_SEED = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Chain(Listing):
     scenario: Scenario
     scheduler: Scheduler
     stepper: Stepper
-    outcomes: Outcomes
+    outcomes: SlotOutcomes
     debt_limits: FloatArray | None
 
     def __len__(self) -> int:
@@ -237,7 +237,9 @@ def _pilot_limits(scenario: Scenario, scheduler: Scheduler) -> FloatArray:
     if not scenario.table.quota.any():
         return np.ones(len(scenario.classes))
     slots = _PILOT_SLOTS[scheduler.is_compiled]
-    trace = make_trace(scenario.override({"duration_s": slots * scenario.slot_s}), _PILOT_SEED)
+    trace = make_trace(
+        scenario.override({"duration_s": slots * scenario.slot_s}), FIRST_CHOOSING_SEED
+    )
     driver = Driver(scenario, scheduler, trace, record=True)
     driver.run(trace, trace.slots)
     highest: FloatArray = driver.engine["virtual_history"].max(axis=0)

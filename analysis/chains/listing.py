@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from analysis.chains.errors import NotMarkov, TooManyStates
 from analysis.chains.kernels import complete_rows, expand_compiled, number_rows
-from analysis.chains.outcomes import Outcomes
+from analysis.chains.outcomes import SlotOutcomes
 from analysis.chains.stepper import MEMORY, PHASE, Stepper
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
@@ -61,10 +61,14 @@ def debt_denominators(scenario: Scenario) -> FloatArray:
 
 
 class Mover:
-    """Runs moves, and brings U back to its lattice and within its limits."""
+    """FiniteRuns moves, and brings U back to its lattice and within its limits."""
 
     def __init__(
-        self, scenario: Scenario, stepper: Stepper, outcomes: Outcomes, limits: FloatArray | None
+        self,
+        scenario: Scenario,
+        stepper: Stepper,
+        outcomes: SlotOutcomes,
+        limits: FloatArray | None,
     ) -> None:
         self.stepper, self.outcomes = stepper, outcomes
         self.rounded, compiled_moves = False, 1 + _WORDS_PER_BATCH // len(stepper.start)
@@ -87,7 +91,7 @@ class Mover:
         return after, counts, at_edge
 
 
-class _Search:
+class _BreadthFirst:
     """States up to `done` have their moves in `batches`; those up to `used` have been found."""
 
     def __init__(self, move: Mover, most_states: int) -> None:
@@ -139,13 +143,13 @@ class _Search:
 def list_states(
     scenario: Scenario,
     stepper: Stepper,
-    outcomes: Outcomes,
+    outcomes: SlotOutcomes,
     debt_limits: FloatArray | None,
     max_states: int,
 ) -> Listing:
     """The states with the parts that `stepper` keeps, or `PartNeeded` if those are too few."""
     move = Mover(scenario, stepper, outcomes, debt_limits)
-    search = _Search(move, max(1, min(max_states, _MOST_WORDS // len(stepper.start))))
+    search = _BreadthFirst(move, max(1, min(max_states, _MOST_WORDS // len(stepper.start))))
     batch_states = max(1, move.batch_moves // outcomes.most_per_phase)
     outcome_counts, next_check = np.diff(outcomes.first), 1
     fewest, most_moves = int(outcome_counts.min()), _MOVES_PER_STATE * max(max_states, 1000)

@@ -23,7 +23,7 @@ _MOST_VALUE_VECTORS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class SlotOutcomes:
     """Phase p has the outcomes from `first[p]` up to `first[p + 1]`."""
 
     first: IntArray
@@ -65,7 +65,7 @@ def require_finite_sources(scenario: Scenario) -> tuple[Source, ...]:
     )
 
 
-def list_outcomes(scenario: Scenario, sources: tuple[Source, ...]) -> Outcomes:
+def list_outcomes(scenario: Scenario, sources: tuple[Source, ...]) -> SlotOutcomes:
     """`sources` are each class's arrivals and then the supply."""
     period = math.lcm(*(source.period for source in sources))
     drawn = [source.model for source in sources if not source.clocked]
@@ -92,7 +92,7 @@ def list_outcomes(scenario: Scenario, sources: tuple[Source, ...]) -> Outcomes:
     order = np.argsort(phase, kind="stable")
     # A run draws a Markov process's first state from its long-run law, which one step keeps.
     starts = [np.ones(1) if source.clocked else source.model.phase_shares for source in sources]
-    return Outcomes(
+    return SlotOutcomes(
         first=np.searchsorted(phase[order], np.arange(space.phases + 1)),
         fresh_bits=values[order, 0].astype(np.int64),
         arrivals=np.ascontiguousarray(values[order, 1:], np.int32),

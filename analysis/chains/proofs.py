@@ -13,7 +13,7 @@ import numpy as np
 from analysis.chains import stepper as steps
 from analysis.chains.chain import Chain, build_chain
 from analysis.chains.errors import NoFiniteChain
-from analysis.chains.states import Path, Paths
+from analysis.chains.paths import SamplePath, ShortestPaths
 from analysis.chains.values import ever_loses, least_shares, missed_quotas
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.display.tables import counted, listing
@@ -33,7 +33,7 @@ class Proof:
     holds: bool | None
     reason: str
     numbers: Mapping[str, float] = field(default_factory=dict)
-    counterexample: Path | None = None
+    counterexample: SamplePath | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -51,7 +51,7 @@ def prove_no_timeout(chain: Chain) -> Proof:
     if not table.critical.any():
         return Proof(claim, True, "No class is critical.")
     expired = chain.counted(steps.EXPIRED)[:, table.critical]
-    bad, paths = np.asarray(expired.any(axis=1)), Paths(chain)
+    bad, paths = np.asarray(expired.any(axis=1)), ShortestPaths(chain)
     near = paths.order[np.logical_or.reduceat(bad, chain.first_move[:-1])[paths.order]]
     if len(near):
         first = int(chain.first_move[near[0]])
@@ -81,7 +81,7 @@ def prove_drift_bound(chain: Chain, B: float | None = None) -> Proof:
     Without `B` it gives a B that works: the least, unless U is not in the state. That B then
     serves for every U.
     """
-    claim, paths = "drift-bound", Paths(chain)
+    claim, paths = "drift-bound", ShortestPaths(chain)
     _require_finite(B)
     debts = None if chain.debt_limits is None else chain.stepper.debts(chain.rows)
     needed = chain.expected(_second_order(chain, np.arange(len(chain.target)), debts))

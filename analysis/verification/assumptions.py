@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from analysis.bounds.optimum import optimum
 from analysis.longrun.cycles import at_supply_rates, why_no_long_run
 from analysis.verification.loads import load_of
 from analysis.verification.long_run import witnessed
@@ -152,11 +153,9 @@ def by_the_oracles(environment: Environment, scenario: Scenario) -> tuple[bool |
         return True, "No class has a quota."
     if scenario.is_network:
         return None, "The exact and static oracles do not model a network."
-    exact = environment.exact(scenario)
-    # An oracle that is told hidden phases can prove infeasibility, but not feasibility.
-    if exact and exact.feasible is not None and not (exact.feasible and exact.phase_hidden):
-        can = "can" if exact.feasible else "cannot"
-        return exact.feasible, f"The exact oracle shows that the quotas {can} be met."
+    if (feasible := optimum(scenario).feasible) is not None:
+        can = "can" if feasible else "cannot"
+        return feasible, f"The exact oracle shows that the quotas {can} be met."
     static = None if environment.not_iid else environment.static(scenario)
     if static and static.feasible and static.bounds_optimum and not static.sampled:
         return True, "The static oracle meets the quotas."

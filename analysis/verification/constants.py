@@ -12,7 +12,7 @@ from oracle.fluid.solve import fluid_bound
 
 
 @dataclass(frozen=True)
-class Constant:
+class DriftConstant:
     """A stated B, and whose it is."""
 
     B: float
@@ -20,6 +20,9 @@ class Constant:
 
     def __str__(self) -> str:
         return f"{self.source} B = {self.B:.4g}"
+
+
+Constant = DriftConstant
 
 
 def arrival_peaks(scenario: Scenario) -> FloatArray:

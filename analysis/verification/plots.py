@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from analysis.verification.results import Chart, ClaimResult, Series
+    from analysis.verification.results import Chart, ChartSeries, ClaimResult
 
 _MARKERS = "ox+^sD"  # the later ones leave the first in sight where curves coincide
 _LETTERS_PER_INCH = 17
@@ -93,7 +93,7 @@ def _draw_curves(ax: "Axes", chart: "Chart") -> None:
         _draw(ax, series, *looks[family], positive_only=chart.log_y)
 
 
-def _draw(ax: "Axes", series: "Series", colour: str, marker: str, positive_only: bool) -> None:
+def _draw(ax: "Axes", series: "ChartSeries", colour: str, marker: str, positive_only: bool) -> None:
     x, y, label = np.array(series.x), np.array(series.y), plain(series.label)
     if positive_only:
         y = np.where(y > 0, y, np.nan)

@@ -120,7 +120,7 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Series:
+class ChartSeries:
     """A measured curve, with intervals if it has any, or a bound."""
 
     label: str
@@ -131,13 +131,16 @@ class Series:
     kind: Literal["measured", "bound", "ceiling"] = "measured"  # ceiling: an upper limit alone
 
     @classmethod
-    def of(cls, label: str, x: Iterable[float], estimates: Sequence[Estimate]) -> "Series":
+    def of(cls, label: str, x: Iterable[float], estimates: Sequence[Estimate]) -> "ChartSeries":
         y, low, high = (tuple(getattr(e, n) for e in estimates) for n in ("mean", "low", "high"))
         return cls(label, tuple(map(float, x)), y, low, high)
 
     @classmethod
-    def bound(cls, label: str, x: Iterable[float], y: Iterable[float]) -> "Series":
+    def bound(cls, label: str, x: Iterable[float], y: Iterable[float]) -> "ChartSeries":
         return cls(label, tuple(map(float, x)), tuple(map(float, y)), kind="bound")
+
+
+Series = ChartSeries
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,7 @@ class Chart:
 
     x_label: str
     y_label: str
-    series: tuple[Series, ...]
+    series: tuple[ChartSeries, ...]
     log_x: bool = False
     log_y: bool = False
     categories: tuple[str, ...] = ()  # if given, the names of x = 0, 1, ..., drawn as bars

@@ -18,7 +18,7 @@ _DOUBLINGS = 7
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class FiniteRuns:
     """Arrays are by seed, then by window or class. A span begins and ends at `marks`, or at 0."""
 
     scenario: Scenario
@@ -55,20 +55,25 @@ class Runs:
         return {c: ratio_of_means(served[:, c], decided[:, c], confidence) for c in busy}
 
 
+Runs = FiniteRuns
+
+
 def _doubling_marks(slots: int) -> list[int]:
     return sorted({slots >> shift for shift in range(_DOUBLINGS + 1)} - {0})
 
 
-def runs_of(system: SystemUnderTest, variant: Scenario, slots: int, V: float | None = None) -> Runs:
+def runs_of(
+    system: SystemUnderTest, variant: Scenario, slots: int, V: float | None = None
+) -> FiniteRuns:
     """Run the scheduler, at `V` if it has a weight, on each seed's trace of `slots` slots."""
     scenario, marks = with_slots(variant, slots), _doubling_marks(slots)
     scheduler = system.scheduler if V is None else system.at(V)
     traces = (system.environment.trace(scenario, seed) for seed in system.seeds_for(slots))
-    return Runs(scenario, tuple(simulate(trace, scheduler, marks=marks) for trace in traces))
+    return FiniteRuns(scenario, tuple(simulate(trace, scheduler, marks=marks) for trace in traces))
 
 
 def runs_if_possible(
     system: SystemUnderTest, change: Callable[[], Scenario], slots: int, V: float | None = None
-) -> Runs | None:
+) -> FiniteRuns | None:
     """None if the change gives no valid scenario, or one that the scheduler cannot run on."""
     return if_possible(lambda: runs_of(system, change(), slots, V))

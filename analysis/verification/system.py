@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from analysis.bounds.drift import not_iid
-from analysis.bounds.scenario_bounds import quick_exact
+from analysis.bounds.optimum import optimum
 from analysis.longrun.control_variate import FluidPrices
 from analysis.report.output import jsonable
 from analysis.verification.results import ANY_SCHEDULER, Counterexample, Finding, Role, Verdict
@@ -23,7 +23,6 @@ from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
 from lyapunov_qkd.simulation.history import History
 from lyapunov_qkd.simulation.simulator import simulate
-from oracle.exact.size import count_states
 from oracle.exact.solve import ExactBound
 from oracle.static.solve import StaticBound, static_bound
 
@@ -33,7 +32,6 @@ LEAST_BUDGET_SLOTS = 2**11
 MOST_BUDGET_SLOTS = 2**26
 SEEDS = 16
 _PLAIN_PYTHON_SHARE = 32  # a scheduler that is not compiled gets runs this much shorter
-_MOST_EXACT_STATES = 3_000
 _MOST_KEPT_CELLS = 40_000_000
 _MOST_RECORDED_CELLS = 5_000_000
 
@@ -122,13 +120,7 @@ class Environment(_Remembering):
         return SystemUnderTest(self, ANY_SCHEDULER, get_scheduler("dpp"))
 
     def exact(self, scenario: Scenario) -> ExactBound | None:
-        """None where the oracle does not apply, or would take long."""
-
-        def solve() -> ExactBound | None:
-            states = count_states(scenario)
-            return None if states is None or states > _MOST_EXACT_STATES else quick_exact(scenario)
-
-        return self.once(("exact", scenario), lambda: if_possible(solve))
+        return optimum(scenario).exact
 
     def static(self, scenario: Scenario) -> StaticBound | None:
         return self.once(("static", scenario), lambda: if_possible(lambda: static_bound(scenario)))

@@ -6,10 +6,10 @@ from scipy.optimize import linprog
 
 import lyapunov_qkd as lq
 from analysis import check_lyapunov, find_lyapunov
-from analysis.chains import quadratic
 from analysis.chains.chain import build_chain
 from analysis.chains.errors import NoFiniteChain
-from analysis.chains.states import StateTable
+from analysis.verification.lyapunov import quadratic
+from analysis.verification.lyapunov.states import StateTable
 from lyapunov_qkd.errors import InputError
 from tests.chains.cases import TINY, TINY_BALANCED, Gated, markov, one_class, pmf, sequence
 

@@ -20,7 +20,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class CappedDebtTrial:
     """One V, with the smallest store that the theorem allows."""
 
     V: float
@@ -85,9 +85,9 @@ def capped_debt_theorem(system: SystemUnderTest) -> Finding:
     return system.finding(NAME, Role.REPAIRED, verdict, text, proved=proved, cap=cap, trials=trials)
 
 
-def _trial(system: SystemUnderTest, V: float, cap: float) -> Trial | None:
+def _trial(system: SystemUnderTest, V: float, cap: float) -> CappedDebtTrial | None:
     scenario, sigma = system.scenario, system.parameters["sigma"]
     scheduler = cast(Dpp, system.scheduler.with_parameters(V=V, sigma=sigma, debt_cap_per_V=cap))
     promised = capped_debt_guarantee(scenario, scheduler)
     found = long_run(system, with_store(scenario, promised.capacity_bits), scheduler, debts=False)
-    return None if found is None else Trial(V, promised, found)
+    return None if found is None else CappedDebtTrial(V, promised, found)

@@ -8,7 +8,7 @@ and it is tightest as d rises to one of them: P(wait >= w) <= mean wait / w.
 import numpy as np
 
 from analysis.verification import assumptions
-from analysis.verification.results import Chart, Evidence, Role, Series, Verdict
+from analysis.verification.results import Chart, ChartSeries, Evidence, Role, Verdict
 from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.simulation.history import History
@@ -67,9 +67,9 @@ def delay_tail(system: SystemUnderTest) -> Evidence:
     ]
     delays_s = tuple((waits * slot_s).tolist())
     series = (
-        Series("still waiting", delays_s, tuple(waiting.tolist())),
-        Series("not yet delivered", delays_s, tuple(undelivered.tolist())),
-        Series.bound("Little and Markov", delays_s, np.minimum(1, bound)),
+        ChartSeries("still waiting", delays_s, tuple(waiting.tolist())),
+        ChartSeries("not yet delivered", delays_s, tuple(undelivered.tolist())),
+        ChartSeries.bound("Little and Markov", delays_s, np.minimum(1, bound)),
     )
     chart = Chart("Delay d (s)", "Share of critical messages", series, log_x=True)
     return Evidence(checked, findings, chart)

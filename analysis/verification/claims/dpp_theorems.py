@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from analysis.bounds.drift import dpp_constant
 from analysis.longrun.store import link_sigmas
-from analysis.verification.constants import Constant, quota_margin
+from analysis.verification.constants import DriftConstant, quota_margin
 from analysis.verification.multi_slot import frame_slots, multi_slot_constant
 from analysis.verification.results import Finding, Role, Verdict
 from analysis.verification.system import SystemUnderTest
@@ -13,17 +13,17 @@ from lyapunov_qkd.display.tables import show
 from lyapunov_qkd.estimates import Estimate, estimate
 
 
-def theorem_constant(system: SystemUnderTest) -> Constant | None:
+def theorem_constant(system: SystemUnderTest) -> DriftConstant | None:
     """The B of `dpp`: the one-slot one if the scenario is i.i.d., or else the multi-slot one."""
 
-    def compute() -> Constant | None:
+    def compute() -> DriftConstant | None:
         scenario, sigma = system.scenario, link_sigmas(system.scenario, system.scheduler)
         if not system.environment.not_iid:
-            return Constant(dpp_constant(scenario, sigma), "the theorem's")
+            return DriftConstant(dpp_constant(scenario, sigma), "the theorem's")
         if (frame := frame_slots(scenario)) is None:
             return None
         found = multi_slot_constant(scenario, sigma, frame, system.seeds_for(frame, least=6))
-        return Constant(found.high, f"the {frame:,}-slot theorem's")
+        return DriftConstant(found.high, f"the {frame:,}-slot theorem's")
 
     return system.once("constant", compute)
 
@@ -57,7 +57,7 @@ def _total_debt(point: Point) -> Estimate:
 def _bound_finding(
     system: SystemUnderTest,
     name: str,
-    constant: Constant,
+    constant: DriftConstant,
     measured: Sequence[tuple[Point, Estimate, float]],
 ) -> Finding:
     """Each point has an estimate and the theorem's limit on it."""

@@ -17,7 +17,7 @@ from analysis.longrun.store import link_sigmas
 from analysis.verification import assumptions
 from analysis.verification.constants import arrival_peaks, drift_constant
 from analysis.verification.long_run import chain_of
-from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
+from analysis.verification.results import Chart, ChartSeries, Evidence, Finding, Role, Verdict
 from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.estimates import estimate
@@ -193,9 +193,9 @@ def _conditional_drift(
     used = counts.any(axis=1)
     centres = sums(backlog)[used].sum(axis=1) / counts[used].sum(axis=1)
 
-    def series(label: str, values: FloatArray) -> Series:
+    def series(label: str, values: FloatArray) -> ChartSeries:
         rows = zip(sums(values)[used], counts[used], strict=True)
-        return Series.of(label, centres, [estimate(s[n > 0] / n[n > 0]) for s, n in rows])
+        return ChartSeries.of(label, centres, [estimate(s[n > 0] / n[n > 0]) for s, n in rows])
 
     curves = series("mean drift", drift), series("its bound, less B", first_order)
     return Chart("Backlog, sum Q + U", "Change in L in one slot", curves)

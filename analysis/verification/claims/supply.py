@@ -11,13 +11,13 @@ from analysis.verification.long_run import RAISE_THE_BUDGET
 from analysis.verification.results import (
     Assumption,
     Chart,
+    ChartSeries,
     Evidence,
     Finding,
     Role,
-    Series,
     Verdict,
 )
-from analysis.verification.runs import Runs, runs_if_possible
+from analysis.verification.runs import FiniteRuns, runs_if_possible
 from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate
@@ -53,13 +53,13 @@ def supply_condition(system: SystemUnderTest) -> Evidence:
         findings.append(_static_policy(system, {x: v for x, v in variants.items() if x <= 1}))
     shortfalls = {load: _worst_shortfall(r, system.sampling.level) for load, r in runs.items()}
     series = (
-        Series.of("worst class under dpp", shortfalls, list(shortfalls.values())),
-        Series.bound("least possible", _FLOOR_LOADS, 1 - 1 / _FLOOR_LOADS),
+        ChartSeries.of("worst class under dpp", shortfalls, list(shortfalls.values())),
+        ChartSeries.bound("least possible", _FLOOR_LOADS, 1 - 1 / _FLOOR_LOADS),
     )
     return Evidence(checked, findings, Chart("Load", "Shortfall, as a share of the quota", series))
 
 
-def _runs_from_empty(system: SystemUnderTest, variant: Scenario) -> Runs | None:
+def _runs_from_empty(system: SystemUnderTest, variant: Scenario) -> FiniteRuns | None:
     """An empty store, so that no initial stock hides a deficit."""
     slots = min(system.natural_slots, system.longest_slots)
     if not system.environment.not_iid:
@@ -67,7 +67,7 @@ def _runs_from_empty(system: SystemUnderTest, variant: Scenario) -> Runs | None:
     return runs_if_possible(system, lambda: variant.override({"keys.initial_bits": 0}), slots)
 
 
-def _worst_shortfall(found: Runs, level: float) -> Estimate:
+def _worst_shortfall(found: FiniteRuns, level: float) -> Estimate:
     quota = found.scenario.table.quota
     shortfalls = [
         share.scaled(-1 / quota[c], 1)
@@ -78,7 +78,7 @@ def _worst_shortfall(found: Runs, level: float) -> Estimate:
 
 
 def _necessity(
-    system: SystemUnderTest, outside: dict[float, Scenario], runs: dict[float, Runs]
+    system: SystemUnderTest, outside: dict[float, Scenario], runs: dict[float, FiniteRuns]
 ) -> Finding:
     """Counted run by run, on the key and traffic that each run really had."""
     overloaded = met = 0

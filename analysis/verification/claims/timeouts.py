@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from analysis.chains.proofs import prove_no_timeout
 from analysis.verification import assumptions
 from analysis.verification.long_run import chain_of
-from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
+from analysis.verification.results import Chart, ChartSeries, Evidence, Finding, Role, Verdict
 from analysis.verification.system import SystemUnderTest, if_possible
 from lyapunov_qkd.arrays import BoolArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
@@ -123,7 +123,9 @@ def zero_timeout(system: SystemUnderTest) -> Evidence:
         for where in runs
     }
     series = tuple(
-        Series(where.lower(), (0, 1, 2), tuple(_percent_failed(findings[where, r]) for r in _ROLES))
+        ChartSeries(
+            where.lower(), (0, 1, 2), tuple(_percent_failed(findings[where, r]) for r in _ROLES)
+        )
         for where in runs
     )
     y_label = "Covered windows with a timeout (%)"

@@ -1,20 +1,15 @@
-"""A state as a Lyapunov function sees it, and the shortest run that reaches one."""
+"""A state as a Lyapunov function sees it."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from analysis.chains.chain import Chain
 from analysis.chains.stepper import MEMORY, PHASE, Stepper
-from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
+from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 
 
@@ -86,7 +81,7 @@ def _elements(label: str, values: NDArray[Any], names: tuple[str, ...]) -> dict[
     return {f"{label}[{names[i] if names else i}]": column for i, column in enumerate(values.T)}
 
 
-class State:
+class ChainState:
     """The system at the start of a slot, before its fresh key appears. Arrays are by class."""
 
     __slots__ = ("_index", "_table")
@@ -151,57 +146,3 @@ class State:
     def __repr__(self) -> str:
         shown = self.to_dict().items()
         return ", ".join(k if k.startswith("phase") else f"{k} = {v:,.10g}" for k, v in shown)
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """The first slots of a run that has positive probability. `simulate(path.trace)` replays it."""
-
-    scenario: Scenario = field(repr=False)
-    arrivals: IntArray  # [slot, class]
-    supply_bits: IntArray
-
-    def __len__(self) -> int:
-        return len(self.supply_bits)
-
-    @property
-    def trace(self) -> Trace:
-        return Trace.from_arrays(self.scenario, self.arrivals, self.supply_bits)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"arrivals": self.arrivals.tolist(), "supply_bits": self.supply_bits.tolist()}
-
-
-class Paths:
-    """Shortest paths from slot 0 that never touch the edge, and so are paths of the real system."""
-
-    def __init__(self, chain: Chain) -> None:
-        self._chain, self._real = chain, ~np.asarray(chain.at_edge.any(axis=1))
-        starts, root = np.flatnonzero(chain.depth == 0), len(chain)
-        sources = np.append(chain.source[self._real], np.full(len(starts), root))
-        targets = np.append(chain.target[self._real], starts)
-        graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), (root + 1, root + 1))
-        order, self._parent = breadth_first_order(graph, root)
-        self.order: IntArray = order[1:]  # the states that they reach, nearest first
-
-    @cached_property
-    def inside(self) -> BoolArray:
-        """The states that they reach and that have no move at the edge."""
-        reached = np.zeros(len(self._chain), np.bool_)
-        reached[self.order] = True
-        return np.asarray(
-            reached & np.logical_and.reduceat(self._real, self._chain.first_move[:-1])
-        )
-
-    def moves_to(self, state: int) -> list[int]:
-        chain, moves = self._chain, []
-        while (parent := self._parent[state]) != len(chain):
-            own = slice(chain.first_move[parent], chain.first_move[parent + 1])
-            moves.append(own.start + int(((chain.target[own] == state) & self._real[own]).argmax()))
-            state = parent
-        return moves[::-1]
-
-    def along(self, moves: list[int]) -> Path:
-        outcomes, taken = self._chain.outcomes, self._chain.outcome[moves]
-        arrivals = outcomes.arrivals[taken].astype(np.int64)
-        return Path(self._chain.scenario, arrivals, outcomes.fresh_bits[taken])

@@ -17,10 +17,11 @@ import cvxpy as cp
 import numpy as np
 
 from analysis.chains.chain import Chain, build_chain
-from analysis.chains.lyapunov import LyapunovCheck, check_values
+from analysis.chains.paths import ShortestPaths
 from analysis.chains.proofs import rounded_up
 from analysis.chains.solving import drift
-from analysis.chains.states import Paths, State, StateTable
+from analysis.verification.lyapunov.check import LyapunovCheck, check_values
+from analysis.verification.lyapunov.states import ChainState, StateTable
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError, SolverError, TooLargeError
@@ -36,12 +37,12 @@ _TOLERANCE = 1e-7  # relative to the dearest state's cost
 
 @dataclass(frozen=True)
 class Quadratic:
-    """A Lyapunov function. `terms` maps one or two names of `State.variables` to a coefficient."""
+    """A Lyapunov function. `terms` maps one or two of a state's `variables` to a coefficient."""
 
     terms: Mapping[tuple[str, ...], float]
     by_age: bool = True
 
-    def __call__(self, state: State) -> float:
+    def __call__(self, state: ChainState) -> float:
         if any(name.startswith("U[") for names in self.terms for name in names):
             _ = state.virtual_queue
         values = state.variables(self.by_age)
@@ -169,7 +170,7 @@ def best_quadratic(chain: Chain) -> LyapunovSearch:
         steps = np.array([term(p, rows.indices) - term(p, own) for p in products]).T
         return np.add.reduceat(rows.data[:, None] * steps, rows.indptr[:-1])
 
-    inside = np.flatnonzero(Paths(chain).inside)
+    inside = np.flatnonzero(ShortestPaths(chain).inside)
     if not len(inside):
         raise InputError("U can pass debt_limit from every state; raise the limit")
     chosen = np.random.default_rng(0).permutation(inside)[:_STATES_PER_ROUND]

@@ -13,10 +13,11 @@ from scipy import stats
 
 from analysis.chains.chain import Chain, build_chain
 from analysis.chains.errors import NoFiniteChain, NotMarkov
+from analysis.chains.paths import SamplePath, ShortestPaths
 from analysis.chains.proofs import rounded_up, weight_of
-from analysis.chains.sampling import Visit, over_visits
 from analysis.chains.solving import drift
-from analysis.chains.states import DebtsLeftOut, Path, Paths, State, StateTable
+from analysis.verification.lyapunov.sampling import Visit, over_visits
+from analysis.verification.lyapunov.states import ChainState, DebtsLeftOut, StateTable
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
@@ -27,7 +28,7 @@ from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.schedulers.user_files import load_function
 from oracle.fluid.solve import fluid_bound
 
-StateFunction: TypeAlias = Callable[[State], float]
+StateFunction: TypeAlias = Callable[[ChainState], float]
 Bound: TypeAlias = float | StateFunction | None
 _ROUNDING = 1e-10  # of the bound and the cost
 _SUM_ROUNDING = 1e-14  # of the changes in L, whose mean may be far smaller than they are
@@ -57,9 +58,9 @@ class LyapunovCheck(Tabulated):
         Whether the given bound holds in those states. None without one, or if noise leaves it open.
     excess : float or None
         How far the value passes the given bound in the worst state.
-    worst_state : State
+    worst_state : ChainState
         Where the excess is greatest or, without a bound, the value.
-    path : Path
+    path : SamplePath
         The slots from the start to that state. It is a shortest way, unless the states were
         sampled.
     standard_error : float
@@ -79,8 +80,8 @@ class LyapunovCheck(Tabulated):
     least_B: float | None
     holds: bool | None
     excess: float | None
-    worst_state: State
-    path: Path
+    worst_state: ChainState
+    path: SamplePath
     standard_error: float = 0.0
     why_sampled: str | None = None
 
@@ -188,7 +189,7 @@ def check_lyapunov(
 
 def check_values(chain: Chain, values: FloatArray, V: float, bound: Bound) -> LyapunovCheck:
     """The check for a function that has these `values` in the chain's states."""
-    table, paths = StateTable.of(chain), Paths(chain)
+    table, paths = StateTable.of(chain), ShortestPaths(chain)
     if not paths.inside.any():
         raise InputError("U can pass debt_limit from every state; raise the limit")
     found = drift(chain.transitions, values) + V * chain.costs
@@ -205,7 +206,7 @@ def check_values(chain: Chain, values: FloatArray, V: float, bound: Bound) -> Ly
         least_B=_over_fluid(chain.scenario, least, V),
         holds=None if bound is None else holds,
         excess=None if bound is None else float(excess[worst]),
-        worst_state=State(table, worst),
+        worst_state=ChainState(table, worst),
         path=paths.along(paths.moves_to(worst)),
     )
 
@@ -219,7 +220,7 @@ def _check_visited(
     seed: int,
     reason: str,
 ) -> LyapunovCheck:
-    def measure(visit: Visit) -> tuple[float, float, float, float, State, Path]:
+    def measure(visit: Visit) -> tuple[float, float, float, float, ChainState, SamplePath]:
         values, states = _evaluate(function, visit.states), visit.states
         steps = values[1:] - values[0] + V * visit.costs
         error = float(steps.std(ddof=1) / np.sqrt(len(steps))) if visit.drawn else 0.0
@@ -227,7 +228,7 @@ def _check_visited(
         mean, allowed = float(visit.probs @ steps), float(_allowed(bound, here)[0])
         changes = visit.probs @ np.abs(values[1:] - values[0])
         rounding = float(_rounding(allowed, V * (visit.probs @ visit.costs), changes))
-        return mean, allowed, error, rounding, State(here, 0), visit.path
+        return mean, allowed, error, rounding, ChainState(here, 0), visit.path
 
     visits = over_visits(scenario, scheduler, seed, measure)
     found, allowed, errors, roundings = np.array([visit[:4] for visit in visits]).T
@@ -270,7 +271,7 @@ def _over_fluid(scenario: Scenario, bound: float, V: float) -> float | None:
 def _evaluate(function: StateFunction, table: StateTable) -> FloatArray:
     name, values = getattr(function, "__name__", "the function"), np.empty(len(table.rows))
     for index in range(len(values)):
-        state = State(table, index)
+        state = ChainState(table, index)
         try:
             value = function(state)
         except DebtsLeftOut:

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from analysis.chains.chain import slot_costs
 from analysis.chains.errors import NoFiniteChain
-from analysis.chains.outcomes import Outcomes, list_outcomes, require_finite_sources
-from analysis.chains.states import Path, StateTable
+from analysis.chains.outcomes import SlotOutcomes, list_outcomes, require_finite_sources
+from analysis.chains.paths import SamplePath
 from analysis.chains.stepper import PHASE, PartNeeded, Stepper
+from analysis.verification.lyapunov.states import StateTable
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import make_trace
@@ -37,7 +38,7 @@ class Visit:
     probs: FloatArray
     costs: FloatArray
     drawn: bool  # whether the outcomes are a sample
-    path: Path
+    path: SamplePath
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ def over_visits(
             after[:, PHASE] = stop.next_phase
             states = StateTable(scenario, stepper, shape, np.vstack([row, after]))
             costs = slot_costs(scenario, states.queue[:1], counts.astype(np.float64))
-            path = Path(scenario, run.arrivals[:t], run.supply_bits[:t])
+            path = SamplePath(scenario, run.arrivals[:t], run.supply_bits[:t])
             found.append(measure(Visit(states, stop.probs, costs, drawn, path)))
         stepper.surroundings.require_unchanged()
         return found
@@ -99,8 +100,8 @@ def _choose_slots(rng: np.random.Generator, slots: int, outcomes: int) -> IntArr
 
 
 def _listed_stops(
-    scenario: Scenario, outcomes: Outcomes, rng: np.random.Generator, chosen: IntArray
-) -> tuple[Path, list[_Stop]]:
+    scenario: Scenario, outcomes: SlotOutcomes, rng: np.random.Generator, chosen: IntArray
+) -> tuple[SamplePath, list[_Stop]]:
     phase = int(rng.choice(len(outcomes.start_probs), p=outcomes.start_probs))
     ends, first = outcomes.probs.cumsum(), outcomes.first.tolist()
     phases, taken = [], []
@@ -115,12 +116,12 @@ def _listed_stops(
         own = slice(first[phases[t]], first[phases[t] + 1])
         parts = outcomes.fresh_bits[own], outcomes.arrivals[own], outcomes.next_phase[own]
         stops.append(_Stop(t, phases[t], *parts, outcomes.probs[own]))
-    return Path(
+    return SamplePath(
         scenario, outcomes.arrivals[taken].astype(np.int64), outcomes.fresh_bits[taken]
     ), stops
 
 
-def _drawn_stops(scenario: Scenario, seed: int, chosen: IntArray) -> tuple[Path, list[_Stop]]:
+def _drawn_stops(scenario: Scenario, seed: int, chosen: IntArray) -> tuple[SamplePath, list[_Stop]]:
     if scenario.slots > _MOST_SLOTS:
         scenario = scenario.override({"duration_s": (_MOST_SLOTS + 0.5) * scenario.slot_s})
     run = make_trace(scenario, seed)
@@ -133,4 +134,4 @@ def _drawn_stops(scenario: Scenario, seed: int, chosen: IntArray) -> tuple[Path,
     stops = [
         _Stop(t, 0, bits[i], arrivals[i], phases, probs) for i, t in enumerate(chosen.tolist())
     ]
-    return Path(scenario, run.arrivals.astype(np.int64), np.array(run.supply_bits)), stops
+    return SamplePath(scenario, run.arrivals.astype(np.int64), np.array(run.supply_bits)), stops

@@ -6,7 +6,6 @@ from typing import Any
 
 from analysis.chains.chain import build_chain
 from analysis.chains.errors import NoFiniteChain, NotMarkov
-from analysis.chains.lyapunov import Bound, LyapunovCheck, StateFunction, check_lyapunov
 from analysis.chains.proofs import (
     Proof,
     prove_cost_gap,
@@ -15,8 +14,9 @@ from analysis.chains.proofs import (
     prove_quotas,
     weight_of,
 )
-from analysis.chains.quadratic import LyapunovSearch, best_quadratic
 from analysis.chains.values import ChainValues, values_of
+from analysis.verification.lyapunov.check import Bound, LyapunovCheck, StateFunction, check_lyapunov
+from analysis.verification.lyapunov.quadratic import LyapunovSearch, best_quadratic
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario

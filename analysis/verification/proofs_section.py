@@ -1,11 +1,11 @@
 """Proofs in words and tables."""
 
-from analysis.chains.lyapunov import LyapunovCheck
+from analysis.chains.paths import SamplePath
 from analysis.chains.proofs import known_digits, rounded_up
-from analysis.chains.runner import Proofs
-from analysis.chains.states import Path
 from analysis.chains.values import ChainValues
 from analysis.report.content import Section
+from analysis.verification.lyapunov.check import LyapunovCheck
+from analysis.verification.proving import Proofs
 from lyapunov_qkd.display.tables import Table, counted
 
 _SLOTS_SHOWN = 20
@@ -83,7 +83,7 @@ def _check_in_words(check: LyapunovCheck) -> list[str]:
     return [*lines, f"The worst state can start slot {len(check.path):,}: {check.worst_state!r}."]
 
 
-def _path_table(path: Path, caption: str) -> Table:
+def _path_table(path: SamplePath, caption: str) -> Table:
     names, first = path.scenario.table.names, max(0, len(path) - _SLOTS_SHOWN)
     rows = [
         {"Slot": t, "Fresh bits": path.supply_bits[t]}

@@ -1,0 +1,1 @@
+"""Checking a Lyapunov function in every state, and finding one."""
