@@ -45,10 +45,10 @@ from .verification.lyapunov.quadratic import (
     find_lyapunov as find_lyapunov,
 )
 from .verification.plots import plot_claim as plot_claim
-from .verification.proving import Proofs as Proofs, prove as prove
 from .verification.results import (
     ClaimResult as ClaimResult,
+    Proofs as Proofs,
     Verdict as Verdict,
     Verification as Verification,
 )
-from .verification.runner import verify as verify
+from .verification.runner import prove as prove, verify as verify

@@ -6,7 +6,6 @@ that stays inside it.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -35,9 +34,6 @@ class Proof:
     numbers: Mapping[str, float] = field(default_factory=dict)
     counterexample: SamplePath | None = None
 
-    def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
 
 def _proved(chain: Chain, claim: str, reason: str, numbers: Mapping[str, float]) -> Proof:
     if chain.truncated:
@@ -58,18 +54,15 @@ def prove_no_timeout(chain: Chain) -> Proof:
         last = first + int(bad[first:].argmax())
         path = paths.along([*paths.moves_to(int(near[0])), last])
         name = np.array(table.names)[table.critical][expired[last].argmax()]
-        reason = f"A message of {name} can expire in slot {len(path) - 1:,}, and none can sooner."
-        if chain.truncated:
-            reason = f"A message of {name} can expire in slot {len(path) - 1:,}."
+        first_time = "" if chain.truncated else ", and none can sooner"
+        reason = f"A message of {name} can expire in slot {len(path) - 1:,}{first_time}."
         return Proof(claim, False, reason, {"slots": len(path)}, path)
     if bad.any():
         return Proof(claim, None, f"One expires only after U has been cut off. {_TRUNCATED}")
     reason = f"No critical message expires in any of the {counted(len(chain), 'state')}."
     given_up = chain.counted(steps.DROPPED).any(axis=0) | chain.counted(steps.REFUSED).any(axis=0)
-    if (given_up & table.critical).any():
-        reason += (
-            f" Messages of {_named(chain, given_up & table.critical)} can be refused or dropped."
-        )
+    if names := [table.names[c] for c in np.flatnonzero(given_up & table.critical)]:
+        reason += f" Messages of {listing(names)} can be refused or dropped."
     return _proved(chain, claim, reason, {})
 
 
@@ -90,7 +83,7 @@ def prove_drift_bound(chain: Chain, B: float | None = None) -> Proof:
     if B is None or needed[worst] <= B + _ROUNDING * (1 + abs(B)):
         reason = (
             f"It holds in each of the {counted(len(paths.order), 'state')} with any B from "
-            f"{_rounded_up(needed[worst])}."
+            f"{rounded_up(needed[worst])}."
         )
         return _proved(chain, claim, reason, numbers)
     moves, debt = paths.moves_to(worst), np.zeros(len(chain.scenario.classes))
@@ -165,12 +158,12 @@ def _debts_are_bounded(chain: Chain) -> bool:
     return not chain.truncated
 
 
-def prove_cost_gap(chain: Chain, B: float | None = None, V: float | None = None) -> Proof:
+def prove_fluid_gap(chain: Chain, B: float | None = None, V: float | None = None) -> Proof:
     """J <= J_fluid + B / V, with probability 1.
 
     Without `B` it gives the least that works. `V` is the scheduler's own unless given, or 1.
     """
-    claim, V = "cost-gap", weight_of(chain.stepper.parameters, V)
+    claim, V = "fluid-gap", weight_of(chain.stepper.parameters, V)
     _require_finite(B)
     if V <= 0:
         raise InputError(f"V = {V}: B / V needs a V above 0")
@@ -183,7 +176,7 @@ def prove_cost_gap(chain: Chain, B: float | None = None, V: float | None = None)
     if len(chain.classes) > 1:
         found = f"In the dearest recurrent class {found}"
     if B is None:
-        enough = _rounded_up(least + V * max(0.0, error - _ROUNDING * cost))
+        enough = rounded_up(least + V * max(0.0, error - _ROUNDING * cost))
         return _proved(chain, claim, f"{found} it holds with any B from {enough}.", numbers)
     numbers["B"], over = B, cost - fluid - B / V
     if over + error <= _ROUNDING * cost:
@@ -215,20 +208,12 @@ def known_digits(cost: float, error: float) -> str:
     if error <= 1e-9 * cost:
         return f"{cost:.9g}"
     digits = int(np.log10(max(cost / error, 1.0)))
-    return f"{cost:.{digits}g}" if digits else f"at most {_rounded_up(cost + error)}"
+    return f"{cost:.{digits}g}" if digits else f"at most {rounded_up(cost + error)}"
 
 
-def _rounded_up(value: float) -> str:
-    return f"{rounded_up(value):.6g}"
-
-
-def rounded_up(value: float) -> float:
+def rounded_up(value: float) -> str:
     """To six digits, so that a bound that is copied from a printout still holds."""
     shown = float(f"{value:.6g}")
-    if shown >= value - _ROUNDING * abs(value):
-        return shown
-    return float(f"{shown + 10.0 ** (np.floor(np.log10(abs(value))) - 5):.6g}")
-
-
-def _named(chain: Chain, classes: BoolArray) -> str:
-    return listing([chain.scenario.table.names[c] for c in np.flatnonzero(classes)])
+    if shown < value - _ROUNDING * abs(value):
+        shown += 10.0 ** (np.floor(np.log10(abs(value))) - 5)
+    return f"{shown:.6g}"

@@ -62,8 +62,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Settle claims in every state that a scheduler reaches, and check a Lyapunov function."""
-    from analysis.verification.proofs_section import proofs_section
-    from analysis.verification.proving import prove
+    from analysis.verification.runner import prove
+    from analysis.verification.section import proofs_section
 
     [scheduler] = read_policies([policy], parameters)
     if V and "V" in scheduler.parameter_names() and "V" not in vars(scheduler):

@@ -79,7 +79,7 @@ def command(
     from analysis.verification.results import Search
     from analysis.verification.runner import usual_policies, verify
     from analysis.verification.searching import search
-    from analysis.verification.section import search_summary, verdict_summary
+    from analysis.verification.section import search_summary, terminal_summary
 
     if settings and source is None:
         raise InputError("--set changes a scenario; name one, as in: lqkd verify tiny --set ...")
@@ -90,10 +90,15 @@ def command(
     given: dict[str, Any] = {"budget_slots": budget, "level": level, "seed": seed, "tries": tries}
     given |= {"V": read_values(values), "B": constant, "weight": weight}
     options = {key: value for key, value in given.items() if value is not None}
-    found = (search if searching else verify)(scenario, schedulers, claims, out=out, **options)
+    ask = search if searching else verify
+    found = ask(scenario, schedulers, claims, out=out, **options)
     if as_json:
         print_json(found)
     elif isinstance(found, Search):
         say(*search_summary(found, out))
     else:
-        say(*verdict_summary(found, out, every_finding=bool(claims)))
+        say(*terminal_summary(found, every_finding=bool(claims)))
+        if out is None:
+            say("--out DIR writes the figures, and a file and a command for each refutation.")
+        else:
+            say(f"Figures, and the command that repeats each refutation: {out / 'report.html'}")

@@ -1,4 +1,4 @@
-"""What the verifier returns: for each claim and scheduler, findings and the verdict they give."""
+"""What `verify` and `prove` return: for each claim and scheduler, findings and their verdict."""
 
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,7 +6,12 @@ from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any, Literal
 
+from analysis.chains.errors import NoFiniteChain
+from analysis.chains.paths import SamplePath
+from analysis.chains.values import ChainValues
 from analysis.report.output import file_stem, jsonable
+from analysis.verification.lyapunov.check import LyapunovCheck
+from analysis.verification.lyapunov.quadratic import LyapunovSearch
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
@@ -57,7 +62,11 @@ def worst(verdicts: Iterable[Verdict]) -> Verdict:
     return min(verdicts, key=_PRECEDENCE.index, default=Verdict.NOT_APPLICABLE)
 
 
-def worded(verdict: Verdict, proved: bool) -> str:
+def verdict_on(holds: bool | None) -> Verdict:
+    return {True: Verdict.SUPPORTED, False: Verdict.REFUTED, None: Verdict.INCONCLUSIVE}[holds]
+
+
+def _worded(verdict: Verdict, proved: bool) -> str:
     return f"{verdict} (proved)" if proved else str(verdict)
 
 
@@ -108,12 +117,12 @@ class Finding:
     verdict: Verdict
     evidence: str
     numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    counterexample: Counterexample | None = None
+    counterexample: Counterexample | SamplePath | None = None
     proved: bool = False
 
     @property
     def outcome(self) -> str:
-        return worded(self.verdict, self.proved)
+        return _worded(self.verdict, self.proved)
 
     def to_dict(self) -> dict[str, Any]:
         return {name: jsonable(value) for name, value in vars(self).items()}
@@ -227,20 +236,36 @@ class ClaimResult(Tabulated):
         return any(proofs) and (all(proofs) or self.verdict is Verdict.REFUTED)
 
     @property
+    def holds(self) -> bool | None:
+        """True if the claim is proved, False if it is disproved, and otherwise None."""
+        return self.verdict is Verdict.SUPPORTED if self.proved else None
+
+    @property
     def outcome(self) -> str:
         """The verdict in words, which say whether it is proved."""
-        return worded(self.verdict, self.proved)
+        return _worded(self.verdict, self.proved)
 
     @property
     def reason(self) -> str:
         """The assumptions that fail, or else the evidence of the deciding findings."""
         if failed := [a.detail for a in self.assumptions if a.holds is False]:
             return " ".join(failed)
-        return " ".join(f"{f.name}: {f.evidence}" for f in self.deciding)
+        return " ".join(
+            f.evidence if f.name == self.claim else f"{f.name}: {f.evidence}" for f in self.deciding
+        )
 
     @property
-    def counterexample(self) -> Counterexample | None:
-        """That of a deciding finding, if any: a `scenario`, and a `command` that reruns it."""
+    def numbers(self) -> dict[str, Any]:
+        """The numbers of the deciding findings, by name."""
+        return {name: value for f in self.deciding for name, value in f.numbers.items()}
+
+    @property
+    def counterexample(self) -> Counterexample | SamplePath | None:
+        """That of a deciding finding, if any.
+
+        From `verify` it has a `scenario`, and a `command` that reruns it. From `prove` it is a run,
+        with a `trace` to simulate.
+        """
         return next((f.counterexample for f in self.deciding if f.counterexample), None)
 
     def finding(self, name: str) -> Finding:
@@ -253,8 +278,8 @@ class ClaimResult(Tabulated):
 
     def to_dict(self) -> dict[str, Any]:
         names = (
-            *("claim", "policy", "scenario", "verdict", "proved", "about_scheduler"),
-            *("statement", "reason", "counterexample"),
+            *("claim", "policy", "scenario", "verdict", "proved", "holds", "about_scheduler"),
+            *("statement", "reason", "numbers", "counterexample"),
         )
         return {name: jsonable(getattr(self, name)) for name in names} | {
             "assumptions": [asdict(assumption) for assumption in self.assumptions],
@@ -274,6 +299,20 @@ class ClaimResult(Tabulated):
 def distinct(results: Iterable[ClaimResult]) -> list[ClaimResult]:
     """With each claim that is not about a scheduler only once."""
     return list({(r.scenario, r.claim, r.subject): r for r in results}.values())
+
+
+def _overview(results: Iterable[ClaimResult], caption: str) -> Table:
+    rows = [
+        {
+            "Scenario": r.scenario,
+            "Claim": r.claim,
+            "Scheduler": r.subject,
+            "Verdict": r.outcome,
+            "Why": r.reason,
+        }
+        for r in distinct(results)
+    ]
+    return Table("verdicts", caption, rows)
 
 
 @dataclass(frozen=True)
@@ -317,27 +356,11 @@ class Verification(Tabulated):
             )
         return found[0]
 
-    @property
-    def counterexample_files(self) -> dict[str, str]:
-        """The YAML of every refuted finding's scenario, by file name."""
-        examples = (f.counterexample for r in self.claims for f in r.findings)
-        return {example.file_name: example.yaml for example in examples if example}
-
     def to_dict(self) -> dict[str, Any]:
         return {name: jsonable(value) for name, value in vars(self).items()}
 
     def overview(self) -> Table:
-        rows = [
-            {
-                "Scenario": r.scenario,
-                "Claim": r.claim,
-                "Scheduler": r.subject,
-                "Verdict": r.outcome,
-                "Why": r.reason,
-            }
-            for r in distinct(self.claims)
-        ]
-        return Table("verdicts", "The paper's claims, tested", rows)
+        return _overview(self.claims, "The paper's claims, tested")
 
 
 @dataclass(frozen=True)
@@ -350,3 +373,53 @@ class Search(Verification):
     def to_dict(self) -> dict[str, Any]:
         unrefuted = [{"claim": claim, "policy": policy} for claim, policy in self.not_refuted]
         return super().to_dict() | {"not_refuted": jsonable(unrefuted)}
+
+
+@dataclass(frozen=True, eq=False)
+class Proofs(Tabulated):
+    """What `prove` settled for one scheduler on one scenario.
+
+    Attributes
+    ----------
+    scenario, policy : str
+        Their names.
+    values : ChainValues or None
+        The long-run values.
+    why_no_chain : str or None
+        Why the states could not be listed. There are then no values and no claims.
+    claims : tuple of ClaimResult
+        Each has its `claim`, its `reason`, any `counterexample`, and `holds`, which is True if it
+        is proved, False if it is disproved, and None if it is open.
+    lyapunov : LyapunovCheck or None
+        The check of the function that was given.
+    quadratic : LyapunovSearch or None
+        The best quadratic function, if it was asked for.
+
+    See Also
+    --------
+    prove
+    """
+
+    scenario: str
+    policy: str
+    values: ChainValues | None
+    why_no_chain: str | None
+    claims: tuple[ClaimResult, ...]
+    lyapunov: LyapunovCheck | None
+    quadratic: LyapunovSearch | None
+
+    def claim(self, name: str) -> ClaimResult:
+        """One of `no-critical-timeout`, `drift-bound`, `quotas` and `fluid-gap`."""
+        if self.why_no_chain:
+            raise NoFiniteChain(self.why_no_chain)
+        by_name = {result.claim: result for result in self.claims}
+        if name not in by_name:
+            raise InputError(f"no claim is named {name!r}; choose from {', '.join(by_name)}")
+        return by_name[name]
+
+    def overview(self) -> Table:
+        caption = f"Nothing is proved: {self.why_no_chain}" if self.why_no_chain else "Proofs"
+        return _overview(self.claims, caption)
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))

@@ -1,9 +1,25 @@
-"""The claims by name, and testing them on a scenario or on the built-in suite."""
+"""The claims by name. `verify` tests them on any scenario, and `prove` on a Markov chain."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
 
+from analysis.chains.chain import build_chain
+from analysis.chains.errors import NoFiniteChain, NotMarkov
+from analysis.chains.proofs import (
+    Proof,
+    prove_drift_bound,
+    prove_fluid_gap,
+    prove_no_timeout,
+    prove_quotas,
+    weight_of,
+)
+from analysis.chains.values import values_of
+from analysis.report.manifest import manifest
+from analysis.report.output import output_folder, to_json
+from analysis.report.writer import REPORT_FILES, write_report
 from analysis.verification.claims.backlog import backlog_scaling
 from analysis.verification.claims.cost_gap import cost_gap
 from analysis.verification.claims.delay import delay_tail
@@ -11,8 +27,19 @@ from analysis.verification.claims.drift import drift_bound
 from analysis.verification.claims.stability import quotas, stability
 from analysis.verification.claims.supply import supply_condition
 from analysis.verification.claims.timeouts import zero_timeout
-from analysis.verification.report import verification_report
-from analysis.verification.results import ClaimResult, Evidence, Finding, Verification
+from analysis.verification.lyapunov.check import Bound, StateFunction, check_lyapunov
+from analysis.verification.lyapunov.quadratic import best_quadratic
+from analysis.verification.results import (
+    ClaimResult,
+    Counterexample,
+    Evidence,
+    Finding,
+    Proofs,
+    Role,
+    Verification,
+    verdict_on,
+)
+from analysis.verification.section import by_scenario, report_section
 from analysis.verification.system import (
     DEFAULT_BUDGET_SLOTS,
     DEFAULT_LEVEL,
@@ -31,6 +58,7 @@ from lyapunov_qkd.simulation.driver import may_run_on
 from lyapunov_qkd.simulation.paired import labelled
 
 Policies = Policy | Sequence[Policy] | Mapping[str, Policy] | None
+_Found = TypeVar("_Found", bound=Verification)
 DEFAULT_POLICIES = ("dpp", "dpp-literal", "key-aware")
 _NETWORK_FORM = " The paper has one store; this tests our extension to a network."
 
@@ -75,6 +103,12 @@ CLAIMS = {
     "delay-tail": Claim(
         "P(critical waiting time > d) <= mean Q_crit / (lambda_crit d).", delay_tail
     ),
+}
+_STATED_FOR_A_CHAIN = {
+    "no-critical-timeout": "No critical message expires, in any run.",
+    "drift-bound": "In the mean, L grows by at most B + sum Q (A - S - E) + sum U (theta A - S).",
+    "quotas": CLAIMS["quotas"].statement,
+    "fluid-gap": "J <= J_fluid + B / V, at this one V.",
 }
 
 
@@ -140,33 +174,143 @@ def verify(
     """
     given = None if scenario is None else load_scenario(scenario)
     schedulers, names = schedulers_of(policies or usual_policies(given)), claim_names(claims)
-    sampling = plan_for(schedulers, budget_slots, level, seed, V, B, weight)
-    with verification_report(out, given) as write:
+    sampling = plan_for(
+        schedulers, seed, V, budget_slots=budget_slots, level=level, B=B, weight=weight
+    )
+
+    def compute() -> Verification:
         results = [
             result
             for each in steps(suite() if given is None else [given], "Scenario")
             for result in examine(each, schedulers, names, sampling)
         ]
-        found = Verification(tuple(results), level, budget_slots, sampling.seeds)
-        write(found)
+        return Verification(tuple(results), level, budget_slots, sampling.seeds)
+
+    return reported(compute, out, given)
+
+
+def prove(
+    source: ScenarioLike,
+    policy: Policy = "dpp",
+    *,
+    B: float | None = None,
+    lyapunov: StateFunction | str | None = None,
+    bound: Bound | str = None,
+    V: float | None = None,
+    find: bool = False,
+    max_states: int | None = None,
+    debt_limit: float | Sequence[float] | None = None,
+) -> Proofs:
+    """Settle four claims in every state that a scheduler reaches.
+
+    They are ``no-critical-timeout``, ``drift-bound``, ``quotas`` and ``fluid-gap``. A proof is
+    about this one scenario, with these parameters. :doc:`/guides/chains` states each claim.
+
+    Parameters
+    ----------
+    source : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario.
+    policy : str, Scheduler or type, default "dpp"
+        A built-in name, ``FILE.py:CLASS``, or a scheduler or its class.
+    B : float, optional
+        The constant in ``J <= J_fluid + B / V``. By default the least that works is given.
+    lyapunov : callable or str, optional
+        A Lyapunov function to check too, as in `check_lyapunov`.
+    bound : float, callable or str, optional
+        The bound on its drift plus penalty.
+    V : float, optional
+        The weight of the cost in both. By default the scheduler's parameter V, or else 1. It does
+        not set that parameter.
+    find : bool, default False
+        Whether to search for the best quadratic Lyapunov function too.
+    max_states : int, optional
+        Give up beyond this many states. By default 300,000, or 20,000 for a scheduler that is not
+        compiled.
+    debt_limit : float or sequence of float, optional
+        Where to cut the debt U off, in messages, for all classes or for each. By default the limits
+        grow until U passes them in at most one slot in a million.
+
+    Returns
+    -------
+    Proofs
+        Each claim's result, and the long-run values.
+
+    Examples
+    --------
+    >>> from analysis import prove
+    >>> found = prove("tiny", "priority")
+    >>> found.claim("quotas").holds, found.claim("no-critical-timeout").holds
+    (True, False)
+    """
+    scenario, scheduler = load_scenario(source), get_scheduler(policy)
+    if bound is not None and lyapunov is None:
+        raise InputError("a bound is for the drift of a Lyapunov function; give the function too")
+    V = weight_of(scheduler.resolved(scenario).parameters, V)
+    limits: dict[str, Any] = {"max_states": max_states, "debt_limit": debt_limit}
+    names, checked = (scenario.name, scheduler.name), None
+    try:
+        if lyapunov is not None:
+            checked = check_lyapunov(scenario, scheduler, lyapunov, V=V, bound=bound, **limits)
+    except NotMarkov as error:
+        return Proofs(*names, None, str(error), (), None, None)
+    try:
+        chain = build_chain(scenario, scheduler, **limits)
+        values = values_of(chain)
+    except NoFiniteChain as error:
+        return Proofs(*names, None, str(error), (), checked, None)
+    proofs = [prove_no_timeout(chain), prove_drift_bound(chain), prove_quotas(chain)]
+    proofs += [prove_fluid_gap(chain, B, V)] if V > 0 else []
+    claims = tuple(_as_result(proof, *names) for proof in proofs)
+    return Proofs(*names, values, None, claims, checked, best_quadratic(chain) if find else None)
+
+
+def _as_result(proof: Proof, scenario: str, policy: str) -> ClaimResult:
+    finding = Finding(
+        proof.claim,
+        Role.AS_WRITTEN,
+        verdict_on(proof.holds),
+        proof.reason,
+        proof.numbers,
+        proof.counterexample,
+        proved=proof.holds is not None,
+    )
+    statement = _STATED_FOR_A_CHAIN[proof.claim]
+    return ClaimResult(proof.claim, policy, scenario, statement, (), (finding,), None)
+
+
+def reported(
+    compute: Callable[[], _Found], out: str | os.PathLike[str] | None, scenario: Scenario | None
+) -> _Found:
+    """With a report in `out`, if given. An unfit folder is refused before any run."""
+    if out is None:
+        return compute()
+    with output_folder(Path(out).expanduser(), REPORT_FILES) as folder:
+        found = compute()
+        scenarios = by_scenario(found)
+        sections = [report_section(found, results, name) for name, results in scenarios.items()]
+        about = manifest(
+            scenario, level=found.level, budget_slots=found.budget_slots, seeds=found.seeds
+        )
+        subtitle = ", ".join(scenarios) or "No counterexample was found"
+        write_report(folder, "The paper's claims, tested", subtitle, sections, about)
+        (folder / "verdicts.json").write_text(to_json(found), encoding="utf-8")
     return found
 
 
 def plan_for(
     schedulers: Mapping[str, Scheduler],
-    budget_slots: int,
-    level: float,
-    seed: int,
-    V: float | Iterable[float] | None,
-    B: float | None,
-    weight: str,
+    seed: int = 0,
+    V: float | Iterable[float] | None = None,
+    **options: Any,
 ) -> SamplingPlan:
-    known = {name for each in schedulers.values() for name in each.parameter_names()}
-    if weight != "V" and weight not in known:
-        mend = suggest(weight, sorted(known)) if known else "they have none"
-        raise InputError(f"weight = {weight!r}: no scheduler here has that parameter; {mend}")
+    """From the keywords of `verify`."""
     values = None if V is None else tuple(map(float, V if isinstance(V, Iterable) else [V]))
-    return SamplingPlan(budget_slots, level, seed, V=values, B=B, weight=weight)
+    plan = SamplingPlan(first_seed=seed, V=values, **options)
+    known = {name for each in schedulers.values() for name in each.parameter_names()}
+    if plan.weight != "V" and plan.weight not in known:
+        mend = suggest(plan.weight, sorted(known)) if known else "they have none"
+        raise InputError(f"weight = {plan.weight!r}: no scheduler here has that parameter; {mend}")
+    return plan
 
 
 def examine(
@@ -189,7 +333,7 @@ def examine(
 
 def judge(system: SystemUnderTest, claim: str) -> ClaimResult:
     def naming_the_claim(finding: Finding) -> Finding:
-        if (example := finding.counterexample) is None:
+        if not isinstance(example := finding.counterexample, Counterexample):
             return finding
         options = "--claim", claim, *example.options
         return replace(finding, counterexample=replace(example, options=options))
@@ -217,11 +361,13 @@ def usual_policies(scenario: Scenario | None) -> list[str]:
     return [name for name in DEFAULT_POLICIES if may_run_on(scenario, get_scheduler(name))]
 
 
-def schedulers_of(policies: Policies) -> dict[str, Scheduler]:
+def schedulers_of(
+    policies: Policy | Sequence[Policy] | Mapping[str, Policy],
+) -> dict[str, Scheduler]:
     if isinstance(policies, Mapping):
         return {label: get_scheduler(policy) for label, policy in policies.items()}
     listed = [policies] if isinstance(policies, str | Scheduler | type) else policies
-    return labelled([get_scheduler(policy) for policy in listed or DEFAULT_POLICIES])
+    return labelled([get_scheduler(policy) for policy in listed])
 
 
 def claim_names(claims: str | Iterable[str] | None) -> list[str]:

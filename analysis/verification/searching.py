@@ -5,41 +5,34 @@ its own, and what it finds counts only if the usual test refutes it again on fre
 """
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from analysis.bounds.drift import pad_bits_by_link
 from analysis.verification.loads import at_load
-from analysis.verification.report import verification_report
 from analysis.verification.results import ClaimResult, Search, Verdict
 from analysis.verification.runner import (
     Policies,
     claim_names,
     judge,
     plan_for,
+    reported,
     schedulers_of,
     usual_policies,
 )
-from analysis.verification.system import (
-    DEFAULT_BUDGET_SLOTS,
-    DEFAULT_LEVEL,
-    LEAST_BUDGET_SLOTS,
-    Environment,
-    SamplingPlan,
-    SystemUnderTest,
-)
+from analysis.verification.system import LEAST_BUDGET_SLOTS, Environment, SystemUnderTest
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Pmf
-from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation.seeds import FIRST_CHOOSING_SEED, choosing_seeds
 
 DEFAULT_TRIES = 12
-_SEARCH_SEEDS_FROM = 1000
 _SHORTENING = 64  # of the budget, while searching
 _MOST_SHRINKING_TESTS = 40
 
@@ -50,13 +43,8 @@ def search(
     claims: str | Iterable[str] | None = None,
     *,
     tries: int = DEFAULT_TRIES,
-    budget_slots: int = DEFAULT_BUDGET_SLOTS,
-    level: float = DEFAULT_LEVEL,
-    seed: int = 0,
-    V: float | Iterable[float] | None = None,
-    B: float | None = None,
-    weight: str = "V",
     out: str | os.PathLike[str] | None = None,
+    **options: Any,
 ) -> Search:
     """Seek a small counterexample to each claim for each scheduler, trying `start` first.
 
@@ -66,71 +54,60 @@ def search(
         raise InputError(f"tries = {tries}: give at least 1")
     given = None if start is None else load_scenario(start)
     schedulers, names = schedulers_of(policies or usual_policies(given)), claim_names(claims)
-    sampling = plan_for(schedulers, budget_slots, level, seed, V, B, weight)
-    quick_slots = max(LEAST_BUDGET_SLOTS, budget_slots // _SHORTENING)
-    first_seed = seed + _SEARCH_SEEDS_FROM
-    quick = replace(sampling, budget_slots=quick_slots, first_seed=first_seed, variants=False)
-    rng = np.random.default_rng(quick.first_seed)
+    thorough = plan_for(schedulers, **options)
+    quick = replace(
+        thorough,
+        budget_slots=max(LEAST_BUDGET_SLOTS, thorough.budget_slots // _SHORTENING),
+        first_seed=choosing_seeds(len(thorough.seeds), judged_on=thorough.seeds).start,
+        variants=False,
+    )
+    rng = np.random.default_rng(FIRST_CHOOSING_SEED + thorough.first_seed)
     candidates = [] if given is None else [given]
     candidates += [random_scenario(rng) for _ in range(tries)]
     environments = [Environment(candidate, quick) for candidate in candidates]
-    pairs = [(claim, label) for label in schedulers for claim in names]
-    with verification_report(out, given) as write:
-        refutations = {
-            (claim, label): _CounterexampleSearch(
-                claim, label, schedulers[label], quick, sampling
-            ).pursue(environments)
-            for claim, label in steps(pairs, "Searching")
-        }
-        found = Search(
-            tuple(result for result in refutations.values() if result is not None),
-            level,
-            budget_slots,
-            sampling.seeds,
-            tries=len(candidates),
-            not_refuted=tuple(pair for pair, result in refutations.items() if result is None),
-        )
-        write(found)
-    return found
 
-
-@dataclass(frozen=True)
-class _CounterexampleSearch:
-    claim: str
-    label: str
-    scheduler: Scheduler
-    quick: SamplingPlan
-    thorough: SamplingPlan
-
-    def pursue(self, environments: Sequence[Environment]) -> ClaimResult | None:
-        """Confirms one find at most, so that the level holds for the search as a whole."""
-        for environment in steps(environments, "Scenario"):
-            if self._refutation(environment) is not None:
-                small = self._shrunk(environment.scenario).override(
-                    {"name": f"against {self.claim}"}
-                )
-                return self._refutation(Environment(small, self.thorough))
-        return None
-
-    def _refutation(self, environment: Environment) -> ClaimResult | None:
-        result = judge(SystemUnderTest(environment, self.label, self.scheduler), self.claim)
+    def refutation(claim: str, label: str, environment: Environment) -> ClaimResult | None:
+        result = judge(SystemUnderTest(environment, label, schedulers[label]), claim)
         return result if result.verdict is Verdict.REFUTED else None
 
-    def _shrunk(self, scenario: Scenario) -> Scenario:
-        """Take each simplification that keeps the refutation, until none does."""
-        tests, failed = 0, set()
-        while True:
-            for move, simpler in simplifications(scenario):
-                if move in failed:
-                    continue
-                if (tests := tests + 1) > _MOST_SHRINKING_TESTS:
-                    return scenario
-                if self._refutation(Environment(simpler, self.quick)) is not None:
-                    scenario = simpler
-                    break
-                failed.add(move)
-            else:
+    def pursue(claim: str, label: str) -> ClaimResult | None:
+        """Confirms one find at most, so that the level holds for the search as a whole."""
+        refute = partial(refutation, claim, label)
+        if (first := next(filter(refute, steps(environments, "Scenario")), None)) is None:
+            return None
+        small = _shrunk(first.scenario, lambda simpler: refute(Environment(simpler, quick)))
+        return refute(Environment(small.override({"name": f"against {claim}"}), thorough))
+
+    def compute() -> Search:
+        pairs = [(claim, label) for label in schedulers for claim in names]
+        found = {pair: pursue(*pair) for pair in steps(pairs, "Searching")}
+        return Search(
+            tuple(filter(None, found.values())),
+            thorough.level,
+            thorough.budget_slots,
+            thorough.seeds,
+            tries=len(candidates),
+            not_refuted=tuple(pair for pair, result in found.items() if result is None),
+        )
+
+    return reported(compute, out, given)
+
+
+def _shrunk(scenario: Scenario, refute: Callable[[Scenario], ClaimResult | None]) -> Scenario:
+    """Take each simplification that keeps the refutation, until none does."""
+    tests, failed = 0, set()
+    while True:
+        for move, simpler in simplifications(scenario):
+            if move in failed:
+                continue
+            if (tests := tests + 1) > _MOST_SHRINKING_TESTS:
                 return scenario
+            if refute(simpler):
+                scenario = simpler
+                break
+            failed.add(move)
+        else:
+            return scenario
 
 
 def random_scenario(rng: np.random.Generator) -> Scenario:

@@ -1,24 +1,135 @@
-"""Verdicts as tables, figures and report sections."""
+"""Verdicts and proofs as sections, for a terminal or a report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-from analysis.report.content import Heading, Plot, Section
+from analysis.chains.paths import SamplePath
+from analysis.chains.proofs import known_digits
+from analysis.report.content import Plot, Section
 from analysis.verification.plots import draw_claim
 from analysis.verification.results import (
-    ANY_SCHEDULER,
     ClaimResult,
+    Counterexample,
+    Proofs,
     Role,
     Search,
     Verdict,
     Verification,
     distinct,
 )
-from lyapunov_qkd.display.tables import Table, listing
+from lyapunov_qkd.display.tables import Table, counted, listing
 
 COUNTEREXAMPLE_FOLDER = "counterexamples"
 _PANELS_IN_A_ROW = 3
+_SLOTS_SHOWN = 20
+
+
+def report_section(
+    verification: Verification, results: Sequence[ClaimResult], title: str
+) -> Section:
+    """The section for one scenario's `results`."""
+    results = distinct(results)
+    body: list[str | Table | Plot] = [verdict_table(results), method_note(verification)]
+    by_claim = _grouped(results, "claim").values()
+    for found in sorted(by_claim, key=lambda found: not any(map(_applies, found))):
+        body += _reasons(found), *_figure(found), _findings(found)
+    examples = [
+        ({"Claim": r.claim, "Scheduler": r.subject, "Finding": f.name}, f.counterexample)
+        for r in results
+        for f in r.findings
+        if isinstance(f.counterexample, Counterexample)
+    ]
+    if rows := [row | {"Command": example.command} for row, example in examples]:
+        caption = f"Each refutation again, run in the folder {COUNTEREXAMPLE_FOLDER}"
+        body.append(Table("counterexamples", caption, rows, folded=True))
+    files = {f"{COUNTEREXAMPLE_FOLDER}/{e.file_name}": e.yaml for _, e in examples}
+    supported = sum(result.verdict is Verdict.SUPPORTED for result in results)
+    headline = (
+        f"Refuted: {_claims_with(results, Verdict.REFUTED) or 'no claim'}. "
+        f"Supported: {supported} of {counted(len(results), 'verdict')}."
+    )
+    caveats = [
+        f"{verdict.capitalize()}: {claims}."
+        for verdict in (Verdict.INCONCLUSIVE, Verdict.NOT_APPLICABLE)
+        if (claims := _claims_with(results, verdict))
+    ]
+    caveats += [
+        f"The repaired statement '{f.name}' is refuted for {r.policy}."
+        for r in results
+        for f in r.findings
+        if (f.role, f.verdict) == (Role.REPAIRED, Verdict.REFUTED)
+    ]
+    return Section(title, headline, body, caveats, files)
+
+
+def terminal_summary(found: Verification, every_finding: bool) -> Iterator[str | Table]:
+    """The sections' tables, with each scenario's verdicts last, where they stay in sight."""
+    for scenario, results in by_scenario(found).items():
+        for alike in _grouped(distinct(results), "claim").values():
+            yield _reasons(alike)
+            if every_finding:
+                yield _findings(alike)
+        yield verdict_table(results)
+        yield from report_section(found, results, scenario).conclusions
+    yield method_note(found)
+    if not every_finding:
+        yield "--claim NAME also shows a claim's variants and its repaired statement."
+
+
+def search_summary(found: Search, out: Path | None) -> Iterator[str | Table]:
+    """Each counterexample in full, and the claims that withstood the search."""
+    folder = Path() if out is None else out / COUNTEREXAMPLE_FOLDER
+    for result in distinct(found.claims):
+        yield _reasons([result])
+        if isinstance(example := result.counterexample, Counterexample):
+            yield f"# {folder / example.file_name}\n{example.yaml}\n$ {example.command}"
+    for claim, policy in found.not_refuted:
+        yield f"No counterexample to {claim} for {policy} was confirmed in {found.tries} scenarios."
+
+
+def proofs_section(found: Proofs) -> Section:
+    who = f"{found.policy} on {found.scenario}"
+    headline = f"Nothing is proved for {who}: {found.why_no_chain}."
+    if values := found.values:
+        cost = known_digits(values.cost, values.cost_error)
+        headline = (
+            f"{who} reaches {counted(values.states, 'state')}, and its long-run cost is "
+            f"{f'about {values.cost:.6g}' if values.truncated else cost} a slot."
+        )
+    body = [_reasons([result]) for result in found.claims]
+    body += [
+        _run_table(result.counterexample, f"A run that disproves {result.claim}")
+        for result in found.claims
+        if isinstance(result.counterexample, SamplePath) and len(result.counterexample)
+    ]
+    body += [part.overview() for part in (found.lyapunov, found.quadratic) if part]
+    return Section("Proofs", headline, body, list(_limits_of_the_proofs(found)))
+
+
+def _limits_of_the_proofs(found: Proofs) -> Iterator[str]:
+    values, check = found.values, found.lyapunov
+    if values is None:
+        yield "`lqkd verify` tests the paper's claims by simulation."
+    if values and values.truncated:
+        yield (
+            f"The chain is truncated: U is cut off, in a share {values.edge_mass:.2g} of the slots."
+        )
+    if values and values.recurrent_classes > 1:
+        least, most = values.cost_range
+        yield (
+            f"The cost is a mean over runs: each settles in one of {values.recurrent_classes:,} "
+            f"recurrent classes, which cost from {least:.6g} to {most:.6g}."
+        )
+    if check and check.method == "truncated":
+        yield "L is checked only in the states whose U stays under its limit, which is no proof."
+    if check and check.why_sampled:
+        yield (
+            "L is checked only in states that one run visited, which is no proof. "
+            f"The states could not be listed: {check.why_sampled}."
+        )
+    if check and check.standard_error:
+        yield "Each expectation is a mean over the same slot of other runs, so it has noise."
 
 
 def method_note(verification: Verification) -> str:
@@ -58,145 +169,62 @@ def _of_the_scenario(results: Sequence[ClaimResult]) -> list[str]:
     return sentences
 
 
-def explanation(results: Sequence[ClaimResult], every_finding: bool) -> list[str]:
-    """Lines for a terminal: why each verdict was given, for one scenario."""
-    lines = []
-    for claim, found in _grouped(distinct(results), "claim").items():
-        lines.append(f"\n{claim}. {found[0].statement}")
-        for (outcome, reason), policies in _same_reasons(found).items():
-            lines.append(f"  {listing(policies)}: {outcome.upper()}. {reason}")
-        for result in found if every_finding else ():
-            lines += [
-                f"    {result.subject}, {f.name} ({f.role}): {f.outcome}. {f.evidence}"
-                for f in result.findings
-                if f not in result.deciding
-            ]
-    return lines
-
-
-def verdict_summary(
-    found: Verification, out: Path | None, every_finding: bool
-) -> list[str | Table]:
-    """For a terminal. `out` is the folder that the report was written to."""
-    scenarios = by_scenario(found)
-    parts: list[str | Table] = []
-    for name, results in scenarios.items():
-        parts += [f"\n== {name} ==", *explanation(results, every_finding)]
-    parts += [*map(verdict_table, scenarios.values()), method_note(found)]
-    if not every_finding:
-        parts.append("--claim NAME also shows a claim's variants and its repaired statement.")
-    if out is not None:
-        parts.append(
-            f"Figures, and the command that repeats each refutation: {out / 'report.html'}"
-        )
-    elif found.counterexample_files:
-        parts.append("--out DIR writes the figures, and a file and a command for each refutation.")
-    return parts
-
-
-def search_summary(found: Search, out: Path | None) -> list[str]:
-    """For a terminal: each counterexample in full, and the claims that withstood the search."""
-    folder = Path() if out is None else out / COUNTEREXAMPLE_FOLDER
-    lines = []
-    for result in distinct(found.claims):
-        lines.append(f"\n{result.claim} is REFUTED for {_whom([result.subject])}. {result.reason}")
-        if example := result.counterexample:
-            lines.append(f"\n# {folder / example.file_name}\n{example.yaml}\n$ {example.command}")
-    return lines + [
-        f"No counterexample to {claim} for {policy} was confirmed in {found.tries} scenarios."
-        for claim, policy in found.not_refuted
-    ]
-
-
-def counterexample_table(results: Sequence[ClaimResult]) -> Table | None:
-    rows = [
-        {"Claim": r.claim, "Scheduler": r.subject, "Finding": f.name, "Command": example.command}
-        for r in distinct(results)
-        for f in r.findings
-        if (example := f.counterexample)
-    ]
-    caption = f"Each refutation again, run in the folder {COUNTEREXAMPLE_FOLDER}"
-    return Table("counterexamples", caption, rows, folded=True) if rows else None
-
-
-def report_section(
-    verification: Verification, results: Sequence[ClaimResult], title: str
-) -> Section:
-    """The section for one scenario's `results`."""
-    body: list[str | Table | Plot] = [verdict_table(results), method_note(verification)]
-    by_claim = _grouped(distinct(results), "claim").items()
-    for claim, found in sorted(by_claim, key=lambda entry: not any(map(_applies, entry[1]))):
-        body += _claim_parts(claim, found)
-    if commands := counterexample_table(results):
-        body.append(commands)
-    examples = (f.counterexample for result in results for f in result.findings)
-    files = {f"{COUNTEREXAMPLE_FOLDER}/{e.file_name}": e.yaml for e in examples if e}
-    return Section.of(title, _conclusions(results), body, files)
+def _claims_with(results: Sequence[ClaimResult], verdict: Verdict) -> str:
+    """`cost-gap and quotas for fifo; zero-timeout for dpp and fifo`."""
+    by_whom: dict[str, list[str]] = {}
+    for claim, found in _grouped([r for r in results if r.verdict is verdict], "claim").items():
+        whom = listing([r.policy if r.about_scheduler else r.subject.lower() for r in found])
+        by_whom.setdefault(whom, []).append(claim)
+    return "; ".join(f"{listing(claims)} for {whom}" for whom, claims in by_whom.items())
 
 
 def _applies(result: ClaimResult) -> bool:
     return result.verdict is not Verdict.NOT_APPLICABLE
 
 
-def _whom(subjects: list[str]) -> str:
-    return ANY_SCHEDULER.lower() if subjects == [ANY_SCHEDULER] else listing(subjects)
-
-
-def _claim_parts(claim: str, found: list[ClaimResult]) -> list[str | Table | Plot]:
-    name = f"{claim}-{found[0].scenario}"
-    parts: list[str | Table | Plot] = [Heading(f"{claim}. {found[0].statement}")]
-    parts += [
-        f"{outcome.capitalize()} for {_whom(policies)}. {reason}"
-        for (outcome, reason), policies in _same_reasons(found).items()
+def _reasons(found: Sequence[ClaimResult]) -> Table:
+    """Why one claim got each verdict. Schedulers with the same reason share a row."""
+    rows = [
+        {"Scheduler": listing([r.subject for r in alike]), "Verdict": outcome, "Why": reason}
+        for outcome, judged in _grouped(found, "outcome").items()
+        for reason, alike in _grouped(judged, "reason").items()
     ]
-    if charted := [result for result in found if result.chart and _applies(result)]:
-        columns = min(len(charted), _PANELS_IN_A_ROW)
-        size_in = max(4.5, 3.0 * columns), 3.4 * -(-len(charted) // columns)
-        draw = partial(draw_claim, results=charted, columns=columns)
-        parts.append(Plot(name, f"The evidence on {claim}.", draw, size_in))
+    first = found[0]
+    return Table(f"why-{first.claim}-{first.scenario}", f"{first.claim}. {first.statement}", rows)
+
+
+def _figure(found: Sequence[ClaimResult]) -> list[Plot]:
+    if not (charted := [result for result in found if result.chart and _applies(result)]):
+        return []
+    claim, columns = found[0].claim, min(len(charted), _PANELS_IN_A_ROW)
+    size_in = max(4.5, 3.0 * columns), 3.4 * -(-len(charted) // columns)
+    draw = partial(draw_claim, results=charted, columns=columns)
+    return [Plot(f"{claim}-{found[0].scenario}", f"The evidence on {claim}.", draw, size_in)]
+
+
+def _findings(found: Sequence[ClaimResult]) -> Table:
     answers = {True: "holds", False: "fails", None: "not settled"}
     rows = [
-        {
-            "Scheduler": r.subject,
-            "Test": test,
-            "Role": str(role),
-            "Result": str(said),
-            "Evidence": why,
-        }
+        {"Scheduler": r.subject, "Test": test, "Role": role, "Result": said, "Evidence": why}
         for r in found
         for test, role, said, why in (
-            *((f.name, f.role, f.outcome, f.evidence) for f in r.findings),
+            *((f.name, str(f.role), f.outcome, f.evidence) for f in r.findings),
             *((a.statement, "assumption", answers[a.holds], a.detail) for a in r.assumptions),
         )
     ]
-    return [*parts, Table(name, f"All findings and assumptions of {claim}", rows, folded=True)]
+    claim, scenario = found[0].claim, found[0].scenario
+    caption = f"All findings and assumptions of {claim}"
+    return Table(f"{claim}-{scenario}", caption, rows, folded=True)
 
 
-def _conclusions(results: Sequence[ClaimResult]) -> list[str]:
-    """What was found comes first, and what does not apply last."""
-    alike: dict[str, list[str]] = {}
-    for policy, found in _grouped([r for r in results if r.about_scheduler], "policy").items():
-        parts = [
-            f"{verdict.capitalize()}: {listing(claims)}."
-            for verdict in Verdict
-            if (claims := [r.claim + " (proved)" * r.proved for r in found if r.verdict is verdict])
-        ]
-        alike.setdefault(" ".join(parts), []).append(policy)
-    sentences = [f"The paper's claims for {listing(who)}. {said}" for said, who in alike.items()]
-    failed_repairs = [
-        f"The repaired statement '{f.name}' is refuted for {r.policy}."
-        for r in results
-        for f in r.findings
-        if (f.role, f.verdict) == (Role.REPAIRED, Verdict.REFUTED)
+def _run_table(path: SamplePath, caption: str) -> Table:
+    names, first = path.scenario.table.names, max(0, len(path) - _SLOTS_SHOWN)
+    rows = [
+        {"Slot": t, "Fresh bits": path.supply_bits[t]}
+        | {f"{name} arrivals": count for name, count in zip(names, path.arrivals[t], strict=True)}
+        for t in range(first, len(path))
     ]
-    return sentences + failed_repairs + _of_the_scenario(results)
-
-
-def _same_reasons(results: Sequence[ClaimResult]) -> dict[tuple[str, str], list[str]]:
-    policies: dict[tuple[str, str], list[str]] = {}
-    for result in results:
-        policies.setdefault((result.outcome, result.reason), []).append(result.subject)
-    return policies
+    return Table("path", caption + (": its last slots; --json has all" if first else ""), rows)
 
 
 def _grouped(results: Sequence[ClaimResult], key: str) -> dict[str, list[ClaimResult]]:

@@ -12,9 +12,17 @@ import numpy as np
 
 from analysis.bounds.drift import not_iid
 from analysis.bounds.optimum import optimum
+from analysis.chains.proofs import Proof
 from analysis.longrun.control_variate import FluidPrices
 from analysis.report.output import jsonable
-from analysis.verification.results import ANY_SCHEDULER, Counterexample, Finding, Role, Verdict
+from analysis.verification.results import (
+    ANY_SCHEDULER,
+    Counterexample,
+    Finding,
+    Role,
+    Verdict,
+    verdict_on,
+)
 from lyapunov_qkd.errors import IllegalDecisionError, InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
@@ -249,6 +257,11 @@ class SystemUnderTest(_Remembering):
         named = () if self is self.environment.witness else ("--policy", _policy_argument(own))
         example = Counterexample(scenario, self.label, (*named, *self.sampling.options))
         return Finding(name, role, verdict, evidence, numbers, example, proved)
+
+    def in_every_state(self, name: str, role: Role, proof: Proof) -> Finding:
+        numbers: dict[str, Any] = {**proof.numbers, "path": proof.counterexample}
+        verdict = verdict_on(proof.holds)
+        return self.finding(name, role, verdict, proof.reason, proved=True, **numbers)
 
 
 def if_possible(compute: Callable[[], _Value]) -> _Value | None:

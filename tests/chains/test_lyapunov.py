@@ -1,5 +1,7 @@
 """Checking and finding Lyapunov functions, from Python and with `lqkd prove`."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -168,7 +170,8 @@ def test_the_command(lqkd, tmp_path):
     # The dearest state has an empty store and every queue full.
     assert found["lyapunov"]["least_bound"] == pytest.approx(0.25 + 2 + 0.3 * 10)
     assert found["lyapunov"]["proved"]
-    assert "Your bound fails" in lqkd(*command, "--lyapunov", "my.py:L", "--bound", 1, "--find").out
+    printed = lqkd(*command, "--lyapunov", "my.py:L", "--bound", 1, "--find").out
+    assert re.search("Your bound +fails", printed)
     for bad, told in [
         (("--lyapunov", "my.py:l"), "defines no function l"),
         (("--lyapunov", "my.py"), "name one"),

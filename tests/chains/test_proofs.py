@@ -10,8 +10,8 @@ from analysis.chains.capped_debt import capped_debt_guarantee, never_short_capac
 from analysis.chains.chain import build_chain
 from analysis.chains.proofs import (
     known_digits,
-    prove_cost_gap,
     prove_drift_bound,
+    prove_fluid_gap,
     prove_no_timeout,
     prove_quotas,
     rounded_up,
@@ -55,8 +55,8 @@ def test_a_proof_of_no_timeout_tells_of_refusals():
 
 def test_a_truncated_chain_proves_nothing_but_can_refute():
     chain = build_chain(READS_DEBT, Dpp(V=1, sigma=2), debt_limit=3)
-    open_claims = prove_quotas(chain), prove_drift_bound(chain, 1e6), prove_cost_gap(chain, 1e6)
-    assert [proof.holds for proof in (*open_claims, prove_cost_gap(chain, 0))] == [None] * 4
+    open_claims = prove_quotas(chain), prove_drift_bound(chain, 1e6), prove_fluid_gap(chain, 1e6)
+    assert [proof.holds for proof in (*open_claims, prove_fluid_gap(chain, 0))] == [None] * 4
     path = prove_no_timeout(chain).counterexample
     assert lq.simulate(path.trace, Dpp(V=1, sigma=2)).classes["Urgent"].expired == 1
 
@@ -111,20 +111,20 @@ def test_quotas(scenario, holds):
 def test_the_cost_gap_is_settled_on_either_side_of_the_least_constant():
     scenario = TINY_BALANCED.override({"keys.capacity_bits": 336})
     chain = build_chain(scenario, Dpp(V=4, sigma=4))
-    assert prove_cost_gap(chain).numbers["least_B"] == pytest.approx(4 * (0.131597258 - 0.075))
+    assert prove_fluid_gap(chain).numbers["least_B"] == pytest.approx(4 * (0.131597258 - 0.075))
     constants = 0.226, 0.227, dpp_constant(scenario, 4)
-    assert [prove_cost_gap(chain, B).holds for B in constants] == [False, True, True]
+    assert [prove_fluid_gap(chain, B).holds for B in constants] == [False, True, True]
 
 
 def test_the_cost_gap_must_hold_in_every_recurrent_class():
-    assert prove_cost_gap(build_chain(OUT_OF_STEP, "priority"), 0.3).holds is False
+    assert prove_fluid_gap(build_chain(OUT_OF_STEP, "priority"), 0.3).holds is False
 
 
 @pytest.mark.parametrize(
     ("value", "shown"), [(0.1234561, 0.123457), (-0.1234569, -0.123456), (0.5, 0.5), (0, 0)]
 )
 def test_a_printed_bound_is_rounded_up(value, shown):
-    assert rounded_up(value) == shown
+    assert float(rounded_up(value)) == shown
 
 
 def with_its_store(scenario, scheduler):
@@ -178,9 +178,9 @@ def test_a_cap_that_is_never_reached_changes_no_decision():
 def test_a_rare_loss_has_its_closed_form_and_only_proved_digits_are_printed():
     chain = build_chain(one_class(sequence(1), pmf([0, 2], [0.1, 0.9]), 60), "priority")
     assert values_of(chain).cost == pytest.approx(0.8 / (9**61 - 1), rel=1e-8, abs=0)
-    reason = prove_cost_gap(chain).reason
+    reason = prove_fluid_gap(chain).reason
     assert reason.startswith("J is at most")
-    assert prove_cost_gap(chain, float(reason.split()[-1].rstrip("."))).holds
+    assert prove_fluid_gap(chain, float(reason.split()[-1].rstrip("."))).holds
     assert known_digits(2.5493084e-11, 1.25e-13) == "2.5e-11"
 
 

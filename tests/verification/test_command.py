@@ -1,14 +1,16 @@
 import json
+import re
 import shlex
 
 import pytest
 
 from analysis.cli import run
 from analysis.verification.results import Verdict
-from analysis.verification.runner import CLAIMS, verify
+from analysis.verification.runner import CLAIMS, prove, verify
 from analysis.verification.searching import search
 from analysis.verification.section import report_section
 from lyapunov_qkd.display.style import new_figure
+from lyapunov_qkd.errors import InputError
 from tests.verification import broken
 
 QUICK = "--budget", "4096"
@@ -52,8 +54,8 @@ def test_the_suite_covers_every_claim_for_the_three_schedulers(capsys, monkeypat
 def test_a_person_sees_the_verdict_and_the_repaired_statement(capsys):
     assert run(["verify", "tiny", "--policy", "fifo", "--claim", "zero-timeout", *QUICK]) == 0
     printed = capsys.readouterr().out
-    assert "fifo: REFUTED" in printed
-    assert "(repaired): supported" in printed
+    assert "Refuted: zero-timeout for fifo. Supported: 0 of 1 verdict." in printed
+    assert re.search(r"Real run, repaired +repaired +supported", printed)
 
 
 @pytest.mark.parametrize(
@@ -84,6 +86,28 @@ def test_the_search_shrinks_a_counterexample_and_confirms_it():
     assert again.claims[0].verdict is Verdict.REFUTED
 
 
+def test_a_search_prints_its_counterexample_in_full(capsys):
+    claims = "--claim", "zero-timeout", "--claim", "delay-tail"
+    assert run(["verify", "--search", "--tries", "1", "--policy", "fifo", *claims, *QUICK]) == 0
+    printed = capsys.readouterr().out
+    assert "capacity_bits:" in printed
+    assert "$ lqkd verify against-zero-timeout" in printed
+    assert "No counterexample to delay-tail for fifo" in printed
+
+
+def test_prove_and_verify_give_one_kind_of_result():
+    proved = prove("tiny", "priority", B=0.3)
+    tested = verify("tiny", "priority", ["quotas", "delay-tail"], budget_slots=2048)
+    for result in proved.claim("quotas"), tested.result("quotas"):
+        assert (result.verdict, result.proved, result.holds) == (Verdict.SUPPORTED, True, True)
+    assert tested.result("delay-tail").holds is None  # supported, but by a run
+    gap = proved.claim("fluid-gap")
+    assert (gap.verdict, gap.holds) == (Verdict.REFUTED, False)
+    assert gap.numbers["least_B"] == pytest.approx(0.798941245 - 0.465)
+    with pytest.raises(InputError, match="fluid-gap"):
+        proved.claim("cost-gap")
+
+
 def test_the_report_section_draws_the_user_s_own_scheduler():
     found = verify("tiny", {"<mine>": "priority"}, budget_slots=2048)
     part = report_section(found, found.claims, "Theorems")
@@ -100,7 +124,7 @@ def test_the_supply_condition_is_not_laid_at_a_scheduler_s_door(capsys):
     arguments = "verify", "tiny", "--policy", "fifo", "--claim", "supply-condition", *QUICK
     assert run([*arguments, "--policy", "priority"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count("Any scheduler: REFUTED (PROVED)") == 1
+    assert len(re.findall(r"Any scheduler +refuted \(proved\)", printed)) == 1
     assert "fifo" not in printed
     (claim,) = answer(capsys, *arguments)["claims"]
     assert (claim["policy"], claim["about_scheduler"], claim["proved"]) == ("fifo", False, True)

@@ -7,12 +7,11 @@ checked in every state where the scheduler has a chain.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from analysis.chains.proofs import Proof, prove_drift_bound
+from analysis.chains.proofs import prove_drift_bound
 from analysis.longrun.store import link_sigmas
 from analysis.verification import assumptions
 from analysis.verification.constants import arrival_peaks, drift_constant
@@ -59,17 +58,12 @@ def drift_bound(system: SystemUnderTest) -> Evidence:
     findings = [finding]
     chain = None if broken else chain_of(system)
     if chain and (proof := prove_drift_bound(chain, constant)).holds is not None:
-        findings = [_in_every_state(system, proof), replace(finding, role=Role.VARIANT)]
+        proof = replace(proof, reason=f"{proof.reason} The paper's B is {constant:,.6g}.")
+        exact = system.in_every_state("Every state", Role.AS_WRITTEN, proof)
+        findings = [exact, replace(finding, role=Role.VARIANT)]
     if system.is_dpp and not system.caps_debt:
         findings.append(_repaired(system, history))
     return Evidence(checked, findings, _conditional_drift(history, drift, first_order))
-
-
-def _in_every_state(system: SystemUnderTest, proof: Proof) -> Finding:
-    verdict = Verdict.SUPPORTED if proof.holds else Verdict.REFUTED
-    numbers: dict[str, Any] = {**proof.numbers, "path": proof.counterexample}
-    text = f"{proof.reason} The paper's B is {proof.numbers['B']:,.6g}."
-    return system.finding("Every state", Role.AS_WRITTEN, verdict, text, proved=True, **numbers)
 
 
 def _second_order_limits(history: History) -> FloatArray:

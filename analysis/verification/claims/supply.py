@@ -16,6 +16,7 @@ from analysis.verification.results import (
     Finding,
     Role,
     Verdict,
+    verdict_on,
 )
 from analysis.verification.runs import FiniteRuns, runs_if_possible
 from analysis.verification.system import SystemUnderTest
@@ -141,8 +142,7 @@ def _sufficiency_at_equality(system: SystemUnderTest, boundary: Scenario) -> Fin
         )
         return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary, proved=True)
     feasible, why = assumptions.by_the_oracles(system.environment, boundary)
-    verdicts = {True: Verdict.SUPPORTED, False: Verdict.REFUTED, None: Verdict.INCONCLUSIVE}
-    return system.finding(name, Role.AS_WRITTEN, verdicts[feasible], why, boundary, proved=True)
+    return system.finding(name, Role.AS_WRITTEN, verdict_on(feasible), why, boundary, proved=True)
 
 
 def _must_waste_key(scenario: Scenario) -> bool:

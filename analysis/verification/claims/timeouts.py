@@ -138,9 +138,7 @@ def _in_every_state(system: SystemUnderTest) -> list[Finding]:
     chain = chain_of(system) if system.sampling.variants else None
     if chain is None or (proof := prove_no_timeout(chain)).holds is None:
         return []
-    name, path = "No critical timeout in any state", proof.counterexample
-    verdict = Verdict.SUPPORTED if proof.holds else Verdict.REFUTED
-    return [system.finding(name, Role.VARIANT, verdict, proof.reason, proved=True, path=path)]
+    return [system.in_every_state("No critical timeout in any state", Role.VARIANT, proof)]
 
 
 def _percent_failed(finding: Finding) -> float:

@@ -96,14 +96,19 @@ class LyapunovCheck(Tabulated):
         return self.least_bound / self.V if self.method == "exact" and self.V > 0 else None
 
     def overview(self) -> Table:
-        row: dict[str, Any] = {"Method": self.method, "States": self.states, "V": self.V}
         bounds = {"Least bound": self.least_bound, "Least B": self.least_B}
-        bounds["Cost at most"] = self.cost_bound
-        row |= {k: f"{rounded_up(value):.6g}" for k, value in bounds.items() if value is not None}
+        bounds["Long-run cost at most"] = self.cost_bound
+        cells = {"Method": self.method, "States": f"{self.states:,}", "V": f"{self.V:.6g}"}
+        cells |= {name: rounded_up(value) for name, value in bounds.items() if value is not None}
         if self.excess is not None:
-            row["Your bound"] = {True: "holds", False: "fails", None: "open"}[self.holds]
-        row["Worst state"] = repr(self.worst_state)
-        return Table("lyapunov", "E[L' - L + V cost | state]", [row])
+            cells["Your bound"] = {True: "holds", False: "fails", None: "open"}[self.holds]
+            cells["Most excess over it"] = f"{self.excess:.6g}"
+        cells["Worst state"] = f"{self.worst_state!r}; it can start slot {len(self.path):,}"
+        if self.standard_error:
+            cells["Standard error there"] = f"{self.standard_error:.2g}"
+        rows = [{"Quantity": name, "Value": value} for name, value in cells.items()]
+        caption = "The bound on E[L' - L + V cost | state], which is B + V J_fluid"
+        return Table("lyapunov", caption, rows)
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"proved": self.proved, "cost_bound": self.cost_bound}

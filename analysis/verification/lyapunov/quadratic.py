@@ -78,7 +78,7 @@ class LyapunovSearch(Tabulated):
         return self.check.cost_bound
 
     def overview(self) -> Table:
-        bound = f"{rounded_up(self.check.least_bound):.6g}"
+        bound = rounded_up(self.check.least_bound)
         proves = f"proves a cost of at most {bound}"
         if self.cost_bound is None:
             proves = f"gives {bound} on the truncated chain, which is no proof"
