@@ -15,7 +15,7 @@ from grid.feeders.ratings import UNRATED_MVA
 from grid.feeders.solving import least_impedance_pu, quietly
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files.feeder_text import read_feeder_text
+from lyapunov_qkd.files.text import read_feeder_text
 
 _BUS, _TYPE, _PD, _QD, _GS, _BS, _VA, _BASE_KV = 0, 1, 2, 3, 4, 5, 8, 9
 _PG, _QG, _VG, _GEN_STATUS = 1, 2, 5, 7

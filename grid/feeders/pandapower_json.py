@@ -15,7 +15,7 @@ import pandapower as pp
 from grid.feeders.feeder import Feeder, SourceCheck, build_feeder, input_kva, loss_kw
 from grid.feeders.solving import quietly
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files.feeder_text import read_feeder_text
+from lyapunov_qkd.files.text import read_feeder_text
 
 _STALE_SHARE = 0.02
 _TABLE_OPTIONS = ("orient", "dtype")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lyapunov_qkd.errors import InputError, TooLargeError
-from lyapunov_qkd.files.feeder_text import read_feeder_text
+from lyapunov_qkd.files.text import read_feeder_text
 
 Argument = tuple[str, str]  # a name, empty where the value stands by position, and the value
 

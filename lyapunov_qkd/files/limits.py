@@ -2,8 +2,9 @@
 
 MAX_YAML_BYTES = 16 * 2**20
 MAX_YAML_DEPTH = 64
-MAX_YAML_VALUES = 2_000_000
-MAX_YAML_ALIASED_VALUES = 200_000  # copies made by all the aliases of one file
+MAX_YAML_VALUES = 2_000_000  # with the copies that aliases make
+
+MAX_FEEDER_BYTES = 256 * 2**20
 
 MAX_TABLE_BYTES = 512 * 2**20  # for a workbook, once unpacked
 MAX_TABLE_ROWS = 20_000_000

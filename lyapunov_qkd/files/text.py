@@ -1,25 +1,19 @@
 """From a file's bytes to its text."""
 
-import codecs
-from dataclasses import dataclass
+import math
+import re
 from pathlib import Path
+from typing import NamedTuple
+
+import charset_normalizer
 
 from lyapunov_qkd.errors import InputError, TooLargeError
+from lyapunov_qkd.files import limits
 
-FALLBACK_ENCODING = "cp1252"
-
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_ALTERNATE_NULS = re.compile(rb"[^\0]\0[^\0]\0[^\0]")
 
 
-@dataclass(frozen=True)
-class Decoded:
+class Decoded(NamedTuple):
     """A file's text. Where the code page is `assumed`, letters beyond ASCII may be wrong."""
 
     text: str
@@ -51,48 +45,34 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
     return data
 
 
-def decode(data: bytes, source: str, encoding: str | None = None) -> Decoded:
-    """Decode by the byte-order mark, else as told, else as UTF-16, UTF-8 or Windows-1252.
+def decode(data: bytes, source: str, encoding: str | None = None, padded: bool = False) -> Decoded:
+    """The text in UTF-8, UTF-16, UTF-32 or Windows-1252, with bare line feeds.
 
-    Lines of the result end in a bare line feed.
+    `encoding` serves a file with no byte-order mark. A `padded` file may have NULs anywhere.
     """
-    known = _marked_encoding(data) or encoding or _unmarked_utf16(data)
-    assumed = False
+    # Left to choose freely, the library reads a short file as Chinese in UTF-16, and °C as Â°C.
+    wide = _ALTERNATE_NULS.search(data, 0, 4096)
+    usual = ["utf_16_le", "utf_16_be"] if wide else ["utf_8", "cp1252"]
+    matches = charset_normalizer.from_bytes(
+        data, cp_isolation=["utf_16", "utf_32", *usual], threshold=math.inf
+    )
+    match = next((m for m in matches if m.encoding == "utf_8"), matches.best())
+    found = match.encoding if match else "cp1252"  # which lacks five bytes of other code pages
+    told = None if match and match.bom else encoding
     try:
-        text = data.decode(known or "utf-8")
-    except UnicodeError as error:
-        if known:
-            place = f" at byte {error.start}" if isinstance(error, UnicodeDecodeError) else ""
-            raise InputError(
-                f"{source}: not valid {known} text{place}; save the file as UTF-8"
-            ) from None
-        text, assumed = _decode_unknown(data), True
+        text = data.decode(told) if told else data.decode(found, errors="replace")
+    except UnicodeError:
+        raise InputError(f"{source}: not {told} text; save it as UTF-8") from None
     # Loggers leave padding at the end, DOS leaves Ctrl-Z, and joined files repeat the mark.
+    text = text.replace("\0", "") if padded else text
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{source}, line {line}: binary data, not text; save it as UTF-8 text")
-    return Decoded(text, assumed)
+    return Decoded(text, not told and found == "cp1252")
 
 
-def _decode_unknown(data: bytes) -> str:
-    """Windows-1252, unless the file is UTF-8 with a few stray bytes."""
-    mixed = data.decode("utf-8", errors="surrogateescape")
-    strays = len(mixed) - len(data.decode("utf-8", errors="ignore"))
-    if strays >= len(data) - len(mixed):
-        return data.decode(FALLBACK_ENCODING, errors="replace")
-    letters = bytes(range(128, 256)).decode(FALLBACK_ENCODING, errors="replace")
-    return mixed.translate(dict(enumerate(letters, 0xDC80)))
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    return next((name for mark, name in _MARKS if data.startswith(mark)), None)
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    head = data[:4096].rstrip(b"\0")
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) <= len(head) / 4 or min(even, odd) > len(head) / 8:
-        return None
-    return "utf-16-le" if odd > even else "utf-16-be"
+def read_feeder_text(path: Path) -> str:
+    """The text of a feeder file. Programs that write fixed-width fields pad them with NUL."""
+    return decode(read_bytes(path, limits.MAX_FEEDER_BYTES), str(path), padded=True).text

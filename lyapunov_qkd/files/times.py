@@ -74,6 +74,12 @@ def read_stamps(table: Table, column: Column, series: SeriesFormat) -> Times:
     """Times written as dates, times of day, or both."""
     if (plain := _plain_iso(column.cells)) is not None:
         return _zoned(table, column, Times(plain, "local"), series)
+    in_minutes = _MINUTES_HEADER.search(column.header)
+    if in_minutes and not table.delimiter and matches(column.cells, r"^\d+:\d\d:00$").all():
+        # A spreadsheet stores a typed 0:02 as two minutes.
+        problem = "may have been typed as minutes and seconds"
+        mend = "save the sheet as CSV, which keeps what it shows, or set `interval_s`"
+        raise table.bad_cells(column, np.arange(len(table)) == len(table) - 1, problem, mend)
     fields = _split(column)
     clock_ns, bad = _clock(fields)
     if bad.any():
@@ -84,7 +90,7 @@ def read_stamps(table: Table, column: Column, series: SeriesFormat) -> Times:
         days = np.array([int(found[1] or 0) for found in counted if found])[index]
         offsets, _ = _zone_offsets(table, column, fields["zone"])
         clock_ns = clock_ns + days * DAY_NS
-        if _MINUTES_HEADER.search(column.header) and clock_ns.max() < HOUR_NS:
+        if in_minutes and clock_ns.max() < HOUR_NS:
             clock_ns = _past_midnight(clock_ns * 24) // 24  # such a clock starts again each hour
         elif clock_ns.max() <= DAY_NS and not days.any():
             clock_ns = _past_midnight(clock_ns)

@@ -230,7 +230,7 @@ def test_rival_columns_are_refused(write):
 def test_describing_a_log_loads_no_table_library():
     code = (
         "import sys, lyapunov_qkd.scenario.logs, lyapunov_qkd.files.yaml_text;"
-        "print({'pandas', 'pyarrow', 'openpyxl'} & set(sys.modules))"
+        "print({'pandas', 'pyarrow', 'python_calamine'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

@@ -1,11 +1,11 @@
 """Rows that stand for periods, and headers that are no words."""
 
 import datetime
-import io
 
 import openpyxl
 import pytest
 
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.grid import LogReference
 from lyapunov_qkd.scenario.logs import LogArrivals
 from tests.files.reading import refusal, taken, workbook
@@ -160,16 +160,15 @@ def test_part_of_a_day_is_not_said_to_fill_it(write):
     assert "`interval_s: 900` for 15 minutes" in refusal(LogReference, path)
 
 
-@pytest.mark.parametrize(("header", "step_s"), [("t (mm:ss)", 2), ("t", 120)])
 @pytest.mark.parametrize(("shown", "first"), [("[h]:mm", 1438), ("h:mm", 1438), ("[h]:mm", 59998)])
-def test_typed_minutes_and_seconds_pass_24(tmp_path, header, step_s, shown, first):
+def test_a_workbooks_hours_pass_24(tmp_path, shown, first):
     book = openpyxl.Workbook()
-    book.active.append([header, "kW"])
+    book.active.append(["t", "kW"])
     for row in range(3):
         book.active.append([(first + 2 * row) / 1440, row])
         book.active.cell(row + 2, 1).number_format = shown
     book.save(tmp_path / "a.xlsx")
-    assert taken(LogReference, tmp_path / "a.xlsx")[0].time_s.tolist() == [0, step_s, 2 * step_s]
+    assert taken(LogReference, tmp_path / "a.xlsx")[0].time_s.tolist() == [0, 120, 240]
 
 
 def test_dates_as_a_header(write):
@@ -222,15 +221,16 @@ def test_minutes_and_seconds(write, header, labels):
     assert_steps(write(table(header, labels)), 2, 4)
 
 
-@pytest.mark.parametrize(("shown", "step_s"), [("h:mm", 2), ("mm:ss", 120)])
-def test_a_workbook_means_the_minutes_and_seconds_that_it_shows(write, shown, step_s):
-    book, stream = openpyxl.Workbook(), io.BytesIO()
-    book.active.append(["time (mm:ss)", "kW"])
-    for n in range(4):
-        book.active.append([datetime.time(0, 2 * n), n])
-        book.active.cell(n + 2, 1).number_format = shown
-    book.save(stream)
-    assert_steps(write(stream.getvalue()), step_s, 4)
+def test_whole_minutes_in_a_workbook_may_have_been_typed_as_seconds(write):
+    def saved(times):
+        return write(workbook(S=[["time (mm:ss)", "kW"], *zip(times, range(4), strict=True)]))
+
+    assert_steps(saved(datetime.time(0, *divmod(30 * n, 60)) for n in range(4)), 30, 4)
+    assert_steps(saved(f"0:0{2 * n}" for n in range(4)), 2, 4)
+    typed = saved(datetime.time(0, 2 * n) for n in range(4))
+    with pytest.raises(InputError, match=r"typed as minutes and seconds.*`interval_s`"):
+        taken(LogReference, typed)
+    assert taken(LogReference, typed, interval_s=2)[0].time_s.tolist() == [0, 2, 4, 6]
 
 
 def test_zeek_logs_that_were_joined(write):

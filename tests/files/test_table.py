@@ -244,7 +244,7 @@ def test_a_workbook_is_measured_unpacked(write, monkeypatch):
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(200_000))
     monkeypatch.setattr(limits, "MAX_TABLE_BYTES", 100_000)
-    with pytest.raises(TooLargeError, match="unpacks"):
+    with pytest.raises(TooLargeError, match="unpacked"):
         table_of(path)
 
 

@@ -4,18 +4,14 @@ import pytest
 import yaml
 
 from lyapunov_qkd.errors import InputError, InputWarning, TooLargeError
-from lyapunov_qkd.files import limits, yaml_text
+from lyapunov_qkd.files import limits
+from lyapunov_qkd.files.text import decode, read_feeder_text
 from lyapunov_qkd.files.yaml_text import parse_yaml, read_yaml
 
 CLEAN = (
     "name: Caf\xe9\nclasses:\n  - name: A\n    values: [0, 1]\nkeys:\n  supply:\n    kind: log\n"
 )
 EXPECTED = yaml.safe_load(CLEAN)
-
-
-@pytest.fixture(autouse=True, params=[yaml_text._PARSER, yaml.SafeLoader])
-def with_and_without_libyaml(request, monkeypatch):
-    monkeypatch.setattr(yaml_text, "_PARSER", request.param)
 
 
 @pytest.mark.parametrize(
@@ -66,9 +62,24 @@ def test_a_code_page_is_reported_only_where_it_matters(write):
         assert read_yaml(write(CLEAN, "cp1252")) == EXPECTED
 
 
-def test_a_stray_byte_leaves_the_rest_of_utf8_alone(write):
-    with pytest.warns(InputWarning):
-        assert read_yaml(write("[\xe4\xf6\xfc, ".encode() + b"\xe9]")) == ["\xe4\xf6\xfc", "\xe9"]
+@pytest.mark.parametrize(
+    "encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]
+)
+@pytest.mark.parametrize("form", ["a: {}\n", "name: {}\n", "t;{}\n0;1\n", "1,2\n" * 999 + "{}\n"])
+def test_a_few_letters_are_enough_to_decode(encoding, form):
+    for word in "Caf\xe9", "\xb5s", "\xb0C", "\u20ac", "\u2013", "\xc4\xd6\xdc", "\u201cx\u201d":
+        text = form.format(word)
+        assert decode(text.encode(encoding), "x") == (text, encoding == "cp1252")
+
+
+def test_marks_padding_and_foreign_code_pages(write):
+    assert decode("\xe9;1".encode("utf-8-sig"), "x", "cp1250").text == "\xe9;1"
+    assert decode("\xe9;1".encode("utf-16"), "x", "cp1250").text == "\xe9;1"
+    assert decode(b"a,1\r\n" + bytes(500), "x").text == "a,1\n"
+    assert read_feeder_text(write(b"bus1=a\0\0\0\0\r\nkw=1\0")) == "bus1=a\nkw=1"
+    assert read_yaml(write("# \u9375\u3001\u6570\na: 1", "shift_jis")) == {"a": 1}
+    with pytest.raises(InputError, match="not utf-8 text"):
+        decode(b"Caf\xe9", "x", "utf-8")
 
 
 @pytest.mark.parametrize(
@@ -96,12 +107,12 @@ def test_aliases_are_copies_and_merges_yield_to_own_keys():
     [
         ("a: 1\nb: 2\na: 3", "line 3: the key 'a' is also on line 1"),
         ("a:\n  b:\n\tc: 1", "line 3: tabs and spaces"),
-        ("a: !!python/object/apply:os.getcwd []", "line 1: the tag"),
-        ("a: 1\n---\nb: 2", "line 2: a second document"),
-        ("a: &a [*a]", "no finished value"),
+        ("a: !!python/object/apply:os.getcwd []", "line 1: .*the tag"),
+        ("a: 1\n---\nb: 2", "line 3: a second document"),
+        ("a: &a [*a]", "recursive"),
         ("a: [1,000, 2,000]", "comma before 000"),
-        ("[1]: 2", "plain name"),
-        ("<<: 3", "mappings only"),
+        ("[1]: 2", "unhashable key.*in quotes"),
+        ("<<: 3", "expected a mapping"),
         ('a: 1\nfile: "C:\\data\\x.csv"', "line 2.*forward slashes"),
         ("a: 1\n  b: 2", "line 2.*indentation"),
         ("a: [1, 2\nb: 3", "close the bracket"),
@@ -118,16 +129,16 @@ def test_nesting_limit():
     depth = limits.MAX_YAML_DEPTH
     assert parse_yaml("[" * depth + "1" + "]" * depth, "x")
     with pytest.raises(TooLargeError, match="nested"):
-        parse_yaml("[" * 100_000, "x")
+        parse_yaml("- " * 100_000, "x")
     chain = "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(depth + 1))
     with pytest.raises(TooLargeError, match="nested"):
         parse_yaml("a0: &a0 1\n" + chain, "x")
 
 
 def test_alias_limit(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_YAML_ALIASED_VALUES", 5_000)
+    monkeypatch.setattr(limits, "MAX_YAML_VALUES", 5_000)
     levels = "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12))
-    with pytest.raises(TooLargeError, match="aliases expand"):
+    with pytest.raises(TooLargeError, match="more than 5,000 values"):
         parse_yaml("a0: &a0 x\n" + levels, "x")
 
 
