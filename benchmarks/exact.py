@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from benchmarks.measure import best_seconds, peak_gib, report
 from lyapunov_qkd import Scenario, load_scenario
-from oracle.exact.program import exact_problem
+from oracle.exact.program import exact_program
 from oracle.exact.solve import exact_bound
 
 _DIRECT_LIMIT_S = 60.0
@@ -26,7 +26,7 @@ def model(deadline_ms: int, capacity_bits: int) -> Scenario:
 
 def _against_the_direct_lp(shape: str, scenario: Scenario) -> None:
     ours_s = best_seconds(lambda: exact_bound(scenario), repeats=3)
-    bound, problem = exact_bound(scenario), exact_problem(scenario)
+    bound, problem = exact_bound(scenario), exact_program(scenario, max_variables=None).problem()
     started = time.perf_counter()
     try:
         with warnings.catch_warnings():

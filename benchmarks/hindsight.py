@@ -10,7 +10,7 @@ from benchmarks.measure import best_seconds, peak_gib, report
 from lyapunov_qkd import load_scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle import check_certificate
-from oracle.hindsight.program import hindsight_problem
+from oracle.hindsight.program import hindsight_program
 from oracle.hindsight.solve import hindsight_bound
 
 WINDOW_SLOTS = 3600
@@ -48,7 +48,7 @@ def network_hour() -> None:
 def main() -> None:
     window = outage_window()
     fast_s, bound = best_seconds(lambda: hindsight_bound(window)), hindsight_bound(window)
-    problem = hindsight_problem(window)
+    problem = hindsight_program(window, max_variables=None).problem()
     direct_s = best_seconds(lambda: problem.solve(solver=cp.HIGHS), repeats=1, warm_up=False)
     report("6 minutes, direct LP on HiGHS", direct_s, "s")
     report("6 minutes, speed over the direct LP", direct_s / fast_s, "x", at_least=300)

@@ -7,10 +7,16 @@ import numpy as np
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.trace import Trace
 from oracle.checkers.verdict import objection, proven_value
-from oracle.kinds import KINDS
 from oracle.results.certificate import BadEvidenceError, Certificate
 
 __all__ = ["Certificate", "CertificateCheck", "check_certificate"]
+
+_HOLDS_FOR = {
+    "fluid": "scheduler in the long run",
+    "exact": "scheduler in the long run",
+    "static": "static policy",
+    "hindsight": "schedule of this run",
+}
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ def check_certificate(certificate: Certificate, source: ScenarioLike | Trace) ->
         return CertificateCheck(False, None, str(error))
     if (reason := objection(certificate, subject, proven)) is not None:
         return CertificateCheck(False, proven, reason)
-    gives, whom = f"the evidence gives {proven:.10g}", KINDS[certificate.kind].holds_for
+    gives, whom = f"the evidence gives {proven:.10g}", _HOLDS_FOR[certificate.kind]
     if certificate.claim == "infeasible":
         return CertificateCheck(True, proven, f"{gives} > 0: no {whom} can meet all the quotas")
     if np.any(certificate.array("quota_multipliers", None)):

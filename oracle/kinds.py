@@ -1,31 +1,59 @@
-"""The table of oracle kinds, each as its folder's `kind.py` describes it. No solver is loaded."""
+"""The kinds of oracle by name. A solver is loaded only when it is asked for."""
 
-import importlib
-from collections.abc import Mapping
-from dataclasses import replace
+import inspect
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast, get_args
 
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.trace import Trace
-from oracle.results.kind import Kind
-from oracle.results.names import KIND_NAMES
+from oracle.results.bound import Bound, KindName
 
 if TYPE_CHECKING:
     from oracle.programs.program import Program
 
-KINDS: Mapping[str, Kind[Any]] = {
-    name: importlib.import_module(f"oracle.{name}.kind").KIND for name in KIND_NAMES
-}
+
+@dataclass(frozen=True)
+class Kind:
+    """The folder `oracle/NAME`: `NAME_bound` in solve.py, and `NAME_program` in program.py."""
+
+    name: KindName
+
+    @property
+    def sampled(self) -> bool:
+        """If so the bound has an interval, and neither a certificate nor one LP."""
+        return self.name == "causal"
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """The keywords that the solver takes."""
+        return tuple(inspect.signature(self.solver()).parameters)[1:]
+
+    def solver(self) -> Callable[..., Bound]:
+        found = pkgutil.resolve_name(f"oracle.{self.name}.solve:{self.name}_bound")
+        return cast(Callable[..., Bound], found)
+
+    def program(self) -> Callable[..., "Program"]:
+        if self.sampled:
+            raise InputError(
+                f"the {self.name} bound is a mean over sampled runs, so it has no single LP"
+            )
+        found = pkgutil.resolve_name(f"oracle.{self.name}.program:{self.name}_program")
+        return cast(Callable[..., "Program"], found)
 
 
-def kind_named(name: str) -> Kind[Any]:
+KINDS = {name: Kind(name) for name in get_args(KindName)}
+
+
+def kind_named(name: str) -> Kind:
     if name not in KINDS:
-        raise InputError(f"no bound is of kind {name!r}; {suggest(name, KIND_NAMES)}")
+        raise InputError(f"no bound is of kind {name!r}; {suggest(name, list(KINDS))}")
     return KINDS[name]
 
 
@@ -73,7 +101,7 @@ def program(
     """
     entry = kind_named(kind)
     state = entry.program()
-    if not entry.per_run and (seed is not None or isinstance(scenario, Trace)):
+    if kind != "hindsight" and (seed is not None or isinstance(scenario, Trace)):
         raise InputError(f"the {kind} program is not about one run; give no seed and no trace")
     if max_variables is not None and not max_variables >= 1:
         raise InputError(f"max_variables = {max_variables}: give 1 or more")
@@ -82,8 +110,7 @@ def program(
     limit = {} if max_variables is None else {"max_variables": int(min(max_variables, 2**62))}
     exactly = {k: v for k, v in {"tolerance": 0.0, "replay": False}.items() if k in entry.options}
     bound = cache(partial(entry.solver(), source, **defining, **exactly))
-    stated: Program = state(source, **defining, **limit)
-    return replace(stated, bound=bound)
+    return replace(state(source, **defining, **limit), bound=bound)
 
 
 def export_mps(

@@ -1,7 +1,7 @@
 """The bracket on J*: a lower bound, and the best causal scheduler above it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -20,9 +20,9 @@ from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.registry import COMPARED, get_scheduler
 from lyapunov_qkd.simulation.paired import seed_list
+from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate
-from oracle.causal.solve import PILOT_SEED, CausalBound, Relaxation, RelaxedRun
-from oracle.kinds import KINDS
+from oracle.causal.solve import CausalBound, Relaxation, RelaxedRun, why_no_distribution
 
 _MOST_RECORDED = 10_000_000  # slots times classes; pairing with the causal bound records each run
 _MOST_HINDSIGHT_RUNS = 10  # where the caller has none at hand
@@ -136,7 +136,7 @@ def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket
         width = Estimate.exactly(0.0 if closed else 1 - exact.lower / exact.upper)
         return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
     cells = scenario.slots * len(scenario.classes)
-    if KINDS["causal"].why_unsupported(scenario) or cells > _MOST_RECORDED:
+    if why_no_distribution(scenario) or cells > _MOST_RECORDED:
         seeds = seed_list(None, scenario)[:_MOST_HINDSIGHT_RUNS]
         return _from_hindsight(scenario, runs or run_bounds(scenario, seeds))
     relaxation = Relaxation.of(scenario, quotas=True)
@@ -148,7 +148,7 @@ def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket
 
 def _from_causal(relaxation: Relaxation) -> Bracket:
     scenario, costs, trials = relaxation.scenario, [], []
-    pilots = [relaxation.run(seed) for seed in _pilot_seeds(scenario)]
+    pilots = [relaxation.run(seed) for seed in _pilot_seeds(scenario, relaxation.judged_on)]
     best = _best(scenario, partial(_penalised, relaxation), pilots, relaxation.quotas)
     for seed in steps(range(relaxation.usual_runs), "Bracketing J*"):
         run = relaxation.run(seed)
@@ -175,15 +175,15 @@ def _from_hindsight(scenario: Scenario, runs: RunBounds) -> Bracket:
     def trial(seed: int, policy: str) -> _Trial:
         return _Trial.of(simulate(scenario, policy, seed=seed))
 
-    best = _best(scenario, trial, _pilot_seeds(scenario), quotas=False)
+    best = _best(scenario, trial, _pilot_seeds(scenario, runs.seeds), quotas=False)
     trials = [trial(seed, best) for seed in runs.seeds]
     return _paired([bound.cost or 0.0 for bound in runs.free], "hindsight", trials, best)
 
 
-def _pilot_seeds(scenario: Scenario) -> range:
+def _pilot_seeds(scenario: Scenario, judged_on: Collection[int]) -> range:
     """The scheduler is chosen on other runs than those that measure it."""
     count = np.clip(_PILOT_WORK // (scenario.slots * len(scenario.classes)), 1, 20)
-    return range(PILOT_SEED, PILOT_SEED + int(count))
+    return choosing_seeds(int(count), judged_on)
 
 
 def _best(

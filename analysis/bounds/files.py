@@ -32,7 +32,7 @@ def solve_and_save(
     for path in filter(None, (certificate, mps)):
         require_new_file(path, force)
     scenario = load_scenario(scenario)
-    bound: Bound = kind_named(kind).solver()(scenario, **options)
+    bound = kind_named(kind).solver()(scenario, **options)
     if mps is not None:
         defining = {name: options[name] for name in _PROGRAM_OPTIONS if name in options}
         with new_file(mps, force) as draft:

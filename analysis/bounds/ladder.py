@@ -7,18 +7,19 @@ from typing import Any, cast
 from analysis.bounds.brackets import Bracket, bracket
 from analysis.bounds.optimum import optimum
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
+from analysis.bounds.wording import cost_cell, meaning_of
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import LqkdError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
+from oracle.causal.solve import why_no_distribution
 from oracle.exact.solve import ExactBound
 from oracle.fluid.solve import FluidBound, fluid_bound
-from oracle.kinds import KINDS
 from oracle.results.bound import Bound
-from oracle.results.kind import BoundRow
-from oracle.static.solve import StaticBound
+from oracle.results.scope import why_not_one_store
+from oracle.static.solve import StaticBound, static_bound
 
-_BY_RANK = sorted(KINDS.values(), key=lambda kind: kind.rank)
+_OF_ONE_STORE = ("causal", "exact", "static")
 
 
 @dataclass(frozen=True)
@@ -66,28 +67,36 @@ class Ladder(Tabulated):
         return cast(StaticBound | None, self.by_kind.get("static"))
 
     def to_dict(self) -> dict[str, Any]:
-        data: dict[str, Any] = {"bracket": self.bracket}
-        for kind in _BY_RANK:
-            if kind.per_run:
-                data[kind.name] = self.runs.free
-                data[f"{kind.name}_with_quotas"] = self.runs.with_quotas
-            else:
-                data[kind.name] = self.by_kind.get(kind.name)
-        return data | {"left_out": self.left_out}
+        return {
+            "bracket": self.bracket,
+            "fluid": self.fluid,
+            "hindsight": self.runs.free,
+            "hindsight_with_quotas": self.runs.with_quotas,
+            **{kind: self.by_kind.get(kind) for kind in _OF_ONE_STORE},
+            "left_out": self.left_out,
+        }
 
     def overview(self) -> Table:
-        lines: list[BoundRow] = []
-        for kind in _BY_RANK:
-            if kind.per_run:
-                lines += kind.rows(self.runs.with_quotas, self.runs.free)
-            elif kind.name in self.by_kind:
-                lines += kind.rows([self.by_kind[kind.name]], [])
+        runs = self.runs
+        met = sum(bound.cost is not None for bound in runs.with_quotas)
+        some = "" if met in (0, len(runs.seeds)) else f" (the {met} runs where one can)"
+        lines = [(kind, cost_cell(each), meaning_of(each)) for kind, each in self.by_kind.items()]
+        lines[1:1] = [  # after the fluid bound
+            ("hindsight", runs.mean, "lower bound on these runs, for every scheduler"),
+            (
+                "hindsight with quotas",
+                runs.mean_with_quotas or "infeasible",
+                f"lower bound on these runs, for a scheduler that meets the quotas{some}",
+            ),
+            ("hindsight schedule", runs.mean_achieved, "whole messages, replayed in the simulator"),
+        ]
         rows = [
             {"bound": name, "cost per slot": cost, "meaning": meaning}
             for name, cost, meaning in lines
         ]
-        intervals = " Intervals are 95%, over the runs." if self.runs.seeds[1:] else ""
-        return Table("bounds", f"The ladder of bounds.{intervals}", rows)
+        intervals = " Intervals are 95%, over the runs." if runs.seeds[1:] else ""
+        caption = f"The ladder of bounds. Those for the long run are with quotas.{intervals}"
+        return Table("bounds", caption, rows)
 
 
 def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None = None) -> Ladder:
@@ -119,24 +128,20 @@ def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None =
     by_kind: dict[str, Bound] = {"fluid": fluid_bound(scenario)}  # no ladder is without it
     runs = runs or run_bounds(scenario, seed_list(seeds, scenario))
     found = bracket(scenario, runs=runs)
+    if why := why_not_one_store(scenario):
+        return Ladder(runs, by_kind, dict.fromkeys(_OF_ONE_STORE, why), found)
+    left_out: dict[str, str] = {}
     if found.causal is not None:
         by_kind["causal"] = found.causal
-    left_out: dict[str, str] = {}
-    for kind in _BY_RANK:
-        if kind.per_run or kind.name in by_kind:
-            continue
-        if why := kind.why_unsupported(scenario):
-            left_out[kind.name] = why
-            continue
-        if kind.sampled:
-            left_out[kind.name] = f"the bracket does without it; run lqkd bound --kind {kind.name}"
-            continue
-        if kind.name == "exact" and (why := optimum(scenario).out_of_reach):
-            left_out[kind.name] = why
-            continue
-        try:
-            exact = optimum(scenario).exact if kind.name == "exact" else None
-            by_kind[kind.name] = exact or kind.solver()(scenario)
-        except LqkdError as error:
-            left_out[kind.name] = str(error)
+    else:
+        unused = "the bracket does without it; run lqkd bound --kind causal"
+        left_out["causal"] = why_no_distribution(scenario) or unused
+    if (reached := optimum(scenario)).exact is not None:
+        by_kind["exact"] = reached.exact
+    else:
+        left_out["exact"] = str(reached.out_of_reach)
+    try:
+        by_kind["static"] = static_bound(scenario)
+    except LqkdError as error:
+        left_out["static"] = str(error)
     return Ladder(runs, by_kind, left_out, found)

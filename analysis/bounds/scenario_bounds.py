@@ -29,6 +29,17 @@ class RunBounds:
         """The bound that holds for every scheduler."""
         return estimate(np.array([bound.cost for bound in self.free], float))
 
+    @property
+    def mean_with_quotas(self) -> Estimate | None:
+        """The bound for a scheduler that meets the quotas, over the runs on which one can."""
+        costs = [bound.cost for bound in self.with_quotas if bound.cost is not None]
+        return estimate(costs) if costs else None
+
+    @property
+    def mean_achieved(self) -> Estimate:
+        """The cost of the schedules that were made with hindsight."""
+        return estimate(np.array([bound.achieved_cost for bound in self.free], float))
+
     def valid_for(self, runs: Sequence[Run]) -> FloatArray:
         """For each seed's run the tightest valid bound: with quotas only if it met them."""
         return np.array(

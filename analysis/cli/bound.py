@@ -16,9 +16,8 @@ from analysis.cli.common import (
     tell,
 )
 from lyapunov_qkd.errors import InputError
-from oracle.results.names import KIND_NAMES
 
-_KINDS_HELP = f"{', '.join(KIND_NAMES[:-1])} or {KIND_NAMES[-1]}."
+_KINDS_HELP = "fluid, static, exact, hindsight or causal."
 
 
 def command(
@@ -54,6 +53,7 @@ def command(
 ) -> None:
     """A bracket on the best possible cost J*, or one bound with its certificate."""
     from analysis.bounds.files import solve_and_save
+    from analysis.bounds.wording import sentence_of, tables_of
     from oracle.kinds import kind_named
 
     given = {"seed": seed, "runs": runs, "quotas": quotas, "tolerance": tolerance}
@@ -63,14 +63,13 @@ def command(
             raise InputError("these options belong to one bound; add --kind")
         _show_ladder(scenario, settings, seed or 0, as_json)
         return
-    chosen = kind_named(kind)
-    options = _options_for(kind, chosen.options, given)
+    options = _options_for(kind, kind_named(kind).options, given)
     loaded = read_scenario(scenario, settings)
     bound = solve_and_save(loaded, kind, options, certificate=certificate, mps=mps, force=force)
     if as_json:
         print_json(bound)
     else:
-        say(chosen.sentence(bound), *chosen.tables(bound))
+        say(sentence_of(bound), *tables_of(bound))
 
 
 def _options_for(kind: str, known: tuple[str, ...], given: dict[str, Any]) -> dict[str, Any]:

@@ -5,24 +5,26 @@ each (information relaxation). `docs/background/bounds-causal.md` has the argume
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
+from lyapunov_qkd.simulation.seeds import choosing_seeds
 from oracle.causal.penalty import Penalty, PenaltyRule
 from oracle.causal.relaxed import relaxed_cost
-from oracle.causal.scope import why_no_distribution
 from oracle.results.bound import Bound
+from oracle.results.scope import why_not_one_store
 
-PILOT_SEED = 10**9  # choices are made on runs from here up, which no estimate uses
 LEAST_RUNS, MOST_RUNS = 10, 300
 _WORK = 6e7  # slots times classes, and outcomes weighed, over all the runs
 _PILOT_SHARE, _MOST_PILOTS, _SURE = 0.02, 200, 0.999
@@ -59,6 +61,18 @@ class CausalBound(Bound):
     step_slots: int
 
 
+def why_no_distribution(scenario: Scenario) -> str | None:
+    """Why a scenario has no causal bound; None if it has one."""
+    if why := why_not_one_store(scenario):
+        return why
+    if isinstance(scenario.keys.supply, LogSupply):
+        return (
+            "its key supply is a measured log, which has no distribution; use the hindsight "
+            "bound, or describe the link as a regimes, markov or pmf supply"
+        )
+    return None
+
+
 class RelaxedRun(NamedTuple):
     """No schedule of `trace` has a cost plus `penalty` below `cost`, per slot."""
 
@@ -74,15 +88,22 @@ class Relaxation:
     scenario: Scenario
     quotas: bool
     rule: PenaltyRule
+    judged_on: Collection[int]  # the seeds that an estimate may use, and so no pilot run
     penalised: bool = True
 
     @classmethod
-    def of(cls, scenario: Scenario, quotas: bool = False) -> "Relaxation":
+    def of(
+        cls, scenario: Scenario, quotas: bool = False, judged_on: Collection[int] = range(MOST_RUNS)
+    ) -> "Relaxation":
         """With `quotas`, their multipliers are the fluid LP's, if those raise the bound."""
         if why := why_no_distribution(scenario):
             raise InputError(f"{scenario.name} has no causal bound: {why}")
-        free = cls(scenario, quotas, PenaltyRule.of(scenario, np.zeros(len(scenario.classes))))
-        free = free.unless_harmful()
+
+        def priced_at(multipliers: FloatArray) -> "Relaxation":
+            rule = PenaltyRule.of(scenario, multipliers)
+            return cls(scenario, quotas, rule, judged_on).unless_harmful()
+
+        free = priced_at(np.zeros(len(scenario.classes)))
         if not quotas:
             return free
         from oracle.fluid.solve import fluid_bound
@@ -90,7 +111,7 @@ class Relaxation:
         multipliers = np.array([c.quota_multiplier for c in fluid_bound(scenario).classes.values()])
         if not multipliers.any():
             return free
-        priced = cls(scenario, quotas, PenaltyRule.of(scenario, multipliers)).unless_harmful()
+        priced = priced_at(multipliers)
         return max(free, priced, key=lambda each: sum(each.run(s).cost for s in free.pilot_seeds))
 
     def unless_harmful(self) -> "Relaxation":
@@ -113,7 +134,7 @@ class Relaxation:
     @property
     def pilot_seeds(self) -> range:
         count = min(_MOST_PILOTS, math.ceil(_PILOT_SHARE * self._affordable_runs))
-        return range(PILOT_SEED, PILOT_SEED + count)
+        return choosing_seeds(count, self.judged_on)
 
     def run(self, seed: int) -> RelaxedRun:
         trace = make_trace(self.scenario, seed)
@@ -134,12 +155,6 @@ class Relaxation:
             quota_multipliers=dict(zip(names, self.rule.multipliers.tolist(), strict=True)),
             step_slots=int(np.diff(self.rule.edges).max()),
         )
-
-
-def sampled_seeds(relaxation: Relaxation, seed: int, runs: int | None) -> range:
-    if runs is not None and runs < LEAST_RUNS:
-        raise InputError(f"runs = {runs}: the causal bound's interval needs at least {LEAST_RUNS}")
-    return range(seed, seed + (runs or relaxation.usual_runs))
 
 
 def causal_bound(
@@ -189,6 +204,9 @@ def causal_bound(
     >>> 0.4 < bound.cost < bound.estimate.mean < 0.6
     True
     """
-    relaxation = Relaxation.of(load_scenario(scenario), quotas)
-    seeds = sampled_seeds(relaxation, seed, runs)
+    if runs is not None and runs < LEAST_RUNS:
+        raise InputError(f"runs = {runs}: the causal bound's interval needs at least {LEAST_RUNS}")
+    seeds = range(seed, seed + (runs or MOST_RUNS))
+    relaxation = Relaxation.of(load_scenario(scenario), quotas, judged_on=seeds)
+    seeds = seeds[: runs or relaxation.usual_runs]
     return relaxation.bound([relaxation.run(each).cost for each in steps(seeds, "Causal bound")])

@@ -26,20 +26,16 @@ SOLVED_VARIABLES, EXPORTED_VARIABLES = 100_000, 20_000_000
 
 
 def exact_program(
-    scenario: ScenarioLike,
-    *,
-    quotas: bool = True,
-    max_states: int = MAX_STATES,
-    max_variables: int | None = SOLVED_VARIABLES,
+    scenario: ScenarioLike, *, quotas: bool = True, max_variables: int | None = SOLVED_VARIABLES
 ) -> Program:
     """The LP above. With no `max_variables` it may be as large as an export."""
     scenario = load_scenario(scenario)
     if max_variables is None:
-        checked_space(scenario, max_states)  # an export is limited by its states first
+        checked_space(scenario, MAX_STATES)  # an export is limited by its states first
     limit = max_variables or EXPORTED_VARIABLES
     if (excess := lp_remedy(scenario, limit)) is not None:
         raise too_large("exact", excess[0], limit, excess[1])
-    mdp = Mdp(checked_space(scenario, max_states))
+    mdp = Mdp(checked_space(scenario, MAX_STATES))
     service = _Flows(mdp.service, mdp.states, "service")
     admission = _Flows(mdp.admission, mdp.post_states, "admission")
     otp, aes, _ = mdp.service.decision
@@ -62,14 +58,6 @@ def exact_program(
         waiting=service.mean(otp + aes + mdp.service.discards + _kept(mdp)),
         families=families,
     )
-
-
-def exact_problem(
-    scenario: ScenarioLike, *, quotas: bool = True, max_states: int = MAX_STATES
-) -> cp.Problem:
-    """The LP of a `scenario` of up to `max_states` states, with or without `quotas`, for export."""
-    lp = exact_program(scenario, quotas=quotas, max_states=max_states, max_variables=None)
-    return lp.problem()
 
 
 class _Flows:

@@ -51,7 +51,7 @@ def count_states(scenario: ScenarioLike) -> int | None:
     return None if sources is None else StateSpace(scenario, sources).count
 
 
-def why_not_finite(scenario: Scenario) -> str:
+def _why_not_finite(scenario: Scenario) -> str:
     """Name the processes that are not finite Markov."""
     others = ", ".join(
         f"{name} ({process.model_dump()['kind']})"
@@ -71,7 +71,7 @@ def checked_space(scenario: Scenario, max_states: int) -> StateSpace:
     require_one_store(scenario, "exact")
     sources = finite_sources(scenario)
     if sources is None:
-        raise InputError(why_not_finite(scenario))
+        raise InputError(_why_not_finite(scenario))
     space = StateSpace(scenario, sources)
     if space.count > max_states:
         raise TooLargeError(

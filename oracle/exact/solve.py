@@ -28,7 +28,7 @@ class ExactBound(Bound):
     """J*, between a certified lower bound and a policy's cost. It has every attribute of `Bound`.
 
     `cost` is `lower`, once the quotas are known to be feasible. `status` is "optimal",
-    "infeasible", "within-tolerance", "time-limit", "iteration-limit" or "stalled" (rounding error
+    "infeasible", "within tolerance", "time limit", "iteration limit" or "stalled" (rounding error
     left a gap).
 
     Attributes

@@ -59,11 +59,6 @@ def fluid_program(
     )
 
 
-def fluid_problem(scenario: ScenarioLike, *, quotas: bool = True) -> cp.Problem:
-    """The LP of a `scenario`, with or without `quotas`, for export. Its value is J per slot."""
-    return fluid_program(scenario, quotas=quotas).problem()
-
-
 def _arrivals(settled: cp.Expression, arrivals: FloatArray, size: FloatArray) -> Family:
     return Family(settled == arrivals, "every message is sent or discarded, by class", size)
 

@@ -29,7 +29,7 @@ from oracle.hindsight.replay import replay_schedule, whole_schedule
 from oracle.results.bound import Conflict, plain_data
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import confirmed
-from oracle.solving.limits import deadline_after, with_spaces
+from oracle.solving.limits import deadline_after
 
 _WORK = 4e6
 
@@ -148,7 +148,7 @@ def _by_refinement(problem: Problem, deadline: float, work: float) -> RelaxedAns
         if strongest is not None and excess @ problem.excess_cost <= 1.05 * strongest.value:
             break
     if strongest is None:
-        return RelaxedAnswer(None, with_spaces(rounds.limit), plan)
+        return RelaxedAnswer(None, rounds.limit, plan)
     return RelaxedAnswer(False, "infeasible", plan, strongest)
 
 

@@ -74,13 +74,6 @@ def hindsight_program(
     )
 
 
-def hindsight_problem(
-    source: ScenarioLike | Trace, *, seed: int = 0, quotas: bool = False
-) -> cp.Problem:
-    """The LP of a trace, or of a scenario's run of `seed`, with or without `quotas`, for export."""
-    return hindsight_program(source, seed=seed, quotas=quotas, max_variables=None).problem()
-
-
 class _Fates:
     """One class's variables, summed by batch (`settled`), by link and slot, and in all."""
 

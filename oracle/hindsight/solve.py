@@ -26,7 +26,7 @@ from oracle.hindsight.replay import replay_schedule, whole_schedule
 from oracle.results.bound import Bound
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import confirmed, require_below, small_cost
-from oracle.solving.limits import deadline_after, final_status, with_spaces
+from oracle.solving.limits import deadline_after, final_status
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
 _WORK_PER_SLOT, _LEAST_WORK, _MOST_WORK = 30, 3e6, 1.2e7
@@ -195,7 +195,7 @@ def hindsight_bound(
         about,
         feasible=True if relaxed is None or relaxed.feasible or upper < math.inf else None,
         cost=cost,
-        status=with_spaces(final_status(gap, OPTIMAL_GAP, tolerance, found.limit)),
+        status=final_status(gap, OPTIMAL_GAP, tolerance, found.limit),
         certificate=certificate,
         relaxed_cost=upper if upper < math.inf else None,
         lp_gap=gap if upper < math.inf else None,

@@ -16,8 +16,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from oracle.programs.direct import INFEASIBLE, solve_directly
 from oracle.programs.families import Decision, Family, link_bits, sums_into
 from oracle.programs.solution import ProgramSolution
-from oracle.results.bound import Bound
-from oracle.results.names import KindName
+from oracle.results.bound import Bound, KindName
 from oracle.solving.claims import require_below, small_cost
 
 Constraints: TypeAlias = (

@@ -6,9 +6,8 @@ from typing import Any
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Table, Tabulated
-from oracle.results.bound import plain_data
+from oracle.results.bound import KindName, plain_data
 from oracle.results.certificate import Certificate
-from oracle.results.names import KindName
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

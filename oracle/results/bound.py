@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from lyapunov_qkd.display.tables import Table, Tabulated
-from oracle.results.certificate import Certificate
-from oracle.results.names import KindName
+from oracle.results.certificate import Certificate, CertifiedKind
+
+KindName = Literal[CertifiedKind, "causal"]
 
 
 @dataclass(frozen=True)

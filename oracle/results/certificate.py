@@ -18,8 +18,8 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.messages import describe, problems_of
 from lyapunov_qkd.spec import FrozenMapping, Spec
-from oracle.results.names import CertifiedKind
 
+CertifiedKind = Literal["fluid", "static", "exact", "hindsight"]
 _LARGEST = 1e200  # no sum or product of a checker then overflows
 
 

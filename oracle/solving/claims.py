@@ -14,8 +14,7 @@ from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.trace import Trace
 from oracle.checkers.verdict import confirm
-from oracle.results.certificate import Certificate
-from oracle.results.names import CertifiedKind
+from oracle.results.certificate import Certificate, CertifiedKind
 
 _ROUNDING = 3e-14  # of the solver and the checker together, relative to the size of the terms
 

@@ -5,9 +5,9 @@ import time
 
 from lyapunov_qkd.errors import InputError
 
-OPTIMAL, WITHIN_TOLERANCE = "optimal", "within-tolerance"
-TIME_LIMIT, ITERATION_LIMIT, WORK_LIMIT = "time-limit", "iteration-limit", "work-limit"
-STALLED, PRECISION_LIMIT = "stalled", "precision-limit"
+OPTIMAL, WITHIN_TOLERANCE = "optimal", "within tolerance"
+TIME_LIMIT, ITERATION_LIMIT, WORK_LIMIT = "time limit", "iteration limit", "work limit"
+STALLED, PRECISION_LIMIT = "stalled", "precision limit"
 
 
 def deadline_after(time_limit_s: float | None) -> float:
@@ -26,8 +26,3 @@ def final_status(gap: float, optimal_gap: float, tolerance: float, limit: str) -
     if gap <= optimal_gap:
         return OPTIMAL
     return WITHIN_TOLERANCE if gap <= tolerance else limit
-
-
-def with_spaces(status: str) -> str:
-    """A status as the hindsight oracle spells it."""
-    return status.replace("-", " ")

@@ -75,11 +75,6 @@ def static_program(
     )
 
 
-def static_problem(scenario: ScenarioLike, *, quotas: bool = True) -> cp.Problem:
-    """The LP of a `scenario`, with or without `quotas`, for export. Its value is J per slot."""
-    return static_program(scenario, quotas=quotas, max_variables=None).problem()
-
-
 def _one_plan_each(states: SlotStates, plans: _Plans, x: cp.Variable) -> Family:
     chances = sums_into(plans.state, len(states)) @ x
     return Family(chances == 1, "the chances of a state's plans add up to 1, by state (A, G)")

@@ -10,9 +10,8 @@ from lyapunov_qkd.display import progress
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import make_trace
+from lyapunov_qkd.simulation.seeds import choosing_seeds
 from oracle.states.slot_states import SlotStates, key_unit_bits, merged
-
-FIRST_SEED = 1000  # the policy is fitted to these runs, so it is judged on others
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +24,8 @@ class Sample:
 
 def sample_states(scenario: Scenario, runs: int) -> Sample:
     scenario, unit = _over_whole_cycles(scenario), key_unit_bits(scenario.table)
-    per_run = []
-    for seed in progress.steps(range(FIRST_SEED, FIRST_SEED + runs), "sampling states"):
+    seeds, per_run = choosing_seeds(runs, judged_on=()), []  # the policy is fitted to these runs
+    for seed in progress.steps(seeds, "sampling states"):
         trace = make_trace(scenario, seed)
         rows = np.column_stack([trace.arrivals, trace.supply_bits // unit * unit])
         per_run.append(merged(rows, np.full(trace.slots, 1 / trace.slots))[0])

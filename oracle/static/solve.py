@@ -81,7 +81,7 @@ class StaticBound(Bound):
     """The cost of the best static randomized policy. It has every attribute of `Bound`.
 
     `status` is "optimal", "infeasible", "estimate", "infeasible-in-sample" (no proof, so `feasible`
-    is None), "time-limit", "iteration-limit" or "stalled". Where no static policy meets the quotas,
+    is None), "time limit", "iteration limit" or "stalled". Where no static policy meets the quotas,
     a scheduler that saves key may still meet them.
 
     Attributes

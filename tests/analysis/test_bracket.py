@@ -17,17 +17,22 @@ def few_runs(monkeypatch):
     monkeypatch.setattr("analysis.bounds.brackets._PILOT_WORK", 1)
 
 
+def caveats_of(found):
+    return " ".join(ladder_section(found).caveats)
+
+
 def test_on_vpp50_the_planner_is_within_two_percent_of_the_causal_bound():
     found = ladder("vpp50", 1)
     ends = found.bracket
     assert (ends.lower_bound, ends.scheduler, ends.horizon) == ("causal", "planner", "run")
     assert 0 < ends.width.mean < 0.02 and ends.width.half_width < 0.02  # from 40 skewed runs
     assert ends.width.mean == pytest.approx(1 - ends.lower.mean / ends.upper.mean)
-    opening = ladder_section(found).conclusions[0]
-    assert f"between the causal bound, {ends.lower.mean:.3f}"[:-1] in opening
-    assert "skewed" not in opening
-    assert ("approximate" in opening) == any(e.skewed for e in (ends.lower, ends.upper, ends.width))
-    assert "expected cost of a run for a causal scheduler, without quotas" in opening
+    section = ladder_section(found)
+    assert f"between the causal bound, {ends.lower.mean:.3f}"[:-1] in section.headline
+    assert "skewed" not in section.headline
+    skewed = any(e.skewed for e in (ends.lower, ends.upper, ends.width))
+    assert ("approximate" in caveats_of(found)) == skewed
+    assert "expected cost of a run for a causal scheduler, without quotas" in caveats_of(found)
 
 
 def test_where_the_states_are_few_it_is_the_exact_optimum():
@@ -68,7 +73,7 @@ def test_a_measured_log_is_bracketed_from_hindsight(tmp_path):
     assert (found.bracket.lower_bound, found.bracket.runs) == ("hindsight", 1)
     assert found.bracket.lower.mean == found.runs.free[0].cost < found.bracket.upper.mean
     assert "measured log" in found.left_out["causal"]
-    assert "cost of this one run" in ladder_section(found).conclusions[0]
+    assert "cost of this one run" in caveats_of(found)
 
 
 def test_a_bound_above_what_a_scheduler_paid_is_an_error(monkeypatch):
@@ -87,19 +92,30 @@ def test_the_command_gives_the_lower_limit_and_no_certificate(capsys, tmp_path):
     assert "no certificate" in capsys.readouterr().err
 
 
-def test_a_run_whose_bound_is_above_the_bracket_is_named_and_explained():
+def test_a_run_whose_bound_is_above_the_bracket_is_explained():
     scenario = load_scenario("tiny").override({"duration_s": 10, "keys.cut_off_s": [2, 6]})
     costs = compare(scenario, ["priority"], 30).values("priority")
     for seed, dear in (int(costs.argmax()), True), (int(costs.argmin()), False):
         found = ladder(scenario, [seed])
         assert (found.runs.mean.mean > found.bracket.upper.mean) == dear
-        sentence = ladder_section(found).conclusions[-1]
-        assert sentence.startswith(f"On the run of seed {seed} ")
-        assert ("dearer by chance" in sentence) == dear
+        assert ("dearer by chance" in caveats_of(found)) == dear
 
 
 def test_the_long_run_optimum_is_told_apart_from_the_bracket_of_a_run_with_a_cut_off():
     scenario = load_scenario("tiny").override({"duration_s": 10, "keys.cut_off_s": [2, 6]})
     found = ladder(scenario, 1)
     assert found.exact.cost == exact_bound("tiny").cost < found.bracket.lower.low
-    assert "long run, which leaves out keys.cut_off_s" in ladder_section(found).conclusions[1]
+    assert "long run, which leaves out keys.cut_off_s" in caveats_of(found)
+
+
+def test_quotas_that_the_store_cannot_meet_are_a_caveat():
+    changes = {"duration_s": 10, "classes.Urgent.quota": 0.97, "classes.Bulk.quota": 0.72}
+    found = ladder(load_scenario("tiny").override(changes), 1)
+    assert found.bracket.horizon == "run"
+    assert "The exact problem is infeasible: with this store" in caveats_of(found)
+
+
+def test_the_runs_that_choose_the_penalty_are_not_those_that_measure_it():
+    scenario = load_scenario("tiny").override({"duration_s": 1})
+    relaxation = solve.Relaxation.of(scenario, judged_on=range(1000, 1010))
+    assert relaxation.pilot_seeds and min(relaxation.pilot_seeds) >= 1010

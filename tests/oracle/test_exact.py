@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import assume, given
 from lyapunov_qkd.display import progress
 from lyapunov_qkd.errors import InputError, TooLargeError
 from oracle.certificate import Certificate, check_certificate
-from oracle.exact.program import exact_problem
+from oracle.exact.program import exact_program
 from oracle.exact.size import _service_plans, checked_space, count_states
 from oracle.exact.solve import exact_bound
 from oracle.exact.stages import Mdp
@@ -59,7 +60,9 @@ def test_worked_cases(changes, optimum, _):
 
 @pytest.mark.parametrize(("changes", "optimum", "_"), WORKED[2:4])
 def test_the_occupation_measure_lp_gives_the_worked_values(changes, optimum, _):
-    assert exact_problem(tiny(changes)).solve("HIGHS") == pytest.approx(optimum, abs=1e-6)
+    assert exact_program(tiny(changes), max_variables=None).problem().solve(
+        "HIGHS"
+    ) == pytest.approx(optimum, abs=1e-6)
 
 
 @seeded(12)
@@ -161,16 +164,16 @@ def test_a_conflict_names_the_quotas_and_the_least_cut_that_mends_it():
 def test_a_limit_is_never_called_optimal_or_infeasible():
     for changes in BINDING, CONFLICTING:
         bound = exact_bound(scenario := tiny(changes), time_limit_s=0)
-        assert (bound.status, bound.feasible, bound.cost) == ("time-limit", None, None)
+        assert (bound.status, bound.feasible, bound.cost) == ("time limit", None, None)
         assert check_certificate(bound.certificate, scenario).valid
     early = exact_bound(tiny(), time_limit_s=0, quotas=False)
-    assert early.status == "time-limit"
+    assert early.status == "time limit"
     assert early.lower < 0.555095 < early.upper
 
 
 def test_a_loose_tolerance_brackets_the_optimum():
     bound = exact_bound(tiny(BINDING), tolerance=0.1)
-    assert bound.status == "within-tolerance"
+    assert bound.status == "within tolerance"
     assert 0.9 * bound.upper <= bound.lower < 1.381387 < bound.upper
 
 
@@ -212,7 +215,7 @@ def test_the_checkers_load_no_solver():
 
 
 def test_the_lp_survives_export(tmp_path):
-    value = value_through_mps(exact_problem(tiny(BINDING)), tmp_path)
+    value = value_through_mps(exact_program(tiny(BINDING), max_variables=None).problem(), tmp_path)
     assert value == pytest.approx(1.381387, abs=1e-6)
 
 
@@ -225,12 +228,12 @@ def test_states_and_plans_are_counted_without_building_them():
     assert _service_plans(space, 0) * _service_plans(space, 1) == len(Mdp(space).service.cost)
 
 
-@pytest.mark.parametrize("solve", [exact_bound, exact_problem])
+@pytest.mark.parametrize("solve", [exact_bound, partial(exact_program, max_variables=None)])
 def test_a_refusal_names_the_cause_and_another_bound(solve):
     with pytest.raises(TooLargeError, match=r"2\.5e\+15 states.*queues of Low.*hindsight"):
         solve("stationary")
     with pytest.raises(TooLargeError, match=r"208 states and max_states is 100: 13 key levels"):
-        solve("tiny", max_states=100)
+        exact_bound("tiny", max_states=100)
     with pytest.raises(InputError, match=r"arrivals of Prot \(faults\).*hindsight"):
         solve("vpp50")
     batches = {"classes.Bulk.arrivals": pmf({0: 0.5, 2000: 0.5}), "classes.Bulk.deadline_ms": 100}

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 import lyapunov_qkd as lq
 from oracle.certificate import Certificate, check_certificate
 from oracle.feasibility import average_condition
-from oracle.fluid.program import fluid_problem
+from oracle.fluid.program import fluid_program
 from oracle.fluid.solve import fluid_bound
 from oracle.solving.highs import write_mps
 from tests.strategies import scenarios, seeded
@@ -110,7 +110,7 @@ def test_a_saved_certificate_holds_and_a_tampered_one_does_not(tmp_path, tamper)
 
 
 def test_the_exported_lp_has_the_same_value(tmp_path):
-    write_mps(fluid_problem("stationary"), tmp_path / "fluid.mps")
+    write_mps(fluid_program("stationary").problem(), tmp_path / "fluid.mps")
     solver = highspy.Highs()
     solver.silent()
     solver.readModel(str(tmp_path / "fluid.mps"))

@@ -18,7 +18,7 @@ from oracle.hindsight.coarse import CoarseLp
 from oracle.hindsight.evidence import certify
 from oracle.hindsight.feasibility import quota_feasibility
 from oracle.hindsight.problem import Problem
-from oracle.hindsight.program import hindsight_problem
+from oracle.hindsight.program import hindsight_program
 from oracle.hindsight.solve import hindsight_bound
 from oracle.solving.highs import write_mps
 from tests.strategies import scenarios, seeded
@@ -29,7 +29,7 @@ SMALL = scenarios() | scenarios(horizon=25, capacity=200, slots=150)  # the latt
 
 
 def direct(source, quotas=False):
-    problem = hindsight_problem(source, quotas=quotas)
+    problem = hindsight_program(source, quotas=quotas, max_variables=None).problem()
     problem.solve(solver=cp.HIGHS)
     assert problem.status in (cp.OPTIMAL, cp.INFEASIBLE)
     return problem.value if problem.status == cp.OPTIMAL else None
@@ -241,7 +241,7 @@ def test_a_saved_certificate_checks_and_a_tampered_one_does_not(tmp_path):
 
 
 def test_the_exported_lp_has_the_same_value(tmp_path):
-    write_mps(hindsight_problem(WALKTHROUGH), tmp_path / "lp.mps")
+    write_mps(hindsight_program(WALKTHROUGH, max_variables=None).problem(), tmp_path / "lp.mps")
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     solver.readModel(str(tmp_path / "lp.mps"))
@@ -251,7 +251,7 @@ def test_the_exported_lp_has_the_same_value(tmp_path):
 
 def test_bad_requests_are_refused():
     with pytest.raises(TooLargeError, match="shorten duration_s"):
-        hindsight_problem("stationary")
+        hindsight_program("stationary", max_variables=None).problem()
     with pytest.raises(InputError, match="tolerance"):
         hindsight_bound("tiny", tolerance=float("nan"))
     with pytest.raises(InputError, match="time_limit_s"):

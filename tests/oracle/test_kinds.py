@@ -1,8 +1,6 @@
 import subprocess
 import sys
 
-import pytest
-
 from analysis import check_feasibility, ladder
 from analysis.bounds.optimum import optimum
 from lyapunov_qkd import load_scenario
@@ -52,11 +50,6 @@ def test_bounds_show_as_tables():
     found = ladder(SHORT, 1)
     assert "J*, the optimum in the long run" in found._repr_html_()
     assert str(found.fluid.cost) in found.fluid._repr_html_()
-
-
-@pytest.mark.parametrize(("name", "supported"), [("tiny", True), ("vpp50", False)])
-def test_the_exact_kind_says_which_scenarios_it_supports(name, supported):
-    assert (KINDS["exact"].why_unsupported(load_scenario(name)) is None) is supported
 
 
 def test_a_time_limit_of_zero_still_gives_a_hindsight_bound():

@@ -9,7 +9,7 @@ from lyapunov_qkd import load_scenario, make_trace, simulate
 from lyapunov_qkd.errors import InputError, TooLargeError
 from oracle.certificate import Certificate, check_certificate
 from oracle.states.slot_states import least_batches, listed_states
-from oracle.static.program import static_problem
+from oracle.static.program import static_program
 from oracle.static.scheduler import StaticOracle
 from oracle.static.solve import Plan, static_bound
 from tests.oracle.shared import (
@@ -43,7 +43,7 @@ def test_worked_cases(changes, _, value):
 @seeded(30)
 @given(scenarios())
 def test_random_models_match_the_full_lp(scenario):
-    bound, problem = static_bound(scenario), static_problem(scenario)
+    bound, problem = static_bound(scenario), static_program(scenario, max_variables=None).problem()
     problem.solve("HIGHS")
     assert bound.status == problem.status
     assert check_certificate(bound.certificate, scenario).valid
@@ -195,23 +195,25 @@ def test_a_tampered_certificate_is_rejected(changes, tmp_path):
 
 def test_a_time_limit_proves_nothing():
     bound = static_bound(tiny(BINDING), time_limit_s=0)
-    assert (bound.feasible, bound.cost, bound.status) == (None, None, "time-limit")
+    assert (bound.feasible, bound.cost, bound.status) == (None, None, "time limit")
 
 
 def test_the_lp_survives_export(tmp_path):
-    assert value_through_mps(static_problem(tiny(AES)), tmp_path) == pytest.approx(1.9749)
+    assert value_through_mps(
+        static_program(tiny(AES), max_variables=None).problem(), tmp_path
+    ) == pytest.approx(1.9749)
 
 
 def test_refusals_name_their_cause():
     with pytest.raises(TooLargeError, match="the static bound samples"):
-        static_problem("vpp50")
+        static_program("vpp50", max_variables=None).problem()
     with pytest.raises(InputError, match="runs = 1"):
         static_bound("tiny", runs=1)
     huge = {"classes.Bulk.arrivals": pmf({10**7: 1}), "keys.supply": pmf({2 * 10**7: 1})}
     with pytest.raises(TooLargeError, match="round the key costs"):
         static_bound(tiny(huge))
     with pytest.raises(TooLargeError, match="plans"):
-        static_problem(tiny(huge))
+        static_program(tiny(huge), max_variables=None).problem()
 
 
 def test_evidence_that_underflows_proves_no_infeasibility():
