@@ -10,6 +10,7 @@ from analysis.report.content import Section
 from lyapunov_qkd.display.tables import Percent, Table, counted
 from oracle.solving.columns import OPTIMAL_GAP
 
+_HIGHER = 1.01  # the quotas raise the bound by enough to be told
 _WIDE = 0.1  # a schedule this far above the bound leaves the optimum in doubt
 
 
@@ -55,6 +56,7 @@ def _caveats(found: Ladder) -> list[str]:
     quotas = "with the quotas met on average" if ends.quotas else "without quotas"
     met = f"{ends.runs_meeting_quotas} of {counted(ends.runs, 'run')}"
     skewed = any(each.skewed for each in (ends.lower, ends.upper, ends.width))
+    with_quotas = runs.mean_with_quotas or runs.mean
     possible = {
         f"J* is here the least {what} for a causal scheduler, {quotas}.": of_a_run,
         f"The bracket holds with the quotas met on average; {who} met them all on {met}.": (
@@ -71,8 +73,13 @@ def _caveats(found: Ladder) -> list[str]:
         "The hindsight bound is above J* here, since a finite run can be dearer by chance.": (
             runs.mean.mean > ends.upper.mean
         ),
+        f"The hindsight bound, {runs.mean}, is for every scheduler. One that meets the quotas "
+        f"cannot cost less than {with_quotas}.": (
+            all(bound.cost is not None for bound in runs.with_quotas)
+            and with_quotas.mean > _HIGHER * runs.mean.mean + 1e-12
+        ),
         "The fluid bound is above the hindsight bound here: it does not hold for a finite run.": (
-            (found.fluid.cost or 0.0) > (runs.mean_with_quotas or runs.mean).mean and of_a_run
+            (found.fluid.cost or 0.0) > with_quotas.mean and of_a_run
         ),
         "The least cost with hindsight lies between that bound and its schedule, which are far "
         "apart, so a gap to the bound may be overstated.": (

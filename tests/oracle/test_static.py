@@ -129,7 +129,7 @@ def test_a_sampled_value_is_an_estimate_whose_interval_holds_the_true_one():
 def test_the_interval_counts_the_noise_that_a_binding_quota_adds(monkeypatch):
     scenario, bounds = tiny(MIXING, {"duration_s": 300}), []
     for first in range(1000, 1200, 5):
-        monkeypatch.setattr("oracle.static.sampling.FIRST_SEED", first)
+        monkeypatch.setattr("lyapunov_qkd.simulation.seeds.FIRST_CHOOSING_SEED", first)
         bounds.append(static_bound(scenario, max_states=1, runs=5))
     true = static_bound(scenario).cost
     assert sum(b.interval.low < true < b.interval.high for b in bounds) >= 35
