@@ -1,7 +1,7 @@
 """A trace: one run's arrivals A_c(t) and key supply G(t), fixed before any scheduler acts."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -114,7 +114,7 @@ class Trace:
         if initial_bits is not None:
             scenario = scenario.with_stores(initial_bits=initial_bits)
         regimes = tuple(
-            replace(span, start=max(span.start, start) - start, stop=min(span.stop, stop) - start)
+            RegimeSpan(span.regime, max(span.start, start) - start, min(span.stop, stop) - start)
             for span in self.regimes
             if span.start < stop and span.stop > start
         )

@@ -137,6 +137,13 @@ def test_each_hour_has_a_degradation_and_then_an_outage():
         )
 
 
+def test_a_window_keeps_its_part_of_the_regimes():
+    switches = [{"at_s": 1, "regime": "outage"}, {"at_s": 3, "regime": "normal"}]
+    supply = {"kind": "regimes", "rate_bps": 10, "switches": switches}
+    trace = lq.make_trace({"extends": "tiny", "duration_s": 5, "keys": {"supply": supply}})
+    assert trace.window(15, 40).regimes == (("outage", 0, 15), ("normal", 15, 25))
+
+
 def test_a_markov_chain_switches_as_often_as_stated():
     busy = lq.make_trace(scenario_with(MARKOV, duration_s=5000)).arrivals[:, 0] == 6
     assert busy[1:][busy[:-1]].mean() == pytest.approx(0.7, abs=0.015)
