@@ -153,9 +153,8 @@ def test_a_short_run_is_told_apart_from_the_long_run():
     steady = {"kind": "poisson", "rate_per_s": 1}
     scenario = plant(arrivals=steady, quota=0.3)
     scenario["keys"]["capacity_bits"] = 1000  # the initial key pays for the whole run
-    assert (
-        "it does not hold for a finite run"
-        in section_of("bounds", context(scenario)).conclusions[-1]
+    assert "it does not hold for a finite run" in " ".join(
+        section_of("bounds", context(scenario)).caveats
     )
 
     scenario["keys"] = {"capacity_bits": 60, "supply": {"kind": "sequence", "values": [1, 2, 4]}}
@@ -176,9 +175,9 @@ def test_gaps_to_hindsight_are_set_beside_the_causal_optimum():
 def test_a_loose_bound_is_called_so():
     scenario = plant(critical=False)  # such a class cannot spend fresh key, which the LP allows
     scenario["keys"]["capacity_bits"] = 0
-    assert "may be overstated" in section_of("bounds", context(scenario)).conclusions[-1]
+    assert "may be overstated" in " ".join(section_of("bounds", context(scenario)).caveats)
     rich = plant({"kind": "constant", "rate_bps": 100})
-    assert "may be overstated" not in section_of("bounds", context(rich)).conclusions[-1]
+    assert "may be overstated" not in " ".join(section_of("bounds", context(rich)).caveats)
 
 
 def test_figures_of_many_classes_keep_their_labels_inside():
@@ -209,7 +208,7 @@ def test_a_quota_missed_by_a_hair_is_told_as_such():
     )
     assert "above the bound without quotas" in dpp
     assert f"at worst falls {short:.2g} percentage points short" in dpp
-    assert "One that meets the quotas cannot" in section_of("bounds", shared).conclusions[-1]
+    assert "One that meets the quotas cannot" in " ".join(section_of("bounds", shared).caveats)
     assert section_of("planner", shared).conclusions[0].endswith("2 of 2 runs, and dpp on 0.")
 
 
