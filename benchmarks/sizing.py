@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.sizing.answer import Sizing
-from analysis.sizing.axes import Axis
+from analysis.sizing.axes import SizeAxis
 from analysis.sizing.requirements import requirements
 from benchmarks.measure import report
 from lyapunov_qkd import load_scenario, simulate
@@ -29,7 +29,7 @@ def check(answer: Sizing, seeds: int) -> None:
     assert answer.sufficient is not None
     assert answer.scheduler is not None
     sized = answer.sized()
-    axis = Axis.of(answer.quantity, sized)
+    axis = SizeAxis.of(answer.quantity, sized)
     position = round(answer.sufficient / axis.step)
     harder_position = axis.eased(position, 1 / WITHIN)
     harder = sized.override(axis.settings(harder_position))

@@ -17,13 +17,14 @@ from typing import Any
 
 import yaml
 
-from analysis.tuning.search import FIRST_TUNING_SEED, measure_trial, search
+from analysis.tuning.search import measure_trial, search
 from lyapunov_qkd import Scenario, Scheduler, Trace, get_scheduler, load_scenario, make_trace
 from lyapunov_qkd.schedulers import dpp, dpp_literal
 from lyapunov_qkd.schedulers.key_aware.degradation import StuckOnAesWarning
 from lyapunov_qkd.schedulers.key_aware.foreknowledge import lead_time_s
 from lyapunov_qkd.schedulers.registry import BUILTIN
 from lyapunov_qkd.schedulers.search import Range
+from lyapunov_qkd.simulation.seeds import choosing_seeds
 
 BUDGET = 500
 SEEDS = {"vpp50": 6, "vpp200": 2, "tiny": 1, "stationary": 1}
@@ -95,7 +96,7 @@ def main() -> None:
         {options.preset: sum(SEEDS.values())} if options.preset else SEEDS
     ).items():
         hour = load_scenario(preset).override({"duration_s": 3600})
-        cases.append([make_trace(hour, FIRST_TUNING_SEED + index) for index in range(seeds)])
+        cases.append([make_trace(hour, seed) for seed in choosing_seeds(seeds, range(hour.seeds))])
     for name in options.schedulers:
         values, settings = tuned(name, cases)
         if options.preset:

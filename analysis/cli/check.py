@@ -10,7 +10,7 @@ from analysis.cli.common import (
     SetOption,
     print_json,
     read_scenario,
-    say,
+    say_section,
 )
 
 
@@ -28,5 +28,4 @@ def command(
     if as_json:
         print_json(result)
     else:
-        section = feasibility_section(result)
-        say(*section.conclusions, *section.body)
+        say_section(feasibility_section(result))

@@ -36,16 +36,22 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Split a scheduler's gap to the hindsight bound by class, by outcome and over time."""
-    from analysis.explanations.report import report_gap
     from analysis.explanations.section import gap_section
+    from analysis.explanations.split import explain
+    from analysis.report.manifest import manifest
+    from analysis.report.writer import optional_report
 
     if seed is not None and seeds is not None:
         raise InputError("give --seed for one run or --seeds for several, not both")
     [scheduler] = read_policies([policy], parameters)
     loaded = read_scenario(scenario, settings)
-    found = report_gap(out, loaded, scheduler, seed=seed or 0, seeds=seeds)
+    with optional_report(out) as write:
+        found = explain(loaded, scheduler, seed=seed or 0, seeds=seeds)
+        section, title = gap_section(found), f"{loaded.name}: the gap of {found.policy}"
+        about = manifest(loaded, seeds=found.seeds, explanation=found)
+        write(title, f"Costs are per slot ({found.basis}).", [section], about)
     if as_json:
         print_json(found)
     else:
-        say_section(gap_section(found))
+        say_section(section)
     tell(f"Wrote {out / 'report.html'}" if out else "For the figure, add --out FOLDER.")

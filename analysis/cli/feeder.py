@@ -50,19 +50,31 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Solve a feeder, place a fleet of DERs on it, and say whether that fleet passes."""
-    from analysis.feeders.report import report_feeder
-    from analysis.feeders.section import feeder_section
-    from analysis.feeders.tracking_section import power_sections
+    from analysis.feeders.case import place_on_feeder
+    from analysis.feeders.section import feeder_section, tracking_section
+    from analysis.report.manifest import manifest
+    from analysis.report.writer import optional_report
     from lyapunov_qkd.display.tables import Table
+    from lyapunov_qkd.files.hashing import sha256_of
 
     schedulers = read_policies(policies or [], parameters)
     changes = pairs(settings, "--set") | ({} if terminals is None else {"terminals": terminals})
-    case = report_feeder(out, feeder, changes, schedulers, seeds, track)
+    with optional_report(out) as write:
+        case = place_on_feeder(feeder, changes, schedulers, seeds, track)
+        about = manifest(command="feeder", feeder=feeder, changes=changes)
+        if case.tracking:
+            about["seeds"] = list(case.tracking.seeds)
+            given = {scheduler.name: scheduler.parameters for scheduler in schedulers}
+            about["schedulers"] = {name: given.get(name, {}) for name in case.tracking.examples}
+        about["input_sha256"] = {str(path): sha256_of(path) for path in case.files}
+        about["files_read"] = [reading.to_dict() for reading in case.files_read]
+        tried = case.tracking or case.tracking_refusal
+        section = tracking_section(case) if tried else feeder_section(case)
+        write(case.feeder.name, "A feeder and its DERs", [section], about)
     tell_files_read(case.files_read)
     if as_json:
         print_json(case)
         return
-    for section in feeder_section(case), *power_sections(case):
-        shown = [part for part in section.body if not (isinstance(part, Table) and part.folded)]
-        say(*section.conclusions, *shown)
+    shown = [part for part in section.body if not (isinstance(part, Table) and part.folded)]
+    say(*section.conclusions, *shown)
     say(f"Report: {out / 'report.html'}" if out else "For every bus and DER: --json or --out DIR")

@@ -1,7 +1,7 @@
 """`lqkd size`"""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -68,25 +68,26 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """The least key rate or store, or the most terminals, that meets a target."""
-    from analysis.sizing.report import report_sizing
+    from analysis.report.manifest import manifest
+    from analysis.report.writer import optional_report
+    from analysis.sizing.runner import frontier, size
     from analysis.sizing.section import sizing_section
     from analysis.sizing.target import Target
 
     target = Target(tuple(no_loss or ()), quotas, outage, share, confidence, outage_link)
     schedulers = read_policies(policy or (), parameters)
-    found = report_sizing(
-        out,
-        read_scenario(scenario, settings),
-        quantity,
-        target=target,
-        policies=schedulers,
-        with_frontier=with_frontier,
-        stores_bits=stores or (),
-        most_runs=most_runs,
-        link=link,
-    )
+    loaded = read_scenario(scenario, settings)
+    how: dict[str, Any] = {"target": target, "policies": schedulers, "most_runs": most_runs}
+    with optional_report(out) as write:
+        curve = None
+        if with_frontier or stores:
+            curve = frontier(loaded, stores or None, link=link, **how)
+        answer = size(loaded, quantity, link=link, **how)
+        section = sizing_section([answer], curve)
+        about = manifest(loaded, sizing=answer, frontier=curve)
+        write(f"{loaded.name}: sizing", f"Sized for {quantity}.", [section], about)
     if as_json:
-        print_json(found.answers[0].to_dict() | {"frontier": found.frontier})
+        print_json(answer.to_dict() | {"frontier": curve})
     else:
-        say_section(sizing_section(found.answers, found.frontier))
+        say_section(section)
     tell(f"Wrote {out / 'report.html'}" if out else "For the certificates, add --out FOLDER.")

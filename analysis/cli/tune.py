@@ -14,7 +14,7 @@ from analysis.cli.common import (
     print_json,
     read_policies,
     read_scenario,
-    say,
+    say_section,
 )
 from lyapunov_qkd.errors import InputError
 
@@ -36,7 +36,7 @@ def command(
     ] = None,
     budget: Annotated[int, typer.Option(min=10, max=1_000_000, help="Settings to try.")] = 200,
     tuning_seeds: Annotated[
-        int, typer.Option(min=1, max=1000, metavar="N", help="Search on N seeds from 1000 up.")
+        int, typer.Option(min=1, max=1000, metavar="N", help="Search on N seeds that do not judge.")
     ] = 5,
     seeds: SeedsOption = None,
     quotas: Annotated[bool, typer.Option(help="Put the quotas before the cost.")] = True,
@@ -46,7 +46,7 @@ def command(
 ) -> None:
     """Search a scheduler's parameters, and judge them on other seeds. --param holds one fixed."""
     from analysis.tuning.search import tune
-    from analysis.tuning.section import tuning_parts
+    from analysis.tuning.section import tuning_section
 
     schedulers = read_policies([policy], parameters)
     result = tune(
@@ -61,7 +61,7 @@ def command(
     if as_json:
         print_json(result)
     else:
-        say(*tuning_parts(result))
+        say_section(tuning_section(result))
 
 
 def _named_range(text: str) -> tuple[str, "Range | None"]:

@@ -6,22 +6,15 @@ from matplotlib.figure import Figure
 
 from analysis.explanations.split import Explanation
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.display.style import (
-    SERIES_COLOURS,
-    axes_or_new,
-    house_style,
-    plain,
-    shade_regimes,
-)
+from lyapunov_qkd.display.style import SERIES_COLOURS, house_style, plain, shade_regimes
 
 _MOST_PARTS, _LEAST_SHARE = 6, 0.01
 _REST_COLOUR = "#BBBBBB"
 
 
-@house_style()
-def plot_parts(found: Explanation, ax: Axes | None = None) -> Axes:
+def _plot_parts(found: Explanation, ax: Axes) -> None:
     """The largest parts as bars, with their shares of the gap."""
-    ax, (names, colours, over_time) = axes_or_new(ax), _largest(found)
+    names, colours, over_time = _largest(found)
     values = over_time.sum(axis=1)
     bars = ax.barh(np.arange(len(names)), values, color=colours, tick_label=names)
     if found.has_gap:
@@ -30,13 +23,11 @@ def plot_parts(found: Explanation, ax: Axes | None = None) -> Axes:
     ax.margins(x=0.2)
     ax.locator_params(axis="x", nbins=4)
     ax.grid(False, axis="y")
-    return ax
 
 
-@house_style()
-def plot_over_time(found: Explanation, ax: Axes | None = None) -> Axes:
+def _plot_over_time(found: Explanation, ax: Axes) -> None:
     """The same parts, stacked and summed from the start of the run, so that they end at the gap."""
-    ax, (_, colours, over_time) = axes_or_new(ax), _largest(found)
+    _, colours, over_time = _largest(found)
     so_far = np.pad(over_time.cumsum(axis=1), ((0, 0), (1, 0)))
     ax.stackplot(found.edges_s, so_far, colors=colours, linewidth=0)
     shade_regimes(ax, found.regimes, found.slot_s)
@@ -44,7 +35,6 @@ def plot_over_time(found: Explanation, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(0, found.edges_s[-1]), ylim=(0, None))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper left")
-    return ax
 
 
 @house_style()
@@ -75,8 +65,8 @@ def draw_gap(found: Explanation, figure: Figure | None = None) -> Figure:
 
         figure = pyplot.figure(figsize=(7.2, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(2, 3))
-    plot_parts(found, left)
-    plot_over_time(found, right)
+    _plot_parts(found, left)
+    _plot_over_time(found, right)
     return figure
 
 

@@ -1,5 +1,6 @@
 """Where a gap to hindsight comes from, in words."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,42 +24,34 @@ _CAUSES = {
     "unspent": "key left in the store when it became cheaper, or when the run ended",
 }
 _MISTIMED = "{} messages sent {} at a worse time than they could have been"
-_LIMIT = (
+_CAVEATS = (
     "Each part is judged at the key prices of a scheduler that knows the run in advance, so some "
-    "of the gap is the price of not knowing it, which no causal scheduler avoids. The bound "
-    "ignores the quotas, so what a scheduler pays to meet them counts as gap too. It also splits "
-    "messages and lets any class spend any bit, so a reserve or a store of a few messages shows "
-    "as parts that no scheduler avoids."
+    "of the gap is the price of not knowing it, which no causal scheduler avoids.",
+    "The bound ignores the quotas, so what a scheduler pays to meet them counts as gap too.",
+    "The bound splits messages and lets any class spend any bit, so a reserve or a store of a few "
+    "messages shows as parts that no scheduler avoids.",
 )
 
 
 def gap_section(found: Explanation) -> Section:
     """One scheduler."""
-    return Section.of(
-        _TITLE, [_sentence(found, found.policy)], [*_detail(found, found.policy), _LIMIT]
-    )
+    return Section(_TITLE, _sentence(found, found.policy), _detail(found, found.policy), _CAVEATS)
 
 
 def gaps_section(found: Explanations) -> Section:
     """Every scheduler's largest part, and a few schedulers in full."""
-    rows = [
-        {"scheduler": label, "gap": each.gap_estimate}
-        | (_largest_cells(each) if each.has_gap else {})
-        for label, each in found.by_label.items()
-    ]
+    rows = []
+    for label, each in found.by_label.items():
+        row, part = {"scheduler": label, "gap": each.gap_estimate}, each.terms[0]
+        if each.has_gap:
+            share = Percent(round(part.value / each.gap, 2))
+            row |= {"largest part": part.name, "its share": share, "meaning": _meaning(part)}
+        rows.append(row)
     basis = next(iter(found.by_label.values())).basis
-    body: list[str | Table | Plot] = [
-        Table("gaps", f"Each scheduler's gap to the hindsight bound ({basis}).", rows),
-        f"{_LIMIT} For any scheduler and run, use lqkd explain.",
-    ]
-    body += [part for label in found.shown for part in _detail(found.by_label[label], label)]
-    return Section.of(_TITLE, [_sentence(found.by_label[k], k) for k in found.shown], body)
-
-
-def _largest_cells(found: Explanation) -> dict[str, object]:
-    part = found.terms[0]
-    share = Percent(round(part.value / found.gap, 2))
-    return {"largest part": part.name, "its share": share, "meaning": _meaning(part)}
+    caption = f"Each scheduler's gap to the hindsight bound ({basis}); lqkd explain gives more."
+    details = [part for label in found.shown for part in _detail(found.by_label[label], label)]
+    headline = " ".join(_sentence(found.by_label[label], label) for label in found.shown)
+    return Section(_TITLE, headline, [Table("gaps", caption, rows), *details], _CAVEATS)
 
 
 def _sentence(found: Explanation, label: str) -> str:
@@ -99,4 +92,7 @@ def _detail(found: Explanation, label: str) -> list[Table | Plot]:
         f"The gap of {label}{mean}. The right side adds up the same parts from the start of the "
         "run; a message counts when its fate is settled."
     )
-    return [Plot(f"gap-{label}", caption, partial(draw_gap, found), (7.2, 3.2)), found.overview()]
+    table, meanings = found.overview(), {part.name: _meaning(part) for part in found.terms}
+    rows = [{**row, "meaning": meanings[row["part"]]} for row in table.rows]
+    plot = Plot(f"gap-{label}", caption, partial(draw_gap, found), (7.2, 3.2))
+    return [plot, replace(table, rows=rows)]

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from analysis.bounds.scenario_bounds import quick_exact
+from analysis.bounds.optimum import Optimum, optimum
 from analysis.feasibility.links import LinkLoss, bottlenecks, link_losses
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -57,11 +57,7 @@ class Feasibility:
     @property
     def in_the_long_run(self) -> bool | None:
         """Whether some causal scheduler meets the quotas with this store; None if not known."""
-        if not self.average.cheapest.holds:
-            return False
-        if self.exact is None or (self.exact.feasible and self.exact.phase_hidden):
-            return None
-        return self.exact.feasible
+        return self.average.cheapest.holds and Optimum(self.exact).feasible
 
     @property
     def on_the_runs(self) -> bool | None:
@@ -136,7 +132,7 @@ def check_feasibility(scenario: ScenarioLike, seeds: Seeds = 1) -> Feasibility:
     return Feasibility(
         scenario=scenario,
         average=average_condition(scenario),
-        exact=quick_exact(scenario),
+        exact=optimum(scenario).exact,
         runs=tuple(quota_feasibility(scenario, seed=seed) for seed in chosen),
         blocks=block_delivery(scenario) if not network and delivers_blocks(scenario) else None,
         bottlenecks=bottlenecks(scenario, cheapest=False) if network else (),

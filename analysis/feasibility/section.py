@@ -1,101 +1,171 @@
-"""Whether the quotas can be met."""
+"""Whether the quotas can be met, and on a network which links decide that."""
 
+from collections import Counter
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from analysis.feasibility.check import Feasibility
 from analysis.feasibility.links import with_unlisted_routes
-from analysis.feasibility.links_section import (
-    bottleneck_sentences,
-    links_table,
-    loss_sentences,
-    route_sentences,
-)
 from analysis.report.content import Section
 from lyapunov_qkd.display.tables import Percent, Table, counted, listing, show
+from lyapunov_qkd.scenario.model import Scenario
 from oracle.feasibility import AverageCondition, Balance
+
+_MOST_NAMES = 8
+_LONG_RUN = {
+    True: " In the long run a scheduler can meet them with this store (exact oracle).",
+    False: " Yet in the long run no scheduler can meet them with this store (exact oracle).",
+    None: "",
+}
+_ON_RUNS = {
+    True: "a schedule made with hindsight meets them",
+    False: "no scheduler can meet them",
+    None: "neither a schedule nor a proof against one was found",
+}
 
 
 def feasibility_section(result: Feasibility) -> Section:
-    average, network = result.average, result.scenario.is_network
-    supply = links_table(result) if network else _supply_table(average)
-    body: list[str | Table] = [supply, _class_table(result)]
+    average, scenario = result.average, result.scenario
+    supply = _network_tables(result) if scenario.is_network else [_supply_table(average)]
+    body: list[str | Table] = [*supply, _class_table(result)]
     if average.remedies:
         remedies = "; ".join(average.remedies)
-        body.append(f"Any one of these restores the condition on the one-time pad: {remedies}.")
-    if result.blocks is not None:
-        body += result.blocks.sentences
-    conclusions = bottleneck_sentences(result) if network else [_on_average(average)]
-    conclusions += [*_in_the_long_run(result), _on_the_runs(result)]
-    conclusions += [*loss_sentences(result), *route_sentences(result)] if network else []
-    if not result.scenario.table.quota.any():
-        gives = (
-            f" The link gives {show(average.otp.supply_bps)} bit/s on average, and every message "
-            f"on the one-time pad would take {show(average.full_demand_bps)} bit/s."
-        )
-        conclusions = [f"No class has a quota, so there is none to miss.{'' if network else gives}"]
-    return Section.of("Can the quotas be met?", conclusions, body)
+        body.append(f"Any one of these lets the one-time pad cover the quotas: {remedies}.")
+    body += result.blocks.sentences if result.blocks else []
+    headline = f"{_in_the_long_run(result)} {_on_the_runs(result)}"
+    if not scenario.table.quota.any():
+        headline = "No class has a quota, so there is none to miss."
+    caveats = [*_shortages(result), *(_network_caveats(result) if scenario.is_network else ())]
+    return Section("Can the quotas be met?", headline, body, caveats)
 
 
-def _on_average(average: AverageCondition) -> str:
-    otp, cheapest = average.otp, average.cheapest
-    opening = (
-        f"The link gives {show(otp.supply_bps)} bit/s on average, and the quotas need "
-        f"{show(otp.demand_bps)} bit/s on the one-time pad"
+def _in_the_long_run(result: Feasibility) -> str:
+    otp, cheapest = result.average.otp, result.average.cheapest
+    if not otp.demand_bps:
+        return "No class with a quota has any traffic, so any supply covers the quotas."
+    needs_aes = not otp.holds and result.scenario.table.aes_bits.any()
+    balance = cheapest if needs_aes else otp
+    source = f"The bottleneck, {_links_named(balance)}," if balance.links else "The link"
+    text = (
+        f"{source} gives {show(balance.supply_bps)} bit/s on average, and the quotas need "
+        f"{show(balance.demand_bps)} bit/s {'with AES' if needs_aes else 'on the one-time pad'}"
     )
-    if otp.margin_bps > 0:
-        return (
-            f"{opening}: the average condition holds, with {show(otp.margin_bps)} bit/s to spare."
-        )
-    if otp.holds:
-        return f"{opening}: the average condition holds, but with no margin."
-    fails = f"{opening}: the average condition fails by {show(-otp.margin_bps)} bit/s"
-    if cheapest.demand_bps == otp.demand_bps:
-        return f"{fails}."
-    outcome = "it holds" if cheapest.holds else "it still fails"
-    return f"{fails}. With AES they need {show(cheapest.demand_bps)} bit/s, and {outcome}."
-
-
-def _in_the_long_run(result: Feasibility) -> list[str]:
-    if result.in_the_long_run is None:
-        return []
-    if result.in_the_long_run:
-        return ["In the long run a scheduler can meet the quotas with this store (exact oracle)."]
-    if result.exact is None or result.exact.conflict is None or not result.average.cheapest.holds:
-        where = " on the listed routes" if with_unlisted_routes(result.scenario) else ""
-        return [f"In the long run no scheduler can meet the quotas{where}, with any store."]
-    return [
-        "Yet in the long run no scheduler can meet the quotas (exact oracle): "
-        f"{result.exact.conflict.explanation}."
-    ]
+    if balance.holds:
+        only = ", but only with AES" if needs_aes else ""
+        return f"{text}: the average condition holds{only}.{_LONG_RUN[result.in_the_long_run]}"
+    where = " on the listed routes" if with_unlisted_routes(result.scenario) else ""
+    return f"{text}. So in the long run no scheduler can meet them{where}, with any store."
 
 
 def _on_the_runs(result: Feasibility) -> str:
-    store = "With these stores"
-    if not result.scenario.is_network:
-        store = f"With this store of {result.scenario.keys.capacity_bits:,} bits"
-    if len(result.runs) == 1:
-        return f"{store} and seed {result.runs[0].seed}, {result.runs[0].explanation}."
-    met, failed, unknown = (
-        [r for r in result.runs if r.feasible is a] for a in (True, False, None)
+    scenario, runs = result.scenario, result.runs
+    store = (
+        "these stores"
+        if scenario.is_network
+        else f"a store of {scenario.keys.capacity_bits:,} bits"
     )
-    clauses = []
-    if met:
-        count = f"{len(met)} of" if failed or unknown else "all"
-        clauses.append(
-            f"a schedule made with hindsight meets them on {count} {len(result.runs)} runs"
+    clauses = [
+        f"{_ON_RUNS[answer]} on "
+        + (f"{count} of {len(runs)} runs" if runs[1:] else f"the run of seed {runs[0].seed}")
+        for answer, count in Counter(run.feasible for run in runs).most_common()
+    ]
+    return f"With {store}, {listing(clauses)}."
+
+
+def _shortages(result: Feasibility) -> Iterator[str]:
+    """What is short in the long run, if the mean supply is not, and on one run that is not met."""
+    if result.average.cheapest.holds and result.exact and result.exact.conflict:
+        yield f"In the long run, {result.exact.conflict.explanation}."
+    if unmet := [run for run in result.runs if not run.feasible]:
+        run = min(unmet, key=lambda run: run.conflict is None)
+        yield f"On seed {run.seed}, {(run.conflict or run).explanation}."
+
+
+def _network_caveats(result: Feasibility) -> Iterator[str]:
+    scenario, average = result.scenario, result.average
+    if average.cheapest.holds and average.otp.demand_bps:
+        if fatal := [loss.link for loss in result.losses if loss.breaks_quotas]:
+            which = f"any one of {_few(fatal)}" if fatal[1:] else fatal[0]
+            yield f"Losing {which} for good would break the quotas."
+        else:
+            aes = "" if all(loss.otp.holds for loss in result.losses) else ", if need be with AES"
+            yield f"The mean rates would still cover the quotas without any one link{aes}."
+    if limited := with_unlisted_routes(scenario):  # it costs nothing to list more
+        yield (
+            f"All this is for each flow's first {counted(scenario.max_routes, 'route')}. A higher "
+            f"max_routes would list more for {_flows_named(scenario, limited)}."
         )
-    if failed:
-        clauses.append(f"no scheduler can meet them on {len(failed)} of {len(result.runs)} runs")
-    if unknown:
-        runs = counted(len(unknown), "run")
-        clauses.append(f"neither a schedule nor a proof against one was found on {runs}")
-    example = next((run for run in failed if run.conflict), None)
-    why = (
-        f" On seed {example.seed}, {example.conflict.explanation}."
-        if example and example.conflict
-        else ""
+
+
+def _links_named(balance: Balance) -> str:
+    """With the weight of each link that does not count in full."""
+    return _few([n if w == 1 else f"{n} (counted {w:.3g} times)" for n, w in balance.links.items()])
+
+
+def _flows_named(scenario: Scenario, names: Collection[str]) -> str:
+    """Flows in a few words: all that have a quota at a site go by the site's name."""
+    asking = scenario.quota_applies
+    flows = [flow for flow, asks in zip(scenario.classes, asking, strict=True) if asks]
+    at_site = {site: [f.name for f in flows if f.site == site] for site in scenario.sites or ()}
+    whole = [s for s, own in at_site.items() if len(own) > 1 and all(n in names for n in own)]
+    rest = [flow.name for flow in flows if flow.name in names and flow.site not in whole]
+    return _few([f"the flows of {_few(whole)}"] * bool(whole) + rest)
+
+
+def _few(names: list[str]) -> str:
+    return listing(names, _MOST_NAMES)
+
+
+def _network_tables(result: Feasibility) -> list[Table]:
+    links = _links_table(result)
+    return [_bottleneck_table(result), links] if result.average.otp.demand_bps else [links]
+
+
+def _bottleneck_table(result: Feasibility) -> Table:
+    found = {"one-time pad": result.bottlenecks or [result.average.otp]}
+    if result.scenario.table.aes_bits.any():
+        found["cheapest"] = result.cheapest_bottlenecks or [result.average.cheapest]
+    rows = [
+        {
+            "modes": modes,
+            "links": _links_named(balance),
+            "flows with no way round": _flows_named(result.scenario, balance.flows),
+            "supply (bit/s)": balance.supply_bps,
+            "quotas need (bit/s)": balance.demand_bps,
+            "cover": Percent(balance.cover),
+        }
+        for modes, balances in found.items()
+        for balance in balances
+    ]
+    caption = (
+        "Each bottleneck that is short of key, or else the tightest. The cover is the mean supply "
+        "over the quotas' need; 100% is necessary, but not sufficient."
     )
-    return f"{store}, {listing(clauses)}.{why}"
+    return Table("bottlenecks", caption, rows)
+
+
+def _links_table(result: Feasibility) -> Table:
+    scenario, rows = result.scenario, []
+    rates_bps = scenario.mean_link_bits / scenario.slot_s
+    for keys, rate_bps, loss in zip(scenario.stores, rates_bps, result.losses, strict=True):
+        row: dict[str, Any] = {"link": loss.link, "mean supply (bit/s)": rate_bps}
+        row["store (bits)"] = keys.capacity_bits
+        if scenario.has_lifetime:
+            row["lifetime (s)"] = keys.lifetime_s
+        if loss.otp.demand_bps:
+            row["cover without it, on OTP"] = Percent(loss.otp.cover)
+            row["in cheapest modes"] = Percent(loss.cheapest.cover)
+            stranded = loss.cut_off + loss.unrouted
+            harms = {
+                "cut off": loss.cut_off,
+                "no route within max_routes": loss.unrouted,
+                "short of key": [name for name in loss.starved if name not in stranded],
+            }
+            row["flows then"] = "; ".join(
+                f"{harm}: {_flows_named(scenario, flows)}" for harm, flows in harms.items() if flows
+            )
+        rows.append(row)
+    return Table("links", "The links, and what is left if one gives no more key.", rows)
 
 
 def _supply_table(average: AverageCondition) -> Table:

@@ -36,7 +36,6 @@ class FeederCase:
     placement: Placement | None
     refusal: str | None = None
     tracking: TrackingComparison | None = None
-    own: tuple[str, ...] = ()  # the labels in `tracking` that the user asked for
     files: tuple[Path, ...] = ()  # all that `place_on_feeder` read
     files_read: tuple[Reading, ...] = ()
     example: TrackingComparison | None = None  # one run, on which the schedulers differ most
@@ -134,10 +133,11 @@ def _tracked(
     seeds: tuple[int, ...],
     own: tuple[str, ...],
 ) -> FeederCase:
+    """`own` are the labels that the user asked for, which the example always shows."""
     compared = compare_tracking(case, schedulers, seeds)
     seed, labels = _most_telling(compared, own)
     example = compare_tracking(case, {label: schedulers[label] for label in labels}, [seed])
-    return replace(placed, tracking=compared, own=own, example=example)
+    return replace(placed, tracking=compared, example=example)
 
 
 def _most_telling(compared: TrackingComparison, own: tuple[str, ...]) -> tuple[int, list[str]]:

@@ -1,29 +1,244 @@
-"""A feeder and its fleet, as words, tables and figures."""
+"""A feeder and its fleet, and what lost and late messages do to the fleet's power."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from analysis.feeders.case import FeederCase, der_rows
-from analysis.report.content import Plot, Section
+from analysis.report.content import Heading, Plot, Section
 from grid import plots
 from grid.feeders.feeder import Feeder
 from grid.fleet import KINDS
 from grid.placement.place import Placement
-from lyapunov_qkd.display.tables import Table
+from grid.tracking.comparison import IDEAL, PASSED, SHORTAGE, TrackingComparison
+from grid.tracking.messages import flows_named
+from grid.tracking.score import HOUR_S, PASS_MARK, SHORTEST_S
+from lyapunov_qkd.display.tables import Percent, Table, counted, listing
+from lyapunov_qkd.scenario.site_traffic import whole_fleet
+from lyapunov_qkd.scenario.traffic import FaultBursts
+from lyapunov_qkd.simulation.paired import basis_of
 
 _METHODS = {"optimal": "sited and sized by LP", "random": "placed at random"}
+_SCORE = "regulation_score"
+_SCORE_METHOD = (
+    "The regulation score is the mean of correlation, delay and precision, as PJM scored each "
+    f"hour before October 2025, and {PASS_MARK} passes. It is computed on 10 s means, with no "
+    "10 s allowance for latency. Five minutes of flat signal count for precision only. The "
+    "interval of the share that passes is binomial, with each seed as one trial."
+)
 
 
 def feeder_section(case: FeederCase) -> Section:
     """The base case and the placement, without any tracking."""
     feeder, placement = case.feeder, case.placement
     fleet = _fleet_sentence(placement) if placement else f"No DERs were placed. {case.refusal}"
-    notes = [*_check_sentences(feeder), *feeder.notes, *(placement.notes if placement else ())]
     tables = [_cluster_table(placement), _der_table(placement)] if placement else []
-    body: list[str | Table | Plot] = [*notes, *_plots(placement or feeder), *tables]
-    body.append(_bus_table(feeder, placement))
-    return Section.of("The feeder", [_base_sentence(feeder), fleet], body)
+    return Section(
+        "The feeder",
+        f"{_base_sentence(feeder)} {fleet}",
+        [
+            *_source_check(feeder),
+            *_plots(placement or feeder),
+            *tables,
+            _bus_table(feeder, placement),
+        ],
+        [*feeder.notes, *(placement.notes if placement else ())],
+    )
+
+
+def tracking_section(case: FeederCase) -> Section:
+    """The fleet's tracking, or why there is none, and then the feeder."""
+    title, feeder = "Power tracking on the feeder", feeder_section(case)
+    below: list[str | Table | Plot] = [Heading(feeder.title), *feeder.conclusions, *feeder.body]
+    if (compared := case.tracking) is None:
+        refusal = case.tracking_refusal or case.refusal
+        return Section(title, f"Power tracking was not studied: {refusal}", below)
+    body: list[str | Table | Plot] = [
+        _tracking_table(compared),
+        _tracking_method(compared),
+        _outage_plot(case.example or compared, len(compared.seeds)),
+        *_score_parts(compared),
+        *_site_tables(compared),
+        *below,
+        Table("tracking-runs", "Every run", compared.table().to_dict("records"), folded=True),
+    ]
+    headline = f"{_power_error(compared)} {pass_verdict(compared)}"
+    return Section(title, headline, body, tracking_caveats(compared))
+
+
+def _power_error(compared: TrackingComparison) -> str:
+    ranking = _ranking(compared)
+    errors = [
+        f"{compared.estimate(label).text(unit=' kW')} with {_name(label)}"
+        for label in dict.fromkeys([IDEAL, ranking[0], ranking[-1]])
+    ]
+    if not any(compared.values(label, SHORTAGE).any() for label in ranking):
+        errors[1:] = ["exactly as well with each scheduler"]
+    elif len(ranking) > 1:
+        errors[1:] = [f"from {errors[1]} to {errors[2]}"]
+    feeder = compared.case.placement.feeder.name
+    return f"On {feeder}, the fleet tracks its reference with an RMSE of {', and '.join(errors)}."
+
+
+def pass_verdict(compared: TrackingComparison) -> str:
+    """How many tracked hours reach the pass mark, and which messages that takes for granted."""
+    # Renaming a class drops its role without an error, and that flatters every result.
+    absent = listing([role for role, name in compared.case.roles if name is None])
+    granted = f" Here {absent} cannot fail, for lack of a class in grid.roles." if absent else ""
+    scored = [hour for run in compared.hours[IDEAL] for hour in run if hour.passed is not None]
+    if not scored:
+        return (
+            f"There is no regulation score: it needs at least {SHORTEST_S:g} s of a reference "
+            f"that is not zero.{granted}"
+        )
+    what = counted(len(scored), "tracked hour")
+    if short_s := [hour.duration_s for hour in scored if hour.duration_s < HOUR_S]:
+        what = counted(len(scored), "tracked period")
+        what += f" ({len(short_s):,} of {short_s[0]:,.0f} s, short of a full hour)"
+    if _is_partly_tracked(compared):
+        what += " from each run's scarcest stretch"
+    by_passes: dict[int, list[str]] = {}
+    for label, runs in compared.hours.items():
+        passes = sum(bool(hour.passed) for run in runs for hour in run)
+        by_passes.setdefault(passes, []).append(_name(label))
+    counts = "; ".join(
+        f"{passes or 'none'} with {listing(labels)}"
+        for passes, labels in sorted(by_passes.items(), reverse=True)
+    )
+    if list(by_passes) == [len(scored)]:
+        least = math.floor(100 * compared.estimate(IDEAL, PASSED).low)
+        counts = f"every one, with each scheduler (95% interval: {least}% to 100% of all)"
+    return (
+        f"Of {what}, the fleet passes the market's regulation score of {PASS_MARK} in "
+        f"{counts}.{granted}"
+    )
+
+
+def tracking_caveats(compared: TrackingComparison) -> list[str]:
+    case, example, caveats = compared.case, next(iter(compared.examples.values())), []
+    best, *others = ranking = _ranking(compared)
+    if _is_partly_tracked(compared):
+        window, slot_s = example.window, example.slot_s
+        caveats.append(
+            f"Only the {len(window) * slot_s:,.0f} s in which key is scarcest are tracked and "
+            f"scored ({window.start * slot_s:,.0f} to {window.stop * slot_s:,.0f} s on seed "
+            f"{compared.seeds[0]}), starting from fresh set-points. For the whole run, set "
+            f"grid.tracking.window_s to {math.ceil(case.scenario.duration_s)}."
+        )
+    ties = [label for label in others if not compared.difference(label, best).excludes_zero]
+    if ties and any(compared.values(label, SHORTAGE).any() for label in ranking):
+        caveats.append(f"These runs do not separate the RMSE of {best} from {listing(ties)}.")
+    if past := [label for label in ranking if compared.values(label, "voltage_violations").any()]:
+        caveats.append(f"Voltage passes a limit with {listing(past)}.")
+    flows = flows_named(case.scenario, case.roles.protection)
+    arrivals = [whole_fleet(flow.arrivals) for flow in case.scenario.classes if flow.name in flows]
+    if arrivals and not any(isinstance(each, FaultBursts) for each in arrivals):
+        caveats.append(
+            f"No DER ever trips, because the arrivals of {case.roles.protection} are not of kind "
+            "faults. Losing its messages therefore costs no power."
+        )
+    return caveats + [
+        f"{label}: AC power flow did not converge at "
+        f"{listing([f'{time_s:g} s' for time_s in check.not_converged_s])}."
+        for label, check in compared.ac_checks.items()
+        if check.not_converged_s
+    ]
+
+
+def _ranking(compared: TrackingComparison) -> list[str]:
+    labels = [label for label in compared.scalars if label != IDEAL]
+    return sorted(labels, key=lambda label: compared.estimate(label).mean)
+
+
+def _is_partly_tracked(compared: TrackingComparison) -> bool:
+    return len(next(iter(compared.examples.values())).window) < compared.case.scenario.slots
+
+
+def _name(label: str) -> str:
+    return "unbounded key" if label == IDEAL else label
+
+
+def _tracking_table(compared: TrackingComparison) -> Table:
+    rows = [
+        {
+            "scheduler": _name(label),
+            "RMSE (kW)": compared.estimate(label),
+            "above unbounded key (kW)": None if label == IDEAL else compared.difference(label),
+            "NRMSE": Percent(compared.estimate(label, "nrmse")),
+            "violations": compared.estimate(label, "violations"),
+            "in violation (s)": compared.estimate(label, "violation_s"),
+            "voltage past a limit (s)": compared.estimate(label, "voltage_violation_s"),
+        }
+        for label in compared.scalars
+    ]
+    return Table("tracking", f"Error at the feeder head ({basis_of(compared.seeds)}).", rows)
+
+
+def _tracking_method(compared: TrackingComparison) -> str:
+    case, checks = compared.case, compared.ac_checks.values()
+    log = case.reference.log
+    text = (
+        f"The reference {'is synthetic' if log is None else f'comes from {log.source}'}. NRMSE is "
+        f"the RMSE over the fleet's regulation of {case.placement.fleet.regulation_kw:,.0f} kW. A "
+        f"violation is a stretch in which the error passes ε = {case.tolerance_kw:,.5g} kW."
+    )
+    if solved := [check for check in checks if not np.isnan(check.power_error_kw)]:
+        text += (
+            f" At {sum(check.instants for check in checks)} sampled and worst instants of seed "
+            f"{compared.seeds[0]}, AC power flow differs from the linearised feeder by at most "
+            f"{max(check.voltage_error_pu for check in solved):.2g} pu and "
+            f"{max(check.power_error_kw for check in solved):,.1f} kW at the head."
+        )
+    return text
+
+
+def _score_parts(compared: TrackingComparison) -> list[str | Table]:
+    if np.isnan(compared.values(IDEAL, _SCORE)).all():
+        return []
+    rows = [
+        {
+            "scheduler": _name(label),
+            "score": compared.estimate(label, _SCORE),
+            "below unbounded key": None
+            if label == IDEAL
+            else compared.difference(IDEAL, label, _SCORE),
+            "correlation": compared.estimate(label, "correlation_score"),
+            "delay": compared.estimate(label, "delay_score"),
+            "precision": compared.estimate(label, "precision_score"),
+            "lowest hour": float(np.nanmin([hour.score for run in runs for hour in run])),
+            "hours that pass": Percent(compared.estimate(label, PASSED)),
+        }
+        for label, runs in compared.hours.items()
+    ]
+    caption = f"Regulation score ({basis_of(compared.seeds)})."
+    return [Table("regulation-score", caption, rows), _SCORE_METHOD, compared.hourly()]
+
+
+def _site_tables(compared: TrackingComparison) -> list[Table]:
+    sites, fleet = compared.case.scenario.sites or (), compared.case.placement.fleet
+    labels = [label for label in compared.scalars if label != IDEAL]
+    rows = [
+        {"site": site, "DERs": sum(sites[cluster] == site for cluster in fleet.cluster.tolist())}
+        | {f"{label} (kW)": compared.estimate(label, f"{SHORTAGE}@{site}") for label in labels}
+        for site in dict.fromkeys(sites)
+    ]
+    caption = "By site: the RMS distance of its DERs' output from that with unbounded key"
+    return [Table("tracking-sites", caption, rows)] if rows else []
+
+
+def _outage_plot(compared: TrackingComparison, runs: int) -> Plot:
+    def draw(figure: Any) -> None:
+        plots.plot_tracking(
+            compared.examples, compared.outage, compared.regimes, figure.add_subplot()
+        )
+
+    has_outage = any(span.regime == "outage" for span in compared.regimes)
+    where = "through the outage" if has_outage else "where key is scarcest"
+    caption = f"Reference and response {where}, on seed {compared.seeds[0]}."
+    if runs > 1:
+        caption += f" Of the {runs} runs it is the one on which the schedulers differ most."
+    return Plot("tracking-outage", caption, draw, (7.0, 3.6))
 
 
 def _base_sentence(feeder: Feeder) -> str:
@@ -37,7 +252,7 @@ def _base_sentence(feeder: Feeder) -> str:
     )
 
 
-def _check_sentences(feeder: Feeder) -> list[str]:
+def _source_check(feeder: Feeder) -> list[str]:
     if (check := feeder.source_check) is None:
         return []
     sentence = (

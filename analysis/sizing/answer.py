@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from analysis.report.output import jsonable
-from analysis.sizing.axes import Quantity, size_of
+from analysis.sizing.axes import UNITS, Quantity, size_of
 from analysis.sizing.links import chosen_links
 from analysis.sizing.sufficient import SharePoint
 from analysis.sizing.target import Target
@@ -18,6 +18,8 @@ from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from oracle.certificate import Certificate
 from oracle.hindsight.feasibility import Shortage
+
+_SUBJECTS = {"key-rate": "mean key rate", "store": "store", "terminals": "number of terminals"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -218,6 +220,20 @@ class Frontier:
 def stored_bits(scenario: Scenario, link: str | None = None) -> int:
     """The capacity of the named link, or of all together."""
     return int(size_of(scenario, "store", chosen_links(scenario, link)))
+
+
+def subject_of(answer: Sizing, quantity: Quantity | None = None) -> str:
+    """What is sized, or another quantity of the same links, to follow "a" or "no"."""
+    subject = _SUBJECTS[quantity or answer.quantity]
+    if answer.quantity == "terminals" or not answer.scenario.is_network:
+        return subject
+    return f"{subject} on {answer.link}" if answer.link else f"total {subject}"
+
+
+def label_of(answer: Sizing, quantity: Quantity | None = None) -> str:
+    """The same with its unit, for an axis or a table."""
+    subject, unit = subject_of(answer, quantity), UNITS[quantity or answer.quantity]
+    return "Terminals" if unit == "terminals" else f"{subject[0].upper()}{subject[1:]} ({unit})"
 
 
 def _written_parameters(scheduler: Scheduler) -> dict[str, Any]:

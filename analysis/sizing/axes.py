@@ -28,7 +28,7 @@ _CYCLE_SLOTS = 200
 
 
 @dataclass(frozen=True)
-class Axis:
+class SizeAxis:
     """A position is a size over `step`. Terminals have a step of -1: fewer are easier."""
 
     quantity: Quantity
@@ -40,7 +40,7 @@ class Axis:
     links: tuple[int, ...] = (0,)  # those that are sized
 
     @classmethod
-    def of(cls, quantity: Quantity, scenario: Scenario, link: str | None = None) -> "Axis":
+    def of(cls, quantity: Quantity, scenario: Scenario, link: str | None = None) -> "SizeAxis":
         if quantity not in get_args(Quantity):
             raise InputError(f"cannot size {quantity!r}; {suggest(quantity, get_args(Quantity))}")
         links = chosen_links(scenario, link)

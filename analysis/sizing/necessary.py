@@ -6,7 +6,7 @@ size to try, as in Newton's method, and the same prices often prove that size wi
 
 from dataclasses import dataclass
 
-from analysis.sizing.outcomes import Outcomes
+from analysis.sizing.outcomes import Successes
 from lyapunov_qkd.display.progress import report
 from oracle.certificate import Certificate
 from oracle.hindsight.feasibility import relaxed_feasibility
@@ -26,7 +26,7 @@ class Refutation:
 
 
 class _Prover:
-    def __init__(self, known: Outcomes, count: int, needed: int) -> None:
+    def __init__(self, known: Successes, count: int, needed: int) -> None:
         self.runs, self.needed = known.runs, needed
         self.seeds = known.hardest_first(range(count))
         self.cuts: dict[int, Certificate] = {}
@@ -68,7 +68,7 @@ class _Prover:
 
 
 def highest_refuted(
-    known: Outcomes, count: int, failures: int, sufficient: int | None, tolerance: float
+    known: Successes, count: int, failures: int, sufficient: int | None, tolerance: float
 ) -> Refutation | None:
     """The easiest position at which so many of the first `count` runs must fail, or None.
 

@@ -3,18 +3,13 @@
 import math
 from typing import TYPE_CHECKING
 
-from analysis.sizing.answer import Frontier, Sizing
+from analysis.sizing.answer import Frontier, Sizing, label_of
 from lyapunov_qkd.display.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new, house_style, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _RULED_OUT = "#E9E9E9"
-_LABELS = {
-    "key-rate": "Mean key rate (bit/s)",
-    "store": "Key store (bits)",
-    "terminals": "Terminals",
-}
 
 
 @house_style()
@@ -37,7 +32,7 @@ def plot_shares(answer: Sizing, ax: "Axes | None" = None) -> "Axes":
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=answer.quantity != "key-rate"))
     ax.xaxis.set_major_formatter(EngFormatter())
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel=_label(answer, answer.quantity), ylabel="Runs that succeed")
+    ax.set(xlabel=plain(label_of(answer)), ylabel="Runs that succeed")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
@@ -89,16 +84,11 @@ def plot_frontier(
     ax.xaxis.set_minor_locator(NullLocator())
     ax.xaxis.set_major_formatter(EngFormatter())
     ax.yaxis.set_major_formatter(EngFormatter())
-    ax.set(xlabel=_label(points[0], "store"), ylabel=_label(points[0], "key-rate"), ylim=(0, None))
+    ax.set_xlabel(plain(label_of(points[0], "store")))
+    ax.set(ylabel=plain(label_of(points[0])), ylim=(0, None))
     _shade_ruled_out(ax, stores, least)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
-
-
-def _label(answer: Sizing, quantity: str) -> str:
-    if quantity == "terminals" or not answer.scenario.is_network:
-        return _LABELS[quantity]
-    return plain(f"{_LABELS[quantity]}, {answer.link or 'all links'}")
 
 
 def _shade_ruled_out(ax: "Axes", stores: list[int], least_bps: list[float]) -> None:

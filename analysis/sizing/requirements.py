@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from analysis.sizing.answer import Frontier, Sizing, stored_bits
+from analysis.sizing.outcomes import Draws, kept_draws
 from analysis.sizing.runner import size_with, with_store
-from analysis.sizing.runs import Draws, kept_draws
-from analysis.sizing.sufficient import Effort
+from analysis.sizing.sufficient import SizingEffort
 from analysis.sizing.target import LONG_RUN_SLOTS, Target
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
@@ -13,7 +13,7 @@ from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 
 STUDY_TARGET = Target(share_of_runs=0.95)
 # A study has many questions to answer; `lqkd size` takes longer, and is more precise.
-_EFFORT = Effort(
+_EFFORT = SizingEffort(
     expected_failures=25,
     most_slots=2e7,
     close_enough=1.1,
@@ -47,7 +47,7 @@ def requirements(scenario: Scenario) -> Requirements | None:
     return Requirements(tuple(answers), curve)
 
 
-def _frontier_around(rate: Sizing, effort: Effort, draws: Draws) -> Frontier:
+def _frontier_around(rate: Sizing, effort: SizingEffort, draws: Draws) -> Frontier:
     """For a quarter of the store and for four times it, with the fewest runs."""
     effort, own = replace(effort, most_runs=STUDY_TARGET.confirming_runs), rate.scenario
     # The parameters of `quota-first` are shares, so they carry over to another store.

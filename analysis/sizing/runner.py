@@ -5,18 +5,17 @@ import warnings
 from collections.abc import Sequence
 
 from analysis.sizing.answer import Frontier, Sizing, stored_bits
-from analysis.sizing.axes import UNITS, Axis, Quantity, size_of
+from analysis.sizing.axes import UNITS, Quantity, SizeAxis, size_of
 from analysis.sizing.links import RATE_ROUNDING, least_mean_bps, without_aes
 from analysis.sizing.necessary import Refutation, highest_refuted
-from analysis.sizing.outcomes import Outcomes
-from analysis.sizing.repeating import back_to_back
-from analysis.sizing.runs import Draws, Runs, kept_draws
+from analysis.sizing.outcomes import Draws, SizedRuns, Successes, kept_draws
 from analysis.sizing.sufficient import (
-    Effort,
+    SizingEffort,
+    back_to_back,
+    candidates_of,
+    choose,
     confirm,
-    default_candidates,
     share_curve,
-    tune,
 )
 from analysis.sizing.target import Target
 from lyapunov_qkd.display.progress import steps
@@ -24,8 +23,7 @@ from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.estimates import share_of
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.schedulers.registry import Policy
 from oracle.feasibility import average_condition
 from oracle.hindsight.feasibility import shortage
 
@@ -78,7 +76,7 @@ def size(
     >>> found.unit, found.lower_bound < found.sufficient < found.current
     ('bit/s', True)
     """
-    effort = Effort(most_runs, hardest_run=hardest_run)
+    effort = SizingEffort(most_runs, hardest_run=hardest_run)
     return size_with(
         load_scenario(scenario), quantity, target or Target(), policies, effort, link=link
     )
@@ -89,7 +87,7 @@ def size_with(
     quantity: Quantity,
     target: Target,
     policies: Sequence[Policy] | None,
-    effort: Effort,
+    effort: SizingEffort,
     draws: Draws | None = None,
     link: str | None = None,
 ) -> Sizing:
@@ -97,14 +95,14 @@ def size_with(
     target = target.resolved(scenario)
     effort.check(target.confirming_runs)
     goal = target.settings(scenario)
-    axis = Axis.of(quantity, scenario.override(goal), link)
+    axis = SizeAxis.of(quantity, scenario.override(goal), link)
     fixed = [c.name for c in scenario.classes if not c.arrivals.follows_terminals]
     if quantity == "terminals" and fixed:
         note = f"the traffic of {', '.join(fixed)} is a total, and stays as it is for any terminals"
         warnings.warn(note, InputWarning, stacklevel=3)
-    runs = Runs(axis, target, draws)
-    chosen, start = tune(runs, _candidates(policies, scenario))
-    outcomes = Outcomes(runs, chosen)
+    runs = SizedRuns(axis, target, draws)
+    chosen, start = choose(runs, candidates_of(policies, scenario), effort)
+    outcomes = Successes(runs, chosen)
     found = confirm(outcomes, start, effort)
     enough = None if found is None else found.position
     count, failed = (target.runs, ()) if found is None else (found.runs, found.failed_seeds)
@@ -216,7 +214,7 @@ def frontier(
         stores_bits = [own * factor for factor in FRONTIER_FACTORS]
     if not (len(stores_bits) and all(0 <= bits < math.inf for bits in stores_bits)):
         raise InputError(f"stores {list(stores_bits)}: give one or more sizes in bits, 0 or more")
-    effort = Effort(most_runs, curve=False, hardest_run=False)
+    effort = SizingEffort(most_runs, curve=False, hardest_run=False)
     draws = kept_draws(scenario.override(target.settings(scenario)))
     return Frontier(
         tuple(
@@ -229,23 +227,10 @@ def frontier(
 
 
 def with_store(scenario: Scenario, bits: int, link: str | None = None) -> Scenario:
-    return scenario.override(Axis.of("store", scenario, link).settings(bits))
+    return scenario.override(SizeAxis.of("store", scenario, link).settings(bits))
 
 
-def _candidates(policies: Sequence[Policy] | None, scenario: Scenario) -> list[Scheduler]:
-    if not policies:
-        return default_candidates()
-    schedulers = [get_scheduler(policy) for policy in policies]
-    for scheduler in schedulers:
-        if scheduler.unbounded_key or not scheduler.resolved(scenario).causal:
-            raise InputError(
-                f"{scheduler.name} sees the future or has unbounded key, so its success shows "
-                "nothing about a real link; name a causal scheduler"
-            )
-    return schedulers
-
-
-def _bound(runs: Runs, refuted: Refutation | None) -> float | None:
+def _bound(runs: SizedRuns, refuted: Refutation | None) -> float | None:
     """Stores and terminals are whole, so the bound is the next size after the refuted one."""
     if refuted is None:
         return None

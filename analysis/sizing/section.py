@@ -1,32 +1,31 @@
 """How much key rate and store the quotas need, and how many terminals the link can carry."""
 
-import math
-from collections.abc import Mapping, Sequence
+import shlex
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 from analysis.report.content import Plot, Section
-from analysis.sizing.answer import Frontier, Sizing, stored_bits
+from analysis.report.output import to_json
+from analysis.sizing.answer import Frontier, Sizing, label_of, stored_bits, subject_of
 from analysis.sizing.axes import fewest_terminals, size_of
-from analysis.sizing.files import files_of
 from analysis.sizing.links import chosen_links
 from analysis.sizing.plots import plot_frontier, plot_shares
 from analysis.sizing.requirements import Requirements
-from lyapunov_qkd.display.tables import Percent, Table, counted, listing, show
+from lyapunov_qkd.display.tables import Table, counted, listing
+from lyapunov_qkd.scenario.loading import scenario_to_yaml
 from lyapunov_qkd.scenario.logs import LogSupply
+from lyapunov_qkd.schedulers.registry import BUILTIN
 
-_DIGITS = 3
-_PRECISE = 1.15  # a sufficient size further than this from the estimate gets a remark
-_MOST_SETTINGS = 4  # that are spelled out for a network
-_SUBJECTS = {"key-rate": "mean key rate", "store": "store", "terminals": "terminals"}
+_PRECISE = 1.15  # a sufficient size further than this from the estimate gets a caveat
+_MOST_SETTINGS = 8
 
 
 def requirements_section(found: Requirements) -> Section:
     made = sizing_section(found.answers, found.frontier)
-    more = "For a stricter target, an outage or a scheduler of your choice, run lqkd size."
-    if found.frontier is None:
-        more += " Its option --frontier gives the key rate that each size of store needs."
+    more = "For another target or scheduler, or the key rate that each store needs, run lqkd size."
     return replace(made, body=[*made.body, more])
 
 
@@ -34,183 +33,201 @@ def sizing_section(answers: Sequence[Sizing], curve: Frontier | None = None) -> 
     """`answers` share a scenario and a target."""
     first = answers[0]
     goal = first.target.describe(first.scenario)
-    conclusions = [_conclusion(a, goal if a is first else None) for a in answers]
-    body: list[str | Table | Plot] = [_table(answers), *_link_tables(answers), _method(first)]
-    body += [_share_plot(answer) for answer in answers if len(answer.shares) > 1]
-    body += [*_caveats(answers), *(text for answer in answers for text in _evidence(answer))]
-    if curve is not None:
-        scenario, links = first.scenario, chosen_links(first.scenario, first.link)
-        own = stored_bits(scenario, first.link), size_of(scenario, "key-rate", links)
-        caption = f"The mean key rate that each store needs to {goal}."
-        if scenario.is_network:
-            caption += f" Both are {f'those of {first.link}' if first.link else 'sums over links'}."
-        body += [
-            Plot("sizing-frontier", caption, lambda f: plot_frontier(curve, f.add_subplot(), own)),
-            _frontier_table(curve, caption),
-        ]
-    files = {name: text for answer in answers for name, text in files_of(answer).items()}
+    body: list[str | Table | Plot] = [_table(answers), _method(first), *_link_tables(answers)]
+    body += [part for answer in answers for part in _evidence(answer)]
+    body += _frontier_parts(first, curve, goal) if curve else []
+    findings = "; ".join(map(_finding, answers))
+    caveats = [caveat for answer in answers for caveat in _caveats_of_size(answer)]
     what = "the links and their stores" if first.scenario.is_network else "the link and the store"
-    return Section.of(f"Sizing {what}", conclusions, body, files)
-
-
-def _subject(answer: Sizing) -> str:
-    """What is sized, to follow "a" or "no"."""
-    subject = _SUBJECTS[answer.quantity]
-    if answer.quantity == "terminals" or not answer.scenario.is_network:
-        return subject
-    return f"{subject} on {answer.link}" if answer.link else f"total {subject}"
-
-
-def _amount(answer: Sizing, value: float | None, rounding: str = ROUND_FLOOR) -> str:
-    """A rate or store is cut to a few digits, in the direction that keeps the statement true."""
-    if answer.quantity == "terminals":
-        return counted(round(value or 0), "terminal")
-    value = float(Context(_DIGITS, rounding).create_decimal(f"{value:.12g}"))
-    return f"{value:,.15g} {answer.unit}"
-
-
-def size_needed(answer: Sizing) -> str:
-    """`a store of 5,000 bits`, with the factor where all links are scaled."""
-    if answer.quantity == "terminals":
-        return _amount(answer, answer.sufficient)
-    text = f"a {_subject(answer)} of {_amount(answer, answer.sufficient, ROUND_CEILING)}"
-    if len(answer.links) > 1 and answer.factor:
-        factor = Context(_DIGITS, ROUND_CEILING).create_decimal(f"{answer.factor:.12g}")
-        text += f" ({float(factor):,g} times each link's own)"
-    return text
-
-
-def _conclusion(answer: Sizing, goal: str | None) -> str:
-    """`goal` is None where an earlier conclusion has stated it."""
-    found = _terminals(answer) if answer.quantity == "terminals" else _rate_or_store(answer)
-    text = f"{f'To {goal}' if goal else 'For the same target'}: {found}"
-    if not answer.sustainable:
-        return f"{_unsustainable(answer)} {text}"
-    if answer.repeatable is False and answer.back_to_back is not None:
-        return (
-            f"{text} When each run started with the key that the last one left, "
-            f"{100 * answer.back_to_back.mean:.0f}% of them succeeded."
-        )
-    return text
-
-
-def lasts(answer: Sizing) -> bool:
-    return answer.sustainable and answer.repeatable is not False
-
-
-def _unsustainable(answer: Sizing) -> str:
-    given, needed = show(answer.supply_bps), show(answer.demand_bps)
-    if given == needed:
-        given, needed = f"{answer.supply_bps:,.7g}", f"{answer.demand_bps:,.7g}"
-    why = f", as {answer.policy} leaves AES unused" if answer.aes_unused else ""
-    network, found = answer.scenario.is_network, answer.sufficient is not None
-    source = f"the bottleneck ({listing(answer.bottleneck)})" if network else "the link"
-    short = f"{source} gives {given} of the {needed} bit/s needed{why}"
-    if answer.quantity == "terminals" and found:
-        carried = _amount(answer, answer.sufficient)
-        return f"The {'links' if network else 'link'} cannot keep up {carried} for good: {short}."
-    if answer.quantity != "key-rate" or not (found or network):
-        return f"No store can keep the target up for good: {short}."
-    if not network:
-        least = f"a mean of at least {needed} bit/s{why}"
-        return f"To keep the target up for good, the link needs {least}."
-    if math.isinf(answer.long_run_bps):
-        return f"No {_subject(answer)} can keep the target up for good: other links lack key."
-    if answer.aes_unused:
-        return f"The size below cannot keep the target up for good: {short}."
-    least = _amount(answer, answer.long_run_bps)
-    return f"To keep the target up for good takes a {_subject(answer)} of at least {least}."
-
-
-def _only_once(answer: Sizing) -> str:
-    if any(keys.start_bits for keys in answer.sized().stores):
-        return "for one such run only, which can live off its initial key"
-    return "for one such run only"
-
-
-def _terminals(answer: Sizing) -> str:
-    fewest = "one terminal" + " in each cluster" * (fewest_terminals(answer.scenario) > 1)
-    if answer.attainable is False:
-        where = "these links and stores" if answer.scenario.is_network else "this link and store"
-        return f"no scheduler can carry even {fewest} on {where}."
-    proved = f"no scheduler can carry more than {answer.upper_bound or 0:,}"
-    proved = "no number was ruled out" if answer.upper_bound is None else proved
-    if answer.sufficient is None:
-        return f"no scheduler that was tried carried even {fewest}; {proved}."
-    carried = f"{answer.policy} carries {_amount(answer, answer.sufficient)}"
-    if lasts(answer):
-        return f"{carried}, and {proved}."
-    return f"{carried} {_only_once(answer)}; {proved}."
-
-
-def _rate_or_store(answer: Sizing) -> str:
-    subject = _subject(answer)
-    if answer.attainable is False:
-        hopeless = f"no {subject} up to {_amount(answer, answer.refuted_at)} is enough for any"
-        short = answer.conflict.links if answer.conflict else ()
-        if answer.link and short and answer.link not in short:
-            return f"{hopeless} scheduler; key runs short on {listing(short)}, so start there."
-        mends = ["store"] if answer.quantity == "key-rate" else ["key rate", "initial key"]
-        mends += ["key's lifetime"] * answer.scenario.has_lifetime
-        others = ", or size other links" if answer.link and answer.scenario.is_network else ""
-        return f"{hopeless} scheduler; raise the {' or the '.join(mends)}{others}."
-    proved = f"no scheduler can succeed below {_amount(answer, answer.lower_bound)}"
-    proved = proved if answer.lower_bound else f"no {subject} was ruled out"
-    if answer.sufficient is None:
-        return f"no {subject} was confirmed for the schedulers that were tried; {proved}."
-    size = size_needed(answer)
-    if lasts(answer):
-        return f"{size} is enough for {answer.policy}, and {proved}."
-    return f"{size} lasts {answer.policy} {_only_once(answer)}; {proved}."
-
-
-def _share_plot(answer: Sizing) -> Plot:
-    caption = (
-        f"The share of runs in which {answer.policy} succeeds, against the "
-        f"{'number of ' * (answer.quantity == 'terminals')}{_subject(answer)}, "
-        f"with {100 * answer.target.confidence:g}% intervals."
+    return Section(
+        f"Sizing {what}",
+        f"To {goal}{', changing one thing' if answers[1:] else ''}: {findings}.",
+        body,
+        [*caveats, *_caveats_of_target(answers)],
+        {f"sizing/{a.quantity}/{name}": text for a in answers for name, text in _files(a).items()},
     )
-    name = f"sizing-share-{answer.quantity}"
-    return Plot(name, caption, lambda f: plot_shares(answer, f.add_subplot()), (7.0, 2.8))
+
+
+def _digits(value: float | None, rounding: str = ROUND_FLOOR) -> str:
+    """Cut to three digits, in the direction that keeps the statement true."""
+    return f"{float(Context(3, rounding).create_decimal(f'{value:.12g}')):,.15g}"
+
+
+def _finding(answer: Sizing) -> str:
+    """What is enough, and in brackets what is not."""
+    subject, unit, fleet = subject_of(answer), answer.unit, answer.quantity == "terminals"
+    if answer.attainable is False:
+        if fleet:
+            fewest = counted(fewest_terminals(answer.scenario), "terminal")
+            return f"no scheduler can carry even {fewest}"
+        return f"no {subject} up to {_digits(answer.refuted_at)} {unit} is enough for any scheduler"
+    bound = "none was ruled out"
+    if answer.upper_bound is not None:
+        bound = f"no scheduler can carry more than {answer.upper_bound:,}"
+    elif answer.lower_bound:
+        bound = f"no scheduler can succeed below {_digits(answer.lower_bound)} {unit}"
+    if answer.sufficient is None:
+        return f"no {subject} was confirmed for the schedulers that were tried ({bound})"
+    lasts = answer.sustainable and answer.repeatable is not False
+    verb, once = ("is enough for", "") if lasts else ("lasts", " for one such run only")
+    if fleet:
+        carried = counted(round(answer.sufficient), "terminal")
+        return f"{answer.policy} carries {carried}{once} ({bound})"
+    size = f"a {subject} of {_digits(answer.sufficient, ROUND_CEILING)} {unit}"
+    if len(answer.links) > 1 and answer.factor:
+        size += f", or {_digits(answer.factor, ROUND_CEILING)} times each link's own,"
+    return f"{size} {verb} {answer.policy}{once} ({bound})"
+
+
+def _caveats_of_size(answer: Sizing) -> Iterator[str]:
+    subject, scenario = subject_of(answer), answer.scenario
+    if not answer.sustainable:
+        source = f"bottleneck ({listing(answer.bottleneck)})" if scenario.is_network else "link"
+        yield (
+            f"At {'the present' if answer.sufficient is None else 'that'} {subject} the target "
+            f"cannot be kept up for good: the {source} gives {answer.supply_bps:,.7g} of the "
+            f"{answer.demand_bps:,.7g} bit/s needed"
+            f"{f', as {answer.policy} leaves AES unused' if answer.aes_unused else ''}. "
+            "A run that succeeds lives off its initial key, or luck."
+        )
+    if answer.repeatable is False and answer.back_to_back:
+        yield (
+            "When each run started with the key that the last one left, "
+            f"{answer.back_to_back.mean:.0%} of them succeeded."
+        )
+    if answer.attainable is False and answer.quantity != "terminals":
+        short = answer.conflict.links if answer.conflict else ()
+        mends = ["store"] if answer.quantity == "key-rate" else ["key rate", "initial key"]
+        mends += ["key's lifetime"] if scenario.has_lifetime else []
+        where = f" Key runs short on {listing(short)}, so start there." if short else ""
+        yield f"Where no {subject} is enough, raise the {' or the '.join(mends)}.{where}"
+    sizes = answer.sufficient or 0, answer.estimated or 0
+    if 0 < _PRECISE * min(sizes) < max(sizes):
+        yield (
+            f"The sufficient {subject} is far from its estimate, since {answer.runs:,} runs leave "
+            "the share uncertain. lqkd size --most-runs takes more."
+        )
+
+
+def _caveats_of_target(answers: Sequence[Sizing]) -> Iterator[str]:
+    scenario, target = answers[0].scenario, answers[0].target
+    if target.quotas:
+        yield (
+            "A quota counts over the whole run, so all the discards that it allows may fall in one "
+            "outage. To rule that out for a class, use lqkd size --no-loss."
+        )
+    if any(answer.policy == "quota-first" for answer in answers) and scenario.table.aes_bits.any():
+        yield "quota-first uses AES wherever a class allows it, and ignores the cost J."
+    if any(isinstance(keys.supply, LogSupply) for keys in scenario.stores):
+        yield "A key log is the same in every run, so the confidence does not cover it."
+    if scenario.is_network:
+        yield (
+            f"The bound is for schedulers that keep to each flow's first "
+            f"{counted(scenario.max_routes, 'route')} (max_routes)."
+        )
+    cuts = [target.cuts_supply(scenario, link) for link in target.outage_links(scenario)]
+    if len(cuts) > 1 and not all(cuts):
+        yield (
+            "A link with random outages has its long ones at times of its own, so the links do not "
+            "all fail at once. For that, set links.*.cut_off_s."
+        )
 
 
 def _table(answers: Sequence[Sizing]) -> Table:
     rows = []
     for answer in answers:
-        fleet = answer.quantity == "terminals"
-        row: dict[str, Any] = {
-            "quantity": "terminals" if fleet else f"{_subject(answer)} ({answer.unit})",
-            "sustainable": answer.sustainable,
-            **({} if answer.repeatable is None else {"repeatable": answer.repeatable}),
+        bound = answer.upper_bound if answer.quantity == "terminals" else answer.lower_bound
+        hopeless = answer.attainable is False
+        row = {
+            "quantity": label_of(answer),
             "now": answer.current,
-            "bound": answer.upper_bound if fleet else answer.lower_bound,
+            "bound": "out of reach" if hopeless else bound,
+            "bound for these runs": None if hopeless else answer.hardest_run_bound,
+            "bound in the long run": answer.long_run_bps if answer.quantity == "key-rate" else None,
+            "estimated": answer.estimated,
+            "sufficient": answer.sufficient,
+            "sustainable": answer.sustainable,
+            "repeatable": answer.repeatable,
         }
-        if answer.attainable is False:
-            row["bound"] = "out of reach"
-        elif answer.hardest_run_bound is not None:
-            row["bound for these runs"] = answer.hardest_run_bound
-        row |= {"estimated": answer.estimated, "sufficient": answer.sufficient}
-        rows.append(row | {"scheduler": answer.policy})
+        rows.append(row)
+    filled = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+    rows = [{name: row[name] for name in filled} for row in rows]
     return Table("sizing", "Each quantity sized with the others as they are.", rows)
+
+
+def _method(answer: Sizing) -> str:
+    return (
+        f"The bound and the sufficient size each have {100 * answer.target.confidence:g}% "
+        f"confidence. Just past the bound, too many of {answer.bound_runs:,} runs have a "
+        "certificate that not even hindsight succeeds. The estimate is where the scheduler reaches "
+        f"{100 * answer.target.share:g}% of the runs, on seeds that were not used to choose it; "
+        "the sufficient size adds a margin for chance. A size is sustainable if the mean key rate "
+        "covers what the target needs in a run without end, and repeatable unless too many runs "
+        "fail when each starts with the key that the last one left."
+    )
 
 
 def _link_tables(answers: Sequence[Sizing]) -> list[Table]:
     """Where all links are scaled, what that gives each."""
-    rows: dict[str, dict[str, Any]] = {}
-    for answer in answers:
-        subject = f"{_SUBJECTS[answer.quantity]} ({answer.unit})"
-        for n, (name, enough) in enumerate(answer.links.items() if len(answer.links) > 1 else ()):
-            row = rows.setdefault(name, {"link": name})
-            row[f"{subject} now"] = size_of(answer.scenario, answer.quantity, (n,))
-            row[f"sufficient {subject}"] = enough
+    rows = [
+        {
+            "quantity": f"{answer.quantity} ({answer.unit})",
+            "link": name,
+            "now": size_of(answer.scenario, answer.quantity, (n,)),
+            "sufficient": enough,
+        }
+        for answer in answers
+        if len(answer.links) > 1
+        for n, (name, enough) in enumerate(answer.links.items())
+    ]
     caption = (
         "The links at the common factor. The link that needs the most sets it, so others may do "
         "with less; lqkd size --link sizes one alone."
     )
-    return [Table("sizing-links", caption, list(rows.values()))] if rows else []
+    return [Table("sizing-links", caption, rows)] if rows else []
 
 
-def _frontier_table(curve: Frontier, caption: str) -> Table:
+def _evidence(answer: Sizing) -> Iterator[str | Plot]:
+    if len(answer.shares) > 1:
+        yield Plot(
+            f"sizing-share-{answer.quantity}",
+            f"The share of runs in which {answer.policy} succeeds, against the "
+            f"{subject_of(answer)}, with {100 * answer.target.confidence:g}% intervals.",
+            lambda figure: plot_shares(answer, figure.add_subplot()),
+            (7.0, 2.8),
+        )
+    if answer.settings and answer.share:
+        using = f" with {_shown(answer.parameters)}" if answer.parameters else ""
+        yield (
+            f"Sufficient: {_shown(answer.settings)}, run by {answer.policy}{using}. It succeeded "
+            f"in {answer.runs - len(answer.failed_seeds):,} of {counted(answer.runs, 'run')}"
+            f"{_or_harder(answer)}, so in at least {_digits(100 * answer.share.low)}% of all runs."
+        )
+    if answer.conflict:
+        yield (
+            f"Not enough: at {answer.refuted_at:,.15g} {answer.unit}, on seed "
+            f"{answer.refuted_seeds[0]}, {answer.conflict.explanation}."
+        )
+
+
+def _or_harder(answer: Sizing) -> str:
+    return "" if answer.replayed else ", at this size or a harder one"
+
+
+def _shown(settings: Mapping[str, Any]) -> str:
+    def one(key: str, value: Any) -> str:
+        text = f"{value:.10g}" if isinstance(value, float) else str(value)
+        return f"{key} = {text}" if len(text) < 50 else f"{key} scaled"
+
+    return listing([one(key, value) for key, value in settings.items()], _MOST_SETTINGS)
+
+
+def _frontier_parts(answer: Sizing, curve: Frontier, goal: str) -> list[Plot | Table]:
+    scenario, link = answer.scenario, answer.link
+    own = stored_bits(scenario, link), size_of(scenario, "key-rate", chosen_links(scenario, link))
+    caption = f"The mean key rate that each store needs to {goal}."
+    if scenario.is_network:
+        caption += f" Both are {f'those of {link}' if link else 'sums over links'}."
     rows = [
         {
             "store (bits)": bits,
@@ -220,97 +237,31 @@ def _frontier_table(curve: Frontier, caption: str) -> Table:
         }
         for bits, p in zip(curve.stores_bits, curve.points, strict=True)
     ]
-    return Table("sizing-frontier", caption, rows, folded=True)
-
-
-def _method(answer: Sizing) -> str:
-    target = answer.target
-    rates = "links' mean rates cover" if answer.scenario.is_network else "link's mean rate covers"
-    repeatable = (
-        " It is repeatable unless runs made back to back, each starting with the key that the last "
-        "one left, show the share missed."
-    )
-    return (
-        f"The bound and the sufficient size each have {100 * target.confidence:g}% confidence. "
-        f"Just past a bound, too many of {answer.bound_runs:,} runs have a certificate that not "
-        "even hindsight succeeds. The estimate is where the scheduler reaches "
-        f"{100 * target.share:g}% of the runs that were made, on seeds that were not used to "
-        "choose it; the sufficient size adds a margin for chance. A size is sustainable if the "
-        f"{rates} what the target needs in a run without end."
-        f"{'' if answer.repeatable is None else repeatable}"
-    )
-
-
-def _caveats(answers: Sequence[Sizing]) -> list[str]:
-    first, notes = answers[0], []
-    scenario = first.scenario
-    if first.target.quotas:
-        notes.append(
-            "A quota counts over the whole run, so all the discards that it allows may fall in one "
-            "outage. To rule that out for a class, ask for no loss of it."
-        )
-    if any(answer.policy == "quota-first" for answer in answers) and scenario.table.aes_bits.any():
-        notes.append("quota-first uses AES wherever a class allows it, and ignores the cost J.")
-    logs = [isinstance(keys.supply, LogSupply) for keys in scenario.stores]
-    if all(logs):
-        notes.append("Every run replays the same key log, so the confidence covers traffic alone.")
-    elif any(logs):
-        notes.append("Every run replays the same key logs; the confidence does not cover them.")
-    if scenario.is_network:
-        notes += _network_caveats(first)
-    notes += [
-        f"The sufficient {_SUBJECTS[answer.quantity]} is far from its estimate, since "
-        f"{answer.runs:,} runs leave the share uncertain. lqkd size --most-runs takes more."
-        for answer in answers
-        if answer.sufficient
-        and answer.estimated
-        and not 1 / _PRECISE <= answer.sufficient / answer.estimated <= _PRECISE
+    return [
+        Plot("sizing-frontier", caption, lambda f: plot_frontier(curve, f.add_subplot(), own)),
+        Table("sizing-frontier", caption, rows, folded=True),
     ]
-    return notes
 
 
-def _network_caveats(answer: Sizing) -> list[str]:
-    scenario, target = answer.scenario, answer.target
-    notes = [
-        f"The bound is for schedulers that keep to each flow's first {scenario.max_routes} routes "
-        "(max_routes)."
-    ]
-    cuts = [target.cuts_supply(scenario, link) for link in target.outage_links(scenario)]
-    if len(cuts) > 1 and not all(cuts):
-        notes.append(
-            "A link with random outages has its long ones at times of its own, so the links do not "
-            "all fail at once. For that, set links.*.cut_off_s."
+def _files(answer: Sizing) -> dict[str, str]:
+    """With these a reader can check the answer. Each scenario is headed by the commands for it."""
+    files = {f"certificate-seed-{s}.json": c.to_json() for s, c in answer.certificates.items()}
+    if answer.refuted_settings is not None:
+        checks = [f"lqkd certify refuted.yaml {name}" for name in files]
+        heading = _comment("No scheduler can meet these quotas on these seeds:", *checks)
+        files["refuted.yaml"] = heading + scenario_to_yaml(answer.sized(refuted=True))
+    if policy := answer.policy:
+        policy = policy if policy in BUILTIN else f"YOUR_FILE.py:{type(answer.scheduler).__name__}"
+        failed = ", ".join(map(str, answer.failed_seeds))
+        heading = _comment(
+            f"The quotas were met on seeds 0 to {answer.runs - 1}{_or_harder(answer)}"
+            f"{f', except for {failed}' if failed else ''}. To replay them:",
+            f"lqkd simulate sufficient.yaml --policy {shlex.quote(policy)} --seeds {answer.runs}",
         )
-    return notes
+        files["sufficient.yaml"] = heading + scenario_to_yaml(answer.sized())
+    return files | {"answer.json": to_json(answer)}
 
 
-def _evidence(answer: Sizing) -> list[str]:
-    texts = []
-    if answer.settings is not None and answer.share is not None:
-        using = f" with {_shown(answer.parameters)}" if answer.parameters else ""
-        where = "" if answer.replayed else ", at this size or a harder one"
-        many = answer.scenario.is_network and len(answer.settings) > _MOST_SETTINGS
-        settings = size_needed(answer) if many else _shown(answer.settings)
-        texts.append(
-            f"Sufficient: {settings}, run by {answer.policy}{using}. It succeeded "
-            f"in {answer.runs - len(answer.failed_seeds):,} of {counted(answer.runs, 'run')}"
-            f"{where}, so in at least {_floored(answer.share.low)} of all runs."
-        )
-    if answer.conflict is not None:
-        texts.append(
-            f"Not enough: at {answer.refuted_at:,.15g} {answer.unit}, on seed "
-            f"{answer.refuted_seeds[0]}, {answer.conflict.explanation}."
-        )
-    return texts
-
-
-def _floored(share: float) -> Percent:
-    return Percent(math.floor(share * 1e4) / 1e4)
-
-
-def _shown(settings: Mapping[str, Any]) -> str:
-    def one(key: str, value: Any) -> str:
-        text = f"{value:.10g}" if isinstance(value, float) else str(value)
-        return f"{key} = {text}" if len(text) < 50 else f"{key} scaled"
-
-    return listing([one(key, value) for key, value in settings.items()])
+def _comment(text: str, *commands: str) -> str:
+    lines = [*textwrap.wrap(text, 98), *(f"  {command}" for command in commands)]
+    return "".join(f"# {line}\n" for line in lines)

@@ -7,23 +7,27 @@ half of the error that the confidence allows.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, product
 
 import numpy as np
 
-from analysis.sizing.outcomes import Outcomes
-from analysis.sizing.runs import Runs
+from analysis.sizing.outcomes import SizedRuns, Successes
 from analysis.sizing.target import MOST_RUNS
+from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.display.progress import steps
-from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.estimates import Estimate, share_of
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
-from lyapunov_qkd.schedulers.registry import get_scheduler
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.simulation.seeds import choosing_seeds
+from lyapunov_qkd.simulation.simulator import simulate
 
-FIRST_TUNING_SEED = 1_000_000
+_RUNS_LIMIT = 1_000_000
 _TUNING_RUNS_AT_MOST = 10
 _TUNING_TOLERANCE = 4e-3
 _WORTHWHILE = 0.995  # a challenger must succeed with this share of the best size so far
@@ -34,7 +38,7 @@ _CURVE_PILOT_RUNS = 12
 
 
 @dataclass(frozen=True)
-class Effort:
+class SizingEffort:
     """How much work a sizing may take."""
 
     most_runs: int | None = None  # by default, from the next two
@@ -47,7 +51,7 @@ class Effort:
     curve: bool = True  # also find the share at other sizes, and where it reaches the target
     hardest_run: bool = True
 
-    def run_counts(self, runs: Runs, scheduler: Scheduler) -> list[int]:
+    def run_counts(self, runs: SizedRuns, scheduler: Scheduler) -> list[int]:
         """The number of runs at each look."""
         fewest, most = runs.target.confirming_runs, self.most_runs
         if most is None:
@@ -58,15 +62,15 @@ class Effort:
         return [fewest, most] if runs.target.allowed_failures(most) > 0 else [fewest]
 
     def check(self, fewest: int) -> None:
-        if self.most_runs is not None and not fewest <= self.most_runs <= FIRST_TUNING_SEED:
+        if self.most_runs is not None and not fewest <= self.most_runs <= _RUNS_LIMIT:
             raise InputError(
                 f"most runs = {self.most_runs:,}: give from {fewest:,}, the fewest that can "
-                f"confirm this share, to {FIRST_TUNING_SEED:,}"
+                f"confirm this share, to {_RUNS_LIMIT:,}"
             )
 
 
 @dataclass(frozen=True)
-class Confirmation:
+class ConfirmedSize:
     """At `position`, `failed_seeds` alone failed among seeds 0 to `runs` - 1."""
 
     position: int
@@ -86,14 +90,35 @@ class SharePoint:
         return {"size": self.size, "share": self.share.to_dict()}
 
 
-def default_candidates() -> list[Scheduler]:
+@dataclass(frozen=True, eq=False)
+class Repeats:
+    """Runs back to back, not counting the first, which has the initial key."""
+
+    share: Estimate  # of those that succeed
+    refuted: bool  # whether they show the target's share missed
+    used_aes: BoolArray  # by class
+
+
+def candidates_of(policies: Sequence[Policy] | None, scenario: Scenario) -> list[Scheduler]:
+    """The user's schedulers, which must be causal, or else the usual ones."""
+    schedulers = [get_scheduler(policy) for policy in policies or ()]
+    for scheduler in schedulers:
+        if scheduler.unbounded_key or not scheduler.resolved(scenario).causal:
+            raise InputError(
+                f"{scheduler.name} sees the future or has unbounded key, so its success shows "
+                "nothing about a real link; name a causal scheduler"
+            )
+    if schedulers:
+        return schedulers
     settings = product((0.9, 1.0, 0.5, 0.15), (0.02, 0.4), (0.0, 1.0))
     frugal = [QuotaFirst(shed_below=s, guard=g, cushion=c) for s, g, c in settings]
     plain = QuotaFirst(shed_below=0, guard=0, cushion=0, borrow=False)
     return [*frugal, plain, get_scheduler("dpp")]
 
 
-def tune(runs: Runs, candidates: Sequence[Scheduler]) -> tuple[Scheduler, int]:
+def choose(
+    runs: SizedRuns, candidates: Sequence[Scheduler], effort: SizingEffort
+) -> tuple[Scheduler, int]:
     """The candidate that succeeds on the tuning seeds at the hardest position, and that position.
 
     A tuning seed on which every candidate always fails is set aside: the target may allow for it.
@@ -101,9 +126,11 @@ def tune(runs: Runs, candidates: Sequence[Scheduler]) -> tuple[Scheduler, int]:
     axis, count = runs.axis, min(_TUNING_RUNS_AT_MOST, runs.target.runs // 3 + 1)
     if len(candidates) == 1:
         return candidates[0], axis.start
-    tried = [Outcomes(runs, scheduler) for scheduler in candidates]
+    most = max(MOST_RUNS, effort.most_runs or 0, runs.target.confirming_runs)
+    judged_on = range(2 * most + 1)  # to confirm a size, and then back to back
+    tried = [Successes(runs, scheduler) for scheduler in candidates]
     for allowed in range(math.ceil(count * (1 - runs.target.share) - 1e-9) + 1):
-        seeds = list(range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + count))
+        seeds = list(choosing_seeds(count, judged_on))
         best: tuple[Scheduler, int] | None = None
         for outcomes in steps(tried if allowed < count else [], "Choosing a scheduler"):
             position = axis.start if best is None else axis.eased(best[1], _WORTHWHILE)
@@ -117,7 +144,7 @@ def tune(runs: Runs, candidates: Sequence[Scheduler]) -> tuple[Scheduler, int]:
     return candidates[0], axis.easiest
 
 
-def confirm(outcomes: Outcomes, start: int, effort: Effort) -> Confirmation | None:
+def confirm(outcomes: Successes, start: int, effort: SizingEffort) -> ConfirmedSize | None:
     """The hardest position at which fresh runs confirm the target's share."""
     axis, target = outcomes.runs.axis, outcomes.runs.target
     confirmed = None
@@ -134,7 +161,7 @@ def confirm(outcomes: Outcomes, start: int, effort: Effort) -> Confirmation | No
         found = outcomes.least_position(seeds, allowed, start, effort.tolerance)
         if found is not None:
             failed = tuple(outcomes.failed_seeds(found, seeds))
-            confirmed, start = Confirmation(found, estimate, count, failed), found
+            confirmed, start = ConfirmedSize(found, estimate, count, failed), found
         harder = axis.easiest if found is None else axis.eased(found, 1 / effort.close_enough)
         missed = min(target.refuting_failures(count), count)
         if count == counts[-1] or found == axis.hardest or outcomes.fails(harder, seeds, missed):
@@ -142,7 +169,7 @@ def confirm(outcomes: Outcomes, start: int, effort: Effort) -> Confirmation | No
     return _replayed(outcomes, confirmed) if confirmed and effort.replay else confirmed
 
 
-def _replayed(outcomes: Outcomes, confirmed: Confirmation) -> Confirmation | None:
+def _replayed(outcomes: Successes, confirmed: ConfirmedSize) -> ConfirmedSize | None:
     """Move to easier positions for as long as runs fail that had succeeded with less."""
     axis, allowed = outcomes.runs.axis, outcomes.runs.target.allowed_failures(confirmed.runs)
     position, factor = confirmed.position, 1.005
@@ -158,7 +185,31 @@ def _replayed(outcomes: Outcomes, confirmed: Confirmation) -> Confirmation | Non
         position, factor = axis.eased(position, factor), min(factor**2, 16)
 
 
-def _foot_of_curve(outcomes: Outcomes, start: int) -> int:
+def back_to_back(outcomes: Successes, confirmed: ConfirmedSize) -> Repeats:
+    """At the confirmed size, on the seeds after those that confirmed it.
+
+    A mean rate that covers the quotas is not enough for a scheduler that wastes key, or for a store
+    that spills it. So each run starts with the key that the last one left.
+    """
+    runs, target = outcomes.runs, outcomes.runs.target
+    scenario, count = runs.scenario(confirmed.position), target.confirming_runs
+    scheduler, met = outcomes.scheduler.resolved(scenario), []
+    used_aes = np.zeros(len(scenario.classes), np.bool_)
+    for seed in steps(range(confirmed.runs, confirmed.runs + count + 1), "Runs back to back"):
+        run = simulate(replace(runs.trace(confirmed.position, seed), scenario=scenario), scheduler)
+        met.append(run.quotas_met)
+        used_aes |= [c.served_aes > 0 for c in run.classes.values()]
+        left_bits = [link.final_bits for link in run.links.values()] or [run.keys.final_bits]
+        if left_bits != [keys.start_bits for keys in scenario.stores]:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", InputWarning)  # said once, not for every run
+                scenario = scenario.with_stores(initial_bits=left_bits)
+    failures = met[1:].count(False)
+    share = share_of(count - failures, count, target.confidence)
+    return Repeats(share, failures >= target.refuting_failures(count), used_aes)
+
+
+def _foot_of_curve(outcomes: Successes, start: int) -> int:
     """About where a third of the runs fail, or more for a target that allows so many."""
     share = min(_CURVE_FROM_SHARE, 0.75 * outcomes.runs.target.share)
     seeds = range(min(_CURVE_PILOT_RUNS, outcomes.runs.target.confirming_runs))
@@ -166,7 +217,7 @@ def _foot_of_curve(outcomes: Outcomes, start: int) -> int:
     return outcomes.runs.axis.easiest if foot is None else foot
 
 
-def share_curve(outcomes: Outcomes, confirmed: Confirmation) -> tuple[SharePoint, ...]:
+def share_curve(outcomes: Successes, confirmed: ConfirmedSize) -> tuple[SharePoint, ...]:
     """From where many runs fail to a little past the sufficient size.
 
     Where many runs fail, each costs a simulation at every point, so fewer seeds are used there.

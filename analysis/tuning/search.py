@@ -25,9 +25,9 @@ from lyapunov_qkd.schedulers.search import Range
 from lyapunov_qkd.simulation.comparison import Comparison, compare
 from lyapunov_qkd.simulation.driver import prepared_for
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
+from lyapunov_qkd.simulation.seeds import FIRST_CHOOSING_SEED, choosing_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate
 
-FIRST_TUNING_SEED = 1000
 LEAST_BUDGET = 10
 BEFORE, TUNED = "before", "tuned"
 _SMALLEST_POPULATION, _GENERATIONS_WANTED = 5, 12
@@ -36,7 +36,7 @@ Values = dict[str, float]
 
 
 @dataclass(frozen=True)
-class Trial:
+class TriedSetting:
     """One setting on the tuning seeds. Its cost flatters the winner, which was chosen by it."""
 
     parameters: Mapping[str, float]
@@ -56,11 +56,11 @@ class Tuning:
         The range of each parameter that was searched.
     tuning_seeds : tuple of int
         The seeds of the search.
-    trials : tuple of Trial
+    trials : tuple of TriedSetting
         Each setting that was tried, from the starting point on. It has its `parameters` and, as
         means over the tuning seeds, its `cost` per slot and its `quota_shortfall`. That is the
         share of its arrivals by which a class misses its quota, summed over the classes.
-    best : Trial
+    best : TriedSetting
         The winner. Its cost flatters it, since it was chosen by that cost.
     comparison : Comparison
         The runs labelled ``before`` and ``tuned``, on the other seeds. Report these.
@@ -73,8 +73,8 @@ class Tuning:
     scheduler: Scheduler
     space: Mapping[str, Range]
     tuning_seeds: tuple[int, ...]
-    trials: tuple[Trial, ...]
-    best: Trial
+    trials: tuple[TriedSetting, ...]
+    best: TriedSetting
     comparison: Comparison
 
     @property
@@ -88,7 +88,7 @@ class Tuning:
         return self.comparison.difference(TUNED, BEFORE)
 
     def to_dict(self) -> dict[str, Any]:
-        def judged(label: str, trial: Trial) -> dict[str, Any]:
+        def judged(label: str, trial: TriedSetting) -> dict[str, Any]:
             return {
                 "parameters": dict(trial.parameters),
                 "cost": self.comparison.estimate(label).to_dict(),
@@ -132,7 +132,8 @@ def tune(
     budget : int, default 200
         The most settings to try, each on every tuning seed; at least 10.
     tuning_seeds : int or iterable of int, default 5
-        The seeds of the search. A count of them starts at 1000.
+        The seeds of the search. A count of them starts at 1000, or at 1,000,000 if that would
+        overlap `seeds`.
     seeds : int or iterable of int, optional
         The seeds that judge the result. A count of them starts at 0. By default the scenario's
         count.
@@ -158,9 +159,10 @@ def tune(
     (['V'], (1000, 1001), (0, 1, 2))
     """
     scenario, scheduler = load_scenario(scenario), get_scheduler(policy)
+    judged_on = seed_list(seeds, scenario)
     if isinstance(tuning_seeds, int | np.integer):
-        tuning_seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + tuning_seeds)
-    searched_on, judged_on = seed_list(tuning_seeds, scenario), seed_list(seeds, scenario)
+        tuning_seeds = choosing_seeds(tuning_seeds, judged_on)
+    searched_on = seed_list(tuning_seeds, scenario)
     if shared := set(searched_on) & set(judged_on):
         raise InputError(f"seed {min(shared)} would both tune and judge; keep the two sets apart")
     if scenario.is_network:
@@ -187,7 +189,7 @@ def tune(
 
 def measure_trial(
     scheduler: Scheduler, traces: Sequence[Trace], parameters: Mapping[str, float]
-) -> Trial:
+) -> TriedSetting:
     try:
         candidate = scheduler.with_parameters(**parameters)
         with warnings.catch_warnings():
@@ -197,7 +199,7 @@ def measure_trial(
         error.add_note(f"while trying {dict(parameters)}")
         raise
     cost, shortfall = np.mean([(run.cost, quota_shortfall(run)) for run in runs], axis=0).tolist()
-    return Trial(parameters, cost, shortfall)
+    return TriedSetting(parameters, cost, shortfall)
 
 
 def quota_shortfall(run: Run) -> float:
@@ -225,7 +227,7 @@ def search(
         return scores.get(key, math.inf)
 
     size = max(_SMALLEST_POPULATION, min(8 * len(names), budget // _GENERATIONS_WANTED))
-    population = qmc.LatinHypercube(len(names), seed=FIRST_TUNING_SEED).random(size)
+    population = qmc.LatinHypercube(len(names), seed=FIRST_CHOOSING_SEED).random(size)
     if start is not None:
         population[0] = [space[name].position_of(start[name]) for name in names]
     try:
@@ -236,7 +238,7 @@ def search(
             maxiter=(budget - 1) // size,
             tol=0,
             polish=False,
-            seed=FIRST_TUNING_SEED,
+            seed=FIRST_CHOOSING_SEED,
         )
     except RuntimeError as error:  # scipy wraps a ValueError or TypeError from `score`
         raise (error.__cause__ or error) from None

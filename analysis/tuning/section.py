@@ -2,32 +2,39 @@
 
 import yaml
 
+from analysis.report.content import Section
 from analysis.report.output import jsonable
 from analysis.report.run_tables import runs_meeting
 from analysis.tuning.search import BEFORE, TUNED, Tuning
-from lyapunov_qkd.display.tables import Table
+from lyapunov_qkd.display.tables import Table, counted
 from lyapunov_qkd.simulation.paired import basis_of
 
 
-def tuning_parts(result: Tuning) -> list[str | Table]:
-    comparison, first = result.comparison, result.trials[0]
+def tuning_section(result: Tuning) -> Section:
+    comparison, trials = result.comparison, {BEFORE: result.trials[0], TUNED: result.best}
     parameters = [
-        {"parameter": name, "from": limits.low, "to": limits.high}
-        | {BEFORE: first.parameters[name], TUNED: result.parameters[name]}
+        {"parameter": name, "searched from": limits.low, "to": limits.high}
+        | {label: trial.parameters[name] for label, trial in trials.items()}
         for name, limits in result.space.items()
     ]
     costs = [
         {"setting": label, "cost J": comparison.estimate(label)}
         | {"quotas met": runs_meeting(comparison, label)}
-        for label in (BEFORE, TUNED)
+        for label in trials
     ]
-    searched = f"{len(result.trials)} settings, each on {len(result.tuning_seeds)} tuning seeds"
-    return [
-        Table("tuned-parameters", f"{result.scheduler.name}: {searched}", parameters),
+    seeds = counted(len(result.tuning_seeds), "tuning seed")
+    body: list[str | Table] = [
+        Table("tuned-parameters", f"{len(result.trials)} settings, each on {seeds}", parameters),
         Table("tuned-costs", f"On other seeds: {basis_of(comparison.seeds)}", costs),
-        _verdict(result),
-        f"\nTo use the result, put this in the scenario:\n\n{scenario_lines(result)}",
+        f"To use the result, put this in the scenario:\n\n{scenario_lines(result)}",
     ]
+    before, tuned = (100 * trial.quota_shortfall for trial in trials.values())
+    shortfall = (
+        f"On the tuning seeds the quotas are missed by {before:.3g} percentage points before, and "
+        f"by {tuned:.3g} when tuned. A smaller shortfall counts for more than any cost, unless you "
+        "pass --no-quotas."
+    )
+    return Section("Tuning", _headline(result), body, [shortfall] if before or tuned else [])
 
 
 def scenario_lines(result: Tuning) -> str:
@@ -38,24 +45,10 @@ def scenario_lines(result: Tuning) -> str:
     return yaml.safe_dump({"schedulers": {scheduler.name: jsonable(settings)}}, sort_keys=False)
 
 
-def _verdict(result: Tuning) -> str:
-    change = result.change
+def _headline(result: Tuning) -> str:
+    name, change = result.scheduler.name, result.change
     if result.best is result.trials[0]:
-        verdict = "No setting was better than the starting one."
-    elif change.runs < 2:
-        verdict = f"Tuning changes the cost by {change}; one seed gives no interval."
-    elif not change.excludes_zero:
-        verdict = f"These seeds do not separate the two: the paired difference is {change}."
-    else:
-        verb = "lowers" if change.mean < 0 else "raises"
-        verdict = f"Tuning {verb} the cost: the paired difference is {change}."
-    if result.best.quota_shortfall:
-        before, tuned = result.trials[0].quota_shortfall, result.best.quota_shortfall
-        return (
-            f"{verdict} The tuned setting misses a quota on a tuning seed: its shortfall is "
-            f"{100 * tuned:.3g} points, against {100 * before:.3g} before. A smaller shortfall "
-            "counts for more than any cost, unless you pass --no-quotas."
-        )
-    if result.trials[0].quota_shortfall:
-        return f"{verdict} It meets the quotas on every tuning seed, which the first did not."
-    return verdict
+        return f"No setting of {name} was better than the starting one."
+    clear = change.runs > 1 and change.excludes_zero
+    verb = ("lowers" if change.mean < 0 else "raises") if clear else "is not shown to change"
+    return f"Tuning {verb} the cost of {name}: the paired difference is {change} per slot."

@@ -57,7 +57,7 @@ def test_a_mistake_is_charged_to_its_class_outcome_and_time():
     found = explain(Trace.from_arrays("tiny", np.ones((100, 2)), np.full(100, 50)), Fussy())
     assert found.parts["Bulk.refused"] == pytest.approx(10 * (2 - 0.05) / 100, rel=1e-3)
     assert found.by_class["Bulk"] == pytest.approx(found.gap, rel=1e-3)
-    (sentence,) = gap_section(found).conclusions
+    sentence = gap_section(found).headline
     assert "Bulk messages refused" in sentence and "between 4" in sentence
 
 

@@ -48,9 +48,12 @@ def test_every_bottleneck_that_is_short_is_named_with_its_flows():
         ("A-C", "to C", pytest.approx(-500)),
         ("A-B", "to B", pytest.approx(-100)),
     ]
-    said = feasibility_section(found).conclusions[0]
-    assert "A-C gives 500 bit/s on average, where the quotas of to C need 1,000" in said
-    assert "A-B gives 900" in said
+    section = feasibility_section(found)
+    assert "A-C, gives 500 bit/s on average, and the quotas need 1,000" in section.headline
+    assert [row[1:5] for row in section.body[0].cells()] == [
+        ["A-C", "to C", "500", "1,000"],
+        ["A-B", "to B", "900", "1,000"],
+    ]
 
 
 def test_a_flow_that_is_cut_off_is_told_from_one_that_lacks_a_listed_route():
@@ -62,14 +65,13 @@ def test_a_flow_that_is_cut_off_is_told_from_one_that_lacks_a_listed_route():
     assert not any(loss.breaks_quotas for loss in check_feasibility(ring).losses)
     found = check_feasibility(ring.override({"max_routes": 1}))
     assert (found.losses[0].cut_off, found.losses[0].unrouted) == ((), ("Only",))
-    assert "max_routes" in feasibility_section(found).conclusions[-2]
+    assert feasibility_section(found).body[1].cells()[0][-1] == "no route within max_routes: Only"
 
 
 def test_a_shortage_that_another_route_would_mend_is_not_called_final():
     ring = triangle(600, 600, 600).override({"duration_s": 2})  # 1,200 bit/s over both routes
     said = feasibility_section(check_feasibility(ring.override({"max_routes": 1}))).conclusions
-    assert "no way round on the listed routes" in said[0]
-    assert "no scheduler can meet the quotas on the listed routes" in said[1]
+    assert "no scheduler can meet them on the listed routes" in said[0]
     assert said[-1].endswith("A higher max_routes would list more for Only.")
     found = check_feasibility(ring.override({"max_routes": 2}))
     assert found.average.otp.holds
@@ -79,7 +81,7 @@ def test_a_shortage_that_another_route_would_mend_is_not_called_final():
 def test_check_says_that_a_link_of_whole_keys_spends_more_than_the_table_of_classes():
     found = check_feasibility(star(2000, 2000).override({"links.A-C.key_size_bits": 256}))
     assert found.average.otp.demand_bps == pytest.approx(10 * 256)
-    assert "its own key size" in feasibility_section(found).body[1].caption
+    assert "its own key size" in feasibility_section(found).body[2].caption
 
 
 @pytest.mark.parametrize(("share", "lifetime_s"), [(0, 5), (0.2, 5), (0.1, 50)])

@@ -54,8 +54,8 @@ def test_study_section_states_its_window_and_ranks_the_schedulers():
     found = feeder_section(
         **{"duration_s": 600, "grid.tracking.window_s": 120, "keys.supply": supply}
     )
-    assert "Only the 120 s" in found.body[0]
-    assert found.conclusions[0].endswith("with fifo.")
+    assert "Only the 120 s" in found.caveats[0]
+    assert "kW with fifo. Of 2 tracked" in found.headline
     table = next(part for part in found.body if isinstance(part, Table))
     assert [row["scheduler"] for row in table.rows] == ["fifo", "priority", "unbounded key"]
     figure = new_figure()
@@ -81,7 +81,7 @@ def shown_for(capsys, *changes):
 def test_the_verdict_names_the_roles_that_cannot_fail(capsys):
     assert "cannot fail" not in shown_for(capsys)
     shown = shown_for(capsys, "grid.roles={protection: null, dispatch: null, measurement: null}")
-    assert "with each scheduler. Here protection, dispatch and measurement cannot fail" in shown
+    assert "Here protection, dispatch and measurement cannot fail" in shown
 
 
 def test_a_protection_class_without_faults_is_said_to_trip_nothing(capsys):

@@ -81,10 +81,15 @@ def test_seeds_are_kept_apart_and_given_parameters_are_held():
     assert simulate(pasted, "dpp").cost == result.comparison.runs["tuned"][0].cost
 
 
+def test_a_count_of_tuning_seeds_steps_aside_from_those_that_judge():
+    result = tune(SHORT, "dpp", budget=10, tuning_seeds=2, seeds=[3, 1001])
+    assert result.tuning_seeds == (1_000_000, 1_000_001)
+
+
 @pytest.mark.parametrize(
     ("policy", "options", "message"),
     [
-        ("dpp", {"seeds": [3, 1001]}, "seed 1001 would both tune and judge"),
+        ("dpp", {"seeds": [3, 7], "tuning_seeds": [7]}, "seed 7 would both tune and judge"),
         ("priority", {}, "no numeric parameter"),
         ("dpp", {"space": {"v": None}}, "no number 'v'"),
         ("key-aware", {"space": {"rho": Range(0.5, 2)}}, "rho = 2"),

@@ -30,10 +30,11 @@ def test_a_store_is_not_called_enough_for_a_link_that_is_too_weak():
     answer = size(steady(constant(250), initial_bits=500), "store", target=QUICK)
     assert (answer.sustainable, answer.supply_bps, answer.demand_bps) == (False, 250, 1000)
     assert answer.sufficient == pytest.approx(2 * 75_000, rel=5e-3)  # it starts half full
-    (said,) = sizing_section([answer]).conclusions
-    assert said.startswith("No store can keep the target up for good: the link gives 250 of the 1,")
-    assert "initial key" in said
-    assert "is enough" not in said
+    headline, caveat, *_ = sizing_section([answer]).conclusions
+    assert "for one such run only" in headline
+    assert "is enough" not in headline
+    assert "cannot be kept up for good: the link gives 250 of the 1,000 bit/s" in caveat
+    assert "initial key" in caveat
 
 
 @pytest.mark.parametrize(
@@ -50,8 +51,7 @@ def test_a_store_is_not_called_enough_for_a_link_that_is_too_weak():
 def test_sustainable_is_about_the_size_that_was_found(scenario, quantity, sustainable):
     answer = size(scenario, quantity, target=QUICK, policies=["priority"])
     assert answer.to_dict()["sustainable"] is sustainable
-    opening = sizing_section([answer]).conclusions[0].split(".")[0]
-    assert ("for good" in opening) is not sustainable
+    assert ("for good" in sizing_section([answer]).caveats[0]) is not sustainable
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,7 @@ def test_a_link_that_is_enough_only_with_aes_does_not_sustain_a_scheduler_withou
     )
     assert (pads.sustainable, pads.demand_bps, pads.repeatable) == (False, 1000, False)
     assert (frugal.sustainable, frugal.demand_bps, frugal.repeatable) == (True, 100, True)
-    assert "as priority leaves AES unused" in sizing_section([pads]).conclusions[0]
+    assert "as priority leaves AES unused" in sizing_section([pads]).caveats[0]
 
 
 def test_a_store_that_a_wasteful_scheduler_drains_is_not_called_enough():
@@ -131,6 +131,7 @@ def test_a_store_that_a_wasteful_scheduler_drains_is_not_called_enough():
     data["classes"] = [data["classes"][0] | {"name": "Free", "quota": 0}, *data["classes"]]
     answer = size(load_scenario(data), "store", target=QUICK, policies=["priority"])
     assert (answer.sustainable, answer.repeatable, answer.back_to_back.mean) == (True, False, 0)
-    (said,) = sizing_section([answer]).conclusions
+    said, caveat, _ = sizing_section([answer]).conclusions
+    assert "0% of them succeeded" in caveat
     assert "for one such run only" in said
     assert "is enough" not in said

@@ -56,7 +56,7 @@ def test_a_store_that_cannot_help_points_to_the_links_that_are_short():
     scenario = triangle(0, 9000, 400)  # nothing gets past B-C's 400 bit/s
     answer = size(scenario, "store", target=QUICK, link="A-B", hardest_run=False)
     assert answer.attainable is False
-    assert "key runs short on A-C and B-C" in sizing_section([answer]).conclusions[0]
+    assert "Key runs short on A-C and B-C" in " ".join(sizing_section([answer]).caveats)
 
 
 def test_with_every_link_out_the_two_routes_share_the_outage():
@@ -69,7 +69,7 @@ def test_no_size_of_a_link_helps_a_bottleneck_elsewhere():
     answer = size(triangle(100, 900, 400), "key-rate", target=QUICK, link="A-B", hardest_run=False)
     assert (answer.attainable, answer.sustainable, answer.long_run_bps) == (False, False, math.inf)
     assert answer.bottleneck == ("A-C", "B-C")
-    assert "other links lack key" in sizing_section([answer]).conclusions[0]
+    assert "the bottleneck (A-C and B-C) gives 500 of" in sizing_section([answer]).caveats[0]
 
 
 def test_initial_key_counts_only_for_its_lifetime():
@@ -84,7 +84,7 @@ def test_no_store_bridges_an_outage_that_outlasts_the_key():
     assert brackets(size(scenario, "store", target=through_outage(10)), 10_000)
     hopeless = size(scenario, "store", target=through_outage(13))
     assert hopeless.attainable is False
-    assert "lifetime" in sizing_section([hopeless]).conclusions[0]
+    assert "lifetime" in sizing_section([hopeless]).caveats[0]
 
 
 def test_sites_keep_a_terminal_each_and_a_class_stands_for_its_flows():

@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from analysis.sizing.axes import Axis
-from analysis.sizing.outcomes import Outcomes
+from analysis.sizing.axes import SizeAxis
+from analysis.sizing.outcomes import SizedRuns, Successes
 from analysis.sizing.plots import plot_shares
 from analysis.sizing.requirements import requirements
 from analysis.sizing.runner import size
-from analysis.sizing.runs import Runs
 from analysis.sizing.section import requirements_section
-from analysis.sizing.sufficient import Effort, confirm
+from analysis.sizing.sufficient import SizingEffort, confirm
 from analysis.sizing.target import Target
 from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.estimates import share_of
@@ -37,7 +36,7 @@ def true_share(store_bits):
     return min(1, (store_bits / 1000 - 1) / 20)
 
 
-class Drawn(Outcomes):
+class Drawn(Successes):
     """Each run needs a size that is drawn beforehand, so nothing is simulated."""
 
     def __init__(self, runs, succeeds):
@@ -50,7 +49,7 @@ class Drawn(Outcomes):
 
 
 def store_runs(share):
-    return Runs(Axis.of("store", steady(constant(3000))), Target(share_of_runs=share))
+    return SizedRuns(SizeAxis.of("store", steady(constant(3000))), Target(share_of_runs=share))
 
 
 def test_the_share_against_the_size_follows_the_outages_law():
@@ -84,7 +83,7 @@ def test_two_looks_keep_the_confidence_and_come_close(spread):
     for _ in range(100):
         needs = 1e4 * (1 + spread * random.exponential(size=300))
         outcomes = Drawn(runs, lambda position, seed, needs=needs: position >= needs[seed])
-        found = confirm(outcomes, 1000, Effort(300, close_enough=1.1, replay=False))
+        found = confirm(outcomes, 1000, SizingEffort(300, close_enough=1.1, replay=False))
         order_statistic = np.sort(needs[: found.runs])[-1 - len(found.failed_seeds)]
         assert found.position == pytest.approx(order_statistic, rel=2e-3)
         assert outcomes.calls < 2.5 * found.runs + 120
@@ -101,14 +100,14 @@ def test_a_run_that_fails_with_more_key_is_caught_by_the_replay():
             return position >= 2000
         return position >= 1000 and not (seed > 20 and 1990 <= position < 2100)
 
-    found = confirm(Drawn(store_runs(0.9), succeeds), 1000, Effort(36))
+    found = confirm(Drawn(store_runs(0.9), succeeds), 1000, SizingEffort(36))
     assert 2100 <= found.position < 2200
     assert found.failed_seeds == ()
 
 
 def test_runs_that_no_size_saves_are_allowed_for():
     outcomes = Drawn(store_runs(0.9), lambda position, seed: seed % 50 and position >= 5000)
-    found = confirm(outcomes, 1000, Effort(200))
+    found = confirm(outcomes, 1000, SizingEffort(200))
     assert found.position == pytest.approx(5000, rel=2e-3)
     assert found.failed_seeds == (0, 50, 100, 150)
 

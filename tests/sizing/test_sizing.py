@@ -6,9 +6,9 @@ from hypothesis import assume, given, strategies as st
 from scipy.stats import binom
 
 from analysis.cli import run
-from analysis.sizing.axes import Axis
+from analysis.sizing.axes import SizeAxis
+from analysis.sizing.outcomes import SizedRuns
 from analysis.sizing.runner import frontier, size
-from analysis.sizing.runs import Runs
 from analysis.sizing.section import sizing_section
 from analysis.sizing.target import Target
 from analysis.studies.inputs import StudyInputs
@@ -83,13 +83,13 @@ def test_a_measured_log_is_scaled(tmp_path):
     [
         (steady(constant(500)), "store", "no store up to"),
         (steady(one_outage(20)), "key-rate", "raise the store"),
-        (steady(constant(500), arrivals=PER_TERMINAL), "terminals", "even one terminal"),
+        (steady(constant(500), arrivals=PER_TERMINAL), "terminals", "even 1 terminal"),
     ],
 )
 def test_a_target_out_of_reach_is_said_to_be(scenario, quantity, words):
     answer = size(scenario, quantity, target=QUICK)
     assert (answer.attainable, answer.sufficient, answer.policy) == (False, None, None)
-    assert words in sizing_section([answer]).conclusions[0]
+    assert words in " ".join(sizing_section([answer]).conclusions)
 
 
 @seeded(14)
@@ -123,7 +123,7 @@ def test_the_bound_is_certified_and_below_a_size_that_works(scenario, quantity):
     ],
 )
 def test_a_scaled_supply_has_the_asked_mean_and_the_seeds_own_trace(supply):
-    runs = Runs(Axis.of("key-rate", steady(supply)), QUICK)
+    runs = SizedRuns(SizeAxis.of("key-rate", steady(supply)), QUICK)
     position = runs.axis.eased(runs.axis.start, 1.2345)
     scenario = runs.scenario(position)
     assert scenario.mean_supply_bits * 10 == pytest.approx(1234.5, rel=1e-4)
@@ -198,8 +198,5 @@ def test_the_command_writes_certificates_that_check(tmp_path, capsys):
 
 def test_the_study_sizes_what_applies():
     scenario = steady(constant(7500), arrivals=PER_TERMINAL, duration_s=10)
-    assert (
-        "carries 7 terminals"
-        in section_of("sizing", StudyInputs(scenario, (0,), {})).conclusions[2]
-    )
+    assert "carries 7 terminals" in section_of("sizing", StudyInputs(scenario, (0,), {})).headline
     assert section_of("sizing", StudyInputs(steady(constant(1), quota=0), (0,), {})) is None
