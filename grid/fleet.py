@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grid.flow import ComplexArray
+from grid.feeders.solving import ComplexArray
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.scenario.grid import FleetSpec
 

@@ -9,16 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from grid.feeders.feeder import Feeder, PowerFlow, read_power_flow
 from grid.feeders.ratings import Ratings
-from grid.feeders.solving import COLLAPSED_PU, quietly, run_power_flow
+from grid.feeders.solving import COLLAPSED_PU, ComplexArray, quietly, run_power_flow
 from lyapunov_qkd.arrays import FloatArray, IntArray
-
-ComplexArray = NDArray[np.complex128]
 
 _ONLY_INJECTIONS_CHANGE = {"bus_pq": True, "trafo": False, "gen": False}
 _MOST_CHORD_STEPS = 30
@@ -82,7 +79,7 @@ class Linearisation:
     voltage_per_kw: FloatArray
     current_per_kw: ComplexArray
     input_per_kw: FloatArray
-    equations: Equations | None = None
+    equations: Equations | None
 
 
 class AcSolver:

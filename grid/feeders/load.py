@@ -1,7 +1,6 @@
 """Get a feeder by name or from a file."""
 
 import copy
-import difflib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -16,6 +15,7 @@ from grid.feeders.pandapower_json import read_pandapower_json
 from grid.feeders.solving import Net, quietly
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.grid import FeederFile, FeederFormat
+from lyapunov_qkd.scenario.messages import suggest
 
 
 def _ieee33() -> Feeder:
@@ -70,9 +70,8 @@ def load_feeder(source: str | Path | FeederFile) -> Feeder:
         return BUILT_IN[source.lower()]()
     path = Path(source).expanduser()
     if not path.is_file():
-        close = difflib.get_close_matches(str(source).lower(), BUILT_IN, n=1)
-        hint = f"Did you mean {close[0]}?" if close else f"The names are {', '.join(BUILT_IN)}."
-        raise InputError(f"'{source}' is neither a feeder's name nor a file. {hint}")
+        mend = suggest(str(source), BUILT_IN)
+        raise InputError(f"'{source}' is neither a feeder's name nor a file; {mend}")
     return _read(path, None)
 
 

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+from numpy.typing import NDArray
 from scipy.sparse.linalg import spsolve
 
 from grid.feeders.ratings import rated_switches
 from lyapunov_qkd.errors import InputError
 
 Net = Any  # a pandapowerNet
+ComplexArray = NDArray[np.complex128]
 
 COLLAPSED_PU = 0.4  # the equations have roots near zero volts, where no feeder operates
 _VOLTAGE_SHARES = {

@@ -25,7 +25,7 @@ class CannotHostError(InputError):
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class FeederLimits:
     """The limits of each bus and branch: the band, widened to leave the base case its allowance."""
 
     spec: LimitsSpec
@@ -34,7 +34,7 @@ class Limits:
     max_loading_percent: FloatArray
 
     @classmethod
-    def of(cls, feeder: Feeder, spec: LimitsSpec) -> "Limits":
+    def of(cls, feeder: Feeder, spec: LimitsSpec) -> "FeederLimits":
         voltage, loading = feeder.base.voltage_pu, feeder.base.loading_percent
         allowed = loading + spec.loading_allowance_percent
         return cls(
@@ -65,7 +65,9 @@ class Hosting:
         return self.usage <= 1
 
 
-def usage_per_kw(solver: AcSolver, limits: Limits, fleet: Fleet, total_kw: float) -> FloatArray:
+def usage_per_kw(
+    solver: AcSolver, limits: FeederLimits, fleet: Fleet, total_kw: float
+) -> FloatArray:
     """Linearised usage per kW of output: a row for each limit, a column for each DER.
 
     Limits are left out that ratings of `total_kw` could not half use, wherever they were put.
@@ -96,7 +98,7 @@ def usage_per_rating(per_kw: FloatArray, fleet: Fleet) -> FloatArray:
     return np.asarray(np.maximum(per_kw, per_kw * LOWEST[fleet.kind]))
 
 
-def check_hosting(solver: AcSolver, limits: Limits, fleet: Fleet) -> Hosting:
+def check_hosting(solver: AcSolver, limits: FeederLimits, fleet: Fleet) -> Hosting:
     """Solve with all DERs up, all down, and in the corners worst for the tightest limits."""
     per_kw = usage_per_kw(solver, limits, fleet, float(fleet.rating_kw.sum()))
     tight = np.argsort(-usage_per_rating(per_kw, fleet) @ fleet.rating_kw)[:_TIGHT_CORNERS]
@@ -115,7 +117,7 @@ def check_hosting(solver: AcSolver, limits: Limits, fleet: Fleet) -> Hosting:
     return Hosting(usage, tightest, lowest, highest, loading, corners_kw)
 
 
-def _usage(feeder: Feeder, limits: Limits, flow: PowerFlow) -> tuple[float, str]:
+def _usage(feeder: Feeder, limits: FeederLimits, flow: PowerFlow) -> tuple[float, str]:
     base = feeder.base
     buses = [f"bus '{name}'" for name in feeder.bus_names]
     found = []

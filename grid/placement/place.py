@@ -8,7 +8,7 @@ from grid.feeders.feeder import Feeder
 from grid.fleet import Fleet
 from grid.flow import AcSolver
 from grid.placement.clusters import cluster_buses, host_buses
-from grid.placement.hosting import CannotHostError, Hosting, Limits, check_hosting
+from grid.placement.hosting import CannotHostError, FeederLimits, Hosting, check_hosting
 from grid.placement.siting import site_at_random, site_optimally, unsited_fleet
 from grid.placement.table import read_fleet
 from lyapunov_qkd.arrays import IntArray
@@ -32,7 +32,7 @@ class Placement:
     fleet : Fleet
         Each terminal's DER: its `bus`, `kind`, `cluster` and `rating_kw`. `regulation_kw` is how
         far they can move together, either way.
-    limits : Limits
+    limits : FeederLimits
         The limits of each bus, in per unit, and of each branch, in percent of its rating.
     hosting : Hosting
         The extremes that the fleet can cause, and whether they are `within_limits`.
@@ -46,7 +46,7 @@ class Placement:
 
     feeder: Feeder
     fleet: Fleet
-    limits: Limits
+    limits: FeederLimits
     hosting: Hosting
     cluster_of_bus: IntArray | None
 
@@ -118,7 +118,7 @@ def place_fleet(
     >>> round(placed.fleet.regulation_kw), placed.hosting.within_limits
     (88, True)
     """
-    spec, bounds = fleet or FleetSpec(), Limits.of(feeder, limits or LimitsSpec())
+    spec, bounds = fleet or FleetSpec(), FeederLimits.of(feeder, limits or LimitsSpec())
     if terminals < 1 or clusters < 1:
         raise InputError("a fleet needs at least one terminal and one cluster")
     if terminals > MAX_DERS:
@@ -149,7 +149,7 @@ def place_fleet(
     return Placement(feeder, placed, bounds, hosting, cluster_of_bus)
 
 
-def _hosted_kw(solver: AcSolver, limits: Limits, fleet: Fleet) -> float:
+def _hosted_kw(solver: AcSolver, limits: FeederLimits, fleet: Fleet) -> float:
     """Shrink the fleet until AC power flow confirms it."""
     for _ in steps(range(30), "Finding a fleet that fits, attempt"):
         hosting = check_hosting(solver, limits, fleet)

@@ -19,7 +19,13 @@ from scipy import sparse
 
 from grid.fleet import KINDS, REGULATION, Fleet
 from grid.flow import AcSolver
-from grid.placement.hosting import Hosting, Limits, check_hosting, usage_per_kw, usage_per_rating
+from grid.placement.hosting import (
+    FeederLimits,
+    Hosting,
+    check_hosting,
+    usage_per_kw,
+    usage_per_rating,
+)
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.display.progress import report, steps
 from lyapunov_qkd.errors import SolverError
@@ -59,7 +65,7 @@ def site_at_random(fleet: Fleet, hosts: IntArray, cluster_of_bus: IntArray) -> F
 
 
 def site_optimally(
-    solver: AcSolver, limits: Limits, fleet: Fleet, hosts: IntArray, cluster_of_bus: IntArray
+    solver: AcSolver, limits: FeederLimits, fleet: Fleet, hosts: IntArray, cluster_of_bus: IntArray
 ) -> tuple[Fleet, Hosting]:
     """The most even fleet that AC power flow confirms, or else the one that came nearest."""
     total_kw = float(fleet.rating_kw.sum())

@@ -7,10 +7,9 @@ import numpy as np
 
 from grid.feeders.feeder import Feeder
 from grid.fleet import KINDS, LOAD, PV, STORAGE, WIND, Fleet
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files.table import Column, Table, read_table
-from lyapunov_qkd.files.units import parse_unit
+from lyapunov_qkd.files.table import DataColumn, DataTable, read_table
 from lyapunov_qkd.scenario.grid import DerTable, FleetSpec
 
 _HEADERS = {
@@ -31,7 +30,10 @@ def read_fleet(source: DerTable, spec: FleetSpec, feeder: Feeder, cluster: IntAr
     table = read_table(source)
     bus = _buses(table, _column(table, "bus", source.bus_column), feeder)
     kind = _kinds(table, _column(table, "kind", source.kind_column))
-    rating_kw = _ratings_kw(table, _column(table, "rating", source.rating_column), source.unit)
+    ratings = _column(table, "rating", source.rating_column)
+    rating_kw = table.in_unit(ratings, "kW", source.unit)
+    if (bad := ~(rating_kw > 0)).any():
+        raise table.bad_cells(ratings, bad, "is not a positive rating", "correct it")
     if len(table) != len(cluster):
         raise InputError(
             f"{table.source} lists {len(table)} DERs, and there are {len(cluster)} terminals; "
@@ -40,7 +42,7 @@ def read_fleet(source: DerTable, spec: FleetSpec, feeder: Feeder, cluster: IntAr
     return Fleet(spec, bus, kind, cluster, rating_kw)
 
 
-def _column(table: Table, role: str, named: str | int | None) -> Column:
+def _column(table: DataTable, role: str, named: str | int | None) -> DataColumn:
     if named is not None:
         return table.column(named, f"{role}_column")
     if len(table.columns) == len(_HEADERS) and not any(c.header for c in table.columns):
@@ -49,12 +51,7 @@ def _column(table: Table, role: str, named: str | int | None) -> Column:
     in_kw = [column for column in table.columns if column.unit and column.unit.dimension == "kW"]
     if role == "rating" and len(in_kw) == 1:
         return in_kw[0]
-    if found := table.find(*_HEADERS[role]):
-        return found
-    raise InputError(
-        f"{table.source}: no column was recognised as the {role}, and {table.contents()}; "
-        f"set `{role}_column`"
-    )
+    return table.only(table.named(*_HEADERS[role]), f"the {role}", f"{role}_column")
 
 
 def _spelling(name: str) -> str:
@@ -63,7 +60,7 @@ def _spelling(name: str) -> str:
     return whole[1] if whole else name.casefold()
 
 
-def _buses(table: Table, column: Column, feeder: Feeder) -> IntArray:
+def _buses(table: DataTable, column: DataColumn, feeder: Feeder) -> IntArray:
     exact = {name: bus for bus, name in enumerate(feeder.bus_names)}
     alike: dict[str, int] = {}
     for name, bus in exact.items():
@@ -77,21 +74,9 @@ def _buses(table: Table, column: Column, feeder: Feeder) -> IntArray:
     return buses
 
 
-def _kinds(table: Table, column: Column) -> IntArray:
+def _kinds(table: DataTable, column: DataColumn) -> IntArray:
     words = (re.sub(r"[\W_]", "", text.lower()) for text in table.texts(column))
     kinds = np.array([_KIND_OF_WORD.get(word, -1) for word in words], np.int64)
     if (kinds < 0).any():
         raise table.bad_cells(column, kinds < 0, "is not a kind of DER", f"use {', '.join(KINDS)}")
     return kinds
-
-
-def _ratings_kw(table: Table, column: Column, stated: str | None) -> FloatArray:
-    unit = parse_unit(stated) if stated else column.unit
-    if unit is None or unit.dimension != "kW":
-        raise InputError(f"{table.source}: {column} states no unit of power; set `unit` (kW or MW)")
-    if column.unit and column.unit != unit:
-        table.report(f"{table.source}, {column}: read in {stated}, as `unit` says")
-    rating_kw = table.quantities(column, unit)
-    if (bad := ~(rating_kw > 0)).any():
-        raise table.bad_cells(column, bad, "is not a positive rating", "correct it")
-    return rating_kw

@@ -13,7 +13,7 @@ from grid.flow import AcSolver, Linearisation
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement, place_fleet
 from grid.tracking.kernel import Conditions, Plant, follow
-from grid.tracking.messages import Traffic, flows_named, settle_roles, traffic_of
+from grid.tracking.messages import RoleMessages, flows_named, settle_roles, traffic_of
 from grid.tracking.results import (
     AcCheck,
     Response,
@@ -23,7 +23,7 @@ from grid.tracking.results import (
     root_mean_square,
 )
 from grid.tracking.score import over_hours, score_hours
-from grid.tracking.signals import WEATHER_STEP_S, Reference, weather
+from grid.tracking.signals import WEATHER_STEP_S, PowerReference, weather
 from grid.tracking.window import scarcest_window
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError, TooLargeError
@@ -68,7 +68,7 @@ class CaseStudy:
         The classes that carry `protection`, `dispatch` and `measurement`.
     placement : Placement
         The fleet and the feeder.
-    reference : Reference
+    reference : PowerReference
         The source of the power that is asked for.
     model : Linearisation
         The change in voltages, currents and input for each kW of each kind of DER at each bus.
@@ -84,7 +84,7 @@ class CaseStudy:
     spec: GridSpec
     roles: Roles
     placement: Placement = field(repr=False)
-    reference: Reference = field(repr=False)
+    reference: PowerReference = field(repr=False)
     model: Linearisation = field(repr=False)
     plant: Plant = field(repr=False)
 
@@ -234,7 +234,7 @@ class CaseStudy:
             )
 
     def _respond(
-        self, window: range, reference_kw: FloatArray, conditions: Conditions, traffic: Traffic
+        self, window: range, reference_kw: FloatArray, conditions: Conditions, traffic: RoleMessages
     ) -> Response:
         total_kw, every = np.empty(len(conditions.target_kw)), self._sample_every
         site_kw = np.zeros((len(total_kw[::every]), len(self.model.input_per_kw)), np.float32)
@@ -322,7 +322,7 @@ def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> 
             f"the placement is not of {scenario.terminals} terminals in {scenario.clusters} "
             "clusters, as the scenario has; place the fleet again"
         )
-    reference = Reference.of(spec.reference, fleet.regulation_kw, scenario.frame.duration_s)
+    reference = PowerReference.of(spec.reference, fleet.regulation_kw, scenario.frame.duration_s)
     first, _ = fleet.sites()
     scheduled_kw = fleet.by_site(fleet.schedule_kw)
     model = AcSolver(feeder).linearise(fleet.bus[first], fleet.direction[first], scheduled_kw)

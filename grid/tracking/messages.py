@@ -16,7 +16,7 @@ _NONE = Deliveries(*(np.zeros(0, np.int64) for _ in Deliveries._fields))
 _UNFAILING_PERIOD_S = 1.0
 
 
-class Traffic(NamedTuple):
+class RoleMessages(NamedTuple):
     protection: Deliveries
     dispatch: Deliveries
     measurement: Deliveries
@@ -56,7 +56,7 @@ def _require_every_site(scenario: Scenario, role: str, name: str | None) -> None
         )
 
 
-def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> Traffic:
+def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> RoleMessages:
     """What `run` delivered on `trace`. Without a run each goes in the next slot."""
 
     def of_role(name: str | None) -> Deliveries:
@@ -78,7 +78,7 @@ def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> Tr
             messages.delivery_slot[sent] - window.start,
         )
 
-    return Traffic(
+    return RoleMessages(
         _NONE if roles.protection is None else of_role(roles.protection),
         of_role(roles.dispatch),
         of_role(roles.measurement),

@@ -53,10 +53,8 @@ class Response:
     site_kw: NDArray[np.float32] = field(repr=False)
     min_voltage_pu: FloatArray = field(repr=False)
     max_voltage_pu: FloatArray = field(repr=False)
-    hours: tuple[HourScore, ...] = field(default=(), repr=False)
-    cluster_kw: NDArray[np.float32] = field(
-        default_factory=lambda: np.zeros((0, 0), np.float32), repr=False
-    )
+    hours: tuple[HourScore, ...] = field(repr=False)
+    cluster_kw: NDArray[np.float32] = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The metrics and the hours, without the time series."""

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from grid.fleet import KINDS, MEAN_HIGHEST, PV, WIND
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.files.series import Series
+from lyapunov_qkd.files.series import TimeSeries
 from lyapunov_qkd.scenario.grid import LogReference, SyntheticReference
 from lyapunov_qkd.scenario.process import Streams
 
@@ -18,17 +18,17 @@ _REGULATION_STEPS = 60  # to a period: 2 s by default, as PJM's signal has
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class PowerReference:
     """The power asked of the fleet beyond its schedule; positive means less import."""
 
     spec: SyntheticReference | LogReference
     regulation_kw: float
-    log: Series | None
+    log: TimeSeries | None
 
     @classmethod
     def of(
         cls, spec: SyntheticReference | LogReference, regulation_kw: float, duration_s: float
-    ) -> "Reference":
+    ) -> "PowerReference":
         if isinstance(spec, SyntheticReference):
             return cls(spec, regulation_kw, None)
         log = spec.read()

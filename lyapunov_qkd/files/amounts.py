@@ -9,14 +9,14 @@ from lyapunov_qkd.files import limits
 from lyapunov_qkd.files.choosing import Choice
 from lyapunov_qkd.files.cleaning import Log
 from lyapunov_qkd.files.measures import Measure
-from lyapunov_qkd.files.table import Table
+from lyapunov_qkd.files.table import DataTable
 from lyapunov_qkd.files.times import SECOND_NS
 from lyapunov_qkd.files.totals import Counter, is_running_total
 from lyapunov_qkd.files.units import Unit, spell_unit
 
 
 def interpret(
-    table: Table,
+    table: DataTable,
     log: Log,
     order: IntArray,
     choice: Choice,
@@ -65,7 +65,7 @@ def unit_name(choice: Choice | None) -> str:
     return spell_unit(choice.unit).replace("count", things).replace("1/", f"{things}/")
 
 
-def _sizes_bits(table: Table, log: Log, order: IntArray, choice: Choice) -> FloatArray:
+def _sizes_bits(table: DataTable, log: Log, order: IntArray, choice: Choice) -> FloatArray:
     assert choice.size_column is not None
     sizes = table.quantities(choice.size_column, Unit("bit", choice.size_bits))
     counted = np.zeros(len(sizes), bool)

@@ -20,19 +20,21 @@ from lyapunov_qkd.files.measures import (
     recognised,
 )
 from lyapunov_qkd.files.numerals import as_floats
-from lyapunov_qkd.files.table import Column, Table
+from lyapunov_qkd.files.table import DataColumn, DataTable
 from lyapunov_qkd.files.vocabulary import says
 
 _LEVELS = ("bit/s", "1/s", "kW", "pu")
 _OFFERED = 3  # columns for which a message spells the setting out
 
 
-def candidates(columns: Sequence[Column], measures: Sequence[Measure]) -> list[Column]:
+def candidates(columns: Sequence[DataColumn], measures: Sequence[Measure]) -> list[DataColumn]:
     """The columns whose header says that they hold one of the measures."""
     return [c for c in columns if recognised(c, measures) and not is_other(c, measures[0])]
 
 
-def only_candidate(table: Table, columns: Sequence[Column], measures: Sequence[Measure]) -> Column:
+def only_candidate(
+    table: DataTable, columns: Sequence[DataColumn], measures: Sequence[Measure]
+) -> DataColumn:
     """The one column that can be meant."""
     numeric = [column for column in columns if column.shape == "number"]
     found = _foremost(candidates(numeric, measures), numeric, measures)
@@ -61,7 +63,7 @@ def only_candidate(table: Table, columns: Sequence[Column], measures: Sequence[M
     return found[0]
 
 
-def size_columns(count: Column, columns: Sequence[Column]) -> list[Column]:
+def size_columns(count: DataColumn, columns: Sequence[DataColumn]) -> list[DataColumn]:
     """The columns that may hold the size of each key that `count` counts."""
     sizes = [
         column
@@ -71,13 +73,13 @@ def size_columns(count: Column, columns: Sequence[Column]) -> list[Column]:
     return [column for column in sizes if says(column, words.KEY)] or sizes
 
 
-def is_index(column: Column) -> bool:
+def is_index(column: DataColumn) -> bool:
     """Whether the column only numbers the rows."""
     steps = np.diff(_whole_numbers(column))
     return len(steps) > 1 and bool((steps == 1).all() or (steps == -1).all())
 
 
-def store_error(table: Table, column: Column, measures: Sequence[Measure]) -> InputError:
+def store_error(table: DataTable, column: DataColumn, measures: Sequence[Measure]) -> InputError:
     """The error for a log of the key that a store holds."""
     amounts = [measure for measure in measures if not measure.holds] or measures
     measure = recognised(column, amounts) or amounts[0]
@@ -92,13 +94,13 @@ def store_error(table: Table, column: Column, measures: Sequence[Measure]) -> In
 
 
 def _foremost(
-    found: list[Column], numeric: list[Column], measures: Sequence[Measure]
-) -> list[Column]:
+    found: list[DataColumn], numeric: list[DataColumn], measures: Sequence[Measure]
+) -> list[DataColumn]:
     """Rates and bits go before counts of keys, those before totals, and all before settings."""
     counts = [c for c in found if (m := recognised(c, measures)) and m.counts_keys]
     sizes = [size for count in counts for size in size_columns(count, numeric)]
 
-    def rank(column: Column) -> int:
+    def rank(column: DataColumn) -> int:
         if column in sizes or (not column.varies and _names_a_setting(column)):
             return 4
         climbs = says(column, words.TOTAL) and (np.diff(_whole_numbers(column)) >= 0).all()
@@ -114,13 +116,13 @@ def _foremost(
     return first
 
 
-def _names_a_setting(column: Column) -> bool:
+def _names_a_setting(column: DataColumn) -> bool:
     return says(column, words.SETTING) or (
         says(column, words.LENGTH) and not says(column, words.NEW_KEY)
     )
 
 
-def _may_be_size(column: Column, count: Column) -> bool:
+def _may_be_size(column: DataColumn, count: DataColumn) -> bool:
     if column.unit and column.unit.dimension != "bit":
         return False
     if is_other(column, KEY_COUNTS) or says(column, f"{words.SETTING}|{words.TOTAL}"):
@@ -134,7 +136,7 @@ def _may_be_size(column: Column, count: Column) -> bool:
     return column.unit is not None and count.varies
 
 
-def _in_proportion(bits: Column, count: Column) -> bool:
+def _in_proportion(bits: DataColumn, count: DataColumn) -> bool:
     """Whether `bits` is `count` times one size."""
     total, keys = _whole_numbers(bits), _whole_numbers(count)
     if len(total) != len(keys) or not keys.any() or not count.varies:
@@ -142,13 +144,13 @@ def _in_proportion(bits: Column, count: Column) -> bool:
     return bool(np.allclose(total, keys * total.sum() / keys.sum()))
 
 
-def _whole_numbers(column: Column) -> FloatArray:
+def _whole_numbers(column: DataColumn) -> FloatArray:
     """The first values, roughly: enough to see their pattern, and never an error."""
     head = column.cells[:1_000]
     return as_floats(head.filter(matches(head, r"^\d{1,18}(?:\.\d*)?$")))
 
 
-def _rivals(others: list[Column], measures: Sequence[Measure]) -> list[Column]:
+def _rivals(others: list[DataColumn], measures: Sequence[Measure]) -> list[DataColumn]:
     """The columns of numbers that nothing rules out."""
     dimensions = {measure.dimension for measure in measures}
     return [
@@ -163,7 +165,7 @@ def _rivals(others: list[Column], measures: Sequence[Measure]) -> list[Column]:
 
 
 def _doubt_size(
-    table: Table, column: Column, others: list[Column], measures: Sequence[Measure]
+    table: DataTable, column: DataColumn, others: list[DataColumn], measures: Sequence[Measure]
 ) -> None:
     """Beside a bare `count`, bits may be those of one key, whatever else their header says."""
     if KEY_COUNTS not in measures or recognised(column, measures) is not KEY_BLOCKS:
@@ -189,10 +191,10 @@ def _doubt_size(
 
 
 def _doubt_constant(
-    table: Table,
-    column: Column,
-    others: list[Column],
-    stores: list[Column],
+    table: DataTable,
+    column: DataColumn,
+    others: list[DataColumn],
+    stores: list[DataColumn],
     measures: Sequence[Measure],
 ) -> None:
     """A steady link gives a constant, but so does a setting that the logger writes in each row."""
@@ -217,13 +219,13 @@ def _doubt_constant(
         )
 
 
-def _names_each_row(column: Column) -> bool:
+def _names_each_row(column: DataColumn) -> bool:
     unique = len(pc.unique(column.cells)) == len(column.cells)
     return is_index(column) or (unique and says(column, r"id\b"))
 
 
 def _doubt_header(
-    table: Table, column: Column, others: list[Column], measures: Sequence[Measure]
+    table: DataTable, column: DataColumn, others: list[DataColumn], measures: Sequence[Measure]
 ) -> None:
     """A unit that fits is not enough where another column has the name that fits."""
     measure = recognised(column, measures) or measures[0]
@@ -248,12 +250,14 @@ def _doubt_header(
         table.report(f"{doubt}, and not a store's level, but it is read so; {confirm}")
 
 
-def _has_unknown_words(column: Column) -> bool:
+def _has_unknown_words(column: DataColumn) -> bool:
     known = rf"\w*(?:{words.KEY}|\bcles)\w*|{words.FILLER}"
     return bool(re.sub(known, "", words.folded(column.name)).strip())
 
 
-def _ambiguous(table: Table, found: list[Column], measures: Sequence[Measure]) -> InputError:
+def _ambiguous(
+    table: DataTable, found: list[DataColumn], measures: Sequence[Measure]
+) -> InputError:
     return table.ambiguous(found, _role(measures), _settings(table, found, measures))
 
 
@@ -262,7 +266,7 @@ def _role(measures: Sequence[Measure]) -> str:
     return "the " + " or ".join(measure.name for measure in plain)
 
 
-def _settings(table: Table, columns: Sequence[Column], measures: Sequence[Measure]) -> str:
+def _settings(table: DataTable, columns: Sequence[DataColumn], measures: Sequence[Measure]) -> str:
     """The settings that name a column, with examples that can be typed as they stand."""
     examples: dict[str, str] = {}
     for column in columns[:_OFFERED]:

@@ -21,7 +21,7 @@ from lyapunov_qkd.files.measures import (
     size_in_header,
 )
 from lyapunov_qkd.files.reporting import quoted
-from lyapunov_qkd.files.table import Column, Table
+from lyapunov_qkd.files.table import DataColumn, DataTable
 from lyapunov_qkd.files.units import MULTIPLIER, Unit, parse_unit
 from lyapunov_qkd.files.vocabulary import says
 
@@ -46,19 +46,19 @@ class Choice:
     A count of keys is multiplied by `size_bits`, and by `size_column` where there is one.
     """
 
-    column: Column
+    column: DataColumn
     measure: Measure
     unit: Unit
     named: bool
-    size_column: Column | None = None
+    size_column: DataColumn | None = None
     size_bits: float = 1.0
 
 
 def choose(
-    table: Table,
-    columns: Sequence[Column],
+    table: DataTable,
+    columns: Sequence[DataColumn],
     measures: Sequence[Measure],
-    named: Column | None,
+    named: DataColumn | None,
     unit_text: str | None,
     counting: Counting,
 ) -> Choice:
@@ -96,7 +96,7 @@ def choose(
     return choice
 
 
-def with_row_units(table: Table) -> Table:
+def with_row_units(table: DataTable) -> DataTable:
     """The table with each value's unit in its own cell, where a column `Unit` has kW and MW."""
     for values, units in pairwise(table.columns):
         if not (says(units, words.UNIT) and units.varies):
@@ -117,7 +117,7 @@ def with_row_units(table: Table) -> Table:
     return table
 
 
-def _unit_column(columns: Sequence[Column], measures: Sequence[Measure]) -> str | None:
+def _unit_column(columns: Sequence[DataColumn], measures: Sequence[Measure]) -> str | None:
     """The one unit in a column headed `Unit`, where no header has any."""
     dimensions = [measure.dimension for measure in measures]
     if any(column.unit and column.unit.dimension in dimensions for column in columns):
@@ -130,7 +130,7 @@ def _unit_column(columns: Sequence[Column], measures: Sequence[Measure]) -> str 
     return None
 
 
-def _has_sized_counts(columns: Sequence[Column], measures: Sequence[Measure]) -> bool:
+def _has_sized_counts(columns: Sequence[DataColumn], measures: Sequence[Measure]) -> bool:
     counts = [c for c in columns if KEY_COUNTS in measures and recognised(c, [KEY_COUNTS])]
     only = KEY_COUNTS in measures and all(measure.counts_keys for measure in measures)
     return only or any(size_columns(count, columns) for count in counts)
@@ -140,7 +140,9 @@ def _units(measures: Sequence[Measure]) -> str:
     return "; ".join(f"{measure.units} for {measure.name}" for measure in measures)
 
 
-def _by_header(table: Table, column: Column, measures: Sequence[Measure], named: bool) -> Choice:
+def _by_header(
+    table: DataTable, column: DataColumn, measures: Sequence[Measure], named: bool
+) -> Choice:
     measure = recognised(column, measures) or _by_default(table, column, measures, named)
     if measure and column.unit and column.unit.dimension == measure.dimension:
         if re.search(r"(?<![a-zA-Z])Bps", column.header):
@@ -156,7 +158,7 @@ def _by_header(table: Table, column: Column, measures: Sequence[Measure], named:
 
 
 def _by_default(
-    table: Table, column: Column, measures: Sequence[Measure], named: bool
+    table: DataTable, column: DataColumn, measures: Sequence[Measure], named: bool
 ) -> Measure | None:
     """The measure of a column whose header does not tell."""
     if len(measures) == 1 and (named or measures[0].needs_unit):
@@ -167,7 +169,7 @@ def _by_default(
     return None
 
 
-def _hints_at_unit(column: Column) -> bool:
+def _hints_at_unit(column: DataColumn) -> bool:
     """Whether the header has a unit or a multiplier that could not be used."""
     if column.unit:
         return column.unit.dimension != "s"
@@ -175,7 +177,7 @@ def _hints_at_unit(column: Column) -> bool:
     return bool(bits_or_bytes or MULTIPLIER.search(column.header))
 
 
-def _check_signal(table: Table, choice: Choice, stated: bool) -> None:
+def _check_signal(table: DataTable, choice: Choice, stated: bool) -> None:
     """Hold the values of a signal to the range that its name promises."""
     column = choice.column
     values = table.quantities(column, choice.unit)
@@ -197,7 +199,7 @@ def _check_signal(table: Table, choice: Choice, stated: bool) -> None:
             )
 
 
-def _remark_on_named(table: Table, choice: Choice) -> None:
+def _remark_on_named(table: DataTable, choice: Choice) -> None:
     """A column that the user names is read as told, but not in silence if its header objects."""
     place = f"{table.source}, {choice.column}"
     if not choice.measure.holds and is_store(choice.column):
@@ -213,7 +215,11 @@ def _remark_on_named(table: Table, choice: Choice) -> None:
 
 
 def _with_size(
-    table: Table, columns: Sequence[Column], choice: Choice, counting: Counting, unit: Unit | None
+    table: DataTable,
+    columns: Sequence[DataColumn],
+    choice: Choice,
+    counting: Counting,
+    unit: Unit | None,
 ) -> Choice:
     if counting.size_column is not None:
         sizes = [table.column(counting.size_column, "size_column")]

@@ -12,7 +12,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.dates import zone_that_repeats
 from lyapunov_qkd.files.measures import Measure
 from lyapunov_qkd.files.reporting import Report, row_list
-from lyapunov_qkd.files.table import Table
+from lyapunov_qkd.files.table import DataTable
 from lyapunov_qkd.files.times import DAY_NS, HOUR_NS, SECOND_NS, Times, runs_backwards
 
 GAP_MEDIANS = 1.9  # one lost row in a regular log is a gap
@@ -36,7 +36,7 @@ class Log:
             self.report(f"{self.place}: {problem} {row_list(self.rows[where])}; {rule}")
 
 
-def time_order(table: Table, times: Times) -> IntArray:
+def time_order(table: DataTable, times: Times) -> IntArray:
     """The rows' indices, oldest first. A file that runs newest first is simply reversed."""
     order = np.arange(len(table))[:: -1 if runs_backwards(times.ns) else 1]
     ns = times.ns[order]
@@ -63,7 +63,8 @@ def clean(log: Log, measure: Measure, interval_ns: int, labelled: bool) -> Log:
     if not measure.signed:
         log.note("negative values in", log.values < 0, "read as zero")
         log = replace(log, values=np.maximum(log.values, 0))
-    _report_gaps(log, measure, GAP_MEDIANS * interval_ns)
+    in_gaps = "the value before holds" if measure.holds else "nothing arrives"
+    _report_long_steps(log, GAP_MEDIANS * interval_ns, in_gaps)
     repeated = np.diff(log.time_ns) == 0
     shared = np.append(repeated, False) | np.append(False, repeated)
     if not measure.holds:
@@ -85,12 +86,6 @@ def report_silences(log: Log) -> None:
     steps = np.diff(log.time_ns)
     mean_ns = steps.sum() / max(1, np.count_nonzero(steps))
     _report_long_steps(log, SILENCE_MEANS * float(mean_ns), "nothing arrives")
-
-
-def _report_gaps(log: Log, measure: Measure, longest_ns: float) -> None:
-    _report_long_steps(
-        log, longest_ns, "the value before holds" if measure.holds else "nothing arrives"
-    )
 
 
 def _report_long_steps(log: Log, longest_ns: float, rule: str) -> None:

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictInt
 
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.spec import FrozenMapping, InputFile, Positive, Spec
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
@@ -78,6 +79,14 @@ class TableFormat(Spec):
     time_zone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
         None, description="The zone of times that state none, such as Europe/Madrid."
     )
+
+    def file_version(self) -> tuple[int, int]:
+        """Changes when the file does, and so can key a cache of what was read."""
+        try:
+            status = self.file.stat()
+        except OSError as error:
+            raise InputError(f"{self.file}: {error.strerror}; check the path") from None
+        return status.st_mtime_ns, status.st_size
 
 
 class SeriesFormat(TableFormat):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from lyapunov_qkd.files import vocabulary as words
-from lyapunov_qkd.files.table import Column
+from lyapunov_qkd.files.table import DataColumn
 from lyapunov_qkd.files.units import Dimension, parse_unit
 from lyapunov_qkd.files.vocabulary import folded, says
 
@@ -100,7 +100,7 @@ SIGNAL = Measure(
 )
 
 
-def recognised(column: Column, measures: Sequence[Measure]) -> Measure | None:
+def recognised(column: DataColumn, measures: Sequence[Measure]) -> Measure | None:
     """The measure that the column's header names or has the unit of."""
     if counting := next((m for m in measures if m.counts_keys and _counts(column, m)), None):
         return counting
@@ -116,7 +116,7 @@ def recognised(column: Column, measures: Sequence[Measure]) -> Measure | None:
     return by_name if by_unit and by_name and by_name.holds and not by_unit.holds else by_unit
 
 
-def size_in_header(column: Column) -> float | None:
+def size_in_header(column: DataColumn) -> float | None:
     """The bits of each key, from a header such as `256-bit keys`."""
     found = re.search(r"(?i)(?<![\d.,^])([1-9]\d{1,5})[ _-]?(bit|byte)", column.header)
     counts = says(column, KEY_COUNTS.headers) or re.search(r"(?i)keys ?(?:/|per)", column.header)
@@ -124,12 +124,12 @@ def size_in_header(column: Column) -> float | None:
     return int(found[1]) * unit.factor if found and unit else None
 
 
-def is_store(column: Column) -> bool:
+def is_store(column: DataColumn) -> bool:
     """Whether the header speaks of key that is held, and not of key that arrives."""
     return says(column, words.STORE) and not (_flows(column) or says(column, words.RUNNING_TOTAL))
 
 
-def is_other(column: Column, measure: Measure) -> bool:
+def is_other(column: DataColumn, measure: Measure) -> bool:
     """Whether the header names something that is not what `measure` is of."""
     if says(column, words.OTHER):
         return True
@@ -144,7 +144,7 @@ def is_other(column: Column, measure: Measure) -> bool:
     return False
 
 
-def is_explicit(column: Column, measure: Measure) -> bool:
+def is_explicit(column: DataColumn, measure: Measure) -> bool:
     """Whether the header says what the column is of, beyond having a unit that fits."""
     if measure.of == "key":
         named = says(column, rf"{words.KEY}|\bskr\b|secret|secure|^(?:rate)?$")
@@ -152,17 +152,17 @@ def is_explicit(column: Column, measure: Measure) -> bool:
     return measure.of == "messages" or says(column, words.REFERENCE)
 
 
-def _is_price(column: Column) -> bool:
+def _is_price(column: DataColumn) -> bool:
     """A price of capacity is per MW, so that its header seems to state a power."""
     return says(column, words.MONEY) or bool(re.search(r"[€$£¥] ?(?:/|per)", column.header))
 
 
-def _flows(column: Column) -> bool:
+def _flows(column: DataColumn) -> bool:
     is_rate = column.unit is not None and column.unit.dimension in ("bit/s", "1/s")
     return is_rate or says(column, rf"{words.ADDED}|{KEY_RATE.headers}")
 
 
-def _counts(column: Column, measure: Measure) -> bool:
+def _counts(column: DataColumn, measure: Measure) -> bool:
     dimension = column.unit.dimension if column.unit else None
     if measure.holds:
         return dimension == "1/s" and bool(re.search(measure.headers, folded(column.header)))

@@ -17,7 +17,7 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.files import dates
 from lyapunov_qkd.files.cells import MIDNIGHT, SPAN, Texts, distinct, matches, shape_of
 from lyapunov_qkd.files.formats import SeriesFormat
-from lyapunov_qkd.files.table import Column, Table
+from lyapunov_qkd.files.table import DataColumn, DataTable
 
 ENDING = re.compile(r"(?i)(?:hour|hr|interval|period)[\W_]*end|time[\W_]*ending|^he(?![a-z])")
 
@@ -39,7 +39,7 @@ _NUMBERED = r"(?:HE? ?)?\d{1,3}(?::00(?::00)?|\.0|\s?\p{Pd}\s?\d\d?)? ?(?:X|\*|D
 _DATED_HOUR = rf"(?i)^(?P<date>.{{6,}}?)[ T]+(?P<hour>{_NUMBERED})$"
 
 
-def with_starts(table: Table, series: SeriesFormat) -> tuple[Table, str]:
+def with_starts(table: DataTable, series: SeriesFormat) -> tuple[DataTable, str]:
     """The table with the start of each period in place of its label, and that rule in words."""
     spans = {column: starts for column in table.columns if (starts := _span_starts(column))}
     if spans:
@@ -57,7 +57,7 @@ def with_starts(table: Table, series: SeriesFormat) -> tuple[Table, str]:
     return rewritten, rule
 
 
-def _span_starts(column: Column) -> Texts | None:
+def _span_starts(column: DataColumn) -> Texts | None:
     """The first half of labels such as `00:15-00:30`, unless the second is an offset from UTC."""
     if column.shape not in ("clock", "date-time"):
         return None
@@ -102,7 +102,9 @@ def _ends_move(spans: list[re.Match[str]]) -> bool:
     return bool(chained > 0.5 or (usual > len(spans) / 2 and len(set(ends)) > 2))
 
 
-def _dated_hours(table: Table, column: Column, series: SeriesFormat) -> tuple[Table, str] | None:
+def _dated_hours(
+    table: DataTable, column: DataColumn, series: SeriesFormat
+) -> tuple[DataTable, str] | None:
     """One cell with a date and an hour, as in `11/01/2017 05`."""
     if column.shape != "date-time" or not matches(column.sample, _DATED_HOUR).mean() > 0.9:
         return None
@@ -120,7 +122,7 @@ def _dated_hours(table: Table, column: Column, series: SeriesFormat) -> tuple[Ta
     return _with_cells(table, {column: cells}), rule
 
 
-def _with_calendar(table: Table) -> Table:
+def _with_calendar(table: DataTable) -> DataTable:
     """Columns of years, months and days as one of dates, where the table has no other."""
     parts = [_headed(table, re.compile(words)) for words in _CALENDAR]
     found = [part for part in parts if part]
@@ -130,7 +132,7 @@ def _with_calendar(table: Table) -> Table:
     return _with_cells(table, {found[0]: cells}, without=found[1:])
 
 
-def _numbered_periods(table: Table, series: SeriesFormat) -> tuple[Table, str]:
+def _numbered_periods(table: DataTable, series: SeriesFormat) -> tuple[DataTable, str]:
     """A date beside an hour, an hour and its minute or part, or a period of the day."""
     hour, period = _headed(table, _HOUR), _headed(table, _PERIOD)
     lead = hour or period
@@ -167,8 +169,8 @@ def _numbered_periods(table: Table, series: SeriesFormat) -> tuple[Table, str]:
 
 
 def _periods_of_day(
-    table: Table, period: Column, days: Texts, series: SeriesFormat
-) -> tuple[Table, str]:
+    table: DataTable, period: DataColumn, days: Texts, series: SeriesFormat
+) -> tuple[DataTable, str]:
     numbers = _numbers(period)
     first = int(0 not in numbers)
     count = int(numbers.max()) + 1 - first
@@ -179,7 +181,7 @@ def _periods_of_day(
     return _with_cells(table, {period: clocks}), f"period {first} is the first {step} min of a day"
 
 
-def _first_hour(column: Column, numbers: IntArray) -> tuple[int, str]:
+def _first_hour(column: DataColumn, numbers: IntArray) -> tuple[int, str]:
     """The number of the hour that begins at midnight."""
     ending = ENDING.search(column.header) or matches(column.sample, "^HE").any()
     beginning = re.search("(?i)begin|start", column.header) or matches(column.sample, _DASH).any()
@@ -189,8 +191,8 @@ def _first_hour(column: Column, numbers: IntArray) -> tuple[int, str]:
 
 
 def _clocks(
-    table: Table,
-    column: Column,
+    table: DataTable,
+    column: DataColumn,
     days: Texts | None,
     minutes: IntArray,
     step: int,
@@ -233,11 +235,11 @@ def _on_the_wall(days: Texts, minutes: IntArray, step: int, zone: ZoneInfo) -> I
     return minutes
 
 
-def _words(column: Column) -> str:
+def _words(column: DataColumn) -> str:
     return " ".join(re.findall(r"[^\W\d_]+", column.header.lower()))
 
 
-def _headed(table: Table, words: re.Pattern[str]) -> Column | None:
+def _headed(table: DataTable, words: re.Pattern[str]) -> DataColumn | None:
     """The only column with such a header, if it holds whole numbers."""
     found = [
         column
@@ -249,7 +251,7 @@ def _headed(table: Table, words: re.Pattern[str]) -> Column | None:
     return found[0] if len(found) == 1 else None
 
 
-def _numbers(column: Column) -> IntArray:
+def _numbers(column: DataColumn) -> IntArray:
     """Each cell's number, or -1."""
     labels, index = distinct(column.cells)
     numbers = np.full(len(labels), -1)
@@ -262,8 +264,8 @@ def _numbers(column: Column) -> IntArray:
 
 
 def _with_cells(
-    table: Table, cells: dict[Column, Texts], without: list[Column] | None = None
-) -> Table:
+    table: DataTable, cells: dict[DataColumn, Texts], without: list[DataColumn] | None = None
+) -> DataTable:
     as_text = np.zeros(len(table), bool)
     columns = tuple(
         replace(c, cells=cells[c], unit=None, stored_as_number=as_text) if c in cells else c

@@ -10,8 +10,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.formats import TableFormat
 from lyapunov_qkd.files.reporting import Report, row_list
-from lyapunov_qkd.files.table import Column, Table, read_table
-from lyapunov_qkd.files.units import parse_unit
+from lyapunov_qkd.files.table import DataColumn, DataTable, read_table
 
 _IN_DB = re.compile(r"(?<![a-z])db(?![a-z])|loss|attenuation", re.IGNORECASE)
 _NOT_A_LOSS = re.compile(r"km|mile|met(er|re)|dbm|%|percent|power|gain|margin", re.IGNORECASE)
@@ -59,7 +58,7 @@ def read_rate_curve(
     return curve[:, 0], curve[:, 1]
 
 
-def _loss_column(table: Table, named: str | int | None) -> Column:
+def _loss_column(table: DataTable, named: str | int | None) -> DataColumn:
     if named is not None:
         return table.column(named, "loss_column")
     found = [
@@ -68,30 +67,19 @@ def _loss_column(table: Table, named: str | int | None) -> Column:
         if (_IN_DB.search(column.header) and not _NOT_A_LOSS.search(column.header))
         or (len(column.sample) and column.sample[0].as_py().lower().endswith("db"))
     ]
-    return _only(table, found, "the loss in dB", "loss_column")
+    return table.only(found, "the loss in dB", "loss_column")
 
 
-def _rate_column(table: Table, named: str | int | None, losses: Column) -> Column:
+def _rate_column(table: DataTable, named: str | int | None, losses: DataColumn) -> DataColumn:
     if named is not None:
         return table.column(named, "rate_column")
     others = [c for c in table.columns if c is not losses and not _NOT_SECRET.search(c.name)]
     in_bps = [column for column in others if column.unit and column.unit.dimension == "bit/s"]
     found = in_bps or [c for c in others if len(table.columns) == 2 or "rate" in c.name.split()]
-    return _only(table, found, "the secret key rate", "rate_column")
+    return table.only(found, "the secret key rate", "rate_column")
 
 
-def _only(table: Table, found: list[Column], role: str, setting: str) -> Column:
-    if len(found) > 1:
-        raise table.ambiguous(found, role, f"`{setting}`")
-    if not found:
-        raise InputError(
-            f"{table.source}: no column was recognised as {role}, and {table.contents()}; "
-            f"set `{setting}` to the column that holds it"
-        )
-    return found[0]
-
-
-def _rates_bps(table: Table, column: Column, stated: str | None) -> FloatArray:
+def _rates_bps(table: DataTable, column: DataColumn, stated: str | None) -> FloatArray:
     if _LOGARITHM.search(column.name):
         raise InputError(f"{table.source}: {column} holds logarithms; give the rates themselves")
     if _PER_PULSE.search(column.header):
@@ -99,10 +87,4 @@ def _rates_bps(table: Table, column: Column, stated: str | None) -> FloatArray:
             f"{table.source}: {column} is key per pulse; "
             "multiply it by the pulses a second, and give it in bit/s"
         )
-    unit = parse_unit(stated) if stated else column.unit
-    if unit is None or unit.dimension != "bit/s":
-        culprit = f"`unit: {stated}` is" if stated else f"{column} states"
-        raise InputError(f"{table.source}: {culprit} no unit of key rate; set `unit`, e.g. kbit/s")
-    if column.unit and column.unit != unit:
-        table.report(f"{table.source}, {column}: read in {stated}, as `unit` says")
-    return table.quantities(column, unit)
+    return table.in_unit(column, "bit/s", stated)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.files.series import Series
+from lyapunov_qkd.files.series import TimeSeries
 from lyapunov_qkd.files.times import SECOND_NS
 
 
@@ -23,7 +23,7 @@ class Replay:
     lap_ns: int
 
     @classmethod
-    def of(cls, series: Series, origin_ns: int = 0) -> "Replay":
+    def of(cls, series: TimeSeries, origin_ns: int = 0) -> "Replay":
         lap_ns = series.end_ns - series.begin_ns
         holds = series.measure.holds
         cut = int(np.searchsorted(series.time_ns, origin_ns, "right" if holds else "left"))

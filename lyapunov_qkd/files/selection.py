@@ -13,7 +13,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.cells import distinct, is_missing, matches
 from lyapunov_qkd.files.reporting import as_yaml, quoted
-from lyapunov_qkd.files.table import Column, Table
+from lyapunov_qkd.files.table import DataColumn, DataTable
 from lyapunov_qkd.files.times import DAY_NS
 from lyapunov_qkd.files.vocabulary import folded, says
 
@@ -25,7 +25,7 @@ _BURST_ROWS = 20  # longer turns are those of a source that takes over from anot
 _MANY_CHANGES = 8
 
 
-def picked(table: Table, where: Where) -> Table:
+def picked(table: DataTable, where: Where) -> DataTable:
     """The rows that have the wanted value in each of the columns."""
     for name, wanted in where.items():
         if wanted == ALL:
@@ -55,7 +55,7 @@ def picked(table: Table, where: Where) -> Table:
 
 
 def require_one_series(
-    table: Table, columns: Sequence[Column], time_ns: IntArray, where: Where, ledger: bool
+    table: DataTable, columns: Sequence[DataColumn], time_ns: IntArray, where: Where, ledger: bool
 ) -> None:
     """Stop if one of `columns` tells apart series that run side by side; warn if it may.
 
@@ -106,7 +106,7 @@ def _spelling(label: str) -> str:
     return whole[1] if whole else " ".join(folded(normalize("NFKC", label)).split()).rstrip(".")
 
 
-def _names_sources(column: Column) -> bool:
+def _names_sources(column: DataColumn) -> bool:
     if column.shape == "number":  # `link 2` is an id, but `link loss` is a measurement
         name = re.sub(r"\b(?:no|nr|num|number|index|qkd)\b", "", folded(column.name))
         return bool(column.name) and not column.unit and not re.sub(words.SOURCE, "", name).strip()
@@ -121,7 +121,7 @@ def _added_beside_spent(labels: list[str]) -> str | None:
     return next(added, None) if spent else None
 
 
-def _interleaves(column: Column, labels: IntArray, time_ns: IntArray) -> bool | None:
+def _interleaves(column: DataColumn, labels: IntArray, time_ns: IntArray) -> bool | None:
     """Whether rows in time order belong to several series, and not to states of one.
 
     None where labels of unknown meaning often change, as either could.

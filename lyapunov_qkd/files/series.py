@@ -15,13 +15,13 @@ from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.measures import MESSAGE_COUNTS, Measure
 from lyapunov_qkd.files.readings import Reading
 from lyapunov_qkd.files.reporting import Report, quoted, row_list, warn
-from lyapunov_qkd.files.table import Column, Table, read_table
+from lyapunov_qkd.files.table import DataColumn, DataTable, read_table
 from lyapunov_qkd.files.times import LATEST_NS, SECOND_NS, SkippedHourError, Times, read_times
 from lyapunov_qkd.files.vocabulary import ADDED, MADE, TOTAL, says
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class TimeSeries:
     """Values in time order, in the measure's base unit. Time zero is `start`.
 
     The log covers `begin_ns` (zero or less) up to `end_ns`, one median interval past its last row.
@@ -78,7 +78,7 @@ def read_series(
     label_column: str | int | None = None,
     counting: Counting | None = None,
     report: Report = warn,
-) -> Series:
+) -> TimeSeries:
     """Read the one column that holds any of `measures`, or the `column` that the user named.
 
     With no measures each row is one message, as it is where `MESSAGE_COUNTS` is among them and
@@ -145,7 +145,7 @@ def read_series(
         mean=mean,
         mean_unit=mean_unit,
     )
-    return Series(
+    return TimeSeries(
         table.source,
         measure,
         read_only(log.time_ns - zero_ns),
@@ -159,8 +159,8 @@ def read_series(
 
 
 def _choose_values(
-    table: Table,
-    others: list[Column],
+    table: DataTable,
+    others: list[DataColumn],
     measures: Sequence[Measure],
     column: str | int | None,
     series: SeriesFormat,
@@ -187,8 +187,8 @@ def _must_be_one_series(choice: Choice, counting: Counting) -> bool:
 
 
 def _timed_rows(
-    table: Table, time_columns: list[Column], choice: Choice | None, series: SeriesFormat
-) -> tuple[Table, Times]:
+    table: DataTable, time_columns: list[DataColumn], choice: Choice | None, series: SeriesFormat
+) -> tuple[DataTable, Times]:
     """The rows whose time is whole and occurred, and their times."""
     places = [table.columns.index(column) for column in time_columns]
     timed = _without_cut_row(table, time_columns, choice)
@@ -203,7 +203,7 @@ def _timed_rows(
     return timed, _times(timed, [timed.columns[place] for place in places], series)
 
 
-def _rows_with_times(table: Table, time_columns: list[Column]) -> Table:
+def _rows_with_times(table: DataTable, time_columns: list[DataColumn]) -> DataTable:
     if not time_columns:
         return table
     column = timeline.joined(time_columns)
@@ -213,7 +213,9 @@ def _rows_with_times(table: Table, time_columns: list[Column]) -> Table:
     return _without(table, column, skipped)
 
 
-def _without_cut_row(table: Table, time_columns: list[Column], choice: Choice | None) -> Table:
+def _without_cut_row(
+    table: DataTable, time_columns: list[DataColumn], choice: Choice | None
+) -> DataTable:
     """A logger that is stopped while writing leaves the last time cut short."""
     if not (time_columns and choice and len(table) > 2 and is_missing(choice.column.cells[-1:])[0]):
         return table
@@ -223,14 +225,14 @@ def _without_cut_row(table: Table, time_columns: list[Column], choice: Choice | 
     return _without(table, column, skipped)
 
 
-def _without(table: Table, column: Column, timeless: BoolArray) -> Table:
+def _without(table: DataTable, column: DataColumn, timeless: BoolArray) -> DataTable:
     if not timeless.any():
         return table
     table.report(f"{table.source}, {column}: no time in {row_list(table.rows[timeless])}; skipped")
     return table.where(~timeless)
 
 
-def _times(table: Table, time_columns: list[Column], series: SeriesFormat) -> Times:
+def _times(table: DataTable, time_columns: list[DataColumn], series: SeriesFormat) -> Times:
     if series.interval_s is None:
         return read_times(table, timeline.joined(time_columns), series)
     if not 1 <= series.interval_s * SECOND_NS < LATEST_NS / len(table):
@@ -247,7 +249,7 @@ def _times(table: Table, time_columns: list[Column], series: SeriesFormat) -> Ti
     return Times(ns, "elapsed", unit_ns=SECOND_NS)
 
 
-def _median_interval_ns(table: Table, time_ns: IntArray, series: SeriesFormat) -> int:
+def _median_interval_ns(table: DataTable, time_ns: IntArray, series: SeriesFormat) -> int:
     if series.interval_s is not None:
         return round(series.interval_s * SECOND_NS)
     steps = np.diff(time_ns)
@@ -259,7 +261,7 @@ def _median_interval_ns(table: Table, time_ns: IntArray, series: SeriesFormat) -
     return round(float(np.median(steps[steps > 0])))
 
 
-def _doubt_one_per_row(table: Table, others: list[Column], time_ns: IntArray) -> None:
+def _doubt_one_per_row(table: DataTable, others: list[DataColumn], time_ns: IntArray) -> None:
     """Speak up where a log that is read as one message a row has numbers that may be counts."""
     unused = [column for column in others if column.shape == "number" and not _is_size(column)]
     if not unused:
@@ -279,12 +281,12 @@ def _doubt_one_per_row(table: Table, others: list[Column], time_ns: IntArray) ->
     )
 
 
-def _is_size(column: Column) -> bool:
+def _is_size(column: DataColumn) -> bool:
     return column.unit is not None and column.unit.dimension == "bit"
 
 
 def _time_zero(
-    table: Table, times: Times, series: SeriesFormat, measure: Measure, end_ns: int
+    table: DataTable, times: Times, series: SeriesFormat, measure: Measure, end_ns: int
 ) -> int:
     zero_ns, first_ns = timeline.start_ns(table, times, series), int(times.ns.min())
     if end_ns - min(zero_ns, first_ns) > LATEST_NS:
@@ -307,7 +309,9 @@ def _time_zero(
     return zero_ns
 
 
-def _labels(table: Table, column: Column, order: IntArray, measure: Measure) -> tuple[str, ...]:
+def _labels(
+    table: DataTable, column: DataColumn, order: IntArray, measure: Measure
+) -> tuple[str, ...]:
     if measure.holds:
         raise InputError(
             f"{table.source}: a log of {measure.name} cannot name terminals; "

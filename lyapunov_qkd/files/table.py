@@ -19,7 +19,7 @@ from lyapunov_qkd.files.formats import TableFormat
 from lyapunov_qkd.files.layout import find_layout
 from lyapunov_qkd.files.reporting import Report, as_yaml, quoted, row_list, warn
 from lyapunov_qkd.files.text import read_bytes
-from lyapunov_qkd.files.units import Unit, parse_unit, split_header
+from lyapunov_qkd.files.units import Dimension, Unit, parse_unit, split_header
 from lyapunov_qkd.files.workbook import read_workbook
 
 _SAMPLE_ROWS = 200
@@ -35,7 +35,7 @@ _UNIT_SUFFIX = r"^(?P<number>.*[\d.,])\s*(?P<unit>[^\d.,]*)$"
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class DataColumn:
     """One column. `name` is its header in lower-case words, without the unit."""
 
     position: int  # from 1
@@ -69,11 +69,11 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DataTable:
     """The data of a file. `rows` holds each row's number as an editor or a spreadsheet shows it."""
 
     source: str
-    columns: tuple[Column, ...]
+    columns: tuple[DataColumn, ...]
     rows: IntArray
     decimal: str | None
     delimiter: str | None
@@ -85,7 +85,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def column(self, wanted: str | int, setting: str) -> Column:
+    def column(self, wanted: str | int, setting: str) -> DataColumn:
         """The column with this name or position (from 1), as the user gave it in `setting`."""
         found = self._named(str(wanted))
         if not found and re.fullmatch(r"[0-9]{1,6}", str(wanted)):
@@ -103,17 +103,22 @@ class Table:
             f"{self.source}: `{setting}` is {quoted(str(wanted))}, but {self.contents()}; {mend}"
         )
 
-    def find(self, *names: str) -> Column | None:
-        """The one column with any of these names, whatever its case, spacing and unit."""
-        found = list(dict.fromkeys(column for name in names for column in self._named(name)))
-        if len(found) > 1:
-            raise InputError(
-                f"{self.source}: {_described(found)} could each be the {names[0]}; "
-                "rename or remove all but one"
-            )
-        return found[0] if found else None
+    def named(self, *names: str) -> list[DataColumn]:
+        """The columns with any of these names, whatever their case, spacing and unit."""
+        return list(dict.fromkeys(column for name in names for column in self._named(name)))
 
-    def texts(self, column: Column) -> list[str]:
+    def only(self, found: list[DataColumn], role: str, setting: str) -> DataColumn:
+        """The one column among `found`; else the user is asked to name it in `setting`."""
+        if len(found) > 1:
+            raise self.ambiguous(found, role, f"`{setting}`")
+        if not found:
+            raise InputError(
+                f"{self.source}: no column was recognised as {role}, and {self.contents()}; "
+                f"set `{setting}` to the column that holds it"
+            )
+        return found[0]
+
+    def texts(self, column: DataColumn) -> list[str]:
         """The column's cells, with plain single spaces; a missing one is empty."""
         names, index = distinct(pc.if_else(is_missing(column.cells), "", column.cells))
         cells = [unicodedata.normalize("NFC", " ".join(name.split())) for name in names]
@@ -124,14 +129,14 @@ class Table:
             )
         return [cells[place] for place in index.tolist()]
 
-    def numbers(self, column: Column) -> FloatArray:
+    def numbers(self, column: DataColumn) -> FloatArray:
         """The column as written, with NaN where a value is missing. Other text is an error."""
         values = numerals.as_floats(self.plain_numbers(column))
         if (huge := np.isinf(values)).any():
             raise self.bad_cells(column, huge, "is too large", "correct it")
         return values
 
-    def quantities(self, column: Column, unit: Unit) -> FloatArray:
+    def quantities(self, column: DataColumn, unit: Unit) -> FloatArray:
         """The column in the base unit of `unit`'s dimension. A cell may state its own unit."""
         suffixed = matches(column.cells, r"\d\s*[^\d.,\s][^\d.,]*$") & ~is_missing(column.cells)
         factors = np.full(len(self), unit.factor)
@@ -152,7 +157,17 @@ class Table:
             raise self.bad_cells(column, huge, "is too large", "correct it, or leave it empty")
         return values
 
-    def plain_numbers(self, column: Column) -> Texts:
+    def in_unit(self, column: DataColumn, dimension: Dimension, stated: str | None) -> FloatArray:
+        """`quantities`, in the unit that the setting `unit` has `stated`, or else the header's."""
+        unit = parse_unit(stated) if stated else column.unit
+        if unit is None or unit.dimension != dimension:
+            culprit = f"`unit: {stated}` is" if stated else f"{column} states"
+            raise InputError(f"{self.source}: {culprit} no unit like {dimension}; set `unit`")
+        if column.unit and column.unit != unit:
+            self.report(f"{self.source}, {column}: read in {stated}, as `unit` says")
+        return self.quantities(column, unit)
+
+    def plain_numbers(self, column: DataColumn) -> Texts:
         """The column respelled with a decimal point and no separators; `nan` where missing."""
         missing = is_missing(column.cells)
         written = ~missing & ~column.stored_as_number
@@ -166,7 +181,7 @@ class Table:
         stored = pc.if_else(missing, "nan", column.cells)
         return pc.if_else(written, numerals.plain(texts, decimal), stored)
 
-    def where(self, keep: BoolArray) -> "Table":
+    def where(self, keep: BoolArray) -> "DataTable":
         """The table with only some of its rows; the columns keep their order."""
         columns = tuple(
             replace(c, cells=c.cells.filter(keep), stored_as_number=c.stored_as_number[keep])
@@ -174,7 +189,7 @@ class Table:
         )
         return replace(self, columns=columns, rows=self.rows[keep])
 
-    def bad_cells(self, column: Column, bad: BoolArray, problem: str, mend: str) -> InputError:
+    def bad_cells(self, column: DataColumn, bad: BoolArray, problem: str, mend: str) -> InputError:
         """The error for the cells marked `bad`: the first one's row and value, and the mend."""
         first, others = int(bad.argmax()), self.rows[bad][1:]
         also = f" (also {row_list(others)})" if len(others) else ""
@@ -183,13 +198,13 @@ class Table:
             f"{quoted(column.cells[first].as_py())} {problem}{also}; {mend}"
         )
 
-    def ambiguous(self, candidates: list[Column], role: str, settings: str) -> InputError:
+    def ambiguous(self, candidates: list[DataColumn], role: str, settings: str) -> InputError:
         """The error for several columns that could play one role."""
         return InputError(
             f"{self.source}: {_described(candidates)} could each be {role}; set {settings}"
         )
 
-    def key_of(self, column: Column) -> str:
+    def key_of(self, column: DataColumn) -> str:
         """How a setting names the column: by its header if that is enough, else by position."""
         if column.header and self._named(column.header) == [column] and len(column.header) <= 60:
             return as_yaml(column.header)
@@ -202,7 +217,7 @@ class Table:
             phrase += " (if these look wrong, set `encoding`)"
         return phrase
 
-    def _named(self, name: str) -> list[Column]:
+    def _named(self, name: str) -> list[DataColumn]:
         exact = [column for column in self.columns if column.header == name]
         key = _squeezed(name)
         if exact or not key:
@@ -215,7 +230,7 @@ class Table:
             if key in (_squeezed(column.name), _squeezed(re.split(r"[(\[]", column.header)[0]))
         ]
 
-    def _decimal_mark(self, column: Column, texts: Texts) -> str:
+    def _decimal_mark(self, column: DataColumn, texts: Texts) -> str:
         marked = matches(texts, "[.,]")
         if not marked.any():
             return "."
@@ -243,7 +258,7 @@ class Table:
         return decimal
 
 
-def read_table(table: TableFormat, report: Report = warn) -> Table:
+def read_table(table: TableFormat, report: Report = warn) -> DataTable:
     """Read a CSV, TSV or xlsx file. Each rule that had to be applied goes to `report`."""
     cells = _read_cells(table)
     layout = find_layout(cells, table.header_row, report)
@@ -257,9 +272,9 @@ def read_table(table: TableFormat, report: Report = warn) -> Table:
         if header or pc.any(pc.not_equal(texts, "")).as_py():
             name, unit = split_header(header)
             columns.append(
-                Column(index + 1, header, name, unit or _cell_unit(texts), texts, stored)
+                DataColumn(index + 1, header, name, unit or _cell_unit(texts), texts, stored)
             )
-    return Table(
+    return DataTable(
         cells.source,
         tuple(columns),
         rows,
@@ -298,7 +313,7 @@ def _squeezed(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def _described(columns: list[Column]) -> str:
+def _described(columns: list[DataColumn]) -> str:
     names = [
         f"{quoted(column.header)} ({column.position})" if column.header else str(column.position)
         for column in columns

@@ -14,7 +14,7 @@ from lyapunov_qkd.files import numerals, periods
 from lyapunov_qkd.files.cells import MIDNIGHT, flags, is_missing, matches
 from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.reporting import quoted
-from lyapunov_qkd.files.table import Column, Table
+from lyapunov_qkd.files.table import DataColumn, DataTable
 from lyapunov_qkd.files.times import (
     DAY_NS,
     HOUR_NS,
@@ -35,7 +35,7 @@ _END_WORDS = r"\b(?:end|ending|to|until|stop|bis|ende|fin|hasta|tot)\b"
 _NUMBER = re.compile(r"[-+]?(?:[0-9]{1,30}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?")
 
 
-def locate_times(table: Table, series: SeriesFormat) -> tuple[Table, list[Column], str]:
+def locate_times(table: DataTable, series: SeriesFormat) -> tuple[DataTable, list[DataColumn], str]:
     """The table with periods rewritten as times, its columns of times, and the rule applied."""
     if series.interval_s is None:
         table, rule = periods.with_starts(table, series)
@@ -45,7 +45,7 @@ def locate_times(table: Table, series: SeriesFormat) -> tuple[Table, list[Column
     return table, [], ""
 
 
-def require_times_of_day(table: Table, columns: list[Column], series: SeriesFormat) -> None:
+def require_times_of_day(table: DataTable, columns: list[DataColumn], series: SeriesFormat) -> None:
     """Stop where most rows share their date with another, and nothing tells them apart."""
     if len(columns) != 1 or columns[0].shape not in ("date", "date-time"):
         return
@@ -66,7 +66,7 @@ def require_times_of_day(table: Table, columns: list[Column], series: SeriesForm
         )
 
 
-def described(columns: list[Column], rule: str, times: Times, series: SeriesFormat) -> str:
+def described(columns: list[DataColumn], rule: str, times: Times, series: SeriesFormat) -> str:
     """Where the times come from and when they begin, in words."""
     if not columns:
         return f"one row every {series.interval_s:g} s"
@@ -76,7 +76,7 @@ def described(columns: list[Column], rule: str, times: Times, series: SeriesForm
     return f"{names}{unit}, from {spelled(times, int(times.ns.min()))}"
 
 
-def _find_time_columns(table: Table, series: SeriesFormat) -> list[Column]:
+def _find_time_columns(table: DataTable, series: SeriesFormat) -> list[DataColumn]:
     """The column of times; or two, where the date and the time of day stand apart."""
     shaped = {
         shape: [column for column in table.columns if column.shape == shape]
@@ -116,7 +116,7 @@ def _find_time_columns(table: Table, series: SeriesFormat) -> list[Column]:
     return found
 
 
-def joined(columns: list[Column]) -> Column:
+def joined(columns: list[DataColumn]) -> DataColumn:
     """One column from a date and a time of day."""
     if len(columns) == 1:
         return columns[0]
@@ -127,13 +127,13 @@ def joined(columns: list[Column]) -> Column:
     return replace(clock, cells=pc.utf8_trim_whitespace(cells))
 
 
-def lacks_time(column: Column) -> BoolArray:
+def lacks_time(column: DataColumn) -> BoolArray:
     """The rows with no time at all, such as a line of totals or a closing remark."""
     worded = matches(column.cells, r"^[^\d+.,-]") & ~matches(column.cells, r"\d.*\d\d.*\d\d|\d{4}")
     return is_missing(column.cells) | ~matches(column.cells, r"\d") | worded
 
 
-def start_ns(table: Table, times: Times, series: SeriesFormat) -> int:
+def start_ns(table: DataTable, times: Times, series: SeriesFormat) -> int:
     """`start` on the scale of `times`; without one, the earliest row."""
     first_ns = int(times.ns.min())
     if series.start is None:
@@ -182,8 +182,8 @@ def spelled(times: Times, ns: int) -> str:
     return f"{ns // HOUR_NS:02}{clock[2:]}" if times.kind == "clock" else f"{date}T{clock}{zone}"
 
 
-def _read_start(table: Table, text: str, times: Times, series: SeriesFormat) -> Times:
-    column = Column(0, "", "", None, pa.array([text]), np.zeros(1, bool))
+def _read_start(table: DataTable, text: str, times: Times, series: SeriesFormat) -> Times:
+    column = DataColumn(0, "", "", None, pa.array([text]), np.zeros(1, bool))
     if times.order:
         series = series.model_copy(update={"day_first": times.order == "dmy"})
     return read_stamps(
@@ -191,7 +191,7 @@ def _read_start(table: Table, text: str, times: Times, series: SeriesFormat) -> 
     )
 
 
-def _next_time_of_day(table: Table, clock_ns: int, times: Times, series: SeriesFormat) -> int:
+def _next_time_of_day(table: DataTable, clock_ns: int, times: Times, series: SeriesFormat) -> int:
     """The first moment in the log at which its clock shows this time."""
     if times.kind == "clock" and clock_ns >= DAY_NS:
         return clock_ns
@@ -204,7 +204,7 @@ def _next_time_of_day(table: Table, clock_ns: int, times: Times, series: SeriesF
     return start_ns(table, times, series.model_copy(update={"start": dated}))
 
 
-def _without_ends(columns: list[Column]) -> list[Column]:
+def _without_ends(columns: list[DataColumn]) -> list[DataColumn]:
     """Of two columns that bound each row's interval, the one with its start."""
     if len(columns) == 2 and len(columns[0].cells) > 1:
         for start, end in columns, columns[::-1]:
@@ -216,13 +216,13 @@ def _without_ends(columns: list[Column]) -> list[Column]:
     return columns
 
 
-def _names_a_time(column: Column) -> bool:
+def _names_a_time(column: DataColumn) -> bool:
     if column.unit and column.unit.dimension != "s":
         return False
     return bool(_TIME_NAME.fullmatch(column.name) or (column.unit and not column.name))
 
 
-def _holds_epochs(column: Column) -> bool:
+def _holds_epochs(column: DataColumn) -> bool:
     if column.unit and column.unit.dimension != "s":
         return False
     values = numerals.as_floats(column.sample.filter(matches(column.sample, r"^\d+\.?\d*$")))

@@ -14,7 +14,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import dates, numerals
 from lyapunov_qkd.files.cells import Texts, distinct, flags, matches
 from lyapunov_qkd.files.formats import SeriesFormat
-from lyapunov_qkd.files.table import Column, Table
+from lyapunov_qkd.files.table import DataColumn, DataTable
 from lyapunov_qkd.files.units import Unit, parse_unit
 
 SECOND_NS = 10**9
@@ -62,7 +62,7 @@ class Times:
     order: dates.Order | None = None
 
 
-def read_times(table: Table, column: Column, series: SeriesFormat) -> Times:
+def read_times(table: DataTable, column: DataColumn, series: SeriesFormat) -> Times:
     """The column's times. Every cell must hold one."""
     compact_dates = matches(column.cells, r"^(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?$").all()
     if column.shape == "number" and (series.time_unit or column.unit or not compact_dates):
@@ -70,7 +70,7 @@ def read_times(table: Table, column: Column, series: SeriesFormat) -> Times:
     return read_stamps(table, column, series)
 
 
-def read_stamps(table: Table, column: Column, series: SeriesFormat) -> Times:
+def read_stamps(table: DataTable, column: DataColumn, series: SeriesFormat) -> Times:
     """Times written as dates, times of day, or both."""
     if (plain := _plain_iso(column.cells)) is not None:
         return _zoned(table, column, Times(plain, "local"), series)
@@ -125,7 +125,7 @@ def epoch_unit_ns(low: float, high: float) -> int | None:
     )
 
 
-def _from_numbers(table: Table, column: Column, series: SeriesFormat) -> Times:
+def _from_numbers(table: DataTable, column: DataColumn, series: SeriesFormat) -> Times:
     bare = column
     if column.unit and column.unit.dimension == "s":
         suffix = re.search(r"\s*[^\d.,\s]*$", column.cells[0].as_py()[-20:])
@@ -179,7 +179,7 @@ def _plain_iso(texts: Texts) -> IntArray | None:
         return None
 
 
-def _split(column: Column) -> dict[str, Texts]:
+def _split(column: DataColumn) -> dict[str, Texts]:
     """Each cell's date, clock fields and zone. A cell with no clock is all date."""
     texts = pc.replace_substring_regex(column.cells, "[\xa0\u202f]", " ")
     if not matches(texts, r"^[^+]*\d:\d\d(?::|$| )").any():
@@ -238,7 +238,7 @@ def _past_midnight(clock_ns: IntArray) -> IntArray:
 
 
 def _days(
-    table: Table, column: Column, names: list[str], index: IntArray, series: SeriesFormat
+    table: DataTable, column: DataColumn, names: list[str], index: IntArray, series: SeriesFormat
 ) -> tuple[IntArray, dates.Order | None]:
     """Each row's day since 1970, and the order of day and month if the file settles it."""
     orders: list[dates.Order] = ["dmy", "mdy"]
@@ -270,7 +270,7 @@ def _days(
     return days[index], None
 
 
-def _zone_offsets(table: Table, column: Column, zones: Texts) -> tuple[IntArray, BoolArray]:
+def _zone_offsets(table: DataTable, column: DataColumn, zones: Texts) -> tuple[IntArray, BoolArray]:
     """Each row's offset from UTC, and whether the row states one."""
     names, index = distinct(zones)
     if set(names) == {"CST", "CDT"}:  # on its own, CST may be China's or Cuba's
@@ -285,7 +285,7 @@ def _zone_offsets(table: Table, column: Column, zones: Texts) -> tuple[IntArray,
     return np.array([offset or 0 for offset in offsets])[index] * SECOND_NS, stated[index]
 
 
-def _zoned(table: Table, column: Column, local: Times, series: SeriesFormat) -> Times:
+def _zoned(table: DataTable, column: DataColumn, local: Times, series: SeriesFormat) -> Times:
     """Local times as instants, if a setting or the header names their zone."""
     if series.time_zone:
         offsets = _local_offsets(table, column, local.ns, series.time_zone)
@@ -298,7 +298,7 @@ def _zoned(table: Table, column: Column, local: Times, series: SeriesFormat) -> 
     return replace(local, ns=local.ns - offsets, kind="instant", offset_ns=offsets)
 
 
-def _local_offsets(table: Table, column: Column, local_ns: IntArray, zone: str) -> IntArray:
+def _local_offsets(table: DataTable, column: DataColumn, local_ns: IntArray, zone: str) -> IntArray:
     """Offsets from UTC. In the hour that a clock repeats, the order of the rows tells which."""
     import pandas as pd
 

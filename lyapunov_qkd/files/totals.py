@@ -15,7 +15,7 @@ from lyapunov_qkd.files.candidates import store_error
 from lyapunov_qkd.files.choosing import Choice
 from lyapunov_qkd.files.cleaning import Log
 from lyapunov_qkd.files.reporting import row_list
-from lyapunov_qkd.files.table import Table
+from lyapunov_qkd.files.table import DataTable
 from lyapunov_qkd.files.vocabulary import says
 
 _FEW_RISES = 3  # independent amounts rise three times running in 1 of 24 such logs
@@ -87,7 +87,7 @@ class Counter:
         return replace(log, values=values)
 
 
-def is_running_total(table: Table, choice: Choice, counter: Counter) -> bool:
+def is_running_total(table: DataTable, choice: Choice, counter: Counter) -> bool:
     """Whether header and values agree on a running total. Where only one suggests it, say so."""
     column, rises, falls = choice.column, len(counter.rises), int(counter.falls.sum())
     climbs = rises >= max(1, 2 * falls) and not counter.unexplained.any()
@@ -142,7 +142,7 @@ def _ask(counter: Counter, problem: str, stop: bool, offer_total: bool = True) -
     counter.log.report(f"{counter.log.place}: {problem}, but each is read as new; {mend}")
 
 
-def _doubt_level(table: Table, choice: Choice, counter: Counter) -> None:
+def _doubt_level(table: DataTable, choice: Choice, counter: Counter) -> None:
     """A store fills slowly and is drawn at once, or the reverse; or else its level drifts."""
     moves = len(counter.rises), int(counter.falls.sum())
     if max(moves) >= max(_MANY_MOVES, _LOPSIDED * min(moves)):

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from lyapunov_qkd.files.table import Column
+from lyapunov_qkd.files.table import DataColumn
 
 # Columns that share a word or a unit with a measure, and are something else.
 OTHER = (
@@ -87,7 +87,7 @@ REMARK_CELLS = (
 )
 
 
-def says(column: Column, pattern: str) -> bool:
+def says(column: DataColumn, pattern: str) -> bool:
     """Whether the column's name holds the pattern."""
     return bool(re.search(pattern, folded(column.name)))
 

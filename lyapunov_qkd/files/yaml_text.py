@@ -92,8 +92,9 @@ class _Composer(yaml.composer.Composer):
     def compose_sequence_node(self, anchor: Any) -> Any:
         node = super().compose_sequence_node(anchor)
         for left, right in pairwise(node.value):
-            glued = right.start_mark.index == left.end_mark.index + 1
-            if glued and re.fullmatch(r".*\d,0\d+", f"{left.value[-1:]},{right.value}"):
+            scalars = left.id == right.id == "scalar"
+            glued = scalars and right.start_mark.index == left.end_mark.index + 1
+            if glued and left.value[-1:].isdigit() and re.fullmatch(r"0\d+", right.value):
                 raise self.error(
                     right,
                     f"a comma before {right.value} starts a new item of the list; "

@@ -93,7 +93,7 @@ class RateTable(TableFormat):
 
     def rate_bps(self, loss_db: float) -> float | None:
         """Interpolated in the logarithm of the rate; None outside the table."""
-        losses_db, rates_bps, notes = self._curve()
+        losses_db, rates_bps, notes = _read_curve(self, *self.file_version())
         for note in notes:
             warn(note)
         nearest = np.abs(losses_db - loss_db).argmin()
@@ -105,15 +105,8 @@ class RateTable(TableFormat):
 
     def reach_db(self) -> tuple[float, float]:
         """The least and the greatest loss with key."""
-        losses_db = self._curve()[0]
+        losses_db = _read_curve(self, *self.file_version())[0]
         return float(losses_db[0]), float(losses_db[-1])
-
-    def _curve(self) -> tuple[FloatArray, FloatArray, tuple[str, ...]]:
-        try:
-            status = self.file.stat()
-        except OSError as error:
-            raise InputError(f"{self.file}: {error.strerror}; check the path") from None
-        return _read_curve(self, status.st_mtime_ns, status.st_size)
 
 
 def _form_of(system: Any) -> str:

@@ -15,7 +15,7 @@ from lyapunov_qkd.files.reporting import Report, warn
 from lyapunov_qkd.spec import InputFile, NonNegative, Positive, Share, Spec, Whole
 
 if TYPE_CHECKING:  # the readers load pyarrow, which a scenario without a log does not need
-    from lyapunov_qkd.files.series import Series
+    from lyapunov_qkd.files.series import TimeSeries
 
 FeederName = Literal["ieee33", "ieee123"]
 FeederFormat = Literal["pandapower", "matpower", "opendss"]
@@ -132,7 +132,7 @@ class LogReference(SeriesFormat):
         0.8, description="What 1 pu asks for, as a share of the regulation"
     )
 
-    def read(self, report: Report = warn) -> "Series":
+    def read(self, report: Report = warn) -> "TimeSeries":
         """The values in kW or pu. Each rule that had to be applied goes to `report`."""
         from lyapunov_qkd.files.measures import POWER, SIGNAL
         from lyapunov_qkd.files.series import read_series

@@ -25,7 +25,7 @@ from lyapunov_qkd.spec import NonNegative, Positive
 
 if TYPE_CHECKING:  # the readers load pyarrow, which a scenario without a log does not need
     from lyapunov_qkd.files.replay import Replay
-    from lyapunov_qkd.files.series import Series
+    from lyapunov_qkd.files.series import TimeSeries
 
 MAX_HISTORY_SLOTS = 10_000_000
 
@@ -35,7 +35,7 @@ _CHUNK_SLOTS = 2**17
 
 @dataclass(frozen=True)
 class _Parsed:
-    series: "Series"
+    series: "TimeSeries"
     replay: "Replay"
     notes: tuple[str, ...]
 
@@ -88,16 +88,12 @@ class _Log(Process, SeriesFormat):
             warn(note)
         self._total(frame)
 
-    def _read(self, report: Report) -> "Series":
+    def _read(self, report: Report) -> "TimeSeries":
         raise NotImplementedError
 
     @property
     def _parsed(self) -> _Parsed:
-        try:
-            status = self.file.stat()
-        except OSError as error:
-            raise InputError(f"{self.file}: {error.strerror}; check the path") from None
-        return _parse(self.model_copy(update={"scale": 1}), status.st_mtime_ns, status.st_size)
+        return _parse(self.model_copy(update={"scale": 1}), *self.file_version())
 
     @property
     def _end_ns(self) -> int | None:
@@ -188,7 +184,7 @@ class LogSupply(_Log):
             raise TooLargeError(f"{series.source}: too many bits before `start`; check `unit`")
         return self._fill(replay, slots, frame.slot_s, span_ns)
 
-    def _read(self, report: Report) -> "Series":
+    def _read(self, report: Report) -> "TimeSeries":
         from lyapunov_qkd.files.choosing import Counting
         from lyapunov_qkd.files.measures import KEY_BLOCKS, KEY_COUNT_RATE, KEY_COUNTS, KEY_RATE
         from lyapunov_qkd.files.series import read_series
@@ -261,7 +257,7 @@ class LogArrivals(_Log):
             )
         return np.fromiter(map(index.__getitem__, labels), np.int64)
 
-    def _read(self, report: Report) -> "Series":
+    def _read(self, report: Report) -> "TimeSeries":
         from lyapunov_qkd.files.choosing import Counting
         from lyapunov_qkd.files.measures import MESSAGE_COUNTS, MESSAGE_RATE
         from lyapunov_qkd.files.series import read_series

@@ -1,10 +1,10 @@
 """How one scenario's data overrides another's."""
 
 import copy
-import warnings
 from typing import Any
 
-from lyapunov_qkd.errors import InputError, InputWarning
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files.reporting import warn
 from lyapunov_qkd.scenario.components import KeyStore, MessageClass
 from lyapunov_qkd.scenario.messages import name_of, suggest
 
@@ -53,7 +53,12 @@ def _merge_classes(base: list[dict[str, Any]], changes: list[Any] | dict[str, An
         if not names or len(set(names)) < len(names):
             return changes  # validation will name the fault
         if all(entry.keys() >= _CLASS_KEYS for entry in changes):
-            _warn_of_lost_classes([str(c["name"]) for c in base if str(c["name"]) not in names])
+            if lost := [str(c["name"]) for c in base if str(c["name"]) not in names]:
+                warn(
+                    "classes: a list of whole classes replaces the extended list, so "
+                    f"{', '.join(lost)} will not be in the scenario. To keep them, write "
+                    "`classes: {NAME: {...}}`."
+                )
             return changes
         changes = dict(zip(names, changes, strict=True))
     return _merge_by_name(base, changes, "classes")
@@ -74,16 +79,6 @@ def _merge_by_name(base: list[Any], changes: dict[str, Any], key: str) -> list[A
         else:
             merged[str(name)] = merge(merged.get(str(name), {"name": name}), entry, noun)
     return list(merged.values())
-
-
-def _warn_of_lost_classes(lost: list[str]) -> None:
-    if lost:
-        warnings.warn(
-            f"classes: a list of whole classes replaces the extended list, so {', '.join(lost)} "
-            "will not be in the scenario. To keep them, write `classes: {NAME: {...}}`.",
-            InputWarning,
-            stacklevel=2,
-        )
 
 
 def set_path(data: Any, path: str, value: Any, rest: str | None = None) -> None:

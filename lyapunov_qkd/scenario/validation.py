@@ -1,14 +1,14 @@
 """From plain data to a checked scenario, with errors that name the file and the field."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from lyapunov_qkd.errors import InputError, InputWarning
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files.reporting import warn
 from lyapunov_qkd.scenario.checks import FieldError, FieldPath
 from lyapunov_qkd.scenario.components import MessageClass
 from lyapunov_qkd.scenario.merging import set_path
@@ -74,9 +74,7 @@ def _source_of(path: FieldPath, layers: list[Layer]) -> str:
 
 def warn_of_fixed_traffic(terminals: int, classes: Iterable[MessageClass]) -> None:
     if fixed := [c.name for c in classes if not c.arrivals.follows_terminals]:
-        warnings.warn(
+        warn(
             f"terminals = {terminals} leaves the traffic of {', '.join(fixed)} as it is, "
-            "because those arrivals are totals and not per terminal.",
-            InputWarning,
-            stacklevel=3,
+            "because those arrivals are totals and not per terminal."
         )

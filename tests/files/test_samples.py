@@ -12,7 +12,7 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 from analysis.report.manifest import manifest
 from analysis.report.writer import write_report
-from grid.tracking.signals import Reference
+from grid.tracking.signals import PowerReference
 from lyapunov_qkd.files.readings import files_read
 from lyapunov_qkd.scenario.grid import LogReference
 from lyapunov_qkd.scenario.loading import load_scenario
@@ -79,7 +79,9 @@ def test_refusals_name_the_cause_and_a_setting_that_works(kind, name, cause, men
     ],
 )
 def test_references(name, settings, step_s, kw):
-    reference = Reference.of(LogReference(file=SAMPLES / name, **settings), 110, step_s * len(kw))
+    reference = PowerReference.of(
+        LogReference(file=SAMPLES / name, **settings), 110, step_s * len(kw)
+    )
     for into_s in 0, step_s - 0.5:
         assert reference.at(np.arange(len(kw)) * step_s + into_s, 0) == pytest.approx(kw)
 

@@ -28,9 +28,9 @@ def second_column(path, **settings):
 
 
 def assert_clean(table):
-    power = table.find("rated_power")
-    assert table.texts(table.find("name")) == ["PV 1", "Caf\xe9"]
-    assert table.texts(table.find("bus", "node")) == ["12", "7"]
+    power = table.named("rated_power")[0]
+    assert table.texts(table.named("name")[0]) == ["PV 1", "Caf\xe9"]
+    assert table.texts(table.named("bus", "node")[0]) == ["12", "7"]
     assert table.quantities(power, power.unit).tolist() == [1250.5, 80]
 
 
@@ -91,7 +91,7 @@ def test_code_pages(write):
     with pytest.warns(InputWarning, match="set `encoding`"):
         assert_clean(table_of(write(CLEAN, "cp1252")))
     table = table_of(write("\u540d\u79f0,kW\n\u5149\u4f0f,5\n", "gbk"), encoding="gbk")
-    assert table.texts(table.find("\u540d\u79f0")) == ["\u5149\u4f0f"]
+    assert table.texts(table.named("\u540d\u79f0")[0]) == ["\u5149\u4f0f"]
 
 
 def test_rows_are_numbered_as_in_an_editor(write):
@@ -103,7 +103,7 @@ def test_columns_by_name_or_position(write):
     table = table_of(write("t,Key Rate (bps),x,x\n1,2,3,4\n"))
     for wanted in ("key_rate", "KEY RATE (BPS)", 2, "2"):
         assert table.column(wanted, "rate_column").position == 2
-    assert table.find("bus") is None
+    assert not table.named("bus")
     with pytest.raises(InputError, match=r"`rate_column` is 'skr'.*'Key Rate \(bps\)' \(2\)"):
         table.column("skr", "rate_column")
     with pytest.raises(InputError, match="set `rate_column` to its position"):

@@ -98,7 +98,7 @@ def test_a_broken_feeder_names_the_element(table, row, column, value, message):
 
 
 def test_unknown_names_and_suffixes(tmp_path):
-    with pytest.raises(InputError, match="Did you mean ieee123"):
+    with pytest.raises(InputError, match="did you mean 'ieee123'"):
         load_feeder("ieee-123")
     for name, message in (("net.p", "pickle"), ("net.raw", "grid.feeder.format")):
         (tmp_path / name).write_text("x")

@@ -5,9 +5,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import grid
-from grid.layout import one_line_layout
+from grid.plots import one_line_layout
 from grid.tracking.results import count_stretches
-from grid.tracking.signals import Reference, weather
+from grid.tracking.signals import PowerReference, weather
 from grid.tracking.window import scarcest_window
 from lyapunov_qkd import InputError, Trace, load_scenario, make_trace, simulate
 from lyapunov_qkd.scenario.grid import FleetSpec, LogReference, SyntheticReference
@@ -110,7 +110,7 @@ def test_scarcest_window_centres_on_the_shortage(case):
 
 @pytest.mark.parametrize("kind", ["mixed", "steps", "ramps", "regulation"])
 def test_synthetic_references_are_bounded_centred_and_seeded(kind):
-    reference = Reference.of(SyntheticReference(kind=kind), 100.0, 1.0)
+    reference = PowerReference.of(SyntheticReference(kind=kind), 100.0, 1.0)
     time_s = np.arange(100_000.0)
     values = reference.at(time_s, 1)
     assert 70 < np.abs(values).max() <= 80
@@ -132,9 +132,9 @@ def test_weather_has_the_mean_that_sizing_assumes():
 def test_reference_from_a_table(tmp_path, text, expected):
     (tmp_path / "p.csv").write_text(text)
     spec = LogReference(file=tmp_path / "p.csv")
-    assert Reference.of(spec, 100, 4).at(np.array([0, 1.9, 2]), 0) == pytest.approx(expected)
+    assert PowerReference.of(spec, 100, 4).at(np.array([0, 1.9, 2]), 0) == pytest.approx(expected)
     with pytest.raises(InputError, match="shorter than the run"):
-        Reference.of(spec, 100, 5)
+        PowerReference.of(spec, 100, 5)
 
 
 def test_the_regd_signal_is_followed():

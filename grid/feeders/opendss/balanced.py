@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from grid.feeders.opendss.circuit import Carrier, Circuit, ComplexArray
+from grid.feeders.opendss.circuit import Carrier, Circuit
+from grid.feeders.solving import ComplexArray
 from lyapunov_qkd.arrays import FloatArray, IntArray
 
 _PHASE_SHARE = 0.25  # of a bus's highest voltage; a node below it is a neutral

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from grid.feeders.solving import ComplexArray
 from lyapunov_qkd.arrays import FloatArray, IntArray
-
-ComplexArray = NDArray[np.complex128]
 
 _TRANSFORMERS = ("transformer", "autotrans")
 _CARRIERS = ("line", "reactor", "capacitor", *_TRANSFORMERS)
@@ -45,7 +43,7 @@ class Carrier(Terminals):
 
 
 @dataclass(frozen=True, eq=False)
-class Source(Terminals):
+class VoltageSource(Terminals):
     """A voltage source, with its nominal voltage between lines."""
 
     kv: float
@@ -64,7 +62,7 @@ class Circuit:
     voltage: ComplexArray
     node_bus: tuple[str, ...]
     node_number: IntArray
-    sources: list[Source]
+    sources: list[VoltageSource]
     carriers: list[Carrier]
     injections: list[Terminals]
     others: list[Terminals]
@@ -103,7 +101,7 @@ def read_circuit(dss: Any) -> Circuit:
                 kv = float(dss.Properties.Value("basekv"))
                 kv *= np.sqrt(3) if dss.CktElement.NumPhases() == 1 else 1
                 mva = float(dss.Properties.Value("mvasc3"))
-                circuit.sources.append(Source(*place, kv, mva))
+                circuit.sources.append(VoltageSource(*place, kv, mva))
             elif kind in _CARRIERS:
                 circuit.carriers.append(_carrier(dss, kind, place, copies))
             else:
