@@ -25,7 +25,7 @@ from analysis.report.writer import save_plot
 from analysis.reproduce import costs
 from analysis.reproduce.evaluation import EXPERIMENT_FOLDER
 from analysis.reproduce.results import TOPICS, PaperEvaluation
-from analysis.reproduce.section import notes_of, verdict_section
+from analysis.reproduce.section import count_table, notes_of, verdict_section
 from analysis.reproduce.subset import ResultSubset
 from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.section import sweep_section
@@ -136,10 +136,13 @@ def paper(_: argparse.Namespace) -> Parts:
         yield costs.cost_table(view)
         for topic in evaluation.topics:
             same = [v for v in evaluation.views[topic.experiment] if v.name == view.name]
-            if topic.conclusion and same:
-                yield topic.conclusion(same[0])
+            if topic.headline and same:
+                yield " ".join(
+                    [topic.headline(same[0]), *(topic.caveats(same[0]) if topic.caveats else [])]
+                )
     yield "### The paper's statements"
     yield " ".join(verdict_section(evaluation).conclusions)
+    yield count_table(evaluation.findings)
     rows, topic = [], None
     for found in (f for f in evaluation.findings if f.claim.printed is None):
         if found.topic is not topic:

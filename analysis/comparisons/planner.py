@@ -8,7 +8,7 @@ import numpy as np
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.figures.planner import plot_key_values
 from analysis.report.content import Plot, Section
-from lyapunov_qkd.display.tables import Percent, Table, show
+from lyapunov_qkd.display.tables import Percent, Table
 from lyapunov_qkd.estimates import estimate, ratio_of_means
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
@@ -46,49 +46,36 @@ def planner_section(gain: PlannerGain) -> Section:
     plot = Plot(
         "key-value", caption, lambda f: plot_key_values(values, f.add_subplot()), (7.2, 4.2)
     )
-    if "dpp" not in gain.comparison.runs:
-        return Section.of("What a stored bit is worth", [], [plot])
-    conclusion, table = _against_dpp(gain.comparison, gain.bounds)
-    return Section.of("What a stored bit is worth", [conclusion], [plot, table])
-
-
-def _against_dpp(comparison: Comparison, bounds: RunBounds) -> tuple[str, Table]:
-    bound = np.array([bound.cost for bound in bounds.free], np.float64)
-    costs = {label: comparison.values(label) for label in ("dpp", "planner")}
+    title, comparison = "What a stored bit is worth", gain.comparison
+    if "dpp" not in comparison.runs:
+        return Section(title, "", [plot])
+    bound = np.array([bound.cost for bound in gain.bounds.free], np.float64)
     rows = [
         {
             "scheduler": label,
-            "cost J": estimate(cost),
-            "above the hindsight bound": estimate(cost - bound),
+            "cost J": comparison.estimate(label),
+            "above the hindsight bound": estimate(comparison.values(label) - bound),
             "runs meeting the quotas": int(comparison.values(label, "quotas_met").sum()),
         }
-        for label, cost in costs.items()
+        for label in ("dpp", "planner")
     ]
-    caption = (
-        f"Each run against its own bound without quotas ({basis_of(comparison.seeds)}). dpp has "
-        "the parameters of this study; tuned ones (lqkd tune) may leave a smaller gap."
-    )
-    saving, gap = costs["dpp"] - costs["planner"], costs["dpp"] - bound
-    if gap.mean() <= 1e-9 * costs["dpp"].mean():
-        conclusion = f"dpp is at the hindsight bound; planner is {estimate(-saving)} above it."
-    elif np.allclose(costs["planner"], costs["dpp"], 1e-12, 0):
-        conclusion = "planner costs the same as dpp."
-    elif saving.mean() < 0:
-        conclusion = (
-            "planner closes none of the gap between dpp and the hindsight bound: it costs "
-            f"{estimate(-saving)} more than dpp."
-        )
+    caption = f"Each run against its own bound without quotas ({basis_of(comparison.seeds)})."
+    dpp, planner = comparison.values("dpp"), comparison.values("planner")
+    saving = comparison.difference("dpp", "planner")
+    caveats = ["dpp has the parameters of this study; tuned ones (lqkd tune) may cost less."]
+    if np.allclose(planner, dpp, 1e-12, 0):
+        headline = "planner costs the same as dpp."
+    elif saving.mean < 0 or (dpp - bound).mean() <= 1e-9 * dpp.mean():
+        headline = f"planner costs {saving.scaled(-1)} more than dpp."
     else:
-        conclusion = (
-            f"planner closes {show(Percent(ratio_of_means(saving, gap)))} of the gap between dpp, "
-            "as set in this study, and the hindsight bound."
-        )
-    if len(saving) > 1 and saving.any() and not estimate(saving).excludes_zero:
-        conclusion += " These seeds do not separate the two."
+        closed = Percent(ratio_of_means(dpp - planner, dpp - bound))
+        headline = f"planner closes {closed} of the gap between dpp and the hindsight bound."
+    if saving.half_width > 1e-12 * dpp.mean() and not saving.excludes_zero:
+        caveats.append("These seeds do not separate the two.")
     by_dpp, by_planner = (row["runs meeting the quotas"] for row in rows)
     if by_dpp != by_planner:
-        conclusion += (
-            f" planner meets the quotas on {by_planner} of {len(comparison.seeds)} runs, "
-            f"and dpp on {by_dpp}."
+        runs = len(comparison.seeds)
+        caveats.append(
+            f"planner meets the quotas on {by_planner} of {runs} runs, and dpp on {by_dpp}."
         )
-    return conclusion, Table("planner-gap", caption, rows)
+    return Section(title, headline, [plot, Table("planner-gap", caption, rows)], caveats)

@@ -11,11 +11,13 @@ from analysis.comparisons.standings import Standings, real
 from analysis.figures.runs import plot_costs, plot_key_price, plot_store, plot_supply
 from analysis.report.content import Plot, Section
 from analysis.report.run_tables import comparison_tables, missing_note, runs_meeting
-from lyapunov_qkd.display.tables import Percent, Table, listing, show
+from lyapunov_qkd.display.tables import Percent, Table, counted, listing, show
 from lyapunov_qkd.estimates import estimate, fails_more_often
 from lyapunov_qkd.simulation.comparison import Comparison
 from lyapunov_qkd.simulation.paired import basis_of
 from lyapunov_qkd.simulation.simulator import Run
+
+_MOST_NAMED = 3
 
 
 def standings_section(found: Standings) -> Section:
@@ -31,16 +33,16 @@ def standings_section(found: Standings) -> Section:
         (7.2, 5.6),
     )
     body: list[Table | Plot] = [
-        costs_plot(found),
         _gap_table(found),
+        _costs_plot(found),
         timeline,
         *comparison_tables(comparison),
         _parameters(comparison),
     ]
-    return Section.of("How close do the schedulers get?", _conclusions(found), body)
+    return Section("How close do the schedulers get?", _headline(found), body, _caveats(found))
 
 
-def costs_plot(found: Standings) -> Plot:
+def _costs_plot(found: Standings) -> Plot:
     comparison = found.comparison
     valid = {k: float(found.bounds.valid_for(comparison.runs[k]).mean()) for k in real(comparison)}
     return Plot(
@@ -54,6 +56,7 @@ def costs_plot(found: Standings) -> Plot:
 
 def _gap_table(found: Standings) -> Table:
     comparison, bounds, rows = found.comparison, found.bounds, []
+    best, *rivals = found.fresh.runs
     for label in real(comparison):
         runs = comparison.runs[label]
         valid = bounds.valid_for(runs)
@@ -61,10 +64,16 @@ def _gap_table(found: Standings) -> Table:
         row |= {"its bound": estimate(valid), "gap": bounds.gap(runs)}
         if valid.all():
             row["gap over bound"] = Percent(estimate(comparison.values(label) / valid - 1))
-        rows.append(row | {"quotas met": runs_meeting(comparison, label)})
+        row["quotas met"] = runs_meeting(comparison, label)
+        row["worst shortfall"] = Percent(_worst_shortfall(runs))
+        if label in rivals:
+            row["extra cost on fresh seeds"] = found.fresh.difference(label, best)
+        rows.append(row)
     caption = (
         "The gap to the hindsight bound of the same run. The bound assumes the quotas only on "
-        "runs where the scheduler met them."
+        "runs where the scheduler met them. A shortfall is the share of a class's messages that "
+        f"was lost beyond its quota. The runners-up meet {best} again on "
+        f"{counted(len(found.fresh.seeds), 'fresh seed')}, which had no part in the ranking."
     )
     return Table("gaps", caption + missing_note(comparison), rows)
 
@@ -87,11 +96,11 @@ def _parameters(comparison: Comparison) -> Table:
 
 def _worst_shortfall(runs: Sequence[Run]) -> float:
     """The largest share of a class's messages that was lost beyond what its quota allows."""
-    classes = (c for run in runs for c in run.classes.values() if c.arrived)
-    return max(c.discarded / c.arrived - (1 - c.quota) for c in classes)
+    classes = (c for run in runs for c in run.classes.values() if not c.quota_met)
+    return max((c.discarded / c.arrived - (1 - c.quota) for c in classes), default=0.0)
 
 
-def quota_record(comparison: Comparison, label: str) -> str:
+def _quota_record(comparison: Comparison, label: str) -> str:
     """`meets every quota in 99% (95 to 100) of runs`."""
     share = comparison.quota_share(label)
     if share.runs == 1:
@@ -101,69 +110,60 @@ def quota_record(comparison: Comparison, label: str) -> str:
     return f"meets every quota in {Percent(share)} of runs"
 
 
-def _standing(found: Standings, label: str) -> str:
-    comparison = found.comparison
-    runs, share = comparison.runs[label], comparison.quota_share(label).mean
-    quotas = quota_record(comparison, label)
-    if share < 1:
-        quotas += f", and at worst falls {100 * _worst_shortfall(runs):.2g} percentage points short"
-    cost = f"{label} costs {comparison.estimate(label)}"
-    bound = "its bound" if share else "the bound without quotas"
-    gap = f", {found.bounds.gap(runs)} above {bound}"
-    gap = ", with unbounded key" if runs[0].unbounded_key else gap
-    return f"{cost}{gap}; it {quotas}" if comparison.scenario.table.quota.any() else cost + gap
+def _level_with_best(found: Standings) -> list[str]:
+    """The fair rivals that do not clearly cost more. The runners-up are judged on fresh seeds."""
+    comparison, level = found.comparison, []
+    best, *others = real(comparison)
+    for label in others:
+        runs = found.fresh if label in found.fresh.runs else comparison
+        extra = runs.difference(label, best)
+        is_dearer = (extra.low if extra.runs > 1 else extra.mean) > 0
+        if not is_dearer and runs.misses_quotas(label) <= runs.misses_quotas(best):
+            level.append(label)
+    return level
 
 
-def _conclusions(found: Standings) -> list[str]:
+def _headline(found: Standings) -> str:
+    """It opens the study too, so it names the ties, the paper's scheme and the user's."""
     comparison = found.comparison
     best, *others = real(comparison)
-    cheapest = min([best, *others], key=lambda label: comparison.estimate(label).mean)
-    role = "The cheapest" if cheapest == best else "The cheapest that mostly meets the quotas"
-    lead = f"{role}: {_standing(found, best)}."
-    costs = comparison.values(best)
-    equal = [label for label in others if np.allclose(comparison.values(label), costs, 1e-12, 0)]
-    if equal == others:
-        lead = f"Every scheduler costs the same: {_standing(found, best)}."
-    elif equal:
-        lead += f" The cost is the same with {listing(equal)}."
-    conclusions = [" ".join([lead, *_on_fresh_seeds(found, equal)])]
-    roles = {"dpp": "Drift-plus-penalty", "key-aware": "The paper's scheme"}
-    roles = {label: role for label, role in roles.items() if label in comparison.runs}
-    roles |= dict.fromkeys(found.own, "Your choice") | {cheapest: "Cheaper, but not a fair match"}
+    text = f"{best} costs {comparison.estimate(best)} per slot, "
+    text += f"{found.bounds.gap(comparison.runs[best])} above its hindsight bound"
+    if comparison.scenario.table.quota.any():
+        text += f", and {_quota_record(comparison, best)}"
+    if all(np.allclose(comparison.values(k), comparison.values(best), 1e-12, 0) for k in others):
+        return f"Every scheduler costs the same: {text}."
+    if level := _level_with_best(found):
+        text += f"; it is level with {listing(level, _MOST_NAMED)}"
+    for label in (k for k in comparison.ranking() if k in ("key-aware", *found.own) and k != best):
+        role = " (the paper's scheme)" if label == "key-aware" else ""
+        text += f"; {comparison.marked(label)}{role} costs {comparison.estimate(label)}"
+    is_cheapest = all(comparison.difference(label, best).mean >= 0 for label in others)
+    return f"The cheapest{'' if is_cheapest else ' that mostly meets the quotas'}: {text}."
+
+
+def _caveats(found: Standings) -> list[str]:
+    comparison, fresh, caveats = found.comparison, found.fresh, []
+    best, *others = real(comparison)
+    for rival in (label for label in _level_with_best(found) if label in fresh.runs):
+        if (saving := fresh.difference(best, rival)).low > 0:
+            caveats.append(
+                f"On fresh seeds the order turns: {rival} costs {saving} less than {best}."
+            )
+    if cheaper := [label for label in others if comparison.difference(label, best).mean < 0]:
+        caveats.append(f"Cheaper, but missing a quota on most runs: {listing(cheaper)}.")
     met = {label: comparison.values(label, "quotas_met") for label in [best, *others]}
     safest = max(met, key=lambda label: met[label].sum())
     if fails_more_often(met[best], met[safest]):
-        roles[safest] = "The cheapest to meet the quotas most often"
-    conclusions += [f"{role}: {_standing(found, k)}." for k, role in roles.items() if k != best]
-    return conclusions + _price_of_the_unknown(found)
-
-
-def _on_fresh_seeds(found: Standings, equal: Sequence[str]) -> list[str]:
-    if len(found.fresh.seeds) == 1:
-        return []
-    best, *rivals = found.fresh.runs
-    clauses = []
-    for rival in (label for label in rivals if label not in equal):
-        if found.fresh.misses_quotas(rival) > found.fresh.misses_quotas(best):
-            continue
-        extra = found.fresh.difference(rival, best)
-        if not extra.excludes_zero:
-            clauses.append(f"{rival} is not told apart from it")
-        elif extra.mean > 0:
-            clauses.append(f"{rival} costs {extra} more")
-        else:
-            clauses.append(f"{rival} costs {extra.scaled(-1)} less, which overturns that")
-    return [f"On {len(found.fresh.seeds)} fresh seeds, {listing(clauses)}."] if clauses else []
-
-
-def _price_of_the_unknown(found: Standings) -> list[str]:
-    """Where J* is known, say how much of a gap to hindsight no causal scheduler can close."""
-    if found.optimum is None or not found.optimum > found.bounds.mean.high:
-        return []
-    return [
-        "These gaps are to a bound that knows the future. Without that knowledge, no scheduler "
-        f"that meets the quotas goes below J* = {show(found.optimum)} in the long run."
-    ]
+        caveats.append(f"{safest} is safer: it {_quota_record(comparison, safest)}.")
+    if unbounded := [label for label, runs in comparison.runs.items() if runs[0].unbounded_key]:
+        caveats.append(f"No bound applies to {listing(unbounded)}, whose key is unbounded.")
+    if found.optimum is not None and found.optimum > found.bounds.mean.high:
+        caveats.append(
+            "These gaps are to a bound that knows the future. Without that knowledge, no scheduler "
+            f"that meets the quotas goes below J* = {show(found.optimum)} in the long run."
+        )
+    return caveats
 
 
 def _draw_timeline(found: Standings, figure: Figure) -> None:
@@ -173,9 +173,5 @@ def _draw_timeline(found: Standings, figure: Figure) -> None:
     plot_store(trace, found.store_bits, middle)
     plot_key_price(trace, found.bounds.free[0], bottom)
     for ax in top, middle:
-        handles, labels = ax.get_legend_handles_labels()
-        own = [
-            (h, text) for h, text in zip(handles, labels, strict=True) if ax is top or h in ax.lines
-        ]
-        ax.legend(*zip(*own, strict=True), loc="upper left", bbox_to_anchor=(1, 1))
+        ax.legend(handles=None if ax is top else ax.lines, loc="upper left", bbox_to_anchor=(1, 1))
         ax.set_xlabel("")

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from analysis.bounds.optimum import store_optimum
+from analysis.bounds.optimum import optimum
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.cycles import has_steady_state
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.comparison import Comparison, compare
-from lyapunov_qkd.simulation.paired import fresh_seeds
+from lyapunov_qkd.simulation.seeds import fresh_seeds
 from lyapunov_qkd.simulation.simulator import simulate
 
 _LEADERS = 3
@@ -48,8 +48,8 @@ def standings(
     }
     leaders = {label: schedulers[label] for label in real(comparison)[:_LEADERS]}
     fresh = compare(scenario, leaders, fresh_seeds(comparison.seeds))
-    optimum = store_optimum(scenario, quotas=True) if steady else None
-    return Standings(comparison, bounds, own, optimum, trace, stores, fresh)
+    least = optimum(scenario).cost if steady else None
+    return Standings(comparison, bounds, own, least, trace, stores, fresh)
 
 
 def real(comparison: Comparison) -> list[str]:

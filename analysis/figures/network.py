@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from analysis.figures.charts import legend_above
 from analysis.figures.runs import plot_store
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.style import SERIES_COLOURS, axes_or_new, house_style, plain
@@ -61,12 +62,8 @@ def plot_network(
     """
     from matplotlib import colormaps
 
-    ax, scenario, loads, prices = (
-        axes_or_new(ax),
-        load_scenario(scenario),
-        loads or {},
-        prices or {},
-    )
+    ax, scenario = axes_or_new(ax), load_scenario(scenario)
+    loads, prices = loads or {}, prices or {}
     network, dearest = scenario.network, max(prices.values(), default=0.0)
     places, small = _places(network), len(network) <= _MOST_LABELS
     for name, curve in zip(network.names, _curves(network, places), strict=True):
@@ -168,7 +165,7 @@ def draw_links(
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=links_size_in(len(names)), layout="constrained")
-    columns, legend = min(_COLUMNS, len(names)), dict[str, Any]()
+    columns = min(_COLUMNS, len(names))
     for place, name in enumerate(names):
         ax = figure.add_subplot(math.ceil(len(names) / columns), columns, place + 1)
         plot_store(trace, store_bits, ax, name)
@@ -176,8 +173,7 @@ def draw_links(
         ax.set(title=plain(name), ylabel="" if place % columns else quantity, ylim=(0, None))
         if place < len(names) - columns:
             ax.set_xlabel("")
-        legend |= {text: mark for mark, text in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(legend.values(), list(legend), loc="outside lower center", ncols=6)
+    legend_above(figure, columns=6)
     return figure
 
 

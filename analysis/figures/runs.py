@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
+from analysis.figures.charts import log_axis, name_rows
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.style import (
     BOUND_COLOUR,
@@ -18,7 +18,6 @@ from lyapunov_qkd.display.style import (
     plain,
     shade_regimes,
 )
-from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.simulation.comparison import Comparison
 
@@ -67,7 +66,6 @@ def plot_costs(
     means = [comparison.estimate(label).mean for label in ranking]
     bounds = bound if isinstance(bound, Mapping) else {} if bound is None else {"": bound}
     lowest = min([*means, *bounds.values()])
-    logarithmic = lowest > 0 and max(means) > 6 * lowest
     for row, label in enumerate(ranking):
         cost, colour = comparison.estimate(label), colour_of(label)
         runs = comparison.values(label)
@@ -83,32 +81,14 @@ def plot_costs(
         ax.axvline(bound, color=BOUND_COLOUR, ls="--", lw=1, label="mean hindsight bound")
     if bounds:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
-    if logarithmic:
-        ax.set_xscale("log")
-        ax.xaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if max(means) < 300 * lowest else (1,))
-        )
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.set_yticks(range(len(ranking)), [plain(comparison.marked(label)) for label in ranking])
-    ax.set(xlabel="cost J per slot", ylim=(len(ranking) - 0.4, -0.6))
+    if lowest > 0 and max(means) > 6 * lowest:
+        log_axis(ax, "x")
+    name_rows(ax, [comparison.marked(label) for label in ranking])
+    ax.set_xlabel("cost J per slot")
     return ax
 
 
-def plot_estimates(estimates: Mapping[str, Estimate], ax: Axes | None = None) -> Axes:
-    """A bar for each scheduler, with its interval."""
-    ax = axes_or_new(ax)
-    means = [value.mean for value in estimates.values()]
-    errors = np.nan_to_num([value.half_width for value in estimates.values()])
-    rows, colours = range(len(estimates)), [colour_of(label) for label in estimates]
-    ax.barh(rows, means, 0.65, xerr=errors, color=colours, error_kw={"linewidth": 0.8})
-    ax.set_yticks(rows, [plain(label) for label in estimates])
-    ax.set(ylim=(len(estimates) - 0.4, -0.6), xlim=(0, None))
-    ax.grid(axis="y", visible=False)
-    return ax
-
-
-def _time_axis(ax: Axes, trace: Trace, link: int | None = None) -> float:
+def time_axis(ax: Axes, trace: Trace, link: int | None = None) -> float:
     """Label the axis and shade the regimes; returns a slot's length in the axis's unit."""
     duration_s = trace.slots * trace.scenario.slot_s
     unit, unit_s = (
@@ -120,7 +100,7 @@ def _time_axis(ax: Axes, trace: Trace, link: int | None = None) -> float:
     return trace.scenario.slot_s / unit_s
 
 
-def thinned(values: ArrayLike) -> tuple[FloatArray, FloatArray]:
+def _thinned(values: ArrayLike) -> tuple[FloatArray, FloatArray]:
     """Means over equal stretches, few enough to draw, with the middle slot of each."""
     series = np.asarray(values, dtype=np.float64)
     edges = np.linspace(0, len(series), min(len(series), _MOST_POINTS) + 1).astype(int)
@@ -166,10 +146,10 @@ def plot_supply(trace: Trace, ax: Axes | None = None, link: str | None = None) -
     'key rate (kbit/s)'
     """
     ax, scenario, (index, columns, which) = axes_or_new(ax), trace.scenario, _chosen(trace, link)
-    network, (slots, bits) = scenario.network, thinned(trace.link_supply_bits[:, columns].sum(1))
+    network, (slots, bits) = scenario.network, _thinned(trace.link_supply_bits[:, columns].sum(1))
     unit, size = _bit_unit(bits.max() / scenario.slot_s)
     demand_bits = trace.arrivals.mean(axis=0) @ network.key_use()[network.first_route[:-1]]
-    scale, times = scenario.slot_s * size, slots * _time_axis(ax, trace, index)
+    scale, times = scenario.slot_s * size, slots * time_axis(ax, trace, index)
     ax.plot(times, bits / scale, color="#332288", lw=1, label="supply")
     demand = demand_bits[columns].sum() / scale
     label = "all on OTP" + ",\nfirst routes" * scenario.is_network
@@ -214,11 +194,11 @@ def plot_store(
     """
     ax, (index, columns, which) = axes_or_new(ax), _chosen(trace, link)
     capacities = trace.scenario.network.capacity_bits
-    per_slot = _time_axis(ax, trace, index)
+    per_slot = time_axis(ax, trace, index)
     unit, size = _bit_unit(capacities[columns].sum() if link is None else capacities.max())
     for label, series in store_bits.items():
         by_link = np.asarray(series).reshape(np.shape(series)[0], -1)
-        slots, bits = thinned(by_link[:, columns].sum(axis=1))
+        slots, bits = _thinned(by_link[:, columns].sum(axis=1))
         ax.plot(slots * per_slot, bits / size, color=colour_of(label), lw=1, label=plain(label))
     ax.set(ylabel=f"stored key ({unit}){which}")
     return ax
@@ -254,12 +234,12 @@ def plot_key_price(trace: Trace, bound: "HindsightBound", ax: Axes | None = None
     'key price (cost per kbit)'
     """
     ax = axes_or_new(ax)
-    per_slot, names = _time_axis(ax, trace), trace.scenario.link_names
+    per_slot, names = time_axis(ax, trace), trace.scenario.link_names
     if bound.key_price_per_bit is not None:
         prices = bound.key_price_per_bit[: trace.slots].reshape(-1, len(names))
         dearest = np.argsort(-prices.mean(axis=0), kind="stable")[:_MOST_PRICES]
         for link, colour in zip(dearest, SERIES_COLOURS, strict=False):
-            slots, price = thinned(prices[:, link])
+            slots, price = _thinned(prices[:, link])
             colour, label = (colour, names[link]) if len(names) > 1 else (BOUND_COLOUR, "hindsight")
             ax.plot(slots * per_slot, 1000 * price, color=colour, lw=1, label=plain(label))
     if len(names) > 1 and ax.lines:

@@ -7,23 +7,32 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.projections.polar import PolarAxes
 
+from analysis.experiments.measured import (
+    DISCARDS,
+    EFFICIENCY,
+    P99,
+    RECOVERY,
+)
+from analysis.figures import charts
 from analysis.report.content import Plot
-from analysis.reproduce import drawing, statements as st
-from analysis.reproduce.subset import DISCARDS, EFFICIENCY, P99, RECOVERY, SCHEME, ResultSubset
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
+    ResultSubset,
+)
+from analysis.shocks.measures import (
+    ABLATIONS,
+    NO_DEGRADATION,
+    NO_FORECAST,
+    NO_RESERVE,
+    REMOVES,
+    SCHEME,
+    WRR,
+)
+from analysis.shocks.plots import plot_ablations
+from analysis.shocks.section import NOT_TUNED, ablation_sentence, ablation_table
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.display.tables import Table, listing
 from lyapunov_qkd.estimates import jackknife_values
 
-NO_FORECAST, NO_RESERVE, NO_DEGRADATION, WRR = ABLATIONS = tuple(
-    f"{SCHEME}-{name}" for name in ("no-forecast", "no-reserve", "no-degradation", "wrr")
-)
-_REMOVES = {
-    NO_FORECAST: ("tokens",),
-    NO_RESERVE: ("reserve", "preemption"),
-    NO_DEGRADATION: ("aes", "downsampling", "soft_drop"),
-    WRR: ("arbiter",),
-}
-_NAMES = dict(zip(ABLATIONS, ("the forecast", "the reserve", "degradation", "DRR"), strict=True))
 _SPOKES = {
     P99: "P99 delay",
     DISCARDS: "Discards",
@@ -67,41 +76,29 @@ def radar_figure(subset: ResultSubset) -> Plot:
         radar = figure.add_subplot(1, 2, 1, projection="polar")
         assert isinstance(radar, PolarAxes)
         angles = np.pi / 4 + np.arange(len(_SPOKES) + 1) * 2 * np.pi / len(_SPOKES)
-        for label, found in means.items():
-            radar.plot(angles, [*found, found[0]], **drawing.line_style(subset, label))
+        for label, style in charts.line_styles(subset.policies).items():
+            radar.plot(angles, [*means[label], means[label][0]], **style)
         radar.set_xticks(angles[:-1], _SPOKES.values())
         for angle, text in zip(angles, radar.get_xticklabels(), strict=False):
             text.set_horizontalalignment("left" if np.cos(angle) > 0 else "right")
         radar.set_ylim(0, 2.0)
         radar.set_yticks([0.5, 1, 1.5], ["", "1", "1.5"], size=7)
         radar.set_rlabel_position(0)
-        cost = figure.add_subplot(1, 2, 2)
-        drawing.metric_bars(cost, subset, "cost")
-        drawing.legend_above(figure, radar, cost)
+        plot_ablations(subset, figure.add_subplot(1, 2, 2))
+        charts.legend_above(figure)
 
     caption = (
         "Left: further out is better. With x for a scheduler's mean and f for the full "
         "scheme's, a spoke is 2f/(f + x), or 2x/(f + x) for key efficiency, so "
-        f"the full scheme is 1. Right: the cost ({drawing.basis(subset)})."
+        f"the full scheme is 1. Right: the cost, which the paper's radar leaves out "
+        f"({subset.basis})."
     )
-    return Plot("ablation-radar", caption, draw, (drawing.WIDTH_IN, 3.7))
-
-
-def ablation_table(subset: ResultSubset) -> Table:
-    headings = drawing.headed("cost", P99, DISCARDS, EFFICIENCY) | {RECOVERY: "Recovery (s)"}
-    rows = [
-        {"scheduler": label}
-        | {h: subset.results.difference(label, SCHEME, metric) for metric, h in headings.items()}
-        for label in subset.policies
-        if label != SCHEME
-    ]
-    caption = f"Each scheduler less the full scheme, paired by seed ({drawing.basis(subset)})."
-    return Table("ablation", caption, rows)
+    return Plot("ablation-radar", caption, draw, (charts.WIDTH_IN, 3.7))
 
 
 def _unless_idle(found: st.Judgement, label: str, subset: ResultSubset) -> st.Judgement:
     """For a claim about what the ablation `label` removes."""
-    mechanisms = _REMOVES[label]
+    mechanisms = REMOVES[label]
     activities = (subset.activity(policy, *mechanisms) for policy in (SCHEME, label))
     return st.unless_idle(found, mechanisms[0], *activities)
 
@@ -136,27 +133,11 @@ def _reserve_matters_most(subset: ResultSubset) -> st.Judgement:
     )
 
 
-def _conclusion(subset: ResultSubset) -> str:
-    """What each mechanism is worth by the cost, which the paper's radar leaves out."""
-    changes, idle = [], []
-    for label in ABLATIONS:
-        added = subset.results.difference(label, SCHEME)
-        found = _unless_idle(st.beside(added), label, subset)
-        if found.verdict == st.Agreement.IDLE:
-            idle.append(_NAMES[label])
-        else:
-            changes.append(f"{added:+} without {_NAMES[label]}")
-    sentences = [f"the scheme's cost changes by {listing(changes)}"] if changes else []
-    sentences += [f"{listing(idle)} hardly act{'s' * (len(idle) == 1)}"] if idle else []
-    return f"On {subset.name} {'; '.join(sentences)}."
-
-
 TOPIC = st.Topic(
     "Ablation",
     "ablation",
     "The paper does not say how its radar is scaled, so the table gives the plain differences. "
-    "An ablation is not tuned again. The one without a reserve switches to AES at the same level "
-    "of the store as the full scheme.",
+    + NOT_TUNED,
     (radar_figure, ablation_table),
     (
         st.Statement("The full scheme's radar area is larger than any ablation's", _largest_area),
@@ -170,6 +151,6 @@ TOPIC = st.Topic(
             "Removing the forecast harms all four", partial(_worse_in, NO_FORECAST, tuple(_SPOKES))
         ),
     ),
-    conclusion=_conclusion,
+    headline=ablation_sentence,
     shown=2,
 )

@@ -2,8 +2,15 @@
 
 import pandas as pd
 
-from analysis.reproduce import drawing, statements as st
-from analysis.reproduce.subset import SCHEME, ResultSubset
+from analysis.experiments.measured import (
+    IDLE_SHARE,
+    idle_share,
+)
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
+    ResultSubset,
+)
+from analysis.shocks.measures import SCHEME
 from lyapunov_qkd.display.tables import Table, listing
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.schedulers.key_aware.activity import MECHANISMS
@@ -21,8 +28,7 @@ def _slots(subset: ResultSubset, mechanism: str) -> pd.Series:
 
 
 def _is_idle(subset: ResultSubset, mechanism: str) -> bool:
-    shares = _slots(subset, mechanism) / subset.values(SCHEME, "slots")
-    return bool(shares.median() < st.IDLE_SHARE)
+    return idle_share(subset.activity(SCHEME, mechanism)) is not None
 
 
 def mechanism_table(subset: ResultSubset) -> Table:
@@ -41,12 +47,12 @@ def mechanism_table(subset: ResultSubset) -> Table:
             )
     caption = (
         f"The slots in which each mechanism of {SCHEME} acted, out of {subset.scenario.slots:,} "
-        f"({drawing.basis(subset)})."
+        f"({subset.basis})."
     )
     return Table("mechanisms", caption, rows)
 
 
-def _conclusion(subset: ResultSubset) -> str:
+def _headline(subset: ResultSubset) -> str:
     counted = [m for m in MECHANISMS if _slots(subset, m).notna().any()]
     groups = {
         word: listing([_NAMES.get(m, m) for m in counted if _is_idle(subset, m) == idle])
@@ -61,10 +67,10 @@ TOPIC = st.Topic(
     "Which mechanisms act",
     "overall",
     "A claim about a mechanism can be tested only where it acts. One is idle if it acts in fewer "
-    f"than {st.IDLE_SHARE:.1%} of the slots of the median run, though it may still matter in a "
+    f"than {IDLE_SHARE:.1%} of the slots of the median run, though it may still matter in a "
     "rare run. The forecast, the guard band and the buckets act through the tokens, and the "
     "weights through the tokens and the arbiter.",
     (mechanism_table,),
-    conclusion=_conclusion,
+    headline=_headline,
     shown=2,
 )

@@ -4,27 +4,32 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from analysis.report.content import Plot
-from analysis.reproduce import drawing, statements as st
-from analysis.reproduce.subset import (
+from analysis.experiments.definition import BOUND
+from analysis.experiments.measured import (
     ACTIVE,
-    BASELINES,
     DISCARDS,
     EFFICIENCY,
-    FIFO,
-    METHODS,
+    HEADINGS,
     P99,
-    PRIORITY,
-    SCHEME,
-    STATIC,
     TIMEOUTS,
-    ResultSubset,
-    colour,
+    headed,
 )
-from lyapunov_qkd.display.style import plain
+from analysis.figures import charts
+from analysis.report.content import Plot
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
+    BASELINES,
+    FIFO,
+    PRIORITY,
+    STATIC,
+    ResultSubset,
+)
+from analysis.shocks.measures import SCHEME
+from lyapunov_qkd.display.style import colour_of, plain
 from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.estimates import estimate
 
@@ -42,48 +47,46 @@ _PER_BIT = {FIFO: 0.42, PRIORITY: 0.58, SCHEME: 0.81}
 _EFFICIENCY_GAIN = {PRIORITY: 40, FIFO: 93}
 
 
+def _bars(ax: Axes, subset: ResultSubset, metric: str, heading: str | None = None) -> None:
+    """One row for each scheduler, with its interval and its mean in figures."""
+    found = [subset.results.estimate(label, metric) for label in subset.policies]
+    means, errors = [e.mean for e in found], np.nan_to_num([e.half_width for e in found])
+    colours = [colour_of(label) for label in subset.policies]
+    ax.barh(range(len(found)), means, 0.65, xerr=errors, color=colours, error_kw={"lw": 0.8})
+    ax.set(xlabel=heading or HEADINGS[metric], xlim=(0, None))
+    charts.name_rows(ax, subset.policies)
+    charts.note_rows(ax, [f"{mean:.3g}" for mean in means], ticks=3)
+
+
 def delay_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
         classes = subset.scenario.classes
         axes = figure.subplots(2, len(classes), sharey=True, squeeze=False)
         for (top, bottom), kind in zip(axes.T, classes, strict=True):
-            drawing.metric_bars(top, subset, f"classes.{kind.name}.{P99}", "P99 delay (s)")
+            _bars(top, subset, f"classes.{kind.name}.{P99}", "P99 delay (s)")
             top.set_title(f"{plain(kind.name)}\ndeadline {kind.deadline_ms / 1000:g} s", size=9)
-            drawing.metric_bars(bottom, subset, f"classes.{kind.name}.{DISCARDS}", "Discarded (%)")
+            _bars(bottom, subset, f"classes.{kind.name}.{DISCARDS}", HEADINGS[DISCARDS])
 
     caption = (
         "Top: P99 delay of the served messages, by class and scheduler. That flatters a scheduler "
-        f"which loses many, so the share lost is below it ({drawing.basis(subset)})."
+        f"which loses many, so the share lost is below it ({subset.basis})."
     )
-    return Plot("p99-by-class", caption, draw, (drawing.WIDTH_IN, 5.2))
+    return Plot("p99-by-class", caption, draw, (charts.WIDTH_IN, 5.2))
 
 
 def delay_table(subset: ResultSubset) -> Table:
+    headings = {f"delay_served.{q.lower()}_s": f"{q} (s)" for q in ("median", "P95", "P99")}
+    headings |= headed(DISCARDS)
     rows = []
     for name in subset.scenario.table.names:
-        for label in subset.policies:
-            found = partial(subset.values, label)
-            row = {"class": name, "scheduler": label}
-            over_all = found(f"classes.{name}.delay_all.p99_s")
-            never = int(np.isinf(over_all).sum())
-            rows.append(
-                row
-                | {
-                    f"{which} (s)": estimate(
-                        found(f"classes.{name}.delay_served.{which.lower()}_s")
-                    )
-                    for which in ("median", "P95", "P99")
-                }
-                | {
-                    "discarded (%)": estimate(found(f"classes.{name}.{DISCARDS}")),
-                    "P99 of all (s)": f"∞ on {never} of {len(over_all)} seeds"
-                    if never
-                    else estimate(over_all),
-                }
-            )
+        for row in subset.rows({f"classes.{name}.{m}": text for m, text in headings.items()}):
+            p99_s = subset.values(row["scheduler"], f"classes.{name}.delay_all.p99_s")
+            never = int(np.isinf(p99_s).sum())
+            cell = f"∞ on {never} of {len(p99_s)} seeds" if never else estimate(p99_s)
+            rows.append({"class": name} | row | {"P99 of all (s)": cell})
     caption = (
         "Delay of served messages, and of all messages with a lost one counted as never "
-        f"delivered ({drawing.basis(subset)})."
+        f"delivered ({subset.basis})."
     )
     return Table("delays", caption, rows, folded=True)
 
@@ -91,15 +94,15 @@ def delay_table(subset: ResultSubset) -> Table:
 def discard_figure(subset: ResultSubset) -> Plot:
     def draw(figure: Figure) -> None:
         left, middle, right = figure.subplots(1, 3, sharey=True)
-        timeouts = [subset.results.estimate(label, TIMEOUTS).mean for label in subset.policies]
-        totals = {label: subset.results.estimate(label, DISCARDS) for label in subset.policies}
-        drawing.bars(left, totals)
-        for row, (label, total) in enumerate(totals.items()):
-            active, start = total.mean - timeouts[row], timeouts[row]
-            left.barh(row, active, 0.65, start, fc="white", ec=colour(label), hatch="/////", lw=0)
-        left.set_xlabel(drawing.HEADINGS[DISCARDS])
-        drawing.metric_bars(middle, subset, EFFICIENCY)
-        drawing.metric_bars(right, subset, "cost")
+        for ax, metric in (left, DISCARDS), (middle, EFFICIENCY), (right, "cost"):
+            _bars(ax, subset, metric)
+        for row, label in enumerate(subset.policies):
+            start, active = (subset.results.estimate(label, m).mean for m in (TIMEOUTS, ACTIVE))
+            left.barh(
+                row, active, 0.65, start, fc="white", ec=colour_of(label), hatch="/////", lw=0
+            )
+        if subset.has_bound:
+            right.axvline(subset.results.estimate(BOUND).mean, **charts.BOUND_LINE)
         kinds = [
             Patch(fc="#777777", label="timeouts"),
             Patch(fc="white", ec="#777777", hatch="/////", lw=0, label="active drops"),
@@ -109,20 +112,17 @@ def discard_figure(subset: ResultSubset) -> Plot:
 
     caption = (
         "Discards, split into timeouts and active drops (dropped or refused); key efficiency; and "
-        f"the cost J ({drawing.basis(subset)})."
+        f"the cost J ({subset.basis})."
     )
-    return Plot("discards-efficiency-cost", caption, draw, (drawing.WIDTH_IN, 3.2))
-
-
-def _deadline_s(subset: ResultSubset, name: str) -> float:
-    return subset.scenario.classes[subset.scenario.table.index(name)].deadline_ms / 1000
+    return Plot("discards-efficiency-cost", caption, draw, (charts.WIDTH_IN, 3.2))
 
 
 def _p99_is(name: str, policy: str, paper_s: float, subset: ResultSubset) -> st.Judgement:
     found = st.beside(subset.results.estimate(policy, f"classes.{name}.{P99}"), "s")
-    if paper_s > (deadline_s := _deadline_s(subset, name)):
+    deadline_s = subset.scenario.classes[subset.scenario.table.index(name)].deadline_ms / 1000
+    if paper_s > deadline_s:
         reason = f"A {name} message is discarded at {deadline_s:g} s, so none is delivered later"
-        return st.impossible(reason, found.measured)
+        return st.Judgement(st.Agreement.IMPOSSIBLE, f"{found.measured}. {reason}")
     return found
 
 
@@ -134,7 +134,7 @@ def _efficiency_is(policy: str, per_bit: float, subset: ResultSubset) -> st.Judg
             f"It would leave {1 / per_bit:.1f} key bits for a message, and a one-time pad spends "
             f"one on every bit sent (here at least {least})"
         )
-        return st.impossible(reason, found.measured)
+        return st.Judgement(st.Agreement.IMPOSSIBLE, f"{found.measured}. {reason}")
     return found
 
 
@@ -166,28 +166,9 @@ def _protection_in_time(subset: ResultSubset) -> st.Judgement:
     return st.below(subset.values(SCHEME, f"classes.Prot.{DISCARDS}"), 1.0, "% lost", or_equal=True)
 
 
-def _discards_fall(subset: ResultSubset) -> st.Judgement:
-    series = [(p, subset.values(p, DISCARDS)) for p in METHODS]
-    return st.every(st.falling(series, partial(st.below, unit="%")))
-
-
-def _fewest_discards(subset: ResultSubset) -> st.Judgement:
-    own = subset.values(SCHEME, DISCARDS)
-    return st.every(
-        {f"against {p}": st.below(own, subset.values(p, DISCARDS), "%") for p in BASELINES}
-    )
-
-
 def _timeouts_fall_most(subset: ResultSubset) -> st.Judgement:
     saved = [subset.values(FIFO, m) - subset.values(SCHEME, m) for m in (TIMEOUTS, ACTIVE)]
     return st.above(saved[0], saved[1], "points")
-
-
-def _most_efficient(subset: ResultSubset) -> st.Judgement:
-    own = subset.values(SCHEME, EFFICIENCY)
-    return st.every(
-        {f"against {p}": st.above(own, subset.values(p, EFFICIENCY), "per kbit") for p in BASELINES}
-    )
 
 
 TOPIC = st.Topic(
@@ -203,10 +184,16 @@ TOPIC = st.Topic(
         st.Statement(
             "Its Prot P99 is within 150 ms (taken with lost messages counted)", _protection_in_time
         ),
-        st.win("It discards less than each baseline", _fewest_discards),
-        st.win("Discards fall from fifo to priority, static-quota and key-aware", _discards_fall),
+        st.win("It discards less than each baseline", partial(st.beats_baselines, DISCARDS, "%")),
+        st.win(
+            "Discards fall from fifo to priority, static-quota and key-aware",
+            partial(st.in_order, DISCARDS, "%"),
+        ),
         st.win("Against fifo it saves more in timeouts than in active drops", _timeouts_fall_most),
-        st.win("It has a higher key efficiency than each baseline", _most_efficient),
+        st.win(
+            "It has a higher key efficiency than each baseline",
+            partial(st.beats_baselines, EFFICIENCY, "per kbit", better=st.above),
+        ),
         *(
             st.Statement(f"{name} P99, {policy}", partial(_p99_is, name, policy, s), f"{s:g} s")
             for name, printed in _P99.items()

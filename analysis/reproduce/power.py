@@ -2,16 +2,16 @@
 
 from functools import partial
 
-from analysis.reproduce import drawing, statements as st
+from analysis.reproduce import statements as st
 from analysis.reproduce.subset import (
     BASELINES,
     FIFO,
     METHODS,
     PRIORITY,
-    SCHEME,
     STATIC,
     ResultSubset,
 )
+from analysis.shocks.measures import SCHEME
 from lyapunov_qkd.display.tables import Table
 
 _RMSE, _COUNT, _DWELL = "tracking.rmse_kw", "tracking.violations", "tracking.violation_s"
@@ -31,31 +31,15 @@ _CUTS = (
 def tracking_table(subset: ResultSubset) -> Table:
     headings = {m: f"{name} ({unit})" if unit else name for m, (name, unit, _) in _COLUMNS.items()}
     headings["tracking.shortage_rmse_kw"] = "RMS distance from unbounded key (kW)"
-    rows = [
-        {"scheduler": label} | {h: subset.results.estimate(label, m) for m, h in headings.items()}
-        for label in subset.policies
-    ]
-    feeder = subset.scenario.grid.feeder if subset.scenario.grid else None
-    on = f" on {feeder}" if isinstance(feeder, str) else ""
-    return Table("power-tracking", f"Power tracking{on} ({drawing.basis(subset)}).", rows)
-
-
-def _ranked(metric: str, subset: ResultSubset) -> st.Judgement:
-    series = [(p, subset.values(p, metric)) for p in METHODS]
-    return st.every(st.falling(series, partial(st.below, unit=_COLUMNS[metric][1])))
+    return subset.table("power-tracking", f"Power tracking{subset.on_feeder}", headings)
 
 
 def _lowest(metric: str, subset: ResultSubset) -> st.Judgement:
-    own, unit = subset.values(SCHEME, metric), _COLUMNS[metric][1]
-    return st.every(
-        {f"against {p}": st.below(own, subset.values(p, metric), unit) for p in BASELINES}
-    )
+    return st.beats_baselines(metric, _COLUMNS[metric][1], subset)
 
 
 def _steadier(subset: ResultSubset) -> st.Judgement:
-    spread = {p: st.scatter(subset.values(p, _RMSE)) for p in METHODS}
-    unit = "kW from the median"
-    return st.every({f"against {p}": st.below(spread[SCHEME], spread[p], unit) for p in BASELINES})
+    return st.every({f"against {p}": st.steadier(_RMSE, "kW", subset, than=p) for p in BASELINES})
 
 
 TOPIC = st.Topic(
@@ -68,7 +52,8 @@ TOPIC = st.Topic(
     (
         st.win("key-aware has a lower RMSE than each baseline", partial(_lowest, _RMSE)),
         st.win(
-            "RMSE falls from fifo to priority, static-quota and key-aware", partial(_ranked, _RMSE)
+            "RMSE falls from fifo to priority, static-quota and key-aware",
+            partial(st.in_order, _RMSE, "kW"),
         ),
         st.win("key-aware has fewer violations than each baseline", partial(_lowest, _COUNT)),
         st.win("It spends less time in violation than each baseline", partial(_lowest, _DWELL)),

@@ -5,56 +5,79 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from analysis.report.content import Plot
-from analysis.reproduce import drawing, statements as st
-from analysis.reproduce.subset import (
+from analysis.experiments.definition import BOUND
+from analysis.experiments.measured import (
+    AES,
     CRITICAL,
     DISCARDS,
     EFFICIENCY,
+    HEADINGS,
     P99,
+    headed,
+)
+from analysis.figures import charts
+from analysis.report.content import Plot
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
     PRIORITY,
-    SCHEME,
     ResultSubset,
 )
-from lyapunov_qkd.display.tables import Table
+from analysis.shocks.measures import SCHEME
 from lyapunov_qkd.scenario.model import Scenario
 
 _MILD = 0.2
 _TERMINALS, _FAULTS = "terminals", "classes.Prot.arrivals.mean_interval_s"
-_SCALING = drawing.headed(P99, EFFICIENCY, DISCARDS, "cost")
+_SCALING = headed(P99, EFFICIENCY, DISCARDS, "cost")
 _BURSTS = {
     f"classes.Prot.{DISCARDS}": "Prot discarded (%)",
     f"classes.Disp.{DISCARDS}": "Disp discarded (%)",
     f"classes.Disp.{P99}": "Disp P99 of served (s)",
-} | drawing.headed("cost")
-_MERGING = drawing.headed(DISCARDS, EFFICIENCY, "aes_percent", "cost")
-_DAY = drawing.headed("cost", DISCARDS, CRITICAL, EFFICIENCY)
+} | headed("cost")
+_MERGING = headed(DISCARDS, EFFICIENCY, AES, "cost")
+_DAY = headed("cost", DISCARDS, CRITICAL, EFFICIENCY)
+
+
+def _curves(ax: Axes, parts: Mapping[Any, ResultSubset], metric: str, heading: str) -> None:
+    """A metric against the keys of `parts`, with a line for each scheduler and a 95% band."""
+    first = next(iter(parts.values()))
+    styles = charts.line_styles(first.policies)
+    if metric == "cost" and first.has_bound:
+        styles[BOUND] = charts.BOUND_LINE
+    for label, style in styles.items():
+        found = [part.results.estimate(label, metric) for part in parts.values()]
+        ax.plot(list(parts), [e.mean for e in found], **style)
+        low, high = [max(e.low, 0) for e in found], [e.high for e in found]
+        ax.fill_between(list(parts), low, high, color=style["color"], alpha=0.13, linewidth=0)
+    ax.set_ylabel(heading)
+    if metric == "cost":
+        charts.log_around_lines(ax)
 
 
 def scan_figure(
     name: str, axis: str, label: str, headings: Mapping[str, str], about: str, subset: ResultSubset
 ) -> Plot:
-    parts = drawing.along(subset, axis)
+    parts = subset.along(axis)
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots(2, 2, sharex=True)
         for ax, (metric, heading) in zip(axes.flat, headings.items(), strict=True):
-            drawing.curves(ax, parts, metric, heading)
+            _curves(ax, parts, metric, heading)
         for ax in axes[-1]:
             ax.set_xlabel(label)
             ax.set_xticks(list(parts))
         figure.align_ylabels()
-        drawing.legend_above(figure)
+        charts.legend_above(figure)
 
-    return Plot(name, f"{about} ({drawing.basis(subset)}).", draw, (drawing.WIDTH_IN, 5.0))
+    return Plot(name, f"{about} ({subset.basis}).", draw, (charts.WIDTH_IN, 5.0))
 
 
 def _scan(name: str, axis: str, label: str, headings: Mapping[str, str], about: str) -> list[Any]:
     return [
         partial(scan_figure, name, axis, label, headings, about),
-        partial(drawing.points_table, name, headings=headings),
+        lambda subset: subset.table(name, "The values behind the figure", headings, folded=True),
     ]
 
 
@@ -70,19 +93,14 @@ def day_figure(subset: ResultSubset) -> Plot:
         ]
         supply.plot(list(parts), rates_kbps, color="#555555")
         supply.set(ylabel="G (kbit/s)", ylim=(0, 1.1 * max(rates_kbps) or 1))
-        drawing.curves(cost, parts, "cost")
-        drawing.curves(lost, parts, DISCARDS)
-        lost.set(xlabel="Time (h)", xlim=(0, len(hours)))
+        _curves(cost, parts, "cost", HEADINGS["cost"])
+        _curves(lost, parts, DISCARDS, HEADINGS[DISCARDS])
+        lost.set(xlabel="time (h)", xlim=(0, len(hours)))
         figure.align_ylabels()
-        drawing.legend_above(figure)
+        charts.legend_above(figure)
 
-    caption = f"The key rate, the cost and the discards, hour by hour ({drawing.basis(subset)})."
-    return Plot("day", caption, draw, (drawing.WIDTH_IN, 5.6))
-
-
-def day_table(subset: ResultSubset) -> Table:
-    rows = drawing.points_table("day", subset, _DAY).rows
-    return Table("day", f"Over the whole run ({drawing.basis(subset)}).", rows)
+    caption = f"The key rate, the cost and the discards, hour by hour ({subset.basis})."
+    return Plot("day", caption, draw, (charts.WIDTH_IN, 5.6))
 
 
 def _feasible_sizes(subset: ResultSubset) -> dict[Any, ResultSubset]:
@@ -93,9 +111,7 @@ def _feasible_sizes(subset: ResultSubset) -> dict[Any, ResultSubset]:
         needed_bits = (table.quota * scenario.mean_arrivals) @ table.cheapest_bits
         return bool(needed_bits <= scenario.mean_supply_bits)
 
-    return {
-        n: part for n, part in drawing.along(subset, _TERMINALS).items() if feasible(part.scenario)
-    }
+    return {n: part for n, part in subset.along(_TERMINALS).items() if feasible(part.scenario)}
 
 
 def _over_sizes(
@@ -157,7 +173,7 @@ TOPICS = (
         "Scaling, with key to match",
         "scaling",
         "The paper does not say whether the key supply grows with the fleet, so both are run.",
-        _scan("scaling", _TERMINALS, "Terminals", _SCALING, "Key and faults grow with the fleet"),
+        _scan("scaling", _TERMINALS, "terminals", _SCALING, "Key and faults grow with the fleet"),
         _CLAIMS,
     ),
     st.Topic(
@@ -165,7 +181,7 @@ TOPICS = (
         "scaling-one-link",
         "The traffic grows, and the link and the store stay as they are. The claims are judged on "
         "the sizes that meet the paper's average supply condition, with AES where a class has it.",
-        _scan("scaling-one-link", _TERMINALS, "Terminals", _SCALING, "The key stays fixed"),
+        _scan("scaling-one-link", _TERMINALS, "terminals", _SCALING, "The key stays fixed"),
         _CLAIMS,
     ),
 )
@@ -175,19 +191,19 @@ UNREPORTED = (
         "Dense fault bursts",
         "bursts",
         "The paper describes this experiment and gives no result of it.",
-        _scan("bursts", _FAULTS, "Mean time between faults (s)", _BURSTS, "Denser to the left"),
+        _scan("bursts", _FAULTS, "mean time between faults (s)", _BURSTS, "Denser to the left"),
     ),
     st.Topic(
         "Session merging",
         "merging",
-        "Terminals that share an AES session share its handshake, which makes a message cheaper. "
+        "terminals that share an AES session share its handshake, which makes a message cheaper. "
         "The paper describes this scan and gives no result of it.",
-        _scan("merging", "merging_scale", "Terminals in a session", _MERGING, "Session merging"),
+        _scan("merging", "merging_scale", "terminals in a session", _MERGING, "Session merging"),
     ),
     st.Topic(
         "A whole day",
         "day",
         "The key rate swings over the day. The paper describes this run and gives no result of it.",
-        (day_figure, day_table),
+        (day_figure, lambda subset: subset.table("day", "Over the whole run", _DAY)),
     ),
 )

@@ -14,7 +14,7 @@ from analysis.report.content import Heading, Plot, Section
 from analysis.reproduce.results import Assessment, PaperEvaluation
 from analysis.reproduce.statements import Agreement, Judgement, Topic
 from analysis.reproduce.subset import WITH_AES, WITH_RESERVE, ResultSubset
-from lyapunov_qkd.display.tables import Table, counted, listing
+from lyapunov_qkd.display.tables import Table, counted
 from lyapunov_qkd.errors import LqkdError
 
 ENOUGH_SEEDS = 100
@@ -26,10 +26,13 @@ _PAPER = (
 _INPUTS = (
     "The paper gives no key costs, key rates or power model, and says that its figures come from "
     "“synthetic anchors embedded in our generator”. The scenarios here fill those gaps with fixed "
-    "choices, and nothing is tuned toward the paper's numbers. Every scheduler is tuned for the "
-    "cost and the quotas, and not for P99 or recovery. So a verdict holds for its scenario alone, "
-    "and a statement that differs here may hold on the paper's own inputs. A verdict is about the "
-    "direction of a difference, however small it is, so read the measured values beside it."
+    "choices, and nothing is tuned toward the paper's numbers."
+)
+_CAVEATS = (
+    "A verdict holds for its scenario alone: a statement that differs here may hold on the paper's "
+    "own inputs.",
+    "A verdict is about the direction of a difference, however small: read the values beside it.",
+    "Every scheduler is tuned for the cost and the quotas, and not for P99 or recovery.",
 )
 _RULES = {
     Agreement.AGREES: "In every comparison, the 95% interval, paired by seed, is on the side that "
@@ -45,13 +48,6 @@ _RULES = {
     "AES alone suffices": f"{WITH_AES}, in the scheme's place, wins as many of the comparisons.",
     "with a reserve": f"The verdict with {WITH_RESERVE} in place of priority, if it is another.",
 }
-_PLURALS = {
-    Agreement.AGREES: "agree",
-    Agreement.IN_PART: "agree in part",
-    Agreement.DIFFERS: "differ",
-}
-_PHRASES = {Agreement.CANNOT_TELL: "cannot be told", Agreement.IDLE: "{be} about an idle mechanism"}
-_PHRASES |= {v: f"{{be}} {v}" for v in (Agreement.NOT_COMPARABLE, Agreement.NOT_MEASURED)}
 
 
 def subtitle_of(evaluation: PaperEvaluation) -> str:
@@ -61,9 +57,8 @@ def subtitle_of(evaluation: PaperEvaluation) -> str:
 
 def summary(evaluation: PaperEvaluation, out: Path) -> list[str | Table | Plot]:
     """For a terminal: the counts of verdicts, and where in `out` the report is."""
-    counts = [_count_table(evaluation.findings)] if evaluation.findings else []
-    tallies = _tallies(evaluation.findings)
-    return [*counts, *tallies, *_cautions(evaluation), f"The report is {out / 'report.html'}"]
+    counts = [count_table(evaluation.findings)] if evaluation.findings else []
+    return [*counts, *_cautions(evaluation), f"The report is {out / 'report.html'}"]
 
 
 def sections_of(evaluation: PaperEvaluation) -> list[Section]:
@@ -73,17 +68,19 @@ def sections_of(evaluation: PaperEvaluation) -> list[Section]:
         views = evaluation.views[topic.experiment]
         assessments = [found for found in evaluation.findings if found.topic is topic]
         body: list[str | Table | Plot] = [topic.about, *_statement_tables(topic, assessments)]
-        conclusions = []
+        headlines, caveats = [], []
         for subset in views[: topic.shown]:
             body += _outputs(topic, subset)
-            with suppress(LqkdError):  # a changed experiment may lack what it speaks of
-                conclusions += [topic.conclusion(subset)] if topic.conclusion else []
+            with suppress(LqkdError):  # a changed experiment may lack what they speak of
+                headlines += [topic.headline(subset)] if topic.headline else []
+                caveats += topic.caveats(subset) if topic.caveats else []
         for subset in views[topic.shown :]:
             repeats.setdefault(subset.name, []).extend(
                 [Heading(topic.title), *_outputs(topic, subset)]
             )
-        sections.append(Section.of(topic.title, conclusions, body))
-    return sections + [Section.of(f"More on {name}", [], body) for name, body in repeats.items()]
+        headline = " ".join(headlines) or _tally(assessments)
+        sections.append(Section(topic.title, headline, body, caveats))
+    return sections + [Section(f"More on {name}", "", body) for name, body in repeats.items()]
 
 
 def verdict_section(evaluation: PaperEvaluation) -> Section:
@@ -91,16 +88,16 @@ def verdict_section(evaluation: PaperEvaluation) -> Section:
     rules = [{"word": str(word), "meaning": meaning} for word, meaning in _RULES.items()]
     rows = [row for assessment in assessments for row in assessment.rows()]
     tables = [
-        _count_table(assessments),
+        count_table(assessments),
         Table("verdict-rules", "How a verdict is reached.", rules),
         Table("verdicts", "Every verdict on every scenario.", rows, folded=True),
     ]
     body: list[str | Table] = [_INPUTS, *(tables if assessments else [])]
-    return Section.of("The paper against what is measured", _tallies(assessments), body)
+    return Section("The paper against what is measured", _tally(assessments), body, _CAVEATS)
 
 
-def _by_scenario(assessments: Sequence[Assessment]) -> dict[str, list[Judgement]]:
-    """The judgements of statements, without those of printed numbers."""
+def _statements(assessments: Sequence[Assessment]) -> dict[str, list[Judgement]]:
+    """By scenario, the judgements of statements, without those of printed numbers."""
     found: dict[str, list[Judgement]] = {}
     for assessment in assessments:
         if assessment.claim.printed is None:
@@ -109,40 +106,32 @@ def _by_scenario(assessments: Sequence[Assessment]) -> dict[str, list[Judgement]
     return found
 
 
-def _count_table(assessments: Sequence[Assessment]) -> Table:
-    counts = {
-        s: Counter(j.verdict for j in found) for s, found in _by_scenario(assessments).items()
-    }
-    verdicts = [verdict for verdict in Agreement if any(c[verdict] for c in counts.values())]
-    rows = [{"scenario": s} | {str(v): c[v] for v in verdicts} for s, c in counts.items()]
-    return Table("verdict-counts", "The paper's statements, by verdict.", rows)
-
-
-def _in_words(judgements: Sequence[Judgement]) -> str:
-    counts, parts = Counter(judgement.verdict for judgement in judgements), []
-    for verdict in Agreement:
-        if n := counts[verdict]:
-            words = _PHRASES.get(verdict, _PLURALS.get(verdict, verdict) if n > 1 else verdict)
-            parts.append(f"{n} {words.format(be='are' if n > 1 else 'is')}")
-    return listing(parts)
-
-
-def _tallies(assessments: Sequence[Assessment]) -> list[str]:
-    sentences = []
-    for scenario, found in list(_by_scenario(assessments).items())[:2]:
-        text = f"On {scenario}, of {counted(len(found), 'statement')}, {_in_words(found)}."
-        if wins := [judgement for judgement in found if judgement.aes_alone is not None]:
-            by_aes = sum(1 for judgement in wins if judgement.aes_alone)
-            text += (
-                f" Of the scheme's {counted(len(wins), 'win')} over its baselines, the switch to "
-                f"AES alone is enough for {by_aes}."
-            )
-        sentences.append(text)
+def count_table(assessments: Sequence[Assessment]) -> Table:
+    groups = {f"statements, on {name}": found for name, found in _statements(assessments).items()}
     if numbers := [found.first for found in assessments if found.claim.printed is not None]:
+        groups["printed numbers"] = numbers
+    given = {judgement.verdict for found in groups.values() for judgement in found}
+    rows = []
+    for name, found in groups.items():
+        counts = Counter(judgement.verdict for judgement in found)
+        row = {"the paper's": name} | {str(v): counts[v] for v in Agreement if v in given}
+        if wins := [judgement.aes_alone for judgement in found if judgement.aes_alone is not None]:
+            row["AES alone suffices"] = f"{sum(wins)} of {counted(len(wins), 'win')}"
+        rows.append(row)
+    return Table("verdict-counts", "The number of each verdict.", rows)
+
+
+def _tally(assessments: Sequence[Assessment]) -> str:
+    sentences = []
+    for scenario, found in list(_statements(assessments).items())[:2]:
+        supported = sum(judgement.supports for judgement in found)
+        differing = sum(judgement.verdict == Agreement.DIFFERS for judgement in found)
         sentences.append(
-            f"Of the {counted(len(numbers), 'number')} that the paper prints, {_in_words(numbers)}."
+            f"On {scenario} the runs agree, at least in part, with {supported} of "
+            f"{counted(len(found), 'statement')}, differ from {differing}, "
+            f"and leave {len(found) - supported - differing} open."
         )
-    return sentences
+    return " ".join(sentences)
 
 
 def _outputs(topic: Topic, subset: ResultSubset) -> list[str | Table | Plot]:
@@ -156,9 +145,7 @@ def _outputs(topic: Topic, subset: ResultSubset) -> list[str | Table | Plot]:
             continue
         if isinstance(part, Plot):
             part = replace(part, draw=partial(_draw, part.draw))
-        parts.append(
-            part if isinstance(part, str) else replace(part, name=f"{part.name}-{subset.name}")
-        )
+        parts.append(replace(part, name=f"{part.name}-{subset.name}"))
     return parts
 
 

@@ -1,19 +1,33 @@
 """The paper's scans of two parameters at once: (rho, beta), and bucket size against band."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.patches import Rectangle
 
 from analysis.experiments.definition import BOUND
+from analysis.experiments.measured import (
+    CRITICAL,
+    CRITICAL_LOST,
+    DISCARDS,
+    P99,
+    headed,
+)
+from analysis.figures import charts
 from analysis.report.content import Plot
-from analysis.reproduce import drawing, statements as st
-from analysis.reproduce.subset import CRITICAL, DISCARDS, P99, SCHEME, ResultSubset
-from lyapunov_qkd.errors import InputError
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
+    ResultSubset,
+)
+from analysis.shocks.measures import SCHEME
+from lyapunov_qkd.display.tables import rounded, show
 
 RHO, BETA = f"{SCHEME}.rho", f"{SCHEME}.beta"
 BUCKET, BAND = f"{SCHEME}.bucket_scale", f"{SCHEME}.hysteresis_band"
@@ -25,8 +39,13 @@ _ACTS_THROUGH = {
 }
 _PAPER_RHO, _PAPER_BETA = 0.85, 0.1
 _SWITCHES = "resilience.mode_switches"
-_HEAT_MAPS = drawing.headed(P99, DISCARDS, "cost")
-_CONTOURS = drawing.headed(CRITICAL) | {_SWITCHES: "Switches between OTP and AES"}
+_PAPER_SETTING = {RHO: _PAPER_RHO, BETA: _PAPER_BETA}
+_AXIS_LABELS = {
+    RHO: r"guard band $\rho$",
+    BETA: r"reserve fraction $\beta$",
+    BUCKET: "bucket size (peak loads)",
+    BAND: "hysteresis band (share of the store)",
+}
 
 
 def _others(subset: ResultSubset, metric: str) -> str:
@@ -37,60 +56,57 @@ def _others(subset: ResultSubset, metric: str) -> str:
     return ", ".join(f"{names.get(p, p)} {x:.4g}" for p, x in means.items() if np.isfinite(x))
 
 
-def heat_figure(subset: ResultSubset) -> Plot:
-    grids = {metric: drawing.grid_of(subset, SCHEME, metric, BETA, RHO) for metric in _HEAT_MAPS}
+def heat_figure(
+    name: str, x: str, y: str, headings: Mapping[str, str], subset: ResultSubset
+) -> Plot:
+    columns = {k: part.along(y) for k, part in subset.at({"policy": SCHEME}).along(x).items()}
 
     def draw(figure: Figure) -> None:
-        axes = figure.subplots(1, len(grids), sharey=True)
-        for ax, (metric, means) in zip(axes, grids.items(), strict=True):
-            drawing.heat_map(ax, means)
-            ax.set_title(f"{_HEAT_MAPS[metric]}\n")
+        axes = figure.subplots(1, len(headings), sharey=True)
+        for ax, (metric, heading) in zip(axes, headings.items(), strict=True):
+            means = pd.DataFrame(
+                {
+                    level: {k: point.values(SCHEME, metric).mean() for k, point in column.items()}
+                    for level, column in columns.items()
+                }
+            )
+            _heat_map(ax, means)
+            ax.set(title=f"{heading}\n", xlabel=_AXIS_LABELS[x])
             ax.text(0, 1.03, _others(subset, metric), transform=ax.transAxes, size=7)
-            ax.set_xlabel(r"Guard band $\rho$")
-            if _PAPER_RHO in means.columns and _PAPER_BETA in means.index:
-                x, y = means.columns.get_loc(_PAPER_RHO), means.index.get_loc(_PAPER_BETA)
-                corners = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) / 2
-                ax.plot(x + corners[0], y + corners[1], color="#D55E00", linewidth=1.5)
-        axes[0].set_ylabel(r"Reserve fraction $\beta$")
+            if _PAPER_SETTING.get(x) in means.columns and _PAPER_SETTING.get(y) in means.index:
+                left = list(means.columns).index(_PAPER_SETTING[x]) - 0.5
+                bottom = list(means.index).index(_PAPER_SETTING[y]) - 0.5
+                ax.add_patch(Rectangle((left, bottom), 1, 1, fill=False, ec="#D55E00", lw=1.5))
+        axes[0].set_ylabel(_AXIS_LABELS[y])
 
+    framed = ", and the paper's setting is framed" if x in _PAPER_SETTING else ""
     caption = (
-        "key-aware over its guard band and reserve fraction; darker is worse, and the paper's "
-        f"setting is framed ({subset.name}, means over {len(subset.seeds)} seeds; the intervals "
-        "are in the table)."
+        f"{SCHEME} on {subset.name}, as means over {len(subset.seeds)} seeds; the table has the "
+        f"intervals. Darker is worse{framed}."
     )
-    return Plot("rho-beta", caption, draw, (drawing.WIDTH_IN, 3.2))
+    return Plot(name, caption, draw, (charts.WIDTH_IN, 3.2))
 
 
-def contour_figure(subset: ResultSubset) -> Plot:
-    grids = {metric: drawing.grid_of(subset, SCHEME, metric, BAND, BUCKET) for metric in _CONTOURS}
-    if min(grids[CRITICAL].shape) < 2:
-        raise InputError("contours need at least two levels on each axis")
-
-    def draw(figure: Figure) -> None:
-        axes = figure.subplots(1, len(grids), sharey=True)
-        for ax, (metric, means) in zip(axes, grids.items(), strict=True):
-            _contours(ax, means, "cividis_r" if metric == _SWITCHES else "cividis")
-            ax.set_title(f"{_CONTOURS[metric]}\n")
-            ax.text(0, 1.03, _others(subset, metric), transform=ax.transAxes, size=7)
-            ax.set_xlabel("Bucket size (peak loads)")
-        axes[0].set_ylabel("Hysteresis band (share of the store)")
-
-    caption = (
-        "key-aware over its bucket size and hysteresis band; darker is worse. Contours are "
-        f"interpolated between the dots ({subset.name}, means over {len(subset.seeds)} seeds; the "
-        "intervals are in the table)."
-    )
-    return Plot("bucket-band", caption, draw, (drawing.WIDTH_IN, 3.4))
-
-
-def _contours(ax: Axes, means: pd.DataFrame, colours: str) -> None:
+def _heat_map(ax: Axes, means: pd.DataFrame) -> None:
     values = means.to_numpy(np.float64)
     least, most = np.nanmin(values), np.nanmax(values)
-    levels = MaxNLocator(9).tick_values(least, max(most, least + 0.01))
-    ax.figure.colorbar(ax.contourf(values, levels, cmap=colours), ax=ax, format="%g")
-    rows, columns = np.indices(values.shape)
-    ax.plot(columns.ravel(), rows.ravel(), ".", color="white", mec="black", mew=0.4, clip_on=False)
-    drawing.label_grid(ax, means)
+    top = max(most, 1.05 * least) or 1.0  # a flat map must look flat
+    shade = (LogNorm if least > 0 else Normalize)(least, top)
+    ax.imshow(values, "cividis_r", shade, origin="lower", aspect="auto")
+    for (row, column), value in np.ndenumerate(values):
+        ink = "white" if shade(value) > 0.5 else "black"
+        text = f"{value:.3f}" if 0 < value < 0.1 else rounded(value)
+        ax.text(column, row, text, ha="center", va="center", size=6.5, color=ink)
+    ax.set_xticks(range(means.shape[1]), [show(level) for level in means.columns])
+    ax.set_yticks(range(means.shape[0]), [show(level) for level in means.index])
+    ax.grid(False)
+
+
+def _scan(name: str, x: str, y: str, headings: Mapping[str, str]) -> list[Any]:
+    return [
+        partial(heat_figure, name, x, y, headings),
+        lambda subset: subset.table(name, "The values behind the figure", headings, folded=True),
+    ]
 
 
 def _unless_idle(found: st.Judgement, axis: str, *points: ResultSubset) -> st.Judgement:
@@ -101,12 +117,12 @@ def _unless_idle(found: st.Judgement, axis: str, *points: ResultSubset) -> st.Ju
 
 
 def _paper_setting(subset: ResultSubset, changes: dict[str, float]) -> ResultSubset:
-    return subset.at({RHO: _PAPER_RHO, BETA: _PAPER_BETA} | changes)
+    return subset.at(_PAPER_SETTING | changes)
 
 
 def _valley(subset: ResultSubset) -> st.Judgement:
     parts = {}
-    for axis, own in (RHO, _PAPER_RHO), (BETA, _PAPER_BETA):
+    for axis, own in _PAPER_SETTING.items():
         levels, centre = subset.levels(axis), _paper_setting(subset, {})
         for edge in sorted({min(levels), max(levels)} - {own}):
             point = _paper_setting(subset, {axis: edge})
@@ -155,7 +171,7 @@ TOPICS = (
         "In the files as shipped beta alone sets the reserve, with no R_min or R_max. The "
         "thresholds for AES apply to the store less the reserve, so they are moved with beta to "
         "keep the switch at one level of the store.",
-        (heat_figure, partial(drawing.points_table, "rho-beta", headings=_HEAT_MAPS)),
+        _scan("rho-beta", RHO, BETA, headed(P99, DISCARDS, "cost")),
         (
             st.Statement("P99 has a valley at rho = 0.85, beta = 0.1", _valley),
             st.Statement("Each rise in beta lowers discards", _beta_suppresses),
@@ -168,7 +184,7 @@ TOPICS = (
         "bucket-band",
         "Each claim compares the two ends of one axis, in the mean over the other. In the files "
         "as shipped the band widens about its middle, so the switch to AES stays where it is.",
-        (contour_figure, partial(drawing.points_table, "bucket-band", headings=_CONTOURS)),
+        _scan("bucket-band", BUCKET, BAND, headed(CRITICAL_LOST) | {_SWITCHES: "mode switches"}),
         (
             st.Statement(
                 "Larger buckets deliver more critical messages",

@@ -7,18 +7,28 @@ this set-up cannot tell, a tie included, counts neither for the paper nor agains
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import pandas as pd
 
+from analysis.experiments.measured import idle_share
 from analysis.report.content import Plot
-from analysis.reproduce.subset import PRIORITY, SCHEME, WITH_AES, WITH_RESERVE, ResultSubset, Tail
+from analysis.reproduce.subset import (
+    BASELINES,
+    METHODS,
+    PRIORITY,
+    WITH_AES,
+    WITH_RESERVE,
+    ResultSubset,
+    Tail,
+)
+from analysis.shocks.measures import SCHEME
 from lyapunov_qkd.display.tables import Table, show
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 
-IDLE_SHARE = 0.001  # of the slots of the median run
 _ROUNDING = 1e-9
 _LEFT_OUT_PERCENT = 1.0  # what a P99 ignores
 _Values = TypeVar("_Values")
@@ -111,9 +121,10 @@ class Topic:
     title: str
     experiment: str
     about: str
-    outputs: Sequence[Callable[[ResultSubset], Plot | Table | str]]
+    outputs: Sequence[Callable[[ResultSubset], Plot | Table]]
     claims: Sequence[Statement] = ()
-    conclusion: Callable[[ResultSubset], str] | None = None  # opens the report
+    headline: Callable[[ResultSubset], str] | None = None  # by default, a tally of the verdicts
+    caveats: Callable[[ResultSubset], list[str]] | None = None
     shown: int = 1  # how many scenarios are shown here; the others follow at the report's end
     needs_recording: bool = False  # its figures show one seed slot by slot
 
@@ -222,23 +233,33 @@ def falling(
 
 
 def unless_idle(found: Judgement, mechanism: str, *activities: pd.Series | None) -> Judgement:
-    """No verdict where `mechanism` is idle in all that is compared; see `ResultSubset.activity`."""
-    shares = [activity.median() for activity in activities if activity is not None]
-    if len(shares) < len(activities) or found.verdict == Agreement.NOT_MEASURED:
+    """No verdict where `mechanism` is idle in all that is compared; see `MeasuredRuns.activity`."""
+    if (share := idle_share(*activities)) is None or found.verdict == Agreement.NOT_MEASURED:
         return found
-    if max(shares) >= IDLE_SHARE:
-        return found
-    why = f"{mechanism}: acts in {show(100 * max(shares))}% of the median run's slots"
+    why = f"{mechanism}: acts in {show(100 * share)}% of the median run's slots"
     return Judgement(Agreement.IDLE, f"{found.measured} ({why})")
 
 
-def impossible(reason: str, measured: str) -> Judgement:
-    return Judgement(Agreement.IMPOSSIBLE, f"{measured}. {reason}")
+def beats_baselines(
+    metric: str, unit: str, subset: ResultSubset, better: Callable[..., Judgement] = below
+) -> Judgement:
+    own = subset.values(SCHEME, metric)
+    return every({f"against {p}": better(own, subset.values(p, metric), unit) for p in BASELINES})
 
 
-def scatter(values: pd.Series) -> pd.Series:
-    """Each seed's distance from the median, so that spreads compare as means do."""
-    return (values - values.median()).abs()
+def in_order(metric: str, unit: str, subset: ResultSubset) -> Judgement:
+    """Whether the metric falls from each of the paper's four methods to the next."""
+    return every(
+        falling([(p, subset.values(p, metric)) for p in METHODS], partial(below, unit=unit))
+    )
+
+
+def steadier(metric: str, unit: str, subset: ResultSubset, than: str) -> Judgement:
+    """By each seed's distance from the median, so that spreads compare as means do."""
+    own, other = (subset.values(policy, metric) for policy in (SCHEME, than))
+    return below(
+        (own - own.median()).abs(), (other - other.median()).abs(), f"{unit} from the median"
+    )
 
 
 def number(text: str, policy: str, metric: str, paper: float, unit: str = "") -> Statement:
@@ -256,7 +277,3 @@ def cut(text: str, policy: str, baseline: str, metric: str, percent: float) -> S
         return beside(found, "%")
 
     return Statement(text, judge, f"{percent:g}%")
-
-
-def narrowed(statement: Statement, narrow: Callable[[ResultSubset], ResultSubset]) -> Statement:
-    return replace(statement, judge=lambda subset: statement.judge(narrow(subset)))

@@ -1,18 +1,27 @@
 """The paper's representative windows: key and service through a famine, and power through it."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from analysis.experiments.measured import (
+    DISCARDS,
+)
+from analysis.figures import charts
+from analysis.figures.runs import plot_store, plot_supply, time_axis
 from analysis.report.content import Plot
-from analysis.reproduce import drawing, statements as st
-from analysis.reproduce.subset import DISCARDS, PRIORITY, SCHEME, ResultSubset, colour
+from analysis.reproduce import statements as st
+from analysis.reproduce.subset import (
+    PRIORITY,
+    ResultSubset,
+)
+from analysis.shocks.measures import SCHEME
 from lyapunov_qkd.arrays import BoolArray
-from lyapunov_qkd.display.style import plain, shade_regimes
+from lyapunov_qkd.display.style import colour_of, plain, shade_regimes
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.simulation.simulator import Run
 
@@ -32,46 +41,36 @@ def key_figure(subset: ResultSubset) -> Plot:
         f"most urgent classes, over 12 minutes ({subset.name}, seed {subset.seeds[0]}). Lines "
         "differ in width because they often coincide."
     )
-    return Plot("key-window", caption, draw, (drawing.WIDTH_IN, 7.0))
+    return Plot("key-window", caption, draw, (charts.WIDTH_IN, 7.0))
 
 
 def draw_key_window(figure: Figure, runs: Mapping[str, Run]) -> None:
     first = next(iter(runs.values()))
     trace, names = first.history.trace, first.scenario.table.names[:2]
     part = slice(max(0, first.slots - round(_WINDOW_S / first.slot_s)), None)
-    minutes = first.history.time_s[part] / 60
-    axes = figure.subplots(3 + len(names), 1, sharex=True)
-    supply, store, reserve, *served = axes
-    supply.plot(minutes, trace.supply_bits[part] / first.slot_s / 1e3, color="#555555", lw=0.4)
+    supply, store, reserve, *served = axes = figure.subplots(3 + len(names), 1, sharex=True)
+    plot_supply(trace, supply)
+    plot_store(trace, {label: run.history.store_bits for label, run in runs.items()}, store)
+    for ax in reserve, *served:
+        times = np.arange(first.slots)[part] * time_axis(ax, trace)
     for order, (label, run) in enumerate(runs.items()):
         history = run.history
-        style: dict[str, Any] = {"color": colour(label), "label": plain(label)}
+        style: dict[str, Any] = {"color": colour_of(label), "label": plain(label)}
         style["linewidth"] = 0.9 + 0.55 * (len(runs) - 1 - order)
-        store.plot(minutes, history.store_bits[part] / 1e6, **style)
         if _RESERVE in history.gauges:
-            reserve.plot(minutes, history.gauges[_RESERVE][part] / 1e3, **style)
+            reserve.plot(times, history.gauges[_RESERVE][part] / 1e3, **style)
         for c, ax in enumerate(served):
             waiting_or_lost = trace.arrivals[part, c] - history.served[part, c]
-            counts = history.served[part, c] if c == 0 else waiting_or_lost
-            ax.plot(minutes, counts.cumsum(), **style)
-    arrived = trace.arrivals[part, 0].cumsum()
-    served[0].plot(minutes, arrived, ":", color="black", lw=1, label="arrived")
-    headings = ["G (kbit/s)", "K (Mbit)", "Reserve (kbit)"]
-    headings += [
-        f"{plain(name)} {what}\n(messages so far)"
-        for name, what in zip(names, ("served", "not served"), strict=False)
-    ]
-    for ax, heading in zip(axes, headings, strict=True):
-        _finish(ax, heading, first)
-    axes[-1].set(xlabel="Time (min)", xlim=(minutes[0], minutes[-1]))
+            ax.plot(times, (waiting_or_lost if c else history.served[part, c]).cumsum(), **style)
+    served[0].plot(times, trace.arrivals[part, 0].cumsum(), "k-.", lw=1, label="arrived")
+    reserve.set(ylabel="reserve (kbit)", xlim=(times[0], times[-1]))
+    for ax, name, what in zip(served, names, ("served", "not served"), strict=False):
+        ax.set_ylabel(f"{plain(name)} {what}\n(messages so far)")
+    for ax in axes:
+        ax.set_ylim(-0.04 * ax.get_ylim()[1], None)
+        ax.label_outer()
     figure.align_ylabels()
-    drawing.legend_above(figure, served[0], columns=7)
-
-
-def _finish(ax: Axes, heading: str, run: Run) -> None:
-    shade_regimes(ax, run.regimes, run.slot_s / 60)
-    ax.set_ylabel(heading)
-    ax.set_ylim(-0.04 * ax.get_ylim()[1], None)
+    charts.legend_above(figure, columns=6)
 
 
 def power_figure(subset: ResultSubset) -> Plot:
@@ -89,19 +88,17 @@ def power_figure(subset: ResultSubset) -> Plot:
         for label, found in trackings.items():
             shown = np.isin(np.asarray(found.window), np.asarray(slots))
             extra_kw = found.actual.power_kw - found.ideal.power_kw
-            error.plot(found.time_s[shown], extra_kw[shown], color=colour(label), lw=1.1)
+            error.plot(found.time_s[shown], extra_kw[shown], color=colour_of(label), lw=1.1)
         shade_regimes(error, trace.regimes, trace.scenario.slot_s)
         power.set_xlabel("")
-        error.set(xlabel="Time (s)", ylabel="Error from key\nshortage (kW)")
+        error.set(xlabel="time (s)", ylabel="error from key\nshortage (kW)")
         figure.align_ylabels()
 
-    feeder = subset.scenario.grid.feeder if subset.scenario.grid else None
-    on = f" on {feeder}" if isinstance(feeder, str) else ""
     caption = (
         "The reference and the fleet's response through the outage, and below it the part of the "
-        f"error that key shortage causes ({subset.name}{on}, seed {subset.seeds[0]})."
+        f"error that key shortage causes ({subset.name}{subset.on_feeder}, seed {subset.seeds[0]})."
     )
-    return Plot("power-window", caption, draw, (drawing.WIDTH_IN, 4.8))
+    return Plot("power-window", caption, draw, (charts.WIDTH_IN, 4.8))
 
 
 def _in_regime(run: Run, regime: str) -> BoolArray:
@@ -151,7 +148,7 @@ def _others_unharmed(subset: ResultSubset) -> st.Judgement:
     return st.every({n: st.below(a, b, "% lost", or_equal=True) for n, (a, b) in lost.items()})
 
 
-def _better_through_outage(metric: str, unit: str, subset: ResultSubset) -> st.Judgement:
+def _below_priority(metric: str, unit: str, subset: ResultSubset) -> st.Judgement:
     return st.below(subset.values(SCHEME, metric), subset.values(PRIORITY, metric), unit)
 
 
@@ -181,11 +178,11 @@ POWER_TOPIC = st.Topic(
     (
         st.win(
             "key-aware has a narrower error envelope than priority (taken as the RMSE)",
-            lambda subset: _better_through_outage("tracking.rmse_kw", "kW", subset),
+            partial(_below_priority, "tracking.rmse_kw", "kW"),
         ),
         st.win(
             "It spends less time away from the reference than priority",
-            lambda subset: _better_through_outage("tracking.violation_s", "s", subset),
+            partial(_below_priority, "tracking.violation_s", "s"),
         ),
     ),
     needs_recording=True,

@@ -1,19 +1,5 @@
 """What happens when key runs short?"""
 
-from analysis.shocks.measures import (
-    FULL_SCHEME,
-    ResilienceComparison,
-    ablate,
-    compare_resilience,
-    critical_ccdf,
-    regime_estimates,
-)
+from analysis.shocks.measures import ablate, compare_resilience
 
-__all__ = [
-    "FULL_SCHEME",
-    "ResilienceComparison",
-    "ablate",
-    "compare_resilience",
-    "critical_ccdf",
-    "regime_estimates",
-]
+__all__ = ["ablate", "compare_resilience"]

@@ -2,46 +2,52 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
+from matplotlib.figure import Figure
 
-from analysis.shocks.measures import FULL_SCHEME, critical_ccdf
-from lyapunov_qkd.display.style import BOUND_COLOUR, axes_or_new, colour_of, plain
-from lyapunov_qkd.simulation.comparison import Comparison
+from analysis.experiments.measured import HEADINGS, MeasuredRuns
+from analysis.figures import charts
+from analysis.shocks.measures import SCHEME
+from lyapunov_qkd.display.style import BOUND_COLOUR, colour_of
+from lyapunov_qkd.estimates import estimate
 
-_DASHES = ("-", (0, (5, 2)), (0, (1.5, 1.5)))  # curves often coincide
-
-
-def plot_critical_ccdf(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """The share of critical messages that wait longer than each delay, lost ones included."""
-    ax = axes_or_new(ax)
-    curves = {label: critical_ccdf(comparison, label) for label in comparison.runs}
-    least = min(later[later > 0].min(initial=1.0) for _, later in curves.values())
-    floor = min(least, 0.1) / 3
-    for index, (label, (delay_s, later)) in enumerate(curves.items()):
-        ax.step(
-            np.append(delay_s, 1.15 * delay_s[-1]),
-            np.append(later, later[-1]).clip(min=floor / 10),
-            where="post",
-            color=colour_of(label),
-            linestyle=_DASHES[index % len(_DASHES)],
-            label=plain(label),
-        )
-    ax.set(yscale="log", ylim=(floor, 1.5), xlim=(0, 1.15 * delay_s[-1]))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
-    ax.set(xlabel="delay (s)", ylabel="critical messages waiting longer")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    return ax
+_MOST_MARKERS = 12
 
 
-def plot_ablations(ablations: Comparison, ax: Axes | None = None) -> Axes:
+def draw_regimes(runs: MeasuredRuns, metric: str, figure: Figure) -> None:
+    """A panel for each regime, with each seed's value under each scheduler."""
+    parts = runs.by_regime()
+    axes = figure.subplots(1, len(parts), sharey=True, squeeze=False)[0]
+    for ax, (regime, part) in zip(axes, parts.items(), strict=True):
+        samples = {label: part.values(label, metric) for label in runs.policies}
+        charts.violins(ax, samples)
+        charts.note_rows(ax, [f"{sample.mean():.3g}" for sample in samples.values()])
+        ax.set(title=regime, xlabel=HEADINGS[metric])
+    charts.legend_above(figure)
+
+
+def draw_critical_ccdf(runs: MeasuredRuns, figure: Figure) -> None:
+    """The intervals of the curves' last values stand side by side at the right."""
+    ax, delays_s = figure.add_subplot(), runs.critical_delays_s
+    every = max(1, len(delays_s) // _MOST_MARKERS)
+    for order, (label, style) in enumerate(charts.line_styles(runs.policies).items(), start=1):
+        tail = 100 * runs.critical_ccdf(label, delays_s)
+        ax.step(delays_s, tail.mean(), where="post", markevery=every, **style)
+        last, x = estimate(tail[delays_s[-1]]), delays_s[-1] * (1 + 0.02 * order)
+        ax.vlines(x, max(last.low, 0), last.high, color=colour_of(label), linewidth=1.2)
+        ax.plot(x, last.mean, "_", color=colour_of(label))
+    charts.log_around_lines(ax)
+    ax.set(xlabel="delay d (s)", ylabel="critical messages waiting over d (%)")
+    charts.legend_above(figure, columns=5)
+
+
+def plot_ablations(runs: MeasuredRuns, ax: Axes) -> None:
     """Each variant's cost less that of the full scheme, paired by seed."""
-    ax = axes_or_new(ax)
-    labels = [label for label in ablations.runs if label != FULL_SCHEME]
-    changes = [ablations.difference(label, FULL_SCHEME) for label in labels]
-    errors = np.nan_to_num([change.half_width for change in changes])
-    rows, means = range(len(labels)), [change.mean for change in changes]
+    labels = [label for label in runs.results.levels("policy") if label != SCHEME]
+    changes = [runs.results.difference(label, SCHEME) for label in labels]
     ax.axvline(0, color=BOUND_COLOUR, linewidth=0.8)
-    ax.errorbar(means, rows, xerr=errors, fmt="o", color=colour_of(FULL_SCHEME))
-    ax.set_yticks(rows, [label.removeprefix(f"{FULL_SCHEME}-") for label in labels])
-    ax.set(xlabel=f"cost J per slot, less that of {FULL_SCHEME}", ylim=(len(labels) - 0.4, -0.6))
-    return ax
+    for row, (label, change) in enumerate(zip(labels, changes, strict=True)):
+        colour = colour_of(label) if label in runs.policies else BOUND_COLOUR
+        ax.errorbar(change.mean, row, xerr=np.nan_to_num(change.half_width), fmt="o", color=colour)
+    charts.name_rows(ax, [label.removeprefix(f"{SCHEME}-") for label in labels])
+    charts.note_rows(ax, [f"{change.mean:+.3g}" for change in changes])
+    ax.set_xlabel(f"cost J per slot, less that of {SCHEME}")

@@ -1,252 +1,200 @@
-"""How the schedulers meet a failing key supply, and what each part of the paper's scheme adds."""
+"""How schedulers meet a failing key supply. The paper's evaluation uses these parts too."""
 
 from functools import partial
 from typing import Any
 
-import numpy as np
-from matplotlib.figure import Figure
+import pandas as pd
 
-from analysis.figures.runs import plot_estimates
+from analysis.experiments.measured import (
+    CRITICAL,
+    DISCARDS,
+    EFFICIENCY,
+    HEADINGS,
+    P99,
+    RECOVERY,
+    MeasuredRuns,
+    headed,
+    idle_share,
+)
+from analysis.figures.charts import WIDTH_IN
 from analysis.report.content import Plot, Section
 from analysis.report.output import csv_text
-from analysis.report.run_tables import runs_meeting
-from analysis.shocks.measures import (
-    FULL_SCHEME,
-    ByRegime,
-    ResilienceComparison,
-    Shocks,
+from analysis.shocks.measures import ABLATIONS, FORESEEING, REMOVES, SCHEME, Shocks
+from analysis.shocks.plots import draw_critical_ccdf, draw_regimes, plot_ablations
+from lyapunov_qkd.display.tables import Percent, Table, listing
+from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.simulation.resilience import yardstick_bits
+
+NOT_TUNED = (
+    "The other parameters are not tuned again for each variant. The one without a reserve "
+    "switches to AES at the same level of the store as the full scheme."
 )
-from analysis.shocks.plots import plot_ablations, plot_critical_ccdf
-from lyapunov_qkd.display.tables import Percent, Table, listing, show
-from lyapunov_qkd.estimates import Estimate, estimate
-from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.simulation.comparison import Comparison
-from lyapunov_qkd.simulation.paired import basis_of
-from lyapunov_qkd.simulation.resilience import Recovery
-
-Parts = list[str | Table | Plot]
-
-
 _CSV = "tables/regime-metrics.csv"
 _MOST_NAMED = 4  # critical flows of a network; with more, the CSV has them
-_WORST_REGIME = (
-    "Each link has regimes of its own. Here the network is in the worst regime of any link, so an "
-    "outage means that at least one link has one."
-)
-_NO_ABLATIONS = "The paper's scheme reads a single store, so its mechanisms are not tested here."
+_REMOVED = dict(zip(ABLATIONS, ("the forecast", "the reserve", "degradation", "DRR"), strict=True))
+_RESERVE_HEADINGS = {
+    ".count": "activations",
+    ".mean_depth": "mean depth",
+    ".mean_duration_s": "mean duration (s)",
+    ".total_duration_s": "active (s)",
+    "_in_outage.count": "activations in outage",
+    "_in_outage.total_duration_s": "active in outage (s)",
+}
 
 
 def shocks_section(shocks: Shocks) -> Section:
-    comparison, by_regime = shocks.comparison, shocks.by_regime
-    ablations, recorded = shocks.ablations, shocks.recorded
-    body = [
-        *[_WORST_REGIME] * (comparison.scenario.is_network and any(by_regime.values())),
-        *_regime_parts(comparison, by_regime),
-        *_ccdf_parts(comparison),
-        *_reserve_parts(comparison.scenario, recorded),
-        *_recovery_parts(comparison.scenario, recorded),
-        *(_ablation_parts(ablations) if ablations else [_NO_ABLATIONS]),
-        _every_run(recorded),
-    ]
-    conclusions = _outage_conclusion(comparison)
-    conclusions += (
-        [_ablation_conclusion(ablations)] if ablations else [_NO_ABLATIONS] * (not conclusions)
-    )
-    return Section.of("What happens when key runs short?", conclusions, body, _files(by_regime))
-
-
-def _files(by_regime: ByRegime) -> dict[str, str]:
-    rows = [
-        {"scheduler": label, "regime": regime, "metric": metric, "value": value}
-        for label, regimes in by_regime.items()
-        for regime, metrics in regimes.items()
-        for metric, value in metrics.items()
-    ]
-    frame = Table("regime-metrics", "", rows).frame()
-    return {_CSV: csv_text(frame)} if rows else {}
-
-
-def _critical_names(comparison: Comparison) -> list[str]:
-    return [c.name for c in comparison.scenario.classes if c.critical]
-
-
-def _too_many_to_name(comparison: Comparison) -> bool:
-    return comparison.scenario.is_network and len(_critical_names(comparison)) > _MOST_NAMED
-
-
-def _regime_parts(comparison: Comparison, by_regime: ByRegime) -> Parts:
-    regimes = list(next(iter(by_regime.values())))
-    if len(regimes) < 2:
-        return []
-
-    def draw(figure: Figure) -> None:
-        for regime, ax in zip(regimes, figure.subplots(1, len(regimes), sharey=True), strict=True):
-            plot_estimates({label: found[regime]["cost"] for label, found in by_regime.items()}, ax)
-            ax.set(title=regime, xlabel="cost J per slot")
-
-    def row(label: str, regime: str) -> dict[str, Any]:
-        found = by_regime[label][regime]
-        return (
-            {"regime": regime, "scheduler": label, "cost J": found["cost"]}
-            | {"delivered": Percent(found["delivered_share"])}
-            | {
-                f"{name} delivered": Percent(found[f"classes.{name}.delivered_share"])
-                for name in _critical_names(comparison)
-                if not _too_many_to_name(comparison)
-            }
-            | {"critical per kbit": found["keys.critical_per_kbit"]}
+    runs, recorded, ablations = shocks.runs, shocks.recorded, shocks.ablations
+    regimes = runs.by_regime() if "regimes" in runs.details else {}
+    body: list[str | Table | Plot] = []
+    headline, caveats = _outage_sentence(runs, regimes.get("outage")), []
+    if len(regimes) > 1:
+        body += [regime_plot("regime-costs", "cost", runs), regime_table(runs)]
+    if regimes:
+        body.append(f"Every metric in each regime is in {_CSV}.")
+    if "delays" in runs.details:
+        body.append(ccdf_plot(runs))
+    body.append(reserve_table(recorded))
+    if "recoveries" in recorded.details:
+        body.append(recovery_table(recorded))
+    if ablations:
+        headline = f"{headline} {ablation_sentence(ablations)}".lstrip()
+        caption = f"The paper's scheme with one mechanism changed ({ablations.basis})."
+        plot = Plot(
+            "ablations", caption, lambda f: plot_ablations(ablations, f.add_subplot()), (7, 2)
         )
+        body += [plot, ablation_table(ablations), NOT_TUNED]
+    else:
+        caveats.append("The paper's scheme reads a single store, so its mechanisms are not tested.")
+    if ablations and FORESEEING in ablations.policies:
+        caveats.append("With foreknowledge the scheme is told of regime switches; no other is.")
+    if regimes and runs.scenario.is_network:
+        caveats.append("The network counts as being in the worst regime of any of its links.")
+    table = recorded.results.table
+    if (slots := int(table["slots"].max())) < runs.scenario.slots:
+        caveats.append(f"The reserve and recoveries are measured on the first {slots:,} slots.")
+    every_run = table.filter(regex=r"^(policy$|seed$|resilience\.)").to_dict("records")
+    body.append(Table("resilience-runs", "Every recorded run.", every_run, folded=True))
+    return Section("What happens when key runs short?", headline, body, caveats, _files(regimes))
 
-    pairs = [(label, regime) for regime in regimes for label in by_regime]
-    basis, height_in = basis_of(comparison.seeds), 1.0 + 0.24 * len(by_regime)
-    caption = f"Cost in each regime ({basis}). Each panel has its own scale."
-    return [
-        Plot("regime-costs", caption, draw, (7.2, height_in)),
-        Table(
-            "regimes",
-            f"By regime. A message counts where its fate is settled. Every metric is in {_CSV}.",
-            [row(*pair) for pair in pairs],
-            folded=True,
-        ),
-    ]
 
-
-def _ccdf_parts(comparison: Comparison) -> Parts:
-    if not (names := _critical_names(comparison)):
-        return []
-    names = ["critical"] if _too_many_to_name(comparison) else names
+def regime_plot(name: str, metric: str, runs: MeasuredRuns) -> Plot:
     caption = (
-        f"Waiting time of {listing(names)} messages, as a mean over the seeds. A lost message "
-        "waits for ever, so each curve ends at the share lost; one that leaves the plot lost none."
+        f"Each supply regime on {runs.name}. A dot is one seed, the figure is the mean, and each "
+        "panel has its own scale."
     )
-    return [Plot("critical-ccdf", caption, partial(_on_one_axes, plot_critical_ccdf, comparison))]
+    size_in = WIDTH_IN, 1.3 + 0.28 * len(runs.policies)
+    return Plot(name, caption, partial(draw_regimes, runs, metric), size_in)
 
 
-def _on_one_axes(plot: Any, comparison: Comparison, figure: Figure) -> None:
-    plot(comparison, figure.add_subplot())
+def regime_table(runs: MeasuredRuns) -> Table:
+    headings = headed("cost", P99, DISCARDS, EFFICIENCY) | _critical_headings(runs)
+    parts = runs.by_regime().items()
+    rows = [{"regime": regime} | row for regime, part in parts for row in part.rows(headings)]
+    caption = f"By regime. A message counts where it is sent or discarded ({runs.basis})."
+    return Table("regimes", caption, rows, folded=True)
 
 
-def _reserve_parts(scenario: Scenario, recorded: ResilienceComparison) -> Parts:
-    def row(label: str, reserve: str) -> dict[str, Any]:
-        figure, results = partial(recorded.estimate, label), recorded.results[label]
-        cells = {
-            "scheduler": label if reserve == "reserve" else f"{label}, its own reserve",
-            "activations": figure(f"{reserve}.count"),
-            "mean depth": Percent(figure(f"{reserve}.mean_depth")),
-            "active (s)": figure(f"{reserve}.total_duration_s"),
-        }
-        if any(result.reserve_in_outage for result in results):
-            cells["activations in outage"] = figure(f"{reserve}_in_outage.count")
-            cells["active in outage (s)"] = figure(f"{reserve}_in_outage.total_duration_s")
-        return cells | ({"mode switches": figure("mode_switches")} if reserve == "reserve" else {})
-
-    rows = [row(label, "reserve") for label in recorded.results]
-    rows += [row(k, "own_reserve") for k, found in recorded.results.items() if found[0].own_reserve]
-    bits = next(iter(recorded.results.values()))[0].yardstick_bits
-    where = f"{bits:,} bits of the store"
-    if scenario.is_network:
-        where = f"part of each store, {bits:,} bits in all"
-    method = (
-        f"So that every scheduler can be compared, the reserve is the last {where}. "
-        "An activation is a spell in which critical messages need those bits, and its depth "
-        "is the share of them that is gone at its worst. Few activations are no merit in "
-        "themselves: a scheduler with an empty store has nothing to draw. A mode switch is a class "
-        "changing between the one-time pad and AES."
+def ccdf_plot(runs: MeasuredRuns) -> Plot:
+    caption = (
+        "CCDF of the critical classes' waiting time. A lost message waits for ever, so a curve "
+        "levels off at the share lost, or leaves the figure if none is. The bars at the right are "
+        f"the intervals of that share ({runs.basis})."
     )
-    caption = f"Reserve activations and mode switches in a run ({basis_of(recorded.seeds)})."
-    if recorded.slots < scenario.slots:
-        caption += f" Only the first {recorded.slots:,} slots are recorded."
-    return [method, Table("reserve", caption, rows)]
+    return Plot("critical-ccdf", caption, partial(draw_critical_ccdf, runs), (WIDTH_IN, 3.8))
 
 
-def _recovery_parts(scenario: Scenario, recorded: ResilienceComparison) -> Parts:
-    def cell(label: str, switch: str, found: list[Recovery]) -> Estimate | str:
-        time_s = recorded.estimate(label, f"recovery.{switch}.time_s")
-        if not (censored := sum(recovery.censored for recovery in found)):
-            return time_s
-        return f"≥ {show(time_s.mean)} ({censored} of {len(found)} unrecovered)"
+def reserve_table(runs: MeasuredRuns) -> Table:
+    common, own = (
+        {f"resilience.{reserve}{metric}": text for metric, text in _RESERVE_HEADINGS.items()}
+        for reserve in ("reserve", "own_reserve")
+    )
+    rows = runs.rows(common | {"resilience.mode_switches": "mode switches"})
+    rows += [row | {"scheduler": f"{row['scheduler']}, its own reserve"} for row in runs.rows(own)]
+    caption = (
+        "Reserve activations in a run. So that every scheduler can be compared, the reserve is the "
+        f"last {yardstick_bits(runs.scenario).sum():,} bits in store, over all links. An "
+        "activation is a spell in which critical messages need those bits, and its depth is the "
+        "share of them that is gone at its worst. Few activations are no merit in themselves: a "
+        "scheduler with an empty store has nothing to draw. A mode switch is a class changing "
+        f"between the one-time pad and AES ({runs.basis})."
+    )
+    return Table("reserve", caption, rows)
 
-    rows = [
-        {"scheduler": label}
-        | {
-            f"{switch.replace('_', ' ')} (s)": cell(label, switch, found)
-            for switch, found in recorded.recoveries(label).items()
-        }
-        for label in recorded.results
-    ]
-    if len(rows[0]) == 1:
-        return []
-    window_s = scenario.table.horizon.max() * scenario.slot_s
+
+def recovery_table(runs: MeasuredRuns) -> Table:
+    def cell(label: str, metric: str, recoveries: pd.DataFrame) -> Estimate | str:
+        time_s, censored = runs.results.estimate(label, metric), recoveries["censored"].sum()
+        return f"≥ {time_s} ({censored} of {len(recoveries)} unrecovered)" if censored else time_s
+
+    table, rows = runs.detail("recoveries"), []
+    for label in runs.policies:
+        own = table[table["policy"] == label]
+        row: dict[str, Any] = {"scheduler": label, "all switches (s)": cell(label, RECOVERY, own)}
+        for (before, after), part in own.groupby(["before", "after"], sort=False):
+            metric = f"resilience.recovery.{before}_to_{after}.time_s"
+            row[f"{before} to {after} (s)"] = cell(label, metric, part)
+        rows.append(row)
+    window_s = runs.scenario.table.horizon.max() * runs.scenario.slot_s
     caption = (
         f"Recovery time: from a switch until every class meets its quota in every {window_s:g} s "
         "window that is left of the regime. Where that never happens, the regime's length "
-        "stands in, and the mean is a lower bound."
+        f"stands in, and the mean is a lower bound ({runs.basis})."
     )
-    return [Table("recovery", caption, rows)]
+    return Table("recovery", caption, rows)
 
 
-def _ablation_parts(ablations: Comparison) -> Parts:
-    rows = [
-        {"scheduler": label, "cost J": ablations.estimate(label)}
-        | {"change": None if label == FULL_SCHEME else ablations.difference(label, FULL_SCHEME)}
-        | {
-            f"{name} delivered": Percent(
-                ablations.estimate(label, f"classes.{name}.delivered_share")
-            )
-            for name in _critical_names(ablations)
-        }
-        | {"quotas met": runs_meeting(ablations, label)}
-        for label in ablations.runs
-    ]
-    caption = f"The paper's scheme with one mechanism changed ({basis_of(ablations.seeds)})."
-    note = "The other parameters are not tuned again for each variant."
-    if not all(runs[0].causal for runs in ablations.runs.values()):
-        note += " With foreknowledge the scheduler is told of regime switches, which no other is."
-    draw = partial(_on_one_axes, plot_ablations, ablations)
-    return [Plot("ablations", caption, draw, (7.0, 2.0)), Table("ablations", note, rows)]
+def ablation_table(runs: MeasuredRuns) -> Table:
+    metrics = [m for m in ("cost", P99, DISCARDS, EFFICIENCY, RECOVERY) if m in runs.results.table]
+    rows = runs.rows(headed("cost") | _critical_headings(runs))
+    for row in rows:
+        if (label := row["scheduler"]) in runs.policies:
+            row["quotas met"] = runs.quota_share(label)
+        if label in runs.policies and label != SCHEME:
+            row |= {f"Δ {HEADINGS[m]}": runs.results.difference(label, SCHEME, m) for m in metrics}
+    caption = f"Δ is a scheduler's value less the full scheme's, paired by seed ({runs.basis})."
+    return Table("ablations", caption, rows)
 
 
-def _every_run(recorded: ResilienceComparison) -> Table:
-    rows = [
-        {"scheduler": label, "seed": seed} | result.scalars()
-        for label, results in recorded.results.items()
-        for seed, result in zip(recorded.seeds, results, strict=True)
-    ]
-    return Table("resilience-runs", "Every recorded run.", rows, folded=True)
-
-
-def _outage_conclusion(comparison: Comparison) -> list[str]:
-    shares, names = {}, _critical_names(comparison)
-    for label, runs in comparison.runs.items():
-        outages = [part["outage"] for run in runs if "outage" in (part := run.by_regime())]
-        served = np.array([sum(m.classes[name].served for name in names) for m in outages])
-        settled = served + [sum(m.classes[name].discarded for name in names) for m in outages]
-        if settled.any() and not runs[0].unbounded_key:
-            shares[label] = estimate(served[settled > 0] / settled[settled > 0])
-    if not shares:
-        return []
-    during = f"{'While some link is in' if comparison.scenario.is_network else 'In'} an outage"
-    ranked = sorted(shares, key=lambda label: shares[label].mean)
-    if shares[ranked[0]].mean == 1:
-        return [f"{during}, every scheduler delivers every critical message."]
-    if shares[ranked[0]].mean == shares[ranked[-1]].mean:
-        share = show(Percent(shares[ranked[0]]))
-        return [f"{during}, every scheduler delivers {share} of the critical messages."]
-    shown = dict.fromkeys([ranked[-1], FULL_SCHEME, ranked[0]])
-    figures = [f"{show(Percent(shares[k]))} with {k}" for k in shown if k in shares]
-    return [f"{during}, the share of critical messages delivered is {listing(figures)}."]
-
-
-def _ablation_conclusion(ablations: Comparison) -> str:
-    groups: dict[str, list[str]] = {}
-    for label in list(ablations.runs)[1:]:
-        change, name = ablations.difference(label, FULL_SCHEME), label[len(FULL_SCHEME) + 1 :]
-        if np.array_equal(ablations.values(label), ablations.values(FULL_SCHEME)):
-            groups.setdefault("is unchanged with", []).append(name)
-        elif change.excludes_zero or change.runs == 1:
-            verb = "rises with" if change.mean > 0 else "falls with"
-            groups.setdefault(verb, []).append(f"{name} (by {change.scaled(np.sign(change.mean))})")
+def ablation_sentence(runs: MeasuredRuns) -> str:
+    """What each mechanism is worth by the cost."""
+    changes, idle = [], []
+    for label, name in _REMOVED.items():
+        if idle_share(*(runs.activity(p, *REMOVES[label]) for p in (SCHEME, label))) is None:
+            changes.append(f"{runs.results.difference(label, SCHEME):+} without {name}")
         else:
-            groups.setdefault("shows no clear change with", []).append(name)
-    clauses = "; ".join(f"{verb} {listing(names)}" for verb, names in groups.items())
-    return f"With one mechanism changed, the cost of the paper's scheme {clauses}."
+            idle.append(name)
+    if FORESEEING in runs.policies:
+        changes.append(f"{runs.results.difference(FORESEEING, SCHEME):+} with foreknowledge")
+    clauses = [f"the cost of the paper's scheme changes by {listing(changes)}"] if changes else []
+    clauses += [f"{listing(idle)} hardly act{'s' * (len(idle) == 1)}"] if idle else []
+    return f"On {runs.name} {'; '.join(clauses)}."
+
+
+def _outage_sentence(runs: MeasuredRuns, outage: MeasuredRuns | None) -> str:
+    if outage is None:
+        return ""
+    found = {label: outage.results.estimate(label, CRITICAL) for label in runs.bounded_policies}
+    if not (ranked := sorted((k for k in found if found[k].runs), key=lambda k: -found[k].mean)):
+        return ""
+    shares = {label: Percent(found[label].scaled(0.01)) for label in ranked}
+    best, worst = ranked[0], ranked[-1]
+    if found[best].mean == found[worst].mean:
+        return f"In an outage, every scheduler delivers {shares[best]} of the critical messages."
+    figures = [f"{shares[k]} with {k}" for k in ranked if k in (best, SCHEME, worst)]
+    return f"In an outage, the share of critical messages delivered is {listing(figures)}."
+
+
+def _critical_headings(runs: MeasuredRuns) -> dict[str, str]:
+    if runs.scenario.is_network and len(runs.critical_classes) > _MOST_NAMED:
+        return headed(CRITICAL)
+    return {f"classes.{c}.delivered_share": f"{c} delivered" for c in runs.critical_classes}
+
+
+def _files(regimes: dict[str, MeasuredRuns]) -> dict[str, str]:
+    rows = [
+        {"scheduler": place["policy"], "regime": regime, "metric": metric, "value": value}
+        for regime, part in regimes.items()
+        for place, found in part.results.estimates(*part.results.table.loc[:, "slots":])
+        for metric, value in found.items()
+    ]
+    return {_CSV: csv_text(Table("regime-metrics", "", rows).frame())} if rows else {}

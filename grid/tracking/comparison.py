@@ -4,15 +4,13 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from grid.tracking.case import CaseStudy
 from grid.tracking.results import AcCheck, Tracking
 from grid.tracking.score import HourScore
 from grid.tracking.window import outage_window
 from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import Estimate, share_of
+from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.supply import RegimeSpan
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.simulation.paired import (
@@ -64,26 +62,16 @@ class TrackingComparison(PairedResults):
     compare_tracking
     """
 
-    headline_metrics = (
-        "rmse_kw",
-        "nrmse",
-        "violations",
-        SHORTAGE,
-        "regulation_score",
-        PASSED,
-    )
+    headline_metrics = "rmse_kw", "nrmse", "violations", SHORTAGE, "regulation_score", PASSED
 
     case: CaseStudy
     seeds: tuple[int, ...]
-    scalars: Mapping[str, tuple[Mapping[str, float], ...]] = field(repr=False)
+    scalars: Scalars = field(repr=False)
     examples: Mapping[str, Tracking] = field(repr=False)
     ac_checks: Mapping[str, AcCheck]
     regimes: tuple[RegimeSpan, ...]
     outage: range
     hours: Mapping[str, tuple[tuple[HourScore, ...], ...]] = field(default_factory=dict, repr=False)
-
-    def _all_scalars(self) -> Scalars:
-        return self.scalars
 
     def estimate(self, label: str, metric: str | None = None) -> Estimate:
         """The mean over seeds, with its 95% interval.
@@ -91,10 +79,7 @@ class TrackingComparison(PairedResults):
         For the share of hours that pass it is the binomial interval, which stays wide when every
         hour passes. The hours of one run depend on each other, so a seed counts as one trial.
         """
-        values = self.values(label, metric)
-        if metric == PASSED and len(shares := values[~np.isnan(values)]):
-            return share_of(float(shares.sum()), len(shares))
-        return super().estimate(label, metric)
+        return self.share(label, PASSED) if metric == PASSED else super().estimate(label, metric)
 
     def hourly(self) -> Table:
         """The regulation score and its parts, for each scheduler, seed and hour."""

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 from lyapunov_qkd.display.tables import Table
-from lyapunov_qkd.estimates import Estimate, share_of
+from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulation.paired import (
@@ -57,12 +57,14 @@ class Comparison(PairedResults):
         )
         return f"<Comparison on {self.scenario.name}, {len(self.seeds)} seeds; cost: {costs}>"
 
-    def _all_scalars(self) -> Scalars:
+    @cached_property
+    def scalars(self) -> Scalars:  # type: ignore[override]
+        """By label and seed, each run's `Metrics.scalars`."""
         return {label: [run.scalars() for run in runs] for label, runs in self.runs.items()}
 
     def quota_share(self, label: str) -> Estimate:
         """The share of runs that meet every quota, with its exact interval."""
-        return share_of(int(self.values(label, "quotas_met").sum()), len(self.seeds))
+        return self.share(label, "quotas_met")
 
     def misses_quotas(self, label: str) -> bool:
         """Whether the scheduler misses a quota on most runs."""

@@ -21,7 +21,6 @@ from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.metrics import Metrics, measure
 
 Counts = Mapping[str, int] | Sequence[int] | np.ndarray[Any, Any]
-Arrivals = Counts
 _MOST_TOTAL_BITS = 2**62
 
 
@@ -179,7 +178,7 @@ class OnlineScheduler:
             route_aes=by_route[1],
         )
 
-    def admit(self, arrivals: Arrivals) -> IntArray:
+    def admit(self, arrivals: Counts) -> IntArray:
         """Close the slot with its arrivals, by class name or in class order.
 
         Returns how many of each class are refused. The others can be sent from the next slot on.
@@ -191,7 +190,7 @@ class OnlineScheduler:
             self._driver.close_slot()
         return refused
 
-    def step(self, fresh_bits: int | Counts, arrivals: Arrivals) -> Decision:
+    def step(self, fresh_bits: int | Counts, arrivals: Counts) -> Decision:
         """One whole slot. Bad input changes nothing."""
         counts = self._row(arrivals)[0]
         service = self.send(fresh_bits)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
@@ -11,7 +10,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
+from lyapunov_qkd.estimates import Estimate, estimate, paired_difference, share_of
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
@@ -77,19 +76,13 @@ class PairedResults(Tabulated):
 
     headline_metrics: ClassVar[tuple[str, ...]]
     seeds: tuple[int, ...]
-
-    def _all_scalars(self) -> Scalars:
-        raise NotImplementedError
-
-    @cached_property
-    def _scalars(self) -> Scalars:
-        return self._all_scalars()
+    scalars: Scalars
 
     def values(self, label: str, metric: str | None = None) -> FloatArray:
         """A metric on each seed; NaN where a run lacks it."""
-        if label not in self._scalars:
-            raise InputError(f"{label!r} was not compared; {suggest(label, self._scalars)}")
-        rows, metric = self._scalars[label], metric or self.headline_metrics[0]
+        if label not in self.scalars:
+            raise InputError(f"{label!r} was not compared; {suggest(label, self.scalars)}")
+        rows, metric = self.scalars[label], metric or self.headline_metrics[0]
         if not any(metric in row for row in rows):
             raise InputError(f"no metric is named {metric!r}; {suggest(metric, rows[0])}")
         return np.array([row.get(metric, math.nan) for row in rows], float)
@@ -99,7 +92,13 @@ class PairedResults(Tabulated):
 
     def estimates(self, label: str) -> dict[str, Estimate]:
         """Every metric of one scheduler."""
-        return {metric: self.estimate(label, metric) for metric in self._scalars[label][0]}
+        return {metric: self.estimate(label, metric) for metric in self.scalars[label][0]}
+
+    def share(self, label: str, metric: str) -> Estimate:
+        """A metric from 0 to 1, with the binomial interval. Each seed counts as one trial."""
+        values = self.values(label, metric)
+        shares = values[~np.isnan(values)]
+        return share_of(float(shares.sum()), len(shares)) if len(shares) else estimate(shares)
 
     def difference(self, label: str, other: str, metric: str | None = None) -> Estimate:
         """`label` less `other`, paired by seed."""
@@ -111,7 +110,7 @@ class PairedResults(Tabulated):
 
         return pd.DataFrame(
             {"policy": label, "seed": seed, **row}
-            for label, rows in self._scalars.items()
+            for label, rows in self.scalars.items()
             for seed, row in zip(self.seeds, rows, strict=True)
         )
 
@@ -119,7 +118,7 @@ class PairedResults(Tabulated):
         rows = [
             {"scheduler": label}
             | {name: self.estimate(label, name) for name in self.headline_metrics}
-            for label in self._scalars
+            for label in self.scalars
         ]
         return Table("comparison", f"Each scheduler ({basis_of(self.seeds)}).", rows)
 

@@ -8,18 +8,20 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import REGIMES, Regime, RegimeSpan
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.scales import full_link_bits
 from lyapunov_qkd.simulation.history import History
 from lyapunov_qkd.simulation.simulator import Run
+
+_RESERVE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -101,8 +103,8 @@ class Resilience:
         for recovery in self.recoveries:
             groups.setdefault(f"recovery.{recovery.switch}", []).append(recovery)
         for name, group in groups.items():
-            flat[f"{name}.time_s"] = _mean(np.array([r.time_s for r in group]))
-            flat[f"{name}.censored_share"] = _mean(np.array([float(r.censored) for r in group]))
+            flat[f"{name}.time_s"] = _mean([r.time_s for r in group])
+            flat[f"{name}.censored_share"] = _mean([float(r.censored) for r in group])
         return flat
 
 
@@ -121,7 +123,11 @@ def with_worst_regimes(trace: Trace) -> Trace:
 
 
 def measure_resilience(
-    run: Run, *, reserve_share: float = 0.1, gap_s: float = 1.0, window_s: float | None = None
+    run: Run,
+    *,
+    reserve_share: float = _RESERVE_SHARE,
+    gap_s: float = 1.0,
+    window_s: float | None = None,
 ) -> Resilience:
     """Measure a recorded run's reserve activations, recovery times and mode switches.
 
@@ -155,12 +161,8 @@ def measure_resilience(
     """
     if not 0 <= reserve_share <= 1 or not 0 <= gap_s < math.inf:
         raise InputError("reserve_share must be from 0 to 1, and gap_s 0 or more")
-    history, stores = run.history, run.scenario.stores
-    full_bits = full_link_bits(run.scenario).tolist()
-    yardstick_bits = np.maximum(
-        [keys.reserve_bits for keys in stores], [round(reserve_share * bits) for bits in full_bits]
-    )
-    common = _yardstick_draws(history, yardstick_bits)
+    history, reserve_bits = run.history, yardstick_bits(run.scenario, reserve_share)
+    common = _yardstick_draws(history, reserve_bits)
     if run.unbounded_key:
         common = np.zeros_like(common[0]), common[1]
     in_outage = np.zeros(run.slots, np.bool_)
@@ -176,7 +178,7 @@ def measure_resilience(
 
     switches = mode_switches(history)
     return Resilience(
-        yardstick_bits=int(yardstick_bits.sum()),
+        yardstick_bits=int(reserve_bits.sum()),
         reserve=whole_run(*common),
         reserve_in_outage=outages(*common),
         own_reserve=None if own is None else whole_run(*own),
@@ -185,6 +187,12 @@ def measure_resilience(
         mode_switches=sum(switches.values()),
         mode_switches_by_class=switches,
     )
+
+
+def yardstick_bits(scenario: Scenario, reserve_share: float = _RESERVE_SHARE) -> IntArray:
+    """By link, the common reserve that every scheduler is measured against."""
+    shares = [round(reserve_share * bits) for bits in full_link_bits(scenario).tolist()]
+    return np.maximum([keys.reserve_bits for keys in scenario.stores], shares)
 
 
 def activations(
@@ -277,5 +285,5 @@ def _own_draws(history: History) -> tuple[IntArray, FloatArray] | None:
     return drawn.astype(np.int64), (drawn / np.maximum(1, held)).clip(0, 1)
 
 
-def _mean(values: NDArray[np.floating[Any]]) -> float:
-    return float(values.mean()) if len(values) else math.nan
+def _mean(values: ArrayLike) -> float:
+    return float(np.mean(np.asarray(values))) if np.size(values) else math.nan

@@ -96,16 +96,20 @@ def test_the_overall_verdicts_are_fair_in_both_directions(tmp_path):
     assert found["It has a higher key efficiency than each baseline"].aes_alone
     assert found["Discards, fifo"].verdict == "not comparable"
 
-    run, ranking = simulate("vpp50", "key-aware", seed=1), costs.ranking(tight)
+    run, (_, cost, acting, *_) = simulate("vpp50", "key-aware", seed=1), sections_of(evaluation)
     paper_cost = loose.values("key-aware", "paper_cost")[1]
     assert paper_cost == pytest.approx(run.delay_cost + run.discard_cost)
-    assert re.search("dpp.* refused some critical", ranking)
+    assert any(re.search("tight .*dpp.* refused some critical", text) for text in cost.caveats)
     assert not tight.values("key-aware", "critical_refused_percent").any()
-    opening = [sentence for section in sections_of(evaluation) for sentence in section.conclusions]
-    on_loose, on_tight = (text for text in opening if "just the switch to AES" in text)
-    assert str(loose.results.estimate("key-aware", "paper_cost")) in on_loose
-    assert "saves a further" in on_tight and "saves a further" not in on_loose
-    assert any(text.startswith("Acting on vpp50: AES. Idle") for text in opening)
+    assert f"{loose.results.estimate('key-aware')} with key-aware" in cost.headline
+    row = {row["scheduler"]: row for row in costs.cost_table(loose).rows}["key-aware"]
+    assert row["the paper's J"] == loose.results.estimate("key-aware", "paper_cost")
+    on_loose, on_tight = (
+        {row["scheduler"]: row["less key-aware"] for row in costs.difference_table(view).rows}
+        for view in (loose, tight)
+    )
+    assert on_tight["priority-aes"].low > 0 >= on_loose["priority-aes"].low
+    assert acting.headline.startswith("Acting on vpp50: AES. Idle")
 
 
 def test_an_ablation_is_judged_only_where_its_mechanism_acts(tmp_path):
@@ -113,7 +117,7 @@ def test_an_ablation_is_judged_only_where_its_mechanism_acts(tmp_path):
     (wrr,) = (a.judgements for a in evaluation.findings if "Round robin" in a.claim.text)
     assert wrr["vpp50"].verdict == "mechanism idle"
     assert wrr["vpp50-tight"].verdict in ("agrees", "differs", "cannot tell")
-    loose, tight = sections_of(evaluation)[1].conclusions
+    loose, tight = sections_of(evaluation)[1].headline.split(" On vpp50-tight")
     assert loose.endswith("the forecast, the reserve and DRR hardly act.")
     assert re.search(r"\+[\d.]+ ± [\d.]+ without the forecast", tight)
 

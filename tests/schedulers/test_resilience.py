@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from analysis.report.content import Plot
-from analysis.shocks.measures import ablate
+from analysis.shocks.measures import ablate, measure_shocks
 from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import InputError, Trace, get_scheduler, load_scenario, simulate
 from lyapunov_qkd.display.style import new_figure
@@ -97,3 +97,18 @@ def test_the_section_shows_what_applies(scenario, seeds, names):
     for plot in (part for part in found.body if isinstance(part, Plot)):
         plot.draw(figure := new_figure())
         assert figure.axes[0].has_data()
+
+
+def test_the_tables_of_runs_agree_with_the_runs_themselves():
+    switches = [{"at_s": 10, "regime": "outage"}, {"at_s": 40, "regime": "normal"}]
+    changes = {"duration_s": 60, "keys.supply.switches": switches, "keys.initial_bits": 50_000}
+    schedulers = {name: get_scheduler(name) for name in ("fifo", "key-aware")}
+    study = StudyInputs(load_scenario("vpp50").override(changes), (3, 5), schedulers)
+    found = measure_shocks(study.comparison, schedulers, (5,))
+    run = simulate(study.scenario, "fifo", seed=5, record=True)
+    delays_s, later = run.delay_ccdf("Prot", "Disp")
+    assert 0 < later[-1] < later[1]
+    assert found.runs.critical_ccdf("fifo", delays_s).loc[5].tolist() == later.tolist()
+    assert found.runs.regime("outage").values("fifo", "cost")[5] == run.by_regime()["outage"].cost
+    bits = found.recorded.values("fifo", "resilience.reserve.drawn_bits")
+    assert bits.to_dict() == {5: measure_resilience(run).reserve.drawn_bits}
