@@ -76,9 +76,7 @@ class Chain(Listing):
 
     @cached_property
     def queue(self) -> IntArray:
-        """Q by state and class."""
-        horizon = self.scenario.table.horizon
-        return np.add.reduceat(self.rows[:, : horizon.sum()], horizon.cumsum() - horizon, axis=1)
+        return queues(self.scenario, self.rows)
 
     @property
     def store_bits(self) -> IntArray:
@@ -122,6 +120,12 @@ class Chain(Listing):
     def edge_mass(self) -> float:
         """The long-run share of slots in which some U is cut off."""
         return float(self.shares @ self.expected(np.asarray(self.at_edge.any(axis=1))))
+
+
+def queues(scenario: Scenario, rows: IntArray) -> IntArray:
+    """Q by row and class."""
+    horizon = scenario.table.horizon
+    return np.add.reduceat(rows[:, : horizon.sum()], horizon.cumsum() - horizon, axis=1)
 
 
 def slot_costs(scenario: Scenario, queue: IntArray, counts: FloatArray) -> FloatArray:

@@ -1,7 +1,6 @@
 """The shortest run that reaches a state of a chain."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from analysis.chains.chain import Chain
-from lyapunov_qkd.arrays import BoolArray, IntArray
+from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace
 
@@ -45,14 +45,12 @@ class ShortestPaths:
         order, self._parent = breadth_first_order(graph, root)
         self.order: IntArray = order[1:]  # the states that they reach, nearest first
 
-    @cached_property
-    def inside(self) -> BoolArray:
+    def states_inside(self) -> IntArray:
         """The states that they reach and that have no move at the edge."""
-        reached = np.zeros(len(self._chain), np.bool_)
-        reached[self.order] = True
-        return np.asarray(
-            reached & np.logical_and.reduceat(self._real, self._chain.first_move[:-1])
-        )
+        whole = np.logical_and.reduceat(self._real, self._chain.first_move[:-1])
+        if not whole[self.order].any():
+            raise InputError("U can pass debt_limit from every state; raise the limit")
+        return np.sort(self.order[whole[self.order]])
 
     def moves_to(self, state: int) -> list[int]:
         chain, moves = self._chain, []

@@ -418,8 +418,9 @@ class Proofs(Tabulated):
         return by_name[name]
 
     def overview(self) -> Table:
-        caption = f"Nothing is proved: {self.why_no_chain}" if self.why_no_chain else "Proofs"
-        return _overview(self.claims, caption)
+        if self.why_no_chain:
+            return Table("verdicts", "Nothing is proved", [{"Why": self.why_no_chain}])
+        return _overview(self.claims, "Proofs")
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 from analysis.bounds.drift import dpp_constant, not_iid, pad_bits_by_link
 from analysis.verification.assumptions import has_long_run
@@ -22,13 +22,13 @@ from analysis.verification.system import Environment, SamplingPlan
 from lyapunov_qkd import InputError, load_scenario, make_trace, simulate
 from lyapunov_qkd.estimates import Estimate
 from tests.analysis.test_network_long_run import joined, one_link
-from tests.strategies import networks
+from tests.strategies import networks, seeded
 
 RELAY = load_scenario(Path(__file__).parents[1] / "cases" / "relay.yaml")
 THEOREMS = "stability", "quotas", "cost-gap", "backlog-scaling"
 
 
-@settings(max_examples=25)
+@seeded(25)
 @given(networks(key_sizes=(None, 2)))
 def test_dpp_keeps_within_the_least_bound_in_every_slot_that_is_not_short(scenario):
     history = simulate(scenario, "dpp", V=3, sigma=2, record=True).history

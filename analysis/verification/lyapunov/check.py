@@ -5,7 +5,7 @@ J <= bound / V, since L is bounded there. L need not be positive.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -30,6 +30,7 @@ from oracle.fluid.solve import fluid_bound
 
 StateFunction: TypeAlias = Callable[[ChainState], float]
 Bound: TypeAlias = float | StateFunction | None
+_Method: TypeAlias = Literal["exact", "truncated", "sampled"]
 _ROUNDING = 1e-10  # of the bound and the cost
 _SUM_ROUNDING = 1e-14  # of the changes in L, whose mean may be far smaller than they are
 _LEVEL = 0.01  # the most chance that drawn outcomes make a true bound fail
@@ -73,7 +74,7 @@ class LyapunovCheck(Tabulated):
     check_lyapunov
     """
 
-    method: Literal["exact", "truncated", "sampled"]
+    method: _Method
     states: int
     V: float
     least_bound: float
@@ -189,31 +190,25 @@ def check_lyapunov(
         raise
     except NoFiniteChain as error:
         reason = str(error)
-    return _check_visited(scenario, scheduler, function, V, bound, seed, reason)
+    return replace(
+        _check_visited(scenario, scheduler, function, V, bound, seed), why_sampled=reason
+    )
 
 
 def check_values(chain: Chain, values: FloatArray, V: float, bound: Bound) -> LyapunovCheck:
     """The check for a function that has these `values` in the chain's states."""
     table, paths = StateTable.of(chain), ShortestPaths(chain)
-    if not paths.inside.any():
-        raise InputError("U can pass debt_limit from every state; raise the limit")
-    found = drift(chain.transitions, values) + V * chain.costs
-    allowed = _allowed(bound, table)
-    excess = np.where(paths.inside, found - allowed, -np.inf)
-    worst, least = int(excess.argmax()), float(found[paths.inside].max())
+    inside, penalty = paths.states_inside(), V * chain.costs
+    found, allowed = drift(chain.transitions, values) + penalty, _allowed(bound, table)
     changes = chain.expected(np.abs(values[chain.target] - values[chain.source]))
-    holds = bool((excess <= _rounding(allowed, V * chain.costs, changes)).all())
-    return LyapunovCheck(
-        method="truncated" if chain.truncated else "exact",
-        states=int(paths.inside.sum()),
-        V=V,
-        least_bound=least,
-        least_B=_over_fluid(chain.scenario, least, V),
-        holds=None if bound is None else holds,
-        excess=None if bound is None else float(excess[worst]),
-        worst_state=ChainState(table, worst),
-        path=paths.along(paths.moves_to(worst)),
-    )
+    rounding, noise = _rounding(allowed, penalty, changes), np.zeros(len(chain))
+
+    def locate(row: int) -> tuple[ChainState, SamplePath]:
+        state = int(inside[row])
+        return ChainState(table, state), paths.along(paths.moves_to(state))
+
+    measured = np.column_stack([found, allowed, noise, rounding])[inside]
+    return _conclude("truncated" if chain.truncated else "exact", measured, locate, V, bound)
 
 
 def _check_visited(
@@ -223,7 +218,6 @@ def _check_visited(
     V: float,
     bound: Bound,
     seed: int,
-    reason: str,
 ) -> LyapunovCheck:
     def measure(visit: Visit) -> tuple[float, float, float, float, ChainState, SamplePath]:
         values, states = _evaluate(function, visit.states), visit.states
@@ -236,24 +230,37 @@ def _check_visited(
         return mean, allowed, error, rounding, ChainState(here, 0), visit.path
 
     visits = over_visits(scenario, scheduler, seed, measure)
-    found, allowed, errors, roundings = np.array([visit[:4] for visit in visits]).T
+    measured = np.array([visit[:4] for visit in visits])
+    return _conclude("sampled", measured, lambda row: visits[row][4:], V, bound)
+
+
+def _conclude(
+    method: _Method,
+    measured: FloatArray,
+    locate: Callable[[int], tuple[ChainState, SamplePath]],
+    V: float,
+    bound: Bound,
+) -> LyapunovCheck:
+    """A row of `measured` has a state's value, its bound, its standard error and its rounding."""
+    found, allowed, errors, roundings = measured.T
     excess = found - allowed
     over = excess - roundings
-    fails = over > stats.norm.isf(_LEVEL / len(visits)) * errors
+    fails = over > stats.norm.isf(_LEVEL / len(found)) * errors
     worst = int(np.where(fails | ~fails.any(), excess, -np.inf).argmax())
     holds = False if fails.any() else None if (over > 0).any() else True
+    (state, path), least = locate(worst), float(found.max())
+    fluid = fluid_bound(state.scenario).cost
     return LyapunovCheck(
-        method="sampled",
-        states=len(visits),
+        method=method,
+        states=len(found),
         V=V,
-        least_bound=float(found.max()),
-        least_B=_over_fluid(scenario, float(found.max()), V),
+        least_bound=least,
+        least_B=None if fluid is None else least - V * fluid,
         holds=None if bound is None else holds,
         excess=None if bound is None else float(excess[worst]),
-        worst_state=visits[worst][4],
-        path=visits[worst][5],
+        worst_state=state,
+        path=path,
         standard_error=float(errors[worst]),
-        why_sampled=reason,
     )
 
 
@@ -266,11 +273,6 @@ def _allowed(bound: Bound, table: StateTable) -> FloatArray:
     if callable(bound):
         return _evaluate(bound, table)
     return np.full(len(table.rows), bound or 0.0, np.float64)
-
-
-def _over_fluid(scenario: Scenario, bound: float, V: float) -> float | None:
-    fluid = fluid_bound(scenario).cost
-    return None if fluid is None else bound - V * fluid
 
 
 def _evaluate(function: StateFunction, table: StateTable) -> FloatArray:

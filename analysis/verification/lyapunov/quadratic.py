@@ -24,7 +24,7 @@ from analysis.verification.lyapunov.check import LyapunovCheck, check_values
 from analysis.verification.lyapunov.states import ChainState, StateTable
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.display.tables import Table, Tabulated
-from lyapunov_qkd.errors import InputError, SolverError, TooLargeError
+from lyapunov_qkd.errors import SolverError, TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.schedulers.registry import Policy
 from oracle.solving.highs import solve
@@ -170,9 +170,7 @@ def best_quadratic(chain: Chain) -> LyapunovSearch:
         steps = np.array([term(p, rows.indices) - term(p, own) for p in products]).T
         return np.add.reduceat(rows.data[:, None] * steps, rows.indptr[:-1])
 
-    inside = np.flatnonzero(ShortestPaths(chain).inside)
-    if not len(inside):
-        raise InputError("U can pass debt_limit from every state; raise the limit")
+    inside = ShortestPaths(chain).states_inside()
     chosen = np.random.default_rng(0).permutation(inside)[:_STATES_PER_ROUND]
     weights, values = np.zeros(len(products)), np.zeros(len(chain))
     for _ in range(_MOST_ROUNDS if products else 0):

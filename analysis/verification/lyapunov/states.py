@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from analysis.chains.chain import Chain
+from analysis.chains.chain import Chain, queues
 from analysis.chains.stepper import MEMORY, PHASE, Stepper
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
@@ -27,10 +27,9 @@ class StateTable:
         self, scenario: Scenario, stepper: Stepper, phase_shape: tuple[int, ...], rows: IntArray
     ) -> None:
         self.scenario, self.stepper, self.phase_shape = scenario, stepper, phase_shape
-        self.rows, horizon = read_only(rows.view()), np.array(stepper.engine["horizon"])
+        self.rows, horizon = read_only(rows.view()), scenario.table.horizon
         self.age_cells = [slice(a - b, a) for a, b in zip(horizon.cumsum(), horizon, strict=True)]
-        queue = np.add.reduceat(rows[:, : stepper.ages], horizon.cumsum() - horizon, axis=1)
-        self.queue: IntArray = read_only(queue)
+        self.queue = read_only(queues(scenario, rows))
         self.store_bits = stepper.part(self.rows, "store_bits")[:, 0]
         self.debts = stepper.debts(self.rows) if "virtual_queue" in stepper.kept else None
 
