@@ -31,7 +31,7 @@ _LEAST_STRETCHES = 5  # two to warm up, two to measure, and one to spare
 
 
 @dataclass(frozen=True)
-class Effort:
+class EvaluationEffort:
     """How much work an evaluation may take.
 
     Without a `budget_slots`, a run may have `usual_slots`: fewer for a scheduler in plain Python,
@@ -88,11 +88,13 @@ def evaluate(
     """
     scenario = load_scenario(scenario)
     case = Case(scenario, get_scheduler(policy, **parameters))
-    effort = Effort(seeds, budget_slots, 0 if simulate else None)
+    effort = EvaluationEffort(seeds, budget_slots, 0 if simulate else None)
     return evaluate_cases(FluidPrices(scenario), [case], effort)[0]
 
 
-def evaluate_cases(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -> list[Evaluation]:
+def evaluate_cases(
+    prices: FluidPrices, cases: Sequence[Case], effort: EvaluationEffort
+) -> list[Evaluation]:
     """Several cases on the same traces. They differ from `prices.scenario` in their store alone."""
     check_scheduler_settings(prices.scenario)
     for case in cases:
@@ -123,7 +125,9 @@ def _for_an_endless_run(scheduler: Scheduler) -> Scheduler:
     return scheduler
 
 
-def _simulate(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -> list[Evaluation]:
+def _simulate(
+    prices: FluidPrices, cases: Sequence[Case], effort: EvaluationEffort
+) -> list[Evaluation]:
     if not cases:
         return []
     scenario = prices.scenario
@@ -142,7 +146,7 @@ def _simulate(prices: FluidPrices, cases: Sequence[Case], effort: Effort) -> lis
     return [replicas.result() for replicas in everyone]
 
 
-def review_slots(scenario: Scenario, effort: Effort, compiled: bool) -> list[int]:
+def review_slots(scenario: Scenario, effort: EvaluationEffort, compiled: bool) -> list[int]:
     """The slots at which the runs are looked at: whole cycles, further and further apart."""
     cycle = cycle_slots(scenario)
     first = max(_FIRST_SLOTS, _FIRST_DEADLINES * int(scenario.table.horizon.max()))

@@ -11,7 +11,7 @@ from analysis.longrun.own_state import OwnState, reads_the_clock
 from analysis.longrun.rare import rare_events, unseen
 from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.settling import OppositeStart, differs, first_deficit_bits
-from analysis.longrun.stretches import Reading, Stretch
+from analysis.longrun.stretches import RunReading, Stretch
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
@@ -51,7 +51,7 @@ class Replicas:
         self._table, self._events = case.scenario.table, rare_events(case.scenario)
         self._drivers, others = ([self._new_driver() for _ in seeds] for _ in range(2))
         self._opposite = OppositeStart(case.scenario, others, reviews[0])
-        self._readings = [Reading.of(self._drivers)]
+        self._readings = [RunReading.of(self._drivers)]
         self._own, self._clocked = OwnState(self._drivers), reads_the_clock(case.scheduler)
         self._warm: int | None = None  # the reading at which the warm-up ended
         self._objection: str | None = "the runs have not begun"
@@ -68,7 +68,7 @@ class Replicas:
         return [self._drivers] if self._warm else [self._drivers, self._opposite.drivers]
 
     def review(self) -> None:
-        self._readings.append(Reading.of(self._drivers))
+        self._readings.append(RunReading.of(self._drivers))
         self._own.read(self._readings[-1].slot)
         sums = self._readings[-1].sums
         if self._case.until_short and (sums.short_slots + sums.blocked_slots).any():

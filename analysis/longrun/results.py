@@ -156,5 +156,6 @@ class Evaluation(Tabulated):
         rows = [{"quantity": name, heading: value} for name, value in values.items()]
         basis = f"{self.method}, from {self.states or 0:,} states"
         if self.method == "simulated":
-            basis = f"mean ± 95% interval over {len(self.seeds)} runs"
+            basis = f"mean ± 95% interval over {len(self.seeds)} runs of {self.slots:,} slots"
+            basis += f", without the first {self.warm_up_slots:,}"
         return Table(f"long-run-{self.policy}", f"{self.policy} ({basis}).", rows)

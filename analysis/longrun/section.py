@@ -6,22 +6,16 @@ from lyapunov_qkd.display.tables import listing
 
 
 def evaluation_section(found: Evaluation) -> Section:
+    digits = {"exact": ".9g", "truncated": ".6g", "simulated": ""}[found.method]
+    cost = format(found.cost, digits)
+    headline = f"In the long run {found.policy} costs {cost} per slot{_quotas(found)}."
+    caveats = [*found.notes]
     if not found.settled:
-        lead = (
-            f"The long-run cost of {found.policy} is not known: its runs did not settle. "
+        headline = f"The long-run cost of {found.policy} is not known: its runs did not settle."
+        caveats.append(
             "A larger --budget or more --seeds may settle it, and a large V or store delays that."
         )
-    else:
-        cost = f"{found.cost:.9g}" if found.method == "exact" else f"{found.cost}"
-        cost = f"{found.cost:.6g}" if found.method == "truncated" else cost
-        lead = f"In the long run {found.policy} costs {cost} per slot{_quotas(found)}."
-    body = [*found.notes]
-    if found.settled and found.method == "simulated":
-        body.append(
-            f"Each run has {found.slots:,} slots. The first {found.warm_up_slots:,} are left out: "
-            "by then it agreed with a run from the opposite start."
-        )
-    return Section.of("The long run", [lead], [*body, found.overview()])
+    return Section("The long run", headline, [found.overview()], caveats)
 
 
 def _quotas(found: Evaluation) -> str:

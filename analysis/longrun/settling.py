@@ -18,7 +18,7 @@ import numpy as np
 
 from analysis.bounds.drift import pad_bits_by_link
 from analysis.longrun.store import busy_slot_bits
-from analysis.longrun.stretches import Reading, Stretch
+from analysis.longrun.stretches import RunReading, Stretch
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import estimate
@@ -47,7 +47,7 @@ def first_deficit_bits(scenario: Scenario) -> IntArray:
 class OppositeStart:
     """The second runs. `vast` marks the classes whose debt they have been given vastly."""
 
-    _reading: Reading  # at the start of the current stretch
+    _reading: RunReading  # at the start of the current stretch
 
     def __init__(self, scenario: Scenario, drivers: Sequence[Driver], first_slots: int) -> None:
         self.drivers, self._scenario, self._table = drivers, scenario, scenario.table
@@ -69,7 +69,7 @@ class OppositeStart:
 
     def objection(self, measured: Stretch) -> str | None:
         """What has not settled over the last stretch; None if everything has."""
-        other = Stretch(self._reading, Reading.of(self.drivers))
+        other = Stretch(self._reading, RunReading.of(self.drivers))
         self._reading = other.last
         mine, theirs, last = measured.means, other.means, measured.last
         deficit_bits, debt = mine.deficit_bits.mean(axis=0), mine.debt.mean(axis=0)
@@ -149,7 +149,7 @@ class OppositeStart:
     def _displace(self, deficit_bits: FloatArray, debts: FloatArray) -> None:
         for driver, bits, debt in zip(self.drivers, deficit_bits, debts, strict=True):
             driver.displace(bits.astype(np.int64), debt)
-        self._reading = Reading.of(self.drivers)
+        self._reading = RunReading.of(self.drivers)
 
 
 def _apart(

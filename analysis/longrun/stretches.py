@@ -13,7 +13,7 @@ from lyapunov_qkd.simulation.driver import Driver
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class RunReading:
     """The state of each run at the start of `slot`, and its sums over the slots before."""
 
     slot: int
@@ -22,7 +22,7 @@ class Reading:
     sums: "Sums"
 
     @classmethod
-    def of(cls, drivers: Sequence[Driver]) -> "Reading":
+    def of(cls, drivers: Sequence[Driver]) -> "RunReading":
         def read(name: str) -> FloatArray:
             return np.array([driver.engine[name] for driver in drivers], np.float64)
 
@@ -74,8 +74,8 @@ class Sums:
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    first: Reading
-    last: Reading
+    first: RunReading
+    last: RunReading
 
     @property
     def slots(self) -> int:

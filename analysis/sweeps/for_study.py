@@ -5,7 +5,7 @@ from functools import cache
 
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.cycles import cycle_slots, why_no_long_run
-from analysis.longrun.estimator import Effort
+from analysis.longrun.estimator import EvaluationEffort
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.runner import sweep_with
 from lyapunov_qkd.scenario.loading import load_scenario
@@ -36,7 +36,7 @@ def sweeps_of(
     for scheduler in schedulers.values():
         if "V" not in scheduler.parameter_names() or not may_run_on(scenario, scheduler):
             continue
-        effort = Effort(max_states=_MOST_STATES, usual_slots=slots)
+        effort = EvaluationEffort(max_states=_MOST_STATES, usual_slots=slots)
         found.append(sweep_with(effort, scenario, scheduler, bounds=bounds))
         quick = scheduler.is_compiled or cycle < _SLOTS / 128
         can_grow = not (scenario.has_lifetime or why_no_long_run(scenario, scheduler))
@@ -50,6 +50,6 @@ def sweeps_of(
 
 @cache
 def law_on_preset() -> Sweep:
-    effort = Effort(max_states=0, usual_slots=_LAW_SLOTS)
+    effort = EvaluationEffort(max_states=0, usual_slots=_LAW_SLOTS)
     preset = load_scenario(_LAW_PRESET)
     return sweep_with(effort, preset, get_scheduler("dpp"), _LAW_VALUES, grow_store=True)

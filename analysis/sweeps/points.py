@@ -1,29 +1,26 @@
 """One V of a sweep: its cost, its backlog, and its gap to a bound that is valid for it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
-from analysis.bounds.scenario_bounds import RunBounds, quick_exact
+from analysis.bounds.optimum import optimum
+from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.curve import LowerBound, gap_to, long_run_bound
 from analysis.longrun.results import Evaluation, Samples, ran_short
-from analysis.longrun.store import total_capacity_bits
+from analysis.longrun.store import grown_store, total_capacity_bits
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.estimates import Estimate, estimate, share_of
-from lyapunov_qkd.simulation.simulator import Run
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation.paired import paired_runs
+from lyapunov_qkd.simulation.simulator import Run, simulate
 
 WHOLE_RUNS = "whole runs"
-_ROUNDING = 1e-9
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A lower bound on the cost per slot, and its name."""
-
-    name: str
-    cost: float
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class SweepPoint:
         The mean of the sum of Q + U, in messages.
     gap : Estimate
         The cost less `reference`, per slot.
-    reference : Reference
+    reference : LowerBound
         The `name` and the `cost` of a lower bound, which assumes the quotas only if they were met.
     quotas_met : bool
         In the long run, or on every one of the whole runs.
@@ -66,6 +63,8 @@ class SweepPoint:
         For whole runs, whether each met every quota.
     blocked_share : Estimate or None
         As in `Evaluation`.
+    evaluation : Evaluation or None
+        The long-run values in full; None for whole runs.
 
     See Also
     --------
@@ -77,7 +76,7 @@ class SweepPoint:
     cost: Estimate
     backlog: Estimate
     gap: Estimate
-    reference: Reference
+    reference: LowerBound
     quotas_met: bool
     plain_cost: Estimate
     deficit_bits: Estimate
@@ -91,6 +90,7 @@ class SweepPoint:
     store_optimum: float | None = None
     met_by_run: BoolArray | None = field(default=None, repr=False, compare=False)
     blocked_share: Estimate | None = None
+    evaluation: Evaluation | None = field(default=None, repr=False, compare=False)
 
     @property
     def ran_short(self) -> bool:
@@ -104,14 +104,14 @@ class SweepPoint:
         return None if met is None else share_of(int(met.sum()), len(met))
 
     def to_dict(self) -> dict[str, Any]:
-        values = {k: v for k, v in vars(self).items() if k not in ("samples", "met_by_run")}
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
         values["quota_share"] = self.quota_share
         estimates = {k: v for k, v in values.items() if isinstance(v, Estimate)}
         means = {name: value.mean for name, value in estimates.items()}
         return values | means | {"reference": vars(self.reference), "intervals": estimates}
 
 
-def whole_run_point(V: float, runs: Sequence[Run], against: RunBounds | Reference) -> SweepPoint:
+def whole_run_point(V: float, runs: Sequence[Run], against: RunBounds | LowerBound) -> SweepPoint:
     """Each run is held to its own hindsight bound, or all to one value."""
     tallies = [run.checkpoints[run.slots].tally for run in runs]
     samples = Samples(
@@ -122,7 +122,7 @@ def whole_run_point(V: float, runs: Sequence[Run], against: RunBounds | Referenc
     )
     if isinstance(against, RunBounds):
         valid = against.valid_for(runs)
-        reference = Reference("hindsight bound", float(valid.mean()))
+        reference = LowerBound("hindsight bound", float(valid.mean()))
     else:
         valid, reference = np.array(against.cost), against
     met = np.array([run.quotas_met for run in runs])
@@ -143,31 +143,38 @@ def whole_run_point(V: float, runs: Sequence[Run], against: RunBounds | Referenc
     )
 
 
-def long_run_point(V: float, found: Evaluation, reference: Reference) -> SweepPoint:
+def one_history_points(
+    scenario: Scenario,
+    schedulers: Mapping[float, Scheduler],
+    seeds: tuple[int, ...],
+    bound: LowerBound,
+    why_no_long_run: str,
+) -> list[SweepPoint]:
+    """A growing store where there is no long run: whole runs, none of which counts as settled."""
+    stores = {V: grown_store(scenario, scheduler, V) for V, scheduler in schedulers.items()}
+
+    def run(trace: Trace, V: float) -> Run:
+        return simulate(replace(trace, scenario=stores[V]), schedulers[V])
+
+    runs = paired_runs(scenario, {V: V for V in schedulers}, seeds, run, "Sweeping")
+    notes = (f"There is no long run: {why_no_long_run}.",)
+    return [replace(whole_run_point(V, runs[V], bound), settled=False, notes=notes) for V in runs]
+
+
+def long_run_point(
+    V: float, found: Evaluation, prices: FluidPrices, grow_store: bool
+) -> SweepPoint:
     shared = (
         *("cost", "backlog", "quotas_met", "plain_cost", "deficit_bits", "short_share"),
         *("samples", "method", "slots", "warm_up_slots", "settled", "notes", "blocked_share"),
     )
-    gap = found.cost.scaled(1, -reference.cost)
-    if not gap.runs and abs(gap.mean) < _ROUNDING * reference.cost:
-        gap = Estimate.exactly(0.0)
+    reference = long_run_bound(prices, grow_store, found.quotas_met)
     return SweepPoint(
         V=V,
         capacity_bits=total_capacity_bits(found.scenario),
-        gap=gap,
+        gap=gap_to(found.cost, reference.cost),
         reference=reference,
+        store_optimum=optimum(found.scenario, found.quotas_met).cost if grow_store else None,
+        evaluation=found,
         **{name: getattr(found, name) for name in shared},
     )
-
-
-def long_run_reference(prices: FluidPrices, quotas_met: bool, use_exact: bool) -> Reference:
-    """The exact J* if it is allowed and quick, or else the fluid value."""
-    quotas = quotas_met and bool(prices.with_quotas.feasible)
-    exact = quick_exact(prices.scenario, quotas) if use_exact else None
-    if quotas and exact is not None and exact.feasible is False:
-        return long_run_reference(prices, False, use_exact)
-    suffix = "" if quotas else " without quotas"
-    if exact is None or exact.lower is None:
-        return Reference(f"fluid bound{suffix}", prices.lower_bound(quotas))
-    is_optimum = exact.status == "optimal" and not exact.phase_hidden
-    return Reference(("exact J*" if is_optimum else "lower bound on J*") + suffix, exact.lower)

@@ -1,21 +1,62 @@
 """The result of a sweep."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.longrun.law import Law, Measured, name_the_law, power_law
-from analysis.sweeps.choosing import Confirmation, candidates
-from analysis.sweeps.points import Reference, SweepPoint
+from analysis.longrun.curve import LowerBound, settled_gaps
+from analysis.longrun.law import Measured, ScalingLaw, name_the_law, power_law
+from analysis.sweeps.points import SweepPoint
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated
 from lyapunov_qkd.errors import SolverError
+from lyapunov_qkd.estimates import Estimate, fails_more_often
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulation.paired import basis_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LEVEL = 0.01  # for the law; the default of `verify`
+
+
+@dataclass(frozen=True)
+class FreshSeedCheck:
+    """The best value again, on fresh seeds. `extra_cost` is what each close rival costs more."""
+
+    seeds: tuple[int, ...]
+    point: SweepPoint
+    extra_cost: Mapping[float, Estimate]
+
+    @property
+    def overturned_by(self) -> list[float]:
+        return [V for V, extra in self.extra_cost.items() if extra.high < 0]
+
+    @property
+    def as_good(self) -> list[float]:
+        return [V for V, extra in self.extra_cost.items() if extra.low <= 0 <= extra.high]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "seeds": self.seeds,
+            "V": self.point.V,
+            "cost": self.point.cost,
+            "quota_share": self.point.quota_share,
+            "rivals": [{"V": V, "extra_cost": extra} for V, extra in self.extra_cost.items()],
+            "confirmed": self.point.settled and not self.overturned_by,
+        }
+
+
+def candidates(points: Sequence[SweepPoint]) -> list[SweepPoint]:
+    """The settled points that do as well as any on the quotas, cheapest first."""
+    settled = sorted((p for p in points if p.settled), key=lambda point: point.cost.mean)
+    by_run = [point.met_by_run for point in settled if point.met_by_run is not None]
+    if not by_run:
+        return [point for point in settled if point.quotas_met] or settled
+    # Asking for every run would let one or two of them decide.
+    safest = max(by_run, key=lambda met: int(met.sum()))
+    return [p for p, met in zip(settled, by_run, strict=True) if not fails_more_often(met, safest)]
 
 
 @dataclass(frozen=True)
@@ -36,7 +77,7 @@ class Sweep(Tabulated):
         True if the points are long-run values, and False if they are means of whole runs.
     seeds : tuple of int
         The seeds of the runs, which all points share.
-    reference : Reference
+    reference : LowerBound
         The `name` and the `cost` per slot of a lower bound. It holds for a scheduler that meets the
         quotas in the long run, or for any scheduler on these whole runs.
     points : tuple of SweepPoint
@@ -46,7 +87,7 @@ class Sweep(Tabulated):
         network, or if that LP is infeasible.
     B : float or None
         The constant in the bound B / V on the gap of `dpp`, where its theorem gives one.
-    confirmation : Confirmation or None
+    confirmation : FreshSeedCheck or None
         With a fixed store, the best value run again on fresh `seeds`: its `point`, and each close
         rival's `extra_cost` per slot. Report this cost, since the cheapest of many noisy points
         flatters itself.
@@ -64,11 +105,11 @@ class Sweep(Tabulated):
     grow_store: bool
     steady_state: bool
     seeds: tuple[int, ...]
-    reference: Reference
+    reference: LowerBound
     points: tuple[SweepPoint, ...]
     key_prices: tuple[float, float] | None = None
     B: float | None = None
-    confirmation: Confirmation | None = None
+    confirmation: FreshSeedCheck | None = None
     link_prices: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
@@ -89,27 +130,22 @@ class Sweep(Tabulated):
         return candidates(self.points)[0]
 
     @property
-    def law(self) -> Law:
+    def law(self) -> ScalingLaw:
         """How the gap falls with V. Gaps to another bound than the last point's are left out."""
-        if not (self.steady_state and self.settled):
-            return Law("unclear")
-        top = self.settled[-1]
-        gaps = [
-            Measured(point.V, point.gap, point.samples.cost - point.reference.cost)
-            for point in self.settled
-            if point.reference == top.reference
-        ]
-        beyond_the_proof = self.B is not None and top.gap.low * top.V > self.B
-        return name_the_law(gaps, beyond_the_proof or top.short_share.low > 0)
+        if not self.settled:
+            return ScalingLaw("unclear")
+        bound = self.settled[-1].reference
+        found = {p.V: p.evaluation for p in self.points if p.evaluation and p.reference == bound}
+        return name_the_law(settled_gaps(found, bound.cost, _LEVEL), self.B)
 
-    def growth_of(self, quantity: str) -> Law:
+    def growth_of(self, quantity: str) -> ScalingLaw:
         """The power of V by which `backlog` or `deficit_bits` grows, if there is one."""
         found = (
             Measured(point.V, getattr(point, quantity), getattr(point.samples, quantity))
             for point in self.settled
             if self.steady_state and point.V > 0
         )
-        return power_law([measured for measured in found if measured.is_resolved])
+        return power_law([measured for measured in found if measured.can_be_fitted])
 
     def grows(self, quantity: str) -> bool:
         """Whether `backlog` or `deficit_bits` rises with V at the end of the settled points."""

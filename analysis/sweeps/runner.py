@@ -11,27 +11,30 @@ from contextlib import suppress
 from dataclasses import replace
 
 from analysis.bounds.drift import dpp_constant, not_iid
-from analysis.bounds.scenario_bounds import RunBounds
+from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.curve import LowerBound, evaluate_at_each_V, long_run_bound
 from analysis.longrun.cycles import has_steady_state, why_no_long_run
-from analysis.longrun.estimator import SEEDS, Effort
+from analysis.longrun.estimator import SEEDS, EvaluationEffort
 from analysis.longrun.link_prices import optimal_link_prices
 from analysis.longrun.store import growing_range, link_sigmas, with_sigmas_held
-from analysis.sweeps.choosing import candidates, confirmation, finalists
-from analysis.sweeps.measuring import LongRun, OneHistory, WholeRuns
-from analysis.sweeps.points import SweepPoint
-from analysis.sweeps.results import Sweep
+from analysis.sweeps.points import SweepPoint, long_run_point, one_history_points, whole_run_point
+from analysis.sweeps.results import FreshSeedCheck, Sweep, candidates
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate, paired_difference
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on, prepared_for
-from lyapunov_qkd.simulation.paired import Seeds, fresh_seeds, seed_list
+from lyapunov_qkd.simulation.paired import Seeds, paired_runs, seed_list
+from lyapunov_qkd.simulation.seeds import fresh_seeds
+from lyapunov_qkd.simulation.simulator import simulate as simulate_run
 
-MOST_STATES = 20_000  # beyond these, runs are quicker than solving a chain at every V
+_MOST_CHAIN_STATES = 20_000  # beyond these, runs are quicker than solving a chain at every V
 _DOUBLINGS_EACH_WAY = 5  # from the default, with a fixed store
 _MOST_EXTENSIONS = 3
+_RIVALS = 3  # of the best value, on fresh seeds
 
 
 def sweep(
@@ -90,13 +93,13 @@ def sweep(
     >>> found.steady_state, found.best.V
     (False, 1.0)
     """
-    effort = Effort(seeds, budget_slots, 0 if simulate else MOST_STATES)
+    effort = EvaluationEffort(seeds, budget_slots, 0 if simulate else _MOST_CHAIN_STATES)
     scenario, scheduler = load_scenario(scenario), get_scheduler(policy)
     return sweep_with(effort, scenario, scheduler, V, grow_store, parameter, bounds, long_run)
 
 
 def sweep_with(
-    effort: Effort,
+    effort: EvaluationEffort,
     scenario: Scenario,
     scheduler: Scheduler,
     V: Iterable[float] | None = None,
@@ -118,53 +121,61 @@ def sweep_with(
         raise InputError(f"{parameter} = {values}: give one or more finite numbers, not negative")
     for value in values:
         scheduler.with_parameters(**{parameter: value})
-    prices = FluidPrices(scenario)
-    method = _method(prices, scheduler, grow_store, long_run, effort, bounds)
+    prices, why_no_long = FluidPrices(scenario), why_no_long_run(scenario, scheduler)
+    long_run = _is_long_run(scenario, why_no_long, grow_store, long_run)
+    usual_seeds = SEEDS if long_run else bounds.seeds if bounds and not grow_store else None
+    seeds = seed_list(usual_seeds if effort.seeds is None else effort.seeds, scenario)
+    if long_run or grow_store:
+        bounds, reference = None, long_run_bound(prices, grow_store)
+    else:
+        bounds = bounds if bounds and bounds.seeds == seeds else run_bounds(scenario, seeds)
+        reference = LowerBound("hindsight bound", bounds.mean.mean)
 
-    def measure(values: list[float], seeds: tuple[int, ...]) -> list[SweepPoint]:
-        return method.points(
-            {v: scheduler.with_parameters(**{parameter: v}) for v in values}, seeds
-        )
+    def measure(values: list[float], on: tuple[int, ...]) -> list[SweepPoint]:
+        each = {value: scheduler.with_parameters(**{parameter: value}) for value in values}
+        if long_run:
+            found = evaluate_at_each_V(prices, each, replace(effort, seeds=on), grow_store)
+            return [long_run_point(value, found[value], prices, grow_store) for value in values]
+        if grow_store and why_no_long:
+            return one_history_points(scenario, each, on, reference, why_no_long)
+        runs = paired_runs(scenario, each, on, simulate_run, "Sweeping")
+        against = bounds if bounds and on == seeds else reference  # fresh seeds give only costs
+        return [whole_run_point(value, runs[value], against) for value in values]
 
-    points = measure(values, method.seeds)
+    points = measure(values, seeds)
     for _ in range(_MOST_EXTENSIONS if V is None and not grow_store else 0):
         if further := _allowed(scheduler, parameter, _beyond_the_edge(points)):
-            points = sorted(points + measure(further, method.seeds), key=lambda point: point.V)
-    is_long_run = isinstance(method, LongRun)
-    has_theorem = is_long_run and grow_store and parameter == "V" and not not_iid(scenario)
+            points = sorted(points + measure(further, seeds), key=lambda point: point.V)
+    finalists, confirmation = candidates(points)[: 1 + _RIVALS], None
+    if not grow_store and len(points) > 1 and any(point.cost.runs > 1 for point in finalists):
+        fresh = fresh_seeds(seeds)
+        best, *rivals = measure([point.V for point in finalists], fresh)
+        extra = {r.V: _extra_cost(r, best) for r in rivals if r.settled and best.settled}
+        confirmation = FreshSeedCheck(fresh, best, extra)
+    has_theorem = long_run and grow_store and parameter == "V" and not not_iid(scenario)
     ranges = {}
     if optimal := optimal_link_prices(prices.rates):
         ends = zip(optimal.lowest.tolist(), optimal.highest.tolist(), strict=True)
         ranges = dict(zip(scenario.link_names, ends, strict=True))
-    result = Sweep(
+    return Sweep(
         scenario,
         scheduler.name,
         parameter,
         grow_store,
-        is_long_run,
-        method.seeds,
-        method.reference,
+        long_run,
+        seeds,
+        reference,
         tuple(points),
         None if scenario.is_network else ranges.get(scenario.link_names[0]),
         dpp_constant(scenario, link_sigmas(scenario, scheduler)) if has_theorem else None,
-        link_prices=ranges,
+        confirmation,
+        ranges,
     )
-    if grow_store or len(points) == 1 or not (close := finalists(points)):
-        return result
-    fresh = fresh_seeds(method.seeds)
-    return replace(result, confirmation=confirmation(measure(close, fresh), fresh))
 
 
-def _method(
-    prices: FluidPrices,
-    scheduler: Scheduler,
-    grow_store: bool,
-    long_run: bool | None,
-    effort: Effort,
-    bounds: RunBounds | None,
-) -> LongRun | WholeRuns | OneHistory:
-    scenario = prices.scenario
-    why_not = why_no_long_run(scenario, scheduler)
+def _is_long_run(
+    scenario: Scenario, why_not: str | None, grow_store: bool, long_run: bool | None
+) -> bool:
     if long_run and why_not:
         raise InputError(f"there is no long run to sweep: {why_not}")
     if grow_store and long_run is False:
@@ -172,14 +183,14 @@ def _method(
             "whole runs with a growing store would live off its initial key; ask for one of the two"
         )
     if long_run is None:
-        long_run = not why_not and (grow_store or has_steady_state(scenario))
-    if long_run:
-        seeds = seed_list(SEEDS if effort.seeds is None else effort.seeds, scenario)
-        return LongRun(prices, grow_store, seeds, effort)
-    if grow_store and why_not:
-        return OneHistory(prices, seed_list(effort.seeds, scenario), why_not)
-    seeds = seed_list(bounds.seeds if bounds and effort.seeds is None else effort.seeds, scenario)
-    return WholeRuns(scenario, seeds, bounds)
+        return not why_not and (grow_store or has_steady_state(scenario))
+    return long_run
+
+
+def _extra_cost(rival: SweepPoint, best: SweepPoint) -> Estimate:
+    if not rival.cost.runs and not best.cost.runs:
+        return Estimate.exactly(rival.cost.mean - best.cost.mean)
+    return paired_difference(rival.samples.cost, best.samples.cost)
 
 
 def require_parameter(scheduler: Scheduler, parameter: str) -> None:

@@ -4,14 +4,14 @@ import math
 
 from analysis.chains.chain import Chain, build_chain
 from analysis.chains.errors import NoFiniteChain
+from analysis.longrun.confidence import at_confidence, joint_confidence
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import why_no_long_run
-from analysis.longrun.estimator import Effort, evaluate_cases, review_slots
+from analysis.longrun.estimator import EvaluationEffort, evaluate_cases, review_slots
 from analysis.longrun.exact import from_chain
 from analysis.longrun.own_state import reads_the_clock
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
-from analysis.verification.statistics import at_confidence, joint_confidence
 from analysis.verification.system import DEFAULT_BUDGET_SLOTS, Environment, SystemUnderTest
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
@@ -23,7 +23,7 @@ _LEAST_SEEDS = 6
 _SLOTS_PER_STATE, _LEAST_STATES = 16, 2_000
 
 
-def effort_for(system: SystemUnderTest) -> Effort | None:
+def effort_for(system: SystemUnderTest) -> EvaluationEffort | None:
     """None where the scenario's cycles would take runs far beyond the budget."""
     needed = _needed_slots(system)
     if needed > system.most_slots:
@@ -32,7 +32,7 @@ def effort_for(system: SystemUnderTest) -> Effort | None:
     seeds = system.seeds_for(slots, _LEAST_SEEDS)
     if not system.environment.not_iid and system.scheduler.is_compiled:
         seeds = system.sampling.seeds
-    return Effort(seeds, slots, _most_states(system))
+    return EvaluationEffort(seeds, slots, _most_states(system))
 
 
 def why_too_long(system: SystemUnderTest) -> str:
@@ -43,7 +43,9 @@ def why_too_long(system: SystemUnderTest) -> str:
 
 
 def _needed_slots(system: SystemUnderTest) -> int:
-    return math.ceil(_ROOM * review_slots(system.scenario, Effort(usual_slots=0), True)[-1])
+    return math.ceil(
+        _ROOM * review_slots(system.scenario, EvaluationEffort(usual_slots=0), True)[-1]
+    )
 
 
 def _most_states(system: SystemUnderTest) -> int:
@@ -79,7 +81,9 @@ def long_run_with_patience(system: SystemUnderTest) -> Evaluation | None:
     )
     if found is None or effort is None or found.settled or not may_go_on:
         return found
-    longer = Effort(system.seeds_for(system.most_slots, _LEAST_SEEDS), system.most_slots, 0)
+    longer = EvaluationEffort(
+        system.seeds_for(system.most_slots, _LEAST_SEEDS), system.most_slots, 0
+    )
     case = Case(system.scenario, system.scheduler)
     return system.once(
         "patience", lambda: evaluate_cases(system.environment.prices, [case], longer)[0]

@@ -1,30 +1,18 @@
-"""Intervals that hold together, and how a queue grows with time.
+"""How a queue grows with time.
 
 Every sample has one value per seed, so Student's t applies however slowly a run mixes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from analysis.longrun.confidence import (
+    at_confidence as at_confidence,
+    joint_confidence as joint_confidence,
+)
 from lyapunov_qkd.estimates import Estimate, fit_exponent, show_exponent
-
-
-def joint_confidence(level: float, intervals: int) -> float:
-    """The confidence for each of several intervals to all hold, but for `level` (Bonferroni)."""
-    return 1 - level / max(1, intervals)
-
-
-def at_confidence(found: Estimate, confidence: float) -> Estimate:
-    """The same runs' interval at another confidence. An exact value stays as it is."""
-    from scipy.special import stdtrit
-
-    if found.runs < 2:
-        return found
-    wanted, given = stdtrit(found.runs - 1, (1 + np.array([confidence, found.confidence])) / 2)
-    half = float(found.half_width * wanted / given)
-    return replace(found, low=found.mean - half, high=found.mean + half, confidence=confidence)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ import lyapunov_qkd as lq
 from analysis import evaluate
 from analysis.cli import run
 from analysis.longrun.cycles import cycle_slots
-from analysis.longrun.law import Measured, name_the_law
 from oracle.fluid.prices import optimal_key_prices
 from oracle.fluid.solve import fluid_bound
 
@@ -290,29 +289,3 @@ def test_the_optimal_prices_are_the_slopes_of_the_fluid_value(name):
     )
     slopes = np.array([value - more, less - value]) / (step * scenario.mean_supply_bits)
     assert optimal_key_prices(scenario) == pytest.approx(slopes, rel=1e-5, abs=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("gap", "shape", "exponent"),
-    [
-        (lambda V: 0.2 / V, "power", -1),
-        (lambda V: 0.2 / (V + 0.5), "power", -1),
-        (lambda V: V**-0.6, "power", -0.6),
-        (lambda V: 3 * V**-2.0, "power", -2),
-        (lambda V: np.exp(-V), "faster", None),
-        (lambda V: np.exp(-V / 30), "faster", None),
-        (lambda V: 0.1 + 0.2 / V, "floor", None),
-        (lambda V: 0.01 + 1 / V, "unclear", None),
-        (lambda V: 0 * V, "unclear", None),
-    ],
-)
-def test_laws_are_told_apart(gap, shape, exponent):
-    draws = np.random.default_rng(1)
-    gaps = []
-    for V in 2.0 ** np.arange(9):
-        samples = gap(V) * draws.normal(1, 0.04, 16) + draws.normal(0, 1e-5, 16)
-        gaps.append(Measured(V, lq.estimate(samples), samples))
-    law = name_the_law(gaps, may_be_floor=True)
-    assert law.shape == shape
-    assert law.exponent is None if exponent is None else covers(law.exponent, exponent)
-    assert name_the_law(gaps, may_be_floor=False).shape != "floor"

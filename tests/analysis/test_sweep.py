@@ -50,7 +50,7 @@ def test_on_a_balanced_scenario_the_gap_falls_as_one_over_v():
         assert point.gap.high < result.B / point.V
     assert result.law.shape == "power"
     assert result.law.exponent.low < -1 < result.law.exponent.high
-    assert "falls as 1/V" in sweep_section(result).conclusions[0]
+    assert "falls as 1/V" in sweep_section(result).headline
 
 
 def test_where_the_chain_fits_the_points_are_exact_and_have_their_stores_optimum():
@@ -88,7 +88,7 @@ def test_an_unsettled_point_enters_no_fit_and_no_choice():
     assert [point.settled for point in result.points] == [True, True, False]
     assert result.points[-1].cost.mean < result.best.cost.mean  # it lives off its full store
     assert result.best.V == 1
-    assert "10,000" not in sweep_section(result).conclusions[0]
+    assert "10,000" not in sweep_section(result).headline
     nothing = sweep(scenario, V=[10**4], budget_slots=6_000, simulate=True)
     assert nothing.to_dict()["best_V"] is None
 
@@ -99,7 +99,7 @@ def test_a_log_that_does_not_repeat_gives_no_long_run_point(tmp_path):
     scenario = lq.load_scenario("tiny").override({"keys.supply": supply, "duration_s": 60})
     result = sweep(scenario, V=[1, 100], grow_store=True, seeds=2)
     assert not result.settled
-    assert "repeat: true" in sweep_section(result).conclusions[0]
+    assert "repeat: true" in sweep_section(result).headline
 
 
 def test_with_a_fixed_store_the_cost_is_u_shaped_above_the_exact_optimum():
@@ -115,7 +115,7 @@ def test_one_run_that_misses_a_quota_does_not_decide_the_best_v(first_seed):
     seeds = range(first_seed, first_seed + 10)
     result = sweep("vpp50", V=[96.88, 387.5], seeds=seeds)
     assert result.best.V == 387.5
-    assert not result.steady_state and "whole runs" in sweep_section(result).conclusions[0]
+    assert not result.steady_state and "whole runs" in sweep_section(result).headline
 
 
 def test_a_point_that_misses_a_quota_is_held_to_the_bound_without_quotas():
@@ -160,25 +160,26 @@ def test_exact_ties_are_named_and_rounding_is_no_gap():
     keys = {"capacity_bits": 5, "supply": {"kind": "pmf", "values": [0, 1], "probs": [0.5, 0.5]}}
     result = sweep({"duration_s": 3600, "classes": [message], "keys": keys}, Threshold, V=[0, 2, 8])
     assert [point.gap.mean for point in result.points] == [0, 0, pytest.approx(0.5)]
-    assert "It costs the same at V = " in sweep_section(result).conclusions[0]
+    assert "not told apart from V = " in sweep_section(result).caveats[0]
 
 
 @pytest.mark.parametrize(("floor", "pace"), [(0, "falls as 1/V"), (0.001, "may level off")])
 def test_a_gap_that_nears_a_floor_is_not_said_to_fall_as_one_over_v(floor, pace):
     def point(V):
-        gap = floor + 0.5 / V
-        samples = replace(model.samples, cost=np.array([model.reference.cost + gap]))
-        return replace(model, V=V, gap=lq.Estimate.exactly(gap), samples=samples)
+        cost = model.reference.cost + floor + 0.5 / V
+        samples = replace(model.samples, cost=np.array([cost]))
+        exact = replace(model.evaluation, cost=lq.Estimate.exactly(cost), samples=samples)
+        return replace(model, V=V, evaluation=exact)
 
     found = sweep("tiny-balanced", DPP, V=[1], grow_store=True)
     [model] = found.points
     found = replace(found, points=tuple(point(2.0**power) for power in range(1, 8)))
-    assert pace in sweep_section(found).conclusions[0]
+    assert pace in sweep_section(found).headline
 
 
 def test_a_best_value_at_the_edge_of_the_range_is_said_to_be_there():
     found = sweep("tiny", DPP, V=[0.01, 0.1])
-    assert "the largest value tried" in sweep_section(found).conclusions[0]
+    assert "the largest value tried" in sweep_section(found).caveats[0]
 
 
 def one_message_a_slot(*supply_bits):
@@ -196,18 +197,18 @@ def one_message_a_slot(*supply_bits):
 
 def test_no_better_value_is_promised_beyond_one_that_is_optimal():
     [text] = sweep_section(sweep(one_message_a_slot(0, 2), V=[0.01, 100])).conclusions
-    assert text.endswith("It costs 0.08333, which equals the exact J* of 0.08333.")
+    assert text.endswith("0.08333 per slot.")
 
 
 def test_a_threshold_in_whole_bits_is_not_taken_for_a_floor():
     """The store is a fair walk, so the gap is in inverse proportion to the levels that it uses."""
     found = sweep(one_message_a_slot(0, 2), V=[2, 4, 8, 16, 32], grow_store=True)
-    assert "falls as 1/V" in sweep_section(found).conclusions[0]
+    assert "falls as 1/V" in sweep_section(found).headline
 
 
 def test_a_link_without_key_blames_no_quota_and_has_no_law():
     section = sweep_section(sweep(one_message_a_slot(0), V=[1, 2], grow_store=True))
-    assert "gives no key" in section.body[0] and "law" not in section.conclusions[0]
+    assert "gives no key" in section.body[1] and "No V shows a gap" in section.headline
 
 
 def test_several_schedulers_share_one_sweep(capsys):

@@ -4,13 +4,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from analysis.longrun.confidence import at_confidence
+from analysis.longrun.curve import settled_gaps
+from analysis.longrun.law import name_the_law
 from analysis.verification.claims.backlog import judge_exponent
+from analysis.verification.claims.cost_gap import judge_against
 from analysis.verification.constants import Constant
-from analysis.verification.gap_law import judge_against, judge_trend
 from analysis.verification.results import Verdict
-from analysis.verification.statistics import Growth, at_confidence, joint_confidence
-from analysis.verification.v_curve import Point
-from lyapunov_qkd.estimates import estimate, fit_exponent
+from analysis.verification.statistics import Growth
+from lyapunov_qkd.estimates import Estimate, estimate, fit_exponent
 
 VALUES = 4.0 ** np.arange(5)
 
@@ -49,15 +51,47 @@ def test_growth_tells_the_three_regimes_of_a_random_walk_apart(drift, words):
     assert sum(words in str(queue_growth(drift, seed)) for seed in range(10)) >= 8
 
 
-def points_of(samples, level=0.01):
+def points_of(samples, level=0.01, values=VALUES):
     """Each column is both the gaps to an optimum of 1 and the backlogs."""
 
     def found(column):
-        by_seed = SimpleNamespace(cost=1 + column, backlog=column)
-        return SimpleNamespace(cost=estimate(1 + column), samples=by_seed, edge_mass=None)
+        return SimpleNamespace(
+            cost=estimate(1 + column),
+            backlog=estimate(column),
+            samples=SimpleNamespace(cost=1 + column, backlog=column),
+            short_share=Estimate.exactly(0.0),
+            edge_mass=None,
+            settled=True,
+        )
 
-    confidence = joint_confidence(level, len(VALUES))
-    return [Point(V, found(c), 1.0, confidence) for V, c in zip(VALUES, samples.T, strict=True)]
+    return settled_gaps(dict(zip(values, map(found, samples.T), strict=True)), 1.0, level)
+
+
+@pytest.mark.parametrize(
+    ("gap", "shape", "exponent"),
+    [
+        (lambda V: 0.2 / V, "power", -1),
+        (lambda V: 0.2 / (V + 0.5), "power", -1),
+        (lambda V: V**-0.6, "power", -0.6),
+        (lambda V: 3 * V**-2.0, "power", -2),
+        (lambda V: np.exp(-V), "faster", None),
+        (lambda V: np.exp(-V / 30), "faster", None),
+        (lambda V: 0.1 + 0.2 / V, "floor", None),
+        (lambda V: 0.01 + 1 / V, "unclear", None),
+        (lambda V: 0 * V, "unclear", None),
+    ],
+)
+def test_laws_are_told_apart(gap, shape, exponent):
+    draws, values = np.random.default_rng(1), 2.0 ** np.arange(9)
+    samples = [gap(V) * draws.normal(1, 0.04, 16) + draws.normal(0, 1e-5, 16) for V in values]
+    points = points_of(np.column_stack(samples), values=values)
+    law = name_the_law(points, B=0)
+    assert law.shape == shape
+    if exponent is None:
+        assert law.exponent is None
+    else:
+        assert abs(law.exponent.mean - exponent) <= 2 * law.exponent.half_width
+    assert name_the_law(points).shape != "floor"  # that needs a broken proof or a short store
 
 
 @pytest.mark.parametrize(
@@ -77,14 +111,16 @@ def points_of(samples, level=0.01):
 )
 def test_only_a_gap_that_falls_like_one_over_v_is_supported(gaps, supported):
     points = points_of(noisy(np.random.default_rng(0), gaps, spread=0.005))
-    assert judge_trend(points)[0] is (Verdict.SUPPORTED if supported else Verdict.INCONCLUSIVE)
+    assert (name_the_law(points).trend == "keeps pace") is supported
 
 
 @pytest.mark.parametrize("noise", [0.003, 0.01, 0.03, 0.1, 3])
 def test_a_slower_law_that_sinks_into_the_noise_is_not_supported(noise):
     rng = np.random.default_rng(0)
     curves = (0.3 * VALUES**-0.8 + rng.normal(0, noise, (16, len(VALUES))) for _ in range(100))
-    assert sum(judge_trend(points_of(gaps))[0] is Verdict.SUPPORTED for gaps in curves) <= 1
+    laws = [name_the_law(points_of(gaps)) for gaps in curves]
+    assert sum(law.trend in ("keeps pace", "no gap") for law in laws) <= 1
+    assert sum(law.in_words().startswith("It falls as 1/V") for law in laws) <= 1
 
 
 def test_a_bound_that_only_just_holds_is_refuted_no_more_often_than_the_level():

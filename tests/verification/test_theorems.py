@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from analysis.bounds.drift import dpp_constant
+from analysis.sweeps.runner import sweep
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.results import Role, Verdict
 from analysis.verification.runner import verify
@@ -41,9 +42,18 @@ def test_the_backlog_of_a_binding_quota_is_linear_in_v(stationary):
 
 
 def test_gaps_lost_in_noise_stay_out_of_the_fit(stationary):
-    found = stationary.result("cost-gap", "dpp").finding("Growing store, slope")
-    assert found.numbers["lost_in_noise_V"]
-    assert found.numbers["slope"].high < -0.75
+    found = stationary.result("cost-gap", "dpp").finding("Growing store").numbers
+    assert not found["points"][-1].is_resolved
+    assert (found["law"].shape, found["law"].trend) == ("faster", "keeps pace")
+
+
+def test_verify_and_sweep_find_the_same_gaps_and_the_same_law():
+    values = [1, 2, 4, 8, 16, 32]
+    swept = sweep("tiny-balanced", DPP, V=values, grow_store=True)
+    tested = verify("tiny-balanced", DPP, "cost-gap", V=values).claims[0].finding("Growing store")
+    assert [p.gap for p in tested.numbers["points"]] == [p.gap for p in swept.points]
+    assert tested.numbers["law"] == swept.law
+    assert (tested.verdict, swept.law.shape) == (Verdict.SUPPORTED, "power")
 
 
 def test_a_fixed_store_breaks_the_bound_even_for_dpp():

@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.longrun.curve import GapPoint
+from analysis.longrun.law import Measured, exponent_of
 from analysis.verification import assumptions
 from analysis.verification.claims.dpp_theorems import backlog_theorem
 from analysis.verification.claims.stability import NO_MARGIN, debt_finding, debt_must_grow
@@ -15,8 +17,8 @@ from analysis.verification.debts import judge_debts
 from analysis.verification.long_run import effort_for, long_run, why_too_long
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
 from analysis.verification.system import SystemUnderTest
-from analysis.verification.v_curve import GROWING, Curve, Point, by_seed, curves, v_values
-from lyapunov_qkd.estimates import Estimate, fit_exponent, show_exponent
+from analysis.verification.v_curve import GROWING, Curve, curves, v_values
+from lyapunov_qkd.estimates import Estimate, show_exponent
 
 _FITTED_POINTS = 3  # the largest values of V: the theorem is about large V
 _HIGHEST_EXPONENT = 1.1  # over a finite range of V an exponent is not yet its limit
@@ -41,11 +43,12 @@ def backlog_scaling(system: SystemUnderTest) -> Evidence:
     return Evidence(checked, findings, _chart(found))
 
 
-def judge_exponent(points: list[Point], level: float) -> tuple[Verdict, Estimate]:
+def judge_exponent(points: list[GapPoint], level: float) -> tuple[Verdict, Estimate]:
     """The exponent of 1 + backlog must be low over all the points, and over the last two."""
-    values = [point.V for point in points]
-    backlogs = 1 + by_seed([point.found.samples.backlog for point in points])
-    whole, last = (fit_exponent(values[n:], backlogs[:, n:], 1 - level) for n in (0, -2))
+    backlogs = [
+        Measured(p.V, p.found.backlog.scaled(1, 1), 1 + p.found.samples.backlog) for p in points
+    ]
+    whole, last = exponent_of(backlogs, 1 - level), exponent_of(backlogs[-2:])
     linear = whole.high <= _HIGHEST_EXPONENT and last.mean <= _HIGHEST_EXPONENT
     return Verdict.SUPPORTED if linear else Verdict.INCONCLUSIVE, whole
 
@@ -61,7 +64,7 @@ def _exponent_finding(system: SystemUnderTest, curve: Curve) -> Finding:
         verdict, text, proved = judge_debts(system, fitted[-1].found)
         text = f"At V = {fitted[-1].V:.6g} the backlog finds no level. {text}"
         return system.finding(name, role, verdict, text, proved=proved, points=curve.points)
-    if len(fitted) < _FITTED_POINTS or not all(map(_is_known, fitted)):
+    if len(fitted) < _FITTED_POINTS or any(point.found.open_debts for point in fitted):
         text = f"The backlog is not known at {_FITTED_POINTS} values of V. {curve.advice}"
         if len(v_values(system)) < _FITTED_POINTS:
             text = f"An exponent needs {_FITTED_POINTS} values of V; give more with --V."
@@ -79,10 +82,6 @@ def _exponent_finding(system: SystemUnderTest, curve: Curve) -> Finding:
     return system.finding(name, role, verdict, text, exponent=exponent, points=curve.points)
 
 
-def _is_known(point: Point) -> bool:
-    return not point.found.open_debts
-
-
 def _level_chart(system: SystemUnderTest) -> Chart | None:
     found = long_run(system) if system.sampling.variants else None
     if found is None or not found.settled or found.open_debts:
@@ -94,7 +93,7 @@ def _level_chart(system: SystemUnderTest) -> Chart | None:
 def _chart(found: list[Curve]) -> Chart | None:
     series = []
     for curve in found:
-        if points := [p for p in curve.points if _is_known(p) and p.found.backlog.mean > 0]:
+        if points := [p for p in curve.points if 0 < p.found.backlog.mean < np.inf]:
             backlogs = [point.found.backlog for point in points]
             series.append(Series.of(curve.name.lower(), [point.V for point in points], backlogs))
     if not series:

@@ -6,23 +6,19 @@ fluid value. A scheduler without a V has one cost, which the claim holds to J*.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from analysis.longrun.confidence import at_confidence
+from analysis.longrun.curve import UNSEEN, GapPoint, LowerBound, long_run_bound
+from analysis.longrun.law import ScalingLaw, name_the_law
 from analysis.verification import assumptions
 from analysis.verification.claims.capped_debt import capped_debt_theorem
 from analysis.verification.claims.dpp_theorems import cost_theorem, theorem_constant
 from analysis.verification.constants import Constant, mean_drift_constant
 from analysis.verification.debts import Judgement
-from analysis.verification.gap_law import (
-    FITTED_POINTS,
-    FLATTEST_SLOPE,
-    UNSEEN,
-    judge_against,
-    judge_trend,
-    sees_no_gap,
-)
 from analysis.verification.long_run import (
     RAISE_THE_BUDGET,
     chain_of,
@@ -33,23 +29,16 @@ from analysis.verification.long_run import (
     witnessed,
 )
 from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
-from analysis.verification.statistics import at_confidence
 from analysis.verification.system import SystemUnderTest
-from analysis.verification.v_curve import (
-    FIXED,
-    GROWING,
-    Curve,
-    Point,
-    by_seed,
-    curves,
-    fixed_optimum,
-    v_list,
-    with_exact_costs,
-)
+from analysis.verification.v_curve import FIXED, GROWING, Curve, curves, v_list, with_exact_costs
 from lyapunov_qkd.display.tables import listing
-from lyapunov_qkd.estimates import estimate, fit_exponent, show_exponent
+from lyapunov_qkd.estimates import estimate
 
-_BEND = 0.2
+_WHAT_SETTLES = {  # the trends that leave the claim open
+    "lags": "Larger values with --V may settle it, and --B tests a constant of your own.",
+    "noisy": RAISE_THE_BUDGET,
+    "narrow": "Give a wider range with --V, or a constant with --B.",
+}
 
 
 def cost_gap(system: SystemUnderTest) -> Evidence:
@@ -72,7 +61,7 @@ def cost_gap(system: SystemUnderTest) -> Evidence:
         if system.is_dpp:
             other += " The theorem for dpp needs a store that grows with V."
         first = replace(first, evidence=first.evidence + other)
-    findings = [first, *others, *(_slope_finding(system, curve) for curve in found)]
+    findings = [first, *others]
     if system.is_dpp:
         findings += cost_theorem(system, found[0])
         if system.sampling.variants and system.scenario.table.quota.any():
@@ -92,12 +81,14 @@ def _stated_constant(system: SystemUnderTest) -> Constant | None:
     return None
 
 
-def _judge(system: SystemUnderTest, curve: Curve, constant: Constant | None) -> Judgement:
+def _judge(
+    system: SystemUnderTest, curve: Curve, law: ScalingLaw, constant: Constant | None
+) -> Judgement:
     if not curve.points:
         return Verdict.INCONCLUSIVE, curve.advice, False
     if constant is not None and system.sampling.B is not None:
         return _judge_stated(system, curve, constant)
-    trend, seen = judge_trend(curve.points)
+    trend, seen = _judge_trend(curve.points, law)
     beyond = max(curve.unsettled, default=0.0) > curve.points[-1].V
     if trend is Verdict.SUPPORTED and beyond and curve.name == FIXED:
         trend, seen = Verdict.INCONCLUSIVE, f"{seen} With a fixed store it may rise again."
@@ -116,12 +107,37 @@ def _judge(system: SystemUnderTest, curve: Curve, constant: Constant | None) -> 
     return (verdict, text, False) if has_theorem else (trend, seen, False)
 
 
+def _judge_trend(points: Sequence[GapPoint], law: ScalingLaw) -> tuple[Verdict, str]:
+    """It never refutes."""
+    text = f"At V = {points[-1].V:.6g} the gap is {points[-1].gap}. {law.in_words()}"
+    if law.trend in _WHAT_SETTLES:
+        return Verdict.INCONCLUSIVE, f"{text} {_WHAT_SETTLES[law.trend]}"
+    least_B = max(0.0, *(point.V * point.gap.high for point in points))
+    return Verdict.SUPPORTED, f"{text} B = {least_B:.3g} fits every V tried."
+
+
+def judge_against(points: Sequence[GapPoint], constant: Constant) -> tuple[Verdict, str, GapPoint]:
+    """Whether the gap is at most B / V at each V, and the point that decides."""
+    broken = [point for point in points if point.least > constant.B / point.V]
+    point = max(broken or points, key=lambda p: p.V * (p.least if broken else p.most))
+    text = (
+        f"At V = {point.V:.6g} the gap is {point.gap}, where {constant} allows "
+        f"{constant.B / point.V:.3g}"
+    )
+    if broken:
+        return Verdict.REFUTED, f"{text}.", point
+    if point.most > constant.B / point.V:
+        return Verdict.INCONCLUSIVE, f"{text}: too close to tell. {RAISE_THE_BUDGET}", point
+    tried = v_list([each.V for each in points])
+    return Verdict.SUPPORTED, f"{text}. It is the tightest of V = {tried}.", point
+
+
 def _judge_stated(system: SystemUnderTest, curve: Curve, constant: Constant) -> Judgement:
     verdict, text, point = judge_against(curve.points, constant)
     if verdict is Verdict.REFUTED:
         if why := why_not_final(system, point.found):
             return Verdict.INCONCLUSIVE, f"{text} {why}", False
-        if curve.name == GROWING or curve.is_exact:
+        if curve.name == GROWING or curve.bound.is_optimum:
             return verdict, text, point.found.method == "exact"
         verdict, more = _against_the_witness(system, point, constant.B / point.V)
         return verdict, text + more, False
@@ -131,12 +147,12 @@ def _judge_stated(system: SystemUnderTest, curve: Curve, constant: Constant) -> 
 
 
 def _against_the_witness(
-    system: SystemUnderTest, point: Point, allowed: float
+    system: SystemUnderTest, point: GapPoint, allowed: float
 ) -> tuple[Verdict, str]:
     """A gap to a lower bound on J* refutes only if the gap to an upper one is too large as well."""
     if (witness := witnessed(system.environment, system.scenario)) is not None:
-        upper = max(point.optimum, at_confidence(witness.cost, point.confidence).high)
-        above = replace(point, optimum=upper).least
+        upper = max(point.bound, at_confidence(witness.cost, point.confidence).high)
+        above = replace(point, bound=upper).least
         if witness.seeds and witness.seeds == point.found.seeds:
             paired = estimate(point.found.samples.cost - witness.samples.cost, point.confidence)
             above = max(above, paired.low - UNSEEN * upper)
@@ -152,8 +168,10 @@ def _against_the_witness(
 
 
 def _bound_finding(system: SystemUnderTest, curve: Curve, constant: Constant | None) -> Finding:
-    verdict, text, proved = _judge(system, curve, constant)
-    text = f"{_against(curve.optimum, curve.is_exact)} {text}"
+    proved_B = constant.B if constant and system.sampling.B is None else None
+    law = name_the_law(curve.points, proved_B if curve.name == GROWING else None)
+    verdict, text, proved = _judge(system, curve, law, constant)
+    text = f"{_against(curve.bound)} {text}"
     text += _missed_note(curve.points[-1]) if curve.points else ""
     return system.finding(
         curve.name,
@@ -161,18 +179,19 @@ def _bound_finding(system: SystemUnderTest, curve: Curve, constant: Constant | N
         verdict,
         text + curve.left_out,
         proved=proved,
-        optimum=curve.optimum,
+        optimum=curve.bound.cost,
+        law=law,
         B=constant and constant.B,
         points=curve.points,
         unsettled_V=curve.unsettled,
     )
 
 
-def _against(optimum: float, is_exact: bool) -> str:
-    return f"Against {'the exact J*' if is_exact else 'the fluid value'}, {optimum:.6g}."
+def _against(bound: LowerBound) -> str:
+    return f"Against the {bound.name}, {bound.cost:.6g}."
 
 
-def _missed_note(point: Point) -> str:
+def _missed_note(point: GapPoint) -> str:
     missed = point.found.missed_quotas
     note = f" The quota of {listing(missed)} is missed, so this cost is no fair match for J*."
     return note if missed else ""
@@ -180,24 +199,24 @@ def _missed_note(point: Point) -> str:
 
 def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
     """The cost is the same at every V, so it must be J*, or within B / V of it at each given V."""
-    sampling, (optimum, is_exact) = system.sampling, fixed_optimum(system)
+    sampling, bound = system.sampling, long_run_bound(system.environment.prices, grow_store=False)
     found = long_run(system, debts=chain_of(system) is None)
     assert found is not None  # the caller has seen that there is an effort for it
     stated = sampling.states_the_limit
-    point = Point(max(sampling.V or [math.inf]), found, optimum, 1 - sampling.level / 2)
+    point = GapPoint(max(sampling.V or [math.inf]), found, bound.cost, 1 - sampling.level / 2)
     allowed = (sampling.B or 0.0) / point.V if stated else 0.0
     most = f"J* + {allowed:.3g}" if stated else "J*"
     text = f"The scheduler has no V, so the claim is that it costs at most {most}. "
-    text += f"{_against(optimum, is_exact)} The gap is {point.gap}."
+    text += f"{_against(bound)} The gap is {point.gap}."
     verdict, proved = Verdict.INCONCLUSIVE, found.method == "exact"
     if point.least > allowed:
         verdict, more = (Verdict.REFUTED, "")
-        if not is_exact:
+        if not bound.is_optimum:
             (verdict, more), proved = _against_the_witness(system, point, allowed), False
         if not stated and (advice := system.unnamed_weight):
             verdict, more = Verdict.INCONCLUSIVE, f" {advice}"
         text += more
-    elif point.most <= allowed or (not stated and sees_no_gap(point)):
+    elif point.most <= allowed or (not stated and point.shows_no_gap):
         verdict = Verdict.SUPPORTED
     elif found.settled:
         text += f" {RAISE_THE_BUDGET}"
@@ -209,39 +228,16 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
         verdict,
         text + _missed_note(point),
         proved=proved,
-        optimum=optimum,
+        optimum=bound.cost,
         B=sampling.B if stated else None,
         points=(point,) if found.settled else (),
         unsettled_V=(),
     )
     if not found.settled:
         return [finding], None
-    ends, label = (1, 1000), "exact J*" if is_exact else "fluid value, under J*"
-    series = Series.of("any V", ends, [found.cost] * 2), Series.bound(label, ends, [optimum] * 2)
+    cost = Series.of("any V", (1, 1000), [found.cost] * 2)
+    series = cost, Series.bound(bound.name, cost.x, [bound.cost] * 2)
     return [finding], Chart("V", "Cost per slot", series, log_x=True)
-
-
-def _slope_finding(system: SystemUnderTest, curve: Curve) -> Finding:
-    """It describes the values of V that were tried, and so refutes nothing."""
-    name = f"{curve.name}, slope"
-    fitted = [point for point in curve.points if point.is_resolved][-FITTED_POINTS:]
-    lost = [point.V for point in curve.points if not point.is_resolved]
-    left_out = f" Left out, with no gap above the noise: V = {v_list(lost)}." if lost else ""
-    if len(fitted) < 2:
-        text = f"Fewer than two gaps can be fitted.{left_out}"
-        return system.finding(name, Role.VARIANT, Verdict.INCONCLUSIVE, text, lost_in_noise_V=lost)
-    values = [point.V for point in fitted]
-    slope = fit_exponent(values, by_seed([point.gaps for point in fitted]))
-    last = fit_exponent(values[-2:], by_seed([point.gaps for point in fitted[-2:]]))
-    if abs(last.mean - slope.mean) > _BEND + last.half_width:
-        left_out = f" It is no power law: the last step has {show_exponent(last)}.{left_out}"
-    steep = slope.low <= FLATTEST_SLOPE
-    text = (
-        f"The log-log slope is {show_exponent(slope)} from V = {values[0]:.6g} to "
-        f"{values[-1]:.6g}; -1 or less agrees with the theorem.{left_out}"
-    )
-    verdict = judge_trend(curve.points)[0] if steep else Verdict.INCONCLUSIVE
-    return system.finding(name, Role.VARIANT, verdict, text, slope=slope, lost_in_noise_V=lost)
 
 
 def _gap_chart(found: list[Curve], constant: Constant | None) -> Chart | None:

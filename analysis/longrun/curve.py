@@ -1,0 +1,184 @@
+"""Long-run values at each V, and their gaps to a bound. `sweep` and `verify` both rest on this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.bounds.drift import pad_bits_by_link
+from analysis.bounds.optimum import optimum
+from analysis.longrun.confidence import at_confidence, joint_confidence
+from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.cycles import cycle_slots
+from analysis.longrun.estimator import EvaluationEffort, evaluate_cases
+from analysis.longrun.lockstep import Lockstep
+from analysis.longrun.replicas import Case
+from analysis.longrun.results import Evaluation
+from analysis.longrun.store import grown_store, total_capacity_bits, with_sigmas_held
+from analysis.longrun.stretches import RunReading
+from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.seeds import choosing_seeds
+
+_ENLARGEMENT, _MOST_FACTOR = 4, 256
+_PILOT_SEEDS, _PILOT_SLOTS = choosing_seeds(4, judged_on=()), 4_000
+_ROUNDING = 1e-7  # of the cost, by which an LP's value or a solved chain's may be off
+_SAME_COST = 1e-9  # of the bound
+_TRUNCATION = 100  # a chain's error from cutting U off, over the cost and the mass at the edge
+UNSEEN = 0.01  # of the cost: the widest interval in which "no gap" still says something
+_OPTIMUM = "exact J*"
+
+
+@dataclass(frozen=True)
+class LowerBound:
+    """A lower bound on the cost per slot, and its name."""
+
+    name: str
+    cost: float
+
+    @property
+    def is_optimum(self) -> bool:
+        return self.name == _OPTIMUM
+
+
+def long_run_bound(prices: FluidPrices, grow_store: bool, quotas: bool = True) -> LowerBound:
+    """For a fixed store, the exact oracle's value if it is in reach. Otherwise the fluid value.
+
+    That is J* for a store without a cap, and only a lower bound for a fixed one.
+    """
+    quotas = quotas and bool(prices.with_quotas.feasible)
+    suffix = "" if quotas else " without quotas"
+    if not grow_store:
+        exact = optimum(prices.scenario, quotas)
+        if quotas and exact.feasible is False:
+            return long_run_bound(prices, grow_store, quotas=False)
+        if exact.lower is not None:
+            name = "lower bound on J*" if exact.cost is None else _OPTIMUM
+            return LowerBound(name + suffix, exact.lower)
+    return LowerBound(f"fluid bound{suffix}", prices.lower_bound(quotas))
+
+
+def gap_to(cost: Estimate, bound: float) -> Estimate:
+    """An exact cost that differs from the bound only by rounding has no gap."""
+    gap = cost.scaled(1, -bound)
+    return Estimate.exactly(0.0) if not gap.runs and abs(gap.mean) < _SAME_COST * bound else gap
+
+
+@dataclass(frozen=True, eq=False)
+class GapPoint:
+    """One V. `gap` is the cost less `bound`, at the confidence that its curve needs."""
+
+    V: float
+    found: Evaluation
+    bound: float
+    confidence: float
+
+    @property
+    def gap(self) -> Estimate:
+        return gap_to(at_confidence(self.found.cost, self.confidence), self.bound)
+
+    @property
+    def rounding(self) -> float:
+        share = _ROUNDING + _TRUNCATION * (self.found.edge_mass or 0.0)
+        return share * max(self.found.cost.mean, self.bound) + 1e-12
+
+    @property
+    def least(self) -> float:
+        """A lower limit on the gap."""
+        return self.gap.low - self.rounding
+
+    @property
+    def most(self) -> float:
+        """An upper limit on the gap, but for rounding."""
+        return self.gap.high - self.rounding
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.least > 0
+
+    @property
+    def shows_no_gap(self) -> bool:
+        return not self.is_resolved and self.most <= UNSEEN * self.found.cost.mean
+
+    @property
+    def is_never_short(self) -> bool:
+        return not self.found.ran_short
+
+    def to_dict(self) -> dict[str, object]:
+        return {
+            "V": self.V,
+            "capacity_bits": total_capacity_bits(self.found.scenario),
+            "method": self.found.method,
+            "slots": self.found.slots,
+            "warm_up_slots": self.found.warm_up_slots,
+            "gap": self.gap,
+            "backlog": self.found.backlog,
+        }
+
+
+def settled_gaps(
+    found: Mapping[float, Evaluation], bound: float, level: float
+) -> tuple[GapPoint, ...]:
+    """By rising V. Their intervals all hold together, but for a chance of `level`."""
+    confidence = joint_confidence(level, len(found))
+    return tuple(
+        GapPoint(V, found[V], bound, confidence) for V in sorted(found) if found[V].settled
+    )
+
+
+def evaluate_at_each_V(
+    prices: FluidPrices,
+    schedulers: Mapping[float, Scheduler],
+    effort: EvaluationEffort,
+    grow_store: bool,
+) -> dict[float, Evaluation]:
+    """Each scheduler, by its V, on the same traces."""
+    if grow_store:
+        return _with_growing_store(prices, schedulers, effort)
+    cases = [Case(prices.scenario, each, needs_backlog=True) for each in schedulers.values()]
+    return dict(zip(schedulers, evaluate_cases(prices, cases, effort), strict=True))
+
+
+def _with_growing_store(
+    prices: FluidPrices, schedulers: Mapping[float, Scheduler], effort: EvaluationEffort
+) -> dict[float, Evaluation]:
+    """The theorem needs a store that is never short.
+
+    Where a run is short and a larger store can help, the store is enlarged and the runs begin
+    again. Otherwise `short_share` tells how short it is.
+    """
+    schedulers = {V: with_sigmas_held(prices.scenario, each) for V, each in schedulers.items()}
+    found: dict[float, Evaluation] = {}
+    factors = dict.fromkeys(schedulers, 1)
+    helped = {V for V, scheduler in schedulers.items() if _refills(prices, scheduler, V)}
+    while factors:
+        cases = [
+            Case(
+                grown_store(prices.scenario, schedulers[V], V, factor),
+                schedulers[V],
+                until_short=V in helped,
+                needs_backlog=True,
+            )
+            for V, factor in factors.items()
+        ]
+        results = evaluate_cases(prices, cases, effort)
+        found |= dict(zip(factors, results, strict=True))
+        short = [V for V in factors if V in helped and found[V].ran_short]
+        hopeless = {V for V in short if factors[V] >= _MOST_FACTOR}
+        factors = {V: 1 if V in hopeless else _ENLARGEMENT * factors[V] for V in short}
+        helped -= hopeless
+    return found
+
+
+def _refills(prices: FluidPrices, scheduler: Scheduler, V: float) -> bool:
+    """Whether the scheduler lets large, half-empty stores fill. If not, it drains any store."""
+    if not prices.with_quotas.feasible:
+        return False
+    large = grown_store(prices.scenario, scheduler, V, _MOST_FACTOR)
+    drivers = [Driver(large, scheduler, None) for _ in _PILOT_SEEDS]
+    first, cycle = RunReading.of(drivers), cycle_slots(large)
+    Lockstep(large, _PILOT_SEEDS).advance([drivers], round(np.ceil(_PILOT_SLOTS / cycle) * cycle))
+    gained_bits = first.deficit_bits - RunReading.of(drivers).deficit_bits
+    in_use = pad_bits_by_link(large).any(axis=0) & (large.mean_link_bits > 0)
+    return estimate(gained_bits[:, in_use].sum(axis=1)).low > 0
