@@ -114,15 +114,20 @@ def _measured(point: GapPoint) -> Measured:
 def _trend(points: Sequence[GapPoint]) -> tuple[Trend, tuple[float, float] | None]:
     """Whether V times the gap has stopped rising, so that some B fits.
 
-    A gap that merely sinks into the noise shows nothing: V^-0.8 does that too.
+    A gap that merely sinks into the noise shows nothing: V^-0.8 does that too. Nor does a noisier
+    one at a larger V undo what the others show, unless V times it is higher still.
     """
-    top, clear = points[-1], [index for index, point in enumerate(points) if point.is_resolved]
-    if not clear:
+    top = points[-1]
+    if not any(point.is_resolved for point in points):
         return "no gap" if top.shows_no_gap else "noisy", None
-    for last in range(clear[-1], len(points)):
-        base = next((p for p in reversed(points[:last]) if _keeps_pace(p, points[last])), None)
-        if base is not None and not _heads_for_a_floor(points[: last + 1]):
-            return "keeps pace", (base.V, points[last].V)
+    for count, last in reversed(list(enumerate(points, start=1))):
+        base = next((p for p in reversed(points[: count - 1]) if _keeps_pace(p, last)), None)
+        later = (point for point in points[count:] if point.is_resolved)
+        undone = any(point.V * point.gap.mean > last.V * last.gap.high for point in later)
+        if _heads_for_a_floor(points[:count]):
+            break
+        if base is not None and not undone:
+            return "keeps pace", (base.V, last.V)
     if (base := next((p for p in reversed(points) if _WIDE * p.V <= top.V), None)) is None:
         return "narrow", None
     if top.V * top.least <= base.V * base.gap.high and not _heads_for_a_floor(points):
@@ -137,15 +142,20 @@ def _keeps_pace(earlier: GapPoint, later: GapPoint) -> bool:
 
 
 def _heads_for_a_floor(points: Sequence[GapPoint]) -> bool:
-    """Whether V times the gap rises no slower than before, as with a floor or a lower power."""
+    """Whether V times the gap rises no slower than before, as with a floor or a lower power.
+
+    One slight rise alone is no sign of either: a threshold in whole bits makes such steps.
+    """
     last = points[-3:]
     if len(last) < 3 or not last[-1].is_resolved:
         return False
     values = np.array([point.V for point in last])
     rises = np.diff(values * _by_seed([_measured(p) for p in last])) / np.diff(np.log(values))
     rounding = last[-1].V * last[-1].rounding
-    rising = estimate(rises[:, 1], last[-1].confidence).low > rounding
-    return rising and estimate(rises[:, 1] - rises[:, 0]).high >= -rounding
+    before, now = (estimate(step, last[-1].confidence) for step in rises.T)
+    if before.high <= rounding and exponent_of([_measured(p) for p in last[1:]]).high < _SLOW:
+        return False
+    return now.low > rounding and estimate(rises[:, 1] - rises[:, 0]).high >= -rounding
 
 
 def _shape(gaps: Sequence[Measured], may_be_floor: bool) -> ScalingLaw:

@@ -10,6 +10,7 @@ import lyapunov_qkd as lq
 from analysis import sweep
 from analysis.bounds.scenario_bounds import run_bounds
 from analysis.cli import run
+from analysis.sweeps.for_study import law_on_preset
 from analysis.sweeps.section import sweep_section
 from oracle.exact.solve import exact_bound
 from oracle.fluid.solve import fluid_bound
@@ -50,7 +51,11 @@ def test_on_a_balanced_scenario_the_gap_falls_as_one_over_v():
         assert point.gap.high < result.B / point.V
     assert result.law.shape == "power"
     assert result.law.exponent.low < -1 < result.law.exponent.high
-    assert "falls as 1/V" in sweep_section(result).headline
+    assert result.law.trend == "noisy"  # these short runs cannot rule out V^-0.9
+
+
+def test_the_studys_example_shows_the_law():
+    assert "falls as 1/V" in sweep_section(law_on_preset()).headline
 
 
 def test_where_the_chain_fits_the_points_are_exact_and_have_their_stores_optimum():

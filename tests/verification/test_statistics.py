@@ -123,6 +123,14 @@ def test_a_slower_law_that_sinks_into_the_noise_is_not_supported(noise):
     assert sum(law.in_words().startswith("It falls as 1/V") for law in laws) <= 1
 
 
+@pytest.mark.parametrize(("floor", "least", "most"), [(0, 8, 30), (0.001, 0, 1)])
+def test_a_noisy_last_gap_neither_undoes_the_law_nor_hides_a_floor(floor, least, most):
+    rng, values = np.random.default_rng(0), 4.0 ** np.arange(6)
+    curves = (floor + 0.3 / values + rng.normal(0, 0.001, (16, len(values))) for _ in range(30))
+    trends = [name_the_law(points_of(gaps, values=values)).trend for gaps in curves]
+    assert least <= trends.count("keeps pace") <= most
+
+
 def test_a_bound_that_only_just_holds_is_refuted_no_more_often_than_the_level():
     rng, level, repeats = np.random.default_rng(0), 0.1, 300
     curves = (1 / VALUES + rng.normal(0, 0.02, (16, len(VALUES))) for _ in range(repeats))
