@@ -6,7 +6,7 @@ from pathlib import Path
 
 from analysis.chains.paths import SamplePath
 from analysis.chains.proofs import known_digits
-from analysis.report.content import Plot, Section
+from analysis.report.content import Heading, Plot, Section
 from analysis.verification.plots import draw_claim
 from analysis.verification.results import (
     ClaimResult,
@@ -33,7 +33,7 @@ def report_section(
     body: list[str | Table | Plot] = [verdict_table(results), method_note(verification)]
     by_claim = _grouped(results, "claim").values()
     for found in sorted(by_claim, key=lambda found: not any(map(_applies, found))):
-        body += _reasons(found), *_figure(found), _findings(found)
+        body += Heading(found[0].claim), _reasons(found), *_figure(found), _findings(found)
     examples = [
         ({"Claim": r.claim, "Scheduler": r.subject, "Finding": f.name}, f.counterexample)
         for r in results
