@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from analysis.chains.errors import NotMarkov
 from lyapunov_qkd.engine.fingerprint import (
-    OUR_PACKAGES,
     fingerprint,
-    is_library,
+    is_ours,
     names_used,
+    reached_functions,
     values_used,
 )
 from lyapunov_qkd.scenario.model import Scenario
@@ -164,27 +164,10 @@ def _same_objects(now: dict[str, Any], before: dict[str, Any]) -> bool:
     return len(now) == len(before) and all(now.get(k, now) is v for k, v in before.items())
 
 
-def reached_functions(scheduler: Scheduler, *methods: str) -> list[FunctionType]:
-    """These methods, the functions that they name, and those that those name in turn."""
-    kind, found = type(scheduler), []
-    waiting: list[Any] = [getattr(kind, method) for method in methods]
-    for value in waiting:  # grows as it goes
-        function = getattr(value, "py_func", getattr(value, "fget", value))
-        if not isinstance(function, FunctionType) or function in found:
-            continue
-        if not is_library(function.__module__):
-            found.append(function)
-            names = names_used(function.__code__)
-            waiting += [vars(base)[n] for n in names for base in kind.__mro__ if n in vars(base)]
-            waiting += [vars(scheduler)[n] for n in names if n in vars(scheduler)]
-            waiting += values_used(function)
-    return found
-
-
 def require_one_start(scheduler: Scheduler, scenario: Scenario) -> None:
     """A draw in `setup` gives each run its own chain, unless its generator has a fixed seed."""
     functions = reached_functions(scheduler, "setup", "defaults")
-    names = {name for function in functions for name in names_used(function.__code__)}
+    names = set(names_used(*functions))
     values = [value for function in functions for value in values_used(function)]
     owners = [getattr(value, "__self__", value) for value in values]  # as of `random.choice`
     generators = [owner for owner in owners if isinstance(owner, _GENERATORS)]
@@ -206,12 +189,12 @@ class Surroundings:
         self.users_names: set[str] = set()
         self._generators = memory.generators if memory else []
         self._roots: list[Any] = [*memory.functions] if memory else []
-        if type(scheduler).__module__.partition(".")[0] not in OUR_PACKAGES:
+        if not is_ours(type(scheduler)):
             self._roots += [type(scheduler)]
         for function in functions:
-            names, values = names_used(function.__code__), values_used(function)
+            names, values = names_used(function), values_used(function)
             self._generators += [value for value in values if isinstance(value, _GENERATORS)]
-            if (function.__module__ or "").partition(".")[0] not in OUR_PACKAGES:
+            if not is_ours(function):
                 self.users_names.update(names)
                 self._roots += [function, vars(function)]
             # These leave no trace, so one that acts only rarely would pass every other check.

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from analysis.chains.memory import reached_functions
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import listing
-from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES, names_used
+from lyapunov_qkd.engine.fingerprint import is_ours, names_used, reached_functions
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.driver import Driver
 
@@ -26,7 +25,7 @@ class OwnState:
     """Call `read` at each review."""
 
     def __init__(self, drivers: Sequence[Driver]) -> None:
-        self._drivers = [] if _is_ours(drivers[0].scheduler) else drivers[:_WATCHED_RUNS]
+        self._drivers = [] if is_ours(type(drivers[0].scheduler)) else drivers[:_WATCHED_RUNS]
         self._history: list[list[dict[str, float]]] = [[] for _ in self._drivers]
         self._slots: list[int] = []
 
@@ -62,8 +61,9 @@ class OwnState:
 
 def reads_the_clock(scheduler: Scheduler) -> bool:
     """Whether the code behind a user's scheduler's decisions names `slot.t`."""
-    functions = [] if _is_ours(scheduler) else reached_functions(scheduler, "send", "admit")
-    return any("t" in names_used(function.__code__) for function in functions)
+    if is_ours(type(scheduler)):
+        return False
+    return "t" in names_used(*reached_functions(scheduler, "send", "admit"))
 
 
 def _keeps(values: FloatArray, ratio: float) -> bool:
@@ -72,17 +72,13 @@ def _keeps(values: FloatArray, ratio: float) -> bool:
     return len(last) == 3 and last[2] > ratio * last[1] > ratio**2 * last[0] > 0
 
 
-def _is_ours(value: object) -> bool:
-    return type(value).__module__.partition(".")[0] in OUR_PACKAGES
-
-
 def _sizes(held: dict[str, Any], depth: int = _DEEPEST_STATE) -> dict[str, float]:
     sizes = {name: _size(value) for name, value in held.items()}
     for name, value in held.items() if depth else ():
         is_list = isinstance(value, list | tuple | dict)
         parts = list(value.values() if isinstance(value, dict) else value) if is_list else [value]
         for part in parts[:_MOST_PARTS]:
-            if not _is_ours(part) and type(part).__module__ != "builtins":
+            if not is_ours(type(part)) and type(part).__module__ != "builtins":
                 for key, size in _sizes(getattr(part, "__dict__", {}), depth - 1).items():
                     sizes[f"{name}.{key}"] = sizes.get(f"{name}.{key}", 0.0) + size
     return sizes

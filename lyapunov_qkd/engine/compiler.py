@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.engine import user_code
-from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES, fingerprint, names_used
+from lyapunov_qkd.engine.fingerprint import fingerprint, is_ours, names_used, reached_functions
 from lyapunov_qkd.engine.slot import SLOT_METHODS, Slot, slot_members
 from lyapunov_qkd.engine.structs import PointerType, Struct, address_of
 from lyapunov_qkd.errors import InputError
@@ -53,7 +53,7 @@ _slot_types: dict[tuple[bool, bool], PointerType] = {}
 def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Struct]:
     """The code of a scheduler that has been set up, and the struct that is its `self`."""
     kind = type(scheduler)
-    builtin = kind.__module__.partition(".")[0] in OUR_PACKAGES
+    builtin = is_ours(kind)
     code = _builtin_code(kind) if builtin else _reachable_code(kind)
     state = Struct(_numeric_attributes(scheduler, {*vars(scheduler), *code.names}))
     lists = [name for name in state.members if isinstance(getattr(scheduler, name), list)]
@@ -120,15 +120,10 @@ def overrides(kind: type, method: str) -> bool:
 
 
 def _reachable_code(kind: type) -> _Code:
-    methods = {name: getattr(kind, name) for name in _ENTRIES if overrides(kind, name)}
-    functions, names = list(methods.values()), set()
-    for function in functions:  # grows as it goes
-        used = names_used(function.__code__)
-        names.update(used)
-        named = {n: m for n in used if isinstance(m := getattr(kind, n, None), FunctionType)}
-        methods |= named
-        reached = dict.fromkeys([*named.values(), *user_code.functions_called(function)])
-        functions += [other for other in reached if other not in functions]
+    entries = [name for name in _ENTRIES if overrides(kind, name)]
+    functions = reached_functions(kind, *entries, follow=user_code.source_of)
+    names = [*entries, *names_used(*functions)]
+    methods = {n: m for n in names if isinstance(m := getattr(kind, n, None), FunctionType)}
     static = tuple(n for n in methods if isinstance(inspect.getattr_static(kind, n), staticmethod))
     return _Code(methods, static, tuple(functions), frozenset(names), fingerprint(methods, static))
 

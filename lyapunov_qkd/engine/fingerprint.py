@@ -1,16 +1,16 @@
-"""A digest of all the code and constants that a scheduler can reach.
+"""The code and the values that a scheduler reaches, and a digest of them.
 
-Compiled code and stored results are keyed by it, so that neither outlives an edit.
+Compiled code and stored results are keyed by the digest, so that neither outlives an edit.
 """
 
+import copyreg
 import hashlib
-import pickle
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,12 @@ import numpy as np
 OUR_PACKAGES = ("lyapunov_qkd", "oracle")
 _LIBRARIES = ("numpy", "numba", "scipy", "pandas", "pydantic", "cvxpy")
 _STANDARD_LIBRARY = sysconfig.get_paths()["stdlib"]
+_ATOMS = (type(None), int, float, str, bytes, np.generic)
+
+
+def is_ours(definition: Any) -> bool:
+    """Whether a class or a function is part of this toolkit."""
+    return (definition.__module__ or "").partition(".")[0] in OUR_PACKAGES
 
 
 def is_library(module_name: str | None) -> bool:
@@ -31,101 +37,132 @@ def is_library(module_name: str | None) -> bool:
     return top in _LIBRARIES
 
 
-def names_used(code: CodeType) -> list[str]:
-    nested = [name for c in code.co_consts if isinstance(c, CodeType) for name in names_used(c)]
-    return [*code.co_names, *nested]
+def names_used(*functions: FunctionType) -> list[str]:
+    """The globals and attributes that these functions name, also in nested code."""
+    codes = [function.__code__ for function in functions]
+    for code in codes:  # grows as it goes
+        codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+    return [name for code in codes for name in code.co_names]
+
+
+def values_used(function: FunctionType) -> list[Any]:
+    """A function's globals and closure variables, also as `module.name` or `Class.name`."""
+    names = names_used(function)
+    values = _named(names, function.__globals__)
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # an empty cell
+            values.append(cell.cell_contents)
+    opened = set()
+    for value in values:  # grows as it goes
+        if isinstance(value, ModuleType | type) and value not in opened:
+            opened.add(value)
+            home = value.__module__ if isinstance(value, type) else value.__name__
+            values += [] if is_library(home) else _named(names, _members(value))
+    return values
+
+
+def _named(names: Iterable[str], scope: Mapping[str, Any]) -> list[Any]:
+    return [scope[name] for name in names if name in scope]
+
+
+def _members(owner: Any) -> Mapping[str, Any]:
+    """What a module or a class holds. No property runs."""
+    return ChainMap(*map(vars, owner.__mro__)) if isinstance(owner, type) else vars(owner)
+
+
+def function_behind(value: Any) -> FunctionType | None:
+    """The Python function of a method, a property or a numba function, unless it is a library's."""
+    for wrapped in "__func__", "fget", "py_func":
+        value = getattr(value, wrapped, value)
+    return value if isinstance(value, FunctionType) and not is_library(value.__module__) else None
+
+
+def reached_functions(
+    scheduler: Any, *methods: str, follow: Callable[[Any], FunctionType | None] = function_behind
+) -> list[FunctionType]:
+    """These methods of a scheduler or its class, the functions that they name, and so on."""
+    kind = scheduler if isinstance(scheduler, type) else type(scheduler)
+    found: list[FunctionType] = []
+    waiting = _named(methods, _members(kind))
+    for value in waiting:  # grows as it goes
+        if (function := follow(value)) and function not in found:
+            found.append(function)
+            names = names_used(function)
+            for owner in scheduler, *(kind.__mro__ if "super" in names else [kind]):
+                waiting += _named(names, _members(owner))
+            waiting += values_used(function)
+    return found
 
 
 def fingerprint(*roots: Any) -> str:
     digest = hashlib.sha256()
-    seen: dict[int, tuple[int, Any]] = {}
-    for root in roots:
-        for piece in _pieces(root, seen):
-            digest.update(piece + b"\0")
+    for value in reached_values(*roots):
+        if isinstance(value, _ATOMS):
+            digest.update(value if type(value) is bytes else repr(value).encode())
+        digest.update(b"\0")
     return digest.hexdigest()
 
 
-def _pieces(value: Any, seen: dict[int, tuple[int, Any]]) -> Iterator[bytes]:
-    if value is None or isinstance(value, bool | int | float | str | bytes | np.generic):
-        yield repr(value).encode()
-    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        yield repr((value.dtype, value.shape)).encode() + value.tobytes()
-    elif isinstance(value, set | frozenset):
-        yield from sorted(repr(item).encode() for item in value)
-    elif isinstance(value, tuple):
-        yield f"({len(value)} {getattr(value, '_fields', '')}".encode()
-        for item in value:
-            yield from _pieces(item, seen)
-    elif id(value) in seen:
-        yield f"#{seen[id(value)][0]}".encode()
-    else:
-        seen[id(value)] = len(seen), value
-        for inner in _contents_of(value):
-            yield from _pieces(inner, seen)
+def reached_values(*roots: Any) -> Iterator[Any]:
+    """Everything that the roots hold or name, down to numbers and text, in a fixed order."""
+    seen: dict[int, tuple[int, Any]] = {}  # it holds each value, so that no id is used twice
+    waiting: list[Any] = [roots]
+    while waiting:
+        if id(value := waiting.pop()) in seen:
+            yield f"#{seen[id(value)][0]}"
+            continue
+        yield value
+        if not isinstance(value, _ATOMS):
+            if not isinstance(value, tuple | frozenset):  # Python may or may not share equal ones
+                seen[id(value)] = len(seen), value
+            parts = tuple(_parts_of(value))
+            waiting += *reversed(parts), f"{type(value).__qualname__} of {len(parts)}"
 
 
-def _contents_of(value: Any) -> Iterator[Any]:
+def _parts_of(value: Any) -> Iterable[Any]:
+    if isinstance(value, tuple):
+        return *getattr(value, "_fields", ()), *value
+    if type(value) is list:
+        return value
+    if type(value) in (dict, MappingProxyType):
+        return tuple(value.items())
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if type(value) is np.ndarray:
+        cells = tuple(value.flat) if value.dtype.hasobject else value.tobytes()
+        return repr(value.dtype), value.shape, cells
+    if isinstance(value, ModuleType):
+        return [value.__name__]
     if isinstance(value, CodeType):
-        yield value.co_code, value.co_names, value.co_varnames, value.co_consts
-        yield value.co_exceptiontable
-    elif isinstance(value, list | np.ndarray):
-        yield tuple(value if isinstance(value, list) else value.flat)
-    elif isinstance(value, partial):
-        yield value.func, value.args, value.keywords
-    elif isinstance(value, MethodType):
-        yield value.__func__, value.__self__
-    elif isinstance(value, dict):
-        yield tuple(value.items())
-    elif isinstance(value, staticmethod | classmethod):
-        yield value.__func__
-    elif isinstance(value, property):
-        yield value.fget
-    elif isinstance(value, ModuleType):
-        yield value.__name__
-    elif hasattr(value, "py_func") or (callable(value) and hasattr(value, "__wrapped__")):
-        yield getattr(value, "py_func", None) or value.__wrapped__
-    elif isinstance(value, FunctionType | type) and is_library(value.__module__):
-        yield value.__module__, value.__qualname__
-    elif isinstance(value, FunctionType):
-        yield from _contents_of_function(value)
-    elif isinstance(value, type):
-        own = {k: v for k, v in vars(value).items() if k[:2] != "__" or callable(v)}
-        yield value.__bases__, tuple(own.items())
-    else:
-        yield from _contents_of_object(value)
+        names = value.co_names, value.co_varnames
+        return value.co_code, value.co_exceptiontable, value.co_consts, names
+    if isinstance(value, staticmethod | classmethod | MethodType):
+        return value.__func__, getattr(value, "__self__", None)
+    if isinstance(value, property):
+        return [value.fget]
+    if hasattr(value, "py_func") or (callable(value) and hasattr(value, "__wrapped__")):
+        return [getattr(value, "py_func", None) or value.__wrapped__]
+    if isinstance(value, FunctionType | type) and is_library(value.__module__):
+        return value.__module__, value.__qualname__
+    if isinstance(value, FunctionType):
+        return value.__code__, value.__defaults__, value.__kwdefaults__, *values_used(value)
+    if isinstance(value, type):
+        own = [item for item in vars(value).items() if item[0][:2] != "__" or callable(item[1])]
+        return value.__bases__, *own
+    return _state_of(value)
 
 
-def _contents_of_object(value: Any) -> Iterator[Any]:
+def _state_of(value: Any) -> Iterator[Any]:
+    """What pickle would store of an object, and the class and attributes of a user's."""
     kind = type(value)
-    yield kind.__qualname__, getattr(value, "__name__", None)
-    if kind.__module__ == "builtins" or is_library(kind.__module__):
-        if isinstance(value, SimpleNamespace):
-            yield vars(value)
-        elif kind.__module__ != "typing":
-            with suppress(Exception):  # a lock or an open file holds no constant
-                yield pickle.dumps(value)
-    else:
-        if kind.__module__.partition(".")[0] not in OUR_PACKAGES:
-            yield kind
+    yield getattr(value, "__name__", None)
+    if kind.__module__ != "builtins" and not is_library(kind.__module__):
+        yield None if is_ours(kind) else kind
         with suppress(TypeError):  # state that is held in C
             yield object.__getstate__(value)
-
-
-def _contents_of_function(function: FunctionType) -> Iterator[Any]:
-    yield function.__code__, function.__defaults__, function.__kwdefaults__
-    yield from values_used(function)
-
-
-def values_used(function: FunctionType) -> list[Any]:
-    """The globals and closure variables that a function names, also as `module.name`."""
-    names = names_used(function.__code__)
-    reached = [function.__globals__[name] for name in names if name in function.__globals__]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # an empty cell
-            reached.append(cell.cell_contents)
-    opened = set()
-    for value in reached:  # grows as it goes
-        if isinstance(value, ModuleType) and not is_library(value.__name__) and value not in opened:
-            opened.add(value)
-            reached += [vars(value)[name] for name in names if name in vars(value)]
-    return reached
+    if kind.__module__ != "typing":
+        with suppress(Exception):  # a lock or an open file holds no constant
+            reduce = copyreg.dispatch_table.get(kind)
+            _, arguments, *state = reduce(value) if reduce else value.__reduce_ex__(4)
+            yield tuple(argument for argument in arguments if argument is not kind)
+            yield tuple(state[:1]), *(tuple(items or ()) for items in state[1:3])

@@ -2,16 +2,16 @@
 
 import dis
 import inspect
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from itertools import pairwise
-from types import CellType, FunctionType, ModuleType
+from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numba
 from numba.core import ir
 
-from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES, is_library, names_used, values_used
+from lyapunov_qkd.engine.fingerprint import function_behind, is_library, is_ours, names_used
 from lyapunov_qkd.engine.structs import PointerType
 from lyapunov_qkd.errors import InputError
 
@@ -19,16 +19,13 @@ _WIDTH = {"Boolean": 0, "BooleanLiteral": 0, "Integer": 1, "IntegerLiteral": 1, 
 _PLAIN = "or remove @compiled to run it as plain Python"
 
 
-def _source_of(value: Any) -> FunctionType | None:
+def source_of(value: Any) -> FunctionType | None:
     """The Python function to compile for `value`, if there is one.
 
     A user's own numba function is compiled afresh, since it has frozen the globals it once saw.
     """
-    function = getattr(value, "py_func", value)
-    if not isinstance(function, FunctionType) or is_library(function.__module__):
-        return None
-    ours = (function.__module__ or "").partition(".")[0] in OUR_PACKAGES
-    return None if ours and function is not value else function
+    function = None if isinstance(value, property | MethodType) else function_behind(value)
+    return None if function and is_ours(function) and hasattr(value, "py_func") else function
 
 
 def _is_namespace(value: Any) -> bool:
@@ -38,19 +35,10 @@ def _is_namespace(value: Any) -> bool:
     return isinstance(value, type) and hasattr(value, "is_compiled")
 
 
-def functions_called(function: FunctionType) -> Iterator[FunctionType]:
-    names = names_used(function.__code__)
-    for value in values_used(function):
-        of_class = isinstance(value, type) and _is_namespace(value)
-        for inner in [getattr(value, name, None) for name in names] if of_class else [value]:
-            if (source := _source_of(inner)) is not None:
-                yield source
-
-
 def compile_function(function: FunctionType, done: dict[FunctionType, Any]) -> Any:
     """A compiled copy with checked indices, whose helper functions are compiled too."""
     if function not in done:
-        scope, names = dict(function.__globals__), set(names_used(function.__code__))
+        scope, names = dict(function.__globals__), set(names_used(function))
         cells = tuple(CellType() for _ in function.__closure__ or ())
         copy = FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         copy.__kwdefaults__ = function.__kwdefaults__
@@ -66,7 +54,7 @@ def compile_function(function: FunctionType, done: dict[FunctionType, Any]) -> A
 def _stand_in(
     value: Any, names: set[str], done: dict[FunctionType, Any], within: tuple[Any, ...]
 ) -> Any:
-    if (source := _source_of(value)) is not None:
+    if (source := source_of(value)) is not None:
         return compile_function(source, done)
     if not _is_namespace(value) or value in within:
         return value

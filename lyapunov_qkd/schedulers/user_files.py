@@ -30,7 +30,7 @@ _MAIN = "_main"  # the file's module name, if its own name cannot be one
 
 
 @dataclass(frozen=True)
-class Source:
+class ModuleText:
     """One module. A folder without an `__init__.py` is a package with no text."""
 
     path: str
@@ -43,7 +43,7 @@ class Origin:
     """All that is needed to make a scheduler's class again."""
 
     package: str
-    sources: Mapping[str, Source]
+    sources: Mapping[str, ModuleText]
     module: str
     attribute: str
 
@@ -100,7 +100,7 @@ def _read(reference: str, example: str) -> tuple[Origin, str, str]:
     if not path.is_file():
         raise InputError(f"{file}: no such file; looked for {path}")
     module = path.stem if path.stem.isidentifier() and not is_library(path.stem) else _MAIN
-    sources: dict[str, Source] = {}
+    sources: dict[str, ModuleText] = {}
     _gather(module, path, path.parent, sources)
     package = f"_lqkd_{hashlib.sha256(repr(sources).encode()).hexdigest()[:16]}"
     return Origin(package, sources, module, ""), file, name.strip()
@@ -144,7 +144,7 @@ def _run_reporting(origin: Origin) -> ModuleType:
         raise InputError(f"{where}: {problem}") from error
 
 
-def _gather(module: str, path: Path, folder: Path, sources: dict[str, Source]) -> None:
+def _gather(module: str, path: Path, folder: Path, sources: dict[str, ModuleText]) -> None:
     """Add a module, and whatever it imports from `folder`, even inside functions."""
     try:
         text = path.read_bytes()
@@ -156,7 +156,7 @@ def _gather(module: str, path: Path, folder: Path, sources: dict[str, Source]) -
             raise InputError(f"{path}: not Python text; save it as UTF-8") from None
         line, problem = getattr(error, "lineno", 1), getattr(error, "msg", error)
         raise InputError(f"{path}, line {line}: syntax error: {problem}") from None
-    sources[module] = Source(str(path), text, path.name == "__init__.py")
+    sources[module] = ModuleText(str(path), text, path.name == "__init__.py")
     for parts in _imports(tree, path.parent.relative_to(folder).parts):
         if not parts or _is_installed(parts[0], folder):
             continue
@@ -165,7 +165,7 @@ def _gather(module: str, path: Path, folder: Path, sources: dict[str, Source]) -
             files = [f for f in (stem / "__init__.py", stem.with_suffix(".py")) if f.is_file()]
             if files and name not in sources:
                 for above in range(1, depth):
-                    empty = Source(str(folder.joinpath(*parts[:above])), b"", True)
+                    empty = ModuleText(str(folder.joinpath(*parts[:above])), b"", True)
                     sources.setdefault(".".join(parts[:above]), empty)
                 _gather(name, files[0], folder, sources)
 
@@ -190,7 +190,7 @@ class _Finder(MetaPathFinder, Loader):
     """Imports the private packages from their text."""
 
     def __init__(self) -> None:
-        self.packages: dict[str, Mapping[str, Source]] = {}
+        self.packages: dict[str, Mapping[str, ModuleText]] = {}
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, name = fullname.partition(".")
