@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from analysis.workers.garbage import collect_rarely
+from analysis.workers import collect_rarely
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # The test workers already fill the cores.

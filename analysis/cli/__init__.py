@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from analysis.cli import common
-from analysis.workers.garbage import collect_rarely
+from analysis.workers import collect_rarely
 from lyapunov_qkd.errors import IllegalDecisionError, InputError, InputWarning, LqkdError
 from lyapunov_qkd.version import __version__
 

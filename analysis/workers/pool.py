@@ -1,25 +1,40 @@
-"""Tasks shared out over worker processes, with the same results for any number of them."""
+"""Tasks shared out over worker processes, with the same results for any number of them.
 
+An executor gives up all its tasks when one of its processes dies, so each worker has its own.
+"""
+
+import importlib
 import os
-import pickle
+import signal
+import sys
 import threading
 import warnings
 from bisect import insort
 from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
+from multiprocessing import Pipe
 from operator import attrgetter
 from typing import Any, Generic, Self, TypeVar
 
-import cloudpickle  # type: ignore[import-untyped, unused-ignore]
+import loky
 from threadpoolctl import threadpool_limits
 
-from analysis.workers.process import WorkerProcess
+from analysis.workers import collect_rarely
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
 
 _Value = TypeVar("_Value")
+_Reply = tuple[Any, list[Warning], LqkdError | None]  # a task's value, its warnings and its error
+_ENVIRONMENT = {
+    # One thread each: the cores are taken already, and sums then come out the same on any machine.
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    "LQKD_WORKERS": "1",
+    "PYTHONSAFEPATH": "1",  # a user's `random.py` in the current folder is not Python's
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15",  # compiled code and cached feeders are no leak
+}
 
 
 def worker_count(asked: int | None = None) -> int:
@@ -32,19 +47,10 @@ def worker_count(asked: int | None = None) -> int:
         if not text.isdecimal() or not int(text):
             raise InputError(f"LQKD_WORKERS = {text!r}: give 1 or more, or unset it")
         return int(text)
-    if hasattr(os, "sched_getaffinity"):  # respects a batch system's allocation
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return int(loky.cpu_count())  # which respects a batch system's or a container's allocation
 
 
-@dataclass(frozen=True)
-class _Outcome:
-    value: Any
-    warned: list[Warning]
-    error: Exception | None = None
-
-
-def _outcome_of(work: Callable[[], Any]) -> _Outcome:
+def _reply_to(work: Callable[[], Any]) -> _Reply:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         try:
@@ -52,27 +58,46 @@ def _outcome_of(work: Callable[[], Any]) -> _Outcome:
         except LqkdError as raised:
             value, error = None, raised
     distinct = {(w.category, str(w.message)): w.message for w in caught}
-    return _Outcome(value, [w for w in distinct.values() if isinstance(w, Warning)], error)
+    return value, [w for w in distinct.values() if isinstance(w, Warning)], error
+
+
+def _start_worker(preload: str, lifeline: Any) -> None:
+    def end_with_the_parent() -> None:  # even if that is killed, which closes its end of the pipe
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
+    os.dup2(2, 1)  # what a scheduler prints is no part of a command's answer
+    sys.stdout = sys.stderr
+    threading.Thread(target=end_with_the_parent, daemon=True).start()
+    collect_rarely()
+    importlib.import_module(preload)
 
 
 @dataclass(eq=False)
 class Task(Generic[_Value]):
-    """A call. `lost` means that its worker died, or that it could not travel."""
+    """A call, and once it has finished its reply."""
 
     work: Callable[[], _Value]
     travels: bool
     rank: int
-    outcome: _Outcome | None = None
-    lost: bool = False
+    reply: _Reply | None = None
+
+    @property
+    def lost(self) -> bool:
+        """Of a finished task: whether its worker died, or it could not travel."""
+        return self.reply is None
 
     def result(self) -> _Value:
         """Its warnings and its error come here, and so in the caller's order."""
-        assert self.outcome is not None
-        for warning in self.outcome.warned:
+        assert self.reply is not None
+        value: _Value
+        value, warned, error = self.reply
+        for warning in warned:
             warnings.warn(warning, stacklevel=2)
-        if self.outcome.error is not None:
-            raise self.outcome.error
-        value: _Value = self.outcome.value
+        if error is not None:
+            raise error
         return value
 
 
@@ -84,32 +109,30 @@ class Pool:
     """
 
     def __init__(self, workers: int, preload: str = __name__, *, caller_works: bool) -> None:
-        self._caller_works = caller_works
-        self._processes = [WorkerProcess(preload) for _ in range(workers - caller_works)]
-        self._threads = [threading.Thread(target=self._feed, args=(p,)) for p in self._processes]
+        self._preload, self._caller_works = preload, caller_works
+        self._threads = [threading.Thread(target=self._feed) for _ in range(workers - caller_works)]
         self._waiting: list[Task[Any]] = []
         self._finished: list[Task[Any]] = []
         self._changed = threading.Condition()
-        self._closed = self._cannot_start = False
+        self._closed: Future[None] = Future()
+        self._cannot_start = False
         self._context = ExitStack()
 
     def __enter__(self) -> Self:
         if self._caller_works:  # as in the workers, since sums depend on the number of threads
             self._context.enter_context(threadpool_limits(1))
+        self._lifeline, _ = map(self._context.enter_context, Pipe(duplex=False))
         for thread in self._threads:
             thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         with self._changed:
-            self._closed = True
+            self._closed.set_result(None)
             self._changed.notify_all()
-        for process in self._processes:
-            process.stop()
-        for thread, process in zip(self._threads, self._processes, strict=True):
-            thread.join()
-            process.close()
-        self._context.close()
+        with self._context:
+            for thread in self._threads:
+                thread.join()
 
     def submit(
         self, work: Callable[[], _Value], *, travels: bool = True, rank: int = 0
@@ -129,8 +152,8 @@ class Pool:
                 if not self._finished and not self._caller_works:
                     raise LqkdError("a worker process could not start; its own message is above")
                 task = self._finished.pop(0) if self._finished else self._take(travels=False)
-            if task.outcome is None and self._caller_works:
-                task.outcome, task.lost = _outcome_of(task.work), False
+            if task.lost and self._caller_works:
+                task.reply = _reply_to(task.work)
             yield task
 
     def finish(self, tasks: Collection[Task[Any]], title: str) -> None:
@@ -147,26 +170,49 @@ class Pool:
         kind = (n for n, task in enumerate(self._waiting) if task.travels == travels)
         return self._waiting.pop(next(kind, 0))
 
-    def _has_work(self) -> bool:
-        return self._closed or any(task.travels for task in self._waiting)
+    def _await_work(self) -> bool:
+        """Wait for a task that travels. False once the pool has closed."""
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self._closed.done() or any(task.travels for task in self._waiting)
+            )
+            return not self._closed.done()
 
-    def _feed(self, process: WorkerProcess) -> None:
-        while True:
+    def _feed(self) -> None:
+        """Keep one worker busy, and start another whenever it has lost a task."""
+        try:
+            while self._await_work():
+                start = partial(_start_worker, self._preload, self._lifeline)
+                worker = loky.ProcessPoolExecutor(1, initializer=start, env=_ENVIRONMENT)
+                try:
+                    if not self._ask(worker, os.getpid):  # no task waits for the seconds of a start
+                        return
+                    while self._hand_a_task_to(worker):
+                        pass
+                finally:
+                    worker.shutdown(kill_workers=True)
+        finally:
             with self._changed:
-                self._changed.wait_for(self._has_work)
-            ready = process.ready()  # which takes seconds, so no task is held up by it
-            with self._changed:
-                if self._closed or not ready:
-                    self._cannot_start = True
-                    self._changed.notify_all()
-                    return
-                if not self._has_work():
-                    continue
-                task = self._take(travels=True)
-            with suppress(Exception):  # a pickle can fail in any way
-                request = cloudpickle.dumps(partial(_outcome_of, task.work))
-                task.outcome = pickle.loads(process.exchange(request))
-            with self._changed:
-                task.lost = task.outcome is None
-                self._finished.append(task)
+                self._cannot_start = True
                 self._changed.notify_all()
+
+    def _hand_a_task_to(self, worker: Any) -> bool:
+        """False if the task was lost, or the pool has closed."""
+        with self._changed:
+            if not self._await_work():
+                return False
+            task = self._take(travels=True)
+        task.reply = reply = self._ask(worker, task.work)
+        with self._changed:
+            self._finished.append(task)
+            self._changed.notify_all()
+        return reply is not None
+
+    def _ask(self, worker: Any, work: Callable[[], Any]) -> _Reply | None:
+        with suppress(loky.BrokenProcessPool):  # it died while it was idle
+            future: Future[Any] = worker.submit(_reply_to, work)
+            wait([future, self._closed], return_when=FIRST_COMPLETED)
+            if future.done() and future.exception() is None:
+                reply: _Reply = future.result()
+                return reply
+        return None
