@@ -7,10 +7,12 @@ import re
 import shutil
 import tempfile
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from filelock import FileLock, Timeout
 
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.hashing import sha256_of
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 INVENTORY = ".lqkd-files.json"
+_LOCK = ".lqkd-lock"
 _FORMAT = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)", re.IGNORECASE)
@@ -85,9 +88,12 @@ def require_new_file(path: Path, force: bool) -> None:
 def new_file(path: Path, force: bool = False) -> Iterator[Path]:
     """A temporary path that becomes `path` when the block ends well."""
     require_new_file(path, force)
-    with _staging(path.parent) as folder:
-        yield folder / path.name
-        _replace_all({path: folder / path.name}, folder)
+    with _writing_in(path.parent):
+        staging = tempfile.TemporaryDirectory(prefix=".lqkd-partial-", dir=path.parent)
+    with staging as folder:
+        yield (draft := Path(folder, path.name))
+        with _replacing(path):
+            draft.replace(path)
 
 
 @contextmanager
@@ -96,88 +102,75 @@ def output_folder(folder: Path, expected: tuple[str, ...] = ()) -> Iterator[Path
 
     An inventory with hashes records what we wrote. Those files are replaced by the next result,
     unless edited since; every other file stays. If one cannot be replaced, none is. `expected`
-    names are checked before the work.
+    names are checked before the work. A second run into the same folder is refused meanwhile.
     """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the results")
-    _require_free(folder, expected, _untouched_files(folder))
-    missing = [path for path in (folder, *folder.parents) if not path.exists()]
-    try:
-        with _staging(folder) as staging:
-            yield staging
-            _publish(staging, folder)
-    except BaseException:
-        for path in missing:
-            if path.is_dir() and not any(path.iterdir()):
-                path.rmdir()
-        raise
+    staging = folder / ".lqkd-partial"
+    with ExitStack() as cleanup:
+        with _writing_in(folder):
+            for path in reversed((folder, *folder.parents)):
+                if not path.exists():
+                    path.mkdir(exist_ok=True)
+                    cleanup.callback(_remove_if_possible, path)
+            cleanup.enter_context(FileLock(folder / _LOCK, timeout=0))
+            cleanup.callback(_remove_if_possible, folder / _LOCK)
+            shutil.rmtree(staging, ignore_errors=True)  # of a run that was killed
+            (staging / "new").mkdir(parents=True)
+            cleanup.callback(shutil.rmtree, staging, ignore_errors=True)
+        _require_free(folder, expected, _untouched_files(folder))
+        yield staging / "new"
+        _publish(staging / "new", folder, staging / "old")
+
+
+def _remove_if_possible(path: Path) -> None:
+    with suppress(OSError):  # a folder that holds results stays
+        path.rmdir() if path.is_dir() else path.unlink()
 
 
 @contextmanager
-def _staging(parent: Path) -> Iterator[Path]:
+def _writing_in(folder: Path) -> Iterator[None]:
     try:
-        parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=".lqkd-partial-", dir=parent))
+        yield
+    except Timeout:
+        raise InputError(
+            f"another run is writing to {folder}; wait until it ends, or choose another --out"
+        ) from None
     except OSError as error:
-        raise InputError(f"{parent}: cannot write there ({error.strerror})") from error
+        raise InputError(f"{folder}: cannot write there ({error.strerror})") from error
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[None]:
     try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be replaced ({error.strerror or error}). If a program such as "
+            "a spreadsheet has it open, close it and repeat the command. The earlier "
+            "results are as they were"
+        ) from error
 
 
-def _publish(staging: Path, folder: Path) -> None:
-    files = sorted(path for path in staging.rglob("*") if path.is_file())
-    hashes = {path.relative_to(staging).as_posix(): sha256_of(path) for path in files}
+def _publish(new: Path, folder: Path, old: Path) -> None:
+    """Move our earlier files out and the new ones in, or if one move fails undo them all."""
+    files = sorted(path for path in new.rglob("*") if path.is_file())
+    hashes = {path.relative_to(new).as_posix(): sha256_of(path) for path in files}
     ours = _untouched_files(folder)
-    _require_free(folder, tuple(hashes), ours)
-    (staging / INVENTORY).write_text(to_json({"format": _FORMAT, "files": hashes}), "utf-8")
-    changes: dict[Path, Path | None] = {folder / name: None for name in ours - hashes.keys()}
-    _replace_all(
-        changes | {folder / name: staging / name for name in (*hashes, INVENTORY)}, staging
-    )
-
-
-def _replace_all(changes: Mapping[Path, Path | None], staging: Path) -> None:
-    """Replace each path by its draft, or remove it where that is None. If one fails, undo all."""
-    kept = Path(tempfile.mkdtemp(dir=staging))
+    _require_free(folder, hashes, ours)
+    (new / INVENTORY).write_text(to_json({"format": _FORMAT, "files": hashes}), "utf-8")
+    # In this order the inventory lists all our files at every step, in case the run is killed.
+    moves = [(name, folder, old) for name in (*ours, INVENTORY) if (folder / name).exists()]
+    moves += [(name, new, folder) for name in (INVENTORY, *hashes)]
     with ExitStack() as undo:
-        for index, (path, draft) in enumerate(changes.items()):
-            try:
-                _replace(path, draft, kept / str(index), undo)
-            except OSError as error:
-                raise InputError(
-                    f"{path} cannot be replaced ({error.strerror or error}). If a program such as "
-                    "a spreadsheet has it open, close it and repeat the command. The earlier "
-                    "results are as they were"
-                ) from error
+        for name, source, target in moves:
+            with _replacing(folder / name):
+                os.renames(source / name, target / name)
+            undo.callback(os.renames, target / name, source / name)
         undo.pop_all()
 
 
-def _replace(path: Path, draft: Path | None, backup: Path, undo: ExitStack) -> None:
-    for missing in [above for above in reversed(path.parents) if not above.exists()]:
-        missing.mkdir()
-        undo.callback(_attempt, missing.rmdir)
-    if path.exists():
-        try:
-            backup.hardlink_to(path)
-        except OSError:  # a file system without links
-            shutil.copy2(path, backup)
-        undo.callback(_attempt, backup.replace, path)
-    else:
-        undo.callback(_attempt, path.unlink)
-    if draft is None:
-        path.unlink()
-    else:
-        draft.replace(path)
-
-
-def _attempt(step: Callable[..., object], *arguments: Path) -> None:
-    with suppress(OSError):  # the file that could not be replaced needs no putting back
-        step(*arguments)
-
-
-def _require_free(folder: Path, names: tuple[str, ...], ours: set[str]) -> None:
+def _require_free(folder: Path, names: Iterable[str], ours: set[str]) -> None:
     for name in names:
         path = folder / name
         blocked = any((folder / above).is_file() for above in Path(name).parents)

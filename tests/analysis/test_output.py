@@ -1,6 +1,8 @@
 import json
 import math
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -53,9 +55,8 @@ def hold_open(monkeypatch, held):
         monkeypatch.setattr(os, name, refusing(getattr(os, name)))
 
 
-@pytest.mark.parametrize("has_links", [True, False])
 @pytest.mark.parametrize("held", ["a", "z", "stale", INVENTORY])
-def test_a_file_that_is_held_open_leaves_the_earlier_result_whole(tmp_path, held, has_links):
+def test_a_file_that_is_held_open_leaves_the_earlier_result_whole(tmp_path, held):
     def everything():
         return {path: path.is_file() and path.read_text() for path in tmp_path.rglob("*")}
 
@@ -63,8 +64,6 @@ def test_a_file_that_is_held_open_leaves_the_earlier_result_whole(tmp_path, held
     before = everything()
     with pytest.MonkeyPatch.context() as patch:
         hold_open(patch, tmp_path / held)
-        if not has_links:
-            patch.setattr(os, "link", lambda *_: os.stat(tmp_path / "no links"))  # noqa: PTH116
         refused = pytest.raises(InputError, match=f"{held} cannot be replaced.* close it")
         with refused, output_folder(tmp_path) as draft:
             (draft / "new").mkdir()
@@ -99,6 +98,33 @@ def test_an_interrupt_leaves_nothing_behind(tmp_path):
         (draft / "half").write_text("")
         raise KeyboardInterrupt
     assert not list(tmp_path.iterdir())
+
+
+WRITER = """
+import sys
+from pathlib import Path
+from analysis.report.output import output_folder
+
+with output_folder(Path(sys.argv[1])) as draft:
+    (draft / "report").write_text("first")
+    print("writing", flush=True)
+    input()
+"""
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_second_run_is_refused_until_the_first_has_ended(tmp_path, killed):
+    command, pipe = [sys.executable, "-c", WRITER, tmp_path], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as first:
+        assert first.stdout.readline() == "writing\n"
+        for _ in range(2):  # a refusal leaves the lock in place
+            with pytest.raises(InputError, match="another run is writing"):
+                write(tmp_path, report="second")
+        first.kill() if killed else first.communicate("\n")
+    if not killed:
+        assert (first.returncode, contents(tmp_path)) == (0, {"report": "first"})
+    write(tmp_path, other="third")
+    assert contents(tmp_path) == {"other": "third"}
 
 
 def test_names_stay_text(tmp_path):
