@@ -1,8 +1,7 @@
-"""Plain text and tables as LaTeX source. A table needs the package booktabs."""
+"""Plain text as LaTeX source. The escaping of pandas leaves out symbols and Greek letters."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
 
 _COMMANDS = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -39,28 +38,3 @@ def _command_for(character: str) -> str:
     if name[:3] == ["GREEK", "SMALL", "LETTER"] and len(name) == 4 and name[3] != "OMICRON":
         return f"$\\{name[3].lower()}$"
     return _COMMANDS.get(character, character)
-
-
-def latex_table(
-    name: str, caption: str, alignment: str, header: Sequence[str], rows: Sequence[Sequence[str]]
-) -> str:
-    """A floating table with the label `tab:name`."""
-
-    def line(cells: Sequence[str]) -> str:
-        return "    " + " & ".join(map(latex_of, cells)) + r" \\"
-
-    lines = [
-        r"\begin{table}",
-        r"  \centering",
-        rf"  \caption{{{latex_of(caption)}}}",
-        rf"  \label{{tab:{re.sub('[^A-Za-z0-9]+', '-', name)}}}",
-        rf"  \begin{{tabular}}{{{alignment}}}",
-        r"    \toprule",
-        line(header),
-        r"    \midrule",
-        *map(line, rows),
-        r"    \bottomrule",
-        r"  \end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 
-from analysis.cli.console import SPELLED_OUT, showable
 from lyapunov_qkd.display.progress import reporting_to
 from lyapunov_qkd.errors import InputError, InputWarning
 
@@ -61,6 +60,7 @@ ForceOption = Annotated[bool, typer.Option("--force", help="Replace a file that 
 
 _answers: ContextVar[TextIO] = ContextVar("answers")
 _files_read: ContextVar[list[dict[str, Any]]] = ContextVar("files_read")
+_SPELLED_OUT = "namereplace"  # for a character that the console's encoding lacks
 _SECONDS_BEFORE_PROGRESS = 1.0
 _SECONDS_BETWEEN_LINES = 5.0
 
@@ -156,17 +156,18 @@ def say(*parts: "str | Table | Plot") -> None:
         if isinstance(part, str):
             console.print(part, soft_wrap=not console.is_terminal)
         elif isinstance(part, Table):
-            grid, cells = (
-                Grid(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True),
-                [[showable(cell, console.encoding) for cell in row] for row in part.cells()],
+            headings, *cells = (
+                [
+                    cell.encode(console.encoding, _SPELLED_OUT).decode(console.encoding)
+                    for cell in row
+                ]
+                for row in (part.columns, *part.cells())
             )
-            needed = 2
-            for index, column in enumerate(part.columns):
-                prose = part.is_prose(column)
-                column = showable(column, console.encoding)
-                longest = max(len(row[index]) for row in cells)
-                width = max(min(longest, 44), *map(len, column.split() or [""]))
-                grid.add_column(Text(column), justify="left" if prose else "right", width=width)
+            grid, needed = Grid(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True), 2
+            for column, heading, *texts in zip(part.columns, headings, *cells, strict=True):
+                width = max(min(max(map(len, texts)), 44), *map(len, heading.split() or [""]))
+                side: Any = "left" if part.is_prose(column) else "right"
+                grid.add_column(Text(heading), justify=side, width=width)
                 needed += width + 2
             for row in cells:
                 grid.add_row(*map(Text, row))
@@ -201,7 +202,7 @@ def terminal() -> Iterator[None]:
     """While a command runs, progress goes to standard error."""
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=SPELLED_OUT)
+            stream.reconfigure(errors=_SPELLED_OUT)
     token, read = _answers.set(sys.stdout), _files_read.set([])
     try:
         with reporting_to(_ProgressLine().update):

@@ -10,7 +10,6 @@ from typing import Any
 import jinja2
 
 from analysis.report.content import Heading, Opening, Plot, Section
-from analysis.report.fonts import with_fonts_that_fit
 from analysis.report.output import file_stem, output_folder, to_json, write_csv
 from analysis.workers.pool import Pool
 from lyapunov_qkd.display.style import house_style, new_figure
@@ -96,16 +95,12 @@ def _draw(
 def save_plot(plot: Plot, folder: Path, stem: str) -> Path:
     """Draw a plot as PNG and PDF; returns the PNG's path."""
     folder.mkdir(parents=True, exist_ok=True)
-
-    def save() -> None:
+    with house_style():
         figure = new_figure(*plot.size_in)
         plot.draw(figure)
         figure.savefig(folder / f"{stem}.png", dpi=_DPI)
         figure.set_layout_engine("none")  # laid out once is enough
         figure.savefig(folder / f"{stem}.pdf", metadata={"CreationDate": None})
-
-    with house_style():
-        with_fonts_that_fit(save)
     return folder / f"{stem}.png"
 
 

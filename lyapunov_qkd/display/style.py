@@ -36,6 +36,13 @@ _OTHER_COLOURS = ("#332288", "#882255", "#44AA99", "#AA4499", "#117733", "#CC667
 SERIES_COLOURS = ("#332288", "#44AA99", "#DDCC77", "#CC6677", "#88CCEE", "#882255", "#117733")
 BOUND_COLOUR = "#000000"
 REGIME_COLOURS = {"degraded": "#FBEFD5", "outage": "#F3C9C2"}
+# For names in scripts that Matplotlib's own font lacks: usual fonts of Linux, Windows and macOS.
+_FALLBACK_FONTS = (
+    *("Noto Sans CJK JP", "Noto Sans CJK SC", "Noto Sans Devanagari", "Noto Sans Thai"),
+    *("WenQuanYi Zen Hei", "Droid Sans Fallback"),
+    *("Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "Nirmala UI", "Leelawadee UI"),
+    *("Arial Unicode MS", "Hiragino Sans"),
+)
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -70,10 +77,12 @@ def plain(text: str) -> str:
 def house_style() -> Iterator[None]:
     """Also a decorator. Unlike `rc_context` it puts back only its own settings, and so not those
     of Jupyter's backend, which starts with the first figure."""
-    from matplotlib import rcParams
+    from matplotlib import font_manager, rcParams
 
-    before = {key: rcParams[key] for key in _SETTINGS}
+    before = {key: rcParams[key] for key in (*_SETTINGS, "font.family")}
+    unused = set(font_manager.get_font_names()) - set(before["font.family"])
     rcParams.update(_SETTINGS)
+    rcParams["font.family"] = before["font.family"] + [f for f in _FALLBACK_FONTS if f in unused]
     try:
         yield
     finally:

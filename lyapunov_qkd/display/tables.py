@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lyapunov_qkd.estimates import Estimate
-from lyapunov_qkd.latex import latex_table
+from lyapunov_qkd.latex import latex_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,8 +61,21 @@ class Table:
 
     def to_latex(self) -> str:
         """The cells as they are shown, in a booktabs table."""
-        alignment = "".join("l" if self.is_prose(column) else "r" for column in self.columns)
-        return latex_table(self.name, self.caption, alignment, self.columns, self.cells())
+        import pandas as pd
+
+        shown = pd.DataFrame(self.cells(), columns=self.columns).style.hide()
+        source: str = (
+            shown.format(latex_of)
+            .format_index(latex_of, axis="columns")
+            .to_latex(
+                column_format="".join("l" if self.is_prose(c) else "r" for c in self.columns),
+                position_float="centering",
+                hrules=True,
+                caption=latex_of(self.caption),
+                label=f"tab:{re.sub('[^A-Za-z0-9]+', '-', self.name)}",
+            )
+        )
+        return source
 
     def is_prose(self, column: str) -> bool:
         return all(isinstance(row.get(column), str | None) for row in self.rows)
