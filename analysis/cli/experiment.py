@@ -12,7 +12,7 @@ from analysis.cli.common import (
     JsonOption,
     WorkersOption,
     print_json,
-    say,
+    say_section,
     tell,
     tell_files_read,
 )
@@ -47,7 +47,7 @@ def command(
     """
     from analysis.experiments.definition import load_experiment
     from analysis.experiments.runner import run_experiment
-    from analysis.experiments.section import summary, summary_document
+    from analysis.experiments.section import experiment_section, summary_document
 
     experiment = load_experiment(file, quick=quick).with_policies(*policies or ())
     with resumable(out):
@@ -56,7 +56,7 @@ def command(
     if as_json:
         print_json(summary_document(results, out))
     else:
-        say(*summary(results, out))
+        say_section(experiment_section(results, out))
     require_no_failures([results], str(out / "failures.csv"))
 
 

@@ -19,6 +19,7 @@ from lyapunov_qkd.scenario.messages import describe, problems_of
 from lyapunov_qkd.scenario.model import FormatVersion, Name, Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import get_scheduler
+from lyapunov_qkd.schedulers.user_files import names_a_file
 from lyapunov_qkd.spec import Number, Spec, Whole
 
 BOUND = "hindsight-bound"  # the bound's rows carry this in place of a scheduler's label
@@ -65,7 +66,7 @@ class _File(Spec):
 
 
 @dataclass(frozen=True)
-class Axis:
+class GridAxis:
     """`levels` pairs each value shown in the table with the changes that it stands for."""
 
     name: str
@@ -86,7 +87,7 @@ class Experiment:
         The schedulers, by label.
     fixed : mapping
         The changes that hold for every run, by dotted path.
-    axes : tuple of Axis
+    axes : tuple of GridAxis
         The fields to vary, each with its `name` and `levels`.
     seeds : tuple of int, or None
         None stands for each scenario's own count.
@@ -106,7 +107,7 @@ class Experiment:
     scenarios: tuple[Scenario, ...]
     schedulers: Mapping[str, Scheduler]
     fixed: Mapping[str, Any]
-    axes: tuple[Axis, ...]
+    axes: tuple[GridAxis, ...]
     seeds: tuple[int, ...] | None
     bound: bool
     measures: tuple[str, ...]
@@ -232,7 +233,7 @@ def _labelled(label: str, settings: Any, folder: Path) -> Scheduler:
 
 
 def _scheduler(policy: Any, parameters: Mapping[str, Any], folder: Path) -> Scheduler:
-    if isinstance(policy, str) and (":" in policy or policy.lower().endswith(".py")):
+    if names_a_file(policy):
         policy, loaded = _beside(folder, policy), set(sys.modules)
         if (package := package_of(type(get_scheduler(policy)))) and package in loaded:
             forget(package)  # the data that it reads may have changed, and workers will see that
@@ -250,7 +251,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _axis(name: str, levels: Any, folder: Path) -> Axis:
+def _axis(name: str, levels: Any, folder: Path) -> GridAxis:
     levels = _plain(levels)
     if isinstance(levels, Mapping) and all(isinstance(v, Mapping | None) for v in levels.values()):
         pairs = [(level, changes or {}) for level, changes in levels.items()]
@@ -264,7 +265,7 @@ def _axis(name: str, levels: Any, folder: Path) -> Axis:
             "change several fields, such as {small: {terminals: 50}, large: {terminals: 200}}"
         )
     _require_distinct([level for level, _ in pairs], f"vary.{name}: the value")
-    return Axis(name, tuple((level, _changes(changes, folder)) for level, changes in pairs))
+    return GridAxis(name, tuple((level, _changes(changes, folder)) for level, changes in pairs))
 
 
 def _require_distinct(values: Sequence[Any], what: str) -> None:

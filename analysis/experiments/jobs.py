@@ -12,7 +12,7 @@ Record = dict[str, Any]  # a finished run, as plain data: metrics, details, para
 
 
 @dataclass(frozen=True)
-class Setting:
+class PackedScenario:
     """A scenario as plain data, with the SHA-256 of each file that it names, by path."""
 
     key: str
@@ -27,7 +27,7 @@ class Job:
     """One run, or without a scheduler the hindsight bound. `key` covers all that it depends on."""
 
     key: str
-    setting: Setting
+    setting: PackedScenario
     seed: int
     scheduler: PickledScheduler | None
     measures: tuple[str, ...]

@@ -2,16 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from analysis.experiments.definition import BOUND, Axis, Experiment
+from analysis.experiments.definition import BOUND, Experiment, GridAxis
 from analysis.experiments.identity import digest, software
-from analysis.experiments.jobs import Failure, Job, Setting, with_files
-from analysis.experiments.pickling import PickledScheduler, pack
+from analysis.experiments.jobs import Failure, Job, PackedScenario, with_files
+from analysis.experiments.pickling import pack
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning, TooLargeError
 from lyapunov_qkd.files.readings import files_read
@@ -29,7 +29,7 @@ Level = tuple[Any, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
-class Point:
+class GridPoint:
     """One scheduler at one place in the grid. `scheduler` is None for the bound.
 
     `place` has the scenario's name, each axis's level and the label. An axis that changes only
@@ -43,6 +43,9 @@ class Point:
     problem: str | None = None
 
 
+Point = GridPoint  # as analysis.reproduce.subset imports it
+
+
 @dataclass(frozen=True)
 class Cell:
     """A row of the result table, and the job behind it or the reason that there is none."""
@@ -51,7 +54,7 @@ class Cell:
     job: Job | Failure
 
 
-def points_of(experiment: Experiment) -> list[Point]:
+def points_of(experiment: Experiment) -> list[GridPoint]:
     """Every point. A few may be invalid, as in a grid's corner; if a whole level is, say so now."""
     _check_names(experiment)
     labels = list(experiment.schedulers)
@@ -79,7 +82,7 @@ def points_of(experiment: Experiment) -> list[Point]:
 
 
 def cells_of(experiment: Experiment) -> list[Cell]:
-    settings: dict[int, Setting] = {}
+    settings: dict[int, PackedScenario] = {}
     cells, version = [], digest(software())
     for point in steps(points_of(experiment), "Planning"):
         if point.scenario is None:
@@ -89,9 +92,7 @@ def cells_of(experiment: Experiment) -> list[Cell]:
         if id(point.scenario) not in settings:
             settings[id(point.scenario)] = _setting(point.scenario, experiment.measures)
         setting = settings[id(point.scenario)]
-        pickled: PickledScheduler | None = (
-            None if point.scheduler is None else pack(point.scheduler)
-        )
+        pickled = None if point.scheduler is None else pack(point.scheduler)
         measures = experiment.measures if pickled else ()
         tolerance = experiment.bound_tolerance
         for seed in point.seeds:
@@ -109,11 +110,11 @@ def _owner(path: str, experiment: Experiment) -> str | None:
     return label if label in experiment.schedulers else None
 
 
-def _paths(axis: Axis) -> list[str]:
+def _paths(axis: GridAxis) -> list[str]:
     return list(dict.fromkeys(path for _, changes in axis.levels for path in changes))
 
 
-def _axes_of(label: str, experiment: Experiment) -> list[Axis]:
+def _axes_of(label: str, experiment: Experiment) -> list[GridAxis]:
     return [
         axis
         for axis in experiment.axes
@@ -165,7 +166,7 @@ def _point(
     label: str,
     chosen: Mapping[str, Level],
     changed: dict[str, Scenario | str],
-) -> Point:
+) -> GridPoint:
     place = {"scenario": base.name, **{name: level for name, (level, _) in chosen.items()}}
     place["policy"] = label
     seeds = experiment.seeds or tuple(range(base.seeds))
@@ -177,13 +178,15 @@ def _point(
     if (mark := repr(of_scenario)) not in changed:
         changed[mark] = _changed_scenario(experiment, base, of_scenario)
     if isinstance(scenario := changed[mark], str):
-        return Point(place, seeds, None, None, scenario)
+        return GridPoint(place, seeds, None, None, scenario)
     if label == BOUND:
-        return Point(place, seeds, scenario, None)
+        return GridPoint(place, seeds, scenario, None)
     try:
-        return Point(place, seeds, scenario, experiment.schedulers[label].with_parameters(**own))
+        return GridPoint(
+            place, seeds, scenario, experiment.schedulers[label].with_parameters(**own)
+        )
     except InputError as error:
-        return Point(place, seeds, None, None, str(error))
+        return GridPoint(place, seeds, None, None, str(error))
 
 
 def _changed_scenario(
@@ -199,8 +202,8 @@ def _changed_scenario(
     return scenario
 
 
-def _require_usable_levels(experiment: Experiment, points: list[Point]) -> None:
-    def marks(point: Point) -> set[tuple[str, str]]:
+def _require_usable_levels(experiment: Experiment, points: list[GridPoint]) -> None:
+    def marks(point: GridPoint) -> set[tuple[str, str]]:
         return {(name, repr(level)) for name, level in point.place.items()}
 
     usable = set().union(*(marks(point) for point in points if point.problem is None))
@@ -217,15 +220,16 @@ def _require_usable_levels(experiment: Experiment, points: list[Point]) -> None:
         )
 
 
-def _setting(scenario: Scenario, measures: tuple[str, ...]) -> Setting:
+def _setting(scenario: Scenario, measures: tuple[str, ...]) -> PackedScenario:
     data = scenario.to_dict() | ({} if "tracking" in measures else {"grid": None})
-    named = set(_files_in(data))
-    files = {str(path): sha for path, sha in scenario.input_hashes().items() if str(path) in named}
+    hashes = {str(path): sha for path, sha in scenario.input_hashes().items()}
+    # Only the files that `data` names: without tracking, it has no feeder.
+    files = {path: sha for path, sha in hashes.items() if with_files(data, {path: ""}) != data}
     by_content = {path: sha + "".join(Path(path).suffixes) for path, sha in files.items()}
     content = with_files(data, by_content) | {"name": None, "seeds": None}
     feeder = _feeder_digest(scenario) if "tracking" in measures else None
     read = files_read(scenario.model_copy(update={} if data["grid"] else {"grid": None}))
-    return Setting(digest(content, feeder), scenario.slots, data, files, read)
+    return PackedScenario(digest(content, feeder), scenario.slots, data, files, read)
 
 
 def _feeder_digest(scenario: Scenario) -> str | None:
@@ -239,11 +243,3 @@ def _feeder_digest(scenario: Scenario) -> str | None:
     from grid.feeders.load import load_feeder
 
     return digest(pandapower.to_json(load_feeder(source).net))
-
-
-def _files_in(data: Any, key: str = "") -> Iterator[str]:
-    if isinstance(data, dict | list):
-        for name, part in data.items() if isinstance(data, dict) else enumerate(data):
-            yield from _files_in(part, str(name))
-    elif key == "file" and isinstance(data, str):
-        yield data

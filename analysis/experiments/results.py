@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from lyapunov_qkd.display.tables import Table, Tabulated
+from lyapunov_qkd.display.tables import Percent, Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
 from lyapunov_qkd.scenario.messages import suggest
 
-MOST_ROWS_SHOWN = 60
+_MOST_ROWS_SHOWN = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +98,8 @@ class Results(Tabulated):
 
     def summary(self, *metrics: str) -> pd.DataFrame:
         """For each point of the grid, the mean of each metric over seeds and its 95% interval."""
-        rows = []
-        for place, found in self.estimates(*metrics):
-            row = dict(place)
-            for metric, e in found.items():
-                row |= {metric: e.mean, f"{metric} low": e.low, f"{metric} high": e.high}
-            rows.append(row)
-        return pd.DataFrame(rows)
+        rows = [place | found for place, found in self.estimates(*metrics)]
+        return Table("summary", "", rows).frame()
 
     def estimates(self, *metrics: str) -> list[tuple[dict[str, Any], dict[str, Estimate]]]:
         """Each point's place, with its number of `seeds`, and its estimates."""
@@ -122,12 +117,17 @@ class Results(Tabulated):
         ]
 
     def overview(self) -> Table:
-        """The mean cost at each point of the grid."""
-        points = self.estimates()
-        rows = [shown_place(place) | found for place, found in points[:MOST_ROWS_SHOWN]]
+        """The mean cost, and the share delivered, at each point of the grid."""
+        points = self.estimates(*(m for m in ("cost", "delivered_share") if m in self.table))
+        rows = []
+        for place, found in points[:_MOST_ROWS_SHOWN]:
+            row = shown_place(place) | {"cost": found["cost"]}
+            if (delivered := found.get("delivered_share")) and delivered.runs:
+                row["delivered"] = Percent(delivered)
+            rows.append(row)
         caption = f"{self.name}: mean ± 95% interval over seeds."
         if len(rows) < len(points):
-            caption += f" The first {len(rows)} of {len(points):,} points; `summary()` has all."
+            caption += f" The first {len(rows)} of {len(points):,} points; the summary has all."
         if len(self.failures):
             caption += f" {len(self.failures)} cells failed."
         return Table("summary", caption, rows)

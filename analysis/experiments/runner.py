@@ -3,21 +3,23 @@
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, closing
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from analysis.experiments.definition import Experiment, ExperimentLike, load_experiment
 from analysis.experiments.folder import RESULT_FILES, write_results
-from analysis.experiments.jobs import Batch, Executor, Failure, Job, Record
-from analysis.experiments.local import local_executor
+from analysis.experiments.identity import software
+from analysis.experiments.jobs import Batch, Executor, Failure, Job, Outcomes, Record
 from analysis.experiments.plan import cells_of
 from analysis.experiments.results import Results
 from analysis.experiments.store import STORE_FOLDER, RunStore
 from analysis.experiments.tabulation import tabulate
+from analysis.experiments.work import run_batch
 from analysis.report.output import output_folder
-from analysis.workers.pool import worker_count
+from analysis.workers.pool import Pool, worker_count
 from lyapunov_qkd.display.progress import report
 from lyapunov_qkd.errors import InputError, InputWarning, import_extra
 
@@ -116,16 +118,28 @@ def _batches(jobs: Iterable[Job]) -> list[Batch]:
     return sorted(batches, key=lambda batch: -batch[0].setting.slots)
 
 
-def _executor(
-    batches: list[Batch], workers: int | None, cluster: Any
-) -> AbstractContextManager[Executor]:
+@contextmanager
+def _executor(batches: list[Batch], workers: int | None, cluster: Any) -> Iterator[Executor]:
     if cluster is None:
-        return local_executor(min(worker_count(workers), len(batches)))
+        # The caller does not work, so that it outlives a scheduler that crashes its process.
+        count = min(worker_count(workers), len(batches))
+        with Pool(count, run_batch.__module__, caller_works=False) as pool:
+            yield partial(_run_locally, pool)
+        return
     import_extra("distributed", "cluster", "Running on a cluster")
     from analysis.experiments.cluster import cluster_executor
 
     files = {path: sha for batch in batches for path, sha in batch[0].setting.files.items()}
-    return cluster_executor(cluster, files)
+    with cluster_executor(cluster, files) as execute:
+        yield execute
+
+
+def _run_locally(
+    pool: Pool, batches: list[Batch]
+) -> Generator[tuple[Batch, Outcomes | None], None, None]:
+    batch_of = {pool.submit(partial(run_batch, batch, software())): batch for batch in batches}
+    for task in pool.finishing(batch_of):
+        yield batch_of[task], None if task.lost else task.result()
 
 
 def _compute(

@@ -6,28 +6,21 @@ from typing import Any
 
 import pandas as pd
 
-from analysis.experiments.results import MOST_ROWS_SHOWN, Results, shown_place
-from lyapunov_qkd.display.tables import Percent, Table
+from analysis.experiments.results import Results
+from analysis.report.content import Section
 
 _MOST_FAILURES = 5
 
 
-def summary(results: Results, out: Path) -> list[str | Table]:
-    """For a terminal: the means, if they fit, and where in `out` the runs are."""
-    shown = [metric for metric in ("cost", "delivered_share") if metric in results.table]
-    rows = []
-    for place, found in results.estimates(*shown):
-        row = shown_place(place) | {"cost J": found["cost"]}
-        if (delivered := found.get("delivered_share")) and delivered.runs:
-            row["delivered"] = Percent(delivered)
-        rows.append(row)
-    where = (
+def experiment_section(results: Results, out: Path) -> Section:
+    headline = (
         f"{len(results.table):,} runs ({results.reused:,} reused) are in {out / 'runs.csv'} and "
         f"runs.parquet. Means and intervals are in {out / 'summary.csv'}."
     )
-    if not 0 < len(rows) <= MOST_ROWS_SHOWN:
-        return [where]
-    return [Table("summary", f"{results.name}: mean ± 95% interval over seeds", rows), where]
+    caveats = ["The means leave out the cells that failed."] if len(results.failures) else []
+    return Section(
+        results.name, headline, [results.overview()] if len(results.table) else [], caveats
+    )
 
 
 def summary_document(results: Results, out: Path) -> dict[str, Any]:

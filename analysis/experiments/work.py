@@ -8,7 +8,15 @@ from functools import cache, lru_cache, partial
 from pathlib import Path
 
 from analysis.experiments.identity import file_digest, software_differences
-from analysis.experiments.jobs import Batch, Failure, Job, Outcomes, Record, Setting, with_files
+from analysis.experiments.jobs import (
+    Batch,
+    Failure,
+    Job,
+    Outcomes,
+    PackedScenario,
+    Record,
+    with_files,
+)
 from analysis.experiments.measures import measure_bound, measure_run
 from analysis.experiments.pickling import unpack
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
@@ -71,7 +79,7 @@ def _located(path: str, sha256: str, copies: Mapping[str, str]) -> str:
 
 
 @lru_cache(maxsize=16)
-def _scenario(setting: Setting, paths: tuple[tuple[str, str], ...]) -> Scenario:
+def _scenario(setting: PackedScenario, paths: tuple[tuple[str, str], ...]) -> Scenario:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # given once already, when planning
         return load_scenario(with_files(setting.data, dict(paths)))

@@ -79,7 +79,9 @@ def house_style() -> Iterator[None]:
     of Jupyter's backend, which starts with the first figure."""
     from matplotlib import font_manager, rcParams
 
-    before = {key: rcParams[key] for key in (*_SETTINGS, "font.family")}
+    before: Any = {key: rcParams[key] for key in _SETTINGS} | {
+        "font.family": rcParams["font.family"]
+    }
     unused = set(font_manager.get_font_names()) - set(before["font.family"])
     rcParams.update(_SETTINGS)
     rcParams["font.family"] = before["font.family"] + [f for f in _FALLBACK_FONTS if f in unused]

@@ -66,8 +66,9 @@ def _named(names: Iterable[str], scope: Mapping[str, Any]) -> list[Any]:
 
 
 def _members(owner: Any) -> Mapping[str, Any]:
-    """What a module or a class holds. No property runs."""
-    return ChainMap(*map(vars, owner.__mro__)) if isinstance(owner, type) else vars(owner)
+    """What a module, a class or an object holds. No property runs."""
+    layers: Any = map(vars, owner.__mro__ if isinstance(owner, type) else [owner])
+    return ChainMap(*layers)
 
 
 def function_behind(value: Any) -> FunctionType | None:
@@ -140,8 +141,10 @@ def _parts_of(value: Any) -> Iterable[Any]:
         return value.__func__, getattr(value, "__self__", None)
     if isinstance(value, property):
         return [value.fget]
-    if hasattr(value, "py_func") or (callable(value) and hasattr(value, "__wrapped__")):
-        return [getattr(value, "py_func", None) or value.__wrapped__]
+    if isinstance(getattr(value, "py_func", None), FunctionType):
+        return [value.py_func]
+    if callable(value) and hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]
     if isinstance(value, FunctionType | type) and is_library(value.__module__):
         return value.__module__, value.__qualname__
     if isinstance(value, FunctionType):
@@ -155,7 +158,7 @@ def _parts_of(value: Any) -> Iterable[Any]:
 def _state_of(value: Any) -> Iterator[Any]:
     """What pickle would store of an object, and the class and attributes of a user's."""
     kind = type(value)
-    yield getattr(value, "__name__", None)
+    yield name if isinstance(name := getattr(value, "__name__", None), str) else None
     if kind.__module__ != "builtins" and not is_library(kind.__module__):
         yield None if is_ours(kind) else kind
         with suppress(TypeError):  # state that is held in C
@@ -163,6 +166,7 @@ def _state_of(value: Any) -> Iterator[Any]:
     if kind.__module__ != "typing":
         with suppress(Exception):  # a lock or an open file holds no constant
             reduce = copyreg.dispatch_table.get(kind)
-            _, arguments, *state = reduce(value) if reduce else value.__reduce_ex__(4)
+            reduced: Any = reduce(value) if reduce else value.__reduce_ex__(4)
+            _, arguments, *state = reduced
             yield tuple(argument for argument in arguments if argument is not kind)
             yield tuple(state[:1]), *(tuple(items or ()) for items in state[1:3])

@@ -67,9 +67,8 @@ class Scheduler:
             cls.name = cls.__name__
         methods = [key for key, value in vars(cls).items() if inspect.isfunction(value)]
         if any(key[:2] != "__" and key not in _BEFORE_THE_RUN for key in methods):
-            cls.is_compiled = vars(cls).get(
-                "is_compiled", False
-            )  # new code needs its own @compiled
+            # New code needs its own @compiled.
+            cls.is_compiled = vars(cls).get("is_compiled", False)
         # Annotations written as text can be evaluated now, but not in another process.
         with suppress(NameError):
             cls.__annotations__ = inspect.get_annotations(cls, eval_str=True)

@@ -11,7 +11,7 @@ from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.user_files import load_scheduler
+from lyapunov_qkd.schedulers.user_files import load_scheduler, names_a_file
 
 BUILTIN = {
     "fifo": ".simple:Fifo",
@@ -68,7 +68,7 @@ def get_scheduler(policy: Policy, /, **parameters: Any) -> Scheduler:
     >>> get_scheduler("dpp", V=100).V
     100.0
     """
-    if isinstance(policy, str) and (":" in policy or policy.lower().endswith(".py")):
+    if names_a_file(policy):
         policy = load_scheduler(policy)
     elif isinstance(policy, str):
         if policy not in BUILTIN:

@@ -19,7 +19,7 @@ from importlib.machinery import ModuleSpec
 from inspect import isfunction
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeGuard
 
 from lyapunov_qkd.engine.fingerprint import is_library
 from lyapunov_qkd.errors import InputError
@@ -63,30 +63,53 @@ class Origin:
     def find(self) -> Any:
         found = getattr(self.run(), self.attribute)
         kind = type(found) if isinstance(found, Scheduler) else found
-        if isinstance(kind, type) and kind.__module__.partition(".")[0] == self.package:
+        if _is_scheduler_class(kind) and kind.__module__.partition(".")[0] == self.package:
             kind._origin = self  # type: ignore[attr-defined]
         return found
+
+
+def names_a_file(policy: Any) -> TypeGuard[str]:
+    return isinstance(policy, str) and (":" in policy or policy.lower().endswith(".py"))
 
 
 def load_scheduler(reference: str) -> Scheduler | type[Scheduler]:
     """What `FILE:NAME` names. The name may be left out if the file defines one scheduler."""
     origin, file, name = _read(reference, "a class, as in mine.py:MyPolicy")
-    found = replace(origin, attribute=_choose(_run_reporting(origin), name, file)).find()
-    return found if isinstance(found, type) else found.with_parameters()
+    module = _run_reporting(origin)
+    own = _defined_in(module, _is_scheduler_class)
+    name = name or (own[0] if len(own) == 1 else "")
+    if name not in vars(module):
+        raise _not_defined(file, name, own, name or "subclass of lyapunov_qkd.Scheduler")
+    if isinstance(found := replace(origin, attribute=name).find(), Scheduler):
+        return found.with_parameters()
+    if not _is_scheduler_class(found):
+        raise InputError(
+            f"{file}: {name} is no scheduler; write `class {name}(lyapunov_qkd.Scheduler):`"
+        )
+    return found
 
 
 def load_function(reference: str) -> Callable[..., Any]:
     """The function that `FILE:NAME` names."""
     origin, file, name = _read(reference, "a function, as in mine.py:L")
-    names = vars(module := _run_reporting(origin))
-    if callable(found := names.get(name)) and not isinstance(found, type):
+    module = _run_reporting(origin)
+    if callable(found := vars(module).get(name)) and not isinstance(found, type):
         return found  # type: ignore[no-any-return]
-    own = [k for k, v in names.items() if isfunction(v) and v.__module__ == module.__name__]
-    if not own:
-        raise InputError(f"{file} defines no function")
-    if not name:
-        raise InputError(f"{file} defines {', '.join(own)}; name one, as in {file}:{own[0]}")
-    raise InputError(f"{file} defines no function {name}; {suggest(name, own)}")
+    raise _not_defined(file, name, _defined_in(module, isfunction), f"function {name}".strip())
+
+
+def _is_scheduler_class(value: Any) -> TypeGuard[type[Scheduler]]:
+    return isinstance(value, type) and issubclass(value, Scheduler)
+
+
+def _defined_in(module: ModuleType, wanted: Callable[[Any], bool]) -> list[str]:
+    return [k for k, v in vars(module).items() if wanted(v) and v.__module__ == module.__name__]
+
+
+def _not_defined(file: str, name: str, own: list[str], what: str) -> InputError:
+    if own and not name:
+        return InputError(f"{file} defines {', '.join(own)}; name one, as in {file}:{own[0]}")
+    return InputError(f"{file} defines no {what}" + (f"; {suggest(name, own)}" if own else ""))
 
 
 def _read(reference: str, example: str) -> tuple[Origin, str, str]:
@@ -104,27 +127,6 @@ def _read(reference: str, example: str) -> tuple[Origin, str, str]:
     _gather(module, path, path.parent, sources)
     package = f"_lqkd_{hashlib.sha256(repr(sources).encode()).hexdigest()[:16]}"
     return Origin(package, sources, module, ""), file, name.strip()
-
-
-def _choose(module: ModuleType, name: str, file: str) -> str:
-    def is_scheduler(value: Any) -> bool:
-        return isinstance(value, type) and issubclass(value, Scheduler)
-
-    names = vars(module)
-    own = [k for k, v in names.items() if is_scheduler(v) and v.__module__ == module.__name__]
-    if name in names:
-        if is_scheduler(names[name]) or isinstance(names[name], Scheduler):
-            return name
-        raise InputError(
-            f"{file}: {name} is no scheduler; write `class {name}(lyapunov_qkd.Scheduler):`"
-        )
-    if not own:
-        raise InputError(f"{file} defines no {name or 'subclass of lyapunov_qkd.Scheduler'}")
-    if name:
-        raise InputError(f"{file} defines no {name}; {suggest(name, own)}")
-    if len(own) > 1:
-        raise InputError(f"{file} defines {', '.join(own)}; name one, as in {file}:{own[0]}")
-    return own[0]
 
 
 def _run_reporting(origin: Origin) -> ModuleType:

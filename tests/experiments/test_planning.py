@@ -1,17 +1,23 @@
 """Reading experiment files, expanding them, and the keys of their runs. Nothing is run here."""
 
 import importlib
+import re
 import sys
+from collections import deque
+from functools import partial
+from types import MappingProxyType
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from analysis.experiments import identity, plan
 from analysis.experiments.definition import load_experiment
 from analysis.experiments.jobs import Failure
-from analysis.experiments.pickling import unpack
+from analysis.experiments.pickling import pack, unpack
 from analysis.experiments.plan import cells_of, points_of
 from analysis.experiments.store import RunStore
-from lyapunov_qkd import InputError, InputWarning, TooLargeError
+from lyapunov_qkd import InputError, InputWarning, Scheduler, TooLargeError
 from tests.experiments.samples import OWN_SCHEDULER, SHORT, write, write_key_log
 
 
@@ -169,6 +175,32 @@ def test_the_key_follows_a_schedulers_code_its_helpers_and_its_data(tmp_path, mo
     found = [key_with(edit) for edit in edits]
     assert len(set(found)) == len(edits)
     assert key_with({}) == found[0]
+
+
+class Holder:
+    def __init__(self, *items):
+        self.items = deque(items)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda file: Holder({file}),  # a file that is read in the run
+        lambda file: Holder(partial(lambda most: most, file.read_text())),
+        lambda file: pd.DataFrame({"most": [int(file.read_text())]}),
+        lambda file: re.compile(file.read_text()),
+        lambda file: np.random.default_rng(int(file.read_text())).random,
+        lambda file: MappingProxyType({"most": file.read_text()}),
+    ],
+)
+def test_the_key_follows_what_a_scheduler_holds_however_deep(tmp_path, hold):
+    def key_with(text):
+        class Mine(Scheduler):
+            held = hold(write(tmp_path / "most.txt", text))
+
+        return pack(Mine()).key
+
+    assert key_with("1") == key_with("1") != key_with("22")
 
 
 def test_a_scheduler_file_reads_its_data_again_here_and_on_a_long_lived_worker(tmp_path):

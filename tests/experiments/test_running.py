@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from analysis.cli import run
-from analysis.experiments import identity, local
+from analysis.experiments import identity, runner
 from analysis.experiments.definition import BOUND
 from analysis.experiments.folder import load_results
 from analysis.experiments.runner import run_experiment
@@ -121,7 +121,7 @@ def test_a_file_that_is_not_ours_stops_the_run_before_it_starts(tmp_path):
 
 
 def test_a_worker_with_other_software_is_refused(monkeypatch):
-    monkeypatch.setattr(local, "software", lambda: identity.software() | {"numpy": "1.0"})
+    monkeypatch.setattr(runner, "software", lambda: identity.software() | {"numpy": "1.0"})
     with pytest.raises(LqkdError, match=r"numpy is .* on the worker and 1\.0 here"):
         run_experiment(SHORT | {"policies": ["fifo"]}, workers=1)
 
