@@ -14,6 +14,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.site_traffic import whole_fleet
+from lyapunov_qkd.schedulers.store.uses import Uses
 
 _Array = TypeVar("_Array", bound=NDArray[Any])
 _WIDEST_WEIGHT_RATIO = 1e12
@@ -83,16 +84,9 @@ def mean_message_bits(scenario: Scenario) -> float:
     return float(np.average(scenario.table.otp_bits, weights=arrivals if arrivals.any() else None))
 
 
-def _refusal_prices(table: ClassTable) -> FloatArray:
-    """For each class, the key price above which no mode is worth its bits."""
-    worth = table.drop_weight - table.delay_weight
-    with_aes = (worth - table.aes_penalty) / table.cheapest_bits
-    return np.maximum(worth / table.otp_bits, np.where(table.aes_bits > 0, with_aes, 0.0))
-
-
 def least_worth_per_bit(scenario: Scenario) -> float:
     """The key price at which the first class stops being worth sending."""
-    prices = _refusal_prices(scenario.table)
+    prices = Uses.of(scenario.table).worth[::2]
     return float(prices[prices > 0].min()) if (prices > 0).any() else 1.0
 
 
@@ -116,7 +110,7 @@ def clearing_price(scenario: Scenario) -> float:
 def key_demand(table: ClassTable, arrivals: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The key prices at which demand steps down, from 0, and the mean bits a slot from each on."""
     saved_bits = table.otp_bits - table.cheapest_bits
-    downgrade, refusal = table.aes_penalty / np.maximum(saved_bits, 1), _refusal_prices(table)
+    downgrade, refusal = table.aes_penalty / np.maximum(saved_bits, 1), Uses.of(table).worth[::2]
     prices = np.unique([0.0, *downgrade[saved_bits > 0], *refusal[refusal > 0]])
     demand_bits = [
         (arrivals * np.where(price >= refusal, table.quota, 1.0))

@@ -11,9 +11,10 @@ from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.learning import LEVELS
-from lyapunov_qkd.schedulers.planner.regimes import AFTER, BEFORE, DEGRADED, OUTAGE
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
-from lyapunov_qkd.schedulers.planner.state import LEARNED, REGIMES, State
+from lyapunov_qkd.schedulers.planner.state import LEARNED, REGIMES, PlanState
+from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE
+from lyapunov_qkd.schedulers.store.uses import Uses
 from lyapunov_qkd.simulation.driver import Driver
 
 
@@ -81,17 +82,14 @@ def key_values(
         phases = dict(_regime_phases(state, scenario.slot_s))
     elif state.supply_kind == LEARNED:
         phases = dict(_learned_phases(state, scenario.slot_s))
-    uses = {}
-    for c, name in enumerate(scenario.table.names):
-        uses[f"send {name}"] = float(state.plain_worth[c])
-        extra_bits = state.pad_bits[c] - state.cipher_bits[c]
-        if state.cipher_bits[c] and state.cipher_penalty[c] < extra_bits * state.plain_worth[c]:
-            uses[f"pad for {name}"] = float(state.cipher_penalty[c] / extra_bits)
+    labels = [f"{use} {name}" for name in scenario.table.names for use in ("send", "pad for")]
+    bits, worth = Uses.of(scenario.table)
+    uses = {labels[use]: float(worth[use]) for use in np.flatnonzero(bits)}
     prices = {label: read_only(state.prices[phase].copy()) for label, phase in phases.items()}
     return KeyValues(read_only(state.edges.copy()), prices, uses, learned)
 
 
-def _regime_phases(state: State, slot_s: float) -> Iterator[tuple[str, int]]:
+def _regime_phases(state: PlanState, slot_s: float) -> Iterator[tuple[str, int]]:
     """Each regime at its start, and when it is as likely as not to have ended."""
     for stage, name in (BEFORE, "normal"), (DEGRADED, "degraded"), (OUTAGE, "outage"):
         first, stop = state.stage_start[stage : stage + 2].tolist()
@@ -105,7 +103,7 @@ def _regime_phases(state: State, slot_s: float) -> Iterator[tuple[str, int]]:
         yield "normal again", int(state.successors[state.stage_start[AFTER] - 1, 1])
 
 
-def _learned_phases(state: State, slot_s: float) -> Iterator[tuple[str, int]]:
+def _learned_phases(state: PlanState, slot_s: float) -> Iterator[tuple[str, int]]:
     """The lowest, the usual and the highest level, and dry spells up to the longest seen."""
     step_s, seen = state.step_slots[0] * slot_s, np.flatnonzero(state.level_steps).tolist()
     dry_ages = np.flatnonzero(state.moves[LEVELS:].sum(axis=1))

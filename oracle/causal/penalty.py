@@ -9,10 +9,11 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, supply_streams
+from lyapunov_qkd.schedulers.store.uses import Uses
 from lyapunov_qkd.simulation.history import History
 from oracle.causal.supply import Supply, least_step_slots, supply_of
-from oracle.causal.traffic import Traffic
-from oracle.causal.values import Path, Uses, Values, fill_values, follow_prices
+from oracle.causal.traffic import StepTraffic
+from oracle.causal.values import SamplePath, Values, fill_values, follow_prices
 
 _STEPS_PER_STORE = 60  # in this many steps the demand would empty a full store
 _LEAST_STEPS, _MOST_STEPS = 200, 40_000
@@ -54,7 +55,7 @@ class PenaltyRule:
     uses: Uses
     edges: IntArray
     supply: Supply
-    traffic: Traffic
+    traffic: StepTraffic
     values: Values
 
     @classmethod
@@ -65,13 +66,13 @@ class PenaltyRule:
         supply, uses = supply_of(scenario, edges, step), Uses.of(table)
         nodes = supply.nodes
         most = _RUN_WORK / (len(edges) * nodes.chances.shape[1])
-        traffic = Traffic.of(scenario, step, int(np.clip(most, 3, 27)))
+        traffic = StepTraffic.of(scenario, step, int(np.clip(most, 3, 27)))
         affordable = _VALUE_WORK // (np.count_nonzero(nodes.chances) * len(traffic.chances))
         # A store that cannot fill needs no cells up there.
         reach = scenario.keys.start_bits + float(nodes.inflow_bits.max()) * len(edges)
         top = max(1.0, min(capacity, reach))
         cells = min(int(top), int(np.clip(affordable, _LEAST_CELLS, _MOST_CELLS)))
-        demand_bits = np.ascontiguousarray(traffic.load[:, uses.message_class] * uses.bits)
+        demand_bits, worth = uses.ranked_demand_bits(traffic.load), uses.ranked_worth
         # V leaves out a usual step's cost, so that it hardly depends on a node's rounded clock.
         usual_bits = traffic.chances @ demand_bits
         earlier_bits = usual_bits.cumsum() - usual_bits
@@ -79,11 +80,11 @@ class PenaltyRule:
         unsent = traffic.load @ (table.drop_weight - multipliers * (1 - table.quota))
         values = Values(
             np.zeros((len(nodes.chances) + 1, cells + 1)),
-            np.zeros((len(nodes.chances) + 1, len(uses.worth))),
+            np.zeros((len(nodes.chances) + 1, len(worth))),
             top / cells,
-            uses.worth,
+            worth,
             demand_bits,
-            unsent - traffic.chances @ unsent + spent @ uses.worth,
+            unsent - traffic.chances @ unsent + spent @ worth,
         )
         fill_values(values, nodes.successors, nodes.chances, nodes.inflow_bits, traffic.chances)
         return cls(table, multipliers, uses, edges, supply, traffic, values)
@@ -107,7 +108,7 @@ class PenaltyRule:
         outcome = np.append(self.traffic.chances.argmax(), self.traffic.taken(trace, self.edges))
         chances = np.tile(self.traffic.chances, (len(outcome), 1))
         chances[0] = np.arange(chances.shape[1]) == outcome[0]
-        path = Path(
+        path = SamplePath(
             branches.successors, branches.chances, branches.inflow_bits, branch, chances, outcome
         )
         start_bits = float(trace.scenario.keys.start_bits)
@@ -117,13 +118,10 @@ class PenaltyRule:
 
     def _windfall_bits(self, trace: Trace, seed: int) -> FloatArray:
         """The key that noise, swing and drift add to each step. The price does not depend on it."""
-        supply, frame, streams = (
-            trace.scenario.keys.supply,
-            trace.scenario.frame,
-            supply_streams(seed),
-        )
+        supply, frame = trace.scenario.keys.supply, trace.scenario.frame
         if not isinstance(supply, Regimes):
             return np.zeros(len(self.edges) - 1)
+        streams = supply_streams(seed)
         extra = next(supply.unrounded_bits(frame, streams)) - supply.expected_bits(frame, streams)
         return np.asarray(np.add.reduceat(extra, self.edges[:-1]))
 

@@ -28,8 +28,8 @@ def fitted_prices(rule: PenaltyRule, trace: Trace, penalty: Penalty) -> FloatArr
     sendable = np.pad(trace.arrivals[:-1], ((1, 0), (0, 0)))  # from the slot after they arrive
     arrived = np.add.reduceat(sendable, edges[:-1], dtype=np.float64)
     return _fit(
-        np.ascontiguousarray(arrived[:, rule.uses.message_class] * rule.uses.bits),
-        rule.uses.worth,
+        rule.uses.ranked_demand_bits(arrived),
+        rule.uses.ranked_worth,
         np.add.reduceat(trace.supply_bits, edges[:-1], dtype=np.float64),
         np.ascontiguousarray(penalty.store),
         float(keys.start_bits),

@@ -13,9 +13,10 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Markov, Pmf
-from lyapunov_qkd.scenario.supply import REGIMES, Regimes
+from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, supply_streams
-from oracle.causal.outcomes import modulated_outcomes
+from lyapunov_qkd.schedulers.store.outcomes import modulated_outcomes
+from lyapunov_qkd.schedulers.store.stages import Stages, hazard
 
 MOST_PHASES = 24  # a chain with more counts at its mean, and carries no penalty
 _MOST_OUTCOMES = 5  # of a step's key
@@ -144,20 +145,20 @@ class _Cycles(Supply):
         self.supply, self.frame = supply, scenario.frame
         self.starts_s, self.step_s = edges[:-1] * scenario.slot_s, step_slots * scenario.slot_s
         self.lengths_s = np.diff(edges) * scenario.slot_s
-        self.least_s, self.most_s = np.array(supply.ranges_s).T
-        self.step_bits = np.array([supply.rate_in(regime) for regime in REGIMES]) * self.step_s
+        self.stages = stages = Stages.of(supply, unit_s=1.0)
+        self.step_bits = stages.bits * self.step_s
         cycles = math.ceil(self.frame.duration_s / supply.cycle_s)
         self.first_cycle = max(0, cycles - _LAST_CYCLES)
         self.end_s = self.frame.duration_s - self.first_cycle * supply.cycle_s
         cycle, kind = np.divmod(np.arange(3 * (cycles - self.first_cycle) + 1), 3)
-        earliest, latest = (np.append(0, ends.cumsum()) for ends in (self.least_s, self.most_s))
+        earliest, latest = (np.append(0, ends.cumsum()) for ends in (stages.least, stages.most))
         self.origin_s = cycle * supply.cycle_s + earliest[kind]
         self.bins = np.where(latest[kind] > earliest[kind], _START_BINS, 1)
         self.bin_s = (latest - earliest)[kind] / self.bins
         waited_s = earliest[3] - supply.cycle_s if cycles > 1 else 0.0
         self.first_age_s = np.where(kind > 0, self.step_s / 2, waited_s)
         self.first_age_s[-1] = earliest[3] - supply.cycle_s
-        oldest_s = np.minimum(self.most_s[kind], self.end_s - self.origin_s)
+        oldest_s = np.minimum(stages.most[kind], self.end_s - self.origin_s)
         self.ages = ((oldest_s - self.first_age_s) / self.step_s + 1.5).astype(np.int64).clip(min=1)
         self.first_node = np.append(0, (self.bins * self.ages).cumsum())
 
@@ -171,12 +172,8 @@ class _Cycles(Supply):
         self, stage: IntArray, age_s: FloatArray, length_s: FloatArray | float
     ) -> FloatArray:
         """The chance that a stage which has lasted `age_s` ends within `length_s`."""
-        least, most = self.least_s[stage % 3], self.most_s[stage % 3]
-        since = np.maximum(age_s, least)
-        within = np.maximum(0.0, age_s + length_s - since)
-        return np.asarray(
-            np.divide(within, most - since, out=1.0 * (within > 0), where=most - since > within)
-        )
+        before, after = (self.stages.survival(stage, age) for age in (age_s, age_s + length_s))
+        return hazard(before, after)
 
     def _node(self, stage: IntArray, origin_s: FloatArray, age_s: FloatArray) -> IntArray:
         stage = stage.clip(max=len(self.bins) - 1)
@@ -189,7 +186,7 @@ class _Cycles(Supply):
         return np.asarray(np.where(within_run, node, self.first_node[-1]))
 
     def _branches(
-        self, stage: IntArray, origin_s: FloatArray, age_s: FloatArray, hazard: FloatArray
+        self, stage: IntArray, origin_s: FloatArray, age_s: FloatArray, ending: FloatArray
     ) -> Branches:
         """The stage goes on, or ends in the middle of the step."""
         clock_s, after = origin_s + age_s + self.step_s, stage + 1
@@ -201,7 +198,7 @@ class _Cycles(Supply):
         bits = self.step_bits[stage % 3]
         return Branches(
             np.column_stack(successors),
-            np.column_stack([1 - hazard, hazard]),
+            np.column_stack([1 - ending, ending]),
             np.column_stack([bits, (bits + self.step_bits[after % 3]) / 2]),
         )
 
@@ -212,9 +209,9 @@ class _Cycles(Supply):
         origin_s = np.where(stage % 3, ends_s[stage - 1], stage // 3 * cycle_s)
         age_s = self.starts_s - origin_s
         ended = np.append(stage[1:], np.searchsorted(ends_s, self.frame.duration_s)) > stage
-        hazard = self._hazard(stage, age_s, self.lengths_s)
+        ending = self._hazard(stage, age_s, self.lengths_s)
         # A fixed length is no surprise, whichever way its sum rounds.
-        hazard = np.where((self.least_s == self.most_s)[stage % 3], ended, hazard)
+        ending = np.where((self.stages.least == self.stages.most)[stage % 3], ended, ending)
         skipped = np.minimum(stage // 3, self.first_cycle)
-        branches = self._branches(stage - 3 * skipped, origin_s - skipped * cycle_s, age_s, hazard)
+        branches = self._branches(stage - 3 * skipped, origin_s - skipped * cycle_s, age_s, ending)
         return branches, ended.astype(np.int64)

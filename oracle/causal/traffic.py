@@ -1,6 +1,5 @@
 """The arrivals of a step as joint outcomes of the classes whose steps are independent."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +10,17 @@ from lyapunov_qkd.scenario.process import Frame, Process
 from lyapunov_qkd.scenario.stochastic import Pmf, Poisson
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.scenario.traffic import FaultBursts
-from oracle.causal.outcomes import Outcomes, modulated_outcomes, poisson_outcomes
+from lyapunov_qkd.schedulers.store.outcomes import (
+    StepOutcomes,
+    modulated_outcomes,
+    poisson_outcomes,
+)
 
 _MOST_FOR_A_CLASS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Traffic:
+class StepTraffic:
     """A step brings about `load[o, c]` messages with the chance `chances[o]`.
 
     A step's arrivals are those that it can first send, so they begin one slot before it. Classes
@@ -26,10 +29,10 @@ class Traffic:
 
     load: FloatArray
     chances: FloatArray
-    random: dict[int, Outcomes]
+    random: dict[int, StepOutcomes]
 
     @classmethod
-    def of(cls, scenario: Scenario, step_slots: int, most: int) -> "Traffic":
+    def of(cls, scenario: Scenario, step_slots: int, most: int) -> "StepTraffic":
         """At most `most` outcomes, spent on the classes whose demand for key varies most."""
         frame, means = scenario.frame, scenario.mean_arrivals * step_slots
         found = {
@@ -37,7 +40,7 @@ class Traffic:
             for c, message_class in enumerate(scenario.classes)
             if means[c] > 0 and (each := _outcomes(message_class.arrivals, frame, step_slots))
         }
-        counts = {c: _counts(each, means[c]) for c, each in found.items()}
+        counts = {c: each.amounts_with_mean(means[c]) for c, each in found.items()}
         bits = scenario.table.otp_bits.astype(np.float64)
         variance = {c: found[c].chances[0, 0] @ (counts[c] - means[c]) ** 2 for c in found}
         load, chances, random = means[None], np.ones(1), {}
@@ -63,7 +66,7 @@ class Traffic:
         return taken
 
 
-def _outcomes(process: Process, frame: Frame, step_slots: int) -> Outcomes | None:
+def _outcomes(process: Process, frame: Frame, step_slots: int) -> StepOutcomes | None:
     if isinstance(process, Pmf):
         return modulated_outcomes(process.markov_model(frame), step_slots, _MOST_FOR_A_CLASS)
     if isinstance(process, Poisson):
@@ -72,9 +75,3 @@ def _outcomes(process: Process, frame: Frame, step_slots: int) -> Outcomes | Non
         faults = step_slots * frame.slot_s / process.mean_interval_s
         return poisson_outcomes(faults, _MOST_FOR_A_CLASS)
     return None
-
-
-def _counts(outcomes: Outcomes, mean: float) -> FloatArray:
-    """Each outcome's messages, scaled to the class's mean."""
-    amount = outcomes.amount[0, 0].clip(min=0)
-    return np.asarray(amount * mean / (float(outcomes.chances[0, 0] @ amount) or math.inf))

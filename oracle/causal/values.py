@@ -2,8 +2,7 @@
 
 V(node, K) is the least cost to go where messages are divisible and do not wait. It is a heuristic:
 the bound is valid whatever it is, and tight where it is good.
-
-A *use* of key sends a class's message in its cheapest worthwhile mode, or upgrades it to the pad.
+The uses of key come in the order of `Uses.ranking`.
 """
 
 from typing import NamedTuple
@@ -12,28 +11,6 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.jit import inlined, kernel
-from lyapunov_qkd.scenario.model import ClassTable
-
-
-class Uses(NamedTuple):
-    """By falling worth."""
-
-    message_class: IntArray
-    bits: FloatArray
-    worth: FloatArray  # per bit
-
-    @classmethod
-    def of(cls, table: ClassTable) -> "Uses":
-        found = []
-        for c, gain in enumerate(table.drop_weight - table.delay_weight):
-            pad, cipher, penalty = table.otp_bits[c], table.aes_bits[c], table.aes_penalty[c]
-            if 0 < cipher < pad and (gain - penalty) * pad > gain * cipher:
-                found += [(c, cipher, gain - penalty), (c, pad - cipher, penalty)]
-            else:
-                found += [(c, pad, gain)]
-        classes, bits, gains = np.array(found, np.float64).T
-        order = np.argsort(-gains / bits, kind="stable")[: np.count_nonzero(gains > 0)]
-        return cls(classes[order].astype(np.int64), bits[order], (gains / bits)[order])
 
 
 class Values(NamedTuple):
@@ -93,7 +70,7 @@ def fill_values(
             values.floor_bits[node, use] = cell * values.cell_bits
 
 
-class Path(NamedTuple):
+class SamplePath(NamedTuple):
     """One run by step: the supply's branches, the traffic's chances, and what happened."""
 
     successors: IntArray
@@ -105,7 +82,7 @@ class Path(NamedTuple):
 
 
 @inlined
-def _mean_price(values: Values, path: Path, step: int, bits: float) -> float:
+def _mean_price(values: Values, path: SamplePath, step: int, bits: float) -> float:
     """The mean over the step's outcomes of V's fall across the cell that is centred on `bits`."""
     fall = 0.0
     for branch in range(path.chances.shape[1]):
@@ -120,7 +97,7 @@ def _mean_price(values: Values, path: Path, step: int, bits: float) -> float:
 
 
 @inlined
-def _level_at(values: Values, path: Path, step: int, price: float, guess: float) -> float:
+def _level_at(values: Values, path: SamplePath, step: int, price: float, guess: float) -> float:
     """The store level at which the mean price is `price`, searched for outwards from `guess`.
 
     Holding the mean price steady, unless the store is full or empty, is what makes the bound
@@ -149,7 +126,7 @@ def _level_at(values: Values, path: Path, step: int, price: float, guess: float)
 
 @kernel
 def follow_prices(
-    values: Values, path: Path, start_bits: float, modes: FloatArray
+    values: Values, path: SamplePath, start_bits: float, modes: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The price q of each step, and by step the surprise in q, in V + q K, and in each class's
     cost of a message at q. A surprise is the value less its exact mean over the step's outcomes.

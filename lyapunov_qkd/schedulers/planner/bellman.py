@@ -12,8 +12,9 @@ are kept: the price is dW / dK, constant over each cell.
 import math
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, State, not_inlined
+from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, PlanState, not_inlined
 from lyapunov_qkd.schedulers.ranking import rank_descending
+from lyapunov_qkd.schedulers.store.uses import set_uses
 
 _FAR_BITS = 1e300
 _FULL_SWEEP_EVERY = 16
@@ -21,10 +22,12 @@ _TIE_SLOTS = 100  # a price that is within this much discount of a worth ties wi
 
 
 @not_inlined
-def rank_uses(state: State, boost: FloatArray) -> None:
+def rank_uses(state: PlanState, boost: FloatArray) -> None:
     """Each use's bits and worth per bit under these quota boosts, and their order."""
     for c in range(len(state.gain)):
-        _set_uses(state, c, state.gain[c] + state.boost_unit[c] * math.expm1(boost[c]))
+        gain = state.gain[c] + state.boost_unit[c] * math.expm1(boost[c])
+        pad, cipher, penalty = state.pad_bits[c], state.cipher_bits[c], state.cipher_penalty[c]
+        set_uses(state.use_bits, state.use_worth, c, gain, pad, cipher, penalty)
     for c in range(len(state.gain)):
         if boost[c] > 0:
             _yield_to_fragile(state, c)
@@ -32,19 +35,7 @@ def rank_uses(state: State, boost: FloatArray) -> None:
 
 
 @not_inlined
-def _set_uses(state: State, c: int, gain: float) -> None:
-    pad, cipher, penalty = state.pad_bits[c], state.cipher_bits[c], state.cipher_penalty[c]
-    if 0 < cipher < pad and (gain - penalty) * pad > gain * cipher:
-        state.use_bits[2 * c], state.use_worth[2 * c] = cipher, (gain - penalty) / cipher
-        state.use_bits[2 * c + 1] = pad - cipher
-        state.use_worth[2 * c + 1] = penalty / (pad - cipher)
-    else:
-        state.use_bits[2 * c], state.use_worth[2 * c] = pad, gain / pad
-        state.use_bits[2 * c + 1], state.use_worth[2 * c + 1] = 0, -1.0
-
-
-@not_inlined
-def _yield_to_fragile(state: State, c: int) -> None:
+def _yield_to_fragile(state: PlanState, c: int) -> None:
     """A boost must not lift a class above a worthier one that has no discards to spare."""
     own = state.plain_worth[c]
     for other in range(len(state.gain)):
@@ -55,7 +46,7 @@ def _yield_to_fragile(state: State, c: int) -> None:
 
 
 @not_inlined
-def _merge(state: State, phase: int, stratum: int) -> None:
+def _merge(state: PlanState, phase: int, stratum: int) -> None:
     """List cells and uses by falling worth: where each ends, and its price."""
     order, pace, cells = state.use_order, state.pace[phase], len(state.edges) - 1
     pieces, total, cell = 0, 0.0, 0
@@ -85,7 +76,7 @@ def _merge(state: State, phase: int, stratum: int) -> None:
 
 
 @not_inlined
-def _add_shifted(state: State, phase: int, inflow_bits: float, weight: float) -> None:
+def _add_shifted(state: PlanState, phase: int, inflow_bits: float, weight: float) -> None:
     """Add the merged prices, averaged over each cell once the inflow has lifted it."""
     piece, at = 0, inflow_bits
     while state.merged_bits[piece] <= at:
@@ -104,12 +95,12 @@ def _add_shifted(state: State, phase: int, inflow_bits: float, weight: float) ->
 
 
 @not_inlined
-def is_full_sweep_next(state: State) -> bool:
+def is_full_sweep_next(state: PlanState) -> bool:
     return state.usual_phases == len(state.pace) or state.sweeps_done % _FULL_SWEEP_EVERY == 0
 
 
 @not_inlined
-def sweep(state: State) -> None:
+def sweep(state: PlanState) -> None:
     """One backward pass over the phases, each using the newest prices of those after it."""
     cells = len(state.edges) - 1
     phases = len(state.pace) if is_full_sweep_next(state) else state.usual_phases
@@ -144,7 +135,7 @@ def sweep(state: State) -> None:
 
 
 @not_inlined
-def _keep_stock(state: State, phase: int) -> None:
+def _keep_stock(state: PlanState, phase: int) -> None:
     """Raise the price of the bits that a burst would need, as a step pools bursts with supply."""
     step, rate_bits, stock_bits = state.step_slots[state.pace[phase]], 0.0, 0.0
     for outcome in range(state.inflow_bits.shape[1]):
@@ -170,7 +161,7 @@ def _keep_stock(state: State, phase: int) -> None:
 
 
 @not_inlined
-def level_for(state: State, phase: int, worth: float) -> float:
+def level_for(state: PlanState, phase: int, worth: float) -> float:
     """The least store level above which a bit is worth no more than `worth`."""
     if worth < 0:
         return math.inf

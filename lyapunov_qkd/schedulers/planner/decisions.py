@@ -4,7 +4,7 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.schedulers.budgets import pay_for
 from lyapunov_qkd.schedulers.planner.review import wait_floor
-from lyapunov_qkd.schedulers.planner.state import State, not_inlined
+from lyapunov_qkd.schedulers.planner.state import PlanState, not_inlined
 
 
 @inlined
@@ -15,7 +15,7 @@ def _fitting(wanted: int, bits_each: int, room_bits: float) -> int:
 
 
 @inlined
-def dispatch(state: State, slot: Slot) -> None:
+def dispatch(state: PlanState, slot: Slot) -> None:
     budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
     for position in range(len(state.use_order)):
         use = state.use_order[position]
@@ -40,7 +40,7 @@ def dispatch(state: State, slot: Slot) -> None:
 
 
 @not_inlined
-def _hold_for_pad(state: State, slot: Slot, use: int, budget: int) -> None:
+def _hold_for_pad(state: PlanState, slot: Slot, use: int, budget: int) -> None:
     """Keep back those AES messages for which the pad is worth waiting for."""
     c, room_bits = use >> 1, budget - wait_floor(state, slot, use)
     held = _fitting(slot.send_aes[c], state.use_bits[use], room_bits)
@@ -50,7 +50,7 @@ def _hold_for_pad(state: State, slot: Slot, use: int, budget: int) -> None:
 
 
 @not_inlined
-def _give_up(state: State, slot: Slot, use: int, sent: int) -> None:
+def _give_up(state: PlanState, slot: Slot, use: int, sent: int) -> None:
     """Drop the unsent messages whose wait has cost as much as sending them would gain."""
     c, gain = use >> 1, state.use_worth[use] * state.use_bits[use]
     if slot.delay_weight[c] * slot.horizon[c] > max(0.0, gain):
@@ -59,7 +59,7 @@ def _give_up(state: State, slot: Slot, use: int, sent: int) -> None:
 
 
 @inlined
-def turn_away(state: State, slot: Slot) -> None:
+def turn_away(state: PlanState, slot: Slot) -> None:
     """Refuse what would wait in vain."""
     level = slot.store_bits + state.slot_bits
     for position in range(len(state.use_order)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.jit import inlined
-from lyapunov_qkd.schedulers.planner.state import LEARNED, State, not_inlined
+from lyapunov_qkd.schedulers.planner.state import LEARNED, PlanState, not_inlined
 
 LEVELS, DRY_AGES = 24, 64  # phases, in that order; branch LEVELS is "a dry step"
 _DRY_BEFORE_BLOCK = 3  # steps
@@ -22,7 +22,7 @@ _RARELY_DRY = 0.01  # of the steps after one with key
 _AGES_PER_NEIGHBOUR = 6
 
 
-def describe_unknown(state: State, step_slots: int, demand_bits: float) -> None:
+def describe_unknown(state: PlanState, step_slots: int, demand_bits: float) -> None:
     """Levels are finest where the supply is near the demand, as there a little changes most."""
     phases, usual_bits = LEVELS + DRY_AGES, max(demand_bits * step_slots, 1e-9)
     state.supply_kind, state.phase = LEARNED, LEVELS
@@ -38,7 +38,7 @@ def describe_unknown(state: State, step_slots: int, demand_bits: float) -> None:
 
 
 @inlined
-def watch_supply(state: State, fresh_bits: int) -> bool:
+def watch_supply(state: PlanState, fresh_bits: int) -> bool:
     """Count one slot's key. Returns whether a step has ended; a block after a wait ends it."""
     state.step_bits += fresh_bits
     state.step_age += 1
@@ -52,7 +52,7 @@ def watch_supply(state: State, fresh_bits: int) -> bool:
 
 
 @not_inlined
-def _count_step(state: State) -> None:
+def _count_step(state: PlanState) -> None:
     branch = LEVELS
     if state.step_bits:
         branch = 0
@@ -74,13 +74,13 @@ def _count_step(state: State) -> None:
 
 
 @not_inlined
-def study_history(state: State, supply_bits: IntArray) -> None:
+def study_history(state: PlanState, supply_bits: IntArray) -> None:
     for bits in supply_bits:
         watch_supply(state, bits)
 
 
 @not_inlined
-def estimate_chances(state: State) -> None:
+def estimate_chances(state: PlanState) -> None:
     """Turn the counts into the chain's chances."""
     wet_steps = 0.0
     for level in range(LEVELS):
@@ -97,7 +97,7 @@ def estimate_chances(state: State) -> None:
 
 
 @not_inlined
-def _estimate_wet(state: State) -> None:
+def _estimate_wet(state: PlanState) -> None:
     """A level's prior is one move, like those seen from any level."""
     dried = moved = 0.0
     for level in range(LEVELS):
@@ -120,7 +120,7 @@ def _estimate_wet(state: State) -> None:
 
 
 @not_inlined
-def _fit_waits(state: State) -> tuple[float, float]:
+def _fit_waits(state: PlanState) -> tuple[float, float]:
     """The median and the shape of a log-logistic law with the moments of the waits seen."""
     waits = total = squares = 0.0
     for age in range(DRY_AGES):
@@ -135,7 +135,7 @@ def _fit_waits(state: State) -> tuple[float, float]:
 
 
 @not_inlined
-def _estimate_dry(state: State) -> None:
+def _estimate_dry(state: PlanState) -> None:
     """The counts at each age and near it, on top of a smooth law for the waits."""
     median, shape = _fit_waits(state)
     for age in range(DRY_AGES):

@@ -16,9 +16,12 @@ from lyapunov_qkd.scenario.stochastic import Markov, Pmf
 from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.schedulers.planner import bellman, learning, traffic
 from lyapunov_qkd.schedulers.planner.regimes import describe_regimes
-from lyapunov_qkd.schedulers.planner.state import LEARNED, State
+from lyapunov_qkd.schedulers.planner.state import LEARNED, PlanState
+from lyapunov_qkd.schedulers.store.outcomes import modulated_outcomes
+from lyapunov_qkd.schedulers.store.uses import Uses
 
 _CELLS = 96
+_SUPPLY_OUTCOMES = 7  # of a step's key
 _MOST_WORK = 8_000_000  # cell updates
 _TOLERANCE = 1e-4
 _FREE_WAIT_SHARE = 0.005  # of the cost of a discard
@@ -65,10 +68,10 @@ def _code() -> str:
     )
 
 
-def _blank_state() -> State:
+def _blank_state() -> PlanState:
     """Every member has its type whatever the supply, so that one compiled form serves all."""
-    state = State()
-    for name, kind in State.__annotations__.items():
+    state = PlanState()
+    for name, kind in PlanState.__annotations__.items():
         if kind in (int, float):
             setattr(state, name, kind())
     state.regime_bits, state.level_edges, state.level_steps, state.pooled = np.zeros((4, 1))
@@ -80,7 +83,7 @@ def _blank_state() -> State:
 
 
 def _describe_supply(
-    state: State, model: Scenario, capacity_bits: int, demand_bits: float
+    state: PlanState, model: Scenario, capacity_bits: int, demand_bits: float
 ) -> IntArray:
     """Set the chain. Returns the slots to learn it from, if it is to be learned."""
     supply, frame = model.keys.supply, model.frame
@@ -89,12 +92,13 @@ def _describe_supply(
         describe_regimes(state, supply, frame)
     elif isinstance(supply, Constant | Pmf):
         step = traffic.step_for(capacity_bits, demand_bits, divisions=64, most=50)
-        totals = np.ones(1)
+        mean_bits = supply.mean(frame) * step
+        state.inflow_bits = np.array([[mean_bits]], np.float64)
+        state.inflow_chances, state.chances = np.ones((2, 1, 1))
         if isinstance(supply, Pmf):
-            totals = traffic.step_totals(traffic.typical_sample(supply, frame, "supply"), step)
-        bits, chances = traffic.stratify(totals[:, None], totals)
-        state.inflow_bits = bits.T * (supply.mean(frame) * step / (totals.mean() or 1))
-        state.inflow_chances, state.chances = chances[None], np.ones((1, 1))
+            outcomes = modulated_outcomes(supply.markov_model(frame), step, _SUPPLY_OUTCOMES)
+            state.inflow_bits = outcomes.amounts_with_mean(mean_bits)[None]
+            state.inflow_chances = outcomes.chances[0]
         state.successors, state.pace = np.zeros((1, 1), np.int64), np.zeros(1, np.int64)
         state.step_slots = np.array([step])
     else:
@@ -109,7 +113,7 @@ def _describe_supply(
     return np.array(past_bits, np.int64)
 
 
-def _describe_classes(state: State, table: ClassTable) -> None:
+def _describe_classes(state: PlanState, table: ClassTable) -> None:
     classes, bits = len(table), table.cheapest_bits
     state.is_critical, state.pad_bits = table.critical.copy(), table.otp_bits.copy()
     state.cipher_bits, state.cipher_penalty = table.aes_bits.copy(), table.aes_penalty.copy()
@@ -122,14 +126,15 @@ def _describe_classes(state: State, table: ClassTable) -> None:
     worth = np.maximum(worth, np.abs(state.gain) / table.otp_bits)
     worth = np.maximum(worth, 1e-4 * (worth.max() or 1.0))
     state.boost_unit, state.most_boost = worth * bits, math.log(4 * worth.max() / worth.min())
-    state.boost, state.mean_boost, state.planned_boost, state.plain_worth = np.zeros((4, classes))
+    state.boost, state.mean_boost, state.planned_boost = np.zeros((3, classes))
+    state.plain_worth = Uses.of(table).worth[::2].copy()
     state.arrived, state.delivered = np.zeros((2, classes), np.int64)
     state.arrived_by_review, state.most_in_slot = np.zeros((2, classes), np.int64)
     state.use_bits, state.use_order = np.zeros(2 * classes, np.int64), np.arange(2 * classes)
     state.use_worth, state.use_floor, state.use_wait_floor = np.zeros((3, 2 * classes))
 
 
-def _describe_store(state: State, scenario: Scenario, demand_bits: float) -> None:
+def _describe_store(state: PlanState, scenario: Scenario, demand_bits: float) -> None:
     """Cells are finest near the empty store and just above the reserve, where prices are steep."""
     capacity, reserve = max(1, scenario.keys.capacity_bits), scenario.keys.reserve_bits
     state.reserve_cells = 0 if not reserve else _CELLS // 3 if reserve < capacity else _CELLS
@@ -160,7 +165,6 @@ def _start_from_fluid(plan: Struct, pointer: Any, table: ClassTable) -> None:
     """Start at the fluid problem's key price, with the boosts that its binding quotas need."""
     bellman.rank_uses(pointer, plan["boost"])
     order, worth = plan["use_order"], plan["use_worth"]
-    plan["plain_worth"][:] = worth[::2]
     owed = table.quota * plan["rates"]
     wanted_bits = plan["use_bits"] * np.repeat(plan["rates"], 2) * (worth >= 0)
     wanted_bits = wanted_bits - np.minimum(wanted_bits, np.kron(owed * table.cheapest_bits, [1, 0]))

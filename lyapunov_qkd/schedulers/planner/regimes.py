@@ -1,7 +1,6 @@
 """The three regimes as a chain of phases, and telling from G which phase a run is in.
 
-A cycle has four stages: normal before the degradation, degraded, outage, and normal after it. A
-phase is a stage and the time spent in it; the normal stages go by the cycle's clock.
+A phase is a stage and the time spent in it; the normal stages go by the cycle's clock.
 """
 
 import math
@@ -12,35 +11,31 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.process import Frame
-from lyapunov_qkd.scenario.supply import REGIMES as REGIME_NAMES, Regimes
-from lyapunov_qkd.schedulers.planner.state import REGIMES, State, not_inlined
+from lyapunov_qkd.scenario.supply import Regimes
+from lyapunov_qkd.schedulers.planner.state import REGIMES, PlanState, not_inlined
+from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE, Stages, hazard
 
-BEFORE, DEGRADED, OUTAGE, AFTER = range(4)
 _STEPS_PER_STAGE = 40
 _OVERRUN_STEPS = 20  # phases past a stage's longest length, in case the statistics are wrong
 _OVERRUN_CHANCE = 0.01
 _SCALE_MEMORY_SLOTS = 600
 
 
-def _hazards(range_slots: FloatArray, step: int) -> FloatArray:
-    """The chance that a stage of uniform length ends in each step, given that it reaches it."""
-    least, greatest = range_slots
-    ages = np.arange(math.ceil(greatest / step) + _OVERRUN_STEPS + 1.0) * step + step / 2
-    survival = ((greatest - ages) / max(greatest - least, 1e-9)).clip(0, 1)
-    overrun = np.exp(-(ages - greatest).clip(min=0) / max(step, greatest / 3))
-    survival = (1 - _OVERRUN_CHANCE) * survival + _OVERRUN_CHANCE * overrun
-    return np.asarray(1 - survival[1:] / survival[:-1])
+def _hazards(stages: Stages, stage: int, step: int) -> FloatArray:
+    """The chance that a stage ends in each step, given that it reaches it."""
+    most = stages.most[stage]
+    ages = np.arange(math.ceil(most / step) + _OVERRUN_STEPS + 1.0) * step + step / 2
+    overrun = np.exp(-(ages - most).clip(min=0) / max(step, most / 3))
+    survival = (1 - _OVERRUN_CHANCE) * stages.survival(stage, ages) + _OVERRUN_CHANCE * overrun
+    return hazard(survival[:-1], survival[1:])
 
 
-def describe_regimes(state: State, supply: Regimes, frame: Frame) -> None:
+def describe_regimes(state: PlanState, supply: Regimes, frame: Frame) -> None:
     """Given switch times are foreknowledge: without the cycle, trouble may start at any time."""
-    ranges = np.array([supply.degraded_start_s, supply.degraded_length_s, supply.outage_length_s])
-    ranges /= frame.slot_s
-    cycle, clocked = supply.cycle_s / frame.slot_s, supply.switches is None
-    steps = (
-        np.ceil(np.append(ranges[:, 1], cycle) / _STEPS_PER_STAGE).clip(1, 1e12).astype(np.int64)
-    )
-    hazards = [_hazards(ranges[stage], steps[stage]) for stage in (BEFORE, DEGRADED, OUTAGE)]
+    stages = Stages.of(supply, frame.slot_s)
+    cycle, clocked = stages.cycle, supply.switches is None
+    steps = np.ceil(np.append(stages.most, cycle) / _STEPS_PER_STAGE).clip(1, 1e12).astype(np.int64)
+    hazards = [_hazards(stages, stage, steps[stage]) for stage in (BEFORE, DEGRADED, OUTAGE)]
     hazards.append(np.append(np.zeros(math.ceil(cycle / steps[AFTER]) - 1), 1.0))
     if not clocked:
         steps[BEFORE] = steps[AFTER] = steps[OUTAGE]
@@ -49,14 +44,14 @@ def describe_regimes(state: State, supply: Regimes, frame: Frame) -> None:
     sizes = [len(stage) for stage in hazards]
     state.stage_start = start = np.cumsum([0, *sizes])
     state.pace, state.step_slots = np.repeat(np.arange(4), sizes), steps
-    recovery = min(int(ranges.mean(axis=1).sum() / steps[AFTER]), sizes[AFTER] - 1)
+    recovery = min(int(((stages.least + stages.most) / 2).sum() / steps[AFTER]), sizes[AFTER] - 1)
     exits = np.array([start[DEGRADED], start[OUTAGE], start[AFTER] + recovery, start[BEFORE]])
     older = np.minimum(np.arange(start[-1]) + 1, start[state.pace + 1] - 1)
     ending = np.concatenate(hazards)
     sudden = np.where(state.pace == BEFORE, 0.0 if clocked else 0.5, 0.0)  # straight to an outage
     state.successors = np.column_stack([older, exits[state.pace], np.full_like(older, exits[1])])
     state.chances = np.column_stack([1 - ending, ending * (1 - sudden), ending * sudden])
-    state.regime_bits = np.array([supply.rate_in(name) for name in REGIME_NAMES]) * frame.slot_s
+    state.regime_bits = stages.bits
     state.inflow_bits = (state.regime_bits[np.arange(4) % 3] * steps)[state.pace, None]
     state.inflow_chances = np.ones_like(state.inflow_bits)
     state.supply_kind, state.cycle_slots = REGIMES, cycle if clocked else 0.0
@@ -78,7 +73,7 @@ def _smoothing(regime_bits: FloatArray, noise: float) -> float:
 
 
 @inlined
-def watch_regime(state: State, fresh_bits: int, t: int) -> None:
+def watch_regime(state: PlanState, fresh_bits: int, t: int) -> None:
     """Take the regime whose rate is nearest to the smoothed G, with a bias to stay."""
     state.smoothed_bits += state.smoothing * (fresh_bits - state.smoothed_bits)
     seen, nearest = state.smoothed_bits, state.regime
@@ -94,7 +89,7 @@ def watch_regime(state: State, fresh_bits: int, t: int) -> None:
 
 
 @not_inlined
-def review_regime(state: State, t: int, elapsed_slots: int) -> bool:
+def review_regime(state: PlanState, t: int, elapsed_slots: int) -> bool:
     """Set the phase. Returns whether the link's normal rate has left what the plan assumed."""
     stage, age = state.regime, float(t - state.regime_since)
     if state.cycle_slots > 0:
@@ -117,7 +112,7 @@ def review_regime(state: State, t: int, elapsed_slots: int) -> bool:
 
 
 @not_inlined
-def is_recovery_worth_waiting_for(state: State, slot: Slot, use: int) -> bool:
+def is_recovery_worth_waiting_for(state: PlanState, slot: Slot, use: int) -> bool:
     """Whether a use that the outage denies gains more from its likely end than the wait costs."""
     if state.regime != OUTAGE:
         return False
@@ -137,7 +132,7 @@ def is_recovery_worth_waiting_for(state: State, slot: Slot, use: int) -> bool:
 
 
 @not_inlined
-def slots_to_make_good(state: State, t: int) -> float:
+def slots_to_make_good(state: PlanState, t: int) -> float:
     """The rest of the cycle within the run, whose share of a quota's allowance may be used now."""
     if state.cycle_slots == 0:
         return 0.0

@@ -4,7 +4,13 @@ import math
 
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.schedulers.planner import bellman, learning, regimes
-from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, LEARNED, REGIMES, State, not_inlined
+from lyapunov_qkd.schedulers.planner.state import (
+    BURST_SLOTS,
+    LEARNED,
+    REGIMES,
+    PlanState,
+    not_inlined,
+)
 
 _REVIEW_SLOTS = 32
 _BOOST_TOLERANCE = 0.15
@@ -18,7 +24,7 @@ _LEAST_TOP = 0.85  # the share of the store below which no floor is moved to mak
 
 
 @not_inlined
-def review(state: State, slot: Slot) -> None:
+def review(state: PlanState, slot: Slot) -> None:
     t = slot.t
     elapsed_slots, state.last_review = t - state.last_review, t
     state.next_review = t + min(_REVIEW_SLOTS, 1 + t // 4)
@@ -43,13 +49,13 @@ def review(state: State, slot: Slot) -> None:
 
 
 @not_inlined
-def _information(state: State, t: int) -> float:
+def _information(state: PlanState, t: int) -> float:
     """Grows as sqrt(t), or more slowly where much was known before the run."""
     return math.sqrt(state.studied_slots + t) - math.sqrt(state.studied_slots)
 
 
 @not_inlined
-def enter_phase(state: State) -> None:
+def enter_phase(state: PlanState) -> None:
     """Set the uses' floors for the current phase, unless they are set."""
     phase = state.phase
     if state.floors_phase == phase:
@@ -66,7 +72,7 @@ def enter_phase(state: State) -> None:
 
 
 @not_inlined
-def _find_floors(state: State, phase: int) -> None:
+def _find_floors(state: PlanState, phase: int) -> None:
     """No floor is so near the top that key would overflow between batches of clocked traffic,
     unless steady traffic that is worth as much would take that key."""
     state.kept_version[phase] = state.version
@@ -88,12 +94,12 @@ def _find_floors(state: State, phase: int) -> None:
 
 
 @not_inlined
-def _is_steady(state: State, c: int) -> bool:
+def _is_steady(state: PlanState, c: int) -> bool:
     return bool(state.batch_size[c] <= state.rates[c] * BURST_SLOTS)
 
 
 @not_inlined
-def _worth_of_spare_key(state: State, spare_bits: float) -> float:
+def _worth_of_spare_key(state: PlanState, spare_bits: float) -> float:
     """What the last bit of the supply earns between batches, when the store is full."""
     for use in state.use_order:
         if _is_steady(state, use >> 1):
@@ -104,7 +110,7 @@ def _worth_of_spare_key(state: State, spare_bits: float) -> float:
 
 
 @not_inlined
-def wait_floor(state: State, slot: Slot, use: int) -> float:
+def wait_floor(state: PlanState, slot: Slot, use: int) -> float:
     """The least store level from which the supply makes the use worth its wait in time."""
     if not math.isnan(state.use_wait_floor[use]):
         return float(state.use_wait_floor[use])
@@ -127,7 +133,7 @@ def wait_floor(state: State, slot: Slot, use: int) -> float:
 
 
 @not_inlined
-def _follow_quotas(state: State, slot: Slot, elapsed_slots: int) -> bool:
+def _follow_quotas(state: PlanState, slot: Slot, elapsed_slots: int) -> bool:
     """Boost a class as its discards near its allowance. Returns whether the plan is out of date.
 
     The quota's queue here is discards less allowance. Unlike U it may go below zero, as the
@@ -158,7 +164,7 @@ def _follow_quotas(state: State, slot: Slot, elapsed_slots: int) -> bool:
 
 
 @not_inlined
-def _follow_rates(state: State, t: int, elapsed_slots: int) -> bool:
+def _follow_rates(state: PlanState, t: int, elapsed_slots: int) -> bool:
     """Take recorded traffic at its mean so far. Returns whether the plan is out of date."""
     stale = False
     for c in range(len(state.rates)):
@@ -178,7 +184,7 @@ def _follow_rates(state: State, t: int, elapsed_slots: int) -> bool:
 
 
 @not_inlined
-def _set_traffic(state: State, c: int, rate: float, excess: float) -> None:
+def _set_traffic(state: PlanState, c: int, rate: float, excess: float) -> None:
     """A burst is the largest excess seen between two reviews, at the busiest slot's pace."""
     state.rates[c], state.burst_size[c] = rate, excess
     for pace in range(len(state.step_slots)):
@@ -189,7 +195,7 @@ def _set_traffic(state: State, c: int, rate: float, excess: float) -> None:
 
 
 @not_inlined
-def _expected_bits(state: State) -> float:
+def _expected_bits(state: PlanState) -> float:
     """The mean of G in the current phase."""
     if state.supply_kind == REGIMES:
         return float(state.regime_bits[state.regime] * state.seen_scale)

@@ -1,10 +1,10 @@
 """All that the planner holds, as numbers and arrays that compiled code can read.
 
 A *phase* is what has been observed of the supply, such as "40 s into an outage". The plan moves
-in *steps* of several slots. The store is cut into *cells*. A *use* of key is sending a class's
-message in its cheapest worthwhile mode, or upgrading it from AES to the one-time pad. A *price* is
-the marginal value of stored key. A use's *floor* is its protection level: the key that it must
-leave in the store. A *boost* is a quota's Lagrange multiplier, on a log scale.
+in *steps* of several slots. The store is cut into *cells*. The *uses* of key are those of
+`store/uses.py`. A *price* is the marginal value of stored key. A use's *floor* is its protection
+level: the key that it must leave in the store.
+A *boost* is a quota's Lagrange multiplier, on a log scale.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ def not_inlined(function: _Function) -> _Function:
     return kernel(function, _nrt=False, error_model="numpy")
 
 
-class State:
+class PlanState:
     """In a run these are attributes of the scheduler itself."""
 
     # The supply, as a Markov chain over phases.

@@ -11,7 +11,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams
 from lyapunov_qkd.scenario.stochastic import Pmf, Poisson, Sequence
 from lyapunov_qkd.scenario.traffic import Batch, Periodic, Staggered
-from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, State
+from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS, PlanState
 
 _SAMPLE_SLOTS, _CLOCKED_SAMPLE_SLOTS = 200_000, 20_000
 _MOST_WINDOWS, _BURST_QUANTILE = 5_000, 0.99
@@ -41,7 +41,7 @@ def believed_rates(model: Scenario) -> tuple[FloatArray, BoolArray]:
     return np.array(rates), learned
 
 
-def stratify(values: FloatArray, keys: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _stratify(values: FloatArray, keys: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The mean row of each stratum of `keys`, and its chance. Equal keys stay together."""
     _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
     if len(counts) > _STRATA:
@@ -52,14 +52,14 @@ def stratify(values: FloatArray, keys: FloatArray) -> tuple[FloatArray, FloatArr
     return sums / np.maximum(1, sizes)[:, None], sizes / len(keys)
 
 
-def step_totals(sample: Counts, step_slots: int) -> FloatArray:
+def _step_totals(sample: Counts, step_slots: int) -> FloatArray:
     """The sum over each whole step; a step longer than the sample is scaled up from it."""
     width = min(step_slots, len(sample))
     whole = sample[: len(sample) // width * width]
     return np.asarray(whole.reshape(-1, width).sum(axis=1) * (step_slots / width))
 
 
-def describe_traffic(state: State, model: Scenario, key_bits: IntArray) -> None:
+def describe_traffic(state: PlanState, model: Scenario, key_bits: IntArray) -> None:
     """Set the strata and the bursts. The steps and the rates are set already.
 
     In the strata clocked traffic counts as smooth: its batches do not add up as random ones do.
@@ -82,8 +82,8 @@ def describe_traffic(state: State, model: Scenario, key_bits: IntArray) -> None:
     state.load = np.tile(steps[:, None, None] * state.rates, (1, _STRATA, 1))
     state.load_chances = np.tile(np.eye(_STRATA)[0], (len(steps), 1))
     for pace, step in enumerate(steps.tolist() if samples else ()):
-        totals = np.column_stack([step_totals(sample, step) for sample in samples])
-        means, state.load_chances[pace] = stratify(totals, totals @ key_bits[sampled])
+        totals = np.column_stack([_step_totals(sample, step) for sample in samples])
+        means, state.load_chances[pace] = _stratify(totals, totals @ key_bits[sampled])
         seen = state.load_chances[pace] @ means
         shape = np.divide(means, seen, out=np.ones_like(means), where=seen > 0)
         state.load[pace][:, sampled] *= shape

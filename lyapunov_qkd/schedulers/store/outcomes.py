@@ -1,7 +1,7 @@
 """What a process brings in one step, sorted into a few outcomes whose chances are exact.
 
-The bound is valid only if the chances are exact. An outcome's `amount` feeds the value function,
-and may be rough.
+The causal bound is valid only if the chances are exact. An outcome's `amount` feeds the value
+function, and may be rough.
 """
 
 import math
@@ -17,7 +17,7 @@ _MOST_LEVELS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class StepOutcomes:
     """From phase i, a step ends in phase j with outcome b with the chance `chances[i, j, b]`.
 
     Each of a slot's `values` has a whole-number level. A step's outcome is the number of
@@ -30,6 +30,11 @@ class Outcomes:
     values: IntArray
     levels: IntArray
 
+    def amounts_with_mean(self, mean: float) -> FloatArray:
+        """For a process of one phase: each outcome's amount, scaled to the true mean of a step."""
+        amount = self.amount[0, 0].clip(min=0)
+        return np.asarray(amount * mean / (float(self.chances[0, 0] @ amount) or math.inf))
+
     def level_of(self, sample: IntArray) -> IntArray:
         return np.asarray(self.levels[np.searchsorted(self.values, sample)])
 
@@ -38,7 +43,7 @@ class Outcomes:
         return np.asarray((level_sums[:, None] >= self.cuts[phases]).sum(axis=1))
 
 
-def modulated_outcomes(model: MarkovModel, step_slots: int, most: int) -> Outcomes:
+def modulated_outcomes(model: MarkovModel, step_slots: int, most: int) -> StepOutcomes:
     """The law of a step's sum of levels, by powers of the chain's generating function."""
     spread = model.values - model.values.min()
     unit = max(float(np.gcd.reduce(spread)), spread.max() / _MOST_LEVELS, 1.0)
@@ -51,15 +56,15 @@ def modulated_outcomes(model: MarkovModel, step_slots: int, most: int) -> Outcom
     rounded_off = model.probs @ (model.values - unit * levels)  # by phase
     offset = step_slots * (rounded_off[:, None] + rounded_off) / 2
     chances, level_sums, cuts = _binned(law, most)
-    return Outcomes(chances, unit * level_sums + offset[..., None], cuts, model.values, levels)
+    return StepOutcomes(chances, unit * level_sums + offset[..., None], cuts, model.values, levels)
 
 
-def poisson_outcomes(mean: float, most: int) -> Outcomes:
+def poisson_outcomes(mean: float, most: int) -> StepOutcomes:
     """A step's count, which is its own level."""
     counts = np.arange(math.ceil(mean + 12 * math.sqrt(mean) + 30))
     law = np.diff(pdtr(counts, mean), prepend=0.0)
     chances, amount, cuts = _binned(law[None, None], most)
-    return Outcomes(chances, amount, cuts, counts[:0], counts[:0])
+    return StepOutcomes(chances, amount, cuts, counts[:0], counts[:0])
 
 
 def _binned(law: FloatArray, most: int) -> tuple[FloatArray, FloatArray, IntArray]:
