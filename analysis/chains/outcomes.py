@@ -14,7 +14,13 @@ from numpy.typing import NDArray
 from analysis.chains.errors import NoFiniteChain, TooManyStates
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.states.numbering import Source, StateSpace, expand, finite_sources, named_processes
+from oracle.states.numbering import (
+    FiniteProcess,
+    StateSpace,
+    expand,
+    finite_sources,
+    named_processes,
+)
 
 _KEYS_IN_A_CHAIN = {"capacity_bits", "initial_bits", "reserve_bits", "supply"}
 _KEYS_IN_A_CHAIN |= {"key_size_bits", "between", "name"}
@@ -44,7 +50,7 @@ class SlotOutcomes:
         return int(np.diff(self.first).max())
 
 
-def require_finite_sources(scenario: Scenario) -> tuple[Source, ...]:
+def require_finite_sources(scenario: Scenario) -> tuple[FiniteProcess, ...]:
     if scenario.is_network:
         raise NoFiniteChain("a chain does not model several links")
     if others := scenario.keys.model_dump(exclude=_KEYS_IN_A_CHAIN, exclude_none=True):
@@ -65,7 +71,7 @@ def require_finite_sources(scenario: Scenario) -> tuple[Source, ...]:
     )
 
 
-def list_outcomes(scenario: Scenario, sources: tuple[Source, ...]) -> SlotOutcomes:
+def list_outcomes(scenario: Scenario, sources: tuple[FiniteProcess, ...]) -> SlotOutcomes:
     """`sources` are each class's arrivals and then the supply."""
     period = math.lcm(*(source.period for source in sources))
     drawn = [source.model for source in sources if not source.clocked]

@@ -16,9 +16,10 @@ from scipy.sparse import csgraph, linalg
 
 from analysis.chains.errors import NoFiniteChain
 from lyapunov_qkd.arrays import FloatArray, IntArray
+from oracle.states.stationary import TRANSIENT, leaky_factors, recurrent_labels, stationary_shares
 
 _TOLERANCE = 1e-7  # of a mean, relative to the quantity's greatest value
-_SHIFT = 1e-12  # makes I - P regular
+_LEAK, _MOST_SOLVES = 1e-12, 30
 _QUICK_FACTORS, _MOST_FACTORS = 1e10, 1e12  # the work of banded elimination
 _MOST_PRODUCTS = 3e9  # multiplications in one iterative solve
 _Solution = tuple[FloatArray, Callable[[FloatArray], FloatArray]]  # pi, and h for a given c
@@ -41,20 +42,15 @@ def recurrent_classes(
 ) -> tuple[RecurrentClass, ...]:
     """`transitions` is a sparse P, `start` the law of the first state, and each column of
     `checked` a c."""
-    count, label = csgraph.connected_components(transitions, connection="strong")
-    source = np.repeat(label, np.diff(transitions.indptr))
-    closed = np.ones(count, np.bool_)
-    closed[source[source != label[transitions.indices]]] = False
-    entering = np.ones(count)
-    if closed.sum() > 1:
-        entering = np.bincount(label, _first_entries(transitions, start, ~closed[label]), count)
-    order = np.argsort(label, kind="stable")
-    ends = np.searchsorted(label[order], np.arange(count + 1))
+    labels = recurrent_labels(transitions)
+    count, transient = labels.max() + 1, labels == TRANSIENT
+    entries = _first_entries(transitions, start, transient) if count > 1 else None
+    order = np.argsort(labels, kind="stable")
     found = []
-    for k in np.flatnonzero(closed):
-        states = order[ends[k] : ends[k + 1]]
+    for states in np.split(order, np.searchsorted(labels[order], np.arange(count)))[1:]:
+        probability = 1.0 if entries is None else float(entries[states].sum())
         solved = _stationary(transitions[states][:, states], checked[states])
-        found.append(RecurrentClass(states, float(entering[k]), *solved))
+        found.append(RecurrentClass(states, probability, *solved))
     return tuple(found)
 
 
@@ -67,7 +63,7 @@ def _first_entries(transitions: Any, start: FloatArray, transient: Any) -> Float
         if _elimination_work(inner) > _MOST_FACTORS:
             raise NoFiniteChain("too many states before a run settles in a recurrent class")
         try:
-            visits = _factors(inner, 0.0).solve(start[transient], trans="T")
+            visits = leaky_factors(inner, 0.0).solve(start[transient], trans="T")
         except RuntimeError:  # singular to working precision
             visits = np.zeros(inner.shape[0])
         entries += np.where(transient, 0.0, visits @ leaving)
@@ -117,21 +113,10 @@ def _elimination_work(transitions: Any) -> float:
     return float((widths.astype(np.float64) ** 2).sum())
 
 
-def _factors(transitions: Any, shift: float) -> Any:
-    matrix = sparse.csc_array((1 + shift) * sparse.eye_array(transitions.shape[0]) - transitions)
-    return linalg.splu(matrix, diag_pivot_thresh=0.0)  # a dominant diagonal needs no pivoting
-
-
 def _by_factors(transitions: Any) -> _Solution:
-    """Inverse iteration, which unlike fixing one state's share cannot overflow."""
-    size = transitions.shape[0]
-    factors, shares = _factors(transitions, _SHIFT), np.full(size, 1 / size)
-    for _ in range(30):
-        before, shares = shares, factors.solve(shares, trans="T")
-        shares /= shares.sum()
-        change = np.abs(shares - before)  # a rare state's share takes longest to settle
-        if change.sum() < 1e-14 and (change <= 1e-10 * shares + 1e-300).all():
-            break
+    size, factors = transitions.shape[0], leaky_factors(transitions, _LEAK)
+    one_class = np.zeros(size, np.int64)
+    shares, _ = stationary_shares(transitions, factors, one_class, _MOST_SOLVES, rare=True)
 
     def poisson(costs: FloatArray) -> FloatArray:
         bias, residual = np.zeros(size), costs

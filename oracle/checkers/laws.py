@@ -16,12 +16,12 @@ from oracle.checkers.rounding import UNDERFLOW, down, mean_error, shrunk, up
 _STATED_MEAN = Fraction(1, 2**48)
 
 
-class Limits(NamedTuple):
+class Enclosure(NamedTuple):
     low: Fraction
     high: Fraction
 
 
-class Law(NamedTuple):
+class FiniteLaw(NamedTuple):
     """A finite process. One that has a `cycle` follows the clock, and has no phase of its own."""
 
     model: MarkovModel
@@ -32,22 +32,22 @@ class Law(NamedTuple):
         return len(self.model.probs) if self.cycle is None else 1
 
 
-def finite_laws(scenario: Scenario) -> list[Law] | None:
+def finite_laws(scenario: Scenario) -> list[FiniteLaw] | None:
     """Each class's arrivals and then the supply, or None unless all are finite."""
     laws = []
     for process in (*(c.arrivals for c in scenario.classes), scenario.keys.supply):
         if (model := process.markov_model(scenario.frame)) is None:
             return None
         cyclic = isinstance(process, Sequence | Constant)
-        laws.append(Law(model, model.values[model.probs.nonzero()[1]] if cyclic else None))
+        laws.append(FiniteLaw(model, model.values[model.probs.nonzero()[1]] if cyclic else None))
     return laws
 
 
-def mean_arrivals(scenario: Scenario) -> list[Limits]:
+def mean_arrivals(scenario: Scenario) -> list[Enclosure]:
     return [_mean(c.arrivals, scenario.frame) for c in scenario.classes]
 
 
-def mean_supply(scenario: Scenario, link: int | None = None) -> Limits:
+def mean_supply(scenario: Scenario, link: int | None = None) -> Enclosure:
     """Of one link, or of the single store."""
     keys = scenario.keys if link is None else scenario.stores[link]
     return _mean(keys.supply, scenario.frame)
@@ -59,7 +59,7 @@ def least_value_shares(model: MarkovModel) -> FloatArray:
     return shrunk(_phase_shares(model.transitions)[0] @ probs, len(probs))
 
 
-def _mean(process: Process, frame: Frame) -> Limits:
+def _mean(process: Process, frame: Frame) -> Enclosure:
     if isinstance(process, Pmf):
         transitions, by_phase = np.ones((1, 1)), [_weighted_mean(process.values, process.probs)]
     elif isinstance(process, Markov):
@@ -75,7 +75,7 @@ def _mean(process: Process, frame: Frame) -> Limits:
         sum(Fraction(share) * mean for share, mean in zip(shares, by_phase, strict=True))
         for shares in _phase_shares(transitions / transitions.sum(axis=1, keepdims=True))
     )
-    return Limits(low * (1 - _STATED_MEAN), high * (1 + _STATED_MEAN))
+    return Enclosure(low * (1 - _STATED_MEAN), high * (1 + _STATED_MEAN))
 
 
 def _weighted_mean(values: tuple[int, ...], probs: tuple[float, ...]) -> Fraction:

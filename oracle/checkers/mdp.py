@@ -56,23 +56,23 @@ class States:
         (model, cycle), phase = self.laws[process], np.arange(self.phases)
         if cycle is not None:
             due = cycle[phase // (self.phases // self.period) % len(cycle)]
-            sure = (_Outcome((due == v) * 1.0, outcome(v)) for v in model.values.tolist())
+            sure = (_Draw((due == v) * 1.0, outcome(v)) for v in model.values.tolist())
             return _least_mean(sure)
         stride = math.prod(law.phases for law in self.laws[process + 1 :])
         own = phase // stride % len(model.probs)
         drawn = _least_mean(
-            _Outcome(model.probs[own, v], outcome(int(model.values[v])))
+            _Draw(model.probs[own, v], outcome(int(model.values[v])))
             for v in _likeliest_first(model.probs)
         )
         if len(model.probs) == 1:
             return drawn
         return _least_mean(
-            _Outcome(model.transitions[own, new], drawn[phase + (new - own) * stride])
+            _Draw(model.transitions[own, new], drawn[phase + (new - own) * stride])
             for new in _likeliest_first(model.transitions)
         )
 
 
-class _Outcome(NamedTuple):
+class _Draw(NamedTuple):
     chance: FloatArray  # by phase
     values: FloatArray  # by phase, and then the rest of the state
 
@@ -81,7 +81,7 @@ def _likeliest_first(probs: FloatArray) -> IntArray:
     return np.argsort(-probs.sum(axis=0), kind="stable")
 
 
-def _least_mean(outcomes: Iterable[_Outcome]) -> FloatArray:
+def _least_mean(outcomes: Iterable[_Draw]) -> FloatArray:
     """The first outcome plus the mean difference from it, rounded down.
 
     The probabilities then act on differences only, so a constant added to the values gains nothing

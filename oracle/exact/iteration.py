@@ -9,20 +9,24 @@ recurrent class. The leak shrinks until the two meet.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import SolverError
 from oracle.exact.stages import Counts, Mdp
-from oracle.solving.columns import Column, Priced
+from oracle.solving.columns import PolicyColumn, Priced
 from oracle.solving.limits import has_passed
+from oracle.states.stationary import (
+    MOST_IMBALANCE,
+    TRANSIENT,
+    leaky_factors,
+    recurrent_labels,
+    stationary_shares,
+)
 
 _FIRST_LEAK, _LEAST_LEAK = 1e-9, 1e-14
 _SWEEPS = 4  # of value iteration between two evaluations, which cost far more
 _MOST_EVALUATIONS = 500
-_MOST_IMBALANCE = 1e-12  # total of |x P - x| for a distribution x to count as stationary
+_MOST_SOLVES = 2_000  # for the long-run shares of one policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +93,9 @@ class PolicyIteration:
             self._chain = chain = _Chain(self)
         service, admission, by_post_state = self._costs
         costs = chain.expected(service, admission) + by_post_state[self.post_states]
-        gains = np.bincount(chain.label, chain.shares * costs)
-        best = chain.closed[gains[chain.closed].argmin()]
+        recurrent = chain.label != TRANSIENT
+        gains = np.bincount(chain.label[recurrent], (chain.shares * costs)[recurrent])
+        best = gains.argmin()
         members = np.flatnonzero(chain.label == best)
         bias = chain.factors.solve(costs - gains[best])
         self.bias = np.zeros(len(self.bias))
@@ -109,13 +114,10 @@ class _Chain:
         self.service, self.admission = search.service.copy(), search.admission.copy()
         self.to_states = self.mdp.admission.transitions(self.admission)[self.post_states]
         moves = (self.to_states @ self.mdp.service.transitions(self.service))[:, self.post_states]
-        count, self.label = connected_components(moves, connection="strong")
-        origin = np.repeat(self.label, np.diff(moves.indptr))
-        self.closed = np.setdiff1d(np.arange(count), origin[origin != self.label[moves.indices]])
-        matrix = sparse.eye_array(len(self.post_states)) - (1 - self.leak) * moves
-        # The matrix is diagonally dominant, so it needs no pivoting.
-        self.factors = splu(matrix.tocsc(), diag_pivot_thresh=0.0)
-        self.shares = self._stationary(moves)
+        self.label, self.factors = recurrent_labels(moves), leaky_factors(moves, self.leak)
+        self.shares, imbalance = stationary_shares(moves, self.factors, self.label, _MOST_SOLVES)
+        if not imbalance <= MOST_IMBALANCE:
+            raise SolverError(f"a policy's long-run shares are out of balance by {imbalance:.2g}")
 
     def follows(self, service: Counts, admission: Counts) -> bool:
         return np.array_equal(service, self.service) and np.array_equal(admission, self.admission)
@@ -125,20 +127,6 @@ class _Chain:
         later = self.mdp.service.draws @ service[self.service]
         first = self.mdp.admission.draws @ admission[self.admission]
         return np.asarray(first[self.post_states] + self.to_states @ later)
-
-    def _stationary(self, moves: sparse.csr_array) -> FloatArray:
-        """Inverse iteration, in all recurrent classes at once."""
-        recurrent = np.isin(self.label, self.closed)
-        shares = recurrent.astype(np.float64)
-        for step in range(2_000):
-            shares = np.where(
-                recurrent, np.maximum(0.0, self.factors.solve(shares, trans="T")), 0.0
-            )
-            shares[recurrent] /= np.bincount(self.label, shares)[self.label[recurrent]]
-            imbalance = np.bincount(self.label, np.abs(shares @ moves - shares)).max()
-            if step and imbalance <= _MOST_IMBALANCE:
-                return np.asarray(shares)
-        raise SolverError(f"a policy's long-run shares are out of balance by {imbalance:.2g}")
 
 
 def node_shares(mdp: Mdp, policy: Recurrence, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -173,4 +161,4 @@ class QuotaPricing:
             used = np.bincount(plans, met, len(stage.cost))
             cost, excess = cost + float(used @ stage.cost), excess + used @ stage.discards
         lower -= float(multipliers @ self.allowed)
-        return Priced(lower, multipliers, Column(cost, excess, policy), bias[self.mdp.states])
+        return Priced(lower, multipliers, PolicyColumn(cost, excess, policy), bias[self.mdp.states])

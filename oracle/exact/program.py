@@ -19,7 +19,7 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from oracle.exact.size import MAX_STATES, checked_space, lp_remedy
 from oracle.exact.stages import Counts, Mdp, Stage
-from oracle.programs.families import Decision, Family, quota, sums_into, too_large
+from oracle.programs.families import Family, OwnVariable, quota, sums_into, too_large
 from oracle.programs.program import Program
 
 SOLVED_VARIABLES, EXPORTED_VARIABLES = 100_000, 20_000_000
@@ -66,7 +66,7 @@ class _Flows:
     def __init__(self, stage: Stage, origins: IntArray, name: str) -> None:
         nodes = np.unique(stage.draws[origins].indices).astype(np.int64)
         at, self.plans = stage.legal_pairs(nodes)
-        self.x = Decision(len(self.plans), name)
+        self.x = OwnVariable(len(self.plans), name)
         self.draws = stage.draws[:, nodes]
         self.leaving = sums_into(np.searchsorted(nodes, at), len(nodes))
         self.arriving = sums_into(stage.targets(at, self.plans), stage.outcomes)

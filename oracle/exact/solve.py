@@ -12,14 +12,8 @@ from oracle.exact.size import MAX_STATES, checked_space
 from oracle.exact.stages import Mdp
 from oracle.results.bound import Bound
 from oracle.results.certificate import Certificate
-from oracle.solving.claims import DualValue, build_certificate, confirmed
-from oracle.solving.columns import (
-    OPTIMAL_GAP,
-    ColumnGeneration,
-    Mixture,
-    conflict_of,
-    delivered_shares,
-)
+from oracle.solving.claims import DualValue, certified
+from oracle.solving.columns import OPTIMAL_GAP, ColumnGeneration, Mixture, conflict_of
 from oracle.solving.limits import deadline_after
 
 
@@ -161,34 +155,23 @@ def solve_mdp(
         phase_hidden=bool(hidden),
         note=_hidden_note(hidden) if hidden else None,
     )
-    multipliers = mixture.best.multipliers
     if mixture.feasible is False:
-        who = "with this store, every scheduler"
-        conflict = conflict_of(table, multipliers * arrivals, certificate.value, who)
+        weights, who = mixture.best.multipliers * arrivals, "with this store, every scheduler"
+        conflict = conflict_of(table, weights, certificate.value, who)
         return replace(bound, conflict=conflict), mdp, mixture
     bound = replace(bound, lower=max(0.0, certificate.value))  # no cost is negative
     if mixture.feasible:
-        bound = replace(
-            bound,
-            cost=bound.lower,
-            upper=max(mixture.cost, certificate.value),  # a crossing past rounding has raised
-            delivered_share=delivered_shares(table, arrivals, mixture.excess),
-            quota_multipliers=dict(zip(table.names, multipliers.tolist(), strict=True)),
-        )
+        upper = max(mixture.cost, certificate.value)  # a crossing past rounding has raised
+        bound = replace(bound, cost=bound.lower, upper=upper, **mixture.by_class(table, arrivals))
     return bound, mdp, mixture
 
 
 def _certificate(scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence]) -> Certificate:
-    best = mixture.best
-    evidence = {
-        "quota_multipliers": best.multipliers.tolist(),
-        "states": mdp.states.tolist(),
-        "bias": best.evidence.tolist(),
-    }
-    scale = np.abs(best.evidence).max() + best.multipliers @ mdp.space.bases + abs(best.lower)
+    best, bias = mixture.best, mixture.best.evidence
+    scale = np.abs(bias).max() + best.multipliers @ mdp.space.bases + abs(best.lower)
     dual, infeasible = DualValue(best.lower, float(scale)), mixture.feasible is False
-    certificate = build_certificate("exact", scenario, dual, evidence, infeasible=infeasible)
-    return confirmed(certificate, scenario)
+    evidence = {"states": mdp.states.tolist(), "bias": bias.tolist()}
+    return certified("exact", scenario, dual, best.multipliers, infeasible=infeasible, **evidence)
 
 
 def _hidden_note(names: list[str]) -> str:

@@ -19,7 +19,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from oracle.programs.families import Decision, Family, link_bits, quota, sums_into, too_large
+from oracle.programs.families import Family, OwnVariable, link_bits, quota, sums_into, too_large
 from oracle.programs.program import Program
 
 MODES = "otp", "aes"
@@ -37,9 +37,9 @@ def fluid_program(
         remedy += " of one route each" if scenario.is_network else ""
         raise too_large("fluid", f"{count:,}", max_variables, remedy)
     size = np.where(arrivals > 0, arrivals, 1.0)
-    route_otp, route_aes = (cp.multiply(size[owner], Decision(len(owner), m)) for m in MODES)
+    route_otp, route_aes = (cp.multiply(size[owner], OwnVariable(len(owner), m)) for m in MODES)
     otp, aes = (sums_into(owner, len(table)) @ sent for sent in (route_otp, route_aes))
-    discarded = cp.multiply(size, Decision(len(table), "discarded"))
+    discarded = cp.multiply(size, OwnVariable(len(table), "discarded"))
     families = {
         "arrivals": _arrivals(otp + aes + discarded, arrivals, size),
         "modes": _modes(table, aes, size),

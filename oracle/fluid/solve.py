@@ -19,7 +19,7 @@ from oracle.fluid.program import fluid_program
 from oracle.programs.program import Program
 from oracle.results.bound import Bound, Conflict
 from oracle.results.certificate import Certificate
-from oracle.solving.claims import build_certificate, confirmed
+from oracle.solving.claims import certified
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
     if found.cost is None:
         raise SolverError("the solver calls the fluid LP infeasible, but the supply is enough")
     prices, multipliers = (np.maximum(0.0, np.ravel(found.duals[row])) for row in ("key", "quota"))
-    cost, certificate = _certified(scenario, prices, multipliers, infeasible=False)
+    cost, certificate = _proved_by(scenario, prices, multipliers, infeasible=False)
     if abs(cost - found.cost) > 1e-7 * max(abs(found.cost), lp.cost_unit):
         raise SolverError(
             f"the fluid LP's rates cost {found.cost:.9g} but its prices prove {cost:.9g}"
@@ -176,14 +176,13 @@ def _least_key_routing(lp: Program) -> FloatArray:
     return np.asarray(np.maximum(0.0, found))
 
 
-def _certified(
+def _proved_by(
     scenario: Scenario, prices: FloatArray, multipliers: FloatArray, *, infeasible: bool
 ) -> tuple[float, Certificate]:
     dual = dual_value(scenario, prices, multipliers, infeasible=infeasible)
-    key_price = prices.tolist() if scenario.is_network else float(prices[0])
-    evidence = {"key_price": key_price, "quota_multipliers": multipliers.tolist()}
-    certificate = build_certificate("fluid", scenario, dual, evidence, infeasible=infeasible)
-    return dual.value, confirmed(certificate, scenario)
+    price = prices.tolist() if scenario.is_network else float(prices[0])
+    proof = certified("fluid", scenario, dual, multipliers, infeasible=infeasible, key_price=price)
+    return dual.value, proof
 
 
 def _infeasible(scenario: Scenario, balance: Balance) -> FluidBound:
@@ -194,7 +193,7 @@ def _infeasible(scenario: Scenario, balance: Balance) -> FluidBound:
     )
     otp, aes = (key_costs(network, weights, mode) for mode in (False, True))
     saved_bits = np.where(table.aes_bits > 0, aes, otp)
-    short_bits, certificate = _certified(scenario, weights, saved_bits, infeasible=True)
+    short_bits, certificate = _proved_by(scenario, weights, saved_bits, infeasible=True)
     asking = table.quota * scenario.mean_arrivals * saved_bits > 0
     names = tuple(name for name, asks in zip(table.names, asking, strict=True) if asks)
     text = (

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from oracle.hindsight.interior import NO_ROW, Program
+from oracle.hindsight.interior import NO_ROW, BandedLp
 from oracle.hindsight.problem import Problem, Schedule
 
 _OTP, _AES, _REFUSED, _PENDING = range(4)
@@ -96,7 +96,7 @@ class CoarseLp:
         last = np.maximum.accumulate(np.arange(self.segments) + reach)
         return total + links**3 * float(((last - np.arange(self.segments)) ** 2).sum()) / 200
 
-    def program(self) -> Program:
+    def program(self) -> BandedLp:
         problem = self.problem
         parts = [self._messages(c) for c in self.groups] + [self._store(), self._excess()]
         counts, size, cost, row, use = map(np.concatenate, zip(*parts, strict=True))
@@ -105,7 +105,7 @@ class CoarseLp:
         income[1:] += self._edge_capacity_bits
         limit = np.append(income, (problem.allowance + problem.arrived)[self.quota_classes])
         starts = np.append(0, counts.cumsum()).astype(np.int64)
-        return Program(starts, size, cost, row.astype(np.int32), use, limit, *self._bundles())
+        return BandedLp(starts, size, cost, row.astype(np.int32), use, limit, *self._bundles())
 
     def tolls(self) -> FloatArray:
         """By option, costs of about 1 in all, which choose among the optimal routings.

@@ -11,7 +11,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.jit import kernel
-from oracle.hindsight.evidence import certify
+from oracle.hindsight.prices import certify
 from oracle.hindsight.problem import Problem
 from oracle.results.certificate import Certificate
 

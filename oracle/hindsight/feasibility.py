@@ -20,8 +20,7 @@ from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.trace import Trace, as_trace
 from lyapunov_qkd.simulation.simulator import Run, simulate
 from oracle.hindsight.cuts import can_try_every_set, deepest_cut
-from oracle.hindsight.evidence import certify, tidy
-from oracle.hindsight.prices import key_prices, message_values
+from oracle.hindsight.prices import certify, key_prices, message_values, tidy
 from oracle.hindsight.problem import Problem, Schedule
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first

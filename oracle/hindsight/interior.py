@@ -33,8 +33,10 @@ def _fast(function: _Function) -> _Function:
     return kernel(function, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
-class Program(NamedTuple):
-    """Group g has the options `starts[g]` to `starts[g + 1]`.
+class BandedLp(NamedTuple):
+    """The LP above, as arrays.
+
+    Group g has the options `starts[g]` to `starts[g + 1]`.
 
     Bundles are numbered after the rows, and arrays over rows have room for them. One unit of
     bundle k is `part_use` of each `part_row` from `first_part[k]` to `first_part[k + 1]`.
@@ -67,7 +69,7 @@ class _Point(NamedTuple):
 
 
 def solve(
-    program: Program, guess: FloatArray, gap: float, floor: float, deadline: float
+    program: BandedLp, guess: FloatArray, gap: float, floor: float, deadline: float
 ) -> Solution:
     """Iterate from the prices `guess` > 0 until the error is under `gap` * (cost + `floor`).
 
@@ -106,20 +108,20 @@ def solve(
     return Solution(point.x, best_prices, lower)
 
 
-def priced_options(program: Program, prices: FloatArray) -> FloatArray:
+def priced_options(program: BandedLp, prices: FloatArray) -> FloatArray:
     """Each option's cost, with what it uses at these prices by row."""
     price = np.append(prices, np.zeros(len(program.first_part)))
     _price_bundles(program, price)
     return np.asarray(program.cost + program.use * price[program.row])
 
 
-def value_of(program: Program, prices: FloatArray, priced: FloatArray) -> float:
+def value_of(program: BandedLp, prices: FloatArray, priced: FloatArray) -> float:
     """The dual value of prices by row, given their `priced_options`."""
     least = np.minimum.reduceat(priced, program.starts[:-1])
     return float(program.size @ least - program.limit @ prices)
 
 
-def _start(program: Program, guess: FloatArray) -> _Point:
+def _start(program: BandedLp, guess: FloatArray) -> _Point:
     """Dual feasible and well centred; only the rows' limits may be broken."""
     counts, price = np.diff(program.starts), np.append(guess, np.zeros(len(program.first_part)))
     _price_bundles(program, price)
@@ -134,7 +136,7 @@ def _start(program: Program, guess: FloatArray) -> _Point:
 
 
 @_fast
-def _price_bundles(program: Program, prices: FloatArray) -> None:
+def _price_bundles(program: BandedLp, prices: FloatArray) -> None:
     """Fill in each bundle's price from those of its rows."""
     for k in range(len(program.first_part) - 1):
         total = 0.0
@@ -144,7 +146,7 @@ def _price_bundles(program: Program, prices: FloatArray) -> None:
 
 
 @_fast
-def _open_bundles(program: Program, amounts: FloatArray) -> None:
+def _open_bundles(program: BandedLp, amounts: FloatArray) -> None:
     """Move each bundle's amount to its rows."""
     for k in range(len(program.first_part) - 1):
         bundle = len(program.limit) + k
@@ -154,7 +156,7 @@ def _open_bundles(program: Program, amounts: FloatArray) -> None:
 
 
 @_fast
-def _band_starts(program: Program) -> tuple[IntArray, IntArray]:
+def _band_starts(program: BandedLp) -> tuple[IntArray, IntArray]:
     """Row r of the matrix is stored, up to its diagonal, in `band[r]` to `band[r + 1]`.
 
     Also each group's lowest row, its last but one, and its last; but NO_ROW for a plain group,
@@ -190,7 +192,7 @@ def _band_starts(program: Program) -> tuple[IntArray, IntArray]:
 
 @_fast
 def _assess(
-    program: Program, point: _Point, weight: FloatArray
+    program: BandedLp, point: _Point, weight: FloatArray
 ) -> tuple[FloatArray, float, float, float]:
     """The rows' residuals, the cost, the dual value and the sum of complementary products."""
     starts, size, cost, row, use, limit = program[:6]
@@ -216,7 +218,7 @@ def _assess(
 
 @_fast
 def _normal_matrix(
-    program: Program,
+    program: BandedLp,
     point: _Point,
     weight: FloatArray,
     band: IntArray,
@@ -330,7 +332,7 @@ def _substitute(band: IntArray, factor: FloatArray, values: FloatArray) -> None:
 
 @_fast
 def _newton_step(
-    program: Program,
+    program: BandedLp,
     point: _Point,
     weight: FloatArray,
     band: IntArray,
@@ -379,7 +381,7 @@ def _newton_step(
 
 
 @_fast
-def _balance_groups(program: Program, weight: FloatArray, dx: FloatArray, dz: FloatArray) -> None:
+def _balance_groups(program: BandedLp, weight: FloatArray, dx: FloatArray, dz: FloatArray) -> None:
     """Shift each group's reduced costs until its amounts keep their sum."""
     starts = program.starts
     for g in range(len(starts) - 1):
@@ -409,7 +411,7 @@ def _products_after(point: _Point, step: _Point, primal: float, dual: float) -> 
 
 @_fast
 def _advance_boldly(
-    program: Program, point: _Point, step: _Point, primal: float, dual: float
+    program: BandedLp, point: _Point, step: _Point, primal: float, dual: float
 ) -> None:
     """Step past the boundary, and hold back only the rows and groups that would cross it.
 

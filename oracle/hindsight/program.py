@@ -25,7 +25,7 @@ from scipy import sparse
 
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.trace import Trace, as_trace
-from oracle.programs.families import Decision, Family, quota, sums_into, too_large
+from oracle.programs.families import Family, OwnVariable, quota, sums_into, too_large
 from oracle.programs.program import Program
 from oracle.states.numbering import expand
 
@@ -43,10 +43,10 @@ def hindsight_program(
     trace = as_trace(source, seed)
     _require_short(trace, max_variables or EXPORTED_VARIABLES)
     table, slots = trace.scenario.table, trace.slots
-    classes = [_Fates(trace, c) for c in range(len(table))]
+    classes = [_ClassVariables(trace, c) for c in range(len(table))]
     links = len(trace.scenario.stores)
-    store = Decision(links * (slots + 1), "store_bits")  # link by link
-    overflow = Decision(links * slots, "overflow_bits")
+    store = OwnVariable(links * (slots + 1), "store_bits")  # link by link
+    overflow = OwnVariable(links * slots, "overflow_bits")
     arrivals = trace.arrivals.mean(axis=0, dtype=np.float64)
     otp, aes, discarded, waiting = (
         cp.hstack([fates.totals[name] for fates in classes]) / slots
@@ -74,7 +74,7 @@ def hindsight_program(
     )
 
 
-class _Fates:
+class _ClassVariables:
     """One class's variables, summed by batch (`settled`), by link and slot, and in all."""
 
     def __init__(self, trace: Trace, c: int) -> None:
@@ -91,17 +91,17 @@ class _Fates:
         batch, waited = expand(oldest)
         late, age = np.flatnonzero(born + table.horizon[c] >= slots), waited + 1
         if len(born):
-            self.settled.append(lost := Decision(len(born), f"discarded_{c}"))
+            self.settled.append(lost := OwnVariable(len(born), f"discarded_{c}"))
             self.totals["discarded"] = cp.sum(lost)
         for mode, bits in ("otp", table.otp_bits[c]), ("aes", table.aes_bits[c]):
             if bits > 0 and len(batch):
-                sent = Decision(len(batch), f"{mode}_{c}")
+                sent = OwnVariable(len(batch), f"{mode}_{c}")
                 self.settled.append(sums_into(batch, len(born)) @ sent)
                 self._route(trace, c, mode, sums_into(born[batch] + age, slots) @ sent)
                 self.totals[mode] = cp.sum(sent)
                 self.totals["waiting"] += age @ sent
         if len(late):
-            pending = Decision(len(late), f"pending_{c}")
+            pending = OwnVariable(len(late), f"pending_{c}")
             self.settled.append(sums_into(late, len(born)) @ pending)
             self.totals["waiting"] += oldest[late] @ pending
 
@@ -109,7 +109,7 @@ class _Fates:
         network, each_slot = trace.scenario.network, sparse.eye_array(trace.slots)
         routes = network.routes_of(c)
         if len(routes) > 1:
-            routed = Decision(len(routes) * trace.slots, f"routed_{mode}_{c}")  # route by route
+            routed = OwnVariable(len(routes) * trace.slots, f"routed_{mode}_{c}")  # route by route
             self.shared.append(by_slot - sparse.hstack([each_slot] * len(routes)) @ routed)
         else:
             routed = by_slot
@@ -118,12 +118,14 @@ class _Fates:
         self.by_route[mode] = sums_into(np.arange(routed.size) // trace.slots, len(routes)) @ routed
 
 
-def _by_route(classes: Sequence[_Fates], slots: int) -> tuple[cp.Expression, cp.Expression]:
+def _by_route(
+    classes: Sequence[_ClassVariables], slots: int
+) -> tuple[cp.Expression, cp.Expression]:
     otp, aes = (cp.hstack([f.by_route[mode] for f in classes]) / slots for mode in ("otp", "aes"))
     return otp, aes
 
 
-def _routes(classes: Sequence[_Fates], slots: int) -> Family:
+def _routes(classes: Sequence[_ClassVariables], slots: int) -> Family:
     unrouted = cp.hstack([messages for fates in classes for messages in fates.shared])
     meaning = "every message that is sent takes a route, by class, by mode and then by slot"
     return Family(unrouted == 0, meaning, share=1 / slots)
@@ -135,7 +137,7 @@ def _levels(trace: Trace, store: cp.Variable, first: int) -> cp.Expression:
     return store[(starts + first + np.arange(trace.slots)).ravel()]
 
 
-def _arrivals(classes: Sequence[_Fates], slots: int) -> Family:
+def _arrivals(classes: Sequence[_ClassVariables], slots: int) -> Family:
     settled = cp.hstack([sum(fates.settled) for fates in classes if fates.settled])
     batches = np.concatenate([fates.batches for fates in classes])
     meaning = "every message is sent, discarded or pending, by class and then by batch"
@@ -152,7 +154,7 @@ def _start(trace: Trace, store: cp.Variable) -> Family:
 
 
 def _key(
-    trace: Trace, classes: Sequence[_Fates], store: cp.Variable, overflow: cp.Variable
+    trace: Trace, classes: Sequence[_ClassVariables], store: cp.Variable, overflow: cp.Variable
 ) -> Family:
     spent = sum(bits for fates in classes for bits in fates.spent_bits)
     gain = _levels(trace, store, 1) - _levels(trace, store, 0)

@@ -35,8 +35,8 @@ class _Rules(NamedTuple):
     guided: bool  # to routes, by the plan
 
 
-class _Fates(NamedTuple):
-    """One class's part of a schedule."""
+class _ClassSchedule(NamedTuple):
+    """One class's part of a schedule: refused by slot, and sent by [route, slot]."""
 
     refused: FloatArray
     otp: FloatArray
@@ -83,9 +83,10 @@ def repair(problem: Problem, plan: Schedule, order: Sequence[int], whole: bool) 
     return fitted
 
 
-def _fates(problem: Problem, schedule: Schedule, c: int) -> _Fates:
+def _fates(problem: Problem, schedule: Schedule, c: int) -> _ClassSchedule:
+    """Views, so that writing to them changes the schedule."""
     own = problem.routes(c)
-    return _Fates(schedule.refused[c], schedule.otp[own], schedule.aes[own])
+    return _ClassSchedule(schedule.refused[c], schedule.otp[own], schedule.aes[own])
 
 
 def _rescue(
@@ -147,8 +148,8 @@ def _fit(
     admitted: FloatArray,
     planned: FloatArray,
     planned_otp: FloatArray,
-    plan: _Fates,
-    fitted: _Fates,
+    plan: _ClassSchedule,
+    fitted: _ClassSchedule,
 ) -> None:
     """Add one class to the stores' spending and to `fitted`."""
     net, limited, links, bits = store.net_bits, store.limited_bits, routes.links, routes.bits

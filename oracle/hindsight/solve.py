@@ -16,9 +16,8 @@ from lyapunov_qkd.scenario.trace import Trace, as_trace
 from lyapunov_qkd.schedulers.scales import least_worth_per_bit
 from lyapunov_qkd.simulation.simulator import Run
 from oracle.hindsight.dry import least_where_dry
-from oracle.hindsight.evidence import as_given, certify, tidy
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage
-from oracle.hindsight.prices import key_prices
+from oracle.hindsight.prices import as_given, certify, key_prices, tidy
 from oracle.hindsight.problem import Problem, Schedule
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
@@ -88,7 +87,7 @@ class HindsightBound(Bound):
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class _Incumbent:
     """The best prices and the best plan found; `upper` is a total over the run."""
 
     best: Round
@@ -219,7 +218,7 @@ def _mean_prices(trace: Trace, prices: FloatArray) -> dict[str, float]:
     return dict(zip(trace.scenario.link_names, means.tolist(), strict=True))
 
 
-def _search(problem: Problem, tolerance: float, work: float, deadline: float) -> _Search:
+def _search(problem: Problem, tolerance: float, work: float, deadline: float) -> _Incumbent:
     order = urgent_first(problem)
     # A plan must meet a quota to the last digits; without one it need only be about optimal.
     gap = 1e-10 if problem.excess_cost.any() else tolerance / 30
@@ -238,7 +237,7 @@ def _search(problem: Problem, tolerance: float, work: float, deadline: float) ->
         if _gap(max(best.lower, 0.0), upper) <= 0.9 * tolerance:
             break
     assert best is not None
-    return _Search(best, plan, upper, rounds.limit)
+    return _Incumbent(best, plan, upper, rounds.limit)
 
 
 def _cost(problem: Problem, schedule: Schedule) -> float:
@@ -262,7 +261,7 @@ def _gap(lower: float, upper: float) -> float:
 
 
 def _compact_certificate(
-    problem: Problem, found: _Search, quotas: bool, tolerance: float
+    problem: Problem, found: _Incumbent, quotas: bool, tolerance: float
 ) -> Certificate:
     """With the fewest digits that give up next to nothing of the bound."""
     trace, best = problem.trace, found.best

@@ -15,7 +15,7 @@ from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.scenario.network import Network
 
 
-class Decision(cp.Variable):  # type: ignore[misc]
+class OwnVariable(cp.Variable):  # type: ignore[misc]
     """A program's own variables, none negative. The type tells them from those of a user."""
 
     def __init__(self, count: int, name: str) -> None:

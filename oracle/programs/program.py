@@ -14,7 +14,7 @@ from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
 from oracle.programs.direct import INFEASIBLE, solve_directly
-from oracle.programs.families import Decision, Family, link_bits, sums_into
+from oracle.programs.families import Family, OwnVariable, link_bits, sums_into
 from oracle.programs.solution import ProgramSolution
 from oracle.results.bound import Bound, KindName
 from oracle.solving.claims import require_below, small_cost
@@ -251,7 +251,7 @@ class Program(Tabulated):
     def _checked(self, goal: cp.Minimize | cp.Maximize, rows: list[cp.Constraint]) -> cp.Problem:
         """Another program's variables would be free here, and the change would do nothing."""
         problem, own = cp.Problem(goal, rows), {v.id for v in self.variables.values()}
-        if any(isinstance(v, Decision) and v.id not in own for v in problem.variables()):
+        if any(isinstance(v, OwnVariable) and v.id not in own for v in problem.variables()):
             raise InputError(
                 "a constraint or the objective uses the expressions of another program; write it "
                 "as a function of the program, and call that with this one"

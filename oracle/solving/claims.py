@@ -36,7 +36,7 @@ def without_costs(table: ClassTable) -> ClassTable:
     return replace(table, delay_weight=zeros, drop_weight=zeros, aes_penalty=zeros)
 
 
-def build_certificate(
+def draft_certificate(
     kind: CertifiedKind,
     subject: Scenario | Trace,
     dual: DualValue,
@@ -59,6 +59,21 @@ def confirmed(certificate: Certificate, subject: Scenario | Trace) -> Certificat
     """The same certificate, or a `SolverError` if its checker rejects it."""
     confirm(certificate, subject)
     return certificate
+
+
+def certified(
+    kind: CertifiedKind,
+    scenario: Scenario,
+    dual: DualValue,
+    multipliers: FloatArray,
+    *,
+    infeasible: bool,
+    **evidence: Any,
+) -> Certificate:
+    """The checked certificate of quota multipliers, and of any further `evidence`."""
+    evidence = {"quota_multipliers": multipliers.tolist(), **evidence}
+    draft = draft_certificate(kind, scenario, dual, evidence, infeasible=infeasible)
+    return confirmed(draft, scenario)
 
 
 def small_cost(table: ClassTable, arrivals: FloatArray) -> float:

@@ -35,7 +35,7 @@ Policy = TypeVar("Policy")
 
 
 @dataclass(frozen=True, eq=False)
-class Column(Generic[Policy]):
+class PolicyColumn(Generic[Policy]):
     cost: float
     excess: FloatArray
     policy: Policy
@@ -47,7 +47,7 @@ class Priced(Generic[Policy]):
 
     lower: float
     multipliers: FloatArray
-    column: Column[Policy]
+    column: PolicyColumn[Policy]
     evidence: Any = None
 
 
@@ -62,7 +62,7 @@ class Mixture(Generic[Policy]):
     feasible: bool | None
     status: str
     best: Priced[Policy]
-    columns: Sequence[Column[Policy]] = ()
+    columns: Sequence[PolicyColumn[Policy]] = ()
     weights: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     @property
@@ -72,6 +72,15 @@ class Mixture(Generic[Policy]):
     @property
     def excess(self) -> FloatArray:
         return np.asarray(self.weights @ [column.excess for column in self.columns])
+
+    def by_class(self, table: ClassTable, arrivals: FloatArray) -> dict[str, Any]:
+        """A bound's `delivered_share`, for each class with arrivals, and `quota_multipliers`."""
+        shares = {
+            table.names[c]: float(np.clip(table.quota[c] - self.excess[c] / arrivals[c], 0, 1))
+            for c in np.flatnonzero(arrivals)
+        }
+        multipliers = dict(zip(table.names, self.best.multipliers.tolist(), strict=True))
+        return {"delivered_share": shares, "quota_multipliers": multipliers}
 
 
 class ColumnGeneration(Generic[Policy]):
@@ -94,7 +103,7 @@ class ColumnGeneration(Generic[Policy]):
         self.tolerance = max(tolerance, _LEAST_GAP)
         self.rows = np.flatnonzero(table.quota * arrivals > 0) if quotas else np.zeros(0, np.int64)
         self.least_cost = small_cost(table, arrivals) or 1.0
-        self.columns: list[Column[Policy]] = []
+        self.columns: list[PolicyColumn[Policy]] = []
         self.mixed_cost = 0.0  # of the last master LP; the unit of the next
 
     def run(self) -> Mixture[Policy]:
@@ -154,7 +163,7 @@ class ColumnGeneration(Generic[Policy]):
             return TIME_LIMIT
         return ITERATION_LIMIT if len(self.columns) >= _MOST_ROUNDS else ""
 
-    def _add(self, new: Column[Policy]) -> bool:
+    def _add(self, new: PolicyColumn[Policy]) -> bool:
         for old in self.columns:
             same_cost = math.isclose(old.cost, new.cost, rel_tol=1e-13)
             if same_cost and (np.abs(old.excess - new.excess) <= 1e-13 * self.arrivals).all():
@@ -215,13 +224,3 @@ def conflict_of(
         tuple(table.names[c] for c in involved),
         f"{when}{who} misses {which} {listed} by at least {100 * shortfall:.4g} percentage points",
     )
-
-
-def delivered_shares(
-    table: ClassTable, arrivals: FloatArray, excess: FloatArray
-) -> dict[str, float]:
-    """The share delivered of each class that has arrivals."""
-    return {
-        table.names[c]: float(np.clip(table.quota[c] - excess[c] / arrivals[c], 0, 1))
-        for c in np.flatnonzero(arrivals)
-    }

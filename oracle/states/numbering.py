@@ -28,7 +28,7 @@ MOST_DIGITS = 100  # a count of states stops at 10 ** MOST_DIGITS
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class FiniteProcess:
     """A finite process: a class's arrivals, or the supply."""
 
     name: str
@@ -68,20 +68,20 @@ def named_processes(scenario: Scenario) -> dict[str, Process]:
     return arrivals | {f"the key supply{link}": keys.supply for link, keys in stores}
 
 
-def finite_sources(scenario: Scenario) -> tuple[Source, ...] | None:
+def finite_sources(scenario: Scenario) -> tuple[FiniteProcess, ...] | None:
     """Each class's arrivals and then the supply, or None unless all are finite Markov."""
     sources, _ = [], scenario.keys  # states hold one store, so this refuses a network
     for name, process in named_processes(scenario).items():
         if (model := process.markov_model(scenario.frame)) is None:
             return None
-        sources.append(Source(name, model, isinstance(process, Sequence | Constant)))
+        sources.append(FiniteProcess(name, model, isinstance(process, Sequence | Constant)))
     return tuple(sources)
 
 
 class StateSpace:
     """The sizes are cheap and allocate nothing; check `count` before using the rest."""
 
-    def __init__(self, scenario: Scenario, sources: tuple[Source, ...]) -> None:
+    def __init__(self, scenario: Scenario, sources: tuple[FiniteProcess, ...]) -> None:
         self.sources, self.table = sources, scenario.table
         self.period = math.lcm(*(source.period for source in sources))
         self.phases = self.period * math.prod(source.phases for source in sources)

@@ -22,7 +22,7 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable
-from oracle.programs.families import Decision, Family, quota, sums_into, too_large
+from oracle.programs.families import Family, OwnVariable, quota, sums_into, too_large
 from oracle.programs.program import Program
 from oracle.results.scope import require_one_store
 from oracle.states.numbering import expand
@@ -54,7 +54,7 @@ def static_program(
         )
     if (plans := _all_plans(table, states, limit)) is None:
         raise too_large("static", f"over {limit:,}", limit, _what_would_fit(table, states, limit))
-    x = Decision(len(plans.state), "plan")
+    x = OwnVariable(len(plans.state), "plan")
     refused = states.arrivals[plans.state] - plans.otp - plans.aes
     otp, aes, discarded, waiting = (
         sparse.csr_array(states.probs[plans.state] * counts.T) @ x

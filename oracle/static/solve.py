@@ -9,7 +9,6 @@ knapsack, and the optimal policy draws one of a few such *rules* in each slot.
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,16 +19,16 @@ from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from oracle.results.bound import Bound, Conflict
+from oracle.results.certificate import Certificate
 from oracle.results.scope import require_one_store
-from oracle.solving.claims import DualValue, build_certificate, confirmed
+from oracle.solving.claims import DualValue, certified
 from oracle.solving.columns import (
     QUOTA_SLACK,
-    Column,
     ColumnGeneration,
     Mixture,
+    PolicyColumn,
     Priced,
     conflict_of,
-    delivered_shares,
 )
 from oracle.solving.limits import deadline_after
 from oracle.states.slot_states import (
@@ -187,7 +186,8 @@ def static_bound(
     states, sample = listed_states(scenario, min(max_states, MOST_LISTED)), None
     if states is None:
         if quotas and (proved := _plainly_infeasible(scenario)):
-            return answer(feasible=False, status="infeasible", **proved)
+            proof, conflict = proved
+            return answer(feasible=False, status="infeasible", certificate=proof, conflict=conflict)
         sample = sample_states(scenario, runs)
         states = sample.states
     pricing = _Pricing(table, states)
@@ -203,14 +203,9 @@ def static_bound(
     bound = answer(feasible=mixture.feasible, status=mixture.status, states=len(states))
     if mixture.feasible:
         rules = np.array([column.policy for column in mixture.columns])
-        multipliers = mixture.best.multipliers.tolist()
-        bound = replace(
-            bound,
-            cost=mixture.cost,
-            policy=StaticPolicy(table, mixture.weights, rules, states),
-            delivered_share=delivered_shares(table, states.mean_arrivals, mixture.excess),
-            quota_multipliers=dict(zip(table.names, multipliers, strict=True)),
-        )
+        policy = StaticPolicy(table, mixture.weights, rules, states)
+        by_class = mixture.by_class(table, states.mean_arrivals)
+        bound = replace(bound, cost=mixture.cost, policy=policy, **by_class)
     if sample is None:
         return _proved(bound, scenario, mixture)
     return _estimated(bound, sample, pricing, mixture)
@@ -235,20 +230,19 @@ class _Pricing:
         worth = worth_of(self.table, multipliers, with_costs)
         cost, excess = (self.states.probs @ by_state for by_state in self.outcomes(worth))
         lower = float((cost if with_costs else 0.0) + multipliers @ excess)
-        return Priced(lower, multipliers, Column(float(cost), excess, worth))
+        return Priced(lower, multipliers, PolicyColumn(float(cost), excess, worth))
 
 
 def _proved(bound: StaticBound, scenario: Scenario, mixture: Mixture[FloatArray]) -> StaticBound:
     multipliers, infeasible = mixture.best.multipliers, mixture.feasible is False
-    evidence = {"quota_multipliers": multipliers.tolist()}
     discard_cost = multipliers if infeasible else multipliers + scenario.table.drop_weight
     dual = DualValue(mixture.best.lower, 2 * float(scenario.mean_arrivals @ discard_cost))
-    certificate = build_certificate("static", scenario, dual, evidence, infeasible=infeasible)
+    certificate = certified("static", scenario, dual, multipliers, infeasible=infeasible)
     if infeasible:
         weights = multipliers * scenario.mean_arrivals
         conflict = conflict_of(scenario.table, weights, certificate.value, "every static policy")
         bound = replace(bound, conflict=conflict)
-    return replace(bound, certificate=confirmed(certificate, scenario))
+    return replace(bound, certificate=certificate)
 
 
 def _estimated(
@@ -272,7 +266,7 @@ def _estimated(
     return replace(bound, status=status, interval=interval)
 
 
-def _plainly_infeasible(scenario: Scenario) -> dict[str, Any] | None:
+def _plainly_infeasible(scenario: Scenario) -> tuple[Certificate, Conflict] | None:
     """A certificate and a conflict that need no list of states, if there are such."""
     table, arrivals = scenario.table, scenario.mean_arrivals
     payable = most_payable_shares(scenario)
@@ -295,10 +289,6 @@ def _plainly_infeasible(scenario: Scenario) -> dict[str, Any] | None:
             return None
         lacking_bps = (needed - available) / scenario.slot_s
         why = f"the quotas need {lacking_bps:,.6g} bit/s more than the mean supply"
-    evidence = {"quota_multipliers": multipliers.tolist(), "key_price": price}
     dual = DualValue(float(needed - available), float(multipliers @ arrivals + available))
-    certificate = build_certificate("static", scenario, dual, evidence, infeasible=True)
-    return {
-        "certificate": confirmed(certificate, scenario),
-        "conflict": Conflict(tuple(table.names[c] for c in np.flatnonzero(short)), why),
-    }
+    proof = certified("static", scenario, dual, multipliers, infeasible=True, key_price=price)
+    return proof, Conflict(tuple(table.names[c] for c in np.flatnonzero(short)), why)

@@ -17,7 +17,7 @@ from oracle.checkers import hindsight
 from oracle.checkers.laws import mean_supply
 from oracle.hindsight.prices import message_values
 from oracle.kinds import KINDS
-from oracle.solving.columns import Column, ColumnGeneration, Priced
+from oracle.solving.columns import ColumnGeneration, PolicyColumn, Priced
 from tests.oracle.shared import BINDING, markov, pmf, tiny
 from tests.strategies import scenarios, seeded
 
@@ -94,7 +94,7 @@ def test_a_bound_above_the_replayed_schedule_is_an_error(monkeypatch):
 
 def test_a_bound_above_a_policys_cost_is_an_error():
     def price(_, multipliers, __):
-        return Priced(1.001, multipliers, Column(1.0, np.zeros(2), None))
+        return Priced(1.001, multipliers, PolicyColumn(1.0, np.zeros(2), None))
 
     search = ColumnGeneration(price, tiny().table, np.ones(2), quotas=True, task="a test")
     with pytest.raises(SolverError, match=r"the lower bound 1\.001 is above 1,"):

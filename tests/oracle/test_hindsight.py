@@ -15,8 +15,8 @@ from oracle.certificate import Certificate, check_certificate
 from oracle.checkers.hindsight import message_values
 from oracle.hindsight import interior
 from oracle.hindsight.coarse import CoarseLp
-from oracle.hindsight.evidence import certify
 from oracle.hindsight.feasibility import quota_feasibility
+from oracle.hindsight.prices import certify
 from oracle.hindsight.problem import Problem
 from oracle.hindsight.program import hindsight_program
 from oracle.hindsight.solve import hindsight_bound
