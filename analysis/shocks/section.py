@@ -57,7 +57,7 @@ def shocks_section(shocks: Shocks) -> Section:
     if "recoveries" in recorded.details:
         body.append(recovery_table(recorded))
     if ablations:
-        headline = f"{headline} {ablation_sentence(ablations)}".lstrip()
+        headline += f" {ablation_sentence(ablations)}"
         caption = f"The paper's scheme with one mechanism changed ({ablations.basis})."
         plot = Plot(
             "ablations", caption, lambda f: plot_ablations(ablations, f.add_subplot()), (7, 2)
@@ -110,9 +110,10 @@ def reserve_table(runs: MeasuredRuns) -> Table:
     )
     rows = runs.rows(common | {"resilience.mode_switches": "mode switches"})
     rows += [row | {"scheduler": f"{row['scheduler']}, its own reserve"} for row in runs.rows(own)]
+    summed = ", summed over the links" * runs.scenario.is_network
     caption = (
         "Reserve activations in a run. So that every scheduler can be compared, the reserve is the "
-        f"last {yardstick_bits(runs.scenario).sum():,} bits in store, over all links. An "
+        f"last {yardstick_bits(runs.scenario).sum():,} bits in store{summed}. An "
         "activation is a spell in which critical messages need those bits, and its depth is the "
         "share of them that is gone at its worst. Few activations are no merit in themselves: a "
         "scheduler with an empty store has nothing to draw. A mode switch is a class changing "
@@ -172,10 +173,10 @@ def ablation_sentence(runs: MeasuredRuns) -> str:
 
 def _outage_sentence(runs: MeasuredRuns, outage: MeasuredRuns | None) -> str:
     if outage is None:
-        return ""
+        return "The supply has no outage regime in these runs."
     found = {label: outage.results.estimate(label, CRITICAL) for label in runs.bounded_policies}
     if not (ranked := sorted((k for k in found if found[k].runs), key=lambda k: -found[k].mean)):
-        return ""
+        return "No critical message is sent or lost in an outage."
     shares = {label: Percent(found[label].scaled(0.01)) for label in ranked}
     best, worst = ranked[0], ranked[-1]
     if found[best].mean == found[worst].mean:

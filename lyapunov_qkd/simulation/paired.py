@@ -39,11 +39,6 @@ def seed_list(seeds: Seeds, scenario: Scenario) -> tuple[int, ...]:
     return chosen
 
 
-def fresh_seeds(used: Sequence[int]) -> tuple[int, ...]:
-    """As many seeds again, for checking what was chosen on the used ones."""
-    return tuple(range(max(used) + 1, max(used) + 1 + len(used)))
-
-
 def labelled(policies: Policies) -> dict[str, Scheduler]:
     """Schedulers by label: their names, unless a mapping gives others."""
     if isinstance(policies, Mapping):
