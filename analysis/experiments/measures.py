@@ -1,6 +1,5 @@
 """What is recorded of one run: numbers for its row, and longer tables by column."""
 
-import math
 from collections import deque
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
@@ -10,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from analysis.experiments.jobs import Record
+from analysis.experiments.records import rows_of
 from analysis.report.output import jsonable
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.key_aware.activity import slots_acted
-from lyapunov_qkd.simulation.resilience import measure_resilience, with_worst_regimes
-from lyapunov_qkd.simulation.simulator import Run, simulate
+from lyapunov_qkd.simulation.resilience import with_worst_regimes
+from lyapunov_qkd.simulation.simulator import simulate
 
 if TYPE_CHECKING:
     from grid.tracking.case import CaseStudy
@@ -29,20 +29,10 @@ def measure_run(trace: Trace, scheduler: Scheduler, measures: Collection[str]) -
     record = not {"resilience", "mechanisms", "tracking"}.isdisjoint(measures)
     trace = with_worst_regimes(trace) if "regimes" in measures else trace
     run = simulate(trace, scheduler, record=record, marks=hours)
-    metrics = run.scalars() | {"causal": float(run.causal)}
-    metrics["unbounded_key"] = float(run.unbounded_key)
-    details: dict[str, Sequence[Mapping[str, Any]]] = {}
-    if "regimes" in measures:
-        details["regimes"] = [{"regime": r} | m.scalars() for r, m in run.by_regime().items()]
+    metrics, details = rows_of(run, measures)
     details["hours"] = [
         {"hour": hour} | run.between(*span).scalars() for hour, span in enumerate(pairwise(hours))
     ]
-    if "delays" in measures:
-        details["delays"] = _delay_counts(run)
-    if "resilience" in measures:
-        found = measure_resilience(run)
-        metrics |= _prefixed("resilience", found.scalars())
-        details["recoveries"] = [asdict(recovery) for recovery in found.recoveries]
     if "mechanisms" in measures:
         metrics |= _prefixed("slots_acted", slots_acted(run.history))
     if "tracking" in measures:
@@ -81,17 +71,6 @@ def _hour_edges(trace: Trace) -> list[int]:
     slots_per_hour = max(1.0, 3600 / trace.scenario.slot_s)
     starts = np.arange(0, trace.slots - 0.5, slots_per_hour).round().astype(int).tolist()
     return [*starts, trace.slots]
-
-
-def _delay_counts(run: Run) -> list[dict[str, Any]]:
-    """How many messages of each class had each delay. A discarded one's is infinite."""
-    rows = []
-    for name, metrics in run.classes.items():
-        ages = np.flatnonzero(metrics.delay_counts).tolist()
-        counts = {round((a + 1) * run.slot_s, 12): int(metrics.delay_counts[a]) for a in ages}
-        counts[math.inf] = metrics.discarded
-        rows += [{"class": name, "delay_s": d, "messages": n} for d, n in counts.items() if n]
-    return rows
 
 
 def _prefixed(prefix: str, values: Mapping[str, float]) -> dict[str, float]:

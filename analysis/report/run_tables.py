@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.display.tables import Percent, Table, listing
-from lyapunov_qkd.estimates import Estimate, estimate, share_of
+from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.simulation.comparison import Comparison
 from lyapunov_qkd.simulation.metrics import Metrics
 from lyapunov_qkd.simulation.paired import basis_of
@@ -41,7 +41,7 @@ def _document_of(comparison: Comparison, label: str) -> dict[str, Any]:
             if isinstance(value, Mapping):
                 yield name, dict(tree(value, f"{prefix}{name}.", intervals))
             elif isinstance(value, bool):  # true where it held on every seed
-                share = _share_of_runs(comparison, label, prefix + name)
+                share = comparison.share(label, prefix + name)
                 found_share = {"share_of_runs": share.mean} | share.to_dict()
                 yield name, found_share if intervals else share.mean == 1
             else:
@@ -61,13 +61,9 @@ def comparison_tables(comparison: Comparison) -> list[Table]:
     return [*tables, service_table(comparison), delay_table(comparison)]
 
 
-def _share_of_runs(comparison: Comparison, label: str, metric: str) -> Estimate:
-    return share_of(int(comparison.values(label, metric).sum()), len(comparison.seeds))
-
-
 def runs_meeting(comparison: Comparison, label: str, metric: str = "quotas_met") -> Percent | bool:
     """The share of runs with its interval, or yes or no for one run."""
-    share = _share_of_runs(comparison, label, metric)
+    share = comparison.share(label, metric)
     return Percent(share) if share.runs > 1 else bool(share.mean)
 
 

@@ -14,7 +14,7 @@ from analysis.explanations.split import explain_all
 from analysis.feasibility.check import check_feasibility
 from analysis.feasibility.section import feasibility_section
 from analysis.feeders.case import feeder_case
-from analysis.feeders.tracking_section import tracking_section
+from analysis.feeders.section import tracking_section
 from analysis.report.content import Section
 from analysis.shocks.measures import measure_shocks
 from analysis.shocks.section import shocks_section

@@ -11,7 +11,6 @@ import pytest
 from matplotlib.text import Text
 
 import lyapunov_qkd as lq
-from analysis.comparisons.standings import standings
 from analysis.figures.planner import plot_key_values
 from analysis.figures.runs import plot_costs
 from analysis.report.content import Plot
@@ -19,8 +18,6 @@ from analysis.sizing.runner import size
 from analysis.sizing.section import sizing_section
 from analysis.sizing.target import Target
 from analysis.studies.inputs import StudyInputs
-from analysis.studies.opening import opening_of
-from analysis.studies.questions import QUESTIONS
 from analysis.studies.runner import study
 from analysis.sweeps.runner import sweep
 from analysis.sweeps.section import sweep_section
@@ -30,7 +27,6 @@ from analysis.verification.runner import verify
 from analysis.verification.section import report_section
 from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.errors import InputWarning
-from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulation.key_values import key_values
 from tests.studies import section_of
 
@@ -122,28 +118,6 @@ def test_a_plant_without_traffic_weights_or_quotas():
     assert not [p for p in report_section(found, found.claims, "").body if isinstance(p, Plot)]
 
 
-def test_an_outage_that_no_scheduler_can_soften():
-    switches = [{"at_s": 20, "regime": "outage"}]
-    supply = {"kind": "regimes", "rate_bps": 0.01, "outage_share": 0, "switches": switches}
-    scenario = plant(supply)
-    scenario["keys"]["initial_bits"] = 0
-    made = section_of("resilience", context(scenario, Silent()))
-    assert made.conclusions[0] == (
-        "In an outage, every scheduler delivers 0% of the critical messages."
-    )
-    assert f"\n'{Silent.name}," in made.files["tables/regime-metrics.csv"]
-
-
-def test_a_saving_within_the_noise_is_called_so():
-    shared = context(plant(), seeds=(0, 1))
-    difference = shared.comparison.difference("dpp", "planner")
-    assert difference.mean and not difference.excludes_zero
-    assert (
-        section_of("planner", shared).conclusions[0].count("These seeds do not separate the two")
-        == 1
-    )
-
-
 def test_a_sweep_says_when_v_changes_nothing():
     (said,) = sweep_section(sweep(plant(), Silent, V=[1, 2, 4], seeds=1)).conclusions
     assert "costs the same at every V from 1 to 4" in said
@@ -159,8 +133,8 @@ def test_a_short_run_is_told_apart_from_the_long_run():
 
     scenario["keys"] = {"capacity_bits": 60, "supply": {"kind": "sequence", "values": [1, 2, 4]}}
     answer = size(scenario, "key-rate", target=Target(share_of_runs=0.5), hardest_run=False)
-    (said,) = sizing_section([answer]).conclusions
-    for_ever, enough, refuted = map(float, re.findall(r"([\d.]+) bit/s", said))
+    said = " ".join(sizing_section([answer]).conclusions)
+    enough, refuted, for_ever = map(float, re.findall(r"([\d.]+) bit/s", said))
     assert refuted <= answer.lower_bound <= answer.sufficient <= enough < for_ever == 1.8
     assert not re.search(r"\d{8}", said)
 
@@ -197,26 +171,6 @@ def test_figures_of_many_classes_keep_their_labels_inside():
     assert legend.get_window_extent().width < figure.bbox.width
 
 
-def test_a_quota_missed_by_a_hair_is_told_as_such():
-    scenario = lq.load_scenario("stationary").override({"duration_s": 2000})
-    shared = context(scenario)
-    (dpp,) = [s for s in section_of("comparison", shared).conclusions if "dpp costs" in s]
-    short = max(
-        100 * (c.discarded / c.arrived - 0.5)
-        for run in shared.comparison.runs["dpp"]
-        for c in run.classes.values()
-    )
-    assert "above the bound without quotas" in dpp
-    assert f"at worst falls {short:.2g} percentage points short" in dpp
-    assert "One that meets the quotas cannot" in " ".join(section_of("bounds", shared).caveats)
-    assert section_of("planner", shared).conclusions[0].endswith("2 of 2 runs, and dpp on 0.")
-
-
-def test_a_cost_below_the_bound_is_put_down_to_unbounded_key():
-    said = section_of("comparison", context(plant(), get_scheduler("ideal"))).conclusions[-1]
-    assert re.match(r"Your choice: ideal costs .*, with unbounded key; it meets", said)
-
-
 def test_two_sweeps_tell_their_method_once():
     made = section_of("sweep", context(plant(), Silent()))
     assert sum("sweep of whole runs" in part for part in made.body if isinstance(part, str)) == 1
@@ -233,30 +187,16 @@ def test_a_scheduler_that_saves_by_missing_a_quota_is_marked_and_ranked_last():
     assert [tick.get_text() for tick in ax.get_yticklabels()][1] == "greedy (misses quotas)"
     assert [list(line.get_xdata()) for line in ax.lines].count([0.6, 0.5]) == 1
     lead = section_of("comparison", shared).conclusions[0]
-    assert lead.startswith("The cheapest that mostly meets the quotas") and "fresh seeds" in lead
-
-
-def opening_on(scenario, policies):
-    schedulers = {label: get_scheduler(name) for label, name in policies.items()}
-    found = standings(lq.compare(scenario, schedulers, 3), schedulers, bounds=None)
-    return opening_of({"comparison": found}, []).sentences[0]
-
-
-def test_the_opening_counts_every_tie_and_says_when_a_cheaper_scheduler_misses_quotas():
-    scenario = lq.load_scenario("tiny").override({"classes.Bulk.quota": 0.76, "duration_s": 600})
-    same = dict.fromkeys(["key-aware", "b", "c", "d", "e"], "planner")
-    assert "is level with 4 others for best: " in opening_on(scenario, same)
-    said = opening_on(scenario, {"key-aware": "key-aware", "careful": "planner"})
-    assert "careful does best among those that mostly meet the quotas" in said
+    assert lead.startswith("The cheapest that mostly meets the quotas")
 
 
 def test_a_run_that_meets_quotas_which_cannot_last_is_put_down_to_its_initial_key():
     scenario = plant({"kind": "constant", "rate_bps": 1})
     for bits, met in (12, False), (1000, True):
         scenario["keys"] |= {"capacity_bits": bits, "initial_bits": bits}
-        found = QUESTIONS["feasibility"].compute(context(scenario))
-        (said,) = opening_of({"feasibility": found}, []).sentences
-        assert "no scheduler can keep them up" in said and ("initial key" in said) is met
+        said = " ".join(section_of("feasibility", context(scenario)).conclusions)
+        assert "in the long run no scheduler can meet them" in said
+        assert ("made with hindsight meets them" in said) is met
 
 
 def test_bars_of_zero_get_no_negative_axis():

@@ -9,7 +9,7 @@ import pytest
 
 import grid
 from analysis.experiments.measures import measure_run
-from analysis.feeders.score_section import score_body, score_conclusion
+from analysis.feeders.section import pass_verdict, tracking_caveats
 from analysis.report.output import to_json
 from grid import score_hours
 from grid.tracking.score import over_hours
@@ -144,8 +144,8 @@ def test_the_hour_without_key_fails_in_every_form_of_the_result(compared):
     )
     assert record["details"]["regulation"]["score"] == scores
     assert record["metrics"]["tracking.regulation_score"] == pytest.approx(fmean(scores))
-    assert "Of 6 tracked hours" in score_conclusion(compared)
-    assert "6 with unbounded key; 3 with priority" in score_conclusion(compared)
+    assert "Of 6 tracked hours" in pass_verdict(compared)
+    assert "6 with unbounded key; 3 with priority" in pass_verdict(compared)
 
 
 def test_three_seeds_that_pass_do_not_prove_that_all_would(compared):
@@ -157,10 +157,10 @@ def test_three_seeds_that_pass_do_not_prove_that_all_would(compared):
 def test_the_report_says_what_was_not_scored():
     case = grid.prepare_case(small(**{"grid.tracking.window_s": 600}))
     partly = grid.compare_tracking(case, ["priority"], seeds=1)
-    assert "short of a full hour" in score_conclusion(partly)
-    assert "set grid.tracking.window_s to 7200" in score_body(partly)[0]
+    assert "short of a full hour" in pass_verdict(partly)
+    assert "set grid.tracking.window_s to 7200" in tracking_caveats(partly)[0]
     assert partly.hours["priority"][0][0].start_s == partly.examples["priority"].time_s[0] > 3000
     brief = case.track(simulate(case.scenario, "priority", record=True), range(200))
     assert json.loads(to_json(brief))["actual"]["metrics"]["regulation_score"] is None
     idle = grid.prepare_case(small(**{"duration_s": 60, "grid.reference.amplitude": 0}))
-    assert "no regulation score" in score_conclusion(grid.compare_tracking(idle, ["fifo"], 2))
+    assert "no regulation score" in pass_verdict(grid.compare_tracking(idle, ["fifo"], 2))
