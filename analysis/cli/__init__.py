@@ -80,4 +80,6 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     collect_rarely()
+    # A user's `random.py` in the current folder must not stand in for Python's in loky's helpers.
+    os.environ["PYTHONSAFEPATH"] = "1"
     sys.exit(run(sys.argv[1:]))
