@@ -57,7 +57,11 @@ def values_used(function: FunctionType) -> list[Any]:
         if isinstance(value, ModuleType | type) and value not in opened:
             opened.add(value)
             home = value.__module__ if isinstance(value, type) else value.__name__
-            values += [] if is_library(home) else _named(names, _members(value))
+            if not is_library(home):
+                for name in set(names).intersection(vars(value).get("__all__", ())):
+                    with suppress(ImportError, AttributeError):
+                        getattr(value, name)  # a lazy export counts before its first use too
+                values += _named(names, _members(value))
     return values
 
 

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 import pytest
 
+import lyapunov_qkd
 from lyapunov_qkd import (
     IllegalDecisionError,
     InputError,
@@ -242,3 +243,13 @@ def test_a_fingerprint_follows_objects_and_nested_modules():
     assert digests[0] == digests[1]
     assert len(set(digests)) == 3
     assert fingerprint(((1, 2), 3)) != fingerprint((1, (2, 3)))
+
+
+def test_a_fingerprint_is_the_same_before_and_after_an_export_is_first_used(monkeypatch):
+    def send(slot):
+        lyapunov_qkd.send_on(slot, 0, 1)
+
+    assert lyapunov_qkd.send_on
+    after = fingerprint(send)
+    monkeypatch.delitem(vars(lyapunov_qkd), "send_on", raising=False)
+    assert fingerprint(send) == after
