@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from analysis.bounds.drift import not_iid
-from analysis.bounds.optimum import optimum
 from analysis.chains.proofs import Proof
 from analysis.longrun.control_variate import FluidPrices
 from analysis.report.output import jsonable
@@ -31,7 +30,6 @@ from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
 from lyapunov_qkd.simulation.history import History
 from lyapunov_qkd.simulation.simulator import simulate
-from oracle.exact.solve import ExactBound
 from oracle.static.solve import StaticBound, static_bound
 
 DEFAULT_BUDGET_SLOTS = 2**18
@@ -126,9 +124,6 @@ class Environment(_Remembering):
     def witness(self) -> "SystemUnderTest":
         """`dpp`, whose runs show what some scheduler can do."""
         return SystemUnderTest(self, ANY_SCHEDULER, get_scheduler("dpp"))
-
-    def exact(self, scenario: Scenario) -> ExactBound | None:
-        return optimum(scenario).exact
 
     def static(self, scenario: Scenario) -> StaticBound | None:
         return self.once(("static", scenario), lambda: if_possible(lambda: static_bound(scenario)))
