@@ -70,7 +70,3 @@ def _remembered(problem: SameProblem, quotas: bool) -> Optimum:
         return Optimum(exact_bound(problem.scenario, quotas=quotas))  # or it refuses, and says why
     except LqkdError as error:
         return Optimum(None, str(error))
-
-
-def store_optimum(scenario: Scenario, quotas: bool) -> float | None:
-    return optimum(scenario, quotas).cost

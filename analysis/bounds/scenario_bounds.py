@@ -1,18 +1,16 @@
-"""The bounds that several questions share, and which of them a scheduler may be held to."""
+"""The hindsight bounds that several questions share, and which a scheduler may be held to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.bounds.optimum import optimum
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.simulation.simulator import Run
-from oracle.exact.solve import ExactBound
 from oracle.hindsight.solve import HindsightBound, hindsight_bound
 
 
@@ -63,7 +61,3 @@ def run_bounds(scenario: Scenario, seeds: Sequence[int]) -> RunBounds:
             bound if bound.achieved_quotas_met else hindsight_bound(trace, quotas=True)
         )
     return RunBounds(tuple(seeds), tuple(free), tuple(with_quotas))
-
-
-def quick_exact(scenario: Scenario, quotas: bool = True) -> ExactBound | None:
-    return optimum(scenario, quotas).exact

@@ -17,11 +17,9 @@ from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.schedulers.planner import bellman, learning, traffic
 from lyapunov_qkd.schedulers.planner.regimes import describe_regimes
 from lyapunov_qkd.schedulers.planner.state import LEARNED, PlanState
-from lyapunov_qkd.schedulers.store.outcomes import modulated_outcomes
 from lyapunov_qkd.schedulers.store.uses import Uses
 
 _CELLS = 96
-_SUPPLY_OUTCOMES = 7  # of a step's key
 _MOST_WORK = 8_000_000  # cell updates
 _TOLERANCE = 1e-4
 _FREE_WAIT_SHARE = 0.005  # of the cost of a discard
@@ -92,13 +90,12 @@ def _describe_supply(
         describe_regimes(state, supply, frame)
     elif isinstance(supply, Constant | Pmf):
         step = traffic.step_for(capacity_bits, demand_bits, divisions=64, most=50)
-        mean_bits = supply.mean(frame) * step
-        state.inflow_bits = np.array([[mean_bits]], np.float64)
-        state.inflow_chances, state.chances = np.ones((2, 1, 1))
+        totals = np.ones(1)
         if isinstance(supply, Pmf):
-            outcomes = modulated_outcomes(supply.markov_model(frame), step, _SUPPLY_OUTCOMES)
-            state.inflow_bits = outcomes.amounts_with_mean(mean_bits)[None]
-            state.inflow_chances = outcomes.chances[0]
+            totals = traffic.step_totals(traffic.typical_sample(supply, frame, "supply"), step)
+        bits, chances = traffic.stratify(totals[:, None], totals)
+        state.inflow_bits = bits.T * (supply.mean(frame) * step / (totals.mean() or 1))
+        state.inflow_chances, state.chances = chances[None], np.ones((1, 1))
         state.successors, state.pace = np.zeros((1, 1), np.int64), np.zeros(1, np.int64)
         state.step_slots = np.array([step])
     else:

@@ -41,7 +41,7 @@ def believed_rates(model: Scenario) -> tuple[FloatArray, BoolArray]:
     return np.array(rates), learned
 
 
-def _stratify(values: FloatArray, keys: FloatArray) -> tuple[FloatArray, FloatArray]:
+def stratify(values: FloatArray, keys: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The mean row of each stratum of `keys`, and its chance. Equal keys stay together."""
     _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
     if len(counts) > _STRATA:
@@ -52,7 +52,7 @@ def _stratify(values: FloatArray, keys: FloatArray) -> tuple[FloatArray, FloatAr
     return sums / np.maximum(1, sizes)[:, None], sizes / len(keys)
 
 
-def _step_totals(sample: Counts, step_slots: int) -> FloatArray:
+def step_totals(sample: Counts, step_slots: int) -> FloatArray:
     """The sum over each whole step; a step longer than the sample is scaled up from it."""
     width = min(step_slots, len(sample))
     whole = sample[: len(sample) // width * width]
@@ -82,8 +82,8 @@ def describe_traffic(state: PlanState, model: Scenario, key_bits: IntArray) -> N
     state.load = np.tile(steps[:, None, None] * state.rates, (1, _STRATA, 1))
     state.load_chances = np.tile(np.eye(_STRATA)[0], (len(steps), 1))
     for pace, step in enumerate(steps.tolist() if samples else ()):
-        totals = np.column_stack([_step_totals(sample, step) for sample in samples])
-        means, state.load_chances[pace] = _stratify(totals, totals @ key_bits[sampled])
+        totals = np.column_stack([step_totals(sample, step) for sample in samples])
+        means, state.load_chances[pace] = stratify(totals, totals @ key_bits[sampled])
         seen = state.load_chances[pace] @ means
         shape = np.divide(means, seen, out=np.ones_like(means), where=seen > 0)
         state.load[pace][:, sampled] *= shape

@@ -1,1 +1,1 @@
-"""The model of one store that the planner and the causal bound share: key in, and its uses."""
+"""The model of one store, under the planner and the causal bound: its supply and its uses."""
