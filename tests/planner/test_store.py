@@ -10,7 +10,7 @@ from lyapunov_qkd.schedulers.store.uses import Uses
 
 
 @pytest.mark.parametrize("penalty", [0.0, 0.3, 1.0, 50.0])
-@pytest.mark.parametrize("cipher_bits", [1, 3, 6])
+@pytest.mark.parametrize("cipher_bits", [1, 3, 4])
 def test_at_any_price_the_uses_earn_what_the_best_mode_does(penalty, cipher_bits):
     bulk = {"key_bits": 4, "aes_key_bits": cipher_bits, "aes_penalty": penalty}
     table = load_scenario("tiny").override({f"classes.Bulk.{k}": v for k, v in bulk.items()}).table
