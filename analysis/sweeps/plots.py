@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from analysis.figures.charts import log_axis
 from analysis.sweeps.points import WHOLE_RUNS, SweepPoint
 from analysis.sweeps.results import Sweep
 from lyapunov_qkd.arrays import BoolArray
@@ -19,6 +19,7 @@ _WIDE_RANGE = 4  # from this ratio of largest to smallest, an axis is logarithmi
 _GUIDE_COLOUR, _UNSETTLED_COLOUR = "#666666", "#999999"
 _MARKERS = "osD^p<"  # so that schedulers can be told apart in black and white
 _ROUNDING = 1e-9
+_LABELS = {"backlog": "backlog Q + U (messages)", "deficit_bits": "key deficit Z (bits)"}
 
 
 @house_style()
@@ -86,15 +87,10 @@ def plot_sweep_gap(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
             colour = colour_of(sweep.policy)
             ax.plot([p.V for p in hidden], limits, "v", color=colour, label="upper limit")
     first = listed[0]
-    optima = np.array(
-        [
-            (point.V, point.store_optimum - point.reference.cost)
-            for point in first.settled
-            if point.store_optimum and point.store_optimum - point.reference.cost > _ROUNDING
-        ]
-    )
-    if len(optima):
-        ax.plot(*optima.T, "_-", color=BOUND_COLOUR, lw=0.8, label="J* of that store")
+    optima = {p.V: p.store_optimum - p.reference.cost for p in first.settled if p.store_optimum}
+    if optima := {V: gap for V, gap in optima.items() if gap > _ROUNDING}:
+        gaps = list(optima.values())
+        ax.plot(list(optima), gaps, "_-", color=BOUND_COLOUR, lw=0.8, label="J* of that store")
     values = np.array([point.V for point in first.settled if point.V > 0])
     if first.B is not None and len(values) > 1:
         label = "B / V" if first.policy == "dpp" else "B / V of dpp"
@@ -125,7 +121,7 @@ def plot_sweep_backlog(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
     >>> plot_sweep_backlog(found).get_ylabel()
     'backlog Q + U (messages)'
     """
-    return _growth(axes_or_new(ax), _listed(sweeps), "backlog", "backlog Q + U (messages)")
+    return _growth(axes_or_new(ax), _listed(sweeps), "backlog")
 
 
 @house_style()
@@ -151,7 +147,7 @@ def plot_sweep_deficit(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
     >>> plot_sweep_deficit(found).get_ylabel()
     'key deficit Z (bits)'
     """
-    return _growth(axes_or_new(ax), _listed(sweeps), "deficit_bits", "key deficit Z (bits)")
+    return _growth(axes_or_new(ax), _listed(sweeps), "deficit_bits")
 
 
 @house_style()
@@ -178,17 +174,17 @@ def plot_sweep_tradeoff(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
     'cost J per slot, whole runs'
     """
     ax, listed = axes_or_new(ax), _listed(sweeps)
-    first, quantity, label = listed[0], "backlog", "backlog Q + U (messages)"
-    if first.grow_store and not first.grows("backlog"):
-        quantity, label = "deficit_bits", "key deficit Z (bits)"
+    first = listed[0]
+    quantity = "deficit_bits" if first.grow_store and not first.grows("backlog") else "backlog"
     _curves(ax, listed, lambda point: getattr(point, quantity).mean, lambda point: point.cost)
     _bound_lines(ax, listed)
-    _finish(ax, label, _cost_label(listed))
     shown = [point for point in first.settled if np.isfinite(getattr(point, quantity).mean)]
-    named = [*shown[:1], *shown[-1:]] if first.grow_store or not shown else [first.best]
-    places = {p.V: (getattr(p, quantity).mean, p.cost.mean) for p in named if p in shown}
-    _name_points(ax, first.parameter, places)
-    return ax
+    named = [*shown[:1], *shown[1:][-1:]] if first.grow_store or not shown else [first.best]
+    for point, frame in zip((point for point in named if point in shown), "sD", strict=False):
+        place = getattr(point, quantity).mean, point.cost.mean
+        label = f"{plain(first.parameter)} = {point.V:g}"
+        ax.plot(*place, frame, color=_GUIDE_COLOUR, mfc="none", markersize=9, label=label)
+    return _finish(ax, _LABELS[quantity], _cost_label(listed))
 
 
 @house_style()
@@ -284,7 +280,7 @@ def _curves(
                 ax.plot(across[chosen], means[chosen], ls="", label=label, zorder=3, **style)
 
 
-def _growth(ax: Axes, sweeps: Sequence[Sweep], quantity: str, label: str) -> Axes:
+def _growth(ax: Axes, sweeps: Sequence[Sweep], quantity: str) -> Axes:
     _curves(ax, sweeps, lambda point: point.V, lambda point: getattr(point, quantity))
     first = sweeps[0]
     if first.grow_store and first.grows(quantity):
@@ -294,7 +290,7 @@ def _growth(ax: Axes, sweeps: Sequence[Sweep], quantity: str, label: str) -> Axe
         ax.plot(values, linear, ":", color=_GUIDE_COLOUR, label="in proportion to V")
     if any(np.isinf(getattr(p, quantity).mean) for sweep in sweeps for p in sweep.settled):
         ax.plot([], [], " ", label="left out: grows without end")
-    return _finish(ax, first.parameter, label)
+    return _finish(ax, first.parameter, _LABELS[quantity])
 
 
 def _bound_lines(ax: Axes, sweeps: Sequence[Sweep]) -> None:
@@ -309,40 +305,12 @@ def _finish(ax: Axes, x_label: str, y_label: str) -> Axes:
     """Scales that suit what was drawn, the labels, and a legend that names each thing once."""
     data = [line.get_xydata() for line in ax.lines if line.get_transform() is ax.transData]
     places = np.vstack([np.empty((0, 2)), *(np.asarray(part) for part in data)])
-    for axis, values in (ax.xaxis, places[:, 0]), (ax.yaxis, places[:, 1]):
+    for which, values in zip("xy", places.T, strict=True):
         values = values[np.isfinite(values)]
         if len(values) and values.min() > 0 and values.max() >= _WIDE_RANGE * values.min():
-            ax.set(**{"xscale" if axis is ax.xaxis else "yscale": "log"})
-            if values.max() < 30 * values.min():
-                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            if values.min() > 1e-3 and values.max() < 1e4:
-                axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            axis.set_minor_formatter(NullFormatter())
+            log_axis(ax, which)
     ax.set(xlabel=plain(x_label), ylabel=y_label)
     handles, labels = ax.get_legend_handles_labels()
     if named := dict(zip(labels, handles, strict=True)):
         ax.legend(named.values(), named, frameon=True, edgecolor="#BBBBBB", framealpha=0.85)
     return ax
-
-
-def _name_points(ax: Axes, parameter: str, places: dict[float, tuple[float, float]]) -> None:
-    ax.margins(0.12)
-    ax.autoscale_view()
-    on_axes = (ax.transScale + ax.transLimits).transform
-    labelled: list[np.ndarray] = []
-    for V, place in places.items():
-        spot = on_axes(place)
-        if all(np.abs(spot - other).max() > 0.15 for other in labelled):
-            labelled.append(spot)
-            # Towards the middle at the top, and up and away from the curve lower down.
-            rightwards = spot[0] < (0.5 if spot[1] > 0.75 else 0.2)
-            ax.annotate(
-                f"{plain(parameter)} = {V:g}",
-                place,
-                xytext=(18 if rightwards else -18, 0 if spot[1] > 0.75 else 45),
-                textcoords="offset points",
-                ha="left" if rightwards else "right",
-                va="center",
-                fontsize=8,
-                arrowprops={"arrowstyle": "-", "color": "grey", "linewidth": 0.6},
-            )

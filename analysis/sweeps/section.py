@@ -25,7 +25,7 @@ def sweep_section(*results: Sweep) -> Section:
     caption = f"{listing([result.policy for result in results])} with {store} ({first.basis})."
     tables = [replace(result.overview(), folded=True) for result in results]
     name = tables[0].name if len(results) == 1 else "sweep"
-    body = [
+    body: list[str | Table | Plot] = [
         *_summary(results, f"{name}-summary", caption),
         *_method(first),
         Plot(name, caption, partial(draw_sweep, results), (7.2, 5.2)),
@@ -86,9 +86,11 @@ def _headline(result: Sweep) -> str:
 def _summary(results: Sequence[Sweep], name: str, caption: str) -> list[Table]:
     """A column for each scheduler that has a settled point."""
     rows: dict[str, dict[str, Any]] = {}
-    for result in (result for result in results if result.settled):
-        for quantity, value in _facts(result).items():
-            rows.setdefault(quantity, {"quantity": quantity})[result.policy] = value
+    policies = [result.policy for result in results]
+    for number, result in enumerate(results, start=1):
+        column = result.policy + (f" ({number})" if policies.count(result.policy) > 1 else "")
+        for quantity, value in _facts(result).items() if result.settled else ():
+            rows.setdefault(quantity, {"quantity": quantity})[column] = value
     return [Table(name, caption, list(rows.values()))] if rows else []
 
 
@@ -103,7 +105,8 @@ def _facts(result: Sweep) -> dict[str, Any]:
         del facts["quotas met"]
         facts["runs that meet every quota"] = Percent(point.quota_share)
     if result.steady_state:  # fresh whole runs have no bounds of their own
-        facts |= {point.reference.name: point.reference.cost, "gap to it": point.gap}
+        facts[point.reference.name] = point.reference.cost
+        facts["gap to it"] = point.gap
     if result.grow_store:
         for quantity, label in ("backlog", "backlog Q + U"), ("deficit_bits", "key deficit Z"):
             facts[f"{label} grows with {result.parameter}"] = result.grows(quantity)

@@ -233,6 +233,12 @@ def test_each_panel_draws_on_the_given_axes(panel):
     assert tuple(getattr(point, name).mean for point in result.points) in drawn
 
 
+def test_schedulers_of_one_name_keep_a_column_each():
+    found = [sweep("tiny-balanced", DPP.with_parameters(sigma=s), V=[1]) for s in (2, 4)]
+    costs = sweep_section(*found).body[0].rows[1]
+    assert [costs["dpp (1)"], costs["dpp (2)"]] == [each.best.cost for each in found]
+
+
 def test_a_scheduler_without_the_parameter_is_refused():
     with pytest.raises(lq.InputError, match="no parameter V"):
         sweep("tiny", "priority")

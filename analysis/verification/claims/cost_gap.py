@@ -8,11 +8,12 @@ fluid value. A scheduler without a V has one cost, which the claim holds to J*.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from analysis.longrun.confidence import at_confidence
-from analysis.longrun.curve import UNSEEN, GapPoint, LowerBound, long_run_bound
+from analysis.longrun.curve import UNSEEN, GapPoint, long_run_bound
 from analysis.longrun.law import ScalingLaw, name_the_law
 from analysis.verification import assumptions
 from analysis.verification.claims.capped_debt import capped_debt_theorem
@@ -55,13 +56,12 @@ def cost_gap(system: SystemUnderTest) -> Evidence:
     found, constant = curves(system), _stated_constant(system)
     if system.sampling.B is not None:
         found = [with_exact_costs(system, curve) for curve in found]
-    first, *others = (_bound_finding(system, curve, constant) for curve in found)
-    if others and others[0].verdict is not first.verdict:
-        other = f" With the fixed store the finding is '{others[0].verdict}'."
+    findings = [_with_v(system, curve, constant) for curve in found]
+    if findings[-1].verdict is not findings[0].verdict:
+        other = f" With the fixed store the finding is '{findings[-1].verdict}'."
         if system.is_dpp:
             other += " The theorem for dpp needs a store that grows with V."
-        first = replace(first, evidence=first.evidence + other)
-    findings = [first, *others]
+        findings[0] = replace(findings[0], evidence=findings[0].evidence + other)
     if system.is_dpp:
         findings += cost_theorem(system, found[0])
         if system.sampling.variants and system.scenario.table.quota.any():
@@ -79,6 +79,12 @@ def _stated_constant(system: SystemUnderTest) -> Constant | None:
     if literal and not system.environment.not_iid:
         return Constant(mean_drift_constant(system.scenario), "the paper's")
     return None
+
+
+def _with_v(system: SystemUnderTest, curve: Curve, constant: Constant | None) -> Finding:
+    B = None if constant is None else constant.B
+    law = name_the_law(curve.points, B if system.is_dpp and system.sampling.B is None else None)
+    return _finding(system, curve, _judge(system, curve, law, constant), B=B, law=law)
 
 
 def _judge(
@@ -135,21 +141,20 @@ def judge_against(points: Sequence[GapPoint], constant: Constant) -> tuple[Verdi
 def _judge_stated(system: SystemUnderTest, curve: Curve, constant: Constant) -> Judgement:
     verdict, text, point = judge_against(curve.points, constant)
     if verdict is Verdict.REFUTED:
-        if why := why_not_final(system, point.found):
-            return Verdict.INCONCLUSIVE, f"{text} {why}", False
-        if curve.name == GROWING or curve.bound.is_optimum:
-            return verdict, text, point.found.method == "exact"
-        verdict, more = _against_the_witness(system, point, constant.B / point.V)
-        return verdict, text + more, False
+        return _judge_excess(system, curve, point, constant.B / point.V, text)
     if verdict is Verdict.SUPPORTED and curve.unsettled and system.sampling.B is not None:
         return Verdict.INCONCLUSIVE, f"{text} {RAISE_THE_BUDGET}", False
     return verdict, text, all(each.found.method == "exact" for each in curve.points)
 
 
-def _against_the_witness(
-    system: SystemUnderTest, point: GapPoint, allowed: float
-) -> tuple[Verdict, str]:
+def _judge_excess(
+    system: SystemUnderTest, curve: Curve, point: GapPoint, allowed: float, text: str
+) -> Judgement:
     """A gap to a lower bound on J* refutes only if the gap to an upper one is too large as well."""
+    if why := why_not_final(system, point.found):
+        return Verdict.INCONCLUSIVE, f"{text} {why}", False
+    if curve.name == GROWING or curve.bound.is_optimum:
+        return Verdict.REFUTED, text, point.found.method == "exact"
     if (witness := witnessed(system.environment, system.scenario)) is not None:
         upper = max(point.bound, at_confidence(witness.cost, point.confidence).high)
         above = replace(point, bound=upper).least
@@ -157,44 +162,12 @@ def _against_the_witness(
             paired = estimate(point.found.samples.cost - witness.samples.cost, point.confidence)
             above = max(above, paired.low - UNSEEN * upper)
         if above > allowed:
-            text = f" J* is at most {witness.cost}, which dpp achieves within the quotas."
-            return Verdict.REFUTED, text
-    if system.scenario.is_network:
-        return Verdict.INCONCLUSIVE, " That value is only a lower bound on J* for these stores."
-    return Verdict.INCONCLUSIVE, (
-        " That value is only a lower bound on J* for this store; `lqkd bound --kind exact` gives "
-        "J* where the states can be listed."
-    )
-
-
-def _bound_finding(system: SystemUnderTest, curve: Curve, constant: Constant | None) -> Finding:
-    proved_B = constant.B if constant and system.sampling.B is None else None
-    law = name_the_law(curve.points, proved_B if curve.name == GROWING else None)
-    verdict, text, proved = _judge(system, curve, law, constant)
-    text = f"{_against(curve.bound)} {text}"
-    text += _missed_note(curve.points[-1]) if curve.points else ""
-    return system.finding(
-        curve.name,
-        Role.AS_WRITTEN if curve.name == GROWING else Role.VARIANT,
-        verdict,
-        text + curve.left_out,
-        proved=proved,
-        optimum=curve.bound.cost,
-        law=law,
-        B=constant and constant.B,
-        points=curve.points,
-        unsettled_V=curve.unsettled,
-    )
-
-
-def _against(bound: LowerBound) -> str:
-    return f"Against the {bound.name}, {bound.cost:.6g}."
-
-
-def _missed_note(point: GapPoint) -> str:
-    missed = point.found.missed_quotas
-    note = f" The quota of {listing(missed)} is missed, so this cost is no fair match for J*."
-    return note if missed else ""
+            text += f" J* is at most {witness.cost}, which dpp achieves within the quotas."
+            return Verdict.REFUTED, text, False
+    text += " That value is only a lower bound on J* with a fixed store."
+    if not system.scenario.is_network:
+        text += " `lqkd bound --kind exact` gives J* where the states can be listed."
+    return Verdict.INCONCLUSIVE, text, False
 
 
 def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
@@ -202,42 +175,42 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
     sampling, bound = system.sampling, long_run_bound(system.environment.prices, grow_store=False)
     found = long_run(system, debts=chain_of(system) is None)
     assert found is not None  # the caller has seen that there is an effort for it
-    stated = sampling.states_the_limit
     point = GapPoint(max(sampling.V or [math.inf]), found, bound.cost, 1 - sampling.level / 2)
-    allowed = (sampling.B or 0.0) / point.V if stated else 0.0
-    most = f"J* + {allowed:.3g}" if stated else "J*"
-    text = f"The scheduler has no V, so the claim is that it costs at most {most}. "
-    text += f"{_against(bound)} The gap is {point.gap}."
-    verdict, proved = Verdict.INCONCLUSIVE, found.method == "exact"
-    if point.least > allowed:
-        verdict, more = (Verdict.REFUTED, "")
-        if not bound.is_optimum:
-            (verdict, more), proved = _against_the_witness(system, point, allowed), False
-        if not stated and (advice := system.unnamed_weight):
-            verdict, more = Verdict.INCONCLUSIVE, f" {advice}"
-        text += more
-    elif point.most <= allowed or (not stated and point.shows_no_gap):
-        verdict = Verdict.SUPPORTED
-    elif found.settled:
-        text += f" {RAISE_THE_BUDGET}"
-    if (why := why_not_final(system, found)) and (verdict is Verdict.REFUTED or not found.settled):
-        verdict, text = Verdict.INCONCLUSIVE, f"{text} {why}"
-    finding = system.finding(
-        FIXED,
-        Role.AS_WRITTEN,
-        verdict,
-        text + _missed_note(point),
-        proved=proved,
-        optimum=bound.cost,
-        B=sampling.B if stated else None,
-        points=(point,) if found.settled else (),
-        unsettled_V=(),
-    )
+    curve = Curve(FIXED, (point,) if found.settled else (), (), bound, RAISE_THE_BUDGET)
+    B = sampling.B if sampling.states_the_limit else None
+    allowed = (B or 0.0) / point.V
+    most = "J*" if B is None else f"J* + {allowed:.3g}"
+    text = f"The gap is {point.gap}. Without a V, the claim is a cost of at most {most}."
+    judgement: Judgement = Verdict.INCONCLUSIVE, f"{text} {RAISE_THE_BUDGET}", False
     if not found.settled:
-        return [finding], None
+        judgement = Verdict.INCONCLUSIVE, f"{text} {why_not_final(system, found)}", False
+    elif point.least > allowed and system.unnamed_weight:
+        judgement = Verdict.INCONCLUSIVE, f"{text} {system.unnamed_weight}", False
+    elif point.least > allowed:
+        judgement = _judge_excess(system, curve, point, allowed, text)
+    elif point.most <= allowed or (B is None and point.shows_no_gap):
+        judgement = Verdict.SUPPORTED, text, found.method == "exact"
     cost = Series.of("any V", (1, 1000), [found.cost] * 2)
     series = cost, Series.bound(bound.name, cost.x, [bound.cost] * 2)
-    return [finding], Chart("V", "Cost per slot", series, log_x=True)
+    chart = Chart("V", "Cost per slot", series, log_x=True) if found.settled else None
+    return [_finding(system, curve, judgement, B=B)], chart
+
+
+def _finding(system: SystemUnderTest, curve: Curve, judgement: Judgement, **more: Any) -> Finding:
+    verdict, text, proved = judgement
+    if curve.points and (missed := curve.points[-1].found.missed_quotas):
+        text += f" The quota of {listing(missed)} is missed, so this cost is no fair match for J*."
+    return system.finding(
+        curve.name,
+        Role.VARIANT if system.weight and curve.name == FIXED else Role.AS_WRITTEN,
+        verdict,
+        f"Against the {curve.bound.name}, {curve.bound.cost:.6g}. {text}{curve.left_out}",
+        proved=proved,
+        optimum=curve.bound.cost,
+        points=curve.points,
+        unsettled_V=curve.unsettled,
+        **more,
+    )
 
 
 def _gap_chart(found: list[Curve], constant: Constant | None) -> Chart | None:
