@@ -25,21 +25,21 @@ from analysis.report.writer import save_plot
 from analysis.reproduce import costs
 from analysis.reproduce.evaluation import EXPERIMENT_FOLDER
 from analysis.reproduce.results import TOPICS, PaperEvaluation
-from analysis.reproduce.section import count_table, notes_of, verdict_section
+from analysis.reproduce.section import notes_of, verdict_section
 from analysis.reproduce.subset import ResultSubset
 from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.section import sweep_section
-from analysis.verification.section import by_scenario, method_note, verdict_table
-from analysis.verification.v_curve import FIXED, GROWING
+from analysis.verification.section import by_scenario, verdict_table
 from benchmarks import planner_quality
 from lyapunov_qkd import compare
-from lyapunov_qkd.display.tables import Percent, Table, listing, show
+from lyapunov_qkd.display.tables import Percent, Table, listing
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGE = DOCS / "reference" / "results.md"
 RUNS = DOCS.parent / "out" / "results"
 SHOWN = ("vpp50", "vpp50-tight")
 IN_NO_STATEMENT = ("dpp", "planner", "ideal")
+DERIVED = ("above the bound", "AES penalty")  # columns that follow from the others
 PLANNER_SEEDS, LOG_SEEDS = 30, 3
 OPENING = """# Results
 
@@ -72,25 +72,12 @@ def theorems(_: argparse.Namespace) -> Parts:
     yield (
         "From `lqkd verify`, whose built-in suite sets sigma = 4 for `dpp` on `tiny` and "
         "`stationary`. [Verifying a theorem](../guides/verify.md) describes the tests, and "
-        "[Theorems](../background/theorems.md) says why the refuted claims fail."
+        "[Theorems](../background/theorems.md) says why the refuted claims fail. The tables leave "
+        "out a claim that is supported for all three schedulers."
     )
-    found = verify()
-    yield method_note(found)
-    yield from map(verdict_table, by_scenario(found).values())
-    rows: dict[tuple[str, str], dict[str, str]] = {}
-    for result in (r for r in found.claims if r.claim == "cost-gap"):
-        for finding in (f for f in result.findings if f.name in (FIXED, GROWING)):
-            about = {"Scenario": result.scenario, "Store": finding.name.split()[0].lower()}
-            row = rows.setdefault((result.scenario, finding.name), about)
-            row["Against"] = show(finding.numbers["optimum"])
-            points = finding.numbers["points"]
-            row[result.policy] = show(points[-1].gap) if points else "not settled"
-    caption = (
-        "The cost gap at the largest V that settles. It is taken against the exact J* where a "
-        "fixed store has few enough states, and otherwise against the fluid value. The intervals "
-        "are those of the test, which are wider than 95% ones."
-    )
-    yield Table("gaps", caption, list(rows.values()))
+    for table in map(verdict_table, by_scenario(verify()).values()):
+        rows = [row for row in table.rows if set(row.values()) != {row["Claim"], "supported"}]
+        yield replace(table, rows=rows)
 
 
 def paper_experiment(name: str) -> Experiment:
@@ -122,8 +109,8 @@ def paper(_: argparse.Namespace) -> Parts:
         f"These are the experiments of `lqkd reproduce` that a verdict rests on, each with {seeds} "
         f"seeds: {listing([f'`{name}`' for name in experiments])}. They are run on "
         f"{listing([f'`{name}`' for name in SHOWN])} only, and our own schedulers and the bound "
-        "only in the first. The full report adds `vpp200`, and the measured values behind each "
-        "verdict. [The method](../background/paper.md) says how a verdict is reached. A mechanism "
+        "only in the first. The full report adds `vpp200`, and each statement's verdict and "
+        "values. [The method](../background/paper.md) says how a verdict is reached. A mechanism "
         "of `key-aware` is *idle* if it [hardly acts](schedulers.md#which-mechanisms-act)."
     )
     results = run_experiments(list(experiments.values()), RunStore(RUNS))
@@ -133,7 +120,9 @@ def paper(_: argparse.Namespace) -> Parts:
         yield f"### Costs on {view.name}"
         if view.name == SHOWN[0]:
             yield cost_figure(view)
-        yield costs.cost_table(view)
+        table = costs.cost_table(view)
+        rows = [{k: v for k, v in row.items() if k not in DERIVED} for row in table.rows]
+        yield replace(table, rows=rows, caption=table.caption if view.name == SHOWN[0] else "")
         for topic in evaluation.topics:
             same = [v for v in evaluation.views[topic.experiment] if v.name == view.name]
             if topic.headline and same:
@@ -142,15 +131,6 @@ def paper(_: argparse.Namespace) -> Parts:
                 )
     yield "### The paper's statements"
     yield " ".join(verdict_section(evaluation).conclusions)
-    yield count_table(evaluation.findings)
-    rows, topic = [], None
-    for found in (f for f in evaluation.findings if f.claim.printed is None):
-        if found.topic is not topic:
-            topic = found.topic
-            rows.append({"The paper says": f"**{topic.title}**"})
-        labels = {name: j.label for name, j in found.judgements.items()}
-        rows.append({"The paper says": found.claim.text} | labels)
-    yield Table("statements", 'In this table "it" is `key-aware`.', rows)
 
 
 def brackets(_: argparse.Namespace) -> Parts:
@@ -197,7 +177,8 @@ def markdown(part: str | Table) -> str:
     if isinstance(part, str):
         return fill(part, 100, break_long_words=False, break_on_hyphens=False)
     head, *body = (f"| {' | '.join(row)} |" for row in (part.columns, *part.cells()))
-    return "\n".join([markdown(part.caption), "", head, "|---" * len(part.columns) + "|", *body])
+    lines = [markdown(part.caption), "", head, "|---" * len(part.columns) + "|", *body]
+    return "\n".join(lines).lstrip()
 
 
 def with_section(page: str, title: str, parts: Iterable[str | Table]) -> str:

@@ -1,4 +1,4 @@
-"""What the theorem for `dpp` with a capped debt promises. docs/guides/chains.md proves it."""
+"""What the theorem for `dpp` with a capped debt promises. docs/background/theorems.md proves it."""
 
 import math
 from dataclasses import dataclass

@@ -134,7 +134,7 @@ def verify(
 ) -> Verification:
     """Test the paper's claims for each scheduler on a scenario, or on the built-in suite.
 
-    :doc:`/background/theorems` states each claim, and how it is tested.
+    :doc:`/guides/verify` states each claim, and how it is tested.
 
     Parameters
     ----------
@@ -204,7 +204,7 @@ def prove(
     """Settle four claims in every state that a scheduler reaches.
 
     They are ``no-critical-timeout``, ``drift-bound``, ``quotas`` and ``fluid-gap``. A proof is
-    about this one scenario, with these parameters. :doc:`/guides/chains` states each claim.
+    about this one scenario, with these parameters. :doc:`/guides/verify` states each claim.
 
     Parameters
     ----------

@@ -13,7 +13,7 @@ and is sent in the next slot. While the store does not run empty, J <= J_fluid +
 That needs a store that grows with V; with a fixed store the cost is U-shaped in V.
 
 With `debt_cap_per_V`, a debt W that stops at V times that number takes the place of U. A store
-linear in V is then never short, even with quotas (docs/guides/chains.md).
+linear in V is then never short, even with quotas (docs/background/theorems.md).
 
 On a network each link has its own Z and price, and a message takes the route and mode that leave
 the greatest surplus. What that route cannot pay for takes the next best, while any is left.

@@ -1,7 +1,7 @@
 """The causal bound: the mean, over sampled runs, of a hindsight bound with a penalty.
 
 The penalty has mean zero for every causal scheduler, so that mean is below the expected cost of
-each (information relaxation). `docs/background/bounds-causal.md` has the argument.
+each (information relaxation). `docs/background/bound-methods.md` has the argument.
 """
 
 import math
@@ -195,7 +195,7 @@ def causal_bound(
     ``sum_c y (d - (1 - theta) mean A)``, for fixed multipliers y >= 0.
 
     The LP is not solved. A key price for each step gives a lower bound on it, and the result is the
-    mean of that over the runs. :doc:`/background/bounds-causal` has the proof.
+    mean of that over the runs. :doc:`/background/bound-methods` has the proof.
 
     Examples
     --------

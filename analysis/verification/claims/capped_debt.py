@@ -1,4 +1,4 @@
-"""The theorem for `dpp` with a capped debt, which covers the real run (docs/guides/chains.md)."""
+"""The theorem for `dpp` with a capped debt, on the real run (docs/background/theorems.md)."""
 
 from dataclasses import dataclass
 from typing import cast
