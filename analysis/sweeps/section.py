@@ -80,7 +80,9 @@ def _headline(result: Sweep) -> str:
         where = f"costs the same at every {name} from {show(same[0])} to {show(same[-1])}"
     setting = "In the long run" if result.steady_state else "Over whole runs"
     seeds = "" if shown is result.best else " on fresh seeds"
-    return f"{setting} with this store, {policy} {where}: {shown.cost} per slot{seeds}."
+    cost = f"{shown.cost} per slot{seeds}"
+    missed = "" if result.keeps_quotas(result.best) else ", and it misses a quota"
+    return f"{setting} with this store, {policy} {where}: {cost}{missed}."
 
 
 def _summary(results: Sequence[Sweep], name: str, caption: str) -> list[Table]:
@@ -145,8 +147,6 @@ def _caveats(result: Sweep) -> Iterator[str]:
 
 def _doubts_on_the_best(result: Sweep) -> Iterator[str]:
     best, check, same = result.best, result.confirmation, _same_as_best(result)
-    if not (result.steady_state or result.keeps_quotas(best)):
-        yield "Even at the best value, half of the runs or more miss a quota."
     if check and check.overturned_by:
         yield f"On the fresh seeds {_at(result, check.overturned_by)} costs less."
     if len(same) == len(result.settled):
