@@ -76,10 +76,10 @@ def kernel(function: _Function, **options: Any) -> _Function:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
         return cast(_Function, numba.njit(**options)(function))
-    # Numba unpickles a cache's index, which names the engine's types, before it looks at dates.
-    # Only a changed version makes it pass over an index that an older engine wrote.
+    # Numba unpickles a cache's index, which names our types, before it looks at dates.
+    # Only a changed version makes it pass over an index that older code wrote.
     if index := getattr(getattr(dispatcher, "_cache", None), "_cache_file", None):
-        index._version = f"{numba.__version__} {_ENGINE_CODE}"
+        index._version = f"{numba.__version__} {_ENGINE_CODE} {index._source_stamp}"
     return cast(_Function, dispatcher)
 
 
