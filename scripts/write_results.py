@@ -65,7 +65,9 @@ def law(_: argparse.Namespace) -> Parts:
     draw = partial(draw_laws, vpp50, balanced)
     yield figure(Plot("law", "The gap and the backlog of dpp against V", draw, (7.6, 2.6)))
     for found in balanced, vpp50:
-        yield f"**On `{found.scenario.name}`.** {' '.join(sweep_section(found).conclusions)}"
+        section = sweep_section(found)
+        yield f"**On `{found.scenario.name}`.** {' '.join(section.conclusions)}"
+        yield next(part for part in section.body if isinstance(part, Table))
 
 
 def theorems(_: argparse.Namespace) -> Parts:

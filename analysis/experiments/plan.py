@@ -43,9 +43,6 @@ class GridPoint:
     problem: str | None = None
 
 
-Point = GridPoint  # as analysis.reproduce.subset imports it
-
-
 @dataclass(frozen=True)
 class Cell:
     """A row of the result table, and the job behind it or the reason that there is none."""

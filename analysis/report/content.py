@@ -43,16 +43,6 @@ class Section:
         """The headline and the caveats, which a reader must see together."""
         return [sentence for sentence in (self.headline, *self.caveats) if sentence]
 
-    @classmethod
-    def of(
-        cls,
-        title: str,
-        sentences: Sequence[str],
-        body: Sequence[str | Table | Plot],
-        files: Mapping[str, str] | None = None,
-    ) -> "Section":
-        return cls(title, "".join(sentences[:1]), body, sentences[1:], files or {})
-
 
 @dataclass(frozen=True)
 class Opening:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from analysis.experiments.measured import DISCARDS, P99, MeasuredRuns, with_shares
 from analysis.experiments.measures import case_of
-from analysis.experiments.plan import Point
+from analysis.experiments.plan import GridPoint
 from analysis.experiments.results import Results
 from analysis.shocks.measures import SCHEME
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
@@ -44,11 +44,11 @@ class Recording:
 class ResultSubset(MeasuredRuns):
     """The runs on one scenario, or some of them. `scenario` is that of the first of `points`."""
 
-    points: Sequence[Point] = field(repr=False)
+    points: Sequence[GridPoint] = field(repr=False)
     recording: Recording = field(default_factory=Recording, repr=False)
 
     @classmethod
-    def of(cls, results: Results, points: Sequence[Point], name: str) -> "ResultSubset":
+    def of(cls, results: Results, points: Sequence[GridPoint], name: str) -> "ResultSubset":
         own = [point for point in points if point.scenario and point.place["scenario"] == name]
         found, scenario = results.where({"scenario": name}), own[0].scenario
         assert scenario is not None

@@ -22,9 +22,6 @@ class DriftConstant:
         return f"{self.source} B = {self.B:.4g}"
 
 
-Constant = DriftConstant
-
-
 def arrival_peaks(scenario: Scenario) -> FloatArray:
     """A^max of each class; infinite where there is none."""
     peaks = (c.arrivals.peak(scenario.frame) for c in scenario.classes)

@@ -149,9 +149,6 @@ class ChartSeries:
         return cls(label, tuple(map(float, x)), tuple(map(float, y)), kind="bound")
 
 
-Series = ChartSeries
-
-
 @dataclass(frozen=True)
 class Chart:
     """The numbers behind a claim's figure."""

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from analysis.verification.statistics import Growth, joint_confidence
+from analysis.longrun.confidence import joint_confidence
+from analysis.verification.statistics import Growth
 from analysis.verification.system import SystemUnderTest, if_possible, with_slots
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.engine.state import Tally
@@ -53,9 +54,6 @@ class FiniteRuns:
         busy = np.flatnonzero(decided.any(axis=0)).tolist()
         confidence = joint_confidence(level, len(busy))
         return {c: ratio_of_means(served[:, c], decided[:, c], confidence) for c in busy}
-
-
-Runs = FiniteRuns
 
 
 def _doubling_marks(slots: int) -> list[int]:

@@ -8,10 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from analysis.longrun.confidence import (
-    at_confidence as at_confidence,
-    joint_confidence as joint_confidence,
-)
 from lyapunov_qkd.estimates import Estimate, fit_exponent, show_exponent
 
 

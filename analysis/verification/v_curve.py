@@ -18,7 +18,6 @@ from analysis.verification.constants import mean_drift_constant
 from analysis.verification.long_run import RAISE_THE_BUDGET, effort_for, exactly
 from analysis.verification.system import REFUSALS, SystemUnderTest, if_possible
 
-Point = GapPoint
 FIXED, GROWING = "Fixed store", "Growing store"
 _V_RATIO = 4.0
 _V_POWERS = range(-2, 6)

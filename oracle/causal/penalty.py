@@ -13,7 +13,7 @@ from lyapunov_qkd.schedulers.store.uses import Uses
 from lyapunov_qkd.simulation.history import History
 from oracle.causal.supply import Supply, least_step_slots, supply_of
 from oracle.causal.traffic import StepTraffic
-from oracle.causal.values import SamplePath, Values, fill_values, follow_prices
+from oracle.causal.values import ReferencePath, Values, fill_values, follow_prices
 
 _STEPS_PER_STORE = 60  # in this many steps the demand would empty a full store
 _LEAST_STEPS, _MOST_STEPS = 200, 40_000
@@ -108,7 +108,7 @@ class PenaltyRule:
         outcome = np.append(self.traffic.chances.argmax(), self.traffic.taken(trace, self.edges))
         chances = np.tile(self.traffic.chances, (len(outcome), 1))
         chances[0] = np.arange(chances.shape[1]) == outcome[0]
-        path = SamplePath(
+        path = ReferencePath(
             branches.successors, branches.chances, branches.inflow_bits, branch, chances, outcome
         )
         start_bits = float(trace.scenario.keys.start_bits)

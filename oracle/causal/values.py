@@ -70,7 +70,7 @@ def fill_values(
             values.floor_bits[node, use] = cell * values.cell_bits
 
 
-class SamplePath(NamedTuple):
+class ReferencePath(NamedTuple):
     """One run by step: the supply's branches, the traffic's chances, and what happened."""
 
     successors: IntArray
@@ -82,7 +82,7 @@ class SamplePath(NamedTuple):
 
 
 @inlined
-def _mean_price(values: Values, path: SamplePath, step: int, bits: float) -> float:
+def _mean_price(values: Values, path: ReferencePath, step: int, bits: float) -> float:
     """The mean over the step's outcomes of V's fall across the cell that is centred on `bits`."""
     fall = 0.0
     for branch in range(path.chances.shape[1]):
@@ -97,7 +97,7 @@ def _mean_price(values: Values, path: SamplePath, step: int, bits: float) -> flo
 
 
 @inlined
-def _level_at(values: Values, path: SamplePath, step: int, price: float, guess: float) -> float:
+def _level_at(values: Values, path: ReferencePath, step: int, price: float, guess: float) -> float:
     """The store level at which the mean price is `price`, searched for outwards from `guess`.
 
     Holding the mean price steady, unless the store is full or empty, is what makes the bound
@@ -126,7 +126,7 @@ def _level_at(values: Values, path: SamplePath, step: int, price: float, guess: 
 
 @kernel
 def follow_prices(
-    values: Values, path: SamplePath, start_bits: float, modes: FloatArray
+    values: Values, path: ReferencePath, start_bits: float, modes: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The price q of each step, and by step the surprise in q, in V + q K, and in each class's
     cost of a message at q. A surprise is the value less its exact mean over the step's outcomes.

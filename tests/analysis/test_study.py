@@ -22,7 +22,7 @@ from analysis.studies.runner import study
 from analysis.sweeps.runner import sweep
 from analysis.sweeps.section import sweep_section
 from analysis.verification.plots import draw_claim, plot_claim
-from analysis.verification.results import Chart, Series
+from analysis.verification.results import Chart, ChartSeries
 from analysis.verification.runner import verify
 from analysis.verification.section import report_section
 from lyapunov_qkd.display.style import new_figure
@@ -163,7 +163,7 @@ def test_figures_of_many_classes_keep_their_labels_inside():
     plot_key_values(key_values(lq.load_scenario(scenario)), ax := new_figure().add_subplot())
     assert ax.texts and all(label.get_position()[1] < 1 for label in ax.texts)
 
-    series = tuple(Series(c["name"], (0,), (1.0,)) for c in scenario["classes"])
+    series = tuple(ChartSeries(c["name"], (0,), (1.0,)) for c in scenario["classes"])
     result = SimpleNamespace(chart=Chart("x", "y", series), subject="dpp", outcome="supported")
     draw_claim(figure := new_figure(9, 3.4), [result] * 3, 3)
     figure.draw_without_rendering()
@@ -200,7 +200,7 @@ def test_a_run_that_meets_quotas_which_cannot_last_is_put_down_to_its_initial_ke
 
 
 def test_bars_of_zero_get_no_negative_axis():
-    chart = Chart("x", "share", (Series("none", (0,), (0.0,)),), categories=("only",))
+    chart = Chart("x", "share", (ChartSeries("none", (0,), (0.0,)),), categories=("only",))
     result = SimpleNamespace(chart=chart, subject="dpp", outcome="supported")
     assert plot_claim(result, new_figure().add_subplot()).get_ylim() == (0, 1)
 

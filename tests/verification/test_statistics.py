@@ -9,7 +9,7 @@ from analysis.longrun.curve import settled_gaps
 from analysis.longrun.law import name_the_law
 from analysis.verification.claims.backlog import judge_exponent
 from analysis.verification.claims.cost_gap import judge_against
-from analysis.verification.constants import Constant
+from analysis.verification.constants import DriftConstant
 from analysis.verification.results import Verdict
 from analysis.verification.statistics import Growth
 from lyapunov_qkd.estimates import Estimate, estimate, fit_exponent
@@ -134,7 +134,7 @@ def test_a_noisy_last_gap_neither_undoes_the_law_nor_hides_a_floor(floor, least,
 def test_a_bound_that_only_just_holds_is_refuted_no_more_often_than_the_level():
     rng, level, repeats = np.random.default_rng(0), 0.1, 300
     curves = (1 / VALUES + rng.normal(0, 0.02, (16, len(VALUES))) for _ in range(repeats))
-    verdicts = [judge_against(points_of(gaps, level), Constant(1, ""))[0] for gaps in curves]
+    verdicts = [judge_against(points_of(gaps, level), DriftConstant(1, ""))[0] for gaps in curves]
     assert 0 < verdicts.count(Verdict.REFUTED) <= level * repeats
 
 

@@ -15,7 +15,7 @@ from analysis.verification.claims.dpp_theorems import backlog_theorem
 from analysis.verification.claims.stability import NO_MARGIN, debt_finding, debt_must_grow
 from analysis.verification.debts import judge_debts
 from analysis.verification.long_run import effort_for, long_run, why_too_long
-from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
+from analysis.verification.results import Chart, ChartSeries, Evidence, Finding, Role, Verdict
 from analysis.verification.system import SystemUnderTest
 from analysis.verification.v_curve import GROWING, Curve, curves, v_values
 from lyapunov_qkd.estimates import Estimate, show_exponent
@@ -86,7 +86,7 @@ def _level_chart(system: SystemUnderTest) -> Chart | None:
     found = long_run(system) if system.sampling.variants else None
     if found is None or not found.settled or found.open_debts:
         return None
-    level = Series.of("any V", (1, 1000), [found.backlog] * 2)
+    level = ChartSeries.of("any V", (1, 1000), [found.backlog] * 2)
     return Chart("V", "Mean of sum Q + U", (level,), log_x=True)
 
 
@@ -95,10 +95,12 @@ def _chart(found: list[Curve]) -> Chart | None:
     for curve in found:
         if points := [p for p in curve.points if 0 < p.found.backlog.mean < np.inf]:
             backlogs = [point.found.backlog for point in points]
-            series.append(Series.of(curve.name.lower(), [point.V for point in points], backlogs))
+            series.append(
+                ChartSeries.of(curve.name.lower(), [point.V for point in points], backlogs)
+            )
     if not series:
         return None
     first = series[0]
     linear = first.y[-1] * np.array(first.x) / first.x[-1]
-    series.append(Series.bound("slope 1", first.x[-4:], linear[-4:]))
+    series.append(ChartSeries.bound("slope 1", first.x[-4:], linear[-4:]))
     return Chart("V", "Mean of sum Q + U", tuple(series), log_x=True, log_y=True)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import cast
 
 from analysis.chains.capped_debt import CappedDebtGuarantee, capped_debt_guarantee
+from analysis.longrun.confidence import at_confidence, joint_confidence
 from analysis.longrun.results import Evaluation
 from analysis.longrun.store import with_store
 from analysis.verification.long_run import RAISE_THE_BUDGET, long_run, shares_of
 from analysis.verification.results import Finding, Role, Verdict, worst
-from analysis.verification.statistics import at_confidence, joint_confidence
 from analysis.verification.system import SystemUnderTest
 from analysis.verification.v_curve import v_list, v_values
 from lyapunov_qkd.errors import InputError

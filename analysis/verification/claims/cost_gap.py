@@ -18,7 +18,7 @@ from analysis.longrun.law import ScalingLaw, name_the_law
 from analysis.verification import assumptions
 from analysis.verification.claims.capped_debt import capped_debt_theorem
 from analysis.verification.claims.dpp_theorems import cost_theorem, theorem_constant
-from analysis.verification.constants import Constant, mean_drift_constant
+from analysis.verification.constants import DriftConstant, mean_drift_constant
 from analysis.verification.debts import Judgement
 from analysis.verification.long_run import (
     RAISE_THE_BUDGET,
@@ -29,7 +29,7 @@ from analysis.verification.long_run import (
     why_too_long,
     witnessed,
 )
-from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
+from analysis.verification.results import Chart, ChartSeries, Evidence, Finding, Role, Verdict
 from analysis.verification.system import SystemUnderTest
 from analysis.verification.v_curve import FIXED, GROWING, Curve, curves, v_list, with_exact_costs
 from lyapunov_qkd.display.tables import listing
@@ -69,26 +69,26 @@ def cost_gap(system: SystemUnderTest) -> Evidence:
     return Evidence(checked, findings, _gap_chart(found, constant))
 
 
-def _stated_constant(system: SystemUnderTest) -> Constant | None:
+def _stated_constant(system: SystemUnderTest) -> DriftConstant | None:
     """The user's, or that of a proof that is offered for this very scheduler."""
     if system.sampling.B is not None:
-        return Constant(system.sampling.B, "your")
+        return DriftConstant(system.sampling.B, "your")
     if system.is_dpp:
         return theorem_constant(system)
     literal = system.is_built_in and system.scheduler.name == "dpp-literal"
     if literal and not system.environment.not_iid:
-        return Constant(mean_drift_constant(system.scenario), "the paper's")
+        return DriftConstant(mean_drift_constant(system.scenario), "the paper's")
     return None
 
 
-def _with_v(system: SystemUnderTest, curve: Curve, constant: Constant | None) -> Finding:
+def _with_v(system: SystemUnderTest, curve: Curve, constant: DriftConstant | None) -> Finding:
     B = None if constant is None else constant.B
     law = name_the_law(curve.points, B if system.is_dpp and system.sampling.B is None else None)
     return _finding(system, curve, _judge(system, curve, law, constant), B=B, law=law)
 
 
 def _judge(
-    system: SystemUnderTest, curve: Curve, law: ScalingLaw, constant: Constant | None
+    system: SystemUnderTest, curve: Curve, law: ScalingLaw, constant: DriftConstant | None
 ) -> Judgement:
     if not curve.points:
         return Verdict.INCONCLUSIVE, curve.advice, False
@@ -122,7 +122,9 @@ def _judge_trend(points: Sequence[GapPoint], law: ScalingLaw) -> tuple[Verdict, 
     return Verdict.SUPPORTED, f"{text} B = {least_B:.3g} fits every V tried."
 
 
-def judge_against(points: Sequence[GapPoint], constant: Constant) -> tuple[Verdict, str, GapPoint]:
+def judge_against(
+    points: Sequence[GapPoint], constant: DriftConstant
+) -> tuple[Verdict, str, GapPoint]:
     """Whether the gap is at most B / V at each V, and the point that decides."""
     broken = [point for point in points if point.least > constant.B / point.V]
     point = max(broken or points, key=lambda p: p.V * (p.least if broken else p.most))
@@ -138,7 +140,7 @@ def judge_against(points: Sequence[GapPoint], constant: Constant) -> tuple[Verdi
     return Verdict.SUPPORTED, f"{text}. It is the tightest of V = {tried}.", point
 
 
-def _judge_stated(system: SystemUnderTest, curve: Curve, constant: Constant) -> Judgement:
+def _judge_stated(system: SystemUnderTest, curve: Curve, constant: DriftConstant) -> Judgement:
     verdict, text, point = judge_against(curve.points, constant)
     if verdict is Verdict.REFUTED:
         return _judge_excess(system, curve, point, constant.B / point.V, text)
@@ -190,8 +192,8 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
         judgement = _judge_excess(system, curve, point, allowed, text)
     elif point.most <= allowed or (B is None and point.shows_no_gap):
         judgement = Verdict.SUPPORTED, text, found.method == "exact"
-    cost = Series.of("any V", (1, 1000), [found.cost] * 2)
-    series = cost, Series.bound(bound.name, cost.x, [bound.cost] * 2)
+    cost = ChartSeries.of("any V", (1, 1000), [found.cost] * 2)
+    series = cost, ChartSeries.bound(bound.name, cost.x, [bound.cost] * 2)
     chart = Chart("V", "Cost per slot", series, log_x=True) if found.settled else None
     return [_finding(system, curve, judgement, B=B)], chart
 
@@ -213,19 +215,19 @@ def _finding(system: SystemUnderTest, curve: Curve, judgement: Judgement, **more
     )
 
 
-def _gap_chart(found: list[Curve], constant: Constant | None) -> Chart | None:
+def _gap_chart(found: list[Curve], constant: DriftConstant | None) -> Chart | None:
     series = []
     for curve in found:
         label, points = curve.name.lower(), curve.points
         if any(point.is_resolved for point in points):
             gaps = [p.gap if p.is_resolved else estimate([]) for p in points]  # breaks the line
-            series.append(Series.of(label, [p.V for p in points], gaps))
+            series.append(ChartSeries.of(label, [p.V for p in points], gaps))
         if lost := [p for p in points if not p.is_resolved and p.most > 0]:
             limits = tuple(p.V for p in lost), tuple(p.gap.high for p in lost)
-            series.append(Series(f"{label}, at most", *limits, kind="ceiling"))
+            series.append(ChartSeries(f"{label}, at most", *limits, kind="ceiling"))
     if not series:
         return None
     if constant is not None:
         values = sorted({point.V for curve in found for point in curve.points})
-        series.append(Series.bound("B / V", values, constant.B / np.array(values)))
+        series.append(ChartSeries.bound("B / V", values, constant.B / np.array(values)))
     return Chart("V", "Cost gap per slot", tuple(series), log_x=True, log_y=True)

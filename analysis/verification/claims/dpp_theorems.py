@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 from analysis.bounds.drift import dpp_constant
+from analysis.longrun.curve import GapPoint
 from analysis.longrun.store import link_sigmas
 from analysis.verification.constants import DriftConstant, quota_margin
 from analysis.verification.multi_slot import frame_slots, multi_slot_constant
 from analysis.verification.results import Finding, Role, Verdict
 from analysis.verification.system import SystemUnderTest
-from analysis.verification.v_curve import Curve, Point
+from analysis.verification.v_curve import Curve
 from lyapunov_qkd.display.tables import show
 from lyapunov_qkd.estimates import Estimate, estimate
 
@@ -47,7 +48,7 @@ def backlog_theorem(system: SystemUnderTest, curve: Curve) -> list[Finding]:
     return [_bound_finding(system, name, constant, known)]
 
 
-def _total_debt(point: Point) -> Estimate:
+def _total_debt(point: GapPoint) -> Estimate:
     totals = point.found.samples.debt.sum(axis=1)
     if len(totals) == 1 or totals.max() == float("inf"):
         return Estimate.exactly(float(totals.max()))
@@ -58,7 +59,7 @@ def _bound_finding(
     system: SystemUnderTest,
     name: str,
     constant: DriftConstant,
-    measured: Sequence[tuple[Point, Estimate, float]],
+    measured: Sequence[tuple[GapPoint, Estimate, float]],
 ) -> Finding:
     """Each point has an estimate and the theorem's limit on it."""
     if not measured:

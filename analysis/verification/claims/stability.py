@@ -21,8 +21,8 @@ from analysis.verification.debts import (
 )
 from analysis.verification.loads import at_load, has_load, load_of
 from analysis.verification.long_run import long_run, long_run_with_patience, shares_of, why_too_long
-from analysis.verification.results import Chart, Evidence, Finding, Role, Series, Verdict
-from analysis.verification.runs import Runs, runs_if_possible, runs_of
+from analysis.verification.results import Chart, ChartSeries, Evidence, Finding, Role, Verdict
+from analysis.verification.runs import FiniteRuns, runs_if_possible, runs_of
 from analysis.verification.system import SystemUnderTest, if_possible
 from analysis.verification.v_curve import v_values
 from lyapunov_qkd.estimates import Estimate, estimate
@@ -105,7 +105,7 @@ def _full_at_load(scenario: Scenario, load: float) -> Scenario:
     return at_load(scenario, load).override({"keys.initial_bits": scenario.keys.capacity_bits})
 
 
-def _growth(system: SystemUnderTest, runs: Runs) -> tuple[str, dict[str, Estimate]]:
+def _growth(system: SystemUnderTest, runs: FiniteRuns) -> tuple[str, dict[str, Estimate]]:
     """How the largest U grew in these runs, in words, and each class's exponent."""
     names, growths = runs.scenario.table.names, runs.growth(system.sampling.level)
     c = int(runs.mean_debt(runs.slots // 2, runs.slots).mean(axis=0).argmax())
@@ -114,7 +114,7 @@ def _growth(system: SystemUnderTest, runs: Runs) -> tuple[str, dict[str, Estimat
 
 
 def _boundary_finding(
-    system: SystemUnderTest, name: str, runs: Runs, load: float, V: float | None
+    system: SystemUnderTest, name: str, runs: FiniteRuns, load: float, V: float | None
 ) -> Finding:
     seen, exponents = _growth(system, runs)
     moved, proved = at_load(system.scenario, load), False
@@ -132,9 +132,9 @@ def _boundary_finding(
     )
 
 
-def _running_mean(label: str, runs: Runs) -> Series:
+def _running_mean(label: str, runs: FiniteRuns) -> ChartSeries:
     means = [estimate(1 + runs.mean_debt(0, time).sum(axis=1)) for time in runs.marks]
-    return Series.of(label, runs.marks, means)
+    return ChartSeries.of(label, runs.marks, means)
 
 
 def quotas(system: SystemUnderTest) -> Evidence:
@@ -146,18 +146,18 @@ def quotas(system: SystemUnderTest) -> Evidence:
         "Long-run shares", Role.AS_WRITTEN, verdict, text, proved=proved, shares=shares, tolerance=0
     )
     series = _shares_by_class(system.scenario, shares)
-    diagonal = Series.bound("share = quota", (0, 1), (0, 1))
+    diagonal = ChartSeries.bound("share = quota", (0, 1), (0, 1))
     chart = Chart("Quota", "Delivered share", (*series, diagonal)) if series else None
     return Evidence(checked, [finding], chart)
 
 
-def _shares_by_class(scenario: Scenario, shares: dict[str, Estimate]) -> list[Series]:
+def _shares_by_class(scenario: Scenario, shares: dict[str, Estimate]) -> list[ChartSeries]:
     """A class's flows to the sites share one entry in the legend."""
     alike: dict[tuple[str, float], list[Estimate]] = {}
     for flow, quota in zip(scenario.classes, scenario.table.quota, strict=True):
         if flow.name in shares:
             alike.setdefault((flow.kind_name, quota), []).append(shares[flow.name])
-    return [Series.of(kind, [quota] * len(own), own) for (kind, quota), own in alike.items()]
+    return [ChartSeries.of(kind, [quota] * len(own), own) for (kind, quota), own in alike.items()]
 
 
 def _in_whole_runs(system: SystemUnderTest) -> Finding:
