@@ -37,7 +37,7 @@ def ladder_section(found: Ladder) -> Section:
 def _headline(ends: Bracket) -> str:
     if ends.lower_bound == "exact" and ends.width.mean <= OPTIMAL_GAP:
         return (
-            f"The best possible cost J* is {ends.lower.mean:.7g} per slot. That is for the long "
+            f"The best possible cost J* is {ends.lower.mean:.6g} per slot. That is for the long "
             "run, with quotas, and exact-oracle attains it."
         )
     estimates = ends.lower, ends.upper, ends.width

@@ -30,7 +30,7 @@ def feasibility_section(result: Feasibility) -> Section:
     body: list[str | Table] = [*supply, _class_table(result)]
     if average.remedies:
         remedies = "; ".join(average.remedies)
-        body.append(f"Any one of these lets the one-time pad cover the quotas: {remedies}.")
+        body.append(f"Any one of these closes the shortfall: {remedies}.")
     body += result.blocks.sentences if result.blocks else []
     headline = f"{_in_the_long_run(result)} {_on_the_runs(result)}"
     if not scenario.table.quota.any():

@@ -26,7 +26,7 @@ _WIDE, _RISE = 16, 1.15  # over this many times in V, V times the gap may rise b
 _IN_WORDS: dict[Trend, str] = {
     "keeps pace": "It falls as 1/{V} or faster{over}.",
     "lags": "It is not seen to fall as fast as 1/{V}{over}.",
-    "no gap": "No {V} shows a gap.",
+    "no gap": "No settled {V} shows a gap.",
     "noisy": "The noise hides whether it falls as fast as 1/{V}.",
     "narrow": f"The values that settled span less than {_WIDE}-fold, which tells no law.",
 }

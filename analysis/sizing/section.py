@@ -20,7 +20,6 @@ from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.schedulers.registry import BUILTIN
 
 _PRECISE = 1.15  # a sufficient size further than this from the estimate gets a caveat
-_MOST_SETTINGS = 8
 
 
 def requirements_section(found: Requirements) -> Section:
@@ -219,7 +218,7 @@ def _shown(settings: Mapping[str, Any]) -> str:
         text = f"{value:.10g}" if isinstance(value, float) else str(value)
         return f"{key} = {text}" if len(text) < 50 else f"{key} scaled"
 
-    return listing([one(key, value) for key, value in settings.items()], _MOST_SETTINGS)
+    return listing([one(key, value) for key, value in settings.items()])
 
 
 def _frontier_parts(answer: Sizing, curve: Frontier, goal: str) -> list[Plot | Table]:

@@ -82,6 +82,8 @@ def _headline(result: Sweep) -> str:
     seeds = "" if shown is result.best else " on fresh seeds"
     cost = f"{shown.cost} per slot{seeds}"
     missed = "" if result.keeps_quotas(result.best) else ", and it misses a quota"
+    if (share := shown.quota_share) is not None and share.runs > 1 and share.mean < 1:
+        missed = f", and it meets every quota in {Percent(share)} of runs"
     return f"{setting} with this store, {policy} {where}: {cost}{missed}."
 
 
@@ -111,9 +113,11 @@ def _facts(result: Sweep) -> dict[str, Any]:
         facts["gap to it"] = point.gap
     if result.grow_store:
         for quantity, label in ("backlog", "backlog Q + U"), ("deficit_bits", "key deficit Z"):
-            facts[f"{label} grows with {result.parameter}"] = result.grows(quantity)
-            if result.grows(quantity) and (exponent := result.growth_of(quantity).exponent):
-                facts[f"exponent of the {label}"] = show_exponent(exponent)
+            facts[label] = getattr(point, quantity)
+            if result.grows(quantity):  # otherwise these points may just be too few to tell
+                exponent = result.growth_of(quantity).exponent
+                growth = f"exponent {show_exponent(exponent)}" if exponent else "yes"
+                facts[f"{label} grows with {result.parameter}"] = growth
         for link, prices in result.link_prices.items():
             on = f" on {link}" if result.scenario.is_network else ""
             facts[f"optimal price of a bit{on}"] = " to ".join(map(show, dict.fromkeys(prices)))

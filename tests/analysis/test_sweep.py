@@ -213,7 +213,7 @@ def test_a_threshold_in_whole_bits_is_not_taken_for_a_floor():
 
 def test_a_link_without_key_blames_no_quota_and_has_no_law():
     section = sweep_section(sweep(one_message_a_slot(0), V=[1, 2], grow_store=True))
-    assert "gives no key" in section.body[1] and "No V shows a gap" in section.headline
+    assert "gives no key" in section.body[1] and "No settled V shows a gap" in section.headline
 
 
 def test_several_schedulers_share_one_sweep(capsys):
