@@ -51,7 +51,8 @@ def command(
 ) -> None:
     """Solve a feeder, place a fleet of DERs on it, and say whether that fleet passes."""
     from analysis.feeders.case import place_on_feeder
-    from analysis.feeders.section import feeder_section, tracking_section
+    from analysis.feeders.feeder_section import feeder_section
+    from analysis.feeders.section import tracking_section
     from analysis.report.manifest import manifest
     from analysis.report.writer import optional_report
     from lyapunov_qkd.display.tables import Table

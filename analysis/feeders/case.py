@@ -1,7 +1,7 @@
 """A feeder with its fleet placed, and the fleet's tracking under each scheduler."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from grid.feeders.feeder import Feeder
 from grid.feeders.load import BUILT_IN, FORMAT_OF_SUFFIX, load_feeder
-from grid.fleet import KINDS
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement, place_fleet
 from grid.tracking.case import CaseStudy, prepare_case
@@ -42,16 +41,10 @@ class FeederCase:
     tracking_refusal: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        feeder, check = self.feeder, self.feeder.source_check
         return {
-            "name": feeder.name,
-            "input_kw": feeder.base.input_kw,
-            "input_kvar": feeder.base.input_kvar,
-            "loss_kw": feeder.base.loss_kw,
-            "voltage_pu": feeder.voltage_pu,
-            "source_check": asdict(check) if check else None,
-            "notes": [*feeder.notes, *(self.placement.notes if self.placement else ())],
-            "placement": self.placement and _placement_document(self.placement),
+            **self.feeder.to_dict(),
+            "notes": [*self.feeder.notes, *(self.placement.notes if self.placement else ())],
+            "placement": self.placement and self.placement.to_dict(),
             "placement_refused": self.refusal,
             "tracking": self.tracking and self.tracking.to_dict(),
             "tracking_refused": self.tracking_refusal,
@@ -150,21 +143,3 @@ def _most_telling(compared: TrackingComparison, own: tuple[str, ...]) -> tuple[i
         if not any(np.isclose(errors[label][run], errors[k][run], rtol=0.05) for k in labels):
             labels.append(label)
     return compared.seeds[run], labels[: len(own) + _MOST_PLOTTED]
-
-
-def der_rows(placement: Placement) -> list[dict[str, Any]]:
-    fleet, names = placement.fleet, placement.feeder.bus_names
-    columns = (part.tolist() for part in (fleet.cluster, fleet.bus, fleet.kind, fleet.rating_kw))
-    return [
-        {"cluster": cluster + 1, "bus": names[bus], "kind": KINDS[kind], "rating_kw": rating_kw}
-        for cluster, bus, kind, rating_kw in zip(*columns, strict=True)
-    ]
-
-
-def _placement_document(placement: Placement) -> dict[str, Any]:
-    return {
-        "regulation_kw": placement.fleet.regulation_kw,
-        "within_limits": placement.hosting.within_limits,
-        "tightest": placement.hosting.tightest,
-        "ders": der_rows(placement),
-    }

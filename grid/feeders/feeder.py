@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import networkx as nx
@@ -104,6 +104,17 @@ class Feeder:
     def voltage_pu(self) -> dict[str, float]:
         """The base case's voltage at each bus, by name."""
         return dict(zip(self.bus_names, self.base.voltage_pu.tolist(), strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The base case."""
+        return {
+            "name": self.name,
+            "input_kw": self.base.input_kw,
+            "input_kvar": self.base.input_kvar,
+            "loss_kw": self.base.loss_kw,
+            "voltage_pu": self.voltage_pu,
+            "source_check": self.source_check and asdict(self.source_check),
+        }
 
     def distance_pu(self) -> FloatArray:
         """The impedance of the shortest path from the head to each bus."""

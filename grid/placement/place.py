@@ -1,11 +1,12 @@
 """Put a fleet on a feeder, and confirm that the feeder can host it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from grid.feeders.feeder import Feeder
-from grid.fleet import Fleet
+from grid.fleet import KINDS, Fleet
 from grid.flow import AcSolver
 from grid.placement.clusters import cluster_buses, host_buses
 from grid.placement.hosting import CannotHostError, FeederLimits, Hosting, check_hosting
@@ -75,6 +76,26 @@ class Placement:
         if not self.hosting.within_limits:
             notes.append(f"The feeder cannot host the whole range: {self.hosting.tightest}.")
         return tuple(notes)
+
+    def der_rows(self) -> list[dict[str, Any]]:
+        """Each terminal's DER, as ``grid.fleet.placement.file`` reads it back."""
+        fleet, names = self.fleet, self.feeder.bus_names
+        columns = (
+            part.tolist() for part in (fleet.cluster, fleet.bus, fleet.kind, fleet.rating_kw)
+        )
+        return [
+            {"cluster": cluster + 1, "bus": names[bus], "kind": KINDS[kind], "rating_kw": rating_kw}
+            for cluster, bus, kind, rating_kw in zip(*columns, strict=True)
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The DERs, and whether the feeder can host them."""
+        return {
+            "regulation_kw": self.fleet.regulation_kw,
+            "within_limits": self.hosting.within_limits,
+            "tightest": self.hosting.tightest,
+            "ders": self.der_rows(),
+        }
 
 
 def place_fleet(
