@@ -18,7 +18,7 @@ from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.schedulers.registry import COMPARED, get_scheduler
+from lyapunov_qkd.schedulers.registry import COMPARED, Policy, get_scheduler
 from lyapunov_qkd.simulation.paired import seed_list
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate
@@ -28,6 +28,7 @@ _MOST_RECORDED = 10_000_000  # slots times classes; pairing with the causal boun
 _MOST_HINDSIGHT_RUNS = 10  # where the caller has none at hand
 _PILOT_WORK = 1_000_000  # slots times classes, for each scheduler
 _ROUNDING = 1e-9  # ends that differ by less than this share are the same
+Horizon = Literal["long run", "run"]
 _Pilot = TypeVar("_Pilot")
 
 
@@ -63,7 +64,7 @@ class Bracket(Tabulated):
     bracket
     """
 
-    horizon: Literal["long run", "run"]
+    horizon: Horizon
     quotas: bool
     lower: Estimate
     lower_bound: str
@@ -101,7 +102,14 @@ class _Trial(NamedTuple):
         return cls(run.cost + penalty, np.array(excess) / run.slots, run.quotas_met)
 
 
-def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket:
+def bracket(
+    scenario: ScenarioLike,
+    *,
+    horizon: Horizon | None = None,
+    policies: Sequence[Policy] = (),
+    exact: bool = True,
+    runs: RunBounds | None = None,
+) -> Bracket:
     """Bracket J* between a lower bound and the best built-in causal scheduler.
 
     The lower end is the exact optimum where the states are few. Otherwise it is the causal bound,
@@ -111,6 +119,12 @@ def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket
     ----------
     scenario : str, Path, dict or Scenario
         A preset's name, a scenario file, or a scenario.
+    horizon : {"long run", "run"}, optional
+        With "run", bracket the best cost of one run instead.
+    policies : sequence of str or Scheduler, optional
+        Schedulers of your own, which compete for the upper end.
+    exact : bool, default True
+        Whether the exact oracle may be used.
     runs : RunBounds, optional
         Hindsight bounds that are at hand, such as `Ladder.runs`, in case they are needed.
 
@@ -129,27 +143,27 @@ def bracket(scenario: ScenarioLike, *, runs: RunBounds | None = None) -> Bracket
     scenario = load_scenario(scenario)
     # The exact optimum is for the long run, which leaves a cut-off out.
     uncut = all(keys.cut_off_s is None for keys in scenario.stores)
-    exact = optimum(scenario) if uncut else None
-    if exact and exact.lower is not None and exact.upper is not None:
-        lower, upper = Estimate.exactly(exact.lower), Estimate.exactly(exact.upper)
-        closed = math.isclose(exact.lower, exact.upper, rel_tol=_ROUNDING)
-        width = Estimate.exactly(0.0 if closed else 1 - exact.lower / exact.upper)
+    best = optimum(scenario) if uncut and exact and horizon != "run" else None
+    if best and best.lower is not None and best.upper is not None:
+        lower, upper = Estimate.exactly(best.lower), Estimate.exactly(best.upper)
+        closed = math.isclose(best.lower, best.upper, rel_tol=_ROUNDING)
+        width = Estimate.exactly(0.0 if closed else 1 - best.lower / best.upper)
         return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
     cells = scenario.slots * len(scenario.classes)
     if why_no_distribution(scenario) or cells > _MOST_RECORDED:
         seeds = seed_list(None, scenario)[:_MOST_HINDSIGHT_RUNS]
-        return _from_hindsight(scenario, runs or run_bounds(scenario, seeds))
+        return _from_hindsight(scenario, runs or run_bounds(scenario, seeds), policies)
     relaxation = Relaxation.of(scenario, quotas=True)
     if not relaxation.rule.multipliers.any():
-        return _from_causal(replace(relaxation, quotas=False))
-    found = _from_causal(relaxation)
-    return found if found.holds_with_quotas else _from_causal(Relaxation.of(scenario))
+        return _from_causal(replace(relaxation, quotas=False), policies)
+    found = _from_causal(relaxation, policies)
+    return found if found.holds_with_quotas else _from_causal(Relaxation.of(scenario), policies)
 
 
-def _from_causal(relaxation: Relaxation) -> Bracket:
+def _from_causal(relaxation: Relaxation, policies: Sequence[Policy]) -> Bracket:
     scenario, costs, trials = relaxation.scenario, [], []
     pilots = [relaxation.run(seed) for seed in _pilot_seeds(scenario, relaxation.judged_on)]
-    best = _best(scenario, partial(_penalised, relaxation), pilots, relaxation.quotas)
+    best = _best(scenario, partial(_penalised, relaxation), pilots, relaxation.quotas, policies)
     for seed in steps(range(relaxation.usual_runs), "Bracketing J*"):
         run = relaxation.run(seed)
         costs.append(run.cost)
@@ -157,7 +171,7 @@ def _from_causal(relaxation: Relaxation) -> Bracket:
     return _paired(costs, "causal", trials, best, relaxation.bound(costs))
 
 
-def _penalised(relaxation: Relaxation, relaxed: RelaxedRun, policy: str) -> _Trial:
+def _penalised(relaxation: Relaxation, relaxed: RelaxedRun, policy: Policy) -> _Trial:
     """The penalty has mean zero for a causal scheduler, and takes most of the noise with it."""
     run = simulate(relaxed.trace, policy, record=True)
     trial = _Trial.of(run, relaxed.penalty.paid_by(run.history))
@@ -171,11 +185,11 @@ def _penalised(relaxation: Relaxation, relaxed: RelaxedRun, policy: str) -> _Tri
     return trial
 
 
-def _from_hindsight(scenario: Scenario, runs: RunBounds) -> Bracket:
-    def trial(seed: int, policy: str) -> _Trial:
+def _from_hindsight(scenario: Scenario, runs: RunBounds, policies: Sequence[Policy]) -> Bracket:
+    def trial(seed: int, policy: Policy) -> _Trial:
         return _Trial.of(simulate(scenario, policy, seed=seed))
 
-    best = _best(scenario, trial, _pilot_seeds(scenario, runs.seeds), quotas=False)
+    best = _best(scenario, trial, _pilot_seeds(scenario, runs.seeds), False, policies)
     trials = [trial(seed, best) for seed in runs.seeds]
     return _paired([bound.cost or 0.0 for bound in runs.free], "hindsight", trials, best)
 
@@ -188,20 +202,21 @@ def _pilot_seeds(scenario: Scenario, judged_on: Collection[int]) -> range:
 
 def _best(
     scenario: Scenario,
-    trial: Callable[[_Pilot, str], _Trial],
+    trial: Callable[[_Pilot, Policy], _Trial],
     pilots: Sequence[_Pilot],
     quotas: bool,
-) -> str:
+    policies: Sequence[Policy],
+) -> Policy:
     """The cheapest built-in causal scheduler; with `quotas`, one that meets them comes first."""
-    ranks = {}
-    for name in COMPARED:
+    ranks, names = {}, [*COMPARED, *policies]
+    for place, name in enumerate(names):
         with suppress(InputError):  # a scheduler that cannot take this scenario
             if get_scheduler(name).resolved(scenario).causal:
                 trials = [trial(pilot, name) for pilot in pilots]
-                ranks[name] = quotas and not _meet_quotas(trials), sum(t.cost for t in trials)
+                ranks[place] = quotas and not _meet_quotas(trials), sum(t.cost for t in trials)
     if not ranks:
         simulate(scenario, COMPARED[0])  # which says what is wrong
-    return min(ranks, key=lambda name: ranks[name])
+    return names[min(ranks, key=lambda place: ranks[place])]
 
 
 def _meet_quotas(trials: Sequence[_Trial]) -> bool:
@@ -213,7 +228,7 @@ def _paired(
     lower: Sequence[float],
     lower_bound: str,
     trials: Sequence[_Trial],
-    scheduler: str,
+    scheduler: Policy,
     causal: CausalBound | None = None,
 ) -> Bracket:
     upper = np.array([trial.cost for trial in trials])
@@ -224,7 +239,7 @@ def _paired(
         lower=estimate(lower),
         lower_bound=lower_bound,
         upper=estimate(upper),
-        scheduler=scheduler,
+        scheduler=get_scheduler(scheduler).name,
         width=ratio_of_means(upper - lower, upper),
         runs=len(trials),
         runs_meeting_quotas=sum(trial.quotas_met for trial in trials),

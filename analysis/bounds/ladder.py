@@ -1,16 +1,17 @@
 """All the bounds of a scenario side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
-from analysis.bounds.brackets import Bracket, bracket
+from analysis.bounds.brackets import Bracket, Horizon, bracket
 from analysis.bounds.optimum import optimum
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from analysis.bounds.wording import cost_cell, meaning_of
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import LqkdError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
 from oracle.causal.solve import why_no_distribution
 from oracle.exact.solve import ExactBound
@@ -99,7 +100,15 @@ class Ladder(Tabulated):
         return Table("bounds", caption, rows)
 
 
-def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None = None) -> Ladder:
+def ladder(
+    scenario: ScenarioLike,
+    seeds: Seeds = None,
+    runs: RunBounds | None = None,
+    *,
+    horizon: Horizon | None = None,
+    policies: Sequence[Policy] = (),
+    exact: bool = True,
+) -> Ladder:
     """Every bound that can be had quickly, and the bracket on J* that follows from them.
 
     Parameters
@@ -111,6 +120,8 @@ def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None =
         the scenario's count.
     runs : RunBounds, optional
         Those bounds, if they are at hand from another `Ladder.runs`.
+    horizon, policies, exact : optional
+        As for `bracket`.
 
     Returns
     -------
@@ -127,7 +138,7 @@ def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None =
     scenario = load_scenario(scenario)
     by_kind: dict[str, Bound] = {"fluid": fluid_bound(scenario)}  # no ladder is without it
     runs = runs or run_bounds(scenario, seed_list(seeds, scenario))
-    found = bracket(scenario, runs=runs)
+    found = bracket(scenario, horizon=horizon, policies=policies, exact=exact, runs=runs)
     if why := why_not_one_store(scenario):
         return Ladder(runs, by_kind, dict.fromkeys(_OF_ONE_STORE, why), found)
     left_out: dict[str, str] = {}
@@ -136,7 +147,9 @@ def ladder(scenario: ScenarioLike, seeds: Seeds = None, runs: RunBounds | None =
     else:
         unused = "the bracket does without it; run lqkd bound --kind causal"
         left_out["causal"] = why_no_distribution(scenario) or unused
-    if (reached := optimum(scenario)).exact is not None:
+    if not exact:
+        left_out["exact"] = "it was switched off"
+    elif (reached := optimum(scenario)).exact is not None:
         by_kind["exact"] = reached.exact
     else:
         left_out["exact"] = str(reached.out_of_reach)
