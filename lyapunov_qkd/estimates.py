@@ -15,6 +15,7 @@ from lyapunov_qkd.latex import latex_of
 # Student's interval covers under about 93% once the runs number less than 10 skewness squared.
 _RUNS_PER_SQUARED_SKEWNESS = 10
 _LEAST_TELLING_SKEWNESS = 1.2  # ten normal values pass it by chance 4% of the time
+_TINY, _WIDE_PERCENT = 1e-5, 10
 _FORMAT = re.compile(r"(?P<align>.?[<>^])?(?P<sign>[-+ ]?)(?P<width>\d*)(?P<number>.*?)(?P<tex>L?)")
 
 
@@ -89,7 +90,7 @@ class Estimate:
         return format(text, f"{parts['align'] or '>'}{parts['width']}")
 
     def text(self, number_format: str = "", unit: str = "", sign: str = "") -> str:
-        """`mean ± half-width`, or `mean (low to high)` where the interval is lopsided."""
+        """`mean ± half-width`, or `mean (low to high)` if it is lopsided, tiny or a wide share."""
         if math.isnan(self.mean):
             return "n/a"
         if math.isinf(self.mean):
@@ -99,10 +100,12 @@ class Estimate:
             return f"{self.mean:{sign}{plain}}{unit}"
         each = number_format or f"z,.{max(0, 1 - math.floor(math.log10(self.half_width)))}f"
         lopsided = abs((self.low + self.high) / 2 - self.mean) > 0.1 * self.half_width
-        if lopsided and not number_format:  # its ends need one digit less than a half-width does
-            each = f"z,.{max(0, -math.floor(math.log10(self.half_width)))}f"
+        tiny = not number_format and max(abs(self.low), abs(self.high)) < _TINY
+        by_ends = lopsided or tiny or (unit == "%" and self.half_width >= _WIDE_PERCENT)
+        if by_ends and not number_format:  # they need one digit less than a half-width does
+            each = "z.3g" if tiny else f"z,.{max(0, -math.floor(math.log10(self.half_width)))}f"
         mean, note = f"{self.mean:{sign}{each}}", " (skewed)" if self.skewed else ""
-        if lopsided:
+        if by_ends:
             return f"{mean}{unit} ({self.low:{each}} to {self.high:{each}}){note}"
         return f"{mean} ± {self.half_width:{each}}{unit}{note}"
 

@@ -99,6 +99,16 @@ class PairedResults(Tabulated):
         """`label` less `other`, paired by seed."""
         return paired_difference(self.values(label, metric), self.values(other, metric))
 
+    def exceeds(self, label: str, other: str, metric: str | None = None) -> Estimate:
+        """The share of seeds on which `label` is above `other`, with the binomial interval.
+
+        This holds where the interval of `difference` does not: where a few runs in a hundred make
+        up most of the mean, and so are often missing from the sample.
+        """
+        mine, theirs = self.values(label, metric), self.values(other, metric)
+        above = (mine > theirs) & ~np.isclose(mine, theirs, rtol=1e-9, atol=0)
+        return share_of(int(above.sum()), len(above))
+
     def table(self) -> "pd.DataFrame":
         """One row per run, one column per metric."""
         import pandas as pd

@@ -55,6 +55,16 @@ def test_a_lopsided_interval_is_shown_by_its_ends():
     assert str(Percent(share_of(10, 10))) == "100% (69 to 100)"
 
 
+def test_a_wide_share_and_a_tiny_number_are_shown_by_their_ends():
+    assert str(Percent(share_of(1, 2))) == "50% (1 to 99)"
+    assert str(Estimate(1.7e-9, 1.61e-9, 1.79e-9, 16)) == "1.7e-09 (1.61e-09 to 1.79e-09)"
+
+
+def test_the_seeds_on_which_one_exceeds_another_are_counted():
+    found = lq.compare("tiny", {"a": "priority", "b": "dpp", "same": "dpp"}, seeds=4)
+    assert (found.exceeds("a", "b"), found.exceeds("same", "b")) == (share_of(4, 4), share_of(0, 4))
+
+
 def test_few_skewed_runs_are_marked_beside_the_number():
     draws = np.random.default_rng(0)
     assert str(lq.estimate([1, 1.1, 0.9, 1, 1.2, 1, 0.8, 9])).endswith(" (skewed)")
