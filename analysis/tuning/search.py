@@ -22,6 +22,7 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.key_aware.degradation import StuckOnAesWarning
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.schedulers.search import Range
+from lyapunov_qkd.schedulers.working_store import Targeted
 from lyapunov_qkd.simulation.comparison import Comparison, compare
 from lyapunov_qkd.simulation.driver import prepared_for
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
@@ -168,6 +169,8 @@ def tune(
     if scenario.is_network:
         prepared_for(scenario, scheduler)  # refuses a scheduler of one store
     scheduler = with_sigmas_held(scenario, scheduler)
+    if isinstance(scheduler, Targeted) and (target := scheduler.resolved(scenario).target_bits):
+        scheduler = scheduler.with_parameters(target_bits=target)  # a given V would unset it
     ranges = _space_of(scheduler, scenario, space)
     traces = [make_trace(scenario, seed) for seed in searched_on]
     start = scheduler.resolved(scenario).parameters

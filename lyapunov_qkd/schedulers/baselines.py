@@ -7,13 +7,14 @@ import numpy as np
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers import scales
-from lyapunov_qkd.schedulers.base import Scheduler, compiled
+from lyapunov_qkd.schedulers.base import compiled
 from lyapunov_qkd.schedulers.budgets import pay_for, send_on
 from lyapunov_qkd.schedulers.key_aware.degradation import uses_aes, warn_if_stuck_on_aes
 from lyapunov_qkd.schedulers.key_aware.settings import Exponent, Factor
 from lyapunov_qkd.schedulers.key_aware.tokens import refill
 from lyapunov_qkd.schedulers.search import Range
 from lyapunov_qkd.schedulers.simple import Baseline
+from lyapunov_qkd.schedulers.working_store import Targeted, link_targets
 from lyapunov_qkd.spec import NonNegative, Positive, Share
 
 
@@ -77,7 +78,7 @@ class StaticQuota(Baseline):
 
 
 @compiled
-class PriorityAes(Scheduler):
+class PriorityAes(Targeted):
     """`priority`, with non-critical classes on AES while the store is low.
 
     On a network a route takes AES while any of its links is low, and the gauge is their share.
@@ -88,6 +89,7 @@ class PriorityAes(Scheduler):
     gauges = ("aes_mode",)
     low_share: Share = 0.858  # h_down over K_max - R
     hysteresis_band: Share = 0.14  # h_up - h_down, likewise
+    _set_the_scale = ("low_share", "hysteresis_band")
 
     def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
         return {
@@ -96,7 +98,8 @@ class PriorityAes(Scheduler):
         }
 
     def setup(self, scenario: Scenario) -> None:
-        self.usable_link_bits = scales.usable_link_bits(scenario)
+        targets = link_targets(scenario, self.target_bits)
+        self.usable_link_bits = scales.usable_link_bits(scenario, targets)
         table, usable_bits = scenario.table, int(self.usable_link_bits.max())
         self.link_is_low = np.zeros(len(self.usable_link_bits), np.bool_)
         self.low_bits = self.low_share * usable_bits

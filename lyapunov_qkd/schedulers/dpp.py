@@ -12,6 +12,9 @@ and is sent in the next slot. While the store does not run empty, J <= J_fluid +
 (docs/background/theorems.md has the exact statement).
 That needs a store that grows with V; with a fixed store the cost is U-shaped in V.
 
+With `target_bits`, Z counts down from that level in place of K_max, and key above it is free. The
+default V comes with one, so that a vast store is not filled at the cost of messages.
+
 With `debt_cap_per_V`, a debt W that stops at V times that number takes the place of U. A store
 linear in V is then never short, even with quotas (docs/background/theorems.md).
 
@@ -31,7 +34,7 @@ from lyapunov_qkd.engine.links import affordable
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.schedulers.base import Scheduler, compiled
+from lyapunov_qkd.schedulers.base import compiled
 from lyapunov_qkd.schedulers.budgets import pay_for, send_on
 from lyapunov_qkd.schedulers.ranking import rank_descending
 from lyapunov_qkd.schedulers.scales import (
@@ -40,23 +43,26 @@ from lyapunov_qkd.schedulers.scales import (
     mean_message_bits,
     usable_link_bits,
 )
+from lyapunov_qkd.schedulers.working_store import Targeted, link_targets
 from lyapunov_qkd.spec import Positive
 
 
 def scaled_settings(
     scenario: Scenario,
     sigma: float | None = None,
+    span_bits: int | None = None,
     *,
     sigma_in_messages: float = 1.4,
     over_clearing: float = 2.82,
     over_least_worth: float = 1.93,
 ) -> dict[str, float]:
-    """sigma follows the size of a message, and V sets the price of an empty store."""
+    """sigma follows the size of a message, and V sets the price of key `span_bits` below the
+    level at which it is free. By default that is the price of an empty store."""
     sigma = sigma or sigma_in_messages * mean_message_bits(scenario)
     empty_price = max(
         over_clearing * clearing_price(scenario), over_least_worth * least_worth_per_bit(scenario)
     )
-    span_bits = max(1, int(usable_link_bits(scenario).max()))
+    span_bits = span_bits or max(1, int(usable_link_bits(scenario).max()))
     return {"V": float(f"{span_bits / (sigma**2 * empty_price):.4g}"), "sigma": sigma}
 
 
@@ -66,7 +72,7 @@ def _as_ratio(quota: float) -> Fraction:
 
 
 @compiled
-class Dpp(Scheduler):
+class Dpp(Targeted):
     """Admits by worth against the key price. If the store cannot pay, sends by worth per bit."""
 
     name = "dpp"
@@ -74,13 +80,15 @@ class Dpp(Scheduler):
     sigma: Positive  # in bits
     debt_cap_per_V: Positive | None = None  # the most that a quota may bid for one message
     sigma_scales: Mapping[str, Positive] | None = None  # by link name: its sigma over `sigma`
+    _set_the_scale = ("V",)
     _reads_links = True
     _scratch = ("order", "worth_per_bit", "choice", "blocked_slots")
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        settings: dict[str, Any] = scaled_settings(scenario, given.get("sigma"))
+        settings = dict(super().defaults(scenario, given))
+        spans = np.maximum(1, usable_link_bits(scenario, link_targets(scenario, **settings)))
+        settings |= scaled_settings(scenario, given.get("sigma"), int(spans.max()))
         if scenario.is_network and "sigma" not in given:  # all empty stores then have one price
-            spans = np.maximum(1, usable_link_bits(scenario))
             scales = (float(f"{scale:.4g}") for scale in np.sqrt(spans / spans.max()))
             settings["sigma_scales"] = dict(zip(scenario.link_names, scales, strict=True))
         return settings
@@ -89,6 +97,8 @@ class Dpp(Scheduler):
         classes = len(scenario.classes)
         self.price_per_empty_bit = self.sigma**-2
         network = scenario.network
+        self.link_target_bits = link_targets(scenario, self.target_bits)
+        self.free_above_bits = int(self.link_target_bits[0])
         self.link_sigma = np.full(len(network), self.sigma)
         for name, scale in (self.sigma_scales or {}).items():
             self.link_sigma[network.index(name)] *= scale
@@ -129,7 +139,8 @@ class Dpp(Scheduler):
 
     def best_mode(self, slot: Slot, c: int) -> tuple[bool, int, float, float]:
         """Whether that is AES, its key cost, a message's worth in it, and the key price."""
-        price = (slot.full_bits - slot.store_bits) * self.price_per_empty_bit
+        empty_bits = max(0, min(slot.full_bits, self.free_above_bits) - slot.store_bits)
+        price = empty_bits * self.price_per_empty_bit
         worth = self.V * (slot.drop_weight[c] - slot.delay_weight[c]) + self.debt(slot, c)
         penalty, aes_bits = self.V * slot.aes_penalty[c], slot.aes_bits[c]
         if aes_bits > 0 and price * (slot.otp_bits[c] - aes_bits) > penalty:
@@ -149,7 +160,8 @@ class Dpp(Scheduler):
             otp_price = aes_price = 0.0
             for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
                 link = slot.hop_link[hop]
-                empty_bits = slot.link_full_bits[link] - slot.link_store_bits[link]
+                full_bits = min(slot.link_full_bits[link], self.link_target_bits[link])
+                empty_bits = max(0, full_bits - slot.link_store_bits[link])
                 price = empty_bits * self.link_price_per_empty_bit[link]
                 otp_price += price * slot.hop_otp_bits[hop]
                 aes_price += price * slot.hop_aes_bits[hop]

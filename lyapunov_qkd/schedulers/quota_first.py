@@ -17,10 +17,11 @@ from lyapunov_qkd.scenario.logs import LogArrivals
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
 from lyapunov_qkd.scenario.traffic import FaultBursts
-from lyapunov_qkd.schedulers.base import Scheduler, compiled
+from lyapunov_qkd.schedulers.base import compiled
 from lyapunov_qkd.schedulers.budgets import send_on
 from lyapunov_qkd.schedulers.ranking import rank_descending
 from lyapunov_qkd.schedulers.scales import full_link_bits
+from lyapunov_qkd.schedulers.working_store import Targeted, link_targets
 from lyapunov_qkd.spec import NonNegative, Share
 
 _UNPREDICTABLE = (FaultBursts, Markov, Mmpp, LogArrivals)
@@ -28,7 +29,7 @@ _DEVIATIONS = 4
 
 
 @compiled
-class QuotaFirst(Scheduler):
+class QuotaFirst(Targeted):
     """Cheapest mode, earliest deadline first; refuses what the quotas allow when key is low."""
 
     name = "quota-first"
@@ -36,12 +37,14 @@ class QuotaFirst(Scheduler):
     guard: Share = 0.02  # the share of the store kept for messages in their last slot
     cushion: NonNegative = 0.0  # allowed discards held back, in square roots of their number
     borrow: bool = True  # also use the discards that the rest of the run is all but sure to allow
+    _set_the_scale = ("shed_below", "guard")
     _reads_links = True
 
     def setup(self, scenario: Scenario) -> None:
         table, frame = scenario.table, scenario.frame
         self.aes, self.slots = table.cheapest_bits < table.otp_bits, scenario.slots
-        self.full_bits = full_link_bits(scenario)
+        targets = link_targets(scenario, self.target_bits)
+        self.full_bits = np.minimum(full_link_bits(scenario), targets)
         self.guard_bits = (self.guard * self.full_bits).astype(np.int64)
         self.expected, self.peak = np.zeros(len(table)), np.zeros(len(table))
         for c, message_class in enumerate(scenario.classes):

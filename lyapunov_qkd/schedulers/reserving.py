@@ -13,6 +13,7 @@ from lyapunov_qkd.schedulers.key_aware.foreknowledge import Forewarned
 from lyapunov_qkd.schedulers.key_aware.reserve import preempt, reserve_target
 from lyapunov_qkd.schedulers.search import Range
 from lyapunov_qkd.schedulers.simple import Fifo, Priority
+from lyapunov_qkd.schedulers.working_store import shares_of_working_store
 from lyapunov_qkd.spec import Share
 
 RESERVE, DRAWN = range(2)
@@ -62,6 +63,10 @@ class PriorityReserve(Reserving, Priority):
 
     name = "priority-reserve"
     reserve_share: Share = 0.554
+
+    def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        shares = shares_of_working_store(self, scenario, "reserve_share")
+        return {**shares, **super().defaults(scenario, given)}
 
     def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
         return {"reserve_share": Range(0, 0.95)}

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.site_traffic import whole_fleet
@@ -49,9 +50,10 @@ def full_link_bits(scenario: Scenario) -> IntArray:
     return np.array(full, np.int64)
 
 
-def usable_link_bits(scenario: Scenario) -> IntArray:
+def usable_link_bits(scenario: Scenario, below_bits: IntArray | int = MAX_BITS) -> IntArray:
     """The part of each full store that any class may spend: K_max - R, if key keeps."""
-    return np.maximum(0, full_link_bits(scenario) - [k.reserve_bits for k in scenario.stores])
+    top_bits = np.minimum(full_link_bits(scenario), below_bits)
+    return np.maximum(0, top_bits - [k.reserve_bits for k in scenario.stores])
 
 
 def usable_bits(scenario: Scenario) -> int:

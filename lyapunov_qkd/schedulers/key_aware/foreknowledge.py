@@ -13,15 +13,17 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import REGIMES, Regimes, RegimeSpan
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.working_store import working_link_bits
 from lyapunov_qkd.spec import NonNegative, Share
 
 
 def lead_time_s(scenario: Scenario, store_fills: float) -> float:
-    """Foreknowledge's lead, from its multiple of the time that normal supply fills the store in."""
+    """Foreknowledge's lead, from its multiple of the normal time to fill the working store."""
     supply = scenario.keys.supply
     if not isinstance(supply, Regimes) or supply.rate_bps == 0:
         return 0.0
-    return min(float(f"{store_fills * scenario.keys.capacity_bits / supply.rate_bps:.3g}"), 1e9)
+    bits = scenario.keys.reserve_bits + int(working_link_bits(scenario)[0])
+    return min(float(f"{store_fills * bits / supply.rate_bps:.3g}"), 1e9)
 
 
 def worsening_slots(regimes: Sequence[RegimeSpan]) -> IntArray:

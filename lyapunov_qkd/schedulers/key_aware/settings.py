@@ -14,6 +14,7 @@ from lyapunov_qkd.schedulers.key_aware.degradation import warn_if_stuck_on_aes
 from lyapunov_qkd.schedulers.key_aware.foreknowledge import Forewarned
 from lyapunov_qkd.schedulers.key_aware.reserve import reserve_floor, reserve_target
 from lyapunov_qkd.schedulers.search import Range
+from lyapunov_qkd.schedulers.working_store import shares_of_working_store
 from lyapunov_qkd.spec import NonNegative, Number, Positive, Share, Whole
 
 Fraction = Annotated[Number, Field(gt=0, le=1)]
@@ -22,6 +23,7 @@ Exponent = Annotated[Number, Field(ge=0, le=4)]
 Weight = Annotated[Number, Field(ge=1e-12, le=1e12)]
 SCHEME = "key-aware"
 _LONGEST_WINDOW_SLOTS = 10_000
+_SHARES_OF_THE_STORE = ("reserve_max_share", "low_share", "hysteresis_band", "soft_drop_share")
 
 
 class KeyAwareSettings(Forewarned):
@@ -58,7 +60,8 @@ class KeyAwareSettings(Forewarned):
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
         critical = tuple(c.name for c in scenario.classes if c.critical)
-        return {"emergency_classes": critical[:1], **super().defaults(scenario, given)}
+        shares = shares_of_working_store(self, scenario, *_SHARES_OF_THE_STORE)
+        return {"emergency_classes": critical[:1], **shares, **super().defaults(scenario, given)}
 
     def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
         """What the paper leaves open. It states alpha, rho and beta."""
@@ -181,7 +184,8 @@ class KeyAwareSettings(Forewarned):
         The thresholds apply to the store less the reserve, so otherwise a larger reserve or a
         wider band also means more AES. The level kept is that of the scenario's own `key-aware`.
         """
-        usual = KeyAwareSettings(**scenario.schedulers.get(SCHEME, {}))
+        shares = shares_of_working_store(self, scenario, *_SHARES_OF_THE_STORE)
+        usual = KeyAwareSettings(**{**shares, **scenario.schedulers.get(SCHEME, {})})
         usable_bits = max(1, scales.usable_bits(scenario))
         middle_bits = (usual.low_share + usual.hysteresis_band / 2) * usable_bits
         least, most = usual._reserve_limits(scenario)
