@@ -35,6 +35,7 @@ _NO_EDGE_MASS = 1e-12
 _MOST_DOUBLINGS = 3  # of the limits on U
 _FEW_MOVES = {True: 100_000, False: 5_000}  # compiled or not: cheap enough to list again
 _PILOT_SLOTS = {True: 100_000, False: 4_000}
+_ENDLESS = {"t": "reads the clock, `slot.t`", "self.random_state": "draws random numbers"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,8 +171,8 @@ def build_chain(
             try:
                 listing = list_states(scenario, stepper, outcomes, limits, max_states)
             except PartNeeded as needed:
-                if needed.part == "t":
-                    raise NoFiniteChain(f"{scheduler.name} reads the clock, `slot.t`") from None
+                if needed.part in _ENDLESS:
+                    raise NoFiniteChain(f"{scheduler.name} {_ENDLESS[needed.part]}") from None
                 parts = {*parts, needed.part}
             else:
                 return Chain(

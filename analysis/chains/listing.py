@@ -161,7 +161,7 @@ def list_states(
             )
         search.expand(min(batch_states, 1 + search.done))  # a refusal should come early
         if search.done >= next_check or search.used <= search.done:
-            stepper.surroundings.require_unchanged()
+            stepper.world.require_unchanged()
             next_check = 2 * search.done
     if search.used < 0:
         raise TooManyStates(
@@ -181,7 +181,7 @@ def _require_repeatable(listing: Listing, move: Mover) -> None:
     most = _REPEATED_PLAIN_MOVES if stepper.memory else _REPEATED_MOVES
     chosen = np.random.default_rng(0).choice(total, min(total, most), replace=False)
     differs = _differing(listing, move, chosen, None)
-    stepper.surroundings.require_unchanged()
+    stepper.world.require_unchanged()
     if differs.any():
         raise NotMarkov(
             f"{stepper.scheduler.name} decides differently in the same state, so it draws "

@@ -2,7 +2,7 @@
 
 Its arrays, and a compiled scheduler's numbers, are memory that is copied in place, so views of
 them stay views. All else on a plain Python scheduler is pickled, and each pickle gets a number.
-State that lies outside the scheduler cannot be restored, so `Surroundings` only detects it.
+State that lies outside the scheduler cannot be restored, so `ClosedWorld` only detects it.
 """
 
 import io
@@ -12,28 +12,14 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba import _helperlib
 from numpy.typing import NDArray
 
 from analysis.chains.errors import NotMarkov
-from lyapunov_qkd.engine.fingerprint import (
-    fingerprint,
-    is_ours,
-    names_used,
-    reached_functions,
-    values_used,
-)
-from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.spec import Spec
 
 _ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
-_FRESH_DRAWS = frozenset(
-    {"default_rng", "RandomState", "SystemRandom", "urandom", "secrets", "uuid4", "random_state"}
-)
-_WALL_CLOCKS = ("time", "datetime")
-_SETUPS_COMPARED = 40
 
 
 class PythonMemory:
@@ -51,7 +37,7 @@ class PythonMemory:
         self.arrays: dict[str, NDArray[Any]] = {}
         self.held: set[int] = set()  # the ids of the pinned objects that it has held
         self.generators: list[Any] = []
-        self.functions: list[FunctionType] = []
+        self.code: list[Any] = []  # the functions and classes that it holds
         self._attribute: str | None = None  # the one being read for the first time
         self._first: dict[str, bytes] = {}
         self._changing: set[str] = set()
@@ -146,8 +132,8 @@ class PythonMemory:
             return False
         if isinstance(value, FunctionType | type) and not at_start:
             return isinstance(value, type) or "<" not in value.__qualname__
-        if isinstance(value, FunctionType):
-            self.functions.append(value)
+        if isinstance(value, FunctionType | type):
+            self.code.append(value)
         if isinstance(value, _GENERATORS):
             if not at_start:
                 raise NotMarkov(f"{self._name} draws random numbers")
@@ -162,67 +148,3 @@ def _owner_of(array: NDArray[Any]) -> NDArray[Any]:
 
 def _same_objects(now: dict[str, Any], before: dict[str, Any]) -> bool:
     return len(now) == len(before) and all(now.get(k, now) is v for k, v in before.items())
-
-
-def require_one_start(scheduler: Scheduler, scenario: Scenario) -> None:
-    """A draw in `setup` gives each run its own chain, unless its generator has a fixed seed."""
-    functions = reached_functions(scheduler, "setup", "defaults")
-    names = set(names_used(*functions))
-    values = [value for function in functions for value in values_used(function)]
-    owners = [getattr(value, "__self__", value) for value in values]  # as of `random.choice`
-    generators = [owner for owner in owners if isinstance(owner, _GENERATORS)]
-    if not (generators or names & {"random", "Random", "rvs", *_FRESH_DRAWS}):
-        return
-    starts = set()
-    for _ in range(_SETUPS_COMPARED):
-        attributes = fingerprint(vars(scheduler.prepared(scenario)))
-        starts.add((attributes, _generator_states(scheduler.name, generators)))
-        if len(starts) > 1:
-            raise NotMarkov(f"{scheduler.name} draws random numbers before the run")
-
-
-class Surroundings:
-    """Random generators, globals, closures and class attributes, as they were at the start."""
-
-    def __init__(self, scheduler: Scheduler, memory: PythonMemory | None) -> None:
-        self._name, functions = scheduler.name, reached_functions(scheduler, "send", "admit")
-        self.users_names: set[str] = set()
-        self._generators = memory.generators if memory else []
-        self._roots: list[Any] = [*memory.functions] if memory else []
-        if not is_ours(type(scheduler)):
-            self._roots += [type(scheduler)]
-        for function in functions:
-            names, values = names_used(function), values_used(function)
-            self._generators += [value for value in values if isinstance(value, _GENERATORS)]
-            if not is_ours(function):
-                self.users_names.update(names)
-                self._roots += [function, vars(function)]
-            # These leave no trace, so one that acts only rarely would pass every other check.
-            if _FRESH_DRAWS.intersection(names):
-                raise NotMarkov(f"{self._name} draws random numbers")
-            if any(_module_of(value) in _WALL_CLOCKS for value in values):
-                raise NotMarkov(f"{self._name} reads the computer's clock")
-        self._draws = _generator_states(self._name, self._generators)
-        self._digest = fingerprint(*self._roots)
-
-    def require_unchanged(self) -> None:
-        if _generator_states(self._name, self._generators) != self._draws:
-            raise NotMarkov(f"{self._name} draws random numbers")
-        if fingerprint(*self._roots) != self._digest:
-            raise NotMarkov(
-                f"{self._name} changes a global, a closure or an attribute of its class; "
-                "keep its state in attributes of self"
-            )
-
-
-def _generator_states(name: str, generators: list[Any]) -> bytes:
-    compiled = _helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()
-    states = [random.getstate(), np.random.get_state(legacy=False)]  # noqa: NPY002
-    try:
-        return pickle.dumps([*states, *map(_helperlib.rnd_get_state, compiled), *generators])
-    except NotImplementedError:  # the system's generator has no state to show
-        raise NotMarkov(f"{name} draws random numbers") from None
-
-
-def _module_of(value: Any) -> str | None:
-    return value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)

@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from analysis.chains.closed_world import ClosedWorld, require_one_start
 from analysis.chains.errors import NoFiniteChain, NotMarkov
-from analysis.chains.memory import PythonMemory, Surroundings, require_one_start
+from analysis.chains.memory import PythonMemory
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.engine import loop, snapshot
+from lyapunov_qkd.engine.fingerprint import is_ours, names_used, reached_functions
 from lyapunov_qkd.engine.slot import DECISIONS, WATCHED, PythonSlot
 from lyapunov_qkd.engine.state import Engine
 from lyapunov_qkd.jit import inlined
@@ -132,9 +134,10 @@ class Stepper(Driver):
             own = self.memory.arrays
         else:
             own = {f"self.{name}": _word_of(self._state, name) for name in self._state.members}
-        self.surroundings = Surroundings(self.scheduler, self.memory)
+        self.world = ClosedWorld(self.scheduler, self.memory)
         # A built-in scheduler names the working arrays that each call writes before it reads them.
-        scratch = set(getattr(scheduler, "_scratch", ())) - self.surroundings.users_names
+        users = [f for f in reached_functions(scheduler, "send", "admit") if not is_ours(f)]
+        scratch = set(getattr(scheduler, "_scratch", ())).difference(names_used(*users))
         self._parts |= {
             name: array
             for name, array in own.items()
@@ -218,6 +221,10 @@ class Stepper(Driver):
         snapshot.save(self._pointer, self._regions, after)
         after[MEMORY] = self.memory.save() if self.memory else 0
         return after
+
+    def _ask(self, method: str) -> None:
+        with self.world.calls.watched():
+            super()._ask(method)
 
     def _run_plain(
         self,

@@ -2,20 +2,24 @@
 
 import collections
 import itertools
+import logging
 import random
 import time
 import types
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import lyapunov_qkd as lq
 from analysis.chains.errors import NoFiniteChain
 from analysis.chains.values import chain_values
+from analysis.verification.runner import prove
 from lyapunov_qkd.errors import IllegalDecisionError
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.simple import Fifo
 from tests.chains.cases import TINY, TINY_BALANCED, Gated, one_class, pmf, sequence
+from tests.verification.known import FAULTS
 
 STEADY = one_class(sequence(1), sequence(1))
 # The store is full once in about 3^20 slots.
@@ -263,16 +267,68 @@ def test_random_numbers_in_compiled_code_are_seen():
         chain_values(STEADY, Draws)
 
 
-def test_state_outside_python_shows_when_moves_are_repeated(tmp_path):
-    name = str(tmp_path / "calls")
+def test_a_file_is_no_part_of_the_state_but_setup_may_read_one(tmp_path):
+    (path := tmp_path / "open").write_text("1")
+    with pytest.raises(NoFiniteChain, match="uses a file"):
+        chain_values(STEADY, scheduler(lambda self, slot: path.read_text() == "1"))
+    assert chain_values(STEADY, scheduler(lambda self, slot: self.x, x=path.read_text)).cost == 0
 
-    def opens(self, slot):
-        with open(name, "a") as file:  # noqa: PTH123
-            file.write("x")
-            return file.tell() % 3 > 0
 
+def test_state_that_no_watch_sees_shows_when_moves_are_repeated(monkeypatch):
+    monkeypatch.setattr(types, "calls", itertools.count(), raising=False)
     with pytest.raises(NoFiniteChain, match="decides differently"):
-        chain_values(RARELY_FULL, scheduler(opens))
+        chain_values(RARELY_FULL, scheduler(lambda self, slot: next(types.calls) % 3))
+
+
+def test_a_log_message_is_no_breach(caplog):
+    def opens(self, slot):
+        logging.getLogger("mine").warning("deciding")
+        return True
+
+    assert chain_values(STEADY, scheduler(opens)).cost == 0
+    assert "deciding" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["RandomInit", "Epsilon"])
+def test_a_helper_that_draws_gets_no_proof(name):
+    supply = {"kind": "pmf", "values": [2, 5], "probs": [0.5, 0.5]}
+    found = prove(TINY.override({"keys.supply": supply}), f"{FAULTS / 'hidden.py'}:{name}")
+    assert not found.claims and "draws random numbers" in found.why_no_chain
+
+
+HIDDEN_DRAWS = {
+    "numpy's generator": np.random.default_rng(0).random,
+    "a legacy one": np.random.RandomState(0).rand,
+    "Python's": random.Random(0).random,
+    "a fresh one of Python's": lambda: random.Random().random(),
+    "the system's": random.SystemRandom().random,
+    "scipy": lambda: stats.uniform.rvs(),
+    "a seed from the clock": lambda: np.random.default_rng(int(time.time())).random(),
+}
+
+
+@pytest.mark.parametrize("when", ["setup", "send"])
+@pytest.mark.parametrize("draw", HIDDEN_DRAWS.values(), ids=HIDDEN_DRAWS)
+def test_a_draw_that_no_reading_of_the_code_finds_is_refused(draw, when, monkeypatch):
+    """It never changes a decision, and a library's module holds it."""
+    monkeypatch.setattr(types, "draw", draw, raising=False)
+    kind = scheduler(lambda self, slot: types.draw() < 2)
+    if when == "setup":
+        kind = scheduler(lambda self, slot: self.x, x=lambda: types.draw() < 2)
+    with pytest.raises(NoFiniteChain, match=r"random numbers|clock"):
+        chain_values(STEADY, kind)
+
+
+def test_state_in_the_class_of_a_helper_is_refused():
+    class Helper:
+        calls = 0
+
+        def opens(self):
+            type(self).calls += 1
+            return self.calls < 10**9
+
+    with pytest.raises(NoFiniteChain, match="attribute of its class"):
+        chain_values(STEADY, scheduler(lambda self, slot: self.x.opens(), x=lambda: Helper()))
 
 
 def test_a_decision_that_turns_on_the_rounding_of_the_debt_is_refused():
@@ -325,6 +381,7 @@ def test_a_seeded_draw_before_the_run_is_a_constant():
     class Shuffles(Gated):
         def setup(self, scenario):
             self.order = np.random.default_rng(1).permutation(5)
+            self.first = random.Random(1).randrange(5)
 
     assert chain_values(STEADY, Shuffles).cost == 0
 

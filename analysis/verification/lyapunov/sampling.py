@@ -82,7 +82,7 @@ def over_visits(
             costs = slot_costs(scenario, states.queue[:1], counts.astype(np.float64))
             path = SamplePath(scenario, run.arrivals[:t], run.supply_bits[:t])
             found.append(measure(Visit(states, stop.probs, costs, drawn, path)))
-        stepper.surroundings.require_unchanged()
+        stepper.world.require_unchanged()
         return found
 
     while True:
