@@ -23,8 +23,12 @@ class RoleMessages(NamedTuple):
 
 
 def flows_named(scenario: Scenario, name: str | None) -> list[str]:
-    """The class with this name, or its flow to each site."""
-    return [flow.name for flow in scenario.classes if name in (flow.name, flow.kind_name)]
+    """The class with this name, or its tiers and its flows to each site."""
+    return [
+        flow.name
+        for flow in scenario.classes
+        if name and name in (flow.name, flow.kind_name, flow.whole_name, flow.tier_of)
+    ]
 
 
 def settle_roles(roles: Roles, scenario: Scenario) -> Roles:

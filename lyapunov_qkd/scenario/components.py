@@ -16,7 +16,7 @@ from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf, Poisson, Sequence
 from lyapunov_qkd.scenario.supply import Constant, Regimes
-from lyapunov_qkd.scenario.traffic import Batch, FaultBursts, Periodic, Staggered
+from lyapunov_qkd.scenario.traffic import Batch, FaultBursts, Periodic, Staggered, Tier
 from lyapunov_qkd.spec import NonNegative, Positive, Share, Spec, Whole
 
 Arrivals = Annotated[
@@ -28,6 +28,7 @@ Arrivals = Annotated[
     | Periodic
     | Staggered
     | Batch
+    | Tier
     | FaultBursts
     | LogArrivals,
     Field(discriminator="kind"),
@@ -77,6 +78,17 @@ class MessageClass(Spec):
     def kind_name(self) -> str:
         """`Meas` for the flow `Meas@North`; otherwise the name."""
         return self.name.removesuffix(f"@{self.site}") if self.site else self.name
+
+    @property
+    def tier_of(self) -> str | None:
+        """`Disp` for the tier `Disp-1`, and for its flow `Disp-1@North`."""
+        arrivals = whole_fleet(self.arrivals)
+        return arrivals.of if isinstance(arrivals, Tier) else None
+
+    @property
+    def whole_name(self) -> str:
+        """The name before any split into tiers, which finds the random streams: `Disp@North`."""
+        return (self.tier_of or self.kind_name) + self.name.removeprefix(self.kind_name)
 
 
 class KeyStore(Spec):

@@ -152,7 +152,7 @@ class Trace:
     def _draw_terminals(self, class_name: str, start: int, stop: int) -> IntArray:
         index, frame = self.scenario.table.index(class_name), self.scenario.frame
         counts = self.arrivals[start:stop, index]
-        streams = arrival_streams(self.seed or 0, class_name)
+        streams = arrival_streams(self.seed or 0, self.scenario.classes[index].whole_name)
         earlier = int(self.arrivals[:start, index].sum(dtype=np.int64))
         draws = streams("queue order", skip=earlier).random(int(counts.sum(dtype=np.int64)))
         process = self.scenario.classes[index].arrivals
@@ -192,12 +192,12 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
     scenario = load_scenario(scenario)
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed = {seed!r}: give a whole number, 0 or more")
-    frame, seed = scenario.frame, int(seed)
-    traffic = (c.arrivals.sample(frame, arrival_streams(seed, c.name)) for c in scenario.classes)
+    frame, seed, classes = scenario.frame, int(seed), scenario.classes
+    traffic = (c.arrivals.sample(frame, arrival_streams(seed, c.whole_name)) for c in classes)
     return Trace(
         scenario,
         seed,
-        _as_columns(traffic, frame.slots, len(scenario.classes)),
+        _as_columns(traffic, frame.slots, len(classes)),
         draw_supply(scenario, seed),
         () if scenario.is_network else _regimes(scenario, seed, 0),
     )
@@ -210,7 +210,8 @@ def draw_supply(scenario: Scenario, seed: int) -> IntArray:
 
 def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]:
     """The seed's run without end, a frame at a time. It begins as `make_trace` does."""
-    traffic = [c.arrivals.stream(frame, arrival_streams(seed, c.name)) for c in scenario.classes]
+    classes = scenario.classes
+    traffic = [c.arrivals.stream(frame, arrival_streams(seed, c.whole_name)) for c in classes]
     for supply_bits in _stream_supply(scenario, seed, frame):
         arrivals = _as_columns(map(next, traffic), frame.slots, len(traffic))
         yield Trace(scenario, None, arrivals, supply_bits)

@@ -1,4 +1,4 @@
-"""Arrivals that come from terminals: periodic, batch, staggered and fault bursts.
+"""Arrivals that come from terminals: periodic, batch, staggered, their tiers, and fault bursts.
 
 Counts are drawn without listing messages, so a trace costs the same for any fleet size.
 Which terminal sent which message is worked out on request, from streams of its own.
@@ -7,13 +7,13 @@ Which terminal sent which message is worked out on request, from streams of its 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.errors import TooLargeError
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.limits import MAX_DRAWS, MAX_MESSAGES_PER_SLOT, MAX_PERIOD_S
 from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams
 from lyapunov_qkd.spec import NonNegative, Positive, Share, Whole
@@ -54,6 +54,26 @@ def _cluster_sizes(frame: Frame) -> IntArray:
     return np.bincount(frame.cluster_of_terminal[frame.senders], minlength=frame.clusters)
 
 
+class _Kept(NamedTuple):
+    """The rounds `first`, `first + every`, and so on. Round 0 is the first that is due in a run."""
+
+    first: int
+    every: int
+
+    def holds(self, rounds: IntArray) -> BoolArray:
+        return np.asarray(rounds % self.every == self.first)
+
+    def among_first(self, messages: IntArray, round_size: int) -> IntArray:
+        """How many of the first `messages` are in these rounds."""
+        if self.every == 1:
+            return messages
+        cycles, rest = np.divmod(messages, self.every * round_size)
+        return cycles * round_size + (rest - self.first * round_size).clip(0, round_size)
+
+
+_ALL = _Kept(0, 1)
+
+
 class _Rounds(TerminalTraffic):
     """Every terminal sends in each round; the rounds are a period apart."""
 
@@ -70,36 +90,42 @@ class _Rounds(TerminalTraffic):
         """How many slots one round can touch."""
         return math.ceil(2 * self._shape()[1] / frame.slot_s) + 1
 
-    def _rounds(self, frame: Frame, streams: Streams) -> Iterator[tuple[IntArray, IntArray]]:
-        """For each further round that can reach a frame: its slots, and the messages in each."""
+    def _rounds(self, frame: Frame, streams: Streams) -> Iterator[tuple[IntArray, ...]]:
+        """For each further round that can reach a frame: its number, slots and their messages."""
         (each, jitter_s), draws = self._shape(), streams("jitter")
         first = math.floor((-jitter_s - self.offset_s) / self.period_s)
         for _, stop in frame.chunks():
             last = math.ceil((stop * frame.slot_s + jitter_s - self.offset_s) / self.period_s)
-            due_s = np.arange(first, last + 1) * self.period_s + self.offset_s
+            rounds = np.arange(first, last + 1)
+            due_s = rounds * self.period_s + self.offset_s
             first = last + 1
             slots = frame.slot_of(due_s - jitter_s)[:, None] + np.arange(self._span(frame))
             if jitter_s == 0 or not len(slots):
-                yield slots, np.full(slots.shape, each * frame.sender_count)
+                yield rounds, slots, np.full(slots.shape, each * frame.sender_count)
                 continue
             ends = (((slots + 1) * frame.slot_s - due_s[:, None]) / jitter_s).clip(-1, 1)
             triangular_cdf = 0.5 + ends - ends * np.abs(ends) / 2
             probs = np.diff(triangular_cdf, prepend=0.0).clip(0, 1)
-            yield slots, draws.multinomial(each * frame.sender_count, probs)
+            yield rounds, slots, draws.multinomial(each * frame.sender_count, probs)
 
-    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
-        return _tally(self._rounds(frame, streams), frame)
+    def stream(self, frame: Frame, streams: Streams, kept: _Kept = _ALL) -> Iterator[Counts]:
+        drawn = self._rounds(frame, streams)
+        events = ((slots, counts * kept.holds(rounds)[:, None]) for rounds, slots, counts in drawn)
+        return _tally(events, frame)
 
     def repeats_after_s(self, frame: Frame) -> float:
         return self.period_s
 
-    def senders(self, frame: Frame, streams: Streams, start: int, stop: int) -> IntArray:
-        slots, counts = next(self._rounds(frame, streams))
+    def senders(
+        self, frame: Frame, streams: Streams, start: int, stop: int, kept: _Kept = _ALL
+    ) -> IntArray:
+        rounds, slots, counts = next(self._rounds(frame, streams))
         first = int(np.searchsorted(slots[:, -1], start))
         last = max(first, int(np.searchsorted(slots[:, 0], stop)))
         size = self._shape()[0] * frame.sender_count
-        order = streams("order", skip=first * size).random((last - first, size)).argsort(axis=1)
-        when = np.repeat(slots[first:last].ravel(), counts[first:last].ravel())
+        own = np.flatnonzero(kept.holds(rounds[first:last]))
+        order = streams("order", skip=first * size).random((last - first, size))[own].argsort()
+        when = np.repeat(slots[first + own].ravel(), counts[first + own].ravel())
         return _in_slot_order(when, frame.senders[order.ravel() % frame.sender_count], start, stop)
 
     def mean(self, frame: Frame) -> float:
@@ -158,24 +184,30 @@ class Staggered(TerminalTraffic):
         # Clusters start a part of an interval apart, so that they do not send in step.
         return sent_before(int(start), int(stop), rate, cluster / frame.clusters)
 
-    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+    def stream(self, frame: Frame, streams: Streams, kept: _Kept = _ALL) -> Iterator[Counts]:
+        sizes = _cluster_sizes(frame)
         for start, stop in frame.chunks():
             total = np.zeros(frame.slots + 1, np.int64)
             for cluster, rate in enumerate(self._rates(frame)):
                 if rate:
-                    total += self._sent_before(start, stop, rate, cluster, frame)
+                    sent = self._sent_before(start, stop, rate, cluster, frame)
+                    total += kept.among_first(sent, sizes[cluster])
             yield np.diff(total)
 
     def repeats_after_s(self, frame: Frame) -> float:
         return max(self.periods_s)
 
-    def senders(self, frame: Frame, streams: Streams, start: int, stop: int) -> IntArray:
+    def senders(
+        self, frame: Frame, streams: Streams, start: int, stop: int, kept: _Kept = _ALL
+    ) -> IntArray:
         slots, terminals = [], []
         for cluster, rate in enumerate(self._rates(frame)):
             members = np.flatnonzero(frame.cluster_of_terminal == cluster)
             sent = self._sent_before(start, stop, rate, cluster, frame)
-            slots.append(np.repeat(np.arange(start, stop), np.diff(sent)))
-            terminals.append(members[np.arange(sent[0], sent[-1]) % max(1, len(members))])
+            rounds, turns = np.divmod(np.arange(sent[0], sent[-1]), max(1, len(members)))
+            own = kept.holds(rounds)
+            slots.append(np.repeat(np.arange(start, stop), np.diff(sent))[own])
+            terminals.append(members[turns[own]])
         return _in_slot_order(np.concatenate(slots), np.concatenate(terminals), start, stop)
 
     def mean(self, frame: Frame) -> float:
@@ -183,6 +215,42 @@ class Staggered(TerminalTraffic):
 
     def peak(self, frame: Frame) -> int:
         return int(np.ceil(self._rates(frame) - 1e-9).sum())
+
+
+InRounds = Periodic | Batch | Staggered
+
+
+class Tier(TerminalTraffic):
+    """Some of the rounds of a class that has been split.
+
+    It draws from that class's random streams, so the tiers together are its very messages.
+    """
+
+    kind: Literal["tier"] = "tier"
+    of: str = Field(min_length=1, description="The name of the class that was split")
+    every: Annotated[Whole, Field(ge=1, le=2**20)] = Field(description="It has one round in these")
+    first: Annotated[Whole, Field(ge=0)] = Field(description="Its first round, counted from 0")
+    rounds: InRounds = Field(discriminator="kind", description="The arrivals of the whole class")
+
+    def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
+        return self.rounds.stream(frame, streams, _Kept(self.first, self.every))
+
+    def repeats_after_s(self, frame: Frame) -> float:
+        return self.every * self.rounds.repeats_after_s(frame)
+
+    def senders(self, frame: Frame, streams: Streams, start: int, stop: int) -> IntArray:
+        return self.rounds.senders(frame, streams, start, stop, _Kept(self.first, self.every))
+
+    def mean(self, frame: Frame) -> float:
+        return self.rounds.mean(frame) / self.every
+
+    def peak(self, frame: Frame) -> int:
+        return self.rounds.peak(frame)
+
+    def check(self, frame: Frame) -> None:
+        if self.first >= self.every:
+            raise InputError(f"first = {self.first}: give a round from 0 to {self.every - 1}")
+        self.rounds.check(frame)
 
 
 @dataclass(frozen=True)
