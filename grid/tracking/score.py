@@ -3,13 +3,13 @@
 The signal s and the response r are averaged over each 10 s. An hour's score is the mean of
 
     correlation  of s(t) with r(t + d), over each 5 minutes,
-    delay        (300 - d) / 300, for the shift d from 0 to 300 s that maximises the sum of the two,
+    delay        (310 - d) / 300, for the shift d from 0 to 300 s that maximises the sum of the two,
     precision    1 - mean |r - s| / mean |s|, over the hour,
 
-none of which counts below 0. There is no allowance of 10 s for latency. Five minutes of flat
-signal have no correlation and no delay, and an hour that is all flat is scored on precision alone.
-A flat response to a signal that varies has no correlation at any shift, so d is 0: a fleet that
-never moves has a delay score of 1, and scores 1/3.
+each of which counts from 0 to 1. A response that is up to 10 s late loses nothing: its latency is
+found as the shift of at most 10 s that correlates best, and it is also scored without that latency.
+Five minutes in which the signal moves and the response is flat score 0 for correlation and delay.
+Five minutes of flat signal have neither, and an hour that is all flat is scored on precision alone.
 """
 
 import math
@@ -20,13 +20,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapunov_qkd.arrays import BoolArray, FloatArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
 
 PASS_MARK = 0.75
 HOUR_S = 3600.0
 SHORTEST_S = 30.0  # two samples always correlate perfectly
-_SAMPLE_S = 10.0
+_SAMPLE_S = _LATENCY_S = 10.0
+_MOST_LATENCIES = 100
 _HOUR, _BLOCK, _LONGEST_SHIFT = 360, 30, 30  # in samples
 _ROUNDING = 1e-9
 
@@ -46,9 +47,9 @@ class HourScore:
     correlation : float
         The correlation of the signal with the response, at the best shift.
     delay : float
-        1 less that shift over 300 s.
+        1 less the part of that shift beyond 10 s, over 300 s.
     precision : float
-        1 less the mean absolute error over the mean absolute signal.
+        1 less the mean absolute error over the mean absolute signal, up to 10 s of latency apart.
 
     See Also
     --------
@@ -108,17 +109,18 @@ def score_hours(
         raise InputError("the signal or the response has a NaN or an infinity; fill the gaps")
     if not 0 < step_s < math.inf:
         raise InputError(f"step_s = {step_s!r}: give the seconds between two values, above 0")
-    asked, given = _samples(asked, step_s), _samples(given, step_s)
-    if len(asked) * _SAMPLE_S < SHORTEST_S:
+    if len(asked) * step_s < SHORTEST_S - _ROUNDING:
         return ()
-    correlation, delay = _best_shifts(asked, given)
+    latencies_s = np.arange(0, _LATENCY_S + _ROUNDING, max(step_s, _LATENCY_S / _MOST_LATENCIES))
+    asked, advanced = _samples(asked, step_s)[0], _samples(given, step_s, latencies_s)
+    given, prompt = advanced[0], _without_latency(asked, advanced)
+    correlation, delay = _best_shifts(asked, given, prompt)
     hours = []
     for first in range(0, len(asked), _HOUR):
         hour = slice(first, first + _HOUR)
-        size, error = np.abs(asked[hour]).mean(), np.abs(given[hour] - asked[hour]).mean()
-        precision = max(0.0, float(1 - error / size)) if size else math.nan
+        precision = float(np.fmax(*(_precision(asked[hour], r[hour]) for r in (given, prompt))))
         parts = _mean(correlation[hour]), _mean(delay[hour]), precision
-        score = _mean(parts) if size else math.nan
+        score = _mean(parts) if asked[hour].any() else math.nan
         span_s = start_s + first * _SAMPLE_S, len(asked[hour]) * _SAMPLE_S
         hours.append(HourScore(*span_s, score, *parts))
     return tuple(hours)
@@ -137,35 +139,63 @@ def _mean(values: ArrayLike, weights: FloatArray | None = None) -> float:
     return float(np.average(numbers[known], weights=None if weights is None else weights[known]))
 
 
-def _samples(values: FloatArray, step_s: float) -> FloatArray:
-    """The mean over each whole 10 s, whether or not the step divides it.
+def _samples(values: FloatArray, step_s: float, later_s: ArrayLike = (0.0,)) -> FloatArray:
+    """The mean over each whole 10 s, whether or not the step divides it; a row for each start.
 
     Single instants would not do: a signal that steps on the 10 s would be caught at every jump.
     """
     per_sample = _SAMPLE_S / step_s
     edges = np.arange(int(len(values) / per_sample + _ROUNDING) + 1) * per_sample
+    edges = np.add.outer(np.divide(later_s, step_s), edges)
     edges = np.where(np.abs(edges - edges.round()) < 1e-6, edges.round(), edges)
     totals = np.interp(edges, np.arange(len(values) + 1), np.append(0.0, values.cumsum()))
     return np.asarray(np.diff(totals) / per_sample)
 
 
-def _best_shifts(asked: FloatArray, given: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """By sample, the correlation and the delay score of its 5 minutes; NaN where those are flat.
+def _without_latency(asked: FloatArray, advanced: FloatArray) -> FloatArray:
+    """The row that correlates best with the signal, less a last sample that may pass the end."""
+    if (length := len(asked) - 1) * _SAMPLE_S >= SHORTEST_S:
+        signal, _ = _unit_stretches(asked, np.array(0), length)
+        starts = np.arange(len(advanced)) * len(asked)
+        fits = _unit_stretches(advanced.ravel(), starts, length)[0] @ signal
+        if best := int(fits.round(12).argmax()):
+            return np.asarray(advanced[best, :length])
+    return np.asarray(advanced[0])
 
-    Where the shifted response would pass the end of the run, both series move back to fit.
-    """
-    length = min(_BLOCK, len(asked))
-    last = len(asked) - length
-    shifts = np.arange(min(_LONGEST_SHIFT, last) + 1)
-    starts = np.minimum(np.arange(0, len(asked), _BLOCK)[:, None], last - shifts)
-    signal, varies = _unit_stretches(asked, starts, length)
-    response, _ = _unit_stretches(given, starts + shifts, length)
-    correlation = (signal * response).sum(axis=-1).clip(0, 1)  # by block and shift
-    delay = 1 - shifts / _LONGEST_SHIFT
+
+def _precision(asked: FloatArray, given: FloatArray) -> float:
+    size, error = np.abs(asked[: len(given)]).sum(), np.abs(given - asked[: len(given)]).sum()
+    return max(0.0, float(1 - error / size)) if size else math.nan
+
+
+def _best_shifts(
+    asked: FloatArray, given: FloatArray, prompt: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """By sample, the correlation and the delay score of its 5 minutes; NaN where those are flat."""
+    blocks = np.arange(0, len(asked), _BLOCK)
+    shifts = np.arange(min(_LONGEST_SHIFT, max(0, len(asked) - _BLOCK)) + 1)
+    correlation, asks, moves = _correlations(asked, given, blocks, shifts)
+    promptly, _, _ = _correlations(asked, prompt, blocks, shifts[:1])
+    correlation[:, :1] = np.maximum(correlation[:, :1], promptly)
+    delay = 1 - (shifts - _LATENCY_S / _SAMPLE_S).clip(min=0) / _LONGEST_SHIFT
     best = (correlation + delay).argmax(axis=1)
-    chosen = np.where(varies[:, 0], [correlation[np.arange(len(best)), best], delay[best]], np.nan)
-    by_sample = np.repeat(chosen, _BLOCK, axis=1)[:, : len(asked)]
+    chosen = np.array([correlation[np.arange(len(best)), best], delay[best]]) * moves
+    by_sample = np.repeat(np.where(asks, chosen, np.nan), _BLOCK, axis=1)[:, : len(asked)]
     return by_sample[0], by_sample[1]
+
+
+def _correlations(
+    asked: FloatArray, given: FloatArray, blocks: IntArray, shifts: IntArray
+) -> tuple[FloatArray, BoolArray, BoolArray]:
+    """By block and shift; and by block, whether the signal moves, and whether the response does.
+
+    Where the shifted response would pass its end, both series move back to fit.
+    """
+    length = min(_BLOCK, len(given))
+    starts = np.minimum(blocks[:, None], len(given) - length - shifts)
+    signal, asks = _unit_stretches(asked, starts, length)
+    response, moves = _unit_stretches(given, starts + shifts, length)
+    return (signal * response).sum(axis=-1).clip(0, 1), asks[:, 0], moves[:, 0]
 
 
 def _unit_stretches(values: FloatArray, starts: Any, length: int) -> tuple[FloatArray, BoolArray]:

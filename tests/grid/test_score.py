@@ -26,7 +26,7 @@ def parts(signal, response, step_s=10):
 
 
 @pytest.mark.parametrize("samples", [360, 200, 45, 30, 3])
-@pytest.mark.parametrize(("gain", "score"), [(1, 1), (0.5, 5 / 6), (1.5, 5 / 6), (0, 1 / 3)])
+@pytest.mark.parametrize(("gain", "score"), [(1, 1), (0.5, 5 / 6), (1.5, 5 / 6), (0, 0)])
 def test_a_scaled_response_scores_as_theory_says(samples, gain, score):
     assert parts(SIGNAL[:samples], gain * SIGNAL[:samples])[0] == pytest.approx(score)
 
@@ -36,36 +36,62 @@ def test_the_pass_mark_itself_passes():
     assert score_hours(SIGNAL, 0.249 * SIGNAL, 10)[0].passed is False
 
 
-@pytest.mark.parametrize("late_s", [10, 60, 100])
+@pytest.mark.parametrize("held", [0, 0.7])
+def test_a_fleet_that_is_dead_for_20_minutes_fails_the_hour(held):
+    signal = np.sin(2 * np.pi * np.arange(3600) / 100)
+    response = np.where((np.arange(3600) // 1200) == 1, held, signal)
+    score, fit, delay, _ = parts(signal, response, step_s=1)
+    assert (fit, delay) == pytest.approx((2 / 3, 2 / 3))
+    assert score < 0.75 if held else score == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize(("step_s", "late"), [(10, 1), (2, 2), (2, 5), (0.1, 7), (0.3, 33)])
+@pytest.mark.parametrize("duration_s", [120, 7210])
+def test_a_response_up_to_10_s_late_loses_nothing(step_s, late, duration_s):
+    walk = np.random.default_rng(1002).standard_normal(round(duration_s / step_s) + late).cumsum()
+    hours = score_hours(walk[late:], walk[:-late], step_s)[:2]
+    assert [hour.score for hour in hours] == pytest.approx([1] * len(hours))
+
+
+@pytest.mark.parametrize("late_s", [20, 60, 100])
 def test_a_pure_delay_keeps_the_correlation_and_loses_its_share_of_300_s(late_s):
     late = NOISE[30 - late_s // 10 :][:360]
-    assert parts(NOISE[30:390], late)[1:3] == pytest.approx((1, 1 - late_s / 300))
+    assert parts(NOISE[30:390], late)[1:3] == pytest.approx((1, 1 - (late_s - 10) / 300))
 
 
 def test_a_late_sine_has_the_precision_of_its_closed_form():
-    phase, late = 2 * np.pi * np.arange(3600) / 100, 2 * np.pi * 10 / 100
-    _, *found = parts(np.sin(phase), np.sin(phase - late), step_s=1)
+    phase, late = 2 * np.pi * np.arange(3600) / 100, 2 * np.pi * 10 / 100  # beyond the 10 s
+    _, *found = parts(np.sin(phase), np.sin(phase - 2 * late), step_s=1)
     assert found == pytest.approx([1, 29 / 30, 1 - 2 * np.sin(late / 2)], abs=0.02)
 
 
-def plain_scores(signal, response):
-    """Each hour's score of 10 s samples, one sample at a time."""
+def plain_fit(signal, response):
+    try:
+        return max(0, correlation(signal, response))
+    except StatisticsError:
+        return 0
+
+
+def plain_scores(signal, response, prompt):
+    """Each hour's score of 10 s samples, one sample at a time. `prompt` has no latency."""
     count, best = len(signal), []
     for sample in range(count):
         options = []
         for shift in range(min(30, count - 30) + 1):
             start = min(sample - sample % 30, count - 30 - shift)
-            try:
-                fit = correlation(signal[start:][:30], response[start + shift :][:30])
-            except StatisticsError:
-                fit = 0
-            options.append(max(fit, 0) + (300 - 10 * shift) / 300)
-        best.append(max(options) if sample % 30 == 0 else best[-1])
+            fit = plain_fit(signal[start:][:30], response[start + shift :][:30])
+            options.append(fit + min(1, (310 - 10 * shift) / 300))
+        start = min(sample, len(prompt) - 30)
+        options.append(1 + plain_fit(signal[start:][:30], prompt[start:][:30]))
+        moves = len(set(response[min(sample, count - 30) :][:30])) > 1
+        best.append(moves * max(options) if sample % 30 == 0 else best[-1])
     scores = []
     for first in range(0, count, 360):
-        asked, given = signal[first:][:360], response[first:][:360]
-        error = fmean(abs(a - g) for a, g in zip(asked, given, strict=True))
-        precision = max(0, 1 - error / fmean(map(abs, asked)))
+        precision = 0
+        for given in response, prompt:
+            pairs = list(zip(signal[first:][:360], given[first:], strict=False))
+            error = sum(abs(a - g) for a, g in pairs) / sum(abs(a) for a, _ in pairs)
+            precision = max(precision, 1 - error)
         scores.append((fmean(best[first:][:360]) + precision) / 3)
     return scores
 
@@ -77,11 +103,14 @@ def test_it_agrees_with_a_plain_reference_whatever_the_step(step_s, samples):
     response = 0.8 * np.roll(signal, round(40 / step_s)) + generator.normal(0, 0.3, steps)
     response[steps // 3 : steps // 2] = 0
 
-    def means(values):
-        return np.repeat(values, round(10 * step_s)).reshape(-1, 100).mean(axis=1).tolist()
+    def means(values, later=0):
+        tenths = np.repeat(values, round(10 * step_s))[later * round(10 * step_s) :]
+        return tenths[: len(tenths) // 100 * 100].reshape(-1, 100).mean(axis=1).tolist()
 
     found = [hour.score for hour in score_hours(signal, response, step_s)]
-    assert found == pytest.approx(plain_scores(means(signal), means(response)))
+    advanced = (means(response, later) for later in range(int(10 / step_s) + 1))
+    prompt = max(advanced, key=lambda r: correlation(means(signal)[:-1], r[: samples - 1]))
+    assert found == pytest.approx(plain_scores(means(signal), means(response), prompt))
 
 
 def test_a_flat_signal_counts_for_precision_only():
@@ -99,7 +128,7 @@ def test_hours_count_by_their_length_and_a_zero_signal_not_at_all():
     spans = [(hour.start_s, hour.duration_s, hour.passed) for hour in hours]
     assert spans == [(50, 3600, True), (3650, 3600, None), (7250, 1800, False)]
     assert over_hours(hours, "passed") == pytest.approx(2 / 3)
-    assert over_hours(hours, "score") == pytest.approx(2 / 3 + 1 / 9)
+    assert over_hours(hours, "score") == pytest.approx(2 / 3)
     assert score_hours(SIGNAL[:2], SIGNAL[:2], 10) == score_hours([], [], 1) == ()
     assert math.isnan(over_hours((), "score"))
 
