@@ -72,6 +72,8 @@ def _prepared(scenario: Scenario, scheduler: Dpp) -> Dpp:
         raise InputError("the theorem is about dpp with its parameter debt_cap_per_V set")
     if "V" not in {*vars(scheduler), *scheduler.settings_in(scenario)}:
         raise InputError("give dpp its V: the default grows with the store that is being chosen")
+    if ready.target_bits is not None:
+        raise InputError("leave out dpp's target_bits: the theorem's store is needed as a whole")
     return ready
 
 

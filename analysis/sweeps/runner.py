@@ -25,6 +25,7 @@ from lyapunov_qkd.estimates import Estimate, paired_difference
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on, prepared_for
 from lyapunov_qkd.simulation.paired import Seeds, paired_runs, seed_list
@@ -111,6 +112,10 @@ def sweep_with(
     require_parameter(scheduler, parameter)
     if not may_run_on(scenario, scheduler):
         prepared_for(scenario, scheduler)  # refuses it by name
+    if isinstance(scheduler, Dpp) and (grow_store or parameter == "V"):
+        # The V that sets the range's scale must count Z from the same level as a given one does.
+        target_bits = scheduler.with_parameters(V=1).resolved(scenario).target_bits
+        scheduler = scheduler.with_parameters(target_bits=target_bits)
     scheduler = with_sigmas_held(scenario, scheduler)
     sets_store = grow_store and (parameter == "V" or "V" not in scheduler.parameter_names())
     if grow_store and not sets_store:  # V sizes the store, so its default must not follow that

@@ -141,3 +141,12 @@ def test_without_critical_traffic_there_is_nothing_to_test():
     scenario = BUSY.override({"classes.Urgent.critical": False})
     for claim in "zero-timeout", "delay-tail":
         assert judge(system_of("fifo", scenario), claim).verdict is Verdict.NOT_APPLICABLE
+
+
+def test_dpp_minimises_the_bound_in_a_store_above_its_working_store():
+    vast = {"keys.capacity_bits": 100_000, "keys.initial_bits": 900, "duration_s": 600}
+    run = simulate(load_scenario("tiny").override(vast), "dpp", record=True)
+    V, sigma, target_bits = (run.parameters[name] for name in ("V", "sigma", "target_bits"))
+    for level, holds in (target_bits, True), (None, False):
+        left, right, paid = drift_plus_penalty(run.history, V, sigma, level)
+        assert (left <= right + 1e-6)[paid].all() == holds

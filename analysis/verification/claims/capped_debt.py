@@ -87,7 +87,8 @@ def capped_debt_theorem(system: SystemUnderTest) -> Finding:
 
 def _trial(system: SystemUnderTest, V: float, cap: float) -> CappedDebtTrial | None:
     scenario, sigma = system.scenario, system.parameters["sigma"]
-    scheduler = cast(Dpp, system.scheduler.with_parameters(V=V, sigma=sigma, debt_cap_per_V=cap))
+    settings = {"V": V, "sigma": sigma, "debt_cap_per_V": cap, "target_bits": None}
+    scheduler = cast(Dpp, system.scheduler.with_parameters(**settings))
     promised = capped_debt_guarantee(scenario, scheduler)
     found = long_run(system, with_store(scenario, promised.capacity_bits), scheduler, debts=False)
     return None if found is None else CappedDebtTrial(V, promised, found)

@@ -21,6 +21,7 @@ from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.working_store import Target, link_targets
 from lyapunov_qkd.simulation.history import History
 
 _ROUNDING = 1e-9
@@ -102,7 +103,7 @@ def _repaired(system: SystemUnderTest, history: History) -> Finding:
     for unmet in assumptions.key_keeps(system.scenario):
         return system.finding(name, Role.REPAIRED, Verdict.NOT_APPLICABLE, unmet.detail)
     V, sigma = system.parameters["V"], link_sigmas(system.scenario, system.scheduler)
-    left, right, paid = drift_plus_penalty(history, V, sigma)
+    left, right, paid = drift_plus_penalty(history, V, sigma, system.parameters["target_bits"])
     broken = int((_exceeds(left, right, history) & paid).sum())
     verdict = Verdict.REFUTED if broken else Verdict.SUPPORTED
     return system.finding(
@@ -117,14 +118,15 @@ def _repaired(system: SystemUnderTest, history: History) -> Finding:
 
 
 def drift_plus_penalty(
-    history: History, V: float, sigma_bits: ArrayLike
+    history: History, V: float, sigma_bits: ArrayLike, target_bits: Target = None
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
     """Both sides of the first step of the proof for `dpp`, and the slots that it covers: those
     that begin with the last slot's admissions alone, and can send them all on their best routes."""
     trace, scenario = history.trace, history.trace.scenario
     table, network, sigma = scenario.table, scenario.network, np.asarray(sigma_bits)
     debt, served = history.virtual_queue, history.served
-    empty = (network.capacity_bits - history.link_store_bits) / sigma
+    full_bits = np.minimum(network.capacity_bits, link_targets(scenario, target_bits))
+    empty = np.maximum(0, full_bits - history.link_store_bits) / sigma
     offered, refused = _one_slot_later(trace.arrivals), _one_slot_later(history.refused)
     penalty = served @ table.delay_weight + history.sent_aes @ table.aes_penalty
     penalty += refused @ table.drop_weight
