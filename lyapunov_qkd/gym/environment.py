@@ -1,11 +1,11 @@
 """The slot loop behind Gymnasium's interface."""
 
 from collections.abc import Callable
+from itertools import islice
 from typing import Any, cast
 
 import gymnasium
 import numpy as np
-from gymnasium.utils import EzPickle
 from numpy.typing import ArrayLike
 
 from lyapunov_qkd.arrays import IntArray, read_only
@@ -15,14 +15,15 @@ from lyapunov_qkd.gym.actions import action_names
 from lyapunov_qkd.gym.agent import Agent, HeldAction
 from lyapunov_qkd.gym.observations import Vector, observation_limits, observe
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from lyapunov_qkd.scenario.trace import make_trace
+from lyapunov_qkd.scenario.logs import LogSupply
+from lyapunov_qkd.scenario.trace import Trace, make_trace, stream_trace
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.metrics import Metrics, measure
 
 _FIRST_TRAINING_SEED = 1000  # those below are kept for evaluation
 
 
-class ScheduleEnv(gymnasium.Env[Vector, Vector], EzPickle):
+class ScheduleEnv(gymnasium.Env[Vector, Vector]):
     """One run of a scenario as an episode, registered as ``lyapunov_qkd/Schedule-v0``.
 
     The reward is minus the cost of the step's slots, so an episode's return is -J times its
@@ -39,6 +40,8 @@ class ScheduleEnv(gymnasium.Env[Vector, Vector], EzPickle):
         A preset's name, a scenario file or a scenario. Its duration is an episode's length.
     slots_per_step : int, default 1
         The number of slots for which each action holds. The last step may be shorter.
+    render_mode : None
+        There is nothing to render.
 
     Attributes
     ----------
@@ -59,11 +62,13 @@ class ScheduleEnv(gymnasium.Env[Vector, Vector], EzPickle):
     10
     """
 
-    def __init__(self, scenario: ScenarioLike = "tiny", slots_per_step: int = 1) -> None:
+    def __init__(
+        self, scenario: ScenarioLike = "tiny", slots_per_step: int = 1, render_mode: None = None
+    ) -> None:
+        if render_mode is not None:  # on a TypeError, libraries try again without it
+            raise TypeError(f"render_mode = {render_mode!r}: this environment draws nothing")
         self.scenario = load_scenario(scenario)
         self.slots_per_step: int = Agent(slots_per_step=slots_per_step).slots_per_step
-        # The engine's memory holds addresses, so a copy must be built afresh.
-        EzPickle.__init__(self, self.scenario, slots_per_step)
         limits = observation_limits(self.scenario)
         self.observation_names, self.action_names = tuple(limits), action_names(self.scenario)
         most = np.array(list(limits.values()), np.float32)
@@ -88,8 +93,7 @@ class ScheduleEnv(gymnasium.Env[Vector, Vector], EzPickle):
         else:
             trace = make_trace(self.scenario, seed)
             super().reset(seed=trace.seed)
-        self._trace, self._supply = trace, trace.link_supply_bits
-        self._driver = driver = Driver(self.scenario, HeldAction(), trace)
+        self._trace, self._driver = trace, (driver := Driver(self.scenario, HeldAction(), trace))
         self._first, self._totals = checkpoint(driver.engine), _totals(driver)
         return self._observe(driver), {"seed": trace.seed}
 
@@ -99,16 +103,16 @@ class ScheduleEnv(gymnasium.Env[Vector, Vector], EzPickle):
         ``info["arrived"]`` and ``info["discarded"]`` count the step's messages by class.
         """
         driver = self._driver
-        if driver is None or driver.engine["t"] == len(self._supply):
+        if driver is None or driver.engine["t"] == self._trace.slots:
             raise gymnasium.error.ResetNeeded("no episode is running; call `reset`")
         cast(HeldAction, driver.scheduler).hold(action)
-        stop = min(driver.engine["t"] + self.slots_per_step, len(self._supply))
+        stop = min(driver.engine["t"] + self.slots_per_step, self._trace.slots)
         driver.run(self._trace, stop)
         before, self._totals = self._totals, _totals(driver)
         arrived, waiting, discarded, aes = self._totals - before
         reward = 0.0 - float(self._table.cost(waiting, discarded, aes))
         info = {"arrived": arrived, "discarded": discarded}
-        return self._observe(driver), reward, False, stop == len(self._supply), info
+        return self._observe(driver), reward, False, stop == self._trace.slots, info
 
     def metrics(self) -> Metrics:
         """The metrics of the episode so far, as `simulate` measures them."""
@@ -121,13 +125,42 @@ class ScheduleEnv(gymnasium.Env[Vector, Vector], EzPickle):
         """A function from observation to action as a scheduler, with this environment's step."""
         return Agent(policy, slots_per_step=self.slots_per_step)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy goes on with the episode. The engine holds addresses, so its numbers travel."""
+        if self._driver is None:
+            return vars(self)
+        engine = self._driver.engine
+        numbers = {name: engine[name] for name in engine.members if not name.endswith("_address")}
+        return vars(self) | {"_trace": self._trace.seed, "_driver": numbers}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if (numbers := state["_driver"]) is not None:
+            self._trace = make_trace(self.scenario, state["_trace"])
+            self._driver = Driver(self.scenario, HeldAction(), self._trace)
+            engine = self._driver.engine
+            for name, value in numbers.items():
+                if name not in engine.arrays:
+                    engine[name] = value
+                elif engine[name].flags.writeable:
+                    engine[name][...] = value
+
     def _observe(self, driver: Driver) -> Vector:
-        t = driver.engine["t"]
-        if t < len(self._supply):
-            driver.show_key(self._supply, t)
-        else:  # no key appears after the run
-            driver.show_key(read_only(np.zeros_like(self._supply[:1])), 0)
+        t, trace = driver.engine["t"], self._trace
+        if t < trace.slots:
+            driver.show_key(trace.link_supply_bits, t)
+        else:
+            driver.show_key(_next_key(trace), 0)
         return observe(driver.slot)
+
+
+def _next_key(trace: Trace) -> IntArray:
+    """G of the slot after the run, since a learner bootstraps from the last observation. A
+    measured log may have ended, so its last slot stands in."""
+    scenario = trace.scenario
+    _, after = islice(stream_trace(scenario, cast(int, trace.seed), scenario.frame), 2)
+    measured = [isinstance(keys.supply, LogSupply) for keys in scenario.stores]
+    return read_only(np.where(measured, trace.link_supply_bits[-1:], after.link_supply_bits[:1]))
 
 
 def _totals(driver: Driver) -> IntArray:

@@ -1,6 +1,7 @@
 """The Gymnasium environment gives the simulator's numbers."""
 
 import copy
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -170,13 +171,45 @@ def test_unseeded_episodes_repeat_and_avoid_the_evaluation_seeds():
     assert first[0] == 7 and first[1] != first[2] and min(first[1:]) >= 1000
 
 
-def test_a_copy_shares_no_memory_with_the_running_episode():
-    env = ScheduleEnv(TINY, 3)
+@each_scenario
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_goes_on_with_the_episode_by_itself(scenario, copied):
+    env = copied(make(scenario, slots_per_step=3))
+    policy, observation = scrambled(env.action_space.shape), env.reset(seed=5)[0]
+    for _ in range(40):
+        observation = env.step(policy(observation))[0]
+
+    def rest(env):
+        steps = [(observation,)]
+        for _ in range(60):
+            steps.append(env.step(policy(steps[-1][0])))
+        return steps, env.unwrapped.metrics().scalars(), env.reset()[1]
+
+    np.testing.assert_equal(rest(copied(env)), rest(env))
+
+
+@each_scenario
+def test_the_last_observation_is_that_of_a_run_that_goes_on(scenario):
+    longer = scenario.override({"duration_s": 31})
+    for seed in range(4):
+        envs = [ScheduleEnv(each, scenario.slots) for each in (scenario, longer)]
+        for env in envs:
+            env.reset(seed=seed)
+        last, middle = (env.step(np.ones(env.action_space.shape))[0] for env in envs)
+        np.testing.assert_equal(last, middle)
+
+
+def test_the_last_observation_of_a_log_that_has_ended_keeps_its_rate(tmp_path):
+    (log := tmp_path / "keys.csv").write_text("time_s,rate_bps\n0,40\n10,40\n20,70\n")
+    env = ScheduleEnv(TINY.override({"keys.supply": {"kind": "log", "file": str(log)}}), 300)
     env.reset(seed=0)
-    twin = copy.deepcopy(env)
-    with pytest.raises(gymnasium.error.ResetNeeded):
-        twin.step(np.ones(6))
-    assert (twin.scenario, twin.slots_per_step) == (TINY, 3)
+    assert env.step(np.ones(6))[0][-1] == 7
+
+
+def test_the_only_render_mode_is_none():
+    assert make(TINY, render_mode=None).render_mode is None
+    with pytest.raises(TypeError, match="draws nothing"):
+        ScheduleEnv(TINY, render_mode="rgb_array")
 
 
 def test_bad_input_names_its_cause_and_changes_nothing():
