@@ -6,7 +6,10 @@ function, so that `lqkd --help` loads no solver and no compiler.
 
 import importlib
 import os
+import signal
+import socket
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Annotated
@@ -23,6 +26,7 @@ COMMANDS = (
     *("verify", "prove", "feeder", "size", "tune", "experiment", "reproduce"),
 )
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+_PATIENCE_S = 2.0
 
 
 def _show_version(asked: bool) -> None:
@@ -78,8 +82,31 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _make_ctrl_c_certain() -> None:
+    """Python raises KeyboardInterrupt only between its own steps, which compiled code that loops
+    for ever never reaches. So a thread ends the program if the signal goes unanswered."""
+    answered, (listener, bell) = threading.Event(), socket.socketpair()
+
+    def interrupt(*_: object) -> None:
+        answered.set()
+        raise KeyboardInterrupt
+
+    def watch() -> None:
+        with listener, bell:
+            while listener.recv(1)[0] != signal.SIGINT or answered.wait(_PATIENCE_S):
+                answered.clear()
+            os._exit(_INTERRUPTED)
+
+    bell.setblocking(False)
+    signal.set_wakeup_fd(bell.fileno())
+    signal.signal(signal.SIGINT, interrupt)
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def main() -> None:
     collect_rarely()
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # a background job ignores it
+        _make_ctrl_c_certain()
     # A user's `random.py` in the current folder must not stand in for Python's in loky's helpers.
     os.environ["PYTHONSAFEPATH"] = "1"
     sys.exit(run(sys.argv[1:]))

@@ -4,6 +4,7 @@ import io
 import re
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from contextvars import ContextVar
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 import typer
 
 from lyapunov_qkd.display.progress import reporting_to
-from lyapunov_qkd.errors import InputError, InputWarning
+from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
 
 if TYPE_CHECKING:
     from analysis.report.content import Plot, Section
@@ -213,12 +214,20 @@ def terminal() -> Iterator[None]:
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
-    """Send whatever a user's scheduler or a library prints to standard error."""
+    """Send whatever a user's scheduler or a library prints to standard error, and do not let
+    it choose the exit status."""
 
     @wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
-        with redirect_stdout(sys.stderr):
-            command(*args, **kwargs)
+        try:
+            with redirect_stdout(sys.stderr):
+                command(*args, **kwargs)
+        except SystemExit as stop:
+            call = traceback.extract_tb(stop.__traceback__)[-1]
+            raise LqkdError(
+                f"{call.filename}, line {call.lineno}: `{call.name}` called "
+                f"sys.exit({stop.code!r}) before the command had its answer"
+            ) from stop
 
     return run
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from analysis.experiments.results import Results
 from analysis.experiments.store import STORE_FOLDER
-from analysis.report.output import to_json, write_csv
+from analysis.report.output import to_json, write_csv, write_text, writing
 from lyapunov_qkd.errors import InputError
 
 RESULTS_FORMAT = 1
@@ -25,13 +25,14 @@ def write_results(results: Results, folder: Path) -> None:
     tables = {"runs": results.table, "failures": results.failures}
     for name, table in (tables | {f"details/{k}": v for k, v in results.details.items()}).items():
         (folder / name).parent.mkdir(exist_ok=True)
-        table.to_parquet(folder / f"{name}.parquet", index=False)
+        with writing(folder / f"{name}.parquet") as path:
+            table.to_parquet(path, index=False)
         write_csv(table, folder / f"{name}.csv")
     known = [metric for metric in SUMMARISED if metric in results.table]
     write_csv(results.summary(*known), folder / "summary.csv")
     index = {"format": RESULTS_FORMAT, "name": results.name, "axes": results.axes}
     counts = {"details": list(results.details), "runs": len(results.table)}
-    (folder / _INDEX).write_text(to_json(index | counts | dict(results.about)), encoding="utf-8")
+    write_text(folder / _INDEX, to_json(index | counts | dict(results.about)))
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:

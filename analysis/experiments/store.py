@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import uuid
 from pathlib import Path
 
 from analysis.experiments.jobs import Record
@@ -27,7 +26,7 @@ class RunStore:
 
     def put(self, key: str, record: Record) -> None:
         path, content = self._path(key), json.dumps(record, separators=(",", ":")).encode()
-        draft = path.with_suffix(f".{uuid.uuid4().hex}.partial")
+        draft = path.with_suffix(".partial")  # a resumed run writes over that of a killed one
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             try:
@@ -36,7 +35,7 @@ class RunStore:
             finally:
                 draft.unlink(missing_ok=True)
         except OSError as error:
-            raise InputError(f"{self.folder}: cannot store a run ({error.strerror})") from error
+            raise InputError(f"{path}: cannot store a run ({error.strerror})") from error
 
     def _path(self, key: str) -> Path:
         return self.folder / key[:2] / f"{key[2:]}.jsonl"

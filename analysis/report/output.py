@@ -1,12 +1,13 @@
 """Writing results: whole or not at all, never over other people's files, names kept as text."""
 
+import errno
 import json
 import math
 import os
 import re
 import shutil
-import tempfile
 import unicodedata
+import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -14,14 +15,15 @@ from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock, Timeout
 
-from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.errors import InputError, LqkdError
 from lyapunov_qkd.files.hashing import sha256_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 INVENTORY = ".lqkd-files.json"
-_LOCK = ".lqkd-lock"
+_LOCK, _PARTIAL = ".lqkd-lock", ".lqkd-partial"
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FORMAT = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)", re.IGNORECASE)
@@ -53,7 +55,23 @@ def file_stem(name: str) -> str:
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:
-    _safe_cells(table).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+    with writing(path):
+        _safe_cells(table).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+
+
+def write_text(path: Path, text: str) -> None:
+    with writing(path):
+        path.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Name the file in an error, which the system does only if it cannot be opened."""
+    try:
+        yield path
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
 
 
 def csv_text(table: "pd.DataFrame") -> str:
@@ -88,10 +106,9 @@ def require_new_file(path: Path, force: bool) -> None:
 def new_file(path: Path, force: bool = False) -> Iterator[Path]:
     """A temporary path that becomes `path` when the block ends well."""
     require_new_file(path, force)
-    with _writing_in(path.parent):
-        staging = tempfile.TemporaryDirectory(prefix=".lqkd-partial-", dir=path.parent)
-    with staging as folder:
-        yield (draft := Path(folder, path.name))
+    with _staging(path.parent, f"-{uuid.uuid4().hex[:8]}") as new:
+        with writing(new / path.name) as draft:
+            yield draft
         with _replacing(path):
             draft.replace(path)
 
@@ -106,21 +123,52 @@ def output_folder(folder: Path, expected: tuple[str, ...] = ()) -> Iterator[Path
     """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the results")
-    staging = folder / ".lqkd-partial"
     with ExitStack() as cleanup:
         with _writing_in(folder):
             for path in reversed((folder, *folder.parents)):
                 if not path.exists():
                     path.mkdir(exist_ok=True)
                     cleanup.callback(_remove_if_possible, path)
-            cleanup.enter_context(FileLock(folder / _LOCK, timeout=0))
-            cleanup.callback(_remove_if_possible, folder / _LOCK)
-            shutil.rmtree(staging, ignore_errors=True)  # of a run that was killed
-            (staging / "new").mkdir(parents=True)
-            cleanup.callback(shutil.rmtree, staging, ignore_errors=True)
+        new = cleanup.enter_context(_staging(folder, ""))
         _require_free(folder, expected, _untouched_files(folder))
-        yield staging / "new"
-        _publish(staging / "new", folder, staging / "old")
+        yield new
+        _publish(new, folder, new.with_name("old"))
+
+
+@contextmanager
+def _staging(folder: Path, tag: str) -> Iterator[Path]:
+    """An empty folder for drafts of the files of `folder`. Those of killed runs are removed."""
+    with ExitStack() as cleanup:
+        with _writing_in(folder):
+            for other in folder.glob(f"{_PARTIAL}*"):
+                with suppress(OSError), _claim(folder, other.name.removeprefix(_PARTIAL)):
+                    pass  # a run that is alive holds its lock
+            new = cleanup.enter_context(_claim(folder, tag)) / "new"
+            new.mkdir(parents=True)
+        try:
+            yield new
+        except OSError as error:
+            draft = Path(str(error.filename))
+            if draft.is_relative_to(new):
+                path = folder / draft.relative_to(new)
+            elif error.filename is None and error.errno in _DISK_ERRORS:
+                path = folder
+            else:
+                raise
+            cause = error.strerror or error.args[0]
+            raise LqkdError(f"{path} cannot be written ({cause})") from error
+
+
+@contextmanager
+def _claim(folder: Path, tag: str) -> Iterator[Path]:
+    """Hold the lock of a staging folder, and remove both at the end."""
+    lock, staging = folder / f"{_LOCK}{tag}", folder / f"{_PARTIAL}{tag}"
+    with FileLock(lock, timeout=0):
+        try:
+            yield staging
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+            _remove_if_possible(lock)
 
 
 def _remove_if_possible(path: Path) -> None:
@@ -158,7 +206,7 @@ def _publish(new: Path, folder: Path, old: Path) -> None:
     hashes = {path.relative_to(new).as_posix(): sha256_of(path) for path in files}
     ours = _untouched_files(folder)
     _require_free(folder, hashes, ours)
-    (new / INVENTORY).write_text(to_json({"format": _FORMAT, "files": hashes}), "utf-8")
+    write_text(new / INVENTORY, to_json({"format": _FORMAT, "files": hashes}))
     # In this order the inventory lists all our files at every step, in case the run is killed.
     moves = [(name, folder, old) for name in (*ours, INVENTORY) if (folder / name).exists()]
     moves += [(name, new, folder) for name in (INVENTORY, *hashes)]

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 
 from analysis.report.content import Heading, Opening, Plot, Section
-from analysis.report.output import file_stem, output_folder, to_json, write_csv
+from analysis.report.output import file_stem, output_folder, to_json, write_csv, write_text, writing
 from analysis.workers.pool import Pool
 from lyapunov_qkd.display.style import house_style, new_figure
 from lyapunov_qkd.display.tables import Table
@@ -44,11 +44,11 @@ def write_report(
         if isinstance(part, Table):
             (folder / "tables").mkdir(exist_ok=True)
             write_csv(part.frame(), folder / "tables" / f"{stems[id(part)]}.csv")
-            (folder / "tables" / f"{stems[id(part)]}.tex").write_text(part.to_latex(), "utf-8")
+            write_text(folder / "tables" / f"{stems[id(part)]}.tex", part.to_latex())
     for section in sections:
         for name, text in section.files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_text(text, encoding="utf-8")
+            write_text(folder / name, text)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("analysis", "report"),
         autoescape=True,
@@ -69,8 +69,8 @@ def write_report(
         is_heading=lambda part: isinstance(part, Heading),
         is_prose=Table.is_prose,
     )
-    (folder / "report.html").write_text(page, encoding="utf-8")
-    (folder / "manifest.json").write_text(to_json(manifest), encoding="utf-8")
+    write_text(folder / "report.html", page)
+    write_text(folder / "manifest.json", to_json(manifest))
 
 
 @contextmanager
@@ -98,10 +98,12 @@ def save_plot(plot: Plot, folder: Path, stem: str) -> Path:
     with house_style():
         figure = new_figure(*plot.size_in)
         plot.draw(figure)
-        figure.savefig(folder / f"{stem}.png", dpi=_DPI)
+        with writing(folder / f"{stem}.png") as png:
+            figure.savefig(png, dpi=_DPI)
         figure.set_layout_engine("none")  # laid out once is enough
-        figure.savefig(folder / f"{stem}.pdf", metadata={"CreationDate": None})
-    return folder / f"{stem}.png"
+        with writing(folder / f"{stem}.pdf") as pdf:
+            figure.savefig(pdf, metadata={"CreationDate": None})
+    return png
 
 
 def _unique_stems(parts: Sequence[Table | Plot]) -> dict[int, str]:

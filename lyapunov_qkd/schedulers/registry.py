@@ -5,8 +5,10 @@ The oracles' policies are named here and nowhere else in this package, which run
 
 import importlib
 import warnings
+from difflib import get_close_matches
 from typing import Any, TypeAlias
 
+from lyapunov_qkd.engine.fingerprint import is_ours
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
@@ -93,17 +95,21 @@ def get_scheduler(policy: Policy, /, **parameters: Any) -> Scheduler:
 
 def check_scheduler_settings(scenario: Scenario) -> None:
     """Catch a misspelt scheduler or parameter in the scenario before it is silently unused."""
+    known = {*BUILTIN, *_own_names(Scheduler)} if scenario.schedulers else set()
+    unset = {name.lower(): name for name in sorted(known - scenario.schedulers.keys())}
     for name in scenario.schedulers:
         if name in BUILTIN:
             get_scheduler(name).settings_in(scenario)
-        elif name not in _defined_names(Scheduler):
-            warnings.warn(
+        elif name not in known and (close := get_close_matches(name.lower(), unset, n=1)):
+            warnings.warn(  # a name like no other is that of a user's scheduler, not yet loaded
                 f"{scenario.name}: schedulers.{name} names no built-in scheduler, so it applies "
-                f"only to one of your own with that name; {suggest(name, BUILTIN)}",
+                f"only to one of your own with that name; did you mean {unset[close[0]]!r}?",
                 InputWarning,
                 stacklevel=2,
             )
 
 
-def _defined_names(kind: type[Scheduler]) -> set[str]:
-    return {kind.name}.union(*map(_defined_names, kind.__subclasses__()))
+def _own_names(kind: type[Scheduler]) -> set[str]:
+    """Those of the user's schedulers that are loaded."""
+    names = set() if is_ours(kind) else {kind.name}
+    return names.union(*map(_own_names, kind.__subclasses__()))

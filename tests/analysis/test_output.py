@@ -1,3 +1,4 @@
+import errno
 import json
 import math
 import os
@@ -11,6 +12,7 @@ import pytest
 from analysis.report.output import INVENTORY, file_stem, new_file, output_folder, to_json, write_csv
 from lyapunov_qkd import InputError
 from lyapunov_qkd.display.tables import Percent, show
+from lyapunov_qkd.errors import LqkdError
 
 
 def write(folder, **files):
@@ -136,3 +138,35 @@ def test_names_stay_text(tmp_path):
 
 def test_a_loss_never_rounds_to_all_delivered():
     assert [show(Percent(share)) for share in (1.0, 0.999999, 0.5)] == ["100%", ">99.99%", "50%"]
+
+
+def test_the_next_run_removes_a_killed_runs_draft_and_leaves_a_live_one(tmp_path):
+    def write_one(name):
+        with new_file(tmp_path / name) as draft:
+            draft.write_text(name)
+
+    writer = WRITER.replace("output_folder", "new_file").replace('(draft / "report")', "draft")
+    command, pipe = [sys.executable, "-c", writer, tmp_path / "a"], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as first:
+        assert first.stdout.readline() == "writing\n"
+        write_one("b")
+        assert [path.read_text() for path in tmp_path.rglob("a")] == ["first"]
+        first.kill()
+    write_one("c")
+    assert contents(tmp_path) == {"b": "b", "c": "c"}
+
+
+def test_a_failed_write_names_its_file(tmp_path, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(pd.DataFrame, "to_csv", full_disk)
+    for place, name, write_to in [
+        (new_file(tmp_path / "a.csv"), "a.csv", full_disk),
+        (output_folder(tmp_path), "b.csv", lambda new: write_csv(pd.DataFrame(), new / "b.csv")),
+        (output_folder(tmp_path), "", full_disk),
+    ]:
+        with pytest.raises(LqkdError) as raised, place as draft:
+            write_to(draft)
+        assert str(raised.value) == f"{tmp_path / name} cannot be written (No space left on device)"
+    assert not list(tmp_path.iterdir())

@@ -24,3 +24,17 @@ def test_settings_for_ones_own_scheduler_do_not_warn():
 
     runs = lq.compare(TINY.override({"schedulers": {"Idle": {"gain": 2}}}), ["fifo", Idle], 1).runs
     assert runs["Idle"][0].parameters == {"gain": 2}
+
+
+def test_settings_for_a_scheduler_that_is_not_loaded_do_not_warn():
+    own = TINY.override({"schedulers": {"Quokka": {"gain": 2}}})
+    assert lq.simulate(own, "fifo").cost == lq.simulate(TINY, "fifo").cost
+
+
+def test_a_misspelt_name_of_ones_own_scheduler_warns():
+    class Wombat(lq.Scheduler):
+        def send(self, slot):
+            pass
+
+    with pytest.warns(lq.InputWarning, match="schedulers.Wombta .* did you mean 'Wombat'"):
+        lq.simulate(TINY.override({"schedulers": {"Wombta": {}}}), Wombat)
