@@ -61,6 +61,8 @@ class Scheduler:
     gauges: ClassVar[tuple[str, ...]] = ()  # names for the elements of `slot.gauges`
     is_compiled: ClassVar[bool] = False
     unbounded_key: ClassVar[bool] = False  # for the ideal run, which no bound applies to
+    # Defaults for a run that does not end when the scenario says, such as an online one.
+    _without_the_end: ClassVar[Mapping[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):

@@ -8,6 +8,8 @@ On a network it takes the route whose key is least scarce, where the scarcity of
 """
 
 import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -38,6 +40,7 @@ class QuotaFirst(Targeted):
     cushion: NonNegative = 0.0  # allowed discards held back, in square roots of their number
     borrow: bool = True  # also use the discards that the rest of the run is all but sure to allow
     _set_the_scale = ("shed_below", "guard")
+    _without_the_end: ClassVar[Mapping[str, Any]] = {"borrow": False}
     _reads_links = True
 
     def setup(self, scenario: Scenario) -> None:
@@ -55,7 +58,7 @@ class QuotaFirst(Targeted):
         self.sent = np.zeros(len(table), np.int64)
 
     def spare_discards(self, slot: Slot, c: int) -> float:
-        coming = self.expected[c] * (self.slots - 1 - slot.t)
+        coming = self.expected[c] * max(0, self.slots - 1 - slot.t)
         coming -= self.peak[c] + _DEVIATIONS * math.sqrt(coming * self.peak[c])
         allowed = (1 - slot.quota[c]) * (self.arrived[c] + max(0.0, coming)) * (1 - 1e-12)
         return float(allowed - self.cushion * math.sqrt(allowed) - self.discarded[c])

@@ -38,6 +38,11 @@ class Driver:
         open_ended: bool = False,
     ) -> None:
         self.link_names = scenario.link_names
+        ends_as_written = not open_ended and trace is not None and trace.slots == scenario.slots
+        if scheduler._without_the_end and not ends_as_written:
+            given = {*vars(scheduler), *scheduler.settings_in(scenario)}
+            others = {k: v for k, v in scheduler._without_the_end.items() if k not in given}
+            scheduler = scheduler.with_parameters(**others)
         self.scheduler = prepared_for(scenario, scheduler)
         self.parameters = {  # an annotated array that `setup` fills is state, and not a setting
             key: copy.deepcopy(value)
@@ -136,6 +141,21 @@ class Driver:
         self.engine["total_virtual"][:] = 0  # a vast debt would swamp the sums that follow it
         if take_debts := getattr(self.scheduler, "_take_debts", None):
             take_debts(debts)
+
+    def correct_stores(self, level_bits: IntArray) -> None:
+        """Between slots, set K by link. So that the key's account still adds up, key that is
+        found counts as generated in the last slot, and key that has gone as overflow."""
+        engine = self.engine
+        found_bits = level_bits - engine["link_store_bits"]
+        engine["total_link_generated_bits"][:] += found_bits.clip(min=0)
+        engine["total_link_overflow_bits"][:] -= found_bits.clip(max=0)
+        engine["link_store_bits"][:], engine["store_bits"] = level_bits, level_bits.sum()
+        engine["link_full_bits"][:] = np.maximum(engine["link_full_bits"], level_bits)
+        for link in np.flatnonzero(engine["_made_size"]):  # its key has a lifetime
+            unaged_bits = max(0, level_bits[link] - engine["_young_bits"][link])
+            last = engine["_made_start"][link] + engine["t"] % engine["_made_size"][link]
+            engine["_made_bits"][last] += unaged_bits
+            engine["_young_bits"][link] += unaged_bits
 
     def current_scheduler(self) -> Scheduler:
         """The running copy, with the numbers that compiled code has changed."""

@@ -151,19 +151,23 @@ class OnlineScheduler:
         names = self._driver.scheduler.gauges
         return dict(zip(names, self._engine["gauges"].tolist(), strict=True))
 
-    def send(self, fresh_bits: int | Counts) -> Service:
+    def send(self, fresh_bits: int | Counts, store_bits: int | Counts | None = None) -> Service:
         """Open a slot in which `fresh_bits` of key appear, and serve it.
 
-        On a network they are given by link name or in link order.
+        `store_bits` is the key manager's own level before the fresh key, and replaces ours. In the
+        metrics, a rise counts as key generated and a fall as overflow.
+
+        On a network both are given by link name or in link order. A link that is left out has no
+        fresh key, and keeps its level.
         """
         network = self._network
-        if len(network) == 1:
-            fresh = [_whole(fresh_bits, "fresh_bits", MAX_BITS)]
-        else:
-            fresh = _counts(fresh_bits, "fresh_bits", network, "link", MAX_BITS)
+        fresh = self._by_link(fresh_bits, "fresh_bits")
+        levels = None if store_bits is None else self._levels(store_bits)
         if self._engine["total_link_generated_bits"].max() + max(fresh) > _MOST_TOTAL_BITS:
             raise InputError("the key generated would pass 2^62 bits; count key in larger units")
         with self._turn("send", then="admit"):
+            if levels is not None:
+                self._driver.correct_stores(levels)
             waiting = self.queue
             self._driver.decide_service(read_only(np.array([fresh], np.int64)), 0)
             by_route = self._by_route("otp"), self._by_route("aes")
@@ -190,10 +194,12 @@ class OnlineScheduler:
             self._driver.close_slot()
         return refused
 
-    def step(self, fresh_bits: int | Counts, arrivals: Counts) -> Decision:
+    def step(
+        self, fresh_bits: int | Counts, arrivals: Counts, store_bits: int | Counts | None = None
+    ) -> Decision:
         """One whole slot. Bad input changes nothing."""
         counts = self._row(arrivals)[0]
-        service = self.send(fresh_bits)
+        service = self.send(fresh_bits, store_bits)
         return Decision(**vars(service), refused=self.admit(counts))
 
     def metrics(self) -> Metrics:
@@ -218,6 +224,22 @@ class OnlineScheduler:
         yield
         self._due = then
 
+    def _by_link(self, given: Any, what: str, others: Sequence[int] = ()) -> list[int]:
+        if len(self._network) == 1:
+            return [_whole(given, what, MAX_BITS)]
+        return _counts(given, what, self._network, "link", MAX_BITS, others)
+
+    def _levels(self, store_bits: Any) -> IntArray:
+        levels = np.array(self._by_link(store_bits, "store_bits", self.link_store_bits.tolist()))
+        capacities = self._engine["link_capacity_bits"]
+        for link in np.flatnonzero(levels > capacities):
+            of = f" of {self._network.names[link]}" if len(levels) > 1 else ""
+            raise InputError(
+                f"store_bits{of} = {levels[link]:,} is more than the store's {capacities[link]:,}; "
+                "set the scenario's capacity_bits to the key manager's"
+            )
+        return levels
+
     def _copy(self, name: str) -> Any:
         return read_only(self._engine[name].copy())
 
@@ -232,10 +254,18 @@ class OnlineScheduler:
         return read_only(np.array([row], np.int32))
 
 
-def _counts(given: Any, what: str, table: ClassTable | Network, noun: str, most: int) -> list[int]:
+def _counts(
+    given: Any,
+    what: str,
+    table: ClassTable | Network,
+    noun: str,
+    most: int,
+    others: Sequence[int] = (),
+) -> list[int]:
+    """A name that a mapping leaves out has its count in `others`, or else 0."""
     names = table.names
     if hasattr(given, "items"):  # a pandas row goes by its labels too
-        counts = [0] * len(names)
+        counts = list(others) or [0] * len(names)
         for name, count in given.items():
             counts[table.index(name)] = count
     else:

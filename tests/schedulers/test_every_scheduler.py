@@ -28,7 +28,7 @@ CAUSAL = [name for name in BUILTIN if get_scheduler(name).causal]
 @pytest.mark.parametrize("name", BUILTIN)
 def test_stepping_online_gives_the_simulators_decisions(name):
     trace = make_trace(SCARCE)
-    run = simulate(trace, name, record=True)
+    run = simulate(trace, name, record=True, **{"borrow": False} if name == "quota-first" else {})
     online = OnlineScheduler(SCARCE, name, trace=None if run.causal else trace)
     steps = list(map(online.step, trace.supply_bits, trace.arrivals))
     for layer in LAYERS:
@@ -36,6 +36,15 @@ def test_stepping_online_gives_the_simulators_decisions(name):
             [getattr(s, layer) for s in steps], getattr(run.history, layer)
         )
     assert online.metrics().cost == run.cost
+
+
+@pytest.mark.parametrize("name", [name for name in CAUSAL if name != "ideal"])
+def test_online_spends_only_the_key_that_the_manager_has(name):
+    trace, online = make_trace(SCARCE), OnlineScheduler(SCARCE, name)
+    random = np.random.default_rng(0)
+    for fresh_bits, arrivals in zip(trace.supply_bits[:200], trace.arrivals, strict=False):
+        level = random.choice([0, 500, 5000, 200_000])
+        assert online.step(fresh_bits, arrivals, level).spent_bits <= level + fresh_bits
 
 
 # The planner's steps take the scheduler itself as an argument, which only compiled code can pass.
@@ -52,7 +61,8 @@ def test_decisions_do_not_depend_on_the_future(name, cut):
     arrivals, supply = trace.arrivals.copy(), trace.supply_bits.copy()
     arrivals[cut:], supply[cut:] = 3, 0
     other = Trace.from_arrays(SCARCE, arrivals[: cut + 50], supply[: cut + 50])
-    assert_same_decisions(*(simulate(t, name, record=True) for t in (trace, other)), cut)
+    scheduler = get_scheduler(name).resolved(SCARCE)  # a default may follow the run's length
+    assert_same_decisions(*(simulate(t, scheduler, record=True) for t in (trace, other)), cut)
 
 
 @pytest.mark.parametrize("name", CAUSAL)

@@ -123,3 +123,11 @@ def test_tuning_V_keeps_the_target():
     short = VAST.override({"duration_s": 60})
     found = tune(short, "dpp", space={"V": None}, budget=10, tuning_seeds=1, seeds=1)
     assert found.scheduler.target_bits == working_link_bits(short)[0]
+
+
+@pytest.mark.parametrize("policy", GUARDING)
+def test_a_link_that_never_runs_short_needs_no_aes(policy):
+    steady = {"keys.supply": {"kind": "constant", "rate_bps": 60_000}, "keys.capacity_bits": 10**7}
+    scenario = lq.load_scenario("vpp50").override(steady)
+    run, ideal = (lq.simulate(scenario, name, seed=1000) for name in (policy, "ideal"))
+    assert run.cost == pytest.approx(ideal.cost)
