@@ -4,6 +4,7 @@ from .placement.hosting import CannotHostError as CannotHostError
 from .placement.place import Placement as Placement, place_fleet as place_fleet
 from .plots import (
     plot_feeder as plot_feeder,
+    plot_feeder_over_time as plot_feeder_over_time,
     plot_tracking as plot_tracking,
     plot_voltage_profile as plot_voltage_profile,
 )

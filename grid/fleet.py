@@ -6,9 +6,13 @@ Storage and flexible load move a rating either way, the load about its part of t
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from grid.feeders.model import Nodes
 from grid.feeders.solving import ComplexArray
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.scenario.grid import FleetSpec
@@ -24,16 +28,36 @@ REGULATION = read_only((MEAN_HIGHEST - LOWEST) / 2)
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
-    """Arrays by terminal. `bus` indexes the feeder's bus names, and `kind` indexes `KINDS`."""
+    """Arrays by terminal. `bus` indexes the feeder's bus names, and `kind` indexes `KINDS`.
+
+    A table may list a DER's phases, such as "A" or "BC", and its energy. Without them it is spread
+    over the phases of its bus, and has the energy that `spec` gives its kind.
+    """
 
     spec: FleetSpec
     bus: IntArray
     kind: IntArray
     cluster: IntArray
     rating_kw: FloatArray
+    listed_phases: tuple[str, ...] = ()
+    listed_kwh: FloatArray | None = None
 
     def __len__(self) -> int:
         return len(self.bus)
+
+    @cached_property
+    def phases(self) -> tuple[str, ...]:
+        """Empty for a DER that is spread over the phases of its bus."""
+        return self.listed_phases or ("",) * len(self)
+
+    @property
+    def energy_kwh(self) -> FloatArray:
+        """What each DER can store or shift; zero for PV and wind."""
+        stores = [self.kind == STORAGE, self.kind == LOAD]
+        usual = self.rating_kw * np.select(stores, [self.spec.storage_hours, self.spec.load_hours])
+        if self.listed_kwh is None:
+            return usual
+        return np.where((usual > 0) & (self.listed_kwh > 0), self.listed_kwh, usual)
 
     @property
     def lowest_kw(self) -> FloatArray:
@@ -41,12 +65,12 @@ class Fleet:
 
     @property
     def schedule_kw(self) -> FloatArray:
-        """The middle of each DER's range in mean weather: what a reference of zero asks for."""
+        """The middle of each DER's range, in mean weather at noon."""
         return np.asarray(self.lowest_kw + self.rating_kw * REGULATION[self.kind])
 
     @property
     def regulation_kw(self) -> float:
-        """How far the fleet can move either way from its schedule, in mean weather."""
+        """How far the fleet can move either way from its schedule, in mean weather at noon."""
         return float(self.rating_kw @ REGULATION[self.kind])
 
     @property
@@ -56,12 +80,31 @@ class Fleet:
         return np.where(self.kind == LOAD, 1.0, 1.0 - 1j * absorbed).astype(np.complex128)
 
     def sites(self) -> tuple[IntArray, IntArray]:
-        """One terminal for each distinct bus and kind, and which of those each terminal shares."""
-        _, first, shared = np.unique(
-            self.bus * len(KINDS) + self.kind, return_index=True, return_inverse=True
-        )
+        """One terminal for each distinct bus, kind and phases, and which of those each shares."""
+        _, phases = np.unique(self.phases, return_inverse=True)
+        label = (self.bus * len(KINDS) + self.kind) * len(self) + phases
+        _, first, shared = np.unique(label, return_index=True, return_inverse=True)
         return first, shared
 
-    def by_site(self, values: FloatArray) -> FloatArray:
-        """The terminals' values, summed over each site."""
-        return np.bincount(self.sites()[1], values).astype(np.float64)
+    def by_site(self, values: Any) -> FloatArray:
+        """The terminals' values, which are on the last axis, summed over each site."""
+        return np.asarray(values @ self._site_totals)
+
+    @cached_property
+    def _site_totals(self) -> Any:
+        return totals(self.sites()[1]).T
+
+    def sources(self, nodes: Nodes) -> Any:
+        """The sparse matrix of P + jQ at each node, for each kW of each site's output."""
+        first, _ = self.sites()
+        served = [nodes.serving(self.bus[i], self.phases[i]) for i in first]
+        counts = np.array([len(own) for own in served])
+        shares = np.repeat(self.direction[first] / counts, counts)
+        columns = shares, np.concatenate(served), np.append(0, counts.cumsum())
+        return sparse.csc_array(columns, (len(nodes.bus), len(first)))
+
+
+def totals(label: IntArray) -> Any:
+    """The sparse matrix that sums a vector over each distinct label."""
+    _, row = np.unique(label, return_inverse=True)
+    return sparse.csr_array((np.ones(len(label)), (row, np.arange(len(label)))))

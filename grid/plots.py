@@ -1,6 +1,7 @@
-"""Figures of a feeder, its fleet, and the fleet's response."""
+"""Figures of a feeder, its fleet, the fleet's response, and the feeder through a run."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -8,9 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from grid.feeders.feeder import Feeder
-from grid.fleet import KINDS
+from grid.fleet import KINDS, LOAD, STORAGE
 from grid.placement.place import Placement
 from grid.tracking.results import Tracking
 from lyapunov_qkd.arrays import IntArray
@@ -29,7 +31,10 @@ _KIND_LABELS = ("storage", "PV", "flexible load", "wind")
 _GREY = "#888888"
 _MOST_NAMED_BUSES = 150
 _MOST_POINTS = 6_000
-_BELOW_LEFT: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "va": "top"}
+_PHASE_COLOURS = dict(zip(("", "A", "B", "C"), ("#333333", *SERIES_COLOURS), strict=False))
+_MARKS = {"past a limit": _GREY, "past it for lack of key": "crimson"}
+_MOST_BINS = 600
+_LABEL_PLACES = ((-1.5, -2, "right", "top"), (1.5, -2, "left", "top"), (2, 1.5, "left", "bottom"))
 
 
 @house_style()
@@ -64,16 +69,30 @@ def plot_feeder(source: Feeder | Placement, ax: Axes | None = None) -> Axes:
     ax.scatter(x, y, s=5, color="#333333", zorder=3, linewidths=0)
     head = feeder.head
     ax.scatter(x[head], y[head], s=70, marker="*", color="black", zorder=4, label="head")
-    if len(place) <= _MOST_NAMED_BUSES:
-        size = 7 if len(place) < 60 else 5.5
-        for name, (column, row) in zip(feeder.bus_names, place, strict=True):
-            ax.annotate(plain(name[:10]), (column, row), (-1.5, -2), size=size, **_BELOW_LEFT)
     handles = ax.get_legend_handles_labels()[0]
     handles += _draw_fleet(ax, placement, place) if placement else []
     ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False)
     ax.set_ylim(place[:, 1].min() - 0.6, place[:, 1].max() + 0.6)
     ax.set_axis_off()
+    if len(place) <= _MOST_NAMED_BUSES:
+        _label_buses(ax, feeder, range(len(place)), place, 7 if len(place) < 60 else 5.5)
     return ax
+
+
+def _label_buses(ax: Axes, feeder: Feeder, buses: Iterable[int], points: Any, size: float) -> None:
+    """Each label takes the first place beside its point that no earlier one covers, if any."""
+    ax.autoscale_view()
+    taken: list[Any] = []
+    for bus, point in zip(buses, points, strict=True):
+        for dx, dy, ha, va in _LABEL_PLACES:
+            where: dict[str, Any] = {"textcoords": "offset points", "ha": ha, "va": va}
+            label = ax.annotate(
+                plain(feeder.bus_names[bus][:10]), point, (dx, dy), size=size, **where
+            )
+            if not (box := label.get_window_extent().padded(1)).count_overlaps(taken):
+                taken.append(box)
+                break
+            label.remove()
 
 
 def one_line_layout(feeder: Feeder) -> IntArray:
@@ -150,7 +169,7 @@ def _draw_fleet(ax: Axes, placement: Placement, place: IntArray) -> list[Line2D]
 
 @house_style()
 def plot_voltage_profile(source: Feeder | Placement, ax: Axes | None = None) -> Axes:
-    """Draw the voltages along a feeder, in per unit, against the impedance from its head.
+    """Draw each phase's voltage along a feeder, in per unit, against the impedance from its head.
 
     Parameters
     ----------
@@ -174,24 +193,34 @@ def plot_voltage_profile(source: Feeder | Placement, ax: Axes | None = None) -> 
     feeder = source.feeder if isinstance(source, Placement) else source
     distance = feeder.distance_pu()
     distance = distance / (distance[feeder.load_kw != 0].max(initial=0) or distance.max() or 1)
-    points = np.column_stack([distance, feeder.base.voltage_pu])
-    branches = [points[[start, end]] for start, end in feeder.graph.edges]
-    ax.add_collection(LineCollection(branches, colors="#333333", linewidths=0.8))
-    ax.plot(*points.T, ".", color="#333333", markersize=3, label="no DERs")
+    nodes = feeder.nodes
+    points = np.column_stack([distance[nodes.bus], feeder.base.phase_voltage_pu])
+    for phase in feeder.phases:
+        own, colour = np.flatnonzero(nodes.phase == phase), _PHASE_COLOURS.get(phase, _GREY)
+        at = dict(zip(nodes.bus[own], own, strict=True))
+        branches = [points[[at[a], at[b]]] for a, b in feeder.graph.edges if a in at and b in at]
+        ax.add_collection(LineCollection(branches, colors=colour, linewidths=0.8))
+        label = f"phase {phase}" if phase else "no DERs"
+        ax.plot(*points[own].T, ".", color=colour, markersize=3, label=label)
     if isinstance(source, Placement):
         hosting, limits = source.hosting, source.limits
-        span = distance, hosting.min_voltage_pu, hosting.max_voltage_pu
-        ax.vlines(*span, color=SERIES_COLOURS[1], lw=2, alpha=0.6, zorder=1, label="fleet's range")
+        span = points[:, 0], hosting.min_voltage_pu, hosting.max_voltage_pu
+        ax.vlines(*span, color=_GREY, lw=2, alpha=0.2, zorder=1, label="fleet's range")
         band = limits.spec.min_voltage_pu, limits.spec.max_voltage_pu
         for edge, label in zip(band, ("voltage band", None), strict=True):
-            ax.axhline(edge, color=SERIES_COLOURS[3], linestyle="--", linewidth=1, label=label)
+            ax.axhline(edge, color="black", linestyle="--", linewidth=1, label=label)
         own = np.concatenate([limits.min_voltage_pu, limits.max_voltage_pu])
         if (widened := ~np.isin(own, band)).any():
-            x = np.tile(distance, 2)[widened]
-            ax.plot(x, own[widened], "_", color=SERIES_COLOURS[3], label="widened limit")
+            x = np.tile(points[:, 0], 2)[widened]
+            ax.plot(x, own[widened], "_", color="black", label="widened limit")
     ax.set(xlabel="Impedance from the head (1 at the farthest load)", ylabel="Voltage (pu)")
     ax.set_xlim(-0.02, 1.03)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    # The extremes are named first, and then the head, the forks and the ends of the laterals.
+    named = [points[:, 1].argmin(), points[:, 1].argmax()]
+    named += [node for node, bus in enumerate(nodes.bus) if feeder.graph.degree[bus] != 2]
+    named = list(dict.fromkeys(named))[:_MOST_NAMED_BUSES]
+    _label_buses(ax, feeder, nodes.bus[named], points[named], 6)
     return ax
 
 
@@ -247,3 +276,91 @@ def plot_tracking(
     ax.set_xlim(start * first.slot_s, stop * first.slot_s)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
     return ax
+
+
+@house_style()
+def plot_feeder_over_time(tracking: Tracking, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """Draw a whole run against the time of day: voltage and loading by phase, and charge.
+
+    Parameters
+    ----------
+    tracking : Tracking
+        The response to draw. Dotted lines show the extremes with unbounded key.
+    axes : three matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+        The axes of voltage, loading and charge.
+
+    Examples
+    --------
+    >>> from grid import plot_feeder_over_time, prepare_case
+    >>> from lyapunov_qkd import simulate
+    >>> case = prepare_case({"extends": "vpp50", "duration_s": 60})
+    >>> axes = plot_feeder_over_time(case.track(simulate(case.scenario, "fifo", record=True)))
+    """
+    if axes is None:
+        figure = axes_or_new(None).figure
+        figure.clear()
+        figure.get_figure(root=True).set_size_inches(7, 6.5)  # type: ignore[union-attr]
+        axes = list(figure.subplots(3, sharex=True))
+    voltage, loading, charge = axes
+    clock_s = tracking.start_time_s + tracking.time_s[:: tracking.sample_every]
+    starts = np.arange(0, len(clock_s), math.ceil(len(clock_s) / _MOST_BINS))
+    minutes, state, ideal = clock_s[starts] / 60, tracking.actual.feeder, tracking.ideal.feeder
+    for ax, name, extreme in (
+        (voltage, "lowest_pu", np.minimum),
+        (voltage, "highest_pu", np.maximum),
+        (loading, "loading_percent", np.maximum),
+    ):
+        for phase, values in zip(tracking.phases, getattr(state, name).T, strict=True):
+            label, colour = (
+                f"phase {phase}" if phase else "response",
+                _PHASE_COLOURS.get(phase, _GREY),
+            )
+            ax.plot(minutes, extreme.reduceat(values, starts), color=colour, lw=0.8, label=label)
+        unbounded = extreme.reduceat(extreme.reduce(getattr(ideal, name), axis=1), starts)
+        ax.plot(minutes, unbounded, ":", color="black", lw=0.7, label="unbounded key")
+    for ax, flags in (
+        (voltage, (state.voltage_past, state.shortage_voltage_past)),
+        (loading, (state.overloaded, state.shortage_overloaded)),
+    ):
+        for past, (label, colour) in zip(flags, _MARKS.items(), strict=True):
+            x = minutes[np.logical_or.reduceat(past, starts)]
+            ax.plot(
+                x, 0 * x + 0.02, "|", color=colour, label=label, transform=ax.get_xaxis_transform()
+            )
+    fleet = tracking.actual.fleet
+    stores = fleet.energy_kwh > 0
+    for kind, colour in (STORAGE, SERIES_COLOURS[4]), (LOAD, SERIES_COLOURS[5]):
+        if (own := fleet.kind == kind).any():
+            percent = 100 * tracking.actual.store_charge[starts][:, own[stores]]
+            charge.fill_between(
+                minutes, percent.min(1), percent.max(1), color=colour, alpha=0.25, lw=0
+            )
+            mean = np.average(percent, axis=1, weights=fleet.energy_kwh[own])
+            charge.plot(
+                minutes, mean, color=colour, lw=1, label=f"{_KIND_LABELS[kind]}: mean and range"
+            )
+    voltage.set_ylabel("Lowest and highest\nvoltage (pu)")
+    loading.set_ylabel("Highest loading (%)")
+    if state.loading_percent.max() < 0.1:
+        loading.set_ylim(-5, 100)
+        loading.text(
+            0.5,
+            0.5,
+            "No branch has a rating that matters",
+            ha="center",
+            transform=loading.transAxes,
+        )
+    charge.set(xlabel="Time of day", ylabel="Charge (%)", ylim=(0, 100))
+    for ax in axes:
+        ax.margins(x=0, y=0.1)
+        ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 1.2, 1.8, 3, 6], integer=True))
+        ax.xaxis.set_major_formatter(lambda at, _: f"{at // 60 % 24:02.0f}:{at % 60:02.0f}")
+    for ax, named in (voltage, loading), (charge, charge):
+        handles, labels = named.get_legend_handles_labels()
+        ax.legend(handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    return axes

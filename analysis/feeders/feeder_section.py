@@ -10,8 +10,9 @@ from grid import plots
 from grid.feeders.feeder import Feeder
 from grid.fleet import KINDS
 from grid.placement.place import Placement
-from grid.tracking.comparison import TrackingComparison
+from grid.tracking.comparison import IDEAL, TrackingComparison
 from lyapunov_qkd.display.tables import Table
+from lyapunov_qkd.simulation.paired import basis_of
 
 _METHODS = {"optimal": "sited and sized by LP", "random": "placed at random"}
 
@@ -37,35 +38,53 @@ def feeder_section(case: FeederCase) -> Section:
 def limits_over_time(
     compared: TrackingComparison, example: TrackingComparison
 ) -> list[Table | Plot]:
-    """How long the feeder is past its limits, and the figures of the `example` run."""
+    """How long the feeder is past its limits, and the whole of the `example` run."""
+    columns = {
+        "voltage past a limit (s)": "voltage_violation_s",
+        "of that, for lack of key (s)": "shortage_voltage_violation_s",
+        "overload (s)": "overload_s",
+        "overload for lack of key (s)": "shortage_overload_s",
+        "highest loading (%)": "max_loading_percent",
+    }
+    if compared.case.placement.feeder.regulators:
+        columns["tap changes"] = "tap_changes"
     rows = [
-        {"scheduler": label, "voltage (s)": compared.estimate(label, "voltage_violation_s")}
+        {"scheduler": "unbounded key" if label == IDEAL else label}
+        | {heading: compared.estimate(label, metric) for heading, metric in columns.items()}
         for label in compared.scalars
     ]
-    return [Table("limits", "Time past the feeder's limits", rows)]
+    caption = (
+        f"Time past the feeder's limits ({basis_of(compared.seeds)}). Lack of key is the cause "
+        "where the same bus or branch is within its limits with unbounded key."
+    )
+    label, worst = max(example.examples.items(), key=lambda pair: pair[1].shortage_rmse_kw)
+
+    def draw(figure: Any) -> None:
+        plots.plot_feeder_over_time(worst, figure.subplots(3, sharex=True))
+
+    about = f"The feeder and the fleet's charge with {label}, on seed {example.seeds[0]}."
+    return [Table("limits", caption, rows), Plot("feeder-over-time", about, draw, (7.0, 6.5))]
 
 
 def _base_sentence(feeder: Feeder) -> str:
     base = feeder.base
-    low, high = int(base.voltage_pu.argmin()), int(base.voltage_pu.argmax())
+    voltage = base.phase_voltage_pu
+    low, high = int(voltage.argmin()), int(voltage.argmax())
     return (
         f"Without DERs, {feeder.name} ({len(feeder.bus_names):,} buses) draws "
         f"{base.input_kw:,.2f} kW and loses {base.loss_kw:,.2f} kW. Voltage runs from "
-        f"{base.voltage_pu[low]:.4f} pu at bus '{feeder.bus_names[low]}' to "
-        f"{base.voltage_pu[high]:.4f} pu at bus '{feeder.bus_names[high]}'."
+        f"{voltage[low]:.4f} pu at {feeder.node_name(low)} to "
+        f"{voltage[high]:.4f} pu at {feeder.node_name(high)}."
     )
 
 
 def _source_check(feeder: Feeder) -> list[str]:
     if (check := feeder.source_check) is None:
         return []
-    sentence = (
+    return [
         f"Checked against {check.source}: input {check.input_kw:,.2f} kW, losses "
-        f"{check.loss_kw:,.2f} kW. The input here differs by {check.input_error_kw:+z,.2f} kW"
-    )
-    if check.voltage_error_pu is not None:
-        sentence += f", and a three-phase bus's voltage by up to {check.voltage_error_pu:.4f} pu"
-    return [f"{sentence}."]
+        f"{check.loss_kw:,.2f} kW. The input here differs by {check.input_error_kw:+z,.2f} kW."
+    ]
 
 
 def _fleet_sentence(placement: Placement) -> str:
@@ -75,7 +94,8 @@ def _fleet_sentence(placement: Placement) -> str:
     verdict = "confirms the limits in" if hosting.within_limits else "finds a limit broken in"
     return (
         f"{len(fleet):,} DERs, {method}, regulate {fleet.regulation_kw:,.0f} kW either way. "
-        f"AC power flow {verdict} the corners of their range; at the tightest, {hosting.tightest}."
+        f"AC power flow {verdict} the corners of their range, at the base load; at the tightest, "
+        f"{hosting.tightest}."
     )
 
 
@@ -113,14 +133,19 @@ def _der_table(placement: Placement) -> Table:
 
 
 def _bus_table(feeder: Feeder, placement: Placement | None) -> Table:
-    columns = {"load (kW)": feeder.load_kw, "no DERs (pu)": feeder.base.voltage_pu}
+    nodes = feeder.nodes
+    columns = {"load (kW)": feeder.load_kw[nodes.bus], "no DERs (pu)": feeder.base.phase_voltage_pu}
     if placement:
         columns["lowest with DERs (pu)"] = placement.hosting.min_voltage_pu
         columns["highest with DERs (pu)"] = placement.hosting.max_voltage_pu
         columns["lower limit (pu)"] = placement.limits.min_voltage_pu
         columns["upper limit (pu)"] = placement.limits.max_voltage_pu
     rows = [
-        {"bus": name} | {heading: float(values[bus]) for heading, values in columns.items()}
-        for bus, name in enumerate(feeder.bus_names)
+        {"bus": feeder.bus_names[bus]}
+        | ({"phase": str(phase)} if phase else {})
+        | {heading: float(values[node]) for heading, values in columns.items()}
+        for node, (bus, phase) in enumerate(zip(nodes.bus, nodes.phase, strict=True))
     ]
-    return Table("buses", "Each bus's voltage", rows, folded=True)
+    return Table(
+        "buses", "Each bus's voltage; the load is that of all its phases", rows, folded=True
+    )

@@ -1,15 +1,18 @@
 """A feeder that has been checked and solved, whatever it was read from."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from numpy.typing import NDArray
 
+from grid.feeders.model import Nodes, PowerFlow, Solver
 from grid.feeders.ratings import Ratings
 from grid.feeders.solving import Net, quietly, solve_base_case
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
@@ -24,46 +27,33 @@ _MODELLED_TABLES = (
     *("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage", "shunt", "switch"),
 )
 _UNSUPPORTED_TABLES = ("svc", "tcsc", "ssc", "vsc", "bus_dc")
-_SWITCH_IMPEDANCE_PU = 1e-9  # keeps distinct buses at distinct distances
-
-
-@dataclass(frozen=True)
-class PowerFlow:
-    """One AC solution. Voltages follow `Feeder.bus_names`, loadings `Feeder.branch_names`."""
-
-    input_kw: float
-    input_kvar: float
-    loss_kw: float
-    voltage_pu: FloatArray
-    loading_percent: FloatArray
+SWITCH_IMPEDANCE_PU = 1e-9  # keeps distinct buses at distinct distances
 
 
 @dataclass(frozen=True)
 class SourceCheck:
-    """The source's own solution, and how far the balanced model is from it."""
+    """The source's own solution, and how far ours is from it."""
 
     source: str
     input_kw: float
     loss_kw: float
     input_error_kw: float
-    voltage_error_pu: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """A connected, balanced network and its base case, with no DERs.
+    """A connected network and its base case, with no DERs.
 
-    A bus is known by its position in `bus_names`. Loads draw the power of the base case whatever
-    the voltage, and taps stay where the base case has them.
+    A bus is known by its position in `bus_names`, and a node is one phase of one bus. A balanced
+    feeder has one node for each bus.
 
     Attributes
     ----------
     name : str
         The name that results show.
-    net : pandapower.pandapowerNet
-        The solved network. Copy it before changing it.
     bus_names, branch_names : tuple of str
-        The buses and the branches, in the order of every array.
+        The buses and the branches, in the order of every array. An unbalanced feeder has a branch
+        for each end of each rated conductor.
     bus_index : ndarray of int
         Each bus's index in `net`.
     head : int
@@ -73,14 +63,18 @@ class Feeder:
     load_kw : ndarray of float
         The load at each bus.
     base : PowerFlow
-        The AC solution: `input_kw`, `input_kvar`, `loss_kw`, `voltage_pu` by bus and
-        `loading_percent` by branch.
+        The AC solution: `input_kw`, `input_kvar`, `loss_kw`, `voltage_pu` by bus,
+        `phase_voltage_pu` by node, `loading_percent` by branch and `taps` by regulator.
     notes : tuple of str
         What was assumed or changed in reading the feeder.
     source_check : SourceCheck or None
-        The source's own solution, if it has one, and how far the balanced model is from it.
-    ratings : Ratings
-        The branches' ratings, which the loadings refer to.
+        The source's own solution, if it has one, and how far ours is from it.
+    nodes : Nodes
+        Each node's `bus` and `phase`. The phase is a letter, or empty on a balanced feeder.
+    branch_phase : ndarray of str
+        Each branch's phase, or N for a neutral.
+    regulators : tuple of str
+        The names of the tap changers that move with the voltage.
 
     See Also
     --------
@@ -88,7 +82,6 @@ class Feeder:
     """
 
     name: str
-    net: Net = field(repr=False)
     bus_names: tuple[str, ...] = field(repr=False)
     bus_index: IntArray = field(repr=False)
     branch_names: tuple[str, ...] = field(repr=False)
@@ -98,11 +91,41 @@ class Feeder:
     base: PowerFlow = field(repr=False)
     notes: tuple[str, ...] = ()
     source_check: SourceCheck | None = None
-    ratings: Ratings = field(repr=False, kw_only=True)
+    nodes: Nodes = field(repr=False, kw_only=True)
+    branch_phase: NDArray[np.str_] = field(repr=False, kw_only=True)
+    regulators: tuple[str, ...] = ()
+    # A balanced feeder has its network and ratings. An unbalanced one has a solver of its own,
+    # and a function that makes the network.
+    network: Any = field(repr=False, kw_only=True)
+    ratings: Ratings | None = field(default=None, repr=False)
+    make_solver: Callable[[], Solver] | None = field(default=None, repr=False)
+
+    @cached_property
+    def net(self) -> Net:
+        """The solved pandapower network; of an unbalanced feeder, a balanced equivalent.
+
+        Copy it before changing it.
+        """
+        return self.network() if self.make_solver else self.network
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        """The letters of its phases. A balanced feeder has one phase, whose name is empty."""
+        return tuple(np.unique(self.nodes.phase).tolist())
+
+    @property
+    def phase_voltage_pu(self) -> dict[str, dict[str, float]]:
+        """The base case's voltage by bus name and phase; empty for a balanced feeder."""
+        found: dict[str, dict[str, float]] = {}
+        columns = self.nodes.bus, self.nodes.phase.tolist(), self.base.phase_voltage_pu.tolist()
+        for bus, phase, voltage in zip(*columns, strict=True):
+            if phase:
+                found.setdefault(self.bus_names[bus], {})[phase] = voltage
+        return found
 
     @property
     def voltage_pu(self) -> dict[str, float]:
-        """The base case's voltage at each bus, by name."""
+        """The base case's voltage at each bus, by name: the mean of its phases."""
         return dict(zip(self.bus_names, self.base.voltage_pu.tolist(), strict=True))
 
     def to_dict(self) -> dict[str, Any]:
@@ -113,8 +136,14 @@ class Feeder:
             "input_kvar": self.base.input_kvar,
             "loss_kw": self.base.loss_kw,
             "voltage_pu": self.voltage_pu,
+            **({"phase_voltage_pu": self.phase_voltage_pu} if self.make_solver else {}),
             "source_check": self.source_check and asdict(self.source_check),
         }
+
+    def node_name(self, node: int) -> str:
+        """Such as ``bus '65' (phase A)``."""
+        name, phase = self.bus_names[self.nodes.bus[node]], self.nodes.phase[node]
+        return f"bus '{name}' (phase {phase})" if phase else f"bus '{name}'"
 
     def distance_pu(self) -> FloatArray:
         """The impedance of the shortest path from the head to each bus."""
@@ -124,13 +153,18 @@ class Feeder:
 
 def read_power_flow(net: Net, bus_index: IntArray, ratings: Ratings) -> PowerFlow:
     """The solution that `net` holds."""
-    supplied = input_kva(net)
+    supplied, current = input_kva(net), ratings.currents(net)
+    voltage_pu = read_only(net.res_bus.vm_pu.loc[bus_index].to_numpy(float, copy=True))
     return PowerFlow(
         input_kw=supplied.real,
         input_kvar=supplied.imag,
         loss_kw=loss_kw(net),
-        voltage_pu=read_only(net.res_bus.vm_pu.loc[bus_index].to_numpy(float, copy=True)),
-        loading_percent=read_only(ratings.loading_percent(net)),
+        voltage_pu=voltage_pu,
+        loading_percent=read_only(100 * np.abs(current).max(axis=1)),
+        phase_voltage_pu=voltage_pu,
+        current=current[np.arange(len(current)), ratings.end],
+        taps=np.zeros(0),
+        relay_v=np.zeros(0),
     )
 
 
@@ -162,13 +196,12 @@ def build_feeder(net: Net, name: str, notes: Sequence[str] = ()) -> Feeder:
     graph = _conducting_graph(net, position, name)
     if len(heads) > 1:
         remarks.append(f"Its {len(heads)} slack buses count as one head; the input is their sum.")
-        nx.add_star(graph, heads, impedance_pu=_SWITCH_IMPEDANCE_PU)
+        nx.add_star(graph, heads, impedance_pu=SWITCH_IMPEDANCE_PU)
     _check_connected(graph, heads[0], names, name)
     solve_base_case(net, labels, name, remarks)
     ratings = Ratings.of(net, labels)
     return Feeder(
         name=name,
-        net=net,
         bus_names=names,
         bus_index=read_only(bus_index),
         branch_names=ratings.names,
@@ -177,6 +210,9 @@ def build_feeder(net: Net, name: str, notes: Sequence[str] = ()) -> Feeder:
         load_kw=read_only(_load_kw(net, bus_index)),
         base=read_power_flow(net, bus_index, ratings),
         notes=tuple(remarks),
+        nodes=Nodes(np.arange(len(names)), *np.full((2, len(names)), "")),
+        branch_phase=np.full(len(ratings.names), ""),
+        network=net,
         ratings=ratings,
     )
 
@@ -286,7 +322,7 @@ def _conducting_graph(net: Net, position: dict[int, int], name: str) -> Any:
                 "Give it a positive one, or replace it by a switch."
             )
         ends = position[start], position[end]
-        impedance = max(_SWITCH_IMPEDANCE_PU, impedance)
+        impedance = max(SWITCH_IMPEDANCE_PU, impedance)
         if not graph.has_edge(*ends) or impedance < graph.edges[ends]["impedance_pu"]:
             graph.add_edge(*ends, impedance_pu=impedance)
     return graph

@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import pandapower.networks
 
-from grid.feeders.feeder import Feeder, build_feeder
-from grid.feeders.ieee123 import ieee123
+from grid.feeders.feeder import Feeder, SourceCheck, build_feeder
 from grid.feeders.matpower import read_matpower
 from grid.feeders.opendss.read import read_opendss
 from grid.feeders.pandapower_json import read_pandapower_json
@@ -25,7 +25,16 @@ def _ieee33() -> Feeder:
     return build_feeder(net, "ieee33")
 
 
-BUILT_IN: dict[str, Callable[[], Feeder]] = {"ieee33": cache(_ieee33), "ieee123": cache(ieee123)}
+def _ieee123() -> Feeder:
+    feeder = read_opendss(Path(__file__).with_name("ieee123.dss"), str.upper)
+    input_kw, loss_kw = 3620.498, 95.611
+    check = SourceCheck(
+        "the published solution", input_kw, loss_kw, feeder.base.input_kw - input_kw
+    )
+    return replace(feeder, name="ieee123", source_check=check)
+
+
+BUILT_IN: dict[str, Callable[[], Feeder]] = {"ieee33": cache(_ieee33), "ieee123": cache(_ieee123)}
 FORMAT_OF_SUFFIX: dict[str, FeederFormat] = {
     ".json": "pandapower",
     ".m": "matpower",
@@ -51,7 +60,7 @@ def load_feeder(source: str | Path | FeederFile) -> Feeder:
     Returns
     -------
     Feeder
-        The balanced network, with its AC power flow without DERs.
+        The network, with its AC power flow without DERs.
 
     Raises
     ------

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pandapower.pypower.idx_brch import F_BUS, PF, PT, QF, QT, T_BUS
-from pandapower.pypower.idx_bus import VM
+from pandapower.pypower.idx_bus import VA, VM
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 
@@ -22,12 +23,13 @@ class Ratings:
     """`rows` are the branches' places in pandapower's own matrix of branches.
 
     `mva` has a column for each end: the rated current, as a power at the bus's nominal voltage.
-    It is infinite at an end with no rating.
+    It is infinite at an end with no rating. `end` is the more loaded one in the base case.
     """
 
     names: tuple[str, ...]
     rows: IntArray
     mva: FloatArray
+    end: IntArray
 
     @classmethod
     def of(cls, net: Any, labels: Mapping[int, str]) -> "Ratings":
@@ -35,15 +37,23 @@ class Ratings:
         found = [branch for kind in _KINDS for branch in kind(net, labels)]
         mva = np.array([branch[2:] for branch in found], float).reshape(-1, 2)
         rows = np.array([branch[1] for branch in found], np.int64)
-        return cls(tuple(branch[0] for branch in found), rows, np.where(mva > 0, mva, np.inf))
+        mva = np.where(mva > 0, mva, np.inf)
+        # An idle branch has no more loaded end, and then the one with a rating counts.
+        end = ((np.abs(_currents_mva(net, rows)) + 1e-12) / mva).argmax(axis=1)
+        return cls(tuple(branch[0] for branch in found), rows, mva, end)
 
-    def loading_percent(self, net: Any) -> FloatArray:
-        """Each branch's current at its more loaded end, in the solution that `net` holds."""
-        branch = net._ppc["branch"][self.rows].real
-        voltage = net._ppc["bus"][branch[:, [F_BUS, T_BUS]].astype(np.int64), VM]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            share = np.hypot(branch[:, [PF, PT]], branch[:, [QF, QT]]) / voltage / self.mva
-        return np.asarray(100 * np.nan_to_num(share, posinf=0.0).max(axis=1))
+    def currents(self, net: Any) -> NDArray[np.complex128]:
+        """The current at both ends over its rating, in the solution that `net` holds."""
+        return np.asarray(_currents_mva(net, self.rows) * (1 / self.mva))
+
+
+def _currents_mva(net: Any, rows: IntArray) -> NDArray[np.complex128]:
+    branch = net._ppc["branch"][rows].real
+    bus = net._ppc["bus"][branch[:, [F_BUS, T_BUS]].astype(np.int64)]
+    voltage = bus[..., VM] * np.exp(1j * np.deg2rad(bus[..., VA]))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        current = np.conj((branch[:, [PF, PT]] + 1j * branch[:, [QF, QT]]) / voltage)
+    return np.asarray(np.nan_to_num(current, posinf=0.0, neginf=0.0))
 
 
 def _rows(net: Any, table: str) -> range:

@@ -8,16 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grid.feeders.feeder import Feeder, PowerFlow
+from grid.feeders.feeder import Feeder
+from grid.feeders.model import Linearisation, PowerFlow
 from grid.fleet import LOWEST, Fleet
-from grid.flow import AcSolver
+from grid.flow import solver_for
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.grid import LimitsSpec
 
 _POLYGON_SIDES = 16  # stands for the circle of a branch's rated current
-_TIGHT_CORNERS = 3
+_TIGHT_CORNERS = 3  # for each phase
 
 
 class CannotHostError(InputError):
@@ -26,7 +27,7 @@ class CannotHostError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class FeederLimits:
-    """The limits of each bus and branch: the band, widened to leave the base case its allowance."""
+    """The limits of each node and branch: the band, widened by the base case's allowance."""
 
     spec: LimitsSpec
     min_voltage_pu: FloatArray
@@ -35,7 +36,7 @@ class FeederLimits:
 
     @classmethod
     def of(cls, feeder: Feeder, spec: LimitsSpec) -> "FeederLimits":
-        voltage, loading = feeder.base.voltage_pu, feeder.base.loading_percent
+        voltage, loading = feeder.base.phase_voltage_pu, feeder.base.loading_percent
         allowed = loading + spec.loading_allowance_percent
         return cls(
             spec,
@@ -50,7 +51,7 @@ class Hosting:
     """What AC power flow finds in the corners of a fleet's range.
 
     `usage` is at most 1 where every limit holds, and infinite where a corner has no solution.
-    `tightest` describes the element that sets it.
+    `tightest` describes the element that sets it. Voltages are by node, and loadings by branch.
     """
 
     usage: float
@@ -65,76 +66,90 @@ class Hosting:
         return self.usage <= 1
 
 
-def usage_per_kw(
-    solver: AcSolver, limits: FeederLimits, fleet: Fleet, total_kw: float
-) -> FloatArray:
-    """Linearised usage per kW of output: a row for each limit, a column for each DER.
-
-    Limits are left out that ratings of `total_kw` could not half use, wherever they were put.
-    """
-    first, shared = fleet.sites()
-    model = solver.linearise(fleet.bus[first], fleet.direction[first], np.zeros(len(first)))
-    if model is None:
-        raise SolverError(f"{solver.feeder.name}: the base case no longer converges")
-    voltage = model.point.voltage_pu
-    rows = [
-        model.voltage_per_kw / (limits.max_voltage_pu - voltage)[:, None],
-        model.voltage_per_kw / (limits.min_voltage_pu - voltage)[:, None],
-    ]
-    size = np.abs(model.current)
-    limit = size + (limits.max_loading_percent - model.point.loading_percent) / 100
-    near = 2 * total_kw * np.abs(model.current_per_kw).max(axis=1) > limit - size
-    along = model.current_per_kw[near] * np.exp(-1j * np.angle(model.current[near]))[:, None]
-    for turn in np.exp(2j * np.pi * np.arange(_POLYGON_SIDES) / _POLYGON_SIDES):
-        rows.append((along * turn).real / (limit - size * turn.real)[near, None])
-    stacked = np.vstack(rows)
-    reach = np.abs(stacked).max(axis=1) * total_kw
-    kept: FloatArray = stacked[reach >= min(0.5, reach.max())][:, shared]
-    return kept
-
-
 def usage_per_rating(per_kw: FloatArray, fleet: Fleet) -> FloatArray:
     """Usage per kW of rating, with each DER at the end of its range that is worse for the limit."""
     return np.asarray(np.maximum(per_kw, per_kw * LOWEST[fleet.kind]))
 
 
-def check_hosting(solver: AcSolver, limits: FeederLimits, fleet: Fleet) -> Hosting:
-    """Solve with all DERs up, all down, and in the corners worst for the tightest limits."""
-    per_kw = usage_per_kw(solver, limits, fleet, float(fleet.rating_kw.sum()))
-    tight = np.argsort(-usage_per_rating(per_kw, fleet) @ fleet.rating_kw)[:_TIGHT_CORNERS]
-    up = np.vstack([np.ones(len(fleet), bool), np.zeros(len(fleet), bool), per_kw[tight] > 0])
-    corners_kw = np.where(np.unique(up, axis=0), fleet.rating_kw, fleet.lowest_kw)
-    corners = steps(corners_kw, "AC power flow in corner")
-    flows = [solver.solve(fleet.bus, corner * fleet.direction) for corner in corners]
-    solved = [solver.feeder.base, *(flow for flow in flows if flow is not None)]
-    lowest = np.min([flow.voltage_pu for flow in solved], axis=0)
-    highest = np.max([flow.voltage_pu for flow in solved], axis=0)
-    loading = np.max([flow.loading_percent for flow in solved], axis=0)
-    usage, tightest = max(_usage(solver.feeder, limits, flow) for flow in solved)
-    if None in flows:
-        failed_kw = corners_kw[flows.index(None)].sum()
-        usage, tightest = np.inf, f"the power flow does not converge at {failed_kw:.0f} kW"
-    return Hosting(usage, tightest, lowest, highest, loading, corners_kw)
+class Host:
+    """A feeder with its limits, on which fleets are tried."""
 
+    def __init__(self, feeder: Feeder, limits: FeederLimits) -> None:
+        self._feeder, self._limits, self._solver = feeder, limits, solver_for(feeder)
 
-def _usage(feeder: Feeder, limits: FeederLimits, flow: PowerFlow) -> tuple[float, str]:
-    base = feeder.base
-    buses = [f"bus '{name}'" for name in feeder.bus_names]
-    found = []
-    for names, start, value, limit, unit in (
-        (buses, base.voltage_pu, flow.voltage_pu, limits.min_voltage_pu, " pu"),
-        (buses, base.voltage_pu, flow.voltage_pu, limits.max_voltage_pu, " pu"),
-        (
-            feeder.branch_names,
-            base.loading_percent,
-            flow.loading_percent,
-            limits.max_loading_percent,
-            "%",
-        ),
-    ):
-        if len(names):
-            usage = (value - start) / (limit - start)
-            i = int(usage.argmax())
-            text = f"{names[i]} reaches {value[i]:.5g}{unit}, with a limit of {limit[i]:.5g}{unit}"
-            found.append((float(usage[i]), text))
-    return max(found)
+    def usage_per_kw(self, fleet: Fleet, total_kw: float) -> FloatArray:
+        """Linearised usage per kW of output: a row for each limit, a column for each DER.
+
+        Limits are left out that ratings of `total_kw` could not half use, wherever they were put.
+        """
+        return self._usage_per_kw(self._linearise(fleet), total_kw)[:, fleet.sites()[1]]
+
+    def check(self, fleet: Fleet) -> Hosting:
+        """Solve with all DERs up, all down, in the corners worst for the tightest limits, and in
+        those that move each regulator most: before the regulators move, and after."""
+        feeder, model, (_, site) = self._feeder, self._linearise(fleet), fleet.sites()
+        per_kw = self._usage_per_kw(model, float(fleet.rating_kw.sum()))[:, site]
+        worst = per_kw[np.argsort(-usage_per_rating(per_kw, fleet) @ fleet.rating_kw)] > 0
+        _, distinct = np.unique(worst, axis=0, return_index=True)
+        tight = worst[np.sort(distinct)[: _TIGHT_CORNERS * len(feeder.phases)]]
+        either_way = np.vstack([np.ones(len(fleet), bool), model.relay_per_kw[:, site] > 0])
+        up = np.unique(np.vstack([either_way, ~either_way, tight]), axis=0)
+        corners_kw, sources = (
+            np.where(up, fleet.rating_kw, fleet.lowest_kw),
+            fleet.sources(feeder.nodes),
+        )
+        solved, failed_kw = [feeder.base], []
+        for corner_kw in steps(corners_kw, "AC power flow in corner"):
+            injection = sources @ fleet.by_site(corner_kw)
+            flows = [self._solver.solve(injection)]
+            flows += [self._solver.settle(injection)] if feeder.regulators else []
+            solved += [flow for flow in flows if flow]
+            failed_kw += [corner_kw.sum() for flow in flows if not flow]
+        voltages = np.array([flow.phase_voltage_pu for flow in solved])
+        loading = np.max([flow.loading_percent for flow in solved], axis=0)
+        usage, tightest = max(self._usage(flow) for flow in solved)
+        if failed_kw:
+            usage, tightest = np.inf, f"the power flow does not converge at {failed_kw[0]:.0f} kW"
+        return Hosting(usage, tightest, voltages.min(0), voltages.max(0), loading, corners_kw)
+
+    def _linearise(self, fleet: Fleet) -> Linearisation:
+        sources = fleet.sources(self._feeder.nodes)
+        if (model := self._solver.linearise(sources, np.zeros(sources.shape[1]))) is None:
+            raise SolverError(f"{self._feeder.name}: the base case no longer converges")
+        return model
+
+    def _usage_per_kw(self, model: Linearisation, total_kw: float) -> FloatArray:
+        limits, point = self._limits, model.point
+        rows = [
+            model.voltage_per_kw / (limit - point.phase_voltage_pu)[:, None]
+            for limit in (limits.max_voltage_pu, limits.min_voltage_pu)
+        ]
+        size = np.abs(point.current)
+        limit = size + (limits.max_loading_percent - point.loading_percent) / 100
+        near = 2 * total_kw * np.abs(model.current_per_kw).max(axis=1) > limit - size
+        along = model.current_per_kw[near] * np.exp(-1j * np.angle(point.current[near]))[:, None]
+        for turn in np.exp(2j * np.pi * np.arange(_POLYGON_SIDES) / _POLYGON_SIDES):
+            rows.append((along * turn).real / (limit - size * turn.real)[near, None])
+        stacked = np.vstack(rows)
+        reach = np.abs(stacked).max(axis=1) * total_kw
+        kept: FloatArray = stacked[reach >= min(0.5, reach.max())]
+        return kept
+
+    def _usage(self, flow: PowerFlow) -> tuple[float, str]:
+        feeder, limits, found = self._feeder, self._limits, []
+        voltage = feeder.node_name, feeder.base.phase_voltage_pu, flow.phase_voltage_pu, " pu"
+        loading = feeder.branch_names.__getitem__, feeder.base.loading_percent, flow.loading_percent
+        when = "" if np.array_equal(flow.taps, feeder.base.taps) else " once the taps have moved"
+        for name, start, value, unit, limit in (
+            (*voltage, limits.min_voltage_pu),
+            (*voltage, limits.max_voltage_pu),
+            (*loading, "%", limits.max_loading_percent),
+        ):
+            if len(value):
+                usage = (value - start) / (limit - start)
+                i = int(usage.argmax())
+                text = (
+                    f"{name(i)} reaches {value[i]:.5g}{unit}{when}, with a limit of {limit[i]:.5g}"
+                )
+                found.append((float(usage[i]), text + unit))
+        return max(found)

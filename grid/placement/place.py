@@ -7,9 +7,8 @@ import numpy as np
 
 from grid.feeders.feeder import Feeder
 from grid.fleet import KINDS, Fleet
-from grid.flow import AcSolver
 from grid.placement.clusters import cluster_buses, host_buses
-from grid.placement.hosting import CannotHostError, FeederLimits, Hosting, check_hosting
+from grid.placement.hosting import CannotHostError, FeederLimits, Host, Hosting
 from grid.placement.siting import site_at_random, site_optimally, unsited_fleet
 from grid.placement.table import read_fleet
 from lyapunov_qkd.arrays import IntArray
@@ -31,14 +30,16 @@ class Placement:
     feeder : Feeder
         The feeder without the DERs.
     fleet : Fleet
-        Each terminal's DER: its `bus`, `kind`, `cluster` and `rating_kw`. `regulation_kw` is how
-        far they can move together, either way.
+        Each terminal's DER: its `bus`, `kind`, `cluster`, `rating_kw` and `energy_kwh`.
+        `regulation_kw` is how far they can move together, either way.
     limits : FeederLimits
-        The limits of each bus, in per unit, and of each branch, in percent of its rating.
+        The limits of each node, in per unit, and of each branch, in percent of its rating.
     hosting : Hosting
         The extremes that the fleet can cause, and whether they are `within_limits`.
     cluster_of_bus : ndarray of int or None
         Each bus's cluster. None where your own table placed the DERs.
+    table_notes : tuple of str
+        What that table holds and the fleet does not use.
 
     See Also
     --------
@@ -50,19 +51,20 @@ class Placement:
     limits: FeederLimits
     hosting: Hosting
     cluster_of_bus: IntArray | None
+    table_notes: tuple[str, ...] = ()
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Where the feeder is outside its limits: before any DER, or with these."""
+        """What the DER table leaves unused, and where the feeder is outside its limits."""
         spec, base = self.limits.spec, self.feeder.base
-        voltage, notes = base.voltage_pu, []
+        voltage, notes = base.phase_voltage_pu, list(self.table_notes)
         outside = np.maximum(spec.min_voltage_pu - voltage, voltage - spec.max_voltage_pu)
         if outside.max() > 0:
-            worst = int(outside.argmax())
+            worst, buses = int(outside.argmax()), set(self.feeder.nodes.bus[outside > 0])
             notes.append(
-                f"Before any DER, {(outside > 0).sum()} of {len(voltage)} buses are outside "
-                f"{spec.min_voltage_pu:g} to {spec.max_voltage_pu:g} pu, and bus "
-                f"'{self.feeder.bus_names[worst]}' is at {voltage[worst]:.4f} pu. The fleet may "
+                f"Before any DER, {len(buses)} of {len(base.voltage_pu)} buses are outside "
+                f"{spec.min_voltage_pu:g} to {spec.max_voltage_pu:g} pu, and "
+                f"{self.feeder.node_name(worst)} is at {voltage[worst]:.4f} pu. The fleet may "
                 f"make such a bus at most {spec.voltage_allowance_pu:g} pu worse."
             )
         if (self.limits.max_loading_percent > spec.max_loading_percent).any():
@@ -79,14 +81,16 @@ class Placement:
 
     def der_rows(self) -> list[dict[str, Any]]:
         """Each terminal's DER, as ``grid.fleet.placement.file`` reads it back."""
-        fleet, names = self.fleet, self.feeder.bus_names
-        columns = (
-            part.tolist() for part in (fleet.cluster, fleet.bus, fleet.kind, fleet.rating_kw)
-        )
-        return [
-            {"cluster": cluster + 1, "bus": names[bus], "kind": KINDS[kind], "rating_kw": rating_kw}
-            for cluster, bus, kind, rating_kw in zip(*columns, strict=True)
-        ]
+        fleet, feeder, rows = self.fleet, self.feeder, []
+        for i, (bus, energy_kwh) in enumerate(zip(fleet.bus, fleet.energy_kwh, strict=True)):
+            phases = fleet.phases[i] or feeder.nodes.phases_at(bus)
+            rows.append(
+                {"cluster": int(fleet.cluster[i]) + 1, "bus": feeder.bus_names[bus]}
+                | ({"phase": phases} if phases else {})
+                | {"kind": KINDS[fleet.kind[i]], "rating_kw": float(fleet.rating_kw[i])}
+                | {"energy_kwh": float(energy_kwh) or None}
+            )
+        return rows
 
     def to_dict(self) -> dict[str, Any]:
         """The DERs, and whether the feeder can host them."""
@@ -145,35 +149,36 @@ def place_fleet(
     if terminals > MAX_DERS:
         raise TooLargeError(f"{terminals:,} terminals: a feeder takes at most {MAX_DERS:,} DERs")
     cluster = Frame(1, 1.0, terminals, clusters).cluster_of_terminal
-    solver, cluster_of_bus = AcSolver(feeder), None
+    host, cluster_of_bus = Host(feeder, bounds), None
+    notes: tuple[str, ...] = ()
     if isinstance(spec.placement, DerTable):
-        placed = read_fleet(spec.placement, spec, feeder, cluster)
-        hosting = check_hosting(solver, bounds, placed)
+        placed, notes = read_fleet(spec.placement, spec, feeder, cluster)
+        hosting = host.check(placed)
     else:
         hosts = host_buses(feeder, clusters)
         cluster_of_bus = cluster_buses(feeder, hosts, clusters)
         regulation_kw = spec.regulation_kw or REGULATION_KW_PER_TERMINAL * terminals
         even = unsited_fleet(spec, cluster, regulation_kw)
         if spec.placement == "optimal":
-            placed, hosting = site_optimally(solver, bounds, even, hosts, cluster_of_bus)
+            placed, hosting = site_optimally(host, even, hosts, cluster_of_bus)
         else:
             placed = site_at_random(even, hosts, cluster_of_bus)
-            hosting = check_hosting(solver, bounds, placed)
+            hosting = host.check(placed)
     if bounds.spec.enforce and not hosting.within_limits:
         raise CannotHostError(
             f"{feeder.name} cannot host {terminals} DERs that regulate {placed.regulation_kw:.0f} "
             f"kW either way: {hosting.tightest}. Placed like this, about "
-            f"{_hosted_kw(solver, bounds, placed):.0f} kW would fit. Lower "
+            f"{_hosted_kw(host, placed):.0f} kW would fit. Lower "
             "grid.fleet.regulation_kw (or the table's ratings), widen grid.limits, or set "
             "grid.limits.enforce to false to study the violations."
         )
-    return Placement(feeder, placed, bounds, hosting, cluster_of_bus)
+    return Placement(feeder, placed, bounds, hosting, cluster_of_bus, notes)
 
 
-def _hosted_kw(solver: AcSolver, limits: FeederLimits, fleet: Fleet) -> float:
+def _hosted_kw(host: Host, fleet: Fleet) -> float:
     """Shrink the fleet until AC power flow confirms it."""
     for _ in steps(range(30), "Finding a fleet that fits, attempt"):
-        hosting = check_hosting(solver, limits, fleet)
+        hosting = host.check(fleet)
         if hosting.within_limits:
             return fleet.regulation_kw
         fleet = replace(fleet, rating_kw=fleet.rating_kw * 0.97 / min(hosting.usage**0.7, 4.0))

@@ -15,15 +15,11 @@ candidate and a group of its own.
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from grid.fleet import KINDS, REGULATION, Fleet
-from grid.flow import AcSolver
+from grid.fleet import KINDS, REGULATION, Fleet, totals
 from grid.placement.hosting import (
-    FeederLimits,
+    Host,
     Hosting,
-    check_hosting,
-    usage_per_kw,
     usage_per_rating,
 )
 from lyapunov_qkd.arrays import FloatArray, IntArray
@@ -65,22 +61,22 @@ def site_at_random(fleet: Fleet, hosts: IntArray, cluster_of_bus: IntArray) -> F
 
 
 def site_optimally(
-    solver: AcSolver, limits: FeederLimits, fleet: Fleet, hosts: IntArray, cluster_of_bus: IntArray
+    host: Host, fleet: Fleet, hosts: IntArray, cluster_of_bus: IntArray
 ) -> tuple[Fleet, Hosting]:
     """The most even fleet that AC power flow confirms, or else the one that came nearest."""
     total_kw = float(fleet.rating_kw.sum())
     candidates = _candidates(fleet, hosts, cluster_of_bus)
-    per_kw = usage_per_kw(solver, limits, candidates, total_kw)
+    per_kw = host.usage_per_kw(candidates, total_kw)
     attempts = []
     for siting_room in steps(_SITING_ROOMS, "Placing DERs, attempt"):
         spread_kw, _ = _spread(candidates, per_kw, _kind_in_cluster(candidates), siting_room)
         sited = _deal_terminals(fleet, candidates, spread_kw)
-        own_per_kw = usage_per_kw(solver, limits, sited, total_kw)
+        own_per_kw = host.usage_per_kw(sited, total_kw)
         room = _SIZING_ROOM
         for _ in steps(range(_CORRECTIONS), "sizing"):
             rating_kw, usage = _spread(sited, own_per_kw, np.arange(len(sited)), room)
             sized = replace(sited, rating_kw=rating_kw)
-            hosting = check_hosting(solver, limits, sized)
+            hosting = host.check(sized)
             if hosting.within_limits:
                 return sized, hosting
             attempts.append((sized, hosting))
@@ -131,7 +127,7 @@ def _spread(
     kw_per_share = even.regulation_kw / REGULATION[even.kind[first]]
     target = np.bincount(shared, even.rating_kw) / kw_per_share
     usage = usage_per_rating(per_kw, even)[:, first] * kw_per_share
-    by_group, by_kind = _totals(group[first]), _totals(even.kind[first])
+    by_group, by_kind = totals(group[first]), totals(even.kind[first])
     share, excess = cp.Variable(len(first), nonneg=True), cp.Variable(nonneg=True)
     # Of a large feeder's thousands of limits few bind, so they join the LP as they are broken.
     held = np.full(len(usage), len(usage) <= _ALL_LIMITS_UP_TO)
@@ -161,9 +157,3 @@ def _spread(
     report(_ADDING_LIMITS, len(held), len(held))
     chosen = np.maximum(share.value, 0.0)
     return even.rating_kw * (chosen / target)[shared], float((usage @ chosen).max())
-
-
-def _totals(label: IntArray) -> "sparse.csr_array":
-    """The matrix that sums a vector over each distinct label."""
-    _, row = np.unique(label, return_inverse=True)
-    return sparse.csr_array((np.ones(len(label)), (row, np.arange(len(label)))))

@@ -1,19 +1,21 @@
 """A scenario's case study: prepared once, then driven by any number of runs."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from grid.feeders.load import load_feeder
-from grid.fleet import LOAD, STORAGE
-from grid.flow import AcSolver, Linearisation
-from grid.placement.hosting import CannotHostError
+from grid.feeders.model import Linearisation
+from grid.fleet import KINDS, STORAGE
+from grid.flow import solver_for
 from grid.placement.place import Placement, place_fleet
-from grid.tracking.kernel import Conditions, Plant, follow
-from grid.tracking.messages import RoleMessages, flows_named, settle_roles, traffic_of
+from grid.tracking.feeder_state import LinearFeeder
+from grid.tracking.kernel import Conditions, Follower, Plant
+from grid.tracking.messages import flows_named, settle_roles, traffic_of
 from grid.tracking.results import (
     AcCheck,
     Response,
@@ -23,7 +25,7 @@ from grid.tracking.results import (
     root_mean_square,
 )
 from grid.tracking.score import over_hours, score_hours
-from grid.tracking.signals import WEATHER_STEP_S, PowerReference, weather
+from grid.tracking.signals import WEATHER_STEP_S, Day, PowerReference, weather
 from grid.tracking.window import scarcest_window
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.errors import InputError, TooLargeError
@@ -34,24 +36,19 @@ from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.simulation.simulator import Run
 
 TOLERANCE_SHARE = 0.1
-MAX_TRACKED_MESSAGES = 100_000_000
-MAX_SITE_SAMPLES = 200_000_000
+MAX_DER_SAMPLES = 200_000_000
 _SAMPLE_S = 1.0
-_VOLTAGES_AT_ONCE = 2_000_000
+_MESSAGES_AT_ONCE = 1_200_000
 
 
-@dataclass(frozen=True, eq=False)
-class _Setting:
-    """What all the schedulers on one trace share."""
-
-    case: "CaseStudy"
-    window: range
-    reference_kw: FloatArray
-    conditions: Conditions
-    ideal: Response
+class _Outputs(NamedTuple):
+    total_kw: FloatArray
+    der_kw: NDArray[np.float32]
+    charge: NDArray[np.float32]
 
 
-_SETTINGS: WeakKeyDictionary[Trace, _Setting] = WeakKeyDictionary()
+# The response with unbounded key, which all the schedulers on one trace share.
+_IDEAL: WeakKeyDictionary[Trace, tuple["CaseStudy", range, Response]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +67,10 @@ class CaseStudy:
         The fleet and the feeder.
     reference : PowerReference
         The source of the power that is asked for.
-    model : Linearisation
-        The change in voltages, currents and input for each kW of each kind of DER at each bus.
+    day : Day
+        The profiles of load, PV and wind, and the time of day at which a run begins.
+    linear : LinearFeeder
+        The feeder's response to the DERs, the load and the taps.
     plant : Plant
         The DERs' ratings, energies, ramp limits and delays.
 
@@ -85,8 +84,14 @@ class CaseStudy:
     roles: Roles
     placement: Placement = field(repr=False)
     reference: PowerReference = field(repr=False)
-    model: Linearisation = field(repr=False)
+    day: Day = field(repr=False)
+    linear: LinearFeeder = field(repr=False)
     plant: Plant = field(repr=False)
+
+    @property
+    def model(self) -> Linearisation:
+        """The change in voltages, currents and input per kW of each kind of DER at each bus."""
+        return self.linear.by_site
 
     @property
     def tolerance_kw(self) -> float:
@@ -113,94 +118,101 @@ class CaseStudy:
             The response in kW, with its errors and its regulation score.
         """
         trace = run.history.trace
-        setting = _SETTINGS.get(trace)
         if window is None:
             window = scarcest_window(trace, self.spec.tracking.window_s)
-        if setting is None or setting.case is not self or setting.window != window:
-            setting = _SETTINGS[trace] = self._setting(trace, window)
-        traffic = traffic_of(trace, run, self.roles, window)
+        self._check(trace, window)
+        reference_kw, now = self._conditions(trace, window)
+        case, known_window, ideal = _IDEAL.get(trace, (None, None, None))
+        if ideal is None or case is not self or known_window != window:
+            unbounded, outputs = self._drive(trace, [None, run], window, now)
+            ideal = self._respond(window, reference_kw, now, unbounded, None)
+            _IDEAL[trace] = self, window, ideal
+        else:
+            (outputs,) = self._drive(trace, [run], window, now)
         return Tracking(
             window=window,
             slot_s=self.scenario.slot_s,
             sample_every=self._sample_every,
             tolerance_kw=self.tolerance_kw,
-            reference_kw=setting.reference_kw,
-            actual=self._respond(window, setting.reference_kw, setting.conditions, traffic),
-            ideal=setting.ideal,
+            reference_kw=reference_kw,
+            actual=self._respond(window, reference_kw, now, outputs, ideal),
+            ideal=ideal,
+            phases=self.placement.feeder.phases,
+            start_time_s=self.day.start_s,
         )
 
     def check_ac(self, tracking: Tracking, evenly_spaced: int = 6) -> AcCheck:
         """Solve AC power flow at evenly spaced samples, and at those with the extremes of voltage,
-        power and tracking error."""
+        loading, power and tracking error. The load and the taps are those of the sample."""
         response, sampled = tracking.actual, slice(None, None, tracking.sample_every)
-        power_kw = response.power_kw[sampled]
-        error_kw = np.abs(power_kw - tracking.reference_kw[sampled])
-        worst = (-response.min_voltage_pu, response.max_voltage_pu, power_kw, -power_kw, error_kw)
-        spaced = np.linspace(0, len(power_kw) - 1, evenly_spaced).astype(int).tolist()
-        samples = sorted({*spaced, *(int(values.argmax()) for values in worst)})
-        site_kw = response.site_kw[samples]
-        voltage_pu, rise_kw = self._solve_ac(site_kw)
-        solved = ~np.isnan(rise_kw)
-        voltage_errors = np.abs(voltage_pu - self.voltage_pu(site_kw)).max(axis=1)[solved]
-        power_errors = np.abs(rise_kw + power_kw[samples])[solved]
-        return AcCheck(
-            instants=len(samples),
-            voltage_error_pu=float(max(voltage_errors, default=math.nan)),
-            power_error_kw=float(max(power_errors, default=math.nan)),
-            not_converged_s=tuple(tracking.time_s[sampled][samples][~solved].tolist()),
+        state, power_kw, time_s = (
+            response.feeder,
+            response.power_kw[sampled],
+            tracking.time_s[sampled],
         )
-
-    def _solve_ac(self, site_kw: NDArray[np.float32]) -> tuple[FloatArray, FloatArray]:
-        """By row: each bus's voltage, and the input above its schedule; NaN without a solution."""
-        feeder, fleet = self.placement.feeder, self.placement.fleet
-        if self.model.equations is None:
-            voltage_pu = np.full((len(site_kw), len(feeder.bus_names)), np.nan)
-            rise_kw = np.full(len(site_kw), np.nan)
-        else:
-            change_kw = site_kw - fleet.by_site(fleet.schedule_kw)
-            voltage_pu, rise_kw = self.model.equations.solve(change_kw)
-        if len(left := np.flatnonzero(np.isnan(rise_kw))):
-            solver, (first, _) = AcSolver(feeder), fleet.sites()
-            for row in left:
-                if flow := solver.solve(fleet.bus[first], site_kw[row] * fleet.direction[first]):
-                    voltage_pu[row] = flow.voltage_pu
-                    rise_kw[row] = flow.input_kw - self.model.point.input_kw
-        return voltage_pu, rise_kw
+        error_kw = np.abs(power_kw - tracking.reference_kw[sampled])
+        extremes = -response.min_voltage_pu, response.max_voltage_pu, state.loading_percent.max(1)
+        worst = [int(values.argmax()) for values in (*extremes, power_kw, -power_kw, error_kw)]
+        samples = sorted({*np.linspace(0, len(power_kw) - 1, evenly_spaced).astype(int), *worst})
+        solver, fleet, linear = solver_for(self.placement.feeder), self.placement.fleet, self.linear
+        schedules_kw = self.day.factors(time_s[samples])[:, fleet.kind] * self.plant.schedule_kw
+        errors, not_converged_s = [], []
+        for sample, load, schedule_kw in zip(
+            samples, self.day.load(time_s[samples]), schedules_kw, strict=True
+        ):
+            site_kw, taps = fleet.by_site(response.der_kw[sample]), state.taps[sample]
+            flow = solver.solve(linear.sources @ site_kw, load, taps)
+            scheduled = solver.solve(linear.sources @ fleet.by_site(schedule_kw), load, taps)
+            if flow is None or scheduled is None:
+                not_converged_s.append(float(time_s[sample]))
+                continue
+            anchor = state.anchors[sample // linear.anchor_samples]
+            voltage_pu, loading_percent = linear.estimate(anchor, site_kw, load, taps)
+            errors.append(
+                (
+                    np.abs(flow.phase_voltage_pu - voltage_pu).max(),
+                    abs(scheduled.input_kw - flow.input_kw - power_kw[sample]),
+                    np.abs(flow.loading_percent - loading_percent).max(initial=0.0),
+                )
+            )
+        voltage, power, loading = np.max(errors or [[math.nan] * 3], axis=0).tolist()
+        return AcCheck(len(samples), voltage, power, tuple(not_converged_s), loading)
 
     def voltage_pu(self, site_kw: NDArray[np.float32] | FloatArray) -> FloatArray:
-        """The linearised voltage of every bus, for one row or many rows of `Response.site_kw`."""
-        scheduled_kw = self.placement.fleet.by_site(self.placement.fleet.schedule_kw)
-        change: FloatArray = (site_kw - scheduled_kw) @ self.model.voltage_per_kw.T
-        return self.model.point.voltage_pu + change
+        """The linearised voltage of every node, for one row or many rows of `Response.site_kw`.
+
+        The load is at its mean, and the taps are those of the base case.
+        """
+        change: FloatArray = (site_kw - self.linear.about.site_kw) @ self.model.voltage_per_kw.T
+        return self.model.point.phase_voltage_pu + change
 
     @property
     def _sample_every(self) -> int:
-        return max(1, round(_SAMPLE_S / self.scenario.slot_s))
+        return round(self.linear.sample_s / self.scenario.slot_s)
 
-    @property
-    def _scheduled_kw(self) -> float:
-        return float(self.plant.weight @ self.placement.fleet.schedule_kw)
-
-    def _setting(self, trace: Trace, window: range) -> _Setting:
-        self._check(trace, window)
+    def _conditions(self, trace: Trace, window: range) -> tuple[FloatArray, Conditions]:
+        """The reference, and all that happens to the fleet whatever the scheduler does."""
         seed = trace.seed or 0
         time_s = np.arange(window.start, window.stop, dtype=np.float64) * self.scenario.slot_s
-        if self.reference.log is not None:
-            self.reference.log.require(window.stop * self.scenario.slot_s)
+        for log in filter(None, [self.reference.log, *self.day.tables.values()]):
+            log.require(window.stop * self.scenario.slot_s)
         reference_kw = read_only(self.reference.at(time_s, seed))
         flows = flows_named(trace.scenario, self.roles.protection)
         faults = [fault for flow in flows for fault in trace.faults(flow) if fault.start in window]
         faults.sort(key=lambda fault: fault.start)
-        conditions = Conditions(
-            target_kw=self._scheduled_kw + reference_kw,
-            weather=weather(seed, float(time_s[-1]), self.scenario.clusters),
+        factor, shares = self.day.factors(time_s), weather(seed, time_s[-1], self.scenario.clusters)
+        shares[:, :, self.day.measured] = 1.0
+        by_kind_kw = np.bincount(
+            self.plant.kind, self.plant.weight * self.plant.schedule_kw, len(KINDS)
+        )
+        return reference_kw, Conditions(
+            target_kw=factor @ by_kind_kw + reference_kw,
+            factor=factor,
+            weather=shares,
             weather_step=time_s / WEATHER_STEP_S,
             fault_slot=np.array([fault.start - window.start for fault in faults], np.int64),
             fault_cluster=np.array([fault.cluster for fault in faults], np.int64),
         )
-        unbounded = traffic_of(trace, None, self.roles, window)
-        ideal = self._respond(window, reference_kw, conditions, unbounded)
-        return _Setting(self, window, reference_kw, conditions, ideal)
 
     def _check(self, trace: Trace, window: range) -> None:
         ours, theirs = self.scenario, trace.scenario
@@ -218,68 +230,89 @@ class CaseStudy:
                     f"the run has no class {name!r}, which the case study needs for {role}; "
                     "prepare the case from the run's scenario"
                 )
-        samples = len(window) / self._sample_every
-        arrivals = trace.arrivals[window.start : window.stop]
-        messages = sum(
-            int(arrivals[:, list(map(theirs.table.index, flows_named(theirs, name)))].sum())
-            if name
-            else samples * ours.terminals
-            for name in (self.roles.dispatch, self.roles.measurement)
-        )
-        sites = len(self.model.input_per_kw)
-        if messages > MAX_TRACKED_MESSAGES or samples * sites > MAX_SITE_SAMPLES:
+        if len(window) / self._sample_every * ours.terminals > MAX_DER_SAMPLES:
             raise TooLargeError(
                 f"tracking {len(window) * ours.slot_s:,.0f} s of {ours.terminals:,} terminals "
                 "would take too much memory; lower grid.tracking.window_s"
             )
 
+    def _drive(
+        self, trace: Trace, runs: list[Run | None], window: range, now: Conditions
+    ) -> list[_Outputs]:
+        """The runs go through each stretch together, so that its senders are drawn only once."""
+        every, terminals = self._sample_every, self.scenario.terminals
+        samples, widths = len(window[::every]), (terminals, np.count_nonzero(self.plant.energy_kws))
+        outputs = [
+            _Outputs(np.empty(len(window)), *(np.empty((samples, n), np.float32) for n in widths))
+            for _ in runs
+        ]
+        followers = [Follower(self.plant, every) for _ in runs]
+        most = max(terminals, trace.arrivals[window.start : window.stop].sum() / samples)
+        length = math.ceil(_MESSAGES_AT_ONCE / most)
+        for first in range(0, samples, length):
+            rows, slots = (
+                slice(first, first + length),
+                slice(first * every, (first + length) * every),
+            )
+            ahead = now.fault_slot >= slots.start
+            part = Conditions(
+                now.target_kw[slots],
+                now.factor[slots],
+                now.weather,
+                now.weather_step[slots],
+                now.fault_slot[ahead] - slots.start,
+                now.fault_cluster[ahead],
+            )
+            for run, follower, (total_kw, der_kw, charge) in zip(
+                runs, followers, outputs, strict=True
+            ):
+                messages = traffic_of(trace, run, self.roles, window[slots])
+                follower.advance(part, messages, total_kw[slots], der_kw[rows], charge[rows])
+        return outputs
+
     def _respond(
-        self, window: range, reference_kw: FloatArray, conditions: Conditions, traffic: RoleMessages
+        self,
+        window: range,
+        reference_kw: FloatArray,
+        now: Conditions,
+        outputs: _Outputs,
+        ideal: Response | None,
     ) -> Response:
-        total_kw, every = np.empty(len(conditions.target_kw)), self._sample_every
-        site_kw = np.zeros((len(total_kw[::every]), len(self.model.input_per_kw)), np.float32)
-        cluster_kw = np.zeros((len(site_kw), self.scenario.clusters), np.float32)
-        first, second, third = (np.argsort(role.delivered, kind="stable") for role in traffic)
-        orders = first, second, third
-        follow(self.plant, conditions, *traffic, orders, every, total_kw, site_kw, cluster_kw)
-        lowest, highest, outside = self._voltage_extremes(site_kw)
-        error_kw = np.abs(total_kw - conditions.target_kw)
-        rmse_kw, violated = root_mean_square(error_kw), error_kw > self.tolerance_kw
-        outside_slots = np.repeat(outside, every)[: len(total_kw)]
-        power_kw, slot_s = read_only(total_kw - self._scheduled_kw), self.scenario.slot_s
+        der_kw, charge = read_only(outputs.der_kw), read_only(outputs.charge)
+        every, slot_s = self._sample_every, self.scenario.slot_s
+        load = self.day.load(np.arange(window.start, window.stop, every) * slot_s)
+        state = self.linear.follow(der_kw, load, ideal.feeder if ideal else None)
+        error_kw = outputs.total_kw - now.target_kw
+        rmse_kw, violated = root_mean_square(error_kw), np.abs(error_kw) > self.tolerance_kw
+        power_kw = read_only(reference_kw + error_kw)
+
+        def seconds(flags: NDArray[np.bool_]) -> float:
+            return int(np.repeat(flags, every)[: len(window)].sum()) * slot_s
+
         hours = score_hours(reference_kw, power_kw, slot_s, round(window.start * slot_s, 9))
         metrics = TrackingMetrics(
             rmse_kw=rmse_kw,
             nrmse=rmse_kw / self.placement.fleet.regulation_kw,
-            max_error_kw=float(error_kw.max()),
+            max_error_kw=float(np.abs(error_kw).max()),
             violations=count_stretches(violated),
             violation_s=int(violated.sum()) * slot_s,
-            voltage_violations=count_stretches(outside),
-            voltage_violation_s=int(outside_slots.sum()) * slot_s,
-            min_voltage_pu=float(lowest.min()),
-            max_voltage_pu=float(highest.max()),
+            voltage_violations=count_stretches(state.voltage_past),
+            voltage_violation_s=seconds(state.voltage_past),
+            min_voltage_pu=float(state.lowest_pu.min()),
+            max_voltage_pu=float(state.highest_pu.max()),
+            shortage_voltage_violation_s=seconds(state.shortage_voltage_past),
+            overloads=count_stretches(state.overloaded),
+            overload_s=seconds(state.overloaded),
+            shortage_overload_s=seconds(state.shortage_overloaded),
+            max_loading_percent=float(state.loading_percent.max()),
+            tap_changes=int(np.abs(np.diff(state.taps, axis=0)).sum()),
             regulation_score=over_hours(hours, "score"),
             correlation_score=over_hours(hours, "correlation"),
             delay_score=over_hours(hours, "delay"),
             precision_score=over_hours(hours, "precision"),
             share_of_hours_passed=over_hours(hours, "passed"),
         )
-        return Response(
-            metrics, power_kw, read_only(site_kw), lowest, highest, hours, read_only(cluster_kw)
-        )
-
-    def _voltage_extremes(
-        self, site_kw: NDArray[np.float32]
-    ) -> tuple[FloatArray, FloatArray, NDArray[np.bool_]]:
-        """By sample: the lowest and the highest voltage, and whether any bus is past a limit."""
-        limits, parts = self.placement.limits, []
-        rows = max(1, _VOLTAGES_AT_ONCE // len(limits.min_voltage_pu))
-        for start in range(0, len(site_kw), rows):
-            voltage = self.voltage_pu(site_kw[start : start + rows])
-            outside = (voltage < limits.min_voltage_pu) | (voltage > limits.max_voltage_pu)
-            parts.append((voltage.min(axis=1), voltage.max(axis=1), outside.any(axis=1)))
-        lowest, highest, past = (read_only(np.concatenate(p)) for p in zip(*parts, strict=True))
-        return lowest, highest, past
+        return Response(metrics, power_kw, der_kw, charge, state, hours, self.placement.fleet)
 
 
 def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> CaseStudy:
@@ -316,46 +349,42 @@ def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> 
     if placement is None:
         size = scenario.terminals, scenario.clusters
         placement = place_fleet(load_feeder(spec.feeder), *size, spec.fleet, spec.limits)
-    feeder, fleet = placement.feeder, placement.fleet
+    fleet = placement.fleet
     if not np.array_equal(fleet.cluster, scenario.frame.cluster_of_terminal):
         raise InputError(
             f"the placement is not of {scenario.terminals} terminals in {scenario.clusters} "
             "clusters, as the scenario has; place the fleet again"
         )
     reference = PowerReference.of(spec.reference, fleet.regulation_kw, scenario.frame.duration_s)
-    first, _ = fleet.sites()
-    scheduled_kw = fleet.by_site(fleet.schedule_kw)
-    model = AcSolver(feeder).linearise(fleet.bus[first], fleet.direction[first], scheduled_kw)
-    if model is None:
-        raise CannotHostError(
-            f"{feeder.name}: the power flow does not converge with the fleet at its schedule of "
-            f"{scheduled_kw.sum():.0f} kW. Lower grid.fleet.regulation_kw or the table's ratings."
-        )
-    plant = _plant(placement, model, spec, scenario.slot_s)
-    return CaseStudy(scenario, spec, roles, placement, reference, model, plant)
+    day, slot_s = Day.of(spec, scenario.frame.duration_s), scenario.slot_s
+    time_s = np.linspace(0, scenario.frame.duration_s, 1000, endpoint=False)
+    schedule_kw = day.schedule[fleet.kind] * fleet.rating_kw
+    mean_kw = fleet.by_site(day.factors(time_s).mean(axis=0)[fleet.kind] * schedule_kw)
+    sample_s = max(1, round(_SAMPLE_S / slot_s)) * slot_s
+    linear = LinearFeeder.of(placement, mean_kw, float(day.load(time_s).mean()), sample_s)
+    plant = _plant(linear, schedule_kw, spec, slot_s)
+    return CaseStudy(scenario, spec, roles, placement, reference, day, linear, plant)
 
 
-def _plant(placement: Placement, model: Linearisation, spec: GridSpec, slot_s: float) -> Plant:
-    fleet, tracking = placement.fleet, spec.tracking
-    _, site = fleet.sites()
-    stores = [fleet.kind == STORAGE, fleet.kind == LOAD]
-    hours = np.select(stores, [spec.fleet.storage_hours, spec.fleet.load_hours], 0.0)
+def _plant(linear: LinearFeeder, schedule_kw: FloatArray, spec: GridSpec, slot_s: float) -> Plant:
+    fleet, tracking = linear.placement.fleet, spec.tracking
 
     def slots(duration_s: float) -> int:
         return math.ceil(min(duration_s / slot_s, 2.0**60) - 1e-9)
 
     return Plant(
         rating_kw=fleet.rating_kw,
-        energy_kws=3600 * hours * fleet.rating_kw,
+        schedule_kw=schedule_kw,
+        energy_kws=3600 * replace(fleet, spec=spec.fleet).energy_kwh,
         efficiency=np.where(fleet.kind == STORAGE, float(spec.fleet.efficiency), 1.0),
         ramp_kw_per_s=tracking.ramp_per_s * fleet.rating_kw,
-        weight=-model.input_per_kw[site],
+        weight=-linear.by_site.input_per_kw[fleet.sites()[1]],
         cluster=fleet.cluster,
         kind=fleet.kind,
-        site=site,
         initial_charge=float(spec.fleet.initial_charge),
         lag_s=float(tracking.lag_s),
         slot_s=slot_s,
         delay_slots=slots(tracking.delay_s),
         backup_slots=slots(tracking.backup_s),
+        timeout_slots=slots(tracking.timeout_s or math.inf),
     )

@@ -9,10 +9,12 @@ A message carries the u_i or the range of the slot in which it was created. A te
 
     dp/dt = clip((clip(u, lo, hi) - p) / lag, -ramp, ramp),
 
-which is integrated exactly over each slot.
+which is integrated exactly over each slot. A long run is followed a stretch at a time, so that
+its messages need never all be in memory.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -26,7 +28,7 @@ SUSTAIN_S = 60.0  # a store offers no more power than it could hold for this lon
 
 
 class Deliveries(NamedTuple):
-    """Delivered messages in order of creation. Slots count from the start of the window."""
+    """Delivered messages in order of creation. Slots count from the start of the stretch."""
 
     created: IntArray
     terminal: IntArray
@@ -37,28 +39,98 @@ class Plant(NamedTuple):
     """The DERs, by terminal. `energy_kws` is zero for one that stores nothing."""
 
     rating_kw: FloatArray
+    schedule_kw: FloatArray  # where its kind's factor is 1
     energy_kws: FloatArray
     efficiency: FloatArray
     ramp_kw_per_s: FloatArray
     weight: FloatArray
     cluster: IntArray
     kind: IntArray
-    site: IntArray
     initial_charge: float
     lag_s: float
     slot_s: float
     delay_slots: int
     backup_slots: int
+    timeout_slots: int
 
 
 class Conditions(NamedTuple):
-    """What happens to the fleet whatever the scheduler does."""
+    """What happens to the fleet in a stretch, whatever the scheduler does."""
 
     target_kw: FloatArray  # of sum w p, by slot
+    factor: FloatArray  # on what the weather allows, by slot and kind
     weather: FloatArray  # by step, cluster and kind
     weather_step: FloatArray  # each slot's place between the steps
     fault_slot: IntArray
     fault_cluster: IntArray
+
+
+class _State(NamedTuple):
+    """By terminal. Slots count from the start of the stretch."""
+
+    power: FloatArray
+    stored: FloatArray
+    set_point: FloatArray
+    heard_lo: FloatArray
+    heard_hi: FloatArray
+    heard_at: IntArray  # when the newest report was created
+    set_at: IntArray  # the same for the set-point
+    held_until: IntArray
+    tripped_at: IntArray
+    out_until: IntArray
+
+
+class _Traffic(NamedTuple):
+    """Deliveries, their `order` of delivery, and the set-point or the range that each carries."""
+
+    created: IntArray
+    terminal: IntArray
+    delivered: IntArray
+    order: IntArray
+    carried: FloatArray
+
+
+class Follower:
+    """The fleet, driven a stretch at a time. Each terminal starts at its set-point."""
+
+    def __init__(self, plant: Plant, sample_every: int) -> None:
+        self._plant, self._sample_every, self._started = plant, sample_every, False
+        levels, slots = np.zeros((5, len(plant.kind))), np.full((5, len(plant.kind)), -1)
+        self._state, self._slots = _State(*[*levels, *slots]), slots
+        self._state.stored[:] = plant.energy_kws * plant.initial_charge
+        self._state.held_until[:] = plant.timeout_slots
+        none = np.zeros(0, np.int64)
+        self._waiting = [(Deliveries(none, none, none), np.zeros((0, size))) for size in (0, 1, 2)]
+
+    def advance(
+        self,
+        now: Conditions,
+        messages: Sequence[Deliveries],
+        total_kw: FloatArray,
+        der_kw: NDArray[np.float32],
+        charge: NDArray[np.float32],
+    ) -> None:
+        """Fill in sum w p at the end of each slot, and in each sample the outputs and charges.
+
+        `messages` are those of protection, dispatch and measurement that the stretch creates.
+        `charge` has a column for each DER that stores energy.
+        """
+        traffic, slots = [], len(total_kw)
+        for (old, carried), new in zip(self._waiting, messages, strict=True):
+            created, terminal, delivered = map(np.concatenate, zip(old, new, strict=True))
+            carried = np.vstack([carried, np.zeros((len(new.created), carried.shape[1]))])
+            order = np.argsort(delivered, kind="stable")
+            traffic.append(_Traffic(created, terminal, delivered, order, carried))
+        fixed = self._plant, now, self._state, self._started, self._sample_every
+        _follow(*fixed, traffic[0], traffic[1], traffic[2], total_kw, der_kw, charge)
+        self._slots -= slots
+        self._started, self._waiting, delay = True, [], self._plant.delay_slots
+        for role, delay_slots in zip(traffic, (delay, delay, 0), strict=True):
+            left = np.flatnonzero(role.delivered >= slots - delay_slots)
+            old = Deliveries(
+                role.created[left] - slots, role.terminal[left], role.delivered[left] - slots
+            )
+            self._waiting.append((old, role.carried[left]))
 
 
 @inlined
@@ -84,11 +156,23 @@ def actuate(
 
 
 @inlined
-def _read_weather(plant: Plant, now: Conditions, step: int, sky: FloatArray) -> None:
-    """Each terminal's weather at `step`, and its change until the next."""
+def _read_weather(plant: Plant, now: Conditions, slot: int, sky: FloatArray) -> None:
+    """Each terminal's weather at the slot's step, its change until the next, and its schedule."""
+    step = int(now.weather_step[slot])
     for i in range(sky.shape[1]):
-        sky[0, i] = now.weather[step, plant.cluster[i], plant.kind[i]]
-        sky[1, i] = now.weather[step + 1, plant.cluster[i], plant.kind[i]] - sky[0, i]
+        cluster, kind = plant.cluster[i], plant.kind[i]
+        factor = now.factor[slot, kind]
+        sky[0, i] = factor * now.weather[step, cluster, kind]
+        sky[1, i] = factor * now.weather[step + 1, cluster, kind] - sky[0, i]
+        sky[2, i] = factor * plant.schedule_kw[i]
+
+
+@inlined
+def _weather_turns(now: Conditions, slot: int) -> bool:
+    turns = int(now.weather_step[slot]) != int(now.weather_step[slot - 1])
+    for kind in range(now.factor.shape[1]):
+        turns |= now.factor[slot, kind] != now.factor[slot - 1, kind]
+    return turns
 
 
 @inlined
@@ -130,88 +214,89 @@ def _share(target_kw: float, weight: FloatArray, lo: FloatArray, hi: FloatArray)
 
 
 @inlined
-def _due(messages: Deliveries, order: IntArray, start: int, slot: int) -> int:
-    """The end, in `order`, of the messages delivered up to `slot`."""
-    while start < len(order) and messages.delivered[order[start]] <= slot:
+def _due(messages: _Traffic, start: int, slot: int) -> int:
+    """The end, in their `order`, of the messages delivered up to `slot`."""
+    while start < len(messages.order) and messages.delivered[messages.order[start]] <= slot:
         start += 1
     return start
 
 
 @partial(kernel, error_model="numpy")  # a check for division by zero would stop vectorising
-def follow(
+def _follow(
     plant: Plant,
     now: Conditions,
-    protection: Deliveries,
-    dispatch: Deliveries,
-    measurement: Deliveries,
-    orders: tuple[IntArray, IntArray, IntArray],
+    state: _State,
+    started: bool,
     sample_every: int,
+    protection: _Traffic,
+    dispatch: _Traffic,
+    measurement: _Traffic,
     total_kw: FloatArray,
-    site_kw: NDArray[np.float32],
-    cluster_kw: NDArray[np.float32],
+    der_kw: NDArray[np.float32],
+    charge: NDArray[np.float32],
 ) -> None:
-    """Fill in sum w p at the end of each slot, and the outputs in every sampled slot.
-
-    `orders` sorts each class by delivery. The run starts with every terminal at its set-point.
-    """
+    power, stored, set_point, heard_lo, heard_hi = state[:5]
+    heard_at, set_at, held_until, tripped_at, out_until = state[5:]
     count, slot_s = len(plant.rating_kw), plant.slot_s
     decay = math.exp(-slot_s / plant.lag_s) if plant.lag_s > 0 else 0.0
-    stored = plant.energy_kws * plant.initial_charge
-    lo, hi = np.empty(count), np.empty(count)
-    step, sky = int(now.weather_step[0]), np.empty((2, count))
-    _read_weather(plant, now, step, sky)
-    _find_ranges(plant, sky, now.weather_step[0] - step, stored, lo, hi)
-    heard_lo, heard_hi = lo.copy(), hi.copy()
-    set_point = lo + _share(now.target_kw[0], plant.weight, lo, hi) * (hi - lo)
-    power, goal, moved = set_point.copy(), np.empty(count), np.empty(count)
-    heard_at, set_at = np.full(count, -1), np.full(count, -1)
-    tripped_at, out_until = np.full(count, -1), np.full(count, -1)
-    sent_kw = np.empty(len(dispatch.created))
-    sent_lo, sent_hi = np.empty(len(measurement.created)), np.empty(len(measurement.created))
+    lo, hi, goal, moved = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    sky = np.empty((3, count))
     fault = new_set = new_report = done_trip = done_set = done_report = 0
 
     for slot in range(len(total_kw)):
-        if step != int(now.weather_step[slot]):
-            step = int(now.weather_step[slot])
-            _read_weather(plant, now, step, sky)
-        _find_ranges(plant, sky, now.weather_step[slot] - step, stored, lo, hi)
+        if slot == 0 or _weather_turns(now, slot):
+            _read_weather(plant, now, slot, sky)
+        _find_ranges(plant, sky, now.weather_step[slot] % 1, stored, lo, hi)
+        if slot == 0 and not started:
+            alpha = _share(now.target_kw[0], plant.weight, lo, hi)
+            for i in range(count):
+                heard_lo[i], heard_hi[i] = lo[i], hi[i]
+                power[i] = set_point[i] = lo[i] + alpha * (hi[i] - lo[i])
         while fault < len(now.fault_slot) and now.fault_slot[fault] <= slot:
             for i in range(count):
                 if plant.cluster[i] == now.fault_cluster[fault]:
                     tripped_at[i], out_until[i] = slot, slot + plant.backup_slots
             fault += 1
 
-        while new_report < len(sent_lo) and measurement.created[new_report] <= slot:
-            i = measurement.terminal[new_report]
-            sent_lo[new_report], sent_hi[new_report] = lo[i], hi[i]
+        # A message of an earlier stretch carries its value already.
+        while new_report < len(measurement.order) and measurement.created[new_report] <= slot:
+            if measurement.created[new_report] >= 0:
+                i = measurement.terminal[new_report]
+                measurement.carried[new_report, 0], measurement.carried[new_report, 1] = (
+                    lo[i],
+                    hi[i],
+                )
             new_report += 1
-        first, done_report = done_report, _due(measurement, orders[2], done_report, slot)
-        for m in orders[2][first:done_report]:
+        first, done_report = done_report, _due(measurement, done_report, slot)
+        for m in measurement.order[first:done_report]:
             i = measurement.terminal[m]
             if measurement.created[m] >= heard_at[i]:
-                heard_lo[i], heard_hi[i] = sent_lo[m], sent_hi[m]
+                heard_lo[i], heard_hi[i] = measurement.carried[m, 0], measurement.carried[m, 1]
                 heard_at[i] = measurement.created[m]
 
         alpha = 0.0
-        if new_set < len(sent_kw) and dispatch.created[new_set] <= slot:
+        if new_set < len(dispatch.order) and dispatch.created[new_set] <= slot:
             alpha = _share(now.target_kw[slot], plant.weight, heard_lo, heard_hi)
-        while new_set < len(sent_kw) and dispatch.created[new_set] <= slot:
-            i = dispatch.terminal[new_set]
-            sent_kw[new_set] = heard_lo[i] + alpha * (heard_hi[i] - heard_lo[i])
+        while new_set < len(dispatch.order) and dispatch.created[new_set] <= slot:
+            if dispatch.created[new_set] >= 0:
+                i = dispatch.terminal[new_set]
+                dispatch.carried[new_set, 0] = heard_lo[i] + alpha * (heard_hi[i] - heard_lo[i])
             new_set += 1
         acted = slot - plant.delay_slots
-        first, done_set = done_set, _due(dispatch, orders[1], done_set, acted)
-        for m in orders[1][first:done_set]:
+        first, done_set = done_set, _due(dispatch, done_set, acted)
+        for m in dispatch.order[first:done_set]:
             i = dispatch.terminal[m]
             if dispatch.created[m] >= set_at[i]:
-                set_point[i], set_at[i] = sent_kw[m], dispatch.created[m]
-        first, done_trip = done_trip, _due(protection, orders[0], done_trip, acted)
-        for m in orders[0][first:done_trip]:
+                set_point[i], set_at[i] = dispatch.carried[m, 0], dispatch.created[m]
+                held_until[i] = slot + plant.timeout_slots
+        first, done_trip = done_trip, _due(protection, done_trip, acted)
+        for m in protection.order[first:done_trip]:
             if protection.created[m] >= tripped_at[protection.terminal[m]]:
                 out_until[protection.terminal[m]] = -1
 
         for i in range(count):
-            goal[i] = min(hi[i], max(lo[i], set_point[i]))
+            wanted = set_point[i] if slot < held_until[i] else sky[2, i]
+            goal[i] = min(hi[i], max(lo[i], wanted))
         _move(plant, decay, goal, power, moved)
         for i in range(count):
             p = min(hi[i], max(lo[i], moved[i]))
@@ -224,6 +309,9 @@ def follow(
             total += plant.weight[i] * power[i]
         total_kw[slot] = total
         if slot % sample_every == 0:
+            sample, store = slot // sample_every, 0
             for i in range(count):
-                site_kw[slot // sample_every, plant.site[i]] += power[i]
-                cluster_kw[slot // sample_every, plant.cluster[i]] += power[i]
+                der_kw[sample, i] = power[i]
+                if plant.energy_kws[i] > 0:
+                    charge[sample, store] = stored[i] / plant.energy_kws[i]
+                    store += 1

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from grid.fleet import Fleet, totals
+from grid.tracking.feeder_state import FeederState
 from grid.tracking.score import HourScore
 from lyapunov_qkd.arrays import FloatArray
 
@@ -16,7 +19,9 @@ class TrackingMetrics:
     """`nrmse` is the RMSE over the fleet's regulation.
 
     A violation is an unbroken stretch with |P - P_ref| > epsilon. A voltage violation is one in
-    which some bus is outside its limits.
+    which some phase of some bus is outside its limits, and an overload one in which some branch is.
+    The times of `shortage_` are those that lost and late messages cause: they count only a bus or
+    branch that at the same instant is within its limits with unbounded key.
 
     `regulation_score` and its three parts are means over `Response.hours`, and
     `share_of_hours_passed` is the share of those that score at least 0.75. A part of an hour
@@ -32,6 +37,12 @@ class TrackingMetrics:
     voltage_violation_s: float
     min_voltage_pu: float
     max_voltage_pu: float
+    shortage_voltage_violation_s: float
+    overloads: int
+    overload_s: float
+    shortage_overload_s: float
+    max_loading_percent: float
+    tap_changes: int
     regulation_score: float
     correlation_score: float
     delay_score: float
@@ -43,18 +54,42 @@ class TrackingMetrics:
 class Response:
     """`power_kw` is how far the import at the head is below its schedule, by slot.
 
-    The other arrays are sampled about once a second: `site_kw` is the output of each kind of DER
-    at each bus, `cluster_kw` that of each cluster, and the voltages are the lowest and highest on
-    the feeder. `hours` has the regulation score of each hour, from the start of the window.
+    The other arrays are sampled about once a second. `der_kw` is each terminal's output.
+    `feeder` has the voltages, loadings and taps. `hours` has the regulation score of each hour,
+    from the start of the window.
     """
 
     metrics: TrackingMetrics
     power_kw: FloatArray = field(repr=False)
-    site_kw: NDArray[np.float32] = field(repr=False)
-    min_voltage_pu: FloatArray = field(repr=False)
-    max_voltage_pu: FloatArray = field(repr=False)
+    der_kw: NDArray[np.float32] = field(repr=False)
+    store_charge: NDArray[np.float32] = field(repr=False)
+    feeder: FeederState = field(repr=False)
     hours: tuple[HourScore, ...] = field(repr=False)
-    cluster_kw: NDArray[np.float32] = field(repr=False)
+    fleet: Fleet = field(repr=False)
+
+    @cached_property
+    def charge(self) -> NDArray[np.float32]:
+        """The share of its energy that each DER holds; NaN for PV and wind."""
+        charge = np.full_like(self.der_kw, np.nan)
+        charge[:, self.fleet.energy_kwh > 0] = self.store_charge
+        return charge
+
+    @property
+    def site_kw(self) -> FloatArray:
+        """The output of each kind of DER at each bus."""
+        return self.fleet.by_site(self.der_kw)
+
+    @cached_property
+    def cluster_kw(self) -> FloatArray:
+        return np.asarray(self.der_kw @ totals(self.fleet.cluster).T)
+
+    @property
+    def min_voltage_pu(self) -> FloatArray:
+        return np.asarray(self.feeder.lowest_pu.min(axis=1))
+
+    @property
+    def max_voltage_pu(self) -> FloatArray:
+        return np.asarray(self.feeder.highest_pu.max(axis=1))
 
     def to_dict(self) -> dict[str, Any]:
         """The metrics and the hours, without the time series."""
@@ -80,8 +115,14 @@ class Tracking:
     actual : Response
         The response to the messages that the run delivered. It has `power_kw` by slot, the score of
         each of its `hours`, and `metrics` such as `rmse_kw`, `violations` and `regulation_score`.
+        By sample it has each terminal's `der_kw` and `charge`, and in `feeder` each phase's
+        `lowest_pu`, `highest_pu` and `loading_percent`, and the regulators' `taps`.
     ideal : Response
         The same with every message delivered.
+    phases : tuple of str
+        The feeder's phases. A balanced feeder has one, whose name is empty.
+    start_time_s : float
+        The time of day at which the run began, in seconds since midnight.
 
     Examples
     --------
@@ -100,6 +141,8 @@ class Tracking:
     reference_kw: FloatArray = field(repr=False)
     actual: Response
     ideal: Response
+    phases: tuple[str, ...] = ("",)
+    start_time_s: float = 0.0
 
     @property
     def time_s(self) -> FloatArray:
@@ -134,6 +177,7 @@ class AcCheck:
     voltage_error_pu: float
     power_error_kw: float
     not_converged_s: tuple[float, ...]
+    loading_error_percent: float
 
 
 def root_mean_square(values: FloatArray) -> float:

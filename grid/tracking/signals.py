@@ -1,18 +1,22 @@
-"""The power reference and the weather. Both depend on the seed alone, never on the scheduler."""
+"""The power reference, the day and the weather. None depends on the scheduler."""
 
+import datetime
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.signal import lfilter
 
-from grid.fleet import KINDS, MEAN_HIGHEST, PV, WIND
+from grid.fleet import KINDS, LOWEST, MEAN_HIGHEST, PV, WIND
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.series import TimeSeries
-from lyapunov_qkd.scenario.grid import LogReference, SyntheticReference
+from lyapunov_qkd.scenario.grid import GridSpec, LogReference, SyntheticReference
 from lyapunov_qkd.scenario.process import Streams
 
 WEATHER_STEP_S = 5.0
+DAY_S = 86_400.0
+_MOST_LOAD = 5.0  # a larger factor is a percentage or a power
 _WEATHER_MEMORY_S = {PV: 120.0, WIND: 30.0}
 _REGULATION_STEPS = 60  # to a period: 2 s by default, as PJM's signal has
 
@@ -46,6 +50,58 @@ class PowerReference:
         total = np.sum([_SHAPES[kind](periods, streams(kind)) for kind in kinds], axis=0)
         signal: FloatArray = np.clip(total / np.sqrt(len(kinds)), -1, 1)
         return peak_kw * signal
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    """Load, sun and wind by the time since the run began, which was `start_s` after midnight.
+
+    `tables` has the user's profiles. One of PV or wind takes the place of its random weather too.
+    """
+
+    start_s: float
+    tables: dict[str, TimeSeries]
+
+    @classmethod
+    def of(cls, spec: GridSpec, duration_s: float) -> "Day":
+        tables = {name: profile.read() for name, profile in spec.profiles if profile}
+        for name, table in tables.items():
+            table.require(duration_s)
+            most = _MOST_LOAD if name == "load" else 1.0
+            if (bad := (table.values < 0) | (table.values > most)).any():
+                raise InputError(
+                    f"{table.source}, row {table.rows[bad][0]}: {table.values[bad][0]:g} is not a "
+                    f"factor of {name}, from 0 to {most:g}; for percentages, set `unit: percent`"
+                )
+        start_s = max(0.0, DAY_S - duration_s) / 2
+        if spec.start_time:
+            clock = datetime.time.fromisoformat(spec.start_time)
+            start_s = 3600 * clock.hour + 60 * clock.minute + clock.second
+        return cls(start_s, tables)
+
+    def load(self, time_s: FloatArray) -> FloatArray:
+        """The factor on the base case's load."""
+        return self.tables["load"].at(time_s) if "load" in self.tables else np.ones(len(time_s))
+
+    def factors(self, time_s: FloatArray) -> FloatArray:
+        """By time and kind, the factor on what the weather allows. The sun is up from 6 to 18."""
+        factors = np.ones((len(time_s), len(KINDS)))
+        clock_s = self.start_s + time_s // WEATHER_STEP_S * WEATHER_STEP_S
+        factors[:, PV] = np.maximum(0.0, -np.cos(2 * np.pi * clock_s / DAY_S))
+        for kind in self.measured:
+            factors[:, kind] = self.tables[KINDS[kind]].at(time_s)
+        return factors
+
+    @property
+    def measured(self) -> list[int]:
+        return [kind for kind in (PV, WIND) if KINDS[kind] in self.tables]
+
+    @property
+    def schedule(self) -> FloatArray:
+        """By kind, the middle of its mean range as a share of its rating, where its factor is 1."""
+        highest = MEAN_HIGHEST.copy()
+        highest[self.measured] = 1.0
+        return (LOWEST + highest) / 2
 
 
 def _steps(periods: FloatArray, generator: np.random.Generator) -> FloatArray:

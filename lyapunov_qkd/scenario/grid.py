@@ -3,16 +3,19 @@
 This is data only. The `grid` package gives it meaning.
 """
 
+import datetime
+import re
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from lyapunov_qkd.files.dss import circuit_files
-from lyapunov_qkd.files.formats import NameOrPosition, SeriesFormat, TableFormat
+from lyapunov_qkd.files.formats import NameOrPosition, SeriesFormat, TableFormat, Text
 from lyapunov_qkd.files.readings import Reading
 from lyapunov_qkd.files.reporting import Report, warn
-from lyapunov_qkd.spec import InputFile, NonNegative, Positive, Share, Spec, Whole
+from lyapunov_qkd.spec import FrozenMapping, InputFile, NonNegative, Positive, Share, Spec, Whole
 
 if TYPE_CHECKING:  # the readers load pyarrow, which a scenario without a log does not need
     from lyapunov_qkd.files.series import TimeSeries
@@ -44,6 +47,11 @@ class DerTable(TableFormat):
     rating_column: NameOrPosition | None = Field(None, description="The column of power ratings")
     unit: Literal["W", "kW", "MW"] | None = Field(
         None, description="The unit of the ratings, where the header has none"
+    )
+    phase_column: NameOrPosition | None = Field(None, description="The column that says A, BC, ...")
+    energy_column: NameOrPosition | None = Field(None, description="The column of energies")
+    kinds: FrozenMapping[Literal["storage", "pv", "load", "wind"]] | None = Field(
+        None, description="The kind for each of the table's own names, as in {Biomass: wind}"
     )
 
 
@@ -144,6 +152,59 @@ class LogReference(SeriesFormat):
         return self.read(lambda _: None).reading
 
 
+class Profile(SeriesFormat):
+    """Factors over time, from a table. Each holds from its row until the next."""
+
+    headers: ClassVar[str]
+    kind: Literal["log"] = Field("log", description="A measured table")
+    factor_column: NameOrPosition | None = Field(None, description="The column of factors")
+
+    def read(self, report: Report = warn) -> "TimeSeries":
+        """The factors. Each rule that had to be applied goes to `report`."""
+        from lyapunov_qkd.files.measures import SIGNAL
+        from lyapunov_qkd.files.series import read_series
+
+        factor = replace(SIGNAL, name="factor", setting="factor_column", headers=self.headers)
+        return read_series(self, [factor], self.factor_column, report=report)
+
+    def reading(self) -> Reading:
+        """How the file is read: the column, its meaning and unit, the span and the mean."""
+        return self.read(lambda _: None).reading
+
+
+class LoadProfile(Profile):
+    """Multiples of the base case's load."""
+
+    headers = "load|demand"
+
+
+class PvProfile(Profile):
+    """The share of its rating that PV can give."""
+
+    headers = "pv|solar|sun"
+
+
+class WindProfile(Profile):
+    """The share of its rating that wind can give."""
+
+    headers = "wind"
+
+
+class Profiles(Spec):
+    """How load and weather move through the run."""
+
+    load: LoadProfile | None = Field(None, description="Of the base case's load; 1 if left out")
+    pv: PvProfile | None = Field(None, description="Of the rating; by default, the sun and clouds")
+    wind: WindProfile | None = Field(None, description="Of the rating; by default, random gusts")
+
+
+def _time_of_day(text: str) -> str:
+    try:
+        return datetime.time.fromisoformat(re.sub(r"^(?=\d:)", "0", text)).strftime("%H:%M:%S")
+    except ValueError:
+        raise ValueError("should be a time of day, such as 06:30") from None
+
+
 def _reference_form(value: Any) -> str:
     if isinstance(value, dict):
         return "log" if value.get("kind") == "log" or "file" in value else "synthetic"
@@ -159,11 +220,14 @@ class TrackingSpec(Spec):
     backup_s: NonNegative = Field(
         10, description="How long a tripped DER stays out if no protection message gets through"
     )
+    timeout_s: Positive | None = Field(
+        None, description="A DER without a set-point for this long returns to its schedule"
+    )
     tolerance_kw: Positive | None = Field(
         None, description="epsilon; 10% of the regulation if left out"
     )
     window_s: Positive = Field(
-        3600, description="A longer run is tracked for this long, around its scarcest stretch"
+        86_400, description="A longer run is tracked for this long, around its scarcest stretch"
     )
 
 
@@ -189,5 +253,9 @@ class GridSpec(Spec):
         Annotated[SyntheticReference, Tag("synthetic")] | Annotated[LogReference, Tag("log")],
         Discriminator(_reference_form),
     ] = Field(SyntheticReference(), description="The power that the fleet is asked for")
+    profiles: Profiles = Field(Profiles(), description="Tables of load, PV and wind over time")
+    start_time: Annotated[Text, AfterValidator(_time_of_day)] | None = Field(
+        None, description="The time of day at which a run begins; by default noon is its middle"
+    )
     tracking: TrackingSpec = Field(TrackingSpec(), description="The response and its tolerance")
     roles: Roles = Field(Roles(), description="The traffic classes that act on the power")

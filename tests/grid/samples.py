@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandapower as pp
 import pytest
+from scipy import sparse
 
 from grid.feeders.solving import quietly
+from grid.flow import solver_for
 
 SHARED_DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
@@ -15,6 +18,14 @@ def shared_file(name):
     if not path.exists():
         pytest.skip(f"needs outside data that is not distributed: ../shared/data/{name}")
     return path
+
+
+def solver_at(feeder, buses, direction):
+    """A solver, and the matrix of sources that inject `direction` at each of these buses."""
+    nodes = feeder.nodes.bus[:, None] == np.asarray(buses)
+    return solver_for(feeder), sparse.csc_array(
+        nodes / nodes.sum(axis=0) * np.asarray(direction, complex)
+    )
 
 
 def chain(buses=4, load_mw=0.2, max_i_ka=0.2, names=None):

@@ -3,7 +3,6 @@ import math
 from collections import defaultdict
 
 import networkx as nx
-import numpy as np
 import pandapower as pp
 import pytest
 
@@ -24,23 +23,24 @@ def test_ieee33_has_its_textbook_solution_and_no_tie_lines():
 
 def test_ieee123_has_the_published_input_and_losses():
     feeder = load_feeder("ieee123")
-    assert feeder.base.input_kw == pytest.approx(3620.498, rel=0.015)
-    assert feeder.base.input_kvar == pytest.approx(1324.765, rel=0.015)
-    assert feeder.base.loss_kw == pytest.approx(95.611, rel=0.1)
+    assert feeder.base.input_kw == pytest.approx(3620.498, rel=2e-4)
+    assert feeder.base.input_kvar == pytest.approx(1324.765, rel=2e-3)
+    assert feeder.base.loss_kw == pytest.approx(95.611, rel=2e-4)
+    assert feeder.base.taps.tolist() == [7, -1, 0, -1, 8, 1, 5]
+    assert feeder.net.res_ext_grid.p_mw.sum() == pytest.approx(3.62, rel=0.005)
     assert feeder.bus_names[feeder.head] == "150"
     assert nx.is_tree(feeder.graph)
 
 
 def test_ieee123_has_the_published_buses_and_voltages():
-    published = defaultdict(list)
+    published = defaultdict(dict)
     with shared_file("ieee123/published/voltages.csv").open() as file:
         for row in csv.DictReader(file):
-            published[row["node"]].append(float(row["v_pu"]))
-    ours = load_feeder("ieee123").voltage_pu
+            published[row["node"]][row["phase"]] = float(row["v_pu"])
+    ours = load_feeder("ieee123").phase_voltage_pu
     assert set(ours) == set(published)
-    errors = [abs(ours[bus] - np.mean(v)) for bus, v in published.items() if len(v) == 3]
-    assert len(errors) > 60
-    assert max(errors) < 0.003
+    for bus, phases in published.items():
+        assert ours[bus] == pytest.approx(phases, abs=0.001)
 
 
 def test_constant_impedance_load_matches_the_voltage_divider():

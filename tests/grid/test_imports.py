@@ -9,7 +9,7 @@ import scipy.io
 from grid import feeder_from_net, load_feeder
 from grid.feeders import matpower
 from grid.feeders.solving import quietly
-from lyapunov_qkd import InputError, MissingExtraError
+from lyapunov_qkd import InputError
 from tests.grid.samples import chain, shared_file
 
 # `chain(3)` as the distribution cases of MATPOWER are written, in kW and ohms.
@@ -160,12 +160,6 @@ def test_a_wrong_matpower_conversion_is_refused(tmp_path, monkeypatch):
         load_feeder(written(tmp_path / "three.m", CASE))
 
 
-def test_a_missing_extra_gives_the_command(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "opendssdirect", None)
-    with pytest.raises(MissingExtraError, match=r"pip install.*\[opendss\]"):
-        load_feeder(written(tmp_path / "a.dss", ""))
-
-
 def test_opendss_with_windows_paths_variables_and_data_files(tmp_path, expected):
     (tmp_path / "My Parts").mkdir()
     written(tmp_path / "My Parts" / "shape.csv", "1\n0.5\n")
@@ -194,7 +188,8 @@ def test_opendss_bank_of_regulators_on_different_taps(tmp_path):
     more = bank + "new load.far bus1=b3 kv=10 kw=90 kvar=0\ncalcv"
     feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
     assert feeder.voltage_pu["b3"] / feeder.voltage_pu["b2"] == pytest.approx(1.03, abs=1e-4)
-    assert abs(feeder.source_check.input_error_kw) < 0.1
+    before, after = (list(feeder.phase_voltage_pu[bus].values()) for bus in ("b2", "b3"))
+    assert np.divide(after, before) == pytest.approx([1.0, 1.03, 1.06], abs=1e-4)
 
 
 def test_opendss_script_runs_no_command_and_writes_no_file(tmp_path, expected, monkeypatch):
@@ -225,7 +220,7 @@ def test_opendss_script_runs_no_command_and_writes_no_file(tmp_path, expected, m
         ("redirect absent.dss", "line 10: cannot find 'absent.dss'"),
         ("new line.x bus1=b1 bus2=b9 linecode=absent", "line 10: OpenDSS says"),
         ("new line.x bus1=b1 lenght=3", "line 10.*'lenght'"),
-        ("new fault.f bus1=b2 phases=3 r=200", "draws .* where OpenDSS gives"),
+        ("new fault.f bus1=b2 phases=3 r=200", "short circuit on: Fault.f"),
     ],
 )
 def test_opendss_refusals(tmp_path, more, message):
@@ -244,4 +239,5 @@ def test_ieee_circuits_draw_what_opendss_finds_on_the_untouched_script(name):
     opendssdirect.Solution.Solve()
     input_kw = -opendssdirect.Circuit.TotalPower()[0]
     assert feeder.source_check.input_kw == pytest.approx(input_kw, rel=1e-4)
-    assert feeder.base.input_kw == pytest.approx(input_kw, rel=0.02)
+    assert feeder.base.input_kw == pytest.approx(input_kw, rel=1e-4)
+    assert feeder.net.res_ext_grid.p_mw.sum() == pytest.approx(input_kw / 1e3, rel=0.005)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from grid.fleet import PV, STORAGE
-from grid.tracking.kernel import Conditions, Deliveries, Plant, follow
+from grid.tracking.kernel import Conditions, Deliveries, Follower, Plant
 
 SLOT_S = 0.1
 
@@ -26,24 +26,37 @@ def respond(target_kw, kinds=(STORAGE,), prot=(), disp=(), meas=(), faults=(), s
         weight=ones,
         cluster=np.arange(count),
         kind=kind,
-        site=np.arange(count),
+        schedule_kw=np.where(kind == PV, 5.0, 0.0),
         initial_charge=0.5,
         lag_s=0.0,
         slot_s=SLOT_S,
         delay_slots=0,
         backup_slots=20,
+        timeout_slots=2**60,
     )._replace(**changes)
-    weather = np.ones((slots + 1, count, 4))
-    weather[:slots, :, PV] = 1.0 if sun is None else np.array(sun)[:, None]
-    struck = np.array(faults, np.int64).reshape(-1, 2).T.copy()
-    now = Conditions(np.array(target_kw, float), weather, np.arange(slots, dtype=float), *struck)
-    traffic = messages(*prot), messages(*disp), messages(*meas)
-    orders = tuple(np.argsort(role.delivered, kind="stable") for role in traffic)
-    total_kw, site_kw = np.empty(slots), np.zeros((slots, count), np.float32)
-    cluster_kw = np.zeros((len(total_kw), plant.cluster.max() + 1), np.float32)
-    follow(plant, now, *traffic, orders, 1, total_kw, site_kw, cluster_kw)
-    assert total_kw == pytest.approx(site_kw @ plant.weight, abs=1e-5)
-    return site_kw
+    factor = np.ones((slots, 4))
+    factor[:, PV] = 1.0 if sun is None else sun
+    struck = np.array(faults, np.int64).reshape(-1, 2)
+    found = []
+    for length in (slots, max(3, slots // 50)):  # in one stretch, and in many
+        follower, total_kw = Follower(plant, 1), np.empty(slots)
+        der_kw, charge = np.zeros((2, slots, count), np.float32)
+        for start in range(0, slots, length):
+            part, ahead = slice(start, start + length), struck[struck[:, 0] >= start] - [start, 0]
+            target = np.array(target_kw[part], float)
+            clear = np.ones((2, count, 4)), np.zeros(len(target))
+            now = Conditions(target, factor[part], *clear, *ahead.T.copy())
+            traffic = [
+                messages(
+                    *[(a - start, i, b - start) for a, i, b in role if 0 <= a - start < length]
+                )
+                for role in (prot, disp, meas)
+            ]
+            follower.advance(now, traffic, total_kw[part], der_kw[part], charge[part])
+        assert total_kw == pytest.approx(der_kw @ plant.weight, abs=1e-5)
+        found.append(der_kw)
+    assert np.array_equal(*found)
+    return der_kw
 
 
 @pytest.mark.parametrize(("lag_s", "ramp"), [(0.5, 1e9), (0.37, 3.1), (0.0, 3.1), (2.0, 3.0)])
@@ -63,6 +76,14 @@ def test_step_response_has_its_closed_form(lag_s, ramp, step_kw):
 def test_a_set_point_is_that_of_its_creation_and_stays_until_the_next():
     power = respond(np.arange(10), disp=[(2, 0, 4), (7, 0, 8)])[:, 0]
     assert power == pytest.approx([0, 0, 0, 0, 2, 2, 2, 2, 7, 7])
+
+
+def test_after_the_timeout_a_der_returns_to_its_schedule_until_the_next_set_point():
+    disp = [(slot, i, slot + 1) for slot in (1, 7) for i in (0, 1)]
+    sun = [1] * 6 + [0.5] * 4
+    power = respond([20] * 10, (STORAGE, PV), disp=disp, sun=sun, timeout_slots=3)
+    assert power[:, 0] == pytest.approx([10, 10, 10, 10, 10, 0, 0, 0, 10, 10])
+    assert power[:, 1] == pytest.approx([10, 10, 10, 10, 10, 5, 2.5, 2.5, 5, 5])
 
 
 def test_an_overtaken_set_point_is_ignored():

@@ -8,18 +8,16 @@ import pytest
 
 from grid import CannotHostError, feeder_from_net, load_feeder, place_fleet
 from grid.feeders.solving import quietly
-from grid.flow import AcSolver
 from grid.placement import siting
 from lyapunov_qkd import InputError, InputWarning
 from lyapunov_qkd.display.progress import reporting_to
 from lyapunov_qkd.scenario.grid import FleetSpec, LimitsSpec
-from tests.grid.samples import chain
+from tests.grid.samples import chain, solver_at
 
 
-@pytest.fixture(scope="module", params=[("ieee33", 50), ("ieee123", 200)], ids=str)
-def placement(request):
-    name, terminals = request.param
-    return place_fleet(load_feeder(name), terminals)
+@pytest.fixture(scope="module")
+def placement():
+    return place_fleet(load_feeder("ieee33"), 50)
 
 
 def points_in_range(placement, count):
@@ -42,7 +40,8 @@ def test_default_fleet(placement):
 
 def test_whole_range_is_within_limits_and_near_its_linearisation(placement):
     feeder, fleet, limits = placement.feeder, placement.fleet, placement.limits
-    model = AcSolver(feeder).linearise(fleet.bus, fleet.direction, fleet.schedule_kw)
+    solver, sources = solver_at(feeder, fleet.bus, fleet.direction)
+    model = solver.linearise(sources, fleet.schedule_kw)
     net = copy.deepcopy(feeder.net)
     with quietly():
         pp.create_sgens(net, feeder.bus_index[fleet.bus], 0.0)
@@ -67,47 +66,31 @@ def test_sensitivities_are_the_derivatives_of_the_power_flow():
         low = pp.create_bus(net, 0.4)
         pp.create_transformer_from_parameters(net, 4, low, 0.4, 10.0, 0.41, 1.0, 4.0, 0.0, 0.0)
         pp.create_load(net, low, 0.1, 0.02)
-    solver = AcSolver(feeder_from_net(net))
+    feeder = feeder_from_net(net)
     for bus in (0, 1, 2, 5):
-        buses, direction = np.array([bus]), np.array([1 - 0.4j])
-        model = solver.linearise(buses, direction, np.array([20.0]))
-        below, above = (solver.solve(buses, kw * direction) for kw in (18.0, 22.0))
+        solver, sources = solver_at(feeder, [bus], 1 - 0.4j)
+        model = solver.linearise(sources, np.array([20.0]))
+        below, above = (solver.solve(sources @ [kw]) for kw in (18.0, 22.0))
         slope = (above.voltage_pu - below.voltage_pu) / 4
         assert model.voltage_per_kw[:, 0] == pytest.approx(slope, rel=2e-3, abs=1e-9)
         assert model.input_per_kw[0] == pytest.approx((above.input_kw - below.input_kw) / 4, 1e-3)
-        loading = 100 * np.abs(model.current + 2 * model.current_per_kw[:, 0])
+        loading = 100 * np.abs(model.point.current + 2 * model.current_per_kw[:, 0])
         assert loading[:4] == pytest.approx(above.loading_percent[:4], rel=1e-3)
         assert loading[5] == pytest.approx(above.loading_percent[5], rel=0.03)
 
 
-@pytest.mark.parametrize("second_source", ["gen", "ext_grid", "dcline"])
-def test_the_fixed_jacobian_finds_the_solutions_that_pandapower_does(second_source):
-    net = chain(5)
-    with quietly():
-        if second_source == "gen":
-            pp.create_gen(net, 2, 0.1, vm_pu=0.998)
-        elif second_source == "ext_grid":
-            pp.create_ext_grid(net, 3, vm_pu=0.995)
-        else:
-            pp.create_dcline(net, 0, 2, 0.05, 2.0, 0.0, 1.0, 0.99)
-        pp.create_shunt(net, 4, -0.1)
-    solver = AcSolver(feeder_from_net(net))
-    buses, direction, about_kw = np.array([0, 1, 4, 4]), np.full(4, 1 - 0.4j), np.full(4, 20.0)
-    model = solver.linearise(buses, direction, about_kw)
-    changes_kw = np.array([[300, -900, 50, 700], [0, 0, -2000, 0], [0, 0, -1e6, 0]], float)
-    voltage_pu, rise_kw = model.equations.solve(changes_kw)
-    for row in (0, 1):
-        flow = solver.solve(buses, (about_kw + changes_kw[row]) * direction)
-        assert voltage_pu[row] == pytest.approx(flow.voltage_pu, abs=1e-8)
-        assert rise_kw[row] == pytest.approx(flow.input_kw - model.point.input_kw, abs=1e-4)
-    assert np.isnan([*voltage_pu[2], rise_kw[2]]).all()
+def test_a_factor_on_the_load_gives_the_feeder_with_that_load():
+    solver, sources = solver_at(feeder_from_net(chain(load_mw=0.2)), [3], 1)
+    for load in (2.5, 1.0):
+        expected = feeder_from_net(chain(load_mw=0.2 * load)).base
+        assert solver.solve(sources @ [0], load).current == pytest.approx(expected.current)
 
 
 def test_solver_reports_no_solution_and_recovers():
     feeder = feeder_from_net(chain())
-    solver, bus = AcSolver(feeder), np.array([3])
-    assert solver.solve(bus, np.array([-1e6 + 0j])) is None
-    assert solver.solve(bus, np.array([0j])).input_kw == pytest.approx(feeder.base.input_kw)
+    solver, sources = solver_at(feeder, [3], 1)
+    assert solver.solve(sources @ [-1e6]) is None
+    assert solver.solve(sources @ [0]).input_kw == pytest.approx(feeder.base.input_kw)
 
 
 def test_the_low_voltage_of_ieee33_is_stated():

@@ -69,12 +69,9 @@ def test_ac_power_flow_confirms_the_response_and_would_notice_a_wrong_one(case, 
     assert check.not_converged_s == ()
     assert 0 < check.voltage_error_pu < 0.003
     assert 0 < check.power_error_kw < 0.02 * 550
-    by_pandapower = replace(case, model=replace(case.model, equations=None)).check_ac(starved)
-    assert check.voltage_error_pu == pytest.approx(by_pandapower.voltage_error_pu, abs=1e-8)
-    assert check.power_error_kw == pytest.approx(by_pandapower.power_error_kw, abs=1e-3)
-    site_kw = starved.actual.site_kw.copy()
-    site_kw[0], site_kw[-1] = -1e5, 0
-    wrong = case.check_ac(replace(starved, actual=replace(starved.actual, site_kw=site_kw)))
+    der_kw = starved.actual.der_kw.copy()
+    der_kw[0], der_kw[-1] = -1e5, 0
+    wrong = case.check_ac(replace(starved, actual=replace(starved.actual, der_kw=der_kw)))
     assert wrong.not_converged_s == (0.0,)
     assert wrong.power_error_kw > 50
 

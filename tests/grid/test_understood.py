@@ -11,9 +11,8 @@ from analysis.cli import run
 from grid import feeder_from_net, load_feeder
 from grid.feeders.matlab.statements import read_case_file
 from grid.feeders.solving import quietly
-from grid.flow import AcSolver
 from lyapunov_qkd import InputError, load_scenario
-from tests.grid.samples import chain
+from tests.grid.samples import chain, solver_at
 from tests.grid.test_imports import CIRCUIT, written
 
 
@@ -84,10 +83,12 @@ def test_every_kind_of_rated_branch_is_loaded_and_linearised():
     assert feeder.load_kw.sum() == pytest.approx(1300)
     assert feeder.base.input_kw == pytest.approx(1300 + feeder.base.loss_kw)
 
-    solver, buses, direction = AcSolver(feeder), np.arange(3, 7), np.ones(4, complex)
-    model = solver.linearise(buses, direction, np.zeros(4))
-    predicted = 100 * np.abs(model.current + 5 * model.current_per_kw.sum(axis=1))
-    assert predicted == pytest.approx(solver.solve(buses, 5 * direction).loading_percent, abs=0.01)
+    solver, sources = solver_at(feeder, range(3, 7), 1)
+    model = solver.linearise(sources, np.zeros(4))
+    predicted = 100 * np.abs(model.point.current + 5 * model.current_per_kw.sum(axis=1))
+    assert predicted == pytest.approx(
+        solver.solve(sources @ [5, 5, 5, 5]).loading_percent, abs=0.01
+    )
 
 
 def test_saved_solver_options_change_nothing(tmp_path):
@@ -96,7 +97,8 @@ def test_saved_solver_options_change_nothing(tmp_path):
     with quietly():
         feeder = load_feeder(written(tmp_path / "net.json", pp.to_json(net)))
     assert "algorithm=bfsw" in feeder.notes[0]
-    cancelled = AcSolver(feeder).solve(np.array([1, 2]), np.full(2, 200 + 100j))
+    solver, sources = solver_at(feeder, [1, 2], 1 + 0.5j)
+    cancelled = solver.solve(sources @ [200, 200])
     assert cancelled.input_kw == pytest.approx(0, abs=1e-3)
 
 
@@ -121,10 +123,23 @@ def test_an_edit_whose_element_is_in_doubt_is_refused(tmp_path):
         load_feeder(written(tmp_path / "a.dss", CIRCUIT + "save circuit\n~ kw=5"))
 
 
-def test_a_rating_that_equals_the_default_counts_if_it_is_written(tmp_path):
-    feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + "line.one.normamps=400"))
+@pytest.mark.parametrize(
+    ("more", "rating"),
+    [
+        ("line.one.normamps=400", 400),
+        ("line.one.ratings=[400]", 400),
+        ("line.one.seasons=2 ratings=[150 120]", 120),
+        ("line.one.emergamps=600", 600),
+        ("line.one.normamps=90 emergamps=130", 90),
+        ("new linecode.c r1=0.5 x1=0.4 c1=0 c0=0 ratings=[70]\nline.one.linecode=c", 70),
+    ],
+)
+def test_a_line_s_rating_counts_however_it_is_written(tmp_path, more, rating):
+    feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
+    assert feeder.notes[0] == "No rating limits 1 of its 2 lines."
+    assert ("emergamps is the rating of Line.one" in feeder.notes[-1]) == (rating == 600)
     amps = np.hypot(feeder.base.input_kw, feeder.base.input_kvar) / np.sqrt(3) / 10
-    assert feeder.base.loading_percent == pytest.approx([amps / 4, 0], abs=1e-3)
+    assert feeder.base.loading_percent == pytest.approx([100 * amps / rating] * 6, abs=1e-3)
 
 
 def test_ratings_generators_and_a_weak_source_of_a_circuit(tmp_path):
@@ -137,11 +152,15 @@ def test_ratings_generators_and_a_weak_source_of_a_circuit(tmp_path):
     feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
     loading = dict(zip(feeder.branch_names, feeder.base.loading_percent, strict=True))
     amps = 300 / np.sqrt(3) / 10 / feeder.voltage_pu["b3"]
-    assert loading["line b2-b3"] == pytest.approx(amps / 4, rel=1e-3)
-    assert loading["transformer b3-lv"] == pytest.approx(120 / feeder.voltage_pu["b3"], rel=1e-3)
+    assert loading["line three (phase B at b2)"] == pytest.approx(amps / 4, rel=1e-3)
+    assert loading["transformer t (phase C at b3)"] == pytest.approx(
+        120 / feeder.voltage_pu["b3"], rel=1e-3
+    )
     assert feeder.load_kw.tolist() == pytest.approx([0, 200, 200, 0, 300], abs=0.1)
     assert feeder.base.input_kw == pytest.approx(100 + feeder.base.loss_kw, abs=0.5)
-    assert any("only 20 MVA" in note and "0.035 pu" in note for note in feeder.notes)
+    solver, sources = solver_at(feeder, [0], 1j)
+    rise_pu = solver.linearise(sources, np.zeros(1)).voltage_per_kw[0, 0]
+    assert rise_pu == pytest.approx(1 / 20_000, rel=0.05)
 
 
 def test_a_network_s_own_loading_limits_are_named():
@@ -154,4 +173,4 @@ def test_a_load_that_nothing_feeds_is_named(tmp_path):
     more = "new line.far bus1=x bus2=y\nnew load.lost bus1=y kv=10 kw=50"
     feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
     assert feeder.bus_names == ("b0", "b1", "b2")
-    assert "'x' and 'y'. So are Load.lost" in feeder.notes[1]
+    assert "'x' and 'y'. So are Load.lost" in feeder.notes[0]

@@ -51,11 +51,13 @@ class Branch:
 class Balanced:
     """The part of a circuit that its sources reach, with `branches` in order from them.
 
-    `voltage` is each bus's solved one, to neutral. `shunts` are the carriers in no branch.
+    `voltage` is each bus's solved one, to neutral. `phases` are its nodes that are phases, and
+    `pattern` is by node. `shunts` are the carriers in no branch.
     """
 
+    pattern: ComplexArray
     voltage: dict[str, complex] = field(default_factory=dict)
-    phases: dict[str, int] = field(default_factory=dict)
+    phases: dict[str, list[int]] = field(default_factory=dict)
     branches: list[Branch] = field(default_factory=list)
     shunts: list[Carrier] = field(default_factory=list)
 
@@ -70,7 +72,7 @@ def balance(circuit: Circuit) -> Balanced:
     for at_bus in map(sorted, nodes_at.values()):
         pattern[at_bus] = _pattern(circuit.voltage[at_bus], circuit.node_number[at_bus])
 
-    found = Balanced()
+    found = Balanced(pattern)
     groups: dict[frozenset[str], list[Carrier]] = defaultdict(list)
     for carrier in circuit.carriers:
         groups[_joined_buses(carrier, circuit.voltage)].append(carrier)
@@ -83,7 +85,7 @@ def balance(circuit: Circuit) -> Balanced:
         if (bus := waiting.popleft()) in found.voltage:
             continue
         phases = [node for node in sorted(nodes_at[bus]) if pattern[node]]
-        found.phases[bus] = len(phases)
+        found.phases[bus] = phases
         level = np.vdot(pattern[phases], circuit.voltage[phases]) / max(1, len(phases))
         found.voltage[bus] = complex(level * pattern[phases[0]]) if phases else 0j
         for buses in groups_at[bus]:
@@ -112,16 +114,9 @@ def _pattern(voltage: ComplexArray, number: IntArray) -> ComplexArray:
     return pattern
 
 
-def _conducting(carrier: Carrier) -> IntArray:
-    """Its nodes, with earth in place of each that is cut off from its other buses."""
-    bus = np.repeat([carrier.buses.index(bus) for bus in carrier.buses], carrier.nodes.shape[1])
-    coupled = (carrier.admittance != 0) & (bus[:, None] != bus)
-    return np.asarray(carrier.nodes * coupled.any(axis=1).reshape(carrier.nodes.shape))
-
-
 def _joined_buses(carrier: Carrier, voltage: ComplexArray) -> frozenset[str]:
     """The buses between which it carries power. A capacitor's star point is not one of them."""
-    highest = np.abs(voltage[_conducting(carrier)]).max(axis=1)
+    highest = np.abs(voltage[carrier.nodes * carrier.coupled]).max(axis=1)
     least = _PHASE_SHARE * highest.max() if carrier.kind in ("capacitor", "reactor") else 0.0
     return frozenset(bus for bus, size in zip(carrier.buses, highest, strict=True) if size > least)
 
@@ -133,7 +128,7 @@ def _branch(
     bus_of = {
         node: circuit.node_bus[node]
         for member in members
-        for node in _conducting(member).ravel().tolist()
+        for node in member.nodes[member.coupled].tolist()
         if node
     }
     nodes = np.array([0, *bus_of])

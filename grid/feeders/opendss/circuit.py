@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from grid.feeders.solving import ComplexArray
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 
 _TRANSFORMERS = ("transformer", "autotrans")
 _CARRIERS = ("line", "reactor", "capacitor", *_TRANSFORMERS)
-DEFAULT_AMPS = 400.0  # what OpenDSS assumes where a line has no rating
+GENERATORS = ("generator", "pvsystem", "storage", "windgen", "isource")
+# What OpenDSS assumes where a line has no rating. The first that the script sets is its rating.
+DEFAULT_AMPS = {"normamps": 400.0, "ratings": 400.0, "emergamps": 600.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +35,22 @@ class Carrier(Terminals):
     """A line, reactor, capacitor or transformer. `admittance` is between its conductors.
 
     A transformer has `kva` and `taps` for each winding. Anything else has `amps`, which is
-    infinite where the script gives no rating.
+    infinite where the script gives no rating. `conductor_amps` is the rating at each bus.
     """
 
     admittance: ComplexArray
+    conductor_amps: FloatArray
     amps: float = np.inf
+    rated_by: str = ""
     kva: FloatArray | None = None
     taps: FloatArray | None = None
+
+    @property
+    def coupled(self) -> BoolArray:
+        """Which of its `nodes` are not cut off from its other buses."""
+        bus = np.repeat([self.buses.index(bus) for bus in self.buses], self.nodes.shape[1])
+        joined = (self.admittance != 0) & (bus[:, None] != bus)
+        return np.asarray(joined.any(axis=1).reshape(self.nodes.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +58,6 @@ class VoltageSource(Terminals):
     """A voltage source, with its nominal voltage between lines."""
 
     kv: float
-    short_circuit_mva: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +92,7 @@ def read_circuit(dss: Any) -> Circuit:
     for index in range(dss.Circuit.NumBuses()):
         dss.Circuit.SetActiveBusi(index)
         base_kv[dss.Bus.Name()] = np.sqrt(3) * dss.Bus.kVBase()
-    voltage = np.append(0, _complex(dss.Circuit.YNodeVArray()))
+    voltage = np.append(0, as_complex(dss.Circuit.YNodeVArray()))
     nodes = [node.rpartition(".") for node in dss.Circuit.YNodeOrder()]
     node_bus = ("", *(_bus_name(dss, bus) for bus, _, _ in nodes))
     number = np.array([0, *(int(number) for _, _, number in nodes)])
@@ -100,8 +110,7 @@ def read_circuit(dss: Any) -> Circuit:
             if kind == "vsource":
                 kv = float(dss.Properties.Value("basekv"))
                 kv *= np.sqrt(3) if dss.CktElement.NumPhases() == 1 else 1
-                mva = float(dss.Properties.Value("mvasc3"))
-                circuit.sources.append(VoltageSource(*place, kv, mva))
+                circuit.sources.append(VoltageSource(*place, kv))
             elif kind in _CARRIERS:
                 circuit.carriers.append(_carrier(dss, kind, place, copies))
             else:
@@ -119,7 +128,7 @@ def _each(dss: Any, kind: str) -> Iterator[None]:
         more = dss.ActiveClass.Next()
 
 
-def _complex(pairs: Any) -> ComplexArray:
+def as_complex(pairs: Any) -> ComplexArray:
     """A bus with nothing but a load on it has no defined voltage, and is as dead as any."""
     return np.asarray(np.nan_to_num(np.array(pairs, dtype=float)).view(complex))
 
@@ -133,31 +142,30 @@ def _terminals(dss: Any) -> tuple[str, tuple[str, ...], IntArray, ComplexArray]:
     element = dss.CktElement
     buses = [_bus_name(dss, bus) for bus in element.BusNames()]
     nodes = np.array(element.NodeRef(), np.int64).reshape(len(buses), -1)
-    drawn_kva = _complex(element.Powers()).reshape(nodes.shape).sum(axis=1)
+    drawn_kva = as_complex(element.Powers()).reshape(nodes.shape).sum(axis=1)
     return element.Name(), tuple(buses), nodes, drawn_kva
 
 
 def _carrier(dss: Any, kind: str, place: Any, copies: int) -> Carrier:
-    name, buses, nodes, drawn_kva = place
-    admittance = copies * _complex(dss.CktElement.YPrim()).reshape(nodes.size, nodes.size).T
+    _, buses, nodes, _ = place
+    admittance = copies * as_complex(dss.CktElement.YPrim()).reshape(nodes.size, nodes.size).T
     if kind in _TRANSFORMERS:
         kva, taps = (_numbers(dss.Properties.Value(name)) for name in ("kvas", "taps"))
         if 0 < (normal_kva := float(dss.Properties.Value("normhkva"))) < kva[0]:
             kva *= normal_kva / kva[0]
-        return Carrier(name, buses, nodes, drawn_kva, admittance, kva=copies * kva, taps=taps)
-    amps = dss.CktElement.NormalAmps()
-    if kind != "line":
-        rated = _is_rated(dss)
-    else:  # a line code hands on even its default as if the script had set it
-        rated = amps != DEFAULT_AMPS or (not dss.Properties.Value("linecode") and _is_rated(dss))
-    amps = copies * amps if rated and amps > 0 else np.inf
-    return Carrier(name, buses, nodes, drawn_kva, admittance, amps)
+        phases, kv = dss.CktElement.NumPhases(), _numbers(dss.Properties.Value("kvs"))
+        rated = kva / kv / (phases / np.sqrt(3) if phases > 1 else 1)
+        return Carrier(*place, admittance, rated, kva=copies * kva, taps=taps)
+    stated = {"normamps": dss.CktElement.NormalAmps()}
+    if kind == "line":  # a line code hands on even its defaults as if the script had set them
+        stated["ratings"] = _numbers(dss.Properties.Value("ratings")).min()
+        stated["emergamps"] = dss.CktElement.EmergAmps()
+    elif '"normamps":' not in dss.Element.ToJSON().lower():  # the engine lists only what was set
+        stated = {}
+    by = next((key for key, amps in stated.items() if 0 < amps != DEFAULT_AMPS[key]), "")
+    amps = stated.get(by, np.inf)
+    return Carrier(*place, admittance, np.full(len(buses), amps), copies * amps, by)
 
 
 def _numbers(text: str) -> FloatArray:
     return np.array(text.strip("[] ").replace(",", " ").split(), dtype=float)
-
-
-def _is_rated(dss: Any) -> bool:
-    """Whether the script gave the active element a rating. The engine lists only what was set."""
-    return '"normamps":' in dss.Element.ToJSON().lower()

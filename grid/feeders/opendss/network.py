@@ -9,12 +9,11 @@ import pandapower as pp
 import pandas as pd
 
 from grid.feeders.opendss.balanced import Balanced, Branch
-from grid.feeders.opendss.circuit import Circuit, Terminals
+from grid.feeders.opendss.circuit import GENERATORS, Circuit, Terminals
 from grid.feeders.ratings import UNRATED_KA, UNRATED_MVA
-from grid.feeders.solving import Net
+from grid.feeders.solving import Net, quietly, solve_base_case
 from lyapunov_qkd.errors import InputError
 
-_GENERATORS = ("generator", "pvsystem", "storage", "windgen", "isource")
 _BASE_TOLERANCE = 0.12  # a base further than this from the bus's nominal voltage is not its own
 _LEAST_LEG_PU = 2e-6  # on 1 MVA; pandapower divides by each winding's own reactance
 
@@ -42,19 +41,23 @@ def voltage_bases(circuit: Circuit, balanced: Balanced) -> tuple[dict[str, float
     return {bus: base_kv[bus] for bus in circuit.base_kv if bus in base_kv}, inferred
 
 
-def solved_pu(balanced: Balanced, base_kv: dict[str, float]) -> dict[str, float]:
-    """OpenDSS's voltage at each live bus."""
-    return {bus: np.sqrt(3) * abs(balanced.voltage[bus]) / 1e3 / kv for bus, kv in base_kv.items()}
-
-
-def build_network(
-    circuit: Circuit, balanced: Balanced, base_kv: dict[str, float], name: str
+def equivalent_network(
+    circuit: Circuit, balanced: Balanced, base_kv: dict[str, float], buses: Sequence[str], name: str
 ) -> Net:
     """Sources keep their solved voltage, loads their solved power, and shunts their admittance."""
-    net = pp.create_empty_network(name, circuit.frequency_hz, add_stdtypes=False)
-    pp.create_buses(net, len(base_kv), list(base_kv.values()), name=list(base_kv))
+    with quietly():
+        net = pp.create_empty_network(name, circuit.frequency_hz, add_stdtypes=False)
+        pp.create_buses(net, len(base_kv), list(base_kv.values()), name=list(buses))
+        _add_elements(net, circuit, balanced, base_kv)
+    solve_base_case(net, dict(enumerate(buses)), f"the balanced equivalent of {name}", [])
+    return net
+
+
+def _add_elements(
+    net: Net, circuit: Circuit, balanced: Balanced, base_kv: dict[str, float]
+) -> None:
     index = {bus: i for i, bus in enumerate(base_kv)}
-    voltage_pu = solved_pu(balanced, base_kv)
+    voltage_pu = {b: np.sqrt(3) * abs(balanced.voltage[b]) / 1e3 / kv for b, kv in base_kv.items()}
     head = balanced.voltage[circuit.sources[0].buses[0]]
     for bus in dict.fromkeys(source.buses[0] for source in circuit.sources):
         # Transformers here do not turn the voltage by their multiple of 30 degrees.
@@ -65,8 +68,8 @@ def build_network(
     for branch in balanced.branches:
         if len(branch.buses) > 3 or (len(branch.buses) == 3 and not branch.has_windings):
             raise InputError(
-                f"{name}: {branch.members[0].name} joins {len(branch.buses)} buses, and at most "
-                "three are understood. Leave out a winding that feeds nothing."
+                f"{net.name}: {branch.members[0].name} joins {len(branch.buses)} buses, and at most "
+                "three fit in pandapower. Leave out a winding that feeds nothing."
             )
         kv = base_kv[branch.buses[0]]
         if len(branch.buses) == 3:
@@ -85,14 +88,13 @@ def build_network(
         )
 
     for create_at, sign in (pp.create_loads, 1), (pp.create_sgens, -1):
-        elements = [e for e in circuit.injections if (e.kind in _GENERATORS) == (sign < 0)]
+        elements = [e for e in circuit.injections if (e.kind in GENERATORS) == (sign < 0)]
         if at_bus := _drawn_mva(elements, index):
             mva = sign * np.array(list(at_bus.values()))
             create_at(net, [index[bus] for bus in at_bus], mva.real, mva.imag)
     if shunts := _drawn_mva(balanced.shunts, index):
         drawn = np.array([mva / voltage_pu[bus] ** 2 for bus, mva in shunts.items()])
         pp.create_shunts(net, [index[bus] for bus in shunts], q_mvar=drawn.imag, p_mw=drawn.real)
-    return net
 
 
 def _drawn_mva(elements: Sequence[Terminals], live: dict[str, int]) -> dict[str, complex]:

@@ -48,8 +48,8 @@ _LOADS_CODE = {"usermodel", "shaftmodel", "dynadll"}
 _SAVING_CLASSES = {"loadshape", "tshape", "priceshape", "monitor", "energymeter"}
 
 
-def run_script(dss: Any, path: Path) -> list[str]:
-    """Leave the script's circuit solved in `dss`, and return notes on what was not done."""
+def run_script(dss: Any, path: Path) -> tuple[list[str], list[str]]:
+    """Leave the circuit solved in `dss`. Return the commands run, and notes on what was not."""
     reader, runner = ScriptReader(), _Runner(dss)
     for command in reader.commands(path):
         runner.run(command)
@@ -69,12 +69,13 @@ def run_script(dss: Any, path: Path) -> list[str]:
         )
     if runner.skipped:
         notes.append(f"Not run: {', '.join(sorted(runner.skipped))}.")
-    return notes
+    return runner.sent, notes
 
 
 class _Runner:
     def __init__(self, dss: Any) -> None:
         self.skipped: set[str] = set()
+        self.sent: list[str] = []
         self.modes: set[str] = set()
         self._dss, self._probe = dss, dss.NewContext()
         self._probe.Text.Command("new circuit.probe")
@@ -177,9 +178,11 @@ class _Runner:
             saves = prop == "action" and kind in _SAVING_CLASSES and value[:1].lower() != "n"
             if saves or prop == "debugtrace":
                 self.skipped.add(f"{kind} {prop}")
-            elif prop == "normamps" and re.fullmatch(rf"{DEFAULT_AMPS:g}(\.0*)?", value.strip()):
+            elif prop in DEFAULT_AMPS and re.fullmatch(
+                rf" *{DEFAULT_AMPS[prop]:g}(\.0*)? *", value
+            ):
                 # The last digit tells a written rating from the default, wherever it is copied to.
-                yield prop, repr(math.nextafter(DEFAULT_AMPS, math.inf))
+                yield prop, repr(DEFAULT_AMPS[prop] + 1e-9)
             else:
                 yield prop, value
 
@@ -205,7 +208,8 @@ class _Runner:
 
     def _send(self, verb: str, arguments: list[Argument]) -> None:
         words = [(f"{name}=" if name else "") + quoted(v, self._where) for name, v in arguments]
-        self._dss.Text.Command(" ".join([verb, *words]))
+        self._dss.Text.Command(command := " ".join([verb, *words]))
+        self.sent.append(command)
 
 
 def _in_full(word: str, names: Sequence[str]) -> str:
