@@ -54,7 +54,9 @@ class Fleet:
     def energy_kwh(self) -> FloatArray:
         """What each DER can store or shift; zero for PV and wind."""
         stores = [self.kind == STORAGE, self.kind == LOAD]
-        usual = self.rating_kw * np.select(stores, [self.spec.storage_hours, self.spec.load_hours])
+        usual: FloatArray = self.rating_kw * np.select(
+            stores, [self.spec.storage_hours, self.spec.load_hours]
+        )
         if self.listed_kwh is None:
             return usual
         return np.where((usual > 0) & (self.listed_kwh > 0), self.listed_kwh, usual)

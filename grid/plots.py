@@ -79,7 +79,9 @@ def plot_feeder(source: Feeder | Placement, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _label_buses(ax: Axes, feeder: Feeder, buses: Iterable[int], points: Any, size: float) -> None:
+def _label_buses(
+    ax: Axes, feeder: Feeder, buses: Iterable[int], points: Any, size: float, gap: float = 1
+) -> None:
     """Each label takes the first place beside its point that no earlier one covers, if any."""
     ax.autoscale_view()
     taken: list[Any] = []
@@ -89,7 +91,7 @@ def _label_buses(ax: Axes, feeder: Feeder, buses: Iterable[int], points: Any, si
             label = ax.annotate(
                 plain(feeder.bus_names[bus][:10]), point, (dx, dy), size=size, **where
             )
-            if not (box := label.get_window_extent().padded(1)).count_overlaps(taken):
+            if not (box := label.get_window_extent().padded(gap)).count_overlaps(taken):
                 taken.append(box)
                 break
             label.remove()
@@ -205,10 +207,10 @@ def plot_voltage_profile(source: Feeder | Placement, ax: Axes | None = None) -> 
     if isinstance(source, Placement):
         hosting, limits = source.hosting, source.limits
         span = points[:, 0], hosting.min_voltage_pu, hosting.max_voltage_pu
-        ax.vlines(*span, color=_GREY, lw=2, alpha=0.2, zorder=1, label="fleet's range")
+        ax.vlines(*span, color=_GREY, lw=2, alpha=0.15, zorder=1, label="fleet's range")
         band = limits.spec.min_voltage_pu, limits.spec.max_voltage_pu
-        for edge, label in zip(band, ("voltage band", None), strict=True):
-            ax.axhline(edge, color="black", linestyle="--", linewidth=1, label=label)
+        for edge, name in zip(band, ("voltage band", None), strict=True):
+            ax.axhline(edge, color="black", linestyle="--", linewidth=1, label=name)
         own = np.concatenate([limits.min_voltage_pu, limits.max_voltage_pu])
         if (widened := ~np.isin(own, band)).any():
             x = np.tile(points[:, 0], 2)[widened]
@@ -216,11 +218,14 @@ def plot_voltage_profile(source: Feeder | Placement, ax: Axes | None = None) -> 
     ax.set(xlabel="Impedance from the head (1 at the farthest load)", ylabel="Voltage (pu)")
     ax.set_xlim(-0.02, 1.03)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
-    # The extremes are named first, and then the head, the forks and the ends of the laterals.
-    named = [points[:, 1].argmin(), points[:, 1].argmax()]
-    named += [node for node, bus in enumerate(nodes.bus) if feeder.graph.degree[bus] != 2]
-    named = list(dict.fromkeys(named))[:_MOST_NAMED_BUSES]
-    _label_buses(ax, feeder, nodes.bus[named], points[named], 6)
+    # A bus is named once, on its lowest phase: first the extremes, then the ends of the laterals.
+    order = np.argsort(points[:, 1], kind="stable")
+    ends = [node for node in order if feeder.graph.degree[nodes.bus[node]] == 1]
+    forks = [node for node in order if feeder.graph.degree[nodes.bus[node]] > 2]
+    named: dict[int, int] = {}
+    for node in (order[0], order[-1], *ends, *forks)[:_MOST_NAMED_BUSES]:
+        named.setdefault(nodes.bus[node], node)
+    _label_buses(ax, feeder, named, points[list(named.values())], 6.5, gap=6)
     return ax
 
 
@@ -302,10 +307,9 @@ def plot_feeder_over_time(tracking: Tracking, axes: Sequence[Axes] | None = None
     >>> axes = plot_feeder_over_time(case.track(simulate(case.scenario, "fifo", record=True)))
     """
     if axes is None:
-        figure = axes_or_new(None).figure
-        figure.clear()
-        figure.get_figure(root=True).set_size_inches(7, 6.5)  # type: ignore[union-attr]
-        axes = list(figure.subplots(3, sharex=True))
+        from matplotlib import pyplot  # only now, as a caller with axes needs no window
+
+        axes = list(pyplot.subplots(3, sharex=True, figsize=(7, 6.5), layout="constrained")[1])
     voltage, loading, charge = axes
     clock_s = tracking.start_time_s + tracking.time_s[:: tracking.sample_every]
     starts = np.arange(0, len(clock_s), math.ceil(len(clock_s) / _MOST_BINS))

@@ -75,6 +75,8 @@ class Feeder:
         Each branch's phase, or N for a neutral.
     regulators : tuple of str
         The names of the tap changers that move with the voltage.
+    largest_default_kw : float
+        The most that a fleet regulates unless its size is given.
 
     See Also
     --------
@@ -94,6 +96,7 @@ class Feeder:
     nodes: Nodes = field(repr=False, kw_only=True)
     branch_phase: NDArray[np.str_] = field(repr=False, kw_only=True)
     regulators: tuple[str, ...] = ()
+    largest_default_kw: float = field(default=np.inf, repr=False)
     # A balanced feeder has its network and ratings. An unbalanced one has a solver of its own,
     # and a function that makes the network.
     network: Any = field(repr=False, kw_only=True)

@@ -31,7 +31,8 @@ def _ieee123() -> Feeder:
     check = SourceCheck(
         "the published solution", input_kw, loss_kw, feeder.base.input_kw - input_kw
     )
-    return replace(feeder, name="ieee123", source_check=check)
+    # Phase A of the head is at 95% without DERs, so a larger fleet crowds into a few buses.
+    return replace(feeder, name="ieee123", source_check=check, largest_default_kw=1100.0)
 
 
 BUILT_IN: dict[str, Callable[[], Feeder]] = {"ieee33": cache(_ieee33), "ieee123": cache(_ieee123)}

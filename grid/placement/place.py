@@ -121,7 +121,7 @@ def place_fleet(
         The number of clusters, each of which takes one part of the feeder.
     fleet : FleetSpec, optional
         A scenario's ``grid.fleet``. By default the placement is optimised, and the fleet regulates
-        11 kW for each terminal.
+        11 kW for each terminal; on ``ieee123``, at most 1,100 kW.
     limits : LimitsSpec, optional
         A scenario's ``grid.limits``. By default 0.95 to 1.05 pu and 100% loading, widened where the
         base case is near or beyond them.
@@ -157,8 +157,8 @@ def place_fleet(
     else:
         hosts = host_buses(feeder, clusters)
         cluster_of_bus = cluster_buses(feeder, hosts, clusters)
-        regulation_kw = spec.regulation_kw or REGULATION_KW_PER_TERMINAL * terminals
-        even = unsited_fleet(spec, cluster, regulation_kw)
+        usual_kw = min(REGULATION_KW_PER_TERMINAL * terminals, feeder.largest_default_kw)
+        even = unsited_fleet(spec, cluster, spec.regulation_kw or usual_kw)
         if spec.placement == "optimal":
             placed, hosting = site_optimally(host, even, hosts, cluster_of_bus)
         else:

@@ -56,7 +56,7 @@ def read_fleet(
     if phases and feeder.phases == ("",):
         notes.append(f"{feeder.name} is balanced, so {phases} of {table.source} is not used.")
         phases = None
-    energy_kwh = energies and _energies(table, energies, kind)
+    energy_kwh = _energies(table, energies, kind) if energies else None
     if energy_kwh is not None and (energy_kwh[np.isin(kind, (PV, WIND))] > 0).any():
         notes.append(f"PV and wind store nothing, so their cells in {energies} are not used.")
     # The table that `lqkd feeder` writes shows the clusters, which follow from the rows' order.

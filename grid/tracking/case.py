@@ -175,7 +175,7 @@ class CaseStudy:
                     np.abs(flow.loading_percent - loading_percent).max(initial=0.0),
                 )
             )
-        voltage, power, loading = np.max(errors or [[math.nan] * 3], axis=0).tolist()
+        voltage, power, loading = np.max(errors or [(math.nan,) * 3], axis=0).tolist()
         return AcCheck(len(samples), voltage, power, tuple(not_converged_s), loading)
 
     def voltage_pu(self, site_kw: NDArray[np.float32] | FloatArray) -> FloatArray:
@@ -280,7 +280,7 @@ class CaseStudy:
     ) -> Response:
         der_kw, charge = read_only(outputs.der_kw), read_only(outputs.charge)
         every, slot_s = self._sample_every, self.scenario.slot_s
-        load = self.day.load(np.arange(window.start, window.stop, every) * slot_s)
+        load = self.day.load(np.arange(window.start, window.stop, every, dtype=np.float64) * slot_s)
         state = self.linear.follow(der_kw, load, ideal.feeder if ideal else None)
         error_kw = outputs.total_kw - now.target_kw
         rmse_kw, violated = root_mean_square(error_kw), np.abs(error_kw) > self.tolerance_kw

@@ -139,7 +139,8 @@ class LinearFeeder:
                 ]
             )
         columns: list[Any] = [read_only(np.concatenate(part)) for part in zip(*parts, strict=True)]
-        return FeederState(*[*columns, tuple(anchors)])
+        columns.append(tuple(anchors))
+        return FeederState(*columns)
 
 
 def _highest(values: FloatArray, phase: NDArray[np.str_], phases: tuple[str, ...]) -> FloatArray:

@@ -101,7 +101,7 @@ class Day:
         """By kind, the middle of its mean range as a share of its rating, where its factor is 1."""
         highest = MEAN_HIGHEST.copy()
         highest[self.measured] = 1.0
-        return (LOWEST + highest) / 2
+        return np.asarray(LOWEST + highest) / 2
 
 
 def _steps(periods: FloatArray, generator: np.random.Generator) -> FloatArray:

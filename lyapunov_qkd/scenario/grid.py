@@ -89,7 +89,8 @@ class FleetSpec(Spec):
         BeforeValidator(_not_a_path),
     ] = Field("optimal", description="optimal, random, or {file: ...} for your own table")
     regulation_kw: Positive | None = Field(
-        None, description="What the fleet offers either way; 11 kW per terminal if left out"
+        None,
+        description="What it offers either way; by default 11 kW a terminal, to 1,100 on ieee123",
     )
     mix: Mix = Field(Mix(), description="The weights of storage, pv, load and wind")
     seed: Annotated[Whole, Field(ge=0)] = Field(0, description="The seed of a random placement")

@@ -1,6 +1,6 @@
 """Generated circuits, held to what OpenDSS finds on the untouched script."""
 
-import re
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import pytest
 
 from grid import CannotHostError, load_feeder, place_fleet
 from grid.flow import solver_for
+from grid.placement.hosting import Host
 from lyapunov_qkd import load_scenario
 from lyapunov_qkd.scenario.grid import FleetSpec, LimitsSpec
 from tests.grid.random_circuits import RandomCircuit
@@ -21,7 +22,7 @@ IEEE123 = (files("grid.feeders") / "ieee123.dss").read_text()
 def engine_with(script):
     engine = opendssdirect.NewContext()
     engine.Basic.AllowChangeDir(False)
-    engine.Text.Commands([*script.splitlines(), "set tolerance=1e-9 maxiterations=200", "solve"])
+    engine.Text.Commands([*script.splitlines(), "set tolerance=1e-8 maxiterations=200", "solve"])
     return engine
 
 
@@ -53,6 +54,11 @@ def highest_loading(engine):
         for winding, own in enumerate(amps, 1):
             unit.Wdg(winding)
             loadings.append(own[:phases].max() * unit.kV() * np.sqrt(phases) / unit.kVA())
+    for name in engine.Circuit.AllElementNames():
+        if name.startswith("AutoTrans"):
+            engine.Circuit.SetActiveElement(name)
+            amps = np.array(engine.CktElement.CurrentsMagAng()[::2])
+            loadings += [*amps[:3] * 11 * np.sqrt(3) / 900, *amps[6:9] * 6.6 * np.sqrt(3) / 900]
     return 100 * max(loadings)
 
 
@@ -124,12 +130,17 @@ def test_a_generated_circuit_agrees_with_opendss(seed, balanced, tmp_path):
 @pytest.mark.parametrize("seed", range(1004, 1010))
 def test_the_largest_fleet_that_is_accepted_is_within_its_limits_in_opendss(seed, tmp_path):
     script, feeder = generated(seed, False, tmp_path)
-    spec = FleetSpec(placement="optimal" if seed % 2 else "random", regulation_kw=2000)
-    with pytest.raises(CannotHostError) as refusal:
-        place_fleet(feeder, 12, 2, spec)
-    fits_kw = 0.98 * float(re.search(r"about (\d+) kW", str(refusal.value))[1])
-    placement = place_fleet(feeder, 12, 2, spec.model_copy(update={"regulation_kw": fits_kw}))
-    assert placement.hosting.usage > 0.7
+    spec = FleetSpec(placement="optimal" if seed % 2 else "random", regulation_kw=10_000)
+    placement = place_fleet(feeder, 12, 2, spec, LimitsSpec(enforce=False))
+    host, fleet, fits, too_much = Host(feeder, placement.limits), placement.fleet, 0.0, 1.0
+    for _ in range(14):  # shrink it to the very edge
+        share = (fits + too_much) / 2
+        tried = replace(fleet, rating_kw=share * fleet.rating_kw)
+        if (hosting := host.check(tried)).within_limits:
+            fits, placement = share, replace(placement, fleet=tried, hosting=hosting)
+        else:
+            too_much = share
+    assert 0.95 < placement.hosting.usage <= 1
     assert_within_limits(script, placement, seed)
 
 

@@ -83,7 +83,9 @@ def test_a_factor_on_the_load_gives_the_feeder_with_that_load():
     solver, sources = solver_at(feeder_from_net(chain(load_mw=0.2)), [3], 1)
     for load in (2.5, 1.0):
         expected = feeder_from_net(chain(load_mw=0.2 * load)).base
-        assert solver.solve(sources @ [0], load).current == pytest.approx(expected.current)
+        assert solver.solve(sources @ [0], load).loading_percent == pytest.approx(
+            expected.loading_percent
+        )
 
 
 def test_solver_reports_no_solution_and_recovers():

@@ -46,6 +46,17 @@ class Carrier(Terminals):
     taps: FloatArray | None = None
 
     @property
+    def entries(self) -> IntArray:
+        """The nodes at which the engine's currents enter it.
+
+        An autotransformer's series winding is counted once more in its second terminal.
+        """
+        nodes = self.nodes.copy()
+        if self.kind == "autotrans":
+            nodes[0, nodes.shape[1] // 2 :] = 0
+        return nodes
+
+    @property
     def coupled(self) -> BoolArray:
         """Which of its `nodes` are not cut off from its other buses."""
         bus = np.repeat([self.buses.index(bus) for bus in self.buses], self.nodes.shape[1])
@@ -68,6 +79,7 @@ class Circuit:
     """
 
     frequency_hz: float
+    loss_kw: float
     base_kv: dict[str, float]
     voltage: ComplexArray
     node_bus: tuple[str, ...]
@@ -76,10 +88,6 @@ class Circuit:
     carriers: list[Carrier]
     injections: list[Terminals]
     others: list[Terminals]
-
-    @property
-    def loss_kw(self) -> float:
-        return float(sum(carrier.drawn_kva.real.sum() for carrier in self.carriers))
 
     @property
     def input_kva(self) -> complex:
@@ -96,7 +104,8 @@ def read_circuit(dss: Any) -> Circuit:
     nodes = [node.rpartition(".") for node in dss.Circuit.YNodeOrder()]
     node_bus = ("", *(_bus_name(dss, bus) for bus, _, _ in nodes))
     number = np.array([0, *(int(number) for _, _, number in nodes)])
-    circuit = Circuit(dss.Solution.Frequency(), base_kv, voltage, node_bus, number, [], [], [], [])
+    solution = dss.Solution.Frequency(), dss.Circuit.Losses()[0] / 1e3
+    circuit = Circuit(*solution, base_kv, voltage, node_bus, number, [], [], [], [])
     copies = 3 if dss.Settings.CktModel() else 1  # a positive-sequence model has one phase of three
     for kind in map(str.lower, dss.Basic.Classes()):
         dss.Basic.SetActiveClass(kind)
@@ -147,7 +156,7 @@ def _terminals(dss: Any) -> tuple[str, tuple[str, ...], IntArray, ComplexArray]:
 
 
 def _carrier(dss: Any, kind: str, place: Any, copies: int) -> Carrier:
-    _, buses, nodes, _ = place
+    name, buses, nodes, drawn_kva = place
     admittance = copies * as_complex(dss.CktElement.YPrim()).reshape(nodes.size, nodes.size).T
     if kind in _TRANSFORMERS:
         kva, taps = (_numbers(dss.Properties.Value(name)) for name in ("kvas", "taps"))
@@ -155,7 +164,9 @@ def _carrier(dss: Any, kind: str, place: Any, copies: int) -> Carrier:
             kva *= normal_kva / kva[0]
         phases, kv = dss.CktElement.NumPhases(), _numbers(dss.Properties.Value("kvs"))
         rated = kva / kv / (phases / np.sqrt(3) if phases > 1 else 1)
-        return Carrier(*place, admittance, rated, kva=copies * kva, taps=taps)
+        return Carrier(
+            name, buses, nodes, drawn_kva, admittance, rated, kva=copies * kva, taps=taps
+        )
     stated = {"normamps": dss.CktElement.NormalAmps()}
     if kind == "line":  # a line code hands on even its defaults as if the script had set them
         stated["ratings"] = _numbers(dss.Properties.Value("ratings")).min()
@@ -164,7 +175,9 @@ def _carrier(dss: Any, kind: str, place: Any, copies: int) -> Carrier:
         stated = {}
     by = next((key for key, amps in stated.items() if 0 < amps != DEFAULT_AMPS[key]), "")
     amps = stated.get(by, np.inf)
-    return Carrier(*place, admittance, np.full(len(buses), amps), copies * amps, by)
+    return Carrier(
+        name, buses, nodes, drawn_kva, admittance, np.full(len(buses), amps), copies * amps, by
+    )
 
 
 def _numbers(text: str) -> FloatArray:

@@ -68,8 +68,8 @@ def _add_elements(
     for branch in balanced.branches:
         if len(branch.buses) > 3 or (len(branch.buses) == 3 and not branch.has_windings):
             raise InputError(
-                f"{net.name}: {branch.members[0].name} joins {len(branch.buses)} buses, and at most "
-                "three fit in pandapower. Leave out a winding that feeds nothing."
+                f"{net.name}: {branch.members[0].name} joins {len(branch.buses)} buses, and at "
+                "most three fit in pandapower. Leave out a winding that feeds nothing."
             )
         kv = base_kv[branch.buses[0]]
         if len(branch.buses) == 3:

@@ -63,7 +63,8 @@ def read_wiring(
     """The buses are those of `base_kv`, in its order."""
     neutral = _neutrals(circuit, balanced)
     three_wire = _three_wire_buses(balanced, neutral)
-    rows, letter = [], {}
+    rows: list[tuple[int, str, str, float]] = []
+    letter: dict[int, str] = {}
     shape = sum(map(len, balanced.phases.values())), len(circuit.voltage)
     to_pu, to_ports = sparse.lil_array(shape), sparse.lil_array(shape)
     for position, (bus, kv) in enumerate(base_kv.items()):
@@ -88,7 +89,9 @@ def read_wiring(
     first = dict(zip(map(str.lower, elements.AllNames()), np.cumsum(sizes) - sizes, strict=False))
     conductor_node = np.zeros(sizes.sum(), np.int64)
     for carrier in circuit.carriers:
-        conductor_node[first[carrier.name.lower()] :][: carrier.nodes.size] = carrier.nodes.ravel()
+        conductor_node[first[carrier.name.lower()] :][: carrier.nodes.size] = (
+            carrier.entries.ravel()
+        )
     gauges = [
         gauge
         for branch in balanced.branches
@@ -136,8 +139,8 @@ def _three_wire_buses(balanced: Balanced, neutral: dict[str, int]) -> set[str]:
 def _gauges(carrier: Carrier, first: int, letter: dict[int, str]) -> list[Gauge]:
     """A line's neutral counts too. A transformer's carries the sum of its phases, and does not."""
     gauges = []
-    for place, (end, node) in enumerate(np.ndenumerate(carrier.nodes), first):
-        phase, amps = letter.get(int(node), "N"), carrier.conductor_amps[end[0]]
+    for place, (end, node) in enumerate(np.ndenumerate(carrier.entries), first):
+        phase, amps = letter.get(int(node), "N"), float(carrier.conductor_amps[end[0]])
         if node and amps < np.inf and (phase != "N" or carrier.kva is None):
             what = "neutral" if phase == "N" else f"phase {phase}"
             name = (

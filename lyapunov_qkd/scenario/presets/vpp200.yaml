@@ -11,4 +11,3 @@ keys:
   supply: {kind: regimes, rate_bps: 240000}
 grid:
   feeder: ieee123
-  fleet: {regulation_kw: 1500}
