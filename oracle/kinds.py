@@ -78,7 +78,8 @@ def program(
     seed : int, optional
         The run that a hindsight program is about; 0 by default.
     max_variables : int, optional
-        A larger LP is refused. The default allows a few minutes of solving at most.
+        A larger LP is not written out. The default allows a few minutes of solving at most. A
+        linear change to the exact program does not need it written out.
 
     Returns
     -------
@@ -88,7 +89,8 @@ def program(
     Raises
     ------
     TooLargeError
-        If the LP has too many variables. The message says what would fit.
+        If the LP has too many variables. The message says what would fit. The exact program has
+        the limits of `exact_bound`.
 
     Examples
     --------

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 from lyapunov_qkd.errors import LqkdError
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.exact.size import MAX_STATES, count_states
+from oracle.exact.size import MAX_STATES, checked_space, work_of
 from oracle.exact.solve import ExactBound, exact_bound
 from oracle.solving.cache import SameProblem
 
-QUICK_STATES = 20_000  # the exact oracle runs unasked only up to this size
+QUICK_WORK = 15_000_000  # as `work_of` counts it; about the time that a sampled bracket takes
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,19 @@ class Optimum:
             return None
         return self.exact.feasible
 
+    @property
+    def why_undecided(self) -> str | None:
+        """Why `feasible` is None, as a clause."""
+        if self.exact is None:
+            return f"the exact oracle was not run: {str(self.out_of_reach).partition('. ')[0]}"
+        if self.exact.feasible is None:
+            return f"the exact oracle stopped with the status {self.exact.status!r}"
+        told = "a scheduler can meet them if it is told the Markov phases, which A and G hide"
+        return told if self.feasible is None else None
+
 
 def optimum(scenario: Scenario, quotas: bool = True) -> Optimum:
-    """Ask the exact oracle, if it applies and is quick. Recent answers are remembered.
+    """Ask the exact oracle, if it applies and is the quicker way. Recent answers are remembered.
 
     This never raises: the oracle's refusal, or its failure, becomes `Optimum.out_of_reach`.
     """
@@ -64,9 +74,11 @@ def optimum(scenario: Scenario, quotas: bool = True) -> Optimum:
 @lru_cache(maxsize=32)
 def _remembered(problem: SameProblem, quotas: bool) -> Optimum:
     try:
-        states = count_states(problem.scenario)
-        if states is not None and QUICK_STATES < states <= MAX_STATES:
-            return Optimum(None, f"its {states:,} states take a while; run lqkd bound --kind exact")
-        return Optimum(exact_bound(problem.scenario, quotas=quotas))  # or it refuses, and says why
+        space = checked_space(problem.scenario, MAX_STATES)  # or it refuses, and says why
+        if work_of(space) > QUICK_WORK:
+            return Optimum(
+                None, f"its {space.count:,} states take a while; run lqkd bound --kind exact"
+            )
+        return Optimum(exact_bound(problem.scenario, quotas=quotas))
     except LqkdError as error:
         return Optimum(None, str(error))

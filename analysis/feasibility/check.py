@@ -39,6 +39,8 @@ class Feasibility:
     losses : tuple of LinkLoss
         On a network, what follows if each `link` alone gives no more key: whether that
         `breaks_quotas`, and which flows are `cut_off` or `starved`.
+    left_open : str or None
+        Why `in_the_long_run` is None, if it is.
 
     See Also
     --------
@@ -53,6 +55,7 @@ class Feasibility:
     bottlenecks: tuple[Balance, ...] = ()
     cheapest_bottlenecks: tuple[Balance, ...] = ()
     losses: tuple[LinkLoss, ...] = ()
+    left_open: str | None = None
 
     @property
     def in_the_long_run(self) -> bool | None:
@@ -80,6 +83,7 @@ class Feasibility:
             "regimes": regimes,
             "remedies": average.remedies,
             "feasible_in_the_long_run": self.in_the_long_run,
+            "long_run_left_open": self.left_open,
             "feasible_on_the_runs": self.on_the_runs,
             "exact": self.exact,
             "runs": self.runs,
@@ -128,16 +132,17 @@ def check_feasibility(scenario: ScenarioLike, seeds: Seeds = 1) -> Feasibility:
     """
     scenario = load_scenario(scenario)
     chosen = steps(seed_list(seeds, scenario), "Checking the quotas")
-    network = scenario.is_network
+    network, average, reached = scenario.is_network, average_condition(scenario), optimum(scenario)
     return Feasibility(
         scenario=scenario,
-        average=average_condition(scenario),
-        exact=optimum(scenario).exact,
+        average=average,
+        exact=reached.exact,
         runs=tuple(quota_feasibility(scenario, seed=seed) for seed in chosen),
         blocks=block_delivery(scenario) if not network and delivers_blocks(scenario) else None,
         bottlenecks=bottlenecks(scenario, cheapest=False) if network else (),
         cheapest_bottlenecks=bottlenecks(scenario, cheapest=True) if network else (),
         losses=link_losses(scenario) if network else (),
+        left_open=reached.why_undecided if average.cheapest.holds else None,
     )
 
 

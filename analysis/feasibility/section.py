@@ -15,7 +15,7 @@ _MOST_NAMES = 8
 _LONG_RUN = {
     True: " In the long run a scheduler can meet them with this store (exact oracle).",
     False: " Yet in the long run no scheduler can meet them with this store (exact oracle).",
-    None: "",
+    None: " That is not sufficient, and this check leaves the long run open.",
 }
 _ON_RUNS = {
     True: "a schedule made with hindsight meets them",
@@ -73,9 +73,14 @@ def _on_the_runs(result: Feasibility) -> str:
 
 
 def _shortages(result: Feasibility) -> Iterator[str]:
-    """What is short in the long run, if the mean supply is not, and on one run that is not met."""
+    """What is short or open in the long run, and what is short on one run that is not met."""
     if result.average.cheapest.holds and result.exact and result.exact.conflict:
         yield f"In the long run, {result.exact.conflict.explanation}."
+    if result.left_open and result.average.otp.demand_bps:
+        yield (
+            f"The long run is open because {result.left_open}. "
+            "lqkd bound looks for a scheduler that meets the quotas."
+        )
     if unmet := [run for run in result.runs if not run.feasible]:
         run = min(unmet, key=lambda run: run.conflict is None)
         yield f"On seed {run.seed}, {(run.conflict or run).explanation}."

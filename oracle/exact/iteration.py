@@ -6,14 +6,14 @@ bound is min (T h - h), valid for any h, and a column is the stationary distribu
 recurrent class. The leak shrinks until the two meet.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import SolverError
 from oracle.exact.stages import Counts, Mdp
-from oracle.solving.columns import PolicyColumn, Priced
+from oracle.solving.columns import DISCARDED, PolicyColumn, Priced, cost_prices
 from oracle.solving.limits import has_passed
 from oracle.states.stationary import (
     MOST_IMBALANCE,
@@ -47,31 +47,50 @@ class PolicyIteration:
         self.service, self.admission = mdp.service.idle_plans(), mdp.admission.idle_plans()
         self.bias = np.zeros(mdp.service.outcomes)
         self.leak = _FIRST_LEAK
-        self._costs = mdp.service.cost, mdp.admission.cost, np.zeros(len(self.bias))
+        self._costs = np.zeros(0), np.zeros(0), np.zeros(0)
         self._chain: _Chain | None = None
+        # A slot moves the store by few levels, so in their order the chain is a band.
+        self.places = np.argsort(np.argsort(post_states % mdp.space.levels, kind="stable"))
+
+    def start_from(self, policy: Recurrence) -> None:
+        self.service, self.admission = policy.service.copy(), policy.admission.copy()
+        self._chain = _Chain(self)
 
     def minimise(
-        self, service: FloatArray, admission: FloatArray, by_post_state: FloatArray, accuracy: float
+        self,
+        service: FloatArray,
+        admission: FloatArray,
+        by_post_state: FloatArray,
+        accuracy: float,
+        enough: float = -np.inf,
     ) -> tuple[float, FloatArray, Recurrence]:
-        """For costs by plan and post-decision state: a lower bound, the bias, the best policy."""
+        """For costs by plan and post-decision state: a lower bound, its bias, the best policy.
+
+        It stops early at an improved policy that costs less than `enough`.
+        """
         self._costs = service, admission, by_post_state
         lower, proof = -np.inf, self.bias
         if self._chain is None:
             self._improve(accuracy)
-        for _ in range(_MOST_EVALUATIONS):
-            gain, recurrence = self._evaluate()
+            self._chain = _Chain(self)
+        for step in range(_MOST_EVALUATIONS):
+            gain, recurrence = self._evaluate(self._chain)
+            if step and gain < enough:
+                break
             span = float(np.ptp(self.bias[self.post_states]))
             least, bias = self._improve(accuracy)
             if least > lower:
                 lower, proof = least, bias
             if gain - lower <= accuracy + 1e-14 * span or has_passed(self.deadline):
                 break
-            settled = self._chain is not None and self._chain.follows(self.service, self.admission)
+            settled = self._chain.follows(self.service, self.admission)
             if settled or gain - least <= 4 * self.leak * span:
                 if settled and self.leak <= _LEAST_LEAK:
                     break
                 self.leak = max(_LEAST_LEAK, self.leak / 30)
-        return lower, self.mdp.service.backup(proof, service, self.service.copy(), 0), recurrence
+            self._chain = None  # free the old factors first
+            self._chain = _Chain(self)
+        return lower, proof, recurrence
 
     def _improve(self, accuracy: float) -> tuple[float, FloatArray]:
         """Sweep, changing the plans. Returns the last sweep's bound and the bias behind it."""
@@ -85,12 +104,8 @@ class PolicyIteration:
             )
         return float((ahead - bias)[self.post_states].min()), bias
 
-    def _evaluate(self) -> tuple[float, Recurrence]:
-        """Find the policy's bias. Returns the gain of its best recurrent class, and that class."""
-        chain = self._chain
-        if not (chain and chain.leak == self.leak and chain.follows(self.service, self.admission)):
-            self._chain = chain = None  # free the old factors first
-            self._chain = chain = _Chain(self)
+    def _evaluate(self, chain: "_Chain") -> tuple[float, Recurrence]:
+        """Find a policy's bias. Returns the gain of its best recurrent class, and that class."""
         service, admission, by_post_state = self._costs
         costs = chain.expected(service, admission) + by_post_state[self.post_states]
         recurrent = chain.label != TRANSIENT
@@ -110,11 +125,12 @@ class _Chain:
     """A policy's chain on the post-decision states, factorised, with its long-run shares."""
 
     def __init__(self, search: PolicyIteration) -> None:
-        self.mdp, self.post_states, self.leak = search.mdp, search.post_states, search.leak
+        self.mdp, self.post_states = search.mdp, search.post_states
         self.service, self.admission = search.service.copy(), search.admission.copy()
         self.to_states = self.mdp.admission.transitions(self.admission)[self.post_states]
         moves = (self.to_states @ self.mdp.service.transitions(self.service))[:, self.post_states]
-        self.label, self.factors = recurrent_labels(moves), leaky_factors(moves, self.leak)
+        self.label = recurrent_labels(moves)
+        self.factors = leaky_factors(moves, search.leak, search.places)
         self.shares, imbalance = stationary_shares(moves, self.factors, self.label, _MOST_SOLVES)
         if not imbalance <= MOST_IMBALANCE:
             raise SolverError(f"a policy's long-run shares are out of balance by {imbalance:.2g}")
@@ -137,28 +153,41 @@ def node_shares(mdp: Mdp, policy: Recurrence, shares: FloatArray) -> tuple[Float
     return states @ mdp.service.draws, post_states @ mdp.admission.draws
 
 
-class QuotaPricing:
-    """The pricing step of column generation: the MDP in which a discard costs y more."""
+class RatePricing:
+    """The pricing step of column generation: the MDP in which each of the `RATES` has a price."""
 
-    def __init__(self, mdp: Mdp, arrivals: FloatArray, deadline: float) -> None:
+    def __init__(self, mdp: Mdp, deadline: float = np.inf) -> None:
         self.mdp, self.search = mdp, PolicyIteration(mdp, mdp.post_states, deadline)
-        self.allowed = (1 - mdp.space.table.quota) * arrivals
 
-    def __call__(
-        self, with_costs: bool, multipliers: FloatArray, accuracy: float
-    ) -> Priced[Recurrence]:
-        stages = self.mdp.service, self.mdp.admission
-        service, admission = (
-            (stage.cost if with_costs else 0.0) + stage.discards @ multipliers for stage in stages
-        )
-        nothing = np.zeros(self.mdp.service.outcomes)
-        lower, bias, policy = self.search.minimise(service, admission, nothing, accuracy)
-        cost, excess = 0.0, -self.allowed
-        shares = node_shares(self.mdp, policy, policy.shares)
+    def __call__(self, prices: FloatArray, accuracy: float, enough: float) -> Priced[Recurrence]:
+        """The column's `excess` is its rates. The evidence is a post-decision bias."""
+        mdp, rates = self.mdp, np.zeros(prices.shape)
+        costs = mdp.service.costs(prices), mdp.admission.costs(prices)
+        nothing = np.zeros(mdp.service.outcomes)
+        lower, bias, policy = self.search.minimise(*costs, nothing, accuracy, enough)
+        stages, shares = (mdp.service, mdp.admission), node_shares(mdp, policy, policy.shares)
         for stage, plans, met in zip(
             stages, (policy.service, policy.admission), shares, strict=True
         ):
-            used = np.bincount(plans, met, len(stage.cost))
-            cost, excess = cost + float(used @ stage.cost), excess + used @ stage.discards
-        lower -= float(multipliers @ self.allowed)
-        return Priced(lower, multipliers, PolicyColumn(cost, excess, policy), bias[self.mdp.states])
+            used = np.bincount(plans, met, len(stage.turned_away))
+            for rate, counts in stage.counts.items():
+                rates[rate] += used @ counts
+        cost = float(np.vdot(cost_prices(mdp.space.table), rates))
+        return Priced(lower, prices, PolicyColumn(cost, rates, policy), bias)
+
+
+class QuotaPricing:
+    """The same where a discard costs y more than in J."""
+
+    def __init__(self, mdp: Mdp, arrivals: FloatArray, deadline: float) -> None:
+        self.table, self.price = mdp.space.table, RatePricing(mdp, deadline)
+        self.allowed = (1 - self.table.quota) * arrivals
+
+    def __call__(
+        self, with_costs: bool, multipliers: FloatArray, accuracy: float, enough: float
+    ) -> Priced[Recurrence]:
+        prices = cost_prices(self.table, multipliers, with_costs)
+        allowance = float(multipliers @ self.allowed)
+        found = self.price(prices, accuracy, enough + allowance)
+        column = replace(found.column, excess=found.column.excess[DISCARDED] - self.allowed)
+        return Priced(found.lower - allowance, multipliers, column, found.evidence)

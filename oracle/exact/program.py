@@ -8,90 +8,133 @@ mean queue Q are sums of x(n, a) times the plan's counts.
     subject to  sum_a x(n, a) = sum x(m, b) P(n | m, b)      service, admission
                   at every node n of a stage, over the nodes m and plans b of the other stage
                 sum x(n, a) = 1 over the service stage        total
+                s, d and Q are those sums                     rates
                 d <= (1 - theta) mean A                       quota
+
+Only the quotas are written out at first. A linear change to the rates needs no more: it is solved
+by mixing policies, as the bound is.
 """
+
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap
 from scipy import sparse
 
 from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
+from oracle.exact.iteration import RatePricing
+from oracle.exact.policy import solved_policy
+from oracle.exact.scheduler import ExactOracle
 from oracle.exact.size import MAX_STATES, checked_space, lp_remedy
-from oracle.exact.stages import Counts, Mdp, Stage
+from oracle.exact.stages import Mdp, Stage
 from oracle.programs.families import Family, OwnVariable, quota, sums_into, too_large
-from oracle.programs.program import Program
+from oracle.programs.mixing import RateMixing
+from oracle.programs.program import Outcome, Program
+from oracle.solving.columns import DISCARDED, RATES
 
 SOLVED_VARIABLES, EXPORTED_VARIABLES = 100_000, 20_000_000
+_MEANINGS = {
+    "service": "a service node is left as often as it is entered, by node",
+    "admission": "an admission node is left as often as it is entered, by node",
+    "total": "the shares of the slots add up to 1",
+    "rates": "the rates are sums over the plans, by rate and class",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ExactProgram(Program):
+    mdp: Mdp
+    rates: list[OwnVariable]
+
+    def __repr__(self) -> str:
+        size, names = f"{len(self.mdp.states):,} states", ", ".join(self.families)
+        return f"<exact program of {self.scenario.name}: {size}; {names}>"
+
+    def _optimise(self, problem: cp.Problem, unit: float) -> Outcome:
+        own = {v.id for v in problem.variables() if isinstance(v, OwnVariable)}
+        if problem.is_mixed_integer() or not problem.is_lp() or own - {v.id for v in self.rates}:
+            try:
+                return super()._optimise(problem, unit)
+            except TooLargeError as error:
+                raise TooLargeError(
+                    "there is no solver for this kind of program at this size. Only a linear one "
+                    f"on the rates, without integers, need not be written out, and {error}"
+                ) from None
+        mixing = RateMixing(RatePricing(self.mdp), self.scenario, self.rates, problem)
+        status, mixture = mixing.solve()
+        if mixture is None:
+            return Outcome(status)
+        prices = unit * mixture.best.multipliers
+        return Outcome(status, {}, partial(_scheduler, self.scenario, self.mdp, mixture, prices))
+
+
+def _scheduler(*solved: Any) -> ExactOracle:
+    return ExactOracle.following(solved_policy(*solved))
 
 
 def exact_program(
     scenario: ScenarioLike, *, quotas: bool = True, max_variables: int | None = SOLVED_VARIABLES
 ) -> Program:
-    """The LP above. With no `max_variables` it may be as large as an export."""
+    """The LP above. With no `max_variables` it may be written out as large as an export."""
     scenario = load_scenario(scenario)
-    if max_variables is None:
-        checked_space(scenario, MAX_STATES)  # an export is limited by its states first
-    limit = max_variables or EXPORTED_VARIABLES
-    if (excess := lp_remedy(scenario, limit)) is not None:
-        raise too_large("exact", excess[0], limit, excess[1])
-    mdp = Mdp(checked_space(scenario, MAX_STATES))
-    service = _Flows(mdp.service, mdp.states, "service")
-    admission = _Flows(mdp.admission, mdp.post_states, "admission")
-    otp, aes, _ = mdp.service.decision
-    (refused,) = mdp.admission.decision
-    discarded = service.mean(mdp.service.discards) + admission.mean(refused)
-    families = {
-        "service": _balance(service, admission),
-        "admission": _balance(admission, service),
-        "total": _total(service),
-    }
+    mdp, table = Mdp(checked_space(scenario, MAX_STATES)), scenario.table
+    # A sign constraint would take a part of the rates' prices, so the sign is only declared.
+    rates = [OwnVariable(len(table), name, nonneg=False) for name in RATES]
+    rows = cache(partial(_written_out, scenario, mdp, rates, max_variables or EXPORTED_VARIABLES))
+
+    def family(name: str) -> Family:
+        return Family(lambda: rows()[name], _MEANINGS[name])
+
+    families = {name: family(name) for name in _MEANINGS}
     if quotas:
-        families["quota"] = quota(scenario.table, scenario.mean_arrivals, discarded)
-    return Program(
+        families["quota"] = quota(table, scenario.mean_arrivals, rates[DISCARDED])
+    return ExactProgram(
         kind="exact",
         scenario=scenario,
         arrivals=scenario.mean_arrivals,
-        otp=service.mean(otp),
-        aes=service.mean(aes),
-        discarded=discarded,
-        waiting=service.mean(otp + aes + mdp.service.discards + _kept(mdp)),
         families=families,
+        mdp=mdp,
+        rates=rates,
+        **{name: nonneg_wrap(rate) for name, rate in zip(RATES, rates, strict=True)},
     )
 
 
+def _written_out(
+    scenario: Scenario, mdp: Mdp, rates: list[OwnVariable], limit: int
+) -> dict[str, cp.Constraint]:
+    if (excess := lp_remedy(scenario, mdp.space, limit)) is not None:
+        raise too_large("exact", excess[0], limit, excess[1])
+    service = _Flows(mdp.service, mdp.states, "service")
+    admission = _Flows(mdp.admission, mdp.post_states, "admission")
+    sums = [service.means[rate] + admission.means.get(rate, 0) for rate in range(len(RATES))]
+    return {
+        "service": service.balance(admission),
+        "admission": admission.balance(service),
+        "total": cp.sum(service.x) == 1,
+        "rates": cp.hstack(sums) - cp.hstack(rates) == 0,
+    }
+
+
 class _Flows:
-    """One stage's variables x(n, a)."""
+    """One stage's variables x(n, a), and what they add to each rate."""
 
     def __init__(self, stage: Stage, origins: IntArray, name: str) -> None:
         nodes = np.unique(stage.draws[origins].indices).astype(np.int64)
-        at, self.plans = stage.legal_pairs(nodes)
-        self.x = OwnVariable(len(self.plans), name)
+        at, plans = stage.legal_pairs(nodes)
+        self.x = OwnVariable(len(plans), name)
         self.draws = stage.draws[:, nodes]
         self.leaving = sums_into(np.searchsorted(nodes, at), len(nodes))
-        self.arriving = sums_into(stage.targets(at, self.plans), stage.outcomes)
+        self.arriving = sums_into(stage.targets(at, plans), stage.outcomes)
+        self.means = {
+            rate: sparse.csr_array(counts[plans].T, dtype=np.float64) @ self.x
+            for rate, counts in stage.counts.items()
+        }
 
-    def mean(self, counts: Counts) -> cp.Expression:
-        """The mean a slot, by class, of counts that are given by plan."""
-        return sparse.csr_array(counts[self.plans].T, dtype=np.float64) @ self.x
-
-
-def _balance(stage: _Flows, before: _Flows) -> Family:
-    entering = (stage.draws.T @ before.arriving) @ before.x
-    meaning = "a node is left as often as it is entered, by node"
-    return Family(stage.leaving @ stage.x == entering, meaning)
-
-
-def _total(service: _Flows) -> Family:
-    return Family(cp.sum(service.x) == 1, "the shares of the slots add up to 1")
-
-
-def _kept(mdp: Mdp) -> Counts:
-    """The messages that each service plan leaves waiting: the digits of its target's codes."""
-    space = mdp.space
-    codes = np.unravel_index(mdp.service.moves.target, space.older_codes)
-    kept = [
-        sum(code // base**age % base for age in range(tau))
-        for code, base, tau in zip(codes, space.bases, space.horizons, strict=True)
-    ]
-    return np.array(kept, np.int32).T
+    def balance(self, before: "_Flows") -> cp.Constraint:
+        return self.leaving @ self.x == (self.draws.T @ before.arriving) @ before.x

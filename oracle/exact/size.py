@@ -18,6 +18,7 @@ _MOST_CLASSES = 30  # the checker gives each class two of NumPy's 64 axes
 _MOST_PLANS = 10_000_000  # decisions listed, over all queue codes
 _MOST_SITUATIONS = 20_000_000  # states times the outcomes of chance
 _MOST_CHOICES = 1_000_000_000  # decisions weighed in one sweep
+_STEPS_PER_CHOICE = 800  # of a factorisation; fitted to timings
 _INSTEAD = (
     "Use the fluid bound for the long run, or the hindsight bound for one run; "
     "the static bound is an upper one."
@@ -102,14 +103,24 @@ def _require_few_decisions(space: StateSpace, headroom: float) -> None:
             )
 
 
-def lp_remedy(scenario: Scenario, limit: int) -> tuple[str, str] | None:
+def work_of(space: StateSpace) -> float:
+    """About how much work the exact bound takes, in choices of a sweep.
+
+    A sweep weighs every plan at every node. An evaluation factorises a band, whose width is the
+    number of levels by which one slot can move the store, in every phase that chance can lead to.
+    """
+    post_states = space.phases * math.prod(space.older_codes) * space.levels
+    batch_bits = (np.array(space.bases) - 1) @ space.table.otp_bits
+    reach = (int(space.sources[-1].model.values.max()) + int(batch_bits)) / space.unit_bits
+    band = min(reach, space.levels / 2) * space.phases / space.period
+    return _variables_per_level(space) * space.levels + post_states * band**2 / _STEPS_PER_CHOICE
+
+
+def lp_remedy(scenario: Scenario, space: StateSpace, limit: int) -> tuple[str, str] | None:
     """If the occupation-measure LP may pass `limit` variables: how many, and what would fit."""
-    if why_not_one_store(scenario) or (sources := finite_sources(scenario)) is None:
-        return None
-    space = StateSpace(scenario, sources)
     if (count := space.levels * _variables_per_level(space)) <= limit:
         return None
-    size = f"up to {_shown(int(count))}" if count < math.inf else f"at least {_shown(space.count)}"
+    size = f"up to {_shown(int(count))}"
     # A store must hold the reserve and a few messages to be worth studying.
     useful = space.reserve_levels + 3 * int(space.table.otp_bits.max()) // space.unit_bits + 1
     useful, longest = min(useful, space.levels), max(space.horizons)
@@ -132,8 +143,6 @@ def lp_remedy(scenario: Scenario, limit: int) -> tuple[str, str] | None:
 
 def _variables_per_level(space: StateSpace) -> float:
     """The pairs of a node and a plan, as if every node were reachable and every plan paid for."""
-    if max(space.queue_codes) > _MOST_CHOICES // 100 or space.count >= 10**MOST_DIGITS:
-        return math.inf
     service, admission = _plans(space)
     fresh = _outcomes(space)[-1] / space.sources[-1].phases
     return (service * fresh + admission) * space.phases

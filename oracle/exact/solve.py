@@ -13,7 +13,7 @@ from oracle.exact.stages import Mdp
 from oracle.results.bound import Bound
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import DualValue, certified
-from oracle.solving.columns import OPTIMAL_GAP, ColumnGeneration, Mixture, conflict_of
+from oracle.solving.columns import OPTIMAL_GAP, ColumnGeneration, Mixture, conflict_of, cost_prices
 from oracle.solving.limits import deadline_after
 
 
@@ -167,7 +167,11 @@ def solve_mdp(
 
 
 def _certificate(scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence]) -> Certificate:
-    best, bias = mixture.best, mixture.best.evidence
+    best, service = mixture.best, mdp.service
+    costs = service.costs(
+        cost_prices(scenario.table, best.multipliers, mixture.feasible is not False)
+    )
+    bias = service.backup(best.evidence, costs, service.idle_plans(), 0)[mdp.states]
     scale = np.abs(bias).max() + best.multipliers @ mdp.space.bases + abs(best.lower)
     dual, infeasible = DualValue(best.lower, float(scale)), mixture.feasible is False
     evidence = {"states": mdp.states.tolist(), "bias": bias.tolist()}

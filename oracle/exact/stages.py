@@ -9,7 +9,7 @@ once per key level.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from scipy import sparse
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.jit import kernel
+from oracle.solving.columns import AES, DISCARDED, OTP, WAITING
 from oracle.states.numbering import StateSpace, expand
 
 Counts = NDArray[np.int32]
@@ -43,14 +44,17 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """`cost` and the counts, which have a column per class, are by plan."""
+    """The counts are by plan and class."""
 
     moves: Moves
     chance: sparse.csr_array  # phase to signal
     signal_value: IntArray  # G in bits, or the code of A
-    cost: FloatArray
-    discards: Counts
-    decision: tuple[Counts, ...]  # sent with OTP, sent with AES and dropped; or refused
+    counts: Mapping[int, Counts]  # what a plan adds to each of the `RATES`
+    turned_away: Counts  # dropped or refused; the other discards expire
+
+    def costs(self, prices: FloatArray) -> FloatArray:
+        """By plan, for prices by rate and class."""
+        return np.asarray(sum(counts @ prices[rate] for rate, counts in self.counts.items()))
 
     @property
     def node_shape(self) -> tuple[int, int, int]:
@@ -113,25 +117,37 @@ def _lowest_level(moves: Moves, signal: int, plan: int) -> int:
 def _choose(
     moves: Moves, after: FloatArray, costs: FloatArray, plans: Counts, best: FloatArray, tie: float
 ) -> None:
-    top = moves.levels - 1
-    leader, held = np.empty(moves.levels, np.int32), np.empty(moves.levels)
+    levels, leader = moves.levels, np.empty(moves.levels, np.int32)
     for signal in range(len(best)):
+        first_row, fresh = (
+            moves.signal_phase[signal] * moves.next_queues,
+            moves.signal_fresh[signal],
+        )
         for queues in range(moves.queues):
             menu = moves.signal_menu[signal] + queues
             least, current = best[signal, queues], plans[signal, queues]
             least[:] = np.inf
             for plan in range(moves.menu_start[menu], moves.menu_start[menu + 1]):
-                row = moves.signal_phase[signal] * moves.next_queues + moves.target[plan]
-                start, change = row * moves.levels, moves.signal_fresh[signal] - moves.spent[plan]
-                for level in range(_lowest_level(moves, signal, plan), moves.levels):
-                    value = costs[plan] + after[start + min(level + change, top)]
-                    if value < least[level]:
-                        least[level], leader[level] = value, plan
-                    if plan == current[level]:
-                        held[level] = value
-            for level in range(moves.levels):
-                if least[level] < held[level] - tie - 1e-15 * abs(held[level]):
-                    current[level] = leader[level]
+                start, change = (first_row + moves.target[plan]) * levels, fresh - moves.spent[plan]
+                lowest, cost = _lowest_level(moves, signal, plan), costs[plan]
+                spills = max(lowest, min(levels, levels - change))
+                then = after[start + lowest + change : start + spills + change]
+                own_least, own_leader = least[lowest:spills], leader[lowest:spills]
+                for at in range(spills - lowest):  # without a branch, it becomes vector code
+                    value = cost + then[at]
+                    own_leader[at] = plan if value < own_least[at] else own_leader[at]
+                    own_least[at] = min(value, own_least[at])
+                when_full = cost + after[start + levels - 1]
+                for level in range(spills, levels):
+                    if when_full < least[level]:
+                        least[level], leader[level] = when_full, plan
+            for level in range(levels):
+                old = current[level]
+                if old != leader[level]:
+                    kept = min(level + fresh - moves.spent[old], levels - 1)
+                    held = costs[old] + after[(first_row + moves.target[old]) * levels + kept]
+                    if least[level] < held - tie - 1e-15 * abs(held):
+                        current[level] = leader[level]
 
 
 @kernel
@@ -255,8 +271,8 @@ def _service_stage(space: StateSpace) -> Stage:
         np.searchsorted(menu, np.arange(math.prod(codes) + 1)),
         *(target, spent.sum(axis=1), spent @ ~table.critical),
     )
-    cost = waiting @ table.delay_weight + aes @ table.aes_penalty + lost @ table.drop_weight
-    return Stage(moves, chance, bits, cost, lost, (otp, aes, dropped))
+    counts = {OTP: otp, AES: aes, DISCARDED: lost, WAITING: waiting}
+    return Stage(moves, chance, bits, counts, dropped)
 
 
 def _admission_stage(space: StateSpace) -> Stage:
@@ -280,4 +296,4 @@ def _admission_stage(space: StateSpace) -> Stage:
         np.searchsorted(menu, np.arange(queues + 1)),
         *(target, nothing, nothing),
     )
-    return Stage(moves, chance, code, refused @ space.table.drop_weight, refused, (refused,))
+    return Stage(moves, chance, code, {DISCARDED: refused}, refused)

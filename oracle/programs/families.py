@@ -3,7 +3,9 @@
 By class, in mean messages a slot: A arrive, s^OTP and s^AES are sent, d are discarded, and Q wait.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -16,20 +18,28 @@ from lyapunov_qkd.scenario.network import Network
 
 
 class OwnVariable(cp.Variable):  # type: ignore[misc]
-    """A program's own variables, none negative. The type tells them from those of a user."""
+    """A program's own variables. The type tells them from those of a user."""
 
-    def __init__(self, count: int, name: str) -> None:
-        super().__init__(count, name=name, nonneg=True)
+    def __init__(self, count: int, name: str, nonneg: bool = True) -> None:
+        super().__init__(count, name=name, nonneg=nonneg)
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Constraints of one form, in natural units."""
+    """Constraints of one form, in natural units. A function `stated` writes them when needed."""
 
-    constraint: cp.Constraint
+    stated: cp.Constraint | Callable[[], cp.Constraint]
     meaning: str
     size: FloatArray | float | None = None  # of its terms; the solver gets them divided by this
     share: FloatArray | float = 1.0  # of the slots that a row is about; its dual is for one slot
+
+    @cached_property
+    def constraint(self) -> cp.Constraint:
+        return self.stated() if self.deferred else self.stated
+
+    @property
+    def deferred(self) -> bool:
+        return not isinstance(self.stated, cp.Constraint)
 
     def for_solver(self) -> cp.Constraint:
         """Solvers' tolerances are absolute, so they need rows of about 1."""

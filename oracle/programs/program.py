@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -13,11 +13,13 @@ from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
 from oracle.programs.direct import INFEASIBLE, solve_directly
 from oracle.programs.families import Family, OwnVariable, link_bits, sums_into
 from oracle.programs.solution import ProgramSolution
 from oracle.results.bound import Bound, KindName
 from oracle.solving.claims import require_below, small_cost
+from oracle.solving.columns import RATES
 
 Constraints: TypeAlias = (
     cp.Constraint | Iterable[cp.Constraint] | Mapping[str, cp.Constraint] | None
@@ -25,8 +27,15 @@ Constraints: TypeAlias = (
 Objective: TypeAlias = cp.Minimize | cp.Maximize | cp.Expression | None
 
 _AGREEMENT = 1e-6  # relative, between the LP's value and its certificate
-_RATES = ("otp", "aes", "discarded", "waiting")
-_LEAST_RANGE = 0.1  # of an objective as the solver gets it
+_LEAST_RANGE, _MOST_RANGE = 0.1, 1e3  # of an objective as the solver gets it
+
+
+class Outcome(NamedTuple):
+    """A solver's status, the deferred rows that it used, and a way to a scheduler if it has one."""
+
+    status: str
+    rows: Mapping[str, cp.Constraint] = {}
+    make_scheduler: Callable[[], Scheduler] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -80,7 +89,7 @@ class Program(Tabulated):
     def __post_init__(self) -> None:
         # Python swaps the sides of `a == b` if b's type derives from a's, as that of `0.1 * x` does
         # from that of a matrix product. The dual would change its sign.
-        for name in _RATES:
+        for name in RATES:
             rates = cp.reshape(getattr(self, name), len(self.arrivals), order="C")
             object.__setattr__(self, name, rates)
 
@@ -138,7 +147,10 @@ class Program(Tabulated):
         return self._checked(self._goal(objective), [*rows, *self._named(constraints).values()])
 
     def solve(self, constraints: Constraints = (), objective: Objective = None) -> ProgramSolution:
-        """Solve with a general solver. The program itself stays as it is.
+        """Solve the program with your changes. The program itself stays as it is.
+
+        An exact program that is linear in the rates is solved as fast as its bound, and gives a
+        scheduler. Any other goes to a general solver.
 
         Parameters
         ----------
@@ -151,15 +163,20 @@ class Program(Tabulated):
         Returns
         -------
         ProgramSolution
-            The optimum, with its rates and duals.
+            The optimum, with its rates and duals. Its `cost` is None if the program is infeasible.
+
+        Raises
+        ------
+        InputError
+            If the objective is unbounded, or no solver takes that kind of program.
         """
         added, goal = self._named(constraints), self._goal(objective)
-        rows = {name: family.for_solver() for name, family in self.families.items()} | added
+        rows = self._rows(deferred=False) | added
         unit = self.cost_unit if objective is None else self._unit_of(goal.expr)
         if goal.expr.is_pwl() and all(row.args[0].is_pwl() for row in added.values()):
             unit /= self.slots  # or one message's cost would be below the solver's tolerance
         problem = self._checked(type(goal)(goal.expr / unit), list(rows.values()))
-        status = solve_directly(problem, f"the {self.kind} program")
+        status, later_rows, make_scheduler = self._optimise(problem, unit)
         changed = bool(added) or objective is not None
         found = ProgramSolution(
             kind=self.kind,
@@ -173,13 +190,25 @@ class Program(Tabulated):
                 found,
                 cost=float(self.cost.value),
                 objective=float(np.asarray(goal.expr.value).item()),
-                duals={} if problem.is_mixed_integer() else self._duals(rows, unit),
+                duals={}
+                if problem.is_mixed_integer()
+                else self._duals({**later_rows, **rows}, unit),
                 otp=_rates(self.otp),
                 aes=_rates(self.aes),
                 discarded=_rates(self.discarded),
                 waiting=_rates(self.waiting),
+                make_scheduler=make_scheduler,
             )
         return found if changed or self.bound is None else self._certified(found, self.bound())
+
+    def _rows(self, deferred: bool) -> dict[str, cp.Constraint]:
+        return {name: f.for_solver() for name, f in self.families.items() if f.deferred == deferred}
+
+    def _optimise(self, problem: cp.Problem, unit: float) -> Outcome:
+        """`problem` lacks the deferred families, and counts its objective in `unit`."""
+        rows = self._rows(deferred=True)
+        whole = cp.Problem(problem.objective, [*rows.values(), *problem.constraints])
+        return Outcome(solve_directly(whole, f"the {self.kind} program"), rows)
 
     def __repr__(self) -> str:
         count = sum(variable.size for variable in self.variables.values())
@@ -188,8 +217,9 @@ class Program(Tabulated):
 
     def overview(self) -> Table:
         rows = [
-            {"constraint": name, "rows": int(family.constraint.size), "meaning": family.meaning}
-            for name, family in self.families.items()
+            {"constraint": name, "rows": None if f.deferred else int(f.constraint.size)}
+            | {"meaning": f.meaning}
+            for name, f in self.families.items()
         ]
         return Table(f"{self.kind}-constraints", f"The {self.kind} program.", rows)
 
@@ -201,15 +231,17 @@ class Program(Tabulated):
         return float(max(sizes[sizes > 0].min(), sizes.max() * 1e-6)) if sizes.any() else 1.0
 
     def _unit_of(self, objective: cp.Expression) -> float:
-        """Scales up an objective that varies so little with the rates that a solver would stop."""
-        draws = np.random.default_rng(0).uniform(0.1, 0.9, (8, len(_RATES), len(self.arrivals)))
-        ids = [id(getattr(self, name)) for name in _RATES]
+        """Scales an objective that varies too little with the rates for a solver, or too much."""
+        draws = np.random.default_rng(0).uniform(0.1, 0.9, (8, len(RATES), len(self.arrivals)))
+        ids = [id(getattr(self, name)) for name in RATES]
         with np.errstate(all="ignore"):
             values = [
                 _value_at(objective, dict(zip(ids, draw * self.arrivals, strict=True)))
                 for draw in draws
             ]
             spread = float(np.ptp(values))
+        if _MOST_RANGE < spread < np.inf:
+            return spread / _MOST_RANGE
         return spread / _LEAST_RANGE if 0 < spread < _LEAST_RANGE else 1.0
 
     def _goal(self, objective: Objective) -> cp.Minimize | cp.Maximize:
@@ -250,7 +282,9 @@ class Program(Tabulated):
 
     def _checked(self, goal: cp.Minimize | cp.Maximize, rows: list[cp.Constraint]) -> cp.Problem:
         """Another program's variables would be free here, and the change would do nothing."""
-        problem, own = cp.Problem(goal, rows), {v.id for v in self.variables.values()}
+        written = [f.constraint for f in self.families.values() if "constraint" in vars(f)]
+        parts = *written, *(getattr(self, name) for name in RATES)
+        problem, own = cp.Problem(goal, rows), {v.id for part in parts for v in part.variables()}
         if any(isinstance(v, OwnVariable) and v.id not in own for v in problem.variables()):
             raise InputError(
                 "a constraint or the objective uses the expressions of another program; write it "

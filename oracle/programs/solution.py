@@ -1,11 +1,14 @@
 """What solving a program gives."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Table, Tabulated
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.schedulers.base import Scheduler
 from oracle.results.bound import KindName, plain_data
 from oracle.results.certificate import Certificate
 
@@ -41,6 +44,8 @@ class ProgramSolution(Tabulated):
         loosened. For an equality, that is a unit added to its right side.
     certificate : Certificate or None
         The proof, if it is certified.
+    make_scheduler : callable or None
+        What `scheduler` calls, if there is a scheduler.
 
     Examples
     --------
@@ -64,6 +69,17 @@ class ProgramSolution(Tabulated):
     waiting: FloatArray | None = None
     duals: Mapping[str, FloatArray | float] = field(default_factory=dict, repr=False)
     certificate: Certificate | None = field(default=None, repr=False)
+    make_scheduler: Callable[[], Scheduler] | None = field(default=None, repr=False)
+
+    @cached_property
+    def scheduler(self) -> Scheduler:
+        """A scheduler that has these rates in the long run. Only a linear exact program has one."""
+        if self.make_scheduler is None:
+            raise InputError(
+                "only an exact program that is feasible, linear in the rates and without integers "
+                "gives a scheduler"
+            )
+        return self.make_scheduler()
 
     def __str__(self) -> str:
         answer = "is infeasible" if self.cost is None else f"costs {self.cost:.7g} per slot"

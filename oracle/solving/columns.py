@@ -31,7 +31,21 @@ QUOTA_SLACK = 1e-8  # a quota missed by about this share of the arrivals counts 
 _LEAST_GAP = 1e-9  # the master LP's own accuracy
 _MOST_ROUNDS = 2_000
 
+# What a policy achieves, in mean messages a slot. Rates and their prices are by these and by class.
+RATES = ("otp", "aes", "discarded", "waiting")
+OTP, AES, DISCARDED, WAITING = range(len(RATES))
+
 Policy = TypeVar("Policy")
+
+
+def cost_prices(
+    table: ClassTable, multipliers: FloatArray | float = 0.0, with_costs: bool = True
+) -> FloatArray:
+    """The price of each rate in J, if costs count, with the quotas' multipliers added."""
+    weights = np.zeros(len(table)), table.aes_penalty, table.drop_weight, table.delay_weight
+    prices = np.array(weights, np.float64) * with_costs
+    prices[DISCARDED] += multipliers
+    return prices
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +65,9 @@ class Priced(Generic[Policy]):
     evidence: Any = None
 
 
-# Arguments: whether costs count or only the quotas, the multipliers y, and the accuracy wanted.
-Pricing = Callable[[bool, FloatArray, float], Priced[Policy]]
+# Arguments: whether costs count or only the quotas, the multipliers y, the accuracy wanted, and the
+# weighted cost below which a column improves the mixture, and so need not be the very best.
+Pricing = Callable[[bool, FloatArray, float, float], Priced[Policy]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +125,9 @@ class ColumnGeneration(Generic[Policy]):
         try:
             progress.report(self.task, 0, 100)
             no_prices = np.zeros(len(self.arrivals))
-            free = self.price(True, no_prices, self.tolerance * self.least_cost)
+            # Any policy will do to start with, but a search that may be cut short needs a bound.
+            enough = math.inf if self.deadline == math.inf else -math.inf
+            free = self.price(True, no_prices, self.tolerance * self.least_cost, enough)
             self.columns.append(free.column)
             slack = self._least_excess(free)
             return slack if isinstance(slack, Mixture) else self._least_cost(free, slack)
@@ -121,13 +138,12 @@ class ColumnGeneration(Generic[Policy]):
         """The excess left by a mixture that meets the quotas, or why there is none."""
         best: Priced[Policy] | None = None
         while True:
-            weights, multipliers = self._master(None)
-            upper = float(np.max(weights @ self._shares(), initial=0.0))
+            upper, _, multipliers = self._master(None)
             if upper <= QUOTA_SLACK:
                 return upper
             if not (stop := self._reason_to_stop()):
                 accuracy = max(self.tolerance * upper, QUOTA_SLACK / 100)
-                priced = self.price(False, multipliers, accuracy / 2)
+                priced = self.price(False, multipliers, accuracy / 2, upper - accuracy)
                 best = priced if best is None or priced.lower > best.lower else best
                 if upper - best.lower <= max(accuracy, _LEAST_GAP) or not self._add(priced.column):
                     stop = self._reason_to_stop() or STALLED
@@ -139,11 +155,11 @@ class ColumnGeneration(Generic[Policy]):
     def _least_cost(self, best: Priced[Policy], slack: float) -> Mixture[Policy]:
         stop = ""
         while True:
-            weights, multipliers = self._master(slack)
-            upper = float(weights @ [column.cost for column in self.columns])
-            unit = max(upper, self.least_cost)
+            upper, weights, multipliers = self._master(slack)
+            unit = max(abs(upper), self.least_cost)
             # The mixture may pass a quota by the slack, and saves the multiplier on that much.
-            rounding = OPTIMAL_GAP * unit + 3 * QUOTA_SLACK * best.multipliers @ self.arrivals
+            saving = 3 * QUOTA_SLACK * np.sum(np.abs(best.multipliers) * self.arrivals)
+            rounding = OPTIMAL_GAP * unit + saving
             require_below(best.lower, upper, float(rounding), f"a policy of {self.task}")
             gap = (upper - best.lower) / unit
             stop = stop or self._reason_to_stop()
@@ -153,7 +169,8 @@ class ColumnGeneration(Generic[Policy]):
                 return Mixture(True, status, best, [self.columns[i] for i in used], weights[used])
             done = math.log(min(gap, 1.0)) / math.log(self.tolerance)
             progress.report(self.task, int(100 * done), 100)
-            priced = self.price(True, multipliers, self.tolerance * unit / 4)
+            accuracy = self.tolerance * unit
+            priced = self.price(True, multipliers, accuracy / 4, upper - accuracy)
             best = priced if priced.lower > best.lower else best
             if not self._add(priced.column):
                 stop = self._reason_to_stop() or STALLED
@@ -171,21 +188,19 @@ class ColumnGeneration(Generic[Policy]):
         self.columns.append(new)
         return True
 
-    def _shares(self) -> FloatArray:
-        """Each column's excesses, as shares of the arrivals."""
-        return np.array([c.excess[self.rows] for c in self.columns]) / self.arrivals[self.rows]
-
-    def _master(self, slack: float | None) -> tuple[FloatArray, FloatArray]:
-        """Weights and multipliers of least cost within `slack`, or else of least largest excess."""
-        costs, shares = np.array([column.cost for column in self.columns]), self._shares()
+    def _master(self, slack: float | None) -> tuple[float, FloatArray, FloatArray]:
+        """The least cost within `slack`, or else the least largest excess; weights; multipliers."""
+        costs = np.array([column.cost for column in self.columns])
+        shares = np.array([c.excess[self.rows] for c in self.columns]) / self.arrivals[self.rows]
         multipliers, cheapest = np.zeros(len(self.arrivals)), int(costs.argmin())
-        if (shares[cheapest] <= (slack or 0.0)).all():
-            return (np.arange(len(costs)) == cheapest).astype(np.float64), multipliers
-        unit = 1.0 if slack is None else max(self.mixed_cost, self.least_cost)
-        weights, duals = _solve_master((costs - costs.min()) / unit, shares, slack, self.task)
-        multipliers[self.rows] = duals * unit / self.arrivals[self.rows]
-        self.mixed_cost = float(weights @ costs)
-        return weights, multipliers
+        weights = (np.arange(len(costs)) == cheapest).astype(np.float64)
+        if (shares[cheapest] > (slack or 0.0)).any():
+            unit = 1.0 if slack is None else max(self.mixed_cost, self.least_cost)
+            weights, duals = _solve_master((costs - costs.min()) / unit, shares, slack, self.task)
+            multipliers[self.rows] = duals * unit / self.arrivals[self.rows]
+            self.mixed_cost = float(weights @ costs)
+        value = np.max(weights @ shares, initial=0.0) if slack is None else weights @ costs
+        return float(value), weights, multipliers
 
 
 def _solve_master(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dgbtrf, dgbtrs
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -14,6 +15,8 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 
 TRANSIENT = -1
 MOST_IMBALANCE = 1e-12  # total of |x P - x| for a distribution x to count as stationary
+_WIDEST_BAND = 400  # diagonals; up to here a dense band is quicker than sparse factors
+_MOST_BAND_ENTRIES = 50_000_000
 
 
 def recurrent_labels(transitions: Any) -> IntArray:
@@ -25,10 +28,38 @@ def recurrent_labels(transitions: Any) -> IntArray:
     return np.asarray(np.where(closed, closed.cumsum() - 1, TRANSIENT)[label])
 
 
-def leaky_factors(transitions: Any, leak: float) -> Any:
-    """The LU factors of I - (1 - leak) P. Its dominant diagonal needs no pivoting."""
+def leaky_factors(transitions: Any, leak: float, places: IntArray | None = None) -> Any:
+    """The LU factors of I - (1 - leak) P. Its dominant diagonal needs no pivoting.
+
+    `places` is an order of the states in which P may be a narrow band.
+    """
+    if places is not None:
+        rows = np.repeat(places, np.diff(transitions.indptr))
+        reach = places[transitions.indices] - rows
+        width = reach.max(initial=0) - reach.min(initial=0)
+        if width <= min(_WIDEST_BAND, _MOST_BAND_ENTRIES / len(places)):
+            return _BandFactors(rows, reach, (leak - 1) * transitions.data, places)
     matrix = sparse.eye_array(transitions.shape[0]) - (1 - leak) * transitions
     return splu(sparse.csc_array(matrix), diag_pivot_thresh=0.0)
+
+
+class _BandFactors:
+    """Of I plus `entries`. LAPACK gets the transpose, in which it finds no rows to swap."""
+
+    def __init__(
+        self, rows: IntArray, reach: IntArray, entries: FloatArray, places: IntArray
+    ) -> None:
+        self.places, self.order = places, np.argsort(places)
+        self.widths = int(reach.max(initial=0)), -int(reach.min(initial=0))
+        diagonal = sum(self.widths)
+        band = np.zeros((len(places), diagonal + self.widths[0] + 1))
+        band[rows, diagonal + reach] = entries
+        band[:, diagonal] += 1
+        self.band, self.pivots, _ = dgbtrf(band.T, *self.widths, overwrite_ab=True)
+
+    def solve(self, right: FloatArray, trans: str = "N") -> FloatArray:
+        found, _ = dgbtrs(self.band, *self.widths, right[self.order], self.pivots, trans == "N")
+        return np.asarray(found[self.places])
 
 
 def stationary_shares(

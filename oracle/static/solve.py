@@ -226,7 +226,7 @@ class _Pricing:
         cost = sent @ table.delay_weight + plans[:, 1] @ table.aes_penalty
         return cost + (arrivals - sent) @ table.drop_weight, table.quota * arrivals - sent
 
-    def __call__(self, with_costs: bool, multipliers: FloatArray, _: float) -> Priced[FloatArray]:
+    def __call__(self, with_costs: bool, multipliers: FloatArray, *_: float) -> Priced[FloatArray]:
         worth = worth_of(self.table, multipliers, with_costs)
         cost, excess = (self.states.probs @ by_state for by_state in self.outcomes(worth))
         lower = float((cost if with_costs else 0.0) + multipliers @ excess)

@@ -17,7 +17,7 @@ from oracle.checkers import hindsight
 from oracle.checkers.laws import mean_supply
 from oracle.hindsight.prices import message_values
 from oracle.kinds import KINDS
-from oracle.solving.columns import ColumnGeneration, PolicyColumn, Priced
+from oracle.solving.columns import WAITING, ColumnGeneration, PolicyColumn, Priced
 from tests.oracle.shared import BINDING, markov, pmf, tiny
 from tests.strategies import scenarios, seeded
 
@@ -50,12 +50,16 @@ def with_a_bit_less(steps):
     return {max(0, value - 1) if value > 1 else value: step for value, step in steps.items()}
 
 
+def with_longer_waits(stage):
+    return replace(stage, counts={**stage.counts, WAITING: 2 * stage.counts[WAITING]})
+
+
 BREAKS = [
     ("fluid", "oracle.fluid.prices:message_values", inflated),
     ("static", "oracle.static.solve:_Pricing.outcomes", lambda o: (1.1 * o[0], o[1])),
     ("static", "oracle.static.solve:listed_states", lambda s: replace(s, probs=1.001 * s.probs)),
     ("static", "oracle.static.knapsack:Knapsack.plans", lambda plans: plans * [1, 0]),
-    ("exact", "oracle.exact.stages:_service_stage", lambda s: replace(s, cost=1.1 * s.cost)),
+    ("exact", "oracle.exact.stages:_service_stage", with_longer_waits),
     ("exact", "oracle.states.numbering:StateSpace._steps", with_a_bit_less),
     ("hindsight", "oracle.hindsight.prices:message_values", inflated),
     ("hindsight", "oracle.hindsight.prices:_cheapest_fates", lambda fates: fates + 1e-6),
@@ -93,7 +97,7 @@ def test_a_bound_above_the_replayed_schedule_is_an_error(monkeypatch):
 
 
 def test_a_bound_above_a_policys_cost_is_an_error():
-    def price(_, multipliers, __):
+    def price(_, multipliers, *__):
         return Priced(1.001, multipliers, PolicyColumn(1.0, np.zeros(2), None))
 
     search = ColumnGeneration(price, tiny().table, np.ones(2), quotas=True, task="a test")

@@ -225,7 +225,9 @@ def test_states_and_plans_are_counted_without_building_them():
     assert count_states(tiny({"classes.Bulk.deadline_ms": 1e8})) == 10**100
     assert count_states("vpp50") is None
     space = checked_space(tiny(AES, {"classes.Bulk.arrivals": pmf({0: 0.5, 2: 0.5})}), 10**6)
-    assert _service_plans(space, 0) * _service_plans(space, 1) == len(Mdp(space).service.cost)
+    assert _service_plans(space, 0) * _service_plans(space, 1) == len(
+        Mdp(space).service.turned_away
+    )
 
 
 @pytest.mark.parametrize("solve", [exact_bound, partial(exact_program, max_variables=None)])

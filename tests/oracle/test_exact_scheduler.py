@@ -3,9 +3,10 @@ import pytest
 
 from lyapunov_qkd import Trace, simulate
 from lyapunov_qkd.errors import InputError
-from oracle.exact.policy import optimal_policy
+from oracle.exact.policy import solved_policy
 from oracle.exact.scheduler import ExactOracle
 from oracle.exact.solve import exact_bound, solve_mdp
+from oracle.solving.columns import cost_prices
 from tests.oracle.shared import (
     AES,
     BINDING,
@@ -42,10 +43,12 @@ def test_simulating_the_policy_reproduces_the_lp(changes):
 def test_a_mixture_of_separate_recurrent_classes_is_reproduced():
     """With a large store, policies of the mixture can hover at levels far apart."""
     scenario = tiny(BINDING, {"keys.capacity_bits": 624, "duration_s": 100_000})
-    bound, mdp, mixture = solve_mdp(scenario, 1e-7, None, 10**6, quotas=True)
-    assert len(optimal_policy(mdp, mixture).regime_share) == 2
+    bound, mdp, mixture = solve_mdp(scenario, 1e-7, 1e6, 10**6, quotas=True)
+    prices = cost_prices(scenario.table, mixture.best.multipliers)
+    policy = solved_policy(scenario, mdp, mixture, prices)
+    assert len(policy.regime_share) == 2
     # Filling the store once takes 624 bits, at about 5 a bit, from a million slots.
-    assert_reproduces(bound, scenario, ExactOracle, edge=624 * 5 / 1e6, runs=5)
+    assert_reproduces(bound, scenario, ExactOracle.following(policy), edge=624 * 5 / 1e6, runs=5)
 
 
 def test_a_deterministic_system_shares_its_key_as_the_quota_demands():

@@ -3,11 +3,15 @@ import sys
 
 from analysis import check_feasibility, ladder
 from analysis.bounds.optimum import optimum
+from analysis.feasibility.section import feasibility_section
 from lyapunov_qkd import load_scenario
-from oracle import hindsight_bound
+from oracle import count_states, hindsight_bound
 from oracle.kinds import KINDS
+from tests.oracle.shared import CONFLICTING
 
 SHORT = load_scenario("tiny").override({"duration_s": 20})
+# Fewer states than the large store below, but a slot moves the store by thousands of levels.
+FINE_GRAINED = {"keys.capacity_bits": 4_000, "keys.supply.values": [0, 701, 1_700]}
 
 
 def test_checking_a_certificate_of_any_kind_loads_no_solver(tmp_path):
@@ -38,12 +42,24 @@ def test_one_problem_is_solved_once_and_another_is_not_mistaken_for_it():
 def test_a_scenario_out_of_reach_settles_nothing_and_says_why():
     for scenario, why in (
         (load_scenario("vpp50"), "rules out"),
-        (SHORT.override({"keys.capacity_bits": 5_000}), "take a while"),
+        (SHORT.override(FINE_GRAINED), "take a while"),
         (SHORT.override({"keys.capacity_bits": 5_000_000}), "max_states"),
     ):
         found = optimum(scenario)
         assert (found.exact, found.lower, found.cost, found.feasible) == (None,) * 4
         assert why in found.out_of_reach
+
+
+def test_the_exact_oracle_is_asked_by_its_work_and_check_says_what_it_leaves_open():
+    large = SHORT.override(CONFLICTING | {"keys.capacity_bits": 5_000})
+    fine = SHORT.override(FINE_GRAINED)
+    assert count_states(large) > count_states(fine) > 20_000
+    settled, unsettled = check_feasibility(large), check_feasibility(fine)
+    assert (settled.in_the_long_run, settled.left_open) == (True, None)
+    assert unsettled.in_the_long_run is None
+    section = feasibility_section(unsettled)
+    assert "leaves the long run open" in section.headline
+    assert "--kind exact" in section.caveats[0]
 
 
 def test_bounds_show_as_tables():

@@ -1,6 +1,7 @@
 """Programs against the fast solvers, the simulator, closed forms and finite differences."""
 
 import json
+import pickle
 import re
 
 import cvxpy as cp
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from lyapunov_qkd import load_scenario, make_trace
+from lyapunov_qkd import load_scenario, make_trace, simulate
 from lyapunov_qkd.errors import InputError, SolverError, TooLargeError
 from oracle import check_certificate, export_mps, fluid_bound, hindsight_bound, program
 from oracle.kinds import KINDS
@@ -223,17 +224,24 @@ def test_the_run_that_a_refusal_names_fits(preset):
     refusal(load_scenario(preset).override({"duration_s": 1.5 * duration_s}), "hindsight")
 
 
-@pytest.mark.parametrize("scenario", ["stationary", tiny(AES, {"keys.capacity_bits": 10**9})])
-def test_the_store_and_deadlines_that_a_refusal_names_fit(scenario):
-    text, scenario = refusal(scenario, "exact"), load_scenario(scenario)
-    bits = int(re.search(r"capacity_bits of (\d+)", text)[1])
-    changes = {"keys.capacity_bits": bits, "keys.initial_bits": 0}
+@pytest.mark.parametrize(
+    "changes", [{"keys.capacity_bits": 9000}, {"classes.Bulk.deadline_ms": 1000}]
+)
+def test_the_store_and_deadlines_that_a_refusal_names_fit(changes):
+    def written_out(scenario):
+        with pytest.raises(TooLargeError) as error:
+            program(scenario, "exact").problem()
+        return str(error.value)
+
+    text = written_out(scenario := tiny(AES, changes, {"keys.initial_bits": 0}))
+    bits = int(re.search(r"capacity_bits of (\d+)|$", text)[1] or 12)
+    changes = {"keys.capacity_bits": bits}
     for longest in re.findall(r"deadline_ms above (\d+)", text):
         for c in scenario.classes:
             changes[f"classes.{c.name}.deadline_ms"] = min(c.deadline_ms, int(longest))
     lp = program(scenario.override(changes), "exact")
     assert 10_000 < sum(variable.size for variable in lp.variables.values()) <= 100_000
-    refusal(scenario.override(changes | {"keys.capacity_bits": bits + 2}), "exact")
+    written_out(scenario.override(changes | {"keys.capacity_bits": 2 * bits}))
 
 
 def test_the_batch_that_a_refusal_names_fits():
@@ -282,3 +290,76 @@ def test_an_objective_may_hold_what_is_no_function_of_the_rates():
     limit = lp.served[0] <= 0.3
     objective = lp.cost + cp.abs(slack) + cp.transforms.indicator([limit])
     assert lp.solve(objective=objective).cost == pytest.approx(lp.solve([limit]).cost)
+
+
+def fairest(lp):
+    least = cp.Variable()
+    return [lp.served >= least * lp.arrivals], cp.Maximize(least)
+
+
+def random_change(lp, seed):
+    """Rows of either sign that a nearby point meets, and an objective of either sign."""
+    rng, rates = np.random.default_rng(seed), cp.hstack([lp.otp, lp.aes, lp.discarded, lp.waiting])
+    lp.solve()
+    rows = rng.normal(size=(3, rates.size))
+    limits = rows @ rates.value + rng.normal(0, 0.1, 3)
+    goal = lp.cost + rng.normal(size=rates.size) @ rates
+    return [rows[:2] @ rates <= limits[:2], rows[2] @ rates - limits[2] == 0], goal
+
+
+@seeded(8)
+@given(scenarios(2, 2, 1, capacity=8, slots=30), st.integers(0, 1000))
+def test_mixing_policies_gives_the_value_of_the_lp_written_out(scenario, seed):
+    lp = program(scenario, "exact", quotas=False)
+    for change in random_change(lp, seed), fairest(lp):
+        try:
+            found = lp.solve(*change)
+        except InputError:  # without arrivals no share is the least
+            assert not lp.arrivals.any()
+            continue
+        direct = lp.problem(*change)
+        direct.solve(cp.CLARABEL)
+        assert found.status == direct.status
+        assert not found.feasible or found.objective == pytest.approx(direct.value, abs=2e-6)
+
+
+def test_the_scheduler_of_a_changed_program_has_its_rates():
+    """The LP of these 4,016 states is never written out."""
+    scenario = tiny(AES, {"keys.capacity_bits": 250, "duration_s": 20_000})
+    lp = program(scenario, "exact", max_variables=1)
+    found = lp.solve([aes_cap(lp, 0.05), lp.waiting[1] >= 0.9])
+    assert (found.status, found.waiting[1]) == ("optimal", pytest.approx(0.9))
+    assert found.aes.sum() == pytest.approx(0.05 * (found.aes + found.otp).sum())
+    run = simulate(scenario, pickle.loads(pickle.dumps(found)).scheduler)
+    sent = np.array([[c.served, c.served_aes] for c in run.classes.values()]) / run.slots
+    assert pytest.approx(np.array([found.otp + found.aes, found.aes]), abs=0.006) == sent.T
+    assert run.cost == pytest.approx(found.cost, rel=0.03)
+    with pytest.raises(TooLargeError, match="no solver for this kind of program at this size"):
+        lp.solve(objective=cp.Maximize(cp.sum(cp.log(lp.served))))
+    assert "4,016 states" in repr(lp)
+    assert "quota" in lp._repr_html_()
+
+
+def test_a_constraint_on_the_flows_is_written_out_and_gives_no_scheduler():
+    lp = program(tiny(SMALL), "exact")
+    found = lp.solve([cp.sum(lp.variables["admission"]) <= 2])
+    assert found.cost == pytest.approx(lp.solve().cost)
+    with pytest.raises(InputError, match="linear in the rates"):
+        _ = found.scheduler
+
+
+@pytest.mark.parametrize("kind", ["fluid", "exact"])
+def test_infeasible_unbounded_and_no_solver_are_told_apart(kind):
+    lp = program(tiny(SMALL), kind)
+    free, whole, too_many = (
+        cp.Variable(),
+        cp.Variable(integer=True),
+        lp.served >= 0.97 * lp.arrivals,
+    )
+    for gain in free, whole, cp.log(free), cp.sqrt(free):
+        with pytest.raises(InputError, match="is unbounded"):
+            lp.solve(objective=lp.cost - gain)
+        assert lp.solve([too_many], lp.cost - gain).status == "infeasible"
+    assert lp.solve([lp.aes >= 1, lp.aes <= 0]).status == "infeasible"
+    with pytest.raises(InputError, match=r"no solver.*integer"):
+        lp.solve([lp.served[0] <= whole], cp.Maximize(cp.sum(cp.log(lp.served))))
