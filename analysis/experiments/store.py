@@ -5,13 +5,15 @@ import json
 from pathlib import Path
 
 from analysis.experiments.jobs import Record
+from analysis.experiments.opened_files import are_unchanged
 from lyapunov_qkd.errors import InputError
 
 STORE_FOLDER = ".lqkd-runs"
 
 
 class RunStore:
-    """A file appears whole or not at all. One that fails its checksum counts as absent."""
+    """A file appears whole or not at all. One that fails its checksum counts as absent, as does
+    a run whose scheduler read a file that has changed since."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -22,7 +24,7 @@ class RunStore:
         except OSError:
             return None
         record: Record | None = json.loads(content) if checksum == _seal(key, content) else None
-        return record
+        return record if record and are_unchanged(record.get("opened", {})) else None
 
     def put(self, key: str, record: Record) -> None:
         path, content = self._path(key), json.dumps(record, separators=(",", ":")).encode()

@@ -18,11 +18,14 @@ from analysis.experiments.jobs import (
     with_files,
 )
 from analysis.experiments.measures import measure_bound, measure_run
+from analysis.experiments.opened_files import noting_files
 from analysis.experiments.pickling import unpack
+from lyapunov_qkd.engine.fingerprint import is_ours
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
+from lyapunov_qkd.schedulers.registry import BUILTIN
 
 _ONE_AT_A_TIME = threading.Lock()  # compiling and catching warnings are not safe across threads
 
@@ -50,7 +53,12 @@ def run_batch(
 def _run(job: Job, trace: Callable[[], Trace]) -> Record:
     if job.scheduler is None:
         return measure_bound(trace(), job.bound_tolerance)
-    return measure_run(trace(), unpack(job.scheduler), job.measures)
+    drawn, scheduler = trace(), unpack(job.scheduler)
+    if is_ours(type(scheduler)) and scheduler.name in BUILTIN:
+        return measure_run(drawn, scheduler, job.measures)
+    with noting_files(job.scheduler.code) as opened:
+        record = measure_run(drawn, scheduler, job.measures)
+    return record | {"opened": opened}
 
 
 def _attempt(work: Callable[[], Record]) -> Record | Failure:

@@ -187,3 +187,30 @@ def test_a_notebook_shows_each_point_and_counts_the_failures(tmp_path):
     page = results._repr_html_()
     assert f"<td>&lt;b&gt;</td><td>2</td><td>{results.estimate('<b>')}</td>" in page
     assert "2 cells failed." in page
+
+
+def test_a_run_is_made_again_when_a_file_that_its_scheduler_opened_has_changed(tmp_path):
+    table = write(tmp_path / "most.txt", "1")
+    file = write(
+        tmp_path / "reader.py",
+        f"""
+        from functools import cache
+
+        from lyapunov_qkd import Scheduler
+
+        @cache
+        def most():
+            with open({str(table)!r}) as lines:
+                return int(lines.read())
+
+        class Reader(Scheduler):
+            def send(self, slot):
+                slot.send_otp[0] = min(most(), slot.queue[0], slot.budget_bits // 2)
+        """,
+    )
+    grid, out = SHORT | {"policies": ["fifo", f"{file}:Reader"]}, tmp_path / "out"
+    assert [run_experiment(grid, out, workers=1).reused for _ in range(2)] == [0, 4]
+    write(table, "0")
+    results = run_experiment(grid, out, workers=1)
+    served = results.table.query("policy == 'Reader'")["classes.Urgent.served"]
+    assert (results.reused, served.tolist()) == (2, [0, 0])
