@@ -6,13 +6,13 @@ mean zero in a steady state, so taking it out changes the estimate's noise and n
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from analysis.longrun.cycles import at_long_run_rates
 from analysis.longrun.link_prices import optimal_link_prices
-from analysis.longrun.stretches import Stretch
+from analysis.longrun.stretches import Quantity, Sums
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from oracle.fluid.prices import message_values
@@ -43,13 +43,13 @@ class FluidPrices:
         binding = self.with_quotas if quotas_met and self.with_quotas.feasible else self.free
         return binding.cost or 0.0
 
-    def steady_costs(self, stretch: Stretch, debts_are_stable: bool) -> FloatArray:
-        """Each run's cost, under whichever prices leave the least noise, or none."""
-        plain = stretch.means.cost(self.scenario.table)
+    def steady_cost(self, means: Sums, debts_are_stable: bool) -> Quantity:
+        """The cost under whichever prices leave these runs the least noise, or under none."""
         # While some U grows, its change has a mean, and a quota's multiplier must not price it.
         duals = self._duals[: None if debts_are_stable else 1]
-        controlled = [plain - self._control_variate(stretch, *prices) for prices in duals]
-        return min([*reversed(controlled), plain], key=lambda costs: float(costs.var()))
+        costs: list[Quantity] = [partial(self._controlled, *prices) for prices in reversed(duals)]
+        costs.append(lambda means: means.cost(self.scenario.table))
+        return min(costs, key=lambda cost: float(cost(means).var()))
 
     @cached_property
     def _duals(self) -> list[tuple[FloatArray, FloatArray]]:
@@ -58,16 +58,13 @@ class FluidPrices:
         problems = self.rates.model_copy(update={"classes": classes}), self.rates
         return [duals for problem in problems if (duals := _central_duals(problem))]
 
-    def _control_variate(
-        self, stretch: Stretch, prices: FloatArray, multipliers: FloatArray
-    ) -> FloatArray:
-        means, rates = stretch.means, self.rates
+    def _controlled(self, prices: FloatArray, multipliers: FloatArray, means: Sums) -> FloatArray:
+        rates = self.rates
         values = message_values(rates.table, prices, multipliers, rates.network)
         inputs = (means.arrived - rates.mean_arrivals) @ values
         inputs -= (means.supply_bits - rates.mean_link_bits) @ prices
-        borrowed = (stretch.last.debt - stretch.first.debt) @ multipliers
-        borrowed += (stretch.last.deficit_bits - stretch.first.deficit_bits) @ prices
-        return np.asarray(inputs - borrowed / stretch.slots)
+        borrowed = means.debt_rise @ multipliers + means.deficit_rise_bits @ prices
+        return np.asarray(means.cost(self.scenario.table) - (inputs - borrowed))
 
 
 def _central_duals(scenario: Scenario) -> tuple[FloatArray, FloatArray] | None:

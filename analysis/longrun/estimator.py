@@ -56,7 +56,8 @@ def evaluate(
     """The long-run cost, backlog and delivered shares of a scheduler, whatever `duration_s` is.
 
     They come from its Markov chain where that can be solved. Otherwise runs grow until they have
-    settled and the cost is precise, or until the budget ends.
+    settled and the cost is precise, or until the budget ends. Losses that the runs are too short to
+    see are then estimated by importance sampling, down to a share of 1e-9.
 
     Parameters
     ----------
@@ -87,7 +88,7 @@ def evaluate(
     ('exact', 0.7989, True)
     """
     scenario = load_scenario(scenario)
-    case = Case(scenario, get_scheduler(policy, **parameters))
+    case = Case(scenario, get_scheduler(policy, **parameters), needs_every_share=True)
     effort = EvaluationEffort(seeds, budget_slots, 0 if simulate else None)
     return evaluate_cases(FluidPrices(scenario), [case], effort)[0]
 

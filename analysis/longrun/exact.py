@@ -34,6 +34,8 @@ def from_chain(case: Case, max_states: int | None) -> Evaluation:
             f"A run settles by chance at a cost from {show(low)} to {show(high)}; this is the mean."
         )
     deficit_bits = scenario.keys.capacity_bits - values.mean_store_bits
+    lost = values.dropped + values.expired + values.refused
+    lost_share = lost / (lost + values.served).clip(1e-300)
     missed = np.isinf(values.mean_debt) | (
         values.delivered_share < table.quota - _SHARE_ROUNDING - 100 * values.edge_mass
     )
@@ -48,10 +50,7 @@ def from_chain(case: Case, max_states: int | None) -> Evaluation:
         backlog=Estimate.exactly(backlog),
         deficit_bits=Estimate.exactly(deficit_bits),
         short_share=Estimate.exactly(round(values.short_share, _SOLVED_DECIMALS)),
-        delivered_share={
-            name: Estimate.exactly(float(share))
-            for name, share in zip(table.names, values.delivered_share, strict=True)
-        },
+        lost_share=dict(zip(table.names, map(Estimate.exactly, lost_share.tolist()), strict=True)),
         missed_quotas=tuple(table.names[c] for c in np.flatnonzero(missed)),
         notes=tuple(notes),
         states=values.states,

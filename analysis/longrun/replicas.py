@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.cycles import cycle_slots
 from analysis.longrun.own_state import OwnState, reads_the_clock
-from analysis.longrun.rare import rare_events, unseen
+from analysis.longrun.rare_losses import LEAST_SHARE, RareLosses, estimate_rare_losses, lost_by
 from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.settling import OppositeStart, differs, first_deficit_bits
-from analysis.longrun.stretches import RunReading, Stretch
+from analysis.longrun.stretches import Quantity, RunReading, Stretch, Sums
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
@@ -19,6 +20,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.tilts import is_random
 
 # The runs go on until the interval is within both shares, or within the last share of the cost.
 _SHARE_OF_GAP, _SHARE_OF_COST, _FINEST_SHARE = 0.05, 0.01, 1e-4
@@ -26,7 +28,6 @@ _PART_OF_BUDGET = 0.2
 _STABLE_SPREAD = 0.2  # of the mean of U, between runs; a walk without drift has about 0.6
 _SURE = 0.999  # for the tests that are repeated after every stretch
 _DRIFT = 1e-3  # of the cost, between two stretches
-_NO_COST, _SHARE_OF_INTERVAL = 1e-9, 0.25  # what events that were not seen may be worth
 _ROUNDING = 1e-12
 
 
@@ -38,6 +39,7 @@ class Case:
     scheduler: Scheduler
     until_short: bool = False
     needs_backlog: bool = False  # so a chain that leaves U out will not do
+    needs_every_share: bool = False  # of losses, even where it moves neither the cost nor a quota
 
 
 class Replicas:
@@ -48,7 +50,7 @@ class Replicas:
     ) -> None:
         self._budget_slots = reviews[-1]
         self._case, self._prices, self._seeds = case, prices, seeds
-        self._table, self._events = case.scenario.table, rare_events(case.scenario)
+        self._table, self._is_random = case.scenario.table, is_random(case.scenario)
         self._drivers, others = ([self._new_driver() for _ in seeds] for _ in range(2))
         self._opposite = OppositeStart(case.scenario, others, reviews[0])
         self._readings = [RunReading.of(self._drivers)]
@@ -99,7 +101,7 @@ class Replicas:
         if self._objection:
             self._warm = len(self._readings) - 2
         elif stretches > 1 and not unknown.any():
-            cost = self._cost_estimate()
+            cost = self._cost_estimate(self._costs(self._measured))
             gap = abs(cost.mean - self._prices.lower_bound(not missed.any()))
             wanted = min(_SHARE_OF_GAP * gap, _SHARE_OF_COST * cost.mean)
             precise = cost.half_width <= max(wanted, _FINEST_SHARE * cost.mean)
@@ -107,14 +109,7 @@ class Replicas:
             enough = max(_PART_OF_BUDGET * self._budget_slots, 4 * self._readings[warm].slot)
             precise = precise or self._readings[-1].slot >= enough
             may_change = self._clocked or not self._own.is_at_rest
-            self.finished = precise and not (may_change or self._unseen_event())
-
-    def _unseen_event(self) -> str | None:
-        """An event that could bias the cost, and is too rare for these runs."""
-        negligible = max(_NO_COST, _SHARE_OF_INTERVAL * self._cost_estimate().half_width)
-        if not (event := unseen(self._events, self._measured.slots * len(self._seeds), negligible)):
-            return None
-        return f"{event.name} is too rare or too slow for runs of this length"
+            self.finished = precise and not may_change
 
     @property
     def _last(self) -> Stretch:
@@ -154,78 +149,102 @@ class Replicas:
         noise = 1 / stretch.slots
         return np.array([s.mean() > 0 and differs(s, noise, _SURE) for s in shortfalls])
 
-    def _costs(self, stretch: Stretch) -> FloatArray:
+    def _cost_of(self, stretch: Stretch) -> Quantity:
         if self._case.scheduler.unbounded_key:  # its deficit grows for ever, and has no price
-            return stretch.means.cost(self._table)
+            return lambda means: means.cost(self._table)
         missed, unknown = self._debts()
-        return self._prices.steady_costs(stretch, not (missed | unknown).any())
+        return self._prices.steady_cost(stretch.means, not (missed | unknown).any())
 
-    def _cost_estimate(self) -> Estimate:
+    def _costs(self, stretch: Stretch) -> FloatArray:
+        return self._cost_of(stretch)(stretch.means)
+
+    def _cost_estimate(self, costs: FloatArray, has_rare_losses: bool = False) -> Estimate:
         """The interval also covers what the runs' spread cannot show."""
-        measured = self._measured
-        found = estimate(self._costs(measured))
+        measured, found = self._measured, estimate(costs)
         # By the rule of three, a discard may be this frequent and yet never have been seen.
         at_stake = self._table.drop_weight + self._table.delay_weight + self._table.aes_penalty
         one_discard = at_stake[measured.means.arrived.any(axis=0)].max(initial=0) / measured.slots
-        half = max(found.half_width, 3 * one_discard / len(self._seeds))
+        unseen = LEAST_SHARE * measured.slots if has_rare_losses else 3 / len(self._seeds)
+        half = max(found.half_width, unseen * one_discard)
         if found.half_width <= _ROUNDING * abs(found.mean):
             # Nothing is random, so every run cuts the same cycle short, and none makes up for it.
             half = max(half, one_discard * measured.means.lost.any())
             half += abs(float(self._costs(self._last).mean()) - found.mean)
-        return replace(found, low=found.mean - half, high=found.mean + half)
+        return replace(found, low=found.mean - float(half), high=found.mean + float(half))
 
-    def _counted(self, share: Estimate, trials: float) -> Estimate:
-        """A share of the `trials` in each run, with the same allowances as the cost."""
-        if not 0 < share.mean < 1:
-            return share
-        events = 1 if share.half_width <= _ROUNDING else 3 / len(self._seeds)
-        half = max(share.half_width, events / trials)
-        return replace(share, low=share.mean - half, high=share.mean + half)
+    def _counted(self, found: Estimate, trials: float, most: float = math.inf) -> Estimate:
+        """A count over the `trials` of each run, with the same allowances as the cost."""
+        if not (trials and found.half_width >= 0 and (self._is_random or 0 < found.mean < most)):
+            return found
+        events = 1 if found.half_width <= _ROUNDING and found.mean else 3 / len(self._seeds)
+        half = max(found.half_width, events / float(trials))
+        return replace(found, low=max(0.0, found.mean - half), high=min(most, found.mean + half))
+
+    def _lost_share(self, c: int, rare: RareLosses) -> Estimate:
+        means, slots = rare.means_for(lost_by(c)), self._measured.slots
+        ended = (means.served + means.lost)[:, c]
+        share, trials = ratio_of_means(means.lost[:, c], ended), ended.mean() * slots
+        if (rare.is_whole and means is rare.weighted) or (rare.is_thorough and not share.mean):
+            return replace(share, low=max(0.0, share.low), high=max(share.high, LEAST_SHARE))
+        if not rare.plain.lost[:, c].any():  # an unseen loss may take a whole cycle's messages
+            trials = min(trials, slots / cycle_slots(self._case.scenario))
+        return self._counted(share, trials, most=1)
 
     def result(self) -> Evaluation:
-        measured, (missed, unknown) = self._measured, self._debts()
-        objection = self._objection or self._unseen_event()
-        means, names, settled = measured.means, self._table.names, objection is None
-        plain, debt = means.cost(self._table), means.debt
-        notes = [f"Not settled after {measured.last.slot:,} slots: {objection}."]
-        if settled:
-            debt = np.where(missed, np.inf, np.where(unknown, np.nan, debt))
-            notes = self._caveats(unknown)
-        backlog = np.where(np.isinf(debt).any(axis=1), np.inf, (means.queue + debt).sum(axis=1))
-        by_link = means.deficit_bits * (np.nan if self._case.scheduler.unbounded_key else 1)
-        scenario, deficit_bits = self._case.scenario, by_link.sum(axis=1)
-        links = zip(scenario.link_names, map(estimate, by_link.T), strict=True)
-        routes = scenario.is_network and isinstance(self._case.scheduler, Dpp)
+        """Call it once: it takes the runs further, to estimate their rare losses."""
+        measured, (missed, unknown), case = self._measured, self._debts(), self._case
+        scenario, table, slots = case.scenario, self._table, measured.slots
+        cost, rare = self._cost_of(measured), RareLosses(measured.means)
+        if self._objection is None and len(self._seeds) > 1:
+            effort = self._budget_slots, case.needs_every_share
+            rare = estimate_rare_losses(
+                scenario, self._drivers, self._seeds, measured, cost, *effort
+            )
+        objection = self._objection or rare.objection
+        lost = [self._lost_share(c, rare) for c in range(len(table))]
+        for c, (share, quota) in enumerate(zip(lost, table.quota, strict=True)):
+            if share.mean > 0 and rare.means_for(lost_by(c)) is rare.weighted:
+                missed[c] |= share.low > 1 - quota or quota == 1
+                unknown[c] = not missed[c] and (unknown[c] or share.high > 1 - quota)
+
+        def backlog_of(means: Sums) -> FloatArray:
+            return np.asarray((means.queue + means.debt).sum(axis=1))
+
+        plain, means = rare.of(lambda means: means.cost(table)), rare.means_for(backlog_of)
+        costs, notes = plain, [f"Not settled after {measured.last.slot:,} slots: {objection}."]
+        if settled := objection is None:
+            debt = np.where(missed, np.inf, np.where(unknown, np.nan, means.debt))
+            costs, notes, means = rare.of(cost), self._caveats(unknown), replace(means, debt=debt)
+        backlog = np.where(np.isinf(means.debt).any(axis=1), np.inf, backlog_of(means))
+        by_link = rare.means_for(lambda means: means.deficit_bits.sum(axis=1)).deficit_bits
+        by_link = by_link * (np.nan if case.scheduler.unbounded_key else 1)
+        links = zip(scenario.link_names, by_link.T, strict=True) if scenario.is_network else ()
+        short = rare.of(lambda means: means.short_slots)
+        blocked = self._counted(estimate(measured.means.blocked_slots), slots, most=1)
+        plain_cost = self._counted(estimate(plain), slots)
+        routes = scenario.is_network and isinstance(case.scheduler, Dpp)
         return Evaluation(
             scenario=scenario,
-            policy=self._case.scheduler.name,
+            policy=case.scheduler.name,
             parameters=self._drivers[0].parameters,
             method="simulated",
             settled=settled,
-            cost=self._cost_estimate() if settled else estimate(plain),
-            plain_cost=estimate(plain),
-            backlog=estimate(backlog),
-            deficit_bits=estimate(deficit_bits),
-            link_deficit_bits=dict(links) if scenario.is_network else {},
-            short_share=self._counted(estimate(means.short_slots), measured.slots),
-            blocked_share=self._counted(estimate(means.blocked_slots), measured.slots)
-            if routes
-            else None,
-            delivered_share={
-                name: self._counted(ratio_of_means(served, ended), ended.mean() * measured.slots)
-                for name, served, ended in zip(
-                    names, means.served.T, (means.served + means.lost).T, strict=True
-                )
-            },
-            missed_quotas=tuple(names[c] for c in np.flatnonzero(missed)),
+            cost=self._cost_estimate(costs, rare.is_whole) if settled else plain_cost,
+            plain_cost=plain_cost,
+            backlog=self._counted(estimate(backlog), slots),
+            deficit_bits=self._counted(estimate(by_link.sum(axis=1)), slots),
+            link_deficit_bits={name: self._counted(estimate(bits), slots) for name, bits in links},
+            short_share=self._counted(estimate(short), slots, most=1),
+            blocked_share=blocked if routes else None,
+            lost_share=dict(zip(table.names, lost, strict=True)),
+            missed_quotas=tuple(table.names[c] for c in np.flatnonzero(missed)),
             notes=tuple(notes),
             growing_state=self._own.moving,
             seeds=self._seeds,
             warm_up_slots=measured.first.slot,
             slots=measured.last.slot,
-            samples=Samples(
-                self._costs(measured) if settled else plain, backlog, deficit_bits, debt
-            ),
+            branches=rare.branches,
+            samples=Samples(costs, backlog, by_link.sum(axis=1), means.debt),
         )
 
     def _caveats(self, unknown: BoolArray) -> list[str]:

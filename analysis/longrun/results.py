@@ -13,6 +13,7 @@ from lyapunov_qkd.scenario.model import Scenario
 
 Method = Literal["exact", "truncated", "simulated"]
 _NEVER = 1e-9  # a chain's share of short slots that counts as none
+_TOO_FINE = 1e-6  # a share of losses that the delivered percentage would round away
 
 
 def ran_short(*shares: Estimate | None) -> bool:
@@ -63,8 +64,8 @@ class Evaluation(Tabulated):
     blocked_share : Estimate or None
         For `dpp` on a network, the share of slots in which a best route could not pay, even if
         another did.
-    delivered_share : mapping of str to Estimate
-        The share of each class's messages that are sent.
+    lost_share : mapping of str to Estimate
+        The share of each class's messages that are discarded, however rarely.
     missed_quotas : tuple of str
         The classes that are seen to miss their quotas.
     notes : tuple of str
@@ -79,6 +80,8 @@ class Evaluation(Tabulated):
         The seed of each run.
     warm_up_slots, slots : int
         The length of each run's warm-up, and of the whole run with it.
+    branches : int
+        The number of branches under tilted laws from which rare events were estimated.
     samples : Samples
         Each seed's own `cost`, `backlog`, `deficit_bits` and `debt`. A chain gives a single value.
 
@@ -99,7 +102,7 @@ class Evaluation(Tabulated):
     link_deficit_bits: Mapping[str, Estimate] = field(default_factory=dict)
     short_share: Estimate
     blocked_share: Estimate | None = None
-    delivered_share: Mapping[str, Estimate]
+    lost_share: Mapping[str, Estimate]
     missed_quotas: tuple[str, ...]
     notes: tuple[str, ...] = ()
     states: int | None = None
@@ -108,7 +111,13 @@ class Evaluation(Tabulated):
     seeds: tuple[int, ...] = ()
     warm_up_slots: int = 0
     slots: int = 0
+    branches: int = 0
     samples: Samples = field(repr=False)
+
+    @property
+    def delivered_share(self) -> dict[str, Estimate]:
+        """The share of each class's messages that are sent."""
+        return {name: share.scaled(-1, 1) for name, share in self.lost_share.items()}
 
     @property
     def quotas_met(self) -> bool:
@@ -130,15 +139,14 @@ class Evaluation(Tabulated):
         values = {name: value for name, value in vars(self).items() if name != "samples"}
         estimates = {name: value for name, value in values.items() if isinstance(value, Estimate)}
         values |= {name: value.mean for name, value in estimates.items()}
-        links = self.link_deficit_bits
+        names = "link_deficit_bits", "delivered_share", "lost_share"
+        mappings = {name: getattr(self, name) for name in names}
+        values |= {name: {k: v.mean for k, v in each.items()} for name, each in mappings.items()}
         return values | {
-            "link_deficit_bits": {name: bits.mean for name, bits in links.items()},
             "scenario": self.scenario.name,
-            "delivered_share": {name: share.mean for name, share in self.delivered_share.items()},
             "quotas_met": self.quotas_met,
             "interval": self.cost if self.method == "simulated" else None,
-            "intervals": estimates
-            | {"delivered_share": self.delivered_share, "link_deficit_bits": links},
+            "intervals": estimates | mappings,
         }
 
     def overview(self) -> Table:
@@ -151,11 +159,15 @@ class Evaluation(Tabulated):
         }
         if self.blocked_share is not None:
             values["blocked slots (a best route could not pay)"] = Percent(self.blocked_share)
-        values |= {f"{name} delivered": Percent(s) for name, s in self.delivered_share.items()}
+        for name, lost in self.lost_share.items():
+            if lost.high >= _TOO_FINE or not lost.high > 0:
+                values[f"{name} delivered"] = Percent(self.delivered_share[name])
+            values[f"{name} lost (share)"] = lost
         heading = "long-run mean" if self.settled else "so far (not settled)"
         rows = [{"quantity": name, heading: value} for name, value in values.items()]
         basis = f"{self.method}, from {self.states or 0:,} states"
         if self.method == "simulated":
             basis = f"mean ± 95% interval over {len(self.seeds)} runs of {self.slots:,} slots"
             basis += f", without the first {self.warm_up_slots:,}"
+            basis += f"; rare events from {self.branches:,} branches" * (self.branches > 0)
         return Table(f"long-run-{self.policy}", f"{self.policy} ({basis}).", rows)

@@ -23,7 +23,8 @@ def _quotas(found: Evaluation) -> str:
         return f", and misses the quota of {listing(found.missed_quotas)}"
     if not found.scenario.table.quota.any():
         return ""
-    # No run can show that a loss never happens, as a quota of 1 asks.
-    unsure = found.scenario.table.quota.max() == 1 or not found.backlog.mean < float("inf")
-    unsure &= found.method == "simulated"
+    allowed = zip(found.lost_share.values(), 1 - found.scenario.table.quota, strict=True)
+    # A stable debt shows that a quota is met, but not where the runs lost nothing.
+    unsure = any(lost.mean == 0 and lost.high > most for lost, most in allowed)
+    unsure |= found.method == "simulated" and not found.backlog.mean < float("inf")
     return ", and is not seen to miss a quota" if unsure else ", and meets the quotas"

@@ -1,6 +1,6 @@
 """What independent runs did between two slots. Arrays are by seed, and then by class or link."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -28,6 +28,7 @@ class RunReading:
 
         arrived, queue = read("total_arrived"), read("queue")
         lost = read("total_dropped") + read("total_expired") + read("total_refused")
+        deficit_bits = read("link_capacity_bits") - read("link_store_bits")
         sums = Sums(
             arrived=arrived,
             served=arrived - lost - queue,
@@ -36,11 +37,12 @@ class RunReading:
             queue=read("total_waiting"),
             debt=read("total_virtual"),
             deficit_bits=read("total_link_deficit_bits"),
+            debt_rise=read("virtual_queue"),
+            deficit_rise_bits=deficit_bits,
             supply_bits=read("total_link_generated_bits"),
             short_slots=read("total_short_slots"),
             blocked_slots=np.array([_blocked_slots(driver) for driver in drivers], np.float64),
         )
-        deficit_bits = read("link_capacity_bits") - read("link_store_bits")
         return cls(drivers[0].engine["t"], deficit_bits, read("virtual_queue"), sums)
 
 
@@ -60,6 +62,8 @@ class Sums:
     queue: FloatArray
     debt: FloatArray
     deficit_bits: FloatArray
+    debt_rise: FloatArray
+    deficit_rise_bits: FloatArray
     supply_bits: FloatArray
     short_slots: FloatArray
     blocked_slots: FloatArray  # in which the route that `dpp` chose could not pay
@@ -70,6 +74,9 @@ class Sums:
     def shortfall(self, table: ClassTable) -> FloatArray:
         """The messages lost beyond what each quota allows."""
         return np.asarray(self.lost - (1 - table.quota) * (self.served + self.lost))
+
+
+Quantity = Callable[[Sums], FloatArray]  # by seed
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import AfterValidator, Field, model_validator
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
@@ -19,6 +20,7 @@ from lyapunov_qkd.scenario.process import (
 from lyapunov_qkd.spec import NonNegative, Share, Spec, Whole
 
 _FEW_VALUES = 32  # up to here, comparing with each edge is faster than a search
+_UNLIKELY = 1e-30
 _LONGEST_CHAIN = 2_000  # phases; a longer sequence is not offered as a dense chain
 
 
@@ -56,7 +58,7 @@ Transitions = Annotated[
 ]
 
 
-def _normalised(probs: tuple[float, ...] | tuple[tuple[float, ...], ...]) -> FloatArray:
+def _normalised(probs: ArrayLike) -> FloatArray:
     array = np.array(probs, dtype=np.float64)
     return np.asarray(array / array.sum(axis=-1, keepdims=True))
 
@@ -198,6 +200,18 @@ class Sequence(Process):
         return _model_of(states, np.roll(np.eye(len(states)), 1, axis=1))
 
 
+def poisson_model(means: ArrayLike, transitions: FloatArray) -> MarkovModel:
+    """Poisson counts with a mean for each phase, less those too unlikely for any run to hold."""
+    from scipy.special import gammaln, xlogy
+
+    rates = np.asarray(means, np.float64)[:, None]
+    reach = 12 * np.sqrt(rates) + 40
+    values = np.arange(max(0, int((rates - reach).min())), int((rates + reach).max()))
+    probs = np.exp(xlogy(values, rates) - rates - gammaln(values + 1))
+    likely = probs.max(axis=0) > _UNLIKELY
+    return MarkovModel(values[likely], _normalised(probs[:, likely]), transitions)
+
+
 class _PoissonFamily(Process):
     per_terminal: bool = Field(False, description="Whether a rate is each terminal's or the total")
 
@@ -247,6 +261,11 @@ class Mmpp(_PoissonFamily):
     def mean(self, frame: Frame) -> float:
         shares = stationary_distribution(_normalised(self.transitions))
         return float(shares @ self.rates_per_s) * self._per_slot(frame)
+
+    def cut_model(self, frame: Frame) -> MarkovModel:
+        """As `poisson_model` cuts it off, which an exact result may not rest on."""
+        means = np.array(self.rates_per_s) * self._per_slot(frame)
+        return poisson_model(means, _normalised(self.transitions))
 
     def usual_peak(self, frame: Frame) -> float:
         return Poisson(rate_per_s=max(self.rates_per_s), per_terminal=self.per_terminal).usual_peak(

@@ -188,15 +188,16 @@ def test_runs_too_short_for_a_slow_supply_have_not_settled():
     transitions = [[1 - 1e-6, 1e-6], [9e-6, 1 - 9e-6]]
     scenario = one_class({"kind": "markov", "states": states, "transitions": transitions})
     found = evaluate(scenario, "priority", simulate=True, budget_slots=2**15)
-    assert not found.settled and "of the key supply is too rare" in found.notes[0]
+    assert not found.settled and "too slow for this budget" in found.notes[0]
 
 
-def test_runs_go_on_until_they_have_seen_a_rare_batch():
-    scenario = one_class(pmf({1: 1}), arrivals=pmf({0: 1 - 1e-5, 1000: 1e-5}))
-    found = evaluate(scenario, "priority", simulate=True, budget_slots=2**18)
-    assert found.settled and covers(found.cost, 994e-5)
-    rarer = one_class(pmf({1: 1}), arrivals=pmf({0: 1 - 1e-7, 1000: 1e-7}))
-    assert not evaluate(rarer, "priority", simulate=True, budget_slots=2**13).settled
+@pytest.mark.parametrize("chance", [1e-5, 1e-11])
+def test_a_batch_counts_however_rare_it_is(chance):
+    """The store and the slot's key pay for 6 of its 1000 messages."""
+    scenario = one_class(pmf({1: 1}), arrivals=pmf({0: 1 - chance, 1000: chance}))
+    found = evaluate(scenario, "priority", simulate=True, budget_slots=2**15)
+    assert found.settled and covers(found.cost, 994 * chance)
+    assert found.cost.half_width < 0.3 * found.cost.mean
 
 
 def test_a_rare_value_that_cannot_matter_holds_nothing_up():
@@ -208,7 +209,7 @@ def test_a_quota_of_one_is_not_met_by_rare_losses():
     scenario = one_class(pmf({0: 0.35, 2: 0.65}), capacity_bits=20, quota=1)
     assert evaluate(scenario, "priority").missed_quotas
     found = evaluate(scenario, "priority", simulate=True, budget_slots=2**16)
-    assert found.cost.mean > 0 and not found.backlog.mean < np.inf
+    assert found.missed_quotas == ("A",) and found.backlog.mean == np.inf
 
 
 def test_unlimited_key_costs_only_the_delay_of_one_slot():

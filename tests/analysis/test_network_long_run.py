@@ -10,10 +10,10 @@ from analysis import evaluate, sweep, tune
 from analysis.bounds.drift import dpp_constant
 from analysis.longrun.cycles import at_long_run_rates, has_steady_state, why_no_long_run
 from analysis.longrun.link_prices import optimal_link_prices
-from analysis.longrun.rare import rare_events
 from analysis.longrun.store import busy_slot_bits
 from analysis.tuning.section import scenario_lines
 from lyapunov_qkd import InputError, load_scenario, simulate
+from lyapunov_qkd.simulation.tilts import sources_of
 from oracle.fluid.prices import optimal_key_prices
 from oracle.fluid.solve import fluid_bound
 
@@ -147,9 +147,8 @@ def test_every_link_and_flow_is_seen_through_to_its_process(tmp_path):
     data["classes"][1]["arrivals"] = rare
     sites = load_scenario(data)
     assert has_steady_state(sites)
-    events = {event.name: event.per_slot for event in rare_events(sites)}
-    assert events["the value 1 in the arrivals of Mid@Relay"] == pytest.approx(1e-4)
-    assert "the value 6 in the key supply of Relay-Site" in events
+    shared = next(source for source in sources_of(sites) if source.model.probs[0, 0] == 0.9999)
+    assert shared.shares[2:4].tolist() == [0.5, 0.5] and shared.shares.sum() == 1
     logged = sites.override({"classes.High.arrivals": arrivals, "duration_s": 1})
     assert at_long_run_rates(logged).mean_arrivals[:2] == pytest.approx([1, 1])
     cut = sites.override({"links.Hub-Relay.cut_off_s": [1, 2]})
