@@ -1,53 +1,60 @@
 """The bracket on J*: a lower bound, and the best causal scheduler above it."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 
 from analysis.bounds.optimum import optimum
-from analysis.bounds.scenario_bounds import RunBounds, run_bounds
+from analysis.bounds.scenario_bounds import RunBounds
+from analysis.bounds.trials import Record, Trial, contenders, penalised_trial, piloted
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated
-from lyapunov_qkd.errors import InputError, SolverError
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.schedulers.registry import COMPARED, Policy, get_scheduler
-from lyapunov_qkd.simulation.paired import seed_list
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
+from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.seeds import choosing_seeds
-from lyapunov_qkd.simulation.simulator import Run, simulate
-from oracle.causal.solve import CausalBound, Relaxation, RelaxedRun, why_no_distribution
+from lyapunov_qkd.simulation.simulator import simulate
+from oracle.causal.penalty import most_slots
+from oracle.causal.solve import CausalBound, Horizon, Relaxation, why_no_distribution
+from oracle.fluid.solve import fluid_bound
+from oracle.hindsight.solve import hindsight_bound
+from oracle.states.cycles import cycle_slots, why_one_history
 
-_MOST_RECORDED = 10_000_000  # slots times classes; pairing with the causal bound records each run
-_MOST_HINDSIGHT_RUNS = 10  # where the caller has none at hand
-_PILOT_WORK = 1_000_000  # slots times classes, for each scheduler
+# Sizes of runs, in slots times classes.
+_MOST_RECORDED = 10_000_000  # pairing with the causal bound records each run
+_LONG_RUN = 2_000_000
+_PILOT_WORK = 1_000_000  # for each scheduler
+_HINDSIGHT_WORK, _LEAST_HINDSIGHT_RUNS, _MOST_HINDSIGHT_RUNS = 5_000_000, 3, 20
+_WIDE = 0.1  # a bracket that the hindsight bound may narrow
 _ROUNDING = 1e-9  # ends that differ by less than this share are the same
-Horizon = Literal["long run", "run"]
-_Pilot = TypeVar("_Pilot")
 
 
 @dataclass(frozen=True)
 class Bracket(Tabulated):
-    """``lower <= J* <= upper``, where J* is the least cost per slot of a causal scheduler.
+    """``lower <= J* <= upper``, where J* is the optimum of problem P in cost per slot.
 
     Attributes
     ----------
     horizon : {"long run", "run"}
-        Whether J* is a long-run mean, or the expected cost of one run.
+        With "run" it brackets not J*, but the least expected cost of one run.
     quotas : bool
-        Whether J* is among the schedulers that meet the quotas on average.
+        Whether it is among the schedulers that meet the quotas: in the long run, or on average.
     lower, upper : Estimate
-        The two ends in cost per slot, with 95% intervals unless they are exact.
-    lower_bound : {"exact", "causal", "hindsight"}
+        The two ends in cost per slot, with 95% intervals unless they are exact. `upper` is infinite
+        if no scheduler that was tried meets the quotas.
+    lower_bound : {"exact", "causal", "hindsight", "fluid"}
         The kind of bound at the lower end.
     scheduler : str
-        The scheduler whose cost is the upper end.
+        The scheduler whose cost is the upper end, or else the one that came nearest.
     width : Estimate
         ``1 - lower / upper``. Both ends come from the same runs, so its interval is narrow.
     runs : int
@@ -55,9 +62,12 @@ class Bracket(Tabulated):
     runs_meeting_quotas : int
         On how many of them the scheduler met every quota.
     holds_with_quotas : bool
-        Whether it met the quotas on average over those runs.
+        Whether it meets the quotas.
+    feasible : bool or None
+        Whether any scheduler can meet them; None if that is open. If False there is no J*, and the
+        bracket is for the long run without quotas.
     causal : CausalBound or None
-        The causal bound in full, if it is the lower end.
+        The causal bound in full, if it was computed.
 
     See Also
     --------
@@ -74,10 +84,19 @@ class Bracket(Tabulated):
     runs: int = 0
     runs_meeting_quotas: int = 0
     holds_with_quotas: bool = True
+    feasible: bool | None = True
     causal: CausalBound | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
+
+    @property
+    def subject(self) -> str:
+        """What is bracketed."""
+        if self.horizon == "long run":
+            return "J*" if self.quotas else "the best long-run cost without quotas"
+        quotas = "with the quotas met on average" if self.quotas else "without quotas"
+        return f"the best expected cost of one run, {quotas},"
 
     def overview(self) -> Table:
         rows = [
@@ -85,21 +104,7 @@ class Bracket(Tabulated):
             {"end": "upper", "from": self.scheduler, "value": self.upper},
             {"end": "width", "from": "1 - lower / upper", "value": Percent(self.width)},
         ]
-        span = "in the long run" if self.horizon == "long run" else "for a run"
-        return Table("bracket", f"J* {span}, with{'' if self.quotas else 'out'} quotas.", rows)
-
-
-class _Trial(NamedTuple):
-    """A scheduler on one run. `cost` has the mean of its cost, but may have a penalty added."""
-
-    cost: float
-    excess: FloatArray  # by class: discards less the quota's allowance, per slot
-    quotas_met: bool
-
-    @classmethod
-    def of(cls, run: Run, penalty: float = 0.0) -> "_Trial":
-        excess = [c.discarded - (1 - c.quota) * c.arrived for c in run.classes.values()]
-        return cls(run.cost + penalty, np.array(excess) / run.slots, run.quotas_met)
+        return Table("bracket", f"The bracket on {self.subject.rstrip(',')}.", rows)
 
 
 def bracket(
@@ -110,17 +115,18 @@ def bracket(
     exact: bool = True,
     runs: RunBounds | None = None,
 ) -> Bracket:
-    """Bracket J* between a lower bound and the best built-in causal scheduler.
+    """Bracket J*, the least long-run cost of a causal scheduler that meets the quotas.
 
-    The lower end is the exact optimum where the states are few. Otherwise it is the causal bound,
-    or the hindsight bound for a measured log, a network, a key lifetime or a very long run.
+    The lower end is the best of the valid bounds, and the upper end is the cost of the best
+    scheduler that meets the quotas. The exact oracle closes the bracket where it is quick.
 
     Parameters
     ----------
     scenario : str, Path, dict or Scenario
         A preset's name, a scenario file, or a scenario.
     horizon : {"long run", "run"}, optional
-        With "run", bracket the best cost of one run instead.
+        With "run", bracket the best expected cost of one run instead. That is the default for a
+        network, and for a scenario with no long run, such as a measured log.
     policies : sequence of str or Scheduler, optional
         Schedulers of your own, which compete for the upper end.
     exact : bool, default True
@@ -141,108 +147,180 @@ def bracket(
     ('exact', 0.5551, 0.5551)
     """
     scenario = load_scenario(scenario)
-    # The exact optimum is for the long run, which leaves a cut-off out.
-    uncut = all(keys.cut_off_s is None for keys in scenario.stores)
-    best = optimum(scenario) if uncut and exact and horizon != "run" else None
+    why = why_no_long_run_bracket(scenario)
+    if horizon not in (None, "long run", "run"):
+        raise InputError(f"horizon = {horizon!r}: choose 'long run' or 'run'")
+    if why and horizon == "long run":
+        raise InputError(f"{scenario.name} has no bracket on J* in the long run: {why}")
+    if why or horizon == "run":
+        return _of_a_run(scenario, policies, runs)
+    if found := _of_the_long_run(scenario, policies, exact):
+        return found
+    free = _of_the_long_run(_without_quotas(scenario), policies, exact)
+    assert free  # refusing every message is feasible
+    return replace(free, quotas=False, holds_with_quotas=False, feasible=False, causal=None)
+
+
+def why_no_long_run_bracket(scenario: Scenario) -> str | None:
+    """Why only the cost of one run can be bracketed; None if J* can."""
+    if scenario.is_network:
+        return "the model of the store has one link, and this is a network"
+    if why := why_one_history(scenario):
+        return why
+    if cycle_slots(scenario) * len(scenario.classes) > _MOST_RECORDED:
+        return f"its cycle of {cycle_slots(scenario):,.0f} slots is too long to sample"
+    return None
+
+
+def _without_quotas(scenario: Scenario) -> Scenario:
+    classes = tuple(each.model_copy(update={"quota": 0.0}) for each in scenario.classes)
+    return load_scenario(scenario.model_copy(update={"classes": classes}).to_dict())
+
+
+def _of_the_long_run(scenario: Scenario, policies: Sequence[Policy], exact: bool) -> Bracket | None:
+    """None if the quotas cannot be met.
+
+    A full store with empty queues is the best start, so a bound on a run of whole cycles from there
+    holds for the long run too.
+    """
+    if policies:
+        contenders(scenario, policies)  # which refuses those that may not compete
+    best = optimum(scenario) if exact else None
     if best and best.lower is not None and best.upper is not None:
         lower, upper = Estimate.exactly(best.lower), Estimate.exactly(best.upper)
         closed = math.isclose(best.lower, best.upper, rel_tol=_ROUNDING)
         width = Estimate.exactly(0.0 if closed else 1 - best.lower / best.upper)
         return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
-    cells = scenario.slots * len(scenario.classes)
-    if why_no_distribution(scenario) or cells > _MOST_RECORDED:
-        seeds = seed_list(None, scenario)[:_MOST_HINDSIGHT_RUNS]
-        return _from_hindsight(scenario, runs or run_bounds(scenario, seeds), policies)
+    cycle = cycle_slots(scenario)
+    slots = min(_LONG_RUN / len(scenario.classes), most_slots(scenario))
+    slots = round(math.ceil(slots / cycle) * cycle)
+    full = {"keys.initial_bits": scenario.keys.capacity_bits}
+    sampled = scenario.override(full | {"duration_s": round(slots * scenario.slot_s, 9)})
+    fluid = fluid_bound(sampled)
+    if fluid.feasible is False or (best and best.feasible is False):
+        return None
+    proved = {"fluid": fluid.cost, "exact": best.lower if best else None}
+    found = _from_causal(sampled, "long run", policies, {k: v for k, v in proved.items() if v})
+    table = scenario.table
+    dearest = np.maximum(table.drop_weight, table.aes_penalty) + table.delay_weight * table.horizon
+    return None if found.lower.low > sampled.mean_arrivals @ dearest * (1 + _WIDE) else found
+
+
+def _of_a_run(scenario: Scenario, policies: Sequence[Policy], runs: RunBounds | None) -> Bracket:
+    if why_no_distribution(scenario) or scenario.slots * len(scenario.classes) > _MOST_RECORDED:
+        return _from_hindsight(scenario, policies, runs)
+    found = _from_causal(scenario, "run", policies, {})
+    if found.holds_with_quotas:
+        return found
+    free = _from_causal(_without_quotas(scenario), "run", policies, {})
+    return replace(free, quotas=False, holds_with_quotas=False, feasible=None, causal=None)
+
+
+def _from_causal(
+    scenario: Scenario, horizon: Horizon, policies: Sequence[Policy], proved: dict[str, float]
+) -> Bracket:
+    """The planner and the best rival on the pilot runs are judged on other runs."""
     relaxation = Relaxation.of(scenario, quotas=True)
-    if not relaxation.rule.multipliers.any():
-        return _from_causal(replace(relaxation, quotas=False), policies)
-    found = _from_causal(relaxation, policies)
-    return found if found.holds_with_quotas else _from_causal(Relaxation.of(scenario), policies)
+    prices = relaxation.rule.multipliers
+    trial = partial(penalised_trial, relaxation, horizon == "long run")
 
+    def record(scheduler: Scheduler, trials: Sequence[Trial]) -> Record:
+        steers = isinstance(scheduler, Planner) and relaxation.model_meets_quotas
+        return Record(scheduler, trials, prices if steers else None)
 
-def _from_causal(relaxation: Relaxation, policies: Sequence[Policy]) -> Bracket:
-    scenario, costs, trials = relaxation.scenario, [], []
-    pilots = [relaxation.run(seed) for seed in _pilot_seeds(scenario, relaxation.judged_on)]
-    best = _best(scenario, partial(_penalised, relaxation), pilots, relaxation.quotas, policies)
-    for seed in steps(range(relaxation.usual_runs), "Bracketing J*"):
+    def promise(pilot: Record) -> tuple[bool, float]:
+        excess, cost = (
+            pilot.excess.mean(axis=0),
+            np.mean([t.cost + t.penalty for t in pilot.trials]),
+        )
+        misses = bool((excess > 0).any()) and not isinstance(pilot.scheduler, Planner)
+        return misses, float(cost + prices @ excess)
+
+    pilots = relaxation.pilots[: _pilot_count(scenario)]
+    tried = piloted(contenders(scenario, policies), trial, pilots, len(policies))
+    first = min(tried, key=promise)
+    trials: dict[Record, list[Trial]] = {
+        each: []
+        for place, each in enumerate(tried)
+        if each is first or place < len(policies) or isinstance(each.scheduler, Planner)
+    }
+    costs = []
+    for seed in steps(range(relaxation.usual_runs), "Bracketing the optimum"):
         run = relaxation.run(seed)
         costs.append(run.cost)
-        trials.append(_penalised(relaxation, run, best))
-    return _paired(costs, "causal", trials, best, relaxation.bound(costs))
+        for each, own in trials.items():
+            own.append(trial(run, each.scheduler))
+    records = [record(each.scheduler, own) for each, own in trials.items()]
+    best = min(records, key=lambda each: (not each.meets_quotas, each.costs.mean()))
+    lower = {kind: np.array([cost]) for kind, cost in proved.items()} | {"causal": np.array(costs)}
+    found = _paired(horizon, lower, best)
+    if found.width.mean > _WIDE or found.lower.low <= 0:
+        seeds = range(min(_hindsight_count(scenario), len(costs)))
+        found = _paired(horizon, lower | {"hindsight": _hindsight_costs(scenario, seeds)}, best)
+    if horizon == "long run" and not best.meets_quotas:
+        found = replace(found, upper=Estimate.exactly(math.inf), width=Estimate.exactly(1.0))
+    return replace(found, causal=replace(relaxation.bound(costs), horizon=horizon))
 
 
-def _penalised(relaxation: Relaxation, relaxed: RelaxedRun, policy: Policy) -> _Trial:
-    """The penalty has mean zero for a causal scheduler, and takes most of the noise with it."""
-    run = simulate(relaxed.trace, policy, record=True)
-    trial = _Trial.of(run, relaxed.penalty.paid_by(run.history))
-    priced = trial.cost + float(relaxation.rule.multipliers @ trial.excess)
-    scale = run.cost + abs(relaxed.penalty.constant) / run.slots
-    if relaxed.cost > priced + 1e-7 * scale + 1e-12 * run.scenario.table.drop_weight.max():
-        raise SolverError(
-            f"on the run of seed {run.seed} the causal bound, {relaxed.cost:.10g}, is above "
-            f"what {policy} paid, {priced:.10g}"
-        )
-    return trial
-
-
-def _from_hindsight(scenario: Scenario, runs: RunBounds, policies: Sequence[Policy]) -> Bracket:
-    def trial(seed: int, policy: Policy) -> _Trial:
-        return _Trial.of(simulate(scenario, policy, seed=seed))
-
-    best = _best(scenario, trial, _pilot_seeds(scenario, runs.seeds), False, policies)
-    trials = [trial(seed, best) for seed in runs.seeds]
-    return _paired([bound.cost or 0.0 for bound in runs.free], "hindsight", trials, best)
-
-
-def _pilot_seeds(scenario: Scenario, judged_on: Collection[int]) -> range:
-    """The scheduler is chosen on other runs than those that measure it."""
-    count = np.clip(_PILOT_WORK // (scenario.slots * len(scenario.classes)), 1, 20)
-    return choosing_seeds(int(count), judged_on)
-
-
-def _best(
-    scenario: Scenario,
-    trial: Callable[[_Pilot, Policy], _Trial],
-    pilots: Sequence[_Pilot],
-    quotas: bool,
-    policies: Sequence[Policy],
-) -> Policy:
-    """The cheapest built-in causal scheduler; with `quotas`, one that meets them comes first."""
-    ranks, names = {}, [*COMPARED, *policies]
-    for place, name in enumerate(names):
-        with suppress(InputError):  # a scheduler that cannot take this scenario
-            if get_scheduler(name).resolved(scenario).causal:
-                trials = [trial(pilot, name) for pilot in pilots]
-                ranks[place] = quotas and not _meet_quotas(trials), sum(t.cost for t in trials)
-    if not ranks:
-        simulate(scenario, COMPARED[0])  # which says what is wrong
-    return names[min(ranks, key=lambda place: ranks[place])]
-
-
-def _meet_quotas(trials: Sequence[_Trial]) -> bool:
-    on_average = np.all(np.sum([trial.excess for trial in trials], axis=0) <= 0)
-    return bool(on_average) or all(trial.quotas_met for trial in trials)
-
-
-def _paired(
-    lower: Sequence[float],
-    lower_bound: str,
-    trials: Sequence[_Trial],
-    scheduler: Policy,
-    causal: CausalBound | None = None,
+def _from_hindsight(
+    scenario: Scenario, policies: Sequence[Policy], runs: RunBounds | None
 ) -> Bracket:
-    upper = np.array([trial.cost for trial in trials])
-    upper = np.where(np.isclose(upper, lower, rtol=_ROUNDING, atol=0), lower, upper)
+    def trial(seed: int, scheduler: Scheduler) -> Trial:
+        return Trial.of(simulate(scenario, scheduler, seed=seed))
+
+    seeds = [*runs.seeds] if runs else []
+    known = [bound.cost or 0.0 for bound in runs.free] if runs else []
+    more = [seed for seed in range(_hindsight_count(scenario)) if seed not in seeds]
+    more = more[: max(0, _hindsight_count(scenario) - len(seeds))]
+    pilots = choosing_seeds(_pilot_count(scenario), seeds + more)
+    tried = piloted(contenders(scenario, policies), trial, pilots, len(policies))
+    best = min(tried, key=lambda each: each.costs.mean()).scheduler
+    lower = {"hindsight": np.append(known, _hindsight_costs(scenario, more))}
+    found = _paired("run", lower, Record(best, [trial(seed, best) for seed in seeds + more]))
+    return replace(found, quotas=False)
+
+
+def _hindsight_costs(scenario: Scenario, seeds: Sequence[int]) -> FloatArray:
+    bounds = (hindsight_bound(scenario, seed=seed) for seed in steps(seeds, "Hindsight bounds"))
+    return np.array([bound.cost or 0.0 for bound in bounds])
+
+
+def _hindsight_count(scenario: Scenario) -> int:
+    count = _HINDSIGHT_WORK // (scenario.slots * len(scenario.classes))
+    return min(max(count, _LEAST_HINDSIGHT_RUNS), _MOST_HINDSIGHT_RUNS)
+
+
+def _pilot_count(scenario: Scenario) -> int:
+    return min(max(_PILOT_WORK // (scenario.slots * len(scenario.classes)), 1), 20)
+
+
+def _paired(horizon: Horizon, bounds: dict[str, FloatArray], best: Record) -> Bracket:
+    """`bounds` has each kind's value by run, or one value if it is proved. The best is the one with
+    the highest lower limit. No limit is below 0, and none of the upper end is below the lower's."""
+    found = {k: estimate(v) if v[1:].size else Estimate.exactly(v[0]) for k, v in bounds.items()}
+    kind = max(found, key=lambda kind: found[kind].low)
+    lower, costs = _at_least(found[kind], 0.0), best.costs
+    paired = bounds[kind] if len(bounds[kind]) == len(costs) else np.full(len(costs), lower.mean)
+    costs = np.where(np.isclose(costs, paired, rtol=_ROUNDING, atol=0), paired, costs)
+    upper = estimate(costs)
+    unseen = float(np.mean([trial.unseen_cost for trial in best.trials]))
+    upper = _at_least(replace(upper, high=upper.high + unseen), lower.low)
+    width = ratio_of_means(costs - paired, costs) if upper.mean else Estimate.exactly(0.0)
     return Bracket(
-        horizon="run",
-        quotas=causal is not None and causal.quotas,
-        lower=estimate(lower),
-        lower_bound=lower_bound,
-        upper=estimate(upper),
-        scheduler=get_scheduler(scheduler).name,
-        width=ratio_of_means(upper - lower, upper),
-        runs=len(trials),
-        runs_meeting_quotas=sum(trial.quotas_met for trial in trials),
-        holds_with_quotas=_meet_quotas(trials),
-        causal=causal,
+        horizon=horizon,
+        quotas=True,
+        lower=lower,
+        lower_bound=kind,
+        upper=upper,
+        scheduler=best.scheduler.name,
+        width=_at_least(width, 0.0),
+        runs=len(costs),
+        runs_meeting_quotas=sum(trial.quotas_met for trial in best.trials),
+        holds_with_quotas=best.meets_quotas,
+        feasible=best.meets_quotas or None,
     )
+
+
+def _at_least(found: Estimate, least: float) -> Estimate:
+    mean, low, high = (max(value, least) for value in (found.mean, found.low, found.high))
+    return replace(found, mean=mean, low=low, high=high)

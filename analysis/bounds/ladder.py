@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
-from analysis.bounds.brackets import Bracket, Horizon, bracket
+from analysis.bounds.brackets import Bracket, bracket, why_no_long_run_bracket
 from analysis.bounds.optimum import optimum
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from analysis.bounds.wording import cost_cell, meaning_of
@@ -13,7 +13,7 @@ from lyapunov_qkd.errors import LqkdError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
-from oracle.causal.solve import why_no_distribution
+from oracle.causal.solve import Horizon, why_no_distribution
 from oracle.exact.solve import ExactBound
 from oracle.fluid.solve import FluidBound, fluid_bound
 from oracle.results.bound import Bound
@@ -41,6 +41,8 @@ class Ladder(Tabulated):
         Why each other kind is missing.
     bracket : Bracket
         The bracket on J*.
+    why_one_run : str
+        Why the bracket is for one run instead, if it is.
 
     See Also
     --------
@@ -51,6 +53,7 @@ class Ladder(Tabulated):
     by_kind: Mapping[str, Bound]
     left_out: Mapping[str, str]
     bracket: Bracket
+    why_one_run: str = ""
 
     @property
     def fluid(self) -> FluidBound:
@@ -139,8 +142,10 @@ def ladder(
     by_kind: dict[str, Bound] = {"fluid": fluid_bound(scenario)}  # no ladder is without it
     runs = runs or run_bounds(scenario, seed_list(seeds, scenario))
     found = bracket(scenario, horizon=horizon, policies=policies, exact=exact, runs=runs)
+    one_run = why_no_long_run_bracket(scenario) or "one run was asked for"
+    one_run = one_run if found.horizon == "run" else ""
     if why := why_not_one_store(scenario):
-        return Ladder(runs, by_kind, dict.fromkeys(_OF_ONE_STORE, why), found)
+        return Ladder(runs, by_kind, dict.fromkeys(_OF_ONE_STORE, why), found, one_run)
     left_out: dict[str, str] = {}
     if found.causal is not None:
         by_kind["causal"] = found.causal
@@ -157,4 +162,4 @@ def ladder(
         by_kind["static"] = static_bound(scenario)
     except LqkdError as error:
         left_out["static"] = str(error)
-    return Ladder(runs, by_kind, left_out, found)
+    return Ladder(runs, by_kind, left_out, found, one_run)

@@ -16,7 +16,7 @@ _WIDE = 0.1  # a schedule this far above the bound leaves the optimum in doubt
 
 def ladder_section(found: Ladder) -> Section:
     bounds, runs = found.by_kind.values(), found.runs
-    body: list[str | Table] = [found.overview()]
+    body: list[str | Table] = [found.bracket.overview(), found.overview()]
     body += [f"The {kind} oracle was not run: {why}" for kind, why in found.left_out.items()]
     if found.static is not None and not is_solved(found.static):
         body.append(sentence_of(found.static))
@@ -35,42 +35,46 @@ def ladder_section(found: Ladder) -> Section:
 
 
 def _headline(ends: Bracket) -> str:
-    if ends.lower_bound == "exact" and ends.width.mean <= OPTIMAL_GAP:
+    """Each end is given by its outer 95% limit, so that the sentence holds as it stands."""
+    lower = f"{ends.lower.low:.4g} per slot, by the {ends.lower_bound} bound"
+    if math.isinf(ends.upper.mean):
         return (
-            f"The best possible cost J* is {ends.lower.mean:.6g} per slot. That is for the long "
-            "run, with quotas, and exact-oracle attains it."
+            "No scheduler that was tried meets the quotas in the long run. If any can, J* is at "
+            f"least {lower}."
         )
-    estimates = ends.lower, ends.upper, ends.width
-    lower, upper, width = (replace(each, skewed=False) for each in estimates)  # a caveat says so
-    wide = f" That bracket is {Percent(width)} wide." if math.isfinite(width.mean) else ""
+    opening = "The quotas cannot be met, so there is no J*. " if ends.feasible is False else ""
+    subject = ends.subject[0].upper() + ends.subject[1:]
+    if ends.lower_bound == "exact" and ends.width.mean <= OPTIMAL_GAP:
+        return f"{opening}{subject} is {ends.lower.mean:.6g} per slot, and exact-oracle attains it."
+    width = Percent(replace(ends.width, skewed=False))  # a caveat says so
+    wide = f" The ends' estimates are {width} apart." if math.isfinite(ends.width.mean) else ""
     return (
-        f"The best possible cost J* lies between the {ends.lower_bound} bound, {lower} per slot, "
-        f"and the cost of {ends.scheduler}, {upper}.{wide}"
+        f"{opening}{subject} lies between {lower}, and {ends.upper.high:.4g}, by the cost of "
+        f"{ends.scheduler}.{wide}"
     )
 
 
 def _caveats(found: Ladder) -> list[str]:
     ends, runs, exact = found.bracket, found.runs, found.exact
     of_a_run, who = ends.horizon == "run", ends.scheduler
-    what = "expected cost of a run" if ends.runs > 1 else "cost of this one run"
-    quotas = "with the quotas met on average" if ends.quotas else "without quotas"
     met = f"{ends.runs_meeting_quotas} of {counted(ends.runs, 'run')}"
     skewed = any(each.skewed for each in (ends.lower, ends.upper, ends.width))
     with_quotas = runs.mean_with_quotas or runs.mean
     possible = {
-        f"J* is here the least {what} for a causal scheduler, {quotas}.": of_a_run,
+        "J* is the least long-run cost of a causal scheduler that meets the quotas.": not of_a_run,
+        f"This is not J*, which is for the long run: {found.why_one_run}.": of_a_run,
         f"The bracket holds with the quotas met on average; {who} met them all on {met}.": (
             of_a_run and ends.holds_with_quotas
         ),
-        f"With quotas only the lower end holds, as {who} missed them on average.": (
-            not ends.holds_with_quotas
+        "With quotas only the lower end holds, as no scheduler was seen to meet them.": (
+            of_a_run and not ends.holds_with_quotas
         ),
-        f"The bracket's intervals are 95%, from the same {ends.runs} runs.": ends.runs > 1,
+        f"The bracket's ends are 95% limits, from the same {ends.runs} runs.": ends.runs > 1,
         "They are approximate, because a few runs lie far from the rest.": skewed,
         "The exact bound is for the long run, which leaves out keys.cut_off_s.": (
-            of_a_run and exact is not None and exact.is_optimum
+            of_a_run and exact is not None and "cut_off_s" in found.why_one_run
         ),
-        "The hindsight bound is above J* here, since a finite run can be dearer by chance.": (
+        "The hindsight bound is above the bracket, since a finite run can be dearer by chance.": (
             runs.mean.mean > ends.upper.mean
         ),
         f"The hindsight bound, {runs.mean}, is for every scheduler. One that meets the quotas "

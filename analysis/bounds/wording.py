@@ -13,9 +13,9 @@ from oracle.static.solve import StaticBound
 
 
 def cost_cell(bound: Bound) -> float | Estimate | str:
-    """The cost, with its interval if it is sampled, or why there is none."""
+    """The cost, with its interval if it is an estimate, or why there is none."""
     match bound:
-        case CausalBound(estimate=sampled) | StaticBound(interval=Estimate() as sampled):
+        case StaticBound(interval=Estimate() as sampled):
             return sampled
     if bound.cost is None:
         return "infeasible" if bound.feasible is False else "not settled"
@@ -25,6 +25,8 @@ def cost_cell(bound: Bound) -> float | Estimate | str:
 def meaning_of(bound: Bound) -> str:
     """What the cost is. It completes "The bound is ... per slot:"."""
     match bound:
+        case CausalBound(horizon="long run"):
+            return "lower bound on J*, with 95% confidence"
         case CausalBound():
             who = "that meets the quotas on average" if bound.quotas else "with or without quotas"
             return f"lower bound on the expected cost of a run, for a causal scheduler {who}"

@@ -1,7 +1,8 @@
-"""The planner's prices, for people to read."""
+"""The planner's policy, for people to read."""
 
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.learning import LEVELS
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
-from lyapunov_qkd.schedulers.planner.state import LEARNED, REGIMES, PlanState
+from lyapunov_qkd.schedulers.planner.state import CHAIN, LEARNED, REGIMES, PlanState
+from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE
 from lyapunov_qkd.schedulers.store.uses import Uses
 from lyapunov_qkd.simulation.driver import Driver
@@ -29,8 +31,15 @@ class KeyValues:
     prices : mapping of str to ndarray
         For each state, the price from ``edges_bits[i]`` to ``edges_bits[i + 1]``.
     uses : mapping of str to float
-        What a bit earns in each way of spending it, quotas apart. A use stops where the price is
-        above that.
+        What a bit earns in each way of spending it, with its quota's price. A use stops where
+        the price of key is above that.
+    thresholds_bits : mapping of str to mapping of str to float
+        By state and use, the key that the use must leave in the store; infinite if it is never
+        taken. A run moves them a little, to follow the quotas and to make room for batches.
+    quota_multipliers : mapping of str to float
+        Each quota's price y, which is added to the cost of a discard.
+    scheduler : Scheduler
+        The planner that believes in this supply, whatever supply it is run under.
     learned : bool
         Whether the prices are those at the end of a run, and not those that it starts with.
 
@@ -43,12 +52,15 @@ class KeyValues:
     prices: Mapping[str, FloatArray]
     uses: Mapping[str, float]
     learned: bool
+    thresholds_bits: Mapping[str, Mapping[str, float]]
+    quota_multipliers: Mapping[str, float]
+    scheduler: Scheduler
 
 
 def key_values(
     scenario: ScenarioLike, planner: Scheduler | None = None, *, seed: int = 0
 ) -> KeyValues:
-    """The prices that `planner` puts on stored key.
+    """The policy of `planner`: the prices that it puts on stored key, and its thresholds.
 
     Parameters
     ----------
@@ -62,7 +74,7 @@ def key_values(
     Returns
     -------
     KeyValues
-        The price by state of the supply and level of the store.
+        The price by state of the supply and level of the store, and the thresholds by state.
 
     Examples
     --------
@@ -80,13 +92,34 @@ def key_values(
     phases = {"any time": 0}
     if state.supply_kind == REGIMES:
         phases = dict(_regime_phases(state, scenario.slot_s))
+    elif state.supply_kind == CHAIN:
+        rates_bps = state.chain_bits @ state.likelihood / scenario.slot_s
+        phases = {f"state {n + 1}, at {rate:,.0f} bit/s": n for n, rate in enumerate(rates_bps)}
     elif state.supply_kind == LEARNED:
         phases = dict(_learned_phases(state, scenario.slot_s))
     labels = [f"{use} {name}" for name in scenario.table.names for use in ("send", "pad for")]
-    bits, worth = Uses.of(scenario.table)
+    table, multipliers = scenario.table, state.boost_unit * np.expm1(state.planned_boost)
+    bits, worth = Uses.of(replace(table, drop_weight=table.drop_weight + multipliers))
     uses = {labels[use]: float(worth[use]) for use in np.flatnonzero(bits)}
     prices = {label: read_only(state.prices[phase].copy()) for label, phase in phases.items()}
-    return KeyValues(read_only(state.edges.copy()), prices, uses, learned)
+    believed = planner.believed(scenario) if isinstance(planner, Planner) else scenario
+    statistics = {"keys.supply": believed.to_dict()["keys"]["supply"]}
+    return KeyValues(
+        edges_bits=read_only(state.edges.copy()),
+        prices=prices,
+        uses=uses,
+        learned=learned,
+        thresholds_bits={
+            label: {use: _threshold(state.edges, each, earns) for use, earns in uses.items()}
+            for label, each in prices.items()
+        },
+        quota_multipliers=dict(zip(table.names, multipliers.tolist(), strict=True)),
+        scheduler=get_scheduler(planner, model=getattr(planner, "model", None) or statistics),
+    )
+
+
+def _threshold(edges_bits: FloatArray, prices: FloatArray, worth: float) -> float:
+    return float(edges_bits[np.count_nonzero(prices > worth)]) if worth >= 0 else math.inf
 
 
 def _regime_phases(state: PlanState, slot_s: float) -> Iterator[tuple[str, int]]:

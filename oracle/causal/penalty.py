@@ -9,16 +9,18 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, supply_streams
+from lyapunov_qkd.schedulers.store.model import Solution, StoreModel
+from lyapunov_qkd.schedulers.store.phases import step_for
+from lyapunov_qkd.schedulers.store.traffic import StepTraffic
 from lyapunov_qkd.schedulers.store.uses import Uses
 from lyapunov_qkd.simulation.history import History
-from oracle.causal.supply import Supply, least_step_slots, supply_of
-from oracle.causal.traffic import StepTraffic
-from oracle.causal.values import ReferencePath, Values, fill_values, follow_prices
+from oracle.causal.supply import Supply, supply_of
+from oracle.causal.values import ReferencePath, Values, follow_prices
 
-_STEPS_PER_STORE = 60  # in this many steps the demand would empty a full store
-_LEAST_STEPS, _MOST_STEPS = 200, 40_000
-_MOST_CELLS, _LEAST_CELLS = 400, 32
-_RUN_WORK, _VALUE_WORK = 600_000, 30_000_000  # outcomes, over a run's steps and over V's cells
+_LEAST_STEPS, _MOST_STEPS = 200, 200_000
+_MOST_CELLS = 400
+_RUN_WORK = 600_000  # outcomes, over a run's steps
+_LEAST_EVENTS = 30  # expected over all the runs, of an outcome that the penalty counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,9 @@ class Penalty:
     store: FloatArray
     queue: FloatArray
     constant: float
+    first_row: int  # of the value function, after the first step
+    last_row: int  # and after the last
+    unseen_cost: float  # per slot: what the model expects of outcomes too rare to be sampled
 
     def waived(self) -> "Penalty":
         return replace(self, store=0 * self.store, queue=0 * self.queue, constant=0.0)
@@ -47,53 +52,63 @@ class Penalty:
 
 
 @dataclass(frozen=True, eq=False)
+class Steps:
+    """A scenario's runs cut into steps at `edges`, with the outcomes of each and the store's model.
+
+    Like the bound, the model lets any class spend any bit.
+    """
+
+    edges: IntArray
+    supply: Supply
+    traffic: StepTraffic
+    model: StoreModel
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Steps":
+        step, rates = _step_slots(scenario), scenario.mean_arrivals
+        edges = np.append(0, np.arange(scenario.slots, 0, -step)[::-1])
+        supply = supply_of(scenario, edges, step)
+        most = int(np.clip(_RUN_WORK / (len(edges) * supply.outcomes), 3, 27))
+        model = StoreModel.of(scenario.with_stores(reserve_bits=0), supply.phases, scenario, rates)
+        return cls(edges, supply, StepTraffic.of(scenario, rates, step, most), model)
+
+    @property
+    def work(self) -> int:
+        """The outcomes weighed in one run."""
+        return len(self.edges) * self.supply.outcomes * len(self.traffic.chances)
+
+
+@dataclass(frozen=True, eq=False)
 class PenaltyRule:
     """What gives each run of a scenario its penalty. `table` has the multipliers y added to mu."""
 
     table: ClassTable
     multipliers: FloatArray
     uses: Uses
-    edges: IntArray
-    supply: Supply
-    traffic: StepTraffic
+    steps: Steps
     values: Values
 
     @classmethod
-    def of(cls, scenario: Scenario, multipliers: FloatArray) -> "PenaltyRule":
-        table = replace(scenario.table, drop_weight=scenario.table.drop_weight + multipliers)
-        step, capacity = _step_slots(scenario), scenario.keys.capacity_bits
-        edges = np.append(0, np.arange(scenario.slots, 0, -step)[::-1])
-        supply, uses = supply_of(scenario, edges, step), Uses.of(table)
-        nodes = supply.nodes
-        most = _RUN_WORK / (len(edges) * nodes.chances.shape[1])
-        traffic = StepTraffic.of(scenario, step, int(np.clip(most, 3, 27)))
-        affordable = _VALUE_WORK // (np.count_nonzero(nodes.chances) * len(traffic.chances))
-        # A store that cannot fill needs no cells up there.
-        reach = scenario.keys.start_bits + float(nodes.inflow_bits.max()) * len(edges)
-        top = max(1.0, min(capacity, reach))
-        cells = min(int(top), int(np.clip(affordable, _LEAST_CELLS, _MOST_CELLS)))
-        demand_bits, worth = uses.ranked_demand_bits(traffic.load), uses.ranked_worth
-        # V leaves out a usual step's cost, so that it hardly depends on a node's rounded clock.
-        usual_bits = traffic.chances @ demand_bits
-        earlier_bits = usual_bits.cumsum() - usual_bits
-        spent = (nodes.chances[0] @ nodes.inflow_bits[0] - earlier_bits).clip(0, usual_bits)
-        unsent = traffic.load @ (table.drop_weight - multipliers * (1 - table.quota))
+    def of(cls, steps: Steps, solution: Solution) -> "PenaltyRule":
+        table, multipliers = steps.model.table, solution.multipliers
+        table = replace(table, drop_weight=table.drop_weight + multipliers)
+        uses, load, edges = Uses.of(table), steps.traffic.load, steps.model.equation.edges
+        # On even cells, with prices that change smoothly between the middles of the model's.
+        cells = min(int(edges[-1]), _MOST_CELLS)
+        cell_bits, rows = edges[-1] / cells, steps.supply.rows(solution)
+        middles, wanted = (edges[:-1] + edges[1:]) / 2, (np.arange(cells) + 0.5) * cell_bits
+        falls = -np.diff(rows) / np.diff(edges)
+        prices = np.array([np.interp(wanted, middles, row) for row in falls])
+        above = np.pad(prices[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
         values = Values(
-            np.zeros((len(nodes.chances) + 1, cells + 1)),
-            np.zeros((len(nodes.chances) + 1, len(worth))),
-            top / cells,
-            worth,
-            demand_bits,
-            unsent - traffic.chances @ unsent + spent @ worth,
+            rows[:, -1:] + above * cell_bits,
+            (prices[:, :, None] > uses.ranked_worth * (1 + 1e-7)).sum(axis=1) * cell_bits,
+            cell_bits,
+            uses.ranked_worth,
+            uses.ranked_demand_bits(load),
+            load @ (table.drop_weight - multipliers * (1 - table.quota)),
         )
-        fill_values(values, nodes.successors, nodes.chances, nodes.inflow_bits, traffic.chances)
-        return cls(table, multipliers, uses, edges, supply, traffic, values)
-
-    @property
-    def work(self) -> int:
-        """The outcomes weighed in one run."""
-        branches = np.count_nonzero(self.supply.nodes.chances) / len(self.supply.nodes.chances)
-        return math.ceil(len(self.edges) * branches * len(self.traffic.chances))
+        return cls(table, multipliers, uses, steps, values)
 
     @property
     def modes(self) -> FloatArray:
@@ -103,32 +118,68 @@ class PenaltyRule:
         ways = [(none, table.otp_bits), (aes_cost, table.aes_bits), (table.drop_weight, none)]
         return np.ascontiguousarray(np.array(ways, np.float64).transpose(2, 0, 1))
 
-    def for_run(self, trace: Trace, seed: int) -> Penalty:
-        branches, branch = self.supply.path(trace, seed)
-        outcome = np.append(self.traffic.chances.argmax(), self.traffic.taken(trace, self.edges))
-        chances = np.tile(self.traffic.chances, (len(outcome), 1))
-        chances[0] = np.arange(chances.shape[1]) == outcome[0]
+    def for_run(self, trace: Trace, seed: int, runs: float = math.inf) -> Penalty:
+        """The penalty on one of `runs` runs.
+
+        Its mean is zero only with every outcome, so it leaves out those that so many runs would
+        hardly draw: a step with one has no penalty, and the others' chances are given that none
+        comes. The first step, which may be short, has no penalty either.
+        """
+        edges, traffic, values = self.steps.edges, self.steps.traffic, self.values
+        branches, least = self.steps.supply.path(trace, seed), _LEAST_EVENTS / runs / len(edges)
+        chances = _without_rare(branches.chances, least / branches.visits[:, None])
+        traffic_chances = _without_rare(traffic.chances, least)
+        outcome = np.append(traffic.chances.argmax(), traffic.taken(trace, edges))
         path = ReferencePath(
-            branches.successors, branches.chances, branches.inflow_bits, branch, chances, outcome
+            branches.successors,
+            chances,
+            branches.inflow_bits,
+            branches.taken,
+            traffic_chances,
+            outcome,
         )
         start_bits = float(trace.scenario.keys.start_bits)
-        prices, surprises = follow_prices(self.values, path, start_bits, self.modes)
+        prices, surprises = follow_prices(values, path, start_bits, self.modes)
+        took = np.arange(len(outcome)), branches.taken
+        surprises[chances[took] * traffic_chances[outcome] == 0] = surprises[0] = 0
         constant = -surprises[:, 1].sum() + prices @ self._windfall_bits(trace, seed)
-        return Penalty(self.edges, prices, surprises[:, 0], surprises[:, 2:], float(constant))
+        rows, rare = branches.successors[took], np.nonzero((chances == 0) & (branches.chances > 0))
+        when_empty = values.cost_to_go[:, 0]
+        harm = (when_empty[branches.successors[rare]] - when_empty[rows[rare[0]]]).clip(min=0)
+        return Penalty(
+            edges,
+            prices,
+            store=surprises[:, 0],
+            queue=surprises[:, 2:],
+            constant=float(constant),
+            first_row=rows[0],
+            last_row=rows[-1],
+            unseen_cost=float(branches.chances[rare] @ harm) / trace.slots,
+        )
 
     def _windfall_bits(self, trace: Trace, seed: int) -> FloatArray:
         """The key that noise, swing and drift add to each step. The price does not depend on it."""
         supply, frame = trace.scenario.keys.supply, trace.scenario.frame
         if not isinstance(supply, Regimes):
-            return np.zeros(len(self.edges) - 1)
+            return np.zeros(len(self.steps.edges) - 1)
         streams = supply_streams(seed)
         extra = next(supply.unrounded_bits(frame, streams)) - supply.expected_bits(frame, streams)
-        return np.asarray(np.add.reduceat(extra, self.edges[:-1]))
+        return np.asarray(np.add.reduceat(extra, self.steps.edges[:-1]))
+
+
+def _without_rare(chances: FloatArray, least: FloatArray | float) -> FloatArray:
+    """The chances given that no outcome below `least` comes. The likeliest always stays."""
+    kept = chances * (chances >= np.minimum(least, chances.max(axis=-1, keepdims=True)))
+    return np.asarray(kept / kept.sum(axis=-1, keepdims=True))
 
 
 def _step_slots(scenario: Scenario) -> int:
-    demand_bits = max(float(scenario.mean_arrivals @ scenario.table.otp_bits), 1e-9)
-    wanted = scenario.keys.capacity_bits / demand_bits / _STEPS_PER_STORE
-    wanted = min(wanted, scenario.slots / _LEAST_STEPS)
-    least = max(least_step_slots(scenario), scenario.slots / _MOST_STEPS)
-    return max(int(wanted), math.ceil(least))
+    demand_bits = float(scenario.mean_arrivals @ scenario.table.otp_bits)
+    step = step_for(scenario.keys.capacity_bits, demand_bits, scenario.slots // _LEAST_STEPS, 60)
+    return max(step, math.ceil(scenario.slots / _MOST_STEPS))
+
+
+def most_slots(scenario: Scenario) -> int:
+    """The longest run whose steps can be as short as its store asks for."""
+    demand_bits = float(scenario.mean_arrivals @ scenario.table.otp_bits)
+    return _MOST_STEPS * step_for(scenario.keys.capacity_bits, demand_bits, _MOST_STEPS, 60)

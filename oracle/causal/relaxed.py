@@ -24,7 +24,7 @@ def relaxed_cost(rule: PenaltyRule, trace: Trace, penalty: Penalty) -> float:
 
 def fitted_prices(rule: PenaltyRule, trace: Trace, penalty: Penalty) -> FloatArray:
     """The best prices for this run and penalty if no message could wait."""
-    keys, edges = trace.scenario.keys, rule.edges
+    keys, edges = trace.scenario.keys, rule.steps.edges
     sendable = np.pad(trace.arrivals[:-1], ((1, 0), (0, 0)))  # from the slot after they arrive
     arrived = np.add.reduceat(sendable, edges[:-1], dtype=np.float64)
     return _fit(
@@ -39,7 +39,7 @@ def fitted_prices(rule: PenaltyRule, trace: Trace, penalty: Penalty) -> FloatArr
 
 def cost_at(rule: PenaltyRule, trace: Trace, penalty: Penalty, prices: FloatArray) -> float:
     """The formula above, per slot."""
-    keys, table, edges, modes = trace.scenario.keys, rule.table, rule.edges, rule.modes
+    keys, table, edges, modes = trace.scenario.keys, rule.table, rule.steps.edges, rule.modes
     total = penalty.constant - (prices[0] - penalty.store[0]) * keys.start_bits
     total -= prices @ np.add.reduceat(trace.supply_bits, edges[:-1], dtype=np.float64)
     total -= keys.capacity_bits * (np.diff(prices) - penalty.store[1:]).clip(min=0).sum()

@@ -7,11 +7,11 @@ each (information relaxation). `docs/background/bound-methods.md` has the argume
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
@@ -20,14 +20,16 @@ from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.simulation.seeds import choosing_seeds
-from oracle.causal.penalty import Penalty, PenaltyRule
+from oracle.causal.penalty import Penalty, PenaltyRule, Steps
 from oracle.causal.relaxed import relaxed_cost
 from oracle.results.bound import Bound
 from oracle.results.scope import why_not_one_store
 
+Horizon = Literal["long run", "run"]
 LEAST_RUNS, MOST_RUNS = 10, 300
 _WORK = 6e7  # slots times classes, and outcomes weighed, over all the runs
 _PILOT_SHARE, _MOST_PILOTS, _SURE = 0.02, 200, 0.999
+_SHRINKING, _MOST_SHRINKS = 0.7, 10  # of the multipliers
 _ROUNDING = 1e-10
 
 
@@ -47,6 +49,8 @@ class CausalBound(Bound):
         does is left open, so `feasible` is None.
     quota_multipliers : dict of str to float
         Each quota's multiplier y, in cost per message.
+    horizon : {"long run", "run"}
+        Whether it is for the long run, as in a bracket, or for the expected cost of one run.
     step_slots : int
         The length in slots of the longest step of the penalty.
 
@@ -59,6 +63,7 @@ class CausalBound(Bound):
     quotas: bool
     quota_multipliers: dict[str, float]
     step_slots: int
+    horizon: Horizon = "run"
 
 
 def why_no_distribution(scenario: Scenario) -> str | None:
@@ -89,56 +94,64 @@ class Relaxation:
     quotas: bool
     rule: PenaltyRule
     judged_on: Collection[int]  # the seeds that an estimate may use, and so no pilot run
+    model_meets_quotas: bool = True
     penalised: bool = True
+    runs: int | None = None  # in place of the usual number
 
     @classmethod
     def of(
         cls, scenario: Scenario, quotas: bool = False, judged_on: Collection[int] = range(MOST_RUNS)
     ) -> "Relaxation":
-        """With `quotas`, their multipliers are the fluid LP's, if those raise the bound."""
-        if why := why_no_distribution(scenario):
-            raise InputError(f"{scenario.name} has no causal bound: {why}")
+        """With `quotas`, their multipliers are those of the store's model, or a share of them.
 
-        def priced_at(multipliers: FloatArray) -> "Relaxation":
-            rule = PenaltyRule.of(scenario, multipliers)
-            return cls(scenario, quotas, rule, judged_on).unless_harmful()
+        Waiting eases a quota, and the model leaves it out, so pilot runs choose the share. A key
+        lifetime is left out too, which can only lower the cost.
+        """
+        steps = Steps.of(scenario)
+        solution = steps.model.with_quotas() if quotas else steps.model.solved()
+        best = cls(scenario, quotas, PenaltyRule.of(steps, solution), judged_on)
+        best = replace(best, model_meets_quotas=solution.meets_quotas).unless_harmful()
+        if not solution.multipliers.any():
+            return best
+        for shrinks in range(1, _MOST_SHRINKS + 1):
+            share = _SHRINKING**shrinks if shrinks < _MOST_SHRINKS else 0.0
+            rule = PenaltyRule.of(steps, steps.model.solved(share * solution.multipliers))
+            trial = cls(scenario, quotas, rule, judged_on).unless_harmful()
+            if trial.pilot_cost <= best.pilot_cost:
+                break
+            best = trial
+        return best
 
-        free = priced_at(np.zeros(len(scenario.classes)))
-        if not quotas:
-            return free
-        from oracle.fluid.solve import fluid_bound
+    @cached_property
+    def pilots(self) -> list[RelaxedRun]:
+        count = min(_MOST_PILOTS, math.ceil(_PILOT_SHARE * self._affordable_runs))
+        return [self.run(seed) for seed in choosing_seeds(count, self.judged_on)]
 
-        multipliers = np.array([c.quota_multiplier for c in fluid_bound(scenario).classes.values()])
-        if not multipliers.any():
-            return free
-        priced = priced_at(multipliers)
-        return max(free, priced, key=lambda each: sum(each.run(s).cost for s in free.pilot_seeds))
+    @property
+    def pilot_cost(self) -> float:
+        return sum(run.cost for run in self.pilots)
 
     def unless_harmful(self) -> "Relaxation":
         """Without the penalty if pilot runs show that it lowers the bound, as on short runs."""
         gains = [
             run.cost - relaxed_cost(self.rule, run.trace, run.penalty.waived())
-            for run in map(self.run, self.pilot_seeds)
+            for run in self.pilots
         ]
-        return replace(self, penalised=not estimate(gains, _SURE).high < 0)
+        harms = estimate(gains, _SURE).high < 0 if gains[1:] else gains[0] < 0
+        return replace(self, penalised=False) if harms else self
 
     @property
     def usual_runs(self) -> int:
         """As many runs as take a few seconds. It goes by a count of the work, not by the clock."""
-        return int(np.clip(self._affordable_runs, LEAST_RUNS, MOST_RUNS))
+        return self.runs or int(np.clip(self._affordable_runs, LEAST_RUNS, MOST_RUNS))
 
     @property
     def _affordable_runs(self) -> float:
-        return _WORK / (self.scenario.slots * len(self.scenario.classes) + 2 * self.rule.work)
-
-    @property
-    def pilot_seeds(self) -> range:
-        count = min(_MOST_PILOTS, math.ceil(_PILOT_SHARE * self._affordable_runs))
-        return choosing_seeds(count, self.judged_on)
+        return _WORK / (self.scenario.slots * len(self.scenario.classes) + 2 * self.rule.steps.work)
 
     def run(self, seed: int) -> RelaxedRun:
         trace = make_trace(self.scenario, seed)
-        penalty = self.rule.for_run(trace, seed)
+        penalty = self.rule.for_run(trace, seed, self.usual_runs)
         penalty = penalty if self.penalised else penalty.waived()
         return RelaxedRun(trace, penalty, relaxed_cost(self.rule, trace, penalty))
 
@@ -153,7 +166,7 @@ class Relaxation:
             estimate=found,
             quotas=self.quotas,
             quota_multipliers=dict(zip(names, self.rule.multipliers.tolist(), strict=True)),
-            step_slots=int(np.diff(self.rule.edges).max()),
+            step_slots=int(np.diff(self.rule.steps.edges).max()),
         )
 
 
@@ -206,7 +219,9 @@ def causal_bound(
     """
     if runs is not None and runs < LEAST_RUNS:
         raise InputError(f"runs = {runs}: the causal bound's interval needs at least {LEAST_RUNS}")
-    seeds = range(seed, seed + (runs or MOST_RUNS))
-    relaxation = Relaxation.of(load_scenario(scenario), quotas, judged_on=seeds)
-    seeds = seeds[: runs or relaxation.usual_runs]
+    scenario, seeds = load_scenario(scenario), range(seed, seed + (runs or MOST_RUNS))
+    if why := why_no_distribution(scenario):
+        raise InputError(f"{scenario.name} has no causal bound: {why}")
+    relaxation = replace(Relaxation.of(scenario, quotas, judged_on=seeds), runs=runs)
+    seeds = seeds[: relaxation.usual_runs]
     return relaxation.bound([relaxation.run(each).cost for each in steps(seeds, "Causal bound")])

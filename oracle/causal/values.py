@@ -1,7 +1,6 @@
-"""A value function on (node, K), and the key price that it gives along a run.
+"""The store model's value function along a run, and the key price that it gives there.
 
-V(node, K) is the least cost to go where messages are divisible and do not wait. It is a heuristic:
-the bound is valid whatever it is, and tight where it is good.
+V(row, K) is a heuristic: the bound is valid whatever it is, and tight where it is good.
 The uses of key come in the order of `Uses.ranking`.
 """
 
@@ -14,14 +13,18 @@ from lyapunov_qkd.jit import inlined, kernel
 
 
 class Values(NamedTuple):
-    """`cost_to_go[node, i]` is V at K = i `cell_bits`. The last row is the end of the run."""
+    """`cost_to_go[row, i]` is V at K = i `cell_bits`."""
 
     cost_to_go: FloatArray
-    floor_bits: FloatArray  # [node, use]: below this level a bit is worth more kept than used
+    floor_bits: FloatArray  # [row, use]: below this level a bit is worth more kept than used
     cell_bits: float
     worth: FloatArray  # [use]
     demand_bits: FloatArray  # [traffic outcome, use]
     unsent_cost: FloatArray  # [traffic outcome]: of a step in which nothing is sent
+
+    def at(self, row: int, bits: float) -> float:
+        levels = np.arange(self.cost_to_go.shape[1]) * self.cell_bits
+        return float(np.interp(bits, levels, self.cost_to_go[row]))
 
 
 @inlined
@@ -42,34 +45,6 @@ def _step_cost(values: Values, successor: int, outcome: int, bits: float) -> flo
     return float(cost + low + (place - cell) * (high - low))
 
 
-@kernel
-def fill_values(
-    values: Values,
-    successors: IntArray,
-    chances: FloatArray,
-    inflow_bits: FloatArray,
-    traffic_chances: FloatArray,
-) -> None:
-    """Backward induction over the nodes."""
-    cost, cells = values.cost_to_go, values.cost_to_go.shape[1] - 1
-    for node in range(len(successors) - 1, -1, -1):
-        row = np.zeros(cells + 1)
-        for branch in range(successors.shape[1]):
-            for outcome in range(len(traffic_chances)):
-                chance = chances[node, branch] * traffic_chances[outcome]
-                for cell in range(cells + 1 if chance > 0 else 0):
-                    bits = cell * values.cell_bits + inflow_bits[node, branch]
-                    row[cell] += chance * _step_cost(
-                        values, successors[node, branch], outcome, bits
-                    )
-        cost[node], cell = row, 0
-        for use in range(len(values.worth)):
-            worth = values.worth[use] * values.cell_bits * (1 + 1e-7)
-            while cell < cells and row[cell] - row[cell + 1] > worth:
-                cell += 1
-            values.floor_bits[node, use] = cell * values.cell_bits
-
-
 class ReferencePath(NamedTuple):
     """One run by step: the supply's branches, the traffic's chances, and what happened."""
 
@@ -77,7 +52,7 @@ class ReferencePath(NamedTuple):
     chances: FloatArray
     inflow_bits: FloatArray
     branch: IntArray
-    traffic_chances: FloatArray  # [step, outcome]
+    traffic_chances: FloatArray  # [outcome]
     outcome: IntArray
 
 
@@ -86,10 +61,12 @@ def _mean_price(values: Values, path: ReferencePath, step: int, bits: float) -> 
     """The mean over the step's outcomes of V's fall across the cell that is centred on `bits`."""
     fall = 0.0
     for branch in range(path.chances.shape[1]):
+        if path.chances[step, branch] == 0:
+            continue
         successor = path.successors[step, branch]
         low = bits + path.inflow_bits[step, branch] - values.cell_bits / 2
-        for outcome in range(path.traffic_chances.shape[1]):
-            chance = path.chances[step, branch] * path.traffic_chances[step, outcome]
+        for outcome in range(len(path.traffic_chances)):
+            chance = path.chances[step, branch] * path.traffic_chances[outcome]
             if chance > 0:
                 fall += chance * _step_cost(values, successor, outcome, low)
                 fall -= chance * _step_cost(values, successor, outcome, low + values.cell_bits)
@@ -145,9 +122,9 @@ def follow_prices(
             level = _level_at(values, path, step, prices[step - 1], level)
         for branch in range(path.chances.shape[1]):
             successor, bits = path.successors[step, branch], level + path.inflow_bits[step, branch]
-            for outcome in range(path.traffic_chances.shape[1]):
+            for outcome in range(len(path.traffic_chances)):
                 happened = branch == path.branch[step] and outcome == path.outcome[step]
-                chance = path.chances[step, branch] * path.traffic_chances[step, outcome]
+                chance = path.chances[step, branch] * path.traffic_chances[outcome]
                 if chance == 0 and not happened:
                     continue
                 low = _step_cost(values, successor, outcome, bits - values.cell_bits / 2)

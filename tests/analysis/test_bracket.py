@@ -1,19 +1,26 @@
 import json
+import math
+from pathlib import Path
 
 import pytest
 
 from analysis import bracket, ladder
 from analysis.bounds.section import ladder_section
 from analysis.cli import run
-from lyapunov_qkd import compare, load_scenario
-from lyapunov_qkd.errors import SolverError
+from lyapunov_qkd import Scheduler, compare, load_scenario
+from lyapunov_qkd.errors import InputError, SolverError
 from oracle import exact_bound, fluid_bound
 from oracle.causal import solve
+
+CASES = Path(__file__).parent / "cases"
+INFEASIBLE = {"duration_s": 10, "classes.Urgent.quota": 0.97, "classes.Bulk.quota": 0.72}
 
 
 @pytest.fixture(autouse=True)
 def few_runs(monkeypatch):
-    monkeypatch.setattr(solve, "MOST_RUNS", 40)
+    monkeypatch.setattr(solve, "MOST_RUNS", 12)
+    monkeypatch.setattr("analysis.bounds.brackets._LONG_RUN", 40_000)
+    monkeypatch.setattr("analysis.bounds.brackets._MOST_HINDSIGHT_RUNS", 3)
     monkeypatch.setattr("analysis.bounds.brackets._PILOT_WORK", 1)
 
 
@@ -24,15 +31,65 @@ def caveats_of(found):
 def test_on_vpp50_the_planner_is_within_two_percent_of_the_causal_bound():
     found = ladder("vpp50", 1)
     ends = found.bracket
-    assert (ends.lower_bound, ends.scheduler, ends.horizon) == ("causal", "planner", "run")
-    assert 0 < ends.width.mean < 0.02 and ends.width.half_width < 0.02  # from 40 skewed runs
+    assert (ends.lower_bound, ends.scheduler, ends.horizon) == ("causal", "planner", "long run")
+    assert ends.quotas and ends.feasible
+    assert 0 < ends.width.mean < 0.02 and ends.width.half_width < 0.02
     assert ends.width.mean == pytest.approx(1 - ends.lower.mean / ends.upper.mean)
-    section = ladder_section(found)
-    assert f"between the causal bound, {ends.lower.mean:.3f}"[:-1] in section.headline
-    assert "skewed" not in section.headline
+    causal = found.by_kind["causal"].cost  # one meaning: the lower 95% limit
+    assert f"J* lies between {causal:.4g} per slot, by the causal" in ladder_section(found).headline
     skewed = any(e.skewed for e in (ends.lower, ends.upper, ends.width))
     assert ("approximate" in caveats_of(found)) == skewed
-    assert "expected cost of a run for a causal scheduler, without quotas" in caveats_of(found)
+
+
+def test_with_slow_fades_and_a_binding_quota_it_holds_the_known_optimum(monkeypatch):
+    monkeypatch.setattr("analysis.bounds.brackets._LONG_RUN", 200_000)
+    found = bracket(CASES / "slow-fades.yaml", exact=False)
+    assert found.lower.low < 1.119318 < found.upper.high
+    assert found.scheduler == "planner" and found.width.mean < 0.08
+    assert found.causal.quota_multipliers["Low"] == pytest.approx(5.18, rel=0.02)
+
+
+@pytest.mark.parametrize("horizon", ["long run", "run"])
+@pytest.mark.parametrize("onset", [1e-7, 1e-6])
+def test_an_outage_that_few_runs_draw_does_not_move_the_ends(onset, horizon):
+    """Messages wait out the outage, so the optimum is a slot's wait for each: 0.0005."""
+    moves = {"keys.supply.transitions": [[1 - onset, onset], [0.02, 0.98]]}
+    scenario = load_scenario(CASES / "rare-outage.yaml").override(moves)
+    found = bracket(scenario, horizon=horizon)
+    assert 0.00049 < found.lower.low <= 0.000501 < found.upper.high
+    assert found.upper.mean == pytest.approx(0.0005, rel=0.01)
+
+
+def test_the_lower_end_is_never_below_the_fluid_bound():
+    batches = {"kind": "batch", "period_s": 5, "per_terminal": 35}
+    changes = {"classes.Bulk.arrivals": batches, "classes.Bulk.deadline_ms": 5000, "terminals": 1}
+    scenario = load_scenario("tiny").override(
+        changes | {"keys.supply": {"kind": "constant", "rate_bps": 20}}
+    )
+    found = bracket(scenario, exact=False)
+    assert fluid_bound(scenario).cost <= found.lower.low <= found.upper.high
+
+
+class SendsNothing(Scheduler):
+    def send(self, slot):
+        pass
+
+
+def test_a_users_scheduler_competes_but_must_meet_the_quotas_and_not_see_the_future(monkeypatch):
+    monkeypatch.setattr("analysis.bounds.brackets._LONG_RUN", 10_000)
+    monkeypatch.setattr("analysis.bounds.trials.COMPARED", ())
+    found = bracket("tiny", exact=False, policies=[SendsNothing, "priority"])
+    assert found.scheduler == "priority" and found.upper.low < 0.798941 < found.upper.high
+    with pytest.raises(InputError, match="does not bound J"):
+        bracket("tiny", policies=["ideal"])
+
+
+def test_if_no_scheduler_meets_the_quotas_the_answer_leads_with_that(monkeypatch):
+    monkeypatch.setattr("analysis.bounds.trials.COMPARED", ("priority",))
+    changes = {"duration_s": 10, "classes.Urgent.quota": 0.95}
+    found = ladder(load_scenario("tiny").override(changes), 1, exact=False)
+    assert math.isinf(found.bracket.upper.mean) and found.bracket.feasible is None
+    assert ladder_section(found).headline.startswith("No scheduler that was tried meets the quotas")
 
 
 def test_where_the_states_are_few_it_is_the_exact_optimum():
@@ -53,13 +110,13 @@ def test_with_a_cut_off_it_is_for_a_run_and_counts_the_outage():
 
 def test_with_ample_key_the_ends_meet():
     changes = {"keys.supply": {"kind": "regimes", "rate_bps": 3000}, "keys.capacity_bits": 600}
-    found = bracket(load_scenario("tiny").override(changes | {"duration_s": 10}))
+    found = bracket(load_scenario("tiny").override(changes | {"duration_s": 10}), horizon="run")
     assert found.upper == found.lower and found.width.high == 0
 
 
 def test_a_binding_quota_raises_both_ends():
     scenario = load_scenario("stationary").override({"duration_s": 1000})
-    found = bracket(scenario)
+    found = bracket(scenario, horizon="run")
     assert found.quotas and found.holds_with_quotas
     assert fluid_bound(scenario, quotas=False).cost < found.lower.low < found.upper.low
     plain = compare(scenario, [found.scheduler], range(1000, 1100)).estimate(found.scheduler)
@@ -70,16 +127,22 @@ def test_a_measured_log_is_bracketed_from_hindsight(tmp_path):
     (log := tmp_path / "link.csv").write_text("time_s,rate_bps\n0,20\n20,5\n40,20\n")
     supply = {"kind": "log", "file": str(log)}
     found = ladder(load_scenario("tiny").override({"keys.supply": supply, "duration_s": 50}), 1)
-    assert (found.bracket.lower_bound, found.bracket.runs) == ("hindsight", 1)
-    assert found.bracket.lower.mean == found.runs.free[0].cost < found.bracket.upper.mean
+    assert (found.bracket.lower_bound, found.bracket.runs) == ("hindsight", 3)
+    assert found.bracket.lower.low < found.runs.free[0].cost
+    assert found.bracket.lower.mean < found.bracket.upper.mean
     assert "measured log" in found.left_out["causal"]
-    assert "cost of this one run" in caveats_of(found)
+    assert "This is not J*" in caveats_of(found)
+    with pytest.raises(InputError, match="one history"):
+        bracket(
+            load_scenario("tiny").override({"keys.supply": supply, "duration_s": 50}),
+            horizon="long run",
+        )
 
 
 def test_a_bound_above_what_a_scheduler_paid_is_an_error(monkeypatch):
     monkeypatch.setattr(solve, "relaxed_cost", lambda *_: 1e3)
     with pytest.raises(SolverError, match="is above what"):
-        bracket(load_scenario("stationary").override({"duration_s": 10}))
+        bracket("stationary", exact=False)
 
 
 def test_the_command_gives_the_lower_limit_and_no_certificate(capsys, tmp_path):
@@ -108,14 +171,17 @@ def test_the_long_run_optimum_is_told_apart_from_the_bracket_of_a_run_with_a_cut
     assert "long run, which leaves out keys.cut_off_s" in caveats_of(found)
 
 
-def test_quotas_that_the_store_cannot_meet_are_a_caveat():
-    changes = {"duration_s": 10, "classes.Urgent.quota": 0.97, "classes.Bulk.quota": 0.72}
-    found = ladder(load_scenario("tiny").override(changes), 1)
-    assert found.bracket.horizon == "run"
+def test_quotas_that_the_store_cannot_meet_lead_the_answer():
+    scenario = load_scenario("tiny").override(INFEASIBLE)
+    found = ladder(scenario, 1)
+    assert (found.bracket.feasible, found.bracket.quotas) == (False, False)
+    assert found.bracket.lower.mean == pytest.approx(exact_bound(scenario, quotas=False).cost)
+    assert ladder_section(found).headline.startswith("The quotas cannot be met")
+    assert not bracket(scenario, exact=False).feasible
     assert "The exact problem is infeasible: with this store" in caveats_of(found)
 
 
 def test_the_runs_that_choose_the_penalty_are_not_those_that_measure_it():
     scenario = load_scenario("tiny").override({"duration_s": 1})
     relaxation = solve.Relaxation.of(scenario, judged_on=range(1000, 1010))
-    assert relaxation.pilot_seeds and min(relaxation.pilot_seeds) >= 1010
+    assert min(run.trace.seed for run in relaxation.pilots) >= 1010

@@ -15,7 +15,7 @@ from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle import causal_bound, hindsight_bound, program
 from oracle.causal import penalty
-from oracle.causal.penalty import PenaltyRule
+from oracle.causal.penalty import PenaltyRule, Steps
 from oracle.causal.relaxed import relaxed_cost
 from oracle.causal.solve import Relaxation
 
@@ -122,6 +122,11 @@ def regime_runs(seed, monkeypatch):
     return scenario, [(1 / len(ends), make_trace(scenario, run)) for run in range(len(ends))]
 
 
+def rule_of(scenario):
+    steps = Steps.of(scenario)
+    return PenaltyRule.of(steps, steps.model.solved())
+
+
 def mean_bound(rule, runs):
     return sum(p * relaxed_cost(rule, run, rule.for_run(run, run.seed)) for p, run in runs)
 
@@ -135,7 +140,7 @@ def test_it_never_passes_the_optimum_found_by_backward_induction(every_run, monk
         best = optimum(scenario, runs)
         for step_slots in 2, 1:
             monkeypatch.setattr(penalty, "_step_slots", lambda _, slots=step_slots: slots)
-            rule = PenaltyRule.of(scenario, np.zeros(2))
+            rule = rule_of(scenario)
             shares.append(mean_bound(rule, runs) / best)
         # A value function of pure noise may weaken the bound, and no more.
         rule.values.cost_to_go[:] = np.random.default_rng(seed).normal(size=rule.values[0].shape)
@@ -148,7 +153,7 @@ def test_it_never_passes_the_optimum_found_by_backward_induction(every_run, monk
 def test_a_causal_scheduler_pays_no_penalty_on_average(every_run, step_slots, monkeypatch):
     scenario, runs = every_run(3, monkeypatch)
     monkeypatch.setattr(penalty, "_step_slots", lambda _: step_slots)
-    rule = PenaltyRule.of(scenario, np.zeros(2))
+    rule = rule_of(scenario)
     paid = [
         rule.for_run(run, run.seed).paid_by(simulate(run, "fifo", record=True).history)
         for _, run in runs
@@ -187,7 +192,7 @@ def test_drawn_runs_follow_the_chances_that_the_penalty_assumes(supply, monkeypa
 
 def test_a_cut_off_leaves_the_mean_of_the_penalty_at_zero():
     scenario = load_scenario("tiny").override({"duration_s": 10, "keys.cut_off_s": [2, 6]})
-    rule, paid = PenaltyRule.of(scenario, np.zeros(2)), []
+    rule, paid = rule_of(scenario), []
     for seed in range(1000, 1040):
         run = simulate(trace := make_trace(scenario, seed), "fifo", record=True)
         paid.append(rule.for_run(trace, seed).paid_by(run.history))

@@ -124,7 +124,7 @@ def test_the_report_states_the_share_of_the_gap_closed():
     study = StudyInputs.of(load_scenario("tiny").override({"duration_s": 300}), (0, 1, 2))
     found = section_of("planner", study)
     dpp, planner = (study.comparison.estimate(label).mean for label in ("dpp", "planner"))
-    stated = float(found.conclusions[0].split()[2])
+    stated = float(found.conclusions[0].split()[2].rstrip("%"))
     assert stated == pytest.approx(
         100 * (dpp - planner) / (dpp - study.run_bounds.mean.mean), abs=1
     )

@@ -4,7 +4,8 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.schedulers.budgets import pay_for
 from lyapunov_qkd.schedulers.planner.review import wait_floor
-from lyapunov_qkd.schedulers.planner.state import PlanState, not_inlined
+from lyapunov_qkd.schedulers.planner.state import PlanState
+from lyapunov_qkd.schedulers.store.bellman import not_inlined
 
 
 @inlined

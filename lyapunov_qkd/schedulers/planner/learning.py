@@ -10,7 +10,9 @@ import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.jit import inlined
-from lyapunov_qkd.schedulers.planner.state import LEARNED, PlanState, not_inlined
+from lyapunov_qkd.schedulers.planner.state import LEARNED, PlanState
+from lyapunov_qkd.schedulers.store.bellman import not_inlined
+from lyapunov_qkd.schedulers.store.phases import Phases
 
 LEVELS, DRY_AGES = 24, 64  # phases, in that order; branch LEVELS is "a dry step"
 _DRY_BEFORE_BLOCK = 3  # steps
@@ -22,19 +24,18 @@ _RARELY_DRY = 0.01  # of the steps after one with key
 _AGES_PER_NEIGHBOUR = 6
 
 
-def describe_unknown(state: PlanState, step_slots: int, demand_bits: float) -> None:
+def describe_unknown(state: PlanState, step_slots: int, demand_bits: float) -> Phases:
     """Levels are finest where the supply is near the demand, as there a little changes most."""
     phases, usual_bits = LEVELS + DRY_AGES, max(demand_bits * step_slots, 1e-9)
     state.supply_kind, state.phase = LEARNED, LEVELS
-    state.step_slots, state.pace = np.array([step_slots]), np.zeros(phases, np.int64)
     state.level_edges = usual_bits * np.exp(0.04 * np.sinh(np.linspace(-5, 5, LEVELS - 1)))
-    state.level_steps = np.zeros(LEVELS)
-    state.successors = np.tile(np.arange(LEVELS + 1), (phases, 1))
-    state.successors[LEVELS:, LEVELS] = np.arange(LEVELS + 1, phases + 1).clip(max=phases - 1)
-    state.moves, state.chances = np.zeros((2, phases, LEVELS + 1))
-    state.pooled = np.zeros(LEVELS + 1)
-    state.inflow_bits, state.inflow_chances = np.zeros((phases, 1)), np.ones((phases, 1))
-    state.inflow_bits[LEVELS // 2] = usual_bits
+    state.level_steps, state.pooled = np.zeros(LEVELS), np.zeros(LEVELS + 1)
+    successors = np.tile(np.arange(LEVELS + 1), (phases, 1))
+    successors[LEVELS:, LEVELS] = np.arange(LEVELS + 1, phases + 1).clip(max=phases - 1)
+    state.moves, chances = np.zeros((2, phases, LEVELS + 1))
+    inflow_bits = np.zeros((phases, 1))
+    inflow_bits[LEVELS // 2] = usual_bits
+    return Phases.at_one_pace(successors, chances, inflow_bits, np.ones((phases, 1)), step_slots)
 
 
 @inlined

@@ -1,7 +1,4 @@
-"""The three regimes as a chain of phases, and telling from G which phase a run is in.
-
-A phase is a stage and the time spent in it; the normal stages go by the cycle's clock.
-"""
+"""Telling from G which phase of a `regimes` supply a run is in."""
 
 import math
 
@@ -12,54 +9,23 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.process import Frame
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.schedulers.planner.state import REGIMES, PlanState, not_inlined
-from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE, Stages, hazard
+from lyapunov_qkd.schedulers.planner.state import REGIMES, PlanState
+from lyapunov_qkd.schedulers.store.bellman import not_inlined
+from lyapunov_qkd.schedulers.store.phases import Phases
+from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE, Stages
 
-_STEPS_PER_STAGE = 40
-_OVERRUN_STEPS = 20  # phases past a stage's longest length, in case the statistics are wrong
-_OVERRUN_CHANCE = 0.01
+_OVERRUN_CHANCE = 0.01  # that a stage outlasts its range, in case the statistics are wrong
 _SCALE_MEMORY_SLOTS = 600
 
 
-def _hazards(stages: Stages, stage: int, step: int) -> FloatArray:
-    """The chance that a stage ends in each step, given that it reaches it."""
-    most = stages.most[stage]
-    ages = np.arange(math.ceil(most / step) + _OVERRUN_STEPS + 1.0) * step + step / 2
-    overrun = np.exp(-(ages - most).clip(min=0) / max(step, most / 3))
-    survival = (1 - _OVERRUN_CHANCE) * stages.survival(stage, ages) + _OVERRUN_CHANCE * overrun
-    return hazard(survival[:-1], survival[1:])
-
-
-def describe_regimes(state: PlanState, supply: Regimes, frame: Frame) -> None:
-    """Given switch times are foreknowledge: without the cycle, trouble may start at any time."""
+def describe_regimes(state: PlanState, supply: Regimes, frame: Frame) -> Phases:
     stages = Stages.of(supply, frame.slot_s)
-    cycle, clocked = stages.cycle, supply.switches is None
-    steps = np.ceil(np.append(stages.most, cycle) / _STEPS_PER_STAGE).clip(1, 1e12).astype(np.int64)
-    hazards = [_hazards(stages, stage, steps[stage]) for stage in (BEFORE, DEGRADED, OUTAGE)]
-    hazards.append(np.append(np.zeros(math.ceil(cycle / steps[AFTER]) - 1), 1.0))
-    if not clocked:
-        steps[BEFORE] = steps[AFTER] = steps[OUTAGE]
-        hazards[BEFORE] = np.array([min(1.0, steps[BEFORE] / cycle)])
-        hazards[AFTER] = np.ones(1)
-    sizes = [len(stage) for stage in hazards]
-    state.stage_start = start = np.cumsum([0, *sizes])
-    state.pace, state.step_slots = np.repeat(np.arange(4), sizes), steps
-    recovery = min(int(((stages.least + stages.most) / 2).sum() / steps[AFTER]), sizes[AFTER] - 1)
-    exits = np.array([start[DEGRADED], start[OUTAGE], start[AFTER] + recovery, start[BEFORE]])
-    older = np.minimum(np.arange(start[-1]) + 1, start[state.pace + 1] - 1)
-    ending = np.concatenate(hazards)
-    sudden = np.where(state.pace == BEFORE, 0.0 if clocked else 0.5, 0.0)  # straight to an outage
-    state.successors = np.column_stack([older, exits[state.pace], np.full_like(older, exits[1])])
-    state.chances = np.column_stack([1 - ending, ending * (1 - sudden), ending * sudden])
-    state.regime_bits = stages.bits
-    state.inflow_bits = (state.regime_bits[np.arange(4) % 3] * steps)[state.pace, None]
-    state.inflow_chances = np.ones_like(state.inflow_bits)
-    state.supply_kind, state.cycle_slots = REGIMES, cycle if clocked else 0.0
-    # The plan leaves out the drift, which can spoil a refill that is left until late.
-    state.keeps_on_a_tie = np.isin(np.arange(4), (DEGRADED, OUTAGE))
+    state.supply_kind, state.regime_bits = REGIMES, stages.bits
+    state.cycle_slots = stages.cycle if supply.switches is None else 0.0
     state.smoothed_bits = float(state.regime_bits[0])
     state.smoothing = _smoothing(state.regime_bits, supply.noise)
     state.scale_tolerance = supply.swing + 0.03
+    return Phases.of_regimes(supply, frame, _OVERRUN_CHANCE)
 
 
 def _smoothing(regime_bits: FloatArray, noise: float) -> float:

@@ -9,8 +9,8 @@ from lyapunov_qkd.schedulers.planner.state import (
     LEARNED,
     REGIMES,
     PlanState,
-    not_inlined,
 )
+from lyapunov_qkd.schedulers.store.bellman import not_inlined
 
 _REVIEW_SLOTS = 32
 _BOOST_TOLERANCE = 0.15
@@ -134,10 +134,10 @@ def wait_floor(state: PlanState, slot: Slot, use: int) -> float:
 
 @not_inlined
 def _follow_quotas(state: PlanState, slot: Slot, elapsed_slots: int) -> bool:
-    """Boost a class as its discards near its allowance. Returns whether the plan is out of date.
+    """Correct each quota's price by its debt. Returns whether the plan is out of date.
 
-    The quota's queue here is discards less allowance. Unlike U it may go below zero, as the
-    quota itself lets a good stretch pay for a bad one.
+    The debt is discards less allowance. Unlike U it may go below zero, as the quota itself lets a
+    good stretch pay for a bad one. A debt that grows in step with time drives the price to its top.
     """
     stale, weight = False, min(1.0, elapsed_slots / (256 + slot.t / 16))
     credit_slots = _CREDIT_SHARE * regimes.slots_to_make_good(state, slot.t)
@@ -146,12 +146,13 @@ def _follow_quotas(state: PlanState, slot: Slot, elapsed_slots: int) -> bool:
         if slot.quota[c] == 0:
             continue
         allowance = (1 - slot.quota[c]) * (state.arrived[c] + state.rates[c] * credit_slots)
-        state.is_fragile[c] = slot.critical[c] and allowance - discarded < state.burst_size[c]
+        debt, scale = discarded - allowance, state.debt_scale[c]
+        state.is_fragile[c] = slot.critical[c] and scale - debt < state.burst_size[c]
         if discarded == 0 and state.boost[c] == 0:
             continue
-        margin = 1 + state.burst_size[c] + 2 * math.sqrt(allowance)
-        urgency = (discarded - allowance + 1.5 * margin) / margin
-        boost = state.most_boost * min(1.0, max(0.0, urgency))
+        margin = 1 + state.burst_size[c] + math.sqrt(allowance)
+        correction = (debt + 1.5 * margin) / (scale + margin / state.most_boost)
+        boost = min(state.most_boost, max(0.0, state.model_boost[c] + correction))
         if boost != state.boost[c]:
             state.boost[c], state.floors_phase = boost, -1
         state.mean_boost[c] += weight * (state.boost[c] - state.mean_boost[c])
@@ -188,8 +189,8 @@ def _set_traffic(state: PlanState, c: int, rate: float, excess: float) -> None:
     """A burst is the largest excess seen between two reviews, at the busiest slot's pace."""
     state.rates[c], state.burst_size[c] = rate, excess
     for pace in range(len(state.step_slots)):
-        for stratum in range(state.load.shape[1]):
-            state.load[pace, stratum, c] = rate * state.step_slots[pace]
+        for outcome in range(state.load.shape[1]):
+            state.load[pace, outcome, c] = rate * state.step_slots[pace]
     for width in range(1, BURST_SLOTS + 1):
         state.burst[c, width - 1] = min(state.most_in_slot[c] * width, excess + rate * width)
 

@@ -1,7 +1,7 @@
 """The planner in a run: spend a bit on a message only if it is worth more there than stored."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, JsonValue
 from pydantic_core import to_jsonable_python
@@ -10,12 +10,13 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
+from lyapunov_qkd.schedulers.planner.chain import watch_chain
 from lyapunov_qkd.schedulers.planner.decisions import dispatch, turn_away
 from lyapunov_qkd.schedulers.planner.learning import watch_supply
 from lyapunov_qkd.schedulers.planner.plan import starting_state
 from lyapunov_qkd.schedulers.planner.regimes import watch_regime
 from lyapunov_qkd.schedulers.planner.review import enter_phase, review
-from lyapunov_qkd.schedulers.planner.state import LEARNED, REGIMES
+from lyapunov_qkd.schedulers.planner.state import CHAIN, LEARNED, REGIMES
 
 
 def _as_overrides(model: Any) -> Any:
@@ -38,10 +39,12 @@ class Planner(Scheduler):
 
     `model` gives the statistics that it believes, where they are not the scenario's own: another
     scenario, or dotted overrides of this one. Costs and the store are always the real ones.
+    With `horizon` "run" it tries to meet the quotas within each run, which costs more.
     """
 
     name = "planner"
     model: Annotated[dict[str, JsonValue] | None, BeforeValidator(_as_overrides)] = None
+    horizon: Literal["long run", "run"] = "long run"
 
     def believed(self, scenario: Scenario) -> Scenario:
         """The scenario whose arrivals and supply the plan is made for."""
@@ -60,10 +63,16 @@ class Planner(Scheduler):
 
     def setup(self, scenario: Scenario) -> None:
         vars(self).update(starting_state(scenario, self.believed(scenario)))
+        if self.horizon == "run":
+            vars(self)["debt_scale"][:] = 0
 
     def send(self: Any, slot: Slot) -> None:
         if self.supply_kind == REGIMES:
             watch_regime(self, slot.fresh_bits, slot.t)
+        elif self.supply_kind == CHAIN:
+            watch_chain(self, slot.fresh_bits)
+            if self.phase != self.floors_phase:
+                enter_phase(self)
         elif self.supply_kind == LEARNED and watch_supply(self, slot.fresh_bits):
             if self.live[self.phase]:
                 enter_phase(self)

@@ -7,21 +7,10 @@ level: the key that it must leave in the store.
 A *boost* is a quota's Lagrange multiplier, on a log scale.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
-
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.jit import kernel
 
-STEADY, REGIMES, LEARNED = range(3)
+STEADY, CHAIN, REGIMES, LEARNED = range(4)
 BURST_SLOTS = 16  # the longest burst that the plan keeps a stock for
-
-_Function = TypeVar("_Function", bound=Callable[..., object])
-
-
-def not_inlined(function: _Function) -> _Function:
-    """A kernel that cannot allocate, like an `inlined` one, but runs too rarely to inline."""
-    return kernel(function, _nrt=False, error_model="numpy")
 
 
 class PlanState:
@@ -39,6 +28,13 @@ class PlanState:
     pace: IntArray  # [phase]: index into `step_slots`
     slot_bits: float  # the mean of G in the current phase
     step_slots: IntArray  # [pace]
+
+    # Inferring the state of a `markov` supply.
+    belief: FloatArray  # [phase]: its chance, given the key so far
+    next_belief: FloatArray  # scratch
+    slot_moves: FloatArray  # [phase, phase]: the chain's chances in one slot
+    chain_bits: IntArray  # [value]: the values that G takes, rising
+    likelihood: FloatArray  # [value, phase]
 
     # Following the regimes.
     regime: int
@@ -65,13 +61,13 @@ class PlanState:
     studied_slots: int  # before the run
 
     # The traffic.
-    load: FloatArray  # [pace, stratum, class]: messages a step
-    load_chances: FloatArray  # [pace, stratum]
+    load: FloatArray  # [pace, outcome, class]: messages a step
+    load_chances: FloatArray  # [pace, outcome]
     rates: FloatArray  # [class]: messages a slot
     burst: FloatArray  # [class, w - 1]: messages that the busiest w slots in a row bring
     burst_size: FloatArray  # [class]: how far those exceed the mean
     batch_size: FloatArray  # [class]: `burst_size` for clocked traffic; else 0
-    is_memoryless: BoolArray  # [class]: if so, the strata carry every burst of a step or more
+    is_memoryless: BoolArray  # [class]: if so, `load` carries every burst of a step or more
     rate_is_learned: BoolArray  # [class]
     arrived: IntArray  # [class]
     arrived_by_review: IntArray  # [class]
@@ -89,6 +85,8 @@ class PlanState:
     is_fragile: BoolArray  # whether one burst could use up the rest of its allowance
     plain_worth: FloatArray  # per bit, of sending a message without a boost
     boost_unit: FloatArray  # the quota's multiplier y is boost_unit * (exp(boost) - 1)
+    model_boost: FloatArray  # the quota's price in the model of the store
+    debt_scale: FloatArray  # messages of debt that raise the boost by 1, margin apart
     boost: FloatArray
     mean_boost: FloatArray
     planned_boost: FloatArray

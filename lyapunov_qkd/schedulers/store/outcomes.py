@@ -13,7 +13,7 @@ from scipy.special import pdtr
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.process import MarkovModel
 
-_MOST_LEVELS = 8
+_LEAST_LEVELS, _MOST_SUMS = 8, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,35 @@ class StepOutcomes:
 
 
 def modulated_outcomes(model: MarkovModel, step_slots: int, most: int) -> StepOutcomes:
-    """The law of a step's sum of levels, by powers of the chain's generating function."""
+    law, levels, unit, offset = _law_of_levels(model, step_slots)
+    chances, level_sums, cuts = _binned(law, most)
+    return StepOutcomes(chances, unit * level_sums + offset[..., None], cuts, model.values, levels)
+
+
+def outcomes_by_last_phase(
+    model: MarkovModel, step_slots: int, most: int
+) -> tuple[FloatArray, FloatArray]:
+    """By [phase, outcome], the chance and the total of a step that is known to end in the phase."""
+    law, _, unit, offset = _law_of_levels(model, step_slots)
+    shares = model.phase_shares
+    law = np.einsum("i,ijs->js", shares.clip(min=1e-100), law)
+    law /= law.sum(axis=1, keepdims=True).clip(min=1e-200)
+    chances, level_sums, _ = _binned(law[:, None], most)
+    chances, totals = chances[:, 0], (unit * level_sums[:, 0] + offset.diagonal()[:, None]).clip(0)
+    mean = step_slots * model.value_shares @ model.values
+    return chances, totals * mean / (shares @ (chances * totals).sum(axis=1) or math.inf)
+
+
+def _law_of_levels(
+    model: MarkovModel, step_slots: int
+) -> tuple[FloatArray, IntArray, float, FloatArray]:
+    """The law of a step's sum of levels by [i, j, sum], from powers of the generating function.
+
+    Also each value's level, the amount of one level, and by [i, j] what the levels leave out.
+    """
+    most_levels = max(_LEAST_LEVELS, _MOST_SUMS // step_slots)
     spread = model.values - model.values.min()
-    unit = max(float(np.gcd.reduce(spread)), spread.max() / _MOST_LEVELS, 1.0)
+    unit = max(float(np.gcd.reduce(spread)), spread.max() / most_levels, 1.0)
     levels = np.rint(spread / unit).astype(np.int64)
     sums = step_slots * int(levels.max()) + 1
     waves = np.exp(-2j * np.pi * np.outer(np.arange(sums // 2 + 1), levels) / sums)
@@ -54,9 +80,7 @@ def modulated_outcomes(model: MarkovModel, step_slots: int, most: int) -> StepOu
     law = np.fft.irfft(np.linalg.matrix_power(one_slot, step_slots), sums, axis=0)
     law = np.moveaxis(np.where(law > 1e-15, law, 0.0), 0, -1)
     rounded_off = model.probs @ (model.values - unit * levels)  # by phase
-    offset = step_slots * (rounded_off[:, None] + rounded_off) / 2
-    chances, level_sums, cuts = _binned(law, most)
-    return StepOutcomes(chances, unit * level_sums + offset[..., None], cuts, model.values, levels)
+    return law, levels, unit, step_slots * (rounded_off[:, None] + rounded_off) / 2
 
 
 def poisson_outcomes(mean: float, most: int) -> StepOutcomes:

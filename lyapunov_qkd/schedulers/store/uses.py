@@ -56,3 +56,8 @@ class Uses(NamedTuple):
         """By [row, place in the ranking], the key that messages by [row, class] would take."""
         ranking = self.ranking
         return np.ascontiguousarray(messages[:, ranking // 2] * self.bits[ranking])
+
+    def fluid_price(self, rates: FloatArray, supply_bits: float) -> float:
+        """What the last bit earns if messages and key come steadily, at these rates a slot."""
+        short = self.ranked_demand_bits(rates[None])[0].cumsum() > supply_bits
+        return float(self.ranked_worth[short].max(initial=0.0))

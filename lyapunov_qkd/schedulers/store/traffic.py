@@ -16,7 +16,7 @@ from lyapunov_qkd.schedulers.store.outcomes import (
     poisson_outcomes,
 )
 
-_MOST_FOR_A_CLASS = 3
+_LEAST_FOR_A_CLASS, _MOST_FOR_A_CLASS = 3, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +32,20 @@ class StepTraffic:
     random: dict[int, StepOutcomes]
 
     @classmethod
-    def of(cls, scenario: Scenario, step_slots: int, most: int) -> "StepTraffic":
-        """At most `most` outcomes, spent on the classes whose demand for key varies most."""
-        frame, means = scenario.frame, scenario.mean_arrivals * step_slots
-        found = {
-            c: each
-            for c, message_class in enumerate(scenario.classes)
-            if means[c] > 0 and (each := _outcomes(message_class.arrivals, frame, step_slots))
+    def of(cls, scenario: Scenario, rates: FloatArray, step_slots: int, most: int) -> "StepTraffic":
+        """At most `most` outcomes, spent on the classes whose demand for key varies most.
+
+        `rates` are the mean messages a slot.
+        """
+        frame, means = scenario.frame, rates * step_slots
+        processes = {
+            c: each.arrivals
+            for c, each in enumerate(scenario.classes)
+            if means[c] > 0 and isinstance(each.arrivals, Pmf | Poisson | FaultBursts)
         }
+        share = int(most ** (1 / max(1, len(processes))) + 1e-9)
+        share = min(max(share, _LEAST_FOR_A_CLASS), _MOST_FOR_A_CLASS)
+        found = {c: _outcomes(each, frame, step_slots, share) for c, each in processes.items()}
         counts = {c: each.amounts_with_mean(means[c]) for c, each in found.items()}
         bits = scenario.table.otp_bits.astype(np.float64)
         variance = {c: found[c].chances[0, 0] @ (counts[c] - means[c]) ** 2 for c in found}
@@ -66,12 +72,10 @@ class StepTraffic:
         return taken
 
 
-def _outcomes(process: Process, frame: Frame, step_slots: int) -> StepOutcomes | None:
+def _outcomes(process: Process, frame: Frame, step_slots: int, most: int) -> StepOutcomes:
     if isinstance(process, Pmf):
-        return modulated_outcomes(process.markov_model(frame), step_slots, _MOST_FOR_A_CLASS)
-    if isinstance(process, Poisson):
-        return poisson_outcomes(process.mean(frame) * step_slots, _MOST_FOR_A_CLASS)
+        return modulated_outcomes(process.markov_model(frame), step_slots, most)
     if isinstance(process, FaultBursts):  # by the faults that start in the step
         faults = step_slots * frame.slot_s / process.mean_interval_s
-        return poisson_outcomes(faults, _MOST_FOR_A_CLASS)
-    return None
+        return poisson_outcomes(faults, _LEAST_FOR_A_CLASS)
+    return poisson_outcomes(process.mean(frame) * step_slots, most)
