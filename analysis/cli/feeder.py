@@ -1,5 +1,6 @@
 """`lqkd feeder`"""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import typer
 
 from analysis.cli.common import (
     POLICY_HELP,
+    ForceOption,
     JsonOption,
     ParamOption,
     SeedsOption,
@@ -47,21 +49,35 @@ def command(
             help="Track the power reference, and score it.", show_default="for a scenario"
         ),
     ] = None,
+    weighted: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Write the scenario with dispatch in tiers and with weights from tracking.",
+        ),
+    ] = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Solve a feeder, place a fleet of DERs on it, and say whether that fleet passes."""
     from analysis.feeders.case import place_on_feeder
     from analysis.feeders.feeder_section import feeder_section
-    from analysis.feeders.section import tracking_section
+    from analysis.feeders.section import tracking_section, weights_section
     from analysis.report.manifest import manifest
+    from analysis.report.output import new_file
     from analysis.report.writer import optional_report
     from lyapunov_qkd.display.tables import Table
     from lyapunov_qkd.files.hashing import sha256_of
 
     schedulers = read_policies(policies or [], parameters)
     changes = pairs(settings, "--set") | ({} if terminals is None else {"terminals": terminals})
-    with optional_report(out) as write:
-        case = place_on_feeder(feeder, changes, schedulers, seeds, track)
+    with (
+        optional_report(out) as write,
+        new_file(weighted, force) if weighted else nullcontext() as draft,
+    ):
+        case = place_on_feeder(feeder, changes, schedulers, seeds, track, weigh=bool(weighted))
+        if draft and case.weighted:
+            case.weighted.save(draft)
         about = manifest(command="feeder", feeder=feeder, changes=changes)
         if case.tracking:
             about["seeds"] = list(case.tracking.seeds)
@@ -70,7 +86,7 @@ def command(
         about["input_sha256"] = {str(path): sha256_of(path) for path in case.files}
         about["files_read"] = [reading.to_dict() for reading in case.files_read]
         tried = case.tracking or case.tracking_refusal
-        section = tracking_section(case) if tried else feeder_section(case)
+        section = tracking_section(case) if tried else weights_section(case) or feeder_section(case)
         write(case.feeder.name, "A feeder and its DERs", [section], about)
     tell_files_read(case.files_read)
     if as_json:
@@ -78,4 +94,6 @@ def command(
         return
     shown = [part for part in section.body if not (isinstance(part, Table) and part.folded)]
     say(*section.conclusions, *shown)
+    if weighted:
+        say(f"Wrote {weighted}.")
     say(f"Report: {out / 'report.html'}" if out else "For every bus and DER: --json or --out DIR")

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from analysis.feeders.worth import KeyWorth, worth_of_key
 from grid.feeders.feeder import Feeder
 from grid.feeders.load import BUILT_IN, FORMAT_OF_SUFFIX, load_feeder
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement, place_fleet
 from grid.tracking.case import CaseStudy, prepare_case
 from grid.tracking.comparison import IDEAL, TrackingComparison, compare_tracking
+from grid.tracking.weights import WeightedScenario, best_policy, weigh_by_tracking
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.readings import Reading, files_read
 from lyapunov_qkd.scenario.grid import FeederFile, GridSpec
@@ -39,6 +41,15 @@ class FeederCase:
     files_read: tuple[Reading, ...] = ()
     example: TrackingComparison | None = None  # one run, on which the schedulers differ most
     tracking_refusal: str | None = None
+    weighted: WeightedScenario | None = None
+    weighted_refusal: str | None = None
+    key_worth: tuple[KeyWorth, ...] = ()
+
+    @property
+    def variants(self) -> dict[str, Scenario]:
+        """The weighted scenario, under the label of the scheduler that is tracked on it."""
+        scenarios = [self.weighted.scenario] if self.weighted else []
+        return {f"{best_policy(each)}-weighted": each for each in scenarios}
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -48,6 +59,8 @@ class FeederCase:
             "placement_refused": self.refusal,
             "tracking": self.tracking and self.tracking.to_dict(),
             "tracking_refused": self.tracking_refusal,
+            "weighted": self.weighted and self.weighted.to_dict(),
+            "key_worth": [vars(worth) for worth in self.key_worth],
         }
 
 
@@ -57,15 +70,17 @@ def place_on_feeder(
     policies: Sequence[Scheduler] = (),
     seeds: int | None = None,
     track: bool | None = None,
+    weigh: bool = False,
 ) -> FeederCase:
     """A scenario's feeder and fleet, or a feeder with the fleet of vpp50; `changes` override keys.
 
     Unless `track` says otherwise, the fleet is tracked for a scenario, or where `policies` or
     `seeds` are given. A failure to place or to track is an error only if the caller asked for it.
+    `weigh` adds the weights from tracking.
     """
     if track is False and (policies or seeds):
         raise InputError("--policy and --seeds are for tracking; leave out --no-track")
-    asked = bool(track or policies or seeds)
+    asked = bool(track or policies or seeds or weigh)
     is_scenario = source in PRESETS or Path(source).suffix.lower() in (".yaml", ".yml")
     if is_scenario:
         scenario = load_scenario(source).override(changes or {})
@@ -75,6 +90,8 @@ def place_on_feeder(
                 f"or a file ({', '.join(FORMAT_OF_SUFFIX)})"
             )
         feeder, own_files = load_feeder(scenario.grid.feeder), []
+    elif weigh:
+        raise InputError(f"--weighted needs a scenario; name {source} in its grid section")
     else:
         feeder, scenario = load_feeder(source), load_scenario(_DEFAULT_FLEET)
         path = Path(source).expanduser().resolve()
@@ -96,6 +113,10 @@ def place_on_feeder(
     chosen = seed_list(seeds or min(scenario.seeds, _USUAL_SEEDS), scenario)
     try:
         case = prepare_case(scenario, fleet)
+        if weigh:
+            placed = replace(placed, weighted=weigh_by_tracking(case, judged_on=chosen))
+        if track is False:
+            return placed
         return _tracked(placed, case, schedulers, chosen, tuple(schedulers) if policies else ())
     except InputError as error:
         if asked:
@@ -109,14 +130,19 @@ def feeder_case(
     seeds: tuple[int, ...],
     own: tuple[str, ...] = (),
 ) -> FeederCase | None:
-    """None for a scenario without a feeder."""
+    """For a study, with the weights from tracking. None for a scenario without a feeder."""
     if scenario.grid is None:
         return None
     try:
         case = prepare_case(scenario)
     except CannotHostError as error:
         return FeederCase(load_feeder(scenario.grid.feeder), None, str(error))
-    return _tracked(FeederCase(case.placement.feeder, case.placement), case, schedulers, seeds, own)
+    placed = FeederCase(case.placement.feeder, case.placement)
+    try:
+        placed = replace(placed, weighted=weigh_by_tracking(case, judged_on=seeds))
+    except InputError as error:
+        placed = replace(placed, weighted_refusal=str(error))
+    return _tracked(placed, case, schedulers, seeds, own)
 
 
 def _tracked(
@@ -127,10 +153,14 @@ def _tracked(
     own: tuple[str, ...],
 ) -> FeederCase:
     """`own` are the labels that the user asked for, which the example always shows."""
-    compared = compare_tracking(case, schedulers, seeds)
-    seed, labels = _most_telling(compared, own)
-    example = compare_tracking(case, {label: schedulers[label] for label in labels}, [seed])
-    return replace(placed, tracking=compared, example=example)
+    variants = placed.variants
+    policies = {**schedulers, **labelled({k: best_policy(each) for k, each in variants.items()})}
+    compared = compare_tracking(case, policies, seeds, variants=variants)
+    seed, labels = _most_telling(compared, (*own, *variants))
+    shown = {label: policies[label] for label in labels}
+    example = compare_tracking(case, shown, [seed], variants=variants)
+    worth = [each for k, s in variants.items() for each in worth_of_key(s, compared, k)]
+    return replace(placed, tracking=compared, example=example, key_worth=tuple(worth))
 
 
 def _most_telling(compared: TrackingComparison, own: tuple[str, ...]) -> tuple[int, list[str]]:

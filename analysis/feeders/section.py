@@ -1,6 +1,7 @@
 """What lost and late messages do to the fleet's power."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from analysis.feeders.case import FeederCase
 from analysis.feeders.feeder_section import feeder_section, limits_over_time
 from analysis.report.content import Heading, Plot, Section
 from grid import plots
-from grid.tracking.comparison import IDEAL, PASSED, SHORTAGE, TrackingComparison
+from grid.tracking.comparison import COST, IDEAL, PASSED, PRECISION, SHORTAGE, TrackingComparison
 from grid.tracking.messages import flows_named
 from grid.tracking.score import HOUR_S, PASS_MARK, SHORTEST_S
 from lyapunov_qkd.display.tables import Percent, Table, counted, listing
@@ -20,9 +21,10 @@ from lyapunov_qkd.simulation.paired import basis_of
 _SCORE = "regulation_score"
 _SCORE_METHOD = (
     "The regulation score is the mean of correlation, delay and precision, as PJM scored each "
-    f"hour before October 2025, and {PASS_MARK} passes. It is computed on 10 s means, with no "
-    "10 s allowance for latency. Five minutes of flat signal count for precision only. The "
-    "interval of the share that passes is binomial, with each seed as one trial."
+    f"hour before October 2025, and {PASS_MARK} passes. It is computed on 10 s means, and allows "
+    "10 s of latency. Five minutes of flat signal count for precision only, and five of flat "
+    "response score 0 for correlation and delay. The interval of the share that passes is "
+    "binomial, with each seed as one trial."
 )
 
 
@@ -33,26 +35,76 @@ def tracking_section(case: FeederCase) -> Section:
     if (compared := case.tracking) is None:
         refusal = case.tracking_refusal or case.refusal
         return Section(title, f"Power tracking was not studied: {refusal}", below)
+    weights = weights_section(case)
     body: list[str | Table | Plot] = [
-        _tracking_table(compared),
-        _tracking_method(compared),
+        _ranking_table(compared, case.variants),
         _outage_plot(case.example or compared, len(compared.seeds)),
+        _violations_table(compared),
+        _tracking_method(compared),
         *_score_parts(compared),
         *_site_tables(compared),
         *limits_over_time(compared, case.example or compared),
+        *([Heading(weights.title), weights.headline, *weights.body] if weights else []),
         *below,
         Table("tracking-runs", "Every run", compared.table().to_dict("records"), folded=True),
     ]
-    headline = f"{_power_error(compared)} {pass_verdict(compared)}"
-    return Section(title, headline, body, tracking_caveats(compared))
+    findings = _power_error(compared), *_reversal(compared, case.variants), pass_verdict(compared)
+    caveats = [*tracking_caveats(compared), *(weights.caveats if weights else ())]
+    if case.weighted_refusal:
+        caveats.append(f"No weights were fitted: {case.weighted_refusal}.")
+    return Section(title, " ".join(findings), body, caveats)
+
+
+def weights_section(case: FeederCase) -> Section | None:
+    """The weights from tracking, and what more key is worth with them."""
+    if (weighted := case.weighted) is None:
+        return None
+    (label,) = case.variants
+    headline = (
+        f"{weighted.scenario.name} has the same messages, with each weighted by the mean square "
+        "tracking error that its loss adds, so its J is in kW²."
+    )
+    body: list[str | Table | Plot] = [
+        weighted.overview(),
+        "Classes with no effect on the power keep their weights relative to a single lost "
+        f"dispatch message, at {weighted.kw2_per_unit:,.4g} kW² for each unit of the old J.",
+    ]
+    if worths := case.key_worth:
+        falls = listing([f"{w.rmse_kw.text(unit=' kW')} for {w.more}" for w in worths])
+        headline += f" {label} runs on it, and more key lowers its RMSE by {falls}."
+        rows = [
+            {"more key": w.more, "RMSE falls by (kW)": w.rmse_kw, "J falls by (kW²)": w.cost_kw2}
+            for w in worths
+        ]
+        caption = f"What more key is worth (paired over {counted(worths[0].rmse_kw.runs, 'seed')})."
+        body.insert(0, Table("key-worth", caption, rows))
+    return Section("Weights from tracking", headline, body, list(weighted.notes))
+
+
+def _reversal(compared: TrackingComparison, variants: Collection[str]) -> list[str]:
+    """The best scheduler by J that another clearly beats at tracking, with a clearly higher J."""
+
+    def is_above(label: str, other: str, metric: str | None = None) -> bool:
+        rise, share = (of(label, other, metric) for of in (compared.difference, compared.exceeds))
+        return rise.low > 0 or (rise.mean > 0 and share.low > 0.5)
+
+    for cheaper in _ranking(compared, COST, but=variants):
+        for closer in _ranking(compared, but=variants):
+            if is_above(closer, cheaper, COST) and is_above(cheaper, closer):
+                return [
+                    f"J and tracking disagree: {cheaper} has a lower J than {closer}, but its "
+                    f"RMSE is higher by {compared.difference(cheaper, closer).text(unit=' kW')}."
+                ]
+    return []
 
 
 def _power_error(compared: TrackingComparison) -> str:
     ranking = _ranking(compared)
-    errors = [
-        f"{compared.estimate(label).text(unit=' kW')} with {_name(label)}"
-        for label in dict.fromkeys([IDEAL, ranking[0], ranking[-1]])
-    ]
+    errors = []
+    for label in dict.fromkeys([IDEAL, ranking[0], ranking[-1]]):
+        precision = compared.estimate(label, PRECISION).mean
+        beside = "" if math.isnan(precision) else f" (precision {precision:.3f})"
+        errors.append(f"{compared.estimate(label).text(unit=' kW')}{beside} with {_name(label)}")
     if not any(compared.values(label, SHORTAGE).any() for label in ranking):
         errors[1:] = ["exactly as well with each scheduler"]
     elif len(ranking) > 1:
@@ -126,9 +178,11 @@ def tracking_caveats(compared: TrackingComparison) -> list[str]:
     ]
 
 
-def _ranking(compared: TrackingComparison) -> list[str]:
-    labels = [label for label in compared.scalars if label != IDEAL]
-    return sorted(labels, key=lambda label: compared.estimate(label).mean)
+def _ranking(
+    compared: TrackingComparison, metric: str | None = None, but: Collection[str] = ()
+) -> list[str]:
+    labels = [label for label in compared.scalars if label != IDEAL and label not in but]
+    return sorted(labels, key=lambda label: compared.values(label, metric).mean())
 
 
 def _is_partly_tracked(compared: TrackingComparison) -> bool:
@@ -139,19 +193,36 @@ def _name(label: str) -> str:
     return "unbounded key" if label == IDEAL else label
 
 
-def _tracking_table(compared: TrackingComparison) -> Table:
+def _ranking_table(compared: TrackingComparison, variants: Collection[str]) -> Table:
+    """The J of a variant is in other units, so it is left out."""
+    costs = {label: compared.estimate(label, COST) for label in _ranking(compared, but=variants)}
+    ranks = {k: 1 + sum(other.mean < costs[k].mean for other in costs.values()) for k in costs}
     rows = [
         {
             "scheduler": _name(label),
             "RMSE (kW)": compared.estimate(label),
             "above unbounded key (kW)": None if label == IDEAL else compared.difference(label),
+            "precision": compared.estimate(label, PRECISION),
+            "J": costs.get(label),
+            "rank by J": ranks.get(label),
+        }
+        for label in (IDEAL, *_ranking(compared))
+    ]
+    caption = f"Error at the feeder head, least first ({basis_of(compared.seeds)})."
+    return Table("tracking", caption, rows)
+
+
+def _violations_table(compared: TrackingComparison) -> Table:
+    rows = [
+        {
+            "scheduler": _name(label),
             "NRMSE": Percent(compared.estimate(label, "nrmse")),
             "violations": compared.estimate(label, "violations"),
             "in violation (s)": compared.estimate(label, "violation_s"),
         }
         for label in compared.scalars
     ]
-    return Table("tracking", f"Error at the feeder head ({basis_of(compared.seeds)}).", rows)
+    return Table("violations", f"Violations of the tolerance ({basis_of(compared.seeds)}).", rows)
 
 
 def _tracking_method(compared: TrackingComparison) -> str:
@@ -184,7 +255,7 @@ def _score_parts(compared: TrackingComparison) -> list[str | Table]:
             else compared.difference(IDEAL, label, _SCORE),
             "correlation": compared.estimate(label, "correlation_score"),
             "delay": compared.estimate(label, "delay_score"),
-            "precision": compared.estimate(label, "precision_score"),
+            "precision": compared.estimate(label, PRECISION),
             "lowest hour": float(np.nanmin([hour.score for run in runs for hour in run])),
             "hours that pass": Percent(compared.estimate(label, PASSED)),
         }

@@ -11,6 +11,7 @@ from grid.tracking.window import outage_window
 from lyapunov_qkd.display.tables import Table
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import RegimeSpan
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.simulation.paired import (
@@ -27,6 +28,8 @@ from lyapunov_qkd.simulation.simulator import simulate
 IDEAL = "ideal"
 SHORTAGE = "shortage_rmse_kw"
 PASSED = "share_of_hours_passed"
+PRECISION = "precision_score"
+COST = "cost"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class TrackingComparison(PairedResults):
     scalars : mapping
         By label and seed, the metrics of a `Tracking` and its `shortage_rmse_kw`. With ``sites:``,
         ``shortage_rmse_kw@North`` is the shortage in the output of that site's own DERs.
+        A scheduler also has its `cost`, which is J over the whole run in its scenario's weights.
     hours : mapping
         By label and seed, the `HourScore` of each hour.
     examples : mapping of str to Tracking
@@ -62,7 +66,15 @@ class TrackingComparison(PairedResults):
     compare_tracking
     """
 
-    headline_metrics = "rmse_kw", "nrmse", "violations", SHORTAGE, "regulation_score", PASSED
+    headline_metrics = (
+        "rmse_kw",
+        PRECISION,
+        "nrmse",
+        "violations",
+        SHORTAGE,
+        "regulation_score",
+        PASSED,
+    )
 
     case: CaseStudy
     seeds: tuple[int, ...]
@@ -111,8 +123,8 @@ class _Summary(NamedTuple):
     hours: tuple[HourScore, ...]
 
     @classmethod
-    def of(cls, tracking: Tracking, sites: tuple[str, ...]) -> "_Summary":
-        scalars = asdict(tracking.actual.metrics) | {SHORTAGE: tracking.shortage_rmse_kw}
+    def of(cls, tracking: Tracking, sites: tuple[str, ...], **more: float) -> "_Summary":
+        scalars = asdict(tracking.actual.metrics) | {SHORTAGE: tracking.shortage_rmse_kw} | more
         for site in dict.fromkeys(sites):
             clusters = [cluster for cluster, own in enumerate(sites) if own == site]
             scalars[f"{SHORTAGE}@{site}"] = tracking.shortage_at_kw(clusters)
@@ -123,6 +135,8 @@ def compare_tracking(
     case: CaseStudy,
     policies: Policies,
     seeds: Seeds = None,
+    *,
+    variants: Mapping[str, Scenario] | None = None,
 ) -> TrackingComparison:
     """Simulate several schedulers on the same traces, and track the power of each run.
 
@@ -135,6 +149,9 @@ def compare_tracking(
     seeds : int or iterable of int, optional
         A count N, which means seeds 0 to N - 1, or the seeds themselves. By default the scenario's
         count.
+    variants : dict of str to Scenario, optional
+        For some labels, a scenario to run in place of the case's: one with the same messages and
+        other weights or key, such as that of `weigh_by_tracking`.
 
     Returns
     -------
@@ -152,15 +169,20 @@ def compare_tracking(
     schedulers, chosen = labelled(policies), seed_list(seeds, case.scenario)
     if IDEAL in schedulers and not schedulers[IDEAL].unbounded_key:
         raise InputError(f"the label {IDEAL!r} is kept for the run with unbounded key")
-    sites = case.scenario.sites or ()
+    sites, variants = case.scenario.sites or (), variants or {}
+    if unknown := [label for label in variants if label not in schedulers]:
+        raise InputError(f"variants: no scheduler has the label {unknown[0]!r}")
     examples: dict[str, Tracking] = {}
     ideal: dict[int | None, _Summary] = {}  # by seed; every tracking carries that run
 
     def track(trace: Trace, label: str) -> _Summary:
-        tracking = case.track(simulate(trace, schedulers[label], record=True))
+        own = make_trace(variants[label], trace.seed or 0) if label in variants else trace
+        run = simulate(own, schedulers[label], record=True)
+        tracking = case.track(run)
         examples.setdefault(label, tracking)
-        ideal[trace.seed] = _Summary.of(replace(tracking, actual=tracking.ideal), sites)
-        return _Summary.of(tracking, sites)
+        if trace.seed not in ideal:
+            ideal[trace.seed] = _Summary.of(replace(tracking, actual=tracking.ideal), sites)
+        return _Summary.of(tracking, sites, cost=run.cost)
 
     labels = {label: label for label in schedulers}
     runs = paired_runs(case.scenario, labels, chosen, track, "Tracking power")

@@ -118,7 +118,9 @@ def score_hours(
     hours = []
     for first in range(0, len(asked), _HOUR):
         hour = slice(first, first + _HOUR)
-        precision = float(np.fmax(*(_precision(asked[hour], r[hour]) for r in (given, prompt))))
+        precision = float(
+            np.fmax.reduce([_precision(asked[hour], r[hour]) for r in (given, prompt)])
+        )
         parts = _mean(correlation[hour]), _mean(delay[hour]), precision
         score = _mean(parts) if asked[hour].any() else math.nan
         span_s = start_s + first * _SAMPLE_S, len(asked[hour]) * _SAMPLE_S

@@ -68,7 +68,8 @@ class _Kept(NamedTuple):
         if self.every == 1:
             return messages
         cycles, rest = np.divmod(messages, self.every * round_size)
-        return cycles * round_size + (rest - self.first * round_size).clip(0, round_size)
+        in_cycle = (rest - self.first * round_size).clip(0, round_size)
+        return np.asarray(cycles * round_size + in_cycle)
 
 
 _ALL = _Kept(0, 1)

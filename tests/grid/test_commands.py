@@ -6,6 +6,7 @@ import pytest
 from analysis.cli import run
 from analysis.report.content import Plot
 from analysis.studies.inputs import StudyInputs
+from grid import compare_tracking, prepare_case
 from grid.feeders.solving import quietly
 from lyapunov_qkd import get_scheduler, load_scenario
 from lyapunov_qkd.display.style import new_figure
@@ -55,12 +56,46 @@ def test_study_section_states_its_window_and_ranks_the_schedulers():
         **{"duration_s": 600, "grid.tracking.window_s": 120, "keys.supply": supply}
     )
     assert "Only the 120 s" in found.caveats[0]
-    assert "kW with fifo. Of 2 tracked" in found.headline
+    assert ") with fifo. Of 2 tracked" in found.headline
     table = next(part for part in found.body if isinstance(part, Table))
-    assert [row["scheduler"] for row in table.rows] == ["fifo", "priority", "unbounded key"]
+    ranks = [(row["scheduler"], row["rank by J"]) for row in table.rows]
+    assert ranks[0] == ("unbounded key", None)
+    assert set(ranks[1:3]) == {("planner-weighted", None), ("priority", 1)}
+    assert ranks[3] == ("fifo", 2)
     figure = new_figure()
     next(part for part in found.body if isinstance(part, Plot)).draw(figure)
     assert {"fifo", "priority"} <= {line.get_label() for line in figure.axes[0].lines}
+
+
+def test_the_study_says_when_j_and_tracking_disagree():
+    """Where dispatch costs more to send than to lose, `dpp` keeps J low by starving it."""
+    changes = {"duration_s": 120, "classes.Disp.delay_weight": 30, "classes.Disp.quota": 0}
+    scenario = load_scenario("vpp50").override(changes)
+    schedulers = {name: get_scheduler(name) for name in ("dpp", "priority")}
+    found = section_of("feeder", StudyInputs(scenario, tuple(range(6)), schedulers))
+    assert "J and tracking disagree: dpp has a lower J than priority" in found.headline
+
+
+def test_the_weighted_scenario_is_written_with_the_worth_of_key(capsys, tmp_path):
+    file, supply = tmp_path / "weighted.yaml", "keys.supply={kind: constant, rate_bps: 2000}"
+    changes = "duration_s=200", "terminals=10", "keys.capacity_bits=20000", supply
+    arguments = ["vpp50", *(f"--set={change}" for change in changes), "--weighted", str(file)]
+    shown = answer(capsys, *arguments, "--seeds", 4, "--policy", "priority")
+    written = load_scenario(file)
+    weights = {name: own["drop_weight"] for name, own in shown["weighted"]["classes"].items()}
+    assert weights == {each.name: each.drop_weight for each in written.classes}
+    errors = {
+        label: own["rmse_kw"]["mean"] for label, own in shown["tracking"]["estimates"].items()
+    }
+    more = {"keys.supply.rate_bps": 3000}, {"keys.capacity_bits": 1_020_000}
+    for worth, change in zip(shown["key_worth"], more, strict=True):
+        found = compare_tracking(prepare_case(written.override(change)), ["planner"], 4)
+        fall_kw = errors["planner-weighted"] - found.estimate("planner").mean
+        assert 0 < worth["rmse_kw"]["mean"] == pytest.approx(fall_kw)
+    assert run(["feeder", *arguments]) == 2
+    assert "--force" in capsys.readouterr().err
+    assert run(["feeder", "ieee33", "--weighted", str(file), "--force"]) == 2
+    assert load_scenario(file) == written
 
 
 def test_study_section_says_when_the_feeder_cannot_host_the_fleet():
