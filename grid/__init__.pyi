@@ -15,4 +15,8 @@ from .tracking.comparison import (
 )
 from .tracking.results import Tracking as Tracking
 from .tracking.score import HourScore as HourScore, score_hours as score_hours
+from .tracking.weights import (
+    WeightedScenario as WeightedScenario,
+    weigh_by_tracking as weigh_by_tracking,
+)
 from .tracking.window import outage_window as outage_window

@@ -21,6 +21,7 @@ _COLOURS = {
     "dpp-literal": "#56B4E9",
     "dpp": "#0072B2",
     "planner": "#009E73",
+    "planner-weighted": "#AA3377",
     "ideal": "#444444",
     "quota-first": "#661100",
     "key-aware-no-forecast": "#DDCC77",
