@@ -1,18 +1,29 @@
-"""From a column's numbers to what arrives, and the words for what was done."""
+"""From a column's numbers to what arrives: amounts, counts of keys, or a running total.
+
+The first row of a total only sets the level to count from. Each later row brings the rise since
+the row before. A fall to near zero is a reset, after which the row brings its own value.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.files import limits
-from lyapunov_qkd.files.choosing import Choice
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files import limits, vocabulary as words
+from lyapunov_qkd.files.choosing import Choice, Counting
 from lyapunov_qkd.files.cleaning import Log
-from lyapunov_qkd.files.measures import Measure
+from lyapunov_qkd.files.reporting import row_list
 from lyapunov_qkd.files.table import DataTable
-from lyapunov_qkd.files.times import SECOND_NS
-from lyapunov_qkd.files.totals import Counter, is_running_total
 from lyapunov_qkd.files.units import Unit, spell_unit
+from lyapunov_qkd.files.vocabulary import says
+
+_LOPSIDED = 4  # amounts rise about as often as they fall
+_MANY_MOVES = 12
+_TELLING_MOVES = 20
+_USUAL_BITS = 32
+_OTHER_BITS = (16, 24, 31)
+_ASK = "set `cumulative: false` if each value is new, or `cumulative: true` for a running total"
 
 
 def interpret(
@@ -20,20 +31,20 @@ def interpret(
     log: Log,
     order: IntArray,
     choice: Choice,
-    cumulative: bool | None,
+    counting: Counting,
     labels: tuple[str, ...] | None,
 ) -> tuple[Log, str]:
     """The log with totals as increments and keys as bits, and its meaning in words."""
-    measure = choice.measure
+    measure, cumulative = choice.measure, counting.cumulative
     if measure.holds:
         meaning = f"a {measure.name} that holds until the next row"
     else:
         meaning = f"{measure.name} that arrive at their row's time"
     if not measure.holds and cumulative is not False and not np.isnan(log.values).all():
         groups = np.unique(labels, return_inverse=True)[1] if labels else np.zeros_like(order)
-        counter = Counter(log, groups)
-        if cumulative or is_running_total(table, choice, counter):
-            log = counter.increments(choice.unit.factor)
+        counter = _Counter(log, groups)
+        if cumulative or counting.counter_bits or _is_running_total(choice, counter):
+            log = counter.increments(choice.unit.factor, counting.counter_bits)
             meaning = (
                 f"a running total of {'keys' if measure.counts_keys else measure.of} (each row "
                 "brings its rise since the row before, and the first row nothing)"
@@ -48,23 +59,6 @@ def interpret(
     return log, meaning
 
 
-def span_and_mean(log: Log, measure: Measure, end_ns: int) -> tuple[float, float, str]:
-    """The seconds that a clean log covers, its mean over them, and the unit of that."""
-    held_s = np.diff(log.time_ns, append=end_ns) / SECOND_NS
-    span_s = (end_ns - int(log.time_ns[0])) / SECOND_NS
-    total = log.values @ held_s if measure.holds else log.values.sum()
-    unit = {"key": "bit/s", "messages": "messages/s", "power": measure.dimension}[measure.of]
-    return span_s, float(total) / span_s, unit
-
-
-def unit_name(choice: Choice | None) -> str:
-    """The unit of the values as the file has them."""
-    if choice is None:
-        return "messages"
-    things = "keys" if choice.measure.of == "key" else "messages"
-    return spell_unit(choice.unit).replace("count", things).replace("1/", f"{things}/")
-
-
 def _sizes_bits(table: DataTable, log: Log, order: IntArray, choice: Choice) -> FloatArray:
     assert choice.size_column is not None
     sizes = table.quantities(choice.size_column, Unit("bit", choice.size_bits))
@@ -74,3 +68,116 @@ def _sizes_bits(table: DataTable, log: Log, order: IntArray, choice: Choice) -> 
         mend = "correct it, or give one size for all rows in `key_size_bits`"
         raise table.bad_cells(choice.size_column, unknown, "is not the size of a key", mend)
     return np.where(counted, sizes, 1)[order]
+
+
+class _Counter:
+    """The steps between the readings of a log, within each of its `groups` of rows."""
+
+    def __init__(self, log: Log, groups: IntArray) -> None:
+        self.log = log
+        self.read = log.values >= 0  # loggers write -1 for a failed reading
+        self._link(groups)
+        drops = np.flatnonzero(self.falls & (self.after == 0))
+        filled = np.flatnonzero(self.after > 0)
+        if len(drops) and len(filled) and len(self.rises) > 2 * len(drops):
+            # Zeros after which the total goes on where it was are failed readings too.
+            back = filled[np.searchsorted(filled, drops).clip(max=len(filled) - 1)]
+            leap = np.maximum(self.before[drops], 3 * np.median(self.rises))
+            for drop, end in np.column_stack([drops, back])[self.after[back] >= leap]:
+                self.read[self.later[drop:end]] = False
+            self._link(groups)
+
+    def _link(self, groups: IntArray) -> None:
+        order = np.flatnonzero(self.read)[np.argsort(groups[self.read], kind="stable")]
+        same = np.diff(groups[order]) == 0
+        self.later = order[1:][same]
+        self.before, self.after = self.log.values[order[:-1][same]], self.log.values[self.later]
+        self.steps = self.after - self.before
+        self.rises, self.falls = self.steps[self.steps > 0], self.steps < 0
+        self.largest = self.rises.max(initial=0)
+        # The falls that end too high for a count that began again from zero.
+        self.dips = self.falls & (self.after > np.maximum(self.before / 2, 2 * self.largest))
+
+    def increments(self, factor: float, counter_bits: int | None) -> Log:
+        """What each row adds. `factor` is the unit in which the counter was written."""
+        log = self.log
+        if self.dips.any() and not counter_bits:
+            raise InputError(
+                f"{log.place}: the running total falls in {self._rows(self.dips)}, and not to "
+                "near zero as at a reset; correct or empty such cells, or set "
+                "`cumulative: false` if each value is newly arrived"
+            )
+        for bits in () if counter_bits else _OTHER_BITS:
+            if (near := self._wraps(2.0**bits * factor)).any():
+                raise InputError(
+                    f"{log.place}: the running total falls from just below 2^{bits} in "
+                    f"{self._rows(near)}; set `counter_bits: {bits}` if it wraps there, or "
+                    "`counter_bits: 64` if it is reset"
+                )
+        bits = counter_bits or _USUAL_BITS
+        limit = 2.0**bits * factor
+        wrapped = self._wraps(limit)
+        if counter_bits and (self.dips & ~wrapped).any() | (self.before.max(initial=0) >= limit):
+            raise InputError(
+                f"{log.place}: this is no counter of {bits} bits; check `counter_bits`"
+            )
+        values = np.zeros(len(log.values))
+        values[self.later] = np.where(
+            self.falls & ~wrapped, self.after, self.steps + wrapped * limit
+        )
+        log.note("no total in", ~self.read, "the next row brings the rise")
+        if wrapped.any() and not counter_bits:
+            log.report(f"{log.place}: the counter passes 2^32 in {self._rows(wrapped)}; counted on")
+        if (resets := self.falls & ~wrapped).any():
+            rows = self._rows(resets)
+            log.report(f"{log.place}: the counter is reset in {rows}; counted from zero there")
+        return replace(log, values=values)
+
+    def _wraps(self, limit: float) -> BoolArray:
+        """The falls that would be an ordinary rise for a counter that wraps at `limit`."""
+        ordinary = self.steps + limit <= max(3 * self.largest, limit / 100)
+        return np.asarray(self.falls & ordinary & (self.before.max(initial=0) < limit))
+
+    def _rows(self, steps: BoolArray) -> str:
+        return row_list(self.log.rows[self.later[steps]])
+
+
+def _is_running_total(choice: Choice, counter: _Counter) -> bool:
+    """Whether the header says so. Where it leaves that open, or the values object, this asks."""
+    column, place = choice.column, counter.log.place
+    rises, falls = len(counter.rises), int(counter.falls.sum())
+    per_row, of_key = says(column, words.INCREMENT), choice.measure.of == "key"
+    if says(column, words.TOTAL) and not per_row:
+        # A `total` may also be that of its row, which would often fall, and from no great height.
+        running = says(column, words.RUNNING_TOTAL)
+        climbs = rises >= max(1, 2 * falls) and not counter.dips.any()
+        high = (counter.before[counter.falls] >= 2 * counter.largest).all()
+        if (climbs and (running or high)) or (running and (counter.dips.any() or not falls)):
+            return True
+        if running or climbs or not (falls or choice.named):
+            raise InputError(f"{place}: the values may or may not be a running total; {_ASK}")
+    per_row = per_row or says(column, rf"{words.LENGTH}|block")
+    if of_key and not (choice.named or per_row):
+        plain = not says(column, words.NEW_KEY) and not _are_independent(counter)
+        if plain or falls >= _LOPSIDED * max(1, rises):
+            raise InputError(
+                f"{place}: this may be new key, a running total or a store's level, and the header "
+                f"does not say which; {_ASK}. A store's level does not give the supply, since it "
+                "also falls as key is drawn"
+            )
+    least = _MANY_MOVES if per_row else 1 if of_key and not choice.named else 2
+    if rises >= max(least, _LOPSIDED * falls):
+        problem = f"{place}: the values {'seldom' if falls else 'never'} fall, like a running total"
+        if not choice.named:
+            raise InputError(f"{problem}; {_ASK}")
+        counter.log.report(f"{problem}, but each is read as new; {_ASK}")
+    return False
+
+
+def _are_independent(counter: _Counter) -> bool:
+    """Whether many values rule out a level, which stays near its last value or rests when full."""
+    moves = len(counter.rises), int(counter.falls.sum())
+    if sum(moves) < _TELLING_MOVES or 2 * min(moves) < max(moves):
+        return False
+    full = np.mean(counter.after == counter.after.max()) > 1 / 4
+    return bool(counter.steps.var() > counter.after.var() and not full)

@@ -50,7 +50,7 @@ _SHAPES = {
     "date": _DATE,
     "date-time": rf"{_DATE}(?:,? +|[t_-]| at | - )(?:{_CLOCK}|\d\d?[-.]\d\d[-.]\d\d)"
     rf"|{_DATE}(?: +|t)(?:he? ?)?\d\d?(?:[x*]| ?- ?\d\d?)?"
-    rf"|\d{{8}}[t_ -](?:\d{{4,6}}(?:\.\d+)?{_ZONE}|{_CLOCK})"
+    rf"|\d{{8}}[t_ -](?:\d{{4,6}}(?:\.\d+)?{_ZONE}|{_CLOCK}|\d\d)"
     rf"|{_WEEKDAY} {_MONTH} +\d\d? {_CLOCK} \d{{4}}",
 }
 _PATTERNS = {name: re.compile(pattern, re.IGNORECASE) for name, pattern in _SHAPES.items()}
@@ -70,10 +70,14 @@ class Cells:
     encoding_assumed: bool = False
     stored_as_number: list[BoolArray] | None = None  # a workbook's cells that are not text
     of_events: bool = False  # the format says that each row is one event
+    mixes_clock_formats: bool = False  # a workbook that shows times with and without seconds
 
     def head(self, count: int) -> list[tuple[str, ...]]:
         """The first rows."""
         return list(zip(*(column[:count].to_pylist() for column in self.columns), strict=True))
+
+    def row(self, index: int) -> tuple[str, ...]:
+        return tuple(column[int(index)].as_py() for column in self.columns)
 
 
 def shape_of(cell: str) -> str | None:

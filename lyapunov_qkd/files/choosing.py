@@ -35,6 +35,7 @@ class Counting:
     """The settings that say how a log counts."""
 
     cumulative: bool | None = None
+    counter_bits: int | None = None
     size_column: str | int | None = None
     key_size_bits: float | None = None
 
@@ -145,12 +146,10 @@ def _by_header(
 ) -> Choice:
     measure = recognised(column, measures) or _by_default(table, column, measures, named)
     if measure and column.unit and column.unit.dimension == measure.dimension:
-        if re.search(r"(?<![a-zA-Z])Bps", column.header):
-            table.report(
-                f"{table.source}, {column}: Bps is read as bit/s; for bytes, set `unit: B/s`"
-            )
         return Choice(column, measure, column.unit, named)
-    counts = measure is KEY_COUNTS and size_in_header(column)
+    counts = (
+        measure is KEY_COUNTS and size_in_header(column) and not MULTIPLIER.search(column.header)
+    )
     if measure and not measure.needs_unit and (counts or not _hints_at_unit(column)):
         return Choice(column, measure, Unit(measure.dimension), named)
     wanted = _units([measure] if measure else measures)
@@ -173,7 +172,7 @@ def _hints_at_unit(column: DataColumn) -> bool:
     """Whether the header has a unit or a multiplier that could not be used."""
     if column.unit:
         return column.unit.dimension != "s"
-    bits_or_bytes = re.search(r"(?i)(?<![a-z])[kmg]i?b(?![a-z])|[(\[]b[)\]]", column.header)
+    bits_or_bytes = re.search(r"(?i)(?<![a-z])(?:[kmg]i?b|bps)(?![a-z])|[(\[]b[)\]]", column.header)
     return bool(bits_or_bytes or MULTIPLIER.search(column.header))
 
 

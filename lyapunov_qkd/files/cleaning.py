@@ -1,4 +1,4 @@
-"""The rules for disorder, gaps, duplicate times and missing or negative values.
+"""The rules for gaps, duplicate times and missing or negative values.
 
 Each rule that changes or fills in anything is reported with the rows it touched.
 """
@@ -9,16 +9,12 @@ import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files.dates import zone_that_repeats
+from lyapunov_qkd.files.dates import SECOND_NS
 from lyapunov_qkd.files.measures import Measure
 from lyapunov_qkd.files.reporting import Report, row_list
-from lyapunov_qkd.files.table import DataTable
-from lyapunov_qkd.files.times import DAY_NS, HOUR_NS, SECOND_NS, Times, runs_backwards
 
 GAP_MEDIANS = 1.9  # one lost row in a regular log is a gap
 SILENCE_MEANS = 30  # Poisson traffic leaves a longer pause once in 1e13 messages
-
-_SUNDAY = 3  # days since 1970, modulo 7
 
 
 @dataclass(frozen=True)
@@ -34,25 +30,6 @@ class Log:
     def note(self, problem: str, where: BoolArray, rule: str) -> None:
         if where.any():
             self.report(f"{self.place}: {problem} {row_list(self.rows[where])}; {rule}")
-
-
-def time_order(table: DataTable, times: Times) -> IntArray:
-    """The rows' indices, oldest first. A file that runs newest first is simply reversed."""
-    order = np.arange(len(table))[:: -1 if runs_backwards(times.ns) else 1]
-    ns = times.ns[order]
-    back = np.flatnonzero(np.diff(ns) < 0) + 1
-    if not len(back):
-        return order
-    rows = table.rows[order]
-    if times.kind == "local" and (changes := back[_is_clock_change(ns, back)]).size:
-        day, hour = divmod(int(ns[changes[0]]) // HOUR_NS, 24)
-        raise InputError(
-            f"{table.source}, row {rows[changes[0]]}: the time falls back by an hour, as when "
-            "summer time ends; set `time_zone`, as in "
-            f"`time_zone: {zone_that_repeats(day, [hour])}`, or `time_zone: UTC` to sort the rows"
-        )
-    table.report(f"{table.source}: time runs backwards at {row_list(rows[back])}; sorted by time")
-    return order[np.argsort(ns, kind="stable")]
 
 
 def clean(log: Log, measure: Measure, interval_ns: int, labelled: bool) -> Log:
@@ -95,19 +72,4 @@ def _report_long_steps(log: Log, longest_ns: float, rule: str) -> None:
         return
     sizes = f"{steps.max() / SECOND_NS:g} s"
     problem = f"a gap of {sizes} after" if gaps.sum() == 1 else f"gaps of up to {sizes} after"
-    rule += " meanwhile"
-    if _is_clock_change(log.time_ns, np.flatnonzero(gaps) + 1).any():
-        rule += " (if summer time began there, set `time_zone`)"
-    log.note(problem, gaps, rule)
-
-
-def _is_clock_change(ns: IntArray, after: IntArray) -> BoolArray:
-    """Whether each step into a row of `after` is an hour off the usual, early on a Sunday."""
-    steps = np.diff(ns)
-    usual = float(np.median(np.abs(steps)))
-    excess = np.abs(steps[after - 1] - usual)
-    day, clock = np.divmod(ns[after], DAY_NS)
-    # Periods that are numbered straight through show the change at the end of the day.
-    at_its_end = (day % 7 == _SUNDAY + 1) & (clock == 0) & (steps[after - 1] > 0)
-    on_sunday_night = ((day % 7 == _SUNDAY) & (clock < 5 * HOUR_NS) | at_its_end) & (day > 365)
-    return np.asarray(on_sunday_night & (np.abs(excess - HOUR_NS) <= max(usual, HOUR_NS / 12)))
+    log.note(problem, gaps, f"{rule} meanwhile")

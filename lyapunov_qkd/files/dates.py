@@ -1,16 +1,23 @@
-"""Calendar dates and time zones as they are written around the world."""
+"""Calendar dates as they are written around the world, and the units of a time."""
 
 import datetime
 import re
-from collections.abc import Sequence
 from typing import Literal
-from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from lyapunov_qkd.arrays import IntArray
 
 Order = Literal["dmy", "mdy", "ymd"]
 
+SECOND_NS = 10**9
+HOUR_NS = 3_600 * SECOND_NS
+DAY_NS = 24 * HOUR_NS
+LATEST_NS = 4_200_000_000 * SECOND_NS  # the year 2103, and under half of the 64-bit range
 FIRST_YEAR, LAST_YEAR = 1900, 2100  # any two such times differ by less than 2**63 ns
 
 _EPOCH = datetime.date(1970, 1, 1)
+_EARLIEST_UNIX_NS = 946_684_800 * SECOND_NS  # the year 2000
 # How the name of each month starts in English, German, French, Spanish, Italian, Portuguese, Dutch.
 _MONTHS = (
     "jan|j\xe4n|ene|gen",
@@ -27,40 +34,6 @@ _MONTHS = (
     "d[e\xe9][cz]|dic",
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *")
-_ZONE_HOURS = {
-    "Z": 0,
-    "UTC": 0,
-    "UT": 0,
-    "GMT": 0,
-    "WET": 0,
-    "WEST": 1,
-    "BST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "EET": 2,
-    "EEST": 3,
-    "MSK": 3,
-    "EST": -5,
-    "EDT": -4,
-    "CDT": -5,
-    "MST": -7,
-    "MDT": -6,
-    "PST": -8,
-    "PDT": -7,
-    "HKT": 8,
-    "SGT": 8,
-    "JST": 9,
-    "KST": 9,
-    "AEST": 10,
-    "AEDT": 11,
-}
-_SUMMER_TIME_ZONES = (
-    *("Europe/Madrid", "Europe/London", "Europe/Athens", "America/New_York"),
-    *("Australia/Sydney", "Pacific/Auckland"),
-)
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(]?[A-Z/_ ]+[\])]?)?")
 
 
 def day_number(text: str, order: Order) -> int | None:
@@ -78,26 +51,15 @@ def day_number(text: str, order: Order) -> int | None:
     return (date - _EPOCH).days if FIRST_YEAR <= year <= LAST_YEAR else None
 
 
-def offset_s(zone: str) -> int | None:
-    """The seconds by which a zone such as `+02:00` or `CEST` is ahead of UTC, if that is known."""
-    zone = zone.upper().strip("()").replace("\u2212", "-")
-    if zone in _ZONE_HOURS:
-        return _ZONE_HOURS[zone] * 3_600
-    found = _OFFSET.fullmatch(zone)
-    if not found or int(found[2]) > 14 or (int(found[2]) == 0 and int(found[3] or 0)):
-        return None
-    return (-1 if found[1] == "-" else 1) * (int(found[2]) * 3_600 + int(found[3] or 0) * 60)
+def unix_unit_ns(low: float, high: float) -> int | None:
+    """The unit in which all numbers in this range are Unix times of this century, if any."""
+    units = (10**9, 10**6, 10**3, 1)
+    return next((n for n in units if _EARLIEST_UNIX_NS <= low * n <= high * n < LATEST_NS), None)
 
 
-def zone_that_repeats(day: int, hours: Sequence[int] = range(24)) -> str:
-    """An example of a zone whose clocks show one of `hours` twice on this day since 1970."""
-    midnight = datetime.datetime(1970, 1, 1) + datetime.timedelta(day)
-    for name in _SUMMER_TIME_ZONES:
-        for hour in hours:
-            first = midnight.replace(hour=hour, tzinfo=ZoneInfo(name))
-            if first.replace(fold=1).timestamp() > first.timestamp():
-                return name
-    return _SUMMER_TIME_ZONES[0]
+def runs_backwards(ns: IntArray) -> bool:
+    """Whether most steps go back in time, as in a file with its newest row first."""
+    return bool(np.sign(np.diff(ns)).sum() < 0)
 
 
 def _fields(text: str, order: Order) -> tuple[str, str, str] | None:

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, StrictInt
 
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.spec import FrozenMapping, InputFile, Positive, Spec
+from lyapunov_qkd.spec import FrozenMapping, InputFile, NonNegative, Positive, Spec
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
@@ -51,7 +51,8 @@ def _as_text(value: Any) -> Any:
 
 NameOrPosition = Annotated[StrictInt | str, AfterValidator(_from_one)]
 Text = Annotated[str, BeforeValidator(_as_text)]
-TimeUnit = Literal["d", "h", "min", "s", "ms", "us", "ns"]
+Where = FrozenMapping[Text | tuple[Text, ...]]
+TimeUnit = Literal["d", "h", "min", "s", "ms", "us", "ns", "hhmm", "hhmmss", "mm:ss"]
 
 
 class TableFormat(Spec):
@@ -73,6 +74,9 @@ class TableFormat(Spec):
     header_row: Annotated[StrictInt, Field(ge=0)] | None = Field(
         None, description="The row that names the columns, counted from 1; 0 if there is none."
     )
+    last_row: Annotated[StrictInt, Field(ge=1)] | None = Field(
+        None, description="The row with which the table ends, where the file holds several."
+    )
     day_first: bool | None = Field(
         None, description="Whether 01/02/2025 is 1 February (true) or 2 January (false)."
     )
@@ -89,6 +93,18 @@ class TableFormat(Spec):
         return status.st_mtime_ns, status.st_size
 
 
+class CurveFormat(TableFormat):
+    """A table of key rate against loss."""
+
+    loss_column: NameOrPosition | None = Field(None, description="The column of losses in dB")
+    rate_column: NameOrPosition | None = Field(None, description="The column of secret key rates")
+    unit: str | None = Field(None, description="The unit of the rates, such as kbit/s")
+    added_loss_db: NonNegative | None = Field(
+        None, description="Loss that the column leaves out, such as that of a spool of fibre"
+    )
+    where: Where | None = Field(None, description="The rows to read, as in {system: A}")
+
+
 class SeriesFormat(TableFormat):
     """A table with a time in each row."""
 
@@ -101,7 +117,7 @@ class SeriesFormat(TableFormat):
         None, description="The column of times, by name or by position from 1."
     )
     time_unit: TimeUnit | None = Field(
-        None, description="The unit of times that are plain numbers, where the header has none."
+        None, description="The unit or form of the times, where the header has none."
     )
     interval_s: Positive | None = Field(
         None, description="The time between rows, for a table that has no column of times."
@@ -109,7 +125,7 @@ class SeriesFormat(TableFormat):
     unit: str | None = Field(
         None, description="The unit of the values, such as kbit/s or MW, where the header has none."
     )
-    where: FrozenMapping[Text | tuple[Text, ...]] | None = Field(
+    where: Where | None = Field(
         None,
         description="The rows to read, as in {link: north}. A list takes several values, and "
         '"*" takes all.',

@@ -11,7 +11,7 @@ from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import limits
 from lyapunov_qkd.files.cells import MISSING, Cells, flags, is_missing, matches, shape_of
-from lyapunov_qkd.files.reporting import Report, row_list
+from lyapunov_qkd.files.reporting import Report, quoted, row_list
 from lyapunov_qkd.files.units import parse_unit, split_header
 
 _Row = tuple[str, ...]
@@ -30,6 +30,7 @@ class Layout:
     headers: list[str]
     is_data: BoolArray
     title_row: int | None  # just above data that has no header, so it may be one
+    preamble: str
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,13 @@ class _Shape:
         return cls(filled, frozenset(index for index in filled if shape_of(row[index])))
 
 
-def find_layout(cells: Cells, header_row: int | None, report: Report) -> Layout:
+def find_layout(
+    cells: Cells, header_row: int | None, last_row: int | None, report: Report
+) -> Layout:
     """Find the header, or take the one given, and set aside the rows that are not data."""
     if not len(cells.rows):
         raise InputError(f"{cells.source}: there is nothing in it; name a file with a table")
-    title_row = None
+    title_row, end = None, int(np.count_nonzero(cells.rows <= min(last_row or 2**62, 2**62)))
     if cells.of_events and header_row is None:
         header_row = int(cells.rows[0])
     if header_row:
@@ -58,8 +61,9 @@ def find_layout(cells: Cells, header_row: int | None, report: Report) -> Layout:
         has_units = len(head) > header + 1 and _is_units(head[header + 1])
         first = header + (2 if has_units else 1)
     else:
-        head = cells.head(limits.MAX_TITLE_ROWS + 100)
+        head = cells.head(min(limits.MAX_TITLE_ROWS + 100, max(end, 1)))
         header, first = _find_header(head, wanted=header_row is None)
+        _require_no_table_above(cells, head, header, first)
         above = _Shape.of(head[first - 1]) if header == first > 0 else None
         if above and above.valued and len(above.filled) > 1:
             title_row = int(cells.rows[first - 1])
@@ -67,16 +71,52 @@ def find_layout(cells: Cells, header_row: int | None, report: Report) -> Layout:
     naming = head[header:first]
     if len(naming) > 1 and _is_types(naming[1]):
         naming.pop()
-    is_data = np.arange(len(cells.rows)) >= first
+    is_data = np.zeros(len(cells.rows), bool)
+    is_data[first:end] = True
     is_data &= ~_remarks(cells, naming, is_data, report)
     if not is_data.any():
         raise InputError(
             f"{cells.source}: no rows of data below the header; "
             "add some, or set `header_row: 0` if the file has no header"
         )
+    if last_row is None:
+        _require_no_table_below(cells, is_data)
     if naming:
         _check_widths(cells, header, is_data)
-    return Layout(_names(naming, len(cells.columns)), is_data, title_row)
+    preamble = "\n".join(" ".join(row) for row in head[:header])
+    return Layout(_names(naming, len(cells.columns)), is_data, title_row, preamble)
+
+
+def _require_no_table_above(cells: Cells, head: list[_Row], header: int, first: int) -> None:
+    """A preamble has names before its values; rows that begin with a value are data."""
+    shapes = [_Shape.of(row) for row in head[:header]]
+    data = [n for n, shape in enumerate(shapes) if len(shape.valued) > 1 and 0 in shape.valued]
+    if header < first and len(data) > 1:
+        raise _two_tables(cells, data[-1], header)
+
+
+def _require_no_table_below(cells: Cells, is_data: BoolArray) -> None:
+    """Stop at a row with words where the rows above and below it have values."""
+    worded = np.flatnonzero(is_data)
+    for column in cells.columns:
+        worded = worded[~matches(column.take(worded), r"^[-+.]?\d")]
+    data = np.setdiff1d(np.flatnonzero(is_data), worded, assume_unique=True)
+    for index in worded[: limits.MAX_TITLE_ROWS].tolist():
+        if 0 < (place := int(np.searchsorted(data, index))) < len(data):
+            above, row, below = (cells.row(n) for n in (data[place - 1], index, data[place]))
+            valued = _Shape.of(above).valued
+            named = {n for n in valued if row[n].lower() not in MISSING and not shape_of(row[n])}
+            if len(named) >= min(2, len(valued)) > 0 and min(valued) in _Shape.of(below).valued:
+                raise _two_tables(cells, data[place - 1], index, int(cells.rows[-1]))
+
+
+def _two_tables(cells: Cells, last: int, header: int, end_row: int | None = None) -> InputError:
+    as_note = f"; if that row is only a note, set `last_row: {end_row}`" if end_row else ""
+    return InputError(
+        f"{cells.source}: row {cells.rows[header]} is a second header, "
+        f"{quoted(', '.join(filter(None, cells.row(header))))}; set `last_row: {cells.rows[last]}` "
+        f"for the table above it, or `header_row: {cells.rows[header]}` for the one below{as_note}"
+    )
 
 
 def _given_header(cells: Cells, header_row: int) -> int:

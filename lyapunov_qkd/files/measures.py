@@ -10,6 +10,8 @@ from lyapunov_qkd.files.table import DataColumn
 from lyapunov_qkd.files.units import Dimension, parse_unit
 from lyapunov_qkd.files.vocabulary import folded, says
 
+_NOT_NEW_KEY = f"{words.SPENT_KEY}|{words.UNFINISHED_KEY}"
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -60,7 +62,7 @@ KEY_COUNTS = Measure(
     r"keys\b|key ?(?:count|cnt)|\b(?:n|num|nb|of) ?key\b|anzahl.*ssel|ssel ?(?:an)?zahl"
     r"|(?:erzeugte|generierte|neue) schl\w+ssel\b|\b(?:cles|claves|chiavi|chaves|sleutels)\b"
     r"|密钥个?数|鍵数",
-    "keys",
+    "keys or kkeys",
     holds=False,
     needs_unit=False,
 )
@@ -135,7 +137,7 @@ def is_other(column: DataColumn, measure: Measure) -> bool:
         return True
     if measure.of == "key":
         holds_at_most = says(column, words.CAPACITY) and not _flows(column)
-        return is_store(column) or holds_at_most or says(column, words.SPENT_KEY)
+        return is_store(column) or holds_at_most or says(column, _NOT_NEW_KEY)
     if measure.of == "power" and _is_price(column):
         return True
     if measure.of == "power" and not (column.unit and column.unit.dimension == "kW"):
@@ -148,7 +150,7 @@ def is_explicit(column: DataColumn, measure: Measure) -> bool:
     """Whether the header says what the column is of, beyond having a unit that fits."""
     if measure.of == "key":
         named = says(column, rf"{words.KEY}|\bskr\b|secret|secure|^(?:rate)?$")
-        return named and bool(column.header) and not says(column, words.UNFINISHED_KEY)
+        return named and bool(column.header)
     return measure.of == "messages" or says(column, words.REFERENCE)
 
 
@@ -167,6 +169,6 @@ def _counts(column: DataColumn, measure: Measure) -> bool:
     if measure.holds:
         return dimension == "1/s" and bool(re.search(measure.headers, folded(column.header)))
     if size_in_header(column):
-        return dimension in (None, "s", "bit")
+        return dimension in (None, "s", "bit", "count")
     amount = not says(column, rf"{words.LENGTH}|{KEY_RATE.headers}")
-    return amount and dimension in (None, "s") and says(column, measure.headers)
+    return amount and dimension in (None, "s", "count") and says(column, measure.headers)

@@ -8,31 +8,33 @@ import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files.formats import TableFormat
+from lyapunov_qkd.files import selection
+from lyapunov_qkd.files.formats import CurveFormat
 from lyapunov_qkd.files.reporting import Report, row_list
 from lyapunov_qkd.files.table import DataColumn, DataTable, read_table
 
-_IN_DB = re.compile(r"(?<![a-z])db(?![a-z])|loss|attenuation", re.IGNORECASE)
+_IN_DB = re.compile(r"(?<![a-z])db(?![a-z])|loss|attenuat|voa", re.IGNORECASE)
+_ADDED = re.compile(r"voa|attenuator|(?<![a-z])att(?![a-z])|add|extra|excess|variable", re.I)
+_WHOLE = re.compile(r"total|overall|whole|(?:channel|link)[\W_]*(?:loss|attenuation)", re.I)
+_LENGTH = re.compile(
+    r"^(?!.*(?:db|key|block|wave))(?:.*(?:km|distance|spool|fib[er]|length))", re.I
+)
 _NOT_A_LOSS = re.compile(r"km|mile|met(er|re)|dbm|%|percent|power|gain|margin", re.IGNORECASE)
 _NOT_SECRET = re.compile(r"\b(raw|sifted|detections?|counts?|clicks?|clock|error)\b")
 _PER_PULSE = re.compile(r"(/|per\b)\s*(pulse|signal|symbol|use)", re.IGNORECASE)
 _LOGARITHM = re.compile(r"\b(log|lg|ln)\d*\b")
+_LEAST_DB_PER_KM = 0.14
 _PLAUSIBLE_RISE = 2.0  # detectors saturate at low loss, and measured rates are noisy
 
 
-def read_rate_curve(
-    source: TableFormat,
-    loss_column: str | int | None,
-    rate_column: str | int | None,
-    unit: str | None,
-    report: Report,
-) -> tuple[FloatArray, FloatArray]:
-    """Rising losses in dB, and the rate in bit/s at each, up to the last row with key."""
-    table = read_table(source, report)
-    losses = _loss_column(table, loss_column)
-    rates = _rate_column(table, rate_column, losses)
+def read_rate_curve(source: CurveFormat, report: Report) -> tuple[FloatArray, FloatArray]:
+    """Rising losses in dB, and the mean rate in bit/s at each, up to the last row with key."""
+    table = selection.picked(read_table(source, report), source.where or {})
+    losses = _loss_column(table, source.loss_column)
+    rates = _rate_column(table, source.rate_column, losses)
     bare = pc.replace_substring_regex(losses.cells, r"(?i)\s*db$", "")
-    loss_db, rate_bps = table.numbers(replace(losses, cells=bare)), _rates_bps(table, rates, unit)
+    loss_db = table.numbers(replace(losses, cells=bare))
+    rate_bps = _rates_bps(table, rates, source.unit)
     for column, values in (losses, loss_db), (rates, rate_bps):
         if (values < 0).any():
             raise table.bad_cells(column, values < 0, "is negative", "give it without the sign")
@@ -44,11 +46,16 @@ def read_rate_curve(
         )
     if not (with_key := filled & (rate_bps > 0)).any():
         raise InputError(f"{table.source}: no row has both a loss and a rate above zero; add one")
-    if (gaps := filled & ~with_key & (loss_db <= loss_db[with_key].max())).any():
+    points_db, point = np.unique(np.where(filled, loss_db, np.inf), return_inverse=True)
+    picking = [table.column(name, "where") for name in source.where or {}]
+    others = [column for column in table.columns if column not in (losses, rates, *picking)]
+    selection.require_one_series(table, others, point, source.where or {}, ledger=False)
+    if source.loss_column is None and source.added_loss_db is None:
+        _require_whole_loss(table, losses, loss_db)
+    mean_bps = np.bincount(point, np.where(filled, rate_bps, 0)) / np.bincount(point)
+    if (gaps := (mean_bps[point] == 0) & (loss_db <= loss_db[with_key].max()) & filled).any():
         raise table.bad_cells(rates, gaps, "is no key, but a greater loss has some", "correct it")
-    curve = np.unique(np.column_stack([loss_db, rate_bps])[with_key], axis=0)
-    if (twice := np.isin(loss_db, curve[1:, 0][np.diff(curve[:, 0]) == 0])).any():
-        raise table.bad_cells(losses, twice, "comes with different rates", "keep one row for it")
+    curve = np.column_stack([points_db + (source.added_loss_db or 0), mean_bps])[mean_bps > 0]
     if (rises := curve[1:, 1] > _PLAUSIBLE_RISE * curve[:-1, 1]).any():
         before, after = curve[rises.argmax() :][:2]
         report(
@@ -67,7 +74,30 @@ def _loss_column(table: DataTable, named: str | int | None) -> DataColumn:
         if (_IN_DB.search(column.header) and not _NOT_A_LOSS.search(column.header))
         or (len(column.sample) and column.sample[0].as_py().lower().endswith("db"))
     ]
+    if len(found) > 1:
+        examples = " or ".join(f"`loss_column: {table.key_of(column)}`" for column in found)
+        raise table.ambiguous(found, "the loss in dB", examples)
     return table.only(found, "the loss in dB", "loss_column")
+
+
+def _require_whole_loss(table: DataTable, losses: DataColumn, loss_db: FloatArray) -> None:
+    """Stop where the loss may be that of an attenuator alone, beside a length of fibre."""
+    for fibre in table.columns:
+        if fibre is losses or fibre.shape != "number" or not _LENGTH.search(fibre.header):
+            continue
+        in_metres = re.search(r"(?i)(?<![a-z])m(?![a-z])|(?<!kilo)met(?:er|re)", fibre.header)
+        bare = pc.replace_substring_regex(fibre.cells, r"\s*k?m$", "")
+        km = table.numbers(replace(fibre, cells=bare)) / (1_000 if in_metres else 1)
+        follows = fibre.varies and not (loss_db < _LEAST_DB_PER_KM * km).any()
+        whole = _WHOLE.search(losses.header) or (follows and not _ADDED.search(losses.header))
+        if (km > 0).any() and not whole:
+            named = f"`loss_column: {table.key_of(losses)}`"
+            added = f"set {named} and `added_loss_db: {0.2 * np.nanmax(km):g}` (at 0.2 dB/km)"
+            raise InputError(
+                f"{table.source}: {losses} may not be the whole loss, since {fibre} gives fibre "
+                f"too; if it is, set {named}; if not, "
+                + ("add a column of the whole loss" if fibre.varies else added)
+            )
 
 
 def _rate_column(table: DataTable, named: str | int | None, losses: DataColumn) -> DataColumn:

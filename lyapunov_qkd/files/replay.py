@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.files.dates import SECOND_NS
 from lyapunov_qkd.files.series import TimeSeries
-from lyapunov_qkd.files.times import SECOND_NS
 
 
 @dataclass(frozen=True, eq=False)

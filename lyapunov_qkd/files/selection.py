@@ -14,15 +14,13 @@ from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.cells import distinct, is_missing, matches
 from lyapunov_qkd.files.reporting import as_yaml, quoted
 from lyapunov_qkd.files.table import DataColumn, DataTable
-from lyapunov_qkd.files.times import DAY_NS
 from lyapunov_qkd.files.vocabulary import folded, says
 
 Where = Mapping[str, str | tuple[str, ...]]
 
 ALL = "*"
 
-_BURST_ROWS = 20  # longer turns are those of a source that takes over from another
-_MANY_CHANGES = 8
+_MOST_SERIES = 10_000
 
 
 def picked(table: DataTable, where: Where) -> DataTable:
@@ -57,34 +55,27 @@ def picked(table: DataTable, where: Where) -> DataTable:
 def require_one_series(
     table: DataTable, columns: Sequence[DataColumn], time_ns: IntArray, where: Where, ledger: bool
 ) -> None:
-    """Stop if one of `columns` tells apart series that run side by side; warn if it may.
+    """Stop if one of `columns` tells several series apart.
 
     `ledger` says that the values may be key that is drawn as well as key that is added.
     """
     order = np.argsort(time_ns, kind="stable")
-    suspects = [c for c in columns if c.shape in (None, "number") and c.varies]
+    suspects = [c for c in columns if c.shape in (None, "number") and not c.unit and c.varies]
     for column in sorted(suspects, key=lambda column: not _names_sources(column)):
-        may_number = not column.unit and matches(column.sample, r"^\d{1,9}$").all()
-        if column.shape == "number" and not (may_number or _names_sources(column)):
-            continue
         labels, index = distinct(column.cells)
         filled = ~is_missing(column.cells)[order]
-        found = _interleaves(column, index[order][filled], time_ns[order][filled])
-        labels = [label for label in labels if label]
-        if added := ledger and _added_beside_spent(labels):
-            found = True
-        if found is False:
-            continue
-        name = column.header if table.key_of(column) != str(column.position) else None
-        one, every = ({**where, name or str(column.position): v} for v in (added or labels[0], ALL))
-        series = (
-            f"{len(labels)} series, {listing([quoted(n) for n in labels], 8)}; pick "
-            f"the rows of one, as in {_setting(one)}, or set {_setting(every)} if they are one "
-            "series"
-        )
-        if found:
-            raise InputError(f"{table.source}: {column} interleaves {series}")
-        table.report(f"{table.source}: all rows are read, but {column} may tell apart {series}")
+        labels = [label for label in labels[:_MOST_SERIES] if label]
+        added = ledger and _added_beside_spent(labels)
+        if added or _tells_apart(column, index[order][filled], time_ns[order][filled]):
+            name = column.header if table.key_of(column) != str(column.position) else ""
+            one, every = (
+                {**where, name or str(column.position): v} for v in (added or labels[0], ALL)
+            )
+            raise InputError(
+                f"{table.source}: {column} names {len(labels)} series, "
+                f"{listing([quoted(label) for label in labels], 8)}; pick the rows of one, as in "
+                f"{_setting(one)}, or set {_setting(every)} if they are one series"
+            )
 
 
 def described(where: Where) -> str:
@@ -110,7 +101,9 @@ def _names_sources(column: DataColumn) -> bool:
     if column.shape == "number":  # `link 2` is an id, but `link loss` is a measurement
         name = re.sub(r"\b(?:no|nr|num|number|index|qkd)\b", "", folded(column.name))
         return bool(column.name) and not column.unit and not re.sub(words.SOURCE, "", name).strip()
-    return says(column, words.SOURCE) and not says(column, words.REMARK)
+    cells = re.sub(r"[\W\d_]", " ", folded(" ".join(column.sample.to_pylist()[:3])))
+    named = says(column, words.SOURCE) or re.search(words.SOURCE_CELLS, cells)
+    return bool(named) and not says(column, words.REMARK)
 
 
 def _added_beside_spent(labels: list[str]) -> str | None:
@@ -121,37 +114,19 @@ def _added_beside_spent(labels: list[str]) -> str | None:
     return next(added, None) if spent else None
 
 
-def _interleaves(column: DataColumn, labels: IntArray, time_ns: IntArray) -> bool | None:
-    """Whether rows in time order belong to several series, and not to states of one.
-
-    None where labels of unknown meaning often change, as either could.
-    """
-    kinds, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    changes = np.diff(labels) != 0
-    if len(kinds) < 2 or 3 * len(kinds) > 2 * len(labels):
+def _tells_apart(column: DataColumn, labels: IntArray, time_ns: IntArray) -> bool:
+    """Whether the labels of rows in time order are those of series, and not states of one."""
+    kinds, changes = len(np.unique(labels)), np.diff(labels) != 0
+    if kinds < 2 or 3 * kinds > 2 * len(labels):
         return False  # a name for each row
-    turns = np.diff(np.flatnonzero(changes))
-    bursts = len(turns) >= 2 * len(kinds) and turns.max() <= _BURST_ROWS
-    if changes.sum() < len(kinds) or (turns.min() > 2 and not bursts):
-        return False  # one source takes over from another
     if _names_sources(column):
         return True
     share_times = np.count_nonzero(changes & (np.diff(time_ns) == 0)) >= len(labels) / 3
-    if column.shape == "number":  # but beside dates, such numbers are parts of the day
-        cycles = (labels[len(kinds) :] == labels[: -len(kinds)]).all()
-        return bool(share_times and cycles and (np.diff(time_ns) % DAY_NS).any())
-    if share_times:
-        return True
+    if column.shape == "number":
+        cycles = (labels[kinds:] == labels[:-kinds]).all()
+        return bool(share_times and cycles and not says(column, words.OF_ONE_SERIES))
     states = matches(column.sample, f"(?i)^(?:{words.REMARK_CELLS})$").mean() >= 0.5
-    if states or says(column, words.REMARK):
-        return False
-    # Each of two series runs through the log at its own pace; a state comes and goes.
-    paces = [np.diff(time_ns[labels == kind]) for kind in np.argsort(sizes)[-2:]]
-    if changes.mean() > 0.6 or all(
-        len(steps) > 1
-        and steps.sum() >= np.ptp(time_ns) / 2
-        and steps.max() <= 2 * np.median(steps)
-        for steps in paces
-    ):
-        return True
-    return None if changes.sum() >= max(_MANY_CHANGES, len(labels) / 4) else False
+    # A label that comes back belongs to a series that goes on beside another.
+    return bool(
+        share_times or (changes.sum() >= kinds and not (states or says(column, words.REMARK)))
+    )

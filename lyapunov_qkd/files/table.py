@@ -31,6 +31,9 @@ _FOREIGN_FILES = {
 }
 # What `1,234` or `1.234` is taken for when no other cell settles it, by (delimiter, mark).
 _CUSTOMARY_DECIMAL = {(",", ","): ".", (";", ","): ","} | {(mark, "."): "." for mark in "\t |\0"}
+_COMPACT = (  # 20250702, with or without a time of day
+    r"^(?:19[7-9]|20[0-9])\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d(?:[0-5]\d){0,2})?$"
+)
 _UNIT_SUFFIX = r"^(?P<number>.*[\d.,])\s*(?P<unit>[^\d.,]*)$"
 
 
@@ -48,6 +51,11 @@ class DataColumn:
     def __str__(self) -> str:
         return f"column {quoted(self.header) if self.header else self.position}"
 
+    def where(self, keep: BoolArray) -> "DataColumn":
+        """The column with only some of its rows."""
+        numeric = self.stored_as_number[keep]
+        return replace(self, cells=self.cells.filter(keep), stored_as_number=numeric)
+
     @cached_property
     def sample(self) -> Texts:
         """Filled cells from all along the column."""
@@ -60,9 +68,22 @@ class DataColumn:
         return len(pc.unique(self.cells.filter(~is_missing(self.cells)))) > 1
 
     @cached_property
+    def repeats(self) -> bool:
+        """Whether any cell comes twice."""
+        return len(pc.unique(self.cells)) < len(self.cells)
+
+    @cached_property
+    def first_numbers(self) -> FloatArray:
+        """The first values, roughly: enough to see their pattern, and never an error."""
+        head = self.cells[:1_000]
+        return numerals.as_floats(head.filter(matches(head, r"^\d{1,18}(?:\.\d*)?$")))
+
+    @cached_property
     def shape(self) -> str | None:
         """What most cells look like: `number`, `clock`, `date`, `date-time` or None."""
         counts = Counter(map(shape_of, self.sample.to_pylist()))
+        if counts["number"] and not self.unit and matches(self.sample, _COMPACT).mean() > 0.9:
+            return "date" if len(self.sample[0].as_py()) == 8 else "date-time"
         if counts["date-time"]:  # some programs write midnight as a bare date
             counts["date-time"] += counts.pop("date", 0)
         return counts.most_common(1)[0][0] if counts else None
@@ -81,6 +102,8 @@ class DataTable:
     report: Report
     title_row: int | None = None
     of_events: bool = False
+    mixes_clock_formats: bool = False
+    preamble: str = ""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -183,10 +206,9 @@ class DataTable:
 
     def where(self, keep: BoolArray) -> "DataTable":
         """The table with only some of its rows; the columns keep their order."""
-        columns = tuple(
-            replace(c, cells=c.cells.filter(keep), stored_as_number=c.stored_as_number[keep])
-            for c in self.columns
-        )
+        if keep.all():
+            return self
+        columns = tuple(column.where(keep) for column in self.columns)
         return replace(self, columns=columns, rows=self.rows[keep])
 
     def bad_cells(self, column: DataColumn, bad: BoolArray, problem: str, mend: str) -> InputError:
@@ -261,7 +283,7 @@ class DataTable:
 def read_table(table: TableFormat, report: Report = warn) -> DataTable:
     """Read a CSV, TSV or xlsx file. Each rule that had to be applied goes to `report`."""
     cells = _read_cells(table)
-    layout = find_layout(cells, table.header_row, report)
+    layout = find_layout(cells, table.header_row, table.last_row, report)
     rows = cells.rows[layout.is_data]
     columns = []
     for index, (header, texts) in enumerate(zip(layout.headers, cells.columns, strict=True)):
@@ -284,6 +306,8 @@ def read_table(table: TableFormat, report: Report = warn) -> DataTable:
         report,
         layout.title_row,
         cells.of_events,
+        cells.mixes_clock_formats,
+        layout.preamble,
     )
 
 

@@ -1,5 +1,6 @@
 """From a file's bytes to its text."""
 
+import codecs
 import math
 import re
 from pathlib import Path
@@ -11,6 +12,15 @@ from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.files import limits
 
 _ALTERNATE_NULS = re.compile(rb"[^\0]\0[^\0]\0[^\0]")
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8, be it a whole file or a line that another program added."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("lqkd-cp1252", _as_cp1252)
 
 
 class Decoded(NamedTuple):
@@ -59,8 +69,9 @@ def decode(data: bytes, source: str, encoding: str | None = None, padded: bool =
     match = next((m for m in matches if m.encoding == "utf_8"), matches.best())
     found = match.encoding if match else "cp1252"  # which lacks five bytes of other code pages
     told = None if match and match.bom else encoding
+    errors = "strict" if told else "lqkd-cp1252"
     try:
-        text = data.decode(told) if told else data.decode(found, errors="replace")
+        text = data.decode(told or found.replace("cp1252", "utf_8"), errors)
     except UnicodeError:
         raise InputError(f"{source}: not {told} text; save it as UTF-8") from None
     # Loggers leave padding at the end, DOS leaves Ctrl-Z, and joined files repeat the mark.

@@ -1,136 +1,143 @@
-"""Where a table's times are, and where `start` falls among them."""
+"""A table's rows on one axis of time: which of them have a time, their order, and `start`."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from lyapunov_qkd.arrays import BoolArray
+from lyapunov_qkd.arrays import BoolArray, IntArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files import numerals, periods
-from lyapunov_qkd.files.cells import MIDNIGHT, flags, is_missing, matches
-from lyapunov_qkd.files.formats import SeriesFormat
-from lyapunov_qkd.files.reporting import quoted
-from lyapunov_qkd.files.table import DataColumn, DataTable
-from lyapunov_qkd.files.times import (
+from lyapunov_qkd.files import vocabulary as words
+from lyapunov_qkd.files.cells import is_missing, matches
+from lyapunov_qkd.files.dates import (
     DAY_NS,
     HOUR_NS,
     LATEST_NS,
     SECOND_NS,
-    Times,
-    epoch_unit_ns,
-    read_stamps,
+    runs_backwards,
+    unix_unit_ns,
 )
+from lyapunov_qkd.files.formats import SeriesFormat
+from lyapunov_qkd.files.reporting import quoted, row_list
+from lyapunov_qkd.files.table import DataColumn, DataTable
+from lyapunov_qkd.files.time_columns import WrittenTimes, written_times
+from lyapunov_qkd.files.times import Times, read_times
+from lyapunov_qkd.files.zones import zone_that_changes
 
-_TIME_WORDS = (
-    "t|ts|time|times|stamp|date|epoch|unix|posix|utc|elapsed|offset|local|relative|rel|arrival"
-    "|in|since|start|zeit|zeitstempel|datum|uhrzeit|tiempo|fecha|hora|temps|heure|tempo|tijd"
-    "|\u65f6\u95f4|\u6642\u9593|\u6642\u523b"
-)
-_TIME_NAME = re.compile(rf"(?:(?:{_TIME_WORDS}) ?){{1,5}}")
-_END_WORDS = r"\b(?:end|ending|to|until|stop|bis|ende|fin|hasta|tot)\b"
+_CLOSING_ROWS = 10  # of totals and remarks, which have no time
 _NUMBER = re.compile(r"[-+]?(?:[0-9]{1,30}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?")
 
 
-def locate_times(table: DataTable, series: SeriesFormat) -> tuple[DataTable, list[DataColumn], str]:
-    """The table with periods rewritten as times, its columns of times, and the rule applied."""
-    if series.interval_s is None:
-        table, rule = periods.with_starts(table, series)
-        return table, _find_time_columns(table, series), rule
-    if series.time_column is not None:
+@dataclass(frozen=True)
+class Timeline:
+    """The rows that have a time, with the positions of the columns that gave it."""
+
+    table: DataTable
+    times: Times
+    positions: tuple[int, ...]
+    origin: str  # where the times come from, in words
+    interval_ns: int | None  # the median; None if all rows have one time
+
+
+def read_timeline(table: DataTable, series: SeriesFormat) -> Timeline:
+    """The time of each row: for a row that stands for an interval, the start of that."""
+    if series.interval_s is not None:
+        return _evenly_spaced(table, series.interval_s, series.time_column)
+    written = written_times(table, series)
+    positions = tuple(column.position for column in (*written.sources, written.zones) if column)
+    timeless = _lacks_time(written.column)
+    if timeless.all() or timeless.sum() > max(_CLOSING_ROWS, len(table) / 2):
+        mend = "set `time_column`, or `interval_s` if the rows are evenly spaced"
+        raise table.bad_cells(written.column, timeless, "is not a time", mend)
+    # A logger that is stopped while writing leaves the last time cut short.
+    if len(table) > 2 and written.column.shape != "number" and _is_blank(table, positions, -1):
+        before, last = written.column.cells[-2:].to_pylist()
+        timeless[-1] |= len(last) < len(before)
+    if timeless.any():
+        rows = row_list(table.rows[timeless])
+        table.report(f"{table.source}, {written.column}: no time in {rows}; skipped")
+    table, written = table.where(~timeless), written.where(~timeless)
+    times = read_times(table, written, series)
+    if times.skipped is not None and times.skipped.any():
+        # Some exports keep empty rows for the hour that summer time skips.
+        if not all(_is_blank(table, positions, int(row)) for row in np.flatnonzero(times.skipped)):
+            problem = f"never occurred in {series.time_zone or 'its zone'}"
+            raise table.bad_cells(written.column, times.skipped, problem, "check `time_zone`")
+        table, written = table.where(~times.skipped), written.where(~times.skipped)
+        times = read_times(table, written, series)
+
+    steps: IntArray = np.diff(np.sort(times.ns))
+    interval_ns = round(float(np.median(steps[steps > 0]))) if steps.any() else None
+    rule = written.rule
+    if not rule and interval_ns and words.ENDING.search(written.header):
+        hourly = words.HOUR_ENDING.search(written.header)
+        length_ns = min(interval_ns, HOUR_NS) if hourly else interval_ns
+        times, rule = replace(times, ns=times.ns - length_ns), "each ends its interval"
+    origin = " and ".join(map(str, written.sources)) + (f" ({rule})" if rule else "")
+    if times.kind == "elapsed" and times.unit_ns:
+        seconds = times.unit_ns / SECOND_NS
+        origin += " in seconds" if seconds == 1 else f" in units of {seconds:g} s"
+    origin += f", from {spelled(times, int(times.ns.min()))}"
+    return Timeline(table, times, positions, origin, interval_ns)
+
+
+def time_order(timeline: Timeline) -> IntArray:
+    """The rows' indices, oldest first. A file that runs newest first is simply reversed."""
+    table, times = timeline.table, timeline.times
+    order = np.arange(len(table))[:: -1 if runs_backwards(times.ns) else 1]
+    ns, rows = times.ns[order], table.rows[order]
+    steps, usual_ns = np.diff(ns), timeline.interval_ns or 0
+    if times.kind == "local" and usual_ns <= HOUR_NS:
+        off_ns = np.abs(np.abs(steps - usual_ns) - HOUR_NS)
+        by_an_hour = (off_ns <= np.clip(usual_ns, HOUR_NS // 12, HOUR_NS // 2)) & (
+            ns[1:] % DAY_NS < 5 * HOUR_NS
+        )
+        for step in np.flatnonzero(by_an_hour):
+            if zone := zone_that_changes(int(min(ns[step] + usual_ns, ns[step + 1]))):
+                leaps, does = ("leaps", "begins") if steps[step] > 0 else ("falls back", "ends")
+                raise InputError(
+                    f"{table.source}, row {rows[step + 1]}: the time {leaps} by an hour, as when "
+                    f"summer time {does}; set `time_zone`, as in `time_zone: {zone}`, or "
+                    "`time_zone: UTC` if the clock did not change"
+                )
+    if not (back := steps < 0).any():
+        return order
+    table.report(
+        f"{table.source}: time runs backwards at {row_list(rows[1:][back])}; sorted by time"
+    )
+    return order[np.argsort(ns, kind="stable")]
+
+
+def _evenly_spaced(table: DataTable, interval_s: float, time_column: str | int | None) -> Timeline:
+    if time_column is not None:
         raise InputError(f"{table.source}: set `time_column` or `interval_s`, not both")
-    return table, [], ""
-
-
-def require_times_of_day(table: DataTable, columns: list[DataColumn], series: SeriesFormat) -> None:
-    """Stop where most rows share their date with another, and nothing tells them apart."""
-    if len(columns) != 1 or columns[0].shape not in ("date", "date-time"):
-        return
-    cells = columns[0].cells
-    if 2 * len(pc.unique(cells)) > len(cells):
-        return
-    if columns[0].shape == "date" or matches(cells, MIDNIGHT).all():
-        rows = int(pc.max(pc.value_counts(cells).field("counts")).as_py())
-        # Part of a day does not show how far apart its rows are.
-        whole_days = len(cells) % rows == 0 and 86_400 % rows == 0
-        known = whole_days and (len(cells) > rows or rows in (24, 48, 96, 288, 1_440))
-        example = f"`interval_s: {86_400 // rows}`" if known else "`interval_s: 900` for 15 minutes"
-        unset = "remove `time_column` and " * (series.time_column is not None)
+    if not 1 <= interval_s * SECOND_NS < LATEST_NS / len(table):
         raise InputError(
-            f"{table.source}: {columns[0]} has up to {rows} rows for one date, and no time of day "
-            f"was recognised; add a column of times such as 14:05, or {unset}give the time "
-            f"between rows, as in {example}"
+            f"{table.source}: `interval_s` is {interval_s:g}; "
+            "the rows must be at least 1 ns apart and span under 130 years"
         )
-
-
-def described(columns: list[DataColumn], rule: str, times: Times, series: SeriesFormat) -> str:
-    """Where the times come from and when they begin, in words."""
-    if not columns:
-        return f"one row every {series.interval_s:g} s"
-    names = " and ".join(map(str, columns)) + (f" ({rule})" if rule else "")
-    unit = f" in units of {times.unit_ns / SECOND_NS:g} s" if times.unit_ns else ""
-    unit = unit.replace("units of 1 s", "seconds") if times.kind == "elapsed" else ""
-    return f"{names}{unit}, from {spelled(times, int(times.ns.min()))}"
-
-
-def _find_time_columns(table: DataTable, series: SeriesFormat) -> list[DataColumn]:
-    """The column of times; or two, where the date and the time of day stand apart."""
-    shaped = {
-        shape: [column for column in table.columns if column.shape == shape]
-        for shape in ("date-time", "date", "clock", "number")
-    }
-    if shaped["clock"]:  # a date beside its time of day is often written with a midnight
-        padded = [c for c in shaped["date-time"] if matches(c.sample, MIDNIGHT).all()]
-        shaped["date"] += padded
-        shaped["date-time"] = [column for column in shaped["date-time"] if column not in padded]
-    if series.time_column is None:
-        shaped |= {shape: _without_ends(shaped[shape]) for shape in ("date-time", "clock")}
-    pair = shaped["date"] + shaped["clock"]
-    paired = len(shaped["date"]) == len(shaped["clock"]) == 1
-    if series.time_column is not None:
-        column = table.column(series.time_column, "time_column")
-        if column.shape == "clock" and len(shaped["date"]) == 1:
-            return [shaped["date"][0], column]
-        return pair if paired and column in pair else [column]
-    named = [column for column in shaped["number"] if _names_a_time(column)]
-    stamps = shaped["date-time"]
-    if paired and not stamps:
-        return pair
-    if len(stamps) == 1 and len(pc.unique(stamps[0].cells)) > 1:
-        return stamps
-    found = stamps + named if stamps else pair + named
-    found = found or [column for column in shaped["number"] if _holds_epochs(column)]
-    if not found and not any(column.header for column in table.columns):
-        found = shaped["number"][:1]
-    if len(found) > 1:
-        example = f"`time_column`, as in `time_column: {table.key_of(found[0])}`"
-        raise table.ambiguous(found, "the time", example)
-    if not found:
-        raise InputError(
-            f"{table.source}: no column of times was recognised, and {table.contents()}; "
-            "set `time_column`, or `interval_s` if the rows are evenly spaced and have no times"
+    if (jumps := np.diff(table.rows) > 1).any() and len(table.columns) == 1:
+        table.report(
+            f"{table.source}: nothing just above {row_list(table.rows[1:][jumps])}; "
+            "empty rows take no time, so write NaN for a missing value"
         )
-    return found
+    ns = np.rint(np.arange(len(table)) * (interval_s * SECOND_NS)).astype(np.int64)
+    times, origin = Times(ns, "elapsed", unit_ns=SECOND_NS), f"one row every {interval_s:g} s"
+    return Timeline(table, times, (), origin, round(interval_s * SECOND_NS))
 
 
-def joined(columns: list[DataColumn]) -> DataColumn:
-    """One column from a date and a time of day."""
-    if len(columns) == 1:
-        return columns[0]
-    date, clock = columns
-    days = pc.replace_substring_regex(date.cells, MIDNIGHT, "")
-    cells = pc.binary_join_element_wise(days, clock.cells, " ")
-    cells = pc.if_else(is_missing(clock.cells), "", cells)
-    return replace(clock, cells=pc.utf8_trim_whitespace(cells))
-
-
-def lacks_time(column: DataColumn) -> BoolArray:
+def _lacks_time(column: DataColumn) -> BoolArray:
     """The rows with no time at all, such as a line of totals or a closing remark."""
     worded = matches(column.cells, r"^[^\d+.,-]") & ~matches(column.cells, r"\d.*\d\d.*\d\d|\d{4}")
-    return is_missing(column.cells) | ~matches(column.cells, r"\d") | worded
+    return ~matches(column.cells, r"\d") | worded
+
+
+def _is_blank(table: DataTable, positions: tuple[int, ...], row: int) -> bool:
+    """Whether the table has numbers beside its times, and this row has none of them."""
+    numeric = [c for c in table.columns if c.shape == "number" and c.position not in positions]
+    return bool(numeric) and all(is_missing(c.cells.take([row % len(table)]))[0] for c in numeric)
 
 
 def start_ns(table: DataTable, times: Times, series: SeriesFormat) -> int:
@@ -144,7 +151,7 @@ def start_ns(table: DataTable, times: Times, series: SeriesFormat) -> int:
     if _NUMBER.fullmatch(text) and (times.unit_ns or not re.fullmatch(r"(19|20)\d{6}", text)):
         unit_ns = times.unit_ns
         if unit_ns is None and times.kind == "instant":
-            unit_ns = epoch_unit_ns(float(text), float(text))
+            unit_ns = unix_unit_ns(float(text), float(text))
         if unit_ns is None or abs(float(text)) * unit_ns > LATEST_NS:
             raise InputError(f"{problem} the log has no such times; {like}")
         return round(Decimal(text) * unit_ns) + times.zero_ns
@@ -184,11 +191,12 @@ def spelled(times: Times, ns: int) -> str:
 
 def _read_start(table: DataTable, text: str, times: Times, series: SeriesFormat) -> Times:
     column = DataColumn(0, "", "", None, pa.array([text]), np.zeros(1, bool))
-    if times.order:
-        series = series.model_copy(update={"day_first": times.order == "dmy"})
-    return read_stamps(
-        replace(table, columns=(column,), rows=np.zeros(1, np.int64)), column, series
-    )
+    told = {"time_unit": None} | ({"day_first": times.order == "dmy"} if times.order else {})
+    alone = replace(table, columns=(column,), rows=np.zeros(1, np.int64), preamble="")
+    start = read_times(alone, WrittenTimes(column), series.model_copy(update=told))
+    if start.skipped is not None and start.skipped.any():
+        raise InputError("the clocks skipped this time")
+    return start
 
 
 def _next_time_of_day(table: DataTable, clock_ns: int, times: Times, series: SeriesFormat) -> int:
@@ -202,30 +210,3 @@ def _next_time_of_day(table: DataTable, clock_ns: int, times: Times, series: Ser
         return first_ns + (clock_ns - wall_ns) % DAY_NS
     dated = str(np.datetime64(wall_ns + (clock_ns - wall_ns) % DAY_NS, "ns"))
     return start_ns(table, times, series.model_copy(update={"start": dated}))
-
-
-def _without_ends(columns: list[DataColumn]) -> list[DataColumn]:
-    """Of two columns that bound each row's interval, the one with its start."""
-    if len(columns) == 2 and len(columns[0].cells) > 1:
-        for start, end in columns, columns[::-1]:
-            if re.search(_END_WORDS, end.name) and not re.search(_END_WORDS, start.name):
-                onward = flags(pc.equal(end.cells[:-1], start.cells[1:]))
-                backward = flags(pc.equal(end.cells[1:], start.cells[:-1]))
-                if (onward | backward).mean() > 0.5:
-                    return [start]
-    return columns
-
-
-def _names_a_time(column: DataColumn) -> bool:
-    if column.unit and column.unit.dimension != "s":
-        return False
-    return bool(_TIME_NAME.fullmatch(column.name) or (column.unit and not column.name))
-
-
-def _holds_epochs(column: DataColumn) -> bool:
-    if column.unit and column.unit.dimension != "s":
-        return False
-    values = numerals.as_floats(column.sample.filter(matches(column.sample, r"^\d+\.?\d*$")))
-    steps = np.diff(values)
-    steady = bool((steps >= 0).all() or (steps <= 0).all())
-    return steady and len(values) > 1 and bool(epoch_unit_ns(values.min(), values.max()))

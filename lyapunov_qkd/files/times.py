@@ -1,28 +1,24 @@
-"""A column of times as whole nanoseconds."""
+"""Each row's time in whole nanoseconds, from the one text that `time_columns` gives it."""
 
+import datetime
 import re
 from dataclasses import dataclass, replace
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import BoolArray, IntArray
-from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files import dates, numerals
-from lyapunov_qkd.files.cells import Texts, distinct, flags, matches
+from lyapunov_qkd.files import dates, numerals, zones
+from lyapunov_qkd.files.cells import Texts, distinct, flags, is_missing, matches
+from lyapunov_qkd.files.dates import DAY_NS, HOUR_NS, LATEST_NS, SECOND_NS
 from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.table import DataColumn, DataTable
-from lyapunov_qkd.files.units import Unit, parse_unit
+from lyapunov_qkd.files.time_columns import WrittenTimes
+from lyapunov_qkd.files.units import parse_unit
+from lyapunov_qkd.files.vocabulary import ENDING
 
-SECOND_NS = 10**9
-HOUR_NS = 3_600 * SECOND_NS
-DAY_NS = 24 * HOUR_NS
-LATEST_NS = 4_200_000_000 * SECOND_NS  # the year 2103, and under half of the 64-bit range
-
-_EARLIEST_EPOCH_S = 946_684_800  # the year 2000
 _SPREADSHEET_DAYS = (30_000, 73_000)  # 1982 to 2099
 _SPREADSHEET_EPOCH_NS = 25_569 * DAY_NS
 _STAMP = (
@@ -35,15 +31,13 @@ _WITHOUT_COLONS = (
     (r"^(\d{8})[Tt_ -]?(\d\d)(\d\d)($|\D)", r"\1 \2:\3\4"),
     (r"^(\S{6,}[Tt_ ]\d\d?)[-.](\d\d)[-.](\d\d)", r"\1:\2:\3"),
 )
-_MINUTES_HEADER = re.compile(r"(?i)(?<![a-z:])(?:mm?:ss|min:se[ck])")
+_STATED_ORDERS: dict[dates.Order, str] = {
+    "ymd": r"yy\W?mm\W?dd",
+    "dmy": r"(?:dd|tt)\W?mm\W?(?:yy|jj)",
+    "mdy": r"mm\W?dd\W?yy",
+}
+_ZONE_IN_PREAMBLE = re.compile(r"(?i)(?:time ?zone|zeitzone|times (?:are )?in)(.*)")
 _MEND = "write it as in 2025-07-02T14:05:47, or set `time_column`"
-
-
-class SkippedHourError(InputError):
-    """Times in the hour that a clock skips, with their rows."""
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 @dataclass(frozen=True)
@@ -60,93 +54,41 @@ class Times:
     unit_ns: int | None = None  # if the file has plain numbers
     zero_ns: int = 0  # the time of the number 0
     order: dates.Order | None = None
+    days: IntArray | None = None  # each row's date as it is written, since 1970
+    skipped: BoolArray | None = None  # the rows whose time never occurred in their zone
 
 
-def read_times(table: DataTable, column: DataColumn, series: SeriesFormat) -> Times:
-    """The column's times. Every cell must hold one."""
-    compact_dates = matches(column.cells, r"^(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?$").all()
-    if column.shape == "number" and (series.time_unit or column.unit or not compact_dates):
-        return _from_numbers(table, column, series)
-    return read_stamps(table, column, series)
+def read_times(table: DataTable, written: WrittenTimes, series: SeriesFormat) -> Times:
+    """The times of the table's rows. Every row must have one."""
+    column = written.column
+    if column.shape == "number" or (series.time_unit and matches(column.cells, r"^\d+$").all()):
+        return _from_numbers(table, written, series)
+    if not written.period_ns and (iso_ns := _plain_iso(column.cells)) is not None:
+        times, labels = Times(iso_ns, "local"), None
+    else:
+        times, labels = _from_texts(table, written, series)
+    return _zoned(table, written, times, labels, series)
 
 
-def read_stamps(table: DataTable, column: DataColumn, series: SeriesFormat) -> Times:
-    """Times written as dates, times of day, or both."""
-    if (plain := _plain_iso(column.cells)) is not None:
-        return _zoned(table, column, Times(plain, "local"), series)
-    in_minutes = _MINUTES_HEADER.search(column.header)
-    if in_minutes and not table.delimiter and matches(column.cells, r"^\d+:\d\d:00$").all():
-        # A spreadsheet stores a typed 0:02 as two minutes.
-        problem = "may have been typed as minutes and seconds"
-        mend = "save the sheet as CSV, which keeps what it shows, or set `interval_s`"
-        raise table.bad_cells(column, np.arange(len(table)) == len(table) - 1, problem, mend)
-    fields = _split(column)
-    clock_ns, bad = _clock(fields)
-    if bad.any():
-        raise table.bad_cells(column, bad, "is not a time", _MEND)
-    names, index = distinct(fields["date"])
-    counted = [re.fullmatch(r"(?:([0-9]{1,4}) days?)?", name) for name in names]
-    if all(counted):
-        days = np.array([int(found[1] or 0) for found in counted if found])[index]
-        offsets, _ = _zone_offsets(table, column, fields["zone"])
-        clock_ns = clock_ns + days * DAY_NS
-        if in_minutes and clock_ns.max() < HOUR_NS:
-            clock_ns = _past_midnight(clock_ns * 24) // 24  # such a clock starts again each hour
-        elif clock_ns.max() <= DAY_NS and not days.any():
-            clock_ns = _past_midnight(clock_ns)
-        return Times(clock_ns - (offsets - offsets[0]), "clock")
-    if (bad := clock_ns > DAY_NS + SECOND_NS).any():
-        raise table.bad_cells(column, bad, "is not a time", _MEND)
-    days, order = _days(table, column, names, index, series)
-    local = Times(days * DAY_NS + clock_ns, "local", order=order)
-    offsets, stated = _zone_offsets(table, column, fields["zone"])
-    if not stated.all():
-        zoned = _zoned(table.where(~stated), column, replace(local, ns=local.ns[~stated]), series)
-        if not stated.any():
-            return zoned
-        if zoned.offset_ns is None:
-            problem = "has no time zone, though other rows have"
-            raise table.bad_cells(column, ~stated, problem, "set `time_zone` for such rows")
-        offsets[~stated] = zoned.offset_ns
-    return Times(local.ns - offsets, "instant", offsets, order=order)
-
-
-def runs_backwards(ns: IntArray) -> bool:
-    """Whether most steps go back in time, as in a file with its newest row first."""
-    return bool(np.sign(np.diff(ns)).sum() < 0)
-
-
-def epoch_unit_ns(low: float, high: float) -> int | None:
-    """The unit in which all numbers in this range are Unix times of this century, if any."""
-    earliest_ns = _EARLIEST_EPOCH_S * SECOND_NS
-    units = (10**9, 10**6, 10**3, 1)
-    return next(
-        (unit for unit in units if earliest_ns <= low * unit <= high * unit < LATEST_NS), None
-    )
-
-
-def _from_numbers(table: DataTable, column: DataColumn, series: SeriesFormat) -> Times:
-    bare = column
-    if column.unit and column.unit.dimension == "s":
-        suffix = re.search(r"\s*[^\d.,\s]*$", column.cells[0].as_py()[-20:])
-        if suffix and parse_unit(suffix[0]) == column.unit:
-            cells = pc.replace_substring_regex(column.cells, rf"\s*{suffix[0].strip()}$", "")
-            bare = replace(column, cells=cells)
-    texts = table.plain_numbers(bare)
+def _from_numbers(table: DataTable, written: WrittenTimes, series: SeriesFormat) -> Times:
+    column = written.column
+    suffix = re.search(r"[^\d.,\s]*$", column.cells[0].as_py()[-20:])
+    if suffix and column.unit and parse_unit(suffix[0]) == column.unit:
+        cells = pc.replace_substring_regex(column.cells, rf"\s*{re.escape(suffix[0])}$", "")
+        column = replace(column, cells=cells)
+    texts = table.plain_numbers(column)
     values = numerals.as_floats(texts)
     low, high = float(values.min()), float(values.max())
-    stated = parse_unit(series.time_unit) if series.time_unit else column.unit
-    unit_ns = _unit_ns(stated) or epoch_unit_ns(low, high)
+    unit = parse_unit(series.time_unit) if series.time_unit else column.unit
+    unix_ns = dates.unix_unit_ns(low, high)
+    unit_ns = round(unit.factor * SECOND_NS) if unit and unit.dimension == "s" else unix_ns
     like_days = _SPREADSHEET_DAYS[0] < low and high < _SPREADSHEET_DAYS[1]
     if unit_ns is None and like_days and re.search("dat[eu]|fecha", column.name):
         unit_ns = DAY_NS
     if unit_ns is None and like_days and (values % 1).any():
-        raise table.bad_cells(
-            column,
-            values == values[0],
-            "may be seconds, or a spreadsheet's date",
-            "set `time_unit: s`, or `time_unit: d` for a date",
-        )
+        problem = "may be seconds, or a spreadsheet's date"
+        mend = "set `time_unit: s`, or `time_unit: d` for a date"
+        raise table.bad_cells(column, values == values[0], problem, mend)
     if unit_ns is None:
         unit_ns = SECOND_NS
         table.report(
@@ -159,14 +101,10 @@ def _from_numbers(table: DataTable, column: DataColumn, series: SeriesFormat) ->
     if like_days and unit_ns == DAY_NS:
         ns = (ns + 500_000) // 10**6 * 10**6 - _SPREADSHEET_EPOCH_NS  # kept to the millisecond
         times = Times(ns, "local", unit_ns=unit_ns, zero_ns=-_SPREADSHEET_EPOCH_NS)
-        return _zoned(table, column, times, series)
-    if epoch_unit_ns(low, high) == unit_ns:
+        return _zoned(table, written, times, None, series)
+    if unix_ns == unit_ns:
         return Times(ns, "instant", np.zeros_like(ns), unit_ns)
     return Times(ns, "elapsed", unit_ns=unit_ns)
-
-
-def _unit_ns(unit: Unit | None) -> int | None:
-    return round(unit.factor * SECOND_NS) if unit and unit.dimension == "s" else None
 
 
 def _plain_iso(texts: Texts) -> IntArray | None:
@@ -179,14 +117,45 @@ def _plain_iso(texts: Texts) -> IntArray | None:
         return None
 
 
+def _from_texts(
+    table: DataTable, written: WrittenTimes, series: SeriesFormat
+) -> tuple[Times, Texts]:
+    """The times on the wall, and the zone that each cell ends in."""
+    column = written.column
+    fields = _split(column)
+    clock_ns, bad = _clock(fields)
+    names, index = distinct(fields["date"])
+    counted = [re.fullmatch(r"(?:([0-9]{1,4}) days?)?", name) for name in names]
+    if not all(counted) and not written.period_ns:
+        bad |= clock_ns > DAY_NS + SECOND_NS
+    if bad.any():
+        raise table.bad_cells(column, bad, "is not a time", _MEND)
+    if not all(counted):
+        days, order = _days(table, written, names, index, series)
+        if ENDING.search(written.header) and not dates.runs_backwards(days * DAY_NS + clock_ns):
+            # A day's last interval may end at 00:00 of that same day.
+            clock_ns[1:] += DAY_NS * (
+                (clock_ns[1:] == 0) & (clock_ns[:-1] > 0) & (np.diff(days) == 0)
+            )
+        wall_ns = days * DAY_NS + clock_ns - written.lag_ns
+        return Times(wall_ns, "local", order=order, days=days), fields["zone"]
+    if any(names):
+        clock_ns += np.array([int(found[1] or 0) for found in counted if found])[index] * DAY_NS
+    elif written.in_minutes and clock_ns.max() < HOUR_NS:
+        clock_ns = _past_midnight(clock_ns * 24) // 24  # such a clock starts again each hour
+    elif written.lag_ns:
+        clock_ns = _past_midnight((clock_ns - written.lag_ns) % DAY_NS)
+    elif clock_ns.max() <= DAY_NS:
+        clock_ns = _past_midnight(clock_ns)
+    return Times(clock_ns, "clock"), fields["zone"]
+
+
 def _split(column: DataColumn) -> dict[str, Texts]:
     """Each cell's date, clock fields and zone. A cell with no clock is all date."""
     texts = pc.replace_substring_regex(column.cells, "[\xa0\u202f]", " ")
     if not matches(texts, r"^[^+]*\d:\d\d(?::|$| )").any():
         for pattern, replacement in _WITHOUT_COLONS:
             texts = pc.replace_substring_regex(texts, pattern, replacement)
-    if _MINUTES_HEADER.search(column.header):
-        texts = _with_hours(texts, column.header)
     if matches(texts[:1], r":\d\d(?: [A-Za-z]+)? \d{4}$").any():  # Wed Jul 2 14:05:47 UTC 2025
         texts = pc.replace_substring_regex(texts, r"^(.*?) (\d+:.*) (\d{4})$", r"\1 \3 \2")
     parts = pc.extract_regex(texts, _STAMP)
@@ -197,16 +166,6 @@ def _split(column: DataColumn) -> dict[str, Texts]:
         )
         for field in parts.type
     }
-
-
-def _with_hours(texts: Texts, header: str) -> Texts:
-    """Minutes and seconds as h:mm:ss. A cell that has its hours, as a workbook's has, is kept."""
-    fraction = "[.,:]" if re.search("(?i)ss:", header) else "[.,]"
-    parts = pc.extract_regex(texts, rf"^(?P<minutes>\d{{1,6}})(?P<rest>:\d\d(?:{fraction}\d+)?)$")
-    minutes, index = distinct(pc.if_else(parts.is_valid(), parts.field("minutes"), "0"))
-    clocks = pa.array([f"{int(n) // 60}:{int(n) % 60:02}" for n in minutes]).take(index)
-    whole = pc.binary_join_element_wise(clocks, parts.field("rest"), "")
-    return pc.if_else(parts.is_valid(), whole, texts)
 
 
 def _clock(fields: dict[str, Texts]) -> tuple[IntArray, BoolArray]:
@@ -238,12 +197,14 @@ def _past_midnight(clock_ns: IntArray) -> IntArray:
 
 
 def _days(
-    table: DataTable, column: DataColumn, names: list[str], index: IntArray, series: SeriesFormat
+    table: DataTable, written: WrittenTimes, names: list[str], index: IntArray, series: SeriesFormat
 ) -> tuple[IntArray, dates.Order | None]:
     """Each row's day since 1970, and the order of day and month if the file settles it."""
-    orders: list[dates.Order] = ["dmy", "mdy"]
+    column = written.column
+    stated = [o for o, form in _STATED_ORDERS.items() if re.search(form, written.header.lower())]
     if series.day_first is not None:
-        orders = ["dmy" if series.day_first else "mdy"]
+        stated = ["dmy" if series.day_first else "mdy"]
+    orders: list[dates.Order] = stated or ["dmy", "mdy"]
     readings = {order: [dates.day_number(name, order) for name in names] for order in orders}
     unread = {order: np.array([day is None for day in days]) for order, days in readings.items()}
     order = min(orders, key=lambda order: int(unread[order][index].sum()))
@@ -261,69 +222,73 @@ def _days(
     # Within one day the order changes nothing, unless a start or a zone refers to the calendar.
     dated_start = series.start and re.search(r"\d[-/.]\d+[-/.]\d|[a-zA-Z]{3}", series.start)
     if differs.any() and (np.ptp(days) or dated_start or series.time_zone):
-        raise table.bad_cells(
-            column,
-            np.arange(len(index)) == differs[index].argmax(),
-            "may have the day or the month first",
-            "set `day_first: true` or `day_first: false`",
-        )
+        first = np.arange(len(index)) == differs[index].argmax()
+        mend = "set `day_first: true` or `day_first: false`"
+        raise table.bad_cells(column, first, "may have the day or the month first", mend)
     return days[index], None
 
 
-def _zone_offsets(table: DataTable, column: DataColumn, zones: Texts) -> tuple[IntArray, BoolArray]:
-    """Each row's offset from UTC, and whether the row states one."""
-    names, index = distinct(zones)
+def _zoned(
+    table: DataTable, written: WrittenTimes, wall: Times, labels: Texts | None, series: SeriesFormat
+) -> Times:
+    """The times as instants, if their zone is known."""
+    found, index = _zones(table, written, labels, series)
+    if wall.kind == "clock":  # without dates, only a change of zone counts
+        offsets = np.array([zones.offset_ns(zone, 0) if zone else 0 for zone in found])[index]
+        return replace(wall, ns=wall.ns - (offsets - offsets[0]))
+    read_at_ns = _counted_from(table, written, wall, found[0]) if written.period_ns else wall.ns
+    if not any(found):
+        return wall
+    offsets, skipped = np.zeros_like(wall.ns), np.zeros(len(wall.ns), bool)
+    for place, zone in enumerate(found):
+        rows = index == place
+        if zone is None:
+            problem = "has no time zone, though other rows have"
+            raise table.bad_cells(written.column, rows, problem, "set `time_zone` for such rows")
+        offsets[rows], skipped[rows] = zones.offsets_ns(zone, read_at_ns[rows])
+    return replace(wall, ns=wall.ns - offsets, kind="instant", offset_ns=offsets, skipped=skipped)
+
+
+def _zones(
+    table: DataTable, written: WrittenTimes, labels: Texts | None, series: SeriesFormat
+) -> tuple[list[datetime.tzinfo | None], IntArray]:
+    """The zones, and each row's index among them.
+
+    A cell's own goes first; then a column of zones, the header, the preamble and `time_zone`.
+    """
+    column, labels = written.column, pa.repeat("", len(table)) if labels is None else labels
+    if written.zones is not None and not flags(pc.not_equal(labels, "")).all():
+        column = written.zones
+        beside = pc.if_else(is_missing(column.cells), "", column.cells)
+        labels = pc.if_else(pc.equal(labels, ""), beside, labels)
+    names, index = distinct(labels)
     if set(names) == {"CST", "CDT"}:  # on its own, CST may be China's or Cuba's
         names = [name.replace("CST", "-06:00") for name in names]
-    offsets = [dates.offset_s(name) for name in names]
-    unknown = np.array([bool(name) and s is None for name, s in zip(names, offsets, strict=True)])
-    one_label = len(names) == 1 and re.fullmatch(r"[A-Z]{3,5}|\[?\w+/[\w/]+\]?", names[0])
-    if unknown.any() and not one_label:
-        mend = "end it with an offset such as +02:00, or with nothing"
-        raise table.bad_cells(column, unknown[index], "does not end in a known time zone", mend)
-    stated = np.array([offset is not None for offset in offsets])
-    return np.array([offset or 0 for offset in offsets])[index] * SECOND_NS, stated[index]
+    found = [zones.zone_of(name) for name in names]
+    unknown = np.array([bool(name) and not zone for name, zone in zip(names, found, strict=True)])
+    if unknown.any() and not (len(names) == 1 and re.fullmatch("[A-Z]{3,5}|(?i:local)", names[0])):
+        mend = "write an offset such as +02:00, or a name such as Europe/Madrid"
+        raise table.bad_cells(column, unknown[index], "has no known time zone", mend)
+    stated = " ".join([written.header, *_ZONE_IN_PREAMBLE.findall(table.preamble)])
+    otherwise = zones.zone_in(stated, series.time_zone)
+    return [zone or otherwise for zone in found], index
 
 
-def _zoned(table: DataTable, column: DataColumn, local: Times, series: SeriesFormat) -> Times:
-    """Local times as instants, if a setting or the header names their zone."""
-    if series.time_zone:
-        offsets = _local_offsets(table, column, local.ns, series.time_zone)
-    elif named := re.search(
-        r"(?<![A-Z])(?:UTC|GMT)(?![A-Z])(?: ?[-+][\d:]+)?", column.header.upper()
-    ):
-        offsets = np.full(len(local.ns), (dates.offset_s(named[0]) or 0) * SECOND_NS)
-    else:
-        return local
-    return replace(local, ns=local.ns - offsets, kind="instant", offset_ns=offsets)
+def _counted_from(
+    table: DataTable, written: WrittenTimes, wall: Times, zone: datetime.tzinfo | None
+) -> IntArray:
+    """The time whose offset a numbered period has: its own, or that of its midnight.
 
-
-def _local_offsets(table: DataTable, column: DataColumn, local_ns: IntArray, zone: str) -> IntArray:
-    """Offsets from UTC. In the hour that a clock repeats, the order of the rows tells which."""
-    import pandas as pd
-
-    order = slice(None, None, -1 if runs_backwards(local_ns) else 1)
-    ordered = local_ns[order]
-    stamps = pd.DatetimeIndex(ordered.astype("datetime64[ns]"))
-    one, other = (
-        stamps.tz_localize(
-            ZoneInfo(zone), ambiguous=np.full(len(stamps), summer), nonexistent="NaT"
-        )
-        for summer in (True, False)
-    )
-    if one.hasnans:
-        skipped = np.array(one.isna())[order]
-        shown = replace(
-            column,
-            cells=pa.array(local_ns.astype("datetime64[ns]").astype("datetime64[s]").astype(str)),
-        )
-        error = table.bad_cells(shown, skipped, f"never occurred in {zone}", "check `time_zone`")
-        raise SkippedHourError(str(error), table.rows[skipped])
-    utc, later = np.minimum(one.asi8, other.asi8), np.maximum(one.asi8, other.asi8)
-    twice = np.flatnonzero(utc != later)
-    for night in np.split(twice, np.flatnonzero(np.abs(np.diff(ordered[twice])) > DAY_NS) + 1):
-        steps = np.diff(ordered[night])
-        if len(steps) and (steps.min() < 0 or steps.tolist() == [0]):
-            second_pass = night[steps.argmin() + 1 :]
-            utc[second_pass] = later[second_pass]
-    return np.array(ordered - utc, dtype=np.int64)[order]
+    The latter is for a day of 23 or 25 hours that is numbered straight through.
+    """
+    assert wall.days is not None
+    days, index = np.unique(wall.days, return_inverse=True)
+    midnight_ns, numbered_ns = wall.days * DAY_NS, np.zeros(len(days), np.int64)
+    np.maximum.at(numbered_ns, index, wall.ns - midnight_ns + written.period_ns)
+    lengths_ns = np.array([zones.day_ns(zone, day) if zone else DAY_NS for day in days.tolist()])
+    straight = ((numbered_ns == lengths_ns) & (lengths_ns != DAY_NS))[index]
+    if (late := ~straight & (wall.ns - midnight_ns >= DAY_NS + (not written.lag_ns))).any():
+        example = zones.zone_that_changes(int(midnight_ns[late][0])) or "Europe/Madrid"
+        mend = f"if summer time ended that day, name the zone, as in `time_zone: {example}`"
+        raise table.bad_cells(written.column, late, "is past the end of the day", mend)
+    return np.where(straight, midnight_ns, wall.ns)

@@ -39,8 +39,8 @@ _PREFIXES = {
 _PREFIX = f"({'|'.join(_PREFIXES)})"
 _PER = r"(?:(?:/|per|p)(s|secs?|seconds?|min|minute|h|hr|hour|day))"
 _DATA = re.compile(rf"{_PREFIX}(bit|bits|byte|bytes|b){_PER}?", re.IGNORECASE)
-_MESSAGES = re.compile(rf"(?:msgs?|messages?|events?|arrivals?|packets?|counts?|keys?){_PER}?")
-_FREQUENCY = re.compile(rf"1?(?=/|per){_PER}")
+_COUNTED = "msgs?|messages?|events?|arrivals?|packets?|counts?|keys?|1?(?=/|per)"
+_COUNT = re.compile(rf"(?:{_PREFIX}(?=[a-z]{{3}})(?!per))?({_COUNTED}){_PER}?")
 _IMPLIED_PER_SECOND = re.compile(  # kbit_s, kbit s-1
     r"(?i)(?:(?<=bit)|(?<=bits)|(?<=byte)|(?<=bytes)|(?<=[kmg]b)|(?<=msg)|(?<=msgs))[ _]s(?:ec)?$"
     r"|[ \xb7*]?s(?:\^?-1|\u207b\xb9)$"
@@ -62,7 +62,8 @@ _GLUED = re.compile(r"(?i)(?<=rate)(?=[kmg]?b)|(?<=power)(?=[km]w)")
 _BRACKETED = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 MULTIPLIER = re.compile(  # as in `rate (1000 bps)`
     r"(?i)(?<![a-z\d])(?:x?1[, ]?)?000|10\s*(?:\^|\*\*|[\xb3\u2076])|\b1e\+?\d"
-    r"|(?:\bx|[\xd7*])\s*10|thousand|million"
+    r"|(?:\bx|[\xd7*])\s*10|thousand|million|tausend"
+    r"|[(\[](?:in )?(?:[km]|kilo|mega|tsd|mio)\.?[)\]]|[ _](?:k|kilo)$"
 )
 _USUAL = (
     *(
@@ -71,7 +72,8 @@ _USUAL = (
         for name in ("bit", "byte")
         for prefix in ("", "k", "M", "G", "Ki", "Mi", "Gi")
     ),
-    *("1/s", "1/min", "1/h", "1/day", "kHz", "count", "mW", "W", "kW", "MW", "GW", "pu", "percent"),
+    *("count/s", "count/min", "count/h", "count/day", "kcount/s", "count", "kcount", "Mcount"),
+    *("mW", "W", "kW", "MW", "GW", "pu", "percent"),
 )
 _LONGEST_HEADER = 200
 _LONGEST_UNIT_WORDS = 4
@@ -91,8 +93,9 @@ def parse_unit(text: str) -> Unit | None:
         bytes_meant = name == "B" and not text.endswith("PS") and text != "Bps"
         bits = _PREFIXES[prefix.lower()] * (8 if bytes_meant or "y" in name.lower() else 1)
         return Unit("bit/s", bits / _SECONDS[per.lower()]) if per else Unit("bit", bits)
-    if found := _MESSAGES.fullmatch(lower) or _FREQUENCY.fullmatch(lower):
-        return Unit("1/s", 1 / _SECONDS[found[1]]) if found[1] else Unit("count")
+    if found := _COUNT.fullmatch(lower):
+        things = _PREFIXES[found[1] or ""]
+        return Unit("1/s", things / _SECONDS[found[3]]) if found[3] else Unit("count", things)
     if found := _POWER.fullmatch(lower):
         watts = 1e-3 if text.startswith("mW") else _PREFIXES[found[1]]
         return Unit(_POWER_DIMENSIONS.get(found[2], "kW"), watts / 1e3)
@@ -121,15 +124,17 @@ def split_header(header: str) -> tuple[str, Unit | None]:
         spelled = " ".join(words[start:stop])
         is_label = len(spelled) == 1 and (stop < len(words) or spelled in "bBdD")  # as in `rate B`
         unit = None if is_label and spelled not in bracketed else parse_unit(spelled)
-        if unit and unit.dimension != "count":  # `message` is more often part of a name
+        if unit and unit != Unit("count"):  # `message` is more often part of a name
             found.append((unit, start, stop))
     if not found:
         return _joined(words), None
     # In `rate_kbps_min` and `kW (15 min)` the time is not the unit.
     unit, start, stop = min(found, key=lambda place: place[0].dimension == "s")
-    bits_or_bytes = header.isupper() and unit != parse_unit(" ".join(words[start:stop]).lower())
+    spelled = " ".join(words[start:stop])
+    bits_or_bytes = spelled == "Bps" or (header.isupper() and unit != parse_unit(spelled.lower()))
+    counted = re.findall(f"(?:{_COUNTED})$", spelled.lower()) if unit.dimension == "count" else []
     doubtful = bits_or_bytes or MULTIPLIER.search(header)
-    return _joined(words[:start] + words[stop:]), None if doubtful else unit
+    return _joined(words[:start] + counted + words[stop:]), None if doubtful else unit
 
 
 def _joined(words: list[str]) -> str:

@@ -5,6 +5,36 @@ import unicodedata
 
 from lyapunov_qkd.files.table import DataColumn
 
+_OF_MARKET = r"(?:(?:delivery|opr|oper|operating|trade|trading|settlement|market|mkt|start) ?)?"
+TIME = (
+    r"(?:(?:t|ts|time|times|stamp|date|epoch|unix|posix|utc|elapsed|offset|local|relative|rel"
+    r"|arrival|in|since|start|zeit|zeitstempel|datum|uhrzeit|tiempo|fecha|hora|temps|heure|tempo"
+    r"|tijd|时间|時間|時刻) ?){1,5}"
+)
+DATE = rf"{_OF_MARKET}(?:dat[ae]|dt|datum|day|tag|fecha|dia|jour|日期|日付|)"
+YEAR, MONTH, DAY = "year|yr|yyyy|jahr|an+[oe]e?", "month|mon?|monat|mes|mois", "day|dd|tag|dia|jour"
+HOUR = (
+    rf"{_OF_MARKET}(?:hours?|hr|hh?|he|hb|stunde|hora|heure|ora|uur|godzina|time)"
+    r"(?: ?(?:end|ending|begin|beginning|start|starting|of day))?(?: he)?"
+)
+MINUTE, SECOND = "min|minutes?|minuto", "sec|seconds?|sekunde|segundo|seconde"
+PERIOD = (
+    rf"{_OF_MARKET}(?:period[eo]?|interval|sp|isp|ptu|quarter(?: hour)?|viertelstunde)"
+    r"(?: ?(?:id|no|number))?"
+)
+TIME_ZONE = r"time ?zone|tz(?: ?name)?|zeitzone(?: von)?|zona horaria|fuseau(?: horaire)?|时区"
+UTC_OFFSET = r"(?:utc|gmt|tz|zone|time ?zone) ?offset"
+START = r"\b(?:start\w*|begin\w*|from|von|ab|debut|inicio|desde|van)\b|自$|开始"
+END = r"\b(?:end|ending|to|until|stop|bis|ende|fin|hasta|tot)\b|至$|结束"
+HOUR_ENDING = re.compile(r"(?i)(?:hour|hr)[\W_]*end|end[\W_]*of[\W_]*hour|(?<![a-z])he(?![a-z])")
+ENDING = re.compile(
+    rf"{HOUR_ENDING.pattern}|(?:interval|period)[\W_]*end|end[\W_]*of|(?<![a-z])(?:time)?ending"
+)
+# Dates and times in such a column are not those of the row.
+ASIDE = (
+    r"\bnot(?:es?|iz)\b|comment|remark|bemerk|publi|modified|calibrat|expir|revis|export|retriev"
+)
+
 # Columns that share a word or a unit with a measure, and are something else.
 OTHER = (
     r"error|qber|\bber\b|loss|repetition|\b(?:clock|pulse|dark|sampl\w+|id|type|class|seq\w*)\b"
@@ -36,17 +66,9 @@ SETTING = (
     r"|installed|(?:link|line|port) speed|baud)\b"
 )
 
-# Words that leave `key` as plain as it was.
-FILLER = (
-    r"\b(?:qkd|quantum|link|alice|bob|of|the|de|di|no|nb|num|number|count|cnt|anzahl|nombre|numero"
-    r"|each|bits?|bytes?|blocks?|\w|\w*\d\w*)\b|个?数量?"
-)
-
 SIZE = r"size|gro(?:ss|ess)e|taille|tamano|per key|大小"
 LENGTH = rf"{SIZE}|length|\blen\b|la?e?nge\b|longueur|longitud|lunghezza|长度|長"
-HOW_MANY = (
-    r"^(?:n|num|number|count|cnt|qty|quantity|anzahl|nombre)$|\bblocks$|^block (?:count|cnt)$"
-)
+HOW_MANY = r"^(?:num|number|count|cnt|qty|quantity|anzahl|nombre)$|\bblocks$|^block (?:count|cnt)$"
 ADDED = r"\b(?:new|added|written|pushed|inflow|delta|increment\w*)\b"
 INCREMENT = rf"{ADDED}|\b(?:per(?! link| node)|interval|last)\b"
 RUNNING_TOTAL = (
@@ -72,12 +94,15 @@ SOURCE = (
     r"\b(?:link|node|device|channel|site|station|peer|pair|path|route|source|src|dest\w*|dst|from"
     r"|to|host|system|module|kme|kms|sae|name|id|metric|series|variable|tag|field|measurement"
     r"|area|zone|region|resource|asset|plant|product|direction|terminal|fib(?:er|re)|circuit|trunk"
-    r"|feeder|substation|meter)s?\b"
-    r"|strecke|verbindung|knoten|gera?e?t|kanal|liaison|lien|enlace|nodo|链路|节点"
+    r"|feeder|substation|meter|vendor|manufacturer|serial|instrument|equipment|sensor|location"
+    r"|country|alice|bob|transmitter|receiver|protocol)s?\b"
+    r"|strecke|verbindung|quelle|anlage|standort|knoten|gera?e?t|kanal|liaison|lien|enlace|nodo|链路|节点"
 )
+SOURCE_CELLS = rf"{SOURCE}|\b(?:qkd|north|south|east|west|nord|su[de]d?|ost|toshiba|idq)\b"
+OF_ONE_SERIES = r"qber|error|\b(?:run|sample|rep\w*|trial|iter\w*|block|period|interval)\b"
 REMARK = (
-    r"stat(?:us|e)|mode|flag|alarm|quality|comment|note|remark|result|event|severity|message"
-    r"|health|zustand|etat|estado|time ?zone|zeitzone|day|状态"
+    r"stat(?:us|e)|\bmode\b|flag|alarm|quality|comment|note|remark|result|event|severity|message"
+    r"|health|zustand|etat|estado|day|weather|season|tariff|状态"
 )
 SPENT_CELLS = r"consum|withdr|verbrauch|\b(?:used?|spent|served?|drawn?|get|fetch\w*|pop)\b|^out$"
 ADDED_CELLS = rf"{MADE}|\b(?:new|add(?:ed)?|put|push\w*|stored?)\b|^in$"
@@ -90,6 +115,13 @@ REMARK_CELLS = (
 def says(column: DataColumn, pattern: str) -> bool:
     """Whether the column's name holds the pattern."""
     return bool(re.search(pattern, folded(column.name)))
+
+
+def is_headed(column: DataColumn, pattern: str) -> bool:
+    """Whether the pattern is the whole header, apart from a zone or a format."""
+    header = " ".join(re.findall(r"[^\W\d_]+", folded(column.header)))
+    aside = r"(?:utc|gmt|local|[a-z]{1,2}[spde]t|[dmy]{2,8})"
+    return bool(re.fullmatch(rf"(?:utc ?|gmt ?|local ?)?(?:{pattern})(?: {aside})*", header))
 
 
 def folded(name: str) -> str:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -15,22 +16,27 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import limits
-from lyapunov_qkd.files.cells import Cells, check_size, flags, gather, shape_of
+from lyapunov_qkd.files.cells import Cells, check_size, flags, gather, matches, shape_of
 from lyapunov_qkd.files.formats import TableFormat
 from lyapunov_qkd.files.reporting import quoted
 
 # A time of day that has run past midnight is a date just after the epoch of 1900 or of 1904.
 _DAY_ZERO = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
+_BUILT_IN_CLOCKS = dict.fromkeys([b"18", b"20"], b"h:mm") | dict.fromkeys(
+    [b"19", b"21", b"45", b"46", b"47"], b"mm:ss"
+)
 _NUMBER_MARK = "\0"  # XML cannot hold it
 
 
 def read_workbook(data: bytes, table: TableFormat) -> Cells:
     """The stored values of the sheet. Formulas give their saved result and are never run."""
     try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        unpacked = sum(member.file_size for member in archive.infolist())
         check_size(str(table.file), unpacked, limits.MAX_TABLE_BYTES, "bytes once unpacked")
         with warnings.catch_warnings(action="ignore"):  # of a default for merged cells
             sheet = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(data)), table)
+        with_seconds, without = _clock_formats(archive)
     except (zipfile.BadZipFile, CalamineError) as error:
         raise InputError(
             f"{table.file}: not a readable xlsx workbook ({quoted(str(error))}); "
@@ -40,7 +46,27 @@ def read_workbook(data: bytes, table: TableFormat) -> Cells:
     marked, rows, _ = gather(_records(sheet), source)
     columns = [pc.utf8_ltrim(column, _NUMBER_MARK) for column in marked]
     numeric = [flags(pc.starts_with(column, _NUMBER_MARK)) for column in marked]
-    return Cells(source, columns, rows, np.full(len(rows), len(columns)), stored_as_number=numeric)
+    if without and not with_seconds:
+        # A typed 0:02 is stored as two minutes, but under `mm:ss` it means what it shows.
+        whole = r"^\d+:\d\d:00$|^$|^\D"
+        columns = [
+            pc.replace_substring_regex(c, r"^(\d+:\d\d):00$", r"\1")
+            if matches(c, whole).all()
+            else c
+            for c in columns
+        ]
+    widths, mixed = np.full(len(rows), len(columns)), with_seconds and without
+    return Cells(source, columns, rows, widths, stored_as_number=numeric, mixes_clock_formats=mixed)
+
+
+def _clock_formats(archive: zipfile.ZipFile) -> tuple[bool, bool]:
+    """Whether any time of day is shown with its seconds, and whether any is shown without."""
+    styles = archive.read("xl/styles.xml") if "xl/styles.xml" in archive.namelist() else b""
+    used = set(re.findall(rb'<(?:\w+:)?xf [^>]*numFmtId="(\d+)"', styles))
+    codes = _BUILT_IN_CLOCKS | dict(re.findall(rb'Id="(\d+)" formatCode="([^"]*)"', styles))
+    shown = [codes.get(number, b"").lower() for number in used]
+    seconds = [b":s" in code for code in shown if b":" in code and b"yy" not in code]
+    return any(seconds), not all(seconds)
 
 
 def _choose_sheet(book: CalamineWorkbook, table: TableFormat) -> Any:

@@ -17,11 +17,12 @@ from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files.formats import NameOrPosition, TableFormat
+from lyapunov_qkd.files.formats import CurveFormat
 from lyapunov_qkd.files.reporting import warn
 from lyapunov_qkd.spec import NonNegative, Number, Positive, Share, Spec
 
 _USUAL_DB_PER_KM = 0.2
+_LEAST_DB_PER_KM = 0.01  # far below the best hollow-core fibre
 _MOST_LOSS_DB = 1000.0
 _ROUNDING_DB = 1e-9  # 35 km at 0.2 dB/km must fit a table that ends at 7 dB
 
@@ -84,12 +85,8 @@ GYS = DecoySystem(
 )
 
 
-class RateTable(TableFormat):
+class RateTable(CurveFormat):
     """A vendor's table of key rate against loss."""
-
-    loss_column: NameOrPosition | None = Field(None, description="The column of losses in dB")
-    rate_column: NameOrPosition | None = Field(None, description="The column of secret key rates")
-    unit: str | None = Field(None, description="The unit of the rates, such as kbit/s")
 
     def rate_bps(self, loss_db: float) -> float | None:
         """Interpolated in the logarithm of the rate; None outside the table."""
@@ -152,6 +149,11 @@ class Fibre(Spec):
             raise ValueError("give loss_db or length_km, not both; remove one, or set it to null")
         if self.loss_db is not None and self.db_per_km != _USUAL_DB_PER_KM:
             raise ValueError("db_per_km goes with length_km; loss_db is the whole loss already")
+        if self.db_per_km < _LEAST_DB_PER_KM:
+            raise ValueError(
+                f"no fibre loses as little as {self.db_per_km:g} dB/km; if that is the loss of a "
+                f"metre, set db_per_km to {self.db_per_km * 1_000:g}"
+            )
         return self
 
     @property
@@ -230,5 +232,5 @@ def _read_curve(
     from lyapunov_qkd.files.rate_curve import read_rate_curve
 
     notes: list[str] = []
-    curve = read_rate_curve(table, table.loss_column, table.rate_column, table.unit, notes.append)
+    curve = read_rate_curve(table, notes.append)
     return *curve, tuple(notes)

@@ -9,10 +9,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, StrictInt, model_validator
 
 from lyapunov_qkd import limits
 from lyapunov_qkd.arrays import FloatArray, IntArray
@@ -48,6 +48,9 @@ class _Log(Process, SeriesFormat):
     )
     cumulative: bool | None = Field(
         None, description="Whether the values are a running total, whose increments arrive."
+    )
+    counter_bits: Annotated[StrictInt, Field(ge=4, le=64)] | None = Field(
+        None, description="The width of a running total that wraps, such as 16."
     )
 
     @model_validator(mode="after")
@@ -191,7 +194,9 @@ class LogSupply(_Log):
 
         every = [KEY_RATE, KEY_BLOCKS, KEY_COUNTS, KEY_COUNT_RATE]
         measures = [m for m in every if getattr(self, m.setting) is not None] or every
-        counting = Counting(self.cumulative, self.size_column, self.key_size_bits)
+        counting = Counting(
+            self.cumulative, self.counter_bits, self.size_column, self.key_size_bits
+        )
         column = getattr(self, measures[0].setting)
         return read_series(self, measures, column, counting=counting, report=report)
 
@@ -269,7 +274,7 @@ class LogArrivals(_Log):
             measures, column = [MESSAGE_RATE], self.rate_column
         elif self.count_column is not None:
             measures, column = [MESSAGE_COUNTS], self.count_column
-        label, counting = self.terminal_column, Counting(self.cumulative)
+        label, counting = self.terminal_column, Counting(self.cumulative, self.counter_bits)
         return read_series(
             self, measures, column, label_column=label, counting=counting, report=report
         )

@@ -8,6 +8,7 @@ import yaml
 
 import lyapunov_qkd as lq
 from lyapunov_qkd.scenario.fibre import GYS
+from tests.files.reading import SAMPLES
 
 CURVE = "Loss (dB),Secret key rate (kbit/s)\n2,100\n7,10\n17,0.1\n20,0\n"
 
@@ -92,6 +93,9 @@ def test_a_table_lies_beside_its_scenario_and_is_hashed(tmp_path):
         "km;Attenuation [dB];SKR [Mbit/s]\n85;17;0,0001\n35;7;0,01\n",
         "Length,Loss (dB),SKR (bps),QBER\nkm,-,-,%\n35,7,10000,1\n85,17,100,3\n",
         "Loss (dB),Detection rate (kbps),Key (kbps)\n7,900,10\n17,90,0.1\n",
+        "km,Total loss (dB),SKR (bps)\n10,7,10000\n10,17,100\n",
+        "Fibre_km,VOA_dB,SKR (bps)\n0,7,10000\n0,17,100\n",
+        "run,Loss (dB),SKR (bps)\n1,7,9000\n2,7,11000\n1,17,0\n2,17,200\n",
         "budget,key\n7 dB,10 kbps\n17 dB,100 bps\n",
         "loss_db,sifted_rate_bps,secret_rate_bps\n7,90000,10000\n17,9000,100\n",
     ],
@@ -111,7 +115,11 @@ def test_tables_as_vendors_write_them(tmp_path, text):
         ("Loss (dB),SKR (bit/pulse)\n5,1e-3\n20,1e-5\n", "pulses a second"),
         ("Loss (dB),Rate\n5,100\n20,10\n", "set `unit`"),
         ("Loss (dB),A (bps),B (bps)\n5,100,9\n20,10,2\n", "set `rate_column`"),
-        ("Loss (dB),Rate (bps)\n5,100\n5,90\n20,10\n", "different rates"),
+        ("Loss (dB),Rate (bps),Model\n5,100,A\n5,90,B\n20,10,A\n20,9,B\n", "`where: {Model: A}`"),
+        ("Loss (dB),Rate (bps),mu\n5,100,0.5\n5,90,0.4\n20,10,0.5\n20,9,0.4\n", "names 2 series"),
+        ("VOA,Fibre loss (dB),Rate (bps)\n5,10,100\n20,10,10\n", "`loss_column: VOA` or"),
+        ("Spool (m),Attenuation (dB),Rate (bps)\n9000,5,100\n9000,20,10\n", "loss_db: 1.8`"),
+        ("km,Attenuator (dB),Rate (bps)\n10,5,100\n20,20,10\n", "add a column of the whole"),
         ("Loss (dB),Rate (bps)\n5,100\n9,0\n20,10\n", "row 3.*no key"),
         ("Loss (dB),Rate (bps)\n-5,100\n-20,10\n", "negative"),
     ],
@@ -119,6 +127,25 @@ def test_tables_as_vendors_write_them(tmp_path, text):
 def test_a_doubtful_table_is_refused(tmp_path, text, problem):
     with pytest.raises(lq.InputError, match=problem):
         with_fibre(loss_db=12, system=table(tmp_path, text))
+
+
+def test_repeated_samples_give_their_mean():
+    assert lq.key_rate_bps(10, {"file": SAMPLES / "sweep-repeats.csv"}) == 1e6
+
+
+def test_an_attenuator_beside_a_spool_is_not_taken_for_the_whole_loss():
+    system = {"file": SAMPLES / "sweep-spool.csv"}
+    with pytest.raises(lq.InputError, match=r"'Fibre_km'.*`loss_column: VOA_dB` and `added_loss"):
+        lq.key_rate_bps(10, system)
+    assert lq.key_rate_bps(10, system | {"loss_column": "VOA_dB"}) == 1e5
+    assert lq.key_rate_bps(10, system | {"loss_column": "VOA_dB", "added_loss_db": 10}) == 1e6
+
+
+def test_one_system_is_picked_from_a_table_of_several(tmp_path):
+    system = table(tmp_path, "System,dB,bps\nA,5,100\nA,20,10\nB,6,900\nB,19,90\n")
+    with pytest.raises(lq.InputError, match="names 2 series"):
+        lq.key_rate_bps(6, system)
+    assert lq.key_rate_bps(6, system | {"where": {"System": "B"}}) == 900
 
 
 def test_a_rate_that_leaps_with_loss_is_pointed_out(tmp_path):
@@ -132,6 +159,7 @@ def test_a_rate_that_leaps_with_loss_is_pointed_out(tmp_path):
         ({}, "give loss_db or length_km"),
         ({"loss_db": 1, "length_km": 5}, "not both"),
         ({"loss_db": 1, "db_per_km": 0.3}, "goes with length_km"),
+        ({"length_km": 50, "db_per_km": 0.0002}, "no fibre.*set db_per_km to 0.2"),
         ({"length_km": -1}, "keys.supply.fibre.length_km = -1"),
         ({"lenght_km": 1}, "did you mean 'length_km'"),
         ({"loss_db": 1, "system": "curve.csv"}, "as {file: curve.csv}"),

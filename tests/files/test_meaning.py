@@ -51,11 +51,11 @@ def values(kind, path, **settings):
         ({"key length (bit)": 5000, "qber": QBER, "temperature": KW}, [5000] * 4),
         ({"key_id": list("abcd"), "key_size": 256}, [256] * 4),
         ({"keys_generated": KEYS, "SKR (bps)": BITS}, BITS),
-        ({"keys_generated": KEYS, "key_bits": KEY_BITS}, KEY_BITS),
+        ({"keys_generated": KEYS, "new_key_bits": KEY_BITS}, KEY_BITS),
         ({"max rate (bps)": 9000, "rate (bps)": BITS}, BITS),
-        ({"key_bits": BITS, "cumulative_bits": TOTAL}, BITS),
+        ({"secret_bits": BITS, "cumulative_bits": TOTAL}, BITS),
         ({"block_size": 10**6, "secure_key_bits": BITS}, BITS),
-        ({"total_key_bits": BITS}, BITS),
+        ({"total_secret_bits": BITS}, BITS),
         ({"total_key_bits": TOTAL, "SKR (bps)": BITS}, BITS),
         ({"key added to store (bits)": BITS}, BITS),
         ({"current key rate (bps)": BITS}, BITS),
@@ -63,10 +63,8 @@ def values(kind, path, **settings):
         ({"key length (bit)": [1000, 1100, 1200, 1300]}, [1000, 1100, 1200, 1300]),
         ({"Schl\xfcssell\xe4nge": BITS}, BITS),
         ({"link": "north", "status": ["ok", "warn", "ok", "warn"], "SKR (bps)": BITS}, BITS),
-        ({"link": ["old", "old", "new", "new"], "SKR (bps)": BITS}, BITS),
-        ({"path": list("aaabbbaa"), "SKR (bps)": BITS * 2}, BITS * 2),
-        ({"status": ["in service"] * 3 + ["out of service"], "bits": BITS}, BITS),
-        ({"secret bits": [100 + n % 10 for n in range(30)]}, [100 + n % 10 for n in range(30)]),
+        ({"status": ["in service"] * 3 + ["out of service"], "new bits": BITS}, BITS),
+        ({"raw_bps": KEY_BITS, "secret_bps": BITS}, BITS),
         ({"SKR 1 min mean (bps)": 5}, [5] * 4),
         ({"uuid": list("abcd"), "link loss": [1, 2, 1, 2], "SKR (bps)": BITS}, BITS),
     ],
@@ -101,7 +99,31 @@ def test_ordinary_key_logs_are_read_without_a_word(log, columns, expected):
     ],
 )
 def test_counts_of_keys_times_their_size(log, columns, settings):
-    assert values(LogSupply, log(columns), **settings) == pytest.approx(KEY_BITS)
+    found = values(LogSupply, log(columns), cumulative=False, **settings)
+    assert found == pytest.approx(KEY_BITS)
+
+
+@pytest.mark.parametrize(
+    ("header", "unit"),
+    [
+        ("generated (kkeys)", "kkeys"),
+        ("new_kKeys", "kkeys"),
+        ("Generated [k keys]", "kkeys"),
+        ("rate (kkeys/s)", "kkeys/s"),
+    ],
+)
+def test_thousands_of_keys(log, header, unit):
+    series, notes = taken(LogSupply, log({header: [n / 1000 for n in KEYS], "key_size": 256}))
+    assert (series.values.tolist(), notes) == (pytest.approx(KEY_BITS), "")
+    assert series.reading.unit == unit
+
+
+@pytest.mark.parametrize("header", ["new keys (k)", "new keys (thousands)", "new_keys_k"])
+def test_a_bare_multiplier_is_asked_about(log, header):
+    path = log({header: [n / 1000 for n in KEYS]})
+    with pytest.raises(InputError, match=r"no usable unit.*kkeys"):
+        taken(LogSupply, path, key_size_bits=256)
+    assert values(LogSupply, path, key_size_bits=256, unit="kkeys") == pytest.approx(KEY_BITS)
 
 
 @pytest.mark.parametrize(
@@ -155,41 +177,52 @@ def test_each_terminal_has_its_own_counter(log):
     path = log({"rtu": list("ababab"), "total messages": [100, 7, 103, 8, 104, 12]})
     assert values(LogArrivals, path, terminal_column="rtu") == [0, 0, 3, 1, 1, 4]
     assert values(LogArrivals, path, where={"rtu": "b"}) == [0, 1, 4]
-    with pytest.raises(InputError, match="interleaves"):
+    with pytest.raises(InputError, match="names 2 series"):
         taken(LogArrivals, path)
     assert values(LogArrivals, log({"rtu": list("abab"), "count": KEYS})) == KEYS
     assert values(LogArrivals, log({"total messages": TOTAL, "count": KEYS})) == KEYS
 
 
+@pytest.mark.parametrize("bits", [16, 24])
+def test_a_narrow_counter_may_wrap_or_be_reset(log, bits):
+    path = log({"total_key_bits": [2**bits - 8000, 2**bits - 3000, 2000, 7000]})
+    assert f"`counter_bits: {bits}`" in refusal(LogSupply, path)
+    assert values(LogSupply, path, counter_bits=bits) == [0, 5000, 5000, 5000]
+    assert taken(LogSupply, path, counter_bits=64)[0].values.tolist() == [0, 5000, 2000, 5000]
+    with pytest.raises(InputError, match="no counter of 8 bits"):
+        taken(LogSupply, path, counter_bits=8)
+
+
 @pytest.mark.parametrize(
     ("kind", "header", "amounts"),
     [
-        (LogArrivals, "count", [1, 2, 3, 4]),
+        (LogArrivals, "count", [10, 21, 33]),
         (LogArrivals, "count", [0, 1, 1, 2, 5, 9]),
-        (LogSupply, "bits", [1000, 2000, 3000, 4000]),
-        (LogSupply, "bits", [1000] * 9 + [2000] * 9 + [3000] * 9 + [4000] * 9),
+        (LogSupply, "generated_bits", [5000, 10_200, 15_000]),
+        (LogSupply, "secure key (bits)", [5000, 10_200]),
         (LogSupply, "bits", [1000, 2000, 3000] * 9),
-        (LogSupply, "key_bits", [4800, 5000, 5100, 5200]),
-        (LogSupply, "key length", [900_000 + 5000 * n for n in range(8)]),
+        (LogSupply, "key length", [900_000 + 5000 * n for n in range(14)]),
     ],
 )
-def test_a_short_climb_is_read_as_amounts_with_a_warning(log, kind, header, amounts):
-    series, notes = taken(kind, log({header: amounts}))
-    assert series.values.tolist() == amounts
-    assert "like a running total, but each is read as new" in notes
+def test_a_climb_may_be_a_running_total(log, kind, header, amounts):
+    assert "running total" in refusal(kind, log({header: amounts}))
     assert values(kind, log({header: amounts}), cumulative=False) == amounts
 
 
-def test_a_drifting_level_is_not_read_in_silence(log):
-    level = (5000 + np.random.default_rng(1000).integers(-50, 51, 200).cumsum()).tolist()
-    assert "store's level" in taken(LogSupply, log({"key_count": level, "key_size": 256}))[1]
-    assert values(LogSupply, log({"secret key (bits)": level})) == level
+DRIFTING = (5000 + np.random.default_rng(1000).integers(-50, 51, 200).cumsum()).tolist()
+MOSTLY_FULL = np.random.default_rng(1001).integers(1000, 9000, 200).clip(max=6000).tolist()
 
 
-def test_labels_that_may_be_series_are_not_read_in_silence(log):
-    path = log({"leg": list("aabbbaabbaaabbabbbaa"), "bits": BITS * 5})
-    assert "'leg' may tell apart 2 series" in taken(LogSupply, path)[1]
-    assert values(LogSupply, path, where={"leg": "*"}) == BITS * 5
+@pytest.mark.parametrize("level", [BITS, BITS[::-1], [9000] * 4, DRIFTING, MOSTLY_FULL])
+@pytest.mark.parametrize("header", ["key_bits", "magazyn (bit)", "total key bits", "256-bit keys"])
+def test_a_plain_header_may_be_that_of_a_stores_level(log, header, level):
+    assert "`cumulative: false`" in refusal(LogSupply, log({header: level}))
+    size = 256 if "keys" in header else 1
+    assert values(LogSupply, log({header: level}), cumulative=False) == [size * n for n in level]
+
+
+def test_new_key_may_drift(log):
+    assert values(LogSupply, log({"secret key (bits)": DRIFTING})) == DRIFTING
 
 
 def test_each_row_may_have_its_own_unit(log, write):
@@ -237,24 +270,24 @@ SAWTOOTH = [9000 - 300 * (n % 8) for n in range(30)]
         ({"key_size": 256}, "is constant"),
         ({"block size (bits)": 10**6, "qber": QBER}, "is constant"),
         ({"block_length": 10**6, "output": BITS}, "is constant"),
-        ({"key_size": 256, "count": KEYS}, "is constant"),
+        ({"key_size": 256, "count": KEYS}, "size of each key"),
         ({"key_length": 256, "keys_consumed": KEYS}, "is constant"),
-        ({"line rate (Mbps)": 100, "yield": BITS}, "is constant"),
+        ({"line rate (Mbps)": 100, "yield": BITS}, "could each be"),
         ({"nominal key rate (bps)": 9000}, "is constant"),
         ({"throughput (Mbps)": BITS, "secure_key": BITS}, "could each be"),
-        ({"sifted_bits": KEY_BITS, "secret": BITS}, "could each be"),
+        ({"sifted_bits": KEY_BITS, "secret": BITS}, "'secret' states no usable unit"),
         ({"n_keys": KEYS, "key_length": [256, 128, 256, 512]}, "could each be"),
         ({"key demand (bps)": BITS}, "no column was recognised"),
         ({"keys_generated": KEYS}, "size is not known"),
         ({"keys_generated": KEYS, "block_size": 10**6}, "size is not known"),
-        ({"keys in KMS": KEYS, "key_size": 256}, "does not say that this is new key"),
+        ({"keys in KMS": KEYS, "key_size": 256}, "store's level"),
         ({"keys": KEYS, "KEY SIZE (KB)": 1}, "no usable unit"),
         ({"key_bits": TOTAL}, "running total"),
         ({"generated_bits": [50, 100, 150, 20, 70, 120]}, "running total"),
         ({"generated_bits": [1000, 2000, 3000, 4000]}, "running total"),
         ({"bits": [1000 * n for n in range(7)]}, "running total"),
-        ({"generated_bits": DIPPING}, "correct or empty row 17"),
-        ({"total_key_bits": DIPPING}, "falls in row 17"),
+        ({"generated_bits": DIPPING}, "seldom fall"),
+        ({"cumulative_bits": DIPPING}, "falls in row 17"),
         ({"secret key size (bits)": 256, "count": KEYS}, "size of each key"),
         ({"bits": 256, "n": KEYS}, "size of each key"),
         ({"key_size": [256, 128, 256, 512], "quantity": KEYS}, "size of each key"),
@@ -272,12 +305,6 @@ def test_doubtful_key_logs_stop_and_ask(log, columns, cause):
 def test_an_empty_column_is_no_constant(log):
     with pytest.raises(InputError, match="there are no values"):
         taken(LogSupply, log({"max_bps": "", "qber": QBER}))
-
-
-def test_bits_under_unknown_words_are_read_but_not_in_silence(log):
-    series, notes = taken(LogSupply, log({"magazyn (bit)": BITS}))
-    assert series.values.tolist() == BITS
-    assert "does not say that this is new key" in notes
 
 
 def test_a_table_of_names_values_and_units(log):
@@ -308,27 +335,33 @@ def test_a_named_column_is_read_as_told_but_not_in_silence(log, header, note):
         ("whatever", "787878", [0, 0, 10, 10, 20, 20]),
         ("link", "aaabbb" * 3, list(range(18))),
         ("fibre", "121212", [0, 5, 10, 15, 20, 25]),
+        ("whatever", "aabbbaabbaaabbabbbaa", list(range(20))),
+        ("link", "aaabbb", list(range(6))),
+        ("Vendor", "aaabbb", list(range(6))),
+        ("link_id", "111222", list(range(6))),
+        ("path", "aaabbbaa", list(range(8))),
+        ("whatever", ["QKD-1"] * 3 + ["QKD-2"] * 3, list(range(6))),
         ("type", "abcabc", [0, 0, 0, 10, 10, 10]),
     ],
 )
 @pytest.mark.parametrize(("kind", "unit"), [(LogSupply, "bps"), (LogReference, "kW")])
 def test_several_series_in_one_table(log, kind, unit, header, labels, times):
-    path = log({"t_s": times, header: list(labels), unit: list(map(ord, labels))})
-    assert f"{header!r} interleaves {len(set(labels))} series" in refusal(kind, path)
+    path = log({"t_s": times, header: list(labels), unit: [ord(n[-1]) for n in labels]})
+    assert f"{header!r} names {len(set(labels))} series" in refusal(kind, path)
     for label in set(labels):
-        expected = [ord(label)] * labels.count(label)
+        expected = [ord(label[-1])] * labels.count(label)
         assert taken(kind, path, where={header.upper(): label})[0].values.tolist() == expected
 
 
 def test_no_row_is_lost_to_the_spelling_of_its_link(log):
-    path = log({"link": ["North", "south", "north", "south"], "key_bits": BITS})
+    path = log({"link": ["North", "south", "north", "south"], "new_bits": BITS})
     series, notes = taken(LogSupply, path, where={"link": "north"})
     assert series.values.tolist() == BITS[::2]
     assert "'North' and 'north' are read as one name" in notes
 
 
 def test_rows_are_picked_by_several_columns_and_values(log):
-    path = log({"from": list("AABAAB"), "to": list("BCCBCC"), "key_bits": [1, 2, 3, 6, 5, 4]})
+    path = log({"from": list("AABAAB"), "to": list("BCCBCC"), "new_bits": [1, 2, 3, 6, 5, 4]})
     assert "`where: {from: A, to: B}`" in refusal(LogSupply, path, where={"from": "A"})
     assert values(LogSupply, path, where={"from": "a", 3: "C"}) == [2, 5]
     series, _ = taken(LogSupply, path, where={"from": ["A", "B"], "to": "C"})
@@ -369,7 +402,7 @@ def test_ordinary_references(log, columns, expected):
         ({"duty (%)": KEYS, "x": KW}, "could each be"),
         ({"load (kW)": BITS, "Sollwert": KW}, "could each be"),
         ({"rated power (kW)": 100, "x": KW}, "is constant"),
-        ({"reg": 1, "x": KW}, "is constant"),
+        ({"reg": 1, "x": KW}, "could each be"),
     ],
 )
 def test_doubtful_references_stop_and_ask(log, columns, cause):

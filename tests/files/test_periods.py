@@ -221,16 +221,23 @@ def test_minutes_and_seconds(write, header, labels):
     assert_steps(write(table(header, labels)), 2, 4)
 
 
-def test_whole_minutes_in_a_workbook_may_have_been_typed_as_seconds(write):
-    def saved(times):
-        return write(workbook(S=[["time (mm:ss)", "kW"], *zip(times, range(4), strict=True)]))
+def test_a_workbooks_minutes_and_seconds_mean_what_the_sheet_shows(tmp_path):
+    def saved(times, shown, other=None):
+        book = openpyxl.Workbook()
+        for row in [["time (mm:ss)", "kW"], *zip(times, range(4), strict=True)]:
+            book.active.append(row)
+            book.active.cell(book.active.max_row, 1).number_format = shown
+        book.active["D1"].number_format = other or shown
+        book.save(tmp_path / "a.xlsx")
+        return tmp_path / "a.xlsx"
 
-    assert_steps(saved(datetime.time(0, *divmod(30 * n, 60)) for n in range(4)), 30, 4)
-    assert_steps(saved(f"0:0{2 * n}" for n in range(4)), 2, 4)
-    typed = saved(datetime.time(0, 2 * n) for n in range(4))
+    whole = [datetime.time(0, 2 * n) for n in range(4)]
+    assert_steps(saved([datetime.time(0, *divmod(30 * n, 60)) for n in range(4)], "mm:ss"), 30, 4)
+    assert_steps(saved([f"0:0{2 * n}" for n in range(4)], "@"), 2, 4)
+    for shown, step_s in ("mm:ss", 120), ("[mm]:ss", 120), ("h:mm:ss", 120), ("h:mm", 2):
+        assert_steps(saved(whole, shown), step_s, 4)
     with pytest.raises(InputError, match=r"typed as minutes and seconds.*`interval_s`"):
-        taken(LogReference, typed)
-    assert taken(LogReference, typed, interval_s=2)[0].time_s.tolist() == [0, 2, 4, 6]
+        taken(LogReference, saved(whole, "h:mm", "mm:ss"))
 
 
 def test_zeek_logs_that_were_joined(write):

@@ -54,7 +54,7 @@ def test_spreadsheet_times_under_a_header_of_minutes_and_seconds():
         (LogSupply, "block.csv", "'block_size' is constant", "`bits_column: secure_key`"),
         (LogSupply, "status.csv", "'stored_key_count' looks like a store's level", "`cumulative"),
         (LogSupply, "level.csv", "a store's level", "`bits_column"),
-        (LogSupply, "links.csv", "'link' interleaves 2 series", "`where: {link: north}`"),
+        (LogSupply, "links.csv", "'link' names 2 series", "`where: {link: north}`"),
         (LogReference, "agc.csv", "far outside", "`unit`"),
         (LogReference, "volt.csv", "'setpoint' states no usable unit", "`unit`"),
         (LogReference, "pjm.csv", "could each be", '`power_column: "3/15/2026"`'),

@@ -42,7 +42,7 @@ def test_forms_of_one_log(write, text, settings):
 
 @pytest.mark.parametrize(
     ("header", "bits"),
-    [("key_bits", 5), ("bits", 5), ("secure_key_length", 5), ("Block size (kB)", 40_000)],
+    [("new_key_bits", 5), ("bits added", 5), ("secure_key_length", 5), ("Block size (kB)", 40_000)],
 )
 def test_blocks_are_recognised(write, header, bits):
     series = read(write(f"t_s,qber,{header}\n0,0.1,5\n10,0.1,5\n"))
@@ -57,13 +57,19 @@ def test_blocks_are_recognised(write, header, bits):
         ("t_s,qber,value", {}, "set `unit`"),
         ("t_s,qber,KEY LENGTH (KB)", {}, "set `unit`"),
         ("t_s,qber,rate_bps", {"unit": "kW"}, "`unit` cannot be 'kW'"),
-        ("t_s,raw_bps,secret_bps", {}, r"'raw_bps' \(2\) and 'secret_bps' \(3\).*`rate_column`"),
+        (
+            "t_s,final_bps,secret_bps",
+            {},
+            r"'final_bps' \(2\) and 'secret_bps' \(3\).*`rate_column`",
+        ),
         ("t_s,key_length,key_rate", {}, "`rate_column` or `bits_column`"),
         ("t_s,qber,buffer_bits", {}, "a store's level"),
+        ("t_s,qber,Rate (Bps)", {}, "set `unit`"),
+        ("t_s,qber,sifted_bps", {}, "no column was recognised.*`rate_column: sifted_bps`"),
         ("t_s,qber,loss", {}, "no column was recognised"),
         ("t_s,time_ms,rate_bps", {}, "could each be the time; set `time_column`"),
         ("a,b,rate_bps", {}, "set `time_column`"),
-        ("t,a,b", {"column": 1, "unit": "bps"}, "both the time and"),
+        ("t_s,a,b", {"column": 1, "unit": "bps"}, "both the time and"),
     ],
 )
 def test_ambiguity_stops_and_names_the_setting(write, header, settings, message):
@@ -71,17 +77,9 @@ def test_ambiguity_stops_and_names_the_setting(write, header, settings, message)
         read(write(f"{header}\n0,1,2\n10,3,4\n"), **settings)
 
 
-@pytest.mark.parametrize(
-    ("header", "settings", "value", "note"),
-    [
-        ("rate_bps", {"unit": "kbps"}, 2000, "as `unit` says"),
-        ("Rate (Bps)", {}, 2, "Bps is read as bit/s"),
-        ("sifted_bps", {}, 2, "read as secret key"),
-    ],
-)
-def test_doubtful_readings_are_reported(write, header, settings, value, note):
-    with pytest.warns(InputWarning, match=note):
-        assert read(write(f"t_s,{header}\n0,2\n10,4\n"), **settings).values[0] == value
+def test_a_unit_that_overrides_the_header_is_reported(write):
+    with pytest.warns(InputWarning, match="as `unit` says"):
+        assert read(write("t_s,rate_bps\n0,2\n10,4\n"), unit="kbps").values[0] == 2000
 
 
 FAULTY = "\n0,\n10,5\n20,-1\n30,7\n30,8\n40,n/a\n50,9\n,3\n100,2\n110,1\nTotal,99\n"
@@ -102,7 +100,7 @@ def test_rules_for_rates(write):
 
 
 def test_rules_for_blocks(write):
-    series, notes = read_noting(write("t_s,key_bits" + FAULTY))
+    series, notes = read_noting(write("t_s,new_bits" + FAULTY))
     assert series.values.tolist() == [0, 5, 0, 7, 8, 0, 9, 2, 1]
     for note in ("rows 2 and 7; read as zero", "rows 5 and 6; their values are added", "nothing"):
         assert note in notes

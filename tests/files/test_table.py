@@ -117,7 +117,7 @@ def test_header_row(write):
 
 
 def test_a_note_among_the_first_rows_is_not_the_header(write):
-    table = table_of(write("t,rate\n0,\nlink down,restarted\n2,5\n3,6\n"))
+    table = table_of(write("t,rate\n0,\nlink down,restarted\n2,5\n3,6\n"), last_row=5)
     assert table.rows.tolist() == [2, 3, 4, 5]
 
 

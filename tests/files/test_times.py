@@ -142,11 +142,8 @@ def test_summer_time(write, night, step, minutes):
     for series in read(write(log(local, rates=rates))), read(naive, time_zone="Europe/Madrid"):
         assert series.time_s.tolist() == [60 * minutes * n for n in range(16)]
         assert series.values.tolist() == list(range(16))
-    if night[1] == 3:
-        assert "set `time_zone`" in read_noting(naive)[1]
-    elif minutes < 60:
-        with pytest.raises(InputError, match="summer time ends; set `time_zone`"):
-            read(naive)
+    with pytest.raises(InputError, match=r"summer time (begins|ends); set `time_zone`"):
+        read(naive)
 
 
 def test_mixed_offsets_and_a_start_in_a_named_zone(write):

@@ -72,6 +72,12 @@ def test_a_few_letters_are_enough_to_decode(encoding, form):
         assert decode(text.encode(encoding), "x") == (text, encoding == "cp1252")
 
 
+def test_a_stray_byte_does_not_spoil_utf8():
+    assert (
+        decode("Z\xfcrich \u9375;".encode() + b"20 \xb0C", "x").text == "Z\xfcrich \u9375;20 \xb0C"
+    )
+
+
 def test_marks_padding_and_foreign_code_pages(write):
     assert decode("\xe9;1".encode("utf-8-sig"), "x", "cp1250").text == "\xe9;1"
     assert decode("\xe9;1".encode("utf-16"), "x", "cp1250").text == "\xe9;1"

@@ -1,0 +1,129 @@
+"""Time zones as files write them, and the offset from UTC that each gives a time on the wall."""
+
+import datetime
+import re
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from lyapunov_qkd.arrays import BoolArray, IntArray
+from lyapunov_qkd.files.dates import DAY_NS, SECOND_NS, runs_backwards
+
+_NAMES_BY_HOURS = {
+    -8: "PST",
+    -7: "MST PDT",
+    -6: "MDT",
+    -5: "EST CDT",
+    -4: "EDT",
+    0: "Z UT UTC GMT WET",
+    1: "WEST BST CET MEZ",
+    2: "CEST MESZ EET",
+    3: "EEST MSK",
+    8: "HKT SGT",
+    9: "JST KST",
+    10: "AEST",
+    11: "AEDT",
+}
+_HOURS = {name: hours for hours, names in _NAMES_BY_HOURS.items() for name in names.split()}
+# Names that cover both winter and summer time.
+_PREVAILING = {
+    "CET/CEST|MEZ/MESZ": "Europe/Brussels",
+    "EET/EEST": "Europe/Athens",
+    "WET/WEST|GMT/BST": "Europe/London",
+    "EPT|EST/EDT": "America/New_York",
+    "CPT|CST/CDT": "America/Chicago",
+    "PPT|PST/PDT": "America/Los_Angeles",
+}
+_WITH_SUMMER_TIME = (
+    *("Europe/Madrid", "Europe/London", "Europe/Athens", "America/New_York", "America/Santiago"),
+    *("Asia/Jerusalem", "Australia/Sydney", "Pacific/Auckland"),
+)
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(]?[A-Z/_ ]+[\])]?)?")
+_IN_HEADER = re.compile(
+    r"(?i:UTC|GMT)(?: ?[-+][\d:]+)?(?![a-z/])|[A-Za-z]{2,}/[A-Za-z_/]+|[A-Z]?[a-z]+|[A-Z]{3,}"
+)
+_EPOCH = datetime.datetime(1970, 1, 1)
+
+
+def zone_of(label: str) -> datetime.tzinfo | None:
+    """The zone that a label such as `+02:00`, `CEST` or `Europe/Madrid` names, if any."""
+    label = label.strip("()[]").replace("\u2212", "-")
+    upper = label.upper()
+    if upper in _HOURS:
+        return datetime.timezone(datetime.timedelta(hours=_HOURS[upper]))
+    if found := _OFFSET.fullmatch(upper):
+        hours, minutes = int(found[2]), int(found[3] or 0)
+        if hours > 14 or (minutes and not hours):
+            return None
+        offset = datetime.timedelta(hours=hours, minutes=minutes)
+        return datetime.timezone(-offset if found[1] == "-" else offset)
+    name = next((zone for names, zone in _PREVAILING.items() if upper in names.split("|")), label)
+    try:
+        return ZoneInfo(name) if "/" in name else None
+    except (LookupError, ValueError, OSError):
+        return None
+
+
+def zone_in(header: str, setting: str | None) -> datetime.tzinfo | None:
+    """The zone that a header names for a whole column; or else that of `time_zone`."""
+    told = ZoneInfo(setting) if setting else None
+    name = next((word for word in _IN_HEADER.findall(header) if word[2:] and zone_of(word)), "")
+    if (zone := zone_of(name)) is None or re.match("(?i)UTC|GMT", name):
+        return zone or told
+    # Many exports say CET or EST all year, and mean the clock of that region.
+    if told and _offsets_of(zone) <= _offsets_of(told):
+        return told
+    return zone_of({"CET": "CET/CEST", "EET": "EET/EEST"}.get(name.upper(), name))
+
+
+def offset_ns(zone: datetime.tzinfo, wall_ns: int, fold: int = 0) -> int:
+    """How far the zone is ahead of UTC when its clocks show this time."""
+    moment = _EPOCH + datetime.timedelta(microseconds=wall_ns // 1_000)
+    offset = zone.utcoffset(moment.replace(fold=fold)) or datetime.timedelta()
+    return round(offset.total_seconds()) * SECOND_NS
+
+
+def day_ns(zone: datetime.tzinfo, day: int) -> int:
+    """The length of a day, counted since 1970."""
+    return DAY_NS + offset_ns(zone, day * DAY_NS) - offset_ns(zone, (day + 1) * DAY_NS)
+
+
+def offsets_ns(zone: datetime.tzinfo, wall_ns: IntArray) -> tuple[IntArray, BoolArray]:
+    """Each row's offset, and whether the clocks skipped its time.
+
+    In the hour that a clock repeats, the order of the rows tells which offset holds.
+    """
+    if isinstance(zone, datetime.timezone):
+        return np.full(len(wall_ns), offset_ns(zone, 0)), np.zeros(len(wall_ns), bool)
+    import pandas as pd
+
+    order = slice(None, None, -1 if runs_backwards(wall_ns) else 1)
+    ordered = wall_ns[order]
+    stamps = pd.DatetimeIndex(ordered.astype("datetime64[ns]"))
+    one, other = (
+        stamps.tz_localize(zone, ambiguous=np.full(len(stamps), summer), nonexistent="NaT")
+        for summer in (True, False)
+    )
+    utc, later = np.minimum(one.asi8, other.asi8), np.maximum(one.asi8, other.asi8)
+    twice = np.flatnonzero(utc != later)
+    for night in np.split(twice, np.flatnonzero(np.abs(np.diff(ordered[twice])) > DAY_NS) + 1):
+        steps = np.diff(ordered[night])
+        if len(steps) and (steps.min() < 0 or steps.tolist() == [0]):
+            second_pass = night[steps.argmin() + 1 :]
+            utc[second_pass] = later[second_pass]
+    return np.array(ordered - utc, dtype=np.int64)[order], np.array(one.isna())[order]
+
+
+def zone_that_changes(wall_ns: int) -> str | None:
+    """An example of a zone whose clocks skip or repeat this time, or else another of that day."""
+    midnight_ns = wall_ns - wall_ns % DAY_NS
+    for one_ns, other_ns in (wall_ns, wall_ns), (midnight_ns, midnight_ns + DAY_NS):
+        for zone in map(ZoneInfo, _WITH_SUMMER_TIME):
+            if offset_ns(zone, one_ns) != offset_ns(zone, other_ns, fold=1):
+                return zone.key
+    return None
+
+
+def _offsets_of(zone: datetime.tzinfo) -> set[int]:
+    """In January and July of 2025."""
+    return {offset_ns(zone, day * DAY_NS) for day in (20_100, 20_280)}

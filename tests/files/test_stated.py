@@ -1,0 +1,211 @@
+"""What a file or its user states wins, and what could change the meaning stops the reader."""
+
+import pytest
+
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.grid import LogReference
+from lyapunov_qkd.scenario.logs import LogSupply
+from tests.files.reading import SAMPLES, refusal, taken, workbook
+
+NOON_IN_BERLIN = {"time_zone": "Europe/Berlin", "start": "2025-07-15T12:00:00"}
+
+
+def at_start(kind, path, **settings):
+    series, notes = taken(kind, path, **settings)
+    assert not notes
+    return series.values[series.time_ns == 0].item()
+
+
+def hourly(header, row):
+    """Each hour of 15 July 2025 on the file's own clock holds that many kW."""
+    return f"{header},kW\n" + "".join(f"{row.format(h=hour)},{hour}\n" for hour in range(24))
+
+
+def test_a_column_of_zones():
+    assert at_start(LogReference, SAMPLES / "zone-column.csv", **NOON_IN_BERLIN) == 10_000
+    assert at_start(LogSupply, SAMPLES / "zone-column-keys.csv", **NOON_IN_BERLIN) == 1_000
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "hour"),
+    [
+        ("time,tz", "2025-07-15 {h:02}:00,America/New_York", 6),
+        ("time,UTC offset", "2025-07-15 {h:02}:00,-5", 5),
+        ("time,utc_offset", "2025-07-15 {h:02}:00,3", 13),
+        ("time,offset", "2025-07-15 {h:02}:00,+03:00", 13),
+        ("time,basis", "2025-07-15 {h:02}:00,GMT", 10),
+        ("time,Time Zone", "2025-07-15 {h:02}:00,EDT", 6),
+        ("time,Time Zone", "2025-07-15 {h:02}:00,local", 12),
+        ("time,Zone", "2025-07-15 {h:02}:00,WEST", 12),
+        ("time,timezone", "2025-07-15 {h:02}:00Z,Asia/Tokyo", 10),
+        ("Date,Hour,Time zone", "2025-07-15,{h},UTC", 10),
+        ("time", "2025-07-15 {h:02}:00 Europe/London", 11),
+        ("Time (UTC)", "2025-07-15 {h:02}:00", 10),
+        ("timestampUTC", "2025-07-15 {h:02}:00", 10),
+        ("Date (UTC),Time", "2025-07-15,{h:02}:00", 10),
+        ("Time (EST)", "2025-07-15 {h:02}:00", 5),
+        ("datetime_beginning_ept", "2025-07-15 {h:02}:00", 6),
+        ("Time (Asia/Tokyo)", "2025-07-15 {h:02}:00", 19),
+        ("Time (CET)", "2025-07-15 {h:02}:00", 12),
+        ("# Time zone: UTC\ntime", "2025-07-15 {h:02}:00", 10),
+    ],
+)
+def test_a_stated_zone_goes_before_the_setting(write, header, row, hour):
+    assert at_start(LogReference, write(hourly(header, row)), **NOON_IN_BERLIN) == hour
+
+
+def test_a_column_of_zones_tells_the_repeated_hour_apart(write):
+    rows = ["01:00,CEST,0", "02:00,CEST,1", "02:00,CET,2", "03:00,CET,3"]
+    path = write("time,zone,kW\n" + "".join(f"2025-10-26 {row}\n" for row in rows))
+    assert taken(LogReference, path, time_column="time")[0].time_s.tolist() == [
+        0,
+        3600,
+        7200,
+        10800,
+    ]
+
+
+def test_an_hour_00_does_not_override_the_header():
+    assert (
+        at_start(LogReference, SAMPLES / "hour-ending-zero.csv", start="2025-03-14T22:00Z") == 2000
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("Date,Hour Ending", ["2025-03-14,22", "2025-03-14,23", "2025-03-15,0", "2025-03-15,1"]),
+        ("Date,Hour Ending", ["2025-03-14,22", "2025-03-14,23", "2025-03-14,0", "2025-03-15,1"]),
+        ("Date,HE", ["3/14/25,22:00", "3/14/25,23:00", "3/15/25,00:00", "3/15/25,01:00"]),
+        ("Date,HE", ["3/14/25,22:00", "3/14/25,23:00", "3/14/25,00:00", "3/15/25,01:00"]),
+        (
+            "Date,Hour Ending (HHMM)",
+            ["20250314,2200", "20250314,2300", "20250314,2400", "20250315,100"],
+        ),
+        ("Date,HHMM", ["20250314,2100", "20250314,2200", "20250314,2300", "20250315,0"]),
+        ("Date,Time", ["20250314,2100", "20250314,2200", "20250314,2300", "20250315,0000"]),
+        ("Date,Hour", ["20250314,21", "20250314,22", "20250314,23", "20250315,0"]),
+        ("Date,Time", ["2025-03-14,21:00", ",22:00", ",23:00", "2025-03-15,00:00"]),
+        ("time", ["2025031421", "2025031422", "2025031423", "2025031500"]),
+        (
+            "Time (yy/mm/dd)",
+            ["25/03/14 21:00", "25/03/14 22:00", "25/03/14 23:00", "25/03/15 0:00"],
+        ),
+        (
+            "Jahr,Monat,Tag,Zeit",
+            [f"2025,M\xe4rz,{14 + n // 24},{n % 24}:00" for n in range(21, 25)],
+        ),
+        (
+            "year,month,day,hour,minute,second",
+            [f"2025,3,{14 + n // 24},{n % 24},0,0" for n in range(21, 25)],
+        ),
+    ],
+)
+def test_four_hours_from_nine_in_the_evening(write, header, times):
+    path = write(f"{header},kW\n" + "".join(f"{time},{n}\n" for n, time in enumerate(times)))
+    series, notes = taken(LogReference, path, start="2025-03-14T22:00")
+    assert (series.time_s.tolist(), notes) == ([-3600, 0, 3600, 7200], "")
+    assert series.values.tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "step_s"),
+    [
+        ("month-name.csv", {"start": "2025-03-14T22:00"}, 3600),
+        ("compact-date.csv", {"start": "2025-03-14T23:00"}, 1800),
+        ("compact-date.csv", {"start": "2025-03-14T23:00", "time_column": "TIME"}, 1800),
+        ("side-dates.csv", {"time_column": "Time"}, 1800),
+        ("side-dates.csv", {}, 1800),
+    ],
+)
+def test_dates_and_times_in_several_columns(name, settings, step_s):
+    series, notes = taken(LogReference, SAMPLES / name, **settings)
+    assert (series.values.tolist(), notes) == ([1000, 2000, 3000, 4000], "")
+    assert series.time_s.tolist() == [step_s * n for n in range(4)]
+
+
+@pytest.mark.parametrize(
+    ("header", "others"),
+    [
+        ("Serviced", ["2024-01-13", "2024-01-13", "2025-02-20"]),
+        ("Date", ["", "", "2025-02-20"]),
+        ("Window", ["01:00-02:00", "02:00-03:00", "03:00-04:00"]),
+        ("Logged", ["2025-01-13 05", "2025-01-13 09", "2025-01-13 30"]),
+        ("Hour", ["1", "2", "3"]),
+    ],
+)
+def test_a_named_column_is_read_by_itself(write, header, others):
+    rows = zip(["23:00", "23:30", "00:00"], others, strict=True)
+    path = write(f"Time,kW,{header}\n" + "".join(f"{time},1,{other}\n" for time, other in rows))
+    assert taken(LogReference, path, time_column="Time")[0].time_s.tolist() == [0, 1800, 3600]
+
+
+def test_times_of_day_without_a_colon_or_a_date(write):
+    rows = ",kW\n930,1\n945,2\n1000,3\n"
+    assert "`time_unit: hhmm`" in refusal(LogReference, write("Time" + rows))
+    for header, settings in ("Time", {"time_unit": "hhmm"}), ("Time (HHMM)", {}), ("TIME_HHMM", {}):
+        assert taken(LogReference, write(header + rows), **settings)[0].end_s == 2700
+    assert taken(LogReference, write("hhmmss,kW\n95959,1\n100001,2\n"))[0].end_s == 4
+    assert taken(LogReference, write("Hour,kW\n22,1\n23,2\n0,3\n"))[0].end_s == 3 * 3600
+
+
+def test_the_only_time_is_taken_whatever_its_header(write):
+    path = write("Retrieved,kW\n2025-03-14 10:00,1\n2025-03-14 10:01,2\n")
+    assert taken(LogReference, path)[0].end_s == 120
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "20250314220000AD,1263,0\n20250314230000AD,1160,0\n",
+        "Date,kW\n" + "".join(f"2025-03-1{day},1\n" + ",2\n" * 23 for day in (3, 4)),
+    ],
+)
+def test_times_that_are_not_understood_are_not_passed_over(write, text):
+    with pytest.raises(InputError, match="`interval_s`"):
+        taken(LogReference, write(text))
+
+
+def test_a_second_header_stops_the_reader():
+    path = SAMPLES / "stacked.csv"
+    with pytest.raises(InputError, match=r"row 6 is a second header.*`last_row: 4`.*header_row: 6"):
+        taken(LogReference, path, power_column="Wind")
+    above, _ = taken(LogReference, path, power_column="Wind", last_row=4)
+    below, _ = taken(LogReference, path, power_column="Imports", header_row=6)
+    assert (above.values / 1000).tolist() == [10, 11, 12]
+    assert (below.values / 1000).tolist() == [500, 510, 520]
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        [["t_s", "MW"], [20, 5], [30, 6]],
+        [["Imports"], ["Zeit", "Leistung"], [20, 5], [30, 6]],
+        [["t_s", "Hydro (kW)", "price"], *([n, 5, 9] for n in range(20, 90, 10))],
+    ],
+)
+def test_other_tables_below_the_first(write, second):
+    rows = [["t_s", "kW"], [0, 1], [10, 2], *second]
+    for content in workbook(S=rows), "".join(",".join(map(str, row)) + "\n" for row in rows):
+        with pytest.raises(InputError, match=r"second header.*`last_row: 3`"):
+            taken(LogReference, write(content))
+        assert taken(LogReference, write(content), last_row=3)[0].values.tolist() == [1, 2]
+
+
+def test_a_summary_below_the_table_is_no_second_table(write):
+    path = write("t_s,kW\n0,1\n10,2\n20,3\n\nStatistic,Value\nMean,2\n")
+    assert taken(LogReference, path)[0].values.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(("kind", "header"), [(LogReference, "kW"), (LogSupply, "new bits")])
+def test_sections_that_cover_the_same_times(write, kind, header):
+    path = write(f"North\nt_s,{header}\n0,1\n10,3\n20,2\nSouth\nt_s,{header}\n0,7\n10,9\n20,8\n")
+    with pytest.raises(InputError, match=r"2 rows share one time.*`last_row`"):
+        taken(kind, path)
+    assert taken(kind, path, last_row=5)[0].values.tolist() == [1, 3, 2]
+
+
+def test_systems_that_follow_each_other():
+    path = SAMPLES / "two-systems.csv"
+    assert "`where: {source: north}`" in refusal(LogSupply, path)
+    assert taken(LogSupply, path, where={"source": "south"})[0].values.tolist() == [3000] * 3
