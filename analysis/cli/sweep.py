@@ -28,6 +28,10 @@ def command(
     grow_store: Annotated[
         bool, typer.Option("--grow-store", help="Scale the store with V, as the theorem needs.")
     ] = False,
+    store: Annotated[
+        str | None,
+        typer.Option(metavar="RULE", help="Grow the store by your own rule, such as 80*V+16 bits."),
+    ] = None,
     policies: Annotated[
         list[str] | None,
         typer.Option("--policy", help=f"{POLICY_HELP} Repeat to compare.", show_default="dpp"),
@@ -50,7 +54,7 @@ def command(
     seeds: SeedsOption = None,
     parameters: ParamOption = None,
     out: Annotated[
-        Path | None, typer.Option(help="A folder for the plots, the table and a report.")
+        Path | None, typer.Option(help="A folder for a report. An interrupted sweep resumes there.")
     ] = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
@@ -68,6 +72,7 @@ def command(
         over,
         V=read_values(values),
         grow_store=grow_store,
+        store=store,
         seeds=seeds,
         long_run=long_run,
         budget_slots=budget,

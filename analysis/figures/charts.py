@@ -40,13 +40,24 @@ def legend_above(figure: Figure, *axes: Axes, columns: int = 4) -> None:
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
 
 
+class _LogTicks(LogLocator):
+    """The sparsest round numbers of which three are in view, whatever the final limits are."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        low, high = sorted((vmin, vmax))
+        for steps in (1,), (1, 2, 5), (1, 1.5, 2, 3, 5, 7):
+            self.set_params(subs=steps)
+            ticks = super().tick_values(low, high)
+            if sum(low <= tick <= high for tick in ticks) >= (3 if high < 300 * low else 2):
+                return ticks
+        return [tick for tick in MaxNLocator(4).tick_values(low, high) if tick > 0]
+
+
 def log_axis(ax: Axes, which: str = "y") -> None:
-    """With plain numbers at the ticks."""
+    """With plain numbers at two ticks or more."""
     ax.set(**{f"{which}scale": "log"})
     axis = ax.yaxis if which == "y" else ax.xaxis
-    low, high = axis.get_view_interval()
-    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else (1, 1.5, 2, 3, 4, 5, 7)
-    axis.set_major_locator(LogLocator(subs=steps) if high > 2 * low else MaxNLocator(5))
+    axis.set_major_locator(_LogTicks(numticks=7))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 

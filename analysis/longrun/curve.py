@@ -1,6 +1,6 @@
 """Long-run values at each V, and their gaps to a bound. `sweep` and `verify` both rest on this."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,17 +14,21 @@ from analysis.longrun.estimator import EvaluationEffort, evaluate_cases
 from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
-from analysis.longrun.store import grown_store, total_capacity_bits, with_sigmas_held
+from analysis.longrun.store import total_capacity_bits, with_store
 from analysis.longrun.stretches import RunReading
+from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 
+Stores = Mapping[float, IntArray]  # by V, each link's capacity
+Evaluator = Callable[[FluidPrices, Sequence[Case], EvaluationEffort], list[Evaluation]]
+
 _ENLARGEMENT, _MOST_FACTOR = 4, 256
 _PILOT_SEEDS, _PILOT_SLOTS = choosing_seeds(4, judged_on=()), 4_000
 _ROUNDING = 1e-7  # of the cost, by which an LP's value or a solved chain's may be off
-_SAME_COST = 1e-9  # of the bound
 _TRUNCATION = 100  # a chain's error from cutting U off, over the cost and the mass at the edge
 UNSEEN = 0.01  # of the cost: the widest interval in which "no gap" still says something
 _OPTIMUM = "exact J*"
@@ -62,7 +66,7 @@ def long_run_bound(prices: FluidPrices, grow_store: bool, quotas: bool = True) -
 def gap_to(cost: Estimate, bound: float) -> Estimate:
     """An exact cost that differs from the bound only by rounding has no gap."""
     gap = cost.scaled(1, -bound)
-    return Estimate.exactly(0.0) if not gap.runs and abs(gap.mean) < _SAME_COST * bound else gap
+    return Estimate.exactly(0.0) if not gap.runs and abs(gap.mean) < _ROUNDING * bound else gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,55 +131,78 @@ def settled_gaps(
     )
 
 
-def evaluate_at_each_V(
-    prices: FluidPrices,
-    schedulers: Mapping[float, Scheduler],
-    effort: EvaluationEffort,
-    grow_store: bool,
-) -> dict[float, Evaluation]:
-    """Each scheduler, by its V, on the same traces."""
-    if grow_store:
-        return _with_growing_store(prices, schedulers, effort)
-    cases = [Case(prices.scenario, each, needs_backlog=True) for each in schedulers.values()]
-    return dict(zip(schedulers, evaluate_cases(prices, cases, effort), strict=True))
+@dataclass(frozen=True)
+class CurveRunner:
+    """Evaluates schedulers, by their V, on the same traces."""
 
+    prices: FluidPrices
+    schedulers: Mapping[float, Scheduler]
+    effort: EvaluationEffort
+    evaluate: Evaluator = evaluate_cases
 
-def _with_growing_store(
-    prices: FluidPrices, schedulers: Mapping[float, Scheduler], effort: EvaluationEffort
-) -> dict[float, Evaluation]:
-    """The theorem needs a store that is never short.
+    def in_own_store(self) -> dict[float, Evaluation]:
+        return self._run(dict.fromkeys(self.schedulers, self.prices.scenario))
 
-    Where a run is short and a larger store can help, the store is enlarged and the runs begin
-    again. Otherwise `short_share` tells how short it is.
-    """
-    schedulers = {V: with_sigmas_held(prices.scenario, each) for V, each in schedulers.items()}
-    found: dict[float, Evaluation] = {}
-    factors = dict.fromkeys(schedulers, 1)
-    helped = {V for V, scheduler in schedulers.items() if _refills(prices, scheduler, V)}
-    while factors:
+    def in_stores(
+        self, stores: Stores, known: Mapping[float, Evaluation] | None = None
+    ) -> dict[float, Evaluation]:
+        """A `known` value is kept if it has the store that is asked for."""
+        same = {V: e for V, e in (known or {}).items() if (capacities(e) == stores[V]).all()}
+        left = {
+            V: with_store(self.prices.scenario, stores[V]) for V in self.schedulers - same.keys()
+        }
+        return dict(sorted((same | self._run(left)).items()))
+
+    def in_ample_stores(self, least: Stores) -> dict[float, Evaluation]:
+        """The theorem needs a store that is never short.
+
+        Where a run is short and a larger store can help, the store is enlarged and the runs begin
+        again. Otherwise `short_share` tells how short it is. No store is left under that of a
+        smaller V.
+        """
+        scenario, reserve_bits = self.prices.scenario, self.prices.scenario.network.reserve_bits
+
+        def enlarged(V: float, factor: int) -> Scenario:
+            return with_store(scenario, reserve_bits + factor * (least[V] - reserve_bits))
+
+        found: dict[float, Evaluation] = {}
+        factors = dict.fromkeys(self.schedulers, 1)
+        helped = {
+            V
+            for V, scheduler in self.schedulers.items()
+            if self.prices.with_quotas.feasible and _refills(enlarged(V, _MOST_FACTOR), scheduler)
+        }
+        while factors:
+            found |= self._run({V: enlarged(V, factor) for V, factor in factors.items()}, helped)
+            short = [V for V in factors if V in helped and found[V].ran_short]
+            hopeless = {V for V in short if factors[V] >= _MOST_FACTOR}
+            factors = {V: 1 if V in hopeless else _ENLARGEMENT * factors[V] for V in short}
+            helped -= hopeless
+        return self.in_stores(rising({V: capacities(found[V]) for V in found}), found)
+
+    def _run(
+        self, scenarios: Mapping[float, Scenario], until_short: Collection[float] = ()
+    ) -> dict[float, Evaluation]:
+        values = sorted(scenarios)
         cases = [
-            Case(
-                grown_store(prices.scenario, schedulers[V], V, factor),
-                schedulers[V],
-                until_short=V in helped,
-                needs_backlog=True,
-            )
-            for V, factor in factors.items()
+            Case(scenarios[V], self.schedulers[V], until_short=V in until_short, needs_backlog=True)
+            for V in values
         ]
-        results = evaluate_cases(prices, cases, effort)
-        found |= dict(zip(factors, results, strict=True))
-        short = [V for V in factors if V in helped and found[V].ran_short]
-        hopeless = {V for V in short if factors[V] >= _MOST_FACTOR}
-        factors = {V: 1 if V in hopeless else _ENLARGEMENT * factors[V] for V in short}
-        helped -= hopeless
-    return found
+        return dict(zip(values, self.evaluate(self.prices, cases, self.effort), strict=True))
 
 
-def _refills(prices: FluidPrices, scheduler: Scheduler, V: float) -> bool:
+def capacities(found: Evaluation) -> IntArray:
+    return found.scenario.network.capacity_bits
+
+
+def rising(stores: Stores) -> dict[float, IntArray]:
+    """With each store at least as large as those of smaller V."""
+    values = sorted(stores)
+    return dict(zip(values, np.maximum.accumulate([stores[V] for V in values]), strict=True))
+
+
+def _refills(large: Scenario, scheduler: Scheduler) -> bool:
     """Whether the scheduler lets large, half-empty stores fill. If not, it drains any store."""
-    if not prices.with_quotas.feasible:
-        return False
-    large = grown_store(prices.scenario, scheduler, V, _MOST_FACTOR)
     drivers = [Driver(large, scheduler, None) for _ in _PILOT_SEEDS]
     first, cycle = RunReading.of(drivers), cycle_slots(large)
     Lockstep(large, _PILOT_SEEDS).advance([drivers], round(np.ceil(_PILOT_SLOTS / cycle) * cycle))

@@ -27,7 +27,7 @@ _IN_WORDS: dict[Trend, str] = {
     "keeps pace": "It falls as 1/{V} or faster{over}.",
     "lags": "It is not seen to fall as fast as 1/{V}{over}.",
     "no gap": "No settled {V} shows a gap.",
-    "noisy": "The noise hides whether it falls as fast as 1/{V}.",
+    "noisy": "The noise hides whether it keeps pace with 1/{V}.",
     "narrow": f"The values that settled span less than {_WIDE}-fold, which tells no law.",
 }
 
@@ -50,9 +50,11 @@ class Measured:
 class ScalingLaw:
     """`exponent` is that of a power law, -1 for 1/V. `V_range` is what the shape rests on.
 
+    A `faster` gap falls as exp(-`rate` V) between the last two V that are clear of the noise.
     `slowing` marks a fall that is slower than 1/V at its end and flattening, as it is near a floor.
     A gap's `trend` says whether it keeps pace with 1/V, over `trend_range`. That is a stricter
     test than an exponent whose interval holds -1, as the wide one of a noisy V^-0.8 does too.
+    No range of V rules out a floor that lies under all its gaps, and so under `floor_at_most`.
     """
 
     shape: Shape
@@ -61,6 +63,8 @@ class ScalingLaw:
     slowing: bool = False
     trend: Trend | None = None
     trend_range: tuple[float, float] | None = None
+    rate: float | None = None
+    floor_at_most: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         exponent = None if self.exponent is None else self.exponent.mean
@@ -68,13 +72,19 @@ class ScalingLaw:
 
     def in_words(self, name: str = "V") -> str:
         """Of a gap, where `name` is the parameter that plays the part of V."""
+        floor = (
+            f" A floor under {self.floor_at_most:.2g} would not show." if self.floor_at_most else ""
+        )
+        return self._fall_in_words(name) + floor
 
+    def _fall_in_words(self, name: str) -> str:
         def over(ends: tuple[float, float] | None) -> str:
             return f" from {name} = {show(ends[0])} to {show(ends[1])}" if ends else ""
 
         trend = _IN_WORDS[self.trend or "narrow"].format(V=name, over=over(self.trend_range))
         if self.shape == "faster":
-            return f"It falls faster than 1/{name}{over(self.V_range)}, and by no single power."
+            rate = f", at last as exp(-{self.rate:.3g} {name})" if self.rate else ""
+            return f"It falls faster than 1/{name}{over(self.V_range)}{rate}."
         if self.shape == "floor":
             return f"It has a floor: it does not fall{over(self.V_range)}."
         if self.exponent is None:
@@ -83,7 +93,8 @@ class ScalingLaw:
         if self.slowing:
             return f"It falls ever more slowly, and may level off: the {fit}"
         if self.trend == "keeps pace" and self.exponent.low <= -1 <= self.exponent.high:
-            return f"It falls as 1/{name}: the {fit}"
+            exponent = show_exponent(self.exponent)
+            return f"It falls as 1/{name}{over(self.V_range)}, with the exponent {exponent}."
         return f"{trend} The {fit}"
 
 
@@ -103,7 +114,9 @@ def name_the_law(points: Sequence[GapPoint], B: float | None = None) -> ScalingL
         return replace(law, trend="lags", trend_range=law.V_range)
     if law.shape == "faster" and trend != "keeps pace":
         law = ScalingLaw("unclear")
-    return replace(law, trend=trend, trend_range=trend_range)
+    least = min(max(point.gap.high, point.gap.half_width) for point in points)
+    floor = least if trend == "keeps pace" and least > points[-1].rounding else None
+    return replace(law, trend=trend, trend_range=trend_range, floor_at_most=floor)
 
 
 def _measured(point: GapPoint) -> Measured:
@@ -122,17 +135,25 @@ def _trend(points: Sequence[GapPoint]) -> tuple[Trend, tuple[float, float] | Non
         return "no gap" if top.shows_no_gap else "noisy", None
     for count, last in reversed(list(enumerate(points, start=1))):
         base = next((p for p in reversed(points[: count - 1]) if _keeps_pace(p, last)), None)
-        later = (point for point in points[count:] if point.is_resolved)
-        undone = any(point.V * point.gap.mean > last.V * last.gap.high for point in later)
         if _heads_for_a_floor(points[:count]):
             break
-        if base is not None and not undone:
+        if base is not None and not _is_undone(last, points[count:]):
             return "keeps pace", (base.V, last.V)
     if (base := next((p for p in reversed(points) if _WIDE * p.V <= top.V), None)) is None:
         return "narrow", None
     if top.V * top.least <= base.V * base.gap.high and not _heads_for_a_floor(points):
         return "noisy", None
     return "lags", (base.V, top.V)
+
+
+def _is_undone(last: GapPoint, later: Sequence[GapPoint]) -> bool:
+    """Whether the later gaps lie above 1/V from `last` on: one of them, or all taken together."""
+    if any(p.is_resolved and p.V * p.gap.mean > last.V * last.gap.high for p in later):
+        return True
+    if not later:
+        return False
+    allowed = [last.V * last.gap.high / point.V + point.rounding for point in later]
+    return estimate((_by_seed([_measured(p) for p in later]) - allowed).mean(axis=1)).low > 0
 
 
 def _keeps_pace(earlier: GapPoint, later: GapPoint) -> bool:
@@ -208,7 +229,8 @@ def _faster(clear: Sequence[Measured], beyond: Sequence[Measured]) -> ScalingLaw
     if len(clear) > 2:
         before, now = exponent_of(clear[-3:-1]), exponent_of(clear[-2:])
         if now.high < min(_STEEP, before.low):
-            return ScalingLaw("faster", V_range=(clear[-2].V, last.V))
+            rate = math.log(clear[-2].value.mean / last.value.mean) / (last.V - clear[-2].V)
+            return ScalingLaw("faster", V_range=(clear[-2].V, last.V), rate=rate)
     for earlier, gap in combinations([*clear[-2:], *beyond], 2):
         if earlier in clear and gap in beyond:
             upto = [point for point in clear if point.V <= earlier.V][-2:]

@@ -1,6 +1,8 @@
 """The store that grows with V, and the values of V over which its effect shows."""
 
 import math
+import re
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +10,7 @@ from numpy.typing import ArrayLike
 from analysis.bounds.drift import pad_bits_by_link
 from analysis.longrun.cycles import at_long_run_rates, cycle_slots
 from analysis.longrun.link_prices import optimal_link_prices
-from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -16,30 +18,39 @@ from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.schedulers.scales import key_demand, least_worth_per_bit
 
+StoreRule = Callable[[float], float]  # a link's capacity in bits, from V
+
+_NUMBER = r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)"
+_TERM = re.compile(rf"(?:{_NUMBER}(?:\*(?=V))?)?(V(?:(?:\^|\*\*){_NUMBER})?)?")
 _SPAN_DOUBLINGS = 10
 _BUSY_SLOTS = 8
 
 
-def grown_store(scenario: Scenario, scheduler: Scheduler, V: float, factor: int = 1) -> Scenario:
-    """The scenario with each store grown with V, and starting half full.
+def growing_bits(scenario: Scenario, scheduler: Scheduler, V: float) -> IntArray:
+    """By link, a capacity that grows with V.
 
     Under `dpp` a store settles V sigma^2 p bits below full, where p is an optimal key price. The
-    capacity is twice that for the highest such price, and some busy slots more, times `factor`.
-    A scheduler's own V counts before the one given, which may be a value of another parameter.
+    capacity is twice that for the highest such price, and some busy slots more.
     """
-    if scenario.has_lifetime:
-        raise InputError(
-            "a store cannot grow with V where key expires, since it holds no more than one "
-            "lifetime's key; leave out lifetime_s, or keep the store fixed"
-        )
-    V = vars(scheduler).get("V", V)
     bits = 2 * V * link_sigmas(scenario, scheduler) ** 2 * _highest_prices(scenario)
     bits += _BUSY_SLOTS * busy_slot_bits(scenario)
-    pairs = zip(scenario.stores, bits, strict=True)
-    return with_store(scenario, [k.reserve_bits + factor * math.ceil(more) for k, more in pairs])
+    return scenario.network.reserve_bits + np.array([math.ceil(more) for more in bits])
+
+
+def store_rule(text: str) -> StoreRule:
+    """A sum of terms such as `80 V + 16` or `4*V^1.5`."""
+    terms = [_TERM.fullmatch(term) for term in re.split(r"(?<!e)\+", text.replace(" ", ""))]
+    if not all(term and term[0] for term in terms):
+        raise InputError(
+            f"store = {text!r}: give the capacity in bits as a sum of powers of V, "
+            "such as 80*V+16 or 4*V^1.5"
+        )
+    parts = [(float(t[1] or 1), float(t[3] or 1) if t[2] else 0.0) for t in terms if t]
+    return lambda V: sum(factor * V**power for factor, power in parts)
 
 
 def with_store(scenario: Scenario, capacity_bits: ArrayLike) -> Scenario:
+    """Each store starts half full."""
     return scenario.with_stores(capacity_bits=capacity_bits, initial_bits=None)
 
 

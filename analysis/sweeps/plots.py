@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from analysis.figures.charts import log_axis
+from analysis.figures.charts import legend_above, log_axis
 from analysis.sweeps.points import WHOLE_RUNS, SweepPoint
 from analysis.sweeps.results import Sweep
 from lyapunov_qkd.arrays import BoolArray
@@ -19,6 +19,7 @@ _WIDE_RANGE = 4  # from this ratio of largest to smallest, an axis is logarithmi
 _GUIDE_COLOUR, _UNSETTLED_COLOUR = "#666666", "#999999"
 _MARKERS = "osD^p<"  # so that schedulers can be told apart in black and white
 _ROUNDING = 1e-9
+_GAP = "gap to the bound, per slot"
 _LABELS = {"backlog": "backlog Q + U (messages)", "deficit_bits": "key deficit Z (bits)"}
 
 
@@ -55,9 +56,10 @@ def plot_sweep_cost(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
 
 @house_style()
 def plot_sweep_gap(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
-    """Plot the gap to the bound against V, with the proof's B / V and each store's J* if known.
+    """Plot the gap to the bound against V.
 
-    A gap that noise hides is drawn as its upper limit.
+    A growing store gets a guide of slope 1 / V, and the proof's B / V if there is one. A gap that
+    noise hides is drawn as its upper limit.
 
     Parameters
     ----------
@@ -79,23 +81,54 @@ def plot_sweep_gap(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
     'gap to the bound, per slot'
     """
     ax, listed = axes_or_new(ax), _listed(sweeps)
-    _curves(ax, listed, lambda point: point.V, _drawn_gap)
-    for sweep in listed:
-        hidden = [p for p in sweep.settled if _is_hidden(p) and p.gap.half_width > 0]
-        if hidden:
-            limits = [max(point.gap.high, point.gap.half_width) for point in hidden]
-            colour = colour_of(sweep.policy)
-            ax.plot([p.V for p in hidden], limits, "v", color=colour, label="upper limit")
+    _gaps(ax, listed, lambda point: point.V)
     first = listed[0]
-    optima = {p.V: p.store_optimum - p.reference.cost for p in first.settled if p.store_optimum}
-    if optima := {V: gap for V, gap in optima.items() if gap > _ROUNDING}:
-        gaps = list(optima.values())
-        ax.plot(list(optima), gaps, "_-", color=BOUND_COLOUR, lw=0.8, label="J* of that store")
     values = np.array([point.V for point in first.settled if point.V > 0])
     if first.B is not None and len(values) > 1:
         label = "B / V" if first.policy == "dpp" else "B / V of dpp"
         ax.plot(values, first.B / values, "--", color=_GUIDE_COLOUR, lw=1, label=label)
-    return _finish(ax, first.parameter, "gap to the bound, per slot")
+    products = [p.V * p.gap.mean for p in first.settled if p.V > 0 and p.gap.low > _ROUNDING]
+    if first.grow_store and len(values) > 1 and products:
+        guide, label = np.median(products) / 2 / values, f"slope 1 / {plain(first.parameter)}"
+        ax.plot(values, guide, "-.", color=_GUIDE_COLOUR, lw=0.8, label=label)
+    return _finish(ax, first.parameter, _GAP)
+
+
+@house_style()
+def plot_sweep_store(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
+    """Plot the gap against a growing store, with the limit that no scheduler can pass.
+
+    That limit is `Sweep.converse`, where it has a constant. Each store's J* is shown if known.
+
+    Parameters
+    ----------
+    sweeps : Sweep or sequence of Sweep
+        What `sweep` returned, for one scheduler or for several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from analysis import plot_sweep_store, sweep
+    >>> plot_sweep_store(sweep("tiny-balanced", V=[1, 4], grow_store=True)).get_xlabel()
+    'store K_max (bits)'
+    """
+    ax, listed = axes_or_new(ax), _listed(sweeps)
+    _gaps(ax, listed, lambda point: point.capacity_bits)
+    points = sorted((p for each in listed for p in each.settled), key=lambda p: p.capacity_bits)
+    gaps = {p.capacity_bits: p.store_optimum - p.reference.cost for p in points if p.store_optimum}
+    if gaps := {bits: gap for bits, gap in gaps.items() if gap > _ROUNDING}:
+        ax.plot(list(gaps), list(gaps.values()), "+", color=BOUND_COLOUR, ms=7, label="exact J*")
+    if (converse := listed[0].converse) and converse.constant and points:
+        bits = np.geomspace(points[0].capacity_bits, points[-1].capacity_bits)
+        label = "limit for any scheduler" + ("" if converse.margin_bits else ", at large stores")
+        ax.plot(bits, converse.least_gap(bits), color=BOUND_COLOUR, lw=1, label=label)
+    return _finish(ax, "store K_max (bits)", _GAP)
 
 
 @house_style()
@@ -189,9 +222,9 @@ def plot_sweep_tradeoff(sweeps: Sweeps, ax: Axes | None = None) -> Axes:
 
 @house_style()
 def draw_sweep(sweep: Sweeps, figure: Figure) -> None:
-    """Draw four panels: the gap, the backlog, the trade-off, and the cost or the key deficit.
+    """Draw the cost, the gap, the backlog and the trade-off.
 
-    The key deficit is shown if the store grows.
+    If the store grows, the gap against the store and the key deficit take the place of the cost.
 
     Parameters
     ----------
@@ -210,13 +243,21 @@ def draw_sweep(sweep: Sweeps, figure: Figure) -> None:
     >>> [ax.get_title("left") for ax in figure.axes]
     ['Cost', 'Gap', 'Backlog', 'Trade-off']
     """
-    panels = {"Cost": plot_sweep_cost, "Gap": plot_sweep_gap, "Backlog": plot_sweep_backlog}
+    panels = {
+        "Cost": plot_sweep_cost,
+        "Gap": plot_sweep_gap,
+        "Gap against the store": plot_sweep_store,
+        "Backlog": plot_sweep_backlog,
+        "Key deficit": plot_sweep_deficit,
+        "Trade-off": plot_sweep_tradeoff,
+    }
+    layout: Any = [["Cost", "Gap"], ["Backlog", "Trade-off"]]
     if _listed(sweep)[0].grow_store:
-        panels = {title: panels[title] for title in ("Gap", "Backlog")}
-        panels["Key deficit"] = plot_sweep_deficit
-    panels["Trade-off"] = plot_sweep_tradeoff
-    for (title, plot), ax in zip(panels.items(), figure.subplots(2, 2).flat, strict=True):
-        plot(sweep, ax).set_title(title)
+        below = ["Backlog"] * 2 + ["Key deficit"] * 2 + ["Trade-off"] * 2
+        layout = [["Gap"] * 3 + ["Gap against the store"] * 3, below]
+    for title, ax in figure.subplot_mosaic(layout).items():
+        panels[title](sweep, ax).set_title(title)
+    _one_legend(figure)
 
 
 @house_style()
@@ -224,10 +265,37 @@ def draw_laws(own: Sweep, example: Sweep | None, figure: Figure) -> None:
     """A growing store's gap, beside its growing queue or beside an example of the 1/V law."""
     shown = example or own
     growing = plot_sweep_backlog if shown.grows("backlog") else plot_sweep_deficit
-    panels = [(plot_sweep_gap, shown, "gap"), (growing, shown, "backlog")]
-    panels += [(plot_sweep_gap, own, "gap")] if example else []
-    for (plot, result, what), ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
+    second = (plot_sweep_store, "gap") if shown.converse_constant else (growing, "backlog")
+    panels = [(shown, plot_sweep_gap, "gap"), (shown, *second)]
+    draw_panels(panels + ([(own, plot_sweep_gap, "gap")] if example else []), figure)
+
+
+@house_style()
+def draw_panels(
+    panels: Sequence[tuple[Sweep, Callable[[Sweeps, Axes], Axes], str]], figure: Figure
+) -> None:
+    """In one row. Each is a sweep, a function that plots it, and a word for what that shows."""
+    for (result, plot, what), ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
         plot(result, ax).set_title(plain(f"{result.scenario.name}: {what}"))
+    _one_legend(figure)
+
+
+def _one_legend(figure: Figure) -> None:
+    """Above the panels, where it hides no line."""
+    legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
+    for legend in legends:
+        legend.remove()
+    if legends:
+        legend_above(figure, columns=4)
+
+
+def _gaps(ax: Axes, sweeps: Sequence[Sweep], x: Callable[[SweepPoint], float]) -> None:
+    _curves(ax, sweeps, x, _drawn_gap)
+    for sweep in sweeps:
+        if hidden := [p for p in sweep.settled if _is_hidden(p) and p.gap.half_width > 0]:
+            limits = [max(point.gap.high, point.gap.half_width) for point in hidden]
+            colour = colour_of(sweep.policy)
+            ax.plot([x(p) for p in hidden], limits, "v", color=colour, label="upper limit")
 
 
 def _listed(sweeps: Sweeps) -> list[Sweep]:
@@ -266,9 +334,7 @@ def _curves(
         errors = np.nan_to_num([value.half_width for value in values])
         across, on_line = np.where(drawn, across, np.nan), np.where(settled, means, np.nan)
         ax.errorbar(across, on_line, errors, color=colour, elinewidth=0.8)
-        name = plain(sweep.policy) if len(sweeps) > 1 else None
-        if name:
-            ax.plot([], [], marker=marker, color=colour, label=name)
+        ax.plot([], [], marker=marker, color=colour, label=plain(sweep.policy))
         kinds: list[tuple[BoolArray, dict[str, Any]]] = [
             (settled & met, {"marker": marker, "color": colour}),
             (settled & ~met, {"marker": marker, "color": colour, "mfc": "white"}),

@@ -9,9 +9,9 @@ import numpy as np
 from analysis.bounds.optimum import optimum
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.control_variate import FluidPrices
-from analysis.longrun.curve import LowerBound, gap_to, long_run_bound
+from analysis.longrun.curve import LowerBound, Stores, gap_to, long_run_bound
 from analysis.longrun.results import Evaluation, Samples, ran_short
-from analysis.longrun.store import grown_store, total_capacity_bits
+from analysis.longrun.store import total_capacity_bits, with_store
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.estimates import Estimate, estimate, share_of
 from lyapunov_qkd.scenario.model import Scenario
@@ -146,15 +146,16 @@ def whole_run_point(V: float, runs: Sequence[Run], against: RunBounds | LowerBou
 def one_history_points(
     scenario: Scenario,
     schedulers: Mapping[float, Scheduler],
+    stores: Stores,
     seeds: tuple[int, ...],
     bound: LowerBound,
     why_no_long_run: str,
 ) -> list[SweepPoint]:
     """A growing store where there is no long run: whole runs, none of which counts as settled."""
-    stores = {V: grown_store(scenario, scheduler, V) for V, scheduler in schedulers.items()}
+    grown = {V: with_store(scenario, bits) for V, bits in stores.items()}
 
     def run(trace: Trace, V: float) -> Run:
-        return simulate(replace(trace, scenario=stores[V]), schedulers[V])
+        return simulate(replace(trace, scenario=grown[V]), schedulers[V])
 
     runs = paired_runs(scenario, {V: V for V in schedulers}, seeds, run, "Sweeping")
     notes = (f"There is no long run: {why_no_long_run}.",)

@@ -1,5 +1,6 @@
 """Sweeps with their report."""
 
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 
+_KEPT = ".lqkd-points"
+
 
 def report_sweeps(
     out: Path | None,
@@ -21,12 +24,16 @@ def report_sweeps(
     parameter: str,
     **options: Any,
 ) -> dict[str, Sweep]:
-    """`sweep` of each scheduler, with one figure and their tables written to `out`."""
+    """`sweep` of each scheduler, with one figure and their tables written to `out`.
+
+    Until the report is there, `out` keeps the finished points.
+    """
     for scheduler in schedulers.values():
         require_parameter(scheduler, parameter)
+    keep = out and out / _KEPT
     with optional_report(out) as write:
         found = {
-            label: sweep(scenario, scheduler, parameter=parameter, **options)
+            label: sweep(scenario, scheduler, parameter=parameter, keep=keep, **options)
             for label, scheduler in schedulers.items()
         }
         first, section = next(iter(found.values())), sweep_section(*found.values())
@@ -34,6 +41,8 @@ def report_sweeps(
         write(
             f"{scenario.name}: sweep of {parameter}", f"{listing(list(found))}.", [section], about
         )
+    if keep:
+        shutil.rmtree(keep, ignore_errors=True)
     return found
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from analysis.longrun.curve import LowerBound, settled_gaps
 from analysis.longrun.law import Measured, ScalingLaw, name_the_law, power_law
+from analysis.sweeps.converse import Converse
 from analysis.sweeps.points import SweepPoint
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated
 from lyapunov_qkd.errors import SolverError
@@ -93,6 +94,9 @@ class Sweep(Tabulated):
         flatters itself.
     link_prices : mapping of str to pair of float
         The range of optimal key prices on each link, unless the LP is infeasible.
+    converse : Converse or None
+        With a growing store on one i.i.d. link, how fast the best scheduler's gap falls: as
+        `constant` / K_max, or by the factor e for each `decay_bits` more of store.
 
     See Also
     --------
@@ -111,11 +115,26 @@ class Sweep(Tabulated):
     B: float | None = None
     confirmation: FreshSeedCheck | None = None
     link_prices: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    converse: Converse | None = None
 
     @property
     def optimal_cost(self) -> float:
         """The cost per slot of `reference`. It is a lower bound, and need not be J* itself."""
         return self.reference.cost
+
+    @property
+    def converse_constant(self) -> float | None:
+        """The limit of K_max (J* - J_fluid), or None where the gap of J* follows no such law."""
+        return self.converse.constant if self.converse else None
+
+    def store_ratio(self, point: SweepPoint) -> Estimate | None:
+        """The point's store, over the `converse_constant` / gap that the best scheduler needs.
+
+        None where there is no such constant, or noise hides the gap.
+        """
+        if not (self.converse_constant and point.settled and point.gap.low > 0):
+            return None
+        return point.gap.scaled(point.capacity_bits / self.converse_constant)
 
     @property
     def settled(self) -> tuple[SweepPoint, ...]:
@@ -167,10 +186,11 @@ class Sweep(Tabulated):
             "reference": self.reference.name,
             "optimal_cost": self.optimal_cost,
             "best_V": self.best.V if self.settled and not self.grow_store else None,
+            "converse_constant": self.converse_constant,
             "law": self.law,
             "backlog_law": self.growth_of("backlog"),
             "deficit_law": self.growth_of("deficit_bits"),
-            "points": [point.to_dict() for point in self.points],
+            "points": [p.to_dict() | {"store_ratio": self.store_ratio(p)} for p in self.points],
         }
 
     @property
@@ -200,6 +220,8 @@ class Sweep(Tabulated):
         row |= {"cost J": point.cost, "gap": point.gap, "gap against": point.reference.name}
         if any(other.store_optimum is not None for other in self.points):
             row["J* of this store"] = np.nan if point.store_optimum is None else point.store_optimum
+        if self.converse_constant:
+            row["times the best store"] = self.store_ratio(point) or np.nan
         row |= {"backlog": point.backlog, "deficit Z (bits)": point.deficit_bits}
         row["short slots"] = Percent(point.short_share)
         if point.blocked_share is not None:

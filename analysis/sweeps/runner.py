@@ -6,22 +6,37 @@ is U-shaped, and the sweep finds the best V.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
 
 from analysis.bounds.drift import dpp_constant, not_iid
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from analysis.longrun.control_variate import FluidPrices
-from analysis.longrun.curve import LowerBound, evaluate_at_each_V, long_run_bound
+from analysis.longrun.curve import CurveRunner, LowerBound, Stores, long_run_bound
 from analysis.longrun.cycles import has_steady_state, why_no_long_run
-from analysis.longrun.estimator import SEEDS, EvaluationEffort
+from analysis.longrun.estimator import SEEDS, EvaluationEffort, evaluate_cases
 from analysis.longrun.link_prices import optimal_link_prices
-from analysis.longrun.store import growing_range, link_sigmas, with_sigmas_held
+from analysis.longrun.store import (
+    StoreRule,
+    growing_bits,
+    growing_range,
+    link_sigmas,
+    store_rule,
+    with_sigmas_held,
+)
+from analysis.sweeps.converse import converse_of
+from analysis.sweeps.kept import KeptPoints
 from analysis.sweeps.points import SweepPoint, long_run_point, one_history_points, whole_run_point
 from analysis.sweeps.results import FreshSeedCheck, Sweep, candidates
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, paired_difference
+from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -50,6 +65,8 @@ def sweep(
     long_run: bool | None = None,
     budget_slots: int | None = None,
     simulate: bool = False,
+    store: str | StoreRule | None = None,
+    keep: str | os.PathLike[str] | None = None,
 ) -> Sweep:
     """Measure a scheduler's cost and backlog at each V, on shared traces.
 
@@ -81,6 +98,11 @@ def sweep(
         The most slots of each long run, as in `evaluate`.
     simulate : bool, default False
         Use runs even where the scheduler's Markov chain could be solved.
+    store : str or callable, optional
+        Each link's capacity in bits as a rule in V, such as ``"80*V+16"`` or a function of V.
+        It implies `grow_store`, and the stores are not enlarged.
+    keep : str or Path, optional
+        A folder that gets each point as it finishes. The same call then goes on from those.
 
     Returns
     -------
@@ -96,7 +118,12 @@ def sweep(
     """
     effort = EvaluationEffort(seeds, budget_slots, 0 if simulate else _MOST_CHAIN_STATES)
     scenario, scheduler = load_scenario(scenario), get_scheduler(policy)
-    return sweep_with(effort, scenario, scheduler, V, grow_store, parameter, bounds, long_run)
+    rule = store_rule(store) if isinstance(store, str) else store
+    kept = None if keep is None else KeptPoints(Path(keep).expanduser())
+    grow_store = grow_store or rule is not None
+    return sweep_with(
+        effort, scenario, scheduler, V, grow_store, parameter, bounds, long_run, rule, kept
+    )
 
 
 def sweep_with(
@@ -108,8 +135,15 @@ def sweep_with(
     parameter: str = "V",
     bounds: RunBounds | None = None,
     long_run: bool | None = None,
+    rule: StoreRule | None = None,
+    kept: KeptPoints | None = None,
 ) -> Sweep:
     require_parameter(scheduler, parameter)
+    if grow_store and scenario.has_lifetime:
+        raise InputError(
+            "a store cannot grow with V where key expires, since it holds no more than one "
+            "lifetime's key; leave out lifetime_s, or keep the store fixed"
+        )
     if not may_run_on(scenario, scheduler):
         prepared_for(scenario, scheduler)  # refuses it by name
     if isinstance(scheduler, Dpp) and (grow_store or parameter == "V"):
@@ -136,16 +170,28 @@ def sweep_with(
         bounds = bounds if bounds and bounds.seeds == seeds else run_bounds(scenario, seeds)
         reference = LowerBound("hindsight bound", bounds.mean.mean)
 
+    def whole_runs(each: Mapping[float, Scheduler], on: tuple[int, ...]) -> list[SweepPoint]:
+        if grow_store and why_no_long:
+            stores = _stores(scenario, each, rule)
+            return one_history_points(scenario, each, stores, on, reference, why_no_long)
+        runs = paired_runs(scenario, each, on, simulate_run, "Sweeping")
+        against = bounds if bounds and on == seeds else reference  # fresh seeds give only costs
+        return [whole_run_point(value, runs[value], against) for value in each]
+
     def measure(values: list[float], on: tuple[int, ...]) -> list[SweepPoint]:
         each = {value: scheduler.with_parameters(**{parameter: value}) for value in values}
         if long_run:
-            found = evaluate_at_each_V(prices, each, replace(effort, seeds=on), grow_store)
+            evaluate = kept.evaluate if kept else evaluate_cases
+            runner = CurveRunner(prices, each, replace(effort, seeds=on), evaluate)
+            grow = runner.in_stores if rule else runner.in_ample_stores
+            found = grow(_stores(scenario, each, rule)) if grow_store else runner.in_own_store()
             return [long_run_point(value, found[value], prices, grow_store) for value in values]
-        if grow_store and why_no_long:
-            return one_history_points(scenario, each, on, reference, why_no_long)
-        runs = paired_runs(scenario, each, on, simulate_run, "Sweeping")
-        against = bounds if bounds and on == seeds else reference  # fresh seeds give only costs
-        return [whole_run_point(value, runs[value], against) for value in values]
+        if kept is None or grow_store:
+            return whole_runs(each, on)
+        return [
+            kept.once(scenario, one, (value, on, seeds), partial(whole_runs, {value: one}, on))[0]
+            for value, one in each.items()
+        ]
 
     points = measure(values, seeds)
     for _ in range(_MOST_EXTENSIONS if V is None and not grow_store else 0):
@@ -175,7 +221,27 @@ def sweep_with(
         dpp_constant(scenario, link_sigmas(scenario, scheduler)) if has_theorem else None,
         confirmation,
         ranges,
+        converse_of(scenario) if grow_store and long_run else None,
     )
+
+
+def _stores(
+    scenario: Scenario, schedulers: Mapping[float, Scheduler], rule: StoreRule | None
+) -> Stores:
+    """A scheduler's own V counts before its key, which may be a value of another parameter."""
+    stores, reserve_bits = {}, int(scenario.network.reserve_bits.max())
+    for value, scheduler in schedulers.items():
+        V = vars(scheduler).get("V", value)
+        if rule is None:
+            stores[value] = growing_bits(scenario, scheduler, V)
+        elif reserve_bits < (bits := rule(V)) <= MAX_BITS:
+            stores[value] = np.full(len(scenario.stores), math.ceil(round(bits, 6)))
+        else:
+            raise InputError(
+                f"the store's rule gives {bits:g} bits at V = {V:g}; it must give more than the "
+                f"reserve of {reserve_bits:,}, and at most {MAX_BITS:,}"
+            )
+    return stores
 
 
 def _is_long_run(

@@ -11,28 +11,58 @@ from analysis.report.content import Heading, Plot, Section
 from analysis.sweeps.plots import draw_sweep
 from analysis.sweeps.points import SweepPoint
 from analysis.sweeps.results import Sweep, candidates
-from lyapunov_qkd.display.tables import Percent, Table, listing, show
+from lyapunov_qkd.display.tables import Percent, Table, listing, rounded, show
 from lyapunov_qkd.estimates import show_exponent
 
 _SAME_COST = 1e-12
+_SHARP = 0.15  # the widest interval of a ratio that is quoted, as a share of it
+_ON_THE_RATIO = (
+    "The ratio to the best store counts all of the capacity, used or not. The automatic store is "
+    "twice what dpp uses; --store sets your own rule."
+)
 _ON_THE_METHOD = "Simulated", "U is cut off"  # notes that the table's method column stands for
 
 
 def sweep_section(*results: Sweep) -> Section:
-    """Sweeps of one kind and scenario, in one table and one figure."""
-    first = results[0]
+    """Sweeps of one kind and scenario, in one figure. Several have one table to compare them."""
+    first, names = results[0], [result.policy for result in results]
+    results = tuple(
+        replace(result, policy=f"{result.policy} ({number})")
+        if names.count(result.policy) > 1
+        else result
+        for number, result in enumerate(results, start=1)
+    )
     store = "a store that grows with V" if first.grow_store else "the store fixed"
     caption = f"{listing([result.policy for result in results])} with {store} ({first.basis})."
-    tables = [replace(result.overview(), folded=True) for result in results]
-    name = tables[0].name if len(results) == 1 else "sweep"
+    table = replace(first.overview(), folded=True) if len(results) == 1 else _comparison(results)
     body: list[str | Table | Plot] = [
-        *_summary(results, f"{name}-summary", caption),
+        *_summary(results, f"{table.name}-summary", caption),
         *_method(first),
-        Plot(name, caption, partial(draw_sweep, results), (7.2, 5.2)),
-        *tables,
+        Plot(table.name, caption, partial(draw_sweep, results), (7.6, 5.6)),
+        table,
     ]
     caveats = [f"{result.policy}: {caveat}" for result in results for caveat in _caveats(result)]
-    return Section(f"Sweep of {first.parameter}", " ".join(map(_headline, results)), body, caveats)
+    headline = " ".join([*map(_headline, results), *_best_possible(first)])
+    return Section(f"Sweep of {first.parameter}", headline, body, caveats)
+
+
+def _comparison(results: Sequence[Sweep]) -> Table:
+    """A row for each value, with the settled points of every scheduler side by side."""
+    first = results[0]
+    quantities = {"cost J": "cost", "gap": "gap", "backlog": "backlog"}
+    if first.grow_store:
+        quantities = {"store (bits)": "capacity_bits"} | quantities
+    rows = []
+    for V in sorted({point.V for result in results for point in result.points}):
+        at = {r.policy: p for r in results for p in r.settled if p.V == V}
+        cells = {
+            f"{heading}, {r.policy}": getattr(at[r.policy], name) if r.policy in at else None
+            for heading, name in quantities.items()
+            for r in results
+        }
+        rows.append({first.parameter: V} | cells)
+    caption = f"At each {first.parameter} ({first.basis}). A cell is empty if no value settled."
+    return Table("sweep", caption, rows)
 
 
 def sweeps_section(sweeps: Sequence[Sweep]) -> Section:
@@ -70,10 +100,16 @@ def _headline(result: Sweep) -> str:
         return f"No value of {name} gives a long-run cost of {policy}. {result.points[0].notes[0]}"
     if result.grow_store:
         last, store = result.settled[-1], "grows with V" if name == "V" else f"suits each {name}"
-        return (
+        text = (
             f"With a store that {store}, the long-run gap of {policy} to the {last.reference.name} "
             f"is {_gap_text(last)} at {_at(result, [last.V])}. {result.law.in_words(name)}"
         )
+        if point := _sharpest_large_store(result):
+            text += (
+                f" At {_at(result, [point.V])} its store of {point.capacity_bits:,} bits is "
+                f"{result.store_ratio(point):.2f} times what the best scheduler needs for that gap."
+            )
+        return text
     same, shown = _same_as_best(result), _reported(result)
     where = f"does best at {_at(result, [result.best.V])}"
     if len(same) == len(result.settled) > 1:
@@ -87,14 +123,38 @@ def _headline(result: Sweep) -> str:
     return f"{setting} with this store, {policy} {where}: {cost}{missed}."
 
 
+def _sharpest_large_store(result: Sweep) -> SweepPoint | None:
+    ratios = [(point, result.store_ratio(point)) for point in reversed(result.points)]
+    return next((p for p, r in ratios if r and r.half_width <= _SHARP * r.mean), None)
+
+
+def _best_possible(result: Sweep) -> list[str]:
+    """What the converse says of every scheduler."""
+    if (converse := result.converse) is None or converse.constant == 0:
+        return []
+    if converse.constant and converse.margin_bits:
+        least = f"{converse.constant:.4g} / (K_max + {show(converse.margin_bits)})"
+        return [f"No scheduler's gap is under {least}."]
+    if converse.constant:
+        return [f"With a large store no scheduler's gap is under {converse.constant:.4g} / K_max."]
+    unique = result.key_prices and result.key_prices[0] == result.key_prices[1]
+    why = (
+        "The key price is unique" if unique else "A quota binds, and its debt can stand in for key"
+    )
+    if not converse.decay_bits:
+        return [f"{why}, and with a large enough store the best scheduler has no gap."]
+    return [
+        f"{why}, so in the end the best scheduler's gap falls exponentially: by the factor e for "
+        f"each {rounded(converse.decay_bits)} bits more of store."
+    ]
+
+
 def _summary(results: Sequence[Sweep], name: str, caption: str) -> list[Table]:
     """A column for each scheduler that has a settled point."""
     rows: dict[str, dict[str, Any]] = {}
-    policies = [result.policy for result in results]
-    for number, result in enumerate(results, start=1):
-        column = result.policy + (f" ({number})" if policies.count(result.policy) > 1 else "")
+    for result in results:
         for quantity, value in _facts(result).items() if result.settled else ():
-            rows.setdefault(quantity, {"quantity": quantity})[column] = value
+            rows.setdefault(quantity, {"quantity": quantity})[result.policy] = value
     return [Table(name, caption, list(rows.values()))] if rows else []
 
 
@@ -170,7 +230,8 @@ def _doubts_on_the_best(result: Sweep) -> Iterator[str]:
 
 def _method(result: Sweep) -> list[str]:
     if result.steady_state:
-        return [_expected_law(result)] if result.grow_store and result.parameter == "V" else []
+        expected = [_expected_law(result)] if result.grow_store and result.parameter == "V" else []
+        return expected + [_ON_THE_RATIO] * bool(result.converse_constant)
     if result.grow_store:
         return [
             "These are whole runs, and the fluid value is no bound on them: a large store starts "
@@ -196,7 +257,7 @@ def _expected_law(result: Sweep) -> str:
     if any(low < high for low, high in prices):
         return (
             "The fluid LP has a range of optimal key prices. The deficit of dpp wanders freely "
-            "over it, so with random traffic or key its gap may fall as 1/V and no faster."
+            "over it, so with random traffic or key it may lose in proportion to 1/V at every V."
         )
     return (
         "The fluid LP has one optimal price for a link's key. The deficit of dpp is drawn to it, "

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from analysis.figures.charts import log_axis
 from lyapunov_qkd.display.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new, house_style, plain
 from lyapunov_qkd.errors import InputError
 
@@ -46,9 +47,9 @@ def plot_claim(result: "ClaimResult", ax: "Axes | None" = None) -> "Axes":
     ax = axes_or_new(ax)
     (_draw_bars if chart.categories else _draw_curves)(ax, chart)
     if chart.log_x:
-        ax.set_xscale("log")
+        log_axis(ax, "x")
     if chart.log_y and any(0 < y < np.inf for series in chart.series for y in series.y):
-        ax.set_yscale("log")
+        log_axis(ax, "y")
     ax.set(xlabel=chart.x_label, ylabel=chart.y_label)
     ax.set_title(f"{plain(result.subject)}: {result.outcome}")
     ax.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.45, -0.2), ncols=2, columnspacing=1)

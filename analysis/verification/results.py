@@ -163,11 +163,13 @@ class Chart:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What testing one claim yields."""
+    """What testing one claim yields. Without `about_scheduler`, only findings other than those on
+    the claim as written depend on the scheduler."""
 
     assumptions: Sequence[Assumption]
     findings: Sequence[Finding] = ()
     chart: Chart | None = None
+    about_scheduler: bool = True
 
 
 @dataclass(frozen=True)
@@ -192,7 +194,8 @@ class ClaimResult(Tabulated):
     chart : Chart or None
         The numbers that `plot_claim` draws.
     about_scheduler : bool
-        If False, the claim is about the scenario, and is the same for every scheduler.
+        If False, the verdict is the same for every scheduler: the claim is about the scenario, or
+        holds for every schedule, or is refuted by a constructed case.
 
     See Also
     --------

@@ -320,13 +320,15 @@ def examine(
     sampling: SamplingPlan,
 ) -> list[ClaimResult]:
     environment, results = Environment(scenario, sampling), []
-    for label in steps(schedulers, "Scheduler"):
-        system = SystemUnderTest(environment, label, schedulers[label])
+    systems: list[SystemUnderTest] = []
+    systems += [SystemUnderTest(environment, *each, systems) for each in schedulers.items()]
+    for system in systems:
         if scenario.is_network:
             _ = system.history  # a run refuses a scheduler that reads a single store, by name
         system.scheduler.prepared(scenario)  # its refusal of the user's own scenario is an error
         for V in sampling.V or ():
             system.at(V)  # and so is its refusal of the user's own V
+    for system in steps(systems, "Scheduler"):
         results += [judge(system, claim) for claim in steps(claims, "Claim")]
     return results
 
@@ -350,7 +352,7 @@ def judge(system: SystemUnderTest, claim: str) -> ClaimResult:
         assumptions=tuple(evidence.assumptions),
         findings=tuple(map(naming_the_claim, evidence.findings)),
         chart=evidence.chart,
-        about_scheduler=tested.about_scheduler,
+        about_scheduler=tested.about_scheduler and evidence.about_scheduler,
     )
 
 

@@ -23,31 +23,33 @@ from lyapunov_qkd.display.tables import Table, counted, listing
 COUNTEREXAMPLE_FOLDER = "counterexamples"
 _PANELS_IN_A_ROW = 3
 _SLOTS_SHOWN = 20
+_DECIDING = Role.AS_WRITTEN, "assumption"
 
 
 def report_section(
     verification: Verification, results: Sequence[ClaimResult], title: str
 ) -> Section:
     """The section for one scenario's `results`."""
-    results = distinct(results)
-    body: list[str | Table | Plot] = [verdict_table(results), method_note(verification)]
-    by_claim = _grouped(results, "claim").values()
-    for found in sorted(by_claim, key=lambda found: not any(map(_applies, found))):
+    body: list[str | Table | Plot] = [*verdict_tables(results), method_note(verification)]
+    for found in sorted(
+        _grouped(results, "claim").values(), key=lambda found: not any(map(_applies, found))
+    ):
         body += Heading(found[0].claim), _reasons(found), *_figure(found), _findings(found)
-    examples = [
-        ({"Claim": r.claim, "Scheduler": r.subject, "Finding": f.name}, f.counterexample)
+    examples = {
+        (r.claim, f.counterexample.policy, f.name): f.counterexample
         for r in results
         for f in r.findings
         if isinstance(f.counterexample, Counterexample)
-    ]
-    if rows := [row | {"Command": example.command} for row, example in examples]:
+    }
+    headings = "Claim", "Scheduler", "Finding", "Command"
+    if rows := [dict(zip(headings, (*k, e.command), strict=True)) for k, e in examples.items()]:
         caption = f"Each refutation again, run in the folder {COUNTEREXAMPLE_FOLDER}"
         body.append(Table("counterexamples", caption, rows, folded=True))
-    files = {f"{COUNTEREXAMPLE_FOLDER}/{e.file_name}": e.yaml for _, e in examples}
-    supported = sum(result.verdict is Verdict.SUPPORTED for result in results)
+    files = {f"{COUNTEREXAMPLE_FOLDER}/{e.file_name}": e.yaml for e in examples.values()}
+    supported = sum(result.verdict is Verdict.SUPPORTED for result in distinct(results))
     headline = (
         f"Refuted: {_claims_with(results, Verdict.REFUTED) or 'no claim'}. "
-        f"Supported: {supported} of {counted(len(results), 'verdict')}."
+        f"Supported: {supported} of {counted(len(distinct(results)), 'verdict')}."
     )
     caveats = [
         f"{verdict.capitalize()}: {claims}."
@@ -66,11 +68,11 @@ def report_section(
 def terminal_summary(found: Verification, every_finding: bool) -> Iterator[str | Table]:
     """The sections' tables, with each scenario's verdicts last, where they stay in sight."""
     for scenario, results in by_scenario(found).items():
-        for alike in _grouped(distinct(results), "claim").values():
+        for alike in _grouped(results, "claim").values():
             yield _reasons(alike)
             if every_finding:
                 yield _findings(alike)
-        yield verdict_table(results)
+        yield from verdict_tables(results)
         yield from report_section(found, results, scenario).conclusions
     yield method_note(found)
     if not every_finding:
@@ -146,36 +148,34 @@ def by_scenario(verification: Verification) -> dict[str, list[ClaimResult]]:
     return _grouped(verification.claims, "scenario")
 
 
-def verdict_table(results: Sequence[ClaimResult]) -> Table:
-    """Claims down and schedulers across, for one scenario."""
-    scenario, own = results[0].scenario, [r for r in results if r.about_scheduler]
-    rows = [
+def verdict_tables(results: Sequence[ClaimResult]) -> list[Table]:
+    """For one scenario: claims down and schedulers across, and then a row for each other claim."""
+    scenario, shared = results[0].scenario, distinct(r for r in results if not r.about_scheduler)
+    own = [
         {"Claim": claim} | {r.subject: r.outcome for r in found}
-        for claim, found in _grouped(own or results, "claim").items()
+        for claim, found in _grouped([r for r in results if r.about_scheduler], "claim").items()
     ]
-    caption = " ".join([f"Verdicts on {scenario}.", *(_of_the_scenario(results) if own else [])])
-    return Table(f"verdicts-{scenario}", caption, rows)
-
-
-def _of_the_scenario(results: Sequence[ClaimResult]) -> list[str]:
-    """A sentence on each claim that is not about a scheduler, and on its parts if they differ."""
-    sentences = []
-    for result in (r for r in distinct(results) if not r.about_scheduler):
+    rows = []
+    for result in shared:
         parts = [f for f in result.findings if f.role is Role.AS_WRITTEN]
-        said = ", ".join(f"{f.name.lower()} is {f.outcome}" for f in parts)
-        sentences.append(
-            f"The {result.claim} does not depend on the scheduler: {said or result.outcome}."
-        )
-    return sentences
+        outcomes = {f"{result.claim}: {f.name.lower()}": f.outcome for f in parts}
+        outcomes = outcomes if len(parts) > 1 else {result.claim: result.outcome}
+        rows += [{"Claim": claim, "Verdict": outcome} for claim, outcome in outcomes.items()]
+    tables = (
+        Table(f"verdicts-{scenario}", f"Verdicts on {scenario}.", own),
+        Table(f"shared-verdicts-{scenario}", "These do not depend on the scheduler.", rows),
+    )
+    return [table for table in tables if table.rows]
 
 
 def _claims_with(results: Sequence[ClaimResult], verdict: Verdict) -> str:
-    """`cost-gap and quotas for fifo; zero-timeout for dpp and fifo`."""
+    """`cost-gap and quotas for dpp and fifo; zero-timeout`."""
     by_whom: dict[str, list[str]] = {}
-    for claim, found in _grouped([r for r in results if r.verdict is verdict], "claim").items():
-        whom = listing([r.policy if r.about_scheduler else r.subject.lower() for r in found])
+    judged = [result for result in distinct(results) if result.verdict is verdict]
+    for claim, found in _grouped(judged, "claim").items():
+        whom = listing([r.policy for r in found if r.about_scheduler])
         by_whom.setdefault(whom, []).append(claim)
-    return "; ".join(f"{listing(claims)} for {whom}" for whom, claims in by_whom.items())
+    return "; ".join(listing(c) + (whom and f" for {whom}") for whom, c in by_whom.items())
 
 
 def _applies(result: ClaimResult) -> bool:
@@ -186,7 +186,7 @@ def _reasons(found: Sequence[ClaimResult]) -> Table:
     """Why one claim got each verdict. Schedulers with the same reason share a row."""
     rows = [
         {"Scheduler": listing([r.subject for r in alike]), "Verdict": outcome, "Why": reason}
-        for outcome, judged in _grouped(found, "outcome").items()
+        for outcome, judged in _grouped(distinct(found), "outcome").items()
         for reason, alike in _grouped(judged, "reason").items()
     ]
     first = found[0]
@@ -194,7 +194,7 @@ def _reasons(found: Sequence[ClaimResult]) -> Table:
 
 
 def _figure(found: Sequence[ClaimResult]) -> list[Plot]:
-    if not (charted := [result for result in found if result.chart and _applies(result)]):
+    if not (charted := [r for r in distinct(found) if r.chart and _applies(r)]):
         return []
     claim, columns = found[0].claim, min(len(charted), _PANELS_IN_A_ROW)
     size_in = max(4.5, 3.0 * columns), 3.4 * -(-len(charted) // columns)
@@ -204,13 +204,25 @@ def _figure(found: Sequence[ClaimResult]) -> list[Plot]:
 
 def _findings(found: Sequence[ClaimResult]) -> Table:
     answers = {True: "holds", False: "fails", None: "not settled"}
-    rows = [
-        {"Scheduler": r.subject, "Test": test, "Role": role, "Result": said, "Evidence": why}
-        for r in found
-        for test, role, said, why in (
+    whose: dict[tuple[str, ...], dict[str, None]] = {}
+    for r in found:
+        shared = r.claim == "supply-condition"  # none of its findings is about a scheduler
+        for entry in (
             *((f.name, str(f.role), f.outcome, f.evidence) for f in r.findings),
             *((a.statement, "assumption", answers[a.holds], a.detail) for a in r.assumptions),
-        )
+        ):
+            whose.setdefault(entry, {})[
+                r.subject if shared or entry[1] in _DECIDING else r.policy
+            ] = None
+    rows = [
+        {
+            "Scheduler": listing(list(names)),
+            "Test": test,
+            "Role": role,
+            "Result": said,
+            "Evidence": why,
+        }
+        for (test, role, said, why), names in whose.items()
     ]
     claim, scenario = found[0].claim, found[0].scenario
     caption = f"All findings and assumptions of {claim}"

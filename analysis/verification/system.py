@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -13,6 +13,7 @@ import numpy as np
 from analysis.bounds.drift import not_iid
 from analysis.chains.proofs import Proof
 from analysis.longrun.control_variate import FluidPrices
+from analysis.longrun.cycles import why_no_long_run
 from analysis.report.output import jsonable
 from analysis.verification.results import (
     ANY_SCHEDULER,
@@ -146,6 +147,7 @@ class SystemUnderTest(_Remembering):
     environment: Environment
     label: str
     scheduler: Scheduler
+    peers: Sequence["SystemUnderTest"] = ()  # all that are judged together, this one among them
 
     @property
     def scenario(self) -> Scenario:
@@ -216,7 +218,8 @@ class SystemUnderTest(_Remembering):
         """The scenario's own length where time has a meaning in it, within reason."""
         if not self.environment.not_iid:
             return self.longest_slots
-        return min(self.scenario.slots, self.most_slots)
+        least = 0 if why_no_long_run(self.scenario) else LEAST_BUDGET_SLOTS
+        return min(max(least, self.scenario.slots), self.most_slots)
 
     def seeds_for(self, slots: int, least: int = 3) -> tuple[int, ...]:
         """Fewer seeds for runs longer than the budget."""
@@ -252,6 +255,19 @@ class SystemUnderTest(_Remembering):
         named = () if self is self.environment.witness else ("--policy", _policy_argument(own))
         example = Counterexample(scenario, self.label, (*named, *self.sampling.options))
         return Finding(name, role, verdict, evidence, numbers, example, proved)
+
+    def for_every_schedule(
+        self, proof: str, checks: Sequence[Finding]
+    ) -> tuple[list[Finding], bool]:
+        """The findings on a theorem, and whether its verdict is this scheduler's own.
+
+        The `checks` on a run test the simulator, and decide only if one of them fails.
+        """
+        if any(check.verdict is Verdict.REFUTED for check in checks):
+            return list(checks), True
+        text = f"It holds for every schedule: {proof}."
+        theorem = Finding("Theorem", Role.AS_WRITTEN, Verdict.SUPPORTED, text, proved=True)
+        return [*(replace(check, role=Role.VARIANT) for check in checks), theorem], False
 
     def in_every_state(self, name: str, role: Role, proof: Proof) -> Finding:
         numbers: dict[str, Any] = {**proof.numbers, "path": proof.counterexample}

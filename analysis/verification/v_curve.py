@@ -1,26 +1,33 @@
-"""The values of V at which Theorem 2 is tested, and the sweep over them."""
+"""The values of V and the stores with which Theorem 2 is tested. All schedulers share them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from analysis.bounds.drift import dpp_constant
 from analysis.longrun.curve import (
+    CurveRunner,
     GapPoint,
     LowerBound,
-    evaluate_at_each_V,
+    Stores,
+    capacities,
     long_run_bound,
+    rising,
     settled_gaps,
 )
 from analysis.longrun.cycles import cycle_slots
-from analysis.longrun.store import growing_range, link_sigmas
-from analysis.verification.constants import mean_drift_constant
+from analysis.longrun.results import Evaluation
+from analysis.longrun.store import growing_bits, growing_range, link_sigmas, with_sigmas_held
+from analysis.verification.assumptions import all_hold, of_the_theorems
 from analysis.verification.long_run import RAISE_THE_BUDGET, effort_for, exactly
 from analysis.verification.system import REFUSALS, SystemUnderTest, if_possible
+from lyapunov_qkd.schedulers.base import Scheduler
 
 FIXED, GROWING = "Fixed store", "Growing store"
 _V_RATIO = 4.0
-_V_POWERS = range(-2, 6)
+_MOST_STORES = 6
+_V_POWERS = range(-2, 7)
 _LONG_CYCLE, _MOST_LONG_VALUES = 10_000, 5  # where each V is dear, every other one is tried
 
 
@@ -44,47 +51,88 @@ def v_list(values: tuple[float, ...] | list[float]) -> str:
 
 
 def v_values(system: SystemUnderTest) -> list[float]:
-    """The user's, or from where B / V says nothing to where it is a thousandth of the cost of
-    sending nothing. With cycles: up to a store that evens out a whole one."""
-    if system.sampling.V is not None:
-        return sorted(set(system.sampling.V))
+    """The common values that the scheduler accepts. Without a V, only large stores matter."""
+    values = _common_values(system)
+    if system.weight is None and system.sampling.V is None:
+        return values[-_MOST_STORES:]
+    return [V for V in values if if_possible(partial(system.at, V)) is not None]
+
+
+def _common_values(system: SystemUnderTest) -> list[float]:
+    given = system.sampling.V
+    return usual_values(system) if given is None else sorted(set(given))
+
+
+def usual_values(system: SystemUnderTest) -> list[float]:
+    """From where B / V says nothing to where it is 1 / 4096 of the cost of sending nothing.
+    With cycles: up to a store that evens out a whole one."""
+    system = system.peers[0] if system.peers else system
     scenario = system.scenario
     if system.environment.not_iid:
-        lowest, *_, highest = growing_range(scenario, system.scheduler)
+        lowest, *_, highest = growing_range(scenario, _sized_for(system))
         values = [lowest * _V_RATIO**p for p in range(round(math.log(highest / lowest, 4)) + 1)]
-        if len(values) > _MOST_LONG_VALUES and cycle_slots(scenario) > _LONG_CYCLE:
-            values = values[::2]
-    else:
-        if system.is_dpp:
-            constant = dpp_constant(scenario, link_sigmas(scenario, system.scheduler))
-        else:
-            constant = mean_drift_constant(scenario)
-        scale = scenario.mean_arrivals @ (scenario.table.drop_weight + scenario.table.delay_weight)
-        unit = 2.0 ** round(math.log2(constant / scale)) if scale > 0 else 1.0
-        values = [unit * _V_RATIO**power for power in _V_POWERS]
-    return [V for V in values if if_possible(partial(system.at, V)) is not None]
+        is_dear = len(values) > _MOST_LONG_VALUES and cycle_slots(scenario) > _LONG_CYCLE
+        return values[::2] if is_dear else values
+    constant = dpp_constant(scenario, link_sigmas(scenario, _sized_for(system)))
+    scale = scenario.mean_arrivals @ (scenario.table.drop_weight + scenario.table.delay_weight)
+    unit = 2.0 ** round(math.log2(constant / scale)) if scale > 0 else 1.0
+    return [unit * _V_RATIO**power for power in _V_POWERS]
+
+
+def _sized_for(system: SystemUnderTest) -> Scheduler:
+    """The scheduler under test with the largest sigma, or `dpp` if none has one."""
+    schedulers = [peer.scheduler for peer in system.peers or [system]]
+    return max(
+        (each for each in schedulers if "sigma" in each.parameter_names()),
+        key=lambda each: link_sigmas(system.scenario, each).sum(),
+        default=system.environment.witness.scheduler,
+    )
 
 
 def curves(system: SystemUnderTest) -> list[Curve]:
     """The growing store, which decides, and then the fixed one where that is quick."""
-    both = system.sampling.variants and not system.environment.not_iid
+    both = system.sampling.variants and not system.environment.not_iid and bool(system.weight)
     names = (GROWING, FIXED)[: 1 + both]
     return [system.once(("curve", name), partial(_measure, system, name)) for name in names]
 
 
 def _measure(system: SystemUnderTest, name: str) -> Curve:
-    prices, grow_store = system.environment.prices, name == GROWING
     found, advice = {}, RAISE_THE_BUDGET
-    if (effort := effort_for(system)) is not None:
-        schedulers = {V: system.at(V) for V in v_values(system)}
+    if runner := _runner(system):
         try:
-            found = evaluate_at_each_V(prices, schedulers, effort, grow_store)
+            if name == FIXED:
+                found = runner.in_own_store()
+            else:
+                first, *_ = peers = system.peers or [system]
+                stores, known = first.once("stores", partial(_common_stores, peers))
+                found = runner.in_stores(stores, known.get(system))
         except REFUSALS as error:  # of a store or a V that we chose
             advice = f"The runs failed: {error}."
-    bound = long_run_bound(prices, grow_store)
+    bound = long_run_bound(system.environment.prices, name == GROWING)
     unsettled = tuple(V for V in found if not found[V].settled)
     points = settled_gaps(found, bound.cost, system.sampling.level)
     return Curve(name, points, unsettled, bound, advice)
+
+
+def _runner(system: SystemUnderTest) -> CurveRunner | None:
+    if (effort := effort_for(system)) is None:
+        return None
+    schedulers = {V: with_sigmas_held(system.scenario, system.at(V)) for V in v_values(system)}
+    return CurveRunner(system.environment.prices, schedulers, effort)
+
+
+def _common_stores(
+    peers: Sequence[SystemUnderTest],
+) -> tuple[Stores, dict[SystemUnderTest, dict[float, Evaluation]]]:
+    """At each V, the largest store that any of them needs; and what was measured on the way."""
+    scenario, sized_for, known = peers[0].scenario, _sized_for(peers[0]), {}
+    stores = {V: growing_bits(scenario, sized_for, V) for V in _common_values(peers[0])}
+    for peer in peers:
+        runner = _runner(peer) if peer.weight and all_hold(of_the_theorems(peer)) else None
+        if runner and (found := if_possible(partial(runner.in_ample_stores, stores))):
+            known[peer] = found
+            stores = rising(stores | {V: capacities(found[V]) for V in found})
+    return stores, known
 
 
 def with_exact_costs(system: SystemUnderTest, curve: Curve) -> Curve:

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +11,12 @@ import lyapunov_qkd as lq
 from analysis import sweep
 from analysis.bounds.scenario_bounds import run_bounds
 from analysis.cli import run
+from analysis.figures.charts import log_axis
+from analysis.report import writer
+from analysis.sweeps import kept, runner
 from analysis.sweeps.for_study import law_on_preset
 from analysis.sweeps.section import sweep_section
+from lyapunov_qkd.display.tables import Table
 from oracle.exact.solve import exact_bound
 from oracle.fluid.solve import fluid_bound
 
@@ -237,6 +242,88 @@ def test_schedulers_of_one_name_keep_a_column_each():
     found = [sweep("tiny-balanced", DPP.with_parameters(sigma=s), V=[1]) for s in (2, 4)]
     costs = sweep_section(*found).body[0].rows[1]
     assert [costs["dpp (1)"], costs["dpp (2)"]] == [each.best.cost for each in found]
+
+
+def test_several_schedulers_get_one_table_without_diagnostics():
+    found = [sweep("tiny-balanced", DPP.with_parameters(sigma=s), V=[1, 2]) for s in (2, 4)]
+    _, table = (part for part in sweep_section(*found).body if isinstance(part, Table))
+    assert [row["gap, dpp (2)"] for row in table.rows] == [p.gap for p in found[1].points]
+    assert {column.split(",")[0] for column in table.columns} == {"V", "cost J", "gap", "backlog"}
+
+
+@pytest.mark.parametrize("rule", ["80*V+16", "80 V + 16", "16+8e1*V^1", lambda V: 80 * V + 16])
+def test_a_user_s_rule_sets_the_store(rule):
+    found = sweep("tiny-balanced", DPP, V=[1, 4], store=rule)
+    assert [point.capacity_bits for point in found.points] == [96, 336]
+    assert found.points[1].cost.mean == pytest.approx(0.131597258, abs=1e-8)
+    assert found.store_ratio(found.points[1]).mean == pytest.approx(336 * 0.056597258 / 2.5155)
+
+
+@pytest.mark.parametrize("rule", ["", "80*W", "V-3", "2*", "V+", "0*V"])
+def test_a_rule_that_gives_no_store_is_refused(rule):
+    with pytest.raises(lq.InputError, match="store"):
+        sweep("tiny-balanced", V=[1], store=rule)
+
+
+class ShortAtSmallV(lq.Scheduler):
+    """Refuses a message while the store is 100 bits under full, or at a large V 2 bits."""
+
+    V: float = 1.0
+
+    def send(self, slot):
+        slot.send_otp[0] = min(slot.queue[0], slot.budget_bits)
+
+    def admit(self, slot):
+        if slot.capacity_bits - slot.store_bits > (100 if self.V < 2 else 2):
+            slot.refuse[0] = slot.arrivals[0]
+
+
+def test_the_automatic_store_never_shrinks_with_v():
+    found = sweep(one_message_a_slot(0, 2), ShortAtSmallV, V=[1, 2], grow_store=True)
+    assert 100 < found.points[0].capacity_bits <= found.points[1].capacity_bits
+
+
+@pytest.mark.parametrize(
+    ("flags", "step"),
+    [
+        ("--grow-store --simulate --budget 6000", (kept, "evaluate_cases")),
+        ("--whole-runs --set duration_s=20", (runner, "paired_runs")),
+    ],
+)
+def test_an_interrupted_sweep_goes_on_from_its_finished_points(
+    flags, step, tmp_path, monkeypatch, capsys
+):
+    command = f"sweep tiny --V 0.5,1,2 --seeds 3 --json {flags}".split()
+    compute, calls, stop = getattr(*step), [], [3]
+
+    def counted(*arguments):
+        calls.append(None)
+        if len(calls) in stop:
+            raise KeyboardInterrupt
+        return compute(*arguments)
+
+    monkeypatch.setattr(*step, counted)
+    monkeypatch.setattr(writer, "save_plot", lambda *_: Path(__file__))
+    assert run([*command, "--out", str(tmp_path / "cut")]) == 130
+    stop.clear()
+    answers, counts = [], []
+    for out in ["--out", str(tmp_path / "cut")], ["--out", str(tmp_path / "whole")], []:
+        calls.clear()
+        assert run([*command, *out]) == 0
+        answers.append(json.loads(capsys.readouterr().out))
+        counts.append(len(calls))
+    assert counts[0] == counts[1] - 2
+    assert answers[0] == answers[1] == answers[2]
+    assert not list(tmp_path.glob("*/.lqkd-points"))
+
+
+@pytest.mark.parametrize("ends", [(1.1, 1.3), (2.1, 9), (11, 95), (0.3, 40), (3e-9, 7)])
+def test_a_logarithmic_axis_has_two_labelled_ticks_whatever_its_limits(ends):
+    ax = Figure(figsize=(2, 1)).add_subplot()
+    ax.plot([1, 1e4], [1, 1e4])
+    log_axis(ax)
+    ax.set_ylim(*ends)
+    assert sum(ends[0] <= tick <= ends[1] for tick in ax.get_yticks()) >= 2
 
 
 def test_a_scheduler_without_the_parameter_is_refused():

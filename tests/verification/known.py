@@ -209,7 +209,7 @@ KNOWN = [
     Known("V^-0.8, B = 1", False, GAP, FREE, SLOWER, {"B": 1, "V": [256]}),
     Known("1 / W", True, GAP, FREE, ThinsByW(), open=True),
     Known("1 / W, named", True, GAP, FREE, ThinsByW(), {"weight": "W", "V": [2, 8, 32]}),
-    Known("1 / V, not annotated", True, GAP, FREE, BareV(), open=True),
+    Known("1 / V, not annotated", True, GAP, FREE, BareV(), {"V": [4, 256]}, open=True),
     Known("priority with ample key", True, GAP, FREE, "priority"),
     Known("priority on tiny", False, GAP, "tiny", "priority"),
     Known("dpp, 186 bits", True, GAP, store_of(186), DPP, slow=True),

@@ -4,6 +4,7 @@ import shlex
 
 import pytest
 
+from analysis.chains.values import chain_values
 from analysis.cli import run
 from analysis.verification.results import Verdict
 from analysis.verification.runner import CLAIMS, prove, verify
@@ -54,7 +55,7 @@ def test_the_suite_covers_every_claim_for_the_three_schedulers(capsys, monkeypat
 def test_a_person_sees_the_verdict_and_the_repaired_statement(capsys):
     assert run(["verify", "tiny", "--policy", "fifo", "--claim", "zero-timeout", *QUICK]) == 0
     printed = capsys.readouterr().out
-    assert "Refuted: zero-timeout for fifo. Supported: 0 of 1 verdict." in printed
+    assert "Refuted: zero-timeout. Supported: 0 of 1 verdict." in printed
     assert re.search(r"Real run, repaired +repaired +supported", printed)
 
 
@@ -97,10 +98,10 @@ def test_a_search_prints_its_counterexample_in_full(capsys):
 
 def test_prove_and_verify_give_one_kind_of_result():
     proved = prove("tiny", "priority", B=0.3)
-    tested = verify("tiny", "priority", ["quotas", "delay-tail"], budget_slots=2048)
+    tested = verify("tiny", "priority", "quotas", budget_slots=2048)
     for result in proved.claim("quotas"), tested.result("quotas"):
         assert (result.verdict, result.proved, result.holds) == (Verdict.SUPPORTED, True, True)
-    assert tested.result("delay-tail").holds is None  # supported, but by a run
+    assert verify("tiny", "dpp", "cost-gap", V=[1], budget_slots=2048).claims[0].holds is None
     gap = proved.claim("fluid-gap")
     assert (gap.verdict, gap.holds) == (Verdict.REFUTED, False)
     assert gap.numbers["least_B"] == pytest.approx(0.798941245 - 0.465)
@@ -111,7 +112,7 @@ def test_prove_and_verify_give_one_kind_of_result():
 def test_the_report_section_draws_the_user_s_own_scheduler():
     found = verify("tiny", {"<mine>": "priority"}, budget_slots=2048)
     part = report_section(found, found.claims, "Theorems")
-    assert "<mine>" in part.conclusions[0]
+    assert "<mine>" in " ".join(part.conclusions)
     assert any(name.startswith("counterexamples/") for name in part.files)
     plots = [item for item in part.body if hasattr(item, "draw")]
     assert len(plots) >= 5
@@ -132,12 +133,14 @@ def test_the_supply_condition_is_not_laid_at_a_scheduler_s_door(capsys):
 
 
 def test_a_refutation_against_a_stated_constant_repeats_with_it(tmp_path, capsys, monkeypatch):
-    options = "--policy", "priority", "--claim", "cost-gap", "--V", "2,10", *QUICK
-    (holds,) = answer(capsys, "verify", "tiny", *options, "--B", "2.44")["claims"]
-    (fails,) = answer(capsys, "verify", "tiny", *options, "--B", "2.43", "--out", str(tmp_path))[
-        "claims"
-    ]
-    # priority costs 0.798941 where J* is 0.555095, so at V = 10 it needs B = 2.43846.
+    options = "--policy", "priority", "--claim", "cost-gap", "--V", "0.5,1", *QUICK
+    stores = verify("tiny", "priority", "cost-gap", V=[1], budget_slots=2048).claims[0].numbers
+    # At V = 1, the tighter of the two, B must be at least the gap to the fluid value.
+    least_B = chain_values(stores["points"][0].found.scenario, "priority").cost - 0.465
+    (holds,) = answer(capsys, "verify", "tiny", *options, "--B", str(least_B + 0.001))["claims"]
+    (fails,) = answer(
+        capsys, "verify", "tiny", *options, "--B", str(least_B - 0.001), "--out", str(tmp_path)
+    )["claims"]
     assert [(c["verdict"], c["proved"]) for c in (holds, fails)] == [
         ("supported", True),
         ("refuted", True),
@@ -148,7 +151,7 @@ def test_a_refutation_against_a_stated_constant_repeats_with_it(tmp_path, capsys
 
 
 def test_names_are_escaped_in_a_notebook():
-    found = verify("tiny", {"<b>": "fifo"}, "delay-tail", budget_slots=2048)
+    found = verify("tiny", {"<b>": "fifo"}, "quotas", budget_slots=2048)
     assert "&lt;b&gt;" in found._repr_html_()
     assert "&lt;b&gt;" in found.claims[0]._repr_html_()
 

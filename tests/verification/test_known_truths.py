@@ -28,7 +28,7 @@ def test_a_stated_constant_is_proved_where_every_v_has_a_chain():
 
 
 def test_nothing_is_proved_by_sampling_or_for_every_v():
-    claims = "cost-gap", "backlog-scaling", "drift-bound", "delay-tail"
+    claims = "cost-gap", "backlog-scaling"
     found = verify(known.HALF, known.Thins(scale=0.3), claims, budget_slots=2048, V=[1, 4, 16])
     assert {(result.verdict, result.proved) for result in found.claims} == {("supported", False)}
 

@@ -131,6 +131,17 @@ def test_a_noisy_last_gap_neither_undoes_the_law_nor_hides_a_floor(floor, least,
     assert least <= trends.count("keeps pace") <= most
 
 
+@pytest.mark.parametrize("floor", [0.001, 0.003])
+def test_a_floor_in_the_noise_is_seen_or_lies_under_the_stated_limit(floor):
+    rng, values = np.random.default_rng(0), 4.0 ** np.arange(6)
+    gaps = floor + 0.3 * np.exp(-values / 2)
+    curves = (gaps + rng.normal(0, 0.01, (16, len(values))) for _ in range(20))
+    laws = [name_the_law(points_of(each, values=values)) for each in curves]
+    accepted = [law for law in laws if law.trend == "keeps pace"]
+    assert accepted and all(law.floor_at_most > floor for law in accepted)
+    assert all("would not show" in law.in_words() for law in accepted)
+
+
 def test_a_bound_that_only_just_holds_is_refuted_no_more_often_than_the_level():
     rng, level, repeats = np.random.default_rng(0), 0.1, 300
     curves = (1 / VALUES + rng.normal(0, 0.02, (16, len(VALUES))) for _ in range(repeats))

@@ -4,15 +4,21 @@ import numpy as np
 import pytest
 
 from analysis.bounds.drift import dpp_constant
+from analysis.bounds.optimum import optimum
+from analysis.longrun.control_variate import FluidPrices
 from analysis.sweeps.runner import sweep
+from analysis.verification.claims.supply import _why_key_must_spill
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.results import Role, Verdict
 from analysis.verification.runner import verify
+from analysis.verification.section import verdict_tables
+from analysis.verification.system import Environment, SamplingPlan
 from lyapunov_qkd.scenario.loading import load_scenario
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulation.simulator import simulate
 from oracle.fluid.solve import fluid_bound
 from tests.verification.broken import IgnoresDebt
+from tests.verification.known import FAULTS
 
 BUDGET = 2**14
 DPP = get_scheduler("dpp", sigma=4, V=8)
@@ -84,6 +90,73 @@ def test_the_literal_minimiser_stays_above_the_exact_optimum():
     assert result.verdict is Verdict.REFUTED
     assert found.numbers["optimum"] == pytest.approx(0.555095, abs=1e-6)
     assert found.numbers["points"][-1].gap.mean == pytest.approx(0.80 - 0.555, abs=0.03)
+
+
+def test_every_scheduler_s_gap_is_judged_with_the_same_stores():
+    """With the 12 bits of tiny the gap of key-aware is real, and with 12,000 it has none."""
+    policies = {"dpp": get_scheduler("dpp", sigma=4), "key-aware": "key-aware"}
+    found = verify("tiny", policies, "cost-gap", V=[4, 1024], budget_slots=2**17)
+    own, papers = (
+        found.result("cost-gap", name).findings[0].numbers["points"] for name in policies
+    )
+    assert [p.found.scenario.keys for p in own] == [p.found.scenario.keys for p in papers][
+        : len(own)
+    ]
+    result = found.result("cost-gap", "key-aware")
+    assert result.verdict is Verdict.SUPPORTED and abs(papers[-1].gap.mean) < 1e-3
+    assert result.finding("Fixed store").verdict is Verdict.REFUTED
+
+
+def test_a_level_gap_refutes_only_if_it_lasts_to_large_stores():
+    def verdict(scenario, **options):
+        return verify(scenario, "key-aware", "cost-gap", **options).claims[0].verdict
+
+    assert verdict("tiny", V=[0.02, 1, 16], budget_slots=2048) is Verdict.INCONCLUSIVE
+    assert verdict("stationary", V=[32, 512], budget_slots=2**17) is Verdict.REFUTED
+
+
+def test_the_paper_s_scheme_is_judged_without_our_penalty_for_aes():
+    (result,) = verify("vpp50", "key-aware", "cost-gap", V=[32], budget_slots=2**15).claims
+    free = {f"classes.{name}.aes_penalty": 0 for name in load_scenario("vpp50").table.names}
+    papers_bound = FluidPrices(load_scenario("vpp50").override(free)).lower_bound(True)
+    assert result.verdict is not Verdict.REFUTED and "the paper's J" in result.reason
+    assert result.numbers["optimum"] == pytest.approx(papers_bound)
+
+
+def test_a_claim_that_no_scheduler_changes_has_one_row():
+    claims = "drift-bound", "delay-tail", "zero-timeout"
+    found = verify("tiny", ["dpp", "key-aware"], claims, budget_slots=2048)
+    (table,) = verdict_tables(found.claims)
+    outcomes = ["supported (proved)", "supported (proved)", "refuted (proved)"]
+    assert table.cells() == [list(row) for row in zip(claims, outcomes, strict=True)]
+    assert len(found.overview().rows) == 3
+    for policy in "dpp", "key-aware":
+        result = found.result("zero-timeout", policy)
+        assert [finding.name for finding in result.deciding] == ["Constructed, as written"]
+
+
+def test_a_store_that_must_spill_refutes_sufficiency_below_load_one():
+    (result,) = verify("stationary", "dpp", "supply-condition", budget_slots=2048).claims
+    assert result.finding("Sufficiency below load 1").outcome == "refuted (proved)"
+
+
+@pytest.mark.parametrize(("capacity_bits", "spills"), [(4, True), (12, False)])
+def test_a_cycle_spills_only_if_the_store_cannot_hold_its_glut(capacity_bits, spills):
+    """Ten slots bring 3 bits each and ten bring none, for one message of 2 bits in every slot."""
+    always = {"kind": "sequence", "values": [1]}
+    only = {"name": "A", "critical": True, "deadline_ms": 100, "key_bits": 2, "arrivals": always}
+    only |= {"delay_weight": 0, "drop_weight": 1, "quota": 0.25}
+    supply = {"kind": "sequence", "values": [3] * 10 + [0] * 10}
+    keys = {"capacity_bits": capacity_bits, "supply": supply}
+    scenario = load_scenario({"duration_s": 10, "classes": [only], "keys": keys})
+    system = Environment(scenario, SamplingPlan(2048)).witness
+    assert bool(_why_key_must_spill(system, scenario)) is spills
+    assert optimum(at_load(scenario, 1)).feasible is not spills
+
+
+def test_a_scenario_of_one_slot_gets_verdicts():
+    found = verify(FAULTS / "one-slot.yaml", "dpp", budget_slots=2048)
+    assert found.result("stability").verdict is Verdict.INCONCLUSIVE
 
 
 def test_true_claims_survive_many_seeds():

@@ -1,8 +1,8 @@
 """Theorem 2: J_V <= J* + B / V for some B.
 
-No finite range of V rules out every B, so a scheduler with a V is refuted only against a stated
-one. Its store grows with V, which approaches the paper's store without a cap, and J* is then the
-fluid value. A scheduler without a V has one cost, which the claim holds to J*.
+The paper's store has no cap. So every scheduler is judged with the same stores, which grow with V,
+and J* is the fluid value. No finite range of V rules out every B, so a scheduler with a V is
+refuted only against a stated one. One without a V is refuted by a gap that more store leaves level.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 from analysis.longrun.confidence import at_confidence
 from analysis.longrun.curve import UNSEEN, GapPoint, long_run_bound
 from analysis.longrun.law import ScalingLaw, name_the_law
+from analysis.longrun.store import total_capacity_bits
 from analysis.verification import assumptions
 from analysis.verification.claims.capped_debt import capped_debt_theorem
 from analysis.verification.claims.dpp_theorems import cost_theorem, theorem_constant
@@ -30,11 +31,22 @@ from analysis.verification.long_run import (
     witnessed,
 )
 from analysis.verification.results import Chart, ChartSeries, Evidence, Finding, Role, Verdict
-from analysis.verification.system import SystemUnderTest
-from analysis.verification.v_curve import FIXED, GROWING, Curve, curves, v_list, with_exact_costs
+from analysis.verification.system import Environment, SystemUnderTest
+from analysis.verification.v_curve import (
+    FIXED,
+    GROWING,
+    Curve,
+    curves,
+    usual_values,
+    v_list,
+    with_exact_costs,
+)
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.schedulers.key_aware.scheme import KeyAware
 
+_WIDER, _REACH = 8, 16  # a level gap spans so many times the store, and ends this near the last V
+_LEVEL, _SHARP = 0.95, 0.5  # the share of it that may be left, and that must be
 _WHAT_SETTLES = {  # the trends that leave the claim open
     "lags": "Larger values with --V may settle it, and --B tests a constant of your own.",
     "noisy": RAISE_THE_BUDGET,
@@ -51,12 +63,14 @@ def cost_gap(system: SystemUnderTest) -> Evidence:
         return Evidence(
             checked, [system.finding("Cost", Role.AS_WRITTEN, Verdict.INCONCLUSIVE, why)]
         )
-    if system.weight is None:
-        return Evidence(checked, *_without_v(system))
+    system, note = _by_its_own_cost(system)
     found, constant = curves(system), _stated_constant(system)
-    if system.sampling.B is not None:
+    if system.sampling.B is not None or system.weight is None:
         found = [with_exact_costs(system, curve) for curve in found]
     findings = [_with_v(system, curve, constant) for curve in found]
+    findings[0] = replace(findings[0], evidence=findings[0].evidence + note)
+    if system.weight is None and system.sampling.variants and not system.environment.not_iid:
+        findings.append(_in_its_own_store(system))
     if findings[-1].verdict is not findings[0].verdict:
         other = f" With the fixed store the finding is '{findings[-1].verdict}'."
         if system.is_dpp:
@@ -67,6 +81,18 @@ def cost_gap(system: SystemUnderTest) -> Evidence:
         if system.sampling.variants and system.scenario.table.quota.any():
             findings.append(capped_debt_theorem(system))
     return Evidence(checked, findings, _gap_chart(found, constant))
+
+
+def _by_its_own_cost(system: SystemUnderTest) -> tuple[SystemUnderTest, str]:
+    """The paper's J has no penalty for AES, so its scheme is not judged by one."""
+    scenario = system.scenario
+    is_the_papers = system.is_built_in and isinstance(system.scheduler, KeyAware)
+    if not (is_the_papers and scenario.table.aes_penalty.any()):
+        return system, ""
+    free = scenario.override({f"classes.{name}.aes_penalty": 0 for name in scenario.table.names})
+    environment = Environment(free, system.sampling)
+    judged = replace(system, environment=environment, peers=system.peers or [system])
+    return judged, " The cost is the paper's J, which has no penalty for AES."
 
 
 def _stated_constant(system: SystemUnderTest) -> DriftConstant | None:
@@ -94,6 +120,8 @@ def _judge(
         return Verdict.INCONCLUSIVE, curve.advice, False
     if constant is not None and system.sampling.B is not None:
         return _judge_stated(system, curve, constant)
+    if system.weight is None and (level := _judge_level(system, curve)):
+        return level
     trend, seen = _judge_trend(curve.points, law)
     beyond = max(curve.unsettled, default=0.0) > curve.points[-1].V
     if trend is Verdict.SUPPORTED and beyond and curve.name == FIXED:
@@ -113,9 +141,34 @@ def _judge(
     return (verdict, text, False) if has_theorem else (trend, seen, False)
 
 
+def _judge_level(system: SystemUnderTest, curve: Curve) -> Judgement | None:
+    """Without a V, the claim is that the gap vanishes as the store grows. None if it may."""
+    top = curve.points[-1]
+    smaller = [p for p in curve.points if _WIDER * _store_bits(p) <= _store_bits(top)]
+    # Over small stores a gap may be level and still vanish later.
+    if not smaller or usual_values(system)[-1] > _REACH * top.V:
+        return None
+    point = smaller[-1]
+    if top.most < _LEVEL * point.least or top.least <= _SHARP * max(0.0, point.most):
+        return None
+    text = (
+        f"There is no V, and more store does not close the gap: it is {point.gap} with "
+        f"{_store_bits(point):,} bits, and {top.gap} with {_store_bits(top):,}."
+    )
+    if doubt := system.unnamed_weight or why_not_final(system, top.found):
+        return Verdict.INCONCLUSIVE, f"{text} {doubt}", False
+    return Verdict.REFUTED, text, False
+
+
+def _store_bits(point: GapPoint) -> int:
+    return total_capacity_bits(point.found.scenario)
+
+
 def _judge_trend(points: Sequence[GapPoint], law: ScalingLaw) -> tuple[Verdict, str]:
     """It never refutes."""
-    text = f"At V = {points[-1].V:.6g} the gap is {points[-1].gap}. {law.in_words()}"
+    top = points[-1]
+    text = f"At V = {top.V:.6g}, with {_store_bits(top):,} bits, the gap is {top.gap}. "
+    text += law.in_words()
     if law.trend in _WHAT_SETTLES:
         return Verdict.INCONCLUSIVE, f"{text} {_WHAT_SETTLES[law.trend]}"
     least_B = max(0.0, *(point.V * point.gap.high for point in points))
@@ -172,8 +225,8 @@ def _judge_excess(
     return Verdict.INCONCLUSIVE, text, False
 
 
-def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
-    """The cost is the same at every V, so it must be J*, or within B / V of it at each given V."""
+def _in_its_own_store(system: SystemUnderTest) -> Finding:
+    """Without a V the cost is the same at every V: J*, or within B / V of it at each given V."""
     sampling, bound = system.sampling, long_run_bound(system.environment.prices, grow_store=False)
     found = long_run(system, debts=chain_of(system) is None)
     assert found is not None  # the caller has seen that there is an effort for it
@@ -192,10 +245,7 @@ def _without_v(system: SystemUnderTest) -> tuple[list[Finding], Chart | None]:
         judgement = _judge_excess(system, curve, point, allowed, text)
     elif point.most <= allowed or (B is None and point.shows_no_gap):
         judgement = Verdict.SUPPORTED, text, found.method == "exact"
-    cost = ChartSeries.of("any V", (1, 1000), [found.cost] * 2)
-    series = cost, ChartSeries.bound(bound.name, cost.x, [bound.cost] * 2)
-    chart = Chart("V", "Cost per slot", series, log_x=True) if found.settled else None
-    return [_finding(system, curve, judgement, B=B)], chart
+    return _finding(system, curve, judgement, B=B)
 
 
 def _finding(system: SystemUnderTest, curve: Curve, judgement: Judgement, **more: Any) -> Finding:
@@ -204,7 +254,7 @@ def _finding(system: SystemUnderTest, curve: Curve, judgement: Judgement, **more
         text += f" The quota of {listing(missed)} is missed, so this cost is no fair match for J*."
     return system.finding(
         curve.name,
-        Role.VARIANT if system.weight and curve.name == FIXED else Role.AS_WRITTEN,
+        Role.VARIANT if curve.name == FIXED else Role.AS_WRITTEN,
         verdict,
         f"Against the {curve.bound.name}, {curve.bound.cost:.6g}. {text}{curve.left_out}",
         proved=proved,

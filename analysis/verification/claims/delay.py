@@ -20,14 +20,12 @@ _ROUNDING = 1 + 1e-12
 def delay_tail(system: SystemUnderTest) -> Evidence:
     checked = [assumptions.has_critical_traffic(system.scenario)]
     if not assumptions.all_hold(checked):
-        return Evidence(checked)
+        return Evidence(checked, about_scheduler=False)
     history, table, slot_s = system.history, system.scenario.table, system.scenario.slot_s
+    proof = "the waits add up to the queue lengths, and Markov's inequality does the rest"
     messages = int(history.trace.arrivals[:, table.critical].sum(dtype=np.int64))
     if not messages:
-        text = "No critical message arrived in the run."
-        return Evidence(
-            checked, [system.finding("Waiting time", Role.AS_WRITTEN, Verdict.INCONCLUSIVE, text)]
-        )
+        return Evidence(checked, system.for_every_schedule(proof, [])[0], about_scheduler=False)
     mean_wait = history.queue[:, table.critical].sum() / messages
     longest = int(table.horizon[table.critical].max())
     waits = np.unique(
@@ -72,7 +70,8 @@ def delay_tail(system: SystemUnderTest) -> Evidence:
         ChartSeries.bound("Little and Markov", delays_s, np.minimum(1, bound)),
     )
     chart = Chart("Delay d (s)", "Share of critical messages", series, log_x=True)
-    return Evidence(checked, findings, chart)
+    as_written, own = system.for_every_schedule(proof, findings[:1])
+    return Evidence(checked, as_written + findings[1:], chart, own)
 
 
 def waited_at_least(history: History, waits: IntArray) -> FloatArray:

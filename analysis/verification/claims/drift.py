@@ -60,11 +60,11 @@ def drift_bound(system: SystemUnderTest) -> Evidence:
     chain = None if broken else chain_of(system)
     if chain and (proof := prove_drift_bound(chain, constant)).holds is not None:
         proof = replace(proof, reason=f"{proof.reason} The paper's B is {constant:,.6g}.")
-        exact = system.in_every_state("Every state", Role.AS_WRITTEN, proof)
-        findings = [exact, replace(finding, role=Role.VARIANT)]
+        findings.append(system.in_every_state("Every state", Role.AS_WRITTEN, proof))
+    findings, own = system.for_every_schedule("square the recursions of Q and U", findings)
     if system.is_dpp and not system.caps_debt:
         findings.append(_repaired(system, history))
-    return Evidence(checked, findings, _conditional_drift(history, drift, first_order))
+    return Evidence(checked, findings, _conditional_drift(history, drift, first_order), own)
 
 
 def _second_order_limits(history: History) -> FloatArray:

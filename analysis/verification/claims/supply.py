@@ -5,6 +5,7 @@ It is about what some scheduler can do, so the system here is always the environ
 
 import numpy as np
 
+from analysis.longrun.cycles import why_no_long_run
 from analysis.verification import assumptions
 from analysis.verification.loads import at_load, has_load, load_of
 from analysis.verification.long_run import RAISE_THE_BUDGET
@@ -19,7 +20,7 @@ from analysis.verification.results import (
     verdict_on,
 )
 from analysis.verification.runs import FiniteRuns, runs_if_possible
-from analysis.verification.system import SystemUnderTest
+from analysis.verification.system import SystemUnderTest, with_slots
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
@@ -47,7 +48,9 @@ def supply_condition(system: SystemUnderTest) -> Evidence:
     runs = {load: found for load, found in tried.items() if found is not None}
     findings = [
         _necessity(system, {load: v for load, v in variants.items() if load > 1}, runs),
-        _sufficiency_inside(system, {load: v for load, v in variants.items() if load < 1}),
+        _sufficiency_inside(
+            system, {load: v for load, v in variants.items() if load < 1}, variants[1.0]
+        ),
         _sufficiency_at_equality(system, variants[1.0]),
     ]
     if system.sampling.variants and not system.environment.not_iid:
@@ -103,7 +106,9 @@ def _necessity(
     )
 
 
-def _sufficiency_inside(system: SystemUnderTest, inside: dict[float, Scenario]) -> Finding:
+def _sufficiency_inside(
+    system: SystemUnderTest, inside: dict[float, Scenario], boundary: Scenario
+) -> Finding:
     name, environment, unknown = "Sufficiency below load 1", system.environment, []
     for load, variant in inside.items():
         feasible, why = assumptions.by_the_oracles(environment, variant)
@@ -116,6 +121,12 @@ def _sufficiency_inside(system: SystemUnderTest, inside: dict[float, Scenario]) 
                 name, Role.AS_WRITTEN, Verdict.REFUTED, text, variant, proved=True, load=load
             )
         unknown += [] if feasible else [load]
+    if why := _why_key_must_spill(system, boundary):
+        text = (
+            f"{why} So every scheduler loses a fixed share of the key, and the loads within that "
+            "share of 1 cannot be served. The paper's store has no cap."
+        )
+        return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary, proved=True)
     proved = not unknown
     while unknown and assumptions.feasibility(environment, inside[unknown[0]])[0]:
         del unknown[0]
@@ -134,23 +145,40 @@ def _sufficiency_inside(system: SystemUnderTest, inside: dict[float, Scenario]) 
 
 def _sufficiency_at_equality(system: SystemUnderTest, boundary: Scenario) -> Finding:
     name = "Sufficiency at load 1"
-    if not system.environment.not_iid and _must_waste_key(boundary):
-        text = (
-            "At equality no bit may be lost. Yet a long enough spell of the highest supply and "
-            "the lowest traffic overflows any finite store, under any scheduler, and it recurs. "
-            "The paper's store has no cap."
-        )
+    if why := _why_key_must_spill(system, boundary):
+        text = f"At equality no bit may be lost. {why} The paper's store has no cap."
         return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary, proved=True)
     feasible, why = assumptions.by_the_oracles(system.environment, boundary)
     return system.finding(name, Role.AS_WRITTEN, verdict_on(feasible), why, boundary, proved=True)
 
 
-def _must_waste_key(scenario: Scenario) -> bool:
-    """Whether some slot's supply can exceed all that its arrivals need."""
-    models = [c.arrivals.markov_model(scenario.frame) for c in scenario.classes]
-    fewest = np.array([0 if model is None else model.values.min() for model in models])
-    return bool(
-        (scenario.keys.supply.peak(scenario.frame) or 0) > fewest @ scenario.table.cheapest_bits
+def _why_key_must_spill(system: SystemUnderTest, scenario: Scenario) -> str | None:
+    """A spell that recurs, and whose key exceeds the store and all that its messages need."""
+    table = scenario.table
+    if not system.environment.not_iid:
+        models = [c.arrivals.markov_model(scenario.frame) for c in scenario.classes]
+        fewest = np.array([0 if model is None else model.values.min() for model in models])
+        most_bits = scenario.keys.supply.peak(scenario.frame)
+        if most_bits is not None and most_bits <= fewest @ table.cheapest_bits:
+            return None
+        return (
+            "A long enough spell of the highest supply and the lowest traffic overflows any "
+            "finite store, and it recurs."
+        )
+    if why_no_long_run(scenario):
+        return None
+    scenario = with_slots(scenario, system.natural_slots)
+    trace = system.environment.trace(scenario, system.sampling.first_seed)
+    needed = (trace.arrivals @ table.cheapest_bits).cumsum()
+    made, waits = trace.supply_bits.cumsum(), int(table.horizon.max())
+    # The spell from slot s + 1 to t can serve the messages that came after slot s - waits.
+    lowest = np.minimum.accumulate(made[waits:] - needed[:-waits])
+    surplus_bits = int(((made - needed)[waits:] - lowest).max(initial=0))
+    if surplus_bits <= scenario.keys.capacity_bits:
+        return None
+    return (
+        f"One spell of a run brings {surplus_bits:,} bits more than all its messages need, the "
+        f"store holds {scenario.keys.capacity_bits:,}, and such spells recur."
     )
 
 

@@ -28,7 +28,7 @@ from lyapunov_qkd.simulation.simulator import simulate
 _AS_WRITTEN, _AS_MEANT, _REPAIRED = "as written", "as meant", "repaired"
 _ROLES = {_AS_WRITTEN: Role.AS_WRITTEN, _AS_MEANT: Role.VARIANT, _REPAIRED: Role.REPAIRED}
 _LONGEST_WINDOW = 32
-_CONSTRUCTED_SLOTS = 12
+_CONSTRUCTED, _CONSTRUCTED_SLOTS = "Constructed", 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,20 +105,16 @@ def windows_of(history: History) -> list[Windows]:
 
 
 def zero_timeout(system: SystemUnderTest) -> Evidence:
-    checked = [assumptions.pays_for_key(system), assumptions.has_critical_traffic(system.scenario)]
+    """The verdict is that of the constructed runs, whose messages no scheduler could all send."""
+    checked = [assumptions.has_critical_traffic(system.scenario)]
     checked += assumptions.one_store(system.scenario, "Its sums of key have no routes in them.")
     if not assumptions.all_hold(checked):
-        return Evidence(checked)
-    runs = {
-        "Real run": {system.scenario: windows_of(system.history)},
-        "Constructed": {
-            scenario: windows_of(run.history)
-            for scenario in constructed_scenarios(system.scenario)
-            if (run := if_possible(partial(simulate, scenario, system.scheduler, record=True)))
-        },
-    }
+        return Evidence(checked, about_scheduler=False)
+    runs = {_CONSTRUCTED: system.environment.once("constructed", partial(_constructed, system))}
+    if not system.scheduler.unbounded_key:
+        runs["Real run"] = {system.scenario: windows_of(system.history)}
     findings = {
-        (where, reading): _finding(system, f"{where}, {reading}", reading, runs[where])
+        (where, reading): _finding(system, where, reading, runs[where])
         for reading in _ROLES
         for where in runs
     }
@@ -130,7 +126,15 @@ def zero_timeout(system: SystemUnderTest) -> Evidence:
     )
     y_label = "Covered windows with a timeout (%)"
     chart = Chart("Condition", y_label, series, categories=tuple(_ROLES))
-    return Evidence(checked, [*findings.values(), *_in_every_state(system)], chart)
+    return Evidence(checked, [*findings.values(), *_in_every_state(system)], chart, False)
+
+
+def _constructed(system: SystemUnderTest) -> dict[Scenario, list[Windows]]:
+    return {
+        scenario: windows_of(run.history)
+        for scenario in constructed_scenarios(system.scenario)
+        if (run := if_possible(partial(simulate, scenario, "priority", record=True)))
+    }
 
 
 def _in_every_state(system: SystemUnderTest) -> list[Finding]:
@@ -146,7 +150,7 @@ def _percent_failed(finding: Finding) -> float:
 
 
 def _finding(
-    system: SystemUnderTest, name: str, reading: str, runs: dict[Scenario, list[Windows]]
+    system: SystemUnderTest, where: str, reading: str, runs: dict[Scenario, list[Windows]]
 ) -> Finding:
     every = [(scenario, windows) for scenario, found in runs.items() for windows in found]
     tested = sum(int(windows.tested(reading).sum()) for _, windows in every)
@@ -167,7 +171,11 @@ def _finding(
                 f" It does not cover {needless:,} more, where the scheduler let a message expire "
                 "that it could have paid for."
             )
-    role = _ROLES[reading]
+    name, role = f"{where}, {reading}", _ROLES[reading]
+    if where == _CONSTRUCTED:
+        system = system.environment.witness  # its counterexample names no scheduler
+    elif role is Role.AS_WRITTEN:
+        role = Role.VARIANT
     return system.finding(
         name, role, verdict, text, shown_by, proved=failed > 0, windows=tested, failures=failed
     )
