@@ -30,6 +30,7 @@ from .sweeps.plots import (
     plot_sweep_cost as plot_sweep_cost,
     plot_sweep_deficit as plot_sweep_deficit,
     plot_sweep_gap as plot_sweep_gap,
+    plot_sweep_store as plot_sweep_store,
     plot_sweep_tradeoff as plot_sweep_tradeoff,
 )
 from .sweeps.points import SweepPoint as SweepPoint

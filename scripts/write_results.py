@@ -29,7 +29,7 @@ from analysis.reproduce.section import notes_of, verdict_section
 from analysis.reproduce.subset import ResultSubset
 from analysis.sweeps.plots import draw_laws
 from analysis.sweeps.section import sweep_section
-from analysis.verification.section import by_scenario, verdict_table
+from analysis.verification.section import by_scenario, verdict_tables
 from benchmarks import planner_quality
 from lyapunov_qkd import compare
 from lyapunov_qkd.display.tables import Percent, Table, listing
@@ -77,7 +77,7 @@ def theorems(_: argparse.Namespace) -> Parts:
         "[Theorems](../background/theorems.md) says why the refuted claims fail. The tables leave "
         "out a claim that is supported for all three schedulers."
     )
-    for table in map(verdict_table, by_scenario(verify()).values()):
+    for table in map(verdict_tables, by_scenario(verify()).values()):
         rows = [row for row in table.rows if set(row.values()) != {row["Claim"], "supported"}]
         yield replace(table, rows=rows)
 

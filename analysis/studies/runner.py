@@ -14,7 +14,7 @@ from analysis.bounds.ladder import Ladder
 from analysis.feasibility.check import Feasibility
 from analysis.report.content import Section
 from analysis.report.manifest import manifest
-from analysis.report.output import output_folder, write_csv
+from analysis.report.output import output_folder, write_csv, write_text
 from analysis.report.writer import REPORT_FILES, write_report
 from analysis.sizing.answer import Sizing, stored_bits
 from analysis.studies.inputs import StudyInputs, usual_seeds
@@ -163,7 +163,7 @@ def study(
         about = manifest(loaded, seeds=inputs.seeds, schedulers=parameters)
         title, opening = f"Study of {loaded.name}", opening_of(results, by_name)
         write_report(folder, title, _subtitle(inputs), sections, about, notes, opening, pool)
-        (folder / "scenario.yaml").write_text(scenario_to_yaml(loaded), encoding="utf-8")
+        write_text(folder / "scenario.yaml", scenario_to_yaml(loaded))
         (folder / "tables").mkdir(exist_ok=True)
         write_csv(comparison.table(), folder / "tables" / "all-runs.csv")
     return Study(Path(out) / "report.html", sections, comparison, results, tuple(opening.sentences))

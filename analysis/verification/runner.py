@@ -18,7 +18,7 @@ from analysis.chains.proofs import (
 )
 from analysis.chains.values import values_of
 from analysis.report.manifest import manifest
-from analysis.report.output import output_folder, to_json
+from analysis.report.output import output_folder, to_json, write_text
 from analysis.report.writer import REPORT_FILES, write_report
 from analysis.verification.claims.backlog import backlog_scaling
 from analysis.verification.claims.cost_gap import cost_gap
@@ -293,7 +293,7 @@ def reported(
         )
         subtitle = ", ".join(scenarios) or "No counterexample was found"
         write_report(folder, "The paper's claims, tested", subtitle, sections, about)
-        (folder / "verdicts.json").write_text(to_json(found), encoding="utf-8")
+        write_text(folder / "verdicts.json", to_json(found))
     return found
 
 
