@@ -1,7 +1,7 @@
 """A feeder that has been checked and solved, whatever it was read from."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from grid.feeders.model import Nodes, PowerFlow, Solver
 from grid.feeders.ratings import Ratings
 from grid.feeders.solving import Net, quietly, solve_base_case
+from grid.feeders.tap_controls import TapControl, tap_controls
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
@@ -97,10 +98,11 @@ class Feeder:
     branch_phase: NDArray[np.str_] = field(repr=False, kw_only=True)
     regulators: tuple[str, ...] = ()
     largest_default_kw: float = field(default=np.inf, repr=False)
-    # A balanced feeder has its network and ratings. An unbalanced one has a solver of its own,
-    # and a function that makes the network.
+    # A balanced feeder has its network, ratings and controls. An unbalanced one has a solver of
+    # its own, and a function that makes the network.
     network: Any = field(repr=False, kw_only=True)
     ratings: Ratings | None = field(default=None, repr=False)
+    controls: tuple[TapControl, ...] = field(default=(), repr=False)
     make_solver: Callable[[], Solver] | None = field(default=None, repr=False)
 
     @cached_property
@@ -154,7 +156,9 @@ class Feeder:
         return np.array([length[bus] for bus in range(len(self.bus_names))], dtype=float)
 
 
-def read_power_flow(net: Net, bus_index: IntArray, ratings: Ratings) -> PowerFlow:
+def read_power_flow(
+    net: Net, bus_index: IntArray, ratings: Ratings, controls: Sequence[TapControl]
+) -> PowerFlow:
     """The solution that `net` holds."""
     supplied, current = input_kva(net), ratings.currents(net)
     voltage_pu = read_only(net.res_bus.vm_pu.loc[bus_index].to_numpy(float, copy=True))
@@ -166,8 +170,8 @@ def read_power_flow(net: Net, bus_index: IntArray, ratings: Ratings) -> PowerFlo
         loading_percent=read_only(100 * np.abs(current).max(axis=1)),
         phase_voltage_pu=voltage_pu,
         current=current[np.arange(len(current)), ratings.end],
-        taps=np.zeros(0),
-        relay_v=np.zeros(0),
+        taps=np.array([net[control.table].tap_pos[control.unit] for control in controls], float),
+        relay_v=np.array([net.res_bus.vm_pu[control.bus] for control in controls], float),
     )
 
 
@@ -186,8 +190,13 @@ def loss_kw(net: Net) -> float:
     return 1e3 * float(in_others + np.nansum(in_switches.to_numpy(float)))
 
 
-def build_feeder(net: Net, name: str, notes: Sequence[str] = ()) -> Feeder:
-    """Check and solve a pandapower network, which the feeder then owns."""
+def build_feeder(
+    net: Net, name: str, notes: Sequence[str] = (), controllers: Sequence[Mapping[str, Any]] = ()
+) -> Feeder:
+    """Check and solve a pandapower network, which the feeder then owns.
+
+    `controllers` are the attributes of its tap controllers.
+    """
     remarks = list(notes)
     _check_elements(net, name)
     remarks += _remarks_on_elements(net)
@@ -202,7 +211,7 @@ def build_feeder(net: Net, name: str, notes: Sequence[str] = ()) -> Feeder:
         nx.add_star(graph, heads, impedance_pu=SWITCH_IMPEDANCE_PU)
     _check_connected(graph, heads[0], names, name)
     solve_base_case(net, labels, name, remarks)
-    ratings = Ratings.of(net, labels)
+    ratings, controls = Ratings.of(net, labels), tap_controls(net, controllers)
     return Feeder(
         name=name,
         bus_names=names,
@@ -211,12 +220,14 @@ def build_feeder(net: Net, name: str, notes: Sequence[str] = ()) -> Feeder:
         head=heads[0],
         graph=nx.freeze(graph),
         load_kw=read_only(_load_kw(net, bus_index)),
-        base=read_power_flow(net, bus_index, ratings),
+        base=read_power_flow(net, bus_index, ratings, controls),
         notes=tuple(remarks),
         nodes=Nodes(np.arange(len(names)), *np.full((2, len(names)), "")),
         branch_phase=np.full(len(ratings.names), ""),
         network=net,
         ratings=ratings,
+        regulators=tuple(f"{control.table} {control.unit}" for control in controls),
+        controls=controls,
     )
 
 

@@ -13,6 +13,7 @@ from grid.feeders.matpower import read_matpower
 from grid.feeders.opendss.read import read_opendss
 from grid.feeders.pandapower_json import read_pandapower_json
 from grid.feeders.solving import Net, quietly
+from grid.feeders.tap_controls import TAP_CONTROLLERS
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.grid import FeederFile, FeederFormat
 from lyapunov_qkd.scenario.messages import suggest
@@ -107,7 +108,9 @@ def feeder_from_net(net: Net, name: str = "feeder") -> Feeder:
     >>> len(feeder_from_net(case33bw()).bus_names)
     33
     """
-    return build_feeder(copy.deepcopy(net), name)
+    active = net.controller.object[net.controller.in_service.to_numpy(bool)]
+    taps = [vars(each) for each in active if type(each).__name__ in TAP_CONTROLLERS]
+    return build_feeder(copy.deepcopy(net), name, controllers=taps)
 
 
 def _read(path: Path, file_format: FeederFormat | None) -> Feeder:

@@ -44,6 +44,16 @@ class Nodes:
         return np.bincount(self.bus, values) / np.bincount(self.bus)
 
 
+class Scales(NamedTuple):
+    """Factors on the base case's loads, and on the output of the feeder's own PV."""
+
+    load: float
+    sun: float
+
+
+UNSCALED = Scales(1.0, 1.0)
+
+
 class Regulators(NamedTuple):
     """The tap changers. Each keeps its relay's voltage within half of `band_v` from `target_v`.
 
@@ -113,23 +123,23 @@ class Solver(ABC):
 
     @abstractmethod
     def solve(
-        self, injection: ComplexArray, load: float = 1.0, taps: FloatArray | None = None
+        self, injection: ComplexArray, scales: Scales = UNSCALED, taps: FloatArray | None = None
     ) -> PowerFlow | None:
-        """The solution with an injection at each node, and the loads multiplied by `load`.
+        """The solution with an injection at each node, or None if there is none.
 
-        Taps are by default those of the base case. None if there is no solution.
+        Taps are by default those of the base case.
         """
 
     @abstractmethod
     def linearise(
-        self, sources: Any, about_kw: FloatArray, load: float = 1.0
+        self, sources: Any, about_kw: FloatArray, scales: Scales = UNSCALED
     ) -> Linearisation | None:
         """Linearise where source i injects `about_kw[i]` times column i of the sparse `sources`."""
 
-    def settle(self, injection: ComplexArray, load: float = 1.0) -> PowerFlow | None:
+    def settle(self, injection: ComplexArray, scales: Scales = UNSCALED) -> PowerFlow | None:
         """The solution once the regulators have moved, by the rule of OpenDSS's static control:
         those with the least delay go first, and each goes 70% of the way to its target."""
-        regulators, flow = self.regulators, self.solve(injection, load)
+        regulators, flow = self.regulators, self.solve(injection, scales)
         for _ in range(_MOST_TAP_ROUNDS):
             if flow is None:
                 break
@@ -141,5 +151,5 @@ class Solver(ABC):
             if not moving.any():
                 break
             moving &= regulators.delay_s == regulators.delay_s[moving].min()
-            flow = self.solve(injection, load, np.where(moving, taps, flow.taps))
+            flow = self.solve(injection, scales, np.where(moving, taps, flow.taps))
         return flow

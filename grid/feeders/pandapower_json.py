@@ -14,6 +14,7 @@ import pandapower as pp
 
 from grid.feeders.feeder import Feeder, SourceCheck, build_feeder, input_kva, loss_kw
 from grid.feeders.solving import quietly
+from grid.feeders.tap_controls import TAP_CONTROLLERS
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.text import read_feeder_text
 
@@ -29,11 +30,13 @@ _CURVE_FIELDS = (
 
 
 def read_pandapower_json(path: Path) -> Feeder:
-    """The network that `pandapower.to_json` saved, without its controllers."""
+    """The network that `pandapower.to_json` saved. Of its controllers, those of taps count."""
     text = read_feeder_text(path)
     left_out: set[str] = set()
     try:
-        document = _data_only(json.loads(text), left_out)
+        entries = _entries(json.loads(text))
+        controllers, has_profiles = _tap_controllers(entries), entries.pop("profiles", None)
+        document = _data_only(entries, left_out)
         with quietly():
             net = pp.from_json_string(json.dumps(document), convert=True)
     except Exception as error:  # pandapower raises every kind of error on a damaged file
@@ -42,11 +45,13 @@ def read_pandapower_json(path: Path) -> Feeder:
             "Save it again with pandapower.to_json."
         ) from error
     notes = []
-    if left_out:
+    if has_profiles:
+        notes.append("Its profiles are not used. To follow them, save them for grid.profiles.")
+    if left_out := left_out - set(TAP_CONTROLLERS):
         notes.append(f"Left out, because they are code, not data: {', '.join(sorted(left_out))}.")
     try:
         stored = _stored_solution(net)
-        feeder = build_feeder(net, path.name, notes)
+        feeder = build_feeder(net, path.name, notes, controllers)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path.name}: a table lacks a column, or has one of the wrong type ({error}). "
@@ -68,12 +73,32 @@ def _stored_solution(net: Any) -> tuple[float, float] | None:
     return input_kva(net).real, loss_kw(net)
 
 
-def _data_only(document: Any, left_out: set[str]) -> dict[str, Any]:
+def _entries(document: Any) -> dict[str, Any]:
     entries = document.get("_object", document) if isinstance(document, dict) else None
-    if isinstance(entries, str):
-        entries = json.loads(entries)
-    if not isinstance(entries, dict) or not _is_table(entries.get("bus")):
-        raise ValueError("it has no table of buses as pandapower 2 and later write it")
+    entries = _decoded(entries)
+    if not isinstance(entries, dict) or not isinstance(entries.get("bus"), dict):
+        raise ValueError("it has no table of buses")
+    return entries
+
+
+def _decoded(saved: Any) -> Any:
+    return json.loads(saved) if isinstance(saved, str) else saved
+
+
+def _tap_controllers(entries: dict[str, Any]) -> list[dict[str, Any]]:
+    """The plain attributes of those in service."""
+    if not _is_table(entries.get("controller")):
+        return []
+    cells = _decoded(entries["controller"]["_object"])
+    rows = [dict(zip(cells["columns"], row, strict=True)) for row in cells["data"]]
+    return [
+        _plain(_decoded(row["object"]["_object"]), set())
+        for row in rows
+        if row.get("in_service") and row["object"].get("_class") in TAP_CONTROLLERS
+    ]
+
+
+def _data_only(entries: dict[str, Any], left_out: set[str]) -> dict[str, Any]:
     kept = {}
     for key, value in entries.items():
         if key.startswith("_"):
@@ -84,6 +109,8 @@ def _data_only(document: Any, left_out: set[str]) -> dict[str, Any]:
                 kept[key] = table
         elif (plain := _plain(value, left_out)) is not None:
             kept[key] = plain
+    if not _is_table(entries["bus"]):  # version 1 wrote each table as plain columns
+        return kept
     return {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": kept}
 
 
@@ -119,13 +146,13 @@ def _plain(value: Any, left_out: set[str]) -> Any:
             return _plain(inner, left_out)
     if value.get("_class") in _CURVES:
         return _curve(value, left_out)
-    left_out.add(str(value.get("_class"))[:40])
+    if not _is_table(value):  # one within a value, as of SimBench's load cases, is data
+        left_out.add(str(value.get("_class"))[:40])
     return None
 
 
 def _curve(saved: dict[str, Any], left_out: set[str]) -> dict[str, Any]:
     """A characteristic, such as a transformer's impedance by tap, from its points alone."""
-    fields = saved["_object"]
-    fields = json.loads(fields) if isinstance(fields, str) else fields
+    fields = _decoded(saved["_object"])
     points = {key: _plain(fields[key], left_out) for key in _CURVE_FIELDS if key in fields}
     return {"_module": _CURVE_MODULE, "_class": saved["_class"], "_object": json.dumps(points)}

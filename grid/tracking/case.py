@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grid.feeders.load import load_feeder
-from grid.feeders.model import Linearisation
+from grid.feeders.model import Linearisation, Scales
 from grid.fleet import KINDS, STORAGE
 from grid.flow import solver_for
 from grid.placement.place import Placement, place_fleet
@@ -157,17 +157,18 @@ class CaseStudy:
         solver, fleet, linear = solver_for(self.placement.feeder), self.placement.fleet, self.linear
         schedules_kw = self.day.factors(time_s[samples])[:, fleet.kind] * self.plant.schedule_kw
         errors, not_converged_s = [], []
-        for sample, load, schedule_kw in zip(
-            samples, self.day.load(time_s[samples]), schedules_kw, strict=True
+        for sample, row, schedule_kw in zip(
+            samples, self.day.scales(time_s[samples]), schedules_kw, strict=True
         ):
+            scales = Scales(*row)
             site_kw, taps = fleet.by_site(response.der_kw[sample]), state.taps[sample]
-            flow = solver.solve(linear.sources @ site_kw, load, taps)
-            scheduled = solver.solve(linear.sources @ fleet.by_site(schedule_kw), load, taps)
+            flow = solver.solve(linear.sources @ site_kw, scales, taps)
+            scheduled = solver.solve(linear.sources @ fleet.by_site(schedule_kw), scales, taps)
             if flow is None or scheduled is None:
                 not_converged_s.append(float(time_s[sample]))
                 continue
             anchor = state.anchors[sample // linear.anchor_samples]
-            voltage_pu, loading_percent = linear.estimate(anchor, site_kw, load, taps)
+            voltage_pu, loading_percent = linear.estimate(anchor, site_kw, scales, taps)
             errors.append(
                 (
                     np.abs(flow.phase_voltage_pu - voltage_pu).max(),
@@ -280,8 +281,10 @@ class CaseStudy:
     ) -> Response:
         der_kw, charge = read_only(outputs.der_kw), read_only(outputs.charge)
         every, slot_s = self._sample_every, self.scenario.slot_s
-        load = self.day.load(np.arange(window.start, window.stop, every, dtype=np.float64) * slot_s)
-        state = self.linear.follow(der_kw, load, ideal.feeder if ideal else None)
+        scales = self.day.scales(
+            np.arange(window.start, window.stop, every, dtype=np.float64) * slot_s
+        )
+        state = self.linear.follow(der_kw, scales, ideal.feeder if ideal else None)
         error_kw = outputs.total_kw - now.target_kw
         rmse_kw, violated = root_mean_square(error_kw), np.abs(error_kw) > self.tolerance_kw
         power_kw = read_only(reference_kw + error_kw)
@@ -361,7 +364,7 @@ def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> 
     schedule_kw = day.schedule[fleet.kind] * fleet.rating_kw
     mean_kw = fleet.by_site(day.factors(time_s).mean(axis=0)[fleet.kind] * schedule_kw)
     sample_s = max(1, round(_SAMPLE_S / slot_s)) * slot_s
-    linear = LinearFeeder.of(placement, mean_kw, float(day.load(time_s).mean()), sample_s)
+    linear = LinearFeeder.of(placement, mean_kw, Scales(*day.scales(time_s).mean(axis=0)), sample_s)
     plant = _plant(linear, schedule_kw, spec, slot_s)
     return CaseStudy(scenario, spec, roles, placement, reference, day, linear, plant)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from grid.feeders.model import Linearisation, PowerFlow, Regulators
+from grid.feeders.model import Linearisation, PowerFlow, Regulators, Scales
 from grid.flow import solver_for
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement
@@ -18,13 +18,13 @@ from lyapunov_qkd.arrays import BoolArray, FloatArray, read_only
 from lyapunov_qkd.jit import kernel
 
 _ANCHOR_S = 900.0
-_LOAD_STEP = 0.01
+_SCALE_STEP = 0.01
 
 
 class Anchor(NamedTuple):
     flow: PowerFlow
     site_kw: FloatArray
-    load: float
+    scales: Scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class FeederState:
 @dataclass(frozen=True, eq=False)
 class LinearFeeder:
     """`by_site` has the change for each kW of each site's output about `about`. `by_setting` has
-    that for each unit of the load's factor, and then for each step of each regulator."""
+    that for each unit of each of the `Scales`, and then for each step of each regulator."""
 
     placement: Placement
     sources: Any
@@ -62,67 +62,67 @@ class LinearFeeder:
 
     @classmethod
     def of(
-        cls, placement: Placement, site_kw: FloatArray, load: float, sample_s: float
+        cls, placement: Placement, site_kw: FloatArray, scales: Scales, sample_s: float
     ) -> "LinearFeeder":
         feeder = placement.feeder
         solver, sources = solver_for(feeder), placement.fleet.sources(feeder.nodes)
         taps, injection = feeder.base.taps, sources @ site_kw
         steps = np.where(taps < solver.regulators.highest_tap, 1.0, -1.0)
-        by_site = solver.linearise(sources, site_kw, load)
-        moved = [solver.solve(injection, load - _LOAD_STEP)]
-        moved += [solver.solve(injection, load, taps + step) for step in np.diag(steps)]
+        by_site = solver.linearise(sources, site_kw, scales)
+        moved = [solver.solve(injection, Scales(*row)) for row in scales + _SCALE_STEP * np.eye(2)]
+        moved += [solver.solve(injection, scales, taps + step) for step in np.diag(steps)]
         if by_site is None or not all(moved):
             raise CannotHostError(
                 f"{feeder.name}: the power flow does not converge with the fleet at its schedule "
-                f"of {site_kw.sum():.0f} kW and {load:.3g} times the base load. Lower "
+                f"of {site_kw.sum():.0f} kW and {scales.load:.3g} times the base load. Lower "
                 "grid.fleet.regulation_kw, the table's ratings or grid.profiles.load."
             )
         flows = [flow for flow in moved if flow]
-        by_setting = Linearisation.between(by_site.point, flows, [-_LOAD_STEP, *steps])
-        about = Anchor(by_site.point, site_kw, load)
+        by_setting = Linearisation.between(by_site.point, flows, [_SCALE_STEP, _SCALE_STEP, *steps])
+        about = Anchor(by_site.point, site_kw, scales)
         return cls(placement, sources, solver.regulators, about, by_site, by_setting, sample_s)
 
     @property
     def anchor_samples(self) -> int:
         return max(1, round(_ANCHOR_S / self.sample_s))
 
-    def estimate(self, anchor: Anchor, site_kw: Any, load: Any, taps: Any) -> tuple[Any, Any]:
+    def estimate(self, anchor: Anchor, site_kw: Any, scales: Any, taps: Any) -> tuple[Any, Any]:
         """Each node's voltage and each branch's loading, for one instant or a row for each."""
         flow, site, setting = anchor.flow, self.by_site, self.by_setting
         change_kw = site_kw - anchor.site_kw
-        change = np.concatenate([np.asarray(load - anchor.load)[..., None], taps - flow.taps], -1)
+        change = np.concatenate([np.subtract(scales, anchor.scales), taps - flow.taps], -1)
         voltage_pu = change_kw @ site.voltage_per_kw.T + change @ setting.voltage_per_kw.T
         current = change_kw @ site.current_per_kw.T + change @ setting.current_per_kw.T
         size = np.abs(flow.current + current) - np.abs(flow.current)
         return flow.phase_voltage_pu + voltage_pu, flow.loading_percent + 100 * size
 
     def follow(
-        self, der_kw: NDArray[np.float32], load: FloatArray, ideal: FeederState | None
+        self, der_kw: NDArray[np.float32], scales: FloatArray, ideal: FeederState | None
     ) -> FeederState:
         """The feeder under these outputs. The regulators start where they would have settled."""
         feeder, fleet, limits = self.placement.feeder, self.placement.fleet, self.placement.limits
         if ideal is None:
             solver, anchors = solver_for(feeder), []
             first_kva = self.sources @ fleet.by_site(der_kw[0])
-            settled = solver.settle(first_kva, load[0]) if feeder.regulators else None
+            settled = solver.settle(first_kva, Scales(*scales[0])) if feeder.regulators else None
             taps = (settled or feeder.base).taps.copy()
         else:
             anchors, taps = list(ideal.anchors), ideal.anchors[0].flow.taps.copy()
         waited_s, parts, nodes = np.zeros(len(taps)), [], len(feeder.nodes.bus)
-        relay_per_tap = np.ascontiguousarray(self.by_setting.relay_per_kw[:, 1:])
-        for number, start in enumerate(range(0, len(load), self.anchor_samples)):
+        relay_per_tap = np.ascontiguousarray(self.by_setting.relay_per_kw[:, 2:])
+        for number, start in enumerate(range(0, len(scales), self.anchor_samples)):
             rows = slice(start, start + self.anchor_samples)
             site_kw = fleet.by_site(der_kw[rows])
             if ideal is None:
-                mean = site_kw.mean(axis=0), float(load[rows].mean())
+                mean = site_kw.mean(axis=0), Scales(*scales[rows].mean(axis=0))
                 flow = solver.solve(self.sources @ mean[0], mean[1], taps)
                 anchors.append(Anchor(flow, *mean) if flow else self.about)
             anchor = anchors[number]
             relay_v = anchor.flow.relay_v - relay_per_tap @ anchor.flow.taps
             relay_v = relay_v + (site_kw - anchor.site_kw) @ self.by_site.relay_per_kw.T
-            relay_v += np.outer(load[rows] - anchor.load, self.by_setting.relay_per_kw[:, 0])
+            relay_v += (scales[rows] - anchor.scales) @ self.by_setting.relay_per_kw[:, :2].T
             path = move_taps(self.regulators, relay_v, relay_per_tap, self.sample_s, taps, waited_s)
-            voltage, loading = self.estimate(anchor, site_kw, load[rows], path)
+            voltage, loading = self.estimate(anchor, site_kw, scales[rows], path)
             outside = (voltage < limits.min_voltage_pu) | (voltage > limits.max_voltage_pu)
             past = np.hstack([outside, loading > limits.max_loading_percent])
             bits = np.packbits(past, axis=1)

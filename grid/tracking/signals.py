@@ -79,9 +79,10 @@ class Day:
             start_s = 3600 * clock.hour + 60 * clock.minute + clock.second
         return cls(start_s, tables)
 
-    def load(self, time_s: FloatArray) -> FloatArray:
-        """The factor on the base case's load."""
-        return self.tables["load"].at(time_s) if "load" in self.tables else np.ones(len(time_s))
+    def scales(self, time_s: FloatArray) -> FloatArray:
+        """By time, the factors on the base case's load and on the feeder's own PV."""
+        load = self.tables["load"].at(time_s) if "load" in self.tables else np.ones(len(time_s))
+        return np.column_stack([load, self.factors(time_s)[:, PV]])
 
     def factors(self, time_s: FloatArray) -> FloatArray:
         """By time and kind, the factor on what the weather allows. The sun is up from 6 to 18."""

@@ -44,6 +44,11 @@ def test_a_loop_is_refused_at_its_line():
         load_feeder(FAULTS / "loop.m")
 
 
+def test_a_fault_that_is_left_on_is_named():
+    with pytest.raises(InputError, match=r"short circuit on: Fault.f\b"):
+        load_feeder(FAULTS / "fault-left-on.dss")
+
+
 def test_a_power_factor_is_applied_to_the_loads():
     assert load_feeder(FAULTS / "pf.m").load_kw.sum() == pytest.approx(900)
 

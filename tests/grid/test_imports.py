@@ -3,12 +3,16 @@ import sys
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 import scipy.io
+from pandapower.control import DiscreteTapControl
 
 from grid import feeder_from_net, load_feeder
 from grid.feeders import matpower
+from grid.feeders.model import Scales
 from grid.feeders.solving import quietly
+from grid.flow import solver_for
 from lyapunov_qkd import InputError
 from tests.grid.samples import chain, shared_file
 
@@ -77,6 +81,54 @@ def test_stale_results_in_a_json_file_are_pointed_out(tmp_path, expected):
         feeder = load_feeder(written(tmp_path / "net.json", pp.to_json(net)))
     assert_same(feeder, expected)
     assert "stored results" in feeder.notes[0]
+
+
+def test_a_file_of_pandapower_1_is_read_in_its_kilowatts(tmp_path, expected):
+    def table(count, **columns):
+        return {
+            name: dict(enumerate(np.broadcast_to(np.array(value, object), count).tolist()))
+            for name, value in (columns | {"in_service": True}).items()
+        }
+
+    ohms = {"r_ohm_per_km": 0.5, "x_ohm_per_km": 0.4, "c_nf_per_km": 0.0, "length_km": 1.0}
+    document = {
+        "version": 1.4,
+        "bus": table(3, name=["b0", "b1", "b2"], vn_kv=10.0, type="b"),
+        "ext_grid": table(1, bus=0, vm_pu=1.0, va_degree=0.0),
+        "line": table(2, from_bus=[0, 1], to_bus=[1, 2], max_i_ka=0.2, df=1.0, parallel=1, **ohms),
+        "load": table(2, bus=[1, 2], p_kw=200.0, q_kvar=100.0, scaling=1.0),
+    }
+    assert_same(load_feeder(written(tmp_path / "old.json", json.dumps(document))), expected)
+
+
+def test_the_profiles_of_a_simbench_network_are_not_called_code(tmp_path):
+    net = chain(3)
+    net["profiles"] = {"load": pd.DataFrame({"time": ["01.01.2016 00:00"], "H0_pload": [0.2]})}
+    with quietly():
+        feeder = load_feeder(written(tmp_path / "net.json", pp.to_json(net)))
+    assert feeder.notes == (
+        "Its profiles are not used. To follow them, save them for grid.profiles.",
+    )
+
+
+@pytest.mark.parametrize("side", ["hv", "lv"])
+def test_a_tap_controller_settles_where_pandapower_s_does(tmp_path, side):
+    net = chain(3)
+    taps = {"tap_side": side, "tap_neutral": 0, "tap_min": -9, "tap_max": 9, "tap_pos": 0}
+    taps |= {"tap_step_percent": 1.5, "tap_changer_type": "Ratio"}
+    with quietly():
+        low = pp.create_bus(net, 0.4)
+        pp.create_transformer_from_parameters(net, 2, low, 0.4, 10, 0.4, 1, 6, 0, 0, **taps)
+        pp.create_load(net, low, 0.1, 0.05)
+        DiscreteTapControl(net, 0, 0.99, 1.006)
+        feeders = feeder_from_net(net), load_feeder(written(tmp_path / "a.json", pp.to_json(net)))
+        net.load["scaling"] = 4.0
+        pp.runpp(net, run_control=True, numba=False)
+    assert abs(net.trafo.tap_pos[0]) > 2
+    for feeder in feeders:
+        flow = solver_for(feeder).settle(np.zeros(4, complex), Scales(4, 1))
+        assert (flow.taps.tolist(), feeder.notes) == ([net.trafo.tap_pos[0]], ())
+        assert flow.voltage_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
 
 
 def test_json_imports_no_module_that_it_names(tmp_path, saved, expected, monkeypatch):

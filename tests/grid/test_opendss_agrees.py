@@ -9,6 +9,7 @@ import opendssdirect
 import pytest
 
 from grid import CannotHostError, load_feeder, place_fleet
+from grid.feeders.model import Scales
 from grid.flow import solver_for
 from grid.placement.hosting import Host
 from lyapunov_qkd import load_scenario
@@ -118,9 +119,10 @@ def test_a_generated_circuit_agrees_with_opendss(seed, balanced, tmp_path):
     placement = place_fleet(feeder, 12, 1, spec, LimitsSpec(enforce=False))
     fleet = placement.fleet
     add_ders(engine, placement, fleet.rating_kw)
-    engine.Text.Commands([f"set loadmult={0.7 * engine.Solution.LoadMult()}", "solve"])
+    sun = "batchedit pvsystem..* irradiance=0.6"
+    engine.Text.Commands([f"set loadmult={0.7 * engine.Solution.LoadMult()}", sun, "solve"])
     injection = fleet.sources(feeder.nodes) @ fleet.by_site(fleet.rating_kw)
-    flow = solver_for(feeder).solve(injection, 0.7)
+    flow = solver_for(feeder).solve(injection, Scales(0.7, 0.6))
     assert flow.phase_voltage_pu == pytest.approx(voltages(engine, feeder), abs=1e-6)
     assert flow.input_kw == pytest.approx(-engine.Circuit.TotalPower()[0], abs=0.01)
     assert flow.loss_kw == pytest.approx(engine.Circuit.Losses()[0] / 1e3, abs=0.01)
@@ -164,7 +166,7 @@ def test_regulators_settle_on_the_taps_that_opendss_finds(more, tmp_path):
     for load in (0.3, 1.3):
         engine = engine_with(IEEE123 + more)
         engine.Text.Commands([f"set loadmult={load}", "solve"])
-        flow = solver_for(feeder).settle(np.zeros(len(feeder.nodes.bus), complex), load)
+        flow = solver_for(feeder).settle(np.zeros(len(feeder.nodes.bus), complex), Scales(load, 1))
         assert flow.taps.tolist() == [control.TapNumber() for control in engine.RegControls]
         assert flow.taps.tolist() != feeder.base.taps.tolist()
         assert flow.phase_voltage_pu == pytest.approx(voltages(engine, feeder), abs=1e-6)

@@ -1,12 +1,15 @@
 import copy
 import re
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 from grid import CannotHostError, feeder_from_net, load_feeder, place_fleet
+from grid.feeders.model import Scales
 from grid.feeders.solving import quietly
 from grid.placement import siting
 from lyapunov_qkd import InputError, InputWarning
@@ -83,7 +86,7 @@ def test_a_factor_on_the_load_gives_the_feeder_with_that_load():
     solver, sources = solver_at(feeder_from_net(chain(load_mw=0.2)), [3], 1)
     for load in (2.5, 1.0):
         expected = feeder_from_net(chain(load_mw=0.2 * load)).base
-        assert solver.solve(sources @ [0], load).loading_percent == pytest.approx(
+        assert solver.solve(sources @ [0], Scales(load, 1)).loading_percent == pytest.approx(
             expected.loading_percent
         )
 
@@ -136,10 +139,10 @@ def test_more_clusters_than_buses():
         place_fleet(feeder_from_net(chain()), 10)
 
 
-def place_table(tmp_path, text, **settings):
+def place_table(tmp_path, text, feeder="ieee33", **settings):
     (tmp_path / "ders.csv").write_text(text, encoding="utf-8")
     spec = FleetSpec(placement={"file": tmp_path / "ders.csv", **settings})
-    return place_fleet(load_feeder("ieee33"), 2, 1, spec).fleet
+    return place_fleet(load_feeder(feeder), 2, 1, spec)
 
 
 @pytest.mark.parametrize(
@@ -151,14 +154,14 @@ def place_table(tmp_path, text, **settings):
     ],
 )
 def test_users_table(tmp_path, text):
-    fleet = place_table(tmp_path, text)
+    fleet = place_table(tmp_path, text).fleet
     assert (fleet.bus.tolist(), fleet.kind.tolist()) == ([17, 6], [1, 0])
     assert fleet.rating_kw == pytest.approx([12.5, 30])
 
 
 def test_users_table_without_a_header(tmp_path):
     with pytest.warns(InputWarning, match="no header"):
-        fleet = place_table(tmp_path, "18,pv,12.5\n7,storage,30\n", unit="kW")
+        fleet = place_table(tmp_path, "18,pv,12.5\n7,storage,30\n", unit="kW").fleet
     assert fleet.bus.tolist() == [17, 6]
 
 
@@ -177,6 +180,50 @@ def test_users_table_without_a_header(tmp_path):
 def test_a_bad_table_names_the_row(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         place_table(tmp_path, text)
+
+
+def test_a_table_s_phases_and_energies_are_used_and_written_back(tmp_path):
+    text = "Bus,Phase,Kind,Rating (kW),Energy (MWh),Owner\n47,c-b,storage,20,0.005,x\n48,,load,9,,y"
+    placed = place_table(tmp_path, text, "ieee123")
+    assert placed.fleet.energy_kwh == pytest.approx([5, 9])
+    assert placed.notes[0] == "Not used in ders.csv: column 'Owner'."
+    sources = placed.fleet.sources(placed.feeder.nodes).real.toarray()
+    shares = {placed.feeder.node_name(node): sources[node].sum() for node in sources.nonzero()[0]}
+    expected = {f"bus '47' (phase {phase})": 1 / 2 for phase in "BC"}
+    assert shares == pytest.approx(expected | {f"bus '48' (phase {p})": 1 / 3 for p in "ABC"})
+    again = place_table(tmp_path, pd.DataFrame(placed.der_rows()).to_csv(index=False), "ieee123")
+    assert (again.der_rows(), again.table_notes) == (placed.der_rows(), ())
+
+
+def test_phases_on_a_balanced_feeder_and_the_energy_of_pv_are_said_to_be_unused(tmp_path):
+    notes = place_table(tmp_path, "bus,phase,kind,kw,kwh\n18,A,pv,5,3\n7,B,load,5,3").notes
+    assert "ieee33 is balanced, so column 'phase'" in notes[0]
+    assert "PV and wind store nothing" in notes[1]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("2,A,pv,5,\n47,A,pv,5,", "row 2.*'A' is not a phase of its bus; bus '2' has B"),
+        ("1,1,pv,5,\n47,3,pv,5,", "row 3.*may be phase C, or three phases"),
+        ("2,B,storage,5,0\n47,A,pv,5,0", "row 2.*not a positive energy"),
+        ("2,B,PV+battery,5,\n47,A,pv,5,", "row 2.*not a kind"),
+    ],
+)
+def test_a_bad_phase_or_energy_names_the_row(tmp_path, rows, message):
+    with pytest.raises(InputError, match=message):
+        place_table(tmp_path, f"bus,phase,kind,kw,energy_kwh\n{rows}", "ieee123")
+
+
+def test_kinds_are_known_by_their_words_or_else_from_a_setting():
+    table, feeder = {"file": Path(__file__).parent / "faults" / "kinds.csv"}, load_feeder("ieee33")
+    with pytest.raises(InputError, match=r"row 4.*`kinds: \{Biomass_MV: storage\}`"):
+        place_fleet(feeder, 3, 1, FleetSpec(placement=table))
+    placed = place_fleet(
+        feeder, 3, 1, FleetSpec(placement=table | {"kinds": {"Biomass_MV": "load"}})
+    )
+    assert [row["kind"] for row in placed.der_rows()] == ["pv", "wind", "load"]
+    assert placed.fleet.rating_kw == pytest.approx([20, 30, 10])
 
 
 def test_limits_that_join_the_lp_as_they_are_broken_give_the_same_optimum(monkeypatch):

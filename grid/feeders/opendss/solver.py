@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from grid.feeders.model import Linearisation, PowerFlow, Solver
+from grid.feeders.model import UNSCALED, Linearisation, PowerFlow, Scales, Solver
 from grid.feeders.opendss.circuit import as_complex
 from grid.feeders.opendss.wiring import Wiring
 from grid.feeders.solving import COLLAPSED_PU, ComplexArray
@@ -53,15 +53,18 @@ class PhaseSolver(Solver):
         self._amps = np.array([gauge.amps for gauge in wiring.gauges])
         self._taps = self._base_taps = np.array([c.base_tap for c in wiring.changers], float)
         self._base_load = dss.Solution.LoadMult()
+        self._irradiances = [unit.Irradiance() for unit in dss.PVsystems]
         self._copies = 3 if dss.Settings.CktModel() else 1
         self._base_voltage = np.nan_to_num(self._array(dss.YMatrix.VVector()))
-        self._moved: dict[tuple[bytes, float], dict[bytes, PowerFlow | None]] = {}
+        self._moved: dict[tuple[bytes, Scales], dict[bytes, PowerFlow | None]] = {}
 
     def solve(
-        self, injection: ComplexArray, load: float = 1.0, taps: FloatArray | None = None
+        self, injection: ComplexArray, scales: Scales = UNSCALED, taps: FloatArray | None = None
     ) -> PowerFlow | None:
         engine, wiring = self._dss.YMatrix, self._wiring
-        self._dss.Solution.LoadMult(load * self._base_load)
+        self._dss.Solution.LoadMult(scales.load * self._base_load)
+        for unit, irradiance in zip(self._dss.PVsystems, self._irradiances, strict=True):
+            unit.Irradiance(scales.sun * irradiance)
         self._move_taps(self._base_taps if taps is None else taps)
         if engine.SystemYChanged():
             engine.BuildYMatrixD(_WHOLE_MATRIX, False)
@@ -84,18 +87,18 @@ class PhaseSolver(Solver):
         return None
 
     def linearise(
-        self, sources: Any, about_kw: FloatArray, load: float = 1.0
+        self, sources: Any, about_kw: FloatArray, scales: Scales = UNSCALED
     ) -> Linearisation | None:
         injection = sources @ about_kw
-        if (point := self.solve(injection, load)) is None:
+        if (point := self.solve(injection, scales)) is None:
             return None
         # Placing a fleet asks again and again about the same sources.
-        known = self._moved.setdefault((injection.tobytes(), load), {})
+        known = self._moved.setdefault((injection.tobytes(), scales), {})
         moved, steps_kw = [], []
         for column in (sources[:, [source]] for source in range(len(about_kw))):
             step_kw = _STEP_KW_PER_KV * self._wiring.node_kv[column.indices[0]]
             if (key := column.indices.tobytes() + column.data.tobytes()) not in known:
-                known[key] = self.solve(injection + step_kw * column.toarray().ravel(), load)
+                known[key] = self.solve(injection + step_kw * column.toarray().ravel(), scales)
             if (flow := known[key]) is None:
                 return None
             moved.append(flow)
