@@ -166,8 +166,10 @@ def test_overloads_for_lack_of_key_are_told_from_those_that_come_anyway(tmp_path
     # The fleet is told to stop charging as the load rises, and only one with key hears that.
     with quietly():
         pp.to_json(chain(2, load_mw=1.0, max_i_ka=0.08), str(tmp_path / "net.json"))
+    rows = [(0.5, -500)] * 15 + [(1, 0)] * 3 + [(1.5, 0)] + [(0.5, 0)] * 11
     file = table(
-        tmp_path, "t_s,load,P (kW)\n0,0.5,-500\n150,1,0\n180,1.5,0\n190,0.5,0\n300,0.5,0\n"
+        tmp_path,
+        "t_s,load,P (kW)\n" + "".join(f"{10 * i},{a},{b}\n" for i, (a, b) in enumerate(rows)),
     )
     changes = {
         "clusters": 1,

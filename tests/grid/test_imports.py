@@ -96,7 +96,9 @@ def test_a_file_of_pandapower_1_is_read_in_its_kilowatts(tmp_path, expected):
         "bus": table(3, name=["b0", "b1", "b2"], vn_kv=10.0, type="b"),
         "ext_grid": table(1, bus=0, vm_pu=1.0, va_degree=0.0),
         "line": table(2, from_bus=[0, 1], to_bus=[1, 2], max_i_ka=0.2, df=1.0, parallel=1, **ohms),
-        "load": table(2, bus=[1, 2], p_kw=200.0, q_kvar=100.0, scaling=1.0),
+        "load": table(2, bus=[1, 2], p_kw=[250.0, 200.0], q_kvar=100.0, scaling=1.0),
+        "sgen": table(1, bus=1, p_kw=-50.0, q_kvar=0.0, scaling=1.0),
+        "gen": table(0, bus=0, p_kw=0.0, vm_pu=1.0, scaling=1.0),
     }
     assert_same(load_feeder(written(tmp_path / "old.json", json.dumps(document))), expected)
 

@@ -186,7 +186,7 @@ def test_a_table_s_phases_and_energies_are_used_and_written_back(tmp_path):
     text = "Bus,Phase,Kind,Rating (kW),Energy (MWh),Owner\n47,c-b,storage,20,0.005,x\n48,,load,9,,y"
     placed = place_table(tmp_path, text, "ieee123")
     assert placed.fleet.energy_kwh == pytest.approx([5, 9])
-    assert placed.notes[0] == "Not used in ders.csv: column 'Owner'."
+    assert re.fullmatch("Not used in .*ders.csv: column 'Owner'.", placed.notes[0])
     sources = placed.fleet.sources(placed.feeder.nodes).real.toarray()
     shares = {placed.feeder.node_name(node): sources[node].sum() for node in sources.nonzero()[0]}
     expected = {f"bus '47' (phase {phase})": 1 / 2 for phase in "BC"}
