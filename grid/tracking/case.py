@@ -1,6 +1,7 @@
 """A scenario's case study: prepared once, then driven by any number of runs."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -38,11 +39,11 @@ from lyapunov_qkd.simulation.simulator import Run
 TOLERANCE_SHARE = 0.1
 MAX_DER_SAMPLES = 200_000_000
 _SAMPLE_S = 1.0
-_MESSAGES_AT_ONCE = 1_200_000
+_MESSAGES_AT_ONCE = 800_000
 
 
 class _Outputs(NamedTuple):
-    total_kw: FloatArray
+    error_kw: FloatArray
     der_kw: NDArray[np.float32]
     charge: NDArray[np.float32]
 
@@ -121,21 +122,22 @@ class CaseStudy:
         if window is None:
             window = scarcest_window(trace, self.spec.tracking.window_s)
         self._check(trace, window)
-        reference_kw, now = self._conditions(trace, window)
+        time_s = np.arange(window.start, window.stop, dtype=np.float64) * self.scenario.slot_s
+        reference_kw = read_only(self.reference.at(time_s, trace.seed or 0))
         case, known_window, ideal = _IDEAL.get(trace, (None, None, None))
         if ideal is None or case is not self or known_window != window:
-            unbounded, outputs = self._drive(trace, [None, run], window, now)
-            ideal = self._respond(window, reference_kw, now, unbounded, None)
+            unbounded, outputs = self._drive(trace, [None, run], window, reference_kw)
+            ideal = self._respond(window, reference_kw, unbounded, None)
             _IDEAL[trace] = self, window, ideal
         else:
-            (outputs,) = self._drive(trace, [run], window, now)
+            (outputs,) = self._drive(trace, [run], window, reference_kw)
         return Tracking(
             window=window,
             slot_s=self.scenario.slot_s,
             sample_every=self._sample_every,
             tolerance_kw=self.tolerance_kw,
             reference_kw=reference_kw,
-            actual=self._respond(window, reference_kw, now, outputs, ideal),
+            actual=self._respond(window, reference_kw, outputs, ideal),
             ideal=ideal,
             phases=self.placement.feeder.phases,
             start_time_s=self.day.start_s,
@@ -191,29 +193,32 @@ class CaseStudy:
     def _sample_every(self) -> int:
         return round(self.linear.sample_s / self.scenario.slot_s)
 
-    def _conditions(self, trace: Trace, window: range) -> tuple[FloatArray, Conditions]:
-        """The reference, and all that happens to the fleet whatever the scheduler does."""
-        seed = trace.seed or 0
-        time_s = np.arange(window.start, window.stop, dtype=np.float64) * self.scenario.slot_s
-        for log in filter(None, [self.reference.log, *self.day.tables.values()]):
-            log.require(window.stop * self.scenario.slot_s)
-        reference_kw = read_only(self.reference.at(time_s, seed))
+    def _stretches(
+        self, trace: Trace, window: range, reference_kw: FloatArray
+    ) -> Iterator[tuple[slice, Conditions]]:
+        """The window's slots, in parts whose messages fit in memory, and their conditions."""
+        scenario, plant, every = self.scenario, self.plant, self._sample_every
+        messages = trace.arrivals[window.start : window.stop].sum() / len(window[::every])
+        length = every * math.ceil(_MESSAGES_AT_ONCE / max(scenario.terminals, messages))
         flows = flows_named(trace.scenario, self.roles.protection)
-        faults = [fault for flow in flows for fault in trace.faults(flow) if fault.start in window]
-        faults.sort(key=lambda fault: fault.start)
-        factor, shares = self.day.factors(time_s), weather(seed, time_s[-1], self.scenario.clusters)
+        faults = sorted((f.start, f.cluster) for flow in flows for f in trace.faults(flow))
+        fault_slot, fault_cluster = np.array(faults, np.int64).reshape(-1, 2).T
+        shares = weather(trace.seed or 0, window[-1] * scenario.slot_s, scenario.clusters)
         shares[:, :, self.day.measured] = 1.0
-        by_kind_kw = np.bincount(
-            self.plant.kind, self.plant.weight * self.plant.schedule_kw, len(KINDS)
-        )
-        return reference_kw, Conditions(
-            target_kw=factor @ by_kind_kw + reference_kw,
-            factor=factor,
-            weather=shares,
-            weather_step=time_s / WEATHER_STEP_S,
-            fault_slot=np.array([fault.start - window.start for fault in faults], np.int64),
-            fault_cluster=np.array([fault.cluster for fault in faults], np.int64),
-        )
+        by_kind_kw = np.bincount(plant.kind, plant.weight * plant.schedule_kw, len(KINDS))
+        for first in range(0, len(window), length):
+            part = window[slots := slice(first, first + length)]
+            time_s = np.arange(part.start, part.stop, dtype=np.float64) * scenario.slot_s
+            factor, ahead = self.day.factors(time_s), fault_slot >= part.start
+            conditions = Conditions(
+                target_kw=factor @ by_kind_kw + reference_kw[slots],
+                factor=factor,
+                weather=shares,
+                weather_step=time_s / WEATHER_STEP_S,
+                fault_slot=fault_slot[ahead] - part.start,
+                fault_cluster=fault_cluster[ahead],
+            )
+            yield slots, conditions
 
     def _check(self, trace: Trace, window: range) -> None:
         ours, theirs = self.scenario, trace.scenario
@@ -231,6 +236,8 @@ class CaseStudy:
                     f"the run has no class {name!r}, which the case study needs for {role}; "
                     "prepare the case from the run's scenario"
                 )
+        for log in filter(None, [self.reference.log, *self.day.tables.values()]):
+            log.require(window.stop * ours.slot_s)
         if len(window) / self._sample_every * ours.terminals > MAX_DER_SAMPLES:
             raise TooLargeError(
                 f"tracking {len(window) * ours.slot_s:,.0f} s of {ours.terminals:,} terminals "
@@ -238,7 +245,7 @@ class CaseStudy:
             )
 
     def _drive(
-        self, trace: Trace, runs: list[Run | None], window: range, now: Conditions
+        self, trace: Trace, runs: list[Run | None], window: range, reference_kw: FloatArray
     ) -> list[_Outputs]:
         """The runs go through each stretch together, so that its senders are drawn only once."""
         every, terminals = self._sample_every, self.scenario.terminals
@@ -248,44 +255,29 @@ class CaseStudy:
             for _ in runs
         ]
         followers = [Follower(self.plant, every) for _ in runs]
-        most = max(terminals, trace.arrivals[window.start : window.stop].sum() / samples)
-        length = math.ceil(_MESSAGES_AT_ONCE / most)
-        for first in range(0, samples, length):
-            rows, slots = (
-                slice(first, first + length),
-                slice(first * every, (first + length) * every),
-            )
-            ahead = now.fault_slot >= slots.start
-            part = Conditions(
-                now.target_kw[slots],
-                now.factor[slots],
-                now.weather,
-                now.weather_step[slots],
-                now.fault_slot[ahead] - slots.start,
-                now.fault_cluster[ahead],
-            )
-            for run, follower, (total_kw, der_kw, charge) in zip(
+        for slots, now in self._stretches(trace, window, reference_kw):
+            rows = slice(slots.start // every, slots.stop // every)
+            for run, follower, (error_kw, der_kw, charge) in zip(
                 runs, followers, outputs, strict=True
             ):
                 messages = traffic_of(trace, run, self.roles, window[slots])
-                follower.advance(part, messages, total_kw[slots], der_kw[rows], charge[rows])
+                follower.advance(now, messages, error_kw[slots], der_kw[rows], charge[rows])
+                error_kw[slots] -= now.target_kw
         return outputs
 
     def _respond(
         self,
         window: range,
         reference_kw: FloatArray,
-        now: Conditions,
         outputs: _Outputs,
         ideal: Response | None,
     ) -> Response:
-        der_kw, charge = read_only(outputs.der_kw), read_only(outputs.charge)
+        error_kw, der_kw, charge = outputs
         every, slot_s = self._sample_every, self.scenario.slot_s
         scales = self.day.scales(
             np.arange(window.start, window.stop, every, dtype=np.float64) * slot_s
         )
         state = self.linear.follow(der_kw, scales, ideal.feeder if ideal else None)
-        error_kw = outputs.total_kw - now.target_kw
         rmse_kw, violated = root_mean_square(error_kw), np.abs(error_kw) > self.tolerance_kw
         power_kw = read_only(reference_kw + error_kw)
 
@@ -315,7 +307,15 @@ class CaseStudy:
             precision_score=over_hours(hours, "precision"),
             share_of_hours_passed=over_hours(hours, "passed"),
         )
-        return Response(metrics, power_kw, der_kw, charge, state, hours, self.placement.fleet)
+        return Response(
+            metrics,
+            power_kw,
+            read_only(der_kw),
+            read_only(charge),
+            state,
+            hours,
+            self.placement.fleet,
+        )
 
 
 def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> CaseStudy:

@@ -87,7 +87,7 @@ def test_a_file_of_pandapower_1_is_read_in_its_kilowatts(tmp_path, expected):
     def table(count, **columns):
         return {
             name: dict(enumerate(np.broadcast_to(np.array(value, object), count).tolist()))
-            for name, value in (columns | {"in_service": True}).items()
+            for name, value in ({"type": None, "name": None, "in_service": True} | columns).items()
         }
 
     ohms = {"r_ohm_per_km": 0.5, "x_ohm_per_km": 0.4, "c_nf_per_km": 0.0, "length_km": 1.0}
