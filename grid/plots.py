@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from grid.feeders.feeder import Feeder
 from grid.fleet import KINDS, LOAD, STORAGE
 from grid.placement.place import Placement
+from grid.tracking.kernel import FULL
 from grid.tracking.results import Tracking
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.display.style import (
@@ -340,7 +341,7 @@ def plot_feeder_over_time(tracking: Tracking, axes: Sequence[Axes] | None = None
     stores = fleet.energy_kwh > 0
     for kind, colour in (STORAGE, SERIES_COLOURS[4]), (LOAD, SERIES_COLOURS[5]):
         if (own := fleet.kind == kind).any():
-            percent = 100 * tracking.actual.store_charge[starts][:, own[stores]]
+            percent = 100 / FULL * tracking.actual.store_charge[starts][:, own[stores]]
             charge.fill_between(
                 minutes, percent.min(1), percent.max(1), color=colour, alpha=0.25, lw=0
             )

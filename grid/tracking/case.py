@@ -45,7 +45,7 @@ _MESSAGES_AT_ONCE = 800_000
 class _Outputs(NamedTuple):
     error_kw: FloatArray
     der_kw: NDArray[np.float32]
-    charge: NDArray[np.float32]
+    charge: NDArray[np.uint16]
 
 
 # The response with unbounded key, which all the schedulers on one trace share.
@@ -249,9 +249,13 @@ class CaseStudy:
     ) -> list[_Outputs]:
         """The runs go through each stretch together, so that its senders are drawn only once."""
         every, terminals = self._sample_every, self.scenario.terminals
-        samples, widths = len(window[::every]), (terminals, np.count_nonzero(self.plant.energy_kws))
+        samples, stores = len(window[::every]), np.count_nonzero(self.plant.energy_kws)
         outputs = [
-            _Outputs(np.empty(len(window)), *(np.empty((samples, n), np.float32) for n in widths))
+            _Outputs(
+                np.empty(len(window)),
+                np.empty((samples, terminals), np.float32),
+                np.empty((samples, stores), np.uint16),
+            )
             for _ in runs
         ]
         followers = [Follower(self.plant, every) for _ in runs]

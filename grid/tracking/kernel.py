@@ -25,6 +25,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.jit import inlined, kernel
 
 SUSTAIN_S = 60.0  # a store offers no more power than it could hold for this long
+FULL = 65_535  # the charge is recorded in two bytes, as a day has millions of samples
 
 
 class Deliveries(NamedTuple):
@@ -108,12 +109,12 @@ class Follower:
         messages: Sequence[Deliveries],
         total_kw: FloatArray,
         der_kw: NDArray[np.float32],
-        charge: NDArray[np.float32],
+        charge: NDArray[np.uint16],
     ) -> None:
         """Fill in sum w p at the end of each slot, and in each sample the outputs and charges.
 
         `messages` are those of protection, dispatch and measurement that the stretch creates.
-        `charge` has a column for each DER that stores energy.
+        `charge` has a column for each DER that stores energy, and counts up to `FULL`.
         """
         traffic, slots = [], len(total_kw)
         for (old, carried), new in zip(self._waiting, messages, strict=True):
@@ -233,7 +234,7 @@ def _follow(
     measurement: _Traffic,
     total_kw: FloatArray,
     der_kw: NDArray[np.float32],
-    charge: NDArray[np.float32],
+    charge: NDArray[np.uint16],
 ) -> None:
     power, stored, set_point, heard_lo, heard_hi = state[:5]
     heard_at, set_at, held_until, tripped_at, out_until = state[5:]
@@ -313,5 +314,5 @@ def _follow(
             for i in range(count):
                 der_kw[sample, i] = power[i]
                 if plant.energy_kws[i] > 0:
-                    charge[sample, store] = stored[i] / plant.energy_kws[i]
+                    charge[sample, store] = FULL * max(0.0, stored[i]) / plant.energy_kws[i] + 0.5
                     store += 1

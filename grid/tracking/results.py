@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from grid.fleet import Fleet, totals
 from grid.tracking.feeder_state import FeederState
+from grid.tracking.kernel import FULL
 from grid.tracking.score import HourScore
 from lyapunov_qkd.arrays import FloatArray
 
@@ -62,7 +63,7 @@ class Response:
     metrics: TrackingMetrics
     power_kw: FloatArray = field(repr=False)
     der_kw: NDArray[np.float32] = field(repr=False)
-    store_charge: NDArray[np.float32] = field(repr=False)
+    store_charge: NDArray[np.uint16] = field(repr=False)
     feeder: FeederState = field(repr=False)
     hours: tuple[HourScore, ...] = field(repr=False)
     fleet: Fleet = field(repr=False)
@@ -71,7 +72,7 @@ class Response:
     def charge(self) -> NDArray[np.float32]:
         """The share of its energy that each DER holds; NaN for PV and wind."""
         charge = np.full_like(self.der_kw, np.nan)
-        charge[:, self.fleet.energy_kwh > 0] = self.store_charge
+        charge[:, self.fleet.energy_kwh > 0] = self.store_charge / np.float32(FULL)
         return charge
 
     @property

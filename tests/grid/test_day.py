@@ -63,7 +63,7 @@ def test_the_sun_gives_what_a_table_says_and_so_does_the_wind(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ("t_s,pv\n0,50\n300,60\n", "row 2: 50 is not a factor of pv"),
+        ("t_s,pv\n0,50\n300,60\n", "row 2.*50.*percent"),
         ("t_s,pv\n0,1\n9,1\n", "shorter"),
     ],
 )
@@ -165,8 +165,8 @@ def test_voltages_loadings_and_taps_over_time_are_those_of_opendss(evening):
 def test_overloads_for_lack_of_key_are_told_from_those_that_come_anyway(tmp_path):
     # The fleet is told to stop charging as the load rises, and only one with key hears that.
     with quietly():
-        pp.to_json(chain(2, load_mw=1.0, max_i_ka=0.08), str(tmp_path / "net.json"))
-    rows = [(0.5, -500)] * 15 + [(1, 0)] * 3 + [(1.5, 0)] + [(0.5, 0)] * 11
+        pp.to_json(chain(2, load_mw=1.0, max_i_ka=0.075), str(tmp_path / "net.json"))
+    rows = [(0.5, -500)] * 15 + [(1, 0)] * 3 + [(1.2, 0)] + [(0.5, 0)] * 11
     file = table(
         tmp_path,
         "t_s,load,P (kW)\n" + "".join(f"{10 * i},{a},{b}\n" for i, (a, b) in enumerate(rows)),

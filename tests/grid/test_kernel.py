@@ -40,7 +40,7 @@ def respond(target_kw, kinds=(STORAGE,), prot=(), disp=(), meas=(), faults=(), s
     found = []
     for length in (slots, max(3, slots // 50)):  # in one stretch, and in many
         follower, total_kw = Follower(plant, 1), np.empty(slots)
-        der_kw, charge = np.zeros((2, slots, count), np.float32)
+        der_kw, charge = (np.zeros((slots, count), kind) for kind in (np.float32, np.uint16))
         for start in range(0, slots, length):
             part, ahead = slice(start, start + length), struck[struck[:, 0] >= start] - [start, 0]
             target = np.array(target_kw[part], float)
