@@ -18,7 +18,13 @@ from analysis.longrun.curve import (
 )
 from analysis.longrun.cycles import cycle_slots
 from analysis.longrun.results import Evaluation
-from analysis.longrun.store import growing_bits, growing_range, link_sigmas, with_sigmas_held
+from analysis.longrun.store import (
+    growing_bits,
+    growing_range,
+    link_sigmas,
+    with_sigmas_held,
+    with_store,
+)
 from analysis.verification.assumptions import all_hold, of_the_theorems
 from analysis.verification.long_run import RAISE_THE_BUDGET, effort_for, exactly
 from analysis.verification.system import REFUSALS, SystemUnderTest, if_possible
@@ -117,8 +123,21 @@ def _measure(system: SystemUnderTest, name: str) -> Curve:
 def _runner(system: SystemUnderTest) -> CurveRunner | None:
     if (effort := effort_for(system)) is None:
         return None
-    schedulers = {V: with_sigmas_held(system.scenario, system.at(V)) for V in v_values(system)}
+    schedulers = {V: _for_any_store(system, system.at(V)) for V in v_values(system)}
     return CurveRunner(system.environment.prices, schedulers, effort)
+
+
+def _for_any_store(system: SystemUnderTest, scheduler: Scheduler) -> Scheduler:
+    """With levels that follow the whole store, as that of `dpp` does at a given V.
+
+    The defaults of a built-in scheduler stop at a working store, and would leave more key unused.
+    """
+    if system.weight or not system.is_built_in:
+        return with_sigmas_held(system.scenario, scheduler)
+    small = with_store(system.scenario, growing_bits(system.scenario, scheduler, 0))
+    usual = scheduler.resolved(small).parameters
+    levels = [name for name in usual if name.endswith("_share") or name == "target_bits"]
+    return scheduler.with_parameters(**{name: usual[name] for name in levels})
 
 
 def _common_stores(
