@@ -52,8 +52,8 @@ def full_link_bits(scenario: Scenario) -> IntArray:
 
 def usable_link_bits(scenario: Scenario, below_bits: IntArray | int = MAX_BITS) -> IntArray:
     """The part of each full store that any class may spend: K_max - R, if key keeps."""
-    top_bits: IntArray = np.minimum(full_link_bits(scenario), below_bits)
-    return (top_bits - np.array([k.reserve_bits for k in scenario.stores])).clip(min=0)
+    top_bits = np.minimum(full_link_bits(scenario), below_bits)
+    return np.asarray(np.maximum(0, top_bits - [k.reserve_bits for k in scenario.stores]))
 
 
 def usable_bits(scenario: Scenario) -> int:

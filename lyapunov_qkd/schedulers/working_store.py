@@ -44,6 +44,7 @@ def working_link_bits(scenario: Scenario) -> IntArray:
     for route, bits in zip(network.first_route[:-1], means * table.cheapest_bits, strict=True):
         hops = slice(*network.first_hop[route : route + 2])  # of the class's shortest route
         link_demand_bits[network.hop_link[hops]] += bits
+    link_demand_bits = link_demand_bits.clip(min=link_demand_bits.mean())  # others take detours
 
     def needed_bits(keys: KeyStore, demand_bits: float) -> float:
         if isinstance(keys.supply, LogSupply):  # its droughts lie in the run's future
