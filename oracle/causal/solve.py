@@ -137,8 +137,7 @@ class Relaxation:
             run.cost - relaxed_cost(self.rule, run.trace, run.penalty.waived())
             for run in self.pilots
         ]
-        harms = estimate(gains, _SURE).high < 0 if gains[1:] else gains[0] < 0
-        return replace(self, penalised=False) if harms else self
+        return replace(self, penalised=False) if estimate(gains, _SURE).high < 0 else self
 
     @property
     def usual_runs(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.engine.fingerprint import fingerprint
 from lyapunov_qkd.engine.structs import Pointer, PointerType, Struct
 from lyapunov_qkd.scenario.logs import LogSupply
@@ -47,7 +47,8 @@ def _plan(scenario: Scenario, model: Scenario, version_of_log: object) -> dict[s
     traffic.describe_bursts(state, model)
     _describe_classes(state, table)
     if state.supply_kind != LEARNED:
-        _follow(state, store.solved() if state.rate_is_learned.any() else store.with_quotas())
+        solution = store.solved() if state.rate_is_learned.any() else store.with_quotas()
+        _follow(state, solution, (1 - table.quota) * state.rates)
     vars(state).update(store.equation._asdict())
     _describe_phases(state, phases)
     if state.regime_bits[0] > state.rates @ table.cheapest_bits:
@@ -127,19 +128,19 @@ def _describe_classes(state: PlanState, table: ClassTable) -> None:
     state.use_floor, state.use_wait_floor = np.zeros((2, 2 * classes))
 
 
-def _follow(state: PlanState, solution: Solution) -> None:
+def _follow(state: PlanState, solution: Solution, allowance: FloatArray) -> None:
     """Take the model's quota prices, and let a debt move them so slowly that it costs little.
 
     A debt of variance s^2 a slot, which moves log y by 1 in `scale` messages, adds about
-    y s^2 / (4 scale) to the cost. Guarding a slack quota closely costs nothing in the long run, and
-    under `regimes` a run has too few cycles for a good one to pay for a bad one.
+    y s^2 / (4 scale) to the cost. Guarding a very slack quota closely costs nothing in the long run,
+    and under `regimes` a run has too few cycles for a good one to pay for a bad one.
     """
     boost = np.log1p(solution.multipliers / state.boost_unit)
     state.model_boost = np.maximum(state.model_boost, boost)
     wandering = (solution.multipliers + state.boost_unit) * solution.excess_variance
     loose = (state.model_boost < 0.99 * state.most_boost) & solution.meets_quotas
     if state.supply_kind == REGIMES:
-        loose &= boost > 0
+        loose &= solution.excess > -allowance / 2
     state.debt_scale = loose * wandering / (4 * _STEERING_SHARE * solution.cost or math.inf)
 
 
