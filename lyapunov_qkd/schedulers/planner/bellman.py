@@ -60,20 +60,25 @@ def _keep_stock(state: PlanState, phase: int) -> None:
         bits = state.inflow_bits[phase, outcome] * state.inflow_scale
         mean_bits += state.inflow_chances[phase, outcome] * bits
         squares += state.inflow_chances[phase, outcome] * bits**2
-    rate_bits, variance = mean_bits / step, max(0.0, squares - mean_bits**2) / step
+    spare_bits, variance = mean_bits / step, max(0.0, squares - mean_bits**2) / step
+    for c in range(len(state.rates)):
+        spare_bits -= state.is_critical[c] * state.rates[c] * state.use_bits[2 * c]
     for use in state.use_order:
         c, need_bits, worth = use >> 1, 0.0, state.use_worth[use]
         if use & 1 or worth <= 0 or state.burst_size[c] == 0:
             continue
         fresh_slots = 1 if state.is_critical[c] else 0  # only critical classes may spend G(t)
-        for width in range(min(BURST_SLOTS, step - 1) if state.is_memoryless[c] else BURST_SLOTS):
+        own_bits = spare_bits + fresh_slots * state.rates[c] * state.use_bits[use]
+        pooled = min(BURST_SLOTS, step - fresh_slots) if state.is_memoryless[c] else BURST_SLOTS
+        for width in range(pooled):
             slots = width + fresh_slots + state.patience_slots[c]
-            supplied_bits = max(0.0, rate_bits * slots - 2 * math.sqrt(variance * slots))
+            supplied_bits = max(0.0, own_bits * slots - 2 * math.sqrt(variance * slots))
             need_bits = max(need_bits, state.burst[c, width] * state.use_bits[use] - supplied_bits)
         if need_bits == 0:
             continue
         stock_bits += need_bits
-        chance = min(0.5, step * state.rates[c] / state.burst_size[c])
+        exposed_slots = min(step, stock_bits / spare_bits) if spare_bits > 0 else step
+        chance = min(0.5, exposed_slots * state.rates[c] / state.burst_size[c])
         for cell in range(len(state.edges) - 1):
             if state.edges[cell] + state.edges[cell + 1] > 2 * stock_bits:
                 break

@@ -1,8 +1,10 @@
 """Inferring the state of a `markov` supply from the key that it has given, by Bayes' rule."""
 
+from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.process import MarkovModel
 from lyapunov_qkd.schedulers.planner.state import CHAIN, STEADY, PlanState
+from lyapunov_qkd.schedulers.store.bellman import cell_at, not_inlined
 from lyapunov_qkd.schedulers.store.phases import Phases
 
 _DOUBT = 1e-12  # the chance of what the chain rules out, so that another supply can be followed
@@ -37,3 +39,24 @@ def watch_chain(state: PlanState, fresh_bits: int) -> None:
         state.belief[phase] = state.next_belief[phase] / total
         if state.next_belief[phase] > state.next_belief[state.phase]:
             state.phase = phase
+
+
+@not_inlined
+def is_worth_a_wait(state: PlanState, slot: Slot, use: int, level_bits: float) -> bool:
+    """Whether a message gains more from what the next slot may bring than the wait costs.
+
+    `level_bits` is the store less the key of this message and of those that wait ahead of it.
+    """
+    c, bits, gain = use >> 1, state.use_bits[use], 0.0
+    worth = state.use_worth[use] + state.slot_cost[c] / bits  # the first wait is then paid
+    for phase in range(len(state.belief)):
+        # A new phase goes on giving key for the rest of the deadline.
+        slots = 1.0 if phase == state.phase else (slot.horizon[c] + 1) / 2
+        for outcome in range(state.inflow_bits.shape[1]):
+            chance = state.slot_moves[state.phase, phase] * state.inflow_chances[phase, outcome]
+            slot_bits = state.inflow_bits[phase, outcome] / state.step_slots[0]
+            left_bits = level_bits + slot_bits * slots
+            if chance > 0 and left_bits >= (0 if state.is_critical[c] else slot_bits) - 1e-6:
+                cell = cell_at(state, left_bits + bits / 2)
+                gain += chance * bits * max(0.0, worth - state.prices[phase, cell])
+    return gain > state.slot_cost[c]

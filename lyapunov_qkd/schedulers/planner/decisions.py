@@ -3,8 +3,9 @@
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.schedulers.budgets import pay_for
+from lyapunov_qkd.schedulers.planner.chain import is_worth_a_wait
 from lyapunov_qkd.schedulers.planner.review import wait_floor
-from lyapunov_qkd.schedulers.planner.state import PlanState
+from lyapunov_qkd.schedulers.planner.state import CHAIN, PlanState
 from lyapunov_qkd.schedulers.store.bellman import not_inlined
 
 
@@ -77,5 +78,10 @@ def turn_away(state: PlanState, slot: Slot) -> None:
         admitted = arrivals
         if level - arrivals * bits < state.use_floor[use]:
             admitted = _fitting(arrivals, bits, level - wait_floor(state, slot, use))
+            while state.supply_kind <= CHAIN and admitted < arrivals:
+                left_bits = level - state.slot_bits - (admitted + 1) * bits
+                if not is_worth_a_wait(state, slot, use, left_bits):
+                    break
+                admitted += 1
             slot.refuse[c] = arrivals - admitted
         level -= admitted * bits

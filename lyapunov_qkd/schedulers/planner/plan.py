@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine.fingerprint import fingerprint
 from lyapunov_qkd.engine.structs import Pointer, PointerType, Struct
 from lyapunov_qkd.scenario.logs import LogSupply
@@ -16,7 +16,7 @@ from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.schedulers.planner import bellman, learning, traffic
 from lyapunov_qkd.schedulers.planner.chain import describe_chain
 from lyapunov_qkd.schedulers.planner.regimes import describe_regimes
-from lyapunov_qkd.schedulers.planner.state import LEARNED, REGIMES, PlanState
+from lyapunov_qkd.schedulers.planner.state import LEARNED, PlanState
 from lyapunov_qkd.schedulers.store.model import Solution, StoreModel, multiplier_range
 from lyapunov_qkd.schedulers.store.phases import Phases, chain_of, step_for
 from lyapunov_qkd.schedulers.store.uses import Uses
@@ -25,6 +25,7 @@ _MOST_WORK = 8_000_000  # cell updates
 _TOLERANCE = 1e-4
 _FREE_WAIT_SHARE = 0.005  # of the cost of a discard
 _STEERING_SHARE = 0.004  # of the cost: what following a quota's debt may add
+_BURSTS_PER_SCALE = 4  # so that one lost burst moves a price only a little
 _CACHED_PLANS = 32
 
 
@@ -48,7 +49,7 @@ def _plan(scenario: Scenario, model: Scenario, version_of_log: object) -> dict[s
     _describe_classes(state, table)
     if state.supply_kind != LEARNED:
         solution = store.solved() if state.rate_is_learned.any() else store.with_quotas()
-        _follow(state, solution, (1 - table.quota) * state.rates)
+        _follow(state, solution)
     vars(state).update(store.equation._asdict())
     _describe_phases(state, phases)
     if state.regime_bits[0] > state.rates @ table.cheapest_bits:
@@ -128,20 +129,18 @@ def _describe_classes(state: PlanState, table: ClassTable) -> None:
     state.use_floor, state.use_wait_floor = np.zeros((2, 2 * classes))
 
 
-def _follow(state: PlanState, solution: Solution, allowance: FloatArray) -> None:
+def _follow(state: PlanState, solution: Solution) -> None:
     """Take the model's quota prices, and let a debt move them so slowly that it costs little.
 
     A debt of variance s^2 a slot, which moves log y by 1 in `scale` messages, adds about
-    y s^2 / (4 scale) to the cost. Guarding a very slack quota closely costs nothing in the long run,
-    and under `regimes` a run has too few cycles for a good one to pay for a bad one.
+    y s^2 / (4 scale) to the cost. Where the quotas cannot be met it reacts at once.
     """
     boost = np.log1p(solution.multipliers / state.boost_unit)
     state.model_boost = np.maximum(state.model_boost, boost)
     wandering = (solution.multipliers + state.boost_unit) * solution.excess_variance
     loose = (state.model_boost < 0.99 * state.most_boost) & solution.meets_quotas
-    if state.supply_kind == REGIMES:
-        loose &= solution.excess > -allowance / 2
-    state.debt_scale = loose * wandering / (4 * _STEERING_SHARE * solution.cost or math.inf)
+    scale = wandering / (4 * _STEERING_SHARE * solution.cost or math.inf)
+    state.debt_scale = loose * (scale + _BURSTS_PER_SCALE * state.burst_size)
 
 
 def _describe_phases(state: PlanState, phases: Phases) -> None:

@@ -10,7 +10,7 @@ from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.process import Frame
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.schedulers.planner.state import REGIMES, PlanState
-from lyapunov_qkd.schedulers.store.bellman import not_inlined
+from lyapunov_qkd.schedulers.store.bellman import cell_at, not_inlined
 from lyapunov_qkd.schedulers.store.phases import Phases
 from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE, Stages
 
@@ -82,9 +82,7 @@ def is_recovery_worth_waiting_for(state: PlanState, slot: Slot, use: int) -> boo
     """Whether a use that the outage denies gains more from its likely end than the wait costs."""
     if state.regime != OUTAGE:
         return False
-    c, phase, cell, gain = use >> 1, state.phase, 0, 0.0
-    while state.edges[cell + 1] < slot.store_bits:
-        cell += 1
+    c, phase, cell, gain = use >> 1, state.phase, cell_at(state, slot.store_bits), 0.0
     price = state.entry_prices[state.successors[phase, 1], cell]
     for denied in range(use, 2 * c + 2):
         gain += state.use_bits[denied] * max(0.0, state.use_worth[denied] - price)

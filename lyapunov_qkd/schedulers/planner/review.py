@@ -150,7 +150,7 @@ def _follow_quotas(state: PlanState, slot: Slot, elapsed_slots: int) -> bool:
         state.is_fragile[c] = slot.critical[c] and scale - debt < state.burst_size[c]
         if discarded == 0 and state.boost[c] == 0:
             continue
-        margin = 1 + state.burst_size[c] + math.sqrt(allowance)
+        margin = 1 + max(0.0, state.burst_size[c] - scale) + math.sqrt(allowance)
         correction = (debt + 1.5 * margin) / (scale + margin / state.most_boost)
         boost = min(state.most_boost, max(0.0, state.model_boost[c] + correction))
         if boost != state.boost[c]:

@@ -54,6 +54,15 @@ class Equation(NamedTuple):
 
 
 @not_inlined
+def cell_at(state: Any, level_bits: float) -> int:
+    low, high = 0, len(state.edges) - 2
+    while low < high:
+        middle = (low + high + 1) >> 1
+        low, high = (middle, high) if state.edges[middle] < level_bits else (low, middle - 1)
+    return low
+
+
+@not_inlined
 def _merge(state: Any, phase: int, outcome: int) -> None:
     """List cells and uses by falling worth: where each ends, and its price."""
     order, pace, cells = state.use_order, state.pace[phase], len(state.edges) - 1
