@@ -80,7 +80,7 @@ def find_layout(
             "add some, or set `header_row: 0` if the file has no header"
         )
     if last_row is None:
-        _require_no_table_below(cells, is_data)
+        _require_no_table_below(cells, naming, is_data)
     if naming:
         _check_widths(cells, header, is_data)
     preamble = "\n".join(" ".join(row) for row in head[:header])
@@ -95,19 +95,23 @@ def _require_no_table_above(cells: Cells, head: list[_Row], header: int, first: 
         raise _two_tables(cells, data[-1], header)
 
 
-def _require_no_table_below(cells: Cells, is_data: BoolArray) -> None:
-    """Stop at a row with words where the rows above and below it have values."""
+def _require_no_table_below(cells: Cells, naming: list[_Row], is_data: BoolArray) -> None:
+    """Stop at a row between rows of data that begins as the header does, or has only words."""
     worded = np.flatnonzero(is_data)
     for column in cells.columns:
         worded = worded[~matches(column.take(worded), r"^[-+.]?\d")]
+    lead = naming[0][0] if naming and naming[0][0] else None
+    alike = np.flatnonzero(flags(pc.equal(cells.columns[0], lead))) if lead else worded[:0]
     data = np.setdiff1d(np.flatnonzero(is_data), worded, assume_unique=True)
-    for index in worded[: limits.MAX_TITLE_ROWS].tolist():
-        if 0 < (place := int(np.searchsorted(data, index))) < len(data):
-            above, row, below = (cells.row(n) for n in (data[place - 1], index, data[place]))
-            valued = _Shape.of(above).valued
-            named = {n for n in valued if row[n].lower() not in MISSING and not shape_of(row[n])}
-            if len(named) >= min(2, len(valued)) > 0 and min(valued) in _Shape.of(below).valued:
-                raise _two_tables(cells, data[place - 1], index, int(cells.rows[-1]))
+    for index in np.union1d(worded, alike)[: limits.MAX_TITLE_ROWS].tolist():
+        before, after = np.searchsorted(data, [index, index + 1])
+        if not before or after == len(data) or (row := cells.row(index)) in naming:
+            continue
+        valued, below = (_Shape.of(cells.row(data[n])).valued for n in (before - 1, after))
+        named = {n for n in valued if row[n].lower() not in MISSING and not shape_of(row[n])}
+        heads = (row[0] == lead and 0 in valued) or len(named) >= min(2, len(valued)) > 0
+        if heads and min(valued) in below:
+            raise _two_tables(cells, data[before - 1], index, int(cells.rows[-1]))
 
 
 def _two_tables(cells: Cells, last: int, header: int, end_row: int | None = None) -> InputError:

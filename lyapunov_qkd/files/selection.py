@@ -20,8 +20,6 @@ Where = Mapping[str, str | tuple[str, ...]]
 
 ALL = "*"
 
-_MOST_SERIES = 10_000
-
 
 def picked(table: DataTable, where: Where) -> DataTable:
     """The rows that have the wanted value in each of the columns."""
@@ -64,7 +62,7 @@ def require_one_series(
     for column in sorted(suspects, key=lambda column: not _names_sources(column)):
         labels, index = distinct(column.cells)
         filled = ~is_missing(column.cells)[order]
-        labels = [label for label in labels[:_MOST_SERIES] if label]
+        labels = list(filter(None, labels))
         added = ledger and _added_beside_spent(labels)
         if added or _tells_apart(column, index[order][filled], time_ns[order][filled]):
             name = column.header if table.key_of(column) != str(column.position) else ""
@@ -101,9 +99,7 @@ def _names_sources(column: DataColumn) -> bool:
     if column.shape == "number":  # `link 2` is an id, but `link loss` is a measurement
         name = re.sub(r"\b(?:no|nr|num|number|index|qkd)\b", "", folded(column.name))
         return bool(column.name) and not column.unit and not re.sub(words.SOURCE, "", name).strip()
-    cells = re.sub(r"[\W\d_]", " ", folded(" ".join(column.sample.to_pylist()[:3])))
-    named = says(column, words.SOURCE) or re.search(words.SOURCE_CELLS, cells)
-    return bool(named) and not says(column, words.REMARK)
+    return says(column, words.SOURCE)
 
 
 def _added_beside_spent(labels: list[str]) -> str | None:
@@ -117,16 +113,15 @@ def _added_beside_spent(labels: list[str]) -> str | None:
 def _tells_apart(column: DataColumn, labels: IntArray, time_ns: IntArray) -> bool:
     """Whether the labels of rows in time order are those of series, and not states of one."""
     kinds, changes = len(np.unique(labels)), np.diff(labels) != 0
-    if kinds < 2 or 3 * kinds > 2 * len(labels):
-        return False  # a name for each row
-    if _names_sources(column):
-        return True
     share_times = np.count_nonzero(changes & (np.diff(time_ns) == 0)) >= len(labels) / 3
+    named = _names_sources(column)
+    if kinds < 2 or (
+        3 * kinds > 2 * len(labels) and not (named and kinds == 2 and not says(column, r"id$"))
+    ):
+        return False  # a name for each row
     if column.shape == "number":
-        cycles = (labels[kinds:] == labels[:-kinds]).all()
-        return bool(share_times and cycles and not says(column, words.OF_ONE_SERIES))
-    states = matches(column.sample, f"(?i)^(?:{words.REMARK_CELLS})$").mean() >= 0.5
-    # A label that comes back belongs to a series that goes on beside another.
-    return bool(
-        share_times or (changes.sum() >= kinds and not (states or says(column, words.REMARK)))
-    )
+        cycles = share_times and (labels[kinds:] == labels[:-kinds]).all()
+        return named or bool(cycles and not says(column, words.OF_ONE_SERIES))
+    states = matches(column.sample, rf"(?i)^(?:\w+ )?(?:{words.REMARK_CELLS})$").mean() >= 0.5
+    remarks = says(column, words.REMARK) or (states and not says(column, "direction"))
+    return bool(share_times or not (remarks or (2 * len(labels) < len(column.cells) and not named)))

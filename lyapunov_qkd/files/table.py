@@ -82,7 +82,13 @@ class DataColumn:
     def shape(self) -> str | None:
         """What most cells look like: `number`, `clock`, `date`, `date-time` or None."""
         counts = Counter(map(shape_of, self.sample.to_pylist()))
-        if counts["number"] and not self.unit and matches(self.sample, _COMPACT).mean() > 0.9:
+        timed = self.position == 1 or re.search("^$|dat|day|tim|stamp|zeit|fecha|yy", self.name)
+        if (
+            timed
+            and not self.unit
+            and counts["number"]
+            and matches(self.sample, _COMPACT).mean() > 0.9
+        ):
             return "date" if len(self.sample[0].as_py()) == 8 else "date-time"
         if counts["date-time"]:  # some programs write midnight as a bare date
             counts["date-time"] += counts.pop("date", 0)

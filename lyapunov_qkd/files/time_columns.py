@@ -27,7 +27,7 @@ _DASH = r"\p{Pd}"
 # 5, 05:00, HE05, 04-05; and 2X, 2* or 02:00 DST for the hour that a clock repeats.
 _NUMBERED = r"(?i:(?:H[EB]? ?)?\d{1,3}(?::00(?::00)?|\.0|\s?\p{Pd}\s?\d\d?)? ?(?:X|\*|DST)?)"
 _DATED_HOUR = rf"^(?P<date>\d{{8}}|.{{6,}}?[ T_])\s*(?P<hour>{_NUMBERED})$"
-_CLOCK_FORMS = {"mm:ss": r"mm?:ss|min:se[ck]", "hhmmss": "hhm[mi]ss", "hhmm": "hhm[mi]"}
+_CLOCK_FORMS = {"mm:ss": r"mm?:ss|min:se[ck]", "hhmmss": "hhm[mi]ss", "hhmm": "hhm[mi]|hourmin"}
 
 
 @dataclass(frozen=True)
@@ -63,19 +63,20 @@ def written_times(table: DataTable, series: SeriesFormat) -> WrittenTimes:
     if not any(column.shape in _TIMES or _names_a_time(column) for column in shaped):
         shaped = list(table.columns)
     stamps = [column for column in shaped if column.shape == "date-time"]
+    clocks = [column for column in shaped if column.shape == "clock"]
     # A date beside its time of day is often written with a midnight.
     dates = [c for c in shaped if c.shape == "date" or (c in stamps and _at_midnight(c))]
-    calendar = [_only(table, pattern) for pattern in (words.YEAR, words.MONTH, words.DAY)]
-    parts = [part for part in calendar if part] if all(calendar) and not dates + stamps else []
-    if parts:
-        dates = [_with_cells(parts[0], pc.binary_join_element_wise(*(p.cells for p in parts), "-"))]
+    parts: list[DataColumn] = []
+    if not dates + stamps and (calendar := _dates_from_numbers(table, bool(clocks))):
+        dates, parts = [calendar[0]], calendar[1]
         named = dates[0] if named in parts else named
     stamps, dates = _starts([c for c in stamps if c not in dates]), _starts(dates, named)
     numbers = [column for column in shaped if _names_a_time(column) and column not in parts]
-    clocks = [column for column in shaped if column.shape == "clock"]
     for column in [named] if named else numbers * (not stamps + clocks):
-        series = _with_clock_form(table, column, bool(dates), series)
-    clocks = _starts([c for c in shaped if c in clocks or _clock_form(c, series)], named)
+        series = _with_clock_form(table, column, dates, series)
+    formed = ([named] if named else numbers) if series.time_unit else shaped
+    clocks += [c for c in formed if c.shape == "number" and _clock_form(c, series)]
+    clocks = _starts(clocks, named)
     if not clocks and not _on_own_scale(series):
         numbered = [_only(table, pattern) for pattern in (words.HOUR, words.PERIOD)]
         clocks = [c for c in numbered if c and _is_numbered(table, c, dates)][:1]
@@ -98,10 +99,25 @@ def written_times(table: DataTable, series: SeriesFormat) -> WrittenTimes:
 def _clock_form(column: DataColumn, series: SeriesFormat) -> str | None:
     """`mm:ss`, `hhmm` or `hhmmss`, where `time_unit` or else the header says so."""
     if series.time_unit:
-        timed = _names_a_time(column) or column.shape == "clock" or is_headed(column, words.HOUR)
-        return series.time_unit if series.time_unit in _CLOCK_FORMS and timed else None
+        return series.time_unit if series.time_unit in _CLOCK_FORMS else None
     stated = (f for f, p in _CLOCK_FORMS.items() if re.search(f"(?i)(?<![a-z:]){p}", column.header))
     return next(stated, None) if column.shape in ("number", "clock") else None
+
+
+def _dates_from_numbers(
+    table: DataTable, timed: bool
+) -> tuple[DataColumn, list[DataColumn]] | None:
+    """Dates from year, month and day, or from digits beside a time of day; and their sources."""
+    year, month, day = (_only(table, word) for word in (words.YEAR, words.MONTH, words.DAY))
+    if year and month and day:
+        years = pc.replace_substring_regex(year.cells, r"^([0-6]\d)$", r"20\1")
+        cells = pc.binary_join_element_wise(years, month.cells, day.cells, "-")
+        return _with_cells(year, cells), [year, month, day]
+    date = _only(table, words.DATE)
+    if timed and date and date.header and matches(date.sample, r"^(?:\d\d){3,4}$").all():
+        cells = pc.replace_substring_regex(date.cells, r"^(\d\d)(\d\d)(\d+)$", r"\1/\2/\3")
+        return _with_cells(date, cells), [date]
+    return None
 
 
 def _with_partner(
@@ -193,22 +209,24 @@ def _as_clocks(table: DataTable, column: DataColumn, form: str) -> Texts:
 
 
 def _with_clock_form(
-    table: DataTable, column: DataColumn, dated: bool, series: SeriesFormat
+    table: DataTable, column: DataColumn, dates: list[DataColumn], series: SeriesFormat
 ) -> SeriesFormat:
     """Beside a date, 0930 is a time of day. Other numbers that may be one are asked about."""
-    if column.unit or series.time_unit or _clock_form(column, series) or not _names_a_time(column):
+    in_unit = column.unit and not (dates and is_headed(column, words.HOUR))
+    if in_unit or series.time_unit or _clock_form(column, series) or not _names_a_time(column):
         return series
-    cells = column.cells[:100].filter(matches(column.cells[:100], r"\d")).to_pylist()
+    timed = matches((_days(dates[0]) if dates else column.cells)[:100], r"\d")  # unlike `Total`
+    cells = column.cells[:100].filter(timed).to_pylist()
     digits = max(map(len, cells), default=0)
     form = "hhmm" if digits <= 4 else "hhmmss"
     clock = r"(?:[01]\d|2[0-4])(?:[0-5]\d){1,2}"
     if digits < 3 or not all(re.fullmatch(clock, cell.zfill(len(form))) for cell in cells):
         return series
     padded = any(re.match(r"0\d{3}", cell) for cell in cells)
-    if padded and dated:
+    if padded and dates:
         return series.model_copy(update={"time_unit": form})
     steps = np.abs(np.diff(np.array(cells, int)))
-    if padded or dated or set(steps - steps.min(initial=10**6)) == {0, 40}:  # 100 follows 59
+    if padded or dates or set(steps - steps.min(initial=10**6)) == {0, 40}:  # 100 follows 59
         mend = f"set `time_unit: {form}` for times of day, or `time_unit: s` for seconds"
         raise InputError(f"{table.source}: {column} may hold times of day with no colon; {mend}")
     return series
@@ -355,11 +373,11 @@ def _zone_column(table: DataTable) -> DataColumn | None:
     """By its header, or by cells that are all zones. WEST is also a part of many a grid."""
     for column in table.columns:
         labels = set(column.sample.to_pylist())
-        if labels and is_headed(column, f"{words.TIME_ZONE}|{words.UTC_OFFSET}"):
+        if labels and says(column, words.TIME_ZONE) and column.shape != "date-time":
             signed = pc.replace_substring_regex(column.cells, r"^(\d)", r"+\1")
             return _with_cells(column, pc.replace_substring_regex(signed, r"\.0+$", ""))
         named = column.shape is None and all(zone_of(label) for label in labels)
-        if named and {label.upper() for label in labels} - {"WEST", "Z", "EST"}:
+        if named and {label.upper() for label in labels} - {"WEST", "Z"}:
             return column
     return None
 
@@ -380,7 +398,8 @@ def _on_own_scale(series: SeriesFormat) -> bool:
 def _names_a_time(column: DataColumn) -> bool:
     if column.shape != "number" or (column.unit and column.unit.dimension != "s"):
         return False
-    return bool(re.fullmatch(words.TIME, column.name) or (column.unit and not column.name))
+    named = re.fullmatch(words.TIME, column.name) or words.HOUR_ENDING.search(column.header)
+    return bool(named or (column.unit and not column.name))
 
 
 def _holds_unix_times(column: DataColumn) -> bool:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import BoolArray, IntArray
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import dates, numerals, zones
 from lyapunov_qkd.files.cells import Texts, distinct, flags, is_missing, matches
 from lyapunov_qkd.files.dates import DAY_NS, HOUR_NS, LATEST_NS, SECOND_NS
@@ -36,7 +37,7 @@ _STATED_ORDERS: dict[dates.Order, str] = {
     "dmy": r"(?:dd|tt)\W?mm\W?(?:yy|jj)",
     "mdy": r"mm\W?dd\W?yy",
 }
-_ZONE_IN_PREAMBLE = re.compile(r"(?i)(?:time ?zone|zeitzone|times (?:are )?in)(.*)")
+_ZONE_IN_PREAMBLE = re.compile(r"(?i)(?:time ?zone|zeitzone|times (?:are|in))(.*)")
 _MEND = "write it as in 2025-07-02T14:05:47, or set `time_column`"
 
 
@@ -235,6 +236,11 @@ def _zoned(
     found, index = _zones(table, written, labels, series)
     if wall.kind == "clock":  # without dates, only a change of zone counts
         offsets = np.array([zones.offset_ns(zone, 0) if zone else 0 for zone in found])[index]
+        if series.start and series.time_zone and not zones.agrees(found[0], series.time_zone):
+            raise InputError(
+                f"{table.source}: the times are in {found[0]} and have no dates, so `start` cannot "
+                "be taken from another zone; give it on the log's clock, and remove `time_zone`"
+            )
         return replace(wall, ns=wall.ns - (offsets - offsets[0]))
     read_at_ns = _counted_from(table, written, wall, found[0]) if written.period_ns else wall.ns
     if not any(found):
@@ -266,8 +272,10 @@ def _zones(
         names = [name.replace("CST", "-06:00") for name in names]
     found = [zones.zone_of(name) for name in names]
     unknown = np.array([bool(name) and not zone for name, zone in zip(names, found, strict=True)])
-    if unknown.any() and not (len(names) == 1 and re.fullmatch("[A-Z]{3,5}|(?i:local)", names[0])):
-        mend = "write an offset such as +02:00, or a name such as Europe/Madrid"
+    # One label for all rows changes nothing, unless `time_zone` is to stand in for it.
+    lone = len(names) == 1 and (column is written.zones or re.fullmatch("[A-Z]{3,5}", names[0]))
+    if unknown.any() and not (lone and zones.may_be_called(series.time_zone, names[0])):
+        mend = "write an offset such as +02:00, or set `time_zone` to the zone that it means"
         raise table.bad_cells(column, unknown[index], "has no known time zone", mend)
     stated = " ".join([written.header, *_ZONE_IN_PREAMBLE.findall(table.preamble)])
     otherwise = zones.zone_in(stated, series.time_zone)

@@ -9,10 +9,14 @@ _OF_MARKET = r"(?:(?:delivery|opr|oper|operating|trade|trading|settlement|market
 TIME = (
     r"(?:(?:t|ts|time|times|stamp|date|epoch|unix|posix|utc|elapsed|offset|local|relative|rel"
     r"|arrival|in|since|start|zeit|zeitstempel|datum|uhrzeit|tiempo|fecha|hora|temps|heure|tempo"
-    r"|tijd|时间|時間|時刻) ?){1,5}"
+    r"|tijd|doy|时间|時間|時刻) ?){1,5}"
 )
 DATE = rf"{_OF_MARKET}(?:dat[ae]|dt|datum|day|tag|fecha|dia|jour|日期|日付|)"
-YEAR, MONTH, DAY = "year|yr|yyyy|jahr|an+[oe]e?", "month|mon?|monat|mes|mois", "day|dd|tag|dia|jour"
+YEAR, MONTH, DAY = (
+    "year|yr|yyyy|jahr|an+[oe]e?",
+    "month|mon?|monat|mes|mois",
+    "day|d[dy]|tag|dia|jour",
+)
 HOUR = (
     rf"{_OF_MARKET}(?:hours?|hr|hh?|he|hb|stunde|hora|heure|ora|uur|godzina|time)"
     r"(?: ?(?:end|ending|begin|beginning|start|starting|of day))?(?: he)?"
@@ -22,8 +26,7 @@ PERIOD = (
     rf"{_OF_MARKET}(?:period[eo]?|interval|sp|isp|ptu|quarter(?: hour)?|viertelstunde)"
     r"(?: ?(?:id|no|number))?"
 )
-TIME_ZONE = r"time ?zone|tz(?: ?name)?|zeitzone(?: von)?|zona horaria|fuseau(?: horaire)?|时区"
-UTC_OFFSET = r"(?:utc|gmt|tz|zone|time ?zone) ?offset"
+TIME_ZONE = r"^(?:time ?zone|tz|zeitzone|zona horaria|fuseau|时区)\b|\b(?:utc|gmt|zone) ?offset"
 START = r"\b(?:start\w*|begin\w*|from|von|ab|debut|inicio|desde|van)\b|自$|开始"
 END = r"\b(?:end|ending|to|until|stop|bis|ende|fin|hasta|tot)\b|至$|结束"
 HOUR_ENDING = re.compile(r"(?i)(?:hour|hr)[\W_]*end|end[\W_]*of[\W_]*hour|(?<![a-z])he(?![a-z])")
@@ -94,20 +97,19 @@ SOURCE = (
     r"\b(?:link|node|device|channel|site|station|peer|pair|path|route|source|src|dest\w*|dst|from"
     r"|to|host|system|module|kme|kms|sae|name|id|metric|series|variable|tag|field|measurement"
     r"|area|zone|region|resource|asset|plant|product|direction|terminal|fib(?:er|re)|circuit|trunk"
-    r"|feeder|substation|meter|vendor|manufacturer|serial|instrument|equipment|sensor|location"
-    r"|country|alice|bob|transmitter|receiver|protocol)s?\b"
+    r"|feeder|substation|meter|vendor|serial|instrument|sensor|alice|bob)s?\b"
     r"|strecke|verbindung|quelle|anlage|standort|knoten|gera?e?t|kanal|liaison|lien|enlace|nodo|链路|节点"
 )
-SOURCE_CELLS = rf"{SOURCE}|\b(?:qkd|north|south|east|west|nord|su[de]d?|ost|toshiba|idq)\b"
 OF_ONE_SERIES = r"qber|error|\b(?:run|sample|rep\w*|trial|iter\w*|block|period|interval)\b"
 REMARK = (
     r"stat(?:us|e)|\bmode\b|flag|alarm|quality|comment|note|remark|result|event|severity|message"
-    r"|health|zustand|etat|estado|day|weather|season|tariff|状态"
+    r"|info|reason|descr|level|version|resolution|currency"
+    r"|health|zustand|etat|estado|day|week|month|year|quarter|weather|season|tariff|状态"
 )
 SPENT_CELLS = r"consum|withdr|verbrauch|\b(?:used?|spent|served?|drawn?|get|fetch\w*|pop)\b|^out$"
 ADDED_CELLS = rf"{MADE}|\b(?:new|add(?:ed)?|put|push\w*|stored?)\b|^in$"
 REMARK_CELLS = (
-    r"ok|good|bad|up|down|on|off|yes|no|y|true|false|normal|warn\w*|error|fail\w*|pass\w*|success"
+    r"ok|good|bad|up|down|on|off|yes|no|y|n|true|false|normal|warn\w*|error|fail\w*|pass\w*|success"
     r"|degraded|running|idle|info|(?:in)?valid|(?:mon|tues?|wed|thu|fri|sat|sun)(?:\w*day)?"
 )
 

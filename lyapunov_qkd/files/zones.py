@@ -38,10 +38,12 @@ _WITH_SUMMER_TIME = (
     *("Europe/Madrid", "Europe/London", "Europe/Athens", "America/New_York", "America/Santiago"),
     *("Asia/Jerusalem", "Australia/Sydney", "Pacific/Auckland"),
 )
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(]?[A-Z/_ ]+[\])]?)?")
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d|\d\b)(?::?([0-5]\d))?[\[(A-Z/_ )\]]*")
 _IN_HEADER = re.compile(
-    r"(?i:UTC|GMT)(?: ?[-+][\d:]+)?(?![a-z/])|[A-Za-z]{2,}/[A-Za-z_/]+|[A-Z]?[a-z]+|[A-Z]{3,}"
+    r"(?i:UTC|GMT)(?: ?[-+][\d:]+)?(?![a-z/])"
+    r"|[A-Za-z]{2,}/(?!UTC|GMT)[A-Za-z_/]+|[A-Z]?[a-z]+|[A-Z]{3,}"
 )
+_SEASONS = (datetime.datetime(2025, 1, 15), datetime.datetime(2025, 7, 15))
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -71,7 +73,7 @@ def zone_in(header: str, setting: str | None) -> datetime.tzinfo | None:
     if (zone := zone_of(name)) is None or re.match("(?i)UTC|GMT", name):
         return zone or told
     # Many exports say CET or EST all year, and mean the clock of that region.
-    if told and _offsets_of(zone) <= _offsets_of(told):
+    if setting and agrees(zone, setting):
         return told
     return zone_of({"CET": "CET/CEST", "EET": "EET/EEST"}.get(name.upper(), name))
 
@@ -124,6 +126,17 @@ def zone_that_changes(wall_ns: int) -> str | None:
     return None
 
 
-def _offsets_of(zone: datetime.tzinfo) -> set[int]:
-    """In January and July of 2025."""
-    return {offset_ns(zone, day * DAY_NS) for day in (20_100, 20_280)}
+def agrees(zone: datetime.tzinfo | None, setting: str) -> bool:
+    """Whether the zone of `time_zone` has, in winter or summer, each offset that `zone` has."""
+    told = {ZoneInfo(setting).utcoffset(moment) for moment in _SEASONS}
+    return zone is None or all(zone.utcoffset(moment) in told for moment in _SEASONS)
+
+
+def may_be_called(setting: str | None, label: str) -> bool:
+    """Whether a label such as `IST` or `India Standard Time` may mean the zone of `time_zone`."""
+    if setting is None or label.lower().startswith("local"):
+        return True
+    short = "".join(word[0] for word in label.split()) if " " in label else label
+    names = [ZoneInfo(setting).tzname(moment) or "" for moment in _SEASONS]
+    # Many zones are known only by their offset.
+    return any(name[0] == short[0].upper() or not name.isalpha() for name in names)

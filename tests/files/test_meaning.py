@@ -340,7 +340,7 @@ def test_a_named_column_is_read_as_told_but_not_in_silence(log, header, note):
         ("Vendor", "aaabbb", list(range(6))),
         ("link_id", "111222", list(range(6))),
         ("path", "aaabbbaa", list(range(8))),
-        ("whatever", ["QKD-1"] * 3 + ["QKD-2"] * 3, list(range(6))),
+        ("whatever", "aaabbb", list(range(6))),
         ("type", "abcabc", [0, 0, 0, 10, 10, 10]),
     ],
 )

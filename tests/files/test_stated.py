@@ -36,6 +36,10 @@ def test_a_column_of_zones():
         ("time,basis", "2025-07-15 {h:02}:00,GMT", 10),
         ("time,Time Zone", "2025-07-15 {h:02}:00,EDT", 6),
         ("time,Time Zone", "2025-07-15 {h:02}:00,local", 12),
+        ("time,zone", "2025-07-15 {h:02}:00,EST", 5),
+        ("time,UTC offset (h)", "2025-07-15 {h:02}:00,1", 11),
+        ("Time/UTC", "2025-07-15 {h:02}:00", 10),
+        ("time,Time Zone", "2025-07-15 {h:02}:00,Central European Time", 12),
         ("time,Zone", "2025-07-15 {h:02}:00,WEST", 12),
         ("time,timezone", "2025-07-15 {h:02}:00Z,Asia/Tokyo", 10),
         ("Date,Hour,Time zone", "2025-07-15,{h},UTC", 10),
@@ -52,6 +56,25 @@ def test_a_column_of_zones():
 )
 def test_a_stated_zone_goes_before_the_setting(write, header, row, hour):
     assert at_start(LogReference, write(hourly(header, row)), **NOON_IN_BERLIN) == hour
+
+
+@pytest.mark.parametrize(("header", "label"), [("Time zone", "IST"), ("utc_offset_min", "330")])
+def test_the_setting_stands_in_only_for_a_zone_that_it_may_be(write, header, label):
+    path = write(hourly(f"time,{header}", "2025-07-15 {h:02}:00," + label))
+    assert at_start(LogReference, path, start="2025-07-15T12:00") == 12
+    with pytest.raises(InputError, match="no known time zone"):
+        taken(LogReference, path, **NOON_IN_BERLIN)
+    if label == "IST":
+        assert (
+            at_start(LogReference, path, time_zone="Asia/Kolkata", start="2025-07-15T06:30Z") == 12
+        )
+
+
+def test_times_of_day_cannot_change_their_zone(write):
+    path = write(hourly("time,tz", "{h}:00,UTC"))
+    assert at_start(LogReference, path, time_zone="UTC", start="12:00") == 12
+    with pytest.raises(InputError, match="have no dates"):
+        taken(LogReference, path, time_zone="Europe/Berlin", start="12:00")
 
 
 def test_a_column_of_zones_tells_the_repeated_hour_apart(write):
@@ -84,6 +107,9 @@ def test_an_hour_00_does_not_override_the_header():
         ),
         ("Date,HHMM", ["20250314,2100", "20250314,2200", "20250314,2300", "20250315,0"]),
         ("Date,Time", ["20250314,2100", "20250314,2200", "20250314,2300", "20250315,0000"]),
+        ("Date,HourEnding", ["3/14/25,2200", "3/14/25,2300", "3/14/25,2400", "3/15/25,0100"]),
+        ("Date,Time", ["14032025,21:00", "14032025,22:00", "14032025,23:00", "15032025,0:00"]),
+        ("Day,Month,Year,Hour", ["14,March,25,21", "14,March,25,22", "14,Mar,25,23", "15,3,25,0"]),
         ("Date,Hour", ["20250314,21", "20250314,22", "20250314,23", "20250315,0"]),
         ("Date,Time", ["2025-03-14,21:00", ",22:00", ",23:00", "2025-03-15,00:00"]),
         ("time", ["2025031421", "2025031422", "2025031423", "2025031500"]),
@@ -179,6 +205,7 @@ def test_a_second_header_stops_the_reader():
 @pytest.mark.parametrize(
     "second",
     [
+        [["t_s", "2025-03-14"], [20, 5], [30, 6]],
         [["t_s", "MW"], [20, 5], [30, 6]],
         [["Imports"], ["Zeit", "Leistung"], [20, 5], [30, 6]],
         [["t_s", "Hydro (kW)", "price"], *([n, 5, 9] for n in range(20, 90, 10))],
@@ -192,6 +219,11 @@ def test_other_tables_below_the_first(write, second):
         assert taken(LogReference, write(content), last_row=3)[0].values.tolist() == [1, 2]
 
 
+def test_a_column_of_record_types_is_no_second_header(write):
+    path = write("D,Hour Ending,kW\nD,01,5\nD,02,6\nD,03,7\n")
+    assert taken(LogReference, path)[0].values.tolist() == [5, 6, 7]
+
+
 def test_a_summary_below_the_table_is_no_second_table(write):
     path = write("t_s,kW\n0,1\n10,2\n20,3\n\nStatistic,Value\nMean,2\n")
     assert taken(LogReference, path)[0].values.tolist() == [1, 2, 3]
@@ -203,6 +235,26 @@ def test_sections_that_cover_the_same_times(write, kind, header):
     with pytest.raises(InputError, match=r"2 rows share one time.*`last_row`"):
         taken(kind, path)
     assert taken(kind, path, last_row=5)[0].values.tolist() == [1, 3, 2]
+
+
+@pytest.mark.parametrize(
+    ("header", "labels"),
+    [
+        ("DST", "Y,Y,N,N"),
+        ("Month", "Jan,Jan,Feb,Feb"),
+        ("link", "link up,link down,link up,link up"),
+        ("what", ",,,,realigned,realigned,restart"),
+        ("key id", "a,b"),
+    ],
+)
+def test_states_and_remarks_name_no_series(write, header, labels):
+    rows = [f"{n},5,{label}\n" for n, label in enumerate(labels.split(","))]
+    assert taken(LogSupply, write(f"t_s,bps,{header}\n" + "".join(rows)))[0].end_s == len(rows)
+
+
+def test_amounts_that_look_like_dates(write):
+    path = write("t_s,secure key length\n0,20110512\n1,20100213\n")
+    assert taken(LogSupply, path)[0].values.tolist() == [20110512, 20100213]
 
 
 def test_systems_that_follow_each_other():
