@@ -6,6 +6,7 @@ are held to the mean of thousands of runs, from which the repeats are drawn.
 
 import sys
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from analysis import evaluate
 from analysis.longrun.estimator import SEEDS
 from analysis.studies.inputs import FEWER_SEEDS
 from benchmarks.measure import report
+from benchmarks.rare_losses import one_class, outages
 from grid import compare_tracking, prepare_case
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means, share_of
 from oracle import hindsight_bound
@@ -33,7 +35,7 @@ def with_store(name: str, bits: int, **changes: object) -> lq.Scenario:
     return lq.load_scenario(name).override(store | changes)
 
 
-def long_run(what: str, scenario: lq.Scenario, policy: str, **settings: float) -> None:
+def long_run(what: str, scenario: lq.Scenario, policy: str, **settings: Any) -> None:
     exact = evaluate(scenario, policy, **settings)
     assert exact.method != "simulated", exact.notes
     firsts = FIRST_SEED + SEEDS * np.arange(REPEATS)
@@ -45,12 +47,11 @@ def long_run(what: str, scenario: lq.Scenario, policy: str, **settings: float) -
     report(f"{what}: settled", 100 * len(settled) / REPEATS, "%")
     for name in "cost", "backlog", "deficit_bits", "short_share":
         truth = getattr(exact, name).mean
-        if np.isfinite(truth) and truth > 1e-6:
+        if np.isfinite(truth):
             coverage(f"{what}: {name}", (getattr(result, name) for result in settled), truth)
-    for name, share in exact.delivered_share.items():
-        if share.mean < 1 - 1e-6:
-            shares = (result.delivered_share[name] for result in settled)
-            coverage(f"{what}: {name} delivered", shares, share.mean)
+    for name, share in exact.lost_share.items():
+        shares = (result.lost_share[name] for result in settled)
+        coverage(f"{what}: {name} lost", shares, max(0.0, share.mean))
 
 
 def long_runs() -> None:
@@ -59,6 +60,24 @@ def long_runs() -> None:
     long_run("large store and V", with_store("tiny", 100_000, **no_quotas), "dpp", V=125)
     long_run("rare losses", with_store("tiny", 336, **no_quotas), "dpp", V=4, sigma=4)
     long_run("load 1, V = 4", with_store("tiny-balanced", 336), "dpp", V=4, sigma=4)
+
+
+def rare_outages() -> None:
+    """A small budget leaves fewer branches than by default, which is the harder test."""
+    coin = {"kind": "pmf", "values": [0, 1], "probs": [0.5, 0.5]}
+    for what, onset, bits in ("rare outages", 1e-7, 30), ("rare long outages", 1e-3, 350):
+        scenario = one_class(coin, outages(onset, 0.02, 3), bits)
+        long_run(what, scenario, "priority", budget_slots=2**16)
+    # Runs that start full and last 70 mean outages have the long-run cost, to within 1.5%.
+    scenario = one_class(coin, outages(1e-4, 0.02, 3), 120)
+    scenario = scenario.override({"duration_s": 350, "keys.initial_bits": 120})
+    firsts = (FIRST_SEED + FEWER_SEEDS * np.arange(REPEATS)).tolist()
+    found = [lq.compare(scenario, "priority", range(n, n + FEWER_SEEDS)) for n in firsts]
+    exact = evaluate(scenario, "priority")
+    truths = {"cost": exact.cost.mean, "delivered_share": exact.delivered_share["A"].mean}
+    for metric, truth in truths.items():
+        intervals = (runs.estimate("priority", metric) for runs in found)
+        coverage(f"whole runs with rare outages: {metric}", intervals, truth)
 
 
 def resampled(
@@ -84,9 +103,7 @@ def whole_runs() -> None:
     resampled("delivered share of key-aware", runs.values("key-aware", "delivered_share"), estimate)
     for label in "dpp", "key-aware":
         met = runs.values(label, "quotas_met")
-        resampled(
-            f"runs of {label} that meet the quotas", met, lambda m: share_of(int(m.sum()), len(m))
-        )
+        resampled(f"runs of {label} that meet the quotas", met, counted)
     seeds = runs.seeds[:COSTLY_POOL_RUNS]
     bounds = np.array([hindsight_bound("vpp50", seed=seed).cost for seed in seeds])
     dpp, planner = (runs.values(label)[: len(seeds)] for label in ("dpp", "planner"))
@@ -102,12 +119,20 @@ def tracking() -> None:
     for label in "dpp", "fifo":
         errors = tracked.values(label)
         resampled(f"tracking RMSE of {label}", errors, estimate, FEWER_SEEDS)
-        resampled(
-            f"RMSE that {label} adds", errors - tracked.values("ideal"), estimate, FEWER_SEEDS
-        )
+        above = (errors > tracked.values("ideal") * (1 + 1e-9)).astype(float)
+        resampled(f"runs on which {label} adds to the RMSE", above, counted, FEWER_SEEDS)
 
 
-PARTS = {"long-runs": long_runs, "whole-runs": whole_runs, "tracking": tracking}
+def counted(successes: np.ndarray) -> Estimate:
+    return share_of(int(successes.sum()), len(successes))
+
+
+PARTS = {
+    "long-runs": long_runs,
+    "rare-outages": rare_outages,
+    "whole-runs": whole_runs,
+    "tracking": tracking,
+}
 
 
 def main(names: Iterable[str] = PARTS) -> None:

@@ -65,7 +65,7 @@ def cases() -> Iterator[Case]:
     tiny = lq.load_scenario("tiny").override(
         {"classes.Urgent.quota": 0, "classes.Bulk.quota": 0, "keys.initial_bits": None}
     )
-    for V in 0.25, 0.5:
+    for V in 0.15, 0.35:
         scenario = tiny.override({"keys.capacity_bits": 336})
         yield by_chain(f"two classes, dpp at V = {V}", scenario, "dpp", V=V, sigma=4)
     reserve = tiny.override({"keys.capacity_bits": 40, "keys.reserve_bits": 26})

@@ -15,7 +15,7 @@ from lyapunov_qkd.latex import latex_of
 # Student's interval covers under about 93% once the runs number less than 10 skewness squared.
 _RUNS_PER_SQUARED_SKEWNESS = 10
 _LEAST_TELLING_SKEWNESS = 1.2  # ten normal values pass it by chance 4% of the time
-_TINY, _WIDE_PERCENT = 1e-5, 10
+_TINY, _WIDE_PERCENT = 1e-4, 10
 _FORMAT = re.compile(r"(?P<align>.?[<>^])?(?P<sign>[-+ ]?)(?P<width>\d*)(?P<number>.*?)(?P<tex>L?)")
 
 
@@ -64,6 +64,11 @@ class Estimate:
         return (self.high - self.low) / 2
 
     @property
+    def is_point(self) -> bool:
+        """Whether the interval has no width, but for rounding."""
+        return self.half_width <= 1e-14 * abs(self.mean)
+
+    @property
     def excludes_zero(self) -> bool:
         """Whether the whole interval is above 0 or below it; false if there is no interval."""
         return self.low > 0 or self.high < 0
@@ -100,7 +105,7 @@ class Estimate:
             return f"{self.mean:{sign}{plain}}{unit}"
         each = number_format or f"z,.{max(0, 1 - math.floor(math.log10(self.half_width)))}f"
         lopsided = abs((self.low + self.high) / 2 - self.mean) > 0.1 * self.half_width
-        tiny = not number_format and max(abs(self.low), abs(self.high)) < _TINY
+        tiny = not number_format and 0 <= self.low < 0.99 * self.high < _TINY
         by_ends = lopsided or tiny or (unit == "%" and self.half_width >= _WIDE_PERCENT)
         if by_ends and not number_format:  # they need one digit less than a half-width does
             each = "z.3g" if tiny else f"z,.{max(0, -math.floor(math.log10(self.half_width)))}f"

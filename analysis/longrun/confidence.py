@@ -19,5 +19,7 @@ def at_confidence(found: Estimate, confidence: float) -> Estimate:
     if found.runs < 2:
         return found
     wanted, given = stdtrit(found.runs - 1, (1 + np.array([confidence, found.confidence])) / 2)
-    half = float(found.half_width * wanted / given)
-    return replace(found, low=found.mean - half, high=found.mean + half, confidence=confidence)
+    low, high = (
+        found.mean + (np.array([found.low, found.high]) - found.mean) * wanted / given
+    ).tolist()
+    return replace(found, low=low, high=high, confidence=confidence)

@@ -90,12 +90,14 @@ def estimate_rare_losses(
     seldom = np.array([_relative_error(lost) > _SELDOM for lost in plain.lost.T])
     seldom &= (scenario.mean_arrivals > 0) & (not drivers[0].scheduler.unbounded_key)
     cycle, compiled = cycle_slots(scenario), drivers[0].scheduler.is_compiled
+    # The lengths of regimes then decide the losses, and plain runs draw those more cheaply.
+    every_share &= not any(isinstance(keys.supply, Regimes) for keys in scenario.stores)
     has_phases = any(len(source.model.transitions) > 1 for source in sources)
-    most_slots = budget_slots * _PART_OF_A_TRUNK[compiled]
+    most_slots = budget_slots * _PART_OF_A_TRUNK[compiled] / len(scenario.stores)
     if not (every_share or has_phases):  # independent slots lose little by a slow drift
         most_slots = min(most_slots, max(measured.slots / 4, _BUSY_SLOTS[1]))
     busy_slots = np.clip(cycle, *_BUSY_SLOTS) if compiled else _BUSY_SLOTS[0] / 4
-    busy_slots *= every_share and not any(isinstance(k.supply, Regimes) for k in scenario.stores)
+    busy_slots *= every_share
     spent_bits = (plain.served - plain.aes) * table.otp_bits + plain.aes * table.aes_bits
     usual_bits = spent_bits.sum(axis=0) / plain.arrived.sum(axis=0).clip(1e-300)
     modes = modes_for(scenario, sources, seldom, usual_bits, most_slots, busy_slots)

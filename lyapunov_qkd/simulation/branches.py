@@ -17,15 +17,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.engine import loop
 from lyapunov_qkd.engine.state import Engine
+from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.jit import inlined, kernel
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.process import Streams
 from lyapunov_qkd.scenario.trace import stream_trace
+from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.driver import Driver
-from lyapunov_qkd.simulation.tilts import Modes, Source
+from lyapunov_qkd.simulation.tilts import Modes, Source, has_untilted_chance, modes_for, sources_of
 
 # A run's running totals. Each has a row that is long enough for the classes and for the links.
 TOTALS = (
@@ -33,6 +35,9 @@ TOTALS = (
     *("supply_bits", "deficit_bits", "deficit_rise_bits"),
 )
 _ENDLESS_RATIO = 1e16  # a branch ends here, where its slots weigh nothing
+_RUN_TRUNKS, _MOST_RUN_SLOTS = 64, 100_000
+_FEW_SIGHTINGS = 10
+_MARGIN = 2  # for trunks that are few, and shorter than a run
 _LEAST_BRANCHES = 8  # of a trunk
 # The time of one compiled slot goes on a 700th of a branch's upkeep, on copying 1,000 bytes, or on
 # 300 products of the recursion. Work is counted so, and not timed, for a seed to give one result.
@@ -42,8 +47,9 @@ _UPKEEP_SLOTS, _BYTES_A_SLOT, _PRODUCTS_A_SLOT = 700, 1_000, 300
 class Brancher:
     """Runs trunks of `slots` slots with their branches, one for each driver and seed.
 
-    The first `skipped_slots` of a trunk are not measured. A slot is *rare* if its R is above
-    `rare_ratio`; under the true law R gets there about once in that many slots.
+    The first `skipped_slots` of a trunk are not measured. Without any, a trunk is the start of a
+    run, and its driver is put back afterwards. A slot is *rare* if its R is above `rare_ratio`;
+    under the true law R gets there about once in that many slots.
     """
 
     def __init__(
@@ -63,6 +69,9 @@ class Brancher:
         self._laws, self._lead = _tables(modes), max(source.burst_slots for source in sources)
         self._columns = [np.flatnonzero(source.shares) for source in sources]
         self._shape = 2, len(TOTALS), max(self._classes, len(scenario.stores))
+        froms, tos = np.nonzero(modes.switches)
+        firsts = np.searchsorted(froms, np.arange(len(modes.laws) + 1))
+        self._switches = firsts, tos.copy(), modes.switches[froms, tos]
         self._entry = np.zeros(len(modes.laws))
         self._entry[: modes.entries] = 1 / modes.entries
         self._life_slots = np.linalg.solve(
@@ -78,7 +87,7 @@ class Brancher:
         upkeep, per_slot, modes = 0.0, 1.0, len(self._entry)
         if drivers[0].scheduler.is_compiled:
             upkeep = _UPKEEP_SLOTS + sum(map(len, _memory_of(drivers[0]))) / _BYTES_A_SLOT
-            per_slot += modes * (modes + 2 * len(self._sources)) / _PRODUCTS_A_SLOT
+            per_slot += modes * (10 + 2 * len(self._sources)) / _PRODUCTS_A_SLOT
         each = per_slot * self._entry @ self._life_slots + upkeep
         count = max(_LEAST_BRANCHES, math.ceil(effort * per_slot * self._slots / each))
         self.work_slots += len(drivers) * (per_slot * self._slots + count * each)
@@ -108,7 +117,7 @@ class Brancher:
         def go(start: int, stop: int, mode: int, phases: IntArray, by_mode: FloatArray) -> None:
             """Draws into the rows from `start` on, which the trunk has yet to reach."""
             rows = values[lead + start : lead + stop], ratios[start:stop]
-            chain = self._entry, self._modes.switches
+            chain = self._entry, *self._switches
             stop = start + _draw(draws, *self._laws, *chain, mode, phases, by_mode, *rows)
             inputs = replayed[start:stop].copy()
             for index, source in enumerate(self._sources):
@@ -123,6 +132,7 @@ class Brancher:
         shares = (source.model.phase_shares for source in self._sources)
         phases = np.array([draws.choice(len(p), p=p) for p in shares])
         by_mode, done, memory = np.zeros_like(self._entry), 0, _memory_of(driver)
+        rewind = _saved(driver, memory) if self._skipped == 0 else lambda: None
         starts = np.sort(draws.integers(self._slots, size=count)).tolist()
         modes = draws.choice(len(self._entry), count, p=self._entry).tolist()
         for start, mode in zip(starts, modes, strict=True):
@@ -131,7 +141,31 @@ class Brancher:
             go(start, self._slots, mode, phases.copy(), by_mode.copy())
             restore()
         go(done, self._slots, -1, phases, by_mode)
+        rewind()
         return sums
+
+
+def rare_losses_of_a_run(
+    scenario: Scenario, scheduler: Scheduler, seeds: Sequence[int], seldom_lost: BoolArray
+) -> FloatArray:
+    """By class, an upper limit on the losses a slot in events that these seeds will hardly hold.
+
+    It is 0 where no branch finds any, or none can be run. The trunks start as a run does, and end
+    once that start is forgotten.
+    """
+    sources, nothing = sources_of(scenario), np.zeros(len(seldom_lost))
+    if not sources or has_untilted_chance(scenario) or not scheduler.resolved(scenario).causal:
+        return nothing
+    modes = modes_for(scenario, sources, seldom_lost, scenario.table.otp_bits * 1.0, np.inf)
+    rare_ratio = scenario.slots * len(seeds) / _FEW_SIGHTINGS
+    slots = min(scenario.slots, 2 * modes.memory_slots, _MOST_RUN_SLOTS)
+    seeds = range(seeds[0], seeds[0] + _RUN_TRUNKS) if scheduler.is_compiled else seeds
+    if not (modes.entries and can_branch(driver := Driver(scenario, scheduler, None))):
+        return nothing
+    brancher = Brancher(scenario, sources, modes, seeds, slots, 0, rare_ratio)
+    sums = brancher.round([driver] * len(seeds), effort=1)
+    lost = sums[:, 1, TOTALS.index("lost"), : len(nothing)] / slots
+    return np.array([_MARGIN * estimate(each).high for each in lost.T])
 
 
 def _tables(modes: Modes) -> tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray]:
@@ -172,7 +206,9 @@ def _draw(
     probs: FloatArray,
     value_ratios: FloatArray,
     entry: FloatArray,
-    switches: FloatArray,
+    first_switch: IntArray,
+    switch_to: IntArray,
+    switch_probs: FloatArray,
     mode: int,
     phases: IntArray,
     by_mode: FloatArray,
@@ -200,16 +236,16 @@ def _draw(
         for i in range(count):
             if now[i] > 1e-30:  # subnormal numbers are slow
                 total += now[i]
-                for j in range(count):
-                    by_mode[j] += min(now[i], 1e100) * switches[i, j]
+                for k in range(first_switch[i], first_switch[i + 1]):
+                    by_mode[switch_to[k]] += min(now[i], 1e100) * switch_probs[k]
         ratios[t] = total
         if is_branch:
-            draw, onward = draws.random() - switches[mode, mode], -1
-            if draw >= 0:
-                while draw >= 0 and onward < count - 1:
-                    onward += 1
-                    draw -= switches[mode, onward] * (onward != mode)
-                mode = onward
+            draw = draws.random()
+            for k in range(first_switch[mode], first_switch[mode + 1]):
+                draw -= switch_probs[k]
+                if draw < 0:
+                    mode = switch_to[k]
+                    break
             if draw >= 0 or total > _ENDLESS_RATIO:
                 return t + 1
     return len(drawn)
@@ -248,7 +284,7 @@ def _run_compiled(
     arrivals: NDArray[np.int32],
     supply_bits: IntArray,
     weights: FloatArray,
-    rare: NDArray[np.bool_],
+    rare: BoolArray,
     sums: FloatArray,
 ) -> int:
     for row in range(len(weights)):
@@ -264,7 +300,7 @@ def _run(
     arrivals: NDArray[np.int32],
     supply_bits: IntArray,
     weights: FloatArray,
-    rare: NDArray[np.bool_],
+    rare: BoolArray,
     into: FloatArray,
 ) -> None:
     sums, engine = np.zeros((3, *into.shape[1:])), driver._pointer

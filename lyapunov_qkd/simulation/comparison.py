@@ -1,13 +1,18 @@
 """Several schedulers on the same traces, over several seeds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
+import numpy as np
+
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Table
-from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.estimates import Estimate, estimate, paired_difference, share_of
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation.branches import rare_losses_of_a_run
 from lyapunov_qkd.simulation.paired import (
     PairedResults,
     Policies,
@@ -18,6 +23,10 @@ from lyapunov_qkd.simulation.paired import (
     seed_list,
 )
 from lyapunov_qkd.simulation.simulator import Run, simulate
+from lyapunov_qkd.simulation.tilts import is_random
+
+_FEW_RUNS = 10  # if a class loses messages in no more, their spread says too little
+_DISCARDS = "discarded", "expired", "dropped", "refused"
 
 
 @dataclass(frozen=True)
@@ -26,7 +35,8 @@ class Comparison(PairedResults):
 
     ``estimate(label, metric)`` gives a mean with its 95% interval, ``difference(label, other,
     metric)`` a difference paired by seed, and ``table()`` one row for each run. A metric has a
-    dotted name from `Metrics.scalars`, and is the cost if left out.
+    dotted name from `Metrics.scalars`, and is the cost if left out. Intervals of costs, discards
+    and delivered shares allow for losses that are too rare for the runs to show.
 
     Attributes
     ----------
@@ -36,6 +46,8 @@ class Comparison(PairedResults):
         The seed of each trace.
     runs : mapping of str to tuple of Run
         For each scheduler's label, one run for each seed.
+    schedulers : mapping of str to Scheduler
+        The scheduler behind each label.
 
     Examples
     --------
@@ -50,6 +62,7 @@ class Comparison(PairedResults):
     scenario: Scenario
     seeds: tuple[int, ...]
     runs: Mapping[str, tuple[Run, ...]]
+    schedulers: Mapping[str, Scheduler] = field(default_factory=dict, compare=False)
 
     def __repr__(self) -> str:
         costs = ", ".join(
@@ -61,6 +74,58 @@ class Comparison(PairedResults):
     def scalars(self) -> Scalars:  # type: ignore[override]
         """By label and seed, each run's `Metrics.scalars`."""
         return {label: [run.scalars() for run in runs] for label, runs in self.runs.items()}
+
+    @cached_property
+    def is_random(self) -> bool:
+        """Whether the scenario draws anything from the seed."""
+        return is_random(self.scenario)
+
+    def estimate(self, label: str, metric: str | None = None) -> Estimate:
+        """The mean over seeds, with its 95% interval."""
+        found = estimate(self.values(label, metric))
+        more = self._unseen(label, metric, found)
+        most = 1.0 if (metric or "").endswith("share") else np.inf
+        low, high = np.clip([found.low + min(0, more), found.high + max(0, more)], 0, most).tolist()
+        return self._sampled(replace(found, low=low, high=high))
+
+    def difference(self, label: str, other: str, metric: str | None = None) -> Estimate:
+        """`label` less `other`, paired by seed."""
+        found = paired_difference(self.values(label, metric), self.values(other, metric))
+        more = self._unseen(label, metric), -self._unseen(other, metric)
+        return self._sampled(replace(found, low=found.low + min(more), high=found.high + max(more)))
+
+    def _unseen(self, label: str, metric: str | None, found: Estimate | None = None) -> float:
+        """How far the losses that the runs missed may move a metric."""
+        per_loss = self._per_loss(metric or "cost")
+        if len(self.seeds) < 2 or not per_loss.any() or self.runs[label][0].unbounded_key:
+            return 0.0
+        more = float(per_loss @ self._rare_losses(label))
+        if not more and found is not None and found.is_point and self.is_random:
+            # A kind of run that was never drawn may be this common, and lose every message.
+            more = share_of(0, len(self.seeds)).high * float(per_loss @ self.scenario.mean_arrivals)
+        return more
+
+    def _per_loss(self, metric: str) -> FloatArray:
+        """What one more loss a slot adds to a metric, by class."""
+        table, arrivals = self.scenario.table, self.scenario.mean_arrivals
+        if metric in ("cost", "discard_cost"):
+            return table.drop_weight
+        owner, _, name = metric.rpartition(".")
+        own = np.array([owner in ("", f"classes.{each}") for each in table.names], np.float64)
+        if name == "delivered_share":
+            return -own / (float(own @ arrivals) or np.inf)
+        return own * self.scenario.slots * (name in _DISCARDS)
+
+    def _rare_losses(self, label: str) -> FloatArray:
+        known = vars(self).setdefault("_known_rare_losses", {})
+        if label not in known:
+            lost = np.array([[c.discarded for c in r.classes.values()] for r in self.runs[label]])
+            seldom = (lost > 0).sum(axis=0) <= min(_FEW_RUNS, len(lost) / 2)
+            known[label] = np.zeros(len(seldom))
+            if seldom.any() and label in self.schedulers:
+                scheduler = self.schedulers[label]
+                known[label] = rare_losses_of_a_run(self.scenario, scheduler, self.seeds, seldom)
+        return np.asarray(known[label])
 
     def quota_share(self, label: str) -> Estimate:
         """The share of runs that meet every quota, with its exact interval."""
@@ -125,4 +190,4 @@ def compare(
     scenario = load_scenario(scenario)
     schedulers, chosen = labelled(policies), seed_list(seeds, scenario)
     runs = paired_runs(scenario, schedulers, chosen, partial(simulate, record=record), "Simulating")
-    return Comparison(scenario, chosen, runs)
+    return Comparison(scenario, chosen, runs, schedulers)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
@@ -83,7 +84,18 @@ class PairedResults(Tabulated):
         return np.array([row.get(metric, math.nan) for row in rows], float)
 
     def estimate(self, label: str, metric: str | None = None) -> Estimate:
-        return estimate(self.values(label, metric))
+        return self._sampled(estimate(self.values(label, metric)))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the seeds are a sample, and not one run repeated."""
+        return True
+
+    def _sampled(self, found: Estimate) -> Estimate:
+        """Runs that all agree give no interval: a rarer run may be far from them."""
+        if self.is_random and found.is_point:
+            return replace(found, low=math.nan, high=math.nan)
+        return found
 
     def estimates(self, label: str) -> dict[str, Estimate]:
         """Every metric of one scheduler."""
@@ -97,7 +109,8 @@ class PairedResults(Tabulated):
 
     def difference(self, label: str, other: str, metric: str | None = None) -> Estimate:
         """`label` less `other`, paired by seed."""
-        return paired_difference(self.values(label, metric), self.values(other, metric))
+        found = paired_difference(self.values(label, metric), self.values(other, metric))
+        return found if found.mean else self._sampled(found)
 
     def exceeds(self, label: str, other: str, metric: str | None = None) -> Estimate:
         """The share of seeds on which `label` is above `other`, with the binomial interval.

@@ -18,7 +18,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.scenario.components import MessageClass
@@ -172,9 +171,8 @@ def modes_for(
     aftermath_slots = scenario.table.horizon.max() + max(map(_spell_slots, sources), default=0)
     stays = [tilt.stay_slots for tilt in tilts] + [1.5] * len(jumps)
     leaving = 1 / np.maximum(1.5, [*stays, *aftermath_slots * _AFTERMATHS])
-    # From a tilt a branch may go on to a smaller demand on the same links, and from a jump to any.
+    # From a tilt a branch may go on to a smaller demand on the same links.
     onward = np.zeros((len(leaving), len(leaving)))
-    onward[len(tilts) : entries, :entries] = 1
     for (i, first), (j, then) in product(enumerate(tilts), repeat=2):
         onward[i, j] = first.cut == then.cut and then.demand_bits < first.demand_bits
     onward[:entries, entries] = np.maximum(1, onward[:entries].sum(axis=1))
@@ -240,7 +238,9 @@ def _tilts(
 def _demands(scenario: Scenario, seldom_lost: BoolArray, usual_bits: FloatArray) -> FloatArray:
     """Bits for each class's message, as classes are given up by their order or by their worth."""
     table = scenario.table
-    ranks = -np.arange(len(table)), table.drop_weight / table.cheapest_bits, table.critical
+    kinds = [getattr(c.arrivals, "class_name", c.name) for c in scenario.classes]  # of all sites
+    order = np.array([kinds.index(kind) for kind in kinds])
+    ranks = -order, table.drop_weight / table.cheapest_bits, table.critical
     kept = [seldom_lost & (rank >= level) for rank in ranks for level in np.unique(rank)]
     costs = table.otp_bits, table.cheapest_bits
     return np.array([usual_bits, *(classes * bits for classes, bits in product(kept, costs))])
@@ -266,6 +266,8 @@ class _Family:
 
     def root(self, least: float) -> float | None:
         """The theta without growth. None if it is below `least`, or the supply always keeps up."""
+        from scipy.optimize import brentq
+
         most = _DEEPEST_NATS / abs(self.per_value[self.per_value != 0]).min()
         while abs(self.growth(least)) < 1e-13 and least < most:  # rounding hides the sign
             least *= 4

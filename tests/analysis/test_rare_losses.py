@@ -1,10 +1,13 @@
 """Rare losses, against exact chains and closed forms."""
 
+import json
+
 import numpy as np
 from scipy import stats
 
 import lyapunov_qkd as lq
 from analysis import evaluate, sweep
+from analysis.cli import run
 from analysis.longrun.section import evaluation_section
 from benchmarks.rare_losses import one_class, outages, poisson_truth
 
@@ -115,3 +118,23 @@ def test_a_sweep_counts_the_rare_losses_too():
     truth = evaluate(scenario, "dpp", V=1).cost.mean
     found = sweep(scenario, V=[1], long_run=True, **QUICK)
     assert truth > 0.13 and agrees(found.points[0].cost, truth, 0.1)
+
+
+def test_whole_runs_allow_for_the_outage_that_none_of_them_saw(capsys):
+    """In the long run the cost is 0.1334, and a run from a half-full store costs more."""
+    command = "simulate tests/cases/drought.yaml --policy priority --seeds 100 --json"
+    assert run(command.split()) == 0
+    found = json.loads(capsys.readouterr().out)
+    intervals = found["intervals"]
+    assert found["cost"] < 0.1001 and 0.1334 < intervals["cost"]["high"] < 1
+    assert 0.999 < intervals["classes"]["Disp"]["delivered_share"]["low"] < 0.999983
+    assert intervals["classes"]["Disp"]["arrived"]["low"] is None
+
+
+def test_runs_that_all_agree_have_zero_width_only_where_nothing_is_random():
+    steady_runs = lq.compare(one_class(EACH_SLOT, steady(2), 9), "priority", seeds=5)
+    assert steady_runs.estimate("priority").half_width == 0
+    ample = {"kind": "regimes", "rate_bps": 10_000}
+    drawn = lq.compare(one_class(EACH_SLOT, ample, 9), "priority", seeds=5)
+    assert drawn.estimate("priority", "delivered_share").low < 1
+    assert not any(each.is_point for each in drawn.estimates("priority").values())
