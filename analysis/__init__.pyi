@@ -1,6 +1,8 @@
 from .bounds.brackets import Bracket as Bracket, bracket as bracket
 from .bounds.ladder import Ladder as Ladder, ladder as ladder
 from .chains.values import ChainValues as ChainValues, chain_values as chain_values
+from .curves.curve import BoundCurve as BoundCurve, bound_curve as bound_curve
+from .curves.plots import plot_bound_curve as plot_bound_curve
 from .experiments.definition import Experiment as Experiment, load_experiment as load_experiment
 from .experiments.folder import load_results as load_results
 from .experiments.results import Results as Results
@@ -17,6 +19,8 @@ from .figures.runs import (
 )
 from .longrun.estimator import evaluate as evaluate
 from .longrun.results import Evaluation as Evaluation
+from .policies.plots import draw_policy as draw_policy
+from .policies.policy import optimal_policy as optimal_policy
 from .reproduce.evaluation import reproduce_paper as reproduce_paper
 from .reproduce.results import PaperEvaluation as PaperEvaluation
 from .sizing.answer import Frontier as Frontier, Sizing as Sizing

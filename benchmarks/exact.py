@@ -44,6 +44,15 @@ def _against_the_direct_lp(shape: str, scenario: Scenario) -> None:
         report(unsolved, direct_s / ours_s, "x", at_least=10)
 
 
+def _with_a_users_constraint(scenario: Scenario) -> None:
+    def solve() -> None:
+        lp = exact_program(scenario, quotas=False)
+        assert lp.solve(lp.served >= 0.75 * lp.arrivals).status == "optimal"
+
+    ratio = best_seconds(solve, repeats=2) / best_seconds(lambda: exact_bound(scenario), repeats=2)
+    report("exact, 100,000 states, a user's constraint over the bound", ratio, "x", at_most=5)
+
+
 def _at_full_size(shape: str, deadline_ms: int, capacity_bits: int) -> None:
     started = time.perf_counter()
     peak = peak_gib(
@@ -58,6 +67,7 @@ def _at_full_size(shape: str, deadline_ms: int, capacity_bits: int) -> None:
 def main() -> None:
     _against_the_direct_lp("large store", model(300, 624))
     _against_the_direct_lp("long deadline", model(700, 39))
+    _with_a_users_constraint(model(300, 6249))
     _at_full_size("large store", 300, 6249)
     _at_full_size("long deadline", 1000, 48)
 

@@ -1,5 +1,6 @@
 """Whether the exact oracle can reach a scenario, and whether its value is J*."""
 
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -56,7 +57,8 @@ class Optimum:
     def why_undecided(self) -> str | None:
         """Why `feasible` is None, as a clause."""
         if self.exact is None:
-            return f"the exact oracle was not run: {str(self.out_of_reach).partition('. ')[0]}"
+            cause = re.split(r"\. |: |, which", str(self.out_of_reach))[0]  # without the details
+            return f"the exact oracle was not run: {cause}"
         if self.exact.feasible is None:
             return f"the exact oracle stopped with the status {self.exact.status!r}"
         told = "a scheduler can meet them if it is told the Markov phases, which A and G hide"

@@ -1,18 +1,24 @@
 """`lqkd bound`"""
 
+import re
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from analysis.cli.common import (
+    POLICY_HELP,
     ForceOption,
     JsonOption,
+    ParamOption,
     ScenarioArgument,
     SetOption,
     print_json,
+    read_policies,
     read_scenario,
     say,
+    say_section,
     tell,
 )
 from lyapunov_qkd.errors import InputError
@@ -22,6 +28,21 @@ _KINDS_HELP = "fluid, static, exact, hindsight or causal."
 
 def command(
     scenario: ScenarioArgument,
+    over: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KEY=A,B,C", help="A curve of J* against key-rate, store or a scenario's key."
+        ),
+    ] = None,
+    horizon: Annotated[
+        Literal["long-run", "run"] | None,
+        typer.Option(help="With run, the best cost of one run.", show_default="long-run, if any"),
+    ] = None,
+    policy: Annotated[
+        list[str] | None, typer.Option(help=f"Let it compete for the upper end. {POLICY_HELP}")
+    ] = None,
+    parameters: ParamOption = None,
+    out: Annotated[Path | None, typer.Option(help="A folder for the report.")] = None,
     kind: Annotated[
         str | None,
         typer.Option(help=_KINDS_HELP, show_default="all that are quick"),
@@ -51,7 +72,7 @@ def command(
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """A bracket on the best possible cost J*, or one bound with its certificate."""
+    """A bracket on the best possible cost J*, a curve of it, or one bound with its certificate."""
     from analysis.bounds.files import solve_and_save
     from analysis.bounds.wording import sentence_of, tables_of
     from oracle.kinds import kind_named
@@ -61,8 +82,16 @@ def command(
     if kind is None:
         if certificate or mps or any(v is not None for k, v in given.items() if k != "seed"):
             raise InputError("these options belong to one bound; add --kind")
-        _show_ladder(scenario, settings, seed or 0, as_json)
+        if over and seed is not None:
+            tell("note: --seed has no effect on a curve, whose brackets rest on many seeds")
+        how: dict[str, Any] = {"horizon": horizon and horizon.replace("-", " ")}
+        how |= {"policies": read_policies(policy or (), parameters)}
+        _show_bracket(scenario, settings, over, seed or 0, how, out, as_json)
         return
+    if over or horizon or policy or parameters or out:
+        raise InputError(
+            "--over, --horizon, --policy, --param and --out belong to the bracket; leave out --kind"
+        )
     options = _options_for(kind, kind_named(kind).options, given)
     loaded = read_scenario(scenario, settings)
     bound = solve_and_save(loaded, kind, options, certificate=certificate, mps=mps, force=force)
@@ -81,13 +110,46 @@ def _options_for(kind: str, known: tuple[str, ...], given: dict[str, Any]) -> di
     return {name: value for name, value in options.items() if name in known}
 
 
-def _show_ladder(scenario: str, settings: list[str] | None, seed: int, as_json: bool) -> None:
-    from analysis.bounds.ladder import ladder
-    from analysis.bounds.section import ladder_section
+def _show_bracket(
+    scenario: str,
+    settings: list[str] | None,
+    over: str | None,
+    seed: int,
+    how: dict[str, Any],
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    from analysis.report.manifest import manifest
+    from analysis.report.writer import optional_report
 
-    found = ladder(read_scenario(scenario, settings), [seed])
+    loaded = read_scenario(scenario, settings)
+    found: object
+    with optional_report(out) as write:
+        if over is None:
+            from analysis.bounds.ladder import ladder
+            from analysis.bounds.section import ladder_section
+
+            section = ladder_section(found := ladder(loaded, [seed], **how))
+        else:
+            from analysis.curves.curve import bound_curve
+            from analysis.curves.section import curves_section
+
+            section = curves_section([found := bound_curve(loaded, *_read_over(over), **how)])
+        write(f"{loaded.name}: bounds", section.title, [section], manifest(loaded, bound=found))
     if as_json:
         print_json(found)
     else:
-        section = ladder_section(found)
-        say(*section.conclusions, *section.body)
+        say_section(section)
+    if out:
+        tell(f"Wrote {out / 'report.html'}")
+
+
+def _read_over(text: str) -> tuple[str, list[float]]:
+    key, _, listed = text.rpartition("=")
+    values = [value.strip() for value in listed.split(",")]
+    if any(re.fullmatch(r"0\d\d", value) for value in values):
+        raise InputError(f"--over {text}: commas part the values, so write 1,000 as 1000")
+    with suppress(ValueError):
+        if key.strip():
+            return key.strip(), [float(value) for value in values]
+    raise InputError(f"--over {text}: give a key and numbers, as in --over store=1e6,2e6,4e6")

@@ -75,7 +75,7 @@ class ExactProgram(Program):
 
 
 def _scheduler(*solved: Any) -> ExactOracle:
-    return ExactOracle.following(solved_policy(*solved))
+    return ExactOracle().following(solved_policy(*solved))
 
 
 def exact_program(

@@ -93,10 +93,9 @@ class ExactOracle(Scheduler):
     draw_seed: Seed = 0
     _followed: SolvedPolicy | None = None
 
-    @classmethod
-    def following(cls, policy: SolvedPolicy) -> Self:
-        """The scheduler of a policy that is already solved. It runs under any supply."""
-        scheduler = cls()
+    def following(self, policy: SolvedPolicy) -> Self:
+        """A copy that keeps to a policy which is already solved, under any supply."""
+        scheduler = self.with_parameters()
         scheduler._followed = policy
         return scheduler
 

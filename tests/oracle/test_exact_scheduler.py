@@ -48,7 +48,7 @@ def test_a_mixture_of_separate_recurrent_classes_is_reproduced():
     policy = solved_policy(scenario, mdp, mixture, prices)
     assert len(policy.regime_share) == 2
     # Filling the store once takes 624 bits, at about 5 a bit, from a million slots.
-    assert_reproduces(bound, scenario, ExactOracle.following(policy), edge=624 * 5 / 1e6, runs=5)
+    assert_reproduces(bound, scenario, ExactOracle().following(policy), edge=624 * 5 / 1e6, runs=5)
 
 
 def test_a_deterministic_system_shares_its_key_as_the_quota_demands():

@@ -1,0 +1,1 @@
+"""How J* changes with one key of the scenario."""

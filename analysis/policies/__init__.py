@@ -1,0 +1,1 @@
+"""What the best scheduler does: its key prices and its thresholds."""

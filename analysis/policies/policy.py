@@ -1,0 +1,105 @@
+"""The exact oracle's policy and the planner's, in one form."""
+
+import math
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from analysis.bounds.optimum import optimum
+from lyapunov_qkd.arrays import FloatArray, read_only
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
+from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.schedulers.store.uses import Uses
+from lyapunov_qkd.simulation.key_values import KeyValues, key_values
+from oracle.exact.policy import SolvedPolicy
+from oracle.exact.scheduler import ExactOracle
+
+_TIE = 1e-9  # of what a full store earns in a use
+
+
+def optimal_policy(scenario: ScenarioLike, policy: Policy | None = None) -> KeyValues:
+    """The best policy as an object: its key prices, its thresholds, and a scheduler.
+
+    Parameters
+    ----------
+    scenario : str, Path, dict or Scenario
+        A preset's name, a scenario file, or a scenario. It must have one link.
+    policy : str or Scheduler, optional
+        "exact-oracle", "planner", one of those with parameters of your own, or the `scheduler` of a
+        `ProgramSolution`. By default the exact oracle, if it is quick and meets the quotas.
+        Otherwise the planner, which is near the best.
+
+    Returns
+    -------
+    KeyValues
+        The prices and thresholds by phase, and a `scheduler` that also runs under another supply.
+        The exact oracle's decisions also depend on the queues. Its prices are those with no message
+        waiting, so its thresholds are a summary of what that scheduler does.
+
+    Examples
+    --------
+    >>> import lyapunov_qkd as lq
+    >>> from analysis import optimal_policy
+    >>> best = optimal_policy("tiny")
+    >>> best.thresholds_bits["any time"]["send Urgent"]
+    0.0
+    >>> poorer = lq.load_scenario("tiny").override({"keys.supply.values": [0, 1, 4]})
+    >>> lq.simulate(poorer, best.scheduler).cost > lq.simulate("tiny", best.scheduler).cost
+    True
+    """
+    scenario = load_scenario(scenario)
+    scheduler = get_scheduler(policy or (ExactOracle if optimum(scenario).feasible else Planner))
+    if isinstance(scheduler, Planner):
+        return key_values(scenario, scheduler)
+    if not isinstance(scheduler, ExactOracle):
+        raise InputError(f"{scheduler.name} puts no price on key; give exact-oracle or planner")
+    return _exact_values(scheduler.policy_for(scenario), scheduler)
+
+
+def _exact_values(solved: SolvedPolicy, scheduler: ExactOracle) -> KeyValues:
+    """The price is the slope of the bias, after a slot's service has left the queues empty."""
+    space, (otp, aes, discarded, waiting) = solved.mdp.space, solved.prices
+    table, edges = space.table, space.lowest_bits + space.unit_bits * np.arange(float(space.levels))
+    biases = solved.bias.reshape(space.phases, -1, space.levels)[:, 0]
+    by_phase = dict(zip(_phase_names(solved), biases, strict=True))
+    weights = {"drop_weight": discarded - otp, "aes_penalty": aes - otp, "delay_weight": waiting}
+    bits, worth = Uses.of(replace(table, **weights))
+    labels = [f"{use} {name}" for name in table.names for use in ("send", "pad for")]
+    floors = np.where(table.critical, 0.0, solved.scenario.keys.reserve_bits).repeat(2).tolist()
+    uses = {labels[use]: (float(worth[use]), floors[use]) for use in np.flatnonzero(bits)}
+    added = (discarded - table.drop_weight).tolist()
+    return KeyValues(
+        edges_bits=read_only(edges),
+        prices={name: read_only(-np.diff(h) / space.unit_bits) for name, h in by_phase.items()},
+        uses={use: earns for use, (earns, _) in uses.items()},
+        learned=False,
+        thresholds_bits={
+            name: {use: max(_threshold(edges, h, earns), low) for use, (earns, low) in uses.items()}
+            for name, h in by_phase.items()
+        },
+        quota_multipliers=dict(zip(table.names, added, strict=True)),
+        scheduler=scheduler.following(solved),
+    )
+
+
+def _threshold(edges_bits: FloatArray, bias: FloatArray, worth: float) -> float:
+    """The best level to spend down to. Whole messages can make the price cross `worth` often."""
+    if worth < 0:
+        return math.inf
+    cost = bias + worth * edges_bits
+    return float(edges_bits[np.argmax(cost <= cost.min() + _TIE * worth * edges_bits[-1])])
+
+
+def _phase_names(solved: SolvedPolicy) -> list[str]:
+    """In the order of the oracle's numbering: the clock, each class's arrivals, the supply."""
+    space, supply = solved.mdp.space, solved.mdp.space.sources[-1]
+    parts = [[f"slot {t + 1} of {space.period}" for t in range(space.period)]]
+    for name, source in zip(space.table.names, space.sources[:-1], strict=True):
+        parts.append([f"{name} in state {n + 1}" for n in range(source.phases)])
+    rates_bps = (supply.model.probs @ supply.model.values)[: supply.phases] / solved.scenario.slot_s
+    parts.append([f"state {n + 1}, at {rate:,.0f} bit/s" for n, rate in enumerate(rates_bps)])
+    varying = [part for part in parts if len(part) > 1] or [["any time"]]
+    return ["; ".join(names) for names in product(*varying)]
