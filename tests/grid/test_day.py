@@ -179,6 +179,7 @@ def test_overloads_for_lack_of_key_are_told_from_those_that_come_anyway(tmp_path
         "grid.fleet.mix": {"pv": 0, "wind": 0, "storage": 0},
         "grid.profiles": {"load": file},
         "grid.roles.protection": None,
+        "keys.supply.outage_share": 0,
         "grid.reference": file | {"power_column": "P (kW)"},
     }
     _, tracking = tracked(short(**RANDOM | changes), "priority")
