@@ -5,17 +5,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import report
-from grid import compare_tracking, prepare_case
-from grid.tracking.weights import weigh_by_tracking
+from grid import compare_tracking, prepare_case, weigh_by_tracking
 from lyapunov_qkd import simulate
 from lyapunov_qkd.estimates import Estimate, estimate
 
-SEEDS = range(20)
-_STORMS = {
-    "kind": "markov",
-    "states": [{"values": [5500], "probs": [1]}, {"values": [200], "probs": [1]}],
-    "transitions": [[1 - 1 / 6000, 1 / 6000], [1 / 2000, 1 - 1 / 2000]],
-}
+SEEDS = range(12)
 _TWO_OUTAGES = {
     "kind": "regimes",
     "rate_bps": 70_000,
@@ -24,6 +18,19 @@ _TWO_OUTAGES = {
     "degraded_length_s": [200, 400],
     "outage_length_s": [200, 400],
 }
+
+
+def _storms(storm_bits: int, storm_slots: int, capacity_bits: int) -> dict[str, Any]:
+    """A Markov supply whose good spells last 10 minutes on average, and a regulation signal."""
+    supply = {
+        "kind": "markov",
+        "states": [{"values": [bits], "probs": [1]} for bits in (5500, storm_bits)],
+        "transitions": [[1 - 1 / 6000, 1 / 6000], [1 / storm_slots, 1 - 1 / storm_slots]],
+    }
+    keys = {"capacity_bits": capacity_bits, "supply": supply}
+    return {"keys": keys, "grid": {"reference": {"kind": "regulation"}}}
+
+
 SCENARIOS: dict[str, dict[str, Any]] = {
     "long-outage": {
         "keys": {
@@ -31,10 +38,8 @@ SCENARIOS: dict[str, dict[str, Any]] = {
             "supply": {"kind": "regimes", "rate_bps": 45_000, "outage_length_s": [600, 600]},
         }
     },
-    "storms": {
-        "keys": {"capacity_bits": 500_000, "supply": _STORMS},
-        "grid": {"reference": {"kind": "regulation"}},
-    },
+    "mild-storms": _storms(200, 2000, 500_000),
+    "deep-storms": _storms(50, 3000, 1_000_000),
     "two-outages": {
         "terminals": 80,
         "classes": {"Disp": {"arrivals": {"kind": "staggered", "periods_s": [2]}}},
@@ -58,7 +63,8 @@ def measure(name: str) -> tuple[dict[str, Estimate], dict[str, tuple[Estimate, E
         predicted_kw2 = np.array([weighted.predicted_kw2(run) for run in runs])
         added_kw2 = found.values(label) ** 2 - found.values("ideal") ** 2
         errors[policy] = estimate(predicted_kw2), estimate(added_kw2)
-    return {label: found.estimate(label) for label in found.scalars}, errors
+    shown = [label for label in found.scalars if label != "key-aware-weighted"]
+    return {label: found.estimate(label) for label in shown}, errors
 
 
 def main() -> None:

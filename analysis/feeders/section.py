@@ -69,14 +69,15 @@ def weights_section(case: FeederCase) -> Section | None:
         "Classes with no effect on the power keep their weights relative to a single lost "
         f"dispatch message, at {weighted.kw2_per_unit:,.4g} kW² for each unit of the old J.",
     ]
-    if worths := case.key_worth:
+    if (compared := case.tracking) and (worths := case.key_worth):
         falls = listing([f"{w.rmse_kw.text(unit=' kW')} for {w.more}" for w in worths])
         headline += f" {label} runs on it, and more key lowers its RMSE by {falls}."
         rows = [
             {"more key": w.more, "RMSE falls by (kW)": w.rmse_kw, "J falls by (kW²)": w.cost_kw2}
             for w in worths
         ]
-        caption = f"What more key is worth (paired over {counted(worths[0].rmse_kw.runs, 'seed')})."
+        seeds = compared.seeds[: worths[0].rmse_kw.runs]
+        caption = f"What more key is worth, paired by seed ({basis_of(seeds)})."
         body.insert(0, Table("key-worth", caption, rows))
     return Section("Weights from tracking", headline, body, list(weighted.notes))
 
@@ -193,6 +194,13 @@ def _name(label: str) -> str:
     return "unbounded key" if label == IDEAL else label
 
 
+def _share_above(
+    compared: TrackingComparison, label: str, other: str, metric: str | None = None
+) -> Percent | None:
+    """A few runs in a hundred can make up the mean difference, so its interval would not hold."""
+    return None if label == other else Percent(compared.exceeds(label, other, metric))
+
+
 def _ranking_table(compared: TrackingComparison, variants: Collection[str]) -> Table:
     """The J of a variant is in other units, so it is left out."""
     costs = {label: compared.estimate(label, COST) for label in _ranking(compared, but=variants)}
@@ -201,7 +209,7 @@ def _ranking_table(compared: TrackingComparison, variants: Collection[str]) -> T
         {
             "scheduler": _name(label),
             "RMSE (kW)": compared.estimate(label),
-            "above unbounded key (kW)": None if label == IDEAL else compared.difference(label),
+            "runs above unbounded key": _share_above(compared, label, IDEAL),
             "precision": compared.estimate(label, PRECISION),
             "J": costs.get(label),
             "rank by J": ranks.get(label),
@@ -250,9 +258,7 @@ def _score_parts(compared: TrackingComparison) -> list[str | Table]:
         {
             "scheduler": _name(label),
             "score": compared.estimate(label, _SCORE),
-            "below unbounded key": None
-            if label == IDEAL
-            else compared.difference(IDEAL, label, _SCORE),
+            "runs below unbounded key": _share_above(compared, IDEAL, label, _SCORE),
             "correlation": compared.estimate(label, "correlation_score"),
             "delay": compared.estimate(label, "delay_score"),
             "precision": compared.estimate(label, PRECISION),

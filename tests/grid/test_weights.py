@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from grid import compare_tracking, prepare_case
-from grid.tracking.weights import weigh_by_tracking
+from grid import compare_tracking, prepare_case, weigh_by_tracking
 from lyapunov_qkd import InputError, load_scenario, simulate
 
 SMALL = {"terminals": 10, "duration_s": 600, "grid.fleet.placement": "random"}
