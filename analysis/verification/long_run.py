@@ -12,7 +12,7 @@ from analysis.longrun.exact import from_chain
 from analysis.longrun.own_state import reads_the_clock
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
-from analysis.verification.system import DEFAULT_BUDGET_SLOTS, Environment, SystemUnderTest
+from analysis.verification.system import Environment, SystemUnderTest
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -76,10 +76,7 @@ def long_run(
 def long_run_with_patience(system: SystemUnderTest) -> Evaluation | None:
     """A large V makes a long start-up. Unless the user set the budget, the runs get more time."""
     found, effort = long_run(system), effort_for(system)
-    may_go_on = (
-        system.sampling.budget_slots == DEFAULT_BUDGET_SLOTS and system.scheduler.is_compiled
-    )
-    if found is None or effort is None or found.settled or not may_go_on:
+    if found is None or effort is None or found.settled or not system.may_run_longer:
         return found
     longer = EvaluationEffort(
         system.seeds_for(system.most_slots, _LEAST_SEEDS), system.most_slots, 0

@@ -214,6 +214,11 @@ class SystemUnderTest(_Remembering):
         return _PLAIN_PYTHON_SHARE * self.longest_slots
 
     @property
+    def may_run_longer(self) -> bool:
+        """Whether runs that have not settled may pass a budget that the user did not set."""
+        return self.sampling.budget_slots == DEFAULT_BUDGET_SLOTS and self.scheduler.is_compiled
+
+    @property
     def natural_slots(self) -> int:
         """The scenario's own length where time has a meaning in it, within reason."""
         if not self.environment.not_iid:

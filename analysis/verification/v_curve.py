@@ -1,7 +1,7 @@
 """The values of V and the stores with which Theorem 2 is tested. All schedulers share them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -32,7 +32,7 @@ from lyapunov_qkd.schedulers.base import Scheduler
 
 FIXED, GROWING = "Fixed store", "Growing store"
 _V_RATIO = 4.0
-_MOST_STORES = 6
+_MOST_STORES, _PATIENCE = 6, 8
 _V_POWERS = range(-2, 7)
 _LONG_CYCLE, _MOST_LONG_VALUES = 10_000, 5  # where each V is dear, every other one is tried
 
@@ -66,10 +66,10 @@ def v_values(system: SystemUnderTest) -> list[float]:
 
 def _common_values(system: SystemUnderTest) -> list[float]:
     given = system.sampling.V
-    return usual_values(system) if given is None else sorted(set(given))
+    return _usual_values(system) if given is None else sorted(set(given))
 
 
-def usual_values(system: SystemUnderTest) -> list[float]:
+def _usual_values(system: SystemUnderTest) -> list[float]:
     """From where B / V says nothing to where it is 1 / 4096 of the cost of sending nothing.
     With cycles: up to a store that evens out a whole one."""
     system = system.peers[0] if system.peers else system
@@ -112,12 +112,31 @@ def _measure(system: SystemUnderTest, name: str) -> Curve:
                 first, *_ = peers = system.peers or [system]
                 stores, known = first.once("stores", partial(_common_stores, peers))
                 found = runner.in_stores(stores, known.get(system))
+                found |= _with_patience(system, runner, stores, found)
         except REFUSALS as error:  # of a store or a V that we chose
             advice = f"The runs failed: {error}."
     bound = long_run_bound(system.environment.prices, name == GROWING)
     unsettled = tuple(V for V in found if not found[V].settled)
     points = settled_gaps(found, bound.cost, system.sampling.level)
     return Curve(name, points, unsettled, bound, advice)
+
+
+def least_large_V(system: SystemUnderTest) -> float:
+    """From here on the stores count as large. Over smaller ones a gap may be level, and yet end."""
+    return _usual_values(system)[-1] / _V_RATIO**2
+
+
+def _with_patience(
+    system: SystemUnderTest, runner: CurveRunner, stores: Stores, found: Mapping[float, Evaluation]
+) -> dict[float, Evaluation]:
+    """A verdict without a V needs one large store. Unless the user set the budget, it gets time."""
+    large = [V for V in found if least_large_V(system) <= V]
+    may_go_on = system.may_run_longer and not system.weight and not system.environment.not_iid
+    if not may_go_on or not large or any(found[V].settled for V in large):
+        return {}
+    effort = replace(runner.effort, budget_slots=_PATIENCE * system.longest_slots, max_states=0)
+    first = {large[0]: runner.schedulers[large[0]]}
+    return replace(runner, schedulers=first, effort=effort).in_stores(stores)
 
 
 def _runner(system: SystemUnderTest) -> CurveRunner | None:

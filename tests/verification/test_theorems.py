@@ -93,9 +93,9 @@ def test_the_literal_minimiser_stays_above_the_exact_optimum():
 
 
 def test_every_scheduler_s_gap_is_judged_with_the_same_stores():
-    """With the 12 bits of tiny the gap of key-aware is real, and with 12,000 it has none."""
+    """With the 12 bits of tiny the gap of key-aware is real, and with thousands it has none."""
     policies = {"dpp": get_scheduler("dpp", sigma=4), "key-aware": "key-aware"}
-    found = verify("tiny", policies, "cost-gap", V=[4, 1024], budget_slots=2**17)
+    found = verify("tiny", policies, "cost-gap", V=[4, 256], budget_slots=2**16)
     own, papers = (
         found.result("cost-gap", name).findings[0].numbers["points"] for name in policies
     )
@@ -112,7 +112,7 @@ def test_a_level_gap_refutes_only_if_it_lasts_to_large_stores():
         return verify(scenario, "key-aware", "cost-gap", **options).claims[0].verdict
 
     assert verdict("tiny", V=[0.02, 1, 16], budget_slots=2048) is Verdict.INCONCLUSIVE
-    assert verdict("stationary", V=[32, 512], budget_slots=2**17) is Verdict.REFUTED
+    assert verdict("stationary", V=[8, 128]) is Verdict.REFUTED
 
 
 def test_the_paper_s_scheme_is_judged_without_our_penalty_for_aes():

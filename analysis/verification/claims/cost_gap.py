@@ -37,7 +37,7 @@ from analysis.verification.v_curve import (
     GROWING,
     Curve,
     curves,
-    usual_values,
+    least_large_V,
     v_list,
     with_exact_costs,
 )
@@ -45,7 +45,7 @@ from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.schedulers.key_aware.scheme import KeyAware
 
-_WIDER, _REACH = 8, 16  # a level gap spans so many times the store, and ends this near the last V
+_WIDER = 8  # a level gap spans so many times the store
 _LEVEL, _SHARP = 0.95, 0.5  # the share of it that may be left, and that must be
 _WHAT_SETTLES = {  # the trends that leave the claim open
     "lags": "Larger values with --V may settle it, and --B tests a constant of your own.",
@@ -145,8 +145,7 @@ def _judge_level(system: SystemUnderTest, curve: Curve) -> Judgement | None:
     """Without a V, the claim is that the gap vanishes as the store grows. None if it may."""
     top = curve.points[-1]
     smaller = [p for p in curve.points if _WIDER * _store_bits(p) <= _store_bits(top)]
-    # Over small stores a gap may be level and still vanish later.
-    if not smaller or usual_values(system)[-1] > _REACH * top.V:
+    if not smaller or least_large_V(system) > top.V:
         return None
     point = smaller[-1]
     if top.most < _LEVEL * point.least or top.least <= _SHARP * max(0.0, point.most):
