@@ -34,6 +34,7 @@ _MOST_RECORDED = 10_000_000  # pairing with the causal bound records each run
 _LONG_RUN = 2_000_000
 _PILOT_WORK = 1_000_000  # for each scheduler
 _HINDSIGHT_WORK, _LEAST_HINDSIGHT_RUNS, _MOST_HINDSIGHT_RUNS = 5_000_000, 3, 20
+_PROVED = {"fluid", "exact"}
 _WIDE = 0.1  # a bracket that the hindsight bound may narrow
 _ROUNDING = 1e-9  # ends that differ by less than this share are the same
 
@@ -286,8 +287,10 @@ def _hindsight_costs(scenario: Scenario, seeds: Sequence[int]) -> FloatArray:
 
 
 def _hindsight_count(scenario: Scenario) -> int:
-    count = _HINDSIGHT_WORK // (scenario.slots * len(scenario.classes))
-    return min(max(count, _LEAST_HINDSIGHT_RUNS), _MOST_HINDSIGHT_RUNS)
+    """A large network takes so long that it gets one run."""
+    count = _HINDSIGHT_WORK // (scenario.slots * len(scenario.network.route_class))
+    least = 1 if scenario.is_network else _LEAST_HINDSIGHT_RUNS
+    return min(max(count, least), _MOST_HINDSIGHT_RUNS)
 
 
 def _pilot_count(scenario: Scenario) -> int:
@@ -297,7 +300,8 @@ def _pilot_count(scenario: Scenario) -> int:
 def _paired(horizon: Horizon, bounds: dict[str, FloatArray], best: Record) -> Bracket:
     """`bounds` has each kind's value by run, or one value if it is proved. The best is the one with
     the highest lower limit. No limit is below 0, and none of the upper end is below the lower's."""
-    found = {k: estimate(v) if v[1:].size else Estimate.exactly(v[0]) for k, v in bounds.items()}
+    found = {kind: estimate(values) for kind, values in bounds.items()}
+    found |= {kind: Estimate.exactly(bounds[kind][0]) for kind in bounds.keys() & _PROVED}
     kind = max(found, key=lambda kind: found[kind].low)
     lower, costs = _at_least(found[kind], 0.0), best.costs
     paired = bounds[kind] if len(bounds[kind]) == len(costs) else np.full(len(costs), lower.mean)

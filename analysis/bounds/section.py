@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from analysis.bounds.brackets import Bracket
 from analysis.bounds.ladder import Ladder
 from analysis.bounds.wording import cost_cell, is_solved, link_tables, sentence_of, tables_of
@@ -36,7 +38,8 @@ def ladder_section(found: Ladder) -> Section:
 
 def _headline(ends: Bracket) -> str:
     """Each end is given by its outer 95% limit, so that the sentence holds as it stands."""
-    lower = f"{ends.lower.low:.4g} per slot, by the {ends.lower_bound} bound"
+    low, high = np.fmin(ends.lower.low, ends.lower.mean), np.fmax(ends.upper.high, ends.upper.mean)
+    lower = f"{low:.4g} per slot, by the {ends.lower_bound} bound"
     if math.isinf(ends.upper.mean):
         return (
             "No scheduler that was tried meets the quotas in the long run. If any can, J* is at "
@@ -49,7 +52,7 @@ def _headline(ends: Bracket) -> str:
     width = Percent(replace(ends.width, skewed=False))  # a caveat says so
     wide = f" The ends' estimates are {width} apart." if math.isfinite(ends.width.mean) else ""
     return (
-        f"{opening}{subject} lies between {lower}, and {ends.upper.high:.4g}, by the cost of "
+        f"{opening}{subject} lies between {lower}, and {high:.4g}, by the cost of "
         f"{ends.scheduler}.{wide}"
     )
 
@@ -63,6 +66,7 @@ def _caveats(found: Ladder) -> list[str]:
     possible = {
         "J* is the least long-run cost of a causal scheduler that meets the quotas.": not of_a_run,
         f"This is not J*, which is for the long run: {found.why_one_run}.": of_a_run,
+        "It rests on one run, and is for that run alone.": ends.runs == 1,
         f"The bracket holds with the quotas met on average; {who} met them all on {met}.": (
             of_a_run and ends.holds_with_quotas
         ),

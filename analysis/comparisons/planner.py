@@ -41,7 +41,8 @@ def planner_section(gain: PlannerGain) -> Section:
         "The value of a stored bit in each state of the supply"
         + (", as learned by the end of the first run" if values.learned else "")
         + ". A dotted line is what a bit earns in one use; the planner gives that use up where "
-        "the value is above the line. A value below the axis is drawn on it."
+        "the value is above the line, which is left of a dot. "
+        "A value below the axis is drawn on it."
     )
     plot = Plot(
         "key-value", caption, lambda f: plot_key_values(values, f.add_subplot()), (7.2, 4.2)

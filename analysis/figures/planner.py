@@ -17,7 +17,10 @@ _MOST_LETTERS = 40
 
 @house_style()
 def plot_key_values(values: KeyValues, ax: Axes | None = None) -> Axes:
-    """The price against the store's level in each state of the supply, and what each use earns."""
+    """The price against the store's level in each state of the supply, and what each use earns.
+
+    A dot is a threshold: the use stops when the store falls to that level.
+    """
     ax = axes_or_new(ax)
     uses = {name: worth for name, worth in values.uses.items() if worth > 0}
     least, most = min(uses.values(), default=1.0) / 10, max(uses.values(), default=1.0) * 2
@@ -25,6 +28,9 @@ def plot_key_values(values: KeyValues, ax: Axes | None = None) -> Axes:
     for (state, prices), colour in zip(values.prices.items(), cycle(SERIES_COLOURS)):
         ax.plot(middles, prices.clip(min=least), color=colour, label=state, clip_on=False)
         most = max(most, prices.max())
+        for use, level in values.thresholds_bits[state].items():
+            if use in uses and 0 < level < values.edges_bits[-1]:
+                ax.plot(level, uses[use], "o", color=colour, markersize=4)
     ax.set(yscale="log", ylim=(least, most), xlim=(0, values.edges_bits[-1]))
     ax.set(xlabel="key in store (bits)", ylabel="value of a stored bit (cost per bit)")
     ax.xaxis.set_major_formatter(EngFormatter())

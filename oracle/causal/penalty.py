@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, supply_streams
@@ -127,8 +127,8 @@ class PenaltyRule:
         """
         edges, traffic, values = self.steps.edges, self.steps.traffic, self.values
         branches, least = self.steps.supply.path(trace, seed), _LEAST_EVENTS / runs / len(edges)
-        chances = _without_rare(branches.chances, least / branches.visits[:, None])
-        traffic_chances = _without_rare(traffic.chances, least)
+        chances = _without_rare(branches.chances, branches.frequency < least)
+        traffic_chances = _without_rare(traffic.chances, traffic.chances < least)
         outcome = np.append(traffic.chances.argmax(), traffic.taken(trace, edges))
         path = ReferencePath(
             branches.successors,
@@ -146,6 +146,7 @@ class PenaltyRule:
         rows, rare = branches.successors[took], np.nonzero((chances == 0) & (branches.chances > 0))
         when_empty = values.cost_to_go[:, 0]
         harm = (when_empty[branches.successors[rare]] - when_empty[rows[rare[0]]]).clip(min=0)
+        harm *= np.exp(-branches.frequency[rare] * runs * len(edges))  # that no run draws it
         return Penalty(
             edges,
             prices,
@@ -167,9 +168,9 @@ class PenaltyRule:
         return np.asarray(np.add.reduceat(extra, self.steps.edges[:-1]))
 
 
-def _without_rare(chances: FloatArray, least: FloatArray | float) -> FloatArray:
-    """The chances given that no outcome below `least` comes. The likeliest always stays."""
-    kept = chances * (chances >= np.minimum(least, chances.max(axis=-1, keepdims=True)))
+def _without_rare(chances: FloatArray, rare: BoolArray) -> FloatArray:
+    """The chances given that no rare outcome comes. The likeliest always stays."""
+    kept = chances * (~rare | (chances == chances.max(axis=-1, keepdims=True)))
     return np.asarray(kept / kept.sum(axis=-1, keepdims=True))
 
 

@@ -31,7 +31,7 @@ class Branches(NamedTuple):
     successors: IntArray
     chances: FloatArray
     inflow_bits: FloatArray
-    visits: FloatArray  # [step]: the long-run share of steps that start as this one does
+    frequency: FloatArray  # the long-run share of steps with such an event
     taken: IntArray  # [step]: the branch that the run took
 
 
@@ -68,7 +68,7 @@ class _Foreseen(Supply):
 
     def path(self, trace: Trace, seed: int) -> Branches:
         first, sure = np.zeros((self.steps, 1), np.int64), np.ones((self.steps, 1))
-        return Branches(first, sure, sure * self.phases.inflow_bits, sure[:, 0], first[:, 0])
+        return Branches(first, sure, sure * self.phases.inflow_bits, sure, first[:, 0])
 
 
 class _Modulated(Supply):
@@ -81,6 +81,10 @@ class _Modulated(Supply):
         self.phases, self.shares = Phases.of_chain(chain, step_slots), chain.phase_shares
         most = max(2, min(_MOST_OUTCOMES, MOST_PHASES // len(self.shares)))
         self.law = modulated_outcomes(chain, step_slots, most)
+        # A change of state is one event, whatever key the step brings.
+        stays, chances = np.eye(len(self.shares), dtype=bool)[..., None], self.law.chances
+        events = np.where(stays, chances, chances.sum(axis=2, keepdims=True))
+        self.frequency = self.shares[:, None, None] * events
         self.outcomes = round(self.shares @ np.count_nonzero(self.law.chances, axis=(1, 2)))
 
     def path(self, trace: Trace, seed: int) -> Branches:
@@ -97,7 +101,7 @@ class _Modulated(Supply):
             np.tile(np.repeat(np.arange(len(self.shares)), bins), (steps, 1)),
             self.law.chances[before].reshape(steps, -1),
             self.law.amount.clip(min=0)[before].reshape(steps, -1),
-            self.shares[before],
+            self.frequency[before].reshape(steps, -1),
             last * bins + self.law.taken(before, sums),
         )
 
@@ -165,6 +169,6 @@ class _Cycles(Supply):
             np.column_stack([self._row(stage, age_s + lengths_s), self._row(after, new_age_s)]),
             np.column_stack([1 - ending, ending]),
             np.column_stack([bits, (bits + stages.bits[after % 3]) / 2]) * lengths_s[:, None],
-            np.full(len(stage), np.inf),  # every stage ends in every cycle, so none is rare
+            np.full((len(stage), 2), np.inf),  # every stage ends in every cycle, so none is rare
             ended.astype(np.int64),
         )

@@ -1,6 +1,10 @@
 """Small scenarios for the planner's tests."""
 
+from pathlib import Path
+
 from lyapunov_qkd import load_scenario
+
+SLOW_FADES = Path(__file__).parents[1] / "analysis" / "cases" / "slow-fades.yaml"
 
 
 def steady(count):

@@ -6,7 +6,7 @@ import pytest
 from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.simulation.key_values import key_values
-from tests.planner.cases import DEAR_AND_CHEAP, log_of, message_class, scenario_of
+from tests.planner.cases import DEAR_AND_CHEAP, SLOW_FADES, log_of, message_class, scenario_of
 
 
 def at(values, state, level_bits):
@@ -59,6 +59,23 @@ def test_it_learns_the_size_and_interval_of_blocks(tmp_path):
     assert late.classes["Dear"].discarded == 0
     assert late.cost == pytest.approx(0.5, rel=0.03)
     assert key_values(scenario).learned
+
+
+def test_it_finds_the_price_of_a_quota_that_the_fluid_lp_calls_slack():
+    """Policy iteration on (phase, K) with whole messages gives 5.18."""
+    policy = key_values(SLOW_FADES)
+    assert policy.quota_multipliers == pytest.approx({"High": 0, "Mid": 0, "Low": 5.18}, rel=0.01)
+    good, _, none = policy.thresholds_bits.values()
+    assert good["send Low"] < 100 < 1000 < none["send Low"] and none["send High"] == 0
+
+
+def test_a_policy_keeps_its_prices_under_another_supply():
+    policy = key_values(SLOW_FADES)
+    steady = {"keys.supply": {"kind": "constant", "rate_bps": 290}, "duration_s": 60}
+    other = load_scenario(SLOW_FADES).override(steady)
+    for state, prices in key_values(other, policy.scheduler).prices.items():
+        np.testing.assert_array_equal(prices, policy.prices[state])
+    assert simulate(other, policy.scheduler).cost == 0
 
 
 def test_a_run_leaves_the_kept_plan_as_it_was():

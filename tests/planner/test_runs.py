@@ -8,12 +8,13 @@ from analysis.studies.inputs import StudyInputs
 from lyapunov_qkd import compare, load_scenario, make_trace, simulate
 from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.estimates import ratio_of_means
+from lyapunov_qkd.scenario.trace import supply_streams
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.simulation.driver import Driver
 from oracle.exact.solve import exact_bound
 from oracle.fluid.solve import fluid_bound
 from oracle.hindsight.solve import hindsight_bound
-from tests.planner.cases import DEAR_AND_CHEAP, message_class, scenario_of, steady
+from tests.planner.cases import DEAR_AND_CHEAP, SLOW_FADES, message_class, scenario_of, steady
 from tests.strategies import scenarios, seeded
 from tests.studies import section_of
 
@@ -65,6 +66,38 @@ def test_on_tiny_it_is_near_the_exact_optimum(changes):
     assert simulate(scenario, "planner", seed=2000).cost == pytest.approx(
         exact_bound(scenario).cost, rel=0.03
     )
+
+
+@pytest.mark.parametrize("capacity_bits", [60, 600, 6000, 60_000])
+def test_more_store_does_not_cost_more(capacity_bits):
+    """From 60 bits on J* is the fluid value, and a half-full start can only help."""
+    scenario = load_scenario("tiny").override({"duration_s": 3000, "keys.capacity_bits": 48})
+    larger = scenario.override({"keys.capacity_bits": capacity_bits})
+    assert simulate(larger, "planner").cost <= 1.01 * simulate(scenario, "planner").cost
+
+
+def test_it_infers_a_phase_that_the_key_only_hints_at():
+    states = [{"values": [0, 40], "probs": [p, 1 - p]} for p in (0.3, 0.9)]
+    moves = [[0.998, 0.002], [0.002, 0.998]]
+    scenario = scenario_of(
+        DEAR_AND_CHEAP, {"kind": "markov", "states": states, "transitions": moves}
+    )
+    trace = make_trace(scenario, 1000)
+    truth = next(scenario.keys.supply.phases(scenario.frame, supply_streams(1000)))
+    driver, right = Driver(scenario, Planner(), trace), []
+    for stop in range(30, trace.slots, 30):
+        driver.run(trace, stop)
+        right.append(driver.current_scheduler().phase == truth[stop - 1])
+    assert np.mean(right) > 0.93  # the last value alone is right 80% of the time
+
+
+def test_told_to_meet_the_quotas_within_a_run_it_does_so_more_often():
+    scenario = load_scenario(SLOW_FADES)
+    runs = compare(
+        scenario, {"long run": Planner(), "run": Planner(horizon="run")}, range(1000, 1012)
+    )
+    assert runs.values("run", "quotas_met").sum() > runs.values("long run", "quotas_met").sum()
+    assert runs.estimate("run").mean > runs.estimate("long run").mean
 
 
 def test_it_meets_a_binding_quota_at_about_the_fluid_cost():
