@@ -101,11 +101,17 @@ class _Counter:
     def increments(self, factor: float, counter_bits: int | None) -> Log:
         """What each row adds. `factor` is the unit in which the counter was written."""
         log = self.log
-        if self.dips.any() and not counter_bits:
+        limit = 2.0 ** (counter_bits or _USUAL_BITS) * factor
+        wrapped = self._wraps(limit)
+        if counter_bits and self.before.max(initial=0) >= limit:
             raise InputError(
-                f"{log.place}: the running total falls in {self._rows(self.dips)}, and not to "
-                "near zero as at a reset; correct or empty such cells, or set "
-                "`cumulative: false` if each value is newly arrived"
+                f"{log.place}: the total is too large for `counter_bits: {counter_bits}`"
+            )
+        if (odd := self.dips & ~wrapped).any():
+            raise InputError(
+                f"{log.place}: the running total falls in {self._rows(odd)}, and not to near zero "
+                "as at a reset; correct or empty such cells, or set `cumulative: false` if each "
+                "value is newly arrived"
             )
         for bits in () if counter_bits else _OTHER_BITS:
             if (near := self._wraps(2.0**bits * factor)).any():
@@ -114,21 +120,12 @@ class _Counter:
                     f"{self._rows(near)}; set `counter_bits: {bits}` if it wraps there, or "
                     "`counter_bits: 64` if it is reset"
                 )
-        bits = counter_bits or _USUAL_BITS
-        limit = 2.0**bits * factor
-        wrapped = self._wraps(limit)
-        if counter_bits and (self.dips & ~wrapped).any() | (self.before.max(initial=0) >= limit):
-            raise InputError(
-                f"{log.place}: this is no counter of {bits} bits; check `counter_bits`"
-            )
-        values = np.zeros(len(log.values))
-        values[self.later] = np.where(
-            self.falls & ~wrapped, self.after, self.steps + wrapped * limit
-        )
+        resets, values = self.falls & ~wrapped, np.zeros(len(log.values))
+        values[self.later] = np.where(resets, self.after, self.steps + wrapped * limit)
         log.note("no total in", ~self.read, "the next row brings the rise")
         if wrapped.any() and not counter_bits:
             log.report(f"{log.place}: the counter passes 2^32 in {self._rows(wrapped)}; counted on")
-        if (resets := self.falls & ~wrapped).any():
+        if resets.any():
             rows = self._rows(resets)
             log.report(f"{log.place}: the counter is reset in {rows}; counted from zero there")
         return replace(log, values=values)

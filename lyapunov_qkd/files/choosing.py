@@ -146,11 +146,13 @@ def _by_header(
 ) -> Choice:
     measure = recognised(column, measures) or _by_default(table, column, measures, named)
     if measure and column.unit and column.unit.dimension == measure.dimension:
+        if re.search(r"(?<![a-zA-Z])Bps", column.header):
+            table.report(
+                f"{table.source}, {column}: Bps is read as bit/s; for bytes, set `unit: B/s`"
+            )
         return Choice(column, measure, column.unit, named)
-    counts = (
-        measure is KEY_COUNTS and size_in_header(column) and not MULTIPLIER.search(column.header)
-    )
-    if measure and not measure.needs_unit and (counts or not _hints_at_unit(column)):
+    counts = measure is KEY_COUNTS and size_in_header(column)
+    if measure and not measure.needs_unit and not _hints_at_unit(column, bool(counts)):
         return Choice(column, measure, Unit(measure.dimension), named)
     wanted = _units([measure] if measure else measures)
     raise InputError(f"{table.source}: {column} states no usable unit; set `unit` ({wanted})")
@@ -168,10 +170,10 @@ def _by_default(
     return None
 
 
-def _hints_at_unit(column: DataColumn) -> bool:
+def _hints_at_unit(column: DataColumn, sized: bool = False) -> bool:
     """Whether the header has a unit or a multiplier that could not be used."""
     if column.unit:
-        return column.unit.dimension != "s"
+        return column.unit.dimension != "s" and not sized
     bits_or_bytes = re.search(r"(?i)(?<![a-z])(?:[kmg]i?b|bps)(?![a-z])|[(\[]b[)\]]", column.header)
     return bool(bits_or_bytes or MULTIPLIER.search(column.header))
 

@@ -87,14 +87,13 @@ def read_series(
     no column holds any. `label_column` gives each row a name: the terminal of its messages.
     """
     counting, where = counting or Counting(), series.where or {}
-    timeline = read_timeline(
-        with_row_units(selection.picked(read_table(series, report), where)), series
-    )
+    table = selection.picked(read_table(series, report), where)
+    picking = [table.column(name, "where").position for name in where]
+    timeline = read_timeline(with_row_units(table), series)
     table, times = timeline.table, timeline.times
     label = None if label_column is None else table.column(label_column, "terminal_column")
-    picking = [table.column(name, "where") for name in where]
-    others = [c for c in table.columns if c.position not in timeline.positions]
-    others = [column for column in others if column not in (label, *picking)]
+    taken = (*timeline.positions, *picking)
+    others = [c for c in table.columns if c.position not in taken and c is not label]
     named = None if column is None else table.column(column, measures[0].setting)
     if named and named.position in timeline.positions:
         raise InputError(

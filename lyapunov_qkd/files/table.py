@@ -32,7 +32,7 @@ _FOREIGN_FILES = {
 # What `1,234` or `1.234` is taken for when no other cell settles it, by (delimiter, mark).
 _CUSTOMARY_DECIMAL = {(",", ","): ".", (";", ","): ","} | {(mark, "."): "." for mark in "\t |\0"}
 _COMPACT = (  # 20250702, with or without a time of day
-    r"^(?:19[7-9]|20[0-9])\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d(?:[0-5]\d){0,2})?$"
+    r"^(?:19[7-9]|20[0-9])\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d(?:[0-5]\d){0,2}|\.0)?$"
 )
 _UNIT_SUFFIX = r"^(?P<number>.*[\d.,])\s*(?P<unit>[^\d.,]*)$"
 
@@ -87,9 +87,9 @@ class DataColumn:
             timed
             and not self.unit
             and counts["number"]
-            and matches(self.sample, _COMPACT).mean() > 0.9
+            and matches(self.sample, _COMPACT).mean() > 0.7
         ):
-            return "date" if len(self.sample[0].as_py()) == 8 else "date-time"
+            return "date-time" if matches(self.sample, r"\d{10}").any() else "date"
         if counts["date-time"]:  # some programs write midnight as a bare date
             counts["date-time"] += counts.pop("date", 0)
         return counts.most_common(1)[0][0] if counts else None

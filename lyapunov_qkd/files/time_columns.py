@@ -112,6 +112,7 @@ def _dates_from_numbers(
     if year and month and day:
         years = pc.replace_substring_regex(year.cells, r"^([0-6]\d)$", r"20\1")
         cells = pc.binary_join_element_wise(years, month.cells, day.cells, "-")
+        cells = pc.replace_substring_regex(cells, r"^\D.*|\.0\b", "")  # `Total`, or 2025.0
         return _with_cells(year, cells), [year, month, day]
     date = _only(table, words.DATE)
     if timed and date and date.header and matches(date.sample, r"^(?:\d\d){3,4}$").all():
@@ -155,19 +156,20 @@ def _joined(table: DataTable, found: list[DataColumn], series: SeriesFormat) -> 
     """One time, or a date and its time of day, as one text."""
     time, days = found[-1], _days(found[0]) if len(found) > 1 else None
     stamped = time.shape == "date-time" and not series.time_unit
-    if stamped and matches(time.sample, _DATED_HOUR).mean() > 0.9:  # as in `11/01/2017 05`
+    if stamped and matches(time.sample, _DATED_HOUR).mean() > 0.6:  # as in `11/01/2017 05`
         split = pc.extract_regex(time.cells, _DATED_HOUR)
         date, hour = (pc.if_else(split.is_valid(), split.field(n), "") for n in ("date", "hour"))
-        if _counts_hours(_with_cells(time, hour)) and not matches(date, ":").any():
-            days = pc.utf8_rtrim(date, " T_")
-            time = _with_cells(time, pc.if_else(split.is_valid(), hour, time.cells))
+        hours = _with_cells(time, pc.if_else(split.is_valid(), hour, time.cells))
+        if _counts_hours(hours) and not matches(date, ":").any():
+            days, time = pc.utf8_rtrim(date, " T_"), hours
     if form := _clock_form(time, series):
         clocks = _with_cells(time, _as_clocks(table, time, form))
         written = WrittenTimes(clocks, in_minutes=form == "mm:ss")
     elif starts := _span_starts(time):
         written = WrittenTimes(_with_cells(time, starts), rule="the start of each interval")
     elif days is not None and _counts_hours(time):
-        dated = pc.if_else(matches(days, r"\d"), time.cells, "")
+        totals = ~matches(days, r"\d") & (_numbers(time) >= 0)
+        dated = pc.if_else(totals, "", time.cells)
         written = _numbered(table, _with_cells(time, dated))
     elif days is None and not _on_own_scale(series) and _is_numbered(table, time, []):
         written = _numbered(table, time)
@@ -182,8 +184,8 @@ def _joined(table: DataTable, found: list[DataColumn], series: SeriesFormat) -> 
 
 def _days(date: DataColumn) -> Texts:
     """The dates without a midnight. One that is written once for its day holds until the next."""
-    days, blank = pc.replace_substring_regex(date.cells, MIDNIGHT, ""), is_missing(date.cells)
-    if blank.mean() < 0.5:
+    days = pc.replace_substring_regex(date.cells, rf"{MIDNIGHT}|\.0$", "")
+    if (blank := is_missing(date.cells)).mean() < 0.5:
         return days
     return pc.fill_null(pc.fill_null_forward(pc.if_else(blank, None, days)), "")
 

@@ -118,12 +118,15 @@ def test_thousands_of_keys(log, header, unit):
     assert series.reading.unit == unit
 
 
-@pytest.mark.parametrize("header", ["new keys (k)", "new keys (thousands)", "new_keys_k"])
+@pytest.mark.parametrize(
+    "header", ["new keys (k)", "new keys (thousands)", "new_keys_k", "256-bit keys (thousands)"]
+)
 def test_a_bare_multiplier_is_asked_about(log, header):
     path = log({header: [n / 1000 for n in KEYS]})
     with pytest.raises(InputError, match=r"no usable unit.*kkeys"):
         taken(LogSupply, path, key_size_bits=256)
-    assert values(LogSupply, path, key_size_bits=256, unit="kkeys") == pytest.approx(KEY_BITS)
+    found = values(LogSupply, path, key_size_bits=256, unit="kkeys", cumulative=False)
+    assert found == pytest.approx(KEY_BITS)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +192,7 @@ def test_a_narrow_counter_may_wrap_or_be_reset(log, bits):
     assert f"`counter_bits: {bits}`" in refusal(LogSupply, path)
     assert values(LogSupply, path, counter_bits=bits) == [0, 5000, 5000, 5000]
     assert taken(LogSupply, path, counter_bits=64)[0].values.tolist() == [0, 5000, 2000, 5000]
-    with pytest.raises(InputError, match="no counter of 8 bits"):
+    with pytest.raises(InputError, match="too large for `counter_bits: 8`"):
         taken(LogSupply, path, counter_bits=8)
 
 

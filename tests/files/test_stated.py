@@ -110,6 +110,7 @@ def test_an_hour_00_does_not_override_the_header():
         ("Date,HourEnding", ["3/14/25,2200", "3/14/25,2300", "3/14/25,2400", "3/15/25,0100"]),
         ("Date,Time", ["14032025,21:00", "14032025,22:00", "14032025,23:00", "15032025,0:00"]),
         ("Day,Month,Year,Hour", ["14,March,25,21", "14,March,25,22", "14,Mar,25,23", "15,3,25,0"]),
+        ("Date,Hour", [f"202503{14 + n // 24}.0,{n % 24}.0" for n in range(21, 25)]),
         ("Date,Hour", ["20250314,21", "20250314,22", "20250314,23", "20250315,0"]),
         ("Date,Time", ["2025-03-14,21:00", ",22:00", ",23:00", "2025-03-15,00:00"]),
         ("time", ["2025031421", "2025031422", "2025031423", "2025031500"]),
@@ -164,6 +165,15 @@ def test_a_named_column_is_read_by_itself(write, header, others):
     rows = zip(["23:00", "23:30", "00:00"], others, strict=True)
     path = write(f"Time,kW,{header}\n" + "".join(f"{time},1,{other}\n" for time, other in rows))
     assert taken(LogReference, path, time_column="Time")[0].time_s.tolist() == [0, 1800, 3600]
+
+
+@pytest.mark.parametrize(
+    ("name", "total"), [("month-name.csv", "Total,,58,46,10"), ("hour-ending-zero.csv", "Total,10")]
+)
+def test_a_row_of_totals_has_no_time(write, name, total):
+    series, notes = taken(LogReference, write((SAMPLES / name).read_text() + total))
+    assert series.time_s.tolist() == [0, 3600, 7200, 10800]
+    assert "no time in row 6" in notes
 
 
 def test_times_of_day_without_a_colon_or_a_date(write):
