@@ -68,7 +68,7 @@ def read_timeline(table: DataTable, series: SeriesFormat) -> Timeline:
         table, written = table.where(~times.skipped), written.where(~times.skipped)
         times = read_times(table, written, series)
 
-    steps: IntArray = np.diff(np.sort(times.ns))
+    steps = np.diff(np.sort(times.ns)).astype(np.int64)
     interval_ns = round(float(np.median(steps[steps > 0]))) if steps.any() else None
     rule = written.rule
     if not rule and interval_ns and words.ENDING.search(written.header):
