@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from analysis.bounds.optimum import optimum
 from lyapunov_qkd.arrays import FloatArray, read_only
@@ -17,7 +18,7 @@ from lyapunov_qkd.simulation.key_values import KeyValues, key_values
 from oracle.exact.policy import SolvedPolicy
 from oracle.exact.scheduler import ExactOracle
 
-_TIE = 1e-9  # of what a full store earns in a use
+_TIE = 1e-9  # a price this near what a use earns does not stop it
 
 
 def optimal_policy(scenario: ScenarioLike, policy: Policy | None = None) -> KeyValues:
@@ -60,11 +61,19 @@ def optimal_policy(scenario: ScenarioLike, policy: Policy | None = None) -> KeyV
 
 
 def _exact_values(solved: SolvedPolicy, scheduler: ExactOracle) -> KeyValues:
-    """The price is the slope of the bias, after a slot's service has left the queues empty."""
+    """The price is the slope of the bias, after a slot's service has left the queues empty.
+
+    Whole messages make that slope a sawtooth. Its convex envelope has the same thresholds.
+    """
     space, (otp, aes, discarded, waiting) = solved.mdp.space, solved.prices
     table, edges = space.table, space.lowest_bits + space.unit_bits * np.arange(float(space.levels))
     biases = solved.bias.reshape(space.phases, -1, space.levels)[:, 0]
-    by_phase = dict(zip(_phase_names(solved), biases, strict=True))
+    prices = {
+        name: read_only(isotonic_regression(slope, increasing=False).x if len(slope) else slope)
+        for name, slope in zip(
+            _phase_names(solved), -np.diff(biases) / space.unit_bits, strict=True
+        )
+    }
     weights = {"drop_weight": discarded - otp, "aes_penalty": aes - otp, "delay_weight": waiting}
     bits, worth = Uses.of(replace(table, **weights))
     labels = [f"{use} {name}" for name in table.names for use in ("send", "pad for")]
@@ -73,24 +82,21 @@ def _exact_values(solved: SolvedPolicy, scheduler: ExactOracle) -> KeyValues:
     added = (discarded - table.drop_weight).tolist()
     return KeyValues(
         edges_bits=read_only(edges),
-        prices={name: read_only(-np.diff(h) / space.unit_bits) for name, h in by_phase.items()},
+        prices=prices,
         uses={use: earns for use, (earns, _) in uses.items()},
         learned=False,
         thresholds_bits={
-            name: {use: max(_threshold(edges, h, earns), low) for use, (earns, low) in uses.items()}
-            for name, h in by_phase.items()
+            name: {use: max(_threshold(edges, p, earns), low) for use, (earns, low) in uses.items()}
+            for name, p in prices.items()
         },
         quota_multipliers=dict(zip(table.names, added, strict=True)),
         scheduler=scheduler.following(solved),
     )
 
 
-def _threshold(edges_bits: FloatArray, bias: FloatArray, worth: float) -> float:
-    """The best level to spend down to. Whole messages can make the price cross `worth` often."""
-    if worth < 0:
-        return math.inf
-    cost = bias + worth * edges_bits
-    return float(edges_bits[np.argmax(cost <= cost.min() + _TIE * worth * edges_bits[-1])])
+def _threshold(edges_bits: FloatArray, prices: FloatArray, worth: float) -> float:
+    dearer = np.count_nonzero(prices > worth * (1 + _TIE))
+    return float(edges_bits[dearer]) if worth >= 0 else math.inf
 
 
 def _phase_names(solved: SolvedPolicy) -> list[str]:
