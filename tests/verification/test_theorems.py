@@ -95,7 +95,7 @@ def test_the_literal_minimiser_stays_above_the_exact_optimum():
 def test_every_scheduler_s_gap_is_judged_with_the_same_stores():
     """With the 12 bits of tiny the gap of key-aware is real, and with thousands it has none."""
     policies = {"dpp": get_scheduler("dpp", sigma=4), "key-aware": "key-aware"}
-    found = verify("tiny", policies, "cost-gap", V=[4, 256], budget_slots=2**16)
+    found = verify("tiny", policies, "cost-gap", V=[4, 1024], budget_slots=2**17)
     own, papers = (
         found.result("cost-gap", name).findings[0].numbers["points"] for name in policies
     )
