@@ -138,13 +138,13 @@ def paper(_: argparse.Namespace) -> Parts:
 def brackets(_: argparse.Namespace) -> Parts:
     yield "From `lqkd bound S`. [Bounds](../background/bounds.md#what-is-j) has the method."
     rows = []
-    for name in "vpp50", "vpp200":
+    for name in "vpp50", "vpp200", "vpp50-tight":
         found = bracket(name)
         row = {"Scenario": name, "Bound": found.lower_bound, "Lower end": found.lower}
         row |= {"Scheduler": found.scheduler, "Upper end": found.upper}
         row |= {"Width": Percent(found.width), "Quotas": "with" if found.quotas else "without"}
         rows.append(row | {"Runs": found.runs})
-    yield Table("brackets", "J*, as the expected cost of one run, lies between the ends.", rows)
+    yield Table("brackets", "J*, in the long run with the quotas, lies between the ends.", rows)
 
 
 def planner(_: argparse.Namespace) -> Parts:

@@ -9,7 +9,6 @@ from analysis.bounds.drift import pad_bits_by_link
 from analysis.bounds.optimum import optimum
 from analysis.longrun.confidence import at_confidence, joint_confidence
 from analysis.longrun.control_variate import FluidPrices
-from analysis.longrun.cycles import cycle_slots
 from analysis.longrun.estimator import EvaluationEffort, evaluate_cases
 from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case
@@ -22,6 +21,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.seeds import choosing_seeds
+from oracle.states.cycles import cycle_slots
 
 Stores = Mapping[float, IntArray]  # by V, each link's capacity
 Evaluator = Callable[[FluidPrices, Sequence[Case], EvaluationEffort], list[Evaluation]]

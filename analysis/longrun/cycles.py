@@ -1,6 +1,5 @@
-"""Whether a scenario has a long run, the cycle that it comes in, and its long-run mean rates."""
+"""Whether a scenario has a long run, and its long-run mean rates."""
 
-import math
 from collections.abc import Iterable
 
 from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
@@ -10,24 +9,17 @@ from lyapunov_qkd.scenario.site_traffic import SiteTraffic, whole_fleet
 from lyapunov_qkd.scenario.stochastic import Poisson
 from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.schedulers.base import Scheduler
+from oracle.states.cycles import why_one_history
 from oracle.states.numbering import named_processes
 
 _LEAST_SLOTS = 2_000
 _LEAST_SLOTS_PER_DEADLINE = 100
-_LONGEST_JOINT_CYCLE = 8  # times the longest single one
 
 
 def why_no_long_run(scenario: Scenario, scheduler: Scheduler | None = None) -> str | None:
     """None if the scenario, and the scheduler on it, can be run without end."""
-    for name, process in named_processes(scenario).items():
-        if process.repeats_after_s(scenario.frame) is None:
-            if isinstance(process, Regimes):
-                return f"`switches` give {name} one history; leave them out to have it cycle"
-            return f"the log of {name} is one history; set `repeat: true` to have it cycle"
-    for name, keys in zip(scenario.link_names, scenario.stores, strict=True):
-        if keys.cut_off_s is not None:
-            path = f"links.{name}" if scenario.links else "keys"
-            return f"`{path}.cut_off_s` is one event in one history; leave it out"
+    if why := why_one_history(scenario):
+        return why
     if scheduler is not None and not scheduler.resolved(scenario).causal:
         return f"{scheduler.name} is shown its whole run in advance, so that run must end"
     return None
@@ -40,18 +32,6 @@ def has_steady_state(scenario: Scenario) -> bool:
     particular = any(isinstance(p, Regimes | LogSupply | LogArrivals) for p in processes)
     particular |= any(keys.cut_off_s is not None for keys in scenario.stores)
     return scenario.slots >= needed and not particular
-
-
-def cycle_slots(scenario: Scenario) -> float:
-    """A time that holds whole cycles of the slowest process, and of as many others as it can."""
-    frame = scenario.frame
-    periods_s = (process.repeats_after_s(frame) for process in named_processes(scenario).values())
-    joint, *others = sorted((max(1.0, (s or 0) / frame.slot_s) for s in periods_s), reverse=True)
-    most = max(_LEAST_SLOTS, _LONGEST_JOINT_CYCLE * joint)
-    for period in others:
-        multiples = (joint * count for count in range(1, math.floor(most / joint) + 1))
-        joint = next((m for m in multiples if abs(math.remainder(m, period)) < 1e-6), joint)
-    return joint
 
 
 def at_long_run_rates(scenario: Scenario) -> Scenario:

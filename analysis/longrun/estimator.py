@@ -7,7 +7,7 @@ from typing import Any
 
 from analysis.chains.errors import NoFiniteChain
 from analysis.longrun.control_variate import FluidPrices
-from analysis.longrun.cycles import cycle_slots, why_no_long_run
+from analysis.longrun.cycles import why_no_long_run
 from analysis.longrun.exact import from_chain
 from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case, Replicas
@@ -21,6 +21,7 @@ from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
 from lyapunov_qkd.simulation.driver import prepared_for
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
+from oracle.states.cycles import cycle_slots
 
 SEEDS = 16
 BUDGET_SLOTS = 2**23

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analysis.longrun.cycles import cycle_slots
 from analysis.longrun.stretches import Quantity, Stretch, Sums
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.estimates import estimate
@@ -20,6 +19,7 @@ from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.simulation.branches import TOTALS, Brancher, can_branch
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.tilts import has_untilted_chance, modes_for, sources_of
+from oracle.states.cycles import cycle_slots
 
 LEAST_SHARE = 1e-10  # of losses that the branches resolve
 _SELDOM, _PRECISE = 0.04, 0.03  # standard errors, over the mean

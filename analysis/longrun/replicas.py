@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from analysis.longrun.control_variate import FluidPrices
-from analysis.longrun.cycles import cycle_slots
 from analysis.longrun.own_state import OwnState, reads_the_clock
 from analysis.longrun.rare_losses import LEAST_SHARE, RareLosses, estimate_rare_losses, lost_by
 from analysis.longrun.results import Evaluation, Samples
@@ -21,6 +20,7 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.tilts import is_random
+from oracle.states.cycles import cycle_slots
 
 # The runs go on until the interval is within both shares, or within the last share of the cost.
 _SHARE_OF_GAP, _SHARE_OF_COST, _FINEST_SHARE = 0.05, 0.01, 1e-4

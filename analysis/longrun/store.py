@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from analysis.bounds.drift import pad_bits_by_link
-from analysis.longrun.cycles import at_long_run_rates, cycle_slots
+from analysis.longrun.cycles import at_long_run_rates
 from analysis.longrun.link_prices import optimal_link_prices
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
@@ -17,6 +17,7 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.schedulers.scales import key_demand, least_worth_per_bit
+from oracle.states.cycles import cycle_slots
 
 StoreRule = Callable[[float], float]  # a link's capacity in bits, from V
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import cache
 
 from analysis.bounds.scenario_bounds import RunBounds
-from analysis.longrun.cycles import cycle_slots, why_no_long_run
+from analysis.longrun.cycles import why_no_long_run
 from analysis.longrun.estimator import EvaluationEffort
 from analysis.sweeps.results import Sweep
 from analysis.sweeps.runner import sweep_with
@@ -13,6 +13,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on
+from oracle.states.cycles import cycle_slots
 
 _SLOTS, _CYCLES, _MOST_SLOTS = 2**17, 64, 2_400_000
 _MOST_STATES = 2_000

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from analysis.bounds.drift import pad_bits_by_link
-from analysis.longrun.cycles import at_long_run_rates, cycle_slots
+from analysis.longrun.cycles import at_long_run_rates
 from analysis.verification.waves import slowest_beat_s
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.estimates import Estimate, estimate
@@ -19,6 +19,7 @@ from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import stream_trace
 from lyapunov_qkd.scenario.traffic import FaultBursts, Periodic
+from oracle.states.cycles import cycle_slots
 from oracle.states.numbering import named_processes
 
 _FORGOTTEN = 1e-6  # of a chain's distance from its long run

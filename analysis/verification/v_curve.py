@@ -16,7 +16,6 @@ from analysis.longrun.curve import (
     rising,
     settled_gaps,
 )
-from analysis.longrun.cycles import cycle_slots
 from analysis.longrun.results import Evaluation
 from analysis.longrun.store import (
     growing_bits,
@@ -29,6 +28,7 @@ from analysis.verification.assumptions import all_hold, of_the_theorems
 from analysis.verification.long_run import RAISE_THE_BUDGET, effort_for, exactly
 from analysis.verification.system import REFUSALS, SystemUnderTest, if_possible
 from lyapunov_qkd.schedulers.base import Scheduler
+from oracle.states.cycles import cycle_slots
 
 FIXED, GROWING = "Fixed store", "Growing store"
 _V_RATIO = 4.0

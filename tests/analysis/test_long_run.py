@@ -6,9 +6,9 @@ import pytest
 import lyapunov_qkd as lq
 from analysis import evaluate
 from analysis.cli import run
-from analysis.longrun.cycles import cycle_slots
 from oracle.fluid.prices import optimal_key_prices
 from oracle.fluid.solve import fluid_bound
+from oracle.states.cycles import cycle_slots
 
 TINY = lq.load_scenario("tiny")
 PURE_QUOTA = "tests/cases/pure-quota.yaml"
