@@ -18,6 +18,7 @@ from lyapunov_qkd.simulation.paired import (
     Policies,
     Scalars,
     Seeds,
+    are_few,
     labelled,
     paired_runs,
     seed_list,
@@ -25,7 +26,6 @@ from lyapunov_qkd.simulation.paired import (
 from lyapunov_qkd.simulation.simulator import Run, simulate
 from lyapunov_qkd.simulation.tilts import is_random
 
-_FEW_RUNS = 10  # if a class loses messages in no more, their spread says too little
 _DISCARDS = "discarded", "expired", "dropped", "refused"
 
 
@@ -83,16 +83,19 @@ class Comparison(PairedResults):
     def estimate(self, label: str, metric: str | None = None) -> Estimate:
         """The mean over seeds, with its 95% interval."""
         found = estimate(self.values(label, metric))
-        more = self._unseen(label, metric, found)
+        if not (more := self._unseen(label, metric, found)):
+            found = super().estimate(label, metric)
         most = 1.0 if (metric or "").endswith("share") else np.inf
         low, high = np.clip([found.low + min(0, more), found.high + max(0, more)], 0, most).tolist()
-        return self._sampled(replace(found, low=low, high=high))
+        return replace(found, low=low, high=high)
 
     def difference(self, label: str, other: str, metric: str | None = None) -> Estimate:
         """`label` less `other`, paired by seed."""
         found = paired_difference(self.values(label, metric), self.values(other, metric))
         more = self._unseen(label, metric), -self._unseen(other, metric)
-        return self._sampled(replace(found, low=found.low + min(more), high=found.high + max(more)))
+        if not any(more):
+            return super().difference(label, other, metric)
+        return replace(found, low=found.low + min(more), high=found.high + max(more))
 
     def _unseen(self, label: str, metric: str | None, found: Estimate | None = None) -> float:
         """How far the losses that the runs missed may move a metric."""
@@ -120,7 +123,7 @@ class Comparison(PairedResults):
         known = vars(self).setdefault("_known_rare_losses", {})
         if label not in known:
             lost = np.array([[c.discarded for c in r.classes.values()] for r in self.runs[label]])
-            seldom = (lost > 0).sum(axis=0) <= min(_FEW_RUNS, len(lost) / 2)
+            seldom = np.array([are_few(each > 0) for each in lost.T])
             known[label] = np.zeros(len(seldom))
             if seldom.any() and label in self.schedulers:
                 scheduler = self.schedulers[label]

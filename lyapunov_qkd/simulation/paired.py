@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import Estimate, estimate, paired_difference, share_of
+from lyapunov_qkd.estimates import Estimate, estimate, share_of
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
@@ -27,6 +27,7 @@ Scalars = Mapping[str, Sequence[Mapping[str, float]]]  # by label, seed and metr
 _Label = TypeVar("_Label")
 _Case = TypeVar("_Case")
 _Result = TypeVar("_Result")
+_TELLING_RUNS = 10
 _TRUSTED_SEEDS = 30  # fewer may hold none of the rare, costly runs, and then look symmetric
 
 
@@ -84,16 +85,17 @@ class PairedResults(Tabulated):
         return np.array([row.get(metric, math.nan) for row in rows], float)
 
     def estimate(self, label: str, metric: str | None = None) -> Estimate:
-        return self._sampled(estimate(self.values(label, metric)))
+        return self._sampled(self.values(label, metric))
 
     @property
     def is_random(self) -> bool:
         """Whether the seeds are a sample, and not one run repeated."""
         return True
 
-    def _sampled(self, found: Estimate) -> Estimate:
-        """Runs that all agree give no interval: a rarer run may be far from them."""
-        if self.is_random and found.is_point:
+    def _sampled(self, values: FloatArray) -> Estimate:
+        """No interval where most runs agree: a few others, often missing, then decide the mean."""
+        found, known = estimate(values), values[~np.isnan(values)]
+        if self.is_random and len(known) and are_few(known != np.sort(known)[len(known) // 2]):
             return replace(found, low=math.nan, high=math.nan)
         return found
 
@@ -109,8 +111,8 @@ class PairedResults(Tabulated):
 
     def difference(self, label: str, other: str, metric: str | None = None) -> Estimate:
         """`label` less `other`, paired by seed."""
-        found = paired_difference(self.values(label, metric), self.values(other, metric))
-        return found if found.mean else self._sampled(found)
+        with np.errstate(invalid="ignore"):  # infinity less infinity is undefined, and left out
+            return self._sampled(self.values(label, metric) - self.values(other, metric))
 
     def exceeds(self, label: str, other: str, metric: str | None = None) -> Estimate:
         """The share of seeds on which `label` is above `other`, with the binomial interval.
@@ -141,8 +143,13 @@ class PairedResults(Tabulated):
         return Table("comparison", f"Each scheduler ({basis_of(self.seeds)}).", rows)
 
 
+def are_few(runs: BoolArray) -> bool:
+    """Whether these exceptions are too few for their spread to tell what other seeds may bring."""
+    return bool(runs.sum() < min(_TELLING_RUNS, len(runs) / 2))
+
+
 def basis_of(seeds: tuple[int, ...]) -> str:
     if len(seeds) == 1:
         return f"one run, seed {seeds[0]}, so no interval"
     few = ", too few to trust it where costs are skewed" if len(seeds) < _TRUSTED_SEEDS else ""
-    return f"mean ± 95% interval over {len(seeds)} seeds{few}"
+    return f"mean ± 95% interval over {len(seeds)} seeds{few}; none where most runs agree"

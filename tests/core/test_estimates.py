@@ -7,6 +7,7 @@ from scipy import stats
 import lyapunov_qkd as lq
 from lyapunov_qkd.display.tables import Percent, Table
 from lyapunov_qkd.estimates import Estimate, jackknife_values, share_of
+from lyapunov_qkd.simulation.paired import PairedResults
 
 
 def test_the_interval_is_students():
@@ -63,6 +64,15 @@ def test_a_wide_share_and_a_tiny_number_are_shown_by_their_ends():
 def test_the_seeds_on_which_one_exceeds_another_are_counted():
     found = lq.compare("tiny", {"a": "priority", "b": "dpp", "same": "dpp"}, seeds=4)
     assert (found.exceeds("a", "b"), found.exceeds("same", "b")) == (share_of(4, 4), share_of(0, 4))
+
+
+def test_a_mean_that_a_few_runs_decide_has_no_interval():
+    found = PairedResults()
+    found.scalars = {n: [{"x": float(run < n)} for run in range(30)] for n in (0, 9, 10)}
+    assert [math.isnan(found.estimate(n, "x").low) for n in (0, 9, 10)] == [True, True, False]
+    assert found.difference(10, 9, "x").mean == 1 / 30 and math.isnan(
+        found.difference(10, 9, "x").low
+    )
 
 
 def test_few_skewed_runs_are_marked_beside_the_number():
