@@ -101,7 +101,9 @@ class BoundCurve(Tabulated):
         return {"key": self.key, "curve": self.points, "quota_edges": edges}
 
     def overview(self) -> Table:
-        rows = []
+        span = self.points[-1].value - self.points[0].value
+        rows, unit = [], 1000 ** max(0, int(math.log10(span) // 3))
+        heading = "slope" if unit == 1 else f"slope per {unit:,}"
         for point in self.points:
             ends, row = point.bracket, dict[str, Any]({self.label: point.value})
             met = "met" if ends.holds_with_quotas else "open"
@@ -111,7 +113,8 @@ class BoundCurve(Tabulated):
             if point.lower is not None:
                 row |= {"lower": ends.lower, "bound": ends.lower_bound}
             if point.upper is not None:
-                row |= {"upper": ends.upper, "scheduler": ends.scheduler, "slope": point.slope}
+                row |= {"upper": ends.upper, "scheduler": ends.scheduler}
+                row[heading] = point.slope and point.slope.scaled(unit)
             rows.append(row)
         caption = (
             f"The bracket on {self.subject}, in cost per slot. Intervals are 95%. A slope is that "
@@ -179,7 +182,8 @@ def curves_around(scenario: Scenario, **options: Any) -> list[BoundCurve] | None
     for key, factors in _AROUND.items():
         size = size_of(scenario, key, (0,))
         points = [CurvePoint(_tidy(float(f"{size:.9g}")), own)]
-        for value in {int(float(f"{size * factor:.3g}")) for factor in factors} - {0, size}:
+        near = [float(f"{size * factor:.3g}") for factor in factors]
+        for value in {_tidy(each // 1 if key == "store" else each) for each in near} - {0, size}:
             points.append(CurvePoint(value, bracket(_at(scenario, key, value), **options)))
         if points[1:]:
             curves.append(_joined(scenario, key, sorted(points, key=lambda p: p.value), 0))

@@ -53,7 +53,7 @@ def test_the_edge_of_a_store_is_between_whole_numbers():
 
 def test_a_study_has_less_and_more_of_the_store_and_of_the_key():
     store, rate = curves_around(tiny())
-    assert [point.value for point in (*store.points, *rate.points)] == [6, 12, 24, 18, 23, 28]
+    assert [point.value for point in (*store.points, *rate.points)] == [6, 12, 24, 18.4, 23, 28.8]
     for curve in store, rate:
         less, own, more = (point.lower for point in curve.points)
         assert less > own == pytest.approx(0.555095, abs=1e-6)
