@@ -27,7 +27,7 @@ from analysis.reproduce.evaluation import EXPERIMENT_FOLDER
 from analysis.reproduce.results import TOPICS, PaperEvaluation
 from analysis.reproduce.section import notes_of, verdict_section
 from analysis.reproduce.subset import ResultSubset
-from analysis.sweeps.plots import draw_laws
+from analysis.sweeps.plots import draw_panels, plot_sweep_backlog, plot_sweep_gap, plot_sweep_store
 from analysis.sweeps.section import sweep_section
 from analysis.verification.section import by_scenario, verdict_tables
 from benchmarks import planner_quality
@@ -59,12 +59,15 @@ def figure(plot: Plot) -> str:
 def law(_: argparse.Namespace) -> Parts:
     yield (
         "From `lqkd sweep S --grow-store`, which runs `dpp` with a store that grows with V. "
-        "[The long run](../guides/long-run.md#sweeping-v) has the method."
+        "[Sweeping V](../guides/sweeps.md) has the method."
     )
-    balanced, vpp50 = (sweep(name, grow_store=True) for name in ("balanced", "vpp50"))
-    draw = partial(draw_laws, vpp50, balanced)
-    yield figure(Plot("law", "The gap and the backlog of dpp against V", draw, (7.6, 2.6)))
-    for found in balanced, vpp50:
+    names = "tiny-balanced", "balanced", "vpp50"
+    tiny, balanced, vpp50 = sweeps = [sweep(name, grow_store=True) for name in names]
+    panels = [(tiny, plot_sweep_store, "gap"), (balanced, plot_sweep_gap, "gap")]
+    panels += [(balanced, plot_sweep_backlog, "backlog"), (vpp50, plot_sweep_gap, "gap")]
+    caption = "The gap of dpp beside the limit for any scheduler, and its gap and backlog against V"
+    yield figure(Plot("law", caption, partial(draw_panels, panels), (9.6, 3.0)))
+    for found in sweeps:
         section = sweep_section(found)
         yield f"**On `{found.scenario.name}`.** {' '.join(section.conclusions)}"
         yield next(part for part in section.body if isinstance(part, Table))
@@ -74,12 +77,18 @@ def theorems(_: argparse.Namespace) -> Parts:
     yield (
         "From `lqkd verify`, whose built-in suite sets sigma = 4 for `dpp` on `tiny` and "
         "`stationary`. [Verifying a theorem](../guides/verify.md) describes the tests, and "
-        "[Theorems](../background/theorems.md) says why the refuted claims fail. The tables leave "
-        "out a claim that is supported for all three schedulers."
+        "[Theorems](../background/theorems.md) says why the refuted claims fail. Every "
+        "scheduler's cost gap is judged with the same growing stores, and that of `key-aware` by "
+        "the paper's own J. A claim that is supported for all three schedulers is left out."
     )
-    for table in map(verdict_tables, by_scenario(verify()).values()):
-        rows = [row for row in table.rows if set(row.values()) != {row["Claim"], "supported"}]
-        yield replace(table, rows=rows)
+    shared: dict[str, dict[str, str]] = {}
+    for scenario, results in by_scenario(verify()).items():
+        own, common = verdict_tables(results)
+        rows = [row for row in own.rows if set(row.values()) != {row["Claim"], "supported"}]
+        yield replace(own, rows=rows)
+        for row in common.rows:
+            shared.setdefault(row["Claim"], {"Claim": row["Claim"]})[scenario] = row["Verdict"]
+    yield replace(common, rows=list(shared.values()))
 
 
 def paper_experiment(name: str) -> Experiment:

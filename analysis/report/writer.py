@@ -62,6 +62,7 @@ def write_report(
         sections=sections,
         notes=notes,
         opening=opening,
+        descriptions=manifest.get("descriptions", ()),
         files_read=manifest.get("files_read", ()),
         versions=manifest.get("versions", {}),
         stem_of=lambda part: stems[id(part)],

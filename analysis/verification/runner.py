@@ -17,7 +17,7 @@ from analysis.chains.proofs import (
     weight_of,
 )
 from analysis.chains.values import values_of
-from analysis.report.manifest import manifest
+from analysis.report.manifest import described, manifest
 from analysis.report.output import output_folder, to_json, write_text
 from analysis.report.writer import REPORT_FILES, write_report
 from analysis.verification.claims.backlog import backlog_scaling
@@ -36,6 +36,7 @@ from analysis.verification.results import (
     Finding,
     Proofs,
     Role,
+    Search,
     Verification,
     verdict_on,
 )
@@ -291,6 +292,8 @@ def reported(
         about = manifest(
             scenario, level=found.level, budget_slots=found.budget_slots, seeds=found.seeds
         )
+        if scenario is None and not isinstance(found, Search):
+            about["descriptions"] = [described(each) for each in suite()]
         subtitle = ", ".join(scenarios) or "No counterexample was found"
         write_report(folder, "The paper's claims, tested", subtitle, sections, about)
         write_text(folder / "verdicts.json", to_json(found))

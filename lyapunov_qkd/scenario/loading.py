@@ -18,6 +18,7 @@ from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.sites import folded
 from lyapunov_qkd.scenario.validation import (
     Layer,
+    are_numbers,
     overridden,
     plain,
     validate,
@@ -186,5 +187,5 @@ def anchor_files(data: Any, folder: Path, key: str = "") -> Any:
     if isinstance(data, dict):
         return {name: anchor_files(part, folder, name) for name, part in data.items()}
     if isinstance(data, list):
-        return [anchor_files(part, folder) for part in data]
+        return list(data) if are_numbers(data) else [anchor_files(part, folder) for part in data]
     return str(folder / _as_path(data)) if key == "file" and isinstance(data, str) else data

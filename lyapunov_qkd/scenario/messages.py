@@ -45,7 +45,7 @@ def describe(path: FieldPath, problem: str, data: Any) -> str:
         value = part_of(value, step)
         parts.append(name_of(value, step) if isinstance(step, int) else step)
     entries = value if isinstance(value, list) else [value]
-    bulky = any(isinstance(entry, dict) for entry in entries)
+    bulky = any(isinstance(e, dict) or (isinstance(e, list) and len(e) > 4) for e in entries)
     shown = "" if value is _ABSENT or bulky else f" = {_brief(value)}"
     return f"{'.'.join(parts) or 'the scenario'}{shown}: {problem}"
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.limits import MAX_BITS
@@ -28,6 +28,15 @@ def _sums_to_one(probs: tuple[float, ...]) -> tuple[float, ...]:
     if abs(sum(probs) - 1) > 1e-6:
         raise ValueError(f"the probabilities sum to {sum(probs):.7g}; make them sum to 1")
     return probs
+
+
+def _few_enough(rows: object) -> object:
+    """Counted before any of their numbers is checked."""
+    if isinstance(rows, list | tuple) and len(rows) > _LONGEST_CHAIN:
+        raise ValueError(
+            f"{len(rows):,} states are over the limit of {_LONGEST_CHAIN:,}; merge some"
+        )
+    return rows
 
 
 def _irreducible(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
@@ -55,6 +64,7 @@ Transitions = Annotated[
         description="Row i: the probability, per slot, of moving from state i to each state",
     ),
     AfterValidator(_irreducible),
+    BeforeValidator(_few_enough),
 ]
 
 

@@ -26,6 +26,11 @@ class Layer:
     data: dict[str, Any]
 
 
+def are_numbers(values: Iterable[Any]) -> bool:
+    """A matrix has millions, which a walk through the data need not visit one by one."""
+    return set(map(type, values)) <= {int, float}
+
+
 def plain(value: Any) -> Any:
     """A private copy, with models and NumPy values as ordinary data."""
     if isinstance(value, BaseModel):
@@ -33,7 +38,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: plain(part) for key, part in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(part) for part in value]
+        return list(value) if are_numbers(value) else [plain(part) for part in value]
     return value.tolist() if hasattr(value, "tolist") else copy.copy(value)
 
 

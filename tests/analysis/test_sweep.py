@@ -315,6 +315,7 @@ def test_an_interrupted_sweep_goes_on_from_its_finished_points(
     assert counts[0] == counts[1] - 2
     assert answers[0] == answers[1] == answers[2]
     assert not list(tmp_path.glob("*/.lqkd-points"))
+    assert "a store of 12 bits" in (tmp_path / "cut" / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("ends", [(1.1, 1.3), (2.1, 9), (11, 95), (0.3, 40), (3e-9, 7)])

@@ -140,6 +140,14 @@ def test_bad_input_names_file_field_value_and_mend(tmp_path, text, words):
         load(tmp_path, f"extends: tiny\n{text}")
 
 
+def test_a_markov_chain_with_too_many_states_is_refused_in_one_line():
+    states, rows = [{"values": [1], "probs": [1]}] * 2001, [[1 / 2001] * 2001] * 2001
+    supply = {"kind": "markov", "states": states, "transitions": rows}
+    with pytest.raises(lq.InputError, match="2,001 states are over the limit of 2,000") as refusal:
+        lq.load_scenario({"extends": "tiny", "keys": {"supply": supply}})
+    assert len(str(refusal.value)) < 150
+
+
 def test_broken_chains_of_files_are_refused(tmp_path):
     with pytest.raises(lq.InputError, match="extends itself"):
         load(tmp_path, "extends: mine.yaml")
