@@ -30,7 +30,7 @@ from analysis.reproduce.subset import ResultSubset
 from analysis.sweeps.plots import draw_panels, plot_sweep_backlog, plot_sweep_gap, plot_sweep_store
 from analysis.sweeps.section import sweep_section
 from analysis.verification.section import by_scenario, verdict_tables
-from benchmarks import planner_quality
+from benchmarks import planner_quality, weights
 from lyapunov_qkd import compare
 from lyapunov_qkd.display.tables import Percent, Table, listing
 
@@ -174,12 +174,33 @@ def logs(given: argparse.Namespace) -> Parts:
     yield planner_quality.logs(given.logs, LOG_SEEDS)
 
 
+def tracking_weights(_: argparse.Namespace) -> Parts:
+    yield (
+        "From `python -m benchmarks.weights`, which defines these variants of `vpp50`. "
+        "[The weights](../guides/weights.md#weights-from-tracking) are fitted on other seeds than "
+        f"the {len(weights.SEEDS)} that are shown. The second table has the part of J that stands "
+        "for tracking, beside the mean square error that scarce key really adds."
+    )
+    errors, predictions = [], []
+    for name in weights.SCENARIOS:
+        rmse_kw, by_policy = weights.measure(name)
+        errors.append({"Scenario": name} | rmse_kw)
+        predictions += [
+            {"Scenario": name, "Scheduler": policy, "J predicts": predicted, "Added": added}
+            | {"Ratio": round(predicted.mean / added.mean, 2)}
+            for policy, (predicted, added) in by_policy.items()
+        ]
+    yield Table("weights-rmse", "Tracking RMSE, in kW.", errors)
+    yield Table("weights-prediction", "On the weighted scenario, in kW².", predictions)
+
+
 PARTS: dict[str, tuple[str, Callable[[argparse.Namespace], Parts]]] = {
     "law": ("The law of the gap", law),
     "theorems": ("The theorems", theorems),
     "paper": ("The paper's evaluation", paper),
     "bracket": ("The bracket on J*", brackets),
     "planner": ("The planner", planner),
+    "weights": ("Weights from tracking", tracking_weights),
     "logs": ("The planner on measured logs", logs),
 }
 
