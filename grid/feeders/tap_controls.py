@@ -29,7 +29,7 @@ def tap_controls(net: Net, saved: Iterable[Mapping[str, Any]]) -> tuple[TapContr
         for place, index in enumerate(indices.tolist()):
             unit = net[table].loc[index]
             step = unit.tap_step_percent / 100 * (1 if unit.tap_side == side else -1)
-            edges = [control.get(key) for key in ("vm_lower_pu", "vm_upper_pu")]
+            edges: list[Any] = [control.get(key) for key in ("vm_lower_pu", "vm_upper_pu")]
             if edges[0] is None:  # a continuous controller can only come within half a step
                 edges = [np.add(control["vm_set_pu"], way * 0.6 * abs(step)) for way in (-1, 1)]
             low, high = (np.broadcast_to(edge, indices.shape)[place] for edge in edges)
