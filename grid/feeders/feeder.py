@@ -78,6 +78,14 @@ class Feeder:
         The names of the tap changers that move with the voltage.
     largest_default_kw : float
         The most that a fleet regulates unless its size is given.
+    network : pandapower.pandapowerNet or callable
+        What `net` gives, or for an unbalanced feeder the function that makes it.
+    ratings : Ratings or None
+        The ratings of a balanced feeder's branches.
+    controls : tuple of TapControl
+        A balanced feeder's tap controllers.
+    make_solver : callable or None
+        Makes the solver of an unbalanced feeder.
 
     See Also
     --------
@@ -98,8 +106,6 @@ class Feeder:
     branch_phase: NDArray[np.str_] = field(repr=False, kw_only=True)
     regulators: tuple[str, ...] = ()
     largest_default_kw: float = field(default=np.inf, repr=False)
-    # A balanced feeder has its network, ratings and controls. An unbalanced one has a solver of
-    # its own, and a function that makes the network.
     network: Any = field(repr=False, kw_only=True)
     ratings: Ratings | None = field(default=None, repr=False)
     controls: tuple[TapControl, ...] = field(default=(), repr=False)
