@@ -49,7 +49,7 @@ def read_rate_curve(source: CurveFormat, report: Report) -> tuple[FloatArray, Fl
     points_db, point = np.unique(np.where(filled, loss_db, np.inf), return_inverse=True)
     picking = [table.column(name, "where") for name in source.where or {}]
     others = [column for column in table.columns if column not in (losses, rates, *picking)]
-    selection.require_one_series(table, others, point, source.where or {}, ledger=False)
+    selection.require_one_series(table, others, point, source.where or {})
     if source.loss_column is None and source.added_loss_db is None:
         _require_whole_loss(table, losses, loss_db)
     mean_bps = np.bincount(point, np.where(filled, rate_bps, 0)) / np.bincount(point)

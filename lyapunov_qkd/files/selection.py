@@ -6,6 +6,7 @@ from itertools import compress
 from unicodedata import normalize
 
 import numpy as np
+import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.display.tables import listing
@@ -51,24 +52,18 @@ def picked(table: DataTable, where: Where) -> DataTable:
 
 
 def require_one_series(
-    table: DataTable, columns: Sequence[DataColumn], time_ns: IntArray, where: Where, ledger: bool
+    table: DataTable, columns: Sequence[DataColumn], time_ns: IntArray, where: Where
 ) -> None:
-    """Stop if one of `columns` tells several series apart.
-
-    `ledger` says that the values may be key that is drawn as well as key that is added.
-    """
+    """Stop if one of `columns` tells several series apart."""
     order = np.argsort(time_ns, kind="stable")
     suspects = [c for c in columns if c.shape in (None, "number") and not c.unit and c.varies]
     for column in sorted(suspects, key=lambda column: not _names_sources(column)):
         labels, index = distinct(column.cells)
         filled = ~is_missing(column.cells)[order]
-        labels = list(filter(None, labels))
-        added = ledger and _added_beside_spent(labels)
-        if added or _tells_apart(column, index[order][filled], time_ns[order][filled]):
+        if _tells_apart(column, index[order][filled], time_ns[order][filled]):
+            labels = sorted(filter(None, labels), key=_is_spent)
             name = column.header if table.key_of(column) != str(column.position) else ""
-            one, every = (
-                {**where, name or str(column.position): v} for v in (added or labels[0], ALL)
-            )
+            one, every = ({**where, name or str(column.position): v} for v in (labels[0], ALL))
             raise InputError(
                 f"{table.source}: {column} names {len(labels)} series, "
                 f"{listing([quoted(label) for label in labels], 8)}; pick the rows of one, as in "
@@ -102,12 +97,9 @@ def _names_sources(column: DataColumn) -> bool:
     return says(column, words.SOURCE)
 
 
-def _added_beside_spent(labels: list[str]) -> str | None:
-    """In a ledger of key that comes and goes, the label of what comes."""
-    names = {label: re.sub(r"[\W_]+", " ", folded(label)) for label in labels[:8]}
-    spent = [label for label, name in names.items() if re.search(words.SPENT_CELLS, name)]
-    added = (n for n in names if n not in spent and re.search(words.ADDED_CELLS, names[n]))
-    return next(added, None) if spent else None
+def _is_spent(label: str) -> bool:
+    """In a ledger of key that comes and goes, whether this labels what goes."""
+    return bool(re.search(words.SPENT_CELLS, re.sub(r"[\W_]+", " ", folded(label))))
 
 
 def _tells_apart(column: DataColumn, labels: IntArray, time_ns: IntArray) -> bool:
@@ -115,13 +107,14 @@ def _tells_apart(column: DataColumn, labels: IntArray, time_ns: IntArray) -> boo
     kinds, changes = len(np.unique(labels)), np.diff(labels) != 0
     share_times = np.count_nonzero(changes & (np.diff(time_ns) == 0)) >= len(labels) / 3
     named = _names_sources(column)
-    if kinds < 2 or (
-        3 * kinds > 2 * len(labels) and not (named and kinds == 2 and not says(column, r"id$"))
-    ):
+    two_sources = named and kinds == 2 and not says(column, r"id$")
+    if kinds < 2 or (3 * kinds > 2 * len(labels) and not two_sources):
         return False  # a name for each row
     if column.shape == "number":
         cycles = share_times and (labels[kinds:] == labels[:-kinds]).all()
         return named or bool(cycles and not says(column, words.OF_ONE_SERIES))
     states = matches(column.sample, rf"(?i)^(?:\w+ )?(?:{words.REMARK_CELLS})$").mean() >= 0.5
     remarks = says(column, words.REMARK) or (states and not says(column, "direction"))
-    return bool(share_times or not (remarks or (2 * len(labels) < len(column.cells) and not named)))
+    sparse = 2 * len(labels) < len(column.cells) and not named
+    ledger = any(map(_is_spent, pc.unique(column.sample).to_pylist()))
+    return bool(share_times or ledger or not (remarks or sparse))

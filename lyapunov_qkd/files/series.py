@@ -19,7 +19,7 @@ from lyapunov_qkd.files.reporting import Report, quoted, row_list, warn
 from lyapunov_qkd.files.table import DataColumn, DataTable, read_table
 from lyapunov_qkd.files.timeline import Timeline, read_timeline, spelled, start_ns, time_order
 from lyapunov_qkd.files.units import spell_unit
-from lyapunov_qkd.files.vocabulary import ADDED, MADE, TOTAL, says
+from lyapunov_qkd.files.vocabulary import TOTAL, says
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +109,7 @@ def read_series(
     values = table.quantities(choice.column, choice.unit)[order] if choice else np.ones(len(rows))
     if choice and not label and _must_be_one_series(choice, counting):
         spare = [c for c in others if c not in (choice.column, choice.size_column)]
-        amount = measure.of == "key" and not measure.holds
-        ledger = amount and not says(choice.column, f"{MADE}|{ADDED}")
-        selection.require_one_series(table, spare, times.ns, where, ledger)
+        selection.require_one_series(table, spare, times.ns, where)
         _require_times_of_their_own(timeline, order, values, measure)
     if timeline.interval_ns is None:
         raise InputError(
@@ -203,7 +201,8 @@ def _require_times_of_their_own(
 
 def _doubt_one_per_row(table: DataTable, others: list[DataColumn], time_ns: IntArray) -> None:
     """Speak up where a log that is read as one message a row has numbers that may be counts."""
-    unused = [column for column in others if column.shape == "number" and not _is_size(column)]
+    numeric = [column for column in others if column.shape == "number"]
+    unused = [c for c in numeric if not (c.unit and c.unit.dimension == "bit")]  # a message's size
     if not unused:
         return
     name = table.key_of(unused[0])
@@ -219,10 +218,6 @@ def _doubt_one_per_row(table: DataTable, others: list[DataColumn], time_ns: IntA
         f"{table.source}: each row is read as one message, and {unused[0]} is not used; "
         f"to change or confirm that, {mend}"
     )
-
-
-def _is_size(column: DataColumn) -> bool:
-    return column.unit is not None and column.unit.dimension == "bit"
 
 
 def _time_zero(timeline: Timeline, series: SeriesFormat, measure: Measure, end_ns: int) -> int:

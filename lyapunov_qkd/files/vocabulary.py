@@ -107,7 +107,6 @@ REMARK = (
     r"|health|zustand|etat|estado|day|week|month|year|quarter|weather|season|tariff|状态"
 )
 SPENT_CELLS = r"consum|withdr|verbrauch|\b(?:used?|spent|served?|drawn?|get|fetch\w*|pop)\b|^out$"
-ADDED_CELLS = rf"{MADE}|\b(?:new|add(?:ed)?|put|push\w*|stored?)\b|^in$"
 REMARK_CELLS = (
     r"ok|good|bad|up|down|on|off|yes|no|y|n|true|false|normal|warn\w*|error|fail\w*|pass\w*|success"
     r"|degraded|running|idle|info|(?:in)?valid|(?:mon|tues?|wed|thu|fri|sat|sun)(?:\w*day)?"
