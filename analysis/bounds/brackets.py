@@ -24,7 +24,7 @@ from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import simulate
 from oracle.causal.penalty import most_slots
-from oracle.causal.solve import CausalBound, Horizon, Relaxation, why_no_distribution
+from oracle.causal.solve import LEAST_RUNS, CausalBound, Horizon, Relaxation, why_no_distribution
 from oracle.fluid.solve import fluid_bound
 from oracle.hindsight.solve import hindsight_bound
 from oracle.states.cycles import cycle_slots, why_one_history
@@ -115,6 +115,7 @@ def bracket(
     policies: Sequence[Policy] = (),
     exact: bool = True,
     runs: RunBounds | None = None,
+    samples: int | None = None,
 ) -> Bracket:
     """Bracket J*, the least long-run cost of a causal scheduler that meets the quotas.
 
@@ -134,6 +135,9 @@ def bracket(
         Whether the exact oracle may be used.
     runs : RunBounds, optional
         Hindsight bounds that are at hand, such as `Ladder.runs`, in case they are needed.
+    samples : int, optional
+        How many runs a sampled bracket on J* rests on; at least 10. By default as many as take a
+        few seconds.
 
     Returns
     -------
@@ -151,13 +155,15 @@ def bracket(
     why = why_no_long_run_bracket(scenario)
     if horizon not in (None, "long run", "run"):
         raise InputError(f"horizon = {horizon!r}: choose 'long run' or 'run'")
+    if samples is not None and samples < LEAST_RUNS:
+        raise InputError(f"samples = {samples}: the intervals need at least {LEAST_RUNS}")
     if why and horizon == "long run":
         raise InputError(f"{scenario.name} has no bracket on J* in the long run: {why}")
     if why or horizon == "run":
         return _of_a_run(scenario, policies, runs)
-    if found := _of_the_long_run(scenario, policies, exact):
+    if found := _of_the_long_run(scenario, policies, exact, samples):
         return found
-    free = _of_the_long_run(_without_quotas(scenario), policies, exact)
+    free = _of_the_long_run(_without_quotas(scenario), policies, exact, samples)
     assert free  # refusing every message is feasible
     return replace(free, quotas=False, holds_with_quotas=False, feasible=False, causal=None)
 
@@ -178,7 +184,9 @@ def _without_quotas(scenario: Scenario) -> Scenario:
     return load_scenario(scenario.model_copy(update={"classes": classes}).to_dict())
 
 
-def _of_the_long_run(scenario: Scenario, policies: Sequence[Policy], exact: bool) -> Bracket | None:
+def _of_the_long_run(
+    scenario: Scenario, policies: Sequence[Policy], exact: bool, samples: int | None
+) -> Bracket | None:
     """None if the quotas cannot be met.
 
     A full store with empty queues is the best start, so a bound on a run of whole cycles from there
@@ -201,7 +209,9 @@ def _of_the_long_run(scenario: Scenario, policies: Sequence[Policy], exact: bool
     if fluid.feasible is False or (best and best.feasible is False):
         return None
     proved = {"fluid": fluid.cost, "exact": best.lower if best else None}
-    found = _from_causal(sampled, "long run", policies, {k: v for k, v in proved.items() if v})
+    found = _from_causal(
+        sampled, "long run", policies, {k: v for k, v in proved.items() if v}, samples
+    )
     table = scenario.table
     dearest = np.maximum(table.drop_weight, table.aes_penalty) + table.delay_weight * table.horizon
     return None if found.lower.low > sampled.mean_arrivals @ dearest * (1 + _WIDE) else found
@@ -218,10 +228,14 @@ def _of_a_run(scenario: Scenario, policies: Sequence[Policy], runs: RunBounds | 
 
 
 def _from_causal(
-    scenario: Scenario, horizon: Horizon, policies: Sequence[Policy], proved: dict[str, float]
+    scenario: Scenario,
+    horizon: Horizon,
+    policies: Sequence[Policy],
+    proved: dict[str, float],
+    samples: int | None = None,
 ) -> Bracket:
     """The planner and the best rival on the pilot runs are judged on other runs."""
-    relaxation = Relaxation.of(scenario, quotas=True)
+    relaxation = replace(Relaxation.of(scenario, quotas=True), runs=samples)
     prices = relaxation.rule.multipliers
     trial = partial(penalised_trial, relaxation, horizon == "long run")
 

@@ -34,8 +34,8 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="SECTION",
-            help="Leave out feasibility, network, bounds, comparison, gaps, sweep, planner, "
-            "resilience, theorems, sizing or feeder.",
+            help="Leave out feasibility, network, bounds, curves, comparison, gaps, sweep, "
+            "planner, resilience, theorems, sizing or feeder.",
         ),
     ] = None,
     workers: WorkersOption = None,

@@ -9,6 +9,8 @@ from analysis.bounds.section import ladder_section
 from analysis.comparisons.planner import PlannerGain, planner_gain, planner_section
 from analysis.comparisons.section import standings_section
 from analysis.comparisons.standings import standings
+from analysis.curves.curve import curves_around
+from analysis.curves.section import curves_section
 from analysis.explanations.section import gaps_section
 from analysis.explanations.split import explain_all
 from analysis.feasibility.check import check_feasibility
@@ -30,6 +32,7 @@ from analysis.verification.section import report_section
 from lyapunov_qkd.errors import OneLinkOnlyError
 
 _Result = TypeVar("_Result")
+_CURVE_SAMPLES = 10  # the fewest that a bracket takes
 _VERIFY_SLOTS = 2**15  # an eighth of what `lqkd verify` takes
 
 
@@ -60,7 +63,7 @@ def _theorems_section(found: Verification) -> Section:
 
 
 # These start first, so that no worker is left with a long one when the others have finished.
-SLOWEST = ("sweep", "sizing", "theorems", "feeder", "resilience", "bounds")
+SLOWEST = ("sweep", "sizing", "curves", "theorems", "feeder", "resilience", "bounds")
 QUESTIONS: dict[str, Question[Any]] = {
     "feasibility": Question(
         lambda s: check_feasibility(s.scenario, s.fewer_seeds),
@@ -72,6 +75,11 @@ QUESTIONS: dict[str, Question[Any]] = {
         lambda s: ladder(s.scenario, runs=s.run_bounds),
         ladder_section,
         needs_run_bounds=True,
+        runs_schedulers=False,
+    ),
+    "curves": Question(
+        lambda s: curves_around(s.scenario, samples=_CURVE_SAMPLES),
+        curves_section,
         runs_schedulers=False,
     ),
     "comparison": Question(

@@ -126,8 +126,8 @@ def study(
         A count N, which means seeds 0 to N - 1, or the seeds themselves. By default the scenario's
         count. A large network that names no count gets fewer.
     skip : iterable of str, optional
-        Sections to leave out, from "feasibility", "network", "bounds", "comparison", "gaps",
-        "sweep", "planner", "resilience", "theorems", "sizing" and "feeder".
+        Sections to leave out, from "feasibility", "network", "bounds", "curves", "comparison",
+        "gaps", "sweep", "planner", "resilience", "theorems", "sizing" and "feeder".
     workers : int, optional
         The number of processes, by default one for each core. It changes no number.
 
@@ -142,6 +142,7 @@ def study(
 
     >>> from analysis import study
     >>> skip = "bounds comparison gaps network sweep planner resilience theorems sizing".split()
+    >>> skip += ["curves"]
     >>> found = study({"extends": "tiny", "duration_s": 10}, "out", seeds=2, skip=skip, workers=1)
     >>> found.report.name, found.feasibility.in_the_long_run
     ('report.html', True)

@@ -211,6 +211,7 @@ def test_a_study_keeps_its_results_for_a_script(tmp_path):
     assert (fixed.policy, fixed.seeds) == ("dpp", (0, 1))
     assert sized == {"key-rate", "store"}
     assert made.verification is None
+    assert [curve.key for curve in made.results["curves"]] == ["store", "key-rate"]
     assert made.bounds.runs.mean.mean <= made.comparison.estimate("dpp").mean
     assert made.feasibility.average.otp.supply_bps == 2
 

@@ -114,7 +114,7 @@ def test_a_worker_that_cannot_start_is_an_error():
 
 def test_a_study_has_the_same_numbers_in_a_worker(tmp_path, monkeypatch):
     def tables(folder):
-        skip = ["sweep", "theorems", "sizing", "resilience", "gaps", "planner"]
+        skip = ["sweep", "theorems", "sizing", "resilience", "gaps", "planner", "curves"]
         study({"extends": "tiny", "duration_s": 20}, folder, seeds=3, skip=skip)
         return {path.name: path.read_bytes() for path in folder.glob("*/*") if path.is_file()}
 
