@@ -35,7 +35,7 @@ def growing_bits(scenario: Scenario, scheduler: Scheduler, V: float) -> IntArray
     """
     bits = 2 * V * link_sigmas(scenario, scheduler) ** 2 * _highest_prices(scenario)
     bits += _BUSY_SLOTS * busy_slot_bits(scenario)
-    return scenario.network.reserve_bits + np.array([math.ceil(more) for more in bits])
+    return np.asarray(scenario.network.reserve_bits + [math.ceil(more) for more in bits])
 
 
 def store_rule(text: str) -> StoreRule:

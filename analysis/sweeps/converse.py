@@ -39,7 +39,8 @@ class Converse:
 
     def least_gap(self, capacity_bits: ArrayLike) -> FloatArray:
         """Without a margin, this holds only in the limit of a large store."""
-        return (self.constant or 0.0) / (np.asarray(capacity_bits) + (self.margin_bits or 0.0))
+        widths_bits = np.add(capacity_bits, self.margin_bits or 0.0)
+        return np.asarray((self.constant or 0.0) / widths_bits)
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -121,9 +121,9 @@ def _sufficiency_inside(
                 name, Role.AS_WRITTEN, Verdict.REFUTED, text, variant, proved=True, load=load
             )
         unknown += [] if feasible else [load]
-    if why := _why_key_must_spill(system, boundary):
+    if spell := _why_key_must_spill(system, boundary):
         text = (
-            f"{why} So every scheduler loses a fixed share of the key, and the loads within that "
+            f"{spell} So every scheduler loses a fixed share of the key, and the loads within that "
             "share of 1 cannot be served. The paper's store has no cap."
         )
         return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary, proved=True)
@@ -145,8 +145,8 @@ def _sufficiency_inside(
 
 def _sufficiency_at_equality(system: SystemUnderTest, boundary: Scenario) -> Finding:
     name = "Sufficiency at load 1"
-    if why := _why_key_must_spill(system, boundary):
-        text = f"At equality no bit may be lost. {why} The paper's store has no cap."
+    if spell := _why_key_must_spill(system, boundary):
+        text = f"At equality no bit may be lost. {spell} The paper's store has no cap."
         return system.finding(name, Role.AS_WRITTEN, Verdict.REFUTED, text, boundary, proved=True)
     feasible, why = assumptions.by_the_oracles(system.environment, boundary)
     return system.finding(name, Role.AS_WRITTEN, verdict_on(feasible), why, boundary, proved=True)
