@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
@@ -41,16 +42,22 @@ def legend_above(figure: Figure, *axes: Axes, columns: int = 4) -> None:
 
 
 class _LogTicks(LogLocator):
-    """The sparsest round numbers of which three are in view, whatever the final limits are."""
+    """Round numbers, as many as fit and at least two, whatever the final limits are."""
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         low, high = sorted((vmin, vmax))
         for steps in (1,), (1, 2, 5), (1, 1.5, 2, 3, 5, 7):
             self.set_params(subs=steps)
-            ticks = super().tick_values(low, high)
-            if sum(low <= tick <= high for tick in ticks) >= (3 if high < 300 * low else 2):
-                return ticks
-        return [tick for tick in MaxNLocator(4).tick_values(low, high) if tick > 0]
+            ticks = [tick for tick in super().tick_values(low, high) if low <= tick <= high]
+            if len(ticks) >= (3 if high < 300 * low else 2):
+                break
+        else:
+            ticks = [tick for tick in MaxNLocator(4).tick_values(low, high) if low <= tick <= high]
+        if not ticks or not isinstance(self.axis, XAxis):
+            return ticks
+        letters = max(3, *(len(f"{tick:g}") for tick in ticks))  # a tick's space holds three
+        room = max(2, 4 * self.axis.get_tick_space() // (letters + 1))
+        return ticks[:: -(-len(ticks) // room)]
 
 
 def log_axis(ax: Axes, which: str = "y") -> None:

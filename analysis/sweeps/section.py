@@ -138,9 +138,7 @@ def _best_possible(result: Sweep) -> list[str]:
     if converse.constant:
         return [f"With a large store no scheduler's gap is under {converse.constant:.4g} / K_max."]
     unique = result.key_prices and result.key_prices[0] == result.key_prices[1]
-    why = (
-        "The key price is unique" if unique else "A quota binds, and its debt can stand in for key"
-    )
+    why = "The key price is unique" if unique else "A quota binds"
     if not converse.decay_bits:
         return [f"{why}, and with a large enough store the best scheduler has no gap."]
     return [
