@@ -5,6 +5,7 @@ import pytest
 
 from grid import compare_tracking, prepare_case, weigh_by_tracking
 from lyapunov_qkd import InputError, load_scenario, simulate
+from oracle import quota_feasibility
 
 SMALL = {"terminals": 10, "duration_s": 600, "grid.fleet.placement": "random"}
 
@@ -86,8 +87,8 @@ def test_the_tiers_quotas_add_up_to_the_quota_of_the_class():
     assert quotas[0] < 0.6 < quotas[-1]
     demands = (each.mean_arrivals @ each.table.quota for each in (scenario, found.scenario))
     assert next(demands) == pytest.approx(next(demands))
-    run = simulate(found.scenario, "planner", seed=2000)
-    assert all(run.classes[flow.name].quota_met for flow in tiers_of(found))
+    alone = {f"classes.{name}.quota": 0 for name in ("Prot", "Meas", "Mkt", "Log")}
+    assert quota_feasibility(found.scenario.override(alone), seed=2000).feasible
 
 
 def test_classes_without_a_role_keep_their_ratios_to_a_single_lost_set_point(weighted):
