@@ -156,7 +156,9 @@ def rare_losses_of_a_run(
     sources, nothing = sources_of(scenario), np.zeros(len(seldom_lost))
     if not sources or has_untilted_chance(scenario) or not scheduler.resolved(scenario).causal:
         return nothing
-    modes = modes_for(scenario, sources, seldom_lost, scenario.table.otp_bits * 1.0, np.inf)
+    modes = modes_for(
+        scenario, sources, seldom_lost, scenario.table.otp_bits.astype(np.float64), np.inf
+    )
     rare_ratio = scenario.slots * len(seeds) / _FEW_SIGHTINGS
     slots = min(scenario.slots, 2 * modes.memory_slots, _MOST_RUN_SLOTS)
     seeds = range(seeds[0], seeds[0] + _RUN_TRUNKS) if scheduler.is_compiled else seeds
