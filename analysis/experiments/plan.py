@@ -224,19 +224,8 @@ def _setting(scenario: Scenario, measures: tuple[str, ...]) -> PackedScenario:
     files = {path: sha for path, sha in hashes.items() if with_files(data, {path: ""}) != data}
     by_content = {path: sha + "".join(Path(path).suffixes) for path, sha in files.items()}
     content = with_files(data, by_content) | {"name": None, "seeds": None}
-    feeder = _feeder_digest(scenario) if "tracking" in measures else None
+    # An OpenDSS script reads further files, which `data` does not name.
+    further = [sha for path, sha in hashes.items() if path not in files]
+    feeder = further if further and "tracking" in measures else None
     read = files_read(scenario.model_copy(update={} if data["grid"] else {"grid": None}))
     return PackedScenario(digest(content, feeder), scenario.slots, data, files, read)
-
-
-def _feeder_digest(scenario: Scenario) -> str | None:
-    """An OpenDSS script reads further files, so the circuit that it gives stands for them."""
-    if scenario.grid is None or isinstance(source := scenario.grid.feeder, str):
-        return None
-    if source.format != "opendss" and source.file.suffix.lower() != ".dss":
-        return None
-    import pandapower
-
-    from grid.feeders.load import load_feeder
-
-    return digest(pandapower.to_json(load_feeder(source).net))

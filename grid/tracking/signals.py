@@ -11,7 +11,7 @@ from grid.fleet import KINDS, LOWEST, MEAN_HIGHEST, PV, WIND
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.series import TimeSeries
-from lyapunov_qkd.scenario.grid import GridSpec, LogReference, SyntheticReference
+from lyapunov_qkd.scenario.grid import GridSpec, LogReference, Profile, SyntheticReference
 from lyapunov_qkd.scenario.process import Streams
 
 WEATHER_STEP_S = 5.0
@@ -64,8 +64,15 @@ class Day:
 
     @classmethod
     def of(cls, spec: GridSpec, duration_s: float) -> "Day":
-        tables = {name: profile.read() for name, profile in spec.profiles if profile}
-        for name, table in tables.items():
+        profiles = {name: profile for name, profile in spec.profiles if profile}
+        tables = {name: profile.read() for name, profile in profiles.items()}
+        clocks_s = [table.clock_s for table in tables.values() if table.clock_s is not None]
+        start_s = clocks_s[0] if clocks_s else max(0.0, DAY_S - duration_s) / 2
+        if spec.start_time:
+            clock = datetime.time.fromisoformat(spec.start_time)
+            start_s = 3600 * clock.hour + 60 * clock.minute + clock.second
+        for name, profile in profiles.items():
+            table = tables[name] = _from_time_of_day(profile, tables[name], start_s)
             table.require(duration_s)
             most = _MOST_LOAD if name == "load" else 1.0
             if (bad := (table.values < 0) | (table.values > most)).any():
@@ -73,10 +80,6 @@ class Day:
                     f"{table.source}, row {table.rows[bad][0]}: {table.values[bad][0]:g} is not a "
                     f"factor of {name}, from 0 to {most:g}; for percentages, set `unit: percent`"
                 )
-        start_s = max(0.0, DAY_S - duration_s) / 2
-        if spec.start_time:
-            clock = datetime.time.fromisoformat(spec.start_time)
-            start_s = 3600 * clock.hour + 60 * clock.minute + clock.second
         return cls(start_s, tables)
 
     def scales(self, time_s: FloatArray) -> FloatArray:
@@ -102,7 +105,20 @@ class Day:
         """By kind, the middle of its mean range as a share of its rating, where its factor is 1."""
         highest = MEAN_HIGHEST.copy()
         highest[self.measured] = 1.0
-        return np.asarray(LOWEST + highest) / 2
+        return np.asarray((LOWEST + highest) / 2)
+
+
+def _from_time_of_day(profile: Profile, table: TimeSeries, start_s: float) -> TimeSeries:
+    """A table that has a clock and no `start` of its own begins when the run does."""
+    if profile.start or table.clock_s in (None, start_s):
+        return table
+    start = str(datetime.timedelta(seconds=round(start_s))).zfill(8)
+    if (start_s - (table.clock_s or 0)) % DAY_S >= table.end_s:
+        raise InputError(
+            f"{table.source} does not cover {start}, when the run begins; change "
+            "grid.start_time, or give the profile a `start` of its own"
+        )
+    return profile.model_copy(update={"start": start}).read(lambda _: None)
 
 
 def _steps(periods: FloatArray, generator: np.random.Generator) -> FloatArray:

@@ -88,7 +88,7 @@ def choose(
         choice = Choice(column, measures[0], unit, named is not None)
     else:
         choice = _by_header(table, column, measures, named is not None)
-    if choice.measure.dimension == "pu":
+    if choice.measure.dimension == "pu" and choice.measure.of == "power":
         _check_signal(table, choice, stated=unit is not None)
     if choice.measure.of == "key" and named and counting.cumulative is None:
         _remark_on_named(table, choice)

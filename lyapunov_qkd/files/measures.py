@@ -21,7 +21,7 @@ class Measure:
     """
 
     name: str
-    of: Literal["key", "messages", "power"]
+    of: Literal["key", "messages", "power", "factor"]
     dimension: Dimension
     setting: str  # the key with which a user names the column
     headers: str  # a pattern for the names of such columns
@@ -99,6 +99,9 @@ SIGNAL = Measure(
     "pu or percent",
     signed=True,
     needs_unit=False,
+)
+FACTOR = Measure(
+    "factor", "factor", "pu", "factor_column", ".", "pu or percent", signed=True, needs_unit=False
 )
 
 

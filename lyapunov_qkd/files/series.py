@@ -38,6 +38,7 @@ class TimeSeries:
     repeat: bool
     reading: Reading
     labels: tuple[str, ...] | None = None
+    clock_s: float | None = None  # the time of day at time zero, if the log has a clock
 
     @property
     def begin_ns(self) -> int:
@@ -145,6 +146,9 @@ def read_series(
         mean=float(log.values @ held_s if measure.holds else log.values.sum()) / span_s,
         mean_unit={"key": "bit/s", "messages": "messages/s"}.get(measure.of, measure.dimension),
     )
+    wall_ns = zero_ns
+    if times.offset_ns is not None:
+        wall_ns += int(times.offset_ns[np.abs(times.ns - zero_ns).argmin()])
     return TimeSeries(
         table.source,
         measure,
@@ -155,6 +159,7 @@ def read_series(
         series.repeat,
         reading,
         labels,
+        None if times.kind == "elapsed" else wall_ns % DAY_NS / SECOND_NS,
     )
 
 

@@ -5,7 +5,6 @@ This is data only. The `grid` package gives it meaning.
 
 import datetime
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -164,15 +163,14 @@ class Profile(SeriesFormat):
 
     def read(self, report: Report = warn) -> "TimeSeries":
         """The factors. Each rule that had to be applied goes to `report`."""
-        from lyapunov_qkd.files.measures import SIGNAL
+        from lyapunov_qkd.files.measures import FACTOR
         from lyapunov_qkd.files.series import read_series
         from lyapunov_qkd.files.table import read_table
 
         columns = read_table(self, lambda _: None).columns
         own = [column.position for column in columns if re.search(self.headers, column.name)]
         column = self.factor_column or (own[0] if len(own) == 1 else None)
-        factor = replace(SIGNAL, name="factor", setting="factor_column", headers=self.headers)
-        return read_series(self, [factor], column, report=report)
+        return read_series(self, [FACTOR], column, report=report)
 
     def reading(self) -> Reading:
         """How the file is read: the column, its meaning and unit, the span and the mean."""

@@ -194,13 +194,17 @@ class History:
         place_in_slot = np.arange(len(arrival_slot)) - np.repeat(here.cumsum() - here, here)
         queued = place_in_slot < admitted[arrival_slot]
 
-        ways_out = self.sent_otp, self.sent_aes, self.dropped, self.expired
-        left = np.column_stack([counts[:, c] for counts in ways_out]).cumsum()
+        ways_out = [n[:, c] for n in (self.sent_otp, self.sent_aes, self.dropped, self.expired)]
         first = admitted[:start].sum()
         last = first + queued.sum()
+        gone = np.cumsum(sum(ways_out))
+        end = min(self.trace.slots, max(stop, int(gone.searchsorted(last)) + 1))
+        left = np.column_stack([counts[start:end] for counts in ways_out]).cumsum()
+        left += gone[start - 1] if start else 0
         leaving = np.diff(left.clip(first, last), prepend=first, append=last)
         exits = np.flatnonzero(leaving)
         slot, way = (np.repeat(part, leaving[exits]) for part in np.divmod(exits, len(ways_out)))
+        slot += start
         way[slot == self.trace.slots] = Outcome.PENDING
 
         outcome = np.full(len(arrival_slot), Outcome.REFUSED, np.int8)

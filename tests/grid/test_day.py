@@ -14,7 +14,9 @@ from grid.fleet import PV, WIND
 from grid.flow import solver_for
 from grid.tracking import case as case_module
 from grid.tracking.feeder_state import move_taps
+from grid.tracking.signals import Day
 from lyapunov_qkd import InputError, simulate
+from lyapunov_qkd.scenario.grid import GridSpec
 from tests.grid.samples import chain
 from tests.grid.test_imports import CIRCUIT, written
 from tests.grid.test_opendss_agrees import IEEE123, add_ders, engine_with, highest_loading, voltages
@@ -72,6 +74,31 @@ def test_a_bad_profile_is_refused(tmp_path, changes, message):
         grid.prepare_case(short(**RANDOM | {"grid.profiles": {"pv": table(tmp_path, changes)}}))
     with pytest.raises(InputError, match="time of day"):
         short(**{"grid.start_time": "25:00"})
+
+
+@pytest.mark.parametrize("header", ["load", "factor", "multiplier", "Load factor (pu)", "value"])
+@pytest.mark.parametrize(
+    ("times", "start_time", "start_h", "load"),
+    [
+        (["00:00", "06:00", "12:00", "18:00"], "12:30", 12.5, 2.0),
+        (["00:00", "06:00", "12:00", "18:00"], None, 0, 0.5),
+        ([f"2025-07-15T{hour:02}:00:00+02:00" for hour in (3, 9, 15, 21)], None, 3, 0.5),
+        ([f"2025-07-15T{hour:02}:00:00+02:00" for hour in (3, 9, 15, 21)], "09:00", 9, 1.0),
+        ([0, 21600, 43200, 64800], "12:30", 12.5, 0.5),
+        ([0, 21600, 43200, 64800], None, 11.5, 0.5),
+    ],
+)
+def test_a_table_s_clock_and_the_sun_agree(tmp_path, header, times, start_time, start_h, load):
+    rows = "".join(f"{at},{factor}\n" for at, factor in zip(times, (0.5, 1, 2, 1.01), strict=True))
+    file = table(tmp_path, f"{'time' if times[0] else 't_s'},{header}\n{rows}")
+    day = Day.of(GridSpec(profiles={"load": file}, start_time=start_time), 3600)
+    assert (day.start_s, day.scales(np.zeros(1))[0, 0]) == (3600 * start_h, load)
+
+
+def test_a_table_that_misses_the_start_time_is_refused(tmp_path):
+    profiles = {"load": table(tmp_path, "time,load\n08:00,1\n09:00,1.1\n")}
+    with pytest.raises(InputError, match="does not cover 06:00:00"):
+        Day.of(GridSpec(profiles=profiles, start_time="6:00"), 60)
 
 
 def test_a_feeder_s_own_pv_follows_the_sun(tmp_path):
