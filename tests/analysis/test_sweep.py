@@ -322,9 +322,11 @@ def test_an_interrupted_sweep_goes_on_from_its_finished_points(
 def test_a_logarithmic_axis_has_two_labelled_ticks_whatever_its_limits(ends):
     ax = Figure(figsize=(2, 1)).add_subplot()
     ax.plot([1, 1e4], [1, 1e4])
-    log_axis(ax)
-    ax.set_ylim(*ends)
-    assert sum(ends[0] <= tick <= ends[1] for tick in ax.get_yticks()) >= 2
+    log_axis(ax, "x")
+    log_axis(ax, "y")
+    ax.set(xlim=ends, ylim=ends)
+    for ticks in ax.get_xticks(), ax.get_yticks():
+        assert sum(ends[0] <= tick <= ends[1] for tick in ticks) >= 2
 
 
 def test_a_scheduler_without_the_parameter_is_refused():
