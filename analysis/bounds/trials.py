@@ -56,7 +56,7 @@ def penalised_trial(
     if not long_run:
         return trial._replace(unseen_cost=penalty.unseen_cost)
     pending = [each.pending for each in run.classes.values()]
-    left_bits = run.keys.final_bits - rule.table.cheapest_bits @ pending
+    left_bits = run.keys.final_bits - float(np.dot(rule.table.cheapest_bits, pending))
     left = rule.values.at(penalty.last_row, left_bits) - rule.values.at(penalty.first_row, 0.0)
     return trial._replace(cost=trial.cost + left / run.slots, unseen_cost=penalty.unseen_cost)
 

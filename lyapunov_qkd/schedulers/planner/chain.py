@@ -59,4 +59,4 @@ def is_worth_a_wait(state: PlanState, slot: Slot, use: int, level_bits: float) -
             if chance > 0 and left_bits >= (0 if state.is_critical[c] else slot_bits) - 1e-6:
                 cell = cell_at(state, left_bits + bits / 2)
                 gain += chance * bits * max(0.0, worth - state.prices[phase, cell])
-    return gain > state.slot_cost[c]
+    return bool(gain > state.slot_cost[c])
