@@ -91,12 +91,13 @@ class Record:
         """By run, with the control variate unless it adds noise.
 
         One that steers will pay for an excess later, so that is charged at the quota's price. A
-        surplus that is clearly more than chance counts half, since spending it lowers the price.
+        clear excess counts double and a clear surplus half, since the price then has to move.
         """
         costs = np.array([trial.cost for trial in self.trials])
         if self.multipliers is not None:
-            surplus = np.fmin(0, [estimate(each).high for each in self.excess.T])
-            costs += (self.excess - surplus / 2) @ self.multipliers
+            found = [estimate(each) for each in self.excess.T]
+            clear = np.fmax(0, [e.low for e in found]) - np.fmin(0, [e.high for e in found]) / 2
+            costs += (self.excess + clear) @ self.multipliers
         steadied = costs + [trial.penalty for trial in self.trials]
         return np.asarray(steadied if steadied.var() <= costs.var() else costs)
 

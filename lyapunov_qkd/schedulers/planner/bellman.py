@@ -60,15 +60,18 @@ def _keep_stock(state: PlanState, phase: int) -> None:
         bits = state.inflow_bits[phase, outcome] * state.inflow_scale
         mean_bits += state.inflow_chances[phase, outcome] * bits
         squares += state.inflow_chances[phase, outcome] * bits**2
-    spare_bits, variance = mean_bits / step, max(0.0, squares - mean_bits**2) / step
-    for c in range(len(state.rates)):
-        spare_bits -= state.is_critical[c] * state.rates[c] * state.use_bits[2 * c]
+    rate_bits, variance = mean_bits / step, max(0.0, squares - mean_bits**2) / step
+    spare_bits = rate_bits  # less the critical traffic that it covers, which goes on in a burst
+    for use in state.use_order:
+        demand_bits = state.rates[use >> 1] * state.use_bits[use]
+        if state.is_critical[use >> 1] and not use & 1 and demand_bits <= spare_bits:
+            spare_bits -= demand_bits
     for use in state.use_order:
         c, need_bits, worth = use >> 1, 0.0, state.use_worth[use]
         if use & 1 or worth <= 0 or state.burst_size[c] == 0:
             continue
         fresh_slots = 1 if state.is_critical[c] else 0  # only critical classes may spend G(t)
-        own_bits = spare_bits + fresh_slots * state.rates[c] * state.use_bits[use]
+        own_bits = min(rate_bits, spare_bits + fresh_slots * state.rates[c] * state.use_bits[use])
         pooled = min(BURST_SLOTS, step - fresh_slots) if state.is_memoryless[c] else BURST_SLOTS
         for width in range(pooled):
             slots = width + fresh_slots + state.patience_slots[c]
