@@ -28,7 +28,8 @@ def caveats_of(found):
     return " ".join(ladder_section(found).caveats)
 
 
-def test_on_vpp50_the_planner_is_within_two_percent_of_the_causal_bound():
+def test_on_vpp50_the_planner_is_within_two_percent_of_the_causal_bound(monkeypatch):
+    monkeypatch.setattr(solve, "MOST_RUNS", 40)  # of one cycle each, and skewed
     found = ladder("vpp50", 1)
     ends = found.bracket
     assert (ends.lower_bound, ends.scheduler, ends.horizon) == ("causal", "planner", "long run")
