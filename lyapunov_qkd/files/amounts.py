@@ -176,5 +176,6 @@ def _are_independent(counter: _Counter) -> bool:
     moves = len(counter.rises), int(counter.falls.sum())
     if sum(moves) < _TELLING_MOVES or 2 * min(moves) < max(moves):
         return False
-    full = np.mean(counter.after == counter.after.max()) > 1 / 4
+    top = counter.after == counter.after.max()
+    full = top.mean() > 1 / 4 and counter.after[~top].any()  # blocks of one size are all or nothing
     return bool(counter.steps.var() > counter.after.var() and not full)

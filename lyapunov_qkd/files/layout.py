@@ -17,6 +17,7 @@ from lyapunov_qkd.files.units import parse_unit, split_header
 _Row = tuple[str, ...]
 _UNIT_LIKE = re.compile(r"(?i)^[(\[]|yy|hh:mm|^(?:iso ?8601|utc|local|db|km|\xb0c)$")
 _TIMES = frozenset({"date", "date-time", "clock"})
+_STAMP = re.compile(r"\d+(?:[-:./]\d+)+")  # a logger that restarts may write the time in its title
 _TYPE = re.compile(
     r"(?i)#?(?:types?|u?int(?:eger)?\d*|float\d*|double|real|number|numeric|bool(?:ean)?"
     r"|str(?:ing)?|text|date|time|datetime\d*|timestamp)"
@@ -81,6 +82,7 @@ def find_layout(
         )
     if last_row is None:
         _require_no_table_below(cells, naming, is_data)
+        _require_same_heading(cells, head[:header][-1:], naming, is_data)
     if naming:
         _check_widths(cells, header, is_data)
     preamble = "\n".join(" ".join(row) for row in head[:header])
@@ -110,8 +112,23 @@ def _require_no_table_below(cells: Cells, naming: list[_Row], is_data: BoolArray
         valued, below = (_Shape.of(cells.row(data[n])).valued for n in (before - 1, after))
         named = {n for n in valued if row[n].lower() not in MISSING and not shape_of(row[n])}
         heads = (row[0] == lead and 0 in valued) or len(named) >= min(2, len(valued)) > 0
+        heads = heads or any(all(split_header(row[n])) and "(" in row[n] for n in named)
         if heads and min(valued) in below:
             raise _two_tables(cells, data[before - 1], index, int(cells.rows[-1]))
+
+
+def _require_same_heading(
+    cells: Cells, title: list[_Row], naming: list[_Row], is_data: BoolArray
+) -> None:
+    """Stop where the header comes again under another title, or with other names in a comment."""
+    data = np.flatnonzero(is_data)
+    skipped = data[0] + np.flatnonzero(~is_data[data[0] : data[-1]])
+    for index in skipped[: limits.MAX_TITLE_ROWS if naming else 0].tolist():
+        names, first = (_names([row], 0) for row in (cells.row(index), naming[0]))
+        titles = {_STAMP.sub("", "".join(row)) for row in (*title, cells.row(index - 1))}
+        retitled = len(titles) > 1 and not is_data[index - 1]
+        if names[0] == first[0] and any(names[1:]) and (names != first or retitled):
+            raise _two_tables(cells, data[data < index][-1], index, int(cells.rows[-1]))
 
 
 def _two_tables(cells: Cells, last: int, header: int, end_row: int | None = None) -> InputError:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
-from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import selection
 from lyapunov_qkd.files.formats import CurveFormat
@@ -15,7 +15,8 @@ from lyapunov_qkd.files.table import DataColumn, DataTable, read_table
 
 _IN_DB = re.compile(r"(?<![a-z])db(?![a-z])|loss|attenuat|voa", re.IGNORECASE)
 _ADDED = re.compile(r"voa|attenuator|(?<![a-z])att(?![a-z])|add|extra|excess|variable", re.I)
-_WHOLE = re.compile(r"total|overall|whole|(?:channel|link)[\W_]*(?:loss|attenuation)", re.I)
+_WHOLE = re.compile(r"total|overall|whole", re.I)
+_OF_LINK = re.compile(r"(?:channel|link)[\W_]*(?:loss|attenuation)", re.I)
 _LENGTH = re.compile(
     r"^(?!.*(?:db|key|block|wave))(?:.*(?:km|distance|spool|fib[er]|length))", re.I
 )
@@ -25,6 +26,7 @@ _PER_PULSE = re.compile(r"(/|per\b)\s*(pulse|signal|symbol|use)", re.IGNORECASE)
 _LOGARITHM = re.compile(r"\b(log|lg|ln)\d*\b")
 _LEAST_DB_PER_KM = 0.14
 _PLAUSIBLE_RISE = 2.0  # detectors saturate at low loss, and measured rates are noisy
+_WIDEST_SPREAD = 0.34  # of the samples' logarithms; two that differ by a factor of 2 pass it
 
 
 def read_rate_curve(source: CurveFormat, report: Report) -> tuple[FloatArray, FloatArray]:
@@ -49,7 +51,10 @@ def read_rate_curve(source: CurveFormat, report: Report) -> tuple[FloatArray, Fl
     points_db, point = np.unique(np.where(filled, loss_db, np.inf), return_inverse=True)
     picking = [table.column(name, "where") for name in source.where or {}]
     others = [column for column in table.columns if column not in (losses, rates, *picking)]
-    selection.require_one_series(table, others, point, source.where or {})
+    by_loss = rate_bps[np.argsort(point, kind="stable")]
+    selection.require_one_series(table, others, point, by_loss, source.where or {})
+    if selection.ALL not in (source.where or {}).values():
+        _require_samples(table, losses, point[with_key], rate_bps[with_key])
     if source.loss_column is None and source.added_loss_db is None:
         _require_whole_loss(table, losses, loss_db)
     mean_bps = np.bincount(point, np.where(filled, rate_bps, 0)) / np.bincount(point)
@@ -80,16 +85,32 @@ def _loss_column(table: DataTable, named: str | int | None) -> DataColumn:
     return table.only(found, "the loss in dB", "loss_column")
 
 
+def _require_samples(
+    table: DataTable, losses: DataColumn, point: IntArray, rate_bps: FloatArray
+) -> None:
+    """Stop where the rows with one loss are too far apart to be samples of one system."""
+    repeated = np.flatnonzero(np.bincount(point) > 1)
+    spreads = [np.log(rate_bps[point == each]).std() for each in repeated]
+    if spreads and np.median(spreads) > _WIDEST_SPREAD:
+        raise InputError(
+            f"{table.source}: rows with the same loss have very different rates, as several "
+            "systems would; pick one with `where` or `last_row`, or set "
+            f'`where: {{{table.key_of(losses)}: "*"}}` for their mean'
+        )
+
+
 def _require_whole_loss(table: DataTable, losses: DataColumn, loss_db: FloatArray) -> None:
     """Stop where the loss may be that of an attenuator alone, beside a length of fibre."""
     for fibre in table.columns:
-        if fibre is losses or fibre.shape != "number" or not _LENGTH.search(fibre.header):
+        bare = replace(fibre, cells=pc.replace_substring_regex(fibre.cells, r"\s*k?m$", ""))
+        if fibre is losses or bare.shape != "number" or not _LENGTH.search(fibre.header):
             continue
-        in_metres = re.search(r"(?i)(?<![a-z])m(?![a-z])|(?<!kilo)met(?:er|re)", fibre.header)
-        bare = pc.replace_substring_regex(fibre.cells, r"\s*k?m$", "")
-        km = table.numbers(replace(fibre, cells=bare)) / (1_000 if in_metres else 1)
-        follows = fibre.varies and not (loss_db < _LEAST_DB_PER_KM * km).any()
-        whole = _WHOLE.search(losses.header) or (follows and not _ADDED.search(losses.header))
+        unit = f"{fibre.header} {fibre.sample[0]}"
+        in_metres = re.search(r"(?i)(?<![a-z])m(?![a-z])|(?<!kilo)met(?:er|re)", unit)
+        km = table.numbers(bare) / (1_000 if in_metres else 1)
+        possible = not (_ADDED.search(losses.header) or (loss_db < _LEAST_DB_PER_KM * km).any())
+        of_link = fibre.varies or _OF_LINK.search(losses.header)
+        whole = _WHOLE.search(losses.header) or (possible and of_link)
         if (km > 0).any() and not whole:
             named = f"`loss_column: {table.key_of(losses)}`"
             added = f"set {named} and `added_loss_db: {0.2 * np.nanmax(km):g}` (at 0.2 dB/km)"

@@ -8,7 +8,7 @@ from unicodedata import normalize
 import numpy as np
 import pyarrow.compute as pc
 
-from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import vocabulary as words
@@ -20,6 +20,8 @@ from lyapunov_qkd.files.vocabulary import folded, says
 Where = Mapping[str, str | tuple[str, ...]]
 
 ALL = "*"
+_MEASURED = r"^(?:[<>~] ?[\d.,]+ ?\D{0,3}|[-+]?\d+(?:[.,]\d+ ?| )\D{1,3})$"  # <0.01, 21.5 C
+_MOST_POLLED = 4  # a longer cycle may be that of the clock or the calendar
 
 
 def picked(table: DataTable, where: Where) -> DataTable:
@@ -52,15 +54,19 @@ def picked(table: DataTable, where: Where) -> DataTable:
 
 
 def require_one_series(
-    table: DataTable, columns: Sequence[DataColumn], time_ns: IntArray, where: Where
+    table: DataTable,
+    columns: Sequence[DataColumn],
+    time_ns: IntArray,
+    values: FloatArray,
+    where: Where,
 ) -> None:
-    """Stop if one of `columns` tells several series apart."""
+    """Stop if one of `columns` tells several series apart. `values` are in time order."""
     order = np.argsort(time_ns, kind="stable")
     suspects = [c for c in columns if c.shape in (None, "number") and not c.unit and c.varies]
     for column in sorted(suspects, key=lambda column: not _names_sources(column)):
         labels, index = distinct(column.cells)
         filled = ~is_missing(column.cells)[order]
-        if _tells_apart(column, index[order][filled], time_ns[order][filled]):
+        if _tells_apart(column, index[order][filled], time_ns[order][filled], values[filled]):
             labels = sorted(filter(None, labels), key=_is_spent)
             name = column.header if table.key_of(column) != str(column.position) else ""
             one, every = ({**where, name or str(column.position): v} for v in (labels[0], ALL))
@@ -102,7 +108,18 @@ def _is_spent(label: str) -> bool:
     return bool(re.search(words.SPENT_CELLS, re.sub(r"[\W_]+", " ", folded(label))))
 
 
-def _tells_apart(column: DataColumn, labels: IntArray, time_ns: IntArray) -> bool:
+def _take_turns(labels: IntArray, kinds: int, values: FloatArray) -> bool:
+    """Whether a few labels come in turn, one always with over twice the value of another."""
+    laps = len(labels) // kinds
+    if kinds > _MOST_POLLED or laps < 3 or (labels[kinds:] != labels[:-kinds]).any():
+        return False
+    turns = values[: laps * kinds].reshape(laps, kinds)
+    return bool(np.fmin.reduce(turns).max() > 2 * np.fmax.reduce(turns).min() > 0)
+
+
+def _tells_apart(
+    column: DataColumn, labels: IntArray, time_ns: IntArray, values: FloatArray
+) -> bool:
     """Whether the labels of rows in time order are those of series, and not states of one."""
     kinds, changes = len(np.unique(labels)), np.diff(labels) != 0
     share_times = np.count_nonzero(changes & (np.diff(time_ns) == 0)) >= len(labels) / 3
@@ -110,11 +127,12 @@ def _tells_apart(column: DataColumn, labels: IntArray, time_ns: IntArray) -> boo
     two_sources = named and kinds == 2 and not says(column, r"id$")
     if kinds < 2 or (3 * kinds > 2 * len(labels) and not two_sources):
         return False  # a name for each row
-    if column.shape == "number":
-        cycles = share_times and (labels[kinds:] == labels[:-kinds]).all()
+    polled = _take_turns(labels, kinds, values)
+    if column.shape == "number" or matches(column.sample, _MEASURED).all():
+        cycles = polled or (share_times and (labels[kinds:] == labels[:-kinds]).all())
         return named or bool(cycles and not says(column, words.OF_ONE_SERIES))
     states = matches(column.sample, rf"(?i)^(?:\w+ )?(?:{words.REMARK_CELLS})$").mean() >= 0.5
     remarks = says(column, words.REMARK) or (states and not says(column, "direction"))
     sparse = 2 * len(labels) < len(column.cells) and not named
     ledger = any(map(_is_spent, pc.unique(column.sample).to_pylist()))
-    return bool(share_times or ledger or not (remarks or sparse))
+    return bool(share_times or ledger or (polled and not states) or not (remarks or sparse))

@@ -110,7 +110,7 @@ def read_series(
     values = table.quantities(choice.column, choice.unit)[order] if choice else np.ones(len(rows))
     if choice and not label and _must_be_one_series(choice, counting):
         spare = [c for c in others if c not in (choice.column, choice.size_column)]
-        selection.require_one_series(table, spare, times.ns, where)
+        selection.require_one_series(table, spare, times.ns, values, where)
         _require_times_of_their_own(timeline, order, values, measure)
     if timeline.interval_ns is None:
         raise InputError(

@@ -214,7 +214,8 @@ def _with_clock_form(
     table: DataTable, column: DataColumn, dates: list[DataColumn], series: SeriesFormat
 ) -> SeriesFormat:
     """Beside a date, 0930 is a time of day. Other numbers that may be one are asked about."""
-    in_unit = column.unit and not (dates and is_headed(column, words.HOUR))
+    ending = words.HOUR_ENDING.search(column.header)
+    in_unit = column.unit and not ((dates or ending) and is_headed(column, words.HOUR))
     if in_unit or series.time_unit or _clock_form(column, series) or not _names_a_time(column):
         return series
     timed = matches((_days(dates[0]) if dates else column.cells)[:100], r"\d")  # unlike `Total`
@@ -225,7 +226,7 @@ def _with_clock_form(
     if digits < 3 or not all(re.fullmatch(clock, cell.zfill(len(form))) for cell in cells):
         return series
     padded = any(re.match(r"0\d{3}", cell) for cell in cells)
-    if padded and dates:
+    if (padded and dates) or (ending and all(cell.endswith("00") for cell in cells)):
         return series.model_copy(update={"time_unit": form})
     steps = np.abs(np.diff(np.array(cells, int)))
     if padded or dates or set(steps - steps.min(initial=10**6)) == {0, 40}:  # 100 follows 59
@@ -377,7 +378,9 @@ def _zone_column(table: DataTable) -> DataColumn | None:
         labels = set(column.sample.to_pylist())
         if labels and says(column, words.TIME_ZONE) and column.shape != "date-time":
             signed = pc.replace_substring_regex(column.cells, r"^(\d)", r"+\1")
-            return _with_cells(column, pc.replace_substring_regex(signed, r"\.0+$", ""))
+            for fraction, minutes in (r"\.0+$", ""), (r"\.50*$", ":30"), (r"\.75$", ":45"):
+                signed = pc.replace_substring_regex(signed, fraction, minutes)
+            return _with_cells(column, signed)
         named = column.shape is None and all(zone_of(label) for label in labels)
         if named and {label.upper() for label in labels} - {"WEST", "Z"}:
             return column

@@ -37,7 +37,9 @@ _STATED_ORDERS: dict[dates.Order, str] = {
     "dmy": r"(?:dd|tt)\W?mm\W?(?:yy|jj)",
     "mdy": r"mm\W?dd\W?yy",
 }
-_ZONE_IN_PREAMBLE = re.compile(r"(?i)(?:time ?zone|zeitzone|times (?:are|in))(.*)")
+_ZONE_IN_PREAMBLE = re.compile(
+    r"(?i)(?:time ?zone|zeitzone|\b(?:tz|times|timestamps|zeiten)\b)(.*)"
+)
 _MEND = "write it as in 2025-07-02T14:05:47, or set `time_column`"
 
 
@@ -261,9 +263,11 @@ def _zones(
     """The zones, and each row's index among them.
 
     A cell's own goes first; then a column of zones, the header, the preamble and `time_zone`.
+    Beside times headed UTC, a column of zones is that of the site.
     """
     column, labels = written.column, pa.repeat("", len(table)) if labels is None else labels
-    if written.zones is not None and not flags(pc.not_equal(labels, "")).all():
+    in_utc = re.search(r"(?<![A-Za-z])utc|UTC|Utc", written.header)
+    if written.zones is not None and not (in_utc or flags(pc.not_equal(labels, "")).all()):
         column = written.zones
         beside = pc.if_else(is_missing(column.cells), "", column.cells)
         labels = pc.if_else(pc.equal(labels, ""), beside, labels)

@@ -18,8 +18,9 @@ YEAR, MONTH, DAY = (
     "day|d[dy]|tag|dia|jour",
 )
 HOUR = (
-    rf"{_OF_MARKET}(?:hours?|hr|hh?|he|hb|stunde|hora|heure|ora|uur|godzina|time)"
-    r"(?: ?(?:end|ending|begin|beginning|start|starting|of day))?(?: he)?"
+    rf"{_OF_MARKET}(?:end(?:ing)? (?=h))?"
+    r"(?:hours?|hr|hh?|he|hb|stunde|hora|heure|ora|uur|godzina|time)"
+    r"(?: ?(?:end|ended|ending|begin|beginning|start|starting|of day))?(?: he)?"
 )
 MINUTE, SECOND = "min|minutes?|minuto", "sec|seconds?|sekunde|segundo|seconde"
 PERIOD = (
@@ -29,13 +30,16 @@ PERIOD = (
 TIME_ZONE = r"^(?:time ?zone|tz|zeitzone|zona horaria|fuseau|时区)\b|\b(?:utc|gmt|zone) ?offset"
 START = r"\b(?:start\w*|begin\w*|from|von|ab|debut|inicio|desde|van)\b|自$|开始"
 END = r"\b(?:end|ending|to|until|stop|bis|ende|fin|hasta|tot)\b|至$|结束"
-HOUR_ENDING = re.compile(r"(?i)(?:hour|hr)[\W_]*end|end[\W_]*of[\W_]*hour|(?<![a-z])he(?![a-z])")
+HOUR_ENDING = re.compile(
+    r"(?i)(?:hour|hr)[\W_]*end|(?:end[\W_]*of|^end(?:ing)?)[\W_]*hour|(?<![a-z])he(?![a-z])"
+)
 ENDING = re.compile(
     rf"{HOUR_ENDING.pattern}|(?:interval|period)[\W_]*end|end[\W_]*of|(?<![a-z])(?:time)?ending"
 )
 # Dates and times in such a column are not those of the row.
 ASIDE = (
     r"\bnot(?:es?|iz)\b|comment|remark|bemerk|publi|modified|calibrat|expir|revis|export|retriev"
+    r"|updated|installed|\blast (?:sync|updat|reset|boot)"
 )
 
 # Columns that share a word or a unit with a measure, and are something else.
@@ -97,19 +101,22 @@ SOURCE = (
     r"\b(?:link|node|device|channel|site|station|peer|pair|path|route|source|src|dest\w*|dst|from"
     r"|to|host|system|module|kme|kms|sae|name|id|metric|series|variable|tag|field|measurement"
     r"|area|zone|region|resource|asset|plant|product|direction|terminal|fib(?:er|re)|circuit|trunk"
-    r"|feeder|substation|meter|vendor|serial|instrument|sensor|alice|bob)s?\b"
+    r"|feeder|substation|meter|vendor|serial|instrument|sensor|alice|bob|receiver|transmitter"
+    r"|unit|ch)(?:s|id)?\b"
     r"|strecke|verbindung|quelle|anlage|standort|knoten|gera?e?t|kanal|liaison|lien|enlace|nodo|链路|节点"
 )
 OF_ONE_SERIES = r"qber|error|\b(?:run|sample|rep\w*|trial|iter\w*|block|period|interval)\b"
 REMARK = (
     r"stat(?:us|e)|\bmode\b|flag|alarm|quality|comment|note|remark|result|event|severity|message"
-    r"|info|reason|descr|level|version|resolution|currency"
+    r"|info|reason|descr|level|version|resolution|currency|firmware|operator$|session|uptime"
+    r"|alert|condition|sync|validity|\b(?:shift|peak|basis)\b"
     r"|health|zustand|etat|estado|day|week|month|year|quarter|weather|season|tariff|状态"
 )
 SPENT_CELLS = r"consum|withdr|verbrauch|\b(?:used?|spent|served?|drawn?|get|fetch\w*|pop)\b|^out$"
 REMARK_CELLS = (
     r"ok|good|bad|up|down|on|off|yes|no|y|n|true|false|normal|warn\w*|error|fail\w*|pass\w*|success"
     r"|degraded|running|idle|info|(?:in)?valid|(?:mon|tues?|wed|thu|fri|sat|sun)(?:\w*day)?"
+    r"|run|(?:un)?(?:stable|locked)|align\w*|calibrat\w*|actual|estimated|interpolated"
 )
 
 

@@ -15,7 +15,7 @@ _NAMES_BY_HOURS = {
     -6: "MDT",
     -5: "EST CDT",
     -4: "EDT",
-    0: "Z UT UTC GMT WET",
+    0: "Z ZULU UT UTC GMT WET",
     1: "WEST BST CET MEZ",
     2: "CEST MESZ EET",
     3: "EEST MSK",
@@ -33,6 +33,7 @@ _PREVAILING = {
     "EPT|EST/EDT": "America/New_York",
     "CPT|CST/CDT": "America/Chicago",
     "PPT|PST/PDT": "America/Los_Angeles",
+    "COORDINATED UNIVERSAL TIME|UNIVERSAL TIME|GREENWICH MEAN TIME": "Etc/UTC",
 }
 _WITH_SUMMER_TIME = (
     *("Europe/Madrid", "Europe/London", "Europe/Athens", "America/New_York", "America/Santiago"),
@@ -40,7 +41,7 @@ _WITH_SUMMER_TIME = (
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d|\d\b)(?::?([0-5]\d))?[\[(A-Z/_ )\]]*")
 _IN_HEADER = re.compile(
-    r"(?i:UTC|GMT)(?: ?[-+][\d:]+)?(?![a-z/])"
+    r"(?i:UTC|GMT)(?: ?[-+][\d:]+)?(?=time|date|[^a-z/]|$)|\(Z\)"
     r"|[A-Za-z]{2,}/(?!UTC|GMT)[A-Za-z_/]+|[A-Z]?[a-z]+|[A-Z]{3,}"
 )
 _SEASONS = (datetime.datetime(2025, 1, 15), datetime.datetime(2025, 7, 15))
@@ -136,7 +137,9 @@ def may_be_called(setting: str | None, label: str) -> bool:
     """Whether a label such as `IST` or `India Standard Time` may mean the zone of `time_zone`."""
     if setting is None or label.lower().startswith("local"):
         return True
-    short = "".join(word[0] for word in label.split()) if " " in label else label
+    initials = "".join(word[0] for word in label.partition(" (")[0].split()).upper()
+    # `Central Time` is CST or CDT, and no name for CET.
+    lead = re.sub("[SDP]?T$", "", label if label.isupper() and " " not in label else initials)
     names = [ZoneInfo(setting).tzname(moment) or "" for moment in _SEASONS]
     # Many zones are known only by their offset.
-    return any(name[0] == short[0].upper() or not name.isalpha() for name in names)
+    return any(re.fullmatch(f"{re.escape(lead)}[SDM]?T?|[-+].*", name) for name in names)

@@ -3,6 +3,7 @@
 import pytest
 
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.fibre import RateTable
 from lyapunov_qkd.scenario.grid import LogReference
 from lyapunov_qkd.scenario.logs import LogSupply
 from tests.files.reading import SAMPLES, refusal, taken, workbook
@@ -52,6 +53,16 @@ def test_a_column_of_zones():
         ("Time (Asia/Tokyo)", "2025-07-15 {h:02}:00", 19),
         ("Time (CET)", "2025-07-15 {h:02}:00", 12),
         ("# Time zone: UTC\ntime", "2025-07-15 {h:02}:00", 10),
+        ("# All timestamps are in UTC\ntime", "2025-07-15 {h:02}:00", 10),
+        ("# All times UTC\ntime", "2025-07-15 {h:02}:00", 10),
+        ("# tz=UTC\ntime", "2025-07-15 {h:02}:00", 10),
+        ("# Exported at 09:00 UTC\ntime", "2025-07-15 {h:02}:00", 12),
+        ("Time (Z)", "2025-07-15 {h:02}:00", 10),
+        ("Zulu time", "2025-07-15 {h:02}:00", 10),
+        ("utctimestamp", "2025-07-15 {h:02}:00", 10),
+        ("time_utc,timezone", "2025-07-15 {h:02}:00,America/New_York", 10),
+        ("time,timezone", "2025-07-15 {h:02}:00,Coordinated Universal Time", 10),
+        ("time,utc_offset", "2025-07-15 {h:02}:30,5.5", 15),
     ],
 )
 def test_a_stated_zone_goes_before_the_setting(write, header, row, hour):
@@ -229,6 +240,90 @@ def test_other_tables_below_the_first(write, second):
         assert taken(LogReference, write(content), last_row=3)[0].values.tolist() == [1, 2]
 
 
+@pytest.mark.parametrize("between", ["Link B\nt_s,P (kW)", "# t_s,P (MW)", ",Imports (kW)"])
+def test_a_second_table_that_goes_on_in_time(write, between):
+    path = write(f"Link A\nt_s,P (kW)\n0,1\n10,2\n{between}\n20,500\n30,600\n")
+    with pytest.raises(InputError, match=r"second header.*`last_row: 4`"):
+        taken(LogReference, path)
+    assert taken(LogReference, path, last_row=4)[0].values.tolist() == [1, 2]
+
+
+def test_a_logger_that_restarts_writes_one_table(write):
+    path = write("# began 10:00\nt_s,kW\n0,1\n10,2\n# began 10:01\nt_s,kW\n20,3\n30,4\n")
+    assert taken(LogReference, path)[0].values.tolist() == [1, 2, 3, 4]
+
+
+def test_the_setting_does_not_stand_in_for_another_zone_with_its_initial(write):
+    path = write(hourly("time,timezone", "2025-07-15 {h:02}:00,Central Standard Time"))
+    with pytest.raises(InputError, match="no known time zone"):
+        taken(LogReference, path, **NOON_IN_BERLIN)
+    assert at_start(LogReference, path, **NOON_IN_BERLIN | {"time_zone": "America/Regina"}) == 12
+
+
+@pytest.mark.parametrize("header", ["End Hour", "Ending Hour", "Hour ended"])
+def test_other_names_of_an_hour_ending(write, header):
+    path = write(hourly(f"Date,{header}", "2025-07-15,{h}"))
+    assert at_start(LogReference, path, **NOON_IN_BERLIN) == 13
+
+
+def test_hours_ending_in_hundreds_are_times_of_day(write):
+    series, _ = taken(LogReference, write("Hour Ending,kW\n100,1\n200,2\n300,3\n"))
+    assert series.time_s.tolist() == [0, 3600, 7200]
+
+
+@pytest.mark.parametrize("header", ["Updated", "last_sync"])
+def test_the_time_of_an_update_is_not_that_of_the_row(write, header):
+    rows = "".join(f"{10 * n},{n},2025-03-14 09:00:0{n}\n" for n in range(3))
+    assert taken(LogReference, write(f"t_s,kW,{header}\n{rows}"))[0].time_s.tolist() == [0, 10, 20]
+
+
+@pytest.mark.parametrize(("header", "labels"), [("box", "12"), ("mode", "AB"), ("linkid", "12")])
+def test_systems_that_are_polled_in_turn(write, header, labels):
+    rows = "".join(f"{n},{(5000, 30)[n % 2]},{labels[n % 2]}\n" for n in range(8))
+    assert "names 2 series" in refusal(LogSupply, write(f"t_s,key rate (bit/s),{header}\n{rows}"))
+
+
+@pytest.mark.parametrize(
+    ("header", "labels"),
+    [
+        ("temp", ("21.5 C", "21.7 C")),
+        ("loss", ("12.1 dB", "12.3 dB")),
+        ("qber", ("<0.01", "<0.02")),
+        ("firmware", ("v1.2", "v1.3")),
+        ("session", ("a1f3", "b2e4")),
+        ("phase", ("run", "align")),
+    ],
+)
+def test_measurements_and_states_name_no_series(write, header, labels):
+    rows = "".join(f"{n},{n},{labels[n // 4]}\n" for n in range(8))
+    series, _ = taken(LogSupply, write(f"t_s,key rate (bit/s),{header}\n{rows}"))
+    assert series.values.tolist() == list(range(8))
+
+
+def test_blocks_of_one_size_at_random_times_are_no_level(write):
+    blocks = [4096 * int(bit) for bit in "0110100101100010110101001011010010110100"]
+    rows = "".join(f"{n},{bits}\n" for n, bits in enumerate(blocks))
+    assert taken(LogSupply, write(f"t_s,key_bits\n{rows}"))[0].values.tolist() == blocks
+
+
+def test_two_sweeps_far_apart_are_not_averaged(write):
+    path = write("Loss (dB),SKR (bps)\n10,9000\n20,900\n10,1000\n20,100\n")
+    with pytest.raises(InputError, match=r'different rates.*`where: \{Loss \(dB\): "\*"\}`'):
+        RateTable(file=path).rate_bps(10)
+    assert RateTable(file=path, where={"Loss (dB)": "*"}).rate_bps(10) == 5000
+    assert RateTable(file=path, last_row=3).rate_bps(10) == 9000
+
+
+@pytest.mark.parametrize(
+    ("headers", "length"),
+    [("Spool,VOA_dB", "50 km"), ("Spool,VOA_dB", "50000 m"), ("km,Channel loss (dB)", "50")],
+)
+def test_a_loss_below_that_of_the_fibre_is_not_the_whole(write, headers, length):
+    path = write(f"{headers},SKR (bps)\n{length},0,1000\n{length},10,100\n")
+    with pytest.raises(InputError, match="`added_loss_db: 10`"):
+        RateTable(file=path).rate_bps(10)
+
+
 def test_a_column_of_record_types_is_no_second_header(write):
     path = write("D,Hour Ending,kW\nD,01,5\nD,02,6\nD,03,7\n")
     assert taken(LogReference, path)[0].values.tolist() == [5, 6, 7]
@@ -242,7 +337,7 @@ def test_a_summary_below_the_table_is_no_second_table(write):
 @pytest.mark.parametrize(("kind", "header"), [(LogReference, "kW"), (LogSupply, "new bits")])
 def test_sections_that_cover_the_same_times(write, kind, header):
     path = write(f"North\nt_s,{header}\n0,1\n10,3\n20,2\nSouth\nt_s,{header}\n0,7\n10,9\n20,8\n")
-    with pytest.raises(InputError, match=r"2 rows share one time.*`last_row`"):
+    with pytest.raises(InputError, match=r"row 7 is a second header.*`last_row: 5`"):
         taken(kind, path)
     assert taken(kind, path, last_row=5)[0].values.tolist() == [1, 3, 2]
 
