@@ -137,7 +137,7 @@ def test_a_lifetime_leaves_only_the_claims_whose_proofs_it_does_not_break():
         assert found.result(claim).verdict is Verdict.NOT_APPLICABLE
         assert "Key expires" in found.result(claim).reason
     drift = found.result("drift-bound")
-    assert [f.verdict for f in drift.findings] == [Verdict.SUPPORTED, Verdict.NOT_APPLICABLE]
+    assert [f.verdict for f in drift.findings] == [Verdict.SUPPORTED] * 2 + [Verdict.NOT_APPLICABLE]
     assert found.result("zero-timeout").finding("Real run, repaired").verdict is Verdict.SUPPORTED
 
 
