@@ -21,6 +21,8 @@ from lyapunov_qkd.files.vocabulary import says
 _LOPSIDED = 4  # amounts rise about as often as they fall
 _MANY_MOVES = 12
 _TELLING_MOVES = 20
+_EVEN_STEPS = 0.2  # their deviation over their mean; that of independent amounts is over 0.7
+_NARROWEST = 2**16
 _USUAL_BITS = 32
 _OTHER_BITS = (16, 24, 31)
 _ASK = "set `cumulative: false` if each value is new, or `cumulative: true` for a running total"
@@ -163,7 +165,10 @@ def _is_running_total(choice: Choice, counter: _Counter) -> bool:
                 "also falls as key is drawn"
             )
     least = _MANY_MOVES if per_row else 1 if of_key and not choice.named else 2
-    if rises >= max(least, _LOPSIDED * falls):
+    # A narrow counter wraps every few rows, but climbs by even steps in between.
+    even = rises >= _MANY_MOVES and counter.rises.std() < _EVEN_STEPS * counter.rises.mean()
+    wraps = even and rises > 1.5 * falls and counter.before.max() > _NARROWEST / 2
+    if wraps or rises >= max(least, _LOPSIDED * falls):
         problem = f"{place}: the values {'seldom' if falls else 'never'} fall, like a running total"
         if not choice.named:
             raise InputError(f"{problem}; {_ASK}")

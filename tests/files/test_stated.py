@@ -306,6 +306,14 @@ def test_blocks_of_one_size_at_random_times_are_no_level(write):
     assert taken(LogSupply, write(f"t_s,key_bits\n{rows}"))[0].values.tolist() == blocks
 
 
+def test_a_counter_that_wraps_every_few_rows_is_not_read_as_blocks(write):
+    rows = "".join(f"{n},{(20_000 * n + 5_000) % 2**16}\n" for n in range(30))
+    path = write(f"t_s,key_bits_generated\n{rows}")
+    assert "like a running total" in refusal(LogSupply, path)
+    series, _ = taken(LogSupply, path, cumulative=True, counter_bits=16)
+    assert series.values[1:].tolist() == [20_000] * 29
+
+
 def test_two_sweeps_far_apart_are_not_averaged(write):
     path = write("Loss (dB),SKR (bps)\n10,9000\n20,900\n10,1000\n20,100\n")
     with pytest.raises(InputError, match=r'different rates.*`where: \{Loss \(dB\): "\*"\}`'):
