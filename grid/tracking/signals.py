@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from grid.fleet import KINDS, LOWEST, MEAN_HIGHEST, PV, WIND
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files.dates import DAY_NS, SECOND_NS
 from lyapunov_qkd.files.series import TimeSeries
 from lyapunov_qkd.scenario.grid import GridSpec, LogReference, Profile, SyntheticReference
 from lyapunov_qkd.scenario.process import Streams
@@ -65,7 +66,7 @@ class Day:
     @classmethod
     def of(cls, spec: GridSpec, duration_s: float) -> "Day":
         profiles = {name: profile for name, profile in spec.profiles if profile}
-        tables = {name: profile.read() for name, profile in profiles.items()}
+        tables = {name: _with_clock(profile.read()) for name, profile in profiles.items()}
         clocks_s = [table.clock_s for table in tables.values() if table.clock_s is not None]
         start_s = clocks_s[0] if clocks_s else max(0.0, DAY_S - duration_s) / 2
         if spec.start_time:
@@ -108,17 +109,26 @@ class Day:
         return np.asarray((LOWEST + highest) / 2)
 
 
+def _with_clock(table: TimeSeries) -> TimeSeries:
+    """Plain numbers that span whole days, such as the hours 0 to 23, count from midnight."""
+    if table.clock_s is not None or (table.end_ns - table.begin_ns) % DAY_NS:
+        return table
+    return replace(table, clock_s=-table.begin_ns % DAY_NS / SECOND_NS)
+
+
 def _from_time_of_day(profile: Profile, table: TimeSeries, start_s: float) -> TimeSeries:
     """A table that has a clock and no `start` of its own begins when the run does."""
     if profile.start or table.clock_s in (None, start_s):
         return table
     start = str(datetime.timedelta(seconds=round(start_s))).zfill(8)
-    if (start_s - (table.clock_s or 0)) % DAY_S >= table.end_s:
+    later_ns = round((start_s - (table.clock_s or 0)) * SECOND_NS) % DAY_NS
+    if later_ns >= table.end_ns:
         raise InputError(
             f"{table.source} does not cover {start}, when the run begins; change "
             "grid.start_time, or give the profile a `start` of its own"
         )
-    return profile.model_copy(update={"start": start}).read(lambda _: None)
+    time_ns, end_ns = table.time_ns - later_ns, table.end_ns - later_ns
+    return replace(table, time_ns=time_ns, end_ns=end_ns, clock_s=start_s)
 
 
 def _steps(periods: FloatArray, generator: np.random.Generator) -> FloatArray:

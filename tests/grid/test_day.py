@@ -84,8 +84,10 @@ def test_a_bad_profile_is_refused(tmp_path, changes, message):
         (["00:00", "06:00", "12:00", "18:00"], None, 0, 0.5),
         ([f"2025-07-15T{hour:02}:00:00+02:00" for hour in (3, 9, 15, 21)], None, 3, 0.5),
         ([f"2025-07-15T{hour:02}:00:00+02:00" for hour in (3, 9, 15, 21)], "09:00", 9, 1.0),
-        ([0, 21600, 43200, 64800], "12:30", 12.5, 0.5),
-        ([0, 21600, 43200, 64800], None, 11.5, 0.5),
+        ([0, 21600, 43200, 64800], "12:30", 12.5, 2.0),
+        ([0, 21600, 43200, 64800], None, 0, 0.5),
+        ([0, 1800, 3600, 5400], "12:30", 12.5, 0.5),
+        ([0, 1800, 3600, 5400], None, 11.5, 0.5),
     ],
 )
 def test_a_table_s_clock_and_the_sun_agree(tmp_path, header, times, start_time, start_h, load):
@@ -93,6 +95,18 @@ def test_a_table_s_clock_and_the_sun_agree(tmp_path, header, times, start_time, 
     file = table(tmp_path, f"{'time' if times[0] else 't_s'},{header}\n{rows}")
     day = Day.of(GridSpec(profiles={"load": file}, start_time=start_time), 3600)
     assert (day.start_s, day.scales(np.zeros(1))[0, 0]) == (3600 * start_h, load)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize(("own", "start_time"), [(False, "18:00"), (True, None)])
+def test_the_hours_of_a_day_count_from_midnight(tmp_path, first, own, start_time):
+    rows = "".join(f"{first + hour},{0.5 + hour / 100}\n" for hour in range(24))
+    file = table(tmp_path, f"hour,load\n{rows}") | {"repeat": True}
+    file |= {"start": str(first + 18)} if own else {}
+    day = Day.of(GridSpec(profiles={"load": file}, start_time=start_time), 86_400)
+    assert day.start_s == 18 * 3600
+    load, sun = day.scales(3600 * np.array([0.0, 6, 18])).T
+    assert (load, sun) == (pytest.approx([0.68, 0.5, 0.62]), pytest.approx([0, 0, 1]))
 
 
 def test_a_table_that_misses_the_start_time_is_refused(tmp_path):
