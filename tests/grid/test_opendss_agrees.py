@@ -99,9 +99,41 @@ def assert_within_limits(script, placement, seed, controls=("off",)):
 
 
 def generated(seed, balanced, folder):
-    script = RandomCircuit(seed, balanced).text()
-    (folder / "circuit.dss").write_text(script)
-    return script, load_feeder(folder / "circuit.dss")
+    circuit = RandomCircuit(seed, balanced)
+    (folder / "circuit.dss").write_text(circuit.text())
+    feeder = load_feeder(folder / "circuit.dss")
+    assert three_wire_buses(feeder) == circuit.kv.keys() - circuit.earthed
+    return circuit.text(), feeder
+
+
+def three_wire_buses(feeder):
+    nodes = feeder.nodes
+    return {feeder.bus_names[bus] for bus in nodes.bus[nodes.phase != nodes.partner]}
+
+
+@pytest.mark.parametrize(
+    ("winding", "three_wire"),
+    [
+        ("bus=a", set()),
+        ("bus=a.1.2.3.4 rneut=0.5", set()),
+        ("bus=a.1.2.3.4\nnew reactor.earth phases=1 bus1=a.4 bus2=a.0 r=0.01 x=0.01", set()),
+        ("bus=a.1.2.3.4", {"a", "b"}),
+        ("bus=a conn=delta", {"a", "b"}),
+    ],
+)
+def test_an_earthed_star_behind_a_delta_has_its_voltages_to_earth(winding, three_wire, tmp_path):
+    script = f"""new circuit.c basekv=11 bus1=head
+new transformer.t xhl=4 wdg=1 bus=head conn=delta kv=11 kva=400 wdg=2 kv=0.4 kva=400 {winding}
+new line.l a b r1=0.02 x1=0.008 r0=0.08 x0=0.03
+new load.l phases=1 kw=20 {"bus1=b.1.2 kv=0.4" if three_wire else "bus1=b.1 kv=0.23"}
+set voltagebases=[11 0.4]
+calcv
+"""
+    (tmp_path / "a.dss").write_text(script)
+    feeder = load_feeder(tmp_path / "a.dss")
+    assert three_wire_buses(feeder) == three_wire
+    expected = voltages(engine_with(script), feeder)
+    assert feeder.base.phase_voltage_pu == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("balanced", [True, False])

@@ -13,6 +13,7 @@ from grid.feeders.opendss.circuit import Carrier, Circuit
 from lyapunov_qkd.arrays import FloatArray, IntArray
 
 _UNUSED_SETTINGS = ("reversible", "cogen", "inversetime", "vlimit", "ldc_z")
+_LEAKAGE = 1e-5  # OpenDSS earths a floating winding by a millionth of its admittance
 
 
 class Gauge(NamedTuple):
@@ -121,11 +122,16 @@ def _neutrals(circuit: Circuit, balanced: Balanced) -> dict[str, int]:
 
 
 def _three_wire_buses(balanced: Balanced, neutral: dict[str, int]) -> set[str]:
-    """Those fed by windings of which none ends at the earth or a neutral."""
+    """Those fed by windings of which none returns through the earth or a neutral."""
+    reactors = [shunt for shunt in balanced.shunts if shunt.kind == "reactor"]
+    earthed = [n for r in reactors for n in r.nodes.flat if not balanced.pattern[n]]
 
     def returns(carrier: Carrier, bus: str) -> bool:
-        ends = carrier.coupled & np.equal(carrier.buses, bus)[:, None]
-        return bool(np.isin(carrier.nodes[ends], [0, neutral.get(bus, 0)]).any())
+        """Whether current flows when the same voltage is put on all its other ends at the bus."""
+        live = ~np.isin(carrier.nodes, [0, neutral.get(bus, 0), *earthed])
+        ends = np.flatnonzero(live & np.equal(carrier.buses, bus)[:, None])
+        admittance = carrier.admittance[np.ix_(ends, ends)]
+        return bool(abs(admittance.sum()) > _LEAKAGE * abs(admittance.trace()))
 
     found: set[str] = set()
     for branch in balanced.branches:
