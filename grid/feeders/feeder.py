@@ -1,9 +1,11 @@
 """A feeder that has been checked and solved, whatever it was read from."""
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import networkx as nx
@@ -14,7 +16,7 @@ from numpy.typing import NDArray
 
 from grid.feeders.model import Nodes, PowerFlow, Solver
 from grid.feeders.ratings import Ratings
-from grid.feeders.solving import Net, quietly, solve_base_case
+from grid.feeders.solving import Net, quietly, run_power_flow, solve_base_case
 from grid.feeders.tap_controls import TapControl, tap_controls
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.display.tables import listing
@@ -29,6 +31,8 @@ _MODELLED_TABLES = (
 )
 _UNSUPPORTED_TABLES = ("svc", "tcsc", "ssc", "vsc", "bus_dc")
 SWITCH_IMPEDANCE_PU = 1e-9  # keeps distinct buses at distinct distances
+_ASYMMETRIC_TABLES = ("asymmetric_load", "asymmetric_sgen")
+_ZERO_SEQUENCE_RATIO = 4.0  # of impedances, in a cable whose neutral is as thick as a phase
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,9 @@ class Feeder:
         A balanced feeder's tap controllers.
     make_solver : callable or None
         Makes the solver of an unbalanced feeder.
+    unbalance_pu, unbalance_percent : ndarray of float, or 0
+        How far pandapower's asymmetric loads may put one phase from the balanced voltage of each
+        bus, and from the balanced loading of each branch.
 
     See Also
     --------
@@ -110,6 +117,8 @@ class Feeder:
     ratings: Ratings | None = field(default=None, repr=False)
     controls: tuple[TapControl, ...] = field(default=(), repr=False)
     make_solver: Callable[[], Solver] | None = field(default=None, repr=False)
+    unbalance_pu: FloatArray | float = field(default=0.0, repr=False)
+    unbalance_percent: FloatArray | float = field(default=0.0, repr=False)
 
     @cached_property
     def net(self) -> Net:
@@ -218,7 +227,7 @@ def build_feeder(
     _check_connected(graph, heads[0], names, name)
     solve_base_case(net, labels, name, remarks)
     ratings, controls = Ratings.of(net, labels), tap_controls(net, controllers)
-    return Feeder(
+    feeder = Feeder(
         name=name,
         bus_names=names,
         bus_index=read_only(bus_index),
@@ -235,6 +244,31 @@ def build_feeder(
         regulators=tuple(f"{control.table} {control.unit}" for control in controls),
         controls=controls,
     )
+    asymmetric = any(net[table].in_service.any() for table in _ASYMMETRIC_TABLES)
+    return _with_unbalance(feeder, ratings) if asymmetric else feeder
+
+
+def _with_unbalance(feeder: Feeder, ratings: Ratings) -> Feeder:
+    """Solve each phase as if the other two were like it. That leaves out the neutral's drop."""
+    net, base, flows = copy.deepcopy(feeder.net), feeder.base, []
+    for phase in "abc":
+        for table, power in product(_ASYMMETRIC_TABLES, ("p_{}_mw", "q_{}_mvar")):
+            for other in "abc":
+                net[table][power.format(other)] = feeder.net[table][power.format(phase)]
+        if not run_power_flow(net, init="results"):
+            raise InputError(
+                f"{feeder.name}: the power flow does not converge with the asymmetric loads of "
+                f"phase {phase.upper()}. Give the feeder as an OpenDSS circuit."
+            )
+        flows.append(read_power_flow(net, feeder.bus_index, ratings, feeder.controls))
+    pu = _ZERO_SEQUENCE_RATIO * np.abs([f.voltage_pu - base.voltage_pu for f in flows]).max(axis=0)
+    percent = 100 * np.abs([f.current - base.current for f in flows]).max(axis=0)
+    note = (
+        "Asymmetric loads and generators are spread evenly over the phases. One phase may be "
+        f"{pu.max():.2g} pu and {percent.max(initial=0):.1f} points of loading from the values "
+        "shown, and a fleet must leave room for that. An OpenDSS circuit is solved by phase."
+    )
+    return replace(feeder, notes=(*feeder.notes, note), unbalance_pu=pu, unbalance_percent=percent)
 
 
 def _load_kw(net: Net, bus_index: IntArray) -> FloatArray:
@@ -259,8 +293,6 @@ def _remarks_on_elements(net: Net) -> list[str]:
         if "in_service" in rows and rows.in_service.any()
     }
     remarks = []
-    if in_service & {"asymmetric_load", "asymmetric_sgen"}:
-        remarks.append("Asymmetric loads and generators are spread evenly over the phases.")
     if "dcline" in in_service:
         remarks.append("DC lines carry their scheduled power whatever the DERs do.")
     own_limits = [net[table].get("max_loading_percent") for table in ("line", "trafo", "trafo3w")]

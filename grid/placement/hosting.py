@@ -140,12 +140,14 @@ class Host:
         voltage = feeder.node_name, feeder.base.phase_voltage_pu, flow.phase_voltage_pu, " pu"
         loading = feeder.branch_names.__getitem__, feeder.base.loading_percent, flow.loading_percent
         when = "" if np.array_equal(flow.taps, feeder.base.taps) else " once the taps have moved"
-        for name, start, value, unit, limit in (
-            (*voltage, limits.min_voltage_pu),
-            (*voltage, limits.max_voltage_pu),
-            (*loading, "%", limits.max_loading_percent),
+        if np.any(feeder.unbalance_pu):
+            when += " on a cautious estimate of the worst phase under the asymmetric loads"
+        for name, start, balanced, unit, limit, unbalance in (
+            (*voltage, limits.min_voltage_pu, -feeder.unbalance_pu),
+            (*voltage, limits.max_voltage_pu, feeder.unbalance_pu),
+            (*loading, "%", limits.max_loading_percent, feeder.unbalance_percent),
         ):
-            if len(value):
+            if len(value := balanced + unbalance):
                 usage = (value - start) / (limit - start)
                 i = int(usage.argmax())
                 text = (

@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandapower as pp
 import pytest
 
 from analysis.cli import run
-from grid import load_feeder, place_fleet
+from grid import CannotHostError, feeder_from_net, load_feeder, place_fleet
+from grid.feeders.solving import quietly
 from lyapunov_qkd import InputError
 
 FAULTS = Path(__file__).parent / "faults"
@@ -61,3 +64,26 @@ def test_asymmetric_loads_count_and_host_the_ders():
     feeder = load_feeder(FAULTS / "asym.json")
     assert feeder.load_kw.tolist() == pytest.approx([0] * 7 + [150] * 6)
     assert set(place_fleet(feeder, 12).fleet.bus.tolist()) <= set(range(7, 13))
+
+
+@pytest.mark.parametrize(("phase_a_kw", "fits"), [(15, True), (60, False)])
+def test_a_fleet_leaves_room_for_the_worst_phase_of_asymmetric_loads(phase_a_kw, fits):
+    with quietly():
+        net = pp.create_empty_network(add_stdtypes=False)
+        pp.create_buses(net, 2, 0.4)
+        pp.create_ext_grid(net, 0, s_sc_max_mva=1000, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
+        zero_sequence = {"r0_ohm_per_km": 0.83, "x0_ohm_per_km": 0.32, "c0_nf_per_km": 0}
+        pp.create_line_from_parameters(net, 0, 1, 0.1, 0.208, 0.08, 0, 0.26, **zero_sequence)
+        pp.create_asymmetric_load(net, 1, phase_a_kw / 1e3, 0.005, 0.005)
+        feeder = feeder_from_net(net)
+        pp.runpp_3ph(net, numba=False)
+    by_phase = net.res_bus_3ph.filter(like="vm_").to_numpy()[1]
+    assert np.abs(by_phase - feeder.base.voltage_pu[1]).max() <= feeder.unbalance_pu[1]
+    loading = net.res_line_3ph.loading_percent[0]
+    assert feeder.base.loading_percent + feeder.unbalance_percent == pytest.approx(loading, 0.04)
+    assert (loading < 100) == fits
+    if fits:
+        assert place_fleet(feeder, 4, 1).hosting.within_limits
+    else:
+        with pytest.raises(CannotHostError, match="worst phase under the asymmetric loads"):
+            place_fleet(feeder, 4, 1)
