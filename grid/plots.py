@@ -320,11 +320,9 @@ def plot_feeder_over_time(tracking: Tracking, axes: Sequence[Axes] | None = None
         (voltage, "highest_pu", np.maximum),
         (loading, "loading_percent", np.maximum),
     ):
-        for phase, values in zip(tracking.phases, getattr(state, name).T, strict=True):
-            label, colour = (
-                f"phase {phase}" if phase else "response",
-                _PHASE_COLOURS.get(phase, _GREY),
-            )
+        for phase, values in zip((*tracking.phases, "N"), getattr(state, name).T, strict=False):
+            label = {"": "response", "N": "neutral"}.get(phase, f"phase {phase}")
+            colour = _PHASE_COLOURS.get(phase, _GREY)
             ax.plot(minutes, extreme.reduceat(values, starts), color=colour, lw=0.8, label=label)
         unbounded = extreme.reduceat(extreme.reduce(getattr(ideal, name), axis=1), starts)
         ax.plot(minutes, unbounded, ":", color="black", lw=0.7, label="unbounded key")

@@ -31,8 +31,9 @@ class Anchor(NamedTuple):
 class FeederState:
     """By sample. Voltages and loadings are the feeder's extremes, with a column for each phase.
 
-    The flags say whether any node or branch is past its limit. Those of `shortage_` count only
-    the ones that at the same instant are within it with unbounded key.
+    Loadings have one more column if a neutral is rated. The flags say whether any node or branch
+    is past its limit. Those of `shortage_` count only the ones that at the same instant are within
+    it with unbounded key.
     """
 
     lowest_pu: FloatArray
@@ -109,6 +110,7 @@ class LinearFeeder:
         else:
             anchors, taps = list(ideal.anchors), ideal.anchors[0].flow.taps.copy()
         waited_s, parts, nodes = np.zeros(len(taps)), [], len(feeder.nodes.bus)
+        conductors = (*feeder.phases, "N") if "N" in feeder.branch_phase else feeder.phases
         relay_per_tap = np.ascontiguousarray(self.by_setting.relay_per_kw[:, 2:])
         for number, start in enumerate(range(0, len(scales), self.anchor_samples)):
             rows = slice(start, start + self.anchor_samples)
@@ -132,7 +134,7 @@ class LinearFeeder:
                 [
                     -_highest(-voltage, feeder.nodes.phase, feeder.phases),
                     _highest(voltage, feeder.nodes.phase, feeder.phases),
-                    _highest(loading, feeder.branch_phase, feeder.phases).clip(0),
+                    _highest(loading, feeder.branch_phase, conductors).clip(0),
                     path,
                     *(half.any(axis=1) for f in (past, added) for half in np.hsplit(f, [nodes])),
                     bits,

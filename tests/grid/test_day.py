@@ -242,3 +242,21 @@ def test_the_figures_show_each_phase_and_keep_their_labels_apart(evening):
         boxes = [text.get_window_extent() for text in ax.texts]
         assert len(boxes) >= least
         assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+def test_the_highest_loading_may_be_a_neutral_s(tmp_path):
+    script = """new circuit.c basekv=0.4 bus1=a
+new line.l a.1.2.3.0 b.1.2.3.4 phases=4 r1=0.01 x1=0.004 r0=0.01 x0=0.004 normamps=150
+new load.l bus1=b.1.4 phases=1 kv=0.23 kw=23 pf=1
+new generator.g bus1=b.2.4 phases=1 kv=0.23 kw=23 pf=1
+set voltagebases=[0.4]
+calcv
+"""
+    feeder = {"file": str(written(tmp_path / "a.dss", script))}
+    changes = {"grid.feeder": feeder, "grid.fleet.regulation_kw": 0.1, "clusters": 1}
+    _, tracking = tracked(short(**RANDOM | changes))
+    highest = tracking.actual.metrics.max_loading_percent
+    assert highest == pytest.approx(highest_loading(engine_with(script)), abs=0.5)
+    assert highest > 110
+    axes = grid.plot_feeder_over_time(tracking, Figure().subplots(3))
+    assert "neutral" in [line.get_label() for line in axes[1].lines]

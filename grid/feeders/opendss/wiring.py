@@ -124,7 +124,7 @@ def _neutrals(circuit: Circuit, balanced: Balanced) -> dict[str, int]:
 def _three_wire_buses(balanced: Balanced, neutral: dict[str, int]) -> set[str]:
     """Those fed by windings of which none returns through the earth or a neutral."""
     reactors = [shunt for shunt in balanced.shunts if shunt.kind == "reactor"]
-    earthed = [n for r in reactors for n in r.nodes.flat if not balanced.pattern[n]]
+    earthed = [int(n) for r in reactors for n in r.nodes.flat if not balanced.pattern[n]]
 
     def returns(carrier: Carrier, bus: str) -> bool:
         """Whether current flows when the same voltage is put on all its other ends at the bus."""
