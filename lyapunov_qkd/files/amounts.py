@@ -23,8 +23,8 @@ _MANY_MOVES = 12
 _TELLING_MOVES = 20
 _EVEN_STEPS = 0.2  # their deviation over their mean; that of independent amounts is over 0.7
 _NARROWEST = 2**16
-_USUAL_BITS = 32
-_OTHER_BITS = (16, 24, 31)
+_USUAL_LIMIT = 2**32
+_LEAST_LIMIT = 1_000
 _ASK = "set `cumulative: false` if each value is new, or `cumulative: true` for a running total"
 
 
@@ -45,8 +45,8 @@ def interpret(
     if not measure.holds and cumulative is not False and not np.isnan(log.values).all():
         groups = np.unique(labels, return_inverse=True)[1] if labels else np.zeros_like(order)
         counter = _Counter(log, groups)
-        if cumulative or counting.counter_bits or _is_running_total(choice, counter):
-            log = counter.increments(choice.unit.factor, counting.counter_bits)
+        if cumulative or counting.wraps_at or _is_running_total(choice, counter):
+            log = counter.increments(choice.unit.factor, counting.wraps_at)
             meaning = (
                 f"a running total of {'keys' if measure.counts_keys else measure.of} (each row "
                 "brings its rise since the row before, and the first row nothing)"
@@ -100,32 +100,34 @@ class _Counter:
         # The falls that end too high for a count that began again from zero.
         self.dips = self.falls & (self.after > np.maximum(self.before / 2, 2 * self.largest))
 
-    def increments(self, factor: float, counter_bits: int | None) -> Log:
+    def increments(self, factor: float, wraps_at: float | None) -> Log:
         """What each row adds. `factor` is the unit in which the counter was written."""
-        log = self.log
-        limit = 2.0 ** (counter_bits or _USUAL_BITS) * factor
+        log, top = self.log, self.before.max(initial=0) / factor
+        limit = (wraps_at or _USUAL_LIMIT) * factor
         wrapped = self._wraps(limit)
-        if counter_bits and self.before.max(initial=0) >= limit:
-            raise InputError(
-                f"{log.place}: the total is too large for `counter_bits: {counter_bits}`"
-            )
+        if wraps_at and top >= wraps_at:
+            raise InputError(f"{log.place}: the total is too large to wrap at {wraps_at:,.0f}")
         if (odd := self.dips & ~wrapped).any():
             raise InputError(
                 f"{log.place}: the running total falls in {self._rows(odd)}, and not to near zero "
                 "as at a reset; correct or empty such cells, or set `cumulative: false` if each "
                 "value is newly arrived"
             )
-        for bits in () if counter_bits else _OTHER_BITS:
-            if (near := self._wraps(2.0**bits * factor)).any():
-                raise InputError(
-                    f"{log.place}: the running total falls from just below 2^{bits} in "
-                    f"{self._rows(near)}; set `counter_bits: {bits}` if it wraps there, or "
-                    "`counter_bits: 64` if it is reset"
-                )
+        ways, near = [], np.zeros_like(wrapped)
+        for base, setting in () if wraps_at else ((2, "counter_bits"), (10, "counter_digits")):
+            width = len(np.base_repr(int(max(top, _LEAST_LIMIT - 1)), base))
+            if (fits := self._wraps(base**width * factor) & ~wrapped).any():
+                ways.append(f"`{setting}: {width}` if it wraps at {base}^{width}")
+                near |= fits
+        if ways:
+            raise InputError(
+                f"{log.place}: the running total falls in {self._rows(near)}; set "
+                f"{', '.join(ways)}, or `counter_bits: 64` if it is reset"
+            )
         resets, values = self.falls & ~wrapped, np.zeros(len(log.values))
         values[self.later] = np.where(resets, self.after, self.steps + wrapped * limit)
         log.note("no total in", ~self.read, "the next row brings the rise")
-        if wrapped.any() and not counter_bits:
+        if wrapped.any() and not wraps_at:
             log.report(f"{log.place}: the counter passes 2^32 in {self._rows(wrapped)}; counted on")
         if resets.any():
             rows = self._rows(resets)
@@ -155,9 +157,9 @@ def _is_running_total(choice: Choice, counter: _Counter) -> bool:
             return True
         if running or climbs or not (falls or choice.named):
             raise InputError(f"{place}: the values may or may not be a running total; {_ASK}")
-    per_row = per_row or says(column, rf"{words.LENGTH}|block")
+    per_row = per_row or says(column, words.LENGTH)
     if of_key and not (choice.named or per_row):
-        plain = not says(column, words.NEW_KEY) and not _are_independent(counter)
+        plain = not says(column, rf"{words.MADE}|block") and not _are_independent(counter)
         if plain or falls >= _LOPSIDED * max(1, rises):
             raise InputError(
                 f"{place}: this may be new key, a running total or a store's level, and the header "

@@ -35,7 +35,7 @@ class Counting:
     """The settings that say how a log counts."""
 
     cumulative: bool | None = None
-    counter_bits: int | None = None
+    wraps_at: float | None = None
     size_column: str | int | None = None
     key_size_bits: float | None = None
 

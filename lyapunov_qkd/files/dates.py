@@ -38,6 +38,10 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *")
 
 def day_number(text: str, order: Order) -> int | None:
     """Days since 1970, or None. `order` counts only where the text leaves it open."""
+    if ordinal := re.fullmatch(r"([0-9]{4})-([0-9]{3})", text):  # a year, and the day of it
+        first, last = (day_number(ordinal[1] + end, "ymd") for end in ("0101", "1231"))
+        day = (first or 0) + int(ordinal[2]) - 1
+        return day if first is not None and last is not None and first <= day <= last else None
     fields = _fields(text.lower(), order) if len(text) < 64 else None
     if fields is None or len(fields[0]) not in (2, 4) or max(map(len, fields[1:])) > 2:
         return None

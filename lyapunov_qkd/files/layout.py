@@ -31,7 +31,7 @@ class Layout:
     headers: list[str]
     is_data: BoolArray
     title_row: int | None  # just above data that has no header, so it may be one
-    preamble: str
+    preamble: str  # and the notes further down
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,8 @@ def find_layout(
         _require_same_heading(cells, head[:header][-1:], naming, is_data)
     if naming:
         _check_widths(cells, header, is_data)
-    preamble = "\n".join(" ".join(row) for row in head[:header])
+    notes = first + np.flatnonzero(~is_data[first:end])[: limits.MAX_TITLE_ROWS]
+    preamble = "\n".join(" ".join(row) for row in (*head[:header], *map(cells.row, notes)))
     return Layout(_names(naming, len(cells.columns)), is_data, title_row, preamble)
 
 
@@ -120,23 +121,30 @@ def _require_no_table_below(cells: Cells, naming: list[_Row], is_data: BoolArray
 def _require_same_heading(
     cells: Cells, title: list[_Row], naming: list[_Row], is_data: BoolArray
 ) -> None:
-    """Stop where the header comes again under another title, or with other names in a comment."""
+    """Stop at a title among the data, or where the header comes under another or is changed."""
     data = np.flatnonzero(is_data)
     skipped = data[0] + np.flatnonzero(~is_data[data[0] : data[-1]])
-    for index in skipped[: limits.MAX_TITLE_ROWS if naming else 0].tolist():
-        names, first = (_names([row], 0) for row in (cells.row(index), naming[0]))
+    for index in skipped[: limits.MAX_TITLE_ROWS].tolist():
+        lead, *rest = cells.row(index)
+        worded = lead[:1].isalpha() and not shape_of(lead) and lead.lower() not in MISSING
+        titled = worded and not any(rest) and is_data[index + 1]
+        names, first = (_names(rows, len(rest) + 1) for rows in ([cells.row(index)], naming[:1]))
         titles = {_STAMP.sub("", "".join(row)) for row in (*title, cells.row(index - 1))}
         retitled = len(titles) > 1 and not is_data[index - 1]
-        if names[0] == first[0] and any(names[1:]) and (names != first or retitled):
+        again = first[0] == names[0] and naming and any(rest)
+        if titled or (again and (names != first or retitled)):
             raise _two_tables(cells, data[data < index][-1], index, int(cells.rows[-1]))
 
 
 def _two_tables(cells: Cells, last: int, header: int, end_row: int | None = None) -> InputError:
     as_note = f"; if that row is only a note, set `last_row: {end_row}`" if end_row else ""
+    row, names = cells.rows[header], list(filter(None, cells.row(header)))
+    titled = names == [cells.row(header)[0]]
+    below = "" if titled else f", or `header_row: {row}` for the one below"
     return InputError(
-        f"{cells.source}: row {cells.rows[header]} is a second header, "
-        f"{quoted(', '.join(filter(None, cells.row(header))))}; set `last_row: {cells.rows[last]}` "
-        f"for the table above it, or `header_row: {cells.rows[header]}` for the one below{as_note}"
+        f"{cells.source}: row {row} {'may be a title' if titled else 'is a second header'}, "
+        f"{quoted(', '.join(names))}; set `last_row: {cells.rows[last]}` for the table above it"
+        f"{below}{as_note}"
     )
 
 

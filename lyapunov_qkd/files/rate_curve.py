@@ -10,7 +10,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import selection
 from lyapunov_qkd.files.formats import CurveFormat
-from lyapunov_qkd.files.reporting import Report, row_list
+from lyapunov_qkd.files.reporting import Report, quoted, row_list
 from lyapunov_qkd.files.table import DataColumn, DataTable, read_table
 
 _IN_DB = re.compile(r"(?<![a-z])db(?![a-z])|loss|attenuat|voa", re.IGNORECASE)
@@ -19,6 +19,9 @@ _WHOLE = re.compile(r"total|overall|whole", re.I)
 _OF_LINK = re.compile(r"(?:channel|link)[\W_]*(?:loss|attenuation)", re.I)
 _LENGTH = re.compile(
     r"^(?!.*(?:db|key|block|wave))(?:.*(?:km|distance|spool|fib[er]|length))", re.I
+)
+_LENGTH_IN_NOTE = re.compile(
+    r"^(?!.*(?:reach|range|up to|equival)).*?(\d+(?:\.\d+)?)[ -]?km\b.*", re.I | re.M
 )
 _NOT_A_LOSS = re.compile(r"km|mile|met(er|re)|dbm|%|percent|power|gain|margin", re.IGNORECASE)
 _NOT_SECRET = re.compile(r"\b(raw|sifted|detections?|counts?|clicks?|clock|error)\b")
@@ -101,15 +104,18 @@ def _require_samples(
 
 def _require_whole_loss(table: DataTable, losses: DataColumn, loss_db: FloatArray) -> None:
     """Stop where the loss may be that of an attenuator alone, beside a length of fibre."""
-    for fibre in table.columns:
-        bare = replace(fibre, cells=pc.replace_substring_regex(fibre.cells, r"\s*k?m$", ""))
-        if fibre is losses or bare.shape != "number" or not _LENGTH.search(fibre.header):
-            continue
-        unit = f"{fibre.header} {fibre.sample[0]}"
-        in_metres = re.search(r"(?i)(?<![a-z])m(?![a-z])|(?<!kilo)met(?:er|re)", unit)
-        km = table.numbers(bare) / (1_000 if in_metres else 1)
+    notes = _LENGTH_IN_NOTE.finditer(table.preamble)
+    lengths = {f"the note {quoted(note[0].strip())}": np.array([float(note[1])]) for note in notes}
+    for column in table.columns:
+        bare = replace(column, cells=pc.replace_substring_regex(column.cells, r"\s*k?m$", ""))
+        if column is not losses and bare.shape == "number" and _LENGTH.search(column.header):
+            unit = f"{column.header} {column.sample[0]}"
+            in_metres = re.search(r"(?i)(?<![a-z])m(?![a-z])|(?<!kilo)met(?:er|re)", unit)
+            lengths[str(column)] = table.numbers(bare) / (1_000 if in_metres else 1)
+    for fibre, km in lengths.items():
+        varies = np.nanmin(km) < np.nanmax(km)
         possible = not (_ADDED.search(losses.header) or (loss_db < _LEAST_DB_PER_KM * km).any())
-        of_link = fibre.varies or _OF_LINK.search(losses.header)
+        of_link = varies or _OF_LINK.search(losses.header)
         whole = _WHOLE.search(losses.header) or (possible and of_link)
         if (km > 0).any() and not whole:
             named = f"`loss_column: {table.key_of(losses)}`"
@@ -117,7 +123,7 @@ def _require_whole_loss(table: DataTable, losses: DataColumn, loss_db: FloatArra
             raise InputError(
                 f"{table.source}: {losses} may not be the whole loss, since {fibre} gives fibre "
                 f"too; if it is, set {named}; if not, "
-                + ("add a column of the whole loss" if fibre.varies else added)
+                + ("add a column of the whole loss" if varies else added)
             )
 
 

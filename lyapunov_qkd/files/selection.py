@@ -124,8 +124,8 @@ def _tells_apart(
     kinds, changes = len(np.unique(labels)), np.diff(labels) != 0
     share_times = np.count_nonzero(changes & (np.diff(time_ns) == 0)) >= len(labels) / 3
     named = _names_sources(column)
-    two_sources = named and kinds == 2 and not says(column, r"id$")
-    if kinds < 2 or (3 * kinds > 2 * len(labels) and not two_sources):
+    of_systems = named and re.search(words.SOURCE, re.sub(words.OF_ROWS, "", folded(column.name)))
+    if kinds < 2 or kinds > (max(2, len(labels) - 1) if of_systems else 2 * len(labels) / 3):
         return False  # a name for each row
     polled = _take_turns(labels, kinds, values)
     if column.shape == "number" or matches(column.sample, _MEASURED).all():

@@ -15,7 +15,7 @@ from lyapunov_qkd.arrays import BoolArray, IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.cells import MIDNIGHT, SPAN, Texts, distinct, is_missing, matches
-from lyapunov_qkd.files.dates import DAY_NS, HOUR_NS, unix_unit_ns
+from lyapunov_qkd.files.dates import DAY_NS, HOUR_NS, day_number, unix_unit_ns
 from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.table import DataColumn, DataTable
 from lyapunov_qkd.files.vocabulary import is_headed, says
@@ -93,7 +93,7 @@ def written_times(table: DataTable, series: SeriesFormat) -> WrittenTimes:
     used = {column.position for column in (*found, *written.sources)}
     used |= {part.position for part in parts if dates[0] in found}
     sources = tuple(column for column in table.columns if column.position in used)
-    return replace(written, sources=sources, zones=_zone_column(table))
+    return replace(written, sources=sources, zones=_zone_column(table, sources))
 
 
 def _clock_form(column: DataColumn, series: SeriesFormat) -> str | None:
@@ -107,17 +107,37 @@ def _clock_form(column: DataColumn, series: SeriesFormat) -> str | None:
 def _dates_from_numbers(
     table: DataTable, timed: bool
 ) -> tuple[DataColumn, list[DataColumn]] | None:
-    """Dates from year, month and day, or from digits beside a time of day; and their sources."""
+    """Dates from their parts, or from digits beside a time of day; and their sources."""
     year, month, day = (_only(table, word) for word in (words.YEAR, words.MONTH, words.DAY))
-    if year and month and day:
-        years = pc.replace_substring_regex(year.cells, r"^([0-6]\d)$", r"20\1")
-        cells = pc.binary_join_element_wise(years, month.cells, day.cells, "-")
-        cells = pc.replace_substring_regex(cells, r"^\D.*|\.0\b", "")  # `Total`, or 2025.0
-        return _with_cells(year, cells), [year, month, day]
+    parts = [month, day] if month and day else []
+    if not parts and (day := _only(table, words.DAY_OF_YEAR)):
+        parts = [day]
+    if day and parts and not matches(day.sample, r"\.\d*[1-9]").any():
+        parts = [year, *parts] if year else parts
+        texts = [pc.replace_substring_regex(part.cells, r"\.0$", "") for part in parts]
+        last = texts.pop() if month in parts else pc.utf8_lpad(texts.pop(), 3, "0")
+        cells = pc.binary_join_element_wise(*texts, last, "-")
+        if year:
+            cells = pc.replace_substring_regex(cells, r"^([0-6]\d)-", r"20\1-")
+            return _with_cells(day, pc.replace_substring_regex(cells, r"^\D.*", "")), parts  # Total
+        if (timed or _only(table, words.HOUR)) and (counted := _days_counted(cells)):
+            return _with_cells(day, counted), parts
     date = _only(table, words.DATE)
     if timed and date and date.header and matches(date.sample, r"^(?:\d\d){3,4}$").all():
         cells = pc.replace_substring_regex(date.cells, r"^(\d\d)(\d\d)(\d+)$", r"\1/\2/\3")
         return _with_cells(date, cells), [date]
+    return None
+
+
+def _days_counted(cells: Texts) -> Texts | None:
+    """Dates with no year as days since the first. It is a leap year only if the dates need one."""
+    labels, index = distinct(cells)
+    for year, length in (2001, 365), (2000, 366):
+        days = np.array([day_number(f"{year}-{label}", "ymd") or 0 for label in labels])
+        if days.any() and days[matches(pa.array(labels), r"^\w+-\d+$|^\d+$")].all():
+            dated, days = days[index] > 0, days[index]
+            days[dated] = np.unwrap(days[dated], discont=300, period=length)  # over New Year
+            return pc.if_else(dated, pa.array([f"{n} days" for n in days - days[dated].min()]), "")
     return None
 
 
@@ -331,7 +351,7 @@ def _numbered(table: DataTable, column: DataColumn) -> WrittenTimes:
 
 def _hours_end(column: DataColumn, numbers: IntArray) -> bool:
     """Whether hour 1 ends at 01:00. The header and the cells go before the range of the numbers."""
-    if words.ENDING.search(column.header) or matches(column.sample, "^HE").any():
+    if words.ends(column) or matches(column.sample, "^HE").any():
         return not matches(column.sample, _DASH).any()
     if says(column, words.START) or matches(column.sample, f"^HB|{_DASH}").any():
         return False
@@ -372,19 +392,27 @@ def _clock_texts(minutes: IntArray) -> Texts:
     return pa.array([f"{n // 60:02}:{n % 60:02}" for n in used.tolist()]).take(index)
 
 
-def _zone_column(table: DataTable) -> DataColumn | None:
+def _zone_column(table: DataTable, times: tuple[DataColumn, ...]) -> DataColumn | None:
     """By its header, or by cells that are all zones. WEST is also a part of many a grid."""
-    for column in table.columns:
-        labels = set(column.sample.to_pylist())
-        if labels and says(column, words.TIME_ZONE) and column.shape != "date-time":
+    for column in (c for c in table.columns if c not in times and len(c.sample)):
+        if (says(column, words.TIME_ZONE) and column.shape != "date-time") or _is_offset(column):
             signed = pc.replace_substring_regex(column.cells, r"^(\d)", r"+\1")
             for fraction, minutes in (r"\.0+$", ""), (r"\.50*$", ":30"), (r"\.75$", ":45"):
                 signed = pc.replace_substring_regex(signed, fraction, minutes)
             return _with_cells(column, signed)
-        named = column.shape is None and all(zone_of(label) for label in labels)
-        if named and {label.upper() for label in labels} - {"WEST", "Z"}:
+        doubtful = "(?i)^WEST$" if says(column, "zone|offset") else "(?i)^(?:WEST|Z)$"
+        named = column.shape is None and all(map(zone_of, column.sample.to_pylist()))
+        if named and not matches(column.sample, doubtful).all():
             return column
     return None
+
+
+def _is_offset(column: DataColumn) -> bool:
+    """Whether a bare `offset` is in hours, and as steady as a zone. A clock's own error is not."""
+    if column.name != "offset" or (column.unit and column.unit.factor != 3_600):
+        return False
+    steady = np.count_nonzero(np.diff(distinct(column.sample)[1])) <= 1 + len(column.sample) / 20
+    return bool(steady and matches(column.sample, r"^[-+]?\d+(?:\.(?:0+|50*|75))?$").all())
 
 
 def _starts(columns: list[DataColumn], named: DataColumn | None = None) -> list[DataColumn]:

@@ -71,7 +71,7 @@ def read_timeline(table: DataTable, series: SeriesFormat) -> Timeline:
     steps = np.diff(np.sort(times.ns)).astype(np.int64)
     interval_ns = round(float(np.median(steps[steps > 0]))) if steps.any() else None
     rule = written.rule
-    if not rule and interval_ns and words.ENDING.search(written.header):
+    if not rule and interval_ns and any(map(words.ends, written.sources)):
         hourly = words.HOUR_ENDING.search(written.header)
         length_ns = min(interval_ns, HOUR_NS) if hourly else interval_ns
         times, rule = replace(times, ns=times.ns - length_ns), "each ends its interval"

@@ -18,7 +18,7 @@ from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.table import DataColumn, DataTable
 from lyapunov_qkd.files.time_columns import WrittenTimes
 from lyapunov_qkd.files.units import parse_unit
-from lyapunov_qkd.files.vocabulary import ENDING
+from lyapunov_qkd.files.vocabulary import ends
 
 _SPREADSHEET_DAYS = (30_000, 73_000)  # 1982 to 2099
 _SPREADSHEET_EPOCH_NS = 25_569 * DAY_NS
@@ -135,7 +135,7 @@ def _from_texts(
         raise table.bad_cells(column, bad, "is not a time", _MEND)
     if not all(counted):
         days, order = _days(table, written, names, index, series)
-        if ENDING.search(written.header) and not dates.runs_backwards(days * DAY_NS + clock_ns):
+        if any(map(ends, written.sources)) and not dates.runs_backwards(days * DAY_NS + clock_ns):
             # A day's last interval may end at 00:00 of that same day.
             clock_ns[1:] += DAY_NS * (
                 (clock_ns[1:] == 0) & (clock_ns[:-1] > 0) & (np.diff(days) == 0)
@@ -144,6 +144,7 @@ def _from_texts(
         return Times(wall_ns, "local", order=order, days=days), fields["zone"]
     if any(names):
         clock_ns += np.array([int(found[1] or 0) for found in counted if found])[index] * DAY_NS
+        clock_ns -= written.lag_ns
     elif written.in_minutes and clock_ns.max() < HOUR_NS:
         clock_ns = _past_midnight(clock_ns * 24) // 24  # such a clock starts again each hour
     elif written.lag_ns:

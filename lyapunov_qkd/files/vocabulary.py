@@ -22,6 +22,7 @@ HOUR = (
     r"(?:hours?|hr|hh?|he|hb|stunde|hora|heure|ora|uur|godzina|time)"
     r"(?: ?(?:end|ended|ending|begin|beginning|start|starting|of day))?(?: he)?"
 )
+DAY_OF_YEAR = "doy|day ?of ?(?:the )?year|julian(?: ?day)?|[jy]day"
 MINUTE, SECOND = "min|minutes?|minuto", "sec|seconds?|sekunde|segundo|seconde"
 PERIOD = (
     rf"{_OF_MARKET}(?:period[eo]?|interval|sp|isp|ptu|quarter(?: hour)?|viertelstunde)"
@@ -29,12 +30,12 @@ PERIOD = (
 )
 TIME_ZONE = r"^(?:time ?zone|tz|zeitzone|zona horaria|fuseau|时区)\b|\b(?:utc|gmt|zone) ?offset"
 START = r"\b(?:start\w*|begin\w*|from|von|ab|debut|inicio|desde|van)\b|自$|开始"
-END = r"\b(?:end|ending|to|until|stop|bis|ende|fin|hasta|tot)\b|至$|结束"
+END = (
+    r"\b(?:end(?:e|ed|time|zeit)?|(?:time)?ending|to|until|stop|bis|fin|hasta|tot)\b"
+    r"|(?:interval|period)end|至$|结束"
+)
 HOUR_ENDING = re.compile(
     r"(?i)(?:hour|hr)[\W_]*end|(?:end[\W_]*of|^end(?:ing)?)[\W_]*hour|(?<![a-z])he(?![a-z])"
-)
-ENDING = re.compile(
-    rf"{HOUR_ENDING.pattern}|(?:interval|period)[\W_]*end|end[\W_]*of|(?<![a-z])(?:time)?ending"
 )
 # Dates and times in such a column are not those of the row.
 ASIDE = (
@@ -58,8 +59,8 @@ SPENT_KEY = (
     r"|leak|disclos|verbrauch|consomm|消耗|消費"
 )
 UNFINISHED_KEY = r"\braw|sift|\broh"
-MADE = r"generat|produc|distill|erzeugt|generier|\bgener[ae]|生成"
-NEW_KEY = rf"{MADE}|\b(?:new|added|final|secret|secure|skr)\b|\bneue"
+MADE = r"generat|produc|distill|erzeugt|generier|\bgener[ae]|生成|\bneue|\bfinal\b"
+NEW_KEY = rf"{MADE}|\b(?:new|added|secret|secure|skr)\b"
 STORE = (
     r"stor(?:e|age)|level|buffer|pool|avail|remain|stock|inventor|balance|reserv|cache|queue"
     r"|occupan|backlog|vault|\b(?:fill\w*|left|unused|held|depth|on hand|ready)\b"
@@ -105,6 +106,7 @@ SOURCE = (
     r"|unit|ch)(?:s|id)?\b"
     r"|strecke|verbindung|quelle|anlage|standort|knoten|gera?e?t|kanal|liaison|lien|enlace|nodo|链路|节点"
 )
+OF_ROWS = r"\b(?:id|name|serial|tag|measurement|from|to)\b"  # of those, what may also name a row
 OF_ONE_SERIES = r"qber|error|\b(?:run|sample|rep\w*|trial|iter\w*|block|period|interval)\b"
 REMARK = (
     r"stat(?:us|e)|\bmode\b|flag|alarm|quality|comment|note|remark|result|event|severity|message"
@@ -123,6 +125,13 @@ REMARK_CELLS = (
 def says(column: DataColumn, pattern: str) -> bool:
     """Whether the column's name holds the pattern."""
     return bool(re.search(pattern, folded(column.name)))
+
+
+def ends(column: DataColumn) -> bool:
+    """Whether the header says that a time is the end of its row's interval."""
+    otherwise = rf"{START}|ed to |\w to (?!utc|local)"  # as in `rounded to 1 s`
+    said = says(column, END) and not says(column, otherwise)
+    return said or bool(HOUR_ENDING.search(column.header))
 
 
 def is_headed(column: DataColumn, pattern: str) -> bool:

@@ -52,12 +52,22 @@ class _Log(Process, SeriesFormat):
     counter_bits: Annotated[StrictInt, Field(ge=4, le=64)] | None = Field(
         None, description="The width of a running total that wraps, such as 16."
     )
+    counter_digits: Annotated[StrictInt, Field(ge=2, le=19)] | None = Field(
+        None, description="That width in decimal digits: 6 for a total that wraps at a million."
+    )
 
     @model_validator(mode="after")
     def _rates_are_no_totals(self) -> Self:
         if self.cumulative and self.rate_column is not None:
             raise ValueError("a rate is no running total; remove cumulative or rate_column")
+        if self.counter_bits and self.counter_digits:
+            raise ValueError("set counter_bits or counter_digits, not both")
         return self
+
+    @property
+    def _wraps_at(self) -> float | None:
+        base, width = (2.0, self.counter_bits) if self.counter_bits else (10.0, self.counter_digits)
+        return base**width if width else None
 
     def reading(self) -> Reading:
         """How the file is read: the column, its meaning and unit, the span and the mean."""
@@ -194,9 +204,7 @@ class LogSupply(_Log):
 
         every = [KEY_RATE, KEY_BLOCKS, KEY_COUNTS, KEY_COUNT_RATE]
         measures = [m for m in every if getattr(self, m.setting) is not None] or every
-        counting = Counting(
-            self.cumulative, self.counter_bits, self.size_column, self.key_size_bits
-        )
+        counting = Counting(self.cumulative, self._wraps_at, self.size_column, self.key_size_bits)
         column = getattr(self, measures[0].setting)
         return read_series(self, measures, column, counting=counting, report=report)
 
@@ -274,7 +282,7 @@ class LogArrivals(_Log):
             measures, column = [MESSAGE_RATE], self.rate_column
         elif self.count_column is not None:
             measures, column = [MESSAGE_COUNTS], self.count_column
-        label, counting = self.terminal_column, Counting(self.cumulative, self.counter_bits)
+        label, counting = self.terminal_column, Counting(self.cumulative, self._wraps_at)
         return read_series(
             self, measures, column, label_column=label, counting=counting, report=report
         )

@@ -53,7 +53,7 @@ def refusal(kind, path, **settings):
     """The message, once each way out that it offers has been followed to a log that reads."""
     with pytest.raises(InputError) as caught:
         taken(kind, path, **settings)
-    _follow(kind, path, settings, str(caught.value), steps=3)
+    _follow(kind, path, settings, str(caught.value), steps=4)
     return str(caught.value)
 
 

@@ -53,9 +53,9 @@ def values(kind, path, **settings):
         ({"keys_generated": KEYS, "SKR (bps)": BITS}, BITS),
         ({"keys_generated": KEYS, "new_key_bits": KEY_BITS}, KEY_BITS),
         ({"max rate (bps)": 9000, "rate (bps)": BITS}, BITS),
-        ({"secret_bits": BITS, "cumulative_bits": TOTAL}, BITS),
-        ({"block_size": 10**6, "secure_key_bits": BITS}, BITS),
-        ({"total_secret_bits": BITS}, BITS),
+        ({"distilled_bits": BITS, "cumulative_bits": TOTAL}, BITS),
+        ({"block_size": 10**6, "final_key_bits": BITS}, BITS),
+        ({"total_generated_bits": BITS}, BITS),
         ({"total_key_bits": TOTAL, "SKR (bps)": BITS}, BITS),
         ({"key added to store (bits)": BITS}, BITS),
         ({"current key rate (bps)": BITS}, BITS),
@@ -153,7 +153,7 @@ def test_running_totals_give_their_increments(log, columns, settings):
     [
         ([50, 100, 150, 20, 70], [0, 50, 50, 20, 50], "reset in row 5"),
         ([50, 100, 20, 70], [0, 50, 20, 50], "reset in row 4"),
-        ([900, 910, 980, 0, 0, 25], [0, 10, 70, 0, 0, 25], "reset in row 5"),
+        ([600, 610, 680, 0, 0, 25], [0, 10, 70, 0, 0, 25], "reset in row 5"),
         ([900, 950, "", 1050, 1100], [0, 50, 0, 100, 50], "no total in row 4"),
         ([900, 950, 0, 0, 1100, 1150], [0, 50, 0, 0, 150, 50], "no total in rows 4 and 5"),
         ([2**32 - 80, 2**32 - 30, 20, 70], [0, 50, 50, 50], "passes 2^32 in row 4"),
@@ -186,13 +186,16 @@ def test_each_terminal_has_its_own_counter(log):
     assert values(LogArrivals, log({"total messages": TOTAL, "count": KEYS})) == KEYS
 
 
-@pytest.mark.parametrize("bits", [16, 24])
-def test_a_narrow_counter_may_wrap_or_be_reset(log, bits):
-    path = log({"total_key_bits": [2**bits - 8000, 2**bits - 3000, 2000, 7000]})
-    assert f"`counter_bits: {bits}`" in refusal(LogSupply, path)
-    assert values(LogSupply, path, counter_bits=bits) == [0, 5000, 5000, 5000]
+@pytest.mark.parametrize(
+    ("limit", "setting", "width"),
+    [*((2**bits, "counter_bits", bits) for bits in (16, 20, 24, 40)), (10**6, "counter_digits", 6)],
+)
+def test_a_counter_may_wrap_or_be_reset(log, limit, setting, width):
+    path = log({"total_key_bits": [limit - 8000, limit - 3000, 2000, 7000]})
+    assert f"`{setting}: {width}`" in refusal(LogSupply, path)
+    assert values(LogSupply, path, **{setting: width}) == [0, 5000, 5000, 5000]
     assert taken(LogSupply, path, counter_bits=64)[0].values.tolist() == [0, 5000, 2000, 5000]
-    with pytest.raises(InputError, match="too large for `counter_bits: 8`"):
+    with pytest.raises(InputError, match="too large to wrap at 256"):
         taken(LogSupply, path, counter_bits=8)
 
 
@@ -203,6 +206,7 @@ def test_a_narrow_counter_may_wrap_or_be_reset(log, bits):
         (LogArrivals, "count", [0, 1, 1, 2, 5, 9]),
         (LogSupply, "generated_bits", [5000, 10_200, 15_000]),
         (LogSupply, "secure key (bits)", [5000, 10_200]),
+        (LogSupply, "block_bits", [1000 * n for n in range(1, 9)]),
         (LogSupply, "bits", [1000, 2000, 3000] * 9),
         (LogSupply, "key length", [900_000 + 5000 * n for n in range(14)]),
     ],
@@ -217,7 +221,9 @@ MOSTLY_FULL = np.random.default_rng(1001).integers(1000, 9000, 200).clip(max=600
 
 
 @pytest.mark.parametrize("level", [BITS, BITS[::-1], [9000] * 4, DRIFTING, MOSTLY_FULL])
-@pytest.mark.parametrize("header", ["key_bits", "magazyn (bit)", "total key bits", "256-bit keys"])
+@pytest.mark.parametrize(
+    "header", ["key_bits", "secret_key_bits", "total key bits", "256-bit secure keys", "x (bit)"]
+)
 def test_a_plain_header_may_be_that_of_a_stores_level(log, header, level):
     assert "`cumulative: false`" in refusal(LogSupply, log({header: level}))
     size = 256 if "keys" in header else 1
@@ -225,7 +231,7 @@ def test_a_plain_header_may_be_that_of_a_stores_level(log, header, level):
 
 
 def test_new_key_may_drift(log):
-    assert values(LogSupply, log({"secret key (bits)": DRIFTING})) == DRIFTING
+    assert values(LogSupply, log({"generated key (bits)": DRIFTING})) == DRIFTING
 
 
 def test_each_row_may_have_its_own_unit(log, write):
@@ -419,9 +425,16 @@ def test_doubtful_references_stop_and_ask(log, columns, cause):
         (LogSupply, {"bits_column": 2, "key_size_bits": 256}),
         (LogSupply, {"size_column": 2, "key_size_bits": 256}),
         (LogSupply, {"rate_column": 2, "cumulative": True}),
+        (LogSupply, {"counter_bits": 16, "counter_digits": 6}),
         (LogArrivals, {"row_per_message": True, "cumulative": True}),
     ],
 )
 def test_settings_that_exclude_each_other(write, kind, settings):
     with pytest.raises(ValidationError, match=next(iter(settings))):
         kind(file=write("x"), **settings)
+
+
+@pytest.mark.parametrize(("header", "labels"), [("link", "abcda"), ("link_id", "12341")])
+def test_four_links_in_five_rows(log, header, labels):
+    assert "names 4 series" in refusal(LogSupply, log({header: list(labels), "bps": 5}))
+    assert values(LogSupply, log({"key id": list(labels), "bps": 5})) == [5] * 5

@@ -34,6 +34,13 @@ def test_a_column_of_zones():
         ("time,UTC offset", "2025-07-15 {h:02}:00,-5", 5),
         ("time,utc_offset", "2025-07-15 {h:02}:00,3", 13),
         ("time,offset", "2025-07-15 {h:02}:00,+03:00", 13),
+        ("time,offset", "2025-07-15 {h:02}:00,0", 10),
+        ("time,Offset (h)", "2025-07-15 {h:02}:00,1", 11),
+        ("time,Offset (ms)", "2025-07-15 {h:02}:00,1", 12),
+        ("time,offset", "2025-07-15 {h:02}:00,{h}", 12),
+        ("time,zone", "2025-07-15 {h:02}:00,Z", 10),
+        ("time,zone", "2025-07-15 {h:02}:00,1", 12),
+        ("time,basis", "2025-07-15 {h:02}:00,Z", 12),
         ("time,basis", "2025-07-15 {h:02}:00,GMT", 10),
         ("time,Time Zone", "2025-07-15 {h:02}:00,EDT", 6),
         ("time,Time Zone", "2025-07-15 {h:02}:00,local", 12),
@@ -122,6 +129,7 @@ def test_an_hour_00_does_not_override_the_header():
         ("Date,Time", ["14032025,21:00", "14032025,22:00", "14032025,23:00", "15032025,0:00"]),
         ("Day,Month,Year,Hour", ["14,March,25,21", "14,March,25,22", "14,Mar,25,23", "15,3,25,0"]),
         ("Date,Hour", [f"202503{14 + n // 24}.0,{n % 24}.0" for n in range(21, 25)]),
+        ("Year,DOY,Hour", ["2025,73,21", "2025,73,22", "2025,73,23", "2025,74,0"]),
         ("Date,Hour", ["20250314,21", "20250314,22", "20250314,23", "20250315,0"]),
         ("Date,Time", ["2025-03-14,21:00", ",22:00", ",23:00", "2025-03-15,00:00"]),
         ("time", ["2025031421", "2025031422", "2025031423", "2025031500"]),
@@ -374,3 +382,53 @@ def test_systems_that_follow_each_other():
     path = SAMPLES / "two-systems.csv"
     assert "`where: {source: north}`" in refusal(LogSupply, path)
     assert taken(LogSupply, path, where={"source": "south"})[0].values.tolist() == [3000] * 3
+
+
+@pytest.mark.parametrize(
+    ("header", "hour"),
+    [
+        *((header, 13) for header in ("End Time", "end", "Ende", "Period To", "intervalend")),
+        *((header, 12) for header in ("Time (rounded to 1 s)", "Start", "Weekend time")),
+    ],
+)
+def test_a_lone_end_is_not_the_start(write, header, hour):
+    path = write(hourly(header, "2025-07-15 {h:02}:00"))
+    assert at_start(LogReference, path, **NOON_IN_BERLIN) == hour
+
+
+@pytest.mark.parametrize("settings", [{}, {"time_column": "Hour"}])
+@pytest.mark.parametrize(
+    ("header", "days", "apart"),
+    [
+        ("Year,Day of year", ("2024,366", "2025,2"), 2),
+        ("Year,Month,Day", ("2025,3,14", "2025,3,16"), 2),
+        ("DOY", ("73", "75"), 2),
+        ("Month,Day", ("3,14", "3,16"), 2),
+        ("Month,Day", ("Dec,31", "Jan,1"), 1),
+        ("Month,Day", ("2,28", "3,1"), 1),
+        ("Month,Day", ("2,29", "3,1"), 1),
+    ],
+)
+def test_no_form_of_the_day_is_dropped(write, header, days, apart, settings):
+    rows = "".join(f"{day},{hour},{hour}\n" for day in days for hour in range(1, 25))
+    path = write(f"{header},Hour,kW\n{rows}")
+    series, _ = taken(LogReference, path, start="00:00", **settings)
+    assert (series.time_s / 3600).tolist() == [24 * d + h for d in (0, apart) for h in range(24)]
+
+
+@pytest.mark.parametrize("header", ["t_s,kW\n", "\n"])
+def test_a_title_with_no_header_may_begin_another_table(write, header):
+    path = write(f"{header}0,1\n10,2\n\nImports\n20,500\n30,600\n")
+    settings = {"unit": "kW", "time_unit": "s"}
+    assert "row 5 may be a title" in refusal(LogReference, path, **settings)
+    assert taken(LogReference, path, last_row=3, **settings)[0].values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("text", ["# 50 km spool\n{}", "{}# after 50km of SMF-28\n"])
+def test_fibre_that_only_a_note_names(write, text):
+    curve = "VOA_dB,SKR_bps\n0,1000\n10,100\n"
+    path = write(text.format(curve))
+    with pytest.raises(InputError, match=r"the note.*`added_loss_db: 10`"):
+        RateTable(file=path).rate_bps(10)
+    assert RateTable(file=path, loss_column="VOA_dB", added_loss_db=10).rate_bps(10) == 1000
+    assert RateTable(file=write(f"# Range 100 km, 0.2 dB/km\n{curve}")).rate_bps(10) == 100
