@@ -47,6 +47,19 @@ def at_supply_rates(rates: Scenario, link_bits: Iterable[float]) -> Scenario:
     return _with_supplies(rates, steady)
 
 
+def at_worst_regimes(scenario: Scenario) -> Scenario:
+    """Each degradation starts as early as it can, and it and its outage last as long."""
+
+    def worst(supply: Process) -> Process:
+        if not isinstance(supply, Regimes):
+            return supply
+        (start, _), (_, degraded), (_, outage) = supply.ranges_s
+        ends = {"degraded_start_s": start, "degraded_length_s": degraded, "outage_length_s": outage}
+        return supply.model_copy(update={name: (end, end) for name, end in ends.items()})
+
+    return _with_supplies(scenario, (worst(keys.supply) for keys in scenario.stores))
+
+
 def _steady(process: Process) -> Process:
     if isinstance(process, SiteTraffic):
         return process.model_copy(update={"whole": _steady(process.whole)})

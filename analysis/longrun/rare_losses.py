@@ -11,18 +11,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analysis.longrun.stretches import Quantity, Stretch, Sums
+from analysis.longrun.cycles import at_worst_regimes
+from analysis.longrun.lockstep import Lockstep
+from analysis.longrun.stretches import Quantity, RunReading, Stretch, Sums
 from lyapunov_qkd.arrays import BoolArray, FloatArray
-from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.simulation.branches import TOTALS, Brancher, can_branch
+from lyapunov_qkd.simulation.branches import TOTALS, Brancher, can_branch, put_back
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.tilts import has_untilted_chance, modes_for, sources_of
 from oracle.states.cycles import cycle_slots
 
 LEAST_SHARE = 1e-10  # of losses that the branches resolve
 _SELDOM, _PRECISE = 0.04, 0.03  # standard errors, over the mean
+_SMALL_SHARE = 0.1  # of losses, to which rare spells may add
 _FEW_SIGHTINGS = 5  # an event that the plain runs see less often is rare
 _SHARE_OF_INTERVAL = 0.5  # by which rare events may move a plain value
 _BRANCHES_PER_MODE = 150
@@ -72,6 +75,29 @@ class RareLosses:
         return _error(values) <= max(_error(quantity(self.plain)), _PRECISE * abs(shift))
 
 
+class WorstCycle:
+    """What settled runs do in a cycle with the longest regimes, which no tilt seeks out."""
+
+    def __init__(self, scenario: Scenario, drivers: Sequence[Driver], seeds: Sequence[int]) -> None:
+        cycles_s = [k.supply.cycle_s for k in scenario.stores if isinstance(k.supply, Regimes)]
+        self._cycle_slots = max(cycles_s, default=0) / scenario.slot_s
+        self._means: Sums | None = None
+        if cycles_s and can_branch(drivers[0]):
+            with put_back(drivers):
+                first, traces = RunReading.of(drivers), Lockstep(at_worst_regimes(scenario), seeds)
+                traces.advance([drivers], round(cycle_slots(scenario)))
+                self._means = Stretch(first, RunReading.of(drivers)).means
+
+    def allowed_for(self, found: Estimate, quantity: Quantity, slots: int) -> Estimate:
+        """By the rule of three, so many such cycles may be missing from runs of `slots` slots."""
+        if self._means is None:
+            return found
+        worst = quantity(self._means)
+        unseen = min(1.0, 3 * self._cycle_slots / (slots * len(worst)))
+        high = found.mean + unseen * (float(worst.max()) - found.mean)
+        return replace(found, high=max(found.high, high))
+
+
 def lost_by(c: int) -> Quantity:
     return lambda means: means.lost[:, c]
 
@@ -88,11 +114,14 @@ def estimate_rare_losses(
     """Go on from settled runs. Without `every_share`, only as far as the cost or a quota needs."""
     plain, table, sources = measured.means, scenario.table, sources_of(scenario)
     seldom = np.array([_relative_error(lost) > _SELDOM for lost in plain.lost.T])
+    has_phases = any(len(source.model.transitions) > 1 for source in sources)
+    if has_phases and _relative_error(plain.short_slots) > _SELDOM:
+        # Everyday losses with another cause say nothing of the spell that empties the store.
+        seldom |= plain.lost.mean(axis=0) < _SMALL_SHARE * scenario.mean_arrivals
     seldom &= (scenario.mean_arrivals > 0) & (not drivers[0].scheduler.unbounded_key)
     cycle, compiled = cycle_slots(scenario), drivers[0].scheduler.is_compiled
     # The lengths of regimes then decide the losses, and plain runs draw those more cheaply.
     every_share &= not any(isinstance(keys.supply, Regimes) for keys in scenario.stores)
-    has_phases = any(len(source.model.transitions) > 1 for source in sources)
     most_slots = budget_slots * _PART_OF_A_TRUNK[compiled] / len(scenario.stores)
     if not (every_share or has_phases):  # independent slots lose little by a slow drift
         most_slots = min(most_slots, max(measured.slots / 4, _BUSY_SLOTS[1]))

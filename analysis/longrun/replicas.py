@@ -3,12 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.own_state import OwnState, reads_the_clock
-from analysis.longrun.rare_losses import LEAST_SHARE, RareLosses, estimate_rare_losses, lost_by
+from analysis.longrun.rare_losses import (
+    LEAST_SHARE,
+    RareLosses,
+    WorstCycle,
+    estimate_rare_losses,
+    lost_by,
+)
 from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.settling import OppositeStart, differs, first_deficit_bits
 from analysis.longrun.stretches import Quantity, RunReading, Stretch, Sums
@@ -121,6 +128,10 @@ class Replicas:
             return self._last
         return Stretch(self._readings[self._warm], self._readings[-1])
 
+    @cached_property
+    def _worst(self) -> WorstCycle:
+        return WorstCycle(self._case.scenario, self._drivers, self._seeds)
+
     def _debts(self) -> tuple[BoolArray, BoolArray]:
         """The classes whose debt grows without end, and those where that is not known."""
         warm = self._warm
@@ -170,7 +181,8 @@ class Replicas:
             # Nothing is random, so every run cuts the same cycle short, and none makes up for it.
             half = max(half, one_discard * measured.means.lost.any())
             half += abs(float(self._costs(self._last).mean()) - found.mean)
-        return replace(found, low=found.mean - float(half), high=found.mean + float(half))
+        found = replace(found, low=found.mean - float(half), high=found.mean + float(half))
+        return self._worst.allowed_for(found, self._cost_of(measured), measured.slots)
 
     def _counted(self, found: Estimate, trials: float, most: float = math.inf) -> Estimate:
         """A count over the `trials` of each run, with the same allowances as the cost."""
@@ -188,7 +200,11 @@ class Replicas:
             return replace(share, low=max(0.0, share.low), high=max(share.high, LEAST_SHARE))
         if not rare.plain.lost[:, c].any():  # an unseen loss may take a whole cycle's messages
             trials = min(trials, slots / cycle_slots(self._case.scenario))
-        return self._counted(share, trials, most=1)
+        return self._worst.allowed_for(
+            self._counted(share, trials, most=1),
+            lambda worst: worst.lost[:, c] / (worst.served + worst.lost)[:, c].clip(1e-300),
+            slots,
+        )
 
     def result(self) -> Evaluation:
         """Call it once: it takes the runs further, to estimate their rare losses."""

@@ -24,7 +24,7 @@ def _quotas(found: Evaluation) -> str:
     if not found.scenario.table.quota.any():
         return ""
     allowed = zip(found.lost_share.values(), 1 - found.scenario.table.quota, strict=True)
-    # A stable debt shows that a quota is met, but not where the runs lost nothing.
-    unsure = any(lost.mean == 0 and lost.high > most for lost, most in allowed)
+    # A stable debt shows that a quota is met, but not where the runs lost next to nothing.
+    unsure = any(lost.low == 0 and lost.high > most for lost, most in allowed)
     unsure |= found.method == "simulated" and not found.backlog.mean < float("inf")
     return ", and is not seen to miss a quota" if unsure else ", and meets the quotas"

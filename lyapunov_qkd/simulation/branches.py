@@ -11,7 +11,8 @@ are, and no weight is above that of a plain run. The scheduler sees only its tra
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -323,6 +324,15 @@ def can_branch(driver: Driver) -> bool:
     except TypeError:
         return False
     return True
+
+
+@contextmanager
+def put_back(drivers: Sequence[Driver]) -> Iterator[None]:
+    """Afterwards the runs are as they were."""
+    restores = [_saved(driver, _memory_of(driver)) for driver in drivers]
+    yield
+    for restore in restores:
+        restore()
 
 
 def _memory_of(driver: Driver) -> list[memoryview]:

@@ -113,6 +113,38 @@ def test_no_interval_of_a_random_scenario_has_zero_width():
     assert all(each.half_width > 0 for each in (found.cost, found.backlog, found.short_share))
 
 
+@lq.compiled
+class OneASlot(lq.Scheduler):
+    def send(self, slot):
+        slot.send_otp[0] = min(1, slot.queue[0], slot.budget_bits)
+
+
+def test_everyday_losses_do_not_hide_the_outage_that_outlasts_the_store():
+    pairs = {"kind": "pmf", "values": [1, 2], "probs": [0.998, 0.002]}
+    scenario = one_class(pairs, outages(1 / 900, 1e-3, 8000), 7500, drop_weight=10)
+    scenario = scenario.override({"classes.A.quota": 0.9978})
+    found = evaluate(scenario, OneASlot, simulate=True, seeds=range(2000, 2016), budget_slots=2**20)
+    truth = (0.002 + 1000 / 1900 * 0.999**7500) / 1.002
+    assert found.settled and agrees(found.lost_share["A"], truth, 0.1)
+    assert "meets the quotas" not in evaluation_section(found).headline
+
+
+def test_the_longest_regimes_are_allowed_for_where_no_run_drew_them():
+    """A cycle lacks up to 100 bits in each of two stages, and the store covers all but 3."""
+    stages = {
+        "degraded_start_s": [10, 10],
+        "degraded_length_s": [0, 10],
+        "outage_length_s": [0, 10],
+    }
+    flat = dict.fromkeys(["noise", "swing", "drift", "degraded_share", "outage_share"], 0)
+    supply = {"kind": "regimes", "rate_bps": 10_000, "cycle_s": 100} | stages | flat
+    scenario = one_class({"kind": "sequence", "values": [100]}, supply, 19_700, drop_weight=1e4)
+    found = evaluate(scenario, "priority", seeds=range(2000, 2016), budget_slots=30_000)
+    losses = 100 * 3**3 / 6 / 100**2 / 1000  # a slot; whole slots only add to it
+    assert found.settled and found.lost_share["A"].mean == 0
+    assert found.cost.mean + 1e4 * losses < found.cost.high
+
+
 def test_a_sweep_counts_the_rare_losses_too():
     scenario = one_class(EACH_SLOT, outages(1e-8, 0.02, 3), 20, drop_weight=1e5)
     truth = evaluate(scenario, "dpp", V=1).cost.mean
