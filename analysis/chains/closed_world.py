@@ -12,7 +12,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from types import FrameType, FunctionType
+from types import FrameType, FunctionType, GeneratorType
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,11 @@ from numba import _helperlib
 
 from analysis.chains.errors import NotMarkov
 from analysis.chains.memory import PythonMemory
-from lyapunov_qkd.engine.fingerprint import fingerprint, is_library, is_ours
+from lyapunov_qkd.engine.fingerprint import fingerprint, is_library, is_ours, reached_values
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 
+_CACHED = type(cache(len))
 _DRAWS = "draws random numbers"
 _ENTROPY = ("urandom", "getrandom")
 _CLOCKS = ("time", "datetime")
@@ -95,17 +96,31 @@ class ClosedWorld:
             self._generators += _numpy_generators() if memory else []
             self._roots.append(type(scheduler))
         self._draws, self._digest = _states(self._generators), self._code_digest()
+        reached = list(reached_values(*self._roots))
+        if any(isinstance(value, GeneratorType) for value in reached):
+            raise NotMarkov(f"{self._name} uses a Python generator, whose state cannot be saved")
+        self._caches = [f for f in reached if type(f) is _CACHED and not is_ours(f)]
+        self._cached: dict[int, tuple[Any, str]] = {}  # it holds each, so that no id is used twice
 
     def require_unchanged(self) -> None:
         if self.calls.breach:
             raise NotMarkov(f"{self._name} {self.calls.breach}")
         if _states(self._generators) != self._draws:
             raise NotMarkov(f"{self._name} {_DRAWS}")
-        if self._code_digest() != self._digest:
+        if self._code_digest() != self._digest or self._changes_a_cached_value():
             raise NotMarkov(
                 f"{self._name} changes a global, a closure or an attribute of its class; "
                 "keep its state in attributes of self"
             )
+
+    def _changes_a_cached_value(self) -> bool:
+        """`functools.cache` may gain values. One that changes is a global in all but name."""
+        for held in gc.get_referents(*self._caches):
+            for value in held.values() if type(held) is dict else [held]:
+                digest = fingerprint(value)
+                if self._cached.setdefault(id(value), (value, digest))[1] != digest:
+                    return True
+        return False
 
     def _code_digest(self) -> str:
         members = [m for root in self._roots for m in (root, *vars(root).values())]

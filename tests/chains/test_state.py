@@ -1,6 +1,7 @@
 """A scheduler's state is found wherever it keeps it, or else the chain is refused."""
 
 import collections
+import functools
 import itertools
 import logging
 import random
@@ -227,7 +228,28 @@ def in_the_function(self, slot):
     return True
 
 
+@functools.cache
+def the_generator():
+    return np.random.default_rng(0)
+
+
+@functools.lru_cache(maxsize=8)
+def the_calls():
+    return []
+
+
+def coins():
+    draws = np.random.default_rng(0)
+    while True:
+        yield draws.random()
+
+
+COINS = coins()
+
 REFUSED = {
+    "a stream of draws": (scheduler(lambda s, _: next(COINS) > 1e-12), "Python generator"),
+    "made at first use": (scheduler(lambda s, _: the_generator().random() > 1e-12), "a global"),
+    "a cached list": (scheduler(lambda s, _: not the_calls().append(1)), "changes a global"),
     "a global": (scheduler(in_a_global), "changes a global"),
     "a closure": (scheduler(in_a_closure()), "a closure"),
     "the class": (scheduler(in_the_class), "attribute of its class"),
@@ -278,6 +300,13 @@ def test_state_that_no_watch_sees_shows_when_moves_are_repeated(monkeypatch):
     monkeypatch.setattr(types, "calls", itertools.count(), raising=False)
     with pytest.raises(NoFiniteChain, match="decides differently"):
         chain_values(RARELY_FULL, scheduler(lambda self, slot: next(types.calls) % 3))
+
+
+@pytest.mark.parametrize("cached", [functools.cache, functools.lru_cache(maxsize=2)])
+def test_a_cached_table_is_no_breach(cached):
+    table = cached(lambda bits: np.full(2, bits >= 0))
+    kind = scheduler(lambda self, slot: all(each for each in table(slot.store_bits)))
+    assert chain_values(RARELY_FULL, kind).cost == chain_values(RARELY_FULL, Gated).cost
 
 
 def test_a_log_message_is_no_breach(caplog):
