@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from analysis.curves.curve import BoundCurve
@@ -29,10 +30,12 @@ def _draw(curves: Sequence[BoundCurve], figure: Figure) -> None:
 
 
 def _headline(curve: BoundCurve) -> str:
+    """Each end is given by its outer 95% limit, so that the sentence holds as it stands."""
     values = []
     points = [point for point in curve.points if point.lower is not None]
     for point in points[:1] + points[1:][-1:]:
-        lower, upper = show(point.lower), show(point.upper)
+        least, most = point.bracket.lower, point.bracket.upper
+        lower, upper = show(np.fmin(least.low, least.mean)), show(np.fmax(most.high, most.mean))
         ends = f"at least {lower}" if point.upper is None else f"{lower} to {upper}"
         values.append(f"{lower if lower == upper else ends} at {point.value:,}")
     if not values:

@@ -6,9 +6,11 @@ import cvxpy as cp
 import pytest
 
 from analysis import bound_curve
-from analysis.curves.curve import curves_around
+from analysis.bounds.brackets import Bracket
+from analysis.curves.curve import BoundCurve, CurvePoint, curves_around
 from analysis.curves.section import curves_section
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate
 from oracle import exact_bound, program
 from tests.oracle.shared import pmf, tiny
 
@@ -49,6 +51,13 @@ def test_the_edge_of_a_store_is_between_whole_numbers():
     assert edge.feasible_at == edge.infeasible_at + 1
     for bits, feasible in zip(edge, (False, True), strict=True):
         assert exact_bound(scenario.override({"keys.capacity_bits": bits})).feasible is feasible
+
+
+def test_the_headline_of_a_sampled_curve_gives_the_outer_limits():
+    lower, upper = Estimate(1.02, 0.9, 1.14, 10), Estimate(1.05, 0.93, 1.17, 10)
+    ends = Bracket("long run", True, lower, "causal", upper, "planner", Estimate.exactly(0.03), 10)
+    curve = BoundCurve("store", (CurvePoint(12, ends), CurvePoint(48, ends)), ())
+    assert "is 0.9 to 1.17 at 12" in curves_section([curve]).headline
 
 
 def test_a_study_has_less_and_more_of_the_store_and_of_the_key():
