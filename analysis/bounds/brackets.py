@@ -1,7 +1,7 @@
 """The bracket on J*: a lower bound, and the best causal scheduler above it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
@@ -24,9 +24,17 @@ from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import simulate
 from oracle.causal.penalty import most_slots
-from oracle.causal.solve import LEAST_RUNS, CausalBound, Horizon, Relaxation, why_no_distribution
+from oracle.causal.solve import (
+    LEAST_RUNS,
+    CausalBound,
+    Horizon,
+    Relaxation,
+    Unvisited,
+    why_no_distribution,
+)
 from oracle.fluid.solve import fluid_bound
 from oracle.hindsight.solve import hindsight_bound
+from oracle.solving.columns import OPTIMAL_GAP
 from oracle.states.cycles import cycle_slots, why_one_history
 
 # Sizes of runs, in slots times classes.
@@ -197,7 +205,7 @@ def _of_the_long_run(
     best = optimum(scenario) if exact else None
     if best and best.lower is not None and best.upper is not None:
         lower, upper = Estimate.exactly(best.lower), Estimate.exactly(best.upper)
-        closed = math.isclose(best.lower, best.upper, rel_tol=_ROUNDING)
+        closed = math.isclose(best.lower, best.upper, rel_tol=OPTIMAL_GAP)
         width = Estimate.exactly(0.0 if closed else 1 - best.lower / best.upper)
         return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
     cycle = cycle_slots(scenario)
@@ -212,9 +220,15 @@ def _of_the_long_run(
     found = _from_causal(
         sampled, "long run", policies, {k: v for k, v in proved.items() if v}, samples
     )
+    most = sampled.mean_arrivals @ _dearest(scenario)
+    return None if found.lower.low > most * (1 + _WIDE) else found
+
+
+def _dearest(scenario: Scenario) -> FloatArray:
+    """By class, the most that a message can cost."""
     table = scenario.table
-    dearest = np.maximum(table.drop_weight, table.aes_penalty) + table.delay_weight * table.horizon
-    return None if found.lower.low > sampled.mean_arrivals @ dearest * (1 + _WIDE) else found
+    leaving = np.maximum(table.drop_weight, table.aes_penalty)
+    return np.asarray(leaving + table.delay_weight * table.horizon)
 
 
 def _of_a_run(scenario: Scenario, policies: Sequence[Policy], runs: RunBounds | None) -> Bracket:
@@ -237,11 +251,12 @@ def _from_causal(
     """The planner and the best rival on the pilot runs are judged on other runs."""
     relaxation = replace(Relaxation.of(scenario, quotas=True), runs=samples)
     prices = relaxation.rule.multipliers
+    missed = Unvisited.of(scenario, relaxation.usual_runs).messages
     trial = partial(penalised_trial, relaxation, horizon == "long run")
 
     def record(scheduler: Scheduler, trials: Sequence[Trial]) -> Record:
         steers = isinstance(scheduler, Planner) and relaxation.model_meets_quotas
-        return Record(scheduler, trials, prices if steers else None)
+        return Record(scheduler, trials, prices if steers else None, scenario.table.quota * missed)
 
     def promise(pilot: Record) -> tuple[bool, float]:
         excess, cost = (
@@ -268,10 +283,13 @@ def _from_causal(
     records = [record(each.scheduler, own) for each, own in trials.items()]
     best = min(records, key=lambda each: (not each.meets_quotas, each.costs.mean()))
     lower = {kind: np.array([cost]) for kind, cost in proved.items()} | {"causal": np.array(costs)}
-    found = _paired(horizon, lower, best)
+    paired = partial(_paired, horizon, best=best, lower_estimate=relaxation.lower_estimate)
+    found = paired(lower)
     if found.width.mean > _WIDE or found.lower.low <= 0:
         seeds = range(min(_hindsight_count(scenario), len(costs)))
-        found = _paired(horizon, lower | {"hindsight": _hindsight_costs(scenario, seeds)}, best)
+        found = paired(lower | {"hindsight": _hindsight_costs(scenario, seeds)})
+    highest = found.upper.high + float(missed @ _dearest(scenario))
+    found = replace(found, upper=replace(found.upper, high=highest))
     if horizon == "long run" and not best.meets_quotas:
         found = replace(found, upper=Estimate.exactly(math.inf), width=Estimate.exactly(1.0))
     return replace(found, causal=replace(relaxation.bound(costs), horizon=horizon))
@@ -311,10 +329,15 @@ def _pilot_count(scenario: Scenario) -> int:
     return min(max(_PILOT_WORK // (scenario.slots * len(scenario.classes)), 1), 20)
 
 
-def _paired(horizon: Horizon, bounds: dict[str, FloatArray], best: Record) -> Bracket:
+def _paired(
+    horizon: Horizon,
+    bounds: dict[str, FloatArray],
+    best: Record,
+    lower_estimate: Callable[[FloatArray], Estimate] = estimate,
+) -> Bracket:
     """`bounds` has each kind's value by run, or one value if it is proved. The best is the one with
     the highest lower limit. No limit is below 0, and none of the upper end is below the lower's."""
-    found = {kind: estimate(values) for kind, values in bounds.items()}
+    found = {kind: lower_estimate(values) for kind, values in bounds.items()}
     found |= {kind: Estimate.exactly(bounds[kind][0]) for kind in bounds.keys() & _PROVED}
     kind = max(found, key=lambda kind: found[kind].low)
     lower, costs = _at_least(found[kind], 0.0), best.costs

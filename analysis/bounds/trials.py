@@ -66,12 +66,14 @@ class Record:
     """A scheduler's trials.
 
     `multipliers` are the quotas' prices if the scheduler steers by its debts, as `planner` does.
-    Its excess then goes to 0 in the long run wherever the quota binds.
+    Its excess then goes to 0 in the long run wherever the quota binds. `unseen_excess` is what
+    the states that the runs may miss can add to it.
     """
 
     scheduler: Scheduler
     trials: Sequence[Trial]
     multipliers: FloatArray | None = None
+    unseen_excess: FloatArray | float = 0.0
 
     @cached_property
     def excess(self) -> FloatArray:
@@ -80,11 +82,12 @@ class Record:
     @property
     def meets_quotas(self) -> bool:
         """One that steers must not be seen to miss them. Any other must be seen to meet them."""
-        if all(trial.quotas_met for trial in self.trials):
+        if all(trial.quotas_met for trial in self.trials) and not np.any(self.unseen_excess):
             return True
+        excess = self.excess + self.unseen_excess
         if self.multipliers is not None:
-            return not any(estimate(each, _SURE).low > 0 for each in self.excess.T)
-        return all(each.max() <= 0 or estimate(each).high <= 0 for each in self.excess.T)
+            return not any(estimate(each, _SURE).low > 0 for each in excess.T)
+        return all(each.max() <= 0 or estimate(each).high <= 0 for each in excess.T)
 
     @cached_property
     def costs(self) -> FloatArray:

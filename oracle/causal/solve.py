@@ -12,18 +12,22 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from oracle.causal.penalty import Penalty, PenaltyRule, Steps
 from oracle.causal.relaxed import relaxed_cost
 from oracle.results.bound import Bound
 from oracle.results.scope import why_not_one_store
+from oracle.solving.columns import QUOTA_SLACK
+from oracle.states.numbering import named_processes
 
 Horizon = Literal["long run", "run"]
 LEAST_RUNS, MOST_RUNS = 10, 300
@@ -31,6 +35,7 @@ _WORK = 6e7  # slots times classes, and outcomes weighed, over all the runs
 _PILOT_SHARE, _MOST_PILOTS, _SURE = 0.02, 200, 0.999
 _SHRINKING, _MOST_SHRINKS = 0.7, 10  # of the multipliers
 _ROUNDING = 1e-10
+_LEAST_VISITS = 3.7  # expected; with fewer, the chance of none is over 2.5%
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +81,31 @@ def why_no_distribution(scenario: Scenario) -> str | None:
             "bound, or describe the link as a regimes, markov or pmf supply"
         )
     return None
+
+
+class Unvisited(NamedTuple):
+    """The states of Markov chains that all the runs may miss, so that no interval shows them."""
+
+    share: float  # of the slots
+    messages: FloatArray  # by class: the most that arrive in those states, per slot of all slots
+
+    @classmethod
+    def of(cls, scenario: Scenario, runs: int) -> "Unvisited":
+        processes, frame = named_processes(scenario).values(), scenario.frame
+        share, own = 0.0, np.zeros(len(processes))
+        for place, process in enumerate(processes):
+            if not isinstance(process, Markov | Mmpp):
+                continue
+            model = process.cut_model if isinstance(process, Mmpp) else process.markov_model
+            chain = model(frame)
+            shares = chain.phase_shares
+            # By the fundamental matrix, a state is reached after about `stays / shares` slots.
+            stays = np.linalg.inv(np.eye(len(shares)) - chain.transitions + shares).diagonal()
+            missed = shares * (runs * shares * (1 + scenario.slots / stays) < _LEAST_VISITS)
+            share, own[place] = share + missed.sum(), missed @ chain.probs @ chain.values
+        share, arrivals = min(1.0, share), scenario.mean_arrivals
+        messages = np.minimum(arrivals, own[: len(arrivals)] + share * arrivals)
+        return cls(share, messages * (messages > QUOTA_SLACK * arrivals))
 
 
 class RelaxedRun(NamedTuple):
@@ -154,9 +184,15 @@ class Relaxation:
         penalty = penalty if self.penalised else penalty.waived()
         return RelaxedRun(trace, penalty, relaxed_cost(self.rule, trace, penalty))
 
+    def lower_estimate(self, costs: Sequence[float] | FloatArray) -> Estimate:
+        """Its lower limit allows that nothing is lost in the states that the runs may miss."""
+        found, missed = estimate(costs), Unvisited.of(self.scenario, len(costs))
+        allowance = self.rule.multipliers * (1 - self.scenario.table.quota) @ missed.messages
+        return replace(found, low=float(found.low - missed.share * abs(found.low) - allowance))
+
     def bound(self, costs: Sequence[float]) -> CausalBound:
         """From the `cost` of at least two runs."""
-        found, names = estimate(costs), self.scenario.table.names
+        found, names = self.lower_estimate(costs), self.scenario.table.names
         return CausalBound(
             kind="causal",
             feasible=None if self.quotas else True,

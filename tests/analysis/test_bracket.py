@@ -61,6 +61,33 @@ def test_an_outage_that_few_runs_draw_does_not_move_the_ends(onset, horizon):
     assert found.upper.mean == pytest.approx(0.0005, rel=0.01)
 
 
+def rarely(usual, rare, onset, end):
+    states = [{"values": [value], "probs": [1]} for value in (usual, rare)]
+    moves = [[1 - onset, onset], [end, 1 - end]]
+    return {"kind": "markov", "states": states, "transitions": moves}
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "supply_bits", "quota"),
+    [((1, 1), (1, 2), 0), ((1, 3), (2, 2), 0), ((1, 1), (2, 0), 0.99)],
+    ids=["more key", "a burst", "an outage that breaks the quota"],
+)
+def test_it_allows_for_a_state_that_no_run_reaches(arrivals, supply_bits, quota):
+    """The state holds 2% of the time, in stays of ten million slots."""
+    traffic, supply = (
+        rarely(*pair, 2e-9, 1e-7) if len(set(pair)) > 1 else {"kind": "sequence", "values": pair}
+        for pair in (arrivals, supply_bits)
+    )
+    only = {"name": "A", "critical": True, "deadline_ms": 100, "key_bits": 2, "quota": quota}
+    only |= {"delay_weight": 0, "drop_weight": 1, "arrivals": traffic}
+    keys = {"capacity_bits": 20, "supply": supply}
+    found = bracket({"classes": [only], "keys": keys, "duration_s": 60}, exact=False)
+    losses = [max(0, count - bits / 2) for count, bits in zip(arrivals, supply_bits, strict=True)]
+    assert found.lower.low <= (50 * losses[0] + losses[1]) / 51 + 1e-6
+    assert found.upper.high >= (50 * losses[0] + losses[1]) / 51
+    assert bool(found.feasible) == (quota == 0)
+
+
 def test_the_lower_end_is_never_below_the_fluid_bound():
     batches = {"kind": "batch", "period_s": 5, "per_terminal": 35}
     changes = {"classes.Bulk.arrivals": batches, "classes.Bulk.deadline_ms": 5000, "terminals": 1}
@@ -98,7 +125,7 @@ def test_where_the_states_are_few_it_is_the_exact_optimum():
     assert (found.horizon, found.quotas, found.lower.mean) == (
         "long run", True, exact_bound("tiny").cost
     )  # fmt: skip
-    assert found.width.mean < 1e-8
+    assert found.width.mean == 0
 
 
 def test_with_a_cut_off_it_is_for_a_run_and_counts_the_outage():
