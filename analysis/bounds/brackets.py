@@ -208,7 +208,7 @@ def _of_the_long_run(
         closed = math.isclose(best.lower, best.upper, rel_tol=OPTIMAL_GAP)
         width = Estimate.exactly(0.0 if closed else 1 - best.lower / best.upper)
         return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
-    cycle = cycle_slots(scenario)
+    cycle = cycle_slots(scenario, _MOST_RECORDED / len(scenario.classes))
     slots = min(_LONG_RUN / len(scenario.classes), most_slots(scenario))
     slots = round(math.ceil(slots / cycle) * cycle)
     full = {"keys.initial_bits": scenario.keys.capacity_bits}

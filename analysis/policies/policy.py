@@ -1,6 +1,5 @@
 """The exact oracle's policy and the planner's, in one form."""
 
-import math
 from dataclasses import replace
 from itertools import product
 
@@ -8,17 +7,14 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from analysis.bounds.optimum import optimum
-from lyapunov_qkd.arrays import FloatArray, read_only
+from lyapunov_qkd.arrays import read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.schedulers.store.uses import Uses
-from lyapunov_qkd.simulation.key_values import KeyValues, key_values
+from lyapunov_qkd.simulation.key_values import KeyValues, key_values, uses_and_thresholds
 from oracle.exact.policy import SolvedPolicy
 from oracle.exact.scheduler import ExactOracle
-
-_TIE = 1e-9  # a price this near what a use earns does not stop it
 
 
 def optimal_policy(scenario: ScenarioLike, policy: Policy | None = None) -> KeyValues:
@@ -75,28 +71,18 @@ def _exact_values(solved: SolvedPolicy, scheduler: ExactOracle) -> KeyValues:
         )
     }
     weights = {"drop_weight": discarded - otp, "aes_penalty": aes - otp, "delay_weight": waiting}
-    bits, worth = Uses.of(replace(table, **weights))
-    labels = [f"{use} {name}" for name in table.names for use in ("send", "pad for")]
-    floors = np.where(table.critical, 0.0, solved.scenario.keys.reserve_bits).repeat(2).tolist()
-    uses = {labels[use]: (float(worth[use]), floors[use]) for use in np.flatnonzero(bits)}
+    priced, reserve_bits = replace(table, **weights), solved.scenario.keys.reserve_bits
+    uses, thresholds = uses_and_thresholds(priced, reserve_bits, edges, prices)
     added = (discarded - table.drop_weight).tolist()
     return KeyValues(
         edges_bits=read_only(edges),
         prices=prices,
-        uses={use: earns for use, (earns, _) in uses.items()},
+        uses=uses,
         learned=False,
-        thresholds_bits={
-            name: {use: max(_threshold(edges, p, earns), low) for use, (earns, low) in uses.items()}
-            for name, p in prices.items()
-        },
+        thresholds_bits=thresholds,
         quota_multipliers=dict(zip(table.names, added, strict=True)),
         scheduler=scheduler.following(solved),
     )
-
-
-def _threshold(edges_bits: FloatArray, prices: FloatArray, worth: float) -> float:
-    dearer = np.count_nonzero(prices > worth * (1 + _TIE))
-    return float(edges_bits[dearer]) if worth >= 0 else math.inf
 
 
 def _phase_names(solved: SolvedPolicy) -> list[str]:

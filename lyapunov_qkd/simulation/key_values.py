@@ -9,6 +9,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.learning import LEVELS
@@ -18,6 +19,8 @@ from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE
 from lyapunov_qkd.schedulers.store.uses import Uses
 from lyapunov_qkd.simulation.driver import Driver
+
+_TIE = 1e-9  # of the most that a bit earns; a price this near what a use earns does not stop it
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +100,10 @@ def key_values(
         phases = {f"state {n + 1}, at {rate:,.0f} bit/s": n for n, rate in enumerate(rates_bps)}
     elif state.supply_kind == LEARNED:
         phases = dict(_learned_phases(state, scenario.slot_s))
-    labels = [f"{use} {name}" for name in scenario.table.names for use in ("send", "pad for")]
     table, multipliers = scenario.table, state.boost_unit * np.expm1(state.planned_boost)
-    bits, worth = Uses.of(replace(table, drop_weight=table.drop_weight + multipliers))
-    uses = {labels[use]: float(worth[use]) for use in np.flatnonzero(bits)}
     prices = {label: read_only(state.prices[phase].copy()) for label, phase in phases.items()}
+    priced = replace(table, drop_weight=table.drop_weight + multipliers)
+    uses, thresholds = uses_and_thresholds(priced, scenario.keys.reserve_bits, state.edges, prices)
     believed = planner.believed(scenario) if isinstance(planner, Planner) else scenario
     statistics = {"keys.supply": believed.to_dict()["keys"]["supply"]}
     return KeyValues(
@@ -109,17 +111,30 @@ def key_values(
         prices=prices,
         uses=uses,
         learned=learned,
-        thresholds_bits={
-            label: {use: _threshold(state.edges, each, earns) for use, earns in uses.items()}
-            for label, each in prices.items()
-        },
+        thresholds_bits=thresholds,
         quota_multipliers=dict(zip(table.names, multipliers.tolist(), strict=True)),
         scheduler=get_scheduler(planner, model=getattr(planner, "model", None) or statistics),
     )
 
 
-def _threshold(edges_bits: FloatArray, prices: FloatArray, worth: float) -> float:
-    return float(edges_bits[np.count_nonzero(prices > worth)]) if worth >= 0 else math.inf
+def uses_and_thresholds(
+    table: ClassTable, reserve_bits: int, edges_bits: FloatArray, prices: Mapping[str, FloatArray]
+) -> tuple[dict[str, float], dict[str, dict[str, float]]]:
+    """What a bit earns in each use, and its threshold by state. `table` has the quotas' prices."""
+    labels = [f"{use} {name}" for name in table.names for use in ("send", "pad for")]
+    bits, worth = Uses.of(table)
+    taken, tie = np.flatnonzero(bits), _TIE * np.abs(table.drop_weight / table.otp_bits).max()
+
+    def threshold(use: int, by_level: FloatArray) -> float:
+        if worth[use] < -tie and not table.quota[use // 2]:  # a quota makes it send all the same
+            return math.inf
+        level = edges_bits[np.count_nonzero(by_level > max(0.0, worth[use]) + tie)]
+        return float(level if table.critical[use // 2] else max(level, reserve_bits))
+
+    return {labels[use]: float(worth[use]) for use in taken}, {
+        state: {labels[use]: threshold(use, by_level) for use in taken}
+        for state, by_level in prices.items()
+    }
 
 
 def _regime_phases(state: PlanState, slot_s: float) -> Iterator[tuple[str, int]]:

@@ -15,7 +15,7 @@ Only the quotas are written out at first. A linear change to the rates needs no 
 by mixing policies, as the bound is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -35,7 +35,8 @@ from oracle.exact.size import MAX_STATES, checked_space, lp_remedy
 from oracle.exact.stages import Mdp, Stage
 from oracle.programs.families import Family, OwnVariable, quota, sums_into, too_large
 from oracle.programs.mixing import RateMixing
-from oracle.programs.program import Outcome, Program
+from oracle.programs.program import Constraints, Objective, Outcome, Program
+from oracle.programs.solution import ProgramSolution
 from oracle.solving.columns import DISCARDED, RATES
 
 SOLVED_VARIABLES, EXPORTED_VARIABLES = 100_000, 20_000_000
@@ -55,6 +56,14 @@ class ExactProgram(Program):
     def __repr__(self) -> str:
         size, names = f"{len(self.mdp.states):,} states", ", ".join(self.families)
         return f"<exact program of {self.scenario.name}: {size}; {names}>"
+
+    def solve(self, constraints: Constraints = (), objective: Objective = None) -> ProgramSolution:
+        """A scheduler that must guess a hidden phase would break the constraints, so gets none."""
+        found = super().solve(constraints, objective)
+        if not (found.feasible and any(source.hidden for source in self.mdp.space.sources)):
+            return found
+        told = "only a bound, as it is told Markov phases that A and G hide"
+        return replace(found, label=f"{found.label}; {told}", make_scheduler=None)
 
     def _optimise(self, problem: cp.Problem, unit: float) -> Outcome:
         own = {v.id for v in problem.variables() if isinstance(v, OwnVariable)}

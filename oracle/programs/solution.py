@@ -77,7 +77,7 @@ class ProgramSolution(Tabulated):
         if self.make_scheduler is None:
             raise InputError(
                 "only an exact program that is feasible, linear in the rates and without integers "
-                "gives a scheduler"
+                "gives a scheduler, and only if no Markov phase is hidden"
             )
         return self.make_scheduler()
 

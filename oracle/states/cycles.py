@@ -24,12 +24,12 @@ def why_one_history(scenario: Scenario) -> str | None:
     return None
 
 
-def cycle_slots(scenario: Scenario) -> float:
-    """A time that holds whole cycles of the slowest process, and of as many others as it can."""
+def cycle_slots(scenario: Scenario, room_slots: float = _LEAST_SLOTS) -> float:
+    """A time that holds whole cycles of the slowest process, and of as many others as fit."""
     frame = scenario.frame
     periods_s = (process.repeats_after_s(frame) for process in named_processes(scenario).values())
     joint, *others = sorted((max(1.0, (s or 0) / frame.slot_s) for s in periods_s), reverse=True)
-    most = max(_LEAST_SLOTS, _LONGEST_JOINT_CYCLE * joint)
+    most = max(room_slots, _LONGEST_JOINT_CYCLE * joint)
     for period in others:
         multiples = (joint * count for count in range(1, math.floor(most / joint) + 1))
         joint = next((m for m in multiples if abs(math.remainder(m, period)) < 1e-6), joint)

@@ -88,6 +88,17 @@ def test_it_allows_for_a_state_that_no_run_reaches(arrivals, supply_bits, quota)
     assert bool(found.feasible) == (quota == 0)
 
 
+def test_a_stretch_holds_whole_cycles_of_batches_that_seldom_coincide():
+    """Without key every message is lost."""
+    changes = {"terminals": 50, "keys.supply": {"kind": "constant", "rate_bps": 0}}
+    changes |= {"keys.capacity_bits": 1, "keys.initial_bits": 0}
+    for name, period_s in ("Urgent", 360), ("Bulk", 260):
+        changes[f"classes.{name}.arrivals"] = {"kind": "batch", "period_s": period_s}
+        changes[f"classes.{name}.quota"] = 0
+    found = bracket(load_scenario("tiny").override(changes), exact=False)
+    assert found.lower.low == pytest.approx(50 * (10 / 3600 + 2 / 2600))
+
+
 def test_the_lower_end_is_never_below_the_fluid_bound():
     batches = {"kind": "batch", "period_s": 5, "per_terminal": 35}
     changes = {"classes.Bulk.arrivals": batches, "classes.Bulk.deadline_ms": 5000, "terminals": 1}

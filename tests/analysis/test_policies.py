@@ -54,6 +54,26 @@ def test_the_planners_policy_has_the_same_form_and_nearly_the_same_prices():
     assert len(draw_policy(planned, new_figure()).axes) == 2
 
 
+@pytest.mark.parametrize("policy", ["exact-oracle", "planner"])
+def test_a_class_that_is_not_critical_leaves_the_reserve(policy):
+    levels = optimal_policy(tiny({"keys.reserve_bits": 8}), policy).thresholds_bits["any time"]
+    assert levels == {"send Urgent": 0, "send Bulk": 8}
+
+
+@pytest.mark.parametrize("policy", ["exact-oracle", "planner"])
+def test_a_class_that_only_its_quota_sends_has_a_threshold(policy):
+    scenario = tiny({"classes.Bulk.delay_weight": 3})
+    assert optimal_policy(scenario, policy).thresholds_bits["any time"]["send Bulk"] <= 12
+
+
+def test_a_program_with_a_hidden_phase_is_a_bound_without_a_scheduler():
+    supply = markov(SLOW, {0: 0.2, 4: 0.8}, {0: 0.7, 4: 0.3})
+    found = program(tiny({"keys.supply": supply}), "exact").solve()
+    assert "only a bound" in str(found)
+    with pytest.raises(InputError, match="hidden"):
+        optimal_policy(FADES, found.scheduler)
+
+
 def test_under_a_supply_that_is_nearly_its_own_the_exact_policy_costs_the_same():
     """No slot's key is in the policy's tables, and a phase gives the same key on average."""
     fine = {"classes.Urgent.key_bits": 200, "classes.Bulk.key_bits": 300, "keys.reserve_bits": 500}
