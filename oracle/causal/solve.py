@@ -19,7 +19,7 @@ from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
+from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from oracle.causal.penalty import Penalty, PenaltyRule, Steps
@@ -84,7 +84,7 @@ def why_no_distribution(scenario: Scenario) -> str | None:
 
 
 class Unvisited(NamedTuple):
-    """The states of Markov chains that all the runs may miss, so that no interval shows them."""
+    """The Markov states and the values that all the runs may miss, so no interval shows them."""
 
     share: float  # of the slots
     messages: FloatArray  # by class: the most that arrive in those states, per slot of all slots
@@ -94,7 +94,7 @@ class Unvisited(NamedTuple):
         processes, frame = named_processes(scenario).values(), scenario.frame
         share, own = 0.0, np.zeros(len(processes))
         for place, process in enumerate(processes):
-            if not isinstance(process, Markov | Mmpp):
+            if not isinstance(process, Markov | Mmpp | Pmf):
                 continue
             model = process.cut_model if isinstance(process, Mmpp) else process.markov_model
             chain = model(frame)
@@ -102,7 +102,10 @@ class Unvisited(NamedTuple):
             # By the fundamental matrix, a state is reached after about `stays / shares` slots.
             stays = np.linalg.inv(np.eye(len(shares)) - chain.transitions + shares).diagonal()
             missed = shares * (runs * shares * (1 + scenario.slots / stays) < _LEAST_VISITS)
-            share, own[place] = share + missed.sum(), missed @ chain.probs @ chain.values
+            values = (shares - missed) @ chain.probs
+            values *= runs * scenario.slots * values < _LEAST_VISITS
+            share += missed.sum() + values.sum()
+            own[place] = (missed @ chain.probs + values) @ chain.values
         share, arrivals = min(1.0, share), scenario.mean_arrivals
         messages = np.minimum(arrivals, own[: len(arrivals)] + share * arrivals)
         return cls(share, messages * (messages > QUOTA_SLACK * arrivals))

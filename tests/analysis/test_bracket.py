@@ -88,6 +88,13 @@ def test_it_allows_for_a_state_that_no_run_reaches(arrivals, supply_bits, quota)
     assert bool(found.feasible) == (quota == 0)
 
 
+def test_the_upper_limit_allows_for_a_costly_batch_that_no_run_draws():
+    batch = {"kind": "pmf", "values": [0, 9], "probs": [1 - 1e-8, 1e-8]}
+    changes = {"arrivals": batch, "drop_weight": 1e7, "deadline_ms": 100, "quota": 0}
+    scenario = load_scenario("tiny").override({f"classes.Bulk.{k}": v for k, v in changes.items()})
+    assert bracket(scenario, exact=False).upper.high > 5 * 1e-8 * 1e7  # the store pays for 4 of 9
+
+
 def test_a_stretch_holds_whole_cycles_of_batches_that_seldom_coincide():
     """Without key every message is lost."""
     changes = {"terminals": 50, "keys.supply": {"kind": "constant", "rate_bps": 0}}
