@@ -123,7 +123,8 @@ def uses_and_thresholds(
     """What a bit earns in each use, and its threshold by state. `table` has the quotas' prices."""
     labels = [f"{use} {name}" for name in table.names for use in ("send", "pad for")]
     bits, worth = Uses.of(table)
-    taken, tie = np.flatnonzero(bits), _TIE * np.abs(table.drop_weight / table.otp_bits).max()
+    taken = np.flatnonzero(bits).tolist()
+    tie = _TIE * np.abs(table.drop_weight / table.otp_bits).max()
 
     def threshold(use: int, by_level: FloatArray) -> float:
         if worth[use] < -tie and not table.quota[use // 2]:  # a quota makes it send all the same
