@@ -87,7 +87,7 @@ def _caveats(found: Ladder) -> list[str]:
             and with_quotas.mean > _HIGHER * runs.mean.mean + 1e-12
         ),
         "The fluid bound is above the hindsight bound here: it does not hold for a finite run.": (
-            (found.fluid.cost or 0.0) > with_quotas.mean and of_a_run
+            (found.fluid.cost or 0.0) > with_quotas.mean
         ),
         "The least cost with hindsight lies between that bound and its schedule, which are far "
         "apart, so a gap to the bound may be overstated.": (
