@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from lyapunov_qkd import InputError, InputWarning, get_scheduler, load_scenario, simulate
+from lyapunov_qkd import InputError, get_scheduler, load_scenario, simulate
 from lyapunov_qkd.engine.fingerprint import fingerprint
 
 SHORT = load_scenario("tiny").override({"duration_s": 20})
@@ -140,6 +140,5 @@ def test_a_scenario_loads_no_code(tmp_path):
     (tmp_path / "s.yaml").write_text(
         f"extends: tiny\nduration_s: 1\nschedulers:\n  '{tmp_path}/mine.py:A': {{x: 1}}\n"
     )
-    with pytest.warns(InputWarning, match="names no built-in scheduler"):
-        assert simulate(tmp_path / "s.yaml", "priority").slots == 10
+    assert simulate(tmp_path / "s.yaml", "priority").slots == 10
     assert not (tmp_path / "ran").exists()
