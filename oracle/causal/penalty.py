@@ -9,7 +9,7 @@ from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, supply_streams
-from lyapunov_qkd.schedulers.store.model import Solution, StoreModel
+from lyapunov_qkd.schedulers.store.model import StoreModel, StoreSolution
 from lyapunov_qkd.schedulers.store.phases import step_for
 from lyapunov_qkd.schedulers.store.traffic import StepTraffic
 from lyapunov_qkd.schedulers.store.uses import Uses
@@ -89,7 +89,7 @@ class PenaltyRule:
     values: Values
 
     @classmethod
-    def of(cls, steps: Steps, solution: Solution) -> "PenaltyRule":
+    def of(cls, steps: Steps, solution: StoreSolution) -> "PenaltyRule":
         table, multipliers = steps.model.table, solution.multipliers
         table = replace(table, drop_weight=table.drop_weight + multipliers)
         uses, load, edges = Uses.of(table), steps.traffic.load, steps.model.equation.edges

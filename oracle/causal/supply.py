@@ -15,7 +15,7 @@ from lyapunov_qkd.scenario.process import MarkovModel
 from lyapunov_qkd.scenario.stochastic import Markov
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, supply_streams
-from lyapunov_qkd.schedulers.store.model import Solution
+from lyapunov_qkd.schedulers.store.model import StoreSolution
 from lyapunov_qkd.schedulers.store.outcomes import modulated_outcomes
 from lyapunov_qkd.schedulers.store.phases import MOST_PHASES, Phases, chain_of
 from lyapunov_qkd.schedulers.store.stages import AFTER, Stages, hazard
@@ -43,7 +43,7 @@ class Supply(ABC):
     def path(self, trace: Trace, seed: int) -> Branches:
         """The branches of each step of a run."""
 
-    def rows(self, solution: Solution) -> FloatArray:
+    def rows(self, solution: StoreSolution) -> FloatArray:
         """The cost to go by [row, edge]."""
         return solution.cost_to_go
 
@@ -126,7 +126,7 @@ class _Cycles(Supply):
         self.stages = Stages.of(supply, unit_s=1.0)
         self.phases = Phases.of_regimes(supply, scenario.frame)
 
-    def rows(self, solution: Solution) -> FloatArray:
+    def rows(self, solution: StoreSolution) -> FloatArray:
         """In the model a longer stage makes the cycle longer. In truth it takes normal time."""
         phases, start = self.phases, self.phases.stage_start
         onward = phases.moves[:, 1:]  # the way back to the first phase ends the cycle

@@ -35,7 +35,7 @@ from oracle.exact.size import MAX_STATES, checked_space, lp_remedy
 from oracle.exact.stages import Mdp, Stage
 from oracle.programs.families import Family, OwnVariable, quota, sums_into, too_large
 from oracle.programs.mixing import RateMixing
-from oracle.programs.program import Constraints, Objective, Outcome, Program
+from oracle.programs.program import Constraints, Objective, Program, SolverOutcome
 from oracle.programs.solution import ProgramSolution
 from oracle.solving.columns import DISCARDED, RATES
 
@@ -65,7 +65,7 @@ class ExactProgram(Program):
         told = "only a bound, as it is told Markov phases that A and G hide"
         return replace(found, label=f"{found.label}; {told}", make_scheduler=None)
 
-    def _optimise(self, problem: cp.Problem, unit: float) -> Outcome:
+    def _optimise(self, problem: cp.Problem, unit: float) -> SolverOutcome:
         own = {v.id for v in problem.variables() if isinstance(v, OwnVariable)}
         if problem.is_mixed_integer() or not problem.is_lp() or own - {v.id for v in self.rates}:
             try:
@@ -78,9 +78,11 @@ class ExactProgram(Program):
         mixing = RateMixing(RatePricing(self.mdp), self.scenario, self.rates, problem)
         status, mixture = mixing.solve()
         if mixture is None:
-            return Outcome(status)
+            return SolverOutcome(status)
         prices = unit * mixture.best.multipliers
-        return Outcome(status, {}, partial(_scheduler, self.scenario, self.mdp, mixture, prices))
+        return SolverOutcome(
+            status, {}, partial(_scheduler, self.scenario, self.mdp, mixture, prices)
+        )
 
 
 def _scheduler(*solved: Any) -> ExactOracle:

@@ -30,7 +30,7 @@ _AGREEMENT = 1e-6  # relative, between the LP's value and its certificate
 _LEAST_RANGE, _MOST_RANGE = 0.1, 1e3  # of an objective as the solver gets it
 
 
-class Outcome(NamedTuple):
+class SolverOutcome(NamedTuple):
     """A solver's status, the deferred rows that it used, and a way to a scheduler if it has one."""
 
     status: str
@@ -204,11 +204,11 @@ class Program(Tabulated):
     def _rows(self, deferred: bool) -> dict[str, cp.Constraint]:
         return {name: f.for_solver() for name, f in self.families.items() if f.deferred == deferred}
 
-    def _optimise(self, problem: cp.Problem, unit: float) -> Outcome:
+    def _optimise(self, problem: cp.Problem, unit: float) -> SolverOutcome:
         """`problem` lacks the deferred families, and counts its objective in `unit`."""
         rows = self._rows(deferred=True)
         whole = cp.Problem(problem.objective, [*rows.values(), *problem.constraints])
-        return Outcome(solve_directly(whole, f"the {self.kind} program"), rows)
+        return SolverOutcome(solve_directly(whole, f"the {self.kind} program"), rows)
 
     def __repr__(self) -> str:
         count = sum(variable.size for variable in self.variables.values())

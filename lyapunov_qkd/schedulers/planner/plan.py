@@ -17,7 +17,7 @@ from lyapunov_qkd.schedulers.planner import bellman, learning, traffic
 from lyapunov_qkd.schedulers.planner.chain import describe_chain
 from lyapunov_qkd.schedulers.planner.regimes import describe_regimes
 from lyapunov_qkd.schedulers.planner.state import LEARNED, PlanState
-from lyapunov_qkd.schedulers.store.model import Solution, StoreModel, multiplier_range
+from lyapunov_qkd.schedulers.store.model import StoreModel, StoreSolution, multiplier_range
 from lyapunov_qkd.schedulers.store.phases import Phases, chain_of, step_for
 from lyapunov_qkd.schedulers.store.uses import Uses
 
@@ -129,7 +129,7 @@ def _describe_classes(state: PlanState, table: ClassTable) -> None:
     state.use_floor, state.use_wait_floor = np.zeros((2, 2 * classes))
 
 
-def _follow(state: PlanState, solution: Solution) -> None:
+def _follow(state: PlanState, solution: StoreSolution) -> None:
     """Take the model's quota prices, and let a debt move them so slowly that it costs little.
 
     A debt of variance s^2 a slot, which moves log y by 1 in `scale` messages, adds about

@@ -31,7 +31,7 @@ _NO_EXCESS = 1e-7  # of the arrivals
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class StoreSolution:
     """A threshold rule and its long run. Means are per slot."""
 
     multipliers: FloatArray  # [class]: the y that it was made for
@@ -104,7 +104,7 @@ class StoreModel:
         )
         return cls(table, rates, phases, equation)
 
-    def with_quotas(self) -> Solution:
+    def with_quotas(self) -> StoreSolution:
         """The solution at the quotas' true prices, or at the highest if they cannot be met."""
         unit, most = multiplier_range(self.table)
         top = np.where(self.table.quota > 0, unit * math.expm1(most), 0.0)
@@ -131,7 +131,7 @@ class StoreModel:
         short = (best.multipliers >= 0.99 * top) & (best.excess > slack)
         return replace(best, meets_quotas=not short.any())
 
-    def solved(self, multipliers: FloatArray | None = None) -> Solution:
+    def solved(self, multipliers: FloatArray | None = None) -> StoreSolution:
         """Policy iteration, from the prices that the last call left."""
         equation, table = self.equation, self.table
         multipliers = np.zeros(len(table)) if multipliers is None else multipliers
@@ -187,7 +187,7 @@ class StoreModel:
 
     def _evaluated(
         self, multipliers: FloatArray, uses: Uses, floors: FloatArray
-    ) -> tuple[Solution, FloatArray]:
+    ) -> tuple[StoreSolution, FloatArray]:
         """A rule's long run, and its cost to go by [phase, edge] before a step."""
         equation, table, edges = self.equation, self.table, len(self.equation.edges)
         law, spent = self._step(uses, floors)
@@ -213,7 +213,7 @@ class StoreModel:
         variance = shares @ (centred * (2 * to_go - centred))
         discards = (means[1:] + self.rates * (1 - table.quota)).clip(min=0)
         last_share = float(shares[-edges:] @ slots[-edges:]) or math.inf
-        solution = Solution(
+        solution = StoreSolution(
             multipliers=multipliers,
             cost=max(0.0, float(means[0] - multipliers @ means[1:])),
             excess=means[1:],
