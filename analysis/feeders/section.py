@@ -86,8 +86,7 @@ def _reversal(compared: TrackingComparison, variants: Collection[str]) -> list[s
     """The best scheduler by J that another clearly beats at tracking, with a clearly higher J."""
 
     def is_above(label: str, other: str, metric: str | None = None) -> bool:
-        rise, share = (of(label, other, metric) for of in (compared.difference, compared.exceeds))
-        return rise.low > 0 or (rise.mean > 0 and share.low > 0.5)
+        return compared.difference(label, other, metric).low > 0
 
     for cheaper in _ranking(compared, COST, but=variants):
         for closer in _ranking(compared, but=variants):

@@ -16,14 +16,13 @@ from analysis.report.content import Section
 from analysis.report.manifest import manifest
 from analysis.report.output import output_folder, write_csv, write_text
 from analysis.report.writer import REPORT_FILES, write_report
-from analysis.sizing.answer import Sizing, stored_bits
+from analysis.sizing.answer import Sizing
 from analysis.studies.inputs import StudyInputs, usual_seeds
 from analysis.studies.opening import opening_of
 from analysis.studies.questions import QUESTIONS, SLOWEST
 from analysis.sweeps.results import Sweep
 from analysis.verification.results import Verification
 from analysis.workers.pool import Pool, Task, worker_count
-from lyapunov_qkd.display.tables import counted
 from lyapunov_qkd.errors import (
     InputError,
     InputWarning,
@@ -163,7 +162,8 @@ def study(
         parameters = {label: runs[0].parameters for label, runs in comparison.runs.items()}
         about = manifest(loaded, seeds=inputs.seeds, schedulers=parameters)
         title, opening = f"Study of {loaded.name}", opening_of(results, by_name)
-        write_report(folder, title, _subtitle(inputs), sections, about, notes, opening, pool)
+        subtitle = f"Costs are per slot. Figures: {basis_of(inputs.seeds)}."
+        write_report(folder, title, subtitle, sections, about, notes, opening, pool)
         write_text(folder / "scenario.yaml", scenario_to_yaml(loaded))
         (folder / "tables").mkdir(exist_ok=True)
         write_csv(comparison.table(), folder / "tables" / "all-runs.csv")
@@ -204,22 +204,6 @@ def _answers(
 
 def _compute(name: str, inputs: StudyInputs) -> Any:
     return QUESTIONS[name].compute(inputs)
-
-
-def _subtitle(inputs: StudyInputs) -> str:
-    scenario, classes = inputs.scenario, len(inputs.scenario.classes)
-    traffic, keys = counted(classes, "class", "classes"), "a key store of"
-    if scenario.is_network:
-        traffic, keys = (
-            counted(classes, "flow"),
-            f"{len(scenario.stores)} links that together store",
-        )
-    return (
-        f"{traffic} of messages, "
-        f"{counted(scenario.slots, 'slot')} of "
-        f"{scenario.slot_ms:g} ms, and {keys} {stored_bits(scenario):,} bits. "
-        f"Costs are per slot. Figures: {basis_of(inputs.seeds)}."
-    )
 
 
 @contextmanager
