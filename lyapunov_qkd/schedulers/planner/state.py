@@ -7,6 +7,8 @@ level: the key that it must leave in the store.
 A *boost* is a quota's Lagrange multiplier, on a log scale.
 """
 
+from typing import Any
+
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 
 STEADY, CHAIN, REGIMES, LEARNED = range(4)
@@ -122,3 +124,8 @@ class PlanState:
     sweeps_due: int
     work_due: int
     work_done: int
+
+
+def of_link(state: object, link: int) -> Any:
+    """A planner's members as one link sees them."""
+    return [state][link]
