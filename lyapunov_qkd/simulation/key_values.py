@@ -14,7 +14,7 @@ from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.learning import LEVELS
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
-from lyapunov_qkd.schedulers.planner.state import CHAIN, LEARNED, REGIMES, PlanState
+from lyapunov_qkd.schedulers.planner.state import CHAIN, LEARNED, REGIMES, of_link
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE
 from lyapunov_qkd.schedulers.store.uses import Uses
@@ -61,7 +61,11 @@ class KeyValues:
 
 
 def key_values(
-    scenario: ScenarioLike, planner: Scheduler | None = None, *, seed: int = 0
+    scenario: ScenarioLike,
+    planner: Scheduler | None = None,
+    *,
+    seed: int = 0,
+    link: str | None = None,
 ) -> KeyValues:
     """The policy of `planner`: the prices that it puts on stored key, and its thresholds.
 
@@ -73,6 +77,8 @@ def key_values(
         A planner with parameters of your own.
     seed : int, default 0
         Where the planner learns as it goes, the prices are those after this run.
+    link : str, optional
+        On a network, the name of the link whose key is priced; by default the first.
 
     Returns
     -------
@@ -86,26 +92,31 @@ def key_values(
     ['any time']
     """
     scenario, planner = load_scenario(scenario), planner or Planner()
-    state: Any = planner.prepared(scenario)
+    index = scenario.network.index(link) if link else 0
+    state = of_link(planner.prepared(scenario), index)
     if learned := bool(state.supply_kind == LEARNED or state.rate_is_learned.any()):
         trace = make_trace(scenario, seed)
         driver = Driver(scenario, planner, trace)
         driver.run(trace, trace.slots)
-        state = driver.current_scheduler()
+        state = of_link(driver.current_scheduler(), index)
     phases = {"any time": 0}
     if state.supply_kind == REGIMES:
         phases = dict(_regime_phases(state, scenario.slot_s))
     elif state.supply_kind == CHAIN:
         rates_bps = state.chain_bits @ state.likelihood / scenario.slot_s
-        phases = {f"state {n + 1}, at {rate:,.0f} bit/s": n for n, rate in enumerate(rates_bps)}
+        states = enumerate(rates_bps[: state.stage_start[1]])
+        phases = {f"state {n + 1}, at {rate:,.0f} bit/s": n for n, rate in states}
     elif state.supply_kind == LEARNED:
         phases = dict(_learned_phases(state, scenario.slot_s))
     table, multipliers = scenario.table, state.boost_unit * np.expm1(state.planned_boost)
     prices = {label: read_only(state.prices[phase].copy()) for label, phase in phases.items()}
     priced = replace(table, drop_weight=table.drop_weight + multipliers)
-    uses, thresholds = uses_and_thresholds(priced, scenario.keys.reserve_bits, state.edges, prices)
+    reserve_bits = scenario.stores[index].reserve_bits
+    uses, thresholds = uses_and_thresholds(priced, reserve_bits, state.edges, prices)
     believed = planner.believed(scenario) if isinstance(planner, Planner) else scenario
-    statistics = {"keys.supply": believed.to_dict()["keys"]["supply"]}
+    paths = [f"links.{name}" for name in believed.link_names] if believed.links else ["keys"]
+    supplies = (keys.model_dump(mode="json")["supply"] for keys in believed.stores)
+    statistics = {f"{path}.supply": each for path, each in zip(paths, supplies, strict=True)}
     return KeyValues(
         edges_bits=read_only(state.edges.copy()),
         prices=prices,
@@ -138,7 +149,7 @@ def uses_and_thresholds(
     }
 
 
-def _regime_phases(state: PlanState, slot_s: float) -> Iterator[tuple[str, int]]:
+def _regime_phases(state: Any, slot_s: float) -> Iterator[tuple[str, int]]:
     """Each regime at its start, and when it is as likely as not to have ended."""
     for stage, name in (BEFORE, "normal"), (DEGRADED, "degraded"), (OUTAGE, "outage"):
         first, stop = state.stage_start[stage : stage + 2].tolist()
@@ -152,7 +163,7 @@ def _regime_phases(state: PlanState, slot_s: float) -> Iterator[tuple[str, int]]
         yield "normal again", int(state.successors[state.stage_start[AFTER] - 1, 1])
 
 
-def _learned_phases(state: PlanState, slot_s: float) -> Iterator[tuple[str, int]]:
+def _learned_phases(state: Any, slot_s: float) -> Iterator[tuple[str, int]]:
     """The lowest, the usual and the highest level, and dry spells up to the longest seen."""
     step_s, seen = state.step_slots[0] * slot_s, np.flatnonzero(state.level_steps).tolist()
     dry_ages = np.flatnonzero(state.moves[LEVELS:].sum(axis=1))
