@@ -98,10 +98,13 @@ def save_plot(plot: Plot, folder: Path, stem: str) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     with house_style():
         figure = new_figure(*plot.size_in)
+        figure.set_dpi(_DPI)
         plot.draw(figure)
+        if layout := figure.get_layout_engine():  # while it is set, saving draws twice
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         with writing(folder / f"{stem}.png") as png:
             figure.savefig(png, dpi=_DPI)
-        figure.set_layout_engine("none")  # laid out once is enough
         with writing(folder / f"{stem}.pdf") as pdf:
             figure.savefig(pdf, metadata={"CreationDate": None})
     return png
