@@ -1,78 +1,69 @@
-"""From a column's numbers to what arrives: amounts, counts of keys, or a running total.
+"""From a column's numbers to what arrives: running totals, gaps, and missing or doubled rows.
 
-The first row of a total only sets the level to count from. Each later row brings the rise since
-the row before. A fall to near zero is a reset, after which the row brings its own value.
+Each rule that changes or fills in anything is reported with the rows it touched.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files import limits, vocabulary as words
-from lyapunov_qkd.files.choosing import Choice, Counting
-from lyapunov_qkd.files.cleaning import Log
-from lyapunov_qkd.files.reporting import row_list
-from lyapunov_qkd.files.table import DataTable
-from lyapunov_qkd.files.units import Unit, spell_unit
-from lyapunov_qkd.files.vocabulary import says
+from lyapunov_qkd.files import vocabulary as words
+from lyapunov_qkd.files.choosing import Choice
+from lyapunov_qkd.files.dates import SECOND_NS
+from lyapunov_qkd.files.measures import Measure
+from lyapunov_qkd.files.reporting import Place, row_list
 
+_GAP_MEDIANS = 1.9  # one lost row in a regular log is a gap
 _LOPSIDED = 4  # amounts rise about as often as they fall
 _MANY_MOVES = 12
 _TELLING_MOVES = 20
-_EVEN_STEPS = 0.2  # their deviation over their mean; that of independent amounts is over 0.7
-_NARROWEST = 2**16
 _USUAL_LIMIT = 2**32
-_LEAST_LIMIT = 1_000
 _ASK = "set `cumulative: false` if each value is new, or `cumulative: true` for a running total"
 
 
-def interpret(
-    table: DataTable,
-    log: Log,
-    order: IntArray,
-    choice: Choice,
-    counting: Counting,
-    labels: tuple[str, ...] | None,
-) -> tuple[Log, str]:
-    """The log with totals as increments and keys as bits, and its meaning in words."""
-    measure, cumulative = choice.measure, counting.cumulative
-    if measure.holds:
-        meaning = f"a {measure.name} that holds until the next row"
-    else:
-        meaning = f"{measure.name} that arrive at their row's time"
-    if not measure.holds and cumulative is not False and not np.isnan(log.values).all():
-        groups = np.unique(labels, return_inverse=True)[1] if labels else np.zeros_like(order)
-        counter = _Counter(log, groups)
-        if cumulative or counting.wraps_at or _is_running_total(choice, counter):
-            log = counter.increments(choice.unit.factor, counting.wraps_at)
-            meaning = (
-                f"a running total of {'keys' if measure.counts_keys else measure.of} (each row "
-                "brings its rise since the row before, and the first row nothing)"
-            )
-    if choice.size_column:
-        log = replace(log, values=log.values * _sizes_bits(table, log, order, choice))
-        unit = spell_unit(Unit("bit", choice.size_bits))
-        meaning += f", times the size in {choice.size_column} ({unit})"
-    elif measure.counts_keys:
-        log = replace(log, values=log.values * min(choice.size_bits, limits.MAX_TABLE_VALUE))
-        meaning += f", times {choice.size_bits:g} bits"
-    return log, meaning
+@dataclass(frozen=True, eq=False)
+class Log(Place):
+    """Rows in time order."""
+
+    time_ns: IntArray
+    values: FloatArray
+    rows: IntArray
+
+    def note(self, problem: str, where: BoolArray | IntArray, rule: str) -> None:
+        if len(rows := self.rows[where]):
+            self.warn(f"{problem} {row_list(rows)}; {rule}")
+
+    def note_gaps(self, longest_ns: float, rule: str) -> None:
+        steps = np.diff(self.time_ns, append=self.time_ns[-1])
+        gaps = "a gap of" if np.count_nonzero(steps > longest_ns) == 1 else "gaps of up to"
+        self.note(
+            f"{gaps} {steps.max() / SECOND_NS:g} s after", steps > longest_ns, f"{rule} meanwhile"
+        )
 
 
-def _sizes_bits(table: DataTable, log: Log, order: IntArray, choice: Choice) -> FloatArray:
-    assert choice.size_column is not None
-    sizes = table.quantities(choice.size_column, Unit("bit", choice.size_bits))
-    counted = np.zeros(len(sizes), bool)
-    counted[order] = log.values > 0
-    if (unknown := counted & ~(sizes > 0)).any():
-        mend = "correct it, or give one size for all rows in `key_size_bits`"
-        raise table.bad_cells(choice.size_column, unknown, "is not the size of a key", mend)
-    return np.where(counted, sizes, 1)[order]
+def clean(log: Log, measure: Measure, interval_ns: int, labelled: bool) -> Log:
+    """Apply the rules to a log of `measure` whose median interval is `interval_ns`."""
+    missing, values = np.isnan(log.values), log.values
+    if measure.of in ("key", "messages"):
+        log.note("negative values in", values < 0, "read as zero")
+        values = np.maximum(values, 0)
+    in_gaps = "the value before holds" if measure.holds else "nothing arrives"
+    log.note_gaps(_GAP_MEDIANS * interval_ns, in_gaps)
+    repeated = np.diff(log.time_ns) == 0
+    shared = np.append(repeated, False) | np.append(False, repeated)
+    if not measure.holds:
+        log.note("missing values in", missing, "read as zero")
+        log.note("duplicate times in", shared & (not labelled), "their values are added")
+        return replace(log, values=np.where(missing, 0, values))
+    log.note("missing values in", missing, "the value before holds (at the top, the one after)")
+    log.note("duplicate times in", shared, "the last value at each time is used")
+    latest = np.maximum.accumulate(np.where(missing, missing.argmin(), np.arange(len(missing))))
+    last = np.append(~repeated, True)
+    return replace(log, time_ns=log.time_ns[last], values=values[latest][last], rows=log.rows[last])
 
 
-class _Counter:
+class Steps:
     """The steps between the readings of a log, within each of its `groups` of rows."""
 
     def __init__(self, log: Log, groups: IntArray) -> None:
@@ -96,93 +87,82 @@ class _Counter:
         self.before, self.after = self.log.values[order[:-1][same]], self.log.values[self.later]
         self.steps = self.after - self.before
         self.rises, self.falls = self.steps[self.steps > 0], self.steps < 0
-        self.largest = self.rises.max(initial=0)
+        self.largest, self.top = self.rises.max(initial=0), self.before.max(initial=0)
         # The falls that end too high for a count that began again from zero.
         self.dips = self.falls & (self.after > np.maximum(self.before / 2, 2 * self.largest))
 
+    def are_of_total(self, choice: Choice) -> bool:
+        """Whether the header says so. If it leaves that open, or the values object, this asks."""
+        column, rises, falls = choice.column, len(self.rises), int(self.falls.sum())
+        if column.says(words.TOTAL) and not column.says(f"{words.ADDED}|{words.PER_ROW}"):
+            # A `total` may also be that of its row, which would often fall, from no great height.
+            running = column.says(words.RUNNING_TOTAL)
+            climbs = rises >= max(1, 2 * falls) and not self.dips.any()
+            high = (self.before[self.falls] >= 2 * self.largest).all()
+            if (climbs and (running or high)) or (running and (self.dips.any() or not falls)):
+                return True
+            if running or climbs or not (falls or choice.named):
+                self.log.ask(f"the values may or may not be a running total; {_ASK}")
+                return running or climbs
+        of_key = choice.measure.of == "key" and not choice.named
+        if of_key and not column.says(f"{words.ADDED}|{words.PER_ROW}|{words.LENGTH}"):
+            plain = not column.says(f"{words.MADE}|block") and not self._are_independent()
+            if plain or falls >= _LOPSIDED * max(1, rises):
+                self.log.ask(
+                    f"this may be new key, a running total or a store's level; {_ASK}. A store's "
+                    "level does not give the supply, since it also falls as key is drawn"
+                )
+                return False
+        least = _MANY_MOVES if column.says(words.PER_ROW) else 1 if of_key else 2
+        # A narrow counter wraps every few rows, but its steps are then more alike than its values.
+        narrow = (self.steps % limit for _, limit in self._widths(choice.unit.factor))
+        wraps = rises > _LOPSIDED and any(2 * steps.std() < self.after.std() for steps in narrow)
+        if wraps or rises >= max(least, _LOPSIDED * falls):
+            say = self.log.warn if choice.named else self.log.ask
+            say(f"the values {'seldom' if falls else 'never'} fall, like a running total; {_ASK}")
+        return False
+
     def increments(self, factor: float, wraps_at: float | None) -> Log:
-        """What each row adds. `factor` is the unit in which the counter was written."""
-        log, top = self.log, self.before.max(initial=0) / factor
-        limit = (wraps_at or _USUAL_LIMIT) * factor
+        """What each row adds: its rise, or after a reset its value. `factor` is the file's unit."""
+        log, limit = self.log, (wraps_at or _USUAL_LIMIT) * factor
         wrapped = self._wraps(limit)
-        if wraps_at and top >= wraps_at:
-            raise InputError(f"{log.place}: the total is too large to wrap at {wraps_at:,.0f}")
-        if (odd := self.dips & ~wrapped).any():
-            raise InputError(
-                f"{log.place}: the running total falls in {self._rows(odd)}, and not to near zero "
-                "as at a reset; correct or empty such cells, or set `cumulative: false` if each "
-                "value is newly arrived"
-            )
-        ways, near = [], np.zeros_like(wrapped)
-        for base, setting in () if wraps_at else ((2, "counter_bits"), (10, "counter_digits")):
-            width = len(np.base_repr(int(max(top, _LEAST_LIMIT - 1)), base))
-            if (fits := self._wraps(base**width * factor) & ~wrapped).any():
-                ways.append(f"`{setting}: {width}` if it wraps at {base}^{width}")
-                near |= fits
-        if ways:
-            raise InputError(
-                f"{log.place}: the running total falls in {self._rows(near)}; set "
-                f"{', '.join(ways)}, or `counter_bits: 64` if it is reset"
+        if wraps_at and self.top >= limit:
+            raise log.error(f"the total is too large to wrap at {wraps_at:,.0f}")
+        if len(odd := log.rows[self.later[self.dips & ~wrapped]]):
+            raise log.error(
+                f"the running total falls in {row_list(odd)}, and not to near zero as at a reset; "
+                "correct or empty such cells, or set `cumulative: false` if each value is new"
             )
         resets, values = self.falls & ~wrapped, np.zeros(len(log.values))
+        ways = [way for way, at in self._widths(factor) if (self._wraps(at) & resets).any()]
+        if ways and not wraps_at:
+            log.ask(
+                f"the running total falls in {row_list(log.rows[self.later[resets]])}; set "
+                f"{' or '.join(ways)} if it wraps, or `counter_bits: 64` if it is reset"
+            )
         values[self.later] = np.where(resets, self.after, self.steps + wrapped * limit)
         log.note("no total in", ~self.read, "the next row brings the rise")
-        if wrapped.any() and not wraps_at:
-            log.report(f"{log.place}: the counter passes 2^32 in {self._rows(wrapped)}; counted on")
-        if resets.any():
-            rows = self._rows(resets)
-            log.report(f"{log.place}: the counter is reset in {rows}; counted from zero there")
+        log.note("the counter passes 2^32 in", self.later[wrapped & (not wraps_at)], "counted on")
+        log.note("the counter is reset in", self.later[resets], "counted from zero there")
         return replace(log, values=values)
+
+    def _widths(self, factor: float) -> list[tuple[str, float]]:
+        """The narrowest binary and decimal counters that hold the values: setting and limit."""
+        top = max(int(self.top / factor), 15)
+        bits, digits = top.bit_length(), len(str(top))
+        binary = f"`counter_bits: {bits}`", 2.0**bits * factor
+        return [binary, (f"`counter_digits: {digits}`", 10.0**digits * factor)]
 
     def _wraps(self, limit: float) -> BoolArray:
         """The falls that would be an ordinary rise for a counter that wraps at `limit`."""
         ordinary = self.steps + limit <= max(3 * self.largest, limit / 100)
-        return np.asarray(self.falls & ordinary & (self.before.max(initial=0) < limit))
+        return np.asarray(self.falls & ordinary & (self.top < limit))
 
-    def _rows(self, steps: BoolArray) -> str:
-        return row_list(self.log.rows[self.later[steps]])
-
-
-def _is_running_total(choice: Choice, counter: _Counter) -> bool:
-    """Whether the header says so. Where it leaves that open, or the values object, this asks."""
-    column, place = choice.column, counter.log.place
-    rises, falls = len(counter.rises), int(counter.falls.sum())
-    per_row, of_key = says(column, words.INCREMENT), choice.measure.of == "key"
-    if says(column, words.TOTAL) and not per_row:
-        # A `total` may also be that of its row, which would often fall, and from no great height.
-        running = says(column, words.RUNNING_TOTAL)
-        climbs = rises >= max(1, 2 * falls) and not counter.dips.any()
-        high = (counter.before[counter.falls] >= 2 * counter.largest).all()
-        if (climbs and (running or high)) or (running and (counter.dips.any() or not falls)):
-            return True
-        if running or climbs or not (falls or choice.named):
-            raise InputError(f"{place}: the values may or may not be a running total; {_ASK}")
-    per_row = per_row or says(column, words.LENGTH)
-    if of_key and not (choice.named or per_row):
-        plain = not says(column, rf"{words.MADE}|block") and not _are_independent(counter)
-        if plain or falls >= _LOPSIDED * max(1, rises):
-            raise InputError(
-                f"{place}: this may be new key, a running total or a store's level, and the header "
-                f"does not say which; {_ASK}. A store's level does not give the supply, since it "
-                "also falls as key is drawn"
-            )
-    least = _MANY_MOVES if per_row else 1 if of_key and not choice.named else 2
-    # A narrow counter wraps every few rows, but climbs by even steps in between.
-    even = rises >= _MANY_MOVES and counter.rises.std() < _EVEN_STEPS * counter.rises.mean()
-    wraps = even and rises > 1.5 * falls and counter.before.max() > _NARROWEST / 2
-    if wraps or rises >= max(least, _LOPSIDED * falls):
-        problem = f"{place}: the values {'seldom' if falls else 'never'} fall, like a running total"
-        if not choice.named:
-            raise InputError(f"{problem}; {_ASK}")
-        counter.log.report(f"{problem}, but each is read as new; {_ASK}")
-    return False
-
-
-def _are_independent(counter: _Counter) -> bool:
-    """Whether many values rule out a level, which stays near its last value or rests when full."""
-    moves = len(counter.rises), int(counter.falls.sum())
-    if sum(moves) < _TELLING_MOVES or 2 * min(moves) < max(moves):
-        return False
-    top = counter.after == counter.after.max()
-    full = top.mean() > 1 / 4 and counter.after[~top].any()  # blocks of one size are all or nothing
-    return bool(counter.steps.var() > counter.after.var() and not full)
+    def _are_independent(self) -> bool:
+        """Whether many values rule out a level, which stays near its last or rests when full."""
+        moves = len(self.rises), int(self.falls.sum())
+        if sum(moves) < _TELLING_MOVES or 2 * min(moves) < max(moves):
+            return False
+        top = self.after == self.after.max()
+        full = top.mean() > 1 / 4 and self.after[~top].any()  # equal blocks are all or nothing
+        return bool(self.steps.var() > self.after.var() and not full)

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from lyapunov_qkd.arrays import BoolArray, IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.files import limits
+from lyapunov_qkd.files.reporting import Place
 
 Texts: TypeAlias = Any  # a pyarrow array of strings, without nulls
 
@@ -21,7 +22,6 @@ MISSING = frozenset(
     | {"null", "none", "nil", "missing", "<na>", "\\n", "n/e", "(empty)"}
     | {"#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
-MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)?$"
 # An interval's label, or a time with an offset west of UTC: only a whole column tells which.
 SPAN = re.compile(
     r"(?P<start>.*?\d:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?: ?\(?[A-Z]{3,4}\)?|Z)?"
@@ -58,18 +58,17 @@ _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.(?:\d\d|\d{4})|\d{4}\.\d\d?\.\d\d?")
 _LONGEST_VALUE = 64
 
 
-@dataclass(frozen=True)
-class Cells:
+@dataclass(frozen=True, eq=False)
+class Cells(Place):
     """The rows of a file that are not blank, trimmed and padded to one width."""
 
-    source: str
     columns: list[Texts]
     rows: IntArray  # as an editor or a spreadsheet numbers them
     widths: IntArray  # before padding
     delimiter: str | None = None
     encoding_assumed: bool = False
-    stored_as_number: list[BoolArray] | None = None  # a workbook's cells that are not text
     of_events: bool = False  # the format says that each row is one event
+    stored_as_number: list[BoolArray] | None = None  # a workbook's cells that are not text
     mixes_clock_formats: bool = False  # a workbook that shows times with and without seconds
 
     def head(self, count: int) -> list[tuple[str, ...]]:
@@ -92,19 +91,18 @@ def shape_of(cell: str) -> str | None:
     return next((name for name, pattern in _PATTERNS.items() if pattern.fullmatch(cell)), None)
 
 
-def flags(mask: Any) -> BoolArray:
-    """A pyarrow mask as a NumPy one."""
-    return np.array(mask.to_numpy(zero_copy_only=False), dtype=bool)
-
-
 def matches(texts: Texts, pattern: str) -> BoolArray:
     """Which cells hold the regular expression."""
-    return flags(pc.match_substring_regex(texts, pattern))
+    return np.array(pc.match_substring_regex(texts, pattern), bool)
+
+
+def replaced(texts: Texts, pattern: str, replacement: str = "") -> Texts:
+    return pc.replace_substring_regex(texts, pattern, replacement)
 
 
 def is_missing(texts: Texts) -> BoolArray:
     """Which cells are empty or say that they are."""
-    return flags(pc.is_in(pc.utf8_lower(texts), pa.array(sorted(MISSING))))
+    return np.array(pc.is_in(pc.utf8_lower(texts), pa.array(sorted(MISSING))), bool)
 
 
 def distinct(texts: Texts) -> tuple[list[str], IntArray]:
@@ -136,16 +134,12 @@ def gather(
         check_size(source, text_bytes, limits.MAX_TABLE_BYTES, "bytes of text")
         count += len(batch)
     columns = [pc.utf8_trim_whitespace(pa.concat_arrays(chunk)) for chunk in chunks]
-    filled = np.zeros(count, bool)
-    for column in columns:
-        filled |= flags(pc.not_equal(column, ""))
-    columns = [column.filter(filled) for column in columns]
+    filled = np.flatnonzero(sum(matches(column, ".") for column in columns))
+    columns = [column.take(filled) for column in columns]
     return columns, np.concatenate(rows)[filled], np.concatenate(widths)[filled]
 
 
 def check_size(source: str, size: int, limit: int, what: str) -> None:
     """Refuse a table that has more of `what` than the limit."""
     if size > limit:
-        raise TooLargeError(
-            f"{source}: more than {limit:,} {what}; keep only the part that is needed"
-        )
+        raise TooLargeError(f"{source}: more than {limit:,} {what}; keep only what is needed")

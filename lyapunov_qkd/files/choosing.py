@@ -1,33 +1,22 @@
-"""The column of values, what it measures and in which unit, as settings and header say."""
+"""The column of values, what it measures and in which unit, as settings and headers say."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 import pyarrow.compute as pc
 
-from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files import vocabulary as words
-from lyapunov_qkd.files.candidates import only_candidate, size_columns
-from lyapunov_qkd.files.cells import distinct, is_missing
-from lyapunov_qkd.files.measures import (
-    KEY_COUNTS,
-    Measure,
-    is_explicit,
-    is_store,
-    recognised,
-    size_in_header,
-)
+from lyapunov_qkd.files import measures as kinds, vocabulary as words
+from lyapunov_qkd.files.cells import is_missing
+from lyapunov_qkd.files.measures import KEY_BLOCKS, KEY_COUNTS, Measure, is_explicit, recognised
 from lyapunov_qkd.files.reporting import quoted
 from lyapunov_qkd.files.table import DataColumn, DataTable
 from lyapunov_qkd.files.units import MULTIPLIER, Unit, parse_unit
-from lyapunov_qkd.files.vocabulary import says
 
-MAX_SIGNAL_PU = 1.25  # a measured signal may overshoot a little
-
+_MAX_SIGNAL_PU = 1.25  # a measured signal may overshoot a little
 _NEAR_NOMINAL_PU = 0.15
+_BITS_OR_BYTES = re.compile(r"(?i)(?<![a-z])(?:[kmg]i?b|bps)(?![a-z])|[(\[]b[)\]]")
 
 
 @dataclass(frozen=True)
@@ -42,10 +31,7 @@ class Counting:
 
 @dataclass(frozen=True)
 class Choice:
-    """A column, what it measures, and its unit.
-
-    A count of keys is multiplied by `size_bits`, and by `size_column` where there is one.
-    """
+    """The values. A count of keys is multiplied by `size_bits`, and by any `size_column`."""
 
     column: DataColumn
     measure: Measure
@@ -57,190 +43,250 @@ class Choice:
 
 def choose(
     table: DataTable,
-    columns: Sequence[DataColumn],
     measures: Sequence[Measure],
     named: DataColumn | None,
     unit_text: str | None,
     counting: Counting,
 ) -> Choice:
-    """Settle the column (`named`, or one of `columns`), its measure and its unit."""
+    """Settle the column, its measure and its unit."""
     if counting.cumulative:
         measures = [measure for measure in measures if not measure.holds]
     if counting.size_column is not None or counting.key_size_bits is not None:
         measures = [measure for measure in measures if measure.counts_keys]
-    if unit_text is None:
-        unit_text = _unit_column(columns, measures)
     unit, size_unit = parse_unit(unit_text or ""), None
-    if unit and unit.dimension == "bit" and _has_sized_counts(columns, measures):
-        unit, size_unit = None, unit  # a count needs no unit, so this is that of the size
-        measures = [KEY_COUNTS]
+    counts = (column for column in table.spare if recognised(column, [KEY_COUNTS]))
+    sized = all(m.counts_keys for m in measures) or any(_sizes(table, c) for c in counts)
+    if unit and unit.dimension == "bit" and KEY_COUNTS in measures and sized:
+        measures, size_unit, unit_text = [KEY_COUNTS], unit, None  # a count needs no unit
     elif unit_text is not None:
-        fitting = [m for m in measures if unit and m.dimension == unit.dimension]
-        if not fitting or unit_text == "Bps":
-            raise InputError(
-                f"{table.source}: `unit` cannot be {quoted(unit_text)} here; use {_units(measures)}"
-            )
+        if not (fitting := [m for m in measures if unit and m.dimension == unit.dimension]):
+            raise table.error(f"`unit` cannot be {quoted(unit_text)} here; use {_units(measures)}")
         measures = fitting
-    column = named or only_candidate(table, columns, measures)
-    if unit:
-        if column.unit and column.unit != unit:
-            table.report(f"{table.source}, {column}: read in {unit_text}, as `unit` says")
-        choice = Choice(column, measures[0], unit, named is not None)
-    else:
-        choice = _by_header(table, column, measures, named is not None)
-    if choice.measure.dimension == "pu" and choice.measure.of == "power":
-        _check_signal(table, choice, stated=unit is not None)
-    if choice.measure.of == "key" and named and counting.cumulative is None:
-        _remark_on_named(table, choice)
-    if choice.measure.counts_keys:
-        return _with_size(table, columns, choice, counting, size_unit)
-    return choice
+    column = named or _only_candidate(table, measures)
+    if not (unit_text or column.unit):
+        column = _with_row_units(table, column, measures)
+    measure = measures[0] if unit_text else _by_header(table, column, measures, bool(named))
+    unit = table.unit_of(column, unit_text)
+    if not unit or unit.dimension != measure.dimension:
+        unit = Unit(measure.dimension)
+    choice = Choice(column, measure, unit, bool(named))
+    if measure is kinds.SIGNAL:
+        _check_signal(table, choice, stated=bool(unit_text))
+    if measure.of == "key" and named and counting.cumulative is None:
+        if not measure.holds and kinds.is_store(column):
+            table.warn(f"{column} may be a store's level; if not, set `cumulative: false`")
+        elif measure is KEY_BLOCKS and recognised(column, [KEY_COUNTS]):
+            table.warn(f"{column} is read as bits; for a count of keys, use `count_column`")
+    return _with_size(table, choice, counting, size_unit) if measure.counts_keys else choice
 
 
-def with_row_units(table: DataTable) -> DataTable:
-    """The table with each value's unit in its own cell, where a column `Unit` has kW and MW."""
-    for values, units in pairwise(table.columns):
-        if not (says(units, words.UNIT) and units.varies):
-            continue
-        found = [parse_unit(name) for name in distinct(units.cells)[0] if name]
-        if values.shape != "number" or len({unit and unit.dimension for unit in found}) > 1:
-            continue
-        if found[0] is not None and values.unit is None:
-            numbers = table.plain_numbers(values)
-            cells = pc.if_else(
-                is_missing(values.cells), "", pc.binary_join_element_wise(numbers, units.cells, " ")
+def candidates(columns: Sequence[DataColumn], measures: Sequence[Measure]) -> list[DataColumn]:
+    """The columns whose header says that they hold one of the measures."""
+    return [c for c in columns if recognised(c, measures) and not kinds.is_other(c, measures[0])]
+
+
+def is_index(column: DataColumn) -> bool:
+    """Whether the column only numbers the rows."""
+    steps = np.diff(column.first_numbers)
+    return len(steps) > 1 and bool((steps == 1).all() or (steps == -1).all())
+
+
+def _only_candidate(table: DataTable, measures: Sequence[Measure]) -> DataColumn:
+    """The one column that can be meant."""
+    usual, numeric = measures[0], table.numeric
+    role = " or ".join(m.name for m in measures if not m.counts_keys or m is usual)
+    possible = [column for column in numeric if not kinds.is_other(column, usual)]
+    found = _foremost(table, measures) or candidates(table.spare, measures)
+    found = found or [column for column in possible if is_explicit(column, usual)]
+    stores = [column for column in numeric if usual.of == "key" and kinds.is_store(column)]
+    if stores and all(map(_is_setting, found)) and not (len(measures) == 1 and possible):
+        setting = (recognised(stores[0], [KEY_COUNTS]) or KEY_BLOCKS).setting
+        raise table.error(
+            f"{stores[0]} looks like a store's level, which is not its supply: it also falls as "
+            "key is drawn. Export the key that was generated; or, if no key was drawn, set "
+            f"`{setting}: {table.key_of(stores[0])}` and `cumulative: true`"
+        )
+    if not (found := found or possible):
+        found = [column for column in numeric if column.says(words.UNFINISHED_KEY)]
+        advice = _advice(table, numeric, measures)
+        raw = table.only(found, f"the {role}", advice)
+        table.ask(f"{raw} is not yet secret key; to use it, set {advice}")
+    column, measure = found[0], recognised(found[0], measures) or usual
+    rivals = [c for c in possible if c not in found and _is_rival(c, column, measure)]
+    advice = _advice(table, rivals + found, measures)
+    if found == [column] and measure is KEY_BLOCKS and KEY_COUNTS in measures:
+        _require_no_count(table, column)
+    # A steady `key length` is also what a link with blocks of one length gives.
+    doubtful = rivals or any(c.says(words.KEY) and c not in possible for c in numeric)
+    doubtful = (
+        doubtful or column.says(words.SETTING) or (column.says(words.SIZE) and len(table) > 2)
+    )
+    listed = any(c.says(r"(?:key ?|uu|^)id$") and not c.repeats for c in table.spare)
+    if found == [column] and _is_setting(column) and doubtful and not listed:
+        constant = f"{column} is constant ({column.sample[0]})"
+        raise table.error(f"{constant}, so it may be a setting and not the {role}; set {advice}")
+    return table.only(rivals + found, f"the {role}", advice)
+
+
+def _foremost(table: DataTable, measures: Sequence[Measure]) -> list[DataColumn]:
+    """Rates and bits go before counts of keys, those before totals, and all before settings."""
+    found = {c: recognised(c, measures) or measures[0] for c in candidates(table.numeric, measures)}
+    counts = [column for column in found if found[column].counts_keys]
+    sizes = [size for count in counts for size in _sizes(table, count)]
+
+    def rank(column: DataColumn) -> int:
+        if column in sizes or _is_setting(column):
+            return 4
+        # Beside a count of keys, a plain `key length` may be that of one key or of them all.
+        plain = found[column] is KEY_BLOCKS and not column.says(words.NEW_KEY)
+        doubtful = plain and any(not _in_proportion(column, count) for count in counts)
+        summed = column.says(words.RUNNING_TOTAL if found[column].holds else words.TOTAL)
+        return 2 * summed + (column in counts or doubtful)
+
+    return [column for column in found if rank(column) == min(map(rank, found))]
+
+
+def _is_setting(column: DataColumn) -> bool:
+    """A steady link gives a constant, but so does a setting that the logger writes in each row."""
+    is_size = column.says(words.LENGTH) and not column.says(words.NEW_KEY)
+    return len(column.sample) > 1 and not column.varies and (is_size or column.says(words.SETTING))
+
+
+def _is_rival(other: DataColumn, column: DataColumn, measure: Measure) -> bool:
+    """Whether the header of `column` says too little to prefer it to `other`."""
+    fits = other.dimension in (None, measure.dimension)
+    if not (fits and other.varies) or other.says(words.INSTRUMENT) or is_index(other):
+        return False
+    explicit = is_explicit(column, measure)
+    if len(column.sample) and not column.varies and not column.says(words.NEW_KEY):
+        return not explicit or _is_setting(column) or (measure.of == "power" and not column.unit)
+    # Almost anything can be in percent or per unit.
+    return not explicit and (measure.dimension == "pu" or is_explicit(other, measure))
+
+
+def _require_no_count(table: DataTable, bits: DataColumn) -> None:
+    """Beside a bare `count`, bits that are constant or called a size may be those of one key."""
+    for count in table.numeric if bits.says(words.SIZE) or not bits.varies else ():
+        counts = count.says(words.HOW_MANY) or (count.name == "n" and count.varies)
+        if counts and not (is_index(count) or _in_proportion(bits, count)):
+            raise table.error(
+                f"{bits} may be the size of each key that {count} counts; if so, set "
+                f"`count_column: {table.key_of(count)}` and `size_column: {table.key_of(bits)}`; "
+                f"if it is all the key of its row, set `bits_column: {table.key_of(bits)}`"
             )
-            joined = replace(
-                values, cells=cells, unit=found[0], stored_as_number=np.ones(len(table), bool)
-            )
-            kept = (joined if c is values else c for c in table.columns if c is not units)
-            return replace(table, columns=tuple(kept))
-    return table
 
 
-def _unit_column(columns: Sequence[DataColumn], measures: Sequence[Measure]) -> str | None:
-    """The one unit in a column headed `Unit`, where no header has any."""
-    dimensions = [measure.dimension for measure in measures]
-    if any(column.unit and column.unit.dimension in dimensions for column in columns):
-        return None
-    for column in columns:
-        if says(column, words.UNIT) and len(column.sample) and not column.varies:
-            text: str = column.sample[0].as_py()
-            if (unit := parse_unit(text)) and unit.dimension in dimensions and len(text) > 1:
-                return None if text == "Bps" else text
-    return None
+def _sizes(table: DataTable, count: DataColumn) -> list[DataColumn]:
+    """The columns that may hold the size of each key that `count` counts."""
+
+    def is_size(column: DataColumn) -> bool:
+        other = kinds.is_other(column, KEY_COUNTS) or column.says(f"{words.SETTING}|{words.TOTAL}")
+        of_key = column.says(rf"{words.KEY}|^(?:{words.LENGTH})?$")  # a block is not a key
+        if column is count or other or not of_key or column.dimension not in (None, "bit"):
+            return False
+        if column.varies:
+            return column.says(words.SIZE) and not _in_proportion(column, count)
+        if column.says(words.LENGTH):
+            return count.varies or not column.says(words.NEW_KEY)
+        return column.unit is not None and count.varies
+
+    sizes = list(filter(is_size, table.numeric))
+    return [column for column in sizes if column.says(words.KEY)] or sizes
 
 
-def _has_sized_counts(columns: Sequence[DataColumn], measures: Sequence[Measure]) -> bool:
-    counts = [c for c in columns if KEY_COUNTS in measures and recognised(c, [KEY_COUNTS])]
-    only = KEY_COUNTS in measures and all(measure.counts_keys for measure in measures)
-    return only or any(size_columns(count, columns) for count in counts)
+def _in_proportion(bits: DataColumn, count: DataColumn) -> bool:
+    """Whether `bits` is `count` times one size."""
+    total, keys = bits.first_numbers, count.first_numbers
+    comparable = len(total) == len(keys) and keys.any() and count.varies
+    return bool(comparable and np.allclose(total, keys * total.sum() / keys.sum()))
+
+
+def _advice(table: DataTable, columns: Sequence[DataColumn], measures: Sequence[Measure]) -> str:
+    """The settings that could name the first few columns, as they are typed."""
+    pairs = [(m, c) for c in columns[:3] for m in measures if recognised(c, measures) in (m, None)]
+    names = " or ".join(dict.fromkeys(f"`{m.setting}`" for m in measures if not m.counts_keys))
+    examples = " or ".join(dict.fromkeys(f"`{m.setting}: {table.key_of(c)}`" for m, c in pairs))
+    return ", as in ".join(filter(None, [names, examples])) or measures[0].setting
 
 
 def _units(measures: Sequence[Measure]) -> str:
-    return "; ".join(f"{measure.units} for {measure.name}" for measure in measures)
+    return "; ".join(measure.units for measure in measures)
+
+
+def _with_row_units(
+    table: DataTable, column: DataColumn, measures: Sequence[Measure]
+) -> DataColumn:
+    """The column with its unit in each cell, from a column `Unit` that follows or is constant."""
+    stating = [c for c in table.spare if c.says(words.UNIT) and len(c.sample)]
+    following = [c for c in stating if c.position == column.position + 1]
+    for units in following or [c for c in stating if not c.varies]:
+        unit = parse_unit(text := str(units.sample[0]))
+        if (
+            unit
+            and unit.dimension in [m.dimension for m in measures]
+            and text[1:] not in ("", "ps")
+        ):
+            named = units.cells if units.varies else text
+            cells = pc.binary_join_element_wise(column.cells, named, " ")
+            return replace(column, cells=pc.if_else(is_missing(column.cells), "", cells), unit=unit)
+    return column
 
 
 def _by_header(
     table: DataTable, column: DataColumn, measures: Sequence[Measure], named: bool
-) -> Choice:
-    measure = recognised(column, measures) or _by_default(table, column, measures, named)
-    if measure and column.unit and column.unit.dimension == measure.dimension:
-        if re.search(r"(?<![a-zA-Z])Bps", column.header):
-            table.report(
-                f"{table.source}, {column}: Bps is read as bit/s; for bytes, set `unit: B/s`"
-            )
-        return Choice(column, measure, column.unit, named)
-    counts = measure is KEY_COUNTS and size_in_header(column)
-    if measure and not measure.needs_unit and not _hints_at_unit(column, bool(counts)):
-        return Choice(column, measure, Unit(measure.dimension), named)
+) -> Measure:
+    """The column's measure, provided that its unit is beyond doubt."""
+    measure = recognised(column, measures)
+    if not measure and len(measures) == 1 and (named or measures[0].needs_unit):
+        measure = measures[0]
+    elif not (measure or column.unit) and measures[-1].dimension == "pu":
+        measure = None if (np.abs(table.numbers(column)) > 1).any() else measures[-1]
+    if measure and column.dimension == measure.dimension:
+        return measure
+    sized = measure is KEY_COUNTS and column.unit and kinds.size_in_header(column)
+    if measure and not measure.needs_unit and (sized or not _hints_at_unit(column)):
+        return measure
     wanted = _units([measure] if measure else measures)
-    raise InputError(f"{table.source}: {column} states no usable unit; set `unit` ({wanted})")
+    raise table.error(f"{column} states no usable unit; set `unit` ({wanted})")
 
 
-def _by_default(
-    table: DataTable, column: DataColumn, measures: Sequence[Measure], named: bool
-) -> Measure | None:
-    """The measure of a column whose header does not tell."""
-    if len(measures) == 1 and (named or measures[0].needs_unit):
-        return measures[0]
-    signal = next((measure for measure in measures if measure.dimension == "pu"), None)
-    if signal and not column.unit and not (np.abs(table.numbers(column)) > 1).any():
-        return signal
-    return None
-
-
-def _hints_at_unit(column: DataColumn, sized: bool = False) -> bool:
+def _hints_at_unit(column: DataColumn) -> bool:
     """Whether the header has a unit or a multiplier that could not be used."""
-    if column.unit:
-        return column.unit.dimension != "s" and not sized
-    bits_or_bytes = re.search(r"(?i)(?<![a-z])(?:[kmg]i?b|bps)(?![a-z])|[(\[]b[)\]]", column.header)
-    return bool(bits_or_bytes or MULTIPLIER.search(column.header))
+    hint = _BITS_OR_BYTES.search(column.header) or MULTIPLIER.search(column.header)
+    return column.dimension != "s" if column.unit else bool(hint)
 
 
 def _check_signal(table: DataTable, choice: Choice, stated: bool) -> None:
     """Hold the values of a signal to the range that its name promises."""
-    column = choice.column
-    values = table.quantities(column, choice.unit)
-    if (far := np.abs(values) > MAX_SIGNAL_PU).any():
-        mend = "set `unit` (kW or MW for power; percent or pu for signal)"
-        error = table.bad_cells(column, far, "is far outside the -1 to 1 of a signal", mend)
-        if not stated:
-            raise error
-        table.report(
-            f"{table.source}, {column}: the signal reaches {np.nanmax(np.abs(values)):g} pu, far "
-            "outside -1 to 1; read as `unit` says"
-        )
-    elif not (stated or choice.named or is_explicit(column, choice.measure)):
-        values = values[~np.isnan(values)]
-        if column.varies and (np.abs(values - 1) < _NEAR_NOMINAL_PU).all():
-            raise InputError(
-                f"{table.source}: {column} stays near 1 pu, as a voltage or a frequency does; if "
-                f"it is the signal, set `{choice.measure.setting}: {table.key_of(column)}`"
-            )
-
-
-def _remark_on_named(table: DataTable, choice: Choice) -> None:
-    """A column that the user names is read as told, but not in silence if its header objects."""
-    place = f"{table.source}, {choice.column}"
-    if not choice.measure.holds and is_store(choice.column):
-        table.report(
-            f"{place}: the header suggests a store's level, but each value is read as new key; "
-            "to confirm, set `cumulative: false`"
-        )
-    elif choice.measure.dimension == "bit" and recognised(choice.column, [KEY_COUNTS]):
-        table.report(
-            f"{place}: the header suggests a count of keys, but it is read as bits; for a count, "
-            "use `count_column` in place of `bits_column`"
+    column, values = choice.column, table.quantities(choice.column, choice.unit)
+    far, problem = np.abs(values) > _MAX_SIGNAL_PU, "is far outside the -1 to 1 of a signal"
+    if stated:
+        if far.any():
+            table.report(str(table.bad_cells(column, far, problem, "read as `unit` says")))
+        return
+    table.refuse(column, far, problem, f"set `unit` ({_units([kinds.POWER, kinds.SIGNAL])})")
+    near_one = column.varies and not (np.abs(values - 1) >= _NEAR_NOMINAL_PU).any()
+    if near_one and not (choice.named or is_explicit(column, choice.measure)):
+        raise table.error(
+            f"{column} stays near 1 pu, as a voltage or a frequency does; if it is the signal, "
+            f"set `power_column: {table.key_of(column)}`"
         )
 
 
-def _with_size(
-    table: DataTable,
-    columns: Sequence[DataColumn],
-    choice: Choice,
-    counting: Counting,
-    unit: Unit | None,
-) -> Choice:
+def _with_size(table: DataTable, choice: Choice, counting: Counting, unit: Unit | None) -> Choice:
     if counting.size_column is not None:
-        sizes = [table.column(counting.size_column, "size_column")]
-    elif bits := counting.key_size_bits or size_in_header(choice.column):
+        size = table.column(counting.size_column, "size_column")
+    elif bits := counting.key_size_bits or kinds.size_in_header(choice.column):
         return replace(choice, size_bits=bits)
+    elif sizes := _sizes(table, choice.column):
+        size = table.only(sizes, "the size of a key", "size_column")
     else:
-        sizes = size_columns(choice.column, columns)
-    if len(sizes) > 1:
-        examples = " or ".join(f"`size_column: {table.key_of(size)}`" for size in sizes[:3])
-        raise table.ambiguous(sizes, "the size of a key", examples)
-    if not sizes:
-        others = [c for c in columns if c is not choice.column and says(c, words.LENGTH)]
-        column = "".join(f", or `size_column: {table.key_of(c)}`" for c in others[:1])
-        raise InputError(
-            f"{table.source}: {choice.column} counts keys, and their size is not known; set it "
-            f"beside `file`, as in `key_size_bits: 256`{column}"
+        others = [c for c in table.spare if c.says(words.LENGTH)]
+        raise table.error(
+            f"{choice.column} counts keys, and their size is not known; set it beside `file`, as "
+            "in `key_size_bits: 256`"
+            + "".join(f", or `size_column: {table.key_of(c)}`" for c in others[:1])
         )
-    unit = unit or sizes[0].unit
-    if (unit is None and _hints_at_unit(sizes[0])) or (unit and unit.dimension != "bit"):
-        raise InputError(
-            f"{table.source}: {sizes[0]} states no usable unit; set `unit` (bit or byte for size)"
-        )
-    return replace(choice, size_column=sizes[0], size_bits=unit.factor if unit else 1.0)
+    if not unit and size.dimension != "bit" and (size.unit or _hints_at_unit(size)):
+        raise table.error(f"{size} states no usable unit; set `unit` (bit or byte for size)")
+    return replace(choice, size_column=size, size_bits=(unit or size.unit or Unit("bit")).factor)

@@ -15,6 +15,7 @@ HOUR_NS = 3_600 * SECOND_NS
 DAY_NS = 24 * HOUR_NS
 LATEST_NS = 4_200_000_000 * SECOND_NS  # the year 2103, and under half of the 64-bit range
 FIRST_YEAR, LAST_YEAR = 1900, 2100  # any two such times differ by less than 2**63 ns
+MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)?$"
 
 _EPOCH = datetime.date(1970, 1, 1)
 _EARLIEST_UNIX_NS = 946_684_800 * SECOND_NS  # the year 2000

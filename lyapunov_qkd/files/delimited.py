@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-from lyapunov_qkd.errors import InputError, TooLargeError
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import limits
 from lyapunov_qkd.files.cells import Cells, check_size, gather, shape_of
 from lyapunov_qkd.files.formats import TableFormat
-from lyapunov_qkd.files.reporting import quoted
+from lyapunov_qkd.files.reporting import Report, quoted
 from lyapunov_qkd.files.text import decode
 
 _ONE_COLUMN = "\0"  # decoded text never holds it
@@ -22,35 +22,22 @@ _SAMPLE_LINES = limits.MAX_TITLE_ROWS + 100
 _SAMPLE_WIDTH = 1_000
 
 
-def read_delimited(data: bytes, table: TableFormat) -> Cells:
+def read_delimited(data: bytes, table: TableFormat, report: Report) -> Cells:
     """Split a text file into cells."""
-    source = str(table.file)
-    decoded = decode(data, source, table.encoding)
-    text, delimiter = decoded.text, table.delimiter
-    _check_lines(text, source)
+    source, delimiter = str(table.file), table.delimiter
+    text, assumed = decode(data, source, table.encoding)
+    check_size(source, text.count("\n"), limits.MAX_TABLE_ROWS, "rows")
+    longest = max(map(len, _lines(text)), default=0)
+    check_size(source, longest, limits.MAX_LINE_CHARACTERS, "characters in a line")
     if declared := _DECLARED.match(text):  # Excel's own hint
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1].strip('"')
-    if text.startswith("#") and _ZEEK_FIELDS.search(text, 0, _SAMPLE_WIDTH):
-        columns, rows, widths = gather(_zeek_records(text), source)
-        # Its decimal mark is the point, as in a file with commas.
-        return Cells(source, columns, rows, widths, ",", decoded.assumed, of_events=True)
-    if not delimiter:
+    if zeek := text.startswith("#") and bool(_ZEEK_FIELDS.search(text, 0, _SAMPLE_WIDTH)):
+        records, delimiter = _zeek_records(text), ","  # so that the decimal mark is the point
+    else:
         filled = (line[:_SAMPLE_WIDTH].strip("\n ") for line in _lines(text) if line.strip())
-        delimiter = _detect_delimiter(list(islice(filled, _SAMPLE_LINES)), table)
-    columns, rows, widths = gather(_records(_lines(text), delimiter, source), source)
-    return Cells(source, columns, rows, widths, delimiter, decoded.assumed)
-
-
-def _check_lines(text: str, source: str) -> None:
-    """Refuse too many lines, or a vast one, before any is split."""
-    check_size(source, text.count("\n"), limits.MAX_TABLE_ROWS, "rows")
-    longest, start = limits.MAX_LINE_CHARACTERS, 0
-    while len(text) - start > longest:
-        start = text.rfind("\n", start, start + longest + 1) + 1
-        if not start:
-            raise TooLargeError(
-                f"{source}: a line has more than {longest:,} characters; write one row a line"
-            )
+        delimiter = delimiter or _detect_delimiter(list(islice(filled, _SAMPLE_LINES)), table)
+        records = _records(_lines(text), delimiter, source)
+    return Cells(source, report, table.ask, *gather(records, source), delimiter, assumed, zeek)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -94,10 +81,8 @@ def _zeek_records(text: str) -> Iterator[tuple[int, list[str]]]:
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines is really rows of data behind a stray quote."""
-    if delimiter == " ":
-        return True
     later_lines = (line for cell in cells for line in cell.split("\n")[1:])
-    return any(
+    return delimiter == " " or any(
         shape_of(part.strip(' "'))
         for line in later_lines
         if line.count(delimiter) >= min(1, len(cells) - 1)
@@ -114,35 +99,27 @@ def _detect_delimiter(lines: list[str], table: TableFormat) -> str:
     score = {mark: _text_in_values(rows) for mark, rows in splits.items()}
     if not any(score.values()):
         return max(divided, key=divided.__getitem__)
-    best = max(
-        (mark for mark in splits if divided[mark] or mark == _ONE_COLUMN), key=score.__getitem__
-    )
-    if score[best] > score[_ONE_COLUMN] or best == _ONE_COLUMN:
-        return " " if best == _ONE_COLUMN and _has_spaced_header(splits.get(" ", [])) else best
-    return _settle_lone_column(lines, splits[best], best, table)
+    possible = [mark for mark in splits if divided[mark] or mark == _ONE_COLUMN]
+    best = max(possible, key=score.__getitem__)
+    if best != _ONE_COLUMN:
+        whole = score[best] <= score[_ONE_COLUMN] and best == ","
+        return _settle_comma(lines, splits[best], table) if whole else best
+    # `10 500` is two values if every row, the header too, has as many cells.
+    header, *rows = splits.get(" ", [[]])
+    alike = len(header) > 1 and all(len(row) == len(header) for row in rows)
+    valued = all(shape_of(cell) in ("number", "date") for row in rows for cell in row)
+    return " " if alike and valued else best
 
 
-def _has_spaced_header(rows: list[list[str]]) -> bool:
-    """Whether `10 500` is two values, because every row, the header too, has as many cells."""
-    return (
-        len({len(row) for row in rows}) == 1
-        and len(rows[0]) > 1
-        and all(shape_of(cell) in ("number", "date") for row in rows[1:] for cell in row)
-    )
-
-
-def _settle_lone_column(
-    lines: list[str], rows: list[list[str]], delimiter: str, table: TableFormat
-) -> str:
+def _settle_comma(lines: list[str], rows: list[list[str]], table: TableFormat) -> str:
     """Decide whether lines such as `1,5` hold two values or one."""
     first = next((index for index, line in enumerate(lines) if shape_of(line)), 0)
-    if delimiter != "," or (first and len(rows[first - 1]) > 1):
-        return delimiter
     widths = {len(row) for row, line in zip(rows, lines, strict=True) if shape_of(line)}
-    if table.decimal == "," or widths == {1}:
+    headed = first and len(rows[first - 1]) > 1
+    if not headed and (table.decimal == "," or widths == {1}):
         return _ONE_COLUMN
-    if not first and len(widths) <= 1:
-        return delimiter
+    if headed or (not first and len(widths) <= 1):
+        return ","
     example = next((line for line in lines[first:] if "," in line), lines[first])
     raise InputError(
         f"{table.file}: {quoted(example)} may be two columns or one value; set `delimiter: comma` "

@@ -83,6 +83,9 @@ class TableFormat(Spec):
     time_zone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
         None, description="The zone of times that state none, such as Europe/Madrid."
     )
+    ask: bool = Field(
+        True, description="Whether to stop where two readings fit, or warn and read as 0.2.0 did."
+    )
 
     def file_version(self) -> tuple[int, int]:
         """Changes when the file does, and so can key a cache of what was read."""

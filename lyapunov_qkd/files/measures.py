@@ -8,9 +8,16 @@ from typing import Literal
 from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.table import DataColumn
 from lyapunov_qkd.files.units import Dimension, parse_unit
-from lyapunov_qkd.files.vocabulary import folded, says
+from lyapunov_qkd.files.vocabulary import folded
 
-_NOT_NEW_KEY = f"{words.SPENT_KEY}|{words.UNFINISHED_KEY}"
+_UNITS = {
+    "bit/s": "bps, kbit/s or Mbit/s",
+    "bit": "bit, kbit or byte",
+    "count": "{0} or k{0}",
+    "1/s": "{0}/s or {0}/min",
+    "kW": "kW or MW",
+    "pu": "pu or percent",
+}
 
 
 @dataclass(frozen=True)
@@ -25,10 +32,23 @@ class Measure:
     dimension: Dimension
     setting: str  # the key with which a user names the column
     headers: str  # a pattern for the names of such columns
-    units: str  # examples, for messages
-    holds: bool = True
-    signed: bool = False
-    needs_unit: bool = True
+
+    @property
+    def holds(self) -> bool:
+        return self.dimension not in ("bit", "count")
+
+    @property
+    def needs_unit(self) -> bool:
+        return self.holds and self.dimension != "pu"
+
+    @property
+    def things(self) -> str:
+        return "keys" if self.of == "key" else "messages"
+
+    @property
+    def units(self) -> str:
+        """Examples, for messages."""
+        return f"{_UNITS[self.dimension].format(self.things)} for {self.name}"
 
     @property
     def counts_keys(self) -> bool:
@@ -36,73 +56,15 @@ class Measure:
         return self.of == "key" and self.dimension in ("count", "1/s")
 
 
-KEY_RATE = Measure(
-    "key rate",
-    "key",
-    "bit/s",
-    "rate_column",
-    r"(?:\b|key|bit|ssel)rate\b|\bskr\b|throughput",
-    "bps, kbit/s or Mbit/s",
-)
-KEY_BLOCKS = Measure(
-    "key blocks",
-    "key",
-    "bit",
-    "bits_column",
-    rf"(?:{words.KEY}|block) ?(?:{words.LENGTH}|len|bits)|(?:{words.LENGTH}) d[ei] .*(?:cl|chia)",
-    "bit, kbit or byte",
-    holds=False,
-    needs_unit=False,
-)
-KEY_COUNTS = Measure(
-    "key counts",
-    "key",
-    "count",
-    "count_column",
-    r"keys\b|key ?(?:count|cnt)|\b(?:n|num|nb|of) ?key\b|anzahl.*ssel|ssel ?(?:an)?zahl"
-    r"|(?:erzeugte|generierte|neue) schl\w+ssel\b|\b(?:cles|claves|chiavi|chaves|sleutels)\b"
-    r"|密钥个?数|鍵数",
-    "keys or kkeys",
-    holds=False,
-    needs_unit=False,
-)
-KEY_COUNT_RATE = Measure("rate of keys", "key", "1/s", "rate_column", words.KEY, "keys/s")
-MESSAGE_RATE = Measure(
-    "message rate", "messages", "1/s", "rate_column", r"\brate\b", "1/s, 1/min or 1/h"
-)
-MESSAGE_COUNTS = Measure(
-    "message counts",
-    "messages",
-    "count",
-    "count_column",
-    r"^(?:n|anzahl|(?:(?:message|msg|arrival|event|packet)s? ?)?counts?"
-    r"|(?:(?:n|no|num|number)(?: of)? ?)?(?:message|msg|arrival|event|packet)s)(?: per .*)?$",
-    "messages",
-    holds=False,
-    needs_unit=False,
-)
-POWER = Measure(
-    "power",
-    "power",
-    "kW",
-    "power_column",
-    r"power|^p(?: ?ref)?$|leistung|potencia",
-    "kW or MW",
-    signed=True,
-)
-SIGNAL = Measure(
-    "signal",
-    "power",
-    "pu",
-    "power_column",
-    r"\breg ?[ad]?\b|signal",
-    "pu or percent",
-    signed=True,
-    needs_unit=False,
-)
-FACTOR = Measure(
-    "factor", "factor", "pu", "factor_column", ".", "pu or percent", signed=True, needs_unit=False
-)
+KEY_RATE = Measure("key rate", "key", "bit/s", "rate_column", words.RATE)
+KEY_BLOCKS = Measure("key blocks", "key", "bit", "bits_column", words.KEY_LENGTH)
+KEY_COUNTS = Measure("key counts", "key", "count", "count_column", words.KEYS)
+KEY_COUNT_RATE = Measure("rate of keys", "key", "1/s", "rate_column", words.KEY)
+MESSAGE_RATE = Measure("message rate", "messages", "1/s", "rate_column", r"\brate\b")
+MESSAGE_COUNTS = Measure("message counts", "messages", "count", "count_column", words.MESSAGES)
+POWER = Measure("power", "power", "kW", "power_column", r"power|^p(?: ?ref)?$|leistung|potencia")
+SIGNAL = Measure("signal", "power", "pu", "power_column", r"\breg ?[ad]?\b|signal")
+FACTOR = Measure("factor", "factor", "pu", "factor_column", ".")
 
 
 def recognised(column: DataColumn, measures: Sequence[Measure]) -> Measure | None:
@@ -112,11 +74,11 @@ def recognised(column: DataColumn, measures: Sequence[Measure]) -> Measure | Non
     measures = [measure for measure in measures if not measure.counts_keys]
     name = " ".join(re.sub(rf"\w*(?:{words.TOTAL})\w*", "", folded(column.name)).split())
     by_name = next(
-        (m for m in measures if says(column, m.headers) or re.search(m.headers, name)), None
+        (m for m in measures if column.says(m.headers) or re.search(m.headers, name)), None
     )
-    if column.unit is None or column.unit.dimension == "s":  # as in `count per 5 min`
+    if column.dimension in (None, "s"):  # as in `count per 5 min`
         return by_name
-    by_unit = next((m for m in measures if m.dimension == column.unit.dimension), None)
+    by_unit = next((m for m in measures if m.dimension == column.dimension), None)
     # `key_rate_bits` is a rate with half a unit, not a block.
     return by_name if by_unit and by_name and by_name.holds and not by_unit.holds else by_unit
 
@@ -124,54 +86,46 @@ def recognised(column: DataColumn, measures: Sequence[Measure]) -> Measure | Non
 def size_in_header(column: DataColumn) -> float | None:
     """The bits of each key, from a header such as `256-bit keys`."""
     found = re.search(r"(?i)(?<![\d.,^])([1-9]\d{1,5})[ _-]?(bit|byte)", column.header)
-    counts = says(column, KEY_COUNTS.headers) or re.search(r"(?i)keys ?(?:/|per)", column.header)
+    counts = column.says(KEY_COUNTS.headers) or re.search(r"(?i)keys ?(?:/|per)", column.header)
     unit = parse_unit(found[2]) if found and counts else None
     return int(found[1]) * unit.factor if found and unit else None
 
 
 def is_store(column: DataColumn) -> bool:
     """Whether the header speaks of key that is held, and not of key that arrives."""
-    return says(column, words.STORE) and not (_flows(column) or says(column, words.RUNNING_TOTAL))
+    return column.says(words.STORE) and not (_flows(column) or column.says(words.RUNNING_TOTAL))
 
 
 def is_other(column: DataColumn, measure: Measure) -> bool:
     """Whether the header names something that is not what `measure` is of."""
-    if says(column, words.OTHER):
-        return True
     if measure.of == "key":
-        holds_at_most = says(column, words.CAPACITY) and not _flows(column)
-        return is_store(column) or holds_at_most or says(column, _NOT_NEW_KEY)
-    if measure.of == "power" and _is_price(column):
-        return True
-    if measure.of == "power" and not (column.unit and column.unit.dimension == "kW"):
-        doubtful = says(column, words.MAYBE_NOT_POWER) and not says(column, words.REFERENCE)
-        return doubtful or says(column, words.NOT_POWER)
-    return False
+        holds_at_most = column.says(words.CAPACITY) and not _flows(column)
+        other = is_store(column) or holds_at_most or column.says(words.NOT_NEW_KEY)
+    else:
+        # A price of capacity is per MW, so that its header seems to state a power.
+        price = column.says(words.MONEY) or bool(re.search(r"[€$£¥] ?(?:/|per)", column.header))
+        doubtful = column.says(words.MAYBE_NOT_POWER) and not column.says(words.REFERENCE)
+        unlike = column.dimension != "kW" and (doubtful or column.says(words.NOT_POWER))
+        other = measure.of == "power" and (price or unlike)
+    return other or column.says(words.OTHER)
 
 
 def is_explicit(column: DataColumn, measure: Measure) -> bool:
     """Whether the header says what the column is of, beyond having a unit that fits."""
     if measure.of == "key":
-        named = says(column, rf"{words.KEY}|\bskr\b|secret|secure|^(?:rate)?$")
+        named = column.says(rf"{words.KEY}|\bskr\b|secret|secure|^(?:rate)?$")
         return named and bool(column.header)
-    return measure.of == "messages" or says(column, words.REFERENCE)
-
-
-def _is_price(column: DataColumn) -> bool:
-    """A price of capacity is per MW, so that its header seems to state a power."""
-    return says(column, words.MONEY) or bool(re.search(r"[€$£¥] ?(?:/|per)", column.header))
+    return measure.of == "messages" or column.says(words.REFERENCE)
 
 
 def _flows(column: DataColumn) -> bool:
-    is_rate = column.unit is not None and column.unit.dimension in ("bit/s", "1/s")
-    return is_rate or says(column, rf"{words.ADDED}|{KEY_RATE.headers}")
+    return column.dimension in ("bit/s", "1/s") or column.says(f"{words.ADDED}|{words.RATE}")
 
 
 def _counts(column: DataColumn, measure: Measure) -> bool:
-    dimension = column.unit.dimension if column.unit else None
     if measure.holds:
-        return dimension == "1/s" and bool(re.search(measure.headers, folded(column.header)))
+        return column.dimension == "1/s" and bool(re.search(words.KEY, folded(column.header)))
     if size_in_header(column):
-        return dimension in (None, "s", "bit", "count")
-    amount = not says(column, rf"{words.LENGTH}|{KEY_RATE.headers}")
-    return amount and dimension in (None, "s", "count") and says(column, measure.headers)
+        return column.dimension in (None, "s", "bit", "count")
+    amount = not column.says(f"{words.LENGTH}|{words.RATE}")
+    return amount and column.dimension in (None, "s", "count") and column.says(words.KEYS)

@@ -1,13 +1,9 @@
 """Numbers with either decimal mark and any of the usual thousands separators."""
 
-from collections.abc import Iterable
-
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.files.cells import Texts, matches
+from lyapunov_qkd.arrays import BoolArray, IntArray
+from lyapunov_qkd.files.cells import Texts, matches, replaced
 
 _SPACERS = " '_\u2019\xa0\u2009\u202f"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -23,29 +19,17 @@ def readable(texts: Texts, decimal: str) -> BoolArray:
     return matches(texts, f"^[-+\u2212]?{digits}(?:[eE][-+]?\\d{{1,3}})?$")
 
 
-def shown_decimal_mark(columns: Iterable[Texts]) -> str | None:
-    """The decimal mark that some cell proves, unless another cell proves the other."""
-    proven = set()
-    for texts in columns:
-        point, comma = readable(texts, "."), readable(texts, ",")
-        if (point & ~comma).any():
-            proven.add(".")
-        if (comma & ~point & matches(texts, ",")).any():  # 192.168.100.200 proves nothing
-            proven.add(",")
-    return proven.pop() if len(proven) == 1 else None
+def proven_marks(texts: Texts) -> set[str]:
+    """The decimal marks of cells that can be read in only one way."""
+    point, comma = readable(texts, "."), readable(texts, ",")
+    only = {".": point & ~comma, ",": comma & ~point & matches(texts, ",")}  # unlike 10.100.100.200
+    return {mark for mark, cells in only.items() if cells.any()}
 
 
 def plain(texts: Texts, decimal: str) -> Texts:
     """Readable numbers, respelled with a point and no separators."""
-    if matches(texts, r"[^-0-9.eE]" if decimal == "." else r"[^-0-9,eE]").any():
-        texts = pc.replace_substring_regex(texts, f"[+{_OTHER_MARK[decimal]}{_SPACERS}]", "")
-        texts = pc.replace_substring(texts, "\u2212", "-")
-    return texts if decimal == "." else pc.replace_substring(texts, ",", ".")
-
-
-def as_floats(plain_texts: Texts) -> FloatArray:
-    """Plain numbers as floats."""
-    return np.array(pc.cast(plain_texts, pa.float64()), dtype=np.float64)
+    texts = replaced(texts, f"[+{_OTHER_MARK[decimal]}{_SPACERS}]")
+    return replaced(replaced(texts, "\u2212", "-"), ",", ".")
 
 
 def as_multiples(plain_texts: Texts, factor: int) -> IntArray:
@@ -53,12 +37,10 @@ def as_multiples(plain_texts: Texts, factor: int) -> IntArray:
 
     Whole and fractional digits are read apart: a float would lose the end of an epoch time.
     """
-    values = as_floats(plain_texts)
+    values = plain_texts.cast("float64").to_numpy()
     whole = np.trunc(values).astype(np.int64)
     fraction = values - whole
     long = (np.abs(values) * factor > 2**50) & matches(plain_texts, r"^-?\d+\.?\d*$")
-    if long.any():
-        texts = plain_texts.filter(long)
-        whole[long] = pc.cast(pc.replace_substring_regex(texts, r"\..*", ""), pa.int64()).to_numpy()
-        fraction[long] = as_floats(pc.replace_substring_regex(texts, r"^(-?)\d+", r"\10"))
-    return whole * factor + np.rint(fraction * factor).astype(np.int64)
+    whole[long] = replaced(plain_texts.filter(long), r"\..*").cast("int64")
+    fraction[long] = replaced(plain_texts.filter(long), r"^(-?)\d+", r"\10").cast("float64")
+    return np.asarray(whole * factor + np.rint(fraction * factor).astype(np.int64))

@@ -4,16 +4,38 @@ import json
 import re
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.display.tables import listing
-from lyapunov_qkd.errors import InputWarning
+from lyapunov_qkd.errors import InputError, InputWarning
 
 Report = Callable[[str], None]
 
 _SHOWN = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """A file or a part of one, with the three things that a reader can say of it."""
+
+    source: str
+    report: Report
+    asks: bool
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.source}: {problem}")
+
+    def warn(self, note: str) -> None:
+        self.report(f"{self.source}: {note}")
+
+    def ask(self, question: str) -> None:
+        """Stop, unless `ask: false` is set. The caller then goes on with the reading of 0.2.0."""
+        if self.asks:
+            raise self.error(question)
+        self.warn(f"read as in version 0.2.0, though {question}")
 
 
 def warn(note: str) -> None:

@@ -1,21 +1,20 @@
 """One table for several series: picking rows, and noticing that they need picking."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from itertools import compress
 from unicodedata import normalize
 
 import numpy as np
-import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.display.tables import listing
-from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import vocabulary as words
 from lyapunov_qkd.files.cells import distinct, is_missing, matches
 from lyapunov_qkd.files.reporting import as_yaml, quoted
 from lyapunov_qkd.files.table import DataColumn, DataTable
-from lyapunov_qkd.files.vocabulary import folded, says
+from lyapunov_qkd.files.units import parse_unit
+from lyapunov_qkd.files.vocabulary import folded
 
 Where = Mapping[str, str | tuple[str, ...]]
 
@@ -27,53 +26,43 @@ _MOST_POLLED = 4  # a longer cycle may be that of the clock or the calendar
 def picked(table: DataTable, where: Where) -> DataTable:
     """The rows that have the wanted value in each of the columns."""
     for name, wanted in where.items():
-        if wanted == ALL:
-            continue
         column = table.column(name, "where")
         labels, index = distinct(column.cells)
-        keep = np.zeros(len(labels), bool)
-        for value in (wanted,) if isinstance(wanted, str) else wanted:
+        keep = np.full(len(labels), wanted == ALL)
+        for value in () if wanted == ALL else (wanted,) if isinstance(wanted, str) else wanted:
             found = [_spelling(label) == _spelling(value) for label in labels]
             if sum(found) > 1:
-                alike = listing([quoted(label) for label in compress(labels, found)], 8)
-                table.report(f"{table.source}, {column}: {alike} are read as one name")
+                table.warn(f"in {column}, {_listed(compress(labels, found))} are read as one name")
             if not any(found):
-                garbled = table.encoding_assumed and not "".join(labels).isascii()
-                raise InputError(
-                    f"{table.source}: `where` asks for {quoted(value)}, but {column} has "
-                    f"{listing([quoted(label) for label in labels], 8)}; set, say, "
-                    f"{_setting({**where, name: labels[0]})}"
+                garbled = table.file.encoding_assumed and not "".join(labels).isascii()
+                raise table.error(
+                    f"`where` asks for {quoted(value)}, but {column} has {_listed(labels)}; set, "
+                    f"say, `where: {described({**where, name: labels[0]})}`"
                     + " (if these look wrong, set `encoding`)"
                     * garbled
                 )
             keep |= found
         if not keep.any():
-            raise InputError(f"{table.source}: `where` lists no value for {column}; give one")
-        table = table.where(keep[index])
+            raise table.error(f"`where` lists no value for {column}; give one")
+        table = table.where(keep[index]).taking(column)
     return table
 
 
-def require_one_series(
-    table: DataTable,
-    columns: Sequence[DataColumn],
-    time_ns: IntArray,
-    values: FloatArray,
-    where: Where,
-) -> None:
-    """Stop if one of `columns` tells several series apart. `values` are in time order."""
-    order = np.argsort(time_ns, kind="stable")
-    suspects = [c for c in columns if c.shape in (None, "number") and not c.unit and c.varies]
+def require_one_series(table: DataTable, keys: IntArray, values: FloatArray, where: Where) -> None:
+    """Ask if a spare column tells several series apart. `keys` are the rows' times or losses."""
+    order = np.argsort(keys, kind="stable")
+    suspects = [c for c in table.spare if c.shape in (None, "number") and not c.unit and c.varies]
     for column in sorted(suspects, key=lambda column: not _names_sources(column)):
         labels, index = distinct(column.cells)
-        filled = ~is_missing(column.cells)[order]
-        if _tells_apart(column, index[order][filled], time_ns[order][filled], values[filled]):
+        rows = order[~is_missing(column.cells)[order]]
+        of_units = column.says(words.UNIT) and all(parse_unit(name) for name in labels if name)
+        if not of_units and _tells_apart(column, index[rows], keys[rows], values[rows]):
             labels = sorted(filter(None, labels), key=_is_spent)
             name = column.header if table.key_of(column) != str(column.position) else ""
             one, every = ({**where, name or str(column.position): v} for v in (labels[0], ALL))
-            raise InputError(
-                f"{table.source}: {column} names {len(labels)} series, "
-                f"{listing([quoted(label) for label in labels], 8)}; pick the rows of one, as in "
-                f"{_setting(one)}, or set {_setting(every)} if they are one series"
+            table.ask(
+                f"{column} names {len(labels)} series, {_listed(labels)}; pick the rows of one, as "
+                f"in `where: {described(one)}`, or set `where: {described(every)}` if they are one"
             )
 
 
@@ -86,8 +75,8 @@ def described(where: Where) -> str:
     return "{" + ", ".join(f"{as_yaml(name)}: {value(v)}" for name, v in where.items()) + "}"
 
 
-def _setting(where: Where) -> str:
-    return f"`where: {described(where)}`"
+def _listed(labels: Iterable[str]) -> str:
+    return listing([quoted(label) for label in labels], 8)
 
 
 def _spelling(label: str) -> str:
@@ -100,7 +89,7 @@ def _names_sources(column: DataColumn) -> bool:
     if column.shape == "number":  # `link 2` is an id, but `link loss` is a measurement
         name = re.sub(r"\b(?:no|nr|num|number|index|qkd)\b", "", folded(column.name))
         return bool(column.name) and not column.unit and not re.sub(words.SOURCE, "", name).strip()
-    return says(column, words.SOURCE)
+    return column.says(words.SOURCE)
 
 
 def _is_spent(label: str) -> bool:
@@ -130,9 +119,9 @@ def _tells_apart(
     polled = _take_turns(labels, kinds, values)
     if column.shape == "number" or matches(column.sample, _MEASURED).all():
         cycles = polled or (share_times and (labels[kinds:] == labels[:-kinds]).all())
-        return named or bool(cycles and not says(column, words.OF_ONE_SERIES))
+        return named or bool(cycles and not column.says(words.OF_ONE_SERIES))
     states = matches(column.sample, rf"(?i)^(?:\w+ )?(?:{words.REMARK_CELLS})$").mean() >= 0.5
-    remarks = says(column, words.REMARK) or (states and not says(column, "direction"))
+    remarks = column.says(words.REMARK) or (states and not column.says("direction"))
     sparse = 2 * len(labels) < len(column.cells) and not named
-    ledger = any(map(_is_spent, pc.unique(column.sample).to_pylist()))
+    ledger = any(map(_is_spent, column.sample.to_pylist()))
     return bool(share_times or ledger or (polled and not states) or not (remarks or sparse))

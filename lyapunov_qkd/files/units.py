@@ -132,7 +132,6 @@ def split_header(header: str) -> tuple[str, Unit | None]:
     unit, start, stop = min(found, key=lambda place: place[0].dimension == "s")
     spelled = " ".join(words[start:stop])
     bits_or_bytes = header.isupper() and unit != parse_unit(spelled.lower())
-    bits_or_bytes |= spelled == "Bps" and not header.istitle()
     counted = re.findall(f"(?:{_COUNTED})$", spelled.lower()) if unit.dimension == "count" else []
     doubtful = bits_or_bytes or MULTIPLIER.search(header)
     return _joined(words[:start] + counted + words[stop:]), None if doubtful else unit

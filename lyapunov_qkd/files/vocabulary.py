@@ -3,8 +3,6 @@
 import re
 import unicodedata
 
-from lyapunov_qkd.files.table import DataColumn
-
 _OF_MARKET = r"(?:(?:delivery|opr|oper|operating|trade|trading|settlement|market|mkt|start) ?)?"
 TIME = (
     r"(?:(?:t|ts|time|times|stamp|date|epoch|unix|posix|utc|elapsed|offset|local|relative|rel"
@@ -12,11 +10,8 @@ TIME = (
     r"|tijd|doy|时间|時間|時刻) ?){1,5}"
 )
 DATE = rf"{_OF_MARKET}(?:dat[ae]|dt|datum|day|tag|fecha|dia|jour|日期|日付|)"
-YEAR, MONTH, DAY = (
-    "year|yr|yyyy|jahr|an+[oe]e?",
-    "month|mon?|monat|mes|mois",
-    "day|d[dy]|tag|dia|jour",
-)
+YEAR, MONTH = "year|yr|yyyy|jahr|an+[oe]e?", "month|mon?|monat|mes|mois"
+DAY = "day|d[dy]|tag|dia|jour"
 HOUR = (
     rf"{_OF_MARKET}(?:end(?:ing)? (?=h))?"
     r"(?:hours?|hr|hh?|he|hb|stunde|hora|heure|ora|uur|godzina|time)"
@@ -59,6 +54,7 @@ SPENT_KEY = (
     r"|leak|disclos|verbrauch|consomm|消耗|消費"
 )
 UNFINISHED_KEY = r"\braw|sift|\broh"
+NOT_NEW_KEY = f"{SPENT_KEY}|{UNFINISHED_KEY}"
 MADE = r"generat|produc|distill|erzeugt|generier|\bgener[ae]|生成|\bneue|\bfinal\b"
 NEW_KEY = rf"{MADE}|\b(?:new|added|secret|secure|skr)\b"
 STORE = (
@@ -76,9 +72,20 @@ SETTING = (
 
 SIZE = r"size|gro(?:ss|ess)e|taille|tamano|per key|大小"
 LENGTH = rf"{SIZE}|length|\blen\b|la?e?nge\b|longueur|longitud|lunghezza|长度|長"
+RATE = r"(?:\b|key|bit|ssel)rate\b|\bskr\b|throughput"
+KEY_LENGTH = rf"(?:{KEY}|block) ?(?:{LENGTH}|len|bits)|(?:{LENGTH}) d[ei] .*(?:cl|chia)"
+KEYS = (
+    r"keys\b|key ?(?:count|cnt)|\b(?:n|num|nb|of) ?key\b|anzahl.*ssel|ssel ?(?:an)?zahl"
+    r"|(?:erzeugte|generierte|neue) schl\w+ssel\b|\b(?:cles|claves|chiavi|chaves|sleutels)\b"
+    r"|密钥个?数|鍵数"
+)
+MESSAGES = (
+    r"^(?:n|anzahl|(?:(?:message|msg|arrival|event|packet)s? ?)?counts?"
+    r"|(?:(?:n|no|num|number)(?: of)? ?)?(?:message|msg|arrival|event|packet)s)(?: per .*)?$"
+)
 HOW_MANY = r"^(?:num|number|count|cnt|qty|quantity|anzahl|nombre)$|\bblocks$|^block (?:count|cnt)$"
 ADDED = r"\b(?:new|added|written|pushed|inflow|delta|increment\w*)\b"
-INCREMENT = rf"{ADDED}|\b(?:per(?! link| node)|interval|last)\b"
+PER_ROW = r"\b(?:delta|increment\w*|per(?! link| node)|interval|last)\b"
 RUNNING_TOTAL = (
     r"[ck]umul|\bcum\b|accum|acumul|running|counter|lifetime|\bsince\b|so far|to date|za?e?hler"
     r"|compteur|contador|累计|累計|累積"
@@ -120,25 +127,6 @@ REMARK_CELLS = (
     r"|degraded|running|idle|info|(?:in)?valid|(?:mon|tues?|wed|thu|fri|sat|sun)(?:\w*day)?"
     r"|run|(?:un)?(?:stable|locked)|align\w*|calibrat\w*|actual|estimated|interpolated"
 )
-
-
-def says(column: DataColumn, pattern: str) -> bool:
-    """Whether the column's name holds the pattern."""
-    return bool(re.search(pattern, folded(column.name)))
-
-
-def ends(column: DataColumn) -> bool:
-    """Whether the header says that a time is the end of its row's interval."""
-    otherwise = rf"{START}|ed to |\w to (?!utc|local)"  # as in `rounded to 1 s`
-    said = says(column, END) and not says(column, otherwise)
-    return said or bool(HOUR_ENDING.search(column.header))
-
-
-def is_headed(column: DataColumn, pattern: str) -> bool:
-    """Whether the pattern is the whole header, apart from a zone or a format."""
-    header = " ".join(re.findall(r"[^\W\d_]+", folded(column.header)))
-    aside = r"(?:utc|gmt|local|[a-z]{1,2}[spde]t|[dmy]{2,8})"
-    return bool(re.fullmatch(rf"(?:utc ?|gmt ?|local ?)?(?:{pattern})(?: {aside})*", header))
 
 
 def folded(name: str) -> str:

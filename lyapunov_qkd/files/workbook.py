@@ -6,19 +6,18 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-import numpy as np
-import pyarrow.compute as pc
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files import limits
-from lyapunov_qkd.files.cells import Cells, check_size, flags, gather, matches, shape_of
+from lyapunov_qkd.files.cells import Cells, check_size, gather, matches, replaced, shape_of
 from lyapunov_qkd.files.formats import TableFormat
-from lyapunov_qkd.files.reporting import quoted
+from lyapunov_qkd.files.reporting import Report, quoted
 
 # A time of day that has run past midnight is a date just after the epoch of 1900 or of 1904.
 _DAY_ZERO = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
@@ -28,7 +27,7 @@ _BUILT_IN_CLOCKS = dict.fromkeys([b"18", b"20"], b"h:mm") | dict.fromkeys(
 _NUMBER_MARK = "\0"  # XML cannot hold it
 
 
-def read_workbook(data: bytes, table: TableFormat) -> Cells:
+def read_workbook(data: bytes, table: TableFormat, report: Report) -> Cells:
     """The stored values of the sheet. Formulas give their saved result and are never run."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -43,20 +42,15 @@ def read_workbook(data: bytes, table: TableFormat) -> Cells:
             "save it again as xlsx or CSV"
         ) from None
     source = f"{table.file}, sheet {quoted(sheet.name)}"
-    marked, rows, _ = gather(_records(sheet), source)
-    columns = [pc.utf8_ltrim(column, _NUMBER_MARK) for column in marked]
-    numeric = [flags(pc.starts_with(column, _NUMBER_MARK)) for column in marked]
-    if without and not with_seconds:
+    marked, rows, widths = gather(_records(sheet), source)
+    columns = [replaced(column, _NUMBER_MARK) for column in marked]
+    for index, column in enumerate(columns if without and not with_seconds else []):
         # A typed 0:02 is stored as two minutes, but under `mm:ss` it means what it shows.
-        whole = r"^\d+:\d\d:00$|^$|^\D"
-        columns = [
-            pc.replace_substring_regex(c, r"^(\d+:\d\d):00$", r"\1")
-            if matches(c, whole).all()
-            else c
-            for c in columns
-        ]
-    widths, mixed = np.full(len(rows), len(columns)), with_seconds and without
-    return Cells(source, columns, rows, widths, stored_as_number=numeric, mixes_clock_formats=mixed)
+        if matches(column, r"^\d+:\d\d:00$|^$|^\D").all():
+            columns[index] = replaced(column, r"^(\d+:\d\d):00$", r"\1")
+    stored, mixed = [matches(column, _NUMBER_MARK) for column in marked], with_seconds and without
+    cells = Cells(source, report, table.ask, columns, rows, widths)
+    return replace(cells, stored_as_number=stored, mixes_clock_formats=mixed)
 
 
 def _clock_formats(archive: zipfile.ZipFile) -> tuple[bool, bool]:

@@ -5,9 +5,14 @@ import re
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pyarrow.compute as pc
 
 from lyapunov_qkd.arrays import BoolArray, IntArray
+from lyapunov_qkd.files import vocabulary as words
+from lyapunov_qkd.files.cells import Texts, distinct, is_missing, matches
 from lyapunov_qkd.files.dates import DAY_NS, SECOND_NS, runs_backwards
+from lyapunov_qkd.files.table import DataColumn, DataTable
+from lyapunov_qkd.files.time_columns import TimeColumns
 
 _NAMES_BY_HOURS = {
     -8: "PST",
@@ -44,6 +49,7 @@ _IN_HEADER = re.compile(
     r"(?i:UTC|GMT)(?: ?[-+][\d:]+)?(?=time|date|[^a-z/]|$)|\(Z\)"
     r"|[A-Za-z]{2,}/(?!UTC|GMT)[A-Za-z_/]+|[A-Z]?[a-z]+|[A-Z]{3,}"
 )
+_IN_PREAMBLE = re.compile(r"(?i)(?:time ?zone|zeitzone|\b(?:tz|times|timestamps|zeiten)\b)(.*)")
 _SEASONS = (datetime.datetime(2025, 1, 15), datetime.datetime(2025, 7, 15))
 _EPOCH = datetime.datetime(1970, 1, 1)
 
@@ -67,7 +73,65 @@ def zone_of(label: str) -> datetime.tzinfo | None:
         return None
 
 
-def zone_in(header: str, setting: str | None) -> datetime.tzinfo | None:
+def zone_column(table: DataTable, times: TimeColumns) -> DataColumn | None:
+    """By its header, or by cells that are all zones. WEST is also a part of many a grid."""
+    sources = [column.position for column in times.sources]
+    for column in (c for c in table.columns if c.position not in sources and len(c.sample)):
+        cells = column.sample.to_pylist()
+        # A bare `offset` may also be a clock's own error, which is neither steady nor round.
+        steady = np.count_nonzero(np.diff(distinct(column.sample)[1])) <= 1 + len(cells) / 20
+        bare = column.name == "offset" and steady and all(_offset(column, cell) for cell in cells)
+        doubtful = "(?i)^WEST$" if column.says("zone|offset") else "(?i)^(?:WEST|Z)$"
+        named = column.shape is None and all(map(zone_of, cells))
+        named = named and not matches(column.sample, doubtful).all()
+        if bare or named or (column.says(words.TIME_ZONE) and column.shape != "date-time"):
+            return column
+    return None
+
+
+def zones_of_rows(
+    table: DataTable, times: TimeColumns, labels: Texts, setting: str | None
+) -> tuple[list[datetime.tzinfo | None], IntArray]:
+    """The zones, and each row's index among them.
+
+    A cell's own label goes first; then a column of zones, the header, the preamble and `time_zone`.
+    Beside times headed UTC, a column of zones is that of the site.
+    """
+    in_utc = re.search(r"(?<![A-Za-z])utc|UTC|Utc", times.header)
+    column = None if in_utc or matches(labels, ".").all() else zone_column(table, times)
+    if column:
+        labels = pc.if_else(matches(labels, ".") | is_missing(column.cells), labels, column.cells)
+    names, index = distinct(labels)
+    if set(names) == {"CST", "CDT"}:  # on its own, CST may be China's or Cuba's
+        names = [name.replace("CST", "-06:00") for name in names]
+    found = [_offset(column, name) or zone_of(name) for name in names]
+    # JavaScript counts its minutes westwards, which `time_zone` can show.
+    westward = [_offset(column, name, -1) for name in names]
+    in_minutes = column and column.unit and column.unit.factor == 60
+    if setting and in_minutes and all(zone and agrees(zone, setting) for zone in westward):
+        found = westward
+    unknown = np.array([bool(name) and not zone for name, zone in zip(names, found, strict=True)])
+    # One label for all rows changes nothing, unless `time_zone` is to stand in for it.
+    lone = len(names) == 1 and (column or re.fullmatch("[A-Z]{3,5}", names[0]))
+    if not (lone and (not table.asks or _may_be_called(setting, names[0]))):
+        mend = "write an offset such as +02:00, or set `time_zone` to the zone that it means"
+        table.refuse(column or times.time, unknown[index], "has no known time zone", mend)
+    stated = _zone_in(" ".join([times.header, *_IN_PREAMBLE.findall(table.preamble)]), setting)
+    return [zone or stated for zone in found], index
+
+
+def _offset(column: DataColumn | None, cell: str, sign: int = 1) -> datetime.tzinfo | None:
+    """The zone that is this number ahead of UTC, in the column's unit or else in hours."""
+    if not (column and re.fullmatch(r"[-+]?\d{1,5}(?:\.\d+)?", cell)):
+        return None
+    unit_s = column.unit.factor if column.unit else 3_600
+    seconds = sign * float(cell) * unit_s
+    # A clock's own error in seconds is often 0.
+    is_zone = abs(seconds) <= 14 * 3_600 and not seconds % 900 and (seconds or unit_s >= 60)
+    return datetime.timezone(datetime.timedelta(seconds=seconds)) if is_zone else None
+
+
+def _zone_in(header: str, setting: str | None) -> datetime.tzinfo | None:
     """The zone that a header names for a whole column; or else that of `time_zone`."""
     told = ZoneInfo(setting) if setting else None
     name = next((word for word in _IN_HEADER.findall(header) if word[2:] and zone_of(word)), "")
@@ -86,9 +150,9 @@ def offset_ns(zone: datetime.tzinfo, wall_ns: int, fold: int = 0) -> int:
     return round(offset.total_seconds()) * SECOND_NS
 
 
-def day_ns(zone: datetime.tzinfo, day: int) -> int:
-    """The length of a day, counted since 1970."""
-    return DAY_NS + offset_ns(zone, day * DAY_NS) - offset_ns(zone, (day + 1) * DAY_NS)
+def day_ns(zone: datetime.tzinfo, midnight_ns: int) -> int:
+    """The length of the day that begins then."""
+    return DAY_NS + offset_ns(zone, midnight_ns) - offset_ns(zone, midnight_ns + DAY_NS)
 
 
 def offsets_ns(zone: datetime.tzinfo, wall_ns: IntArray) -> tuple[IntArray, BoolArray]:
@@ -133,7 +197,7 @@ def agrees(zone: datetime.tzinfo | None, setting: str) -> bool:
     return zone is None or all(zone.utcoffset(moment) in told for moment in _SEASONS)
 
 
-def may_be_called(setting: str | None, label: str) -> bool:
+def _may_be_called(setting: str | None, label: str) -> bool:
     """Whether a label such as `IST` or `India Standard Time` may mean the zone of `time_zone`."""
     if setting is None or label.lower().startswith("local"):
         return True

@@ -37,6 +37,8 @@ PRESETS = (
     "tiny-balanced",
 )
 
+_TABLES = ("supply", "arrivals", "system", "reference", "placement")
+
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -133,7 +135,8 @@ def _without_defaults(value: Any) -> Any:
         return {
             name: _without_defaults(part)
             for name, part in sorted(value, key=lambda item: item[0] != "kind")
-            if name == "kind" or part != fields[name].get_default(call_default_factory=True)
+            if name in ("kind", "ask")
+            or part != fields[name].get_default(call_default_factory=True)
         }
     if isinstance(value, tuple):
         return [_without_defaults(part) for part in value]
@@ -164,6 +167,9 @@ def _layers_of_file(name: str, folder: Path, chain: tuple[Path, ...], named_by: 
 def _layers_of(
     data: dict[str, Any], source: str, folder: Path, chain: tuple[Path, ...]
 ) -> list[Layer]:
+    # `to_dict` and `scenario_to_yaml` write `duration_s: 60.0`, as people do not.
+    if data.get("format") == 1 and type(data.get("duration_s")) is float and "extends" not in data:
+        data = _read_as_before(data)
     data = anchor_files(data, folder)
     parent = data.pop("extends", None)
     if parent is None:
@@ -175,6 +181,17 @@ def _layers_of(
         return [*layers, Layer(source, merge(layers[-1].data, data))]
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
+
+
+def _read_as_before(data: Any, key: str = "") -> Any:
+    """Version 0.2.0 wrote its tables with an absolute path, and without the `ask` of later ones."""
+    if isinstance(data, list) and not are_numbers(data):
+        return [_read_as_before(part) for part in data]
+    if not isinstance(data, dict):
+        return data
+    if key in _TABLES and _as_path(str(data.get("file"))).is_absolute():
+        return {"ask": False} | data
+    return {name: _read_as_before(part, name) for name, part in data.items()}
 
 
 def _as_path(text: str) -> Path:

@@ -67,7 +67,7 @@ def test_slots_match_exact_fractions(write, monkeypatch, rows, holds, slot_ms, s
     monkeypatch.setattr(logs, "_CHUNK_SLOTS", 7)
     tenths = list(itertools.accumulate(step for step, _ in rows))
     lines = [f"{t / 10},{value / 100}\n" for t, (_, value) in zip(tenths, rows, strict=True)]
-    path = write(f"t_s,{'rate_bps' if holds else 'new_bits'}\n" + "".join(lines))
+    path = write(f"t_s,{'rate_bps' if holds else 'bits per block'}\n" + "".join(lines))
     times, slot = [Fraction(t, 10) for t in tenths], Fraction(slot_ms, 1000)
     values = [Fraction(value, 100) * Fraction(scale) for _, value in rows]
     start = times[0] + (times[-1] - times[0]) * start_share / 10
@@ -90,7 +90,7 @@ def test_rates_hold_and_carry_the_remainder(write):
 
 
 def test_a_block_on_a_boundary_opens_the_later_slot(write):
-    log = LogSupply(file=write("t_s,new_bits\n0,1\n0.3,20\n0.599,300\n"))
+    log = LogSupply(file=write("t_s,new_bits\n0,1\n0.3,20\n0.599,300\n"), cumulative=False)
     assert sample(log, 9, 0.1) == [1, 0, 0, 20, 0, 300, 0, 0, 0]
     with pytest.raises(InputError, match="shorter than the run"):
         sample(log, 10, 0.1)

@@ -60,7 +60,7 @@ def values(kind, path, **settings):
         ({"key added to store (bits)": BITS}, BITS),
         ({"current key rate (bps)": BITS}, BITS),
         ({"SKR (bps)": TOTAL}, TOTAL),
-        ({"key length (bit)": [1000, 1100, 1200, 1300]}, [1000, 1100, 1200, 1300]),
+        ({"key bits per block": [1000, 1100, 1200, 1300]}, [1000, 1100, 1200, 1300]),
         ({"Schl\xfcssell\xe4nge": BITS}, BITS),
         ({"link": "north", "status": ["ok", "warn", "ok", "warn"], "SKR (bps)": BITS}, BITS),
         ({"status": ["in service"] * 3 + ["out of service"], "new bits": BITS}, BITS),
@@ -151,8 +151,8 @@ def test_running_totals_give_their_increments(log, columns, settings):
 @pytest.mark.parametrize(
     ("total", "increments", "note"),
     [
-        ([50, 100, 150, 20, 70], [0, 50, 50, 20, 50], "reset in row 5"),
-        ([50, 100, 20, 70], [0, 50, 20, 50], "reset in row 4"),
+        ([520, 570, 620, 20, 70], [0, 50, 50, 20, 50], "reset in row 5"),
+        ([550, 600, 20, 70], [0, 50, 20, 50], "reset in row 4"),
         ([600, 610, 680, 0, 0, 25], [0, 10, 70, 0, 0, 25], "reset in row 5"),
         ([900, 950, "", 1050, 1100], [0, 50, 0, 100, 50], "no total in row 4"),
         ([900, 950, 0, 0, 1100, 1150], [0, 50, 0, 0, 150, 50], "no total in rows 4 and 5"),
@@ -200,6 +200,16 @@ def test_a_counter_may_wrap_or_be_reset(log, limit, setting, width):
 
 
 @pytest.mark.parametrize(
+    ("limit", "setting", "width"),
+    [(2**8, "counter_bits", 8), (2**9, "counter_bits", 9), (100, "counter_digits", 2)],
+)
+def test_no_counter_is_too_narrow_to_wrap(log, limit, setting, width):
+    path = log({"total messages": [n % limit for n in range(limit - 50, limit + 50, 20)]})
+    assert f"`{setting}: {width}`" in refusal(LogArrivals, path)
+    assert values(LogArrivals, path, **{setting: width}) == [0, 20, 20, 20, 20]
+
+
+@pytest.mark.parametrize(
     ("kind", "header", "amounts"),
     [
         (LogArrivals, "count", [10, 21, 33]),
@@ -208,6 +218,11 @@ def test_a_counter_may_wrap_or_be_reset(log, limit, setting, width):
         (LogSupply, "secure key (bits)", [5000, 10_200]),
         (LogSupply, "block_bits", [1000 * n for n in range(1, 9)]),
         (LogSupply, "bits", [1000, 2000, 3000] * 9),
+        (LogSupply, "key length", [5000, 10_200, 15_000]),
+        (LogSupply, "secure_key_length", [5000, 10_200]),
+        (LogSupply, "new_bits", [50, 100, 150, 20, 70, 120]),
+        (LogSupply, "generated_bits", np.cumsum([90, 70, 100, 85] * 4).astype("u1").tolist()),
+        (LogArrivals, "total messages", np.cumsum([90, 120, 100] * 5).astype("u1").tolist()),
         (LogSupply, "key length", [900_000 + 5000 * n for n in range(14)]),
     ],
 )
@@ -370,7 +385,7 @@ def test_no_row_is_lost_to_the_spelling_of_its_link(log):
 
 
 def test_rows_are_picked_by_several_columns_and_values(log):
-    path = log({"from": list("AABAAB"), "to": list("BCCBCC"), "new_bits": [1, 2, 3, 6, 5, 4]})
+    path = log({"from": list("AABAAB"), "to": list("BCCBCC"), "bps": [1, 2, 3, 6, 5, 4]})
     assert "`where: {from: A, to: B}`" in refusal(LogSupply, path, where={"from": "A"})
     assert values(LogSupply, path, where={"from": "a", 3: "C"}) == [2, 5]
     series, _ = taken(LogSupply, path, where={"from": ["A", "B"], "to": "C"})

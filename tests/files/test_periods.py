@@ -204,7 +204,7 @@ def test_numbers_as_a_header(write):
     series, notes = taken(LogReference, write("Time,2025,2026\n" + rows), power_column=2026)
     assert (series.values.tolist(), notes) == ([0, 0.1, 0.2], "")
     path = write("t_s,2026\n0,0.5\n2,0.25\n")
-    assert "`header_row: 1`" in refusal(LogReference, path, power_column=2026)
+    assert "`header_row: 1`" in refusal(LogReference, path, power_column=2026, time_unit="s")
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_blocks_are_recognised(write, header, bits):
         ("t_s,key_length,key_rate", {}, "`rate_column` or `bits_column`"),
         ("t_s,qber,buffer_bits", {}, "a store's level"),
         ("t_s,qber,key rate (Bps)", {}, "set `unit`"),
-        ("t_s,qber,sifted_bps", {}, "no column was recognised.*`rate_column: sifted_bps`"),
+        ("t_s,qber,sifted_bps", {}, "not yet secret.*`rate_column: sifted_bps`"),
         ("t_s,qber,loss", {}, "no column was recognised"),
         ("t_s,time_ms,rate_bps", {}, "could each be the time; set `time_column`"),
         ("a,b,rate_bps", {}, "set `time_column`"),
@@ -77,9 +77,11 @@ def test_ambiguity_stops_and_names_the_setting(write, header, settings, message)
         read(write(f"{header}\n0,1,2\n10,3,4\n"), **settings)
 
 
-def test_a_header_in_title_case_keeps_its_bits(write):
-    with pytest.warns(InputWarning, match="Bps is read as bit/s"):
-        assert read(write("t_s,Key Rate Bps\n0,2\n10,4\n")).values[0] == 2
+def test_a_header_in_title_case_may_mean_bits_or_bytes(write):
+    path = write("t_s,Key Rate Bps\n0,2\n10,4\n")
+    with pytest.raises(InputError, match="bits or bytes; set `unit`"):
+        read(path)
+    assert read(path, unit="bit/s").values[0] == 2
 
 
 def test_a_unit_that_overrides_the_header_is_reported(write):

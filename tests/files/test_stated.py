@@ -36,6 +36,14 @@ def test_a_column_of_zones():
         ("time,offset", "2025-07-15 {h:02}:00,+03:00", 13),
         ("time,offset", "2025-07-15 {h:02}:00,0", 10),
         ("time,Offset (h)", "2025-07-15 {h:02}:00,1", 11),
+        ("time,Offset (min)", "2025-07-15 {h:02}:00,60", 11),
+        ("time,Offset (min)", "2025-07-15 {h:02}:00,0", 10),
+        ("time,Offset (min)", "2025-07-15 {h:02}:00,-300", 5),
+        ("time,Offset (min)", "2025-07-15 {h:02}:00,-120", 12),  # as JavaScript gives Berlin's
+        ("time,Offset (min)", "2025-07-15 {h:02}:00,7", 12),
+        ("time,utc_offset_min", "2025-07-15 {h:02}:30,330", 15),
+        ("time,utc_offset_s", "2025-07-15 {h:02}:00,3600", 11),
+        ("time,Offset (s)", "2025-07-15 {h:02}:00,0", 12),
         ("time,Offset (ms)", "2025-07-15 {h:02}:00,1", 12),
         ("time,offset", "2025-07-15 {h:02}:00,{h}", 12),
         ("time,zone", "2025-07-15 {h:02}:00,Z", 10),
@@ -76,16 +84,12 @@ def test_a_stated_zone_goes_before_the_setting(write, header, row, hour):
     assert at_start(LogReference, write(hourly(header, row)), **NOON_IN_BERLIN) == hour
 
 
-@pytest.mark.parametrize(("header", "label"), [("Time zone", "IST"), ("utc_offset_min", "330")])
-def test_the_setting_stands_in_only_for_a_zone_that_it_may_be(write, header, label):
-    path = write(hourly(f"time,{header}", "2025-07-15 {h:02}:00," + label))
+def test_the_setting_stands_in_only_for_a_zone_that_it_may_be(write):
+    path = write(hourly("time,Time zone", "2025-07-15 {h:02}:00,IST"))
     assert at_start(LogReference, path, start="2025-07-15T12:00") == 12
     with pytest.raises(InputError, match="no known time zone"):
         taken(LogReference, path, **NOON_IN_BERLIN)
-    if label == "IST":
-        assert (
-            at_start(LogReference, path, time_zone="Asia/Kolkata", start="2025-07-15T06:30Z") == 12
-        )
+    assert at_start(LogReference, path, time_zone="Asia/Kolkata", start="2025-07-15T06:30Z") == 12
 
 
 def test_times_of_day_cannot_change_their_zone(write):

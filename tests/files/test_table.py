@@ -153,9 +153,11 @@ def test_decimal_marks_that_the_file_or_a_setting_settles(write, text, settings,
     ("text", "value"),
     [('a,b\n1,"1,234"', 1234), ("a;b\n1;1,234", 1.234), ("a\tb\n1\t1.234", 1.234)],
 )
-def test_the_custom_of_a_delimiter_is_followed_aloud(write, text, value):
-    with pytest.warns(InputWarning, match=f"is read as {value};.*`decimal"):
-        assert second_column(write(text)) == [value]
+def test_the_custom_of_a_delimiter_does_not_decide(write, text, value):
+    with pytest.raises(InputError, match="decimal mark or thousands; set `decimal"):
+        second_column(write(text))
+    with pytest.warns(InputWarning, match="decimal mark or thousands"):
+        assert second_column(write(text), ask=False) == [value]
 
 
 @pytest.mark.parametrize(

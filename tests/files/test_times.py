@@ -3,7 +3,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from lyapunov_qkd.errors import InputError, InputWarning
+from lyapunov_qkd.errors import InputError
 from tests.files.reading import read, read_noting, workbook
 
 SECONDS = [0, 60, 120, 180]
@@ -154,10 +154,11 @@ def test_mixed_offsets_and_a_start_in_a_named_zone(write):
     assert_clean(read(in_header, start="2025-07-13T21:59Z"), first_s=-60)
 
 
-def test_bare_numbers_are_seconds_and_say_so(write):
+def test_bare_numbers_need_a_unit(write):
     path = write(log(SECONDS))
-    with pytest.warns(InputWarning, match="read as seconds.*`time_unit`"):
-        assert_clean(read(path))
+    with pytest.raises(InputError, match="no unit; set `time_unit: s`"):
+        read(path)
+    assert_clean(read(path, time_unit="s"))
     assert read(path, time_unit="ms").end_s == 0.24
 
 
@@ -166,6 +167,11 @@ def test_rows_without_times(write):
     with pytest.raises(InputError, match="`interval_s`"):
         read(path)
     assert_clean(read(path, interval_s=60))
+    assert_clean(read(write(path.read_text().replace("\n", "\n\n")), interval_s=60))
+    holed = write(path.read_text().replace("600", "600\n"))
+    with pytest.raises(InputError, match=r"above row 5 may be a missing value.*`last_row: 6`"):
+        read(holed, interval_s=60)
+    assert_clean(read(holed, interval_s=60, last_row=6))
 
 
 @pytest.mark.parametrize(
