@@ -97,7 +97,8 @@ def matches(texts: Texts, pattern: str) -> BoolArray:
 
 
 def replaced(texts: Texts, pattern: str, replacement: str = "") -> Texts:
-    return pc.replace_substring_regex(texts, pattern, replacement)
+    found = matches(texts, pattern).any()  # which is much the faster
+    return pc.replace_substring_regex(texts, pattern, replacement) if found else texts
 
 
 def is_missing(texts: Texts) -> BoolArray:

@@ -21,18 +21,9 @@ _EPOCH = datetime.date(1970, 1, 1)
 _EARLIEST_UNIX_NS = 946_684_800 * SECOND_NS  # the year 2000
 # How the name of each month starts in English, German, French, Spanish, Italian, Portuguese, Dutch.
 _MONTHS = (
-    "jan|j\xe4n|ene|gen",
-    "feb|f[e\xe9]v",
-    "mar|m\xe4r|mrz|mrt|maa",
-    "apr|avr|abr",
-    "ma[yig]|mei",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|ao[u\xfb]|ago",
-    "se[pt]",
-    "o[cktu]t",
-    "nov",
-    "d[e\xe9][cz]|dic",
+    *("jan|j\xe4n|ene|gen", "feb|f[e\xe9]v", "mar|m\xe4r|mrz|mrt|maa", "apr|avr|abr"),
+    *("ma[yig]|mei", "jun|juin|giu", "jul|juil|lug", "aug|ao[u\xfb]|ago"),
+    *("se[pt]", "o[cktu]t", "nov", "d[e\xe9][cz]|dic"),
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *")
 

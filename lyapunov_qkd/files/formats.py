@@ -49,6 +49,9 @@ def _as_text(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
 
 
+_Encoding = Annotated[str, AfterValidator(_known_encoding)]
+_Delimiter = Annotated[str, AfterValidator(_one_character)]
+_Zone = Annotated[str, AfterValidator(_known_zone)]
 NameOrPosition = Annotated[StrictInt | str, AfterValidator(_from_one)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Where = FrozenMapping[Text | tuple[Text, ...]]
@@ -59,33 +62,15 @@ class TableFormat(Spec):
     """A CSV, TSV or xlsx file. Every setting but `file` is detected where that leaves no doubt."""
 
     file: InputFile = Field(description="The table: CSV, TSV or xlsx.")
-    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
-        None, description="The code page of a text file that is not Unicode, such as cp1250."
-    )
-    delimiter: Annotated[str, AfterValidator(_one_character)] | None = Field(
-        None, description="The character between columns, or tab, comma, semicolon or space."
-    )
-    decimal: Literal[".", ","] | None = Field(
-        None, description="The decimal mark; the other one then separates thousands."
-    )
-    sheet: NameOrPosition | None = Field(
-        None, description="The workbook's sheet, by name or by position from 1."
-    )
-    header_row: Annotated[StrictInt, Field(ge=0)] | None = Field(
-        None, description="The row that names the columns, counted from 1; 0 if there is none."
-    )
-    last_row: Annotated[StrictInt, Field(ge=1)] | None = Field(
-        None, description="The row with which the table ends, where the file holds several."
-    )
-    day_first: bool | None = Field(
-        None, description="Whether 01/02/2025 is 1 February (true) or 2 January (false)."
-    )
-    time_zone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
-        None, description="The zone of times that state none, such as Europe/Madrid."
-    )
-    ask: bool = Field(
-        True, description="Whether to stop where two readings fit, or warn and read as 0.2.0 did."
-    )
+    encoding: _Encoding | None = Field(None, description="The code page, if it is not Unicode.")
+    delimiter: _Delimiter | None = Field(None, description="The character between columns.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    sheet: NameOrPosition | None = Field(None, description="The workbook's sheet.")
+    header_row: StrictInt | None = Field(None, ge=0, description="The row of names; 0 for none.")
+    last_row: StrictInt | None = Field(None, ge=1, description="The row with which the table ends.")
+    day_first: bool | None = Field(None, description="Whether 01/02/2025 is 1 February.")
+    time_zone: _Zone | None = Field(None, description="The zone of times that state none.")
+    ask: bool = Field(True, description="Where two readings fit: stop, or warn and read as 0.2.0.")
 
     def file_version(self) -> tuple[int, int]:
         """Changes when the file does, and so can key a cache of what was read."""
@@ -96,43 +81,24 @@ class TableFormat(Spec):
         return status.st_mtime_ns, status.st_size
 
 
-class CurveFormat(TableFormat):
+class _Values(TableFormat):
+    unit: str | None = Field(None, description="The unit of the values, such as kbit/s or MW.")
+    where: Where | None = Field(None, description="The rows to read, as in {link: north}.")
+
+
+class CurveFormat(_Values):
     """A table of key rate against loss."""
 
     loss_column: NameOrPosition | None = Field(None, description="The column of losses in dB")
     rate_column: NameOrPosition | None = Field(None, description="The column of secret key rates")
-    unit: str | None = Field(None, description="The unit of the rates, such as kbit/s")
-    added_loss_db: NonNegative | None = Field(
-        None, description="Loss that the column leaves out, such as that of a spool of fibre"
-    )
-    where: Where | None = Field(None, description="The rows to read, as in {system: A}")
+    added_loss_db: NonNegative | None = Field(None, description="Loss that the column leaves out")
 
 
-class SeriesFormat(TableFormat):
+class SeriesFormat(_Values):
     """A table with a time in each row."""
 
-    start: Text | None = Field(
-        None,
-        description="Time zero: a date and time, a time of day, or a number on the time "
-        "column's own scale. By default the first row.",
-    )
-    time_column: NameOrPosition | None = Field(
-        None, description="The column of times, by name or by position from 1."
-    )
-    time_unit: TimeUnit | None = Field(
-        None, description="The unit or form of the times, where the header has none."
-    )
-    interval_s: Positive | None = Field(
-        None, description="The time between rows, for a table that has no column of times."
-    )
-    unit: str | None = Field(
-        None, description="The unit of the values, such as kbit/s or MW, where the header has none."
-    )
-    where: Where | None = Field(
-        None,
-        description="The rows to read, as in {link: north}. A list takes several values, and "
-        '"*" takes all.',
-    )
-    repeat: bool = Field(
-        False, description="Whether the log starts again from its first row when it ends."
-    )
+    start: Text | None = Field(None, description="Time zero; by default the first row's time.")
+    time_column: NameOrPosition | None = Field(None, description="The column of times.")
+    time_unit: TimeUnit | None = Field(None, description="The unit or form of the times.")
+    interval_s: Positive | None = Field(None, description="The time between rows that have none.")
+    repeat: bool = Field(False, description="Whether the log starts again when it ends.")

@@ -85,7 +85,7 @@ def _require_one_table(
     suspect = ~(numeric & is_data) | matches(cells.columns[0], f"^{re.escape(lead)}$") & (
         0 in valued
     )
-    between = [n for n in np.flatnonzero(suspect) if len(data) and data[0] < n < data[-1]]
+    between = [int(n) for n in np.flatnonzero(suspect) if len(data) and data[0] < n < data[-1]]
     for index in between[: limits.MAX_TITLE_ROWS]:
         row = cells.row(index)
         if naming and _names([row]) == _names(naming[:1]):
@@ -205,7 +205,7 @@ def _names(naming: list[_Row]) -> list[str]:
 def _remarks(cells: Cells, naming: list[_Row], below: BoolArray) -> BoolArray:
     """Comments, notes and repeats of the header among the data."""
     lead = cells.columns[0]
-    alone = sum(matches(column, ".") for column in cells.columns) == matches(lead, ".")
+    alone = np.sum([matches(column, ".") for column in cells.columns], 0) == matches(lead, ".")
     comment = matches(lead, "^#") & ~is_missing(lead) & below
     if 2 * np.count_nonzero(comment & ~alone) > np.count_nonzero(below & ~alone):
         comment &= alone  # the rows are named #1, #2, ...

@@ -90,16 +90,13 @@ def read_series(
     no column holds any. `label_column` gives each row a name: the terminal of its messages.
     """
     counting, where = counting or Counting(), series.where or {}
-    table = selection.picked(read_table(series, report), where)
-    line = read_timeline(table, series)
+    picked = selection.picked(read_table(series, report), where)
+    line = read_timeline(picked, series)
     table, times, order, interval_ns = line.table, line.times, line.order, line.interval_ns
     label = None if label_column is None else table.column(label_column, "terminal_column")
     named = None if column is None else table.column(column, measures[0].setting)
-    if named and named.position in line.positions:
-        raise table.error(
-            f"{named} cannot be both the time and the {measures[0].name}; "
-            f"set `time_column` and `{measures[0].setting}`"
-        )
+    if named and named.position in set(table.taken) - set(picked.taken):
+        raise table.error(f"{named} cannot be both the time and the {measures[0].name}")
     table, labels = table.taking(label), None
     if label:
         table.refuse(label, is_missing(label.cells), "names no terminal", "fill it in")
@@ -127,8 +124,8 @@ def read_series(
         log, meaning = _interpreted(line, log, choice, counting, labels)
         log = clean(log, measure, interval_ns, labelled=bool(label))
     else:
-        mean_ns = np.ptp(time_ns) / max(1, np.count_nonzero(np.diff(time_ns)))
-        log.note_gaps(_SILENCE_MEANS * float(mean_ns), "nothing arrives")
+        mean_ns = int(np.ptp(time_ns)) / max(1, int(np.count_nonzero(np.diff(time_ns))))
+        log.note_gaps(_SILENCE_MEANS * mean_ns, "nothing arrives")
         if measures and not table.file.of_events:
             _doubt_one_per_row(table, time_ns)
 

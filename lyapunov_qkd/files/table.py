@@ -78,13 +78,11 @@ class DataColumn:
 
     @cached_property
     def varies(self) -> bool:
-        """Whether the filled cells differ."""
-        return len(pc.unique(self.cells.filter(~is_missing(self.cells)))) > 1
+        return bool(np.count_nonzero(~is_missing(self.cells.unique())) > 1)
 
     @cached_property
     def repeats(self) -> bool:
-        """Whether any cell comes twice."""
-        return len(pc.unique(self.cells)) < len(self.cells)
+        return len(self.cells.unique()) < len(self.cells)
 
     @cached_property
     def first_numbers(self) -> FloatArray:
@@ -142,9 +140,7 @@ class DataTable(Place):
                 above = self.file.rows[self.file.rows < self.rows[0]][-1:]
                 mend = "no header was found, so give a position from 1"
                 mend += "".join(f", or set `header_row: {row}`" for row in above)
-            raise self.error(
-                f"`{setting}` is {quoted(str(wanted))}, but {self._contents()}; {mend}"
-            )
+            raise self.error(f"`{setting}` is {quoted(str(wanted))}, but {self._has()}; {mend}")
         return self.only(found, f"`{setting}: {wanted}`", f"`{setting}` to its position")
 
     def named(self, *names: str) -> list[DataColumn]:
@@ -160,9 +156,7 @@ class DataTable(Place):
             setting = f"`{setting}`" + (f", as in {examples}" if found else " to its column")
         if found:
             raise self.error(f"{_described(found)} could each be {role}; set {setting}")
-        raise self.error(
-            f"no column was recognised as {role}, and {self._contents()}; set {setting}"
-        )
+        raise self.error(f"no column was recognised as {role}, and {self._has()}; set {setting}")
 
     def texts(self, column: DataColumn) -> list[str]:
         """The column's cells, with plain single spaces; a missing one is empty."""
@@ -185,14 +179,12 @@ class DataTable(Place):
         suffixed = matches(column.cells, r"\d\s*[^\d.,\s][^\d.,]*$")
         if not suffixed.any():
             return self.numbers(column, unit.factor)
-        names, index = distinct(
-            pc.if_else(suffixed, replaced(column.cells, _UNIT_SUFFIX, r"\2"), "")
-        )
+        bare, names = (replaced(column.cells, _UNIT_SUFFIX, part) for part in (r"\1", r"\2"))
+        names, index = distinct(pc.if_else(suffixed, names, ""))
         units = [parse_unit(name) if name else unit for name in names]
         known = np.array([u.factor if u and u.dimension == unit.dimension else 0 for u in units])
         self.refuse(column, known[index] == 0, f"is not a number in {unit.dimension}")
-        bare = replace(column, cells=replaced(column.cells, _UNIT_SUFFIX, r"\1"))
-        return self.numbers(bare, known[index])
+        return self.numbers(replace(column, cells=bare), known[index])
 
     def unit_of(self, column: DataColumn, stated: str | None) -> Unit | None:
         """The unit that the setting `unit` has `stated`, or else the header's."""
@@ -227,8 +219,6 @@ class DataTable(Place):
 
     def where(self, keep: BoolArray) -> "DataTable":
         """The table with only some of its rows; the columns keep their order."""
-        if keep.all():
-            return self
         columns = tuple(column.where(keep) for column in self.columns)
         return replace(self, columns=columns, rows=self.rows[keep])
 
@@ -252,7 +242,7 @@ class DataTable(Place):
             return as_yaml(column.header)
         return str(column.position)
 
-    def _contents(self) -> str:
+    def _has(self) -> str:
         phrase = f"the file has {_described(list(self.columns))}"
         garbled = self.file.encoding_assumed and not phrase.isascii()
         return phrase + " (if these look wrong, set `encoding`)" * garbled
@@ -298,9 +288,8 @@ def read_table(table: TableFormat, report: Report = warn) -> DataTable:
     for signature, what in _FOREIGN_FILES.items():
         if data.startswith(signature):
             raise InputError(f"{table.file}: this is {what}")
-    file = (read_workbook if data.startswith(b"PK\x03\x04") else read_delimited)(
-        data, table, report
-    )
+    read_cells = read_workbook if data.startswith(b"PK\x03\x04") else read_delimited
+    file = read_cells(data, table, report)
     headers, is_data, preamble = find_layout(file, table)
     stored = file.stored_as_number or [np.zeros(len(is_data), bool)] * len(headers)
     columns = []
@@ -330,8 +319,5 @@ def _squeezed(name: str) -> str:
 
 
 def _described(columns: list[DataColumn]) -> str:
-    names = [
-        f"{quoted(column.header)} ({column.position})" if column.header else str(column.position)
-        for column in columns
-    ]
+    names = [f"{quoted(c.header)} ({c.position})" if c.header else str(c.position) for c in columns]
     return ("column " if len(names) == 1 else "columns ") + listing(names, 30)

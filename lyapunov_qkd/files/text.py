@@ -4,7 +4,6 @@ import codecs
 import math
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import charset_normalizer
 
@@ -23,40 +22,26 @@ def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("lqkd-cp1252", _as_cp1252)
 
 
-class Decoded(NamedTuple):
-    """A file's text. Where the code page is `assumed`, letters beyond ASCII may be wrong."""
-
-    text: str
-    assumed: bool
-
-
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
     """The whole file, unless it is past the limit."""
     try:
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder; name a file in it")
-        size = path.stat().st_size
-        if size <= limit_bytes:
+        if (size := path.stat().st_size) <= limit_bytes:
             with path.open("rb") as stream:
-                data = stream.read(size + 1 if size else limit_bytes + 1)  # a pipe has no size
-            size = len(data)
+                size = len(data := stream.read(size or limit_bytes + 1))  # a pipe has no size
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be read ({error.strerror}); check its permissions, "
-            "and close any program that has it locked"
-        ) from None
+        mend = "name a file in this folder" if path.is_dir() else "is it protected, or in use?"
+        raise InputError(f"{path}: cannot be read ({error.strerror}); {mend}") from None
     if size > limit_bytes:
-        raise TooLargeError(
-            f"{path}: the file is larger than the limit of {limit_bytes // 2**20} MiB; "
-            "keep only the part that is needed"
-        )
+        raise TooLargeError(f"{path}: larger than the limit of {limit_bytes // 2**20} MiB; cut it")
     return data
 
 
-def decode(data: bytes, source: str, encoding: str | None = None, padded: bool = False) -> Decoded:
-    """The text in UTF-8, UTF-16, UTF-32 or Windows-1252, with bare line feeds.
+def decode(
+    data: bytes, source: str, encoding: str | None = None, padded: bool = False
+) -> tuple[str, bool]:
+    """The text with bare line feeds, and whether its code page is only assumed to be Windows-1252.
 
     `encoding` serves a file with no byte-order mark. A `padded` file may have NULs anywhere.
     """
@@ -81,9 +66,9 @@ def decode(data: bytes, source: str, encoding: str | None = None, padded: bool =
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{source}, line {line}: binary data, not text; save it as UTF-8 text")
-    return Decoded(text, not told and found == "cp1252")
+    return text, not told and found == "cp1252"
 
 
 def read_feeder_text(path: Path) -> str:
     """The text of a feeder file. Programs that write fixed-width fields pad them with NUL."""
-    return decode(read_bytes(path, limits.MAX_FEEDER_BYTES), str(path), padded=True).text
+    return decode(read_bytes(path, limits.MAX_FEEDER_BYTES), str(path), padded=True)[0]

@@ -56,19 +56,19 @@ def find_time_columns(table: DataTable, series: SeriesFormat) -> TimeColumns:
     named = None if series.time_column is None else table.column(series.time_column, "time_column")
     timed = [c for c in table.columns if c is named or c.shape in _TIMES or _names_a_time(c)]
     timed = [column for column in timed if column is named or not column.says(words.ASIDE)] or timed
+    dated = [column for column in timed if column.shape in ("date", "date-time")]
     # A date beside its time of day is often written with a midnight.
-    stamps = [
-        c for c in timed if c.shape == "date-time" and matches(c.cells, MIDNIGHT).mean() <= 0.9
-    ]
-    dates = _starts([c for c in timed if c.shape in _TIMES[:2] and c not in stamps], named)
-    stamps, calendar = _starts(stamps, named), dates or ([] if stamps else _calendar(table))
-    others = [c for c in table.columns if c not in calendar and c not in stamps]
-    forms = {c: _form(table, c, c is named, calendar, series) for c in others}
-    clocks = [c for c in others if c.shape == "clock" and c in timed] or [
-        column for column in others if forms[column]
-    ]
-    if any(column.is_headed(words.HOUR) and forms[column] == "numbered" for column in clocks):
-        clocks = [column for column in clocks if not column.is_headed(words.PERIOD)]
+    dates = [c for c in dated if c.shape == "date" or matches(c.cells, MIDNIGHT).mean() > 0.9]
+    stamps, dates = _starts([c for c in dated if c not in dates], named), _starts(dates, named)
+    calendar = dates or ([] if stamps else _calendar(table))
+    clocks = [column for column in timed if column.shape == "clock"]
+    if named and named not in calendar:
+        clocks = [named] if named not in dated else []
+    elif not (clocks or stamps):
+        others = [
+            c for c in table.columns if c not in calendar and _form(table, c, calendar, series)
+        ]
+        clocks = [column for column in others if not column.is_headed(words.PERIOD)] or others
     clocks = _starts(clocks, named)
     paired = bool(calendar) and len(dates) <= 1 and len(clocks) == 1
 
@@ -77,8 +77,8 @@ def find_time_columns(table: DataTable, series: SeriesFormat) -> TimeColumns:
         paired = paired and (not dates or dates[0].repeats or clocks[0].is_headed(words.TIME))
         time = clocks[0] if paired else calendar[-1]
     elif named:
-        is_clock = named.shape == "clock" or bool(forms.get(named))
-        time, paired = named, is_clock and _dates_it(calendar, dates, named)
+        is_clock = clocks and (named.shape == "clock" or _form(table, named, calendar, series))
+        time, paired = named, bool(is_clock) and _dates_it(calendar, dates, named)
     elif len(stamps) == 1 and stamps[0].varies:
         time, paired = stamps[0], False
     elif paired := paired and not stamps:
@@ -87,7 +87,7 @@ def find_time_columns(table: DataTable, series: SeriesFormat) -> TimeColumns:
         numbers = [c for c in timed if c.shape == "number" and c not in calendar]
         found = (stamps or clocks + (dates or calendar[-1:])) + numbers
         time = _the_only(table, list(dict.fromkeys(found)))
-    form = forms.get(time)
+    form = _form(table, time, calendar, series) if time in clocks else None
     parts = _parts(table, time) if form == "numbered" and time.is_headed(words.HOUR) else ()
     beside = paired or (time in calendar and not dates)
     return TimeColumns(time, form, tuple(calendar) if beside else (), parts)
@@ -126,15 +126,12 @@ def clock_digits(cells: Texts) -> str | None:
 
 
 def _form(
-    table: DataTable,
-    column: DataColumn,
-    named: bool,
-    calendar: list[DataColumn],
-    series: SeriesFormat,
+    table: DataTable, column: DataColumn, calendar: list[DataColumn], series: SeriesFormat
 ) -> str | None:
     """The form in which the column gives times of day, if it is not the usual one with colons."""
-    timely = named or (_names_a_time(column) and not series.time_column) or column.shape == "clock"
     if series.time_unit:
+        named = series.time_column and table.column(series.time_column, "time_column") is column
+        timely = named or column.shape == "clock" or _names_a_time(column)
         return series.time_unit if timely and series.time_unit in _CLOCK_FORMS else None
     for form, pattern in _CLOCK_FORMS.items() if column.shape in ("number", "clock") else ():
         if re.search(f"(?i)(?<![a-z:]){pattern}", column.header):
@@ -144,13 +141,12 @@ def _form(
         return None
     dated = next((part for part in calendar if not part.is_headed(words.MONTH)), column)
     cells = column.cells.filter(~matches(dated.cells, r"^\D+$"))  # unlike a row of totals
-    if (form := clock_digits(cells)) and _names_a_time(column) and (calendar or ending):
-        if (calendar and matches(cells, r"^0\d{3}").any()) or (
-            ending and matches(cells, "00$").all()
-        ):
-            return form
+    if (digits := clock_digits(cells)) and _names_a_time(column) and (calendar or ending):
+        padded = calendar and matches(cells, r"^0\d{3}").any()
+        if padded or (ending and matches(cells, "00$").all()):
+            return digits
         if not column.unit or hours:
-            mend = f"set `time_unit: {form}` for times of day, or `time_unit: s` for seconds"
+            mend = f"set `time_unit: {digits}` for times of day, or `time_unit: s` for seconds"
             table.ask(f"{column} may hold times of day with no colon; {mend}")
     own_scale = re.fullmatch(r"[\d.]{1,7}", series.start or "")
     if own_scale or not counts_hours(cells, column.header):
@@ -161,9 +157,7 @@ def _form(
     if column.is_headed(words.PERIOD):
         return "numbered" if on_dates and period_minutes(numbers) else None
     passes_midnight = (steps < 0).any() and (steps > 0).any() and (np.abs(steps) >= 12).any()
-    of_a_day = on_dates or (
-        not calendar and (ending or spans or passes_midnight or _parts(table, column))
-    )
+    of_a_day = on_dates if calendar else ending or spans or passes_midnight or _parts(table, column)
     plain = hours and (spans or not column.is_headed("time"))
     return "numbered" if plain and of_a_day and numbers.max() <= 24 + bool(calendar) else None
 
@@ -186,9 +180,8 @@ def _dates_it(calendar: list[DataColumn], dates: list[DataColumn], time: DataCol
         return bool(calendar) and not dates
     plain = dates[0].is_headed(words.DATE) or dates[0].position == time.position - 1
     dated = matches(dates[0].cells, r"\d")[matches(time.cells, r"\d")]
-    return plain and bool(
-        dated.any() and (dated.mean() > 0.9 or (dated[0] and dated.mean() <= 0.5))
-    )
+    once_a_day = dated[:1].any() and dated.mean() <= 0.5
+    return plain and bool(once_a_day or dated.sum() > 0.9 * len(dated))
 
 
 def _the_only(table: DataTable, found: list[DataColumn]) -> DataColumn:

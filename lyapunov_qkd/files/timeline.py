@@ -25,12 +25,11 @@ _NUMBER = re.compile(r"[-+]?(?:[0-9]{1,30}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1
 
 @dataclass(frozen=True)
 class Timeline:
-    """The rows that have a time, with the positions of the columns that gave it."""
+    """The rows that have a time, in a table whose columns of times are taken."""
 
     table: DataTable
     times: Times
     order: IntArray  # the rows' indices, oldest first
-    positions: tuple[int, ...]
     origin: str  # where the times come from, in words
     interval_ns: int | None  # the median; None if all rows have one time
 
@@ -71,8 +70,7 @@ def read_timeline(table: DataTable, series: SeriesFormat) -> Timeline:
     if times.kind == "elapsed" and (seconds := (times.unit_ns or 0) / SECOND_NS):
         origin += " in seconds" if seconds == 1 else f" in units of {seconds:g} s"
     origin += f", from {times.spelled(int(times.ns.min()))}"
-    order, positions = _order(table, times, interval_ns or 0), [c.position for c in columns.sources]
-    return Timeline(table, times, order, tuple(positions), origin, interval_ns)
+    return Timeline(table, times, _order(table, times, interval_ns or 0), origin, interval_ns)
 
 
 def _order(table: DataTable, times: Times, usual_ns: int) -> IntArray:
@@ -107,11 +105,9 @@ def _evenly_spaced(table: DataTable, interval_s: float, series: SeriesFormat) ->
             f"missing value; if so, write NaN there; if not, set `last_row: {table.rows[-1]}`"
         )
     order = np.arange(len(table))
-    times = Times(
-        np.rint(order * (interval_s * SECOND_NS)).astype(np.int64), "elapsed", None, SECOND_NS
-    )
-    origin = f"one row every {interval_s:g} s"
-    return Timeline(table, times, order, (), origin, round(interval_s * SECOND_NS))
+    ns = np.rint(order * (interval_s * SECOND_NS)).astype(np.int64)
+    times, origin = Times(ns, "elapsed", unit_ns=SECOND_NS), f"one row every {interval_s:g} s"
+    return Timeline(table, times, order, origin, round(interval_s * SECOND_NS))
 
 
 def _lacks_time(cells: Texts) -> BoolArray:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -21,6 +22,7 @@ from lyapunov_qkd.files.units import parse_unit
 
 _SPREADSHEET_DAYS = (30_000, 73_000)  # 1982 to 2099
 _SPREADSHEET_EPOCH_NS = 25_569 * DAY_NS
+_PLAIN_ISO = r"^(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*$"
 _STATED_ORDERS: dict[dates.Order, str] = {
     "ymd": r"yy\W?mm\W?dd",
     "dmy": r"(?:dd|tt)\W?mm\W?(?:yy|jj)",
@@ -67,10 +69,12 @@ def read_times(table: DataTable, columns: TimeColumns, series: SeriesFormat) -> 
     plain = column.shape == "number" or (series.time_unit and matches(column.cells, r"^\d+$").all())
     if plain and not (columns.form or columns.calendar):
         return _from_numbers(table, columns, series)
-    if column in columns.calendar:
-        clocks = Clocks(np.zeros(len(table), np.int64), None, pa.repeat("", len(table)))
-    else:
-        clocks = read_clocks(table, columns)
+    clocks = Clocks(np.zeros(len(table), np.int64), None, pa.repeat("", len(table)))
+    if not (columns.ends or columns.calendar) and matches(column.cells, _PLAIN_ISO).all():
+        with suppress(pa.ArrowInvalid):  # pyarrow reads the commonest form many times faster
+            ns = np.array(column.cells.cast(pa.timestamp("ns")).cast("int64"))
+            return _zoned(table, columns, Times(ns, "local"), series, clocks, ns)
+    clocks = clocks if column in columns.calendar else read_clocks(table, columns)
     names, index = distinct(written_dates(columns) if columns.calendar else clocks.dates)
     counted = [re.fullmatch(r"(?:([0-9]{1,4}) days?)?", name) for name in names]
     ns = clocks.ns

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import product
 from typing import Literal
 
 Dimension = Literal["bit/s", "bit", "1/s", "count", "kW", "kvar", "kWh", "pu", "s"]
@@ -24,18 +25,8 @@ _SECONDS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3_600.0),
     **dict.fromkeys(("d", "day", "days"), 86_400.0),
 }
-_PREFIXES = {
-    "": 1.0,
-    "k": 1e3,
-    "m": 1e6,
-    "g": 1e9,
-    "kilo": 1e3,
-    "mega": 1e6,
-    "giga": 1e9,
-    "ki": 2.0**10,
-    "mi": 2.0**20,
-    "gi": 2.0**30,
-}
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "kilo": 1e3, "mega": 1e6, "giga": 1e9}
+_PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30}
 _PREFIX = f"({'|'.join(_PREFIXES)})"
 _PER = r"(?:(?:/|per|p)(s|secs?|seconds?|min|minute|h|hr|hour|day))"
 _DATA = re.compile(rf"{_PREFIX}(bit|bits|byte|bytes|b){_PER}?", re.IGNORECASE)
@@ -50,10 +41,8 @@ _POWER_DIMENSIONS: dict[str, Dimension] = {"var": "kvar", "wh": "kWh"}
 _OTHERS = {
     "hz": Unit("1/s"),
     "khz": Unit("1/s", 1e3),
-    "pu": Unit("pu"),
-    "perunit": Unit("pu"),
-    "%": Unit("pu", 0.01),
-    "percent": Unit("pu", 0.01),
+    **dict.fromkeys(("pu", "perunit"), Unit("pu")),
+    **dict.fromkeys(("%", "percent"), Unit("pu", 0.01)),
 }
 
 _WORD = re.compile(r"[^\W_]+|[/%]")
@@ -64,16 +53,6 @@ MULTIPLIER = re.compile(  # as in `rate (1000 bps)`
     r"(?i)(?<![a-z\d])(?:x?1[, ]?)?000|10\s*(?:\^|\*\*|[\xb3\u2076])|\b1e\+?\d"
     r"|(?:\bx|[\xd7*])\s*10|thousand|million|tausend"
     r"|[(\[](?:in )?(?:[km]|kilo|mega|tsd|mio)\.?[)\]]|[ _](?:k|kilo)$"
-)
-_USUAL = (
-    *(
-        f"{prefix}{name}{per}"
-        for per in ("", "/s", "/min", "/h", "/day")
-        for name in ("bit", "byte")
-        for prefix in ("", "k", "M", "G", "Ki", "Mi", "Gi")
-    ),
-    *("count/s", "count/min", "count/h", "count/day", "kcount/s", "count", "kcount", "Mcount"),
-    *("mW", "W", "kW", "MW", "GW", "pu", "percent"),
 )
 _LONGEST_HEADER = 200
 _LONGEST_UNIT_WORDS = 4
@@ -104,20 +83,16 @@ def parse_unit(text: str) -> Unit | None:
 
 def spell_unit(unit: Unit) -> str:
     """The usual name of a unit."""
-    return next(
-        (name for name in _USUAL if parse_unit(name) == unit), f"{unit.factor:g} {unit.dimension}"
-    )
-
-
-def _words(header: str) -> list[str]:
-    """The words of a header in their own case: `KeyRate(kbit/s)` has Key, Rate, kbit, /, s."""
-    return _WORD.findall(_GLUED.sub(" ", _HUMP.sub(" ", header)))
+    prefixes, pers = ("", "k", "M", "G", "Ki", "Mi", "Gi", "m"), ("", "/s", "/min", "/h", "/day")
+    parts = product(pers, ("bit", "byte", "count", "W", "pu", "percent"), prefixes)
+    names = (f"{prefix}{name}{per}" for per, name, prefix in parts)
+    return next((n for n in names if parse_unit(n) == unit), f"{unit.factor:g} {unit.dimension}")
 
 
 def split_header(header: str) -> tuple[str, Unit | None]:
     """A header's name in lower-case words, and its unit if it states one beyond doubt."""
     header = re.sub(r"[ \xb7*]s(?:\^?-1|\u207b\xb9)", "/s", header[:_LONGEST_HEADER])
-    words = _words(header)
+    words = _WORD.findall(_GLUED.sub(" ", _HUMP.sub(" ", header)))  # Key, Rate, kbit, /, s
     bracketed = [part.strip() for part in _BRACKETED.findall(header)]
     found = []
     for start, stop in _unit_places(words):
@@ -126,19 +101,13 @@ def split_header(header: str) -> tuple[str, Unit | None]:
         unit = None if is_label and spelled not in bracketed else parse_unit(spelled)
         if unit and unit != Unit("count"):  # `message` is more often part of a name
             found.append((unit, start, stop))
-    if not found:
-        return _joined(words), None
     # In `rate_kbps_min` and `kW (15 min)` the time is not the unit.
-    unit, start, stop = min(found, key=lambda place: place[0].dimension == "s")
-    spelled = " ".join(words[start:stop])
-    bits_or_bytes = header.isupper() and unit != parse_unit(spelled.lower())
-    counted = re.findall(f"(?:{_COUNTED})$", spelled.lower()) if unit.dimension == "count" else []
-    doubtful = bits_or_bytes or MULTIPLIER.search(header)
-    return _joined(words[:start] + counted + words[stop:]), None if doubtful else unit
-
-
-def _joined(words: list[str]) -> str:
-    return " ".join(word.lower() for word in words if word != "/")
+    unit, start, stop = min(found, key=lambda at: at[0].dimension == "s", default=(None, 0, 0))
+    spelled = " ".join(words[start:stop]).lower()
+    counted = re.findall(f"(?:{_COUNTED})$", spelled) if unit and unit.dimension == "count" else []
+    name = " ".join(word.lower() for word in words[:start] + counted + words[stop:] if word != "/")
+    bits_or_bytes = header.isupper() and unit != parse_unit(spelled)
+    return name, None if bits_or_bytes or MULTIPLIER.search(header) else unit
 
 
 def _unit_places(words: list[str]) -> list[tuple[int, int]]:

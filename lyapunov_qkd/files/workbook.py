@@ -37,10 +37,8 @@ def read_workbook(data: bytes, table: TableFormat, report: Report) -> Cells:
             sheet = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(data)), table)
         with_seconds, without = _clock_formats(archive)
     except (zipfile.BadZipFile, CalamineError) as error:
-        raise InputError(
-            f"{table.file}: not a readable xlsx workbook ({quoted(str(error))}); "
-            "save it again as xlsx or CSV"
-        ) from None
+        problem = f"not a readable xlsx workbook ({quoted(str(error))})"
+        raise InputError(f"{table.file}: {problem}; save it again as xlsx or CSV") from None
     source = f"{table.file}, sheet {quoted(sheet.name)}"
     marked, rows, widths = gather(_records(sheet), source)
     columns = [replaced(column, _NUMBER_MARK) for column in marked]

@@ -73,15 +73,13 @@ def test_a_few_letters_are_enough_to_decode(encoding, form):
 
 
 def test_a_stray_byte_does_not_spoil_utf8():
-    assert (
-        decode("Z\xfcrich \u9375;".encode() + b"20 \xb0C", "x").text == "Z\xfcrich \u9375;20 \xb0C"
-    )
+    assert decode("Z\xfcrich \u9375;".encode() + b"20 \xb0C", "x")[0] == "Z\xfcrich \u9375;20 \xb0C"
 
 
 def test_marks_padding_and_foreign_code_pages(write):
-    assert decode("\xe9;1".encode("utf-8-sig"), "x", "cp1250").text == "\xe9;1"
-    assert decode("\xe9;1".encode("utf-16"), "x", "cp1250").text == "\xe9;1"
-    assert decode(b"a,1\r\n" + bytes(500), "x").text == "a,1\n"
+    assert decode("\xe9;1".encode("utf-8-sig"), "x", "cp1250")[0] == "\xe9;1"
+    assert decode("\xe9;1".encode("utf-16"), "x", "cp1250")[0] == "\xe9;1"
+    assert decode(b"a,1\r\n" + bytes(500), "x")[0] == "a,1\n"
     assert read_feeder_text(write(b"bus1=a\0\0\0\0\r\nkw=1\0")) == "bus1=a\nkw=1"
     assert read_yaml(write("# \u9375\u3001\u6570\na: 1", "shift_jis")) == {"a": 1}
     with pytest.raises(InputError, match="not utf-8 text"):
