@@ -137,8 +137,6 @@ def _form(
         if re.search(f"(?i)(?<![a-z:]){pattern}", column.header):
             return form
     hours, ending = column.is_headed(words.HOUR), words.HOUR_ENDING.search(column.header)
-    if not (hours or _names_a_time(column) or column.is_headed(words.PERIOD)):
-        return None
     dated = next((part for part in calendar if not part.is_headed(words.MONTH)), column)
     cells = column.cells.filter(~matches(dated.cells, r"^\D+$"))  # unlike a row of totals
     if (digits := clock_digits(cells)) and _names_a_time(column) and (calendar or ending):
@@ -149,16 +147,17 @@ def _form(
             mend = f"set `time_unit: {digits}` for times of day, or `time_unit: s` for seconds"
             table.ask(f"{column} may hold times of day with no colon; {mend}")
     own_scale = re.fullmatch(r"[\d.]{1,7}", series.start or "")
-    if own_scale or not counts_hours(cells, column.header):
+    of_periods = column.is_headed(words.PERIOD)
+    if own_scale or not (hours or of_periods) or not counts_hours(cells, column.header):
         return None
     numbers, spans = numbers_of(cells), matches(cells, r"\p{Pd}").all()
     steps = np.diff(numbers[numbers >= 0])
     on_dates = bool(calendar) and (calendar[-1].repeats or bool(ending))
-    if column.is_headed(words.PERIOD):
+    if of_periods:
         return "numbered" if on_dates and period_minutes(numbers) else None
     passes_midnight = (steps < 0).any() and (steps > 0).any() and (np.abs(steps) >= 12).any()
     of_a_day = on_dates if calendar else ending or spans or passes_midnight or _parts(table, column)
-    plain = hours and (spans or not column.is_headed("time"))
+    plain = spans or not column.is_headed("time")
     return "numbered" if plain and of_a_day and numbers.max() <= 24 + bool(calendar) else None
 
 
