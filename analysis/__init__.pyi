@@ -37,8 +37,7 @@ from .sweeps.plots import (
     plot_sweep_store as plot_sweep_store,
     plot_sweep_tradeoff as plot_sweep_tradeoff,
 )
-from .sweeps.points import SweepPoint as SweepPoint
-from .sweeps.results import Sweep as Sweep
+from .sweeps.results import Sweep as Sweep, SweepPoint as SweepPoint
 from .sweeps.runner import sweep as sweep
 from .tuning.search import Tuning as Tuning, tune as tune
 from .verification.lyapunov.check import (
