@@ -1,19 +1,29 @@
 """The bracket on J*: a lower bound, and the best causal scheduler above it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from analysis.bounds.optimum import optimum
 from analysis.bounds.scenario_bounds import RunBounds
-from analysis.bounds.trials import Record, Trial, contenders, penalised_trial, piloted
+from analysis.bounds.trials import (
+    Contender,
+    Judged,
+    best_turns,
+    causal_schedulers,
+    either_side,
+    finalists,
+    judged,
+    steadied,
+    with_quotas,
+)
+from analysis.workers.pool import Pool, worker_count
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.display.progress import steps
-from lyapunov_qkd.display.tables import Percent, Table, Tabulated
+from lyapunov_qkd.display.tables import Percent, Table, Tabulated, listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -22,8 +32,7 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.seeds import choosing_seeds
-from lyapunov_qkd.simulation.simulator import simulate
-from oracle.causal.penalty import most_slots
+from oracle.causal.penalty import MOST_STEPS, step_slots
 from oracle.causal.solve import (
     LEAST_RUNS,
     CausalBound,
@@ -41,10 +50,11 @@ from oracle.states.cycles import cycle_slots, why_one_history
 _MOST_RECORDED = 10_000_000  # pairing with the causal bound records each run
 _LONG_RUN = 2_000_000
 _PILOT_WORK = 1_000_000  # for each scheduler
-_HINDSIGHT_WORK, _LEAST_HINDSIGHT_RUNS, _MOST_HINDSIGHT_RUNS = 5_000_000, 3, 20
-_PROVED = {"fluid", "exact"}
+_HINDSIGHT_WORK, _LEAST_HINDSIGHT_RUNS, _MOST_HINDSIGHT_RUNS = 5_000_000, 3, 10
 _WIDE = 0.1  # a bracket that the hindsight bound may narrow
+_PRECISE, _OF_THE_GAP = 0.0025, 0.25  # an end is decided within this share of it, or of the gap
 _ROUNDING = 1e-9  # ends that differ by less than this share are the same
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -59,11 +69,12 @@ class Bracket(Tabulated):
         Whether it is among the schedulers that meet the quotas: in the long run, or on average.
     lower, upper : Estimate
         The two ends in cost per slot, with 95% intervals unless they are exact. `upper` is infinite
-        if no scheduler that was tried meets the quotas.
+        unless the runs show that the quotas can be met.
     lower_bound : {"exact", "causal", "hindsight", "fluid"}
         The kind of bound at the lower end.
     scheduler : str
-        The scheduler whose cost is the upper end, or else the one that came nearest.
+        The scheduler whose cost is the upper end, or else the one that came nearest. Where several
+        take turns to meet the quotas, it is the one with the most time.
     width : Estimate
         ``1 - lower / upper``. Both ends come from the same runs, so its interval is narrow.
     runs : int
@@ -75,6 +86,8 @@ class Bracket(Tabulated):
     feasible : bool or None
         Whether any scheduler can meet them; None if that is open. If False there is no J*, and the
         bracket is for the long run without quotas.
+    turns : mapping of str to float
+        Where schedulers take turns, each one's share of the time. Else it is empty.
     causal : CausalBound or None
         The causal bound in full, if it was computed.
 
@@ -94,6 +107,7 @@ class Bracket(Tabulated):
     runs_meeting_quotas: int = 0
     holds_with_quotas: bool = True
     feasible: bool | None = True
+    turns: Mapping[str, float] = field(default_factory=dict, hash=False)
     causal: CausalBound | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -108,9 +122,10 @@ class Bracket(Tabulated):
         return f"the best expected cost of one run, {quotas},"
 
     def overview(self) -> Table:
+        turns = [f"{name} ({share:.0%} of the time)" for name, share in self.turns.items()]
         rows = [
             {"end": "lower", "from": f"{self.lower_bound} bound", "value": self.lower},
-            {"end": "upper", "from": self.scheduler, "value": self.upper},
+            {"end": "upper", "from": listing(turns or [self.scheduler]), "value": self.upper},
             {"end": "width", "from": "1 - lower / upper", "value": Percent(self.width)},
         ]
         return Table("bracket", f"The bracket on {self.subject.rstrip(',')}.", rows)
@@ -124,6 +139,7 @@ def bracket(
     exact: bool = True,
     runs: RunBounds | None = None,
     samples: int | None = None,
+    workers: int | None = None,
 ) -> Bracket:
     """Bracket J*, the least long-run cost of a causal scheduler that meets the quotas.
 
@@ -145,7 +161,9 @@ def bracket(
         Hindsight bounds that are at hand, such as `Ladder.runs`, in case they are needed.
     samples : int, optional
         How many runs a sampled bracket on J* rests on; at least 10. By default as many as take a
-        few seconds.
+        few seconds, or a third of them if those decide both ends.
+    workers : int, optional
+        How many processes share the runs. By default all the cores. It changes no result.
 
     Returns
     -------
@@ -167,13 +185,16 @@ def bracket(
         raise InputError(f"samples = {samples}: the intervals need at least {LEAST_RUNS}")
     if why and horizon == "long run":
         raise InputError(f"{scenario.name} has no bracket on J* in the long run: {why}")
-    if why or horizon == "run":
-        return _of_a_run(scenario, policies, runs)
-    if found := _of_the_long_run(scenario, policies, exact, samples):
-        return found
-    free = _of_the_long_run(_without_quotas(scenario), policies, exact, samples)
-    assert free  # refusing every message is feasible
-    return replace(free, quotas=False, holds_with_quotas=False, feasible=False, causal=None)
+    own = causal_schedulers(scenario, policies)
+    with Pool(worker_count(workers), __name__, caller_works=True) as pool:
+        search = _Search(own, exact, samples, pool)
+        if not why and horizon != "run":
+            if found := search.of_the_long_run(scenario):
+                return found
+            free = search.of_the_long_run(with_quotas(scenario, 0 * scenario.table.quota))
+            assert free  # refusing every message is feasible
+            return replace(free, quotas=False, holds_with_quotas=False, feasible=False, causal=None)
+        return search.of_a_run(scenario, runs)
 
 
 def why_no_long_run_bracket(scenario: Scenario) -> str | None:
@@ -187,41 +208,142 @@ def why_no_long_run_bracket(scenario: Scenario) -> str | None:
     return None
 
 
-def _without_quotas(scenario: Scenario) -> Scenario:
-    classes = tuple(each.model_copy(update={"quota": 0.0}) for each in scenario.classes)
-    return load_scenario(scenario.model_copy(update={"classes": classes}).to_dict())
+@dataclass(frozen=True)
+class _Search:
+    """What `bracket` was asked with. `own` are the user's schedulers."""
+
+    own: Sequence[Scheduler]
+    exact: bool
+    samples: int | None
+    pool: Pool
+
+    def of_the_long_run(self, scenario: Scenario) -> Bracket | None:
+        """None if the quotas cannot be met.
+
+        Full stores with empty queues are the best start, so a bound on a run of whole cycles from
+        there holds for the long run too.
+        """
+        best = optimum(scenario) if self.exact else None
+        if best and best.lower is not None and best.upper is not None:
+            lower, upper = Estimate.exactly(best.lower), Estimate.exactly(best.upper)
+            closed = math.isclose(best.lower, best.upper, rel_tol=OPTIMAL_GAP)
+            width = Estimate.exactly(0.0 if closed else 1 - best.lower / best.upper)
+            return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
+        cycle = cycle_slots(scenario, _MOST_RECORDED / len(scenario.classes))
+        slots = min(_LONG_RUN / len(scenario.classes), MOST_STEPS * step_slots(scenario))
+        slots = round(math.ceil(slots / cycle) * cycle)
+        full = scenario.with_stores(initial_bits=scenario.network.capacity_bits.tolist())
+        sampled = full.override({"duration_s": round(slots * scenario.slot_s, 9)})
+        fluid = fluid_bound(sampled)
+        if fluid.feasible is False or (best and best.feasible is False):
+            return None
+        proved = {"fluid": fluid.cost, "exact": best.lower if best else None}
+        found = self.from_causal(sampled, "long run", {k: v for k, v in proved.items() if v})
+        # No scheduler costs this much, so only quotas that cannot be met lift the bound so high.
+        return None if found.lower.low > 1.1 * sampled.mean_arrivals @ _dearest(scenario) else found
+
+    def of_a_run(self, scenario: Scenario, at_hand: RunBounds | None) -> Bracket:
+        """With the quotas if some scheduler meets them. The narrower of two brackets is taken."""
+        if why_no_distribution(scenario) or scenario.slots * len(scenario.classes) > _MOST_RECORDED:
+            return self.from_hindsight(scenario, at_hand)
+        found = self.from_causal(scenario, "run", {})
+        if not found.feasible:
+            found = self.from_causal(with_quotas(scenario, 0 * scenario.table.quota), "run", {})
+            found = replace(found, quotas=False, holds_with_quotas=False, feasible=None)
+        if found.width.mean > _WIDE:
+            other = self.from_hindsight(scenario, at_hand)
+            if other.width.high < found.width.mean and (other.feasible or not found.quotas):
+                return replace(other, quotas=other.holds_with_quotas, causal=found.causal)
+        return found
+
+    def from_causal(
+        self, scenario: Scenario, horizon: Horizon, proved: Mapping[str, float]
+    ) -> Bracket:
+        """The planner and its best rival on pilot runs are judged on other runs."""
+        relaxation = Relaxation.of(scenario, quotas=True, runs=self.samples)
+        seeds, long_run = range(relaxation.runs), horizon == "long run"
+        first = seeds[: self.samples or max(LEAST_RUNS, len(seeds) // 3)]
+        relaxation = replace(relaxation, runs=len(first))
+        pilots = _pilot_seeds(scenario, seeds)
+        field = finalists(scenario, self.own, pilots, long_run, relaxation.multipliers)
+        judge = partial(judged, scenario, relaxation, long_run, field)
+        runs = self._each(judge, first, "Bracketing the optimum")
+        found = self._ends(relaxation, horizon, proved, field, runs)
+        allowed = found.upper.mean * max(_PRECISE, _OF_THE_GAP * found.width.mean)
+        decided = found.feasible and max(found.lower.half_width, found.upper.half_width) <= allowed
+        if decided or first == seeds:
+            return found
+        runs += self._each(judge, seeds[len(first) :], "Narrowing the intervals")
+        return self._ends(relaxation, horizon, proved, field, runs)
+
+    def _ends(
+        self,
+        relaxation: Relaxation,
+        horizon: Horizon,
+        proved: Mapping[str, float],
+        field: Sequence[Contender],
+        runs: Sequence[Judged],
+    ) -> Bracket:
+        """The lower end is the bound with the highest lower limit."""
+        scenario, lower = relaxation.scenario, np.array([run.lower for run in runs])
+        causal = replace(relaxation.bound(lower), horizon=horizon)
+        bounds = {kind: Estimate.exactly(cost) for kind, cost in proved.items()}
+        kind, end = max((bounds | {"causal": causal.estimate}).items(), key=lambda b: b[1].low)
+        missed = Unvisited.of(scenario, len(runs)).messages
+        costs, excess = _steadied(relaxation, runs, missed)
+        if isinstance(field[-1].scheduler, Planner) and (
+            others := either_side(field[-1], excess[-1], relaxation.multipliers > 0)
+        ):
+            judge = partial(judged, scenario, None, horizon == "long run", others)
+            more = self._each(judge, range(len(runs)), "Shifting the quotas")
+            runs, field = list(map(Judged.joined, runs, more)), [*field, *others]
+            costs, excess = _steadied(relaxation, runs, missed)
+        turns = best_turns(costs, excess)
+        best = int(turns[0].argmax() if turns else excess.mean(axis=1).max(axis=1).argmin())
+        by_run = lower if kind == "causal" else end.mean + 0 * lower
+        found = _paired(kind, end, by_run, turns[1] if turns else costs[best], field, runs, best)
+        unseen = float(np.mean([run.unseen_cost for run in runs]) + missed @ _dearest(scenario))
+        upper = replace(found.upper, high=found.upper.high + unseen)
+        found = replace(found, horizon=horizon, upper=upper, causal=causal)
+        if turns:
+            shares = zip(field, turns[0].tolist(), strict=True)
+            named = {each.scheduler.name + each.aim: share for each, share in shares if share > 0}
+            return replace(found, turns={} if [*named] == [found.scheduler] else named)
+        upper, width = Estimate.exactly(math.inf), Estimate.exactly(1.0)
+        return replace(found, upper=upper, width=width, holds_with_quotas=False, feasible=None)
+
+    def from_hindsight(self, scenario: Scenario, at_hand: RunBounds | None) -> Bracket:
+        """For one run, without the quotas."""
+        known = {b.seed or 0: b.cost or 0.0 for b in at_hand.free} if at_hand else {}
+        count = _HINDSIGHT_WORK // (scenario.slots * len(scenario.network.routes))
+        least = 1 if scenario.is_network else _LEAST_HINDSIGHT_RUNS
+        count = min(max(count, least), _MOST_HINDSIGHT_RUNS)
+        more = [seed for seed in range(count) if seed not in known][: max(0, count - len(known))]
+        bounds = self._each(partial(_hindsight_cost, scenario), more, "Hindsight bounds")
+        lower, seeds = np.array([*known.values(), *bounds]), [*known, *more]
+        field = finalists(scenario, self.own, _pilot_seeds(scenario, seeds), False, None)
+        runs = self._each(partial(judged, scenario, None, False, field), seeds, "Schedulers")
+        costs, excess = _tabled(runs, "cost"), _tabled(runs, "excess")
+        best = int(costs.mean(axis=1).argmin())
+        met = best_turns(costs[best, None], excess[best, None]) is not None
+        found = _paired("hindsight", estimate(lower), lower, costs[best], field, runs, best)
+        return replace(found, quotas=False, holds_with_quotas=met, feasible=met or None)
+
+    def _each(
+        self, work: Callable[[int], _Value], seeds: Sequence[int], title: str
+    ) -> list[_Value]:
+        tasks = [self.pool.submit(partial(work, seed)) for seed in seeds]
+        self.pool.finish(tasks, title)
+        return [task.result() for task in tasks]
 
 
-def _of_the_long_run(
-    scenario: Scenario, policies: Sequence[Policy], exact: bool, samples: int | None
-) -> Bracket | None:
-    """None if the quotas cannot be met.
+def _hindsight_cost(scenario: Scenario, seed: int) -> float:
+    return hindsight_bound(scenario, seed=seed, replay=False).cost or 0.0
 
-    A full store with empty queues is the best start, so a bound on a run of whole cycles from there
-    holds for the long run too.
-    """
-    if policies:
-        contenders(scenario, policies)  # which refuses those that may not compete
-    best = optimum(scenario) if exact else None
-    if best and best.lower is not None and best.upper is not None:
-        lower, upper = Estimate.exactly(best.lower), Estimate.exactly(best.upper)
-        closed = math.isclose(best.lower, best.upper, rel_tol=OPTIMAL_GAP)
-        width = Estimate.exactly(0.0 if closed else 1 - best.lower / best.upper)
-        return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
-    cycle = cycle_slots(scenario, _MOST_RECORDED / len(scenario.classes))
-    slots = min(_LONG_RUN / len(scenario.classes), most_slots(scenario))
-    slots = round(math.ceil(slots / cycle) * cycle)
-    full = {"keys.initial_bits": scenario.keys.capacity_bits}
-    sampled = scenario.override(full | {"duration_s": round(slots * scenario.slot_s, 9)})
-    fluid = fluid_bound(sampled)
-    if fluid.feasible is False or (best and best.feasible is False):
-        return None
-    proved = {"fluid": fluid.cost, "exact": best.lower if best else None}
-    found = _from_causal(
-        sampled, "long run", policies, {k: v for k, v in proved.items() if v}, samples
-    )
-    most = sampled.mean_arrivals @ _dearest(scenario)
-    return None if found.lower.low > most * (1 + _WIDE) else found
+
+def _pilot_seeds(scenario: Scenario, judged_on: Sequence[int]) -> range:
+    count = _PILOT_WORK // (scenario.slots * len(scenario.classes))
+    return choosing_seeds(min(max(count, 1), 20), judged_on)
 
 
 def _dearest(scenario: Scenario) -> FloatArray:
@@ -231,135 +353,45 @@ def _dearest(scenario: Scenario) -> FloatArray:
     return np.asarray(leaving + table.delay_weight * table.horizon)
 
 
-def _of_a_run(scenario: Scenario, policies: Sequence[Policy], runs: RunBounds | None) -> Bracket:
-    if why_no_distribution(scenario) or scenario.slots * len(scenario.classes) > _MOST_RECORDED:
-        return _from_hindsight(scenario, policies, runs)
-    found = _from_causal(scenario, "run", policies, {})
-    if found.holds_with_quotas:
-        return found
-    free = _from_causal(_without_quotas(scenario), "run", policies, {})
-    return replace(free, quotas=False, holds_with_quotas=False, feasible=None, causal=None)
+def _tabled(runs: Sequence[Judged], name: str) -> FloatArray:
+    """An attribute of the trials, by [contender, run]."""
+    return np.array([[getattr(trial, name) for trial in run.trials] for run in runs]).swapaxes(0, 1)
 
 
-def _from_causal(
-    scenario: Scenario,
-    horizon: Horizon,
-    policies: Sequence[Policy],
-    proved: dict[str, float],
-    samples: int | None = None,
-) -> Bracket:
-    """The planner and the best rival on the pilot runs are judged on other runs."""
-    relaxation = replace(Relaxation.of(scenario, quotas=True), runs=samples)
-    prices = relaxation.rule.multipliers
-    missed = Unvisited.of(scenario, relaxation.usual_runs).messages
-    trial = partial(penalised_trial, relaxation, horizon == "long run")
-
-    def record(scheduler: Scheduler, trials: Sequence[Trial]) -> Record:
-        steers = isinstance(scheduler, Planner) and relaxation.model_meets_quotas
-        return Record(scheduler, trials, prices if steers else None, scenario.table.quota * missed)
-
-    def promise(pilot: Record) -> tuple[bool, float]:
-        excess, cost = (
-            pilot.excess.mean(axis=0),
-            np.mean([t.cost + t.penalty for t in pilot.trials]),
-        )
-        misses = bool((excess > 0).any()) and not isinstance(pilot.scheduler, Planner)
-        return misses, float(cost + prices @ excess)
-
-    pilots = relaxation.pilots[: _pilot_count(scenario)]
-    tried = piloted(contenders(scenario, policies), trial, pilots, len(policies))
-    first = min(tried, key=promise)
-    trials: dict[Record, list[Trial]] = {
-        each: []
-        for place, each in enumerate(tried)
-        if each is first or place < len(policies) or isinstance(each.scheduler, Planner)
-    }
-    costs = []
-    for seed in steps(range(relaxation.usual_runs), "Bracketing the optimum"):
-        run = relaxation.run(seed)
-        costs.append(run.cost)
-        for each, own in trials.items():
-            own.append(trial(run, each.scheduler))
-    records = [record(each.scheduler, own) for each, own in trials.items()]
-    best = min(records, key=lambda each: (not each.meets_quotas, each.costs.mean()))
-    lower = {kind: np.array([cost]) for kind, cost in proved.items()} | {"causal": np.array(costs)}
-    paired = partial(_paired, horizon, best=best, lower_estimate=relaxation.lower_estimate)
-    found = paired(lower)
-    if found.width.mean > _WIDE or found.lower.low <= 0:
-        seeds = range(min(_hindsight_count(scenario), len(costs)))
-        found = paired(lower | {"hindsight": _hindsight_costs(scenario, seeds)})
-    highest = found.upper.high + float(missed @ _dearest(scenario))
-    found = replace(found, upper=replace(found.upper, high=highest))
-    if horizon == "long run" and not best.meets_quotas:
-        found = replace(found, upper=Estimate.exactly(math.inf), width=Estimate.exactly(1.0))
-    return replace(found, causal=replace(relaxation.bound(costs), horizon=horizon))
-
-
-def _from_hindsight(
-    scenario: Scenario, policies: Sequence[Policy], runs: RunBounds | None
-) -> Bracket:
-    def trial(seed: int, scheduler: Scheduler) -> Trial:
-        return Trial.of(simulate(scenario, scheduler, seed=seed))
-
-    seeds = [*runs.seeds] if runs else []
-    known = [bound.cost or 0.0 for bound in runs.free] if runs else []
-    more = [seed for seed in range(_hindsight_count(scenario)) if seed not in seeds]
-    more = more[: max(0, _hindsight_count(scenario) - len(seeds))]
-    pilots = choosing_seeds(_pilot_count(scenario), seeds + more)
-    tried = piloted(contenders(scenario, policies), trial, pilots, len(policies))
-    best = min(tried, key=lambda each: each.costs.mean()).scheduler
-    lower = {"hindsight": np.append(known, _hindsight_costs(scenario, more))}
-    found = _paired("run", lower, Record(best, [trial(seed, best) for seed in seeds + more]))
-    return replace(found, quotas=False)
-
-
-def _hindsight_costs(scenario: Scenario, seeds: Sequence[int]) -> FloatArray:
-    bounds = (hindsight_bound(scenario, seed=seed) for seed in steps(seeds, "Hindsight bounds"))
-    return np.array([bound.cost or 0.0 for bound in bounds])
-
-
-def _hindsight_count(scenario: Scenario) -> int:
-    """A large network takes so long that it gets one run."""
-    count = _HINDSIGHT_WORK // (scenario.slots * len(scenario.network.route_class))
-    least = 1 if scenario.is_network else _LEAST_HINDSIGHT_RUNS
-    return min(max(count, least), _MOST_HINDSIGHT_RUNS)
-
-
-def _pilot_count(scenario: Scenario) -> int:
-    return min(max(_PILOT_WORK // (scenario.slots * len(scenario.classes)), 1), 20)
+def _steadied(
+    relaxation: Relaxation, runs: Sequence[Judged], missed: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The costs and the excess for `best_turns`, with the penalty as a control variate unless it
+    adds noise. Messages that the runs may have `missed` count as lost."""
+    scenario, prices, penalty = (
+        relaxation.scenario,
+        relaxation.multipliers,
+        _tabled(runs, "penalty"),
+    )
+    excess = _tabled(runs, "excess") + scenario.table.quota * missed
+    priced = _tabled(runs, "cost") + _tabled(runs, "carried") + excess @ prices
+    priced += penalty * ((priced + penalty).var(axis=1) <= priced.var(axis=1))[:, None]
+    excess, arrivals = np.array(list(map(steadied, excess, penalty))), scenario.mean_arrivals
+    return priced - excess @ prices, excess / np.where(arrivals > 0, arrivals, 1.0)
 
 
 def _paired(
-    horizon: Horizon,
-    bounds: dict[str, FloatArray],
-    best: Record,
-    lower_estimate: Callable[[FloatArray], Estimate] = estimate,
+    kind: str,
+    end: Estimate,
+    lower: FloatArray,
+    costs: FloatArray,
+    field: Sequence[Contender],
+    runs: Sequence[Judged],
+    best: int,
 ) -> Bracket:
-    """`bounds` has each kind's value by run, or one value if it is proved. The best is the one with
-    the highest lower limit. No limit is below 0, and none of the upper end is below the lower's."""
-    found = {kind: lower_estimate(values) for kind, values in bounds.items()}
-    found |= {kind: Estimate.exactly(bounds[kind][0]) for kind in bounds.keys() & _PROVED}
-    kind = max(found, key=lambda kind: found[kind].low)
-    lower, costs = _at_least(found[kind], 0.0), best.costs
-    paired = bounds[kind] if len(bounds[kind]) == len(costs) else np.full(len(costs), lower.mean)
-    costs = np.where(np.isclose(costs, paired, rtol=_ROUNDING, atol=0), paired, costs)
-    upper = estimate(costs)
-    unseen = float(np.mean([trial.unseen_cost for trial in best.trials]))
-    upper = _at_least(replace(upper, high=upper.high + unseen), lower.low)
-    width = ratio_of_means(costs - paired, costs) if upper.mean else Estimate.exactly(0.0)
-    return Bracket(
-        horizon=horizon,
-        quotas=True,
-        lower=lower,
-        lower_bound=kind,
-        upper=upper,
-        scheduler=best.scheduler.name,
-        width=_at_least(width, 0.0),
-        runs=len(costs),
-        runs_meeting_quotas=sum(trial.quotas_met for trial in best.trials),
-        holds_with_quotas=best.meets_quotas,
-        feasible=best.meets_quotas or None,
-    )
+    """From both ends by run. No limit is below 0, and none of the upper end below the lower's."""
+    end = _at_least(end, 0.0)
+    costs = np.where(np.isclose(costs, lower, rtol=_ROUNDING, atol=0), lower, costs)
+    upper = _at_least(estimate(costs), end.low)
+    width = ratio_of_means(costs - lower, costs) if upper.mean else Estimate.exactly(0.0)
+    met = sum(run.trials[best].quotas_met for run in runs)
+    name = field[best].scheduler.name
+    return Bracket("run", True, end, kind, upper, name, _at_least(width, 0.0), len(runs), met)
 
 
 def _at_least(found: Estimate, least: float) -> Estimate:

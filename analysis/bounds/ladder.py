@@ -111,6 +111,7 @@ def ladder(
     horizon: Horizon | None = None,
     policies: Sequence[Policy] = (),
     exact: bool = True,
+    workers: int | None = None,
 ) -> Ladder:
     """Every bound that can be had quickly, and the bracket on J* that follows from them.
 
@@ -123,7 +124,7 @@ def ladder(
         the scenario's count.
     runs : RunBounds, optional
         Those bounds, if they are at hand from another `Ladder.runs`.
-    horizon, policies, exact : optional
+    horizon, policies, exact, workers : optional
         As for `bracket`.
 
     Returns
@@ -141,7 +142,9 @@ def ladder(
     scenario = load_scenario(scenario)
     by_kind: dict[str, Bound] = {"fluid": fluid_bound(scenario)}  # no ladder is without it
     runs = runs or run_bounds(scenario, seed_list(seeds, scenario))
-    found = bracket(scenario, horizon=horizon, policies=policies, exact=exact, runs=runs)
+    found = bracket(
+        scenario, horizon=horizon, policies=policies, exact=exact, runs=runs, workers=workers
+    )
     one_run = why_no_long_run_bracket(scenario) or "one run was asked for"
     one_run = one_run if found.horizon == "run" else ""
     if why := why_not_one_store(scenario):

@@ -12,6 +12,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.simulation.simulator import Run
 from oracle.hindsight.solve import HindsightBound, hindsight_bound
+from oracle.solving.limits import WORK_LIMIT
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ def run_bounds(scenario: Scenario, seeds: Sequence[int]) -> RunBounds:
     for seed in steps(seeds, "Hindsight bounds"):
         trace = make_trace(scenario, seed)
         free.append(bound := hindsight_bound(trace))
-        # Quotas that the best free schedule meets anyway cannot raise the bound beyond its width.
-        with_quotas.append(
-            bound if bound.achieved_quotas_met else hindsight_bound(trace, quotas=True)
-        )
+        # Quotas that the best free schedule meets anyway cannot raise the bound beyond its width,
+        # and a search that ran out of work without them would take minutes with them.
+        enough = bound.achieved_quotas_met or bound.status == WORK_LIMIT
+        with_quotas.append(bound if enough else hindsight_bound(trace, quotas=True))
     return RunBounds(tuple(seeds), tuple(free), tuple(with_quotas))

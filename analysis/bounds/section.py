@@ -33,7 +33,11 @@ def ladder_section(found: Ladder) -> Section:
         for name, bound in named.items()
         if bound.certificate is not None
     }
-    return Section("The best possible cost", _headline(found.bracket), body, _caveats(found), files)
+    headline, ends = _headline(found.bracket), found.bracket
+    dearest = max(bound.achieved_cost or 0.0 for bound in runs.free)
+    if ends.horizon == "long run" and dearest < (found.fluid.cost or 0.0) / 2:
+        headline += " A run this short can cost less, as it starts with key and ends unfinished."
+    return Section("The best possible cost", headline, body, _caveats(found), files)
 
 
 def _headline(ends: Bracket) -> str:
@@ -42,8 +46,8 @@ def _headline(ends: Bracket) -> str:
     lower = f"{low:.4g} per slot, by the {ends.lower_bound} bound"
     if math.isinf(ends.upper.mean):
         return (
-            "No scheduler that was tried meets the quotas in the long run. If any can, J* is at "
-            f"least {lower}."
+            "No scheduler that was tried is seen to meet the quotas in the long run. If any can, "
+            f"J* is at least {lower}."
         )
     opening = "The quotas cannot be met, so there is no J*. " if ends.feasible is False else ""
     subject = ends.subject[0].upper() + ends.subject[1:]
@@ -53,7 +57,7 @@ def _headline(ends: Bracket) -> str:
     wide = f" The ends' estimates are {width} apart." if math.isfinite(ends.width.mean) else ""
     return (
         f"{opening}{subject} lies between {lower}, and {high:.4g}, by the cost of "
-        f"{ends.scheduler}.{wide}"
+        f"{' in turn with '.join(ends.turns) or ends.scheduler}.{wide}"
     )
 
 

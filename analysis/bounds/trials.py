@@ -1,24 +1,30 @@
-"""The upper end of a bracket: schedulers tried on runs, and the best that meets the quotas."""
+"""The upper end of a bracket: schedulers tried on runs, and the best that meets the quotas.
 
-from collections.abc import Callable, Iterable, Sequence
+Schedulers may take turns, a run each. That is a scheduler too, whose cost and discards are the
+weighted means of theirs.
+"""
+
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import linprog
 
-from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError, SolverError
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.schedulers.registry import COMPARED, Policy, get_scheduler
-from lyapunov_qkd.simulation.simulator import Run, simulate
+from lyapunov_qkd.simulation.simulator import simulate
 from oracle.causal.solve import Relaxation, RelaxedRun
+from oracle.solving.columns import QUOTA_SLACK
 
-_SURE = 0.999
-_Pilot = TypeVar("_Pilot")
+_SURE = 0.98  # an upper limit at this level fails once in 100
 
 
 class Trial(NamedTuple):
@@ -27,114 +33,174 @@ class Trial(NamedTuple):
     cost: float
     excess: FloatArray  # by class: discards less the quota's allowance
     quotas_met: bool
-    penalty: float = 0.0  # a control variate: its mean is 0
-    unseen_cost: float = 0.0
-
-    @classmethod
-    def of(cls, run: Run) -> "Trial":
-        excess = [c.discarded - (1 - c.quota) * c.arrived for c in run.classes.values()]
-        return cls(run.cost, np.array(excess) / run.slots, run.quotas_met)
+    final_bits: IntArray  # by link
+    penalty: float  # a control variate: its mean is 0
+    carried: float  # the worth of the key that the run took from the store, for the long run
 
 
-def penalised_trial(
-    relaxation: Relaxation, long_run: bool, relaxed: RelaxedRun, scheduler: Scheduler
-) -> Trial:
-    """For the long run the store starts empty, so that no scheduler lives off it. What the run
-    leaves in it is then credited at the model's value."""
-    trace, penalty, rule = relaxed.trace, relaxed.penalty, relaxation.rule
-    if long_run:
-        trace = replace(trace, scenario=trace.scenario.with_stores(initial_bits=0))
-    run = simulate(trace, scheduler, record=True)
-    trial = Trial.of(run)._replace(penalty=penalty.paid_by(run.history))
-    priced = trial.cost + trial.penalty + float(rule.multipliers @ trial.excess)
-    scale = run.cost + abs(priced) + abs(penalty.constant) / run.slots
-    if relaxed.cost > priced + 1e-7 * scale + 1e-12 * rule.table.drop_weight.max():
-        raise SolverError(
-            f"on the run of seed {run.seed} the causal bound, {relaxed.cost:.10g}, is above "
-            f"what {run.policy} paid, {priced:.10g}"
-        )
-    if not long_run:
-        return trial._replace(unseen_cost=penalty.unseen_cost)
-    pending = [each.pending for each in run.classes.values()]
-    left_bits = run.keys.final_bits - float(np.dot(rule.table.cheapest_bits, pending))
-    left = rule.values.at(penalty.last_row, left_bits) - rule.values.at(penalty.first_row, 0.0)
-    return trial._replace(cost=trial.cost + left / run.slots, unseen_cost=penalty.unseen_cost)
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """A scheduler's trials.
-
-    `multipliers` are the quotas' prices if the scheduler steers by its debts, as `planner` does.
-    Its excess then goes to 0 in the long run wherever the quota binds. `unseen_excess` is what
-    the states that the runs may miss can add to it.
-    """
+class Contender(NamedTuple):
+    """`scenario` has the store that it starts with, and the quotas that it aims at."""
 
     scheduler: Scheduler
+    scenario: Scenario
+    aim: str = ""
+
+    def trial(self, trace: Trace, long_run: bool, relaxed: RelaxedRun | None = None) -> Trial:
+        """For the long run, what the run leaves behind counts too: the change in the store at the
+        model's value, and the waiting messages of a class that has losses as lost."""
+        run = simulate(replace(trace, scenario=self.scenario), self.scheduler, record=bool(relaxed))
+        counts = [(c.arrived, c.discarded, c.pending) for c in run.classes.values()]
+        arrived, lost, pending = np.array(counts).T
+        excess = (lost - (1 - trace.scenario.table.quota) * arrived) / run.slots
+        final_bits = np.array([each.final_bits for each in run.links.values() or [run.keys]])
+        met = bool((excess <= QUOTA_SLACK * arrived / run.slots).all())
+        cost, penalty, carried = run.cost, 0.0, 0.0
+        if relaxed:
+            penalty = relaxed.paid_by(run.history)
+            priced = cost + penalty + float(relaxed.multipliers @ excess)
+            scale = cost + abs(priced) + sum(abs(p.constant) for p in relaxed.penalties) / run.slots
+            if relaxed.cost > priced + 1e-7 * scale + 1e-12 * self.scenario.table.drop_weight.max():
+                raise SolverError(
+                    f"on the run of seed {run.seed} the causal bound, {relaxed.cost:.10g}, is "
+                    f"above what {run.policy} paid, {priced:.10g}"
+                )
+        if long_run:
+            excess += pending * (lost > 0) / run.slots
+            ends = self.scenario.network.initial_bits, final_bits, pending
+            carried = sum(p.carried_over(*ends) for p in relaxed.penalties) if relaxed else 0.0
+        return Trial(cost, excess, met, final_bits, penalty, carried)
+
+
+class Judged(NamedTuple):
+    """One seed's trials, by contender, with its causal bound and the cost that it cannot show."""
+
     trials: Sequence[Trial]
-    multipliers: FloatArray | None = None
-    unseen_excess: FloatArray | float = 0.0
+    lower: float = 0.0
+    unseen_cost: float = 0.0
 
-    @cached_property
-    def excess(self) -> FloatArray:
-        return np.array([trial.excess for trial in self.trials])
-
-    @property
-    def meets_quotas(self) -> bool:
-        """One that steers must not be seen to miss them. Any other must be seen to meet them."""
-        if all(trial.quotas_met for trial in self.trials) and not np.any(self.unseen_excess):
-            return True
-        excess = self.excess + self.unseen_excess
-        if self.multipliers is not None:
-            return not any(estimate(each, _SURE).low > 0 for each in excess.T)
-        return all(each.max() <= 0 or estimate(each).high <= 0 for each in excess.T)
-
-    @cached_property
-    def costs(self) -> FloatArray:
-        """By run, with the control variate unless it adds noise.
-
-        One that steers will pay for an excess later, so that is charged at the quota's price. A
-        clear excess counts double and a clear surplus half, since the price then has to move.
-        """
-        costs = np.array([trial.cost for trial in self.trials])
-        if self.multipliers is not None:
-            found = [estimate(each) for each in self.excess.T]
-            clear = np.fmax(0, [e.low for e in found]) - np.fmin(0, [e.high for e in found]) / 2
-            costs += (self.excess + clear) @ self.multipliers
-        steadied = costs + [trial.penalty for trial in self.trials]
-        return np.asarray(steadied if steadied.var() <= costs.var() else costs)
+    def joined(self, other: "Judged") -> "Judged":
+        """With trials that were not recorded. They borrow the corrections of this one's last."""
+        last = self.trials[-1]
+        more = [t._replace(penalty=last.penalty, carried=last.carried) for t in other.trials]
+        return self._replace(trials=[*self.trials, *more])
 
 
-def contenders(scenario: Scenario, policies: Iterable[Policy]) -> list[Scheduler]:
-    """The user's schedulers, which must be causal, and the built-in ones that are."""
+def judged(
+    scenario: Scenario,
+    relaxation: Relaxation | None,
+    long_run: bool,
+    field: Sequence[Contender],
+    seed: int,
+) -> Judged:
+    trace = make_trace(scenario, seed)
+    relaxed = relaxation.run(trace) if relaxation else None
+    trials = [each.trial(trace, long_run, relaxed) for each in field]
+    if relaxed is None:
+        return Judged(trials)
+    return Judged(trials, relaxed.cost, sum(each.unseen_cost for each in relaxed.penalties))
+
+
+def causal_schedulers(scenario: Scenario, policies: Iterable[Policy]) -> list[Scheduler]:
+    """The user's schedulers, which must be causal."""
     own = [get_scheduler(policy) for policy in policies]
     for each in own:
         if each.unbounded_key or not each.resolved(scenario).causal:
             raise InputError(
                 f"{each.name} sees the future or has unlimited key, so its cost does not bound J*"
             )
-    builtin = []
-    for each in map(get_scheduler, COMPARED):
-        with suppress(InputError):  # a scheduler that cannot take this scenario
-            builtin += [each] if each.resolved(scenario).causal else []
-    return own + builtin
+    return own
 
 
-def piloted(
-    schedulers: Sequence[Scheduler],
-    trial: Callable[[_Pilot, Scheduler], Trial],
-    pilots: Sequence[_Pilot],
-    own: int,
-) -> list[Record]:
-    """Each on the pilot runs. The first `own` are the user's, whose errors are not passed over."""
-    records, refusal = [], InputError("no scheduler can take this scenario")
-    for place, each in enumerate(schedulers):
-        try:
-            records.append(Record(each, [trial(pilot, each) for pilot in pilots]))
-        except InputError as error:
-            if place < own:
-                raise
-            refusal = error
-    if not records:
-        raise refusal
-    return records
+def finalists(
+    scenario: Scenario,
+    own: Sequence[Scheduler],
+    seeds: Iterable[int],
+    long_run: bool,
+    multipliers: FloatArray | None,
+) -> list[Contender]:
+    """The user's schedulers, the best built-in one on these pilot runs, and last the planner.
+
+    For the long run the pilots start with no key, and each scheduler then starts with the least
+    that it ended with. So none lives off a store that it would not have filled.
+    """
+    start = scenario.with_stores(initial_bits=0) if long_run else scenario
+    traces = [make_trace(scenario, seed) for seed in seeds]
+
+    def piloted(scheduler: Scheduler) -> tuple[tuple[bool, float], Contender]:
+        trials = [Contender(scheduler, start).trial(trace, long_run) for trace in traces]
+        cost, excess = np.mean([t.cost for t in trials]), np.mean([t.excess for t in trials], 0)
+        steers = isinstance(scheduler, Planner)
+        misses = multipliers is not None and not steers and bool((excess > 0).any())
+        rank = misses, float(cost + (0 if multipliers is None else multipliers @ excess))
+        least_bits = np.min([trial.final_bits for trial in trials], axis=0).tolist()
+        told = scenario.with_stores(initial_bits=least_bits) if long_run else scenario
+        return rank, Contender(scheduler, told)
+
+    field, builtin = [piloted(each)[1] for each in own], list[tuple[Any, Contender]]()
+    for name in COMPARED:
+        with suppress(InputError):  # it cannot take this scenario
+            builtin += map(piloted, causal_schedulers(scenario, [name]))
+    builtin.sort(key=lambda each: each[0])
+    field += [c for n, (_, c) in enumerate(builtin) if not n or isinstance(c.scheduler, Planner)]
+    if not field:
+        raise InputError(f"no scheduler can take {scenario.name}")
+    return field
+
+
+def with_quotas(scenario: Scenario, quotas: FloatArray) -> Scenario:
+    pairs = zip(scenario.classes, quotas.clip(0, 1).tolist(), strict=True)
+    classes = tuple(each.model_copy(update={"quota": quota}) for each, quota in pairs)
+    return scenario.model_copy(update={"classes": classes})
+
+
+def steadied(values: FloatArray, penalty: FloatArray) -> FloatArray:
+    """`values` by [run, class], less their regression on a control variate where that helps.
+
+    Each run's slope is fitted to the other runs, so the mean stays as it is.
+    """
+    x, y = penalty - penalty.mean(), values - values.mean(axis=0)
+    own = len(x) / max(1, len(x) - 1) * x[:, None]
+    spread = x @ x - own * x[:, None]
+    slopes = (x @ y - own * y) / np.where(spread > 1e-9 * (penalty @ penalty), spread, np.inf)
+    adjusted = values - slopes * penalty[:, None]
+    return np.where(adjusted.var(axis=0) < values.var(axis=0) / 2, adjusted, values)
+
+
+def either_side(planner: Contender, excess: FloatArray, priced: BoolArray) -> list[Contender]:
+    """The planner for tighter and for looser quotas, where they are `priced` or in doubt.
+
+    `excess` is by [run, class], as a share of the arrivals. The two should clearly straddle it.
+    """
+    most, mean, quotas = _most_excess(excess), excess.mean(axis=0), planner.scenario.table.quota
+    moved, noise = (priced | (most > QUOTA_SLACK)) & (quotas > 0), most - mean
+    shifts = {
+        " for tighter quotas": moved * (2 * mean + 1.5 * noise).clip(min=0),
+        " for looser quotas": moved * (2 * mean - 1.5 * noise).clip(max=0),
+    }
+    return [
+        Contender(planner.scheduler, with_quotas(planner.scenario, quotas + shift), aim)
+        for aim, shift in shifts.items()
+        if shift.any()
+    ]
+
+
+def best_turns(costs: FloatArray, excess: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    """The contenders' shares of the time, and the cost by run; None without evidence for any.
+
+    `costs` is by [contender, run], and `excess` by [contender, run, class] as a share of the
+    arrivals. Some shares must meet the quotas at the upper limits of the excess. The cheapest that
+    meet them on average are then taken, and a run's excess is charged at that LP's prices.
+    """
+    scale, sums_to_one = np.abs(costs).mean() or 1.0, (np.ones((1, len(costs))), [1])
+    slack = np.full(excess.shape[-1], QUOTA_SLACK)
+    for by_class in np.array([_most_excess(own) for own in excess]), excess.mean(axis=1):
+        found = linprog(costs.mean(axis=1) / scale, by_class.T, slack, *sums_to_one)
+        if not found.success:
+            return None
+    charged = costs - scale * (excess - slack) @ found.ineqlin.marginals
+    return found.x, found.x @ charged
+
+
+def _most_excess(excess: FloatArray) -> FloatArray:
+    """By class, the upper limit of the mean over runs. It is no more than the worst run's."""
+    return np.array([np.fmin(own.max(), estimate(own, _SURE).high) for own in excess.T])

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.scenario.trace import Trace, supply_streams
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace, link_streams
 from lyapunov_qkd.schedulers.store.model import StoreModel, StoreSolution
 from lyapunov_qkd.schedulers.store.phases import step_for
 from lyapunov_qkd.schedulers.store.traffic import StepTraffic
@@ -17,60 +17,81 @@ from lyapunov_qkd.simulation.history import History
 from oracle.causal.supply import Supply, supply_of
 from oracle.causal.values import ReferencePath, Values, follow_prices
 
-_LEAST_STEPS, _MOST_STEPS = 200, 200_000
+MOST_STEPS = 200_000
 _MOST_CELLS = 400
 _RUN_WORK = 600_000  # outcomes, over a run's steps
 _LEAST_EVENTS = 30  # expected over all the runs, of an outcome that the penalty counts
+
+
+class Store(NamedTuple):
+    """The key of `link` above `floor_bits`, and the share of each class that draws on it."""
+
+    link: int
+    floor_bits: int
+    shares: FloatArray
+
+    def level_bits(self, link_bits: IntArray) -> IntArray:
+        """From levels whose last axis is the link."""
+        return np.asarray(np.maximum(0, link_bits[..., self.link] - self.floor_bits))
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
     """For one run: `constant` + sum over steps k of `store[k]` K - sum_c `queue[k, c]` Q_c.
 
-    K and Q are taken at the step's first slot, `edges[k]`, and Q leaves out the arrivals of the
-    slot before. `prices` is the key price q whose surprises these are.
+    K and Q are taken at the step's first slot, and Q leaves out the arrivals of the slot before.
+    `prices` is the key price q whose surprises these are.
     """
 
-    edges: IntArray
+    rule: "PenaltyRule"
     prices: FloatArray
     store: FloatArray
     queue: FloatArray
     constant: float
-    first_row: int  # of the value function, after the first step
-    last_row: int  # and after the last
+    rows: IntArray  # of the value function, after each step
     unseen_cost: float  # per slot: what the model expects of outcomes too rare to be sampled
 
-    def waived(self) -> "Penalty":
-        return replace(self, store=0 * self.store, queue=0 * self.queue, constant=0.0)
+    def scaled(self, share: float) -> "Penalty":
+        store, queue, constant = share * self.store, share * self.queue, share * self.constant
+        return replace(self, store=store, queue=queue, constant=constant)
 
     def paid_by(self, history: History) -> float:
         """The penalty of a recorded run, per slot."""
-        starts, before = self.edges[1:-1], self.edges[1:-1] - 1
+        edges, store = self.rule.steps.edges, self.rule.steps.store
+        starts, before = edges[1:-1], edges[1:-1] - 1
         older = history.queue[starts] - history.trace.arrivals[before] + history.refused[before]
-        total = self.store @ history.store_bits[self.edges[:-1]] - (self.queue[1:] * older).sum()
-        return float(self.constant + total) / history.trace.slots
+        total = self.store @ store.level_bits(history.link_store_bits[edges[:-1]])
+        return float(self.constant + total - (self.queue[1:] * older).sum()) / history.trace.slots
+
+    def carried_over(self, first_bits: IntArray, last_bits: IntArray, pending: IntArray) -> float:
+        """How far a run has raised the cost to go, per slot. Levels are by link."""
+        store, values = self.rule.steps.store, self.rule.values
+        owed_bits = (store.shares * pending) @ self.rule.steps.model.table.cheapest_bits
+        after = values.at(self.rows[-1], float(store.level_bits(last_bits) - owed_bits))
+        before = values.at(self.rows[0], float(store.level_bits(first_bits)))
+        return (after - before) / int(self.rule.steps.edges[-1])
 
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """A scenario's runs cut into steps at `edges`, with the outcomes of each and the store's model.
+    """A scenario's runs cut into steps at `edges`, with their outcomes and one store's model."""
 
-    Like the bound, the model lets any class spend any bit.
-    """
-
+    store: Store
     edges: IntArray
     supply: Supply
     traffic: StepTraffic
     model: StoreModel
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Steps":
-        step, rates = _step_slots(scenario), scenario.mean_arrivals
+    def of(cls, scenario: Scenario, store: Store, step: int) -> "Steps":
+        keys, rates = scenario.stores[store.link], scenario.mean_arrivals * store.shares
         edges = np.append(0, np.arange(scenario.slots, 0, -step)[::-1])
-        supply = supply_of(scenario, edges, step)
+        supply = supply_of(keys.supply, scenario.frame, edges, step)
         most = int(np.clip(_RUN_WORK / (len(edges) * supply.outcomes), 3, 27))
-        model = StoreModel.of(scenario.with_stores(reserve_bits=0), supply.phases, scenario, rates)
-        return cls(edges, supply, StepTraffic.of(scenario, rates, step, most), model)
+        capacity_bits = keys.capacity_bits - store.floor_bits
+        alone = scenario.with_stores(capacity_bits=capacity_bits, reserve_bits=0, initial_bits=0)
+        model = StoreModel.of(alone, supply.phases, scenario, rates)
+        return cls(store, edges, supply, StepTraffic.of(scenario, rates, step, most), model)
 
     @property
     def work(self) -> int:
@@ -80,13 +101,11 @@ class Steps:
 
 @dataclass(frozen=True, eq=False)
 class PenaltyRule:
-    """What gives each run of a scenario its penalty. `table` has the multipliers y added to mu."""
+    """What gives each run of a scenario the penalty on one store."""
 
-    table: ClassTable
-    multipliers: FloatArray
-    uses: Uses
     steps: Steps
     values: Values
+    modes: FloatArray  # by [class, way of leaving a queue], the fixed cost and the bits
 
     @classmethod
     def of(cls, steps: Steps, solution: StoreSolution) -> "PenaltyRule":
@@ -108,17 +127,11 @@ class PenaltyRule:
             uses.ranked_demand_bits(load),
             load @ (table.drop_weight - multipliers * (1 - table.quota)),
         )
-        return cls(table, multipliers, uses, steps, values)
-
-    @property
-    def modes(self) -> FloatArray:
-        """By [class, way of leaving a queue], the fixed cost and the bits: pad, AES, discard."""
-        table, none = self.table, np.zeros(len(self.table))
-        aes_cost = np.where(table.aes_bits > 0, table.aes_penalty, np.inf)
+        none, aes_cost = 0 * multipliers, np.where(table.aes_bits > 0, table.aes_penalty, np.inf)
         ways = [(none, table.otp_bits), (aes_cost, table.aes_bits), (table.drop_weight, none)]
-        return np.ascontiguousarray(np.array(ways, np.float64).transpose(2, 0, 1))
+        return cls(steps, values, np.array(ways, np.float64).transpose(2, 0, 1).copy())
 
-    def for_run(self, trace: Trace, seed: int, runs: float = math.inf) -> Penalty:
+    def for_run(self, trace: Trace, runs: float = math.inf) -> Penalty:
         """The penalty on one of `runs` runs.
 
         Its mean is zero only with every outcome, so it leaves out those that so many runs would
@@ -126,7 +139,12 @@ class PenaltyRule:
         comes. The first step, which may be short, has no penalty either.
         """
         edges, traffic, values = self.steps.edges, self.steps.traffic, self.values
-        branches, least = self.steps.supply.path(trace, seed), _LEAST_EVENTS / runs / len(edges)
+        store, supply = self.steps.store, self.steps.supply
+        streams = link_streams(trace.scenario, trace.seed or 0, store.link)
+        keys, drawn_bits = trace.scenario.stores[store.link], trace.link_supply_bits[:, store.link]
+        if keys.cut_off_s is not None:  # the chances are those of the uncut supply
+            drawn_bits = np.asarray(keys.supply.sample(trace.scenario.frame, streams), np.int64)
+        branches, least = supply.path(streams, drawn_bits), _LEAST_EVENTS / runs / len(edges)
         chances = _without_rare(branches.chances, branches.frequency < least)
         traffic_chances = _without_rare(traffic.chances, traffic.chances < least)
         outcome = np.append(traffic.chances.argmax(), traffic.taken(trace, edges))
@@ -138,34 +156,18 @@ class PenaltyRule:
             traffic_chances,
             outcome,
         )
-        start_bits = float(trace.scenario.keys.start_bits)
+        start_bits = float(store.level_bits(trace.scenario.network.initial_bits))
         prices, surprises = follow_prices(values, path, start_bits, self.modes)
         took = np.arange(len(outcome)), branches.taken
         surprises[chances[took] * traffic_chances[outcome] == 0] = surprises[0] = 0
-        constant = -surprises[:, 1].sum() + prices @ self._windfall_bits(trace, seed)
+        constant = -surprises[:, 1].sum() + prices @ supply.windfall_bits(streams)
         rows, rare = branches.successors[took], np.nonzero((chances == 0) & (branches.chances > 0))
         when_empty = values.cost_to_go[:, 0]
         harm = (when_empty[branches.successors[rare]] - when_empty[rows[rare[0]]]).clip(min=0)
         harm *= np.exp(-branches.frequency[rare] * runs * len(edges))  # that no run draws it
-        return Penalty(
-            edges,
-            prices,
-            store=surprises[:, 0],
-            queue=surprises[:, 2:],
-            constant=float(constant),
-            first_row=rows[0],
-            last_row=rows[-1],
-            unseen_cost=float(branches.chances[rare] @ harm) / trace.slots,
-        )
-
-    def _windfall_bits(self, trace: Trace, seed: int) -> FloatArray:
-        """The key that noise, swing and drift add to each step. The price does not depend on it."""
-        supply, frame = trace.scenario.keys.supply, trace.scenario.frame
-        if not isinstance(supply, Regimes):
-            return np.zeros(len(self.steps.edges) - 1)
-        streams = supply_streams(seed)
-        extra = next(supply.unrounded_bits(frame, streams)) - supply.expected_bits(frame, streams)
-        return np.asarray(np.add.reduceat(extra, self.steps.edges[:-1]))
+        unseen_cost = float(branches.chances[rare] @ harm) / trace.slots
+        queue = surprises[:, 2:] * store.shares
+        return Penalty(self, prices, surprises[:, 0], queue, float(constant), rows, unseen_cost)
 
 
 def _without_rare(chances: FloatArray, rare: BoolArray) -> FloatArray:
@@ -174,13 +176,8 @@ def _without_rare(chances: FloatArray, rare: BoolArray) -> FloatArray:
     return np.asarray(kept / kept.sum(axis=-1, keepdims=True))
 
 
-def _step_slots(scenario: Scenario) -> int:
+def step_slots(scenario: Scenario, floor_bits: IntArray | int = 0) -> int:
+    """A step that is short beside the time that the stores last."""
     demand_bits = float(scenario.mean_arrivals @ scenario.table.otp_bits)
-    step = step_for(scenario.keys.capacity_bits, demand_bits, scenario.slots // _LEAST_STEPS, 60)
-    return max(step, math.ceil(scenario.slots / _MOST_STEPS))
-
-
-def most_slots(scenario: Scenario) -> int:
-    """The longest run whose steps can be as short as its store asks for."""
-    demand_bits = float(scenario.mean_arrivals @ scenario.table.otp_bits)
-    return _MOST_STEPS * step_for(scenario.keys.capacity_bits, demand_bits, _MOST_STEPS, 60)
+    room_bits = int((scenario.network.capacity_bits - floor_bits).sum())
+    return step_for(room_bits, demand_bits, MOST_STEPS, 60)

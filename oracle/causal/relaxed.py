@@ -7,54 +7,99 @@ the least cost of a message, its share of the penalty included, the total is at 
              - K_max sum_k (p_k - p_(k-1) - m_k)^+
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.jit import kernel
+from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.scenario.trace import Trace
-from oracle.causal.penalty import Penalty, PenaltyRule
+from lyapunov_qkd.schedulers.store.uses import Uses
+from oracle.causal.penalty import Penalty
+from oracle.hindsight.prices import sending_costs
+
+_PATIENCE = 0.25  # the share of a discard's cost that spreading a batch may spend on waiting
 
 
-def relaxed_cost(rule: PenaltyRule, trace: Trace, penalty: Penalty) -> float:
-    """Per slot, at the better of the penalty's own prices and those that fit this run."""
-    choices = penalty.prices, fitted_prices(rule, trace, penalty)
-    return max(cost_at(rule, trace, penalty, prices) for prices in choices)
+@dataclass(frozen=True, eq=False)
+class RelaxedProblem:
+    """One run of some `classes`, alone on their stores. Arrays of key are by [store, step]."""
 
+    trace: Trace
+    table: ClassTable  # with the multipliers y added to mu
+    multipliers: FloatArray
+    classes: BoolArray
+    penalties: Sequence[Penalty]
+    edges: IntArray
+    supply_bits: FloatArray
+    limit_bits: FloatArray  # the most that the store holds after the step
+    start_bits: FloatArray
+    holding: FloatArray  # m
 
-def fitted_prices(rule: PenaltyRule, trace: Trace, penalty: Penalty) -> FloatArray:
-    """The best prices for this run and penalty if no message could wait."""
-    keys, edges = trace.scenario.keys, rule.steps.edges
-    sendable = np.pad(trace.arrivals[:-1], ((1, 0), (0, 0)))  # from the slot after they arrive
-    arrived = np.add.reduceat(sendable, edges[:-1], dtype=np.float64)
-    return _fit(
-        rule.uses.ranked_demand_bits(arrived),
-        rule.uses.ranked_worth,
-        np.add.reduceat(trace.supply_bits, edges[:-1], dtype=np.float64),
-        np.ascontiguousarray(penalty.store),
-        float(keys.start_bits),
-        float(keys.capacity_bits),
-    )
-
-
-def cost_at(rule: PenaltyRule, trace: Trace, penalty: Penalty, prices: FloatArray) -> float:
-    """The formula above, per slot."""
-    keys, table, edges, modes = trace.scenario.keys, rule.table, rule.steps.edges, rule.modes
-    total = penalty.constant - (prices[0] - penalty.store[0]) * keys.start_bits
-    total -= prices @ np.add.reduceat(trace.supply_bits, edges[:-1], dtype=np.float64)
-    total -= keys.capacity_bits * (np.diff(prices) - penalty.store[1:]).clip(min=0).sum()
-    for c in range(len(table)):
-        total += _message_costs(
-            trace.arrivals[:, c],
+    @classmethod
+    def of(
+        cls, trace: Trace, multipliers: FloatArray, classes: BoolArray, penalties: Sequence[Penalty]
+    ) -> "RelaxedProblem":
+        """`penalties` has one for each link."""
+        table, network = trace.scenario.table, trace.scenario.network
+        edges, supply_bits = penalties[0].rule.steps.edges, trace.link_supply_bits
+        floor_bits = np.array([each.rule.steps.store.floor_bits for each in penalties])
+        if not table.critical[classes].any():  # they spend only key that has been in the store
+            supply_bits = np.minimum(supply_bits, network.capacity_bits - floor_bits)
+        return cls(
+            trace,
+            replace(table, drop_weight=table.drop_weight + multipliers),
+            multipliers,
+            classes,
+            penalties,
             edges,
-            (modes[c, :, :1] + modes[c, :, 1:] * prices).min(axis=0),
-            penalty.queue[:, c].cumsum(),
-            table.delay_weight[c],
-            table.horizon[c],
-            table.drop_weight[c],
-            rule.multipliers[c] * (1 - table.quota[c]),
+            np.add.reduceat(supply_bits, edges[:-1], dtype=np.float64).T.copy(),
+            np.maximum(0.0, trace.store_limit_bits()[edges[1:] - 1] - floor_bits).T.copy(),
+            np.maximum(0.0, network.initial_bits - floor_bits),
+            np.array([each.store for each in penalties]),
         )
-    return float(total) / trace.slots
+
+    def least_cost(self, spread: bool = False) -> float:
+        """Per slot, at the better of the penalty's own prices and those that fit this run."""
+        own = np.array([each.prices for each in self.penalties])
+        return max(self.cost_at(own), self.cost_at(self.fitted_prices(spread)))
+
+    def fitted_prices(self, spread: bool) -> FloatArray:
+        """The best prices if each message had to go at once, or with `spread` at a random age."""
+        table, arrived = self.table, np.zeros((len(self.edges) - 1, len(self.table)))
+        patience = _PATIENCE * table.drop_weight / table.delay_weight.clip(min=1e-100)
+        for c in np.flatnonzero(self.classes):
+            due = np.append(0.0, self.trace.arrivals[:-1, c])  # from the slot after they arrive
+            if spread and (slots := int(min(table.horizon[c], patience[c], len(due)))) > 1:
+                due = uniform_filter1d(due, slots, mode="constant", origin=(slots - 1) // 2)
+            arrived[:, c] = np.add.reduceat(due, self.edges[:-1])
+        uses = Uses.of(table)
+        store = self.supply_bits[0], self.holding[0], self.start_bits[0], self.limit_bits[0]
+        return _fit(uses.ranked_demand_bits(arrived), uses.ranked_worth, *store)[None]
+
+    def cost_at(self, prices: FloatArray) -> float:
+        """The formula above, per slot."""
+        table, network = self.table, self.trace.scenario.network
+        rises = np.diff(prices, prepend=0.0) - self.holding
+        total = sum(each.constant for each in self.penalties) - rises[:, 0] @ self.start_bits
+        total -= np.vdot(prices, self.supply_bits)
+        total -= np.vdot(rises[:, 1:].clip(min=0), self.limit_bits[:, :-1])
+        for c in np.flatnonzero(self.classes).tolist():
+            total += _message_costs(
+                self.trace.arrivals[:, c],
+                self.edges,
+                np.minimum(sending_costs(table, network, c, prices), table.drop_weight[c]),
+                np.sum([each.queue[:, c] for each in self.penalties], axis=0).cumsum(),
+                table.delay_weight[c],
+                table.horizon[c],
+                table.drop_weight[c],
+                self.multipliers[c] * (1 - table.quota[c]),
+            )
+        return float(total) / self.trace.slots
 
 
 @kernel
@@ -104,7 +149,7 @@ def _fit(
     supply_bits: FloatArray,
     penalty: FloatArray,
     start_bits: float,
-    capacity_bits: float,
+    limit_bits: FloatArray,
 ) -> FloatArray:
     """Dynamic programming on the dual.
 
@@ -137,6 +182,7 @@ def _fit(
             while place > first:
                 at[place], rise[place], place = at[place - 1], rise[place - 1], place - 1
             at[first], rise[first], stop, bottom = -shift[step], bottom, stop + 1, 0.0
+        capacity_bits = limit_bits[step]
         while first < stop and top > capacity_bits:
             full_at[step] = at[stop - 1]
             if top - rise[stop - 1] < capacity_bits:

@@ -7,23 +7,26 @@ each (information relaxation). `docs/background/bound-methods.md` has the argume
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf
+from lyapunov_qkd.scenario.site_traffic import whole_fleet
+from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf, Poisson
 from lyapunov_qkd.scenario.trace import Trace, make_trace
+from lyapunov_qkd.scenario.traffic import FaultBursts
+from lyapunov_qkd.simulation.history import History
 from lyapunov_qkd.simulation.seeds import choosing_seeds
-from oracle.causal.penalty import Penalty, PenaltyRule, Steps
-from oracle.causal.relaxed import relaxed_cost
+from lyapunov_qkd.simulation.simulator import simulate
+from oracle.causal.penalty import MOST_STEPS, Penalty, PenaltyRule, Steps, Store, step_slots
+from oracle.causal.relaxed import RelaxedProblem
 from oracle.results.bound import Bound
 from oracle.results.scope import why_not_one_store
 from oracle.solving.columns import QUOTA_SLACK
@@ -31,9 +34,12 @@ from oracle.states.numbering import named_processes
 
 Horizon = Literal["long run", "run"]
 LEAST_RUNS, MOST_RUNS = 10, 300
+_LEAST_STEPS = 200
 _WORK = 6e7  # slots times classes, and outcomes weighed, over all the runs
-_PILOT_SHARE, _MOST_PILOTS, _SURE = 0.02, 200, 0.999
-_SHRINKING, _MOST_SHRINKS = 0.7, 10  # of the multipliers
+_PILOT_SHARE, _CONFIRMING_PILOTS = 0.02, 6
+_WORTHWHILE = 1e-3  # of the bound: the least gain on the pilot runs that changes a setting
+_PENALTY_SHARES = 1.0, 0.5, 0.0
+_SHRINKING, _MOST_SHRINKS = 0.7, 9  # of the multipliers
 _ROUNDING = 1e-10
 _LEAST_VISITS = 3.7  # expected; with fewer, the chance of none is over 2.5%
 
@@ -93,7 +99,14 @@ class Unvisited(NamedTuple):
     def of(cls, scenario: Scenario, runs: int) -> "Unvisited":
         processes, frame = named_processes(scenario).values(), scenario.frame
         share, own = 0.0, np.zeros(len(processes))
-        for place, process in enumerate(processes):
+        for place, part in enumerate(processes):
+            process, mean = whole_fleet(part), part.mean(frame)
+            if isinstance(process, Poisson | FaultBursts):
+                events = mean * scenario.slots
+                if isinstance(process, FaultBursts):
+                    events = scenario.duration_s / process.mean_interval_s
+                    events *= mean / (process.mean(frame) or 1)
+                own[place] = mean * (runs * events < _LEAST_VISITS)
             if not isinstance(process, Markov | Mmpp | Pmf):
                 continue
             model = process.cut_model if isinstance(process, Mmpp) else process.markov_model
@@ -112,90 +125,125 @@ class Unvisited(NamedTuple):
 
 
 class RelaxedRun(NamedTuple):
-    """No schedule of `trace` has a cost plus `penalty` below `cost`, per slot."""
+    """No schedule of `trace` has a cost plus `penalties` below `cost`, at these quota prices."""
 
     trace: Trace
-    penalty: Penalty
+    penalties: Sequence[Penalty]
+    multipliers: FloatArray
     cost: float
+    whole: Sequence[Sequence[Penalty]]  # by part and link, before scaling
+
+    def paid_by(self, history: History) -> float:
+        return sum(each.paid_by(history) for each in self.penalties)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some `classes`, which have the key above a floor to themselves. There is a rule by link."""
+
+    classes: BoolArray
+    multipliers: FloatArray
+    rules: Sequence[PenaltyRule]
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, classes: BoolArray, floor_bits: IntArray, quotas: bool
+    ) -> "Part":
+        step = min(step_slots(scenario, floor_bits), scenario.slots // _LEAST_STEPS)
+        step = max(step, math.ceil(scenario.slots / MOST_STEPS))
+        steps = Steps.of(scenario, Store(0, int(floor_bits[0]), classes.astype(np.float64)), step)
+        solution = steps.model.with_quotas() if quotas else steps.model.solved()
+        return cls(classes, solution.multipliers * classes, [PenaltyRule.of(steps, solution)])
+
+    def repriced(self, share: float) -> "Part":
+        prices, stores = share * self.multipliers, [rule.steps for rule in self.rules]
+        rules = [PenaltyRule.of(steps, steps.model.solved(prices)) for steps in stores]
+        return Part(self.classes, prices, rules)
 
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """A scenario's penalty, ready to be tried on runs."""
+    """A scenario's penalty and the way to find its prices, ready to be tried on runs."""
 
     scenario: Scenario
     quotas: bool
-    rule: PenaltyRule
-    judged_on: Collection[int]  # the seeds that an estimate may use, and so no pilot run
-    model_meets_quotas: bool = True
-    penalised: bool = True
-    runs: int | None = None  # in place of the usual number
+    parts: Sequence[Part]
+    runs: int  # as many as take a few seconds, by a count of the work and not by the clock
+    penalty_share: float = 1.0
+    spread: bool = False
 
     @classmethod
     def of(
-        cls, scenario: Scenario, quotas: bool = False, judged_on: Collection[int] = range(MOST_RUNS)
+        cls,
+        scenario: Scenario,
+        quotas: bool = False,
+        judged_on: Collection[int] = range(MOST_RUNS),
+        runs: int | None = None,
     ) -> "Relaxation":
-        """With `quotas`, their multipliers are those of the store's model, or a share of them.
+        """Every setting gives a valid bound, and pilot runs choose among them."""
+        table, reserve_bits = scenario.table, scenario.network.reserve_bits
+        whole = Part.of(scenario, np.ones(len(table), np.bool_), 0 * reserve_bits, quotas)
+        work = scenario.slots * len(table) + 2 * sum(rule.steps.work for rule in whole.rules)
+        runs = runs or int(np.clip(_WORK / work, LEAST_RUNS, MOST_RUNS))
+        seeds, count = choosing_seeds(_CONFIRMING_PILOTS, judged_on), math.ceil(_PILOT_SHARE * runs)
+        best = cls(scenario, quotas, [whole], runs)
+        pilots = [best.run(make_trace(scenario, seed)) for seed in seeds[:count]]
 
-        Waiting eases a quota, and the model leaves it out, so pilot runs choose the share. A key
-        lifetime is left out too, which can only lower the cost.
-        """
-        steps = Steps.of(scenario)
-        solution = steps.model.with_quotas() if quotas else steps.model.solved()
-        best = cls(scenario, quotas, PenaltyRule.of(steps, solution), judged_on)
-        best = replace(best, model_meets_quotas=solution.meets_quotas).unless_harmful()
-        if not solution.multipliers.any():
-            return best
-        for shrinks in range(1, _MOST_SHRINKS + 1):
-            share = _SHRINKING**shrinks if shrinks < _MOST_SHRINKS else 0.0
-            rule = PenaltyRule.of(steps, steps.model.solved(share * solution.multipliers))
-            trial = cls(scenario, quotas, rule, judged_on).unless_harmful()
-            if trial.pilot_cost <= best.pilot_cost:
+        def improves(**settings: Any) -> bool:
+            nonlocal best, pilots
+            trial, highest = replace(best, **settings), sum(run.cost for run in pilots)
+            own = [trial.run(p.trace, None if "parts" in settings else p.whole) for p in pilots]
+            if better := sum(run.cost for run in own) > highest + _WORTHWHILE * abs(highest):
+                best, pilots = trial, own
+            return better
+
+        if reserve_bits.any() and not table.critical.all():
+            split = (table.critical, 0 * reserve_bits), (~table.critical, reserve_bits)
+            improves(parts=[Part.of(scenario, *part, quotas) for part in split if part[0].any()])
+        improves(spread=True)
+        # Waiting eases a quota, so the model's multipliers can be too high.
+        for share in [_SHRINKING] * _MOST_SHRINKS + [0.0] if best.multipliers.any() else []:
+            if not improves(parts=[part.repriced(share) for part in best.parts]):
                 break
-            best = trial
-        return best
+        gains = [best._gains_with_less_penalty(run) for run in pilots]
+        if np.mean(gains, axis=0).max() > 0:
+            more = (best.run(make_trace(scenario, seed)) for seed in seeds[count:])
+            gains += map(best._gains_with_less_penalty, more)
+        sure = [0.0, *(np.fmax(0, estimate(each).low) for each in np.transpose(gains))]
+        return replace(best, penalty_share=_PENALTY_SHARES[np.argmax(sure)])
 
-    @cached_property
-    def pilots(self) -> list[RelaxedRun]:
-        count = min(_MOST_PILOTS, math.ceil(_PILOT_SHARE * self._affordable_runs))
-        return [self.run(seed) for seed in choosing_seeds(count, self.judged_on)]
-
-    @property
-    def pilot_cost(self) -> float:
-        return sum(run.cost for run in self.pilots)
-
-    def unless_harmful(self) -> "Relaxation":
-        """Without the penalty if pilot runs show that it lowers the bound, as on short runs."""
-        gains = [
-            run.cost - relaxed_cost(self.rule, run.trace, run.penalty.waived())
-            for run in self.pilots
+    def _gains_with_less_penalty(self, run: RelaxedRun) -> list[float]:
+        """What the planner pays of the penalty has mean zero, and cancels most of their noise."""
+        paid = run.paid_by(simulate(run.trace, "planner", record=True).history)
+        worthwhile = run.cost + _WORTHWHILE * abs(run.cost)
+        return [
+            replace(self, penalty_share=share).run(run.trace, run.whole).cost
+            + (1 - share) * paid
+            - worthwhile
+            for share in _PENALTY_SHARES[1:]
         ]
-        return replace(self, penalised=False) if estimate(gains, _SURE).high < 0 else self
 
     @property
-    def usual_runs(self) -> int:
-        """As many runs as take a few seconds. It goes by a count of the work, not by the clock."""
-        return self.runs or int(np.clip(self._affordable_runs, LEAST_RUNS, MOST_RUNS))
+    def multipliers(self) -> FloatArray:
+        return np.asarray(np.sum([part.multipliers for part in self.parts], axis=0))
 
-    @property
-    def _affordable_runs(self) -> float:
-        return _WORK / (self.scenario.slots * len(self.scenario.classes) + 2 * self.rule.steps.work)
+    def run(self, trace: Trace, whole: Sequence[Sequence[Penalty]] | None = None) -> RelaxedRun:
+        """`whole` is the run's penalty before it is scaled, if that is at hand."""
+        whole = whole or [[r.for_run(trace, self.runs) for r in part.rules] for part in self.parts]
+        penalties, cost = [], 0.0
+        for part, unscaled in zip(self.parts, whole, strict=True):
+            own = [each.scaled(self.penalty_share) for each in unscaled]
+            problem = RelaxedProblem.of(trace, part.multipliers, part.classes, own)
+            penalties += own
+            cost += problem.least_cost(self.spread)
+        return RelaxedRun(trace, penalties, self.multipliers, cost, whole)
 
-    def run(self, seed: int) -> RelaxedRun:
-        trace = make_trace(self.scenario, seed)
-        penalty = self.rule.for_run(trace, seed, self.usual_runs)
-        penalty = penalty if self.penalised else penalty.waived()
-        return RelaxedRun(trace, penalty, relaxed_cost(self.rule, trace, penalty))
-
-    def lower_estimate(self, costs: Sequence[float] | FloatArray) -> Estimate:
-        """Its lower limit allows that nothing is lost in the states that the runs may miss."""
-        found, missed = estimate(costs), Unvisited.of(self.scenario, len(costs))
-        allowance = self.rule.multipliers * (1 - self.scenario.table.quota) @ missed.messages
-        return replace(found, low=float(found.low - missed.share * abs(found.low) - allowance))
-
-    def bound(self, costs: Sequence[float]) -> CausalBound:
-        """From the `cost` of at least two runs."""
-        found, names = self.lower_estimate(costs), self.scenario.table.names
+    def bound(self, costs: Sequence[float] | FloatArray) -> CausalBound:
+        """From runs' `cost`. Its limit allows that nothing is lost in states that they may miss."""
+        table, found = self.scenario.table, estimate(costs)
+        missed = Unvisited.of(self.scenario, len(costs))
+        allowance = self.multipliers * (1 - table.quota) @ missed.messages
+        found = replace(found, low=float(found.low - missed.share * abs(found.low) - allowance))
         return CausalBound(
             kind="causal",
             feasible=None if self.quotas else True,
@@ -203,8 +251,8 @@ class Relaxation:
             status="sampled",
             estimate=found,
             quotas=self.quotas,
-            quota_multipliers=dict(zip(names, self.rule.multipliers.tolist(), strict=True)),
-            step_slots=int(np.diff(self.rule.steps.edges).max()),
+            quota_multipliers=dict(zip(table.names, self.multipliers.tolist(), strict=True)),
+            step_slots=int(np.diff(self.parts[0].rules[0].steps.edges).max()),
         )
 
 
@@ -260,6 +308,6 @@ def causal_bound(
     scenario, seeds = load_scenario(scenario), range(seed, seed + (runs or MOST_RUNS))
     if why := why_no_distribution(scenario):
         raise InputError(f"{scenario.name} has no causal bound: {why}")
-    relaxation = replace(Relaxation.of(scenario, quotas, judged_on=seeds), runs=runs)
-    seeds = seeds[: relaxation.usual_runs]
-    return relaxation.bound([relaxation.run(each).cost for each in steps(seeds, "Causal bound")])
+    relaxation = Relaxation.of(scenario, quotas, seeds, runs)
+    traces = (make_trace(scenario, s) for s in steps(seeds[: relaxation.runs], "Causal bound"))
+    return relaxation.bound([relaxation.run(trace).cost for trace in traces])

@@ -4,17 +4,14 @@ The phases only carry the value function, so they may round the clock. The chanc
 gives for a run are exact, given everything that has happened before each step.
 """
 
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import MarkovModel
+from lyapunov_qkd.scenario.process import Frame, MarkovModel, Process, Streams
 from lyapunov_qkd.scenario.stochastic import Markov
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.scenario.trace import Trace, supply_streams
 from lyapunov_qkd.schedulers.store.model import StoreSolution
 from lyapunov_qkd.schedulers.store.outcomes import modulated_outcomes
 from lyapunov_qkd.schedulers.store.phases import MOST_PHASES, Phases, chain_of
@@ -35,49 +32,44 @@ class Branches(NamedTuple):
     taken: IntArray  # [step]: the branch that the run took
 
 
-class Supply(ABC):
-    phases: Phases
-    outcomes: int = 1  # about how many branches a step has
+class Supply:
+    """No surprises: the supply counts at its mean, and carries no penalty."""
 
-    @abstractmethod
-    def path(self, trace: Trace, seed: int) -> Branches:
-        """The branches of each step of a run."""
+    outcomes = 1  # about how many branches a step has
+
+    def __init__(self, phases: Phases, edges: IntArray) -> None:
+        self.phases, self.edges = phases, edges
+
+    def path(self, streams: Streams, drawn_bits: IntArray) -> Branches:
+        """The branches of each step of the run whose `streams` have drawn this key."""
+        sure = np.ones((len(self.edges) - 1, 1))
+        first = np.zeros(sure.shape, np.int64)
+        return Branches(first, sure, sure * self.phases.inflow_bits, sure, first[:, 0])
+
+    def windfall_bits(self, streams: Streams) -> FloatArray:
+        """By step, key of mean zero on which the branches do not depend."""
+        return np.zeros(len(self.edges) - 1)
 
     def rows(self, solution: StoreSolution) -> FloatArray:
         """The cost to go by [row, edge]."""
         return solution.cost_to_go
 
 
-def supply_of(scenario: Scenario, edges: IntArray, step_slots: int) -> Supply:
-    supply = scenario.keys.supply
+def supply_of(supply: Process, frame: Frame, edges: IntArray, step_slots: int) -> Supply:
     if isinstance(supply, Regimes) and supply.switches is None:
-        return _Cycles(scenario, supply, edges, step_slots)
-    if chain := chain_of(supply, scenario.frame):
-        return _Modulated(scenario, chain, edges, step_slots)
-    return _Foreseen(scenario, edges, step_slots)
-
-
-class _Foreseen(Supply):
-    """No surprises: the supply counts at its mean, and carries no penalty."""
-
-    def __init__(self, scenario: Scenario, edges: IntArray, step_slots: int) -> None:
-        self.phases, self.steps = (
-            Phases.steady(scenario.mean_supply_bits, step_slots),
-            len(edges) - 1,
-        )
-
-    def path(self, trace: Trace, seed: int) -> Branches:
-        first, sure = np.zeros((self.steps, 1), np.int64), np.ones((self.steps, 1))
-        return Branches(first, sure, sure * self.phases.inflow_bits, sure, first[:, 0])
+        return _Cycles(supply, frame, edges)
+    if chain := chain_of(supply, frame):
+        return _Modulated(supply, frame, chain, edges, step_slots)
+    return Supply(Phases.steady(supply.mean(frame), step_slots), edges)
 
 
 class _Modulated(Supply):
     """A row is the chain's state in the last slot of a step."""
 
     def __init__(
-        self, scenario: Scenario, chain: MarkovModel, edges: IntArray, step_slots: int
+        self, supply: Process, frame: Frame, chain: MarkovModel, edges: IntArray, step_slots: int
     ) -> None:
-        self.supply, self.edges, self.frame = scenario.keys.supply, edges, scenario.frame
+        self.supply, self.edges, self.frame = supply, edges, frame
         self.phases, self.shares = Phases.of_chain(chain, step_slots), chain.phase_shares
         most = max(2, min(_MOST_OUTCOMES, MOST_PHASES // len(self.shares)))
         self.law = modulated_outcomes(chain, step_slots, most)
@@ -87,15 +79,12 @@ class _Modulated(Supply):
         self.frequency = self.shares[:, None, None] * events
         self.outcomes = round(self.shares @ np.count_nonzero(self.law.chances, axis=(1, 2)))
 
-    def path(self, trace: Trace, seed: int) -> Branches:
+    def path(self, streams: Streams, drawn_bits: IntArray) -> Branches:
         steps, bins = len(self.edges) - 1, self.law.chances.shape[-1]
         last = np.zeros(steps, np.int64)
         if isinstance(self.supply, Markov):
-            last = next(self.supply.phases(self.frame, supply_streams(seed)))[self.edges[1:] - 1]
+            last = next(self.supply.phases(self.frame, streams))[self.edges[1:] - 1]
         before = np.append(last[0], last[:-1])  # the first step carries no penalty
-        drawn_bits = trace.supply_bits
-        if trace.scenario.keys.cut_off_s is not None:  # the chances are those of the uncut supply
-            drawn_bits = np.asarray(self.supply.sample(self.frame, supply_streams(seed)), np.int64)
         sums = np.add.reduceat(self.law.level_of(drawn_bits), self.edges[:-1])
         return Branches(
             np.tile(np.repeat(np.arange(len(self.shares)), bins), (steps, 1)),
@@ -115,16 +104,16 @@ class _Cycles(Supply):
 
     outcomes = 2
 
-    def __init__(
-        self, scenario: Scenario, supply: Regimes, edges: IntArray, step_slots: int
-    ) -> None:
-        self.supply, self.frame = supply, scenario.frame
-        self.starts_s, self.lengths_s = (
-            edges[:-1] * scenario.slot_s,
-            np.diff(edges) * scenario.slot_s,
-        )
-        self.stages = Stages.of(supply, unit_s=1.0)
-        self.phases = Phases.of_regimes(supply, scenario.frame)
+    def __init__(self, supply: Regimes, frame: Frame, edges: IntArray) -> None:
+        self.supply, self.frame, self.edges = supply, frame, edges
+        self.starts_s, self.lengths_s = edges[:-1] * frame.slot_s, np.diff(edges) * frame.slot_s
+        self.stages, self.phases = Stages.of(supply, unit_s=1.0), Phases.of_regimes(supply, frame)
+
+    def windfall_bits(self, streams: Streams) -> FloatArray:
+        """What noise, swing and drift add."""
+        extra = next(self.supply.unrounded_bits(self.frame, streams))
+        extra -= self.supply.expected_bits(self.frame, streams)
+        return np.asarray(np.add.reduceat(extra, self.edges[:-1]))
 
     def rows(self, solution: StoreSolution) -> FloatArray:
         """In the model a longer stage makes the cycle longer. In truth it takes normal time."""
@@ -151,10 +140,10 @@ class _Cycles(Supply):
         row = start[kind] + (age_slots / self.phases.step_slots[kind] * _ROWS_PER_PHASE)
         return np.asarray(row.astype(np.int64).clip(start[kind], start[kind + 1] - 1))
 
-    def path(self, trace: Trace, seed: int) -> Branches:
+    def path(self, streams: Streams, drawn_bits: IntArray) -> Branches:
         """The stage goes on, or ends in the middle of the step."""
         stages, cycle_s, lengths_s = self.stages, self.supply.cycle_s, self.lengths_s
-        ends_s = self.supply.cycle_switches_s(supply_streams(seed), 0.0, self.frame.duration_s)
+        ends_s = self.supply.cycle_switches_s(streams, 0.0, self.frame.duration_s)
         stage = np.searchsorted(ends_s, self.starts_s)  # it has not ended before the step
         age_s = self.starts_s - np.where(stage % 3, ends_s[stage - 1], stage // 3 * cycle_s)
         ended = np.append(stage[1:], np.searchsorted(ends_s, self.frame.duration_s)) > stage

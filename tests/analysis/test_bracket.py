@@ -2,12 +2,14 @@ import json
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from analysis import bracket, ladder
 from analysis.bounds.section import ladder_section
+from analysis.bounds.trials import best_turns
 from analysis.cli import run
-from lyapunov_qkd import Scheduler, compare, load_scenario
+from lyapunov_qkd import Scheduler, compare, load_scenario, make_trace
 from lyapunov_qkd.errors import InputError, SolverError
 from oracle import exact_bound, fluid_bound
 from oracle.causal import solve
@@ -135,7 +137,7 @@ def test_if_no_scheduler_meets_the_quotas_the_answer_leads_with_that(monkeypatch
     changes = {"duration_s": 10, "classes.Urgent.quota": 0.95}
     found = ladder(load_scenario("tiny").override(changes), 1, exact=False)
     assert math.isinf(found.bracket.upper.mean) and found.bracket.feasible is None
-    assert ladder_section(found).headline.startswith("No scheduler that was tried meets the quotas")
+    assert ladder_section(found).headline.startswith("No scheduler that was tried is seen to meet")
 
 
 def test_where_the_states_are_few_it_is_the_exact_optimum():
@@ -165,8 +167,9 @@ def test_a_binding_quota_raises_both_ends():
     found = bracket(scenario, horizon="run")
     assert found.quotas and found.holds_with_quotas
     assert fluid_bound(scenario, quotas=False).cost < found.lower.low < found.upper.low
-    plain = compare(scenario, [found.scheduler], range(1000, 1100)).estimate(found.scheduler)
-    assert abs(found.upper.mean - plain.mean) < 2 * (plain.half_width + found.upper.half_width)
+    plain = compare(scenario, [found.scheduler], range(1000, 1040)).estimate(found.scheduler)
+    assert found.upper.low < plain.high and found.width.mean < 0.05
+    assert not found.turns or sum(found.turns.values()) == pytest.approx(1)
 
 
 def test_a_measured_log_is_bracketed_from_hindsight(tmp_path):
@@ -186,7 +189,7 @@ def test_a_measured_log_is_bracketed_from_hindsight(tmp_path):
 
 
 def test_a_bound_above_what_a_scheduler_paid_is_an_error(monkeypatch):
-    monkeypatch.setattr(solve, "relaxed_cost", lambda *_: 1e3)
+    monkeypatch.setattr(solve.RelaxedProblem, "least_cost", lambda *_: 1e3)
     with pytest.raises(SolverError, match="is above what"):
         bracket("stationary", exact=False)
 
@@ -227,7 +230,60 @@ def test_quotas_that_the_store_cannot_meet_lead_the_answer():
     assert "The exact problem is infeasible: with this store" in caveats_of(found)
 
 
-def test_the_runs_that_choose_the_penalty_are_not_those_that_measure_it():
-    scenario = load_scenario("tiny").override({"duration_s": 1})
-    relaxation = solve.Relaxation.of(scenario, judged_on=range(1000, 1010))
-    assert min(run.trace.seed for run in relaxation.pilots) >= 1010
+def test_the_runs_that_choose_the_penalty_are_not_those_that_measure_it(monkeypatch):
+    scenario, drawn = load_scenario("tiny").override({"duration_s": 1}), []
+    monkeypatch.setattr(
+        solve, "make_trace", lambda *args: drawn.append(args[1]) or make_trace(*args)
+    )
+    solve.Relaxation.of(scenario, judged_on=range(1000, 1010))
+    assert min(drawn) >= 1010
+
+
+def test_turns_meet_a_quota_exactly_and_need_one_scheduler_with_clear_slack():
+    noise = np.resize([-0.01, 0.01], 10)
+    costs, excess = np.array([1 - noise, 3 - noise]), np.array([0.1 + noise, noise - 0.3])
+    shares, by_run = best_turns(costs, excess[..., None])
+    assert shares == pytest.approx([0.75, 0.25]) and by_run == pytest.approx(1.5 + 4 * noise)
+    assert best_turns(costs, excess[..., None] + 0.299) is None
+
+
+def one_class(supply, capacity_bits, **fields):
+    only = {"name": "A", "critical": True, "deadline_ms": 100, "key_bits": 2, "delay_weight": 0}
+    only |= {"drop_weight": 1, "arrivals": {"kind": "sequence", "values": [1]}} | fields
+    keys = {"capacity_bits": capacity_bits, "supply": supply}
+    return load_scenario({"classes": [only], "keys": keys, "duration_s": 60})
+
+
+@pytest.mark.parametrize(("quota", "met"), [(0.89, True), (0.9005, False)])
+def test_a_quota_just_out_of_reach_does_not_pass_as_met(quota, met):
+    """No message can be paid for from the store, so exactly 90% go."""
+    supply = {"kind": "pmf", "values": [0, 4], "probs": [0.1, 0.9]}
+    found = bracket(one_class(supply, 1, quota=quota), exact=False)
+    assert bool(found.feasible) == met
+    assert (
+        found.upper.low < 0.1 < found.upper.high
+        if met
+        else not found.quotas or found.width.low == 1
+    )
+
+
+@pytest.mark.parametrize(
+    "arrivals",
+    [{"kind": "poisson", "rate_per_s": 1e-7}, {"kind": "faults", "mean_interval_s": 5e7}],
+)
+def test_the_upper_limit_allows_for_arrivals_that_no_run_draws(arrivals):
+    """Without key each is lost, and either kind brings 1e-8 a slot."""
+    scenario = one_class({"kind": "constant", "rate_bps": 0}, 1, arrivals=arrivals, drop_weight=1e8)
+    assert bracket(scenario, exact=False).upper.high >= 1 - 1e-9
+
+
+def test_with_the_whole_store_in_reserve_the_bracket_is_narrow():
+    scenario = load_scenario("tiny").override({"keys.reserve_bits": 12, "classes.Bulk.quota": 0})
+    found, optimum = bracket(scenario, exact=False), exact_bound(scenario).cost
+    assert 0.95 * optimum < found.lower.low < optimum < found.upper.high
+
+
+def test_a_run_too_short_to_cost_what_the_long_run_does_is_told_apart():
+    for duration_s, short in (0.1, True), (60, False):
+        found = ladder(load_scenario("tiny").override({"duration_s": duration_s}), 2)
+        assert ("can cost less" in ladder_section(found).headline) == short

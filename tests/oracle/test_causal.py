@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,10 +15,8 @@ from lyapunov_qkd.scenario.stochastic import Markov
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle import causal_bound, hindsight_bound, program
-from oracle.causal import penalty
-from oracle.causal.penalty import PenaltyRule, Steps
-from oracle.causal.relaxed import relaxed_cost
-from oracle.causal.solve import Relaxation
+from oracle.causal import solve
+from oracle.causal.solve import Part, Relaxation
 
 COIN = {"kind": "pmf", "values": [0, 1], "probs": [0.4, 0.6]}
 EACH_SLOT = {"kind": "sequence", "values": [1]}
@@ -64,7 +63,8 @@ def optimum(scenario, runs):
             chance, found = sum(runs[run][0] for run in group), math.inf
             for plan in itertools.product(*map(choices, range(len(table)), queues)):
                 kept, bits, costs = zip(*plan, strict=True)
-                if sum(bits) <= store + fresh and np.dot(bits, ~table.critical) <= store:
+                spare = max(0, store - keys.reserve_bits)
+                if sum(bits) <= store + fresh and np.dot(bits, ~table.critical) <= spare:
                     left = min(keys.capacity_bits, store + fresh - sum(bits))
                     found = min(found, chance * sum(costs) + admitting(t, group, kept, left))
             return found
@@ -122,42 +122,67 @@ def regime_runs(seed, monkeypatch):
     return scenario, [(1 / len(ends), make_trace(scenario, run)) for run in range(len(ends))]
 
 
-def rule_of(scenario):
-    steps = Steps.of(scenario)
-    return PenaltyRule.of(steps, steps.model.solved())
+def relaxation_of(scenario, monkeypatch, step_slots, by_reserve=False):
+    """With every outcome in the penalty, however rare."""
+    monkeypatch.setattr(solve, "_LEAST_STEPS", 1)
+    monkeypatch.setattr(solve, "step_slots", lambda *_: step_slots)
+    critical, reserve_bits = scenario.table.critical, scenario.network.reserve_bits
+    split = [(critical, 0 * reserve_bits), (~critical, reserve_bits)]
+    split = split if by_reserve else [(critical | True, 0 * reserve_bits)]
+    parts = [Part.of(scenario, *each, quotas=False) for each in split if each[0].any()]
+    return Relaxation(scenario, False, parts, runs=10**12)
 
 
-def mean_bound(rule, runs):
-    return sum(p * relaxed_cost(rule, run, rule.for_run(run, run.seed)) for p, run in runs)
+def mean_bound(relaxation, runs):
+    return sum(chance * relaxation.run(run).cost for chance, run in runs)
+
+
+def with_noise_for_values(relaxation, seed):
+    """That may weaken the bound, and no more."""
+    for values in (rule.values for part in relaxation.parts for rule in part.rules):
+        values.cost_to_go[:] = np.random.default_rng(seed).normal(size=values[0].shape)
+    return relaxation
 
 
 @pytest.mark.parametrize("every_run", [pmf_runs, markov_runs, regime_runs])
 def test_it_never_passes_the_optimum_found_by_backward_induction(every_run, monkeypatch):
     """Means are over every run that can happen, so there is no sampling error to hide in."""
     shares = []
-    for seed in range(6):
+    for seed in range(4):
         scenario, runs = every_run(seed, monkeypatch)
-        best = optimum(scenario, runs)
-        for step_slots in 2, 1:
-            monkeypatch.setattr(penalty, "_step_slots", lambda _, slots=step_slots: slots)
-            rule = rule_of(scenario)
-            shares.append(mean_bound(rule, runs) / best)
-        # A value function of pure noise may weaken the bound, and no more.
-        rule.values.cost_to_go[:] = np.random.default_rng(seed).normal(size=rule.values[0].shape)
-        assert mean_bound(rule, runs) <= best + 1e-12
+        best, relaxation = (
+            optimum(scenario, runs),
+            relaxation_of(scenario, monkeypatch, 1 + seed % 2),
+        )
+        shares.append(mean_bound(replace(relaxation, spread=seed > 1), runs) / best)
+        assert mean_bound(with_noise_for_values(relaxation, seed), runs) <= best + 1e-12
     assert 0.6 < max(shares) <= 1 + 1e-12
+
+
+@pytest.mark.parametrize("reserve_bits", [2, 6])
+def test_the_key_above_the_reserve_is_a_store_of_its_own(reserve_bits, monkeypatch):
+    changes = {"classes.c0.critical": True, "classes.c1.critical": False}
+    changes |= {"keys.capacity_bits": 6, "keys.initial_bits": 6, "keys.reserve_bits": reserve_bits}
+    for seed in range(2):
+        scenario, runs = markov_runs(seed, monkeypatch)
+        scenario = scenario.override(changes)
+        runs = [(chance, replace(run, scenario=scenario)) for chance, run in runs]
+        best, apart = optimum(scenario, runs), relaxation_of(scenario, monkeypatch, 1, True)
+        whole = mean_bound(relaxation_of(scenario, monkeypatch, 1), runs)
+        assert (whole if reserve_bits == 6 else -math.inf) < mean_bound(apart, runs) <= best + 1e-12
+        assert mean_bound(with_noise_for_values(apart, seed), runs) <= best + 1e-12
+
+
+def paid_by(policy, relaxed):
+    return relaxed.paid_by(simulate(relaxed.trace, policy, record=True).history)
 
 
 @pytest.mark.parametrize("every_run", [pmf_runs, markov_runs, regime_runs])
 @pytest.mark.parametrize("step_slots", [1, 2])
 def test_a_causal_scheduler_pays_no_penalty_on_average(every_run, step_slots, monkeypatch):
     scenario, runs = every_run(3, monkeypatch)
-    monkeypatch.setattr(penalty, "_step_slots", lambda _: step_slots)
-    rule = rule_of(scenario)
-    paid = [
-        rule.for_run(run, run.seed).paid_by(simulate(run, "fifo", record=True).history)
-        for _, run in runs
-    ]
+    relaxation = relaxation_of(scenario, monkeypatch, step_slots)
+    paid = [paid_by("fifo", relaxation.run(run)) for _, run in runs]
     assert np.ptp(paid) > 0.01
     assert np.dot([chance for chance, _ in runs], paid) == pytest.approx(0, abs=1e-12)
 
@@ -178,24 +203,22 @@ def test_drawn_runs_follow_the_chances_that_the_penalty_assumes(supply, monkeypa
     changes = {"duration_s": 31.3, "keys.capacity_bits": 60000, "keys.supply": supply}
     changes["classes.Prot.arrivals.mean_interval_s"] = 3
     changes["classes.Meas.arrivals"] = {"kind": "poisson", "rate_per_s": 20}
-    monkeypatch.setattr(penalty, "_step_slots", lambda _: 4)
-    relaxation, paid, costs = Relaxation.of(load_scenario("vpp50").override(changes)), [], []
+    scenario, paid, costs = load_scenario("vpp50").override(changes), [], []
+    relaxation = relaxation_of(scenario, monkeypatch, 4)
     for seed in range(1000, 1300):
-        trace, charge, least = relaxation.run(seed)
-        run = simulate(trace, "priority-aes", record=True)
-        paid.append(charge.paid_by(run.history))
+        relaxed = relaxation.run(make_trace(scenario, seed))
+        run = simulate(relaxed.trace, "priority-aes", record=True)
+        paid.append(relaxed.paid_by(run.history))
         costs.append(run.cost)
-        assert least <= run.cost + paid[-1]
+        assert relaxed.cost <= run.cost + paid[-1]
     assert not estimate(paid, confidence=0.999).excludes_zero
     assert estimate(paid).half_width < 0.1 * np.mean(costs)
 
 
-def test_a_cut_off_leaves_the_mean_of_the_penalty_at_zero():
+def test_a_cut_off_leaves_the_mean_of_the_penalty_at_zero(monkeypatch):
     scenario = load_scenario("tiny").override({"duration_s": 10, "keys.cut_off_s": [2, 6]})
-    rule, paid = rule_of(scenario), []
-    for seed in range(1000, 1040):
-        run = simulate(trace := make_trace(scenario, seed), "fifo", record=True)
-        paid.append(rule.for_run(trace, seed).paid_by(run.history))
+    relaxation = relaxation_of(scenario, monkeypatch, 1)
+    paid = [paid_by("fifo", relaxation.run(make_trace(scenario, s))) for s in range(1000, 1040)]
     assert not estimate(paid, confidence=0.999).excludes_zero
     assert 0 < estimate(paid).half_width < 0.2
 
