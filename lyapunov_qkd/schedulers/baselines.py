@@ -1,6 +1,7 @@
-"""`priority` with one addition each: constant quotas, or the switch to AES."""
+"""The simple rules with one addition each: constant quotas, the switch to AES, or a reserve."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers import scales
 from lyapunov_qkd.schedulers.base import compiled
 from lyapunov_qkd.schedulers.budgets import pay_for, send_on
+from lyapunov_qkd.schedulers.key_aware.arbiter import regular_bits
 from lyapunov_qkd.schedulers.key_aware.degradation import uses_aes, warn_if_stuck_on_aes
+from lyapunov_qkd.schedulers.key_aware.foreknowledge import Forewarned
+from lyapunov_qkd.schedulers.key_aware.reserve import preempt, reserve_target
 from lyapunov_qkd.schedulers.key_aware.settings import Exponent, Factor
 from lyapunov_qkd.schedulers.key_aware.tokens import refill
 from lyapunov_qkd.schedulers.search import Range
-from lyapunov_qkd.schedulers.simple import Baseline
-from lyapunov_qkd.schedulers.working_store import Targeted, link_targets
+from lyapunov_qkd.schedulers.simple import Baseline, Fifo, Priority
+from lyapunov_qkd.schedulers.working_store import Targeted, link_targets, usable_bits
 from lyapunov_qkd.spec import NonNegative, Positive, Share
 
 
@@ -92,60 +96,114 @@ class PriorityAes(Targeted):
     _set_the_scale = ("low_share", "hysteresis_band")
 
     def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
-        return {
-            "low_share": Range(0, 0.95),
-            "hysteresis_band": Range(0.001, 0.2, log=True),
-        }
+        return {"low_share": Range(0, 0.95), "hysteresis_band": Range(0.001, 0.2, log=True)}
 
     def setup(self, scenario: Scenario) -> None:
-        targets = link_targets(scenario, self.target_bits)
-        self.usable_link_bits = scales.usable_link_bits(scenario, targets)
-        table, usable_bits = scenario.table, int(self.usable_link_bits.max())
-        self.link_is_low = np.zeros(len(self.usable_link_bits), np.bool_)
-        self.low_bits = self.low_share * usable_bits
-        self.high_bits = (self.low_share + self.hysteresis_band) * usable_bits
-        self.switches = (table.aes_bits > 0) & ~table.critical
+        span_bits = scales.usable_link_bits(scenario, link_targets(scenario, self.target_bits))
+        self.low_bits = self.low_share * span_bits
+        self.high_bits = (self.low_share + self.hysteresis_band) * span_bits
+        self.is_low = np.zeros(len(span_bits), np.bool_)
+        self.switches = (scenario.table.aes_bits > 0) & ~scenario.table.critical
         self.can_switch = bool(self.switches.any())
         if self.can_switch:
-            warn_if_stuck_on_aes(self.name, self.high_bits, usable_bits, usable_bits)
-        self.aes_mode = False
+            warn_if_stuck_on_aes(self.name, self.high_bits.max(), span_bits.max(), span_bits.max())
 
-    def send_on_links(self, slot: Slot) -> None:
+    def send(self, slot: Slot) -> None:
         low_links = 0
         for link in range(slot.links):
-            usable = self.usable_link_bits[link]
-            self.link_is_low[link] = self.can_switch and uses_aes(
-                self.link_is_low[link],
-                slot.link_noncritical_budget_bits[link],
-                self.low_share * usable,
-                (self.low_share + self.hysteresis_band) * usable,
+            key_bits = slot.link_noncritical_budget_bits[link]
+            self.is_low[link] = self.can_switch and uses_aes(
+                self.is_low[link], key_bits, self.low_bits[link], self.high_bits[link]
             )
-            low_links += self.link_is_low[link]
+            low_links += self.is_low[link]
         slot.gauges[0] = low_links / slot.links
         for c in range(len(slot.queue)):
             waiting, route = slot.queue[c], slot.first_route[c]
             while waiting and route < slot.first_route[c + 1]:
                 low = False
                 for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
-                    low |= self.link_is_low[slot.hop_link[hop]]
+                    low |= self.is_low[slot.hop_link[hop]]
                 waiting -= send_on(slot, route, waiting, low and self.switches[c])
                 route += 1
 
-    def send(self, slot: Slot) -> None:
-        if slot.is_network:
-            self.send_on_links(slot)
-            return
-        budget, noncritical = slot.budget_bits, slot.noncritical_budget_bits
-        self.aes_mode = aes_mode = self.can_switch and uses_aes(
-            self.aes_mode, noncritical, self.low_bits, self.high_bits
-        )
-        slot.gauges[0] = 1.0 if aes_mode else 0.0
+
+class Reserving(Forewarned):
+    """Runs a baseline's `serve` with the non-critical classes kept out of a reserve.
+
+    Critical messages that the baseline leaves waiting then preempt from the part of the reserve
+    above the scenario's own R. Without such a part, the decisions are the baseline's.
+    """
+
+    gauges = ("reserve_bits", "reserve_drawn_bits")
+    reserve_share: Share = 0.0  # the standing reserve above R, over K_max - R
+    beta_ahead: Share = 0.987
+    _store_fills = 15.0
+    _set_the_scale = ("reserve_share",)
+
+    def setup(self, scenario: Scenario) -> None:
+        super().setup(scenario)
+        standing_bits = int(self.reserve_share * usable_bits(scenario, self.target_bits))
+        self.reserve_bits = self.least_reserve_bits = scenario.keys.reserve_bits + standing_bits
+
+    def send(self: Any, slot: Slot) -> None:
+        regular = regular_bits(slot.store_bits, self.reserve_bits)
+        unspent = self.serve(slot, regular)
+        reserve, critical_bits = min(self.reserve_bits - slot.reserve_bits, unspent), 0
         for c in range(len(slot.queue)):
-            if aes_mode and self.switches[c]:
-                slot.send_aes[c], budget, noncritical = pay_for(
-                    slot, c, slot.queue[c], slot.aes_bits[c], budget, noncritical
-                )
-            else:
-                slot.send_otp[c], budget, noncritical = pay_for(
-                    slot, c, slot.queue[c], slot.otp_bits[c], budget, noncritical
-                )
+            if slot.critical[c]:
+                if slot.queue[c] > slot.send_otp[c]:
+                    waiting = slot.queue[c] - slot.send_otp[c]
+                    count, reserve = preempt(waiting, slot.otp_bits[c], reserve)
+                    slot.send_otp[c] += count
+                critical_bits += slot.send_otp[c] * slot.otp_bits[c]
+        slot.gauges[0] = self.reserve_bits
+        slot.gauges[1] = max(0, critical_bits - slot.fresh_bits - regular)
+        if self.foreknowledge:
+            beta = self.beta_ahead if self.switch_is_near(slot) else 0.0
+            self.reserve_bits = reserve_target(
+                beta, slot.budget_bits, self.least_reserve_bits, slot.capacity_bits
+            )
+
+    def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
+        return {"beta_ahead": Range(0.1, 1)}
+
+
+@compiled
+class PriorityReserve(Reserving, Priority):
+    """`priority`, with the bottom of the store kept for the critical classes."""
+
+    name = "priority-reserve"
+    reserve_share: Share = 0.554
+
+    def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
+        return {"reserve_share": Range(0, 0.95)}
+
+
+@compiled
+class FifoForeknowledge(Reserving, Fifo):
+    """`fifo` told of regime switches, ahead of which it holds a reserve. It is not causal."""
+
+    name = "fifo-foreknowledge"
+    foreknowledge: bool = True
+
+
+@compiled
+class PriorityForeknowledge(Reserving, Priority):
+    """`priority` told of regime switches, ahead of which it holds a reserve. It is not causal."""
+
+    name = "priority-foreknowledge"
+    foreknowledge: bool = True
+
+
+@compiled
+class StaticQuotaForeknowledge(Reserving, StaticQuota):
+    """`static-quota`, likewise. It follows the scenario's settings for `static-quota`."""
+
+    name = "static-quota-foreknowledge"
+    foreknowledge: bool = True
+
+    def settings_in(self, scenario: Scenario) -> dict[str, Any]:
+        return StaticQuota().settings_in(scenario) | super().settings_in(scenario)
+
+    def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
+        return {**StaticQuota().search_space(scenario), **super().search_space(scenario)}

@@ -34,15 +34,10 @@ from lyapunov_qkd.engine.links import affordable
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers import scales
 from lyapunov_qkd.schedulers.base import compiled
 from lyapunov_qkd.schedulers.budgets import pay_for, send_on
 from lyapunov_qkd.schedulers.ranking import rank_descending
-from lyapunov_qkd.schedulers.scales import (
-    clearing_price,
-    least_worth_per_bit,
-    mean_message_bits,
-    usable_link_bits,
-)
 from lyapunov_qkd.schedulers.working_store import Targeted, link_targets
 from lyapunov_qkd.spec import Positive
 
@@ -58,11 +53,12 @@ def scaled_settings(
 ) -> dict[str, float]:
     """sigma follows the size of a message, and V sets the price of key `span_bits` below the
     level at which it is free. By default that is the price of an empty store."""
-    sigma = sigma or sigma_in_messages * mean_message_bits(scenario)
-    empty_price = max(
-        over_clearing * clearing_price(scenario), over_least_worth * least_worth_per_bit(scenario)
-    )
-    span_bits = span_bits or max(1, int(usable_link_bits(scenario).max()))
+    means = scales.declared_means(scenario)
+    message_bits = np.average(scenario.table.otp_bits, weights=means if means.any() else None)
+    sigma = sigma or sigma_in_messages * float(message_bits)
+    clearing, least_worth = scales.clearing_price(scenario), scales.least_worth_per_bit(scenario)
+    empty_price = max(over_clearing * clearing, over_least_worth * least_worth)
+    span_bits = span_bits or max(1, int(scales.usable_link_bits(scenario).max()))
     return {"V": float(f"{span_bits / (sigma**2 * empty_price):.4g}"), "sigma": sigma}
 
 
@@ -86,11 +82,11 @@ class Dpp(Targeted):
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
         settings = dict(super().defaults(scenario, given))
-        spans = np.maximum(1, usable_link_bits(scenario, link_targets(scenario, **settings)))
+        spans = scales.usable_link_bits(scenario, link_targets(scenario, **settings)).clip(min=1)
         settings |= scaled_settings(scenario, given.get("sigma"), int(spans.max()))
         if scenario.is_network and "sigma" not in given:  # all empty stores then have one price
-            scales = (float(f"{scale:.4g}") for scale in np.sqrt(spans / spans.max()))
-            settings["sigma_scales"] = dict(zip(scenario.link_names, scales, strict=True))
+            ratios = (float(f"{scale:.4g}") for scale in np.sqrt(spans / spans.max()))
+            settings["sigma_scales"] = dict(zip(scenario.link_names, ratios, strict=True))
         return settings
 
     def setup(self, scenario: Scenario) -> None:

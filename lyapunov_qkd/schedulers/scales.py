@@ -56,11 +56,6 @@ def usable_link_bits(scenario: Scenario, below_bits: IntArray | int = MAX_BITS) 
     return np.asarray(np.maximum(0, top_bits - [k.reserve_bits for k in scenario.stores]))
 
 
-def usable_bits(scenario: Scenario) -> int:
-    """The same for the single store."""
-    return max(0, int(full_link_bits(scenario)[0]) - scenario.keys.reserve_bits)
-
-
 def importance(table: ClassTable, exponent: float) -> FloatArray:
     """w_c = (mu_c / k_c)^exponent, scaled so that the least is 1."""
     worth = table.drop_weight / table.otp_bits
@@ -78,12 +73,6 @@ def by_class(values: _Array, given: Mapping[str, Any], table: ClassTable, parame
         except InputError as error:
             raise InputError(f"parameter {parameter}: {error}") from None
     return values
-
-
-def mean_message_bits(scenario: Scenario) -> float:
-    """The OTP key cost of a typical message."""
-    arrivals = declared_means(scenario)
-    return float(np.average(scenario.table.otp_bits, weights=arrivals if arrivals.any() else None))
 
 
 def least_worth_per_bit(scenario: Scenario) -> float:

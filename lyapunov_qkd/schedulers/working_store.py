@@ -1,11 +1,13 @@
-"""The working store: as much of a store as a default needs to guard.
+"""The working store: as much of a store as the run can draw on.
 
 A threshold that is a share of K_max makes a scheduler save key until a vast store is nearly full,
-and lose messages meanwhile. So the defaults are shares of the working store, which follows the
-traffic and the supply's droughts. Key above it is plentiful. A small store works as a whole.
+and lose messages meanwhile. So the defaults take the store as full at a level that follows the
+traffic, and the droughts that the run is long enough to meet. It depends neither on the room above
+it nor, for a modelled supply, on the initial key. A small store works as a whole.
 """
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -13,11 +15,11 @@ from pydantic import Field
 
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.limits import MAX_BITS
+from lyapunov_qkd.scenario import stochastic
 from lyapunov_qkd.scenario.components import KeyStore
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import Frame, MarkovModel, Streams
-from lyapunov_qkd.scenario.stochastic import Sequence
+from lyapunov_qkd.scenario.process import Frame, Process, Streams
 from lyapunov_qkd.scenario.supply import REGIMES, Regimes
 from lyapunov_qkd.schedulers import scales
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -27,45 +29,12 @@ Level = Annotated[Whole, Field(ge=1, le=MAX_BITS)]
 Target = Level | Mapping[str, Level] | None  # one level for all links, or some by name
 
 _MARGIN = 2  # the defaults start to give up messages at about half the working store
-_NOISE_SLOTS = 60_000  # it evens out the traffic's noise over so many slots
+# Against noise, a store of S bits costs S / T to fill and leaves a gap of 1 / S, so S ~ sqrt(T).
+_NOISE_DEVIATIONS, _MOST_NOISE_SLOTS = 0.25, 10**6
+_CUSHION_SHARE = 0.03  # of a run's key: the most that it pays for a cushion
 _LONG_OVER_MEAN = 2  # of a drought whose length is about exponential
-_NIGHT_S = 8 * 3600  # at its lowest rate, this stands for the poor half of a daily sine
+_DAY_S, _NIGHT_S = 24 * 3600, 8 * 3600  # a night at the lowest rate stands for a sine's poor half
 _UNKNOWN_OUTAGE_S, _UNKNOWN_OUTAGE_SHARE = 900, 0.05  # the less of the two; a share of the run
-
-
-def working_link_bits(scenario: Scenario) -> IntArray:
-    """By link, above the reserve R: twice the key for a drought and a busy slot, and some more
-    for noise. It is at most what a full store holds."""
-    table, frame, measured = scenario.table, scenario.frame, scales.measured_classes(scenario)
-    means = np.where(measured, 1.0, scales.declared_means(scenario))
-    burst_bits = scales.declared_peaks(scenario) @ table.otp_bits
-    noise_bits = np.sqrt(_NOISE_SLOTS * means @ np.square(table.otp_bits, dtype=np.float64))
-    network, link_demand_bits = scenario.network, np.zeros(len(scenario.stores))
-    for route, bits in zip(network.first_route[:-1], means * table.cheapest_bits, strict=True):
-        hops = slice(*network.first_hop[route : route + 2])  # of the class's shortest route
-        link_demand_bits[network.hop_link[hops]] += bits
-    link_demand_bits = link_demand_bits.clip(min=link_demand_bits.mean())  # others take detours
-
-    def needed_bits(keys: KeyStore, demand_bits: float) -> float:
-        if isinstance(keys.supply, LogSupply):  # its droughts lie in the run's future
-            outage_s = min(_UNKNOWN_OUTAGE_S, _UNKNOWN_OUTAGE_SHARE * frame.duration_s)
-            bits = _MARGIN * (demand_bits * outage_s / frame.slot_s + burst_bits) + noise_bits
-            return float(max(bits, keys.start_bits - keys.reserve_bits))
-        # No store keeps up more than the mean supply.
-        kept_up_bits = min(np.inf if measured.any() else demand_bits, keys.supply.mean(frame))
-        return float(_MARGIN * (_drought_bits(keys, frame, kept_up_bits) + burst_bits) + noise_bits)
-
-    needed = np.ceil(list(map(needed_bits, scenario.stores, link_demand_bits)))
-    return np.minimum(needed, scales.usable_link_bits(scenario)).astype(np.int64)
-
-
-def shares_of_working_store(
-    scheduler: Scheduler, scenario: Scenario, *parameters: str
-) -> dict[str, float]:
-    """The class's values of these shares of the single store, scaled down to the working store."""
-    usable_bits = scales.usable_bits(scenario)
-    share = int(working_link_bits(scenario)[0]) / usable_bits if usable_bits else 1.0
-    return {name: share * getattr(type(scheduler), name) for name in parameters}
 
 
 class Targeted(Scheduler):
@@ -79,14 +48,25 @@ class Targeted(Scheduler):
     _set_the_scale: ClassVar[tuple[str, ...]] = ()
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        return {"target_bits": self._target(scenario, given, scenario.slots)}
+
+    def _target(self, scenario: Scenario, given: Mapping[str, Any], slots: float) -> Target:
         if given.keys() & {"target_bits", *self._set_the_scale}:
-            return {"target_bits": given.get("target_bits")}
-        working, network = working_link_bits(scenario), scenario.network
+            return given.get("target_bits")
+        working, network = working_link_bits(scenario, slots), scenario.network
         levels = {
             network.names[link]: int(network.reserve_bits[link] + working[link])
             for link in np.flatnonzero(working < scales.usable_link_bits(scenario))
         }
-        return {"target_bits": (levels if scenario.is_network else sum(levels.values())) or None}
+        return (levels if scenario.is_network else sum(levels.values())) or None
+
+
+def for_the_long_run(scheduler: Scheduler, scenario: Scenario) -> Scheduler:
+    """With the working store of a run that has no end, whatever the scenario's length."""
+    if not isinstance(scheduler, Targeted):
+        return scheduler
+    given = scheduler.settings_in(scenario) | vars(scheduler)
+    return scheduler.with_parameters(target_bits=scheduler._target(scenario, given, math.inf))
 
 
 def link_targets(scenario: Scenario, target_bits: Target) -> IntArray:
@@ -99,36 +79,76 @@ def link_targets(scenario: Scenario, target_bits: Target) -> IntArray:
     return levels
 
 
-def _drought_bits(keys: KeyStore, frame: Frame, demand_bits: float) -> float:
-    """The key that a steady demand takes from the store in one of the supply's long droughts."""
-    supply = keys.supply
-    if isinstance(supply, Sequence):
-        return _deepest_fall(demand_bits - bits for bits in 2 * supply.values)
+def usable_bits(scenario: Scenario, target_bits: Target) -> int:
+    """The part of the single store that lies between the reserve R and the target."""
+    return int(scales.usable_link_bits(scenario, link_targets(scenario, target_bits))[0])
+
+
+def top_bits(scenario: Scenario, target_bits: Target) -> int:
+    """K_max of the single store, or the target if that is less."""
+    return min(scenario.keys.capacity_bits, int(link_targets(scenario, target_bits)[0]))
+
+
+def working_link_bits(scenario: Scenario, slots: float) -> IntArray:
+    """By link and above R, for a run of so many slots: twice the key for a drought, the key for a
+    busy slot, and a cushion for noise and a second busy slot."""
+    table, frame, measured = scenario.table, scenario.frame, scales.measured_classes(scenario)
+    means, network = np.where(measured, 1.0, scales.declared_means(scenario)), scenario.network
+    by_class = [means * table.cheapest_bits, scales.declared_peaks(scenario) * table.otp_bits]
+    by_class.append(means * np.square(table.otp_bits, dtype=np.float64))
+    loads = np.zeros((len(network), len(by_class)))
+    for route, load in zip(network.first_route[:-1], np.transpose(by_class), strict=True):
+        hops = slice(*network.first_hop[route : route + 2])  # of the class's shortest route
+        loads[network.hop_link[hops]] += load
+    loads = loads.clip(min=loads.mean(axis=0))  # the other links take detours
+
+    def needed_bits(keys: KeyStore, demand_bits: float, busy_bits: float, variance: float) -> float:
+        if isinstance(keys.supply, LogSupply):  # its droughts lie in the run's future
+            outage_slots = min(_UNKNOWN_OUTAGE_S / frame.slot_s, _UNKNOWN_OUTAGE_SHARE * slots)
+            drought_bits, least_bits = demand_bits * outage_slots, keys.start_bits
+        else:  # no store keeps up more than the mean supply
+            demand_bits = min(np.inf if measured.any() else demand_bits, keys.supply.mean(frame))
+            drought_bits, least_bits = _drought_bits(keys.supply, frame, demand_bits, slots), 0
+        run_slots = min(slots, _MOST_NOISE_SLOTS)
+        noise_bits = _NOISE_DEVIATIONS * math.sqrt(run_slots * variance)
+        cushion_bits = min(busy_bits + noise_bits, _CUSHION_SHARE * run_slots * demand_bits)
+        bits = _MARGIN * drought_bits + busy_bits + cushion_bits
+        return min(max(bits, least_bits - keys.reserve_bits), MAX_BITS)
+
+    needed = [needed_bits(keys, *load) for keys, load in zip(scenario.stores, loads, strict=True)]
+    return np.asarray(np.ceil(needed), np.int64)
+
+
+def _drought_bits(supply: Process, frame: Frame, demand_bits: float, slots: float) -> float:
+    """The key that a steady demand takes from the store in a long drought of such a run."""
+    if isinstance(supply, stochastic.Sequence):
+        values = (2 * supply.values)[: int(min(slots, 2 * len(supply.values)))]
+        return _deepest_fall([demand_bits - bits for bits in values])
     if isinstance(supply, Regimes):
         if supply.switches is None:
-            longest_s = _NIGHT_S * bool(supply.diurnal), *(s for _, s in supply.ranges_s[1:])
-            spells = [(r, s / frame.slot_s) for r, s in zip(REGIMES, longest_s, strict=True)]
+            earliest_s, latest_s = np.cumsum(supply.ranges_s, axis=0).T
+            longest_s = [_NIGHT_S * bool(supply.diurnal), *np.diff(latest_s)]
+            # Each spell counts as far as the run reaches into the times at which it can lie.
+            times_s = [(_DAY_S / 2, _DAY_S), *zip(earliest_s, latest_s[1:], strict=False)]
+            reached = [np.interp(slots * frame.slot_s, ends_s, (0, 1)) for ends_s in times_s]
+            spells = list(zip(REGIMES, np.multiply(reached, longest_s) / frame.slot_s, strict=True))
         else:
             spells = [(s.regime, s.stop - s.start) for s in supply.spans(frame, Streams(0, ""))]
         lowest = (1 - supply.diurnal) * frame.slot_s
-        return _deepest_fall(n * (demand_bits - lowest * supply.rate_in(r)) for r, n in spells)
-    model = supply.markov_model(frame)
-    return _LONG_OVER_MEAN * _mean_drought_bits(model, demand_bits) if model and demand_bits else 0
-
-
-def _deepest_fall(shortfalls_bits: Iterable[float]) -> float:
-    fall = deepest = 0.0
-    for bits in shortfalls_bits:
-        fall = max(0.0, fall + bits)
-        deepest = max(deepest, fall)
-    return deepest
-
-
-def _mean_drought_bits(model: MarkovModel, demand_bits: float) -> float:
-    """The shortfall until the poor phases are left, from the worst; or in the wait for a block."""
+        return _deepest_fall([n * (demand_bits - lowest * supply.rate_in(r)) for r, n in spells])
+    if not (demand_bits and (model := supply.markov_model(frame))):
+        return 0.0
+    # The shortfall until the poor phases are left, from the worst; or in the wait for a block.
     shortfall_bits = demand_bits - model.probs @ model.values
     poor = shortfall_bits > 1e-9 * demand_bits
     leaving = np.eye(poor.sum()) - model.transitions[np.ix_(poor, poor)]
     fade_bits = np.linalg.solve(leaving, shortfall_bits[poor]).max(initial=0)
-    paying_share = model.value_shares[model.values >= (1 - 1e-9) * demand_bits].sum()
-    return float(max(fade_bits, demand_bits / paying_share))
+    shares, lacking_bits = model.value_shares, (demand_bits - model.values).clip(min=0)
+    wait_bits = demand_bits / shares[lacking_bits <= 1e-9 * demand_bits].sum()
+    in_the_run_bits = min(slots, MAX_BITS) * shares @ lacking_bits
+    return float(min(_LONG_OVER_MEAN * max(fade_bits, wait_bits), in_the_run_bits))
+
+
+def _deepest_fall(shortfalls_bits: Sequence[float]) -> float:
+    drawn_bits = np.cumsum([0.0, *shortfalls_bits])
+    return float((drawn_bits - np.minimum.accumulate(drawn_bits)).max())

@@ -109,7 +109,8 @@ def test_the_least_reserve_follows_the_peak_of_logged_arrivals(tmp_path):
     (tmp_path / "log.csv").write_text("time_s,count\n0,1\n0.3,5\n0.6,2\n0.8,30\n1,0\n")
     log = {"kind": "log", "file": tmp_path / "log.csv", "count_column": "count"}
     scenario = two_classes(capacity_bits=1000).override({"classes.U.arrivals": log})
-    run = simulate(scenario, "key-aware", record=True, beta=0, reserve_min_scale=2, aes=False)
+    settings = {"beta": 0, "reserve_min_scale": 2, "aes": False, "target_bits": None}
+    run = simulate(scenario, "key-aware", record=True, **settings)
     peak_so_far = np.maximum.accumulate([1, *run.history.trace.arrivals[:-1, 0]])
     assert peak_so_far[-1] == 30
     # R_min = 2 * peak * 10 bits, up to R_max.

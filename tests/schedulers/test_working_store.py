@@ -8,7 +8,8 @@ import pytest
 import lyapunov_qkd as lq
 from analysis import tune
 from lyapunov_qkd.schedulers.scales import usable_link_bits
-from lyapunov_qkd.schedulers.working_store import working_link_bits
+from lyapunov_qkd.schedulers.working_store import for_the_long_run, working_link_bits
+from oracle import fluid_bound
 from tests.schedulers.runs import assert_same_decisions
 
 PLANT = lq.load_scenario("vpp50").override({"keys.initial_bits": 1_000_000})
@@ -31,6 +32,40 @@ def test_a_thousand_times_the_store_costs_no_more(trace, policy):
         run_with(trace, policy, capacity_bits=n * 2_000_000) for n in (1, 10, 100, 1000)
     )
     assert all(run.cost < usual.cost and run.quotas_met >= usual.quotas_met for run in larger)
+
+
+@pytest.mark.parametrize("policy", GUARDING)
+@pytest.mark.parametrize(
+    ("scenario", "initial_bits"),
+    [
+        ({"extends": "vpp50", "terminals": 60, "duration_s": 300}, 10**6),
+        ({"extends": "tiny", "duration_s": 60}, 12),
+    ],
+)
+def test_a_short_run_saves_no_key_for_after_its_end(scenario, initial_bits, policy):
+    traces = [lq.make_trace(scenario, seed) for seed in range(1000, 1004)]
+    costs = [
+        sum(
+            run_with(trace, policy, capacity_bits=n * initial_bits, initial_bits=initial_bits).cost
+            for trace in traces
+        )
+        for n in (1, 4, 30, 1000)
+    ]
+    assert (costs <= 1.01 * np.minimum.accumulate(costs)).all()
+
+
+def test_an_endless_run_saves_for_the_droughts_of_the_whole_cycle():
+    short, dpp = VAST.override({"duration_s": 60}), lq.get_scheduler("dpp")
+    outage_bits = 180 * (VAST.mean_arrivals @ VAST.table.cheapest_bits) / VAST.slot_s
+    assert dpp.resolved(short).target_bits < outage_bits < for_the_long_run(dpp, short).target_bits
+    assert for_the_long_run(dpp.with_parameters(V=5), short).target_bits is None
+
+
+def test_key_aware_sheds_an_overload_before_a_large_store_runs_dry():
+    scenario = lq.load_scenario("tiny").override({"keys.capacity_bits": 10**6})
+    run = lq.simulate(scenario.with_stores(initial_bits=100), "key-aware", seed=1000)
+    assert run.classes["Urgent"].discarded == 0
+    assert run.cost == pytest.approx(fluid_bound(scenario).cost, abs=0.015)
 
 
 @pytest.mark.parametrize("policy", [*GUARDING, "quota-first"])
@@ -62,7 +97,7 @@ def test_one_vast_store_in_a_network_is_not_filled(policy):
 )
 def test_a_presets_store_works_as_a_whole(preset):
     scenario = lq.load_scenario(preset)
-    assert (working_link_bits(scenario) == usable_link_bits(scenario)).all()
+    assert (working_link_bits(scenario, scenario.slots) >= usable_link_bits(scenario)).all()
 
 
 def test_given_parameters_are_of_the_whole_store():
@@ -71,7 +106,7 @@ def test_given_parameters_are_of_the_whole_store():
         lq.get_scheduler(name, low_share=0.5).prepared(VAST)
         for name in ("priority-aes", "key-aware")
     )
-    assert aes.low_bits == scheme.low_bits == 2 * 10**9
+    assert aes.low_bits[0] == scheme.low_bits == 2 * 10**9
 
 
 @pytest.mark.parametrize("policy", [*GUARDING, "quota-first"])
@@ -113,7 +148,7 @@ def markov(leaving):
 def test_the_working_store_bridges_a_long_drought_twice(supply, dry_slots):
     def working_bits(supply):
         changes = {"keys.capacity_bits": 10**9, "keys.supply": supply}
-        return working_link_bits(lq.load_scenario("tiny").override(changes))[0]
+        return working_link_bits(lq.load_scenario("tiny").override(changes), np.inf)[0]
 
     steady = working_bits({"kind": "sequence", "values": [100]})
     assert working_bits(supply) - steady == pytest.approx(2 * 2.9 * dry_slots, abs=1)
@@ -122,7 +157,7 @@ def test_the_working_store_bridges_a_long_drought_twice(supply, dry_slots):
 def test_tuning_V_keeps_the_target():
     short = VAST.override({"duration_s": 60})
     found = tune(short, "dpp", space={"V": None}, budget=10, tuning_seeds=1, seeds=1)
-    assert found.scheduler.target_bits == working_link_bits(short)[0]
+    assert found.scheduler.target_bits == working_link_bits(short, short.slots)[0]
 
 
 @pytest.mark.parametrize("policy", GUARDING)

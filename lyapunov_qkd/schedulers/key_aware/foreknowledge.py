@@ -12,17 +12,16 @@ from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import REGIMES, Regimes, RegimeSpan
 from lyapunov_qkd.scenario.trace import Trace
-from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.working_store import working_link_bits
+from lyapunov_qkd.schedulers.working_store import Target, Targeted, top_bits
 from lyapunov_qkd.spec import NonNegative, Share
 
 
-def lead_time_s(scenario: Scenario, store_fills: float) -> float:
+def lead_time_s(scenario: Scenario, store_fills: float, target_bits: Target = None) -> float:
     """Foreknowledge's lead, from its multiple of the normal time to fill the working store."""
     supply = scenario.keys.supply
     if not isinstance(supply, Regimes) or supply.rate_bps == 0:
         return 0.0
-    bits = scenario.keys.reserve_bits + int(working_link_bits(scenario)[0])
+    bits = top_bits(scenario, target_bits)
     return min(float(f"{store_fills * bits / supply.rate_bps:.3g}"), 1e9)
 
 
@@ -36,7 +35,7 @@ def worsening_slots(regimes: Sequence[RegimeSpan]) -> IntArray:
     return np.array([*starts, np.iinfo(np.int64).max], np.int64)
 
 
-class Forewarned(Scheduler):
+class Forewarned(Targeted):
     """With `foreknowledge`, a scheduler is told when the supply will enter a poorer regime."""
 
     foreknowledge: bool = False
@@ -45,7 +44,8 @@ class Forewarned(Scheduler):
     _store_fills = 0.535  # the default lead
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        return {"lead_s": lead_time_s(scenario, self._store_fills)}
+        target = super().defaults(scenario, given)
+        return {**target, "lead_s": lead_time_s(scenario, self._store_fills, **target)}
 
     @property
     def causal(self) -> bool:

@@ -1,5 +1,6 @@
 """The parameters of `key-aware`, and the state of a run that follows from them."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -8,13 +9,14 @@ from pydantic import Field
 
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.schedulers import scales
 from lyapunov_qkd.schedulers.key_aware.degradation import warn_if_stuck_on_aes
 from lyapunov_qkd.schedulers.key_aware.foreknowledge import Forewarned
 from lyapunov_qkd.schedulers.key_aware.reserve import reserve_floor, reserve_target
 from lyapunov_qkd.schedulers.search import Range
-from lyapunov_qkd.schedulers.working_store import shares_of_working_store
+from lyapunov_qkd.schedulers.working_store import top_bits, usable_bits
 from lyapunov_qkd.spec import NonNegative, Number, Positive, Share, Whole
 
 Fraction = Annotated[Number, Field(gt=0, le=1)]
@@ -23,7 +25,6 @@ Exponent = Annotated[Number, Field(ge=0, le=4)]
 Weight = Annotated[Number, Field(ge=1e-12, le=1e12)]
 SCHEME = "key-aware"
 _LONGEST_WINDOW_SLOTS = 10_000
-_SHARES_OF_THE_STORE = ("reserve_max_share", "low_share", "hysteresis_band", "soft_drop_share")
 
 
 class KeyAwareSettings(Forewarned):
@@ -57,11 +58,19 @@ class KeyAwareSettings(Forewarned):
 
     window_share: Share = 0.0788  # H over tau
     drop_margin: Share = 0.15  # "well below"; 0 switches active drops off
+    _set_the_scale = ("low_share",)
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
         critical = tuple(c.name for c in scenario.classes if c.critical)
-        shares = shares_of_working_store(self, scenario, *_SHARES_OF_THE_STORE)
-        return {"emergency_classes": critical[:1], **shares, **super().defaults(scenario, given)}
+        found = {"emergency_classes": critical[:1], **super().defaults(scenario, given)}
+        supply, target_bits = scenario.keys.supply, found["target_bits"]
+        if target_bits and not isinstance(supply, LogSupply):
+            # In an overload, m must reach 2 before half of the working store is gone.
+            demand_bits = scales.declared_means(scenario) @ scenario.table.cheapest_bits
+            overload_bits = demand_bits - supply.mean(scenario.frame)
+            doublings = 2 * overload_bits / max(1, usable_bits(scenario, target_bits))
+            found["gamma_up"] = max(self.gamma_up, round(math.exp2(min(1, doublings)), 6))
+        return found
 
     def search_space(self, scenario: Scenario) -> Mapping[str, Range]:
         """What the paper leaves open. It states alpha, rho and beta."""
@@ -134,21 +143,21 @@ class KeyAwareSettings(Forewarned):
             raise InputError(f"parameter emergency_classes: {wrong[0]} is not a critical class")
 
     def _set_up_degradation(self, scenario: Scenario, table: ClassTable) -> None:
-        usable_bits = scales.usable_bits(scenario)
-        self.low_bits = self.low_share * usable_bits
-        self.high_bits = (self.low_share + self.hysteresis_band) * usable_bits
+        span_bits = usable_bits(scenario, self.target_bits)
+        self.low_bits = self.low_share * span_bits
+        self.high_bits = (self.low_share + self.hysteresis_band) * span_bits
         self.switches = (table.aes_bits > 0) & ~table.critical & self.aes
         self.can_switch = bool(self.switches.any())
         if self.can_switch:
             most_bits = self._regular_bits_at(scenario.keys.capacity_bits, scenario)
-            warn_if_stuck_on_aes(self.name, self.high_bits, most_bits, usable_bits)
+            warn_if_stuck_on_aes(self.name, self.high_bits, most_bits, span_bits)
         regular_bits = scenario.keys.start_bits - self.reserve_bits
         self.aes_mode = self.can_switch and regular_bits <= self.low_bits
         self.bits = np.where(self.switches & self.aes_mode, table.aes_bits, table.otp_bits)
         self.m, self.factor = 1.0, 1
         self.skipped = np.zeros(len(table), np.int64)
 
-        self.soft_drop_bits = self.soft_drop_share * usable_bits if self.soft_drop else -1.0
+        self.soft_drop_bits = self.soft_drop_share * span_bits if self.soft_drop else -1.0
         self.capping = False
         self.cap_per_peak, cap = np.zeros(len(table)), np.full(len(table), np.inf)
         bulk = self.other_classes[1:]  # the paper's market and log classes
@@ -170,7 +179,7 @@ class KeyAwareSettings(Forewarned):
         """R_min and R_max. A measured log raises R_min during the run."""
         keys, table = scenario.keys, scenario.table
         busy_bits = float((scales.declared_peaks(scenario) * table.otp_bits)[table.critical].sum())
-        most = int(self.reserve_max_share * keys.capacity_bits)
+        most = int(self.reserve_max_share * top_bits(scenario, self.target_bits))
         return reserve_floor(self.reserve_min_scale, busy_bits, most, keys.reserve_bits), most
 
     def _regular_bits_at(self, store_bits: float, scenario: Scenario) -> float:
@@ -184,13 +193,13 @@ class KeyAwareSettings(Forewarned):
         The thresholds apply to the store less the reserve, so otherwise a larger reserve or a
         wider band also means more AES. The level kept is that of the scenario's own `key-aware`.
         """
-        shares = shares_of_working_store(self, scenario, *_SHARES_OF_THE_STORE)
-        usual = KeyAwareSettings(**{**shares, **scenario.schedulers.get(SCHEME, {})})
-        usable_bits = max(1, scales.usable_bits(scenario))
-        middle_bits = (usual.low_share + usual.hysteresis_band / 2) * usable_bits
+        settings = {**scenario.schedulers.get(SCHEME, {}), "target_bits": self.target_bits}
+        usual = KeyAwareSettings(**settings)
+        span_bits = max(1, usable_bits(scenario, self.target_bits))
+        middle_bits = (usual.low_share + usual.hysteresis_band / 2) * span_bits
         least, most = usual._reserve_limits(scenario)
         # The reserve at the level K that solves K - clip(beta K, R_min, R_max) = middle.
         unclipped = middle_bits * usual.beta / (1 - usual.beta) if usual.beta < 1 else most
         level_bits = middle_bits + max(least, min(unclipped, most))
-        share = self._regular_bits_at(level_bits, scenario) / usable_bits
+        share = self._regular_bits_at(level_bits, scenario) / span_bits
         return min(max(share - self.hysteresis_band / 2, 0.0), 1.0)
