@@ -6,11 +6,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field, ValidationError
 
-from analysis.experiments.jobs import BOUND_TOLERANCE
 from analysis.experiments.pickling import forget, package_of
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.files.yaml_text import read_yaml
@@ -24,6 +23,7 @@ from lyapunov_qkd.spec import Number, Spec, Whole
 
 BOUND = "hindsight-bound"  # the bound's rows carry this in place of a scheduler's label
 Measure = Literal["regimes", "hours", "delays", "resilience", "mechanisms", "tracking"]
+BOUND_TOLERANCE = 1e-3
 _MOST_SEEDS = 1_000_000
 
 
@@ -65,8 +65,7 @@ class _File(Spec):
     quick: dict[str, Any] | None = Field(None, description="Keys that --quick replaces")
 
 
-@dataclass(frozen=True)
-class GridAxis:
+class GridAxis(NamedTuple):
     """`levels` pairs each value shown in the table with the changes that it stands for."""
 
     name: str
@@ -216,28 +215,17 @@ def _scenario(entry: Any, folder: Path) -> Scenario:
 def _schedulers(policies: Any, folder: Path) -> dict[str, Scheduler]:
     labelled: list[tuple[str, Scheduler]] = []
     for entry in [] if policies is None else _listed(policies):
-        if isinstance(entry, Mapping):
-            labelled += [(str(k), _labelled(str(k), v, folder)) for k, v in entry.items()]
-        else:
-            scheduler = _scheduler(entry, {}, folder)
-            labelled.append((scheduler.name, scheduler))
+        for label, given in entry.items() if isinstance(entry, Mapping) else [(None, entry)]:
+            settings = (given or {}) if isinstance(given, Mapping | None) else {"use": given}
+            parameters = {str(key): value for key, value in settings.items()}
+            if names_a_file(policy := parameters.pop("use", str(label))):
+                policy, loaded = _beside(folder, policy), set(sys.modules)
+                if (package := package_of(type(get_scheduler(policy)))) and package in loaded:
+                    forget(package)  # the data that it reads may have changed since
+            scheduler = get_scheduler(policy).with_parameters(**parameters)
+            labelled.append((scheduler.name if label is None else str(label), scheduler))
     _require_distinct([BOUND, *(label for label, _ in labelled)], "policies: the label")
     return dict(labelled)
-
-
-def _labelled(label: str, settings: Any, folder: Path) -> Scheduler:
-    if settings is not None and not isinstance(settings, Mapping):
-        return _scheduler(settings, {}, folder)
-    parameters = {str(key): value for key, value in (settings or {}).items()}
-    return _scheduler(parameters.pop("use", label), parameters, folder)
-
-
-def _scheduler(policy: Any, parameters: Mapping[str, Any], folder: Path) -> Scheduler:
-    if names_a_file(policy):
-        policy, loaded = _beside(folder, policy), set(sys.modules)
-        if (package := package_of(type(get_scheduler(policy)))) and package in loaded:
-            forget(package)  # the data that it reads may have changed, and workers will see that
-    return get_scheduler(policy).with_parameters(**parameters)
 
 
 def _changes(changes: Mapping[Any, Any], folder: Path) -> dict[str, Any]:
@@ -253,12 +241,11 @@ def _plain(value: Any) -> Any:
 
 def _axis(name: str, levels: Any, folder: Path) -> GridAxis:
     levels = _plain(levels)
+    pairs = []
     if isinstance(levels, Mapping) and all(isinstance(v, Mapping | None) for v in levels.values()):
         pairs = [(level, changes or {}) for level, changes in levels.items()]
     elif isinstance(levels, list | tuple | range):
         pairs = [(_plain(value), {name: value}) for value in levels]
-    else:
-        pairs = []
     if not pairs:
         raise InputError(
             f"vary.{name}: give a list of values, such as [1, 2, 4], or named levels that each "

@@ -4,7 +4,6 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -21,10 +20,9 @@ SUMMARISED = ("cost", "delivered_share", "quotas_met", "backlog", "keys.critical
 
 def write_results(results: Results, folder: Path) -> None:
     """Fill `folder` (see `output_folder`)."""
-    folder.mkdir(parents=True, exist_ok=True)
     tables = {"runs": results.table, "failures": results.failures}
     for name, table in (tables | {f"details/{k}": v for k, v in results.details.items()}).items():
-        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with writing(folder / f"{name}.parquet") as path:
             table.to_parquet(path, index=False)
         write_csv(table, folder / f"{name}.csv")
@@ -57,8 +55,20 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     [0, 1, 2]
     """
     folder = Path(folder).expanduser()
-    about = _index_of(folder)
+    if not (folder / _INDEX).is_file():
+        inner = sorted(path.parent for path in folder.glob(f"results/*/{_INDEX}"))
+        if inner:
+            raise InputError(f"{folder} holds several experiments; name one, such as {inner[0]}")
+        if (folder / STORE_FOLDER).is_dir():
+            raise InputError(f"{folder}: the experiment did not finish; run it again to resume")
+        raise InputError(f"{folder} has no {_INDEX}; give the --out folder of an experiment")
     try:
+        about = json.loads((folder / _INDEX).read_bytes())
+        if (found := about.pop("format")) != RESULTS_FORMAT:
+            raise InputError(
+                f"{folder} has format {found!r} and this release reads format {RESULTS_FORMAT}; "
+                "upgrade lyapunov-qkd to read a later one"
+            )
         name, axes, runs = about.pop("name"), tuple(about.pop("axes")), about.pop("runs")
         details = [n for n in about.pop("details") if re.fullmatch(r"\w+", n)]
         table = pd.read_parquet(folder / "runs.parquet")
@@ -72,33 +82,10 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
             failures=pd.read_parquet(folder / "failures.parquet"),
             about=about,
         )
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise _damaged(folder, error) from error
-
-
-def _index_of(folder: Path) -> dict[str, Any]:
-    if not (folder / _INDEX).is_file():
-        inner = sorted(path.parent for path in folder.glob(f"results/*/{_INDEX}"))
-        if inner:
-            raise InputError(f"{folder} holds several experiments; name one, such as {inner[0]}")
-        if (folder / STORE_FOLDER).is_dir():
-            raise InputError(f"{folder}: the experiment did not finish; run it again to resume")
-        raise InputError(f"{folder} has no {_INDEX}; give the --out folder of an experiment")
-    try:
-        about: dict[str, Any] = json.loads((folder / _INDEX).read_bytes())
-        found = about.pop("format")
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise _damaged(folder, error) from error
-    if found != RESULTS_FORMAT:
         raise InputError(
-            f"{folder} has format {found!r} and this release reads format {RESULTS_FORMAT}; "
-            "upgrade lyapunov-qkd to read a later one"
-        )
-    return about
-
-
-def _damaged(folder: Path, error: Exception) -> InputError:
-    return InputError(
-        f"{folder}: the results are damaged ({type(error).__name__}: {error}). Remove the "
-        "damaged file and run the experiment again; its stored runs will be reused"
-    )
+            f"{folder}: the results are damaged ({type(error).__name__}: {error}). Remove the "
+            "damaged file and run the experiment again; its stored runs will be reused"
+        ) from error

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import sys
-from collections.abc import Mapping
 from functools import cache, lru_cache
 from importlib import metadata
 from pathlib import Path
@@ -32,16 +31,22 @@ def _file_digest(path: Path, *_: int) -> str:
     return sha256_of(path)
 
 
+def has_digest(path: str, sha256: str) -> bool:
+    try:
+        return file_digest(Path(path)) == sha256
+    except OSError:
+        return False
+
+
 def _source_digest() -> str:
-    found = [path for folder in _COMPUTING for path in (_ROOT / folder).rglob("*.*")]
-    sources = {
-        path.relative_to(_ROOT).as_posix(): hashlib.sha256(
-            path.read_bytes().replace(b"\r\n", b"\n")
-        ).hexdigest()
-        for path in found
-        if path.suffix in (".py", ".csv") and not path.name.startswith(".")
-    }
-    return digest(sources)
+    return digest(
+        {
+            path.relative_to(_ROOT).as_posix(): path.read_text("utf-8")  # whatever its line ends
+            for folder in _COMPUTING
+            for path in (_ROOT / folder).rglob("[!.]*")
+            if path.suffix in (".py", ".csv")
+        }
+    )
 
 
 _SOURCE = _source_digest()  # at import, so that it describes the code that this process runs
@@ -53,11 +58,3 @@ def software() -> dict[str, str]:
     ours = {"lyapunov-qkd": __version__, "source": _SOURCE}
     python = {"python": f"{sys.version_info.major}.{sys.version_info.minor}"}
     return ours | python | {name: metadata.version(name) for name in _LIBRARIES}
-
-
-def software_differences(other: Mapping[str, str]) -> list[str]:
-    return [
-        f"{name} is {here[:12]} on the worker and {other.get(name, 'absent')[:12]} here"
-        for name, here in software().items()
-        if other.get(name) != here
-    ]

@@ -1,15 +1,15 @@
-"""What is recorded of one run: numbers for its row, and longer tables by column."""
+"""What is recorded of one run: numbers for its row, and the rows of the longer tables."""
 
 from collections import deque
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from analysis.experiments.jobs import Record
 from analysis.experiments.records import rows_of
+from analysis.experiments.store import Record
 from analysis.report.output import jsonable
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace
@@ -45,7 +45,7 @@ def measure_run(trace: Trace, scheduler: Scheduler, measures: Collection[str]) -
     return {
         "metrics": metrics,
         "parameters": jsonable(dict(run.parameters)),
-        "details": {name: _by_column(rows) for name, rows in details.items() if rows},
+        "details": {name: rows for name, rows in details.items() if rows},
     }
 
 
@@ -75,7 +75,3 @@ def _hour_edges(trace: Trace) -> list[int]:
 
 def _prefixed(prefix: str, values: Mapping[str, float]) -> dict[str, float]:
     return {f"{prefix}.{name}": float(value) for name, value in values.items()}
-
-
-def _by_column(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
-    return {heading: [row[heading] for row in rows] for heading in rows[0]}

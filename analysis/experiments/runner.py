@@ -3,8 +3,8 @@
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,15 +12,14 @@ from typing import Any
 from analysis.experiments.definition import Experiment, ExperimentLike, load_experiment
 from analysis.experiments.folder import RESULT_FILES, write_results
 from analysis.experiments.identity import software
-from analysis.experiments.jobs import Batch, Executor, Failure, Job, Outcomes, Record
 from analysis.experiments.plan import cells_of
 from analysis.experiments.results import Results
-from analysis.experiments.store import STORE_FOLDER, RunStore
+from analysis.experiments.store import STORE_FOLDER, Record, RunStore
 from analysis.experiments.tabulation import tabulate
-from analysis.experiments.work import run_batch
+from analysis.experiments.work import Batch, Executor, Failure, Job, Outcomes, run_batch
 from analysis.report.output import output_folder
 from analysis.workers.pool import Pool, worker_count
-from lyapunov_qkd.display.progress import report
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning, import_extra
 
 # A batch shares a trace, and is the most that an interruption can lose on one worker.
@@ -89,26 +88,40 @@ def run_experiments(
     """Several experiments on one set of workers. A run that two of them need is made once."""
     if workers is not None and cluster is not None:
         raise InputError("give a number of workers for this machine or a cluster, not both")
-    worker_count(workers)  # a bad count is refused even if nothing is left to run
+    count = worker_count(workers)
     plans = [cells_of(experiment) for experiment in experiments]
-    jobs = {c.job.key: c.job for cells in plans for c in cells if isinstance(c.job, Job)}
-    outcomes: dict[str, Record | Failure] = {}
-    for key in jobs:
-        if store is not None and (record := store.get(key)) is not None:
-            outcomes[key] = record
-    reused = frozenset(outcomes)
-    if batches := _batches(job for key, job in jobs.items() if key not in reused):
-        with _executor(batches, workers, cluster) as execute:
-            _compute(batches, execute, store, outcomes)
+    jobs = {job.key: job for cells in plans for _, job in cells if isinstance(job, Job)}
+    reused = {key: record for key in jobs if store and (record := store.get(key))}
+    outcomes: dict[str, Record | Failure] = dict(reused)
+    if missing := [job for key, job in jobs.items() if key not in reused]:
+        batches = _batches(missing)
+        with _executor(batches, count, cluster) as execute:
+            finished = _computed(batches, execute)
+            for _, (job, outcome) in zip(steps(missing, "Runs"), finished, strict=True):
+                if store and not isinstance(outcome, Failure):
+                    store.put(job.key, outcome)
+                outcomes[job.key] = outcome
     found = [tabulate(e, p, outcomes, reused) for e, p in zip(experiments, plans, strict=True)]
     for note in dict.fromkeys(note for results in found for note in results.about["notes"]):
         warnings.warn(note, InputWarning, stacklevel=2)
     return found
 
 
+def _computed(batches: list[Batch], execute: Executor) -> Iterator[tuple[Job, Record | Failure]]:
+    """A batch whose worker died is tried again job by job, which finds the job at fault."""
+    again: list[Batch] = []
+    for batch, found in execute(batches):
+        if found is None:
+            again += [(job,) for job in batch]
+        else:
+            yield from zip(batch, found, strict=True)
+    for (job,), found in execute(again) if again else ():
+        yield job, found[0] if found else _CRASH
+
+
 def _batches(jobs: Iterable[Job]) -> list[Batch]:
     """Long traces come first, so that no worker is left alone with one at the end."""
-    by_trace: Mapping[tuple[str, int], list[Job]] = defaultdict(list)
+    by_trace = defaultdict(list)
     for job in jobs:
         by_trace[job.setting.key, job.seed].append(job)
     batches = []
@@ -119,11 +132,10 @@ def _batches(jobs: Iterable[Job]) -> list[Batch]:
 
 
 @contextmanager
-def _executor(batches: list[Batch], workers: int | None, cluster: Any) -> Iterator[Executor]:
+def _executor(batches: list[Batch], workers: int, cluster: Any) -> Iterator[Executor]:
     if cluster is None:
         # The caller does not work, so that it outlives a scheduler that crashes its process.
-        count = min(worker_count(workers), len(batches))
-        with Pool(count, run_batch.__module__, caller_works=False) as pool:
+        with Pool(min(workers, len(batches)), run_batch.__module__, caller_works=False) as pool:
             yield partial(_run_locally, pool)
         return
     import_extra("distributed", "cluster", "Running on a cluster")
@@ -134,37 +146,7 @@ def _executor(batches: list[Batch], workers: int | None, cluster: Any) -> Iterat
         yield execute
 
 
-def _run_locally(
-    pool: Pool, batches: list[Batch]
-) -> Generator[tuple[Batch, Outcomes | None], None, None]:
+def _run_locally(pool: Pool, batches: list[Batch]) -> Iterator[tuple[Batch, Outcomes | None]]:
     batch_of = {pool.submit(partial(run_batch, batch, software())): batch for batch in batches}
     for task in pool.finishing(batch_of):
         yield batch_of[task], None if task.lost else task.result()
-
-
-def _compute(
-    batches: list[Batch],
-    execute: Executor,
-    store: RunStore | None,
-    outcomes: dict[str, Record | Failure],
-) -> None:
-    """A batch whose worker died is tried again job by job, which finds the job at fault."""
-    total = len(outcomes) + sum(map(len, batches))
-    try:
-        report("Runs", len(outcomes), total)
-        for last_try in False, True:
-            again: list[Batch] = []
-            with closing(execute(batches)) as finished:
-                for batch, found in finished:
-                    if found is None and not last_try:
-                        again += [(job,) for job in batch]
-                        continue
-                    for job, outcome in zip(batch, found or [_CRASH], strict=True):
-                        if store is not None and not isinstance(outcome, Failure):
-                            store.put(job.key, outcome)
-                        outcomes[job.key] = outcome
-                    report("Runs", len(outcomes), total)
-            if not (batches := again):
-                break
-    finally:
-        report("Runs", total, total)

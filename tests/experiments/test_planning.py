@@ -13,10 +13,10 @@ import pytest
 
 from analysis.experiments import identity, plan
 from analysis.experiments.definition import load_experiment
-from analysis.experiments.jobs import Failure
 from analysis.experiments.pickling import pack, unpack
 from analysis.experiments.plan import cells_of, points_of
 from analysis.experiments.store import RunStore
+from analysis.experiments.work import Failure
 from lyapunov_qkd import InputError, InputWarning, Scheduler, TooLargeError
 from tests.experiments.samples import OWN_SCHEDULER, SHORT, write, write_key_log
 
