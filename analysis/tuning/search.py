@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -256,21 +256,16 @@ def _space_of(
     values, own = scheduler.resolved(scenario).parameters, scheduler.search_space(scenario)
     numbers = [name for name, value in values.items() if type(value) in (int, float)]
     usual = {**Scheduler.search_space(scheduler, scenario), **own}
-    asked = asked or {name: None for name in own if name not in vars(scheduler)}
-    if not asked:
-        raise InputError(
-            f"{scheduler.name} has no numeric parameter left to tune"
-            + ("" if numbers else "; declare one as `gain: float = 1.0`")
-        )
+    if not (asked := asked or {name: None for name in own if name not in vars(scheduler)}):
+        hint = "" if numbers else "; declare one as `gain: float = 1.0`"
+        raise InputError(f"{scheduler.name} has no numeric parameter left to tune{hint}")
     space = {}
     for name, limits in asked.items():
         if name not in numbers or (limits := limits or usual.get(name)) is None:
-            raise InputError(
-                f"{scheduler.name} has no number {name!r} to tune; "
-                f"it has {', '.join(numbers) or 'none'}"
-            )
+            known = ", ".join(numbers) or "none"
+            raise InputError(f"{scheduler.name} has no number {name!r} to tune; it has {known}")
         whole = limits.whole or isinstance(values[name], int)
-        space[name] = Range(limits.low, limits.high, limits.log, whole, limits.origin)
+        space[name] = replace(limits, whole=whole)
         for end in 0, 1:
             scheduler.with_parameters(**{name: space[name].value_at(end)})
     return space

@@ -5,16 +5,17 @@ and refusals by class. The action leaves out AES on the routes of classes that h
 """
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.gym.observations import Vector
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.budgets import send_on
 from lyapunov_qkd.simulation.simulator import Run
+
+Vector = NDArray[np.float32]
 
 
 def action_places(scenario: Scenario) -> IntArray:
@@ -34,21 +35,6 @@ def action_names(scenario: Scenario) -> tuple[str, ...]:
     modes = {"send_otp": routes, "send_aes": routes, "drop": classes, "refuse": classes}
     names = [f"{mode}.{name}" for mode, owners in modes.items() for name in owners]
     return tuple(names[place] for place in action_places(scenario))
-
-
-def checked(action: ArrayLike, size: int) -> FloatArray:
-    try:
-        entries = np.asarray(action, np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"action = {action!r}: give {size} shares from 0 to 1") from None
-    if entries.shape != (size,):
-        raise InputError(
-            f"the action has shape {entries.shape}, but this scenario needs ({size},): "
-            "one share for each of the environment's `action_names`"
-        )
-    if np.isnan(entries).any():
-        raise InputError(f"action = {entries}: a share is NaN")
-    return entries
 
 
 @inlined

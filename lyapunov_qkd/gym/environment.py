@@ -11,16 +11,14 @@ from numpy.typing import ArrayLike
 from lyapunov_qkd.arrays import IntArray, read_only
 from lyapunov_qkd.engine.state import checkpoint
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.gym.actions import action_names
-from lyapunov_qkd.gym.agent import Agent, HeldAction
-from lyapunov_qkd.gym.observations import Vector, observation_limits, observe
+from lyapunov_qkd.gym.actions import Vector, action_names
+from lyapunov_qkd.gym.agent import Agent, HeldAction, observation_limits, observe
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.trace import Trace, make_trace, stream_trace
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.metrics import Metrics, measure
-
-_FIRST_TRAINING_SEED = 1000  # those below are kept for evaluation
+from lyapunov_qkd.simulation.seeds import FIRST_CHOOSING_SEED
 
 
 class ScheduleEnv(gymnasium.Env[Vector, Vector]):
@@ -86,13 +84,9 @@ class ScheduleEnv(gymnasium.Env[Vector, Vector]):
         """
         if options:
             raise InputError(f"options = {options!r}: there are none; change the scenario instead")
-        if seed is None:
-            trace = make_trace(
-                self.scenario, int(self.np_random.integers(_FIRST_TRAINING_SEED, 2**31))
-            )
-        else:
-            trace = make_trace(self.scenario, seed)
-            super().reset(seed=trace.seed)
+        drawn = int(self.np_random.integers(FIRST_CHOOSING_SEED, 2**31))
+        trace = make_trace(self.scenario, drawn if seed is None else seed)
+        super().reset(seed=None if seed is None else trace.seed)
         self._trace, self._driver = trace, (driver := Driver(self.scenario, HeldAction(), trace))
         self._first, self._totals = checkpoint(driver.engine), _totals(driver)
         return self._observe(driver), {"seed": trace.seed}
@@ -147,10 +141,7 @@ class ScheduleEnv(gymnasium.Env[Vector, Vector]):
 
     def _observe(self, driver: Driver) -> Vector:
         t, trace = driver.engine["t"], self._trace
-        if t < trace.slots:
-            driver.show_key(trace.link_supply_bits, t)
-        else:
-            driver.show_key(_next_key(trace), 0)
+        driver.show_key(trace.link_supply_bits[t:] if t < trace.slots else _next_key(trace), 0)
         return observe(driver.slot)
 
 

@@ -70,6 +70,7 @@ def get_scheduler(policy: Policy, /, **parameters: Any) -> Scheduler:
     >>> get_scheduler("dpp", V=100).V
     100.0
     """
+    asked = policy
     if names_a_file(policy):
         policy = load_scheduler(policy)
     elif isinstance(policy, str):
@@ -89,7 +90,7 @@ def get_scheduler(policy: Policy, /, **parameters: Any) -> Scheduler:
                 "attributes, such as `gain: float = 1.0`, and create state in `setup`"
             ) from error
     if not isinstance(policy, Scheduler):
-        raise InputError(f"{policy!r} is no scheduler; subclass lyapunov_qkd.Scheduler")
+        raise InputError(f"{asked!r} is no scheduler; subclass lyapunov_qkd.Scheduler")
     return policy.with_parameters(**parameters) if parameters else policy
 
 

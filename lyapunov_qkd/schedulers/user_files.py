@@ -9,9 +9,10 @@ import ast
 import builtins
 import hashlib
 import importlib
+import re
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.abc import Loader, MetaPathFinder
@@ -26,45 +27,34 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.schedulers.base import Scheduler
 
-_MAIN = "_main"  # the file's module name, if its own name cannot be one
-
-
-@dataclass(frozen=True)
-class ModuleText:
-    """One module. A folder without an `__init__.py` is a package with no text."""
-
-    path: str
-    text: bytes
-    is_package: bool
+Sources = dict[str, tuple[str, bytes]]  # each module's path and text, by its dotted name
+_packages: dict[str, Sources] = {}
 
 
 @dataclass(frozen=True)
 class Origin:
     """All that is needed to make a scheduler's class again."""
 
-    package: str
-    sources: Mapping[str, ModuleText]
+    sources: Sources
     module: str
-    attribute: str
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Origin":
-        return self
+    attribute: str = ""
 
     def __call__(self) -> Any:
         """An empty instance, for pickle to fill."""
         return object.__new__(type(found) if isinstance(found := self.find(), Scheduler) else found)
 
     def run(self) -> ModuleType:
-        _FINDER.packages.setdefault(self.package, self.sources)
-        if _FINDER not in sys.meta_path:
-            sys.meta_path.insert(0, _FINDER)
-        return importlib.import_module(f"{self.package}.{self.module}")
+        package = f"_lqkd_{hashlib.sha256(repr(self.sources).encode()).hexdigest()[:16]}"
+        if not _packages:
+            sys.meta_path.insert(0, _Finder())
+        _packages.setdefault(package, self.sources)
+        return importlib.import_module(f"{package}.{self.module}")
 
     def find(self) -> Any:
-        found = getattr(self.run(), self.attribute)
+        found = getattr(module := self.run(), self.attribute)
         kind = type(found) if isinstance(found, Scheduler) else found
-        if _is_scheduler_class(kind) and kind.__module__.partition(".")[0] == self.package:
-            kind._origin = self  # type: ignore[attr-defined]
+        if _is_scheduler(kind) and kind.__module__.startswith(module.__name__.partition(".")[0]):
+            kind._origin = self  # type: ignore[union-attr]
         return found
 
 
@@ -72,102 +62,76 @@ def names_a_file(policy: Any) -> TypeGuard[str]:
     return isinstance(policy, str) and (":" in policy or policy.lower().endswith(".py"))
 
 
-def load_scheduler(reference: str) -> Scheduler | type[Scheduler]:
+def load_scheduler(reference: str) -> Any:
     """What `FILE:NAME` names. The name may be left out if the file defines one scheduler."""
-    origin, file, name = _read(reference, "a class, as in mine.py:MyPolicy")
-    module = _run_reporting(origin)
-    own = _defined_in(module, _is_scheduler_class)
-    name = name or (own[0] if len(own) == 1 else "")
-    if name not in vars(module):
-        raise _not_defined(file, name, own, name or "subclass of lyapunov_qkd.Scheduler")
-    if isinstance(found := replace(origin, attribute=name).find(), Scheduler):
-        return found.with_parameters()
-    if not _is_scheduler_class(found):
-        raise InputError(
-            f"{file}: {name} is no scheduler; write `class {name}(lyapunov_qkd.Scheduler):`"
-        )
-    return found
+    found = _load(reference, _is_scheduler, "subclass of lyapunov_qkd.Scheduler", "MyPolicy")
+    return found.with_parameters() if isinstance(found, Scheduler) else found
 
 
 def load_function(reference: str) -> Callable[..., Any]:
-    """The function that `FILE:NAME` names."""
-    origin, file, name = _read(reference, "a function, as in mine.py:L")
-    module = _run_reporting(origin)
-    if callable(found := vars(module).get(name)) and not isinstance(found, type):
-        return found  # type: ignore[no-any-return]
-    raise _not_defined(file, name, _defined_in(module, isfunction), f"function {name}".strip())
+    """The same for a function."""
+    found: Callable[..., Any] = _load(reference, isfunction, "function", "L")
+    if isinstance(found, type) or not callable(found):
+        raise InputError(f"{reference} is no function")
+    return found
 
 
-def _is_scheduler_class(value: Any) -> TypeGuard[type[Scheduler]]:
+def _is_scheduler(value: Any) -> bool:
     return isinstance(value, type) and issubclass(value, Scheduler)
 
 
-def _defined_in(module: ModuleType, wanted: Callable[[Any], bool]) -> list[str]:
-    return [k for k, v in vars(module).items() if wanted(v) and v.__module__ == module.__name__]
-
-
-def _not_defined(file: str, name: str, own: list[str], what: str) -> InputError:
-    if own and not name:
-        return InputError(f"{file} defines {', '.join(own)}; name one, as in {file}:{own[0]}")
-    return InputError(f"{file} defines no {what}" + (f"; {suggest(name, own)}" if own else ""))
-
-
-def _read(reference: str, example: str) -> tuple[Origin, str, str]:
-    """The file's text with that of its imports, then the file and the name as they were given."""
+def _load(reference: str, wanted: Callable[[Any], bool], what: str, example: str) -> Any:
     file, colon, name = reference.strip().rpartition(":")
     if not colon or "/" in name or "\\" in name or name.lower().endswith(".py"):
         file, name = reference.strip(), ""  # any colon belongs to the path, as in C:\mine.py
     path = Path(file).expanduser().absolute()
     if path.suffix.lower() != ".py":
-        raise InputError(f"{reference!r}: name a Python file and {example}")
+        raise InputError(f"{reference!r}: name a Python file and a {what}, as in mine.py:{example}")
     if not path.is_file():
         raise InputError(f"{file}: no such file; looked for {path}")
-    module = path.stem if path.stem.isidentifier() and not is_library(path.stem) else _MAIN
-    sources: dict[str, ModuleText] = {}
-    _gather(module, path, path.parent, sources)
-    package = f"_lqkd_{hashlib.sha256(repr(sources).encode()).hexdigest()[:16]}"
-    return Origin(package, sources, module, ""), file, name.strip()
-
-
-def _run_reporting(origin: Origin) -> ModuleType:
+    usable = path.stem.isidentifier() and not is_library(path.stem)
+    origin = Origin({}, path.stem if usable else "_main")
     try:
-        return origin.run()
+        _gather(origin.module, path, path.parent, origin.sources)
+        module = origin.run()
     except (Exception, SystemExit) as error:
-        paths = {source.path for source in origin.sources.values()}
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in paths]
-        where = origin.sources[origin.module].path
-        if isinstance(error, SyntaxError) and error.filename in paths:
-            where = f"{error.filename}, line {error.lineno}"
-        elif frames:
-            where = f"{frames[-1].filename}, line {frames[-1].lineno}"
-        problem = f"{type(error).__name__}: {error}".replace(f"{origin.package}.", "")
-        if isinstance(error, SystemExit):
-            problem = 'loading it exits; put scripts under `if __name__ == "__main__":`'
-        raise InputError(f"{where}: {problem}") from error
+        raise InputError(_described(error, origin.sources, path)) from error
+    own = [k for k, v in vars(module).items() if wanted(v) and v.__module__ == module.__name__]
+    if not (name := name.strip()) and len(own) > 1:
+        raise InputError(f"{file} defines {', '.join(own)}; name one, as in {file}:{own[0]}")
+    if (name := name or "".join(own)) not in vars(module):
+        hint = f"; {suggest(name, own)}" if own else ""
+        raise InputError(f"{file} defines no {name or what}{hint}")
+    return replace(origin, attribute=name).find()
 
 
-def _gather(module: str, path: Path, folder: Path, sources: dict[str, ModuleText]) -> None:
+def _described(error: BaseException, sources: Sources, main: Path) -> str:
+    """The user's own line that failed, and why."""
+    texts = dict(sources.values())
+    places = [(f.filename, f.lineno) for f in traceback.extract_tb(error.__traceback__)]
+    problem = re.sub(r"_lqkd_\w+\.", "", f"{type(error).__name__}: {error}")
+    if isinstance(error, SyntaxError):
+        places.append((str(error.filename), error.lineno))
+    if isinstance(error, SystemExit):
+        problem = 'loading it exits; put scripts under `if __name__ == "__main__":`'
+    if binary := [file for file, text in texts.items() if b"\0" in text]:
+        return f"{binary[0]}: not Python text; save it as UTF-8"
+    own = [f"{file}, line {line}" for file, line in places if file in texts]
+    return f"{own[-1] if own else main}: {problem}"
+
+
+def _gather(module: str, path: Path, folder: Path, sources: Sources) -> None:
     """Add a module, and whatever it imports from `folder`, even inside functions."""
-    try:
-        text = path.read_bytes()
-        tree = ast.parse(text, str(path))
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except (SyntaxError, ValueError) as error:
-        if b"\0" in text:
-            raise InputError(f"{path}: not Python text; save it as UTF-8") from None
-        line, problem = getattr(error, "lineno", 1), getattr(error, "msg", error)
-        raise InputError(f"{path}, line {line}: syntax error: {problem}") from None
-    sources[module] = ModuleText(str(path), text, path.name == "__init__.py")
-    for parts in _imports(tree, path.parent.relative_to(folder).parts):
+    sources[module] = str(path), (text := path.read_bytes())
+    for parts in _imports(ast.parse(text, str(path)), path.parent.relative_to(folder).parts):
         if not parts or _is_installed(parts[0], folder):
             continue
         for depth in range(1, len(parts) + 1):
             name, stem = ".".join(parts[:depth]), folder.joinpath(*parts[:depth])
             files = [f for f in (stem / "__init__.py", stem.with_suffix(".py")) if f.is_file()]
             if files and name not in sources:
-                for above in range(1, depth):
-                    empty = ModuleText(str(folder.joinpath(*parts[:above])), b"", True)
+                for above in range(1, depth):  # a folder is a package, even without this file
+                    empty = str(folder.joinpath(*parts[:above], "__init__.py")), b""
                     sources.setdefault(".".join(parts[:above]), empty)
                 _gather(name, files[0], folder, sources)
 
@@ -191,23 +155,20 @@ def _is_installed(top: str, folder: Path) -> bool:
 class _Finder(MetaPathFinder, Loader):
     """Imports the private packages from their text."""
 
-    def __init__(self) -> None:
-        self.packages: dict[str, Mapping[str, ModuleText]] = {}
-
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, name = fullname.partition(".")
-        sources = self.packages.get(package)
-        if sources is None or (name and name not in sources):
+        if package not in _packages or (name and name not in _packages[package]):
             return None
-        return ModuleSpec(fullname, self, is_package=not name or sources[name].is_package)
+        is_package = not name or Path(_packages[package][name][0]).name == "__init__.py"
+        return ModuleSpec(fullname, self, is_package=is_package)
 
     def exec_module(self, module: ModuleType) -> None:
         package, _, name = module.__name__.partition(".")
         if name:
-            source = self.packages[package][name]
+            path, text = _packages[package][name]
             own_builtins = vars(builtins) | {"__import__": partial(_import, package)}
-            vars(module).update(__file__=source.path, __builtins__=own_builtins)
-            exec(compile(source.text, source.path, "exec", dont_inherit=True), vars(module))
+            vars(module).update(__file__=path, __builtins__=own_builtins)
+            exec(compile(text, path, "exec", dont_inherit=True), vars(module))
 
 
 def _import(
@@ -220,10 +181,7 @@ def _import(
 ) -> ModuleType:
     """The `import` statement of a user's file, which looks beside the file first."""
     top = name.partition(".")[0]
-    if level or top not in _FINDER.packages[package]:
+    if level or top not in _packages[package]:
         return builtins.__import__(name, globals, locals, fromlist, level)
     module = builtins.__import__(f"{package}.{name}", globals, locals, fromlist, 0)
     return module if fromlist else sys.modules[f"{package}.{top}"]
-
-
-_FINDER = _Finder()

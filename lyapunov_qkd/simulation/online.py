@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.engine.state import checkpoint
@@ -53,10 +54,9 @@ class Service:
     sent_aes: IntArray
     dropped: IntArray
     expired: IntArray
-    spent_bits: int  # over all links
-    # The messages sent, by route. One link has one route for each class.
-    route_otp: IntArray | None = field(default=None, kw_only=True)
-    route_aes: IntArray | None = field(default=None, kw_only=True)
+    spent_bits: int
+    route_otp: IntArray
+    route_aes: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +114,7 @@ class OnlineScheduler:
         scheduler = get_scheduler(policy, **parameters)
         check_scheduler_settings(self.scenario)
         self._driver = Driver(self.scenario, scheduler, trace, open_ended=True)
-        self._engine, self._table = self._driver.engine, self.scenario.table
-        self._network = self.scenario.network
+        self._engine, self._network = self._driver.engine, self.scenario.network
         self._first = checkpoint(self._engine)
         self._due: str | None = "send"
         self.parameters: Mapping[str, Any] = self._driver.parameters
@@ -160,8 +159,7 @@ class OnlineScheduler:
         On a network both are given by link name or in link order. A link that is left out has no
         fresh key, and keeps its level.
         """
-        network = self._network
-        fresh = self._by_link(fresh_bits, "fresh_bits")
+        network, fresh = self._network, self._by_link(fresh_bits, "fresh_bits", 0)
         levels = None if store_bits is None else self._levels(store_bits)
         if self._engine["total_link_generated_bits"].max() + max(fresh) > _MOST_TOTAL_BITS:
             raise InputError("the key generated would pass 2^62 bits; count key in larger units")
@@ -176,11 +174,7 @@ class OnlineScheduler:
         otp, aes = (read_only(np.add.reduceat(n, network.first_route[:-1])) for n in by_route)
         expired = read_only(waiting - otp - aes - dropped - self._engine["queue"])
         spent_bits = int(self._engine["_link_spending_bits"].sum())
-        return Service(
-            *(self.slot, otp, aes, dropped, expired, spent_bits),
-            route_otp=by_route[0],
-            route_aes=by_route[1],
-        )
+        return Service(self.slot, otp, aes, dropped, expired, spent_bits, *by_route)
 
     def admit(self, arrivals: Counts) -> IntArray:
         """Close the slot with its arrivals, by class name or in class order.
@@ -224,13 +218,13 @@ class OnlineScheduler:
         yield
         self._due = then
 
-    def _by_link(self, given: Any, what: str, others: Sequence[int] = ()) -> list[int]:
+    def _by_link(self, given: Any, what: str, others: ArrayLike) -> list[int]:
         if len(self._network) == 1:
             return [_whole(given, what, MAX_BITS)]
-        return _counts(given, what, self._network, "link", MAX_BITS, others)
+        return _counts(given, what, self._network, MAX_BITS, others)
 
     def _levels(self, store_bits: Any) -> IntArray:
-        levels = np.array(self._by_link(store_bits, "store_bits", self.link_store_bits.tolist()))
+        levels = np.array(self._by_link(store_bits, "store_bits", self.link_store_bits))
         capacities = self._engine["link_capacity_bits"]
         for link in np.flatnonzero(levels > capacities):
             of = f" of {self._network.names[link]}" if len(levels) > 1 else ""
@@ -250,32 +244,24 @@ class OnlineScheduler:
         return read_only(counts)
 
     def _row(self, arrivals: Any) -> Any:
-        row = _counts(arrivals, "arrivals", self._table, "class", MAX_MESSAGES_PER_SLOT)
+        row = _counts(arrivals, "arrivals", self.scenario.table, MAX_MESSAGES_PER_SLOT, 0)
         return read_only(np.array([row], np.int32))
 
 
 def _counts(
-    given: Any,
-    what: str,
-    table: ClassTable | Network,
-    noun: str,
-    most: int,
-    others: Sequence[int] = (),
+    given: Any, what: str, table: ClassTable | Network, most: int, others: ArrayLike
 ) -> list[int]:
-    """A name that a mapping leaves out has its count in `others`, or else 0."""
-    names = table.names
+    """A name that a mapping leaves out has its count in `others`."""
+    names, counts = table.names, np.full(len(table), others).tolist()
     if hasattr(given, "items"):  # a pandas row goes by its labels too
-        counts = list(others) or [0] * len(names)
         for name, count in given.items():
             counts[table.index(name)] = count
+    elif (isinstance(given, list | tuple) or np.ndim(given) == 1) and len(given) == len(names):
+        counts = list(given)
     else:
-        ordered = isinstance(given, list | tuple) or np.ndim(given) == 1
-        counts = list(given) if ordered else []
-        if len(counts) != len(names):
-            raise InputError(
-                f"{what} = {given!r}: give one count for each of {', '.join(names)}, "
-                f"or a dict by {noun} name"
-            )
+        raise InputError(
+            f"{what} = {given!r}: give one count for each of {', '.join(names)}, or a dict by name"
+        )
     return [_whole(n, f"{what} of {name}", most) for name, n in zip(names, counts, strict=True)]
 
 

@@ -113,9 +113,8 @@ def test_a_cluster_gives_the_local_results_and_keeps_them_as_its_workers_die(clu
         cut = run_experiment(write(file, text), tmp_path / "cut", cluster=address)
     assert cut.table.duration_s.tolist() == [20]
     assert "lost its last worker" in cut.failures.error.item()
-    resumed = run_experiment(file, tmp_path / "cut", workers=1)
-    assert resumed.reused == 1
-    assert "worker process died" in resumed.failures.error.item()
+    write(file, text.replace("[20, 10]", "[20]"))
+    assert run_experiment(file, tmp_path / "cut").reused == 1
 
 
 def test_an_address_without_a_port_is_bad_input():

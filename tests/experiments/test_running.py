@@ -13,10 +13,19 @@ import pytest
 
 from analysis.cli import run
 from analysis.experiments import identity, runner
-from analysis.experiments.definition import BOUND
+from analysis.experiments.definition import BOUND, load_experiment
 from analysis.experiments.folder import load_results
+from analysis.experiments.plan import points_of
 from analysis.experiments.runner import run_experiment
-from lyapunov_qkd import InputError, LqkdError, Scheduler, compare, load_scenario, simulate
+from lyapunov_qkd import (
+    InputError,
+    InputWarning,
+    LqkdError,
+    Scheduler,
+    compare,
+    load_scenario,
+    simulate,
+)
 from lyapunov_qkd.spec import NonNegative
 from tests.experiments.samples import OWN_SCHEDULER, SHORT, assert_same_results, write
 
@@ -79,7 +88,7 @@ def test_failed_cells_are_reported_and_lose_no_others(tmp_path, capsys):
         scenario: tiny
         set: {duration_s: 20}
         seeds: 1
-        policies: [fifo]
+        policies: {<b>: {use: fifo}}
         vary: {mine.mishap: [raise, die, none]}
     """
     file, out = write(tmp_path / "study.yaml", text), tmp_path / "out"
@@ -89,11 +98,15 @@ def test_failed_cells_are_reported_and_lose_no_others(tmp_path, capsys):
     assert json.loads(printed.out)["failed"] == 2
     assert "2 of 4 cells failed" in printed.err
     results = load_results(out)
-    assert results.table["policy"].tolist() == ["fifo", "mine"]
+    assert results.table["policy"].tolist() == ["<b>", "mine"]
     failures = results.failures.set_index("mine.mishap")
     assert failures.loc["raise", "error"] == "ZeroDivisionError: on purpose"
     assert "mine.py" in failures.loc["raise", "traceback"]
     assert "died" in failures.loc["die", "error"]
+    page = results._repr_html_()
+    assert "<td>&lt;b&gt;</td>" in page
+    assert f"<td>1</td><td>{results.estimate('<b>')}</td>" in page
+    assert "2 cells failed." in page
 
 
 def test_a_class_from_a_script_or_notebook_reaches_the_workers():
@@ -165,28 +178,26 @@ def test_an_interrupted_run_resumes_to_the_same_table(tmp_path, stop):
 
     resumed = run_experiment(file, out, workers=1)
     assert (resumed.reused, len(resumed.table)) == (4, 8)
-    assert_same_results(resumed, run_experiment(file, workers=1))
+    for row in resumed.table.to_dict("records"):
+        changes = {"duration_s": 20, "keys.capacity_bits": 12 if row["stage"] == "first" else 24}
+        policy = "priority" if row["policy"] == "priority" else f"{tmp_path / 'mine.py'}:Mine"
+        direct = simulate(
+            load_scenario("tiny").override(changes), policy, seed=row["seed"]
+        ).scalars()
+        np.testing.assert_equal({name: row[name] for name in direct}, direct)
 
 
-@pytest.mark.parametrize(("entry", "warned"), [("mine", 0), ("minne", 1)])
-def test_only_planning_warns_of_settings_for_an_unknown_scheduler(entry, warned, tmp_path, recwarn):
-    file = write(tmp_path / "mine.py", OWN_SCHEDULER)
-    fixed = {"duration_s": 20, "schedulers": {entry: {"floor_bits": 3}}}
-    # The worker runs fifo first, before it has seen the user's class.
-    results = run_experiment(
-        SHORT | {"set": fixed, "policies": ["fifo", f"{file}:Mine"]}, workers=1
-    )
-    assert (len(results.table), results.about["notes"]) == (4, [])
-    assert len([w for w in recwarn if f"schedulers.{entry}" in str(w.message)]) == warned
+def test_only_planning_warns_of_settings_for_an_unknown_scheduler(tmp_path):
+    policies = ["fifo", f"{write(tmp_path / 'mine.py', OWN_SCHEDULER)}:Mine"]
 
+    def grid(entry):
+        fixed = {"duration_s": 20, "schedulers": {entry: {"floor_bits": 3}}}
+        return SHORT | {"set": fixed, "policies": policies}
 
-def test_a_notebook_shows_each_point_and_counts_the_failures(tmp_path):
-    file = write(tmp_path / "mine.py", OWN_SCHEDULER)
-    policies = {"<b>": {"use": "fifo"}, "broken": {"use": f"{file}:Mine", "mishap": "raise"}}
-    results = run_experiment(SHORT | {"policies": policies}, workers=1)
-    page = results._repr_html_()
-    assert f"<td>&lt;b&gt;</td><td>2</td><td>{results.estimate('<b>')}</td>" in page
-    assert "2 cells failed." in page
+    points_of(load_experiment(grid("mine")))  # a warning would be an error
+    with pytest.warns(InputWarning, match="schedulers.minne") as warned:
+        results = run_experiment(grid("minne"), workers=1)
+    assert (len(results.table), results.about["notes"], len(warned)) == (4, [], 1)
 
 
 def test_a_run_is_made_again_when_a_file_that_its_scheduler_opened_has_changed(tmp_path):

@@ -67,7 +67,7 @@ class KeyAwareSettings(Forewarned):
         if target_bits and not isinstance(supply, LogSupply):
             # In an overload, m must reach 2 before half of the working store is gone.
             demand_bits = scales.declared_means(scenario) @ scenario.table.cheapest_bits
-            overload_bits = demand_bits - supply.mean(scenario.frame)
+            overload_bits = float(demand_bits) - supply.mean(scenario.frame)
             doublings = 2 * overload_bits / max(1, usable_bits(scenario, target_bits))
             found["gamma_up"] = max(self.gamma_up, round(math.exp2(min(1, doublings)), 6))
         return found
