@@ -8,84 +8,50 @@ Under another supply those shares mean nothing. Where no policy of the mixture h
 scheduler then takes the cheapest plan at the optimal prices.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.exact.iteration import PolicyIteration, Recurrence, node_shares
-from oracle.exact.stages import Counts, Mdp
+from oracle.exact.iteration import PolicyIteration
+from oracle.exact.stages import Mdp
 from oracle.solving.columns import OPTIMAL_GAP, Mixture
 
 _LEAST_OVERLAP = 1e-2  # with less, a merged policy would cross between the classes too rarely
 _LEAST_SHARE = 1e-200  # keeps a post-decision state whose share underflows inside its class
 
 
-@dataclass(frozen=True, eq=False)
-class StagePolicy:
-    """`plans` has a row for each policy, for the way into each regime, and for the prices."""
-
-    plans: Counts
-    presence: FloatArray  # by policy and node: the share of slots
-
-
-@dataclass(frozen=True, eq=False)
 class SolvedPolicy:
-    scenario: Scenario
-    mdp: Mdp
-    regime_of: IntArray  # by policy
-    regime_share: FloatArray
-    service: StagePolicy
-    admission: StagePolicy
-    prices: FloatArray  # by rate and class; at these the mixture is optimal without constraints
-    bias: FloatArray  # by post-decision state, at those prices
+    """`plans` has a row for each policy, for the way into each regime, and for the `prices`.
+
+    Its columns are the service nodes and then the admission nodes. `presence` is the share of slots
+    in which each policy is at each. `unit` is what the mixture's prices are counted in.
+    """
+
+    def __init__(self, scenario: Scenario, mdp: Mdp, mixture: Mixture, unit: float = 1.0) -> None:
+        self.scenario, self.mdp = scenario, mdp
+        self.prices = unit * mixture.best.duals.prices  # at these it is optimal without constraints
+        policies, draws = [c.policy for c in mixture.columns], [s.draws for s in mdp.stages]
+        shares = np.nan_to_num(np.maximum([policy.shares for policy in policies], _LEAST_SHARE))
+        overlap = np.array([np.minimum(shares, row).sum(axis=1) for row in shares])
+        regimes, labels = connected_components(overlap >= _LEAST_OVERLAP)
+        self.regime_of = labels.astype(np.int64)
+        self.regime_share = np.bincount(labels, mixture.weights)
+        plans, presence = [policy.plans for policy in policies], []
+        for (_, admitting), weight, row in zip(plans, mixture.weights, shares, strict=True):
+            states = row @ mdp.admission.under(admitting.astype(np.int32))[1]
+            presence.append(weight * np.append(states @ draws[0], row @ draws[1]))
+        for regime in range(regimes):  # a way in is least often outside, from any start
+            search = PolicyIteration(mdp, any_start=True)
+            search.minimise(0 * self.prices, 1e-4, extra=~shares[labels == regime].any(axis=0))
+            plans.append(search.plans)
+        search = PolicyIteration(mdp, any_start=True)
+        search.start_from(mixture.best.column.policy)
+        search.minimise(self.prices, accuracy=OPTIMAL_GAP * 1e-3 * np.abs(self.prices).max())
+        self.plans = np.array([np.concatenate(own) for own in (*plans, search.plans)], np.int32)
+        self.presence, self.bias = np.array(presence), search.bias
 
     def __deepcopy__(self, _: object) -> Self:
         """Schedulers are copied freely, and nothing changes these tables."""
         return self
-
-
-def solved_policy(
-    scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence], prices: FloatArray
-) -> SolvedPolicy:
-    policies = [column.policy for column in mixture.columns]
-    shares = np.zeros((len(policies), mdp.service.outcomes))
-    for row, policy in zip(shares, policies, strict=True):
-        row[policy.post_states] = np.maximum(policy.shares, _LEAST_SHARE)
-    overlap = np.array([np.minimum(shares, row).sum(axis=1) for row in shares])
-    regimes, regime_of = connected_components(overlap >= _LEAST_OVERLAP)
-    ways_in = [_way_into(mdp, shares[regime_of == r].sum(axis=0)) for r in range(regimes)]
-    service, admission = zip(
-        *(
-            node_shares(mdp, policy, weight * row[policy.post_states])
-            for policy, weight, row in zip(policies, mixture.weights, shares, strict=True)
-        ),
-        strict=True,
-    )
-    priced = PolicyIteration(mdp, np.arange(mdp.service.outcomes))
-    priced.start_from(mixture.best.column.policy)
-    costs = mdp.service.costs(prices), mdp.admission.costs(prices), np.zeros(mdp.service.outcomes)
-    priced.minimise(*costs, accuracy=OPTIMAL_GAP * 1e-3 * np.abs(prices).max())
-    everyone: Sequence[Recurrence | PolicyIteration] = [*policies, *ways_in, priced]
-    return SolvedPolicy(
-        scenario,
-        mdp,
-        regime_of.astype(np.int64),
-        np.asarray(np.bincount(regime_of, mixture.weights), np.float64),
-        StagePolicy(np.array([policy.service for policy in everyone]), np.array(service)),
-        StagePolicy(np.array([policy.admission for policy in everyone]), np.array(admission)),
-        prices,
-        priced.bias,
-    )
-
-
-def _way_into(mdp: Mdp, shares: FloatArray) -> PolicyIteration:
-    """The policy that, from any start, is least often in a post-decision state of share 0."""
-    search = PolicyIteration(mdp, np.arange(len(shares)))
-    free = np.zeros(len(mdp.service.turned_away)), np.zeros(len(mdp.admission.turned_away))
-    search.minimise(*free, (shares == 0).astype(np.float64), accuracy=1e-4)
-    return search

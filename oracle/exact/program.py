@@ -1,15 +1,6 @@
 """The occupation-measure LP, which defines the exact bound.
 
-A slot has two stages, service and admission, each a draw of chance and then a decision at a node n.
-x(n, a) is the long-run share of slots in which plan a is chosen at n. The rates s and d and the
-mean queue Q are sums of x(n, a) times the plan's counts.
-
-    minimise    sum_c lambda Q + nu s^AES + mu d
-    subject to  sum_a x(n, a) = sum x(m, b) P(n | m, b)      service, admission
-                  at every node n of a stage, over the nodes m and plans b of the other stage
-                sum x(n, a) = 1 over the service stage        total
-                s, d and Q are those sums                     rates
-                d <= (1 - theta) mean A                       quota
+`exact_bound` states it. Its variables `service` and `admission` are the x(n, a) of the two stages.
 
 Only the quotas are written out at first. A linear change to the rates needs no more: it is solved
 by mixing policies, as the bound is.
@@ -28,11 +19,12 @@ from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.exact.iteration import RatePricing
-from oracle.exact.policy import solved_policy
+from oracle.exact.iteration import PolicyIteration
+from oracle.exact.policy import SolvedPolicy
 from oracle.exact.scheduler import ExactOracle
 from oracle.exact.size import MAX_STATES, checked_space, lp_remedy
 from oracle.exact.stages import Mdp, Stage
+from oracle.programs.direct import INACCURATE, INFEASIBLE, OPTIMAL
 from oracle.programs.families import Family, OwnVariable, quota, sums_into, too_large
 from oracle.programs.mixing import RateMixing
 from oracle.programs.program import Constraints, Objective, Program, SolverOutcome
@@ -75,18 +67,15 @@ class ExactProgram(Program):
                     "there is no solver for this kind of program at this size. Only a linear one "
                     f"on the rates, without integers, need not be written out, and {error}"
                 ) from None
-        mixing = RateMixing(RatePricing(self.mdp), self.scenario, self.rates, problem)
-        status, mixture = mixing.solve()
-        if mixture is None:
-            return SolverOutcome(status)
-        prices = unit * mixture.best.multipliers
-        return SolverOutcome(
-            status, {}, partial(_scheduler, self.scenario, self.mdp, mixture, prices)
-        )
+        price = PolicyIteration(self.mdp).minimise
+        if (mixture := RateMixing(price, self.scenario, self.rates, problem).solve()) is None:
+            return SolverOutcome(INFEASIBLE, {})
+        scheduler = partial(_scheduler, self.scenario, self.mdp, mixture, unit)
+        return SolverOutcome(OPTIMAL if mixture.status == OPTIMAL else INACCURATE, {}, scheduler)
 
 
 def _scheduler(*solved: Any) -> ExactOracle:
-    return ExactOracle().following(solved_policy(*solved))
+    return ExactOracle().following(SolvedPolicy(*solved))
 
 
 def exact_program(
@@ -119,7 +108,7 @@ def exact_program(
 def _written_out(
     scenario: Scenario, mdp: Mdp, rates: list[OwnVariable], limit: int
 ) -> dict[str, cp.Constraint]:
-    if (excess := lp_remedy(scenario, mdp.space, limit)) is not None:
+    if excess := lp_remedy(scenario, mdp.space, limit):
         raise too_large("exact", excess[0], limit, excess[1])
     service = _Flows(mdp.service, mdp.states, "service")
     admission = _Flows(mdp.admission, mdp.post_states, "admission")
@@ -137,11 +126,11 @@ class _Flows:
 
     def __init__(self, stage: Stage, origins: IntArray, name: str) -> None:
         nodes = np.unique(stage.draws[origins].indices).astype(np.int64)
-        at, plans = stage.legal_pairs(nodes)
+        at, plans, outcomes = stage.choices(nodes)
         self.x = OwnVariable(len(plans), name)
         self.draws = stage.draws[:, nodes]
-        self.leaving = sums_into(np.searchsorted(nodes, at), len(nodes))
-        self.arriving = sums_into(stage.targets(at, plans), stage.outcomes)
+        self.leaving = sums_into(at, len(nodes))
+        self.arriving = sums_into(outcomes, stage.outcomes)
         self.means = {
             rate: sparse.csr_array(counts[plans].T, dtype=np.float64) @ self.x
             for rate, counts in stage.counts.items()

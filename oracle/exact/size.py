@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,17 +12,22 @@ from lyapunov_qkd.scenario.model import Scenario
 from oracle.results.scope import require_one_store, why_not_one_store
 from oracle.states.numbering import MOST_DIGITS, StateSpace, finite_sources, named_processes
 
-MAX_STATES = 500_000
+MAX_STATES = 6_000_000
 _MOST_CLASSES = 30  # the checker gives each class two of NumPy's 64 axes
-# These three grow with `max_states` above its default.
-_MOST_PLANS = 10_000_000  # decisions listed, over all queue codes
-_MOST_SITUATIONS = 20_000_000  # states times the outcomes of chance
-_MOST_CHOICES = 1_000_000_000  # decisions weighed in one sweep
-_STEPS_PER_CHOICE = 800  # of a factorisation; fitted to timings
 _INSTEAD = (
     "Use the fluid bound for the long run, or the hindsight bound for one run; "
     "the static bound is an upper one."
 )
+
+
+class Sizes(NamedTuple):
+    decisions: float  # listed once, for all key levels
+    outcomes_of_chance: float  # from all the states
+    choices: float  # weighed in one sweep; the variables of the LP
+    factor_entries: float  # of one policy's chain
+
+
+_MOST = Sizes(2e7, 4e7, 2e9, 3e8)  # they grow with `max_states` above its default
 
 
 def count_states(scenario: ScenarioLike) -> int | None:
@@ -52,27 +57,21 @@ def count_states(scenario: ScenarioLike) -> int | None:
     return None if sources is None else StateSpace(scenario, sources).count
 
 
-def _why_not_finite(scenario: Scenario) -> str:
-    """Name the processes that are not finite Markov."""
-    others = ", ".join(
-        f"{name} ({process.model_dump()['kind']})"
-        for name, process in named_processes(scenario).items()
-        if process.markov_model(scenario.frame) is None
-    )
-    return (
-        "the exact bound needs processes of kind pmf or markov, or a sequence or constant "
-        f"rate with a short period, which rules out {others}. {_INSTEAD}"
-    )
-
-
 def checked_space(scenario: Scenario, max_states: int) -> StateSpace:
     """The states of a scenario that the exact oracle can solve."""
     if not max_states >= 1:
         raise InputError(f"max_states = {max_states}: give 1 or more")
     require_one_store(scenario, "exact")
-    sources = finite_sources(scenario)
-    if sources is None:
-        raise InputError(_why_not_finite(scenario))
+    if (sources := finite_sources(scenario)) is None:
+        others = ", ".join(
+            f"{name} ({process.model_dump()['kind']})"
+            for name, process in named_processes(scenario).items()
+            if process.markov_model(scenario.frame) is None
+        )
+        raise InputError(
+            "the exact bound needs processes of kind pmf or markov, or a sequence or constant "
+            f"rate with a short period, which rules out {others}. {_INSTEAD}"
+        )
     space = StateSpace(scenario, sources)
     if space.count > max_states:
         raise TooLargeError(
@@ -81,54 +80,59 @@ def checked_space(scenario: Scenario, max_states: int) -> StateSpace:
         )
     if len(space.bases) > _MOST_CLASSES:
         raise TooLargeError(f"the exact bound takes at most {_MOST_CLASSES} classes. {_INSTEAD}")
-    _require_few_decisions(space, max(1.0, max_states / MAX_STATES))
+    for what, count, most in zip(Sizes._fields, _sizes(space), _MOST, strict=True):
+        if count > (limit := most * max(1.0, max_states / MAX_STATES)):
+            raise TooLargeError(
+                f"the exact bound's {space.count:,} states ({_factors(space)}) have about "
+                f"{count:.2g} {what.replace('_', ' ')}, and the limit is {limit:.2g}; large "
+                f"batches, AES modes and many supply values drive that. {_INSTEAD}"
+            )
     space.require_one_long_run()
     return space
 
 
-def _require_few_decisions(space: StateSpace, headroom: float) -> None:
-    service, admission = _plans(space)
-    outcomes = _outcomes(space)
-    branches = outcomes[-1] + math.prod(outcomes[:-1]) / math.prod(space.bases)
-    for what, count, limit in (
-        ("decisions", service + admission, _MOST_PLANS),
-        ("outcomes of chance", space.count * branches, _MOST_SITUATIONS),
-        ("choices", _variables_per_level(space) * space.levels, _MOST_CHOICES),
-    ):
-        if count > limit * headroom:
-            raise TooLargeError(
-                f"the exact bound's {space.count:,} states ({_factors(space)}) have about "
-                f"{count:.2g} {what}, and the limit is {limit * headroom:.2g}; large batches, "
-                f"AES modes and many supply values drive that. {_INSTEAD}"
-            )
-
-
 def work_of(space: StateSpace) -> float:
-    """About how much work the exact bound takes, in choices of a sweep.
+    """About how much work the exact bound takes, in choices of a sweep."""
+    sizes = _sizes(space)
+    return sizes.choices + 4 * sizes.outcomes_of_chance + sizes.factor_entries * _band(space) / 800
 
-    A sweep weighs every plan at every node. An evaluation factorises a band, whose width is the
-    number of levels by which one slot can move the store, in every phase that chance can lead to.
-    """
-    post_states = space.phases * math.prod(space.older_codes) * space.levels
-    batch_bits = (np.array(space.bases) - 1) @ space.table.otp_bits
-    reach = (int(space.sources[-1].model.values.max()) + int(batch_bits)) / space.unit_bits
-    band = min(reach, space.levels / 2) * space.phases / space.period
-    return _variables_per_level(space) * space.levels + post_states * band**2 / _STEPS_PER_CHOICE
+
+def _sizes(space: StateSpace) -> Sizes:
+    """As if every node were reachable and every plan paid for."""
+    *arrivals, supply = space.sources
+    older = math.prod(space.older_codes)
+    service = math.prod(_service_plans(space, c) for c in range(len(arrivals)))
+    admission = older * math.prod(float((s.model.values + 1).sum()) for s in arrivals)
+    *batches, fresh = (1 if s.clocked else (s.model.probs > 0).sum() for s in space.sources)
+    return Sizes(
+        service + admission,
+        space.count * (fresh + math.prod(map(float, batches)) / math.prod(space.bases)),
+        (service * fresh / supply.phases + admission) * space.phases * space.levels,
+        space.phases * older * space.levels * min(_band(space), 1000),  # sparse factors beyond
+    )
+
+
+def _band(space: StateSpace) -> float:
+    """The levels by which one slot can move the store, in every phase that chance can lead to."""
+    batch_bits = int((np.array(space.bases) - 1) @ space.table.otp_bits)
+    reach = (int(space.sources[-1].model.values.max()) + batch_bits) / space.unit_bits
+    return min(reach, space.levels / 2) * space.phases / space.period
 
 
 def lp_remedy(scenario: Scenario, space: StateSpace, limit: int) -> tuple[str, str] | None:
     """If the occupation-measure LP may pass `limit` variables: how many, and what would fit."""
-    if (count := space.levels * _variables_per_level(space)) <= limit:
+    if (count := _sizes(space).choices) <= limit:
         return None
     size = f"up to {_shown(int(count))}"
     # A store must hold the reserve and a few messages to be worth studying.
     useful = space.reserve_levels + 3 * int(space.table.otp_bits.max()) // space.unit_bits + 1
-    useful, longest = min(useful, space.levels), max(space.horizons)
+    useful, longest, classes = min(useful, space.levels), max(space.horizons), scenario.classes
 
     def levels_within(horizon: int) -> int:
-        shorter = copy(space)
-        shorter.horizons = [min(tau, horizon) for tau in space.horizons]
-        return int(limit / _variables_per_level(shorter))
+        most_ms = horizon * scenario.slot_ms
+        cut = [c.model_copy(update={"deadline_ms": min(c.deadline_ms, most_ms)}) for c in classes]
+        shorter = StateSpace(scenario.model_copy(update={"classes": tuple(cut)}), space.sources)
+        return int(limit * space.levels / _sizes(shorter).choices)
 
     horizon = bisect_left(range(1, longest + 1), True, key=lambda h: levels_within(h) < useful)
     if horizon == 0:
@@ -139,26 +143,6 @@ def lp_remedy(scenario: Scenario, space: StateSpace, limit: int) -> tuple[str, s
     if (levels := levels_within(horizon)) < space.levels:
         changes.append(f"keys.capacity_bits of {(levels - 1) * space.unit_bits}")
     return size, f"it would fit with {' and '.join(changes)}"
-
-
-def _variables_per_level(space: StateSpace) -> float:
-    """The pairs of a node and a plan, as if every node were reachable and every plan paid for."""
-    service, admission = _plans(space)
-    fresh = _outcomes(space)[-1] / space.sources[-1].phases
-    return (service * fresh + admission) * space.phases
-
-
-def _plans(space: StateSpace) -> tuple[float, float]:
-    """How many the service stage and the admission stage list."""
-    arrivals = space.sources[:-1]
-    service = math.prod(_service_plans(space, c) for c in range(len(arrivals)))
-    older = math.prod(space.older_codes)
-    return service, older * math.prod(float((s.model.values + 1).sum()) for s in arrivals)
-
-
-def _outcomes(space: StateSpace) -> list[int]:
-    """The pairs of a phase and a value that each process can draw."""
-    return [1 if s.clocked else int(np.count_nonzero(s.model.probs)) for s in space.sources]
 
 
 def _service_plans(space: StateSpace, c: int) -> float:

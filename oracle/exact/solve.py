@@ -7,14 +7,19 @@ import numpy as np
 
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.exact.iteration import QuotaPricing, Recurrence
+from oracle.exact.iteration import PolicyIteration
 from oracle.exact.size import MAX_STATES, checked_space
 from oracle.exact.stages import Mdp
 from oracle.results.bound import Bound
-from oracle.results.certificate import Certificate
 from oracle.solving.claims import DualValue, certified
-from oracle.solving.columns import OPTIMAL_GAP, ColumnGeneration, Mixture, conflict_of, cost_prices
+from oracle.solving.columns import OPTIMAL_GAP, ColumnGeneration, Mixture
 from oracle.solving.limits import deadline_after
+
+_HIDDEN_NOTE = (
+    "The values of {} do not reveal the phase. This is the optimum of a scheduler that is told the "
+    "phase, and so a lower bound on J*; exact-oracle has to estimate the phase, and may cost more "
+    "or miss a quota."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +90,7 @@ def exact_bound(
         Stop once ``upper - lower <= tolerance * upper``.
     time_limit_s : float, optional
         Stop after about this many seconds. At least one policy is evaluated.
-    max_states : int, default 500000
+    max_states : int, default 6000000
         A scenario for which `count_states` gives more is refused.
     quotas : bool, default True
         Whether the quotas must hold.
@@ -128,59 +133,42 @@ def exact_bound(
 
 def solve_mdp(
     scenario: Scenario, tolerance: float, time_limit_s: float | None, max_states: int, quotas: bool
-) -> tuple[ExactBound, Mdp, Mixture[Recurrence]]:
+) -> tuple[ExactBound, Mdp, Mixture]:
     """The bound, with the model and the mixture of policies behind it."""
     deadline = deadline_after(time_limit_s)
     mdp = Mdp(checked_space(scenario, max_states))
-    table, arrivals = scenario.table, scenario.mean_arrivals
     mixture = ColumnGeneration(
-        QuotaPricing(mdp, arrivals, deadline),
-        table,
-        arrivals,
+        PolicyIteration(mdp, deadline).minimise,
+        scenario.table,
+        scenario.mean_arrivals,
         quotas=quotas,
         task="the exact bound",
         tolerance=tolerance,
         deadline=deadline,
     ).run()
-    certificate = _certificate(scenario, mdp, mixture)
-    hidden = [source.name for source in mdp.space.sources if source.hidden]
+    best, service, infeasible = mixture.best, mdp.service, mixture.feasible is False
+    costs, multipliers = service.costs(best.duals.prices), best.duals.multipliers
+    bias = service.backup(best.column.policy.proof, costs, service.idle_plans(), 0)[mdp.states]
+    scale = np.abs(bias).max() + multipliers @ mdp.space.bases + abs(best.lower)
+    dual = DualValue(best.lower, float(scale))
+    evidence = {"states": mdp.states.tolist(), "bias": bias.tolist()}
+    proof = certified("exact", scenario, dual, multipliers, infeasible=infeasible, **evidence)
+    hidden = " and of ".join(source.name for source in mdp.space.sources if source.hidden)
+    who = "with this store, every scheduler"
     bound = ExactBound(
         kind="exact",
         feasible=mixture.feasible,
         cost=None,
         status=mixture.status,
-        certificate=certificate,
+        conflict=mixture.conflict(proof.value, who) if infeasible else None,
+        certificate=proof,
         states=len(mdp.states),
         quotas=quotas,
+        lower=None if infeasible else max(0.0, proof.value),  # no cost is negative
         phase_hidden=bool(hidden),
-        note=_hidden_note(hidden) if hidden else None,
+        note=_HIDDEN_NOTE.format(hidden) if hidden else None,
     )
-    if mixture.feasible is False:
-        weights, who = mixture.best.multipliers * arrivals, "with this store, every scheduler"
-        conflict = conflict_of(table, weights, certificate.value, who)
-        return replace(bound, conflict=conflict), mdp, mixture
-    bound = replace(bound, lower=max(0.0, certificate.value))  # no cost is negative
     if mixture.feasible:
-        upper = max(mixture.cost, certificate.value)  # a crossing past rounding has raised
-        bound = replace(bound, cost=bound.lower, upper=upper, **mixture.by_class(table, arrivals))
+        upper = max(mixture.cost, proof.value)  # a crossing past rounding has raised
+        bound = replace(bound, cost=bound.lower, upper=upper, **mixture.by_class())
     return bound, mdp, mixture
-
-
-def _certificate(scenario: Scenario, mdp: Mdp, mixture: Mixture[Recurrence]) -> Certificate:
-    best, service = mixture.best, mdp.service
-    costs = service.costs(
-        cost_prices(scenario.table, best.multipliers, mixture.feasible is not False)
-    )
-    bias = service.backup(best.evidence, costs, service.idle_plans(), 0)[mdp.states]
-    scale = np.abs(bias).max() + best.multipliers @ mdp.space.bases + abs(best.lower)
-    dual, infeasible = DualValue(best.lower, float(scale)), mixture.feasible is False
-    evidence = {"states": mdp.states.tolist(), "bias": bias.tolist()}
-    return certified("exact", scenario, dual, best.multipliers, infeasible=infeasible, **evidence)
-
-
-def _hidden_note(names: list[str]) -> str:
-    return (
-        f"The values of {' and of '.join(names)} do not reveal the phase. This is the optimum of "
-        "a scheduler that is told the phase, and so a lower bound on J*; exact-oracle has to "
-        "estimate the phase, and may cost more or miss a quota."
-    )

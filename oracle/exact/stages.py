@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -32,14 +33,13 @@ class Moves(NamedTuple):
     queues: int  # joint queue codes before the decision
     next_queues: int  # and after it
     levels: int
-    reserve: int
     signal_phase: IntArray
     signal_fresh: IntArray
     signal_menu: IntArray  # a node's menu is this plus its queue code
     menu_start: IntArray  # a menu is a range of plans, of which the first spends nothing
     target: IntArray  # by plan, as are the next two
     spent: IntArray
-    noncritical_spent: IntArray
+    floor: IntArray  # the least store that the non-critical limit asks for
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,9 @@ class Stage:
     def draws(self) -> sparse.csr_array:
         """The probability of each node, from each state or post-decision state."""
         same = sparse.eye_array(self.moves.queues * self.moves.levels)
-        return sparse.kron(self.chance, same, format="csr")
+        draws = sparse.kron(self.chance, same, format="csr")
+        draws.indices, draws.indptr = sparse.safely_cast_index_arrays(draws)
+        return draws
 
     @property
     def outcomes(self) -> int:
@@ -80,37 +82,36 @@ class Stage:
         _choose(self.moves, after, costs, plans.reshape(best.shape), best, tie)
         return np.asarray(self.chance @ best.reshape(len(best), -1)).ravel()
 
-    def targets(self, nodes: IntArray, plans: Counts | IntArray) -> IntArray:
-        moves = self.moves
-        signal, _, level = np.unravel_index(nodes, self.node_shape)
-        kept = np.minimum(level + moves.signal_fresh[signal] - moves.spent[plans], moves.levels - 1)
-        queues = moves.signal_phase[signal] * moves.next_queues + moves.target[plans]
-        return np.asarray(queues * moves.levels + kept)
-
-    def transitions(self, plans: Counts) -> sparse.csr_array:
-        """The stage as a stochastic matrix, with one plan for each node."""
+    def under(self, plans: Counts) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """With one plan for each node: the probability of each plan, and of each outcome."""
         draws, targets = self.draws, _all_targets(self.moves, plans.reshape(self.node_shape))
-        csr = draws.data.copy(), targets[draws.indices], draws.indptr.copy()
-        return sparse.csr_array(csr, shape=(draws.shape[0], self.outcomes))
+        rows, listed, nodes = draws.shape[0], len(self.turned_away), draws.indices.astype(np.intp)
+        return (
+            sparse.csr_array((draws.data, plans[nodes], draws.indptr), (rows, listed)),
+            sparse.csr_array((draws.data, targets[nodes], draws.indptr), (rows, self.outcomes)),
+        )
 
-    def legal_pairs(self, nodes: IntArray) -> tuple[IntArray, IntArray]:
-        """Every (node, plan) that the key budgets allow."""
-        moves = self.moves
-        signal, queues, level = np.unravel_index(nodes, self.node_shape)
+    def choices(self, nodes: IntArray) -> tuple[IntArray, IntArray, IntArray]:
+        """Every choice that the key budgets allow: its place in `nodes`, plan and outcome."""
+        moves, (signal, queues, level) = self.moves, np.unravel_index(nodes, self.node_shape)
         menus = moves.signal_menu[signal] + queues
-        row, offset = expand(np.diff(moves.menu_start)[menus])
-        plans = moves.menu_start[menus][row] + offset
-        legal = moves.spent[plans] <= (level + moves.signal_fresh[signal])[row]
-        legal &= moves.noncritical_spent[plans] <= np.maximum(0, level - moves.reserve)[row]
-        return nodes[row[legal]], plans[legal]
+        at, offset = expand(np.diff(moves.menu_start)[menus])
+        plans, signal, level = moves.menu_start[menus][at] + offset, signal[at], level[at]
+        legal = level >= _lowest_level(moves, signal, plans)
+        return at[legal], plans[legal], _outcome(moves, signal, plans, level)[legal]
 
 
-@kernel
-def _lowest_level(moves: Moves, signal: int, plan: int) -> int:
+@register_jitable(_nrt=False, forceinline=True)  # type: ignore[untyped-decorator]
+def _lowest_level(moves: Moves, signal: Any, plan: Any) -> Any:
     """The least store that pays for a plan."""
-    noncritical = moves.noncritical_spent[plan]
-    above_reserve = noncritical + moves.reserve if noncritical else 0
-    return int(max(above_reserve, moves.spent[plan] - moves.signal_fresh[signal]))
+    return np.maximum(moves.floor[plan], moves.spent[plan] - moves.signal_fresh[signal])
+
+
+@register_jitable(_nrt=False, forceinline=True)  # type: ignore[untyped-decorator]
+def _outcome(moves: Moves, signal: Any, plan: Any, level: Any) -> Any:
+    kept = np.minimum(level + moves.signal_fresh[signal] - moves.spent[plan], moves.levels - 1)
+    queues = moves.signal_phase[signal] * moves.next_queues + moves.target[plan]
+    return queues * moves.levels + kept
 
 
 @kernel
@@ -118,46 +119,38 @@ def _choose(
     moves: Moves, after: FloatArray, costs: FloatArray, plans: Counts, best: FloatArray, tie: float
 ) -> None:
     levels, leader = moves.levels, np.empty(moves.levels, np.int32)
-    for signal in range(len(best)):
-        first_row, fresh = (
-            moves.signal_phase[signal] * moves.next_queues,
-            moves.signal_fresh[signal],
-        )
-        for queues in range(moves.queues):
-            menu = moves.signal_menu[signal] + queues
-            least, current = best[signal, queues], plans[signal, queues]
-            least[:] = np.inf
-            for plan in range(moves.menu_start[menu], moves.menu_start[menu + 1]):
-                start, change = (first_row + moves.target[plan]) * levels, fresh - moves.spent[plan]
-                lowest, cost = _lowest_level(moves, signal, plan), costs[plan]
-                spills = max(lowest, min(levels, levels - change))
-                then = after[start + lowest + change : start + spills + change]
-                own_least, own_leader = least[lowest:spills], leader[lowest:spills]
-                for at in range(spills - lowest):  # without a branch, it becomes vector code
-                    value = cost + then[at]
-                    own_leader[at] = plan if value < own_least[at] else own_leader[at]
-                    own_least[at] = min(value, own_least[at])
-                when_full = cost + after[start + levels - 1]
-                for level in range(spills, levels):
-                    if when_full < least[level]:
-                        least[level], leader[level] = when_full, plan
-            for level in range(levels):
-                old = current[level]
-                if old != leader[level]:
-                    kept = min(level + fresh - moves.spent[old], levels - 1)
-                    held = costs[old] + after[(first_row + moves.target[old]) * levels + kept]
-                    if least[level] < held - tie - 1e-15 * abs(held):
-                        current[level] = leader[level]
+    for signal, queues in np.ndindex(best.shape[:2]):
+        menu = moves.signal_menu[signal] + queues
+        least, current = best[signal, queues], plans[signal, queues]
+        least[:] = np.inf
+        for plan in range(moves.menu_start[menu], moves.menu_start[menu + 1]):
+            lowest = _lowest_level(moves, signal, plan)
+            if lowest >= levels:
+                continue
+            cost, start = costs[plan], _outcome(moves, signal, plan, lowest)
+            end = _outcome(moves, signal, plan, levels - 1)  # from there on the store is full
+            then, own_least, own_leader = after[start:end], least[lowest:], leader[lowest:]
+            for at in range(end - start):  # without a branch, it becomes vector code
+                value = cost + then[at]
+                own_leader[at] = plan if value < own_least[at] else own_leader[at]
+                own_least[at] = min(value, own_least[at])
+            for level in range(lowest + end - start, levels):
+                if cost + after[end] < least[level]:
+                    least[level], leader[level] = cost + after[end], plan
+        for level in range(levels):
+            old = current[level]
+            if old != leader[level]:
+                held = costs[old] + after[_outcome(moves, signal, old, level)]
+                if least[level] < held - tie - 1e-15 * abs(held):
+                    current[level] = leader[level]
 
 
 @kernel
-def _all_targets(moves: Moves, plans: Counts) -> IntArray:
-    targets = np.empty(plans.shape, np.int64)
-    for signal, queues, level in np.ndindex(plans.shape):
-        plan = plans[signal, queues, level]
-        row = moves.signal_phase[signal] * moves.next_queues + moves.target[plan]
-        kept = min(level + moves.signal_fresh[signal] - moves.spent[plan], moves.levels - 1)
-        targets[signal, queues, level] = row * moves.levels + kept
+def _all_targets(moves: Moves, plans: Counts) -> Counts:
+    targets = np.empty_like(plans)
+    for signal, queues in np.ndindex(plans.shape[:2]):
+        for level, plan in enumerate(plans[signal, queues]):
+            targets[signal, queues, level] = _outcome(moves, signal, plan, level)
     return targets.ravel()
 
 
@@ -174,9 +167,7 @@ def _spread(
             menu = moves.signal_menu[signal] + queues
             for plan in range(moves.menu_start[menu], moves.menu_start[menu + 1]):
                 if level >= _lowest_level(moves, signal, plan):
-                    row = moves.signal_phase[signal] * moves.next_queues + moves.target[plan]
-                    kept = level + moves.signal_fresh[signal] - moves.spent[plan]
-                    target = row * moves.levels + min(kept, moves.levels - 1)
+                    target = _outcome(moves, signal, plan, level)
                     if not seen[target]:
                         seen[target] = True
                         found.append(target)
@@ -188,8 +179,8 @@ class Mdp:
 
     def __init__(self, space: StateSpace) -> None:
         self.space = space
-        self.service, self.admission = _service_stage(space), _admission_stage(space)
-        stages = self.service, self.admission
+        self.stages = stages = _service_stage(space), _admission_stage(space)
+        self.service, self.admission = stages
         seen = [np.zeros(stage.outcomes, np.bool_) for stage in stages]
         graphs = [(s.chance.indptr.astype(int), s.chance.indices.astype(int)) for s in stages]
         frontier = np.array([space.levels - 1])
@@ -249,11 +240,12 @@ def places_of(sizes: Sequence[int]) -> list[int]:
 
 
 def _signals(steps: dict[Any, sparse.csr_array]) -> tuple[sparse.csr_array, IntArray, IntArray]:
-    """The chance of each signal, and each signal's phase and value."""
+    """The chance of each signal, and each signal's phase and value. They are sorted by phase."""
     reached = {value: np.unique(step.indices) for value, step in steps.items()}
     chance = sparse.hstack([steps[value][:, phases] for value, phases in reached.items()], "csr")
     values = np.repeat(list(reached), [len(phases) for phases in reached.values()])
-    return chance, np.concatenate(list(reached.values())).astype(np.int64), values
+    order = np.argsort(phase := np.concatenate(list(reached.values())), kind="stable")
+    return chance[:, order], phase[order].astype(np.int64), values[order]
 
 
 def _service_stage(space: StateSpace) -> Stage:
@@ -264,12 +256,13 @@ def _service_stage(space: StateSpace) -> Stage:
     ]
     menu, target, (otp, aes, dropped, lost, waiting) = _joint(by_class, places_of(codes), older)
     spent = (otp * table.otp_bits + aes * table.aes_bits) // space.unit_bits
+    noncritical = spent @ ~table.critical
     chance, phase, bits = _signals(space.supply_steps)
     moves = Moves(
-        *(math.prod(codes), math.prod(older), space.levels, space.reserve_levels),
+        *(math.prod(codes), math.prod(older), space.levels),
         *(phase, bits // space.unit_bits, np.zeros_like(phase)),
         np.searchsorted(menu, np.arange(math.prod(codes) + 1)),
-        *(target, spent.sum(axis=1), spent @ ~table.critical),
+        *(target, spent.sum(axis=1), (noncritical + space.reserve_levels) * (noncritical > 0)),
     )
     counts = {OTP: otp, AES: aes, DISCARDED: lost, WAITING: waiting}
     return Stage(moves, chance, bits, counts, dropped)
@@ -291,7 +284,7 @@ def _admission_stage(space: StateSpace) -> Stage:
     chance, phase, code = _signals(steps)
     nothing, queues = np.zeros_like(target), math.prod(space.queue_codes)
     moves = Moves(
-        *(post_codes, queues, space.levels, 0),
+        *(post_codes, queues, space.levels),
         *(phase, np.zeros_like(phase), code * post_codes),
         np.searchsorted(menu, np.arange(queues + 1)),
         *(target, nothing, nothing),

@@ -34,7 +34,7 @@ class SolverOutcome(NamedTuple):
     """A solver's status, the deferred rows that it used, and a way to a scheduler if it has one."""
 
     status: str
-    rows: Mapping[str, cp.Constraint] = {}
+    rows: dict[str, cp.Constraint]
     make_scheduler: Callable[[], Scheduler] | None = None
 
 
@@ -178,28 +178,26 @@ class Program(Tabulated):
         problem = self._checked(type(goal)(goal.expr / unit), list(rows.values()))
         status, later_rows, make_scheduler = self._optimise(problem, unit)
         changed = bool(added) or objective is not None
-        found = ProgramSolution(
-            kind=self.kind,
-            status=status,
-            feasible=status != INFEASIBLE,
-            label=f"not certified: {'the program was changed' if changed else 'it has no proof'}",
-            classes=self.classes,
+        label = f"not certified: {'the program was changed' if changed else 'it has no proof'}"
+        found = infeasible = ProgramSolution(
+            kind=self.kind, status=INFEASIBLE, feasible=False, label=label, classes=self.classes
         )
-        if found.feasible:
+        if status != INFEASIBLE:
+            rates = {name: read_only(np.maximum(0.0, getattr(self, name).value)) for name in RATES}
             found = replace(
-                found,
+                infeasible,
+                status=status,
+                feasible=True,
                 cost=float(self.cost.value),
                 objective=float(np.asarray(goal.expr.value).item()),
-                duals={}
-                if problem.is_mixed_integer()
-                else self._duals({**later_rows, **rows}, unit),
-                otp=_rates(self.otp),
-                aes=_rates(self.aes),
-                discarded=_rates(self.discarded),
-                waiting=_rates(self.waiting),
+                duals={} if problem.is_mixed_integer() else self._duals(later_rows | rows, unit),
                 make_scheduler=make_scheduler,
+                **rates,
             )
-        return found if changed or self.bound is None else self._certified(found, self.bound())
+        if changed or self.bound is None:
+            return found
+        bound = self.bound()
+        return self._certified(infeasible if bound.feasible is False else found, bound)
 
     def _rows(self, deferred: bool) -> dict[str, cp.Constraint]:
         return {name: f.for_solver() for name, f in self.families.items() if f.deferred == deferred}
@@ -311,15 +309,11 @@ class Program(Tabulated):
     def _certified(self, found: ProgramSolution, bound: Bound) -> ProgramSolution:
         """Hold the unchanged LP's answer against the certificate of the kind's own solver."""
         proof = bound.certificate
-        if proof is not None and proof.claim == "infeasible":
-            found = ProgramSolution(
-                kind=self.kind, status=INFEASIBLE, feasible=False, label="", classes=self.classes
-            )
-        elif found.cost is None and bound.feasible:
+        if found.cost is None and bound.feasible:
             raise SolverError(f"the solver calls the {self.kind} LP infeasible, but it is not")
-        elif proof is None or found.cost is None:
+        if proof is None or (found.cost is None and proof.claim != "infeasible"):
             return found
-        else:
+        if found.cost is not None:
             room = _AGREEMENT * max(found.cost, small_cost(self.scenario.table, self.arrivals))
             require_below(proof.value, found.cost, room, f"a solution of the {self.kind} LP")
             if found.cost > proof.value + room:
@@ -338,7 +332,3 @@ def _value_at(expression: Any, rates: Mapping[int, FloatArray]) -> Any:
         if not any(np.isnan(np.sum(part)) for part in parts):
             return expression.numeric(parts)
     return np.full(expression.shape, np.nan)
-
-
-def _rates(expression: cp.Expression) -> FloatArray:
-    return read_only(np.asarray(np.maximum(0.0, expression.value), np.float64))

@@ -10,8 +10,8 @@ A state is (phase, one queue code per class, key level), numbered in that order,
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property, partial, reduce
+from operator import floordiv
 
 import numpy as np
 from scipy import sparse
@@ -47,10 +47,6 @@ class FiniteProcess:
     def hidden(self) -> bool:
         """Whether some value can come from two phases, so that it does not tell the phase."""
         return not self.clocked and bool(((self.model.probs > 0).sum(axis=0) > 1).any())
-
-    def on_clock(self, period: int) -> IntArray:
-        """A clocked source's value in each slot of a common period."""
-        return np.resize(self.model.values[self.model.probs.argmax(axis=1)], period)
 
 
 def expand(sizes: IntArray) -> tuple[IntArray, IntArray]:
@@ -98,23 +94,12 @@ class StateSpace:
         self.levels = keys.capacity_bits // self.unit_bits + 1 if supply.any() else 1
         self.lowest_bits = keys.capacity_bits % self.unit_bits if supply.any() else 0
         self.reserve_levels = max(0, -((self.lowest_bits - keys.reserve_bits) // self.unit_bits))
-
-    @property
-    def queue_codes(self) -> list[int]:
-        """How many queue codes each class has."""
-        return [
+        self.queue_codes = [
             base**tau if tau * math.log10(base) < MOST_DIGITS else 10**MOST_DIGITS
             for base, tau in zip(self.bases, self.horizons, strict=True)
         ]
-
-    @property
-    def older_codes(self) -> list[int]:
-        """The same without the digit of age 1."""
-        return [codes // base for codes, base in zip(self.queue_codes, self.bases, strict=True)]
-
-    @property
-    def count(self) -> int:
-        return min(10**MOST_DIGITS, self.phases * math.prod(self.queue_codes) * self.levels)
+        self.older_codes = list(map(floordiv, self.queue_codes, self.bases))  # without age 1
+        self.count = min(10**MOST_DIGITS, self.phases * math.prod(self.queue_codes) * self.levels)
 
     @cached_property
     def supply_steps(self) -> dict[int, sparse.csr_array]:
@@ -124,9 +109,7 @@ class StateSpace:
     @cached_property
     def arrival_steps(self) -> dict[tuple[int, ...], sparse.csr_array]:
         """The same for each vector A. The clock moves on with the arrivals."""
-        ticks = np.arange(self.phases)
-        later = (ticks + self.phases // self.period) % self.phases
-        tick = sparse.csr_array((np.ones(self.phases), (ticks, later)))
+        tick = _cycle(self.phases, self.phases // self.period)
         steps: dict[tuple[int, ...], sparse.csr_array] = {(): tick}
         for index in reversed(range(len(self.bases))):
             products = (
@@ -138,10 +121,9 @@ class StateSpace:
         return steps
 
     def require_one_long_run(self) -> None:
-        supply, arrivals = (
-            reduce(add, s.values()) for s in (self.supply_steps, self.arrival_steps)
-        )
-        if connected_components(supply @ arrivals, connection="strong")[0] > 1:
+        chains = (s.model.transitions for s in self.sources if not s.clocked)
+        joint = reduce(partial(sparse.kron, format="csr"), chains, _cycle(self.period, 1))
+        if connected_components(joint, connection="strong")[0] > 1:
             raise InputError(
                 "a periodic Markov chain starts at random and stays out of step with another "
                 "periodic process, so each run has its own long run and there is no single J*; "
@@ -159,6 +141,10 @@ class StateSpace:
                 own = sparse.csr_array(source.model.transitions * probs)
             before, after = math.prod(sizes[:axis]), math.prod(sizes[axis + 1 :])
             factors = sparse.eye_array(before), own, sparse.eye_array(after)
-            steps[value] = reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors)
+            steps[value] = reduce(partial(sparse.kron, format="csr"), factors)
             steps[value].eliminate_zeros()
         return steps
+
+
+def _cycle(size: int, step: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(size), (np.arange(size), (np.arange(size) + step) % size)))

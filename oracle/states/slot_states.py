@@ -53,7 +53,8 @@ def listed_states(scenario: Scenario, most: int = MOST_LISTED) -> SlotStates | N
     rows, probs = np.zeros((period, len(sources)), np.int64), np.full(period, 1 / period)
     for column, source in enumerate(sources):
         if source.clocked:
-            rows[:, column] = source.on_clock(period).repeat(len(rows) // period)
+            cycle = source.model.values[source.model.probs.argmax(axis=1)]
+            rows[:, column] = np.resize(cycle, period).repeat(len(rows) // period)
         else:
             rows = rows.repeat(len(source.model.values), axis=0)
             rows[:, column] = np.resize(source.model.values, len(rows))
@@ -79,13 +80,3 @@ def least_batches(scenario: Scenario) -> IntArray:
         else:
             least.append(1)
     return np.array(least)
-
-
-def most_payable_shares(scenario: Scenario) -> FloatArray:
-    """The largest share of any slot's arrivals of a class that one slot's key can pay for."""
-    peak_bits = scenario.keys.supply.peak(scenario.frame)
-    if peak_bits is None:
-        return np.ones(len(scenario.classes))
-    table = scenario.table
-    payable = peak_bits // np.minimum(table.otp_bits, table.cheapest_bits)
-    return np.asarray(np.minimum(1.0, payable / least_batches(scenario)))

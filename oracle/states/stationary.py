@@ -16,7 +16,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 TRANSIENT = -1
 MOST_IMBALANCE = 1e-12  # total of |x P - x| for a distribution x to count as stationary
 _WIDEST_BAND = 400  # diagonals; up to here a dense band is quicker than sparse factors
-_MOST_BAND_ENTRIES = 50_000_000
+_MOST_BAND_ENTRIES = 120_000_000
 
 
 def recurrent_labels(transitions: Any) -> IntArray:

@@ -12,7 +12,6 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import TooLargeError
 from lyapunov_qkd.jit import inlined, kernel
 from lyapunov_qkd.scenario.model import ClassTable
-from oracle.solving.claims import without_costs
 from oracle.states.slot_states import SlotStates, key_unit_bits
 
 Modes = NDArray[np.int8]
@@ -44,15 +43,6 @@ class Knapsack:
         counts = np.minimum(states.arrivals, self.most)
         budgets = np.minimum(states.supply_bits // self.unit_bits, len(self.best) - 1)
         return _plans(worth, self.units, counts, budgets, self.best, self.modes)
-
-
-def worth_of(table: ClassTable, multipliers: FloatArray, with_costs: bool = True) -> FloatArray:
-    """What sending a message saves against refusing it. A missing AES mode is worth nothing."""
-    if not with_costs:
-        table = without_costs(table)
-    with_otp = table.drop_weight - table.delay_weight + multipliers
-    with_aes = np.where(table.aes_bits > 0, with_otp - table.aes_penalty, 0.0)
-    return np.array([with_otp, with_aes])
 
 
 @inlined

@@ -1,20 +1,7 @@
-"""The static oracle's LP in full.
-
-In state w = (A, G), a plan a is a number of whole messages, by class and mode, that G pays for.
-They are sent in the next slot, so Q = s, and the rest are refused. With x(w, a) the chance of plan
-a in state w,
-
-    s = sum P(w) x(w, a) sent(a),    d = sum P(w) x(w, a) (A - sent(a))
-
-    minimise    sum_c lambda (s^OTP + s^AES) + nu s^AES + mu d
-    subject to  sum_a x(w, a) = 1 in every state     plans
-                d <= (1 - theta) mean A              quota
-"""
+"""The LP that `static_bound` states, in full. Its variable `plan` is x(w, a)."""
 
 from bisect import bisect_left
-from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
@@ -29,14 +16,6 @@ from oracle.states.numbering import expand
 from oracle.states.slot_states import MOST_LISTED, SlotStates, listed_states, merged
 
 SOLVED_VARIABLES, EXPORTED_VARIABLES = 300_000, 5_000_000
-
-
-class _Plans(NamedTuple):
-    """Each plan's state, and its counts by class."""
-
-    state: IntArray
-    otp: IntArray
-    aes: IntArray
 
 
 def static_program(
@@ -54,13 +33,14 @@ def static_program(
         )
     if (plans := _all_plans(table, states, limit)) is None:
         raise too_large("static", f"over {limit:,}", limit, _what_would_fit(table, states, limit))
-    x = OwnVariable(len(plans.state), "plan")
-    refused = states.arrivals[plans.state] - plans.otp - plans.aes
+    state, sent = plans
+    x, served = OwnVariable(len(state), "plan"), sent.sum(axis=1)
     otp, aes, discarded, waiting = (
-        sparse.csr_array(states.probs[plans.state] * counts.T) @ x
-        for counts in (plans.otp, plans.aes, refused, plans.otp + plans.aes)
+        sparse.csr_array(states.probs[state] * counts.T) @ x
+        for counts in (sent[:, 0], sent[:, 1], states.arrivals[state] - served, served)
     )
-    families = {"plans": _one_plan_each(states, plans, x)}
+    meaning = "the chances of a state's plans add up to 1, by state (A, G)"
+    families = {"plans": Family(sums_into(state, len(states)) @ x == 1, meaning)}
     if quotas:
         families["quota"] = quota(table, states.mean_arrivals, discarded)
     return Program(
@@ -75,13 +55,10 @@ def static_program(
     )
 
 
-def _one_plan_each(states: SlotStates, plans: _Plans, x: cp.Variable) -> Family:
-    chances = sums_into(plans.state, len(states)) @ x
-    return Family(chances == 1, "the chances of a state's plans add up to 1, by state (A, G)")
-
-
-def _all_plans(table: ClassTable, states: SlotStates, limit: int) -> _Plans | None:
-    """None if there are more than `limit`."""
+def _all_plans(
+    table: ClassTable, states: SlotStates, limit: int
+) -> tuple[IntArray, IntArray] | None:
+    """Each plan's state, and its counts by mode and class. None if there are more than `limit`."""
     state, left_bits = np.arange(len(states)), states.supply_bits
     sent = np.zeros((len(states), 2, len(table)), np.int64)
     for (mode, c), bits in np.ndenumerate([table.otp_bits, table.aes_bits]):
@@ -92,7 +69,7 @@ def _all_plans(table: ClassTable, states: SlotStates, limit: int) -> _Plans | No
             row, count = expand(options)
             state, left_bits, sent = state[row], left_bits[row] - count * bits, sent[row]
             sent[:, mode, c] = count
-    return _Plans(state, sent[:, 0], sent[:, 1])
+    return state, sent
 
 
 def _what_would_fit(table: ClassTable, states: SlotStates, limit: int) -> str:

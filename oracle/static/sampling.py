@@ -1,7 +1,6 @@
 """States (A, G) counted in sample runs, for processes whose states cannot be listed."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -14,16 +13,14 @@ from lyapunov_qkd.simulation.seeds import choosing_seeds
 from oracle.states.slot_states import SlotStates, key_unit_bits, merged
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """G is rounded down to what whole messages can use."""
-
-    states: SlotStates
-    by_run: sparse.csr_array  # each run's share of slots in each state
-
-
-def sample_states(scenario: Scenario, runs: int) -> Sample:
-    scenario, unit = _over_whole_cycles(scenario), key_unit_bits(scenario.table)
+def sample_states(scenario: Scenario, runs: int) -> tuple[SlotStates, sparse.csr_array]:
+    """The states, with G rounded down to what whole messages can use, and their shares by run."""
+    supply, unit = scenario.keys.supply, key_unit_bits(scenario.table)
+    if isinstance(supply, Regimes) and supply.switches is None:
+        # A run that ends within a cycle would give the regimes other shares than the long run's.
+        duration_s = math.ceil(scenario.duration_s / supply.cycle_s - 1e-9) * supply.cycle_s
+        if not math.isclose(duration_s, scenario.duration_s):
+            scenario = scenario.override({"duration_s": duration_s})
     seeds, per_run = choosing_seeds(runs, judged_on=()), []  # the policy is fitted to these runs
     for seed in progress.steps(seeds, "sampling states"):
         trace = make_trace(scenario, seed)
@@ -33,14 +30,4 @@ def sample_states(scenario: Scenario, runs: int) -> Sample:
     probs = np.concatenate([seen.probs for seen in per_run])
     states, index = merged(rows, probs / runs)
     run = np.repeat(np.arange(runs), [len(seen) for seen in per_run])
-    return Sample(states, sparse.csr_array((probs, (run, index))))
-
-
-def _over_whole_cycles(scenario: Scenario) -> Scenario:
-    """A run that ends within a cycle would give the regimes other shares than the long run's."""
-    supply = scenario.keys.supply
-    if not isinstance(supply, Regimes) or supply.switches is not None:
-        return scenario
-    duration_s = math.ceil(scenario.duration_s / supply.cycle_s - 1e-9) * supply.cycle_s
-    same = math.isclose(duration_s, scenario.duration_s)
-    return scenario if same else scenario.override({"duration_s": duration_s})
+    return states, sparse.csr_array((probs, (run, index)))

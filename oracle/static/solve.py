@@ -1,45 +1,36 @@
 """The paper's static randomized oracle.
 
-In state w = (A, G), choose at random among the plans of whole messages that G pays for; send
-those in the next slot and refuse the rest. Minimise the mean cost, with the quotas held on
-average. Only the quotas tie the states together, so with a price on each quota every state is a
+Only the quotas tie the states (A, G) together, so with a price on each quota every state is a
 knapsack, and the optimal policy draws one of a few such *rules* in each slot.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from oracle.results.bound import Bound, Conflict
-from oracle.results.certificate import Certificate
 from oracle.results.scope import require_one_store
 from oracle.solving.claims import DualValue, certified
 from oracle.solving.columns import (
+    DISCARDED,
     QUOTA_SLACK,
+    WAITING,
+    Column,
     ColumnGeneration,
-    Mixture,
-    PolicyColumn,
-    Priced,
-    conflict_of,
 )
 from oracle.solving.limits import deadline_after
-from oracle.states.slot_states import (
-    MOST_LISTED,
-    SlotStates,
-    least_batches,
-    listed_states,
-    most_payable_shares,
-)
-from oracle.static.knapsack import Knapsack, worth_of
-from oracle.static.sampling import Sample, sample_states
+from oracle.states.slot_states import MOST_LISTED, SlotStates, least_batches, listed_states
+from oracle.static.knapsack import Knapsack
+from oracle.static.sampling import sample_states
 
 MAX_STATES = 200_000
 SAMPLE_RUNS = 20
@@ -183,16 +174,14 @@ def static_bound(
         bounds_optimum=needed_bits is not None and keys.capacity_bits >= needed_bits,
         store_needed_bits=needed_bits,
     )
-    states, sample = listed_states(scenario, min(max_states, MOST_LISTED)), None
+    states, by_run = listed_states(scenario, min(max_states, MOST_LISTED)), None
     if states is None:
         if quotas and (proved := _plainly_infeasible(scenario)):
-            proof, conflict = proved
-            return answer(feasible=False, status="infeasible", certificate=proof, conflict=conflict)
-        sample = sample_states(scenario, runs)
-        states = sample.states
-    pricing = _Pricing(table, states)
+            return answer(feasible=False, status="infeasible", **proved)
+        states, by_run = sample_states(scenario, runs)
+    knapsack = Knapsack(table, states.arrivals.max(axis=0), int(states.supply_bits.max()))
     mixture = ColumnGeneration(
-        pricing,
+        partial(_cheapest_rule, table, states, knapsack),
         table,
         states.mean_arrivals,
         quotas=quotas,
@@ -203,77 +192,52 @@ def static_bound(
     bound = answer(feasible=mixture.feasible, status=mixture.status, states=len(states))
     if mixture.feasible:
         rules = np.array([column.policy for column in mixture.columns])
-        policy = StaticPolicy(table, mixture.weights, rules, states)
-        by_class = mixture.by_class(table, states.mean_arrivals)
-        bound = replace(bound, cost=mixture.cost, policy=policy, **by_class)
-    if sample is None:
-        return _proved(bound, scenario, mixture)
-    return _estimated(bound, sample, pricing, mixture)
-
-
-class _Pricing:
-    """A column's policy is its rule: the worth of a message, by mode and class."""
-
-    def __init__(self, table: ClassTable, states: SlotStates) -> None:
-        self.table, self.states = table, states
-        self.knapsack = Knapsack(table, states.arrivals.max(axis=0), int(states.supply_bits.max()))
-
-    def outcomes(self, worth: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """A rule's cost and quota excesses in each state."""
-        table, arrivals = self.table, self.states.arrivals
-        plans: IntArray = self.knapsack.plans(worth, self.states)
-        sent = plans[:, 0] + plans[:, 1]
-        cost = sent @ table.delay_weight + plans[:, 1] @ table.aes_penalty
-        return cost + (arrivals - sent) @ table.drop_weight, table.quota * arrivals - sent
-
-    def __call__(self, with_costs: bool, multipliers: FloatArray, *_: float) -> Priced[FloatArray]:
-        worth = worth_of(self.table, multipliers, with_costs)
-        cost, excess = (self.states.probs @ by_state for by_state in self.outcomes(worth))
-        lower = float((cost if with_costs else 0.0) + multipliers @ excess)
-        return Priced(lower, multipliers, PolicyColumn(float(cost), excess, worth))
-
-
-def _proved(bound: StaticBound, scenario: Scenario, mixture: Mixture[FloatArray]) -> StaticBound:
-    multipliers, infeasible = mixture.best.multipliers, mixture.feasible is False
-    discard_cost = multipliers if infeasible else multipliers + scenario.table.drop_weight
-    dual = DualValue(mixture.best.lower, 2 * float(scenario.mean_arrivals @ discard_cost))
-    certificate = certified("static", scenario, dual, multipliers, infeasible=infeasible)
+        policy = StaticPolicy(table, np.array(mixture.weights), rules, states)
+        bound = replace(bound, cost=mixture.cost, policy=policy, **mixture.by_class())
+    (duals, rule), infeasible, who = mixture.best, mixture.feasible is False, "every static policy"
+    if by_run is None:
+        scale = 2 * float(scenario.mean_arrivals @ duals.prices[DISCARDED])
+        dual = DualValue(mixture.best.lower, scale)
+        proof = certified("static", scenario, dual, duals.multipliers, infeasible=infeasible)
+        conflict = mixture.conflict(proof.value, who) if infeasible else None
+        return replace(bound, certificate=proof, conflict=conflict)
+    bound = replace(bound, sampled=True)
     if infeasible:
-        weights = multipliers * scenario.mean_arrivals
-        conflict = conflict_of(scenario.table, weights, certificate.value, "every static policy")
-        bound = replace(bound, conflict=conflict)
-    return replace(bound, certificate=certificate)
-
-
-def _estimated(
-    bound: StaticBound, sample: Sample, pricing: _Pricing, mixture: Mixture[FloatArray]
-) -> StaticBound:
-    """To first order, the LP's value varies between samples as the optimal Lagrangian does."""
-    bound, multipliers = replace(bound, sampled=True), mixture.best.multipliers
-    if mixture.feasible is False:
-        weights, runs = multipliers * sample.states.mean_arrivals, sample.by_run.shape[0]
-        when = f"in {runs} sample runs, which is no proof, "
-        conflict = conflict_of(
-            pricing.table, weights, mixture.best.lower, "every static policy", when
-        )
+        who = f"in {runs} sample runs, which is no proof, {who}"
+        conflict = mixture.conflict(mixture.best.lower, who)
         return replace(bound, feasible=None, status="infeasible-in-sample", conflict=conflict)
     if mixture.feasible is None:
         return bound
-    cost, excess = pricing.outcomes(mixture.best.column.policy)
-    by_run = sample.by_run @ (cost + excess @ multipliers)
-    interval = estimate(by_run - by_run.mean() + mixture.cost)
+    # To first order, the LP's value varies between samples as the optimal Lagrangian does.
+    refused = states.arrivals @ (table.drop_weight + table.quota * duals.multipliers)
+    costs = by_run @ (refused - np.tensordot(knapsack.plans(rule.policy, states), rule.policy))
     status = "estimate" if bound.status == "optimal" else bound.status
-    return replace(bound, status=status, interval=interval)
+    return replace(bound, status=status, interval=estimate(costs - costs.mean() + mixture.cost))
 
 
-def _plainly_infeasible(scenario: Scenario) -> tuple[Certificate, Conflict] | None:
+def _cheapest_rule(
+    table: ClassTable, states: SlotStates, knapsack: Knapsack, prices: FloatArray, *_: float
+) -> Column:
+    """A rule is what sending a message saves against refusing it, by mode and class."""
+    worth = prices[DISCARDED] - prices[WAITING] - prices[:DISCARDED]
+    worth[1, table.aes_bits == 0] = 0.0
+    plans = knapsack.plans(worth, states)
+    otp, aes = np.tensordot(states.probs, plans, 1)
+    rates = np.array([otp, aes, states.probs @ (states.arrivals - plans.sum(axis=1)), otp + aes])
+    return Column(float(np.vdot(prices, rates)), rates, worth)
+
+
+def _plainly_infeasible(scenario: Scenario) -> dict[str, Any] | None:
     """A certificate and a conflict that need no list of states, if there are such."""
     table, arrivals = scenario.table, scenario.mean_arrivals
-    payable = most_payable_shares(scenario)
+    peak_bits, batches = scenario.keys.supply.peak(scenario.frame), least_batches(scenario)
+    least_bits, payable = np.minimum(table.otp_bits, table.cheapest_bits), np.ones(len(table))
+    if peak_bits is not None:  # the largest share of a slot's arrivals that its key pays for
+        payable = np.minimum(payable, peak_bits // least_bits / batches)
     short = (table.quota - payable > QUOTA_SLACK) & (arrivals > 0)
     if short.any():
         multipliers = np.divide(1 / short.sum(), arrivals, out=np.zeros(len(table)), where=short)
-        price, batches = 0.0, least_batches(scenario)
+        price = 0.0
         needed, available = (multipliers * arrivals @ share for share in (table.quota, payable))
         why = "; ".join(
             f"{table.names[c]} arrives {batches[c]:,} or more at a time, and the key of one slot "
@@ -283,7 +247,7 @@ def _plainly_infeasible(scenario: Scenario) -> tuple[Certificate, Conflict] | No
         )
         why = f"a static policy spends only one slot's key, but {why}"
     else:
-        multipliers, price = np.minimum(table.otp_bits, table.cheapest_bits), 1.0
+        multipliers, price = least_bits, 1.0
         short, needed = table.quota * arrivals > 0, table.quota * arrivals @ multipliers
         if needed <= (available := scenario.mean_supply_bits) * (1 + QUOTA_SLACK):
             return None
@@ -291,4 +255,5 @@ def _plainly_infeasible(scenario: Scenario) -> tuple[Certificate, Conflict] | No
         why = f"the quotas need {lacking_bps:,.6g} bit/s more than the mean supply"
     dual = DualValue(float(needed - available), float(multipliers @ arrivals + available))
     proof = certified("static", scenario, dual, multipliers, infeasible=True, key_price=price)
-    return proof, Conflict(tuple(table.names[c] for c in np.flatnonzero(short)), why)
+    names = tuple(table.names[c] for c in np.flatnonzero(short))
+    return {"certificate": proof, "conflict": Conflict(names, why)}

@@ -17,7 +17,7 @@ from oracle.checkers import hindsight
 from oracle.checkers.laws import mean_supply
 from oracle.hindsight.prices import message_values
 from oracle.kinds import KINDS
-from oracle.solving.columns import WAITING, ColumnGeneration, PolicyColumn, Priced
+from oracle.solving.columns import WAITING, Column, ColumnGeneration
 from tests.oracle.shared import BINDING, markov, pmf, tiny
 from tests.strategies import scenarios, seeded
 
@@ -56,7 +56,7 @@ def with_longer_waits(stage):
 
 BREAKS = [
     ("fluid", "oracle.fluid.prices:message_values", inflated),
-    ("static", "oracle.static.solve:_Pricing.outcomes", lambda o: (1.1 * o[0], o[1])),
+    ("static", "oracle.solving.columns:cost_prices", inflated),
     ("static", "oracle.static.solve:listed_states", lambda s: replace(s, probs=1.001 * s.probs)),
     ("static", "oracle.static.knapsack:Knapsack.plans", lambda plans: plans * [1, 0]),
     ("exact", "oracle.exact.stages:_service_stage", with_longer_waits),
@@ -97,8 +97,8 @@ def test_a_bound_above_the_replayed_schedule_is_an_error(monkeypatch):
 
 
 def test_a_bound_above_a_policys_cost_is_an_error():
-    def price(_, multipliers, *__):
-        return Priced(1.001, multipliers, PolicyColumn(1.0, np.zeros(2), None))
+    def price(*_):
+        return Column(1.001, np.array([[0, 0], [0, 0], [0.1, 0], [0, 0]]), None)
 
     search = ColumnGeneration(price, tiny().table, np.ones(2), quotas=True, task="a test")
     with pytest.raises(SolverError, match=r"the lower bound 1\.001 is above 1,"):

@@ -1,12 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from lyapunov_qkd import Trace, simulate
 from lyapunov_qkd.errors import InputError
-from oracle.exact.policy import solved_policy
+from oracle.exact.iteration import PolicyIteration
+from oracle.exact.policy import SolvedPolicy
 from oracle.exact.scheduler import ExactOracle
 from oracle.exact.solve import exact_bound, solve_mdp
-from oracle.solving.columns import cost_prices
 from tests.oracle.shared import (
     AES,
     BINDING,
@@ -41,14 +43,19 @@ def test_simulating_the_policy_reproduces_the_lp(changes):
 
 
 def test_a_mixture_of_separate_recurrent_classes_is_reproduced():
-    """With a large store, policies of the mixture can hover at levels far apart."""
-    scenario = tiny(BINDING, {"keys.capacity_bits": 624, "duration_s": 100_000})
-    bound, mdp, mixture = solve_mdp(scenario, 1e-7, 1e6, 10**6, quotas=True)
-    prices = cost_prices(scenario.table, mixture.best.multipliers)
-    policy = solved_policy(scenario, mdp, mixture, prices)
+    """One policy refuses Bulk and keeps the store full. The other spends all the key."""
+    scenario = tiny({"keys.capacity_bits": 624, "duration_s": 40_000})
+    bound, mdp, mixture = solve_mdp(scenario, 1e-7, None, 10**6, quotas=False)
+    columns = [
+        PolicyIteration(mdp).minimise(np.array([[0, 0], [0, 0], discard, [0.1, 0.1]]), 1e-7)
+        for discard in ([2, 0], [2.1, 3.1])
+    ]
+    mixture = replace(mixture, columns=columns, weights=[0.3, 0.7])
+    bound = replace(bound, cost=mixture.cost, **mixture.by_class())
+    policy = SolvedPolicy(scenario, mdp, mixture)
     assert len(policy.regime_share) == 2
-    # Filling the store once takes 624 bits, at about 5 a bit, from a million slots.
-    assert_reproduces(bound, scenario, ExactOracle().following(policy), edge=624 * 5 / 1e6, runs=5)
+    # Filling the store once takes 624 bits, at about 5 a bit, from 400,000 slots.
+    assert_reproduces(bound, scenario, ExactOracle().following(policy), edge=624 * 5 / 4e5, runs=5)
 
 
 def test_a_deterministic_system_shares_its_key_as_the_quota_demands():
