@@ -19,6 +19,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
+from lyapunov_qkd.schedulers.working_store import for_the_long_run
 from lyapunov_qkd.simulation.driver import prepared_for
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
 from oracle.states.cycles import cycle_slots
@@ -104,7 +105,7 @@ def evaluate_cases(
             prepared_for(case.scenario, case.scheduler)  # refuses a scheduler of one store
         if why := why_no_long_run(case.scenario, case.scheduler):
             raise InputError(f"there is no long run to evaluate: {why}")
-    cases = [replace(case, scheduler=_for_an_endless_run(case.scheduler)) for case in cases]
+    cases = [replace(case, scheduler=_for_an_endless_run(case)) for case in cases]
     found: dict[int, Evaluation] = {}
     why_simulated: dict[int, tuple[str, ...]] = {}
     for index, case in enumerate(cases if effort.max_states != 0 else []):
@@ -120,8 +121,9 @@ def evaluate_cases(
     return [found[index] for index in range(len(cases))]
 
 
-def _for_an_endless_run(scheduler: Scheduler) -> Scheduler:
+def _for_an_endless_run(case: Case) -> Scheduler:
     """Spending the discards of the rest of `duration_s` early would pass for a missed quota."""
+    scheduler = for_the_long_run(case.scheduler, case.scenario)
     if isinstance(scheduler, QuotaFirst):
         return scheduler.with_parameters(borrow=False)
     return scheduler

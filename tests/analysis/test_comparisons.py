@@ -31,7 +31,8 @@ def test_the_runners_up_meet_the_best_again_on_fresh_seeds():
 
 
 def test_a_quota_missed_by_a_hair_is_told_as_such():
-    shared = context(lq.load_scenario("stationary").override({"duration_s": 2000}))
+    changes = {"duration_s": 2000, "schedulers.dpp.target_bits": 1000}
+    shared = context(lq.load_scenario("stationary").override(changes))
     rows = {row["scheduler"]: row for row in section_of("comparison", shared).body[0].rows}
     classes = [c for run in shared.comparison.runs["dpp"] for c in run.classes.values()]
     short = max(c.discarded / c.arrived - 0.5 for c in classes)

@@ -102,8 +102,10 @@ def _repaired(system: SystemUnderTest, history: History) -> Finding:
     name = "dpp minimises the bound with the store in L"
     for unmet in assumptions.key_keeps(system.scenario):
         return system.finding(name, Role.REPAIRED, Verdict.NOT_APPLICABLE, unmet.detail)
-    V, sigma = system.parameters["V"], link_sigmas(system.scenario, system.scheduler)
-    left, right, paid = drift_plus_penalty(history, V, sigma, system.parameters["target_bits"])
+    scenario = history.trace.scenario  # the defaults follow the recorded run's length
+    used = system.scheduler.resolved(scenario).parameters
+    V, sigma = used["V"], link_sigmas(scenario, system.scheduler)
+    left, right, paid = drift_plus_penalty(history, V, sigma, used["target_bits"])
     broken = int((_exceeds(left, right, history) & paid).sum())
     verdict = Verdict.REFUTED if broken else Verdict.SUPPORTED
     return system.finding(
