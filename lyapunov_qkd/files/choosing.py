@@ -63,9 +63,14 @@ def choose(
             raise table.error(f"`unit` cannot be {quoted(unit_text)} here; use {_units(measures)}")
         measures = fitting
     column = named or _only_candidate(table, measures)
-    if not (unit_text or column.unit):
-        column = _with_row_units(table, column, measures)
-    measure = measures[0] if unit_text else _by_header(table, column, measures, bool(named))
+    if recognised(column, [KEY_COUNTS]) and KEY_COUNTS in measures and not unit_text:
+        measures = [measure for measure in measures if measure.counts_keys]
+    if unit_text:
+        measure = measures[0]
+    elif (united := _with_row_units(table, column, *measures)) is not column:
+        column, measure = united, next(m for m in measures if m.dimension == united.dimension)
+    else:
+        measure = _by_header(table, column, measures, bool(named))
     unit = table.unit_of(column, unit_text)
     if not unit or unit.dimension != measure.dimension:
         unit = Unit(measure.dimension)
@@ -213,21 +218,15 @@ def _units(measures: Sequence[Measure]) -> str:
     return "; ".join(measure.units for measure in measures)
 
 
-def _with_row_units(
-    table: DataTable, column: DataColumn, measures: Sequence[Measure]
-) -> DataColumn:
-    """The column with its unit in each cell, from a column `Unit` that follows or is constant."""
-    stating = [c for c in table.spare if c.says(words.UNIT) and len(c.sample)]
+def _with_row_units(table: DataTable, column: DataColumn, *measures: Measure) -> DataColumn:
+    """The column with a unit in each cell, from a column `Unit` that follows it or is constant."""
+    stating = [c for c in table.spare if c.says(words.UNIT) and len(c.sample) and not column.unit]
     following = [c for c in stating if c.position == column.position + 1]
-    for units in following or [c for c in stating if not c.varies]:
+    for units in following or [c for c in stating if not c.varies and len(str(c.sample[0])) > 1]:
         unit = parse_unit(text := str(units.sample[0]))
-        if (
-            unit
-            and unit.dimension in [m.dimension for m in measures]
-            and text[1:] not in ("", "ps")
-        ):
-            named = units.cells if units.varies else text
-            cells = pc.binary_join_element_wise(column.cells, named, " ")
+        if unit and unit.dimension in [m.dimension for m in measures]:
+            each = units.cells if units.varies else text
+            cells = pc.binary_join_element_wise(column.cells, each, " ")
             return replace(column, cells=pc.if_else(is_missing(column.cells), "", cells), unit=unit)
     return column
 
@@ -287,6 +286,7 @@ def _with_size(table: DataTable, choice: Choice, counting: Counting, unit: Unit 
             "in `key_size_bits: 256`"
             + "".join(f", or `size_column: {table.key_of(c)}`" for c in others[:1])
         )
+    size = size if unit else _with_row_units(table, size, KEY_BLOCKS)
     if not unit and size.dimension != "bit" and (size.unit or _hints_at_unit(size)):
         raise table.error(f"{size} states no usable unit; set `unit` (bit or byte for size)")
     return replace(choice, size_column=size, size_bits=(unit or size.unit or Unit("bit")).factor)

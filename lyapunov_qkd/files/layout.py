@@ -94,9 +94,12 @@ def _require_one_table(
         elif row[0].startswith("#") or row in naming:
             heads = row not in naming and _names([row])[0] == lead and any(row[1:])
         else:
-            worded = [row[n] for n in (0, *valued) if row[n].lower() not in MISSING]
-            words = not any(map(shape_of, worded)) and any(cell[0].isalpha() for cell in worded)
-            heads = (words and (any(row[1:]) or not suspect[index + 1])) or row[0] == lead != ""
+            told = [row[n] for n in valued if row[n].lower() not in MISSING]
+            names = [cell for cell in told if cell[0].isalpha() and not shape_of(cell)]
+            titled = row[0][:1].isalpha() and not (any(row[1:]) or suspect[index + 1])
+            titled = titled and row[0].lower() not in MISSING and not shape_of(row[0])
+            with_unit = any("(" in name and split_header(name)[1] for name in names)
+            heads = titled or with_unit or len(names) >= min(2, len(valued)) or row[0] == lead != ""
         if heads:
             note = f"; if that row is only a note, set `last_row: {cells.rows[-1]}`"
             _ask_which_table(cells, data[data < index][-1], index, note)

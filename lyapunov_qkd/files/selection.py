@@ -54,6 +54,8 @@ def require_one_series(table: DataTable, keys: IntArray, values: FloatArray, whe
     suspects = [c for c in table.spare if c.shape in (None, "number") and not c.unit and c.varies]
     for column in sorted(suspects, key=lambda column: not _names_sources(column)):
         labels, index = distinct(column.cells)
+        if column.shape is None:  # `North` and `north` are one name
+            index = np.unique(list(map(_spelling, labels)), return_inverse=True)[1][index]
         rows = order[~is_missing(column.cells)[order]]
         of_units = column.says(words.UNIT) and all(parse_unit(name) for name in labels if name)
         if not of_units and _tells_apart(column, index[rows], keys[rows], values[rows]):

@@ -35,7 +35,7 @@ _CUSTOMARY_DECIMAL = {(",", ","): ".", (";", ","): ","} | {(mark, "."): "." for 
 _COMPACT = (  # 20250702, with or without a time of day
     r"^(?:19[7-9]|20[0-9])\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d(?:[0-5]\d){0,2}|\.0)?$"
 )
-_UNIT_SUFFIX = r"^(.*\d[.,]?)\s*([^\d.,\s][^\d.,]*)?$"
+_UNIT_SUFFIX = r"^(.*\d[.,]?)\s*([^\d.,\s][^\d.,]*)$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,11 +176,9 @@ class DataTable(Place):
 
     def quantities(self, column: DataColumn, unit: Unit) -> FloatArray:
         """The column in the base unit of `unit`'s dimension. A cell may state its own unit."""
-        suffixed = matches(column.cells, r"\d\s*[^\d.,\s][^\d.,]*$")
-        if not suffixed.any():
-            return self.numbers(column, unit.factor)
-        bare, names = (replaced(column.cells, _UNIT_SUFFIX, part) for part in (r"\1", r"\2"))
-        names, index = distinct(pc.if_else(suffixed, names, ""))
+        cells = pc.if_else(is_missing(column.cells), "", column.cells)
+        bare, suffixes = (replaced(cells, _UNIT_SUFFIX, part) for part in (r"\1", r"\2"))
+        names, index = distinct(pc.if_else(matches(cells, _UNIT_SUFFIX), suffixes, ""))
         units = [parse_unit(name) if name else unit for name in names]
         known = np.array([u.factor if u and u.dimension == unit.dimension else 0 for u in units])
         self.refuse(column, known[index] == 0, f"is not a number in {unit.dimension}")
@@ -191,7 +189,7 @@ class DataTable(Place):
         unit = parse_unit(stated) if stated else column.unit
         if column.unit and unit and column.unit != unit:
             self.warn(f"{column} is read in {stated}, as `unit` says")
-        if re.search(r"(?<![a-zA-Z])Bps", stated or column.header):
+        if re.search(r"(?<![a-zA-Z])Bps", stated or f"{column.header} {column.cells[0]}"):
             self.ask(f"the Bps of {column} may be bits or bytes; set `unit` (bit/s or byte/s)")
         return unit
 

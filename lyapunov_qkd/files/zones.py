@@ -80,7 +80,8 @@ def zone_column(table: DataTable, times: TimeColumns) -> DataColumn | None:
         cells = column.sample.to_pylist()
         # A bare `offset` may also be a clock's own error, which is neither steady nor round.
         steady = np.count_nonzero(np.diff(distinct(column.sample)[1])) <= 1 + len(cells) / 20
-        bare = column.name == "offset" and steady and all(_offset(column, cell) for cell in cells)
+        bare = column.name == "offset" and column.dimension in (None, "s") and steady
+        bare = bare and all(_offset(column, cell) for cell in cells)
         doubtful = "(?i)^WEST$" if column.says("zone|offset") else "(?i)^(?:WEST|Z)$"
         named = column.shape is None and all(map(zone_of, cells))
         named = named and not matches(column.sample, doubtful).all()
@@ -122,6 +123,8 @@ def zones_of_rows(
 
 def _offset(column: DataColumn | None, cell: str, sign: int = 1) -> datetime.tzinfo | None:
     """The zone that is this number ahead of UTC, in the column's unit or else in hours."""
+    if column and not column.unit and re.fullmatch(r"[-+]?\d\d:?\d\d", cell):
+        return zone_of(cell if cell[0] in "-+" else f"+{cell}")
     if not (column and re.fullmatch(r"[-+]?\d{1,5}(?:\.\d+)?", cell)):
         return None
     unit_s = column.unit.factor if column.unit else 3_600

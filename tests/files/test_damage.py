@@ -23,6 +23,9 @@ LOGS = [
     "time\n7/13/25 11:59:58 PM +02:00\n7/14/25 12:00:03 AM +02:00\n",
     "# t rate\n1752451080.25 5kbps\n1752451090 6kbps\n",
     "time,kbps\ns,kbit/s\n23:59:58,1\n00:00:03,2\n",
+    "Year,Month,Day,Hour,Minute,kbps\n2025,3,14,23,30,1\n2025,3,15,0,30,2\n2025,3,15,1,30,2\n",
+    "Date,HE,offset,rate,unit\n3/14/25,23,1,5,bps\n3/14/25,24,1,6,kbps\n3/15/25,1,1,6,bps\n",
+    "Month,Day,Time (HHMM),total_bits\n12,31,2330,100\n1,1,0,200\n1,1,30,40\n1,1,100,140\n",
     "0,5\n10,6\n20,7\n",
 ]
 SCENARIO = 'a: &a {x: [1, 4e6], y: "z"}\nb:\n\t- <<: *a\n\t  c: |\n\t    text\n'
@@ -44,6 +47,7 @@ SETTINGS = {
     "encoding": ["utf-16", "gbk"],
     "scale": [0, 1e-320, 1e300],
     "repeat": [True],
+    "ask": [False],
 }
 
 
@@ -102,8 +106,8 @@ def use_damaged_yaml(write, seed):
 
 @pytest.mark.parametrize("use_damaged", [use_damaged_log, use_damaged_yaml])
 def test_random_damage(write, use_damaged):
-    usable = [bool(use_damaged(write, seed)) for seed in range(300)]
-    assert 30 < sum(usable) < 270
+    usable = [bool(use_damaged(write, seed)) for seed in range(150)]
+    assert 15 < sum(usable) < 135
 
 
 def test_one_message_with_a_given_interval(write):

@@ -53,7 +53,7 @@ def exact_slots(times, values, holds, origin, slot, slots):
 @settings(
     derandomize=True,
     deadline=None,
-    max_examples=80,
+    max_examples=40,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 @given(

@@ -64,6 +64,7 @@ def values(kind, path, **settings):
         ({"Schl\xfcssell\xe4nge": BITS}, BITS),
         ({"link": "north", "status": ["ok", "warn", "ok", "warn"], "SKR (bps)": BITS}, BITS),
         ({"status": ["in service"] * 3 + ["out of service"], "new bits": BITS}, BITS),
+        ({"link": ["north", "NORTH", "north", "north"], "SKR (bps)": BITS}, BITS),
         ({"raw_bps": KEY_BITS, "secret_bps": BITS}, BITS),
         ({"SKR 1 min mean (bps)": 5}, [5] * 4),
         ({"uuid": list("abcd"), "link loss": [1, 2, 1, 2], "SKR (bps)": BITS}, BITS),
@@ -80,6 +81,7 @@ def test_ordinary_key_logs_are_read_without_a_word(log, columns, expected):
         ({"NumKeys": KEYS, "KeyLength": 256, "qber": QBER}, {}),
         ({"Number of keys": KEYS, "Key size (bytes)": 32}, {}),
         ({"new keys": KEYS, "size": 32}, {"unit": "byte"}),
+        ({"new keys": KEYS, "size": 32, "unit": "byte"}, {}),
         ({"key_count": KEYS, "bits per key": 256}, {}),
         ({"keys": KEYS, "key_bits": 256}, {}),
         ({"keys_generated": KEYS, "keys_consumed": BITS, "keys_stored": BITS, "key_size": 256}, {}),
@@ -252,6 +254,9 @@ def test_new_key_may_drift(log):
 def test_each_row_may_have_its_own_unit(log, write):
     path = log({"key rate": [500, 1.25, 700], "unit": ["kbps", "Mbps", "kbps"]})
     assert values(LogSupply, path) == [5e5, 1.25e6, 7e5]
+    assert values(LogSupply, log({"unit": "bps", "key rate": BITS})) == BITS
+    assert values(LogReference, log({"value": [1, 2], "unit": ["W", "MW"]})) == [0.001, 2000]
+    assert values(LogReference, log({"kW": [1, "2. MW"]})) == [1, 2000]
     path = write("t_s;Wert;Einheit\n0;500;kW\n10;1,25;MW\n20;700,5;kW\n")
     assert values(LogReference, path) == [500, 1250, 700.5]
 

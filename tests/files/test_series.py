@@ -89,7 +89,7 @@ def test_a_unit_that_overrides_the_header_is_reported(write):
         assert read(write("t_s,rate_bps\n0,2\n10,4\n"), unit="kbps").values[0] == 2000
 
 
-FAULTY = "\n0,\n10,5\n20,-1\n30,7\n30,8\n40,n/a\n50,9\n,3\n100,2\n110,1\nTotal,99\n"
+FAULTY = "\n0,\n10,5\n20,-1\n30,7\n30,8\n40,#DIV/0!\n50,9\n,3\n100,2\n110,1\nTotal,99\n"
 
 
 def test_rules_for_rates(write):

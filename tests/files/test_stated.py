@@ -44,6 +44,8 @@ def test_a_column_of_zones():
         ("time,utc_offset_min", "2025-07-15 {h:02}:30,330", 15),
         ("time,utc_offset_s", "2025-07-15 {h:02}:00,3600", 11),
         ("time,Offset (s)", "2025-07-15 {h:02}:00,0", 12),
+        ("time,offset", "2025-07-15 {h:02}:00,+0300", 13),
+        ("time,tz", "2025-07-15 {h:02}:00,03:00", 13),
         ("time,Offset (ms)", "2025-07-15 {h:02}:00,1", 12),
         ("time,offset", "2025-07-15 {h:02}:00,{h}", 12),
         ("time,zone", "2025-07-15 {h:02}:00,Z", 10),
@@ -347,6 +349,12 @@ def test_a_loss_below_that_of_the_fibre_is_not_the_whole(write, headers, length)
 def test_a_column_of_record_types_is_no_second_header(write):
     path = write("D,Hour Ending,kW\nD,01,5\nD,02,6\nD,03,7\n")
     assert taken(LogReference, path)[0].values.tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize("row", ["a,n/a,n/a", "a,ERROR"])
+def test_a_failed_row_is_no_second_header(write, row):
+    path = write(f"link,t_s,kW\na,0,1\na,10,2\n{row}\na,30,3\n")
+    assert taken(LogReference, path)[0].values.tolist() == [1, 2, 3]
 
 
 def test_a_summary_below_the_table_is_no_second_table(write):
