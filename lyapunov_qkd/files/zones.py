@@ -80,7 +80,7 @@ def zone_column(table: DataTable, times: TimeColumns) -> DataColumn | None:
         cells = column.sample.to_pylist()
         # A bare `offset` may also be a clock's own error, which is neither steady nor round.
         steady = np.count_nonzero(np.diff(distinct(column.sample)[1])) <= 1 + len(cells) / 20
-        bare = column.name == "offset" and column.dimension in (None, "s") and steady
+        bare = column.name == "offset" and column.dimension in (None, "s") and bool(steady)
         bare = bare and all(_offset(column, cell) for cell in cells)
         doubtful = "(?i)^WEST$" if column.says("zone|offset") else "(?i)^(?:WEST|Z)$"
         named = column.shape is None and all(map(zone_of, cells))
