@@ -62,18 +62,18 @@ def plot_feeder(source: Feeder | Placement, ax: Axes | None = None) -> Axes:
     >>> ax = plot_feeder(load_feeder("ieee33"))
     """
     ax = axes_or_new(ax)
-    placement = source if isinstance(source, Placement) else None
-    feeder = source.feeder if isinstance(source, Placement) else source
+    feeder, placement = (source.feeder, source) if isinstance(source, Placement) else (source, None)
     place = one_line_layout(feeder)
     _draw_branches(ax, feeder, place, placement.cluster_of_bus if placement else None)
     x, y = place.T
     ax.scatter(x, y, s=5, color="#333333", zorder=3, linewidths=0)
-    head = feeder.head
-    ax.scatter(x[head], y[head], s=70, marker="*", color="black", zorder=4, label="head")
+    ax.scatter(
+        x[feeder.head], y[feeder.head], s=70, marker="*", color="black", zorder=4, label="head"
+    )
     handles = ax.get_legend_handles_labels()[0]
     handles += _draw_fleet(ax, placement, place) if placement else []
     ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False)
-    ax.set_ylim(place[:, 1].min() - 0.6, place[:, 1].max() + 0.6)
+    ax.set_ylim(y.min() - 0.6, y.max() + 0.6)
     ax.set_axis_off()
     if len(place) <= _MOST_NAMED_BUSES:
         _label_buses(ax, feeder, range(len(place)), place, 7 if len(place) < 60 else 5.5)
@@ -87,11 +87,10 @@ def _label_buses(
     ax.autoscale_view()
     taken: list[Any] = []
     for bus, point in zip(buses, points, strict=True):
+        name = plain(feeder.bus_names[bus][:10])
         for dx, dy, ha, va in _LABEL_PLACES:
             where: dict[str, Any] = {"textcoords": "offset points", "ha": ha, "va": va}
-            label = ax.annotate(
-                plain(feeder.bus_names[bus][:10]), point, (dx, dy), size=size, **where
-            )
+            label = ax.annotate(name, point, (dx, dy), size=size, **where)
             if not (box := label.get_window_extent().padded(gap)).count_overlaps(taken):
                 taken.append(box)
                 break
@@ -163,10 +162,10 @@ def _draw_fleet(ax: Axes, placement: Placement, place: IntArray) -> list[Line2D]
             label = _KIND_LABELS[index]
             handles.append(Line2D([], [], ls="", marker=marker, color=_GREY, label=label))
     clusters = np.unique(fleet.cluster).tolist()
-    if len(clusters) <= len(SERIES_COLOURS):
-        handles += [
-            Line2D([], [], color=_cluster_colour(c), label=f"cluster {c + 1}") for c in clusters
-        ]
+    for cluster in clusters if len(clusters) <= len(SERIES_COLOURS) else ():
+        handles.append(
+            Line2D([], [], color=_cluster_colour(cluster), label=f"cluster {cluster + 1}")
+        )
     return handles
 
 
@@ -326,38 +325,26 @@ def plot_feeder_over_time(tracking: Tracking, axes: Sequence[Axes] | None = None
             ax.plot(minutes, extreme.reduceat(values, starts), color=colour, lw=0.8, label=label)
         unbounded = extreme.reduceat(extreme.reduce(getattr(ideal, name), axis=1), starts)
         ax.plot(minutes, unbounded, ":", color="black", lw=0.7, label="unbounded key")
-    for ax, flags in (
-        (voltage, (state.voltage_past, state.shortage_voltage_past)),
-        (loading, (state.overloaded, state.shortage_overloaded)),
+    for ax, past, for_lack_of_key in (
+        (voltage, state.voltage_past, state.shortage_voltage_past),
+        (loading, state.overloaded, state.shortage_overloaded),
     ):
-        for past, (label, colour) in zip(flags, _MARKS.items(), strict=True):
-            x = minutes[np.logical_or.reduceat(past, starts)]
-            ax.plot(
-                x, 0 * x + 0.02, "|", color=colour, label=label, transform=ax.get_xaxis_transform()
-            )
-    fleet = tracking.actual.fleet
-    stores = fleet.energy_kwh > 0
+        along_foot = ax.get_xaxis_transform()
+        for flags, (label, colour) in zip((past, for_lack_of_key), _MARKS.items(), strict=True):
+            x = minutes[np.logical_or.reduceat(flags, starts)]
+            ax.plot(x, 0 * x + 0.02, "|", color=colour, label=label, transform=along_foot)
+    fleet, held = tracking.actual.fleet, 100 / FULL * tracking.actual.store_charge[starts]
     for kind, colour in (STORAGE, SERIES_COLOURS[4]), (LOAD, SERIES_COLOURS[5]):
         if (own := fleet.kind == kind).any():
-            percent = 100 / FULL * tracking.actual.store_charge[starts][:, own[stores]]
-            charge.fill_between(
-                minutes, percent.min(1), percent.max(1), color=colour, alpha=0.25, lw=0
-            )
+            percent, label = held[:, own[fleet.energy_kwh > 0]], _KIND_LABELS[kind]
             mean = np.average(percent, axis=1, weights=fleet.energy_kwh[own])
-            charge.plot(
-                minutes, mean, color=colour, lw=1, label=f"{_KIND_LABELS[kind]}: mean and range"
-            )
+            charge.fill_between(minutes, percent.min(1), percent.max(1), fc=colour, alpha=0.25)
+            charge.plot(minutes, mean, color=colour, lw=1, label=f"{label}: mean and range")
     voltage.set_ylabel("Lowest and highest\nvoltage (pu)")
     loading.set_ylabel("Highest loading (%)")
     if state.loading_percent.max() < 0.1:
         loading.set_ylim(-5, 100)
-        loading.text(
-            0.5,
-            0.5,
-            "No branch has a rating that matters",
-            ha="center",
-            transform=loading.transAxes,
-        )
+        loading.set_title("No branch has a rating that matters", y=0.45, loc="center")
     charge.set(xlabel="Time of day", ylabel="Charge (%)", ylim=(0, 100))
     for ax in axes:
         ax.margins(x=0, y=0.1)

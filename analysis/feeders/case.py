@@ -1,23 +1,26 @@
 """A feeder with its fleet placed, and the fleet's tracking under each scheduler."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from analysis.feeders.worth import KeyWorth, worth_of_key
+from analysis.sizing.axes import Quantity, SizeAxis, size_of
+from analysis.workers.pool import Pool, worker_count
 from grid.feeders.feeder import Feeder
 from grid.feeders.load import BUILT_IN, FORMAT_OF_SUFFIX, load_feeder
 from grid.placement.hosting import CannotHostError
-from grid.placement.place import Placement, place_fleet
-from grid.tracking.case import CaseStudy, prepare_case
-from grid.tracking.comparison import IDEAL, TrackingComparison, compare_tracking
+from grid.placement.place import Placement
+from grid.tracking.case import CaseStudy, place_scenario, prepare_case
+from grid.tracking.comparison import COST, IDEAL, TrackingComparison, compare_tracking
 from grid.tracking.weights import WeightedScenario, best_policy, weigh_by_tracking
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate, paired_difference
 from lyapunov_qkd.files.readings import Reading, files_read
-from lyapunov_qkd.scenario.grid import FeederFile, GridSpec
+from lyapunov_qkd.scenario.grid import FeederFile
 from lyapunov_qkd.scenario.loading import PRESETS, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -27,6 +30,19 @@ _DEFAULT_FLEET = "vpp50"
 _TRACKED = ("fifo", "priority", "dpp")
 _USUAL_SEEDS = 10
 _MOST_PLOTTED = 4
+_MORE_KEY: dict[str, tuple[Quantity, float]] = {
+    "1 kbit/s of mean key rate": ("key-rate", 1e3),
+    "1 Mbit of store": ("store", 1e6),
+}
+
+
+@dataclass(frozen=True)
+class KeyWorth:
+    """How far the RMSE and J of the weighted scenario fall with `more` key, paired by seed."""
+
+    more: str
+    rmse_kw: Estimate
+    cost_kw2: Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +115,9 @@ def place_on_feeder(
         terminals = (changes or {}).get("terminals")
         room = [len(feeder.bus_names) - 1, terminals if isinstance(terminals, int) else 5]
         scenario = scenario.override({"clusters": max(1, min(5, *room)), **(changes or {})})
-    spec, files = scenario.grid or GridSpec(), (*own_files, *scenario.input_hashes())
+    files = (*own_files, *scenario.input_hashes())
     try:
-        fleet = place_fleet(feeder, scenario.terminals, scenario.clusters, spec.fleet, spec.limits)
+        fleet = place_scenario(scenario, feeder)
     except InputError as error:
         if is_scenario or changes or asked:
             raise
@@ -117,7 +133,8 @@ def place_on_feeder(
             placed = replace(placed, weighted=weigh_by_tracking(case, judged_on=chosen))
         if track is False:
             return placed
-        return _tracked(placed, case, schedulers, chosen, tuple(schedulers) if policies else ())
+        own = tuple(schedulers) if policies else ()
+        return _tracked(placed, case, schedulers, chosen, own, worker_count())
     except InputError as error:
         if asked:
             raise
@@ -142,7 +159,7 @@ def feeder_case(
         placed = replace(placed, weighted=weigh_by_tracking(case, judged_on=seeds))
     except InputError as error:
         placed = replace(placed, weighted_refusal=str(error))
-    return _tracked(placed, case, schedulers, seeds, own)
+    return _tracked(placed, case, schedulers, seeds, own, workers=1)  # a study has its own
 
 
 def _tracked(
@@ -151,16 +168,58 @@ def _tracked(
     schedulers: Mapping[str, Scheduler],
     seeds: tuple[int, ...],
     own: tuple[str, ...],
+    workers: int,
 ) -> FeederCase:
     """`own` are the labels that the user asked for, which the example always shows."""
     variants = placed.variants
-    policies = {**schedulers, **labelled({k: best_policy(each) for k, each in variants.items()})}
-    compared = compare_tracking(case, policies, seeds, variants=variants)
-    seed, labels = _most_telling(compared, (*own, *variants))
-    shown = {label: policies[label] for label in labels}
-    example = compare_tracking(case, shown, [seed], variants=variants)
-    worth = [each for k, s in variants.items() for each in worth_of_key(s, compared, k)]
-    return replace(placed, tracking=compared, example=example, key_worth=tuple(worth))
+    larger = {k: v for weighted in variants.values() for k, v in _with_more_key(weighted).items()}
+    every = variants | larger
+    policies = {**schedulers, **labelled({k: best_policy(each) for k, each in every.items()})}
+    labels = [label for label in policies if label not in larger]
+
+    def on(seed: int, chosen: Iterable[str]) -> partial[TrackingComparison]:
+        runs = {label: policies[label] for label in chosen}
+        scenarios = {label: every[label] for label in runs if label in every}
+        return partial(compare_tracking, case, runs, [seed], variants=scenarios)
+
+    with Pool(min(workers, len(seeds)), __name__, caller_works=True) as pool:
+        tasks = [pool.submit(on(seeds[0], policies), travels=False)]
+        for i, seed in enumerate(seeds[1:], 1):
+            work = on(seed, policies if i < _USUAL_SEEDS else labels)
+            tasks.append(pool.submit(partial(_without_examples, work)))
+        pool.finish(tasks, "Tracking power")
+    runs = [task.result() for task in tasks]
+    compared = replace(
+        runs[0],
+        seeds=seeds,
+        scalars={k: [run.scalars[k][0] for run in runs] for k in (*labels, IDEAL)},
+        hours={k: tuple(run.hours[k][0] for run in runs) for k in (*labels, IDEAL)},
+        examples={label: runs[0].examples[label] for label in labels},
+    )
+
+    def fall(more: str, metric: str) -> Estimate:
+        pairs = [
+            [run.values(k, metric)[0] for k in (*variants, more)] for run in runs[:_USUAL_SEEDS]
+        ]
+        return paired_difference(*np.transpose(pairs))
+
+    worth = tuple(KeyWorth(more, fall(more, "rmse_kw"), fall(more, COST)) for more in larger)
+    example = on(*_most_telling(compared, (*own, *variants)))()
+    return replace(placed, tracking=compared, example=example, key_worth=worth)
+
+
+def _without_examples(work: Callable[[], TrackingComparison]) -> TrackingComparison:
+    return replace(work(), examples={})
+
+
+def _with_more_key(weighted: Scenario) -> dict[str, Scenario]:
+    """A supply or a network keeps its shape."""
+    links, larger = tuple(range(len(weighted.stores))), {}
+    for more, (quantity, step) in _MORE_KEY.items():
+        size = round(size_of(weighted, quantity, links) + step)
+        axis = SizeAxis(quantity, weighted, 1, size, size, size, links)
+        larger[more] = weighted.override(axis.settings(size))
+    return larger
 
 
 def _most_telling(compared: TrackingComparison, own: tuple[str, ...]) -> tuple[int, list[str]]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from analysis.feeders.case import FeederCase
-from analysis.feeders.feeder_section import feeder_section, limits_over_time
+from analysis.feeders.feeder_section import feeder_section
 from analysis.report.content import Heading, Plot, Section
-from grid import plots
+from grid.plots import plot_feeder_over_time, plot_tracking
 from grid.tracking.comparison import COST, IDEAL, PASSED, PRECISION, SHORTAGE, TrackingComparison
 from grid.tracking.messages import flows_named
 from grid.tracking.score import HOUR_S, PASS_MARK, SHORTEST_S
@@ -24,8 +24,27 @@ _SCORE_METHOD = (
     f"hour before October 2025, and {PASS_MARK} passes. It is computed on 10 s means, and allows "
     "10 s of latency. Five minutes of flat signal count for precision only, and five of flat "
     "response score 0 for correlation and delay. The interval of the share that passes is "
-    "binomial, with each seed as one trial."
+    "binomial, with each seed as one trial. A silent minute is one whose set-points miss most "
+    "DERs. These still drift with the weather, which the score takes for a response; the score if "
+    "flat holds the response still in such minutes."
 )
+_LONG_SILENCE_S = 300.0  # the score judges each five minutes
+_VIOLATIONS = {"NRMSE": "nrmse", "violations": "violations", "in violation (s)": "violation_s"}
+_SCORES = {
+    "score": _SCORE,
+    "correlation": "correlation_score",
+    "delay": "delay_score",
+    "precision": PRECISION,
+    "hours that pass": PASSED,
+}
+_SILENCE = {"silent (s)": "silent_s", "score": _SCORE, "score if flat": "flat_score"}
+_LIMITS = {
+    "voltage past a limit (s)": "voltage_violation_s",
+    "of that, for lack of key (s)": "shortage_voltage_violation_s",
+    "overload (s)": "overload_s",
+    "overload for lack of key (s)": "shortage_overload_s",
+    "highest loading (%)": "max_loading_percent",
+}
 
 
 def tracking_section(case: FeederCase) -> Section:
@@ -35,15 +54,25 @@ def tracking_section(case: FeederCase) -> Section:
     if (compared := case.tracking) is None:
         refusal = case.tracking_refusal or case.refusal
         return Section(title, f"Power tracking was not studied: {refusal}", below)
-    weights = weights_section(case)
+    weights, example = weights_section(case), case.example or compared
+    basis, taps = basis_of(compared.seeds), {"tap changes": "tap_changes"}
+    limits = (
+        f"Time past the feeder's limits ({basis}). Lack of key is the cause where the same bus or "
+        "branch is within its limits with unbounded key."
+    )
     body: list[str | Table | Plot] = [
         _ranking_table(compared, case.variants),
-        _outage_plot(case.example or compared, len(compared.seeds)),
-        _violations_table(compared),
+        _outage_plot(example, len(compared.seeds)),
+        Table(
+            "violations", f"Violations of the tolerance ({basis}).", _rows(compared, _VIOLATIONS)
+        ),
         _tracking_method(compared),
         *_score_parts(compared),
         *_site_tables(compared),
-        *limits_over_time(compared, case.example or compared),
+        Table(
+            "limits", limits, _rows(compared, _LIMITS | (taps if case.feeder.regulators else {}))
+        ),
+        _whole_run_plot(example),
         *([Heading(weights.title), weights.headline, *weights.body] if weights else []),
         *below,
         Table("tracking-runs", "Every run", compared.table().to_dict("records"), folded=True),
@@ -143,7 +172,23 @@ def pass_verdict(compared: TrackingComparison) -> str:
         counts = f"every one, with each scheduler (95% interval: {least}% to 100% of all)"
     return (
         f"Of {what}, the fleet passes the market's regulation score of {PASS_MARK} in "
-        f"{counts}.{granted}"
+        f"{counts}.{_silent_passes(compared)}{granted}"
+    )
+
+
+def _silent_passes(compared: TrackingComparison) -> str:
+    """The score can pass an hour in which the fleet was out of reach for minutes."""
+    most_s = {k: compared.values(k, "silent_in_a_pass_s").max() for k in compared.scalars}
+    by_drift = {k: compared.values(k, "passes_by_drift").sum() for k in compared.scalars}
+    findings = [
+        f"{most_s[k] / 60:.0f} minutes with {k}"
+        + (f" ({by_drift[k]:.0f} of whose passes rest on that drift)" if by_drift[k] else "")
+        for k in compared.scalars
+        if most_s[k] >= _LONG_SILENCE_S or by_drift[k]
+    ]
+    return bool(findings) * (
+        " But a fleet out of reach drifts with the weather, which the score takes for a response. "
+        f"In an hour that passes, most DERs get no set-point for as much as {listing(findings)}."
     )
 
 
@@ -161,8 +206,9 @@ def tracking_caveats(compared: TrackingComparison) -> list[str]:
     ties = [label for label in others if not compared.difference(label, best).excludes_zero]
     if ties and any(compared.values(label, SHORTAGE).any() for label in ranking):
         caveats.append(f"These runs do not separate the RMSE of {best} from {listing(ties)}.")
-    if past := [label for label in ranking if compared.values(label, "voltage_violations").any()]:
-        caveats.append(f"Voltage passes a limit with {listing(past)}.")
+    for what, metric in ("Voltage", "voltage_violations"), ("A branch's loading", "overloads"):
+        if past := [label for label in ranking if compared.values(label, metric).any()]:
+            caveats.append(f"{what} passes a limit with {listing(past)}.")
     flows = flows_named(case.scenario, case.roles.protection)
     arrivals = [whole_fleet(flow.arrivals) for flow in case.scenario.classes if flow.name in flows]
     if arrivals and not any(isinstance(each, FaultBursts) for each in arrivals):
@@ -200,6 +246,19 @@ def _share_above(
     return None if label == other else Percent(compared.exceeds(label, other, metric))
 
 
+def _rows(compared: TrackingComparison, columns: dict[str, str]) -> list[dict[str, Any]]:
+    """For each scheduler, the estimates of these metrics by heading."""
+
+    def cell(label: str, metric: str) -> Any:
+        found = compared.estimate(label, metric)
+        return Percent(found) if metric in ("nrmse", PASSED) else found
+
+    return [
+        {"scheduler": _name(label)} | {name: cell(label, key) for name, key in columns.items()}
+        for label in compared.scalars
+    ]
+
+
 def _ranking_table(compared: TrackingComparison, variants: Collection[str]) -> Table:
     """The J of a variant is in other units, so it is left out."""
     costs = {label: compared.estimate(label, COST) for label in _ranking(compared, but=variants)}
@@ -217,19 +276,6 @@ def _ranking_table(compared: TrackingComparison, variants: Collection[str]) -> T
     ]
     caption = f"Error at the feeder head, least first ({basis_of(compared.seeds)})."
     return Table("tracking", caption, rows)
-
-
-def _violations_table(compared: TrackingComparison) -> Table:
-    rows = [
-        {
-            "scheduler": _name(label),
-            "NRMSE": Percent(compared.estimate(label, "nrmse")),
-            "violations": compared.estimate(label, "violations"),
-            "in violation (s)": compared.estimate(label, "violation_s"),
-        }
-        for label in compared.scalars
-    ]
-    return Table("violations", f"Violations of the tolerance ({basis_of(compared.seeds)}).", rows)
 
 
 def _tracking_method(compared: TrackingComparison) -> str:
@@ -253,21 +299,16 @@ def _tracking_method(compared: TrackingComparison) -> str:
 def _score_parts(compared: TrackingComparison) -> list[str | Table]:
     if np.isnan(compared.values(IDEAL, _SCORE)).all():
         return []
-    rows = [
-        {
-            "scheduler": _name(label),
-            "score": compared.estimate(label, _SCORE),
-            "runs below unbounded key": _share_above(compared, IDEAL, label, _SCORE),
-            "correlation": compared.estimate(label, "correlation_score"),
-            "delay": compared.estimate(label, "delay_score"),
-            "precision": compared.estimate(label, PRECISION),
-            "lowest hour": float(np.nanmin([hour.score for run in runs for hour in run])),
-            "hours that pass": Percent(compared.estimate(label, PASSED)),
-        }
-        for label, runs in compared.hours.items()
+    rows, basis = _rows(compared, _SCORES), basis_of(compared.seeds)
+    for row, (label, runs) in zip(rows, compared.hours.items(), strict=True):
+        row["lowest hour"] = float(np.nanmin([hour.score for run in runs for hour in run]))
+        row["runs below unbounded key"] = _share_above(compared, IDEAL, label, _SCORE)
+    return [
+        Table("regulation-score", f"Regulation score ({basis}).", rows),
+        Table("silence", f"Time without set-points ({basis}).", _rows(compared, _SILENCE)),
+        _SCORE_METHOD,
+        compared.hourly(),
     ]
-    caption = f"Regulation score ({basis_of(compared.seeds)})."
-    return [Table("regulation-score", caption, rows), _SCORE_METHOD, compared.hourly()]
 
 
 def _site_tables(compared: TrackingComparison) -> list[Table]:
@@ -283,14 +324,20 @@ def _site_tables(compared: TrackingComparison) -> list[Table]:
 
 
 def _outage_plot(compared: TrackingComparison, runs: int) -> Plot:
-    def draw(figure: Any) -> None:
-        plots.plot_tracking(
-            compared.examples, compared.outage, compared.regimes, figure.add_subplot()
-        )
-
+    shown = compared.examples, compared.outage, compared.regimes
     has_outage = any(span.regime == "outage" for span in compared.regimes)
     where = "through the outage" if has_outage else "where key is scarcest"
     caption = f"Reference and response {where}, on seed {compared.seeds[0]}."
     if runs > 1:
         caption += f" Of the {runs} runs it is the one on which the schedulers differ most."
-    return Plot("tracking-outage", caption, draw, (7.0, 3.6))
+    return Plot("tracking-outage", caption, lambda f: plot_tracking(*shown, f.gca()), (7.0, 3.6))
+
+
+def _whole_run_plot(example: TrackingComparison) -> Plot:
+    label, worst = max(example.examples.items(), key=lambda pair: pair[1].shortage_rmse_kw)
+
+    def draw(figure: Any) -> None:
+        plot_feeder_over_time(worst, figure.subplots(3, sharex=True))
+
+    caption = f"The feeder and the fleet's charge with {label}, on seed {example.seeds[0]}."
+    return Plot("feeder-over-time", caption, draw, (7.0, 6.5))

@@ -1,11 +1,9 @@
 """A feeder that has been checked and solved, whatever it was read from."""
 
-import copy
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
-from itertools import product
+from dataclasses import asdict, dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import networkx as nx
@@ -14,25 +12,22 @@ import pandapower as pp
 import pandas as pd
 from numpy.typing import NDArray
 
+from grid.feeders.flow import BRANCH_TABLES, BalancedSolver, ThreePhaseSolver, tap_controls
 from grid.feeders.model import Nodes, PowerFlow, Solver
 from grid.feeders.ratings import Ratings
-from grid.feeders.solving import Net, quietly, run_power_flow, solve_base_case
-from grid.feeders.tap_controls import TapControl, tap_controls
+from grid.feeders.solving import Net, by_phase, quietly, solve_base_case
 from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 
-_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "dcline")
 _LOAD_TABLES = ("load", "asymmetric_load", "motor", "ward", "xward")
 _MODELLED_TABLES = (
-    *_BRANCH_TABLES,
+    *BRANCH_TABLES,
     *_LOAD_TABLES,
     *("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage", "shunt", "switch"),
 )
 _UNSUPPORTED_TABLES = ("svc", "tcsc", "ssc", "vsc", "bus_dc")
 SWITCH_IMPEDANCE_PU = 1e-9  # keeps distinct buses at distinct distances
-_ASYMMETRIC_TABLES = ("asymmetric_load", "asymmetric_sgen")
-_ZERO_SEQUENCE_RATIO = 4.0  # of impedances, in a cable whose neutral is as thick as a phase
 
 
 @dataclass(frozen=True)
@@ -83,16 +78,11 @@ class Feeder:
     largest_default_kw : float
         The most that a fleet regulates unless its size is given.
     network : pandapower.pandapowerNet or callable
-        What `net` gives, or for an unbalanced feeder the function that makes it.
+        What `net` gives, or for an OpenDSS circuit the function that makes it.
     ratings : Ratings or None
-        The ratings of a balanced feeder's branches.
-    controls : tuple of TapControl
-        A balanced feeder's tap controllers.
-    make_solver : callable or None
-        Makes the solver of an unbalanced feeder.
-    unbalance_pu, unbalance_percent : ndarray of float, or 0
-        How far pandapower's asymmetric loads may put one phase from the balanced voltage of each
-        bus, and from the balanced loading of each branch.
+        The ratings of a pandapower network's branches.
+    solver : callable
+        Makes a new solver of its AC power flow, whose answers depend on no earlier one's.
 
     See Also
     --------
@@ -115,18 +105,12 @@ class Feeder:
     largest_default_kw: float = field(default=np.inf, repr=False)
     network: Any = field(repr=False, kw_only=True)
     ratings: Ratings | None = field(default=None, repr=False)
-    controls: tuple[TapControl, ...] = field(default=(), repr=False)
-    make_solver: Callable[[], Solver] | None = field(default=None, repr=False)
-    unbalance_pu: FloatArray | float = field(default=0.0, repr=False)
-    unbalance_percent: FloatArray | float = field(default=0.0, repr=False)
+    solver: Callable[[], Solver] = field(repr=False, kw_only=True)
 
     @cached_property
     def net(self) -> Net:
-        """The solved pandapower network; of an unbalanced feeder, a balanced equivalent.
-
-        Copy it before changing it.
-        """
-        return self.network() if self.make_solver else self.network
+        """The solved balanced network, or a circuit's equivalent. Copy it before changing it."""
+        return self.network() if isinstance(self.network, partial) else self.network
 
     @property
     def phases(self) -> tuple[str, ...]:
@@ -156,7 +140,7 @@ class Feeder:
             "input_kvar": self.base.input_kvar,
             "loss_kw": self.base.loss_kw,
             "voltage_pu": self.voltage_pu,
-            **({"phase_voltage_pu": self.phase_voltage_pu} if self.make_solver else {}),
+            **({"phase_voltage_pu": self.phase_voltage_pu} if self.phases != ("",) else {}),
             "source_check": self.source_check and asdict(self.source_check),
         }
 
@@ -171,40 +155,6 @@ class Feeder:
         return np.array([length[bus] for bus in range(len(self.bus_names))], dtype=float)
 
 
-def read_power_flow(
-    net: Net, bus_index: IntArray, ratings: Ratings, controls: Sequence[TapControl]
-) -> PowerFlow:
-    """The solution that `net` holds."""
-    supplied, current = input_kva(net), ratings.currents(net)
-    voltage_pu = read_only(net.res_bus.vm_pu.loc[bus_index].to_numpy(float, copy=True))
-    return PowerFlow(
-        input_kw=supplied.real,
-        input_kvar=supplied.imag,
-        loss_kw=loss_kw(net),
-        voltage_pu=voltage_pu,
-        loading_percent=read_only(100 * np.abs(current).max(axis=1)),
-        phase_voltage_pu=voltage_pu,
-        current=current[np.arange(len(current)), ratings.end],
-        taps=np.array([net[control.table].tap_pos[control.unit] for control in controls], float),
-        relay_v=np.array([net.res_bus.vm_pu[control.bus] for control in controls], float),
-    )
-
-
-def input_kva(net: Net) -> complex:
-    """The power that all slack buses supply, in the solution that `net` holds."""
-    slack_gens = net.res_gen[net.res_gen.index.isin(net.gen.index[net.gen.slack.to_numpy(bool)])]
-    return 1e3 * sum(complex(s.p_mw.sum(), s.q_mvar.sum()) for s in (net.res_ext_grid, slack_gens))
-
-
-def loss_kw(net: Net) -> float:
-    """The losses of all branches, in the solution that `net` holds."""
-    in_switches = net.res_switch.filter(["p_from_mw", "p_to_mw"])[
-        net.res_switch.index.isin(net.switch.index[net.switch.et == "b"])
-    ]
-    in_others = sum(net[f"res_{table}"].pl_mw.sum() for table in _BRANCH_TABLES)
-    return 1e3 * float(in_others + np.nansum(in_switches.to_numpy(float)))
-
-
 def build_feeder(
     net: Net, name: str, notes: Sequence[str] = (), controllers: Sequence[Mapping[str, Any]] = ()
 ) -> Feeder:
@@ -212,9 +162,8 @@ def build_feeder(
 
     `controllers` are the attributes of its tap controllers.
     """
-    remarks = list(notes)
     _check_elements(net, name)
-    remarks += _remarks_on_elements(net)
+    remarks = [*notes, *_remarks_on_elements(net)]
     labels = _bus_labels(net, remarks)
     bus_index = net.bus.index[net.bus.in_service.to_numpy(bool)].to_numpy(np.int64)
     position = {bus: i for i, bus in enumerate(bus_index.tolist())}
@@ -227,48 +176,33 @@ def build_feeder(
     _check_connected(graph, heads[0], names, name)
     solve_base_case(net, labels, name, remarks)
     ratings, controls = Ratings.of(net, labels), tap_controls(net, controllers)
-    feeder = Feeder(
+    asymmetric = net.asymmetric_load.in_service.any() or net.asymmetric_sgen.in_service.any()
+    phases, kind = (["A", "B", "C"], ThreePhaseSolver) if asymmetric else ([""], BalancedSolver)
+    solved = by_phase(net, name, remarks) if asymmetric else net
+    solver, phase = partial(kind, solved, bus_index, ratings, controls), np.tile(phases, len(names))
+    try:
+        base = solver().solve(np.zeros(len(phase), complex))
+    except (NotImplementedError, KeyError, ValueError) as error:
+        raise InputError(f"{name}: pandapower cannot solve its phases ({error}).") from error
+    if base is None:
+        raise InputError(f"{name}: the power flow by phase does not converge.")
+    return Feeder(
         name=name,
         bus_names=names,
         bus_index=read_only(bus_index),
-        branch_names=ratings.names,
+        branch_names=tuple(f"{b} (phase {p})" if p else b for b in ratings.names for p in phases),
         head=heads[0],
         graph=nx.freeze(graph),
         load_kw=read_only(_load_kw(net, bus_index)),
-        base=read_power_flow(net, bus_index, ratings, controls),
+        base=base,
         notes=tuple(remarks),
-        nodes=Nodes(np.arange(len(names)), *np.full((2, len(names)), "")),
-        branch_phase=np.full(len(ratings.names), ""),
+        nodes=Nodes(np.repeat(np.arange(len(names)), len(phases)), phase, phase),
+        branch_phase=np.tile(phases, len(ratings.names)),
+        regulators=tuple(f"{control.table} {control.unit}" for control in controls),
         network=net,
         ratings=ratings,
-        regulators=tuple(f"{control.table} {control.unit}" for control in controls),
-        controls=controls,
+        solver=solver,
     )
-    asymmetric = any(net[table].in_service.any() for table in _ASYMMETRIC_TABLES)
-    return _with_unbalance(feeder, ratings) if asymmetric else feeder
-
-
-def _with_unbalance(feeder: Feeder, ratings: Ratings) -> Feeder:
-    """Solve each phase as if the other two were like it. That leaves out the neutral's drop."""
-    net, base, flows = copy.deepcopy(feeder.net), feeder.base, []
-    for phase in "abc":
-        for table, power in product(_ASYMMETRIC_TABLES, ("p_{}_mw", "q_{}_mvar")):
-            for other in "abc":
-                net[table][power.format(other)] = feeder.net[table][power.format(phase)]
-        if not run_power_flow(net, init="results"):
-            raise InputError(
-                f"{feeder.name}: the power flow does not converge with the asymmetric loads of "
-                f"phase {phase.upper()}. Give the feeder as an OpenDSS circuit."
-            )
-        flows.append(read_power_flow(net, feeder.bus_index, ratings, feeder.controls))
-    pu = _ZERO_SEQUENCE_RATIO * np.abs([f.voltage_pu - base.voltage_pu for f in flows]).max(axis=0)
-    percent = 100 * np.abs([f.current - base.current for f in flows]).max(axis=0)
-    note = (
-        "Asymmetric loads and generators are spread evenly over the phases. One phase may be "
-        f"{pu.max():.2g} pu and {percent.max(initial=0):.1f} points of loading from the values "
-        "shown, and a fleet must leave room for that. An OpenDSS circuit is solved by phase."
-    )
-    return replace(feeder, notes=(*feeder.notes, note), unbalance_pu=pu, unbalance_percent=percent)
 
 
 def _load_kw(net: Net, bus_index: IntArray) -> FloatArray:

@@ -9,11 +9,11 @@ from pathlib import Path
 import pandapower.networks
 
 from grid.feeders.feeder import Feeder, SourceCheck, build_feeder
+from grid.feeders.flow import TAP_CONTROLLERS
 from grid.feeders.matpower import read_matpower
 from grid.feeders.opendss.read import read_opendss
 from grid.feeders.pandapower_json import read_pandapower_json
 from grid.feeders.solving import Net, quietly
-from grid.feeders.tap_controls import TAP_CONTROLLERS
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.grid import FeederFile, FeederFormat
 from lyapunov_qkd.scenario.messages import suggest

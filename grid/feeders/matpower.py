@@ -152,7 +152,7 @@ def _in_service(case: _Case) -> _Case:
 
 def _remarks(fields: Mapping[str, Any], written: _Case, case: _Case) -> list[str]:
     remarks = []
-    filled = {name.partition(".")[0] for name, value in fields.items() if _holds_data(value)}
+    filled = {name.partition(".")[0] for name, value in fields.items() if getattr(value, "size", 1)}
     if unused := sorted(filled - _KNOWN_FIELDS):
         remarks.append(f"Not modelled: {', '.join(f'mpc.{name}' for name in unused)}.")
     if len(isolated := written.bus[written.bus[:, _TYPE] == _ISOLATED_BUS]):
@@ -164,10 +164,6 @@ def _remarks(fields: Mapping[str, Any], written: _Case, case: _Case) -> list[str
     if len(set(at_head)) < len(at_head):
         remarks.append("The input is that of all generators at the slack bus together.")
     return remarks
-
-
-def _holds_data(value: Any) -> bool:
-    return not isinstance(value, np.ndarray) or value.size > 0
 
 
 def _for_pandapower(case: _Case) -> dict[str, Any]:
@@ -199,13 +195,7 @@ def _for_pandapower(case: _Case) -> dict[str, Any]:
     gen[:, _VG] = [voltage_of[number] for number in gen[:, _BUS]]
     kept = bus[case.rows_of(gen[:, _BUS]), _TYPE] != _SLACK_BUS
     kept[np.unique(gen[:, _BUS], return_index=True)[1]] = True
-    return {
-        "version": "2",
-        "baseMVA": case.base_mva,
-        "bus": bus,
-        "gen": gen[kept],
-        "branch": branch,
-    }
+    return {"baseMVA": case.base_mva, "bus": bus, "gen": gen[kept], "branch": branch}
 
 
 def _check_against_case(feeder: Feeder, case: _Case) -> SourceCheck:

@@ -7,6 +7,7 @@ complex, P + jQ in kW and kvar, and positive into the feeder.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from grid.feeders.solving import ComplexArray
 from lyapunov_qkd.arrays import FloatArray, IntArray
 
 _MOST_TAP_ROUNDS = 40
+_STEP_KW_PER_KV = 1.0  # small for a house at 0.2 kV, and above rounding error at 100 kV
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,21 +107,24 @@ class Linearisation:
 
     @classmethod
     def between(
-        cls, point: PowerFlow, moved: Sequence[PowerFlow], steps: Sequence[float]
-    ) -> "Linearisation":
-        """From the solution one step along each direction."""
-
-        def slopes(name: str) -> Any:
-            return (np.array([getattr(flow, name) for flow in moved]) - getattr(point, name)).T
+        cls, point: PowerFlow, moved: Sequence[PowerFlow | None], steps: Any
+    ) -> "Linearisation | None":
+        """From the solution one step along each direction; None if one of them has none."""
+        if not all(moved):
+            return None
 
         names = "phase_voltage_pu", "current", "input_kw", "relay_v"
-        return cls(point, *(slopes(name) / np.array(steps) for name in names))
+        changes = (
+            np.array([getattr(f, name) for f in moved]) - getattr(point, name) for name in names
+        )
+        return cls(point, *(change.T / steps for change in changes))
 
 
 class Solver(ABC):
-    """AC power flow on a private copy of a feeder."""
+    """AC power flow on a private copy of a feeder. `node_kv` is each node's nominal voltage."""
 
-    regulators = Regulators.of([])
+    regulators: Regulators
+    node_kv: FloatArray
 
     @abstractmethod
     def solve(
@@ -130,16 +135,35 @@ class Solver(ABC):
         Taps are by default those of the base case.
         """
 
-    @abstractmethod
     def linearise(
-        self, sources: Any, about_kw: FloatArray, scales: Scales = UNSCALED
+        self, sources: Any, about_kw: FloatArray, scales: Scales = UNSCALED, taps: Any = None
     ) -> Linearisation | None:
         """Linearise where source i injects `about_kw[i]` times column i of the sparse `sources`."""
+        injection = sources @ about_kw
+        if (point := self.solve(injection, scales, taps)) is None:
+            return None
+        known = self._moved.setdefault((injection.tobytes(), scales, point.taps.tobytes()), {})
+        moved, steps_kw = [], _STEP_KW_PER_KV * self.node_kv[sources.indices[sources.indptr[:-1]]]
+        for source, step_kw in enumerate(steps_kw):
+            column = sources[:, [source]]
+            if (key := column.indices.tobytes() + column.data.tobytes()) not in known:
+                known[key] = self.solve(
+                    injection + step_kw * column.toarray().ravel(), scales, taps
+                )
+            moved.append(known[key])
+        return Linearisation.between(point, moved, steps_kw)
 
-    def settle(self, injection: ComplexArray, scales: Scales = UNSCALED) -> PowerFlow | None:
+    @cached_property
+    def _moved(self) -> dict[Any, dict[bytes, PowerFlow | None]]:
+        """Placing a fleet asks again and again about the same sources."""
+        return {}
+
+    def settle(
+        self, injection: ComplexArray, scales: Scales = UNSCALED, taps: Any = None
+    ) -> PowerFlow | None:
         """The solution once the regulators have moved, by the rule of OpenDSS's static control:
         those with the least delay go first, and each goes 70% of the way to its target."""
-        regulators, flow = self.regulators, self.solve(injection, scales)
+        regulators, flow = self.regulators, self.solve(injection, scales, taps)
         for _ in range(_MOST_TAP_ROUNDS):
             if flow is None:
                 break

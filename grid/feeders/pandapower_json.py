@@ -12,9 +12,9 @@ from typing import Any
 
 import pandapower as pp
 
-from grid.feeders.feeder import Feeder, SourceCheck, build_feeder, input_kva, loss_kw
+from grid.feeders.feeder import Feeder, SourceCheck, build_feeder
+from grid.feeders.flow import TAP_CONTROLLERS, input_kva, loss_kw
 from grid.feeders.solving import quietly
-from grid.feeders.tap_controls import TAP_CONTROLLERS
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.text import read_feeder_text
 
@@ -59,7 +59,7 @@ def read_pandapower_json(path: Path) -> Feeder:
         ) from error
     if stored is None:
         return feeder
-    error_kw = feeder.base.input_kw - stored[0]
+    error_kw = input_kva(feeder.net).real - stored[0]
     if abs(error_kw) > _STALE_SHARE * abs(stored[0]):
         # Not refused: pandapower is the source's own solver, and nothing was converted.
         stale = "The file's stored results are not those of its tables, and are not used."

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pandapower.pypower.idx_brch import F_BUS, PF, PT, QF, QT, T_BUS
 from pandapower.pypower.idx_bus import VA, VM
+from scipy import sparse
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 
@@ -15,6 +15,7 @@ UNRATED_KA = 99_999.0
 UNRATED_MVA = 1e5
 
 _WINDINGS = ("hv", "mv", "lv")
+_ENDS = {"line": ("from", "to"), "trafo": ("hv", "lv"), "impedance": ("from", "to")}
 _Branch = tuple[str, int, float, float]  # name, row, and the rating at each end
 
 
@@ -34,51 +35,37 @@ class Ratings:
     @classmethod
     def of(cls, net: Any, labels: Mapping[int, str]) -> "Ratings":
         """The branches of a solved network, named by the `labels` of their buses."""
-        found = [branch for kind in _KINDS for branch in kind(net, labels)]
+        found = [*_branches(net, labels), *_switches(net, labels)]
         mva = np.array([branch[2:] for branch in found], float).reshape(-1, 2)
         rows = np.array([branch[1] for branch in found], np.int64)
         mva = np.where(mva > 0, mva, np.inf)
         # An idle branch has no more loaded end, and then the one with a rating counts.
-        end = ((np.abs(_currents_mva(net, rows)) + 1e-12) / mva).argmax(axis=1)
+        end = ((np.abs(currents_mva(net._ppc, rows)) + 1e-12) / mva).argmax(axis=1)
         return cls(tuple(branch[0] for branch in found), rows, mva, end)
 
-    def currents(self, net: Any) -> NDArray[np.complex128]:
-        """The current at both ends over its rating, in the solution that `net` holds."""
-        return np.asarray(_currents_mva(net, self.rows) * (1 / self.mva))
+    def current_matrix(self, model: Any) -> Any:
+        """From the node voltages of pandapower's inner model to each current over its rating."""
+        in_service = model["branch_is"]  # the model has rows only for these
+        kept = np.flatnonzero(in_service[self.rows])
+        rows = (np.cumsum(in_service) - 1)[self.rows[kept]] + self.end[kept] * in_service.sum()
+        both_ends = sparse.vstack([model["Yf"], model["Yt"]], format="csr")
+        scale = model["baseMVA"] / self.mva[kept, self.end[kept]]
+        shape = len(self.names), both_ends.shape[0]
+        return sparse.csr_matrix((scale, (kept, rows)), shape) @ both_ends
 
 
-def _currents_mva(net: Any, rows: IntArray) -> NDArray[np.complex128]:
-    branch = net._ppc["branch"][rows].real
-    bus = net._ppc["bus"][branch[:, [F_BUS, T_BUS]].astype(np.int64)]
+def currents_mva(case: Any, rows: IntArray) -> Any:
+    """The current at both ends of these branches of a solved case, as a power at 1 pu."""
+    branch = case["branch"][rows].real
+    bus = case["bus"][branch[:, [F_BUS, T_BUS]].astype(np.int64)]
     voltage = bus[..., VM] * np.exp(1j * np.deg2rad(bus[..., VA]))
     with np.errstate(invalid="ignore", divide="ignore"):
         current = np.conj((branch[:, [PF, PT]] + 1j * branch[:, [QF, QT]]) / voltage)
-    return np.asarray(np.nan_to_num(current, posinf=0.0, neginf=0.0))
+    return np.nan_to_num(current, posinf=0.0, neginf=0.0)
 
 
 def _rows(net: Any, table: str) -> range:
     return range(*net._pd2ppc_lookups["branch"].get(table, (0, 0)))
-
-
-def _lines(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
-    kv = net.bus.vn_kv.to_dict()
-    per_kv = np.sqrt(3) * net.line.max_i_ka * net.line.df * net.line.parallel
-    for row, start, end, rated in zip(
-        _rows(net, "line"), net.line.from_bus, net.line.to_bus, per_kv, strict=True
-    ):
-        yield f"line {labels[start]}-{labels[end]}", row, rated * kv[start], rated * kv[end]
-
-
-def _transformers(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
-    kv = net.bus.vn_kv.to_dict()
-    for row, unit in zip(_rows(net, "trafo"), net.trafo.itertuples(), strict=True):
-        mva = unit.sn_mva * unit.df * unit.parallel
-        yield (
-            f"transformer {labels[unit.hv_bus]}-{labels[unit.lv_bus]}",
-            row,
-            mva * kv[unit.hv_bus] / unit.vn_hv_kv,
-            mva * kv[unit.lv_bus] / unit.vn_lv_kv,
-        )
 
 
 def _winding(net: Any, unit: int, side: int, mva: float) -> tuple[int, float, float]:
@@ -87,23 +74,27 @@ def _winding(net: Any, unit: int, side: int, mva: float) -> tuple[int, float, fl
     return (row, np.inf, mva) if side else (row, mva, np.inf)
 
 
-def _three_winding_transformers(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
+def _branches(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
+    kv = net.bus.vn_kv.to_dict()
+    for table, sides in _ENDS.items():
+        for row, unit in zip(_rows(net, table), net[table].itertuples(), strict=True):
+            start, end = (getattr(unit, f"{side}_bus") for side in sides)
+            kind, volts = table, np.array([kv[start], kv[end]])
+            if table == "line":
+                mva = np.sqrt(3) * unit.max_i_ka * unit.df * unit.parallel * volts
+            elif table == "trafo":
+                mva = unit.sn_mva * unit.df * unit.parallel * volts / [unit.vn_hv_kv, unit.vn_lv_kv]
+            else:
+                mva = np.full(2, unit.sn_mva)
+            if table == "trafo" or (table == "impedance" and kv[start] != kv[end]):
+                kind = "transformer"
+            yield f"{kind} {labels[start]}-{labels[end]}", row, mva[0], mva[1]
     for index, unit in net.trafo3w.iterrows():
         buses = [unit[f"{side}_bus"] for side in _WINDINGS]
-        name = "-".join(labels[bus] for bus in buses)
+        name = "transformer " + "-".join(labels[bus] for bus in buses)
         for i, (side, bus) in enumerate(zip(_WINDINGS, buses, strict=True)):
-            mva = unit[f"sn_{side}_mva"] * net.bus.vn_kv[bus] / unit[f"vn_{side}_kv"]
-            yield (
-                f"transformer {name} (winding at {labels[bus]})",
-                *_winding(net, index, i, mva),
-            )
-
-
-def _impedances(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
-    kv = net.bus.vn_kv.to_dict()
-    for row, unit in zip(_rows(net, "impedance"), net.impedance.itertuples(), strict=True):
-        kind = "impedance" if kv[unit.from_bus] == kv[unit.to_bus] else "transformer"
-        yield f"{kind} {labels[unit.from_bus]}-{labels[unit.to_bus]}", row, unit.sn_mva, unit.sn_mva
+            mva = unit[f"sn_{side}_mva"] * kv[bus] / unit[f"vn_{side}_kv"]
+            yield f"{name} (winding at {labels[bus]})", *_winding(net, index, i, mva)
 
 
 def _switches(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
@@ -129,6 +120,3 @@ def _switches(net: Any, labels: Mapping[int, str]) -> Iterator[_Branch]:
 def rated_switches(net: Any) -> Any:
     """Which switches are closed and have a rating."""
     return net.switch.closed.to_numpy(bool) & (net.switch.in_ka.to_numpy(float) > 0)
-
-
-_KINDS = (_lines, _transformers, _three_winding_transformers, _impedances, _switches)

@@ -1,5 +1,6 @@
 """Make a pandapower network fit for Newton's method, and solve its base case."""
 
+import copy
 import logging
 import warnings
 from collections.abc import Iterator
@@ -27,6 +28,13 @@ _MODEL_OPTIONS = {
     *("trafo_model", "trafo3w_losses", "switch_rx_ratio", "neglect_open_switch_branches"),
     *("calculate_voltage_angles", "consider_line_temperature"),
     *("enforce_p_lims", "enforce_q_lims", "delta_q"),
+}
+# Where a network has no zero sequence: the neutral is as thick as a phase, and the source stiff.
+_LINE_ZERO_SEQUENCE = {"r0_ohm_per_km": 4.0, "x0_ohm_per_km": 4.0, "c0_nf_per_km": 1.0}
+_USUAL_ZERO_SEQUENCE: dict[str, dict[str, Any]] = {
+    "ext_grid": {"s_sc_max_mva": 1e5, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1},
+    "trafo": {"vector_group": "Dyn", "vk0_percent": 0.0, "vkr0_percent": 0.0}  # 0 means as vk
+    | {"mag0_percent": 1e4, "mag0_rx": 0.0, "si0_hv_partial": 0.9},
 }
 
 
@@ -88,6 +96,38 @@ def solve_base_case(net: Net, labels: dict[int, str], name: str, remarks: list[s
                 remarks.append("Voltage-dependent loads are held at their power in the base case.")
             return
     raise InputError(f"{name}: the voltage-dependent loads do not settle. Check their shares.")
+
+
+def by_phase(solved: Net, name: str, remarks: list[str]) -> Net:
+    """A copy that pandapower can solve by phase, which it does for fewer kinds of element."""
+    net, assumed = copy.deepcopy(solved), []
+    for table in ("gen", "dcline", "trafo3w", "xward"):
+        if net[table].in_service.any():
+            raise InputError(
+                f"{name} has asymmetric elements, and pandapower cannot solve its phases with a "
+                f"'{table}' in service. Replace that, or give the feeder as an OpenDSS circuit."
+            )
+    net.sn_mva = 1.0  # the solver's tolerance is fixed, and in per unit
+    with quietly():
+        for table, create, sign in (
+            ("motor", pp.create_loads, 1),
+            ("ward", pp.create_loads, 1),
+            ("storage", pp.create_sgens, -1),
+        ):
+            if len(drawn := sign * net[f"res_{table}"].fillna(0.0)):
+                create(net, net[table].bus, drawn.p_mw, drawn.q_mvar)
+                net[table]["in_service"] = False
+        lines = {
+            c: ratio * net.line[c.replace("0", "")] for c, ratio in _LINE_ZERO_SEQUENCE.items()
+        }
+        for table, usual in (_USUAL_ZERO_SEQUENCE | {"line": lines}).items():
+            given = net[table].reindex(columns=list(usual))
+            assumed += [table] if given.isna().any(axis=None) else []
+            net[table][list(usual)] = given.astype(object).fillna(usual).infer_objects()
+    net.trafo["vector_group"] = net.trafo.vector_group.astype(str).str.rstrip("0123456789")
+    if assumed:
+        remarks.append(f"Usual zero-sequence data fill the gaps in: {', '.join(assumed)}.")
+    return net
 
 
 def _keep_model_options(net: Net, remarks: list[str]) -> None:

@@ -1,5 +1,6 @@
 """Put a fleet on a feeder, and confirm that the feeder can host it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from grid.feeders.feeder import Feeder
 from grid.fleet import KINDS, Fleet
 from grid.placement.clusters import cluster_buses, host_buses
-from grid.placement.hosting import CannotHostError, FeederLimits, Host, Hosting
+from grid.placement.hosting import CannotHostError, FeederLimits, Host, Hosting, Moment
 from grid.placement.siting import site_at_random, site_optimally, unsited_fleet
 from grid.placement.table import read_fleet
 from lyapunov_qkd.arrays import IntArray
@@ -108,6 +109,7 @@ def place_fleet(
     clusters: int = 5,
     fleet: FleetSpec | None = None,
     limits: LimitsSpec | None = None,
+    moments: Sequence[Moment] = (),
 ) -> Placement:
     """Place one DER for each terminal on a feeder, and check by AC power flow that they fit.
 
@@ -125,6 +127,8 @@ def place_fleet(
     limits : LimitsSpec, optional
         A scenario's ``grid.limits``. By default 0.95 to 1.05 pu and 100% loading, widened where the
         base case is near or beyond them.
+    moments : sequence of Moment, optional
+        Other loads at which the fleet must fit. `prepare_case` gives those of the profiles.
 
     Returns
     -------
@@ -143,13 +147,13 @@ def place_fleet(
     >>> round(placed.fleet.regulation_kw), placed.hosting.within_limits
     (88, True)
     """
-    spec, bounds = fleet or FleetSpec(), FeederLimits.of(feeder, limits or LimitsSpec())
+    spec, bounds = fleet or FleetSpec(), FeederLimits.of(feeder.base, limits or LimitsSpec())
     if terminals < 1 or clusters < 1:
         raise InputError("a fleet needs at least one terminal and one cluster")
     if terminals > MAX_DERS:
         raise TooLargeError(f"{terminals:,} terminals: a feeder takes at most {MAX_DERS:,} DERs")
     cluster = Frame(1, 1.0, terminals, clusters).cluster_of_terminal
-    host, cluster_of_bus = Host(feeder, bounds), None
+    host, cluster_of_bus = Host(feeder, bounds, moments), None
     notes: tuple[str, ...] = ()
     if isinstance(spec.placement, DerTable):
         placed, notes = read_fleet(spec.placement, spec, feeder, cluster)

@@ -17,11 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from grid.fleet import KINDS, REGULATION, Fleet, totals
-from grid.placement.hosting import (
-    Host,
-    Hosting,
-    usage_per_rating,
-)
+from grid.placement.hosting import Host, Hosting, usage_per_rating
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.display.progress import report, steps
 from lyapunov_qkd.errors import SolverError

@@ -9,15 +9,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from grid.feeders.feeder import Feeder
 from grid.feeders.load import load_feeder
 from grid.feeders.model import Linearisation, Scales
 from grid.fleet import KINDS, STORAGE
-from grid.flow import solver_for
 from grid.placement.place import Placement, place_fleet
 from grid.tracking.feeder_state import LinearFeeder
 from grid.tracking.kernel import Conditions, Follower, Plant
 from grid.tracking.messages import flows_named, settle_roles, traffic_of
 from grid.tracking.results import (
+    MINUTE_S,
     AcCheck,
     Response,
     Tracking,
@@ -28,7 +29,7 @@ from grid.tracking.results import (
 from grid.tracking.score import over_hours, score_hours
 from grid.tracking.signals import WEATHER_STEP_S, Day, PowerReference, weather
 from grid.tracking.window import scarcest_window
-from lyapunov_qkd.arrays import FloatArray, read_only
+from lyapunov_qkd.arrays import BoolArray, FloatArray, read_only
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.scenario.grid import GridSpec, Roles
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -46,6 +47,7 @@ class _Outputs(NamedTuple):
     error_kw: FloatArray
     der_kw: NDArray[np.float32]
     charge: NDArray[np.uint16]
+    reached: BoolArray  # by minute and terminal, whether it got a set-point
 
 
 # The response with unbounded key, which all the schedulers on one trace share.
@@ -147,23 +149,18 @@ class CaseStudy:
         """Solve AC power flow at evenly spaced samples, and at those with the extremes of voltage,
         loading, power and tracking error. The load and the taps are those of the sample."""
         response, sampled = tracking.actual, slice(None, None, tracking.sample_every)
-        state, power_kw, time_s = (
-            response.feeder,
-            response.power_kw[sampled],
-            tracking.time_s[sampled],
-        )
+        state, power_kw = response.feeder, response.power_kw[sampled]
+        time_s = tracking.time_s[sampled]
         error_kw = np.abs(power_kw - tracking.reference_kw[sampled])
         extremes = -response.min_voltage_pu, response.max_voltage_pu, state.loading_percent.max(1)
         worst = [int(values.argmax()) for values in (*extremes, power_kw, -power_kw, error_kw)]
         samples = sorted({*np.linspace(0, len(power_kw) - 1, evenly_spaced).astype(int), *worst})
-        solver, fleet, linear = solver_for(self.placement.feeder), self.placement.fleet, self.linear
-        schedules_kw = self.day.factors(time_s[samples])[:, fleet.kind] * self.plant.schedule_kw
+        fleet, linear, solver = self.placement.fleet, self.linear, self.placement.feeder.solver()
         errors, not_converged_s = [], []
-        for sample, row, schedule_kw in zip(
-            samples, self.day.scales(time_s[samples]), schedules_kw, strict=True
-        ):
-            scales = Scales(*row)
-            site_kw, taps = fleet.by_site(response.der_kw[sample]), state.taps[sample]
+        for sample in samples:
+            scales, taps = Scales(*self.day.scales(time_s[[sample]])[0]), state.taps[sample]
+            schedule_kw = self.day.factors(time_s[[sample]])[0, fleet.kind] * self.plant.schedule_kw
+            site_kw = fleet.by_site(response.der_kw[sample])
             flow = solver.solve(linear.sources @ site_kw, scales, taps)
             scheduled = solver.solve(linear.sources @ fleet.by_site(schedule_kw), scales, taps)
             if flow is None or scheduled is None:
@@ -171,23 +168,12 @@ class CaseStudy:
                 continue
             anchor = state.anchors[sample // linear.anchor_samples]
             voltage_pu, loading_percent = linear.estimate(anchor, site_kw, scales, taps)
-            errors.append(
-                (
-                    np.abs(flow.phase_voltage_pu - voltage_pu).max(),
-                    abs(scheduled.input_kw - flow.input_kw - power_kw[sample]),
-                    np.abs(flow.loading_percent - loading_percent).max(initial=0.0),
-                )
-            )
+            off_pu = np.abs(flow.phase_voltage_pu - voltage_pu).max()
+            off_kw = abs(scheduled.input_kw - flow.input_kw - power_kw[sample])
+            off_percent = np.abs(flow.loading_percent - loading_percent).max(initial=0.0)
+            errors.append((off_pu, off_kw, off_percent))
         voltage, power, loading = np.max(errors or [(math.nan,) * 3], axis=0).tolist()
         return AcCheck(len(samples), voltage, power, tuple(not_converged_s), loading)
-
-    def voltage_pu(self, site_kw: NDArray[np.float32] | FloatArray) -> FloatArray:
-        """The linearised voltage of every node, for one row or many rows of `Response.site_kw`.
-
-        The load is at its mean, and the taps are those of the base case.
-        """
-        change: FloatArray = (site_kw - self.linear.about.site_kw) @ self.model.voltage_per_kw.T
-        return self.model.point.phase_voltage_pu + change
 
     @property
     def _sample_every(self) -> int:
@@ -250,37 +236,34 @@ class CaseStudy:
         """The runs go through each stretch together, so that its senders are drawn only once."""
         every, terminals = self._sample_every, self.scenario.terminals
         samples, stores = len(window[::every]), np.count_nonzero(self.plant.energy_kws)
+        minute = math.ceil(MINUTE_S / self.scenario.slot_s)
         outputs = [
             _Outputs(
                 np.empty(len(window)),
                 np.empty((samples, terminals), np.float32),
                 np.empty((samples, stores), np.uint16),
+                np.zeros((len(window[::minute]), terminals), bool),
             )
             for _ in runs
         ]
         followers = [Follower(self.plant, every) for _ in runs]
         for slots, now in self._stretches(trace, window, reference_kw):
             rows = slice(slots.start // every, slots.stop // every)
-            for run, follower, (error_kw, der_kw, charge) in zip(
-                runs, followers, outputs, strict=True
-            ):
-                messages = traffic_of(trace, run, self.roles, window[slots])
-                follower.advance(now, messages, error_kw[slots], der_kw[rows], charge[rows])
-                error_kw[slots] -= now.target_kw
+            for run, follower, out in zip(runs, followers, outputs, strict=True):
+                _, sent, _ = messages = traffic_of(trace, run, self.roles, window[slots])
+                follower.advance(
+                    now, messages, out.error_kw[slots], out.der_kw[rows], out.charge[rows]
+                )
+                out.error_kw[slots] -= now.target_kw
+                out.reached[(slots.start + sent.created) // minute, sent.terminal] = True
         return outputs
 
     def _respond(
-        self,
-        window: range,
-        reference_kw: FloatArray,
-        outputs: _Outputs,
-        ideal: Response | None,
+        self, window: range, reference_kw: FloatArray, outputs: _Outputs, ideal: Response | None
     ) -> Response:
-        error_kw, der_kw, charge = outputs
-        every, slot_s = self._sample_every, self.scenario.slot_s
-        scales = self.day.scales(
-            np.arange(window.start, window.stop, every, dtype=np.float64) * slot_s
-        )
+        error_kw, der_kw, charge, reached = outputs
+        every, slot_s, fleet = self._sample_every, self.scenario.slot_s, self.placement.fleet
+        scales = self.day.scales(np.arange(window.start, window.stop, every) * slot_s)
         state = self.linear.follow(der_kw, scales, ideal.feeder if ideal else None)
         rmse_kw, violated = root_mean_square(error_kw), np.abs(error_kw) > self.tolerance_kw
         power_kw = read_only(reference_kw + error_kw)
@@ -291,7 +274,7 @@ class CaseStudy:
         hours = score_hours(reference_kw, power_kw, slot_s, round(window.start * slot_s, 9))
         metrics = TrackingMetrics(
             rmse_kw=rmse_kw,
-            nrmse=rmse_kw / self.placement.fleet.regulation_kw,
+            nrmse=rmse_kw / fleet.regulation_kw,
             max_error_kw=float(np.abs(error_kw).max()),
             violations=count_stretches(violated),
             violation_s=int(violated.sum()) * slot_s,
@@ -311,15 +294,17 @@ class CaseStudy:
             precision_score=over_hours(hours, "precision"),
             share_of_hours_passed=over_hours(hours, "passed"),
         )
-        return Response(
-            metrics,
-            power_kw,
-            read_only(der_kw),
-            read_only(charge),
-            state,
-            hours,
-            self.placement.fleet,
-        )
+        series = power_kw, read_only(der_kw), read_only(charge)
+        return Response(metrics, *series, state, hours, fleet, reached.sum(axis=1))
+
+
+def place_scenario(scenario: Scenario, feeder: Feeder) -> Placement:
+    """The scenario's fleet, which must fit in the base case and at the extremes of its day."""
+    spec, duration_s = scenario.grid or GridSpec(), scenario.frame.duration_s
+    moments = Day.of(spec, duration_s).extremes(duration_s)
+    return place_fleet(
+        feeder, scenario.terminals, scenario.clusters, spec.fleet, spec.limits, moments
+    )
 
 
 def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> CaseStudy:
@@ -353,9 +338,7 @@ def prepare_case(scenario: ScenarioLike, placement: Placement | None = None) -> 
     if (spec := scenario.grid) is None:
         raise InputError(f"{scenario.name} has no feeder; add `grid: {{feeder: ieee33}}` to it")
     roles = settle_roles(spec.roles, scenario)
-    if placement is None:
-        size = scenario.terminals, scenario.clusters
-        placement = place_fleet(load_feeder(spec.feeder), *size, spec.fleet, spec.limits)
+    placement = placement or place_scenario(scenario, load_feeder(spec.feeder))
     fleet = placement.fleet
     if not np.array_equal(fleet.cluster, scenario.frame.cluster_of_terminal):
         raise InputError(

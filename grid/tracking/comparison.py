@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 from grid.tracking.case import CaseStudy
 from grid.tracking.results import AcCheck, Tracking
@@ -47,8 +48,8 @@ class TrackingComparison(PairedResults):
     seeds : tuple of int
         The seed of each trace.
     scalars : mapping
-        By label and seed, the metrics of a `Tracking` and its `shortage_rmse_kw`. With ``sites:``,
-        ``shortage_rmse_kw@North`` is the shortage in the output of that site's own DERs.
+        By label and seed, the metrics of a `Tracking`, its `shortage_rmse_kw` and its `silence`.
+        With ``sites:``, ``shortage_rmse_kw@North`` is the shortage of that site's own DERs.
         A scheduler also has its `cost`, which is J over the whole run in its scenario's weights.
     hours : mapping
         By label and seed, the `HourScore` of each hour.
@@ -80,10 +81,13 @@ class TrackingComparison(PairedResults):
     seeds: tuple[int, ...]
     scalars: Scalars = field(repr=False)
     examples: Mapping[str, Tracking] = field(repr=False)
-    ac_checks: Mapping[str, AcCheck]
     regimes: tuple[RegimeSpan, ...]
     outage: range
     hours: Mapping[str, tuple[tuple[HourScore, ...], ...]] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def ac_checks(self) -> Mapping[str, AcCheck]:
+        return {label: self.case.check_ac(example) for label, example in self.examples.items()}
 
     def estimate(self, label: str, metric: str | None = None) -> Estimate:
         """The mean over seeds, with its 95% interval.
@@ -116,19 +120,13 @@ class TrackingComparison(PairedResults):
         return super().difference(label, other, metric)
 
 
-class _Summary(NamedTuple):
-    """What is kept of a response, whose time series are too large to keep for every seed."""
-
-    scalars: dict[str, float]
-    hours: tuple[HourScore, ...]
-
-    @classmethod
-    def of(cls, tracking: Tracking, sites: tuple[str, ...], **more: float) -> "_Summary":
-        scalars = asdict(tracking.actual.metrics) | {SHORTAGE: tracking.shortage_rmse_kw} | more
-        for site in dict.fromkeys(sites):
-            clusters = [cluster for cluster, own in enumerate(sites) if own == site]
-            scalars[f"{SHORTAGE}@{site}"] = tracking.shortage_at_kw(clusters)
-        return cls(scalars, tracking.actual.hours)
+def _summary(tracking: Tracking, sites: tuple[str, ...], **more: float) -> tuple[Any, Any]:
+    """The scalars and the hours, since time series are too large to keep for every seed."""
+    scalars = asdict(tracking.actual.metrics) | {SHORTAGE: tracking.shortage_rmse_kw} | more
+    for site in dict.fromkeys(sites):
+        clusters = [cluster for cluster, own in enumerate(sites) if own == site]
+        scalars[f"{SHORTAGE}@{site}"] = tracking.shortage_at_kw(clusters)
+    return scalars | tracking.silence(), tracking.actual.hours
 
 
 def compare_tracking(
@@ -173,16 +171,16 @@ def compare_tracking(
     if unknown := [label for label in variants if label not in schedulers]:
         raise InputError(f"variants: no scheduler has the label {unknown[0]!r}")
     examples: dict[str, Tracking] = {}
-    ideal: dict[int | None, _Summary] = {}  # by seed; every tracking carries that run
+    ideal: dict[int | None, Any] = {}  # by seed; every tracking carries that run
 
-    def track(trace: Trace, label: str) -> _Summary:
+    def track(trace: Trace, label: str) -> Any:
         own = make_trace(variants[label], trace.seed or 0) if label in variants else trace
         run = simulate(own, schedulers[label], record=True)
         tracking = case.track(run)
         examples.setdefault(label, tracking)
         if trace.seed not in ideal:
-            ideal[trace.seed] = _Summary.of(replace(tracking, actual=tracking.ideal), sites)
-        return _Summary.of(tracking, sites, cost=run.cost)
+            ideal[trace.seed] = _summary(replace(tracking, actual=tracking.ideal), sites)
+        return _summary(tracking, sites, cost=run.cost)
 
     labels = {label: label for label in schedulers}
     runs = paired_runs(case.scenario, labels, chosen, track, "Tracking power")
@@ -191,10 +189,9 @@ def compare_tracking(
     return TrackingComparison(
         case=case,
         seeds=chosen,
-        scalars={label: tuple(run.scalars for run in own) for label, own in runs.items()},
-        hours={label: tuple(run.hours for run in own) for label, own in runs.items()},
+        scalars={label: tuple(scalars for scalars, _ in own) for label, own in runs.items()},
+        hours={label: tuple(hours for _, hours in own) for label, own in runs.items()},
         examples=examples,
-        ac_checks={label: case.check_ac(example) for label, example in examples.items()},
         regimes=first.regimes,
         outage=outage_window(first, next(iter(examples.values())).window),
     )

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grid.feeders.model import Linearisation, PowerFlow, Regulators, Scales
-from grid.flow import solver_for
 from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement
 from lyapunov_qkd.arrays import BoolArray, FloatArray, read_only
@@ -66,20 +65,19 @@ class LinearFeeder:
         cls, placement: Placement, site_kw: FloatArray, scales: Scales, sample_s: float
     ) -> "LinearFeeder":
         feeder = placement.feeder
-        solver, sources = solver_for(feeder), placement.fleet.sources(feeder.nodes)
+        solver, sources = feeder.solver(), placement.fleet.sources(feeder.nodes)
         taps, injection = feeder.base.taps, sources @ site_kw
         steps = np.where(taps < solver.regulators.highest_tap, 1.0, -1.0)
         by_site = solver.linearise(sources, site_kw, scales)
         moved = [solver.solve(injection, Scales(*row)) for row in scales + _SCALE_STEP * np.eye(2)]
         moved += [solver.solve(injection, scales, taps + step) for step in np.diag(steps)]
-        if by_site is None or not all(moved):
+        sizes = [_SCALE_STEP, _SCALE_STEP, *steps]
+        if not by_site or not (by_setting := Linearisation.between(by_site.point, moved, sizes)):
             raise CannotHostError(
                 f"{feeder.name}: the power flow does not converge with the fleet at its schedule "
                 f"of {site_kw.sum():.0f} kW and {scales.load:.3g} times the base load. Lower "
                 "grid.fleet.regulation_kw, the table's ratings or grid.profiles.load."
             )
-        flows = [flow for flow in moved if flow]
-        by_setting = Linearisation.between(by_site.point, flows, [_SCALE_STEP, _SCALE_STEP, *steps])
         about = Anchor(by_site.point, site_kw, scales)
         return cls(placement, sources, solver.regulators, about, by_site, by_setting, sample_s)
 
@@ -103,7 +101,7 @@ class LinearFeeder:
         """The feeder under these outputs. The regulators start where they would have settled."""
         feeder, fleet, limits = self.placement.feeder, self.placement.fleet, self.placement.limits
         if ideal is None:
-            solver, anchors = solver_for(feeder), []
+            solver, anchors = feeder.solver(), []
             first_kva = self.sources @ fleet.by_site(der_kw[0])
             settled = solver.settle(first_kva, Scales(*scales[0])) if feeder.regulators else None
             taps = (settled or feeder.base).taps.copy()

@@ -1,7 +1,5 @@
 """The messages of each role that reach their terminal, or the aggregator, within a window."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from grid.tracking.kernel import Deliveries
@@ -14,12 +12,6 @@ from lyapunov_qkd.simulation.simulator import Run
 
 _NONE = Deliveries(*(np.zeros(0, np.int64) for _ in Deliveries._fields))
 _UNFAILING_PERIOD_S = 1.0
-
-
-class RoleMessages(NamedTuple):
-    protection: Deliveries
-    dispatch: Deliveries
-    measurement: Deliveries
 
 
 def flows_named(scenario: Scenario, name: str | None) -> list[str]:
@@ -60,8 +52,8 @@ def _require_every_site(scenario: Scenario, role: str, name: str | None) -> None
         )
 
 
-def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> RoleMessages:
-    """What `run` delivered on `trace`. Without a run each goes in the next slot."""
+def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> list[Deliveries]:
+    """By role, what `run` delivered on `trace`. Without a run each goes in the next slot."""
 
     def of_role(name: str | None) -> Deliveries:
         if name is None:
@@ -82,11 +74,8 @@ def traffic_of(trace: Trace, run: Run | None, roles: Roles, window: range) -> Ro
             messages.delivery_slot[sent] - window.start,
         )
 
-    return RoleMessages(
-        _NONE if roles.protection is None else of_role(roles.protection),
-        of_role(roles.dispatch),
-        of_role(roles.measurement),
-    )
+    protection = _NONE if roles.protection is None else of_role(roles.protection)
+    return [protection, of_role(roles.dispatch), of_role(roles.measurement)]
 
 
 def _merged(flows: list[Deliveries]) -> Deliveries:

@@ -1,5 +1,6 @@
 """What tracking a run gives: the response in time, and the figures that judge it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -11,8 +12,10 @@ from numpy.typing import NDArray
 from grid.fleet import Fleet, totals
 from grid.tracking.feeder_state import FeederState
 from grid.tracking.kernel import FULL
-from grid.tracking.score import HourScore
-from lyapunov_qkd.arrays import FloatArray
+from grid.tracking.score import HOUR_S, HourScore, over_hours, score_hours
+from lyapunov_qkd.arrays import FloatArray, IntArray
+
+MINUTE_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Response:
 
     The other arrays are sampled about once a second. `der_kw` is each terminal's output.
     `feeder` has the voltages, loadings and taps. `hours` has the regulation score of each hour,
-    from the start of the window.
+    from the start of the window. `reached` counts, by minute, the DERs that got a set-point.
     """
 
     metrics: TrackingMetrics
@@ -67,6 +70,7 @@ class Response:
     feeder: FeederState = field(repr=False)
     hours: tuple[HourScore, ...] = field(repr=False)
     fleet: Fleet = field(repr=False)
+    reached: IntArray = field(repr=False)
 
     @cached_property
     def charge(self) -> NDArray[np.float32]:
@@ -160,8 +164,34 @@ class Tracking:
         change_kw = (self.actual.cluster_kw - self.ideal.cluster_kw)[:, list(clusters)]
         return root_mean_square(change_kw.sum(axis=1, dtype=np.float64))
 
+    def silence(self) -> dict[str, float]:
+        """The minutes whose set-points miss most DERs: in all, and at most in an hour that passes.
+
+        A silent fleet still drifts with the weather, which the regulation score takes for a
+        response. `flat_score` is the score with the response held still in those minutes, and
+        `passes_by_drift` counts the hours that then pass no longer.
+        """
+        meant, slots = self.ideal.reached, np.arange(len(self.window))
+        latest = np.maximum.accumulate(np.where(meant > 0, np.arange(len(meant)), 0))
+        silent = (2 * self.actual.reached < meant)[latest][
+            slots // math.ceil(MINUTE_S / self.slot_s)
+        ]
+        flat = hours = self.actual.hours
+        if silent.any():
+            held_kw = self.actual.power_kw[np.maximum.accumulate(np.where(silent, 0, slots))]
+            flat = score_hours(self.reference_kw, held_kw, self.slot_s)
+        by_hour_s = np.bincount((slots * self.slot_s // HOUR_S).astype(int), silent) * self.slot_s
+        passed = [number for number, hour in enumerate(hours) if hour.passed]
+        return {
+            "silent_s": float(by_hour_s.sum()),
+            "silent_in_a_pass_s": float(by_hour_s[passed].max(initial=0)),
+            "flat_score": over_hours(flat, "score"),
+            "passes_by_drift": sum(not flat[number].passed for number in passed),
+        }
+
     def to_dict(self) -> dict[str, Any]:
         return {
+            **self.silence(),
             "window_s": [self.window.start * self.slot_s, self.window.stop * self.slot_s],
             "tolerance_kw": self.tolerance_kw,
             "shortage_rmse_kw": self.shortage_rmse_kw,

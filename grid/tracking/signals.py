@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.signal import lfilter
 
+from grid.feeders.model import Scales
 from grid.fleet import KINDS, LOWEST, MEAN_HIGHEST, PV, WIND
+from grid.placement.hosting import Moment
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.dates import DAY_NS, SECOND_NS
@@ -17,6 +19,7 @@ from lyapunov_qkd.scenario.process import Streams
 
 WEATHER_STEP_S = 5.0
 DAY_S = 86_400.0
+_INSTANTS = 100_000
 _MOST_LOAD = 5.0  # a larger factor is a percentage or a power
 _WEATHER_MEMORY_S = {PV: 120.0, WIND: 30.0}
 _REGULATION_STEPS = 60  # to a period: 2 s by default, as PJM's signal has
@@ -96,6 +99,16 @@ class Day:
         for kind in self.measured:
             factors[:, kind] = self.tables[KINDS[kind]].at(time_s)
         return factors
+
+    def extremes(self, duration_s: float) -> list[Moment]:
+        """The instants of the most and the least load, by itself and less the sun and wind."""
+        time_s = np.linspace(0, duration_s, _INSTANTS, endpoint=False)
+        scales, factors = self.scales(time_s), self.factors(time_s)
+        load, supply = scales[:, 0], factors[:, [PV, WIND]].mean(axis=1)
+        # Of equal loads, the one with the most sun and wind gives the fleet its widest range.
+        ranks = load + 1e-9 * supply, -load + 1e-9 * supply, load - supply, supply - load
+        chosen = sorted({int(rank.argmax()) for rank in ranks})
+        return [Moment(Scales(*scales[i].tolist()), factors[i]) for i in chosen]
 
     @property
     def measured(self) -> list[int]:

@@ -1,5 +1,6 @@
 """Profiles, the time of day, taps, charge and the limits over time."""
 
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -11,7 +12,6 @@ import grid
 from grid.feeders.model import Regulators, Scales
 from grid.feeders.solving import quietly
 from grid.fleet import PV, WIND
-from grid.flow import solver_for
 from grid.tracking import case as case_module
 from grid.tracking.feeder_state import move_taps
 from grid.tracking.signals import Day
@@ -25,8 +25,15 @@ from tests.grid.test_tracking import short
 RANDOM = {"grid.fleet.placement": "random", "grid.limits.enforce": False}
 
 
+@cache
+def placement_of(feeder, *fleet):
+    return grid.place_fleet(grid.load_feeder(feeder), *fleet)
+
+
 def tracked(scenario, policy="ideal"):
-    case = grid.prepare_case(scenario)
+    spec = scenario.grid
+    fleet = scenario.terminals, scenario.clusters, spec.fleet, spec.limits
+    case = grid.prepare_case(scenario, placement_of(spec.feeder, *fleet))
     return case, case.track(simulate(scenario, policy, seed=1000, record=True))
 
 
@@ -124,10 +131,22 @@ def test_a_feeder_s_own_pv_follows_the_sun(tmp_path):
         grid.feeder_from_net(net),
         grid.load_feeder(written(tmp_path / "a.dss", CIRCUIT + roof)),
     ):
-        solver, none = solver_for(feeder), np.zeros(len(feeder.nodes.bus), complex)
+        solver, none = feeder.solver(), np.zeros(len(feeder.nodes.bus), complex)
         for sun in (0, 0.5, 1):
             flow = solver.solve(none, Scales(1, sun))
             assert flow.input_kw - flow.loss_kw == pytest.approx(100 - 300 * sun, abs=0.01)
+
+
+def test_a_fleet_must_fit_at_the_peak_of_the_load(tmp_path):
+    """A line of 1,300 kVA has room for 400 kW beside a load of 560 kVA, but not of 1,120."""
+    with quietly():
+        pp.to_json(chain(2, load_mw=0.5, max_i_ka=0.075), str(tmp_path / "net.json"))
+    fleet = {"regulation_kw": 400, "mix": {"pv": 0, "wind": 0, "storage": 0}, "placement": "random"}
+    spec = {"feeder": {"file": str(tmp_path / "net.json")}, "fleet": fleet}
+    assert grid.prepare_case(short(clusters=1, grid=spec)).placement.hosting.within_limits
+    spec["profiles"] = {"load": table(tmp_path, "t_s,load\n0,1\n100,2\n200,0.5\n")}
+    with pytest.raises(grid.CannotHostError, match=r"b0-b1 reaches 11\d.*200% of the base load"):
+        grid.prepare_case(short(clusters=1, grid=spec))
 
 
 def test_each_der_spends_its_own_energy(tmp_path):

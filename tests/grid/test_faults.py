@@ -7,9 +7,11 @@ import pandapower as pp
 import pytest
 
 from analysis.cli import run
-from grid import CannotHostError, feeder_from_net, load_feeder, place_fleet
+from grid import feeder_from_net, load_feeder, place_fleet
 from grid.feeders.solving import quietly
+from grid.placement.clusters import host_buses
 from lyapunov_qkd import InputError
+from lyapunov_qkd.scenario.grid import FleetSpec, LimitsSpec
 
 FAULTS = Path(__file__).parent / "faults"
 INPUT_KW = {
@@ -36,7 +38,8 @@ def test_input_at_the_head(name):
 
 @pytest.mark.parametrize("name", ["ratio0999.m", "ratio1.m", "three_winding.json"])
 def test_an_overloaded_transformer_refuses_the_fleet(name, capsys):
-    assert run(["feeder", str(FAULTS / name), "--terminals", "20"]) == 2
+    placed = "--terminals", "20", "--set", "grid.fleet.placement=random"
+    assert run(["feeder", str(FAULTS / name), *placed]) == 2
     said = " ".join(capsys.readouterr().err.split())
     assert "cannot host 20 DERs" in said
     assert "either way: transformer" in said
@@ -63,27 +66,56 @@ def test_a_shunt_reactor_draws_its_reactive_power():
 def test_asymmetric_loads_count_and_host_the_ders():
     feeder = load_feeder(FAULTS / "asym.json")
     assert feeder.load_kw.tolist() == pytest.approx([0] * 7 + [150] * 6)
-    assert set(place_fleet(feeder, 12).fleet.bus.tolist()) <= set(range(7, 13))
+    assert host_buses(feeder, 5).tolist() == list(range(7, 13))
 
 
-@pytest.mark.parametrize(("phase_a_kw", "fits"), [(15, True), (60, False)])
-def test_a_fleet_leaves_room_for_the_worst_phase_of_asymmetric_loads(phase_a_kw, fits):
+def street(phase_a_kw, with_zero_sequence=True):
+    """A Dyn transformer, and a cable to a house with most of its load on phase A."""
     with quietly():
         net = pp.create_empty_network(add_stdtypes=False)
-        pp.create_buses(net, 2, 0.4)
-        pp.create_ext_grid(net, 0, s_sc_max_mva=1000, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
-        zero_sequence = {"r0_ohm_per_km": 0.83, "x0_ohm_per_km": 0.32, "c0_nf_per_km": 0}
-        pp.create_line_from_parameters(net, 0, 1, 0.1, 0.208, 0.08, 0, 0.26, **zero_sequence)
-        pp.create_asymmetric_load(net, 1, phase_a_kw / 1e3, 0.005, 0.005)
-        feeder = feeder_from_net(net)
-        pp.runpp_3ph(net, numba=False)
-    by_phase = net.res_bus_3ph.filter(like="vm_").to_numpy()[1]
-    assert np.abs(by_phase - feeder.base.voltage_pu[1]).max() <= feeder.unbalance_pu[1]
-    loading = net.res_line_3ph.loading_percent[0]
-    assert feeder.base.loading_percent + feeder.unbalance_percent == pytest.approx(loading, 0.04)
-    assert (loading < 100) == fits
-    if fits:
-        assert place_fleet(feeder, 4, 1).hosting.within_limits
-    else:
-        with pytest.raises(CannotHostError, match="worst phase under the asymmetric loads"):
-            place_fleet(feeder, 4, 1)
+        pp.create_buses(net, 3, [10, 0.4, 0.4])
+        pp.create_ext_grid(net, 0)
+        pp.create_transformer_from_parameters(net, 0, 1, 0.4, 10, 0.4, 1, 4, 0, 0, 150)
+        pp.create_line_from_parameters(net, 1, 2, 0.1, 0.208, 0.08, 0, 0.26)
+        pp.create_asymmetric_load(net, 2, phase_a_kw / 1e3, 0.005, 0.005)
+    if with_zero_sequence:
+        net.ext_grid[["s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"]] = 1e5, 0.1, 1, 0.1
+        net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = 0.832, 0.32, 0
+        net.trafo[["vector_group", "vk0_percent", "vkr0_percent"]] = "Dyn", 4.0, 1.0
+        net.trafo[["mag0_percent", "mag0_rx", "si0_hv_partial"]] = 1e4, 0.0, 0.9
+    return net
+
+
+@pytest.mark.parametrize("with_zero_sequence", [True, False])
+def test_asymmetric_loads_and_a_der_on_one_phase_are_solved_by_phase(with_zero_sequence):
+    net, plain = street(40, with_zero_sequence), street(40 - 10)
+    with quietly():
+        pp.create_sgen(net, 2, 0.006, type="PV")
+        pp.create_storage(net, 2, 0.003, 1)
+        pp.create_motor(net, 2, 0.003, 1)
+        pp.runpp_3ph(plain, numba=False)  # the three above cancel
+    feeder = feeder_from_net(net)
+    assert any("zero-sequence" in note for note in feeder.notes) != with_zero_sequence
+    flow = feeder.solver().solve(np.where(np.arange(9) == 6, 10 + 0j, 0))
+    voltages = plain.res_bus_3ph.filter(like="vm_").to_numpy()
+    assert flow.phase_voltage_pu == pytest.approx(voltages.ravel(), abs=1e-6)
+    loadings = [plain[f"res_{kind}_3ph"].filter(regex="loading_._") for kind in ("line", "trafo")]
+    assert flow.loading_percent == pytest.approx(np.ravel(loadings), rel=1e-4)
+    assert flow.input_kw - flow.loss_kw == pytest.approx(40, abs=0.01)
+    amps = 30e3 / (400 / np.sqrt(3) * flow.phase_voltage_pu[6])
+    assert flow.loading_percent[0] == pytest.approx(100 * amps / 260, rel=1e-4)
+
+
+def test_the_worst_phase_of_asymmetric_loads_limits_the_fleet():
+    spec = FleetSpec(placement="random")
+    for phase_a_kw, fits in (15, True), (55, False):
+        placed = place_fleet(
+            feeder_from_net(street(phase_a_kw)), 4, 1, spec, LimitsSpec(enforce=False)
+        )
+        assert placed.hosting.within_limits == fits
+    assert "(phase A) reaches" in placed.hosting.tightest
+    net = street(15)
+    with quietly():
+        pp.create_gen(net, 2, 0.001)
+    with pytest.raises(InputError, match="cannot solve its phases with a 'gen'"):
+        feeder_from_net(net)

@@ -12,7 +12,6 @@ from grid import feeder_from_net, load_feeder
 from grid.feeders import matpower
 from grid.feeders.model import Scales
 from grid.feeders.solving import quietly
-from grid.flow import solver_for
 from lyapunov_qkd import InputError
 from tests.grid.samples import chain, shared_file
 
@@ -128,7 +127,7 @@ def test_a_tap_controller_settles_where_pandapower_s_does(tmp_path, side):
         pp.runpp(net, run_control=True, numba=False)
     assert abs(net.trafo.tap_pos[0]) > 2
     for feeder in feeders:
-        flow = solver_for(feeder).settle(np.zeros(4, complex), Scales(4, 1))
+        flow = feeder.solver().settle(np.zeros(4, complex), Scales(4, 1))
         assert (flow.taps.tolist(), feeder.notes) == ([net.trafo.tap_pos[0]], ())
         assert flow.voltage_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
 

@@ -10,7 +10,6 @@ import pytest
 
 from grid import CannotHostError, load_feeder, place_fleet
 from grid.feeders.model import Scales
-from grid.flow import solver_for
 from grid.placement.hosting import Host
 from lyapunov_qkd import load_scenario
 from lyapunov_qkd.scenario.grid import FleetSpec, LimitsSpec
@@ -154,7 +153,7 @@ def test_a_generated_circuit_agrees_with_opendss(seed, balanced, tmp_path):
     sun = "batchedit pvsystem..* irradiance=0.6"
     engine.Text.Commands([f"set loadmult={0.7 * engine.Solution.LoadMult()}", sun, "solve"])
     injection = fleet.sources(feeder.nodes) @ fleet.by_site(fleet.rating_kw)
-    flow = solver_for(feeder).solve(injection, Scales(0.7, 0.6))
+    flow = feeder.solver().solve(injection, Scales(0.7, 0.6))
     assert flow.phase_voltage_pu == pytest.approx(voltages(engine, feeder), abs=1e-6)
     assert flow.input_kw == pytest.approx(-engine.Circuit.TotalPower()[0], abs=0.01)
     assert flow.loss_kw == pytest.approx(engine.Circuit.Losses()[0] / 1e3, abs=0.01)
@@ -198,7 +197,7 @@ def test_regulators_settle_on_the_taps_that_opendss_finds(more, tmp_path):
     for load in (0.3, 1.3):
         engine = engine_with(IEEE123 + more)
         engine.Text.Commands([f"set loadmult={load}", "solve"])
-        flow = solver_for(feeder).settle(np.zeros(len(feeder.nodes.bus), complex), Scales(load, 1))
+        flow = feeder.solver().settle(np.zeros(len(feeder.nodes.bus), complex), Scales(load, 1))
         assert flow.taps.tolist() == [control.TapNumber() for control in engine.RegControls]
         assert flow.taps.tolist() != feeder.base.taps.tolist()
         assert flow.phase_voltage_pu == pytest.approx(voltages(engine, feeder), abs=1e-6)
@@ -213,5 +212,5 @@ def test_an_overload_of_one_phase_refuses_the_fleet():
     ):
         place_fleet(feeder, 48, 4, spec)
     fleet = place_fleet(feeder, 48, 4, spec, LimitsSpec(enforce=False)).fleet
-    down = solver_for(feeder).solve(fleet.sources(feeder.nodes) @ fleet.by_site(fleet.lowest_kw))
+    down = feeder.solver().solve(fleet.sources(feeder.nodes) @ fleet.by_site(fleet.lowest_kw))
     assert down.loading_percent[:3] == pytest.approx([118, 71, 91], abs=0.6)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from statistics import StatisticsError, correlation, fmean
 
 import numpy as np
@@ -175,6 +176,23 @@ def test_the_hour_without_key_fails_in_every_form_of_the_result(compared):
     assert record["metrics"]["tracking.regulation_score"] == pytest.approx(fmean(scores))
     assert "Of 6 tracked hours" in pass_verdict(compared)
     assert "6 with unbounded key; 3 with priority" in pass_verdict(compared)
+    assert "set-point" not in pass_verdict(compared)  # the silent hours fail
+
+
+def test_a_pass_with_twenty_minutes_of_silence_is_said_to_be_one():
+    changes = {"duration_s": 3600, "keys.cut_off_s": [1200, 2400], "keys.capacity_bits": 10_000}
+    case = grid.prepare_case(small(**changes | {"keys.initial_bits": 10_000}))
+    found = grid.compare_tracking(case, ["priority"], seeds=[1000, 1001])
+    # A minute at either end still has a set-point: from the store, or one that waited for key.
+    assert set(found.values("priority", "silent_s")) <= {1080, 1140}
+    assert found.values("priority", PASSED).any()
+    assert (found.values("priority", "flat_score") < 0.75).all()
+    assert not found.values("ideal", "silent_s").any()
+    passes = found.values("priority", PASSED).sum()
+    said = (
+        rf"no set-point for as much as 1[89] minutes with priority \({passes:.0f} of whose passes"
+    )
+    assert re.search(said, pass_verdict(found))
 
 
 def test_three_seeds_that_pass_do_not_prove_that_all_would(compared):

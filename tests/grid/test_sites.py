@@ -99,7 +99,8 @@ def test_a_placement_must_be_of_the_scenarios_fleet(case):
 
 
 def test_a_study_opens_with_whether_the_fleet_passes(tmp_path):
-    dark = load_scenario(star()).override({"links.*.cut_off_s": [0, 300]})
+    changes = {"duration_s": 100, "links.*.cut_off_s": [0, 100], "links.*.initial_bits": 0}
+    dark = load_scenario(star()).override(changes)
     made = study(dark, tmp_path, seeds=1, skip=set(QUESTIONS) - {"feeder"})
     assert "regulation score of 0.75 in 1 with" in made.summary[0]
     assert "unbounded key; none with fifo" in made.summary[0]

@@ -137,7 +137,7 @@ def test_an_edit_whose_element_is_in_doubt_is_refused(tmp_path):
 def test_a_line_s_rating_counts_however_it_is_written(tmp_path, more, rating):
     feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
     assert feeder.notes[0] == "No rating limits 1 of its 2 lines."
-    assert ("emergamps is the rating of Line.one" in feeder.notes[-1]) == (rating == 600)
+    assert ("emergamps is the rating of: Line.one" in feeder.notes[-1]) == (rating == 600)
     amps = np.hypot(feeder.base.input_kw, feeder.base.input_kvar) / np.sqrt(3) / 10
     assert feeder.base.loading_percent == pytest.approx([100 * amps / rating] * 6, abs=1e-3)
 
@@ -173,4 +173,4 @@ def test_a_load_that_nothing_feeds_is_named(tmp_path):
     more = "new line.far bus1=x bus2=y\nnew load.lost bus1=y kv=10 kw=50"
     feeder = load_feeder(written(tmp_path / "a.dss", CIRCUIT + more))
     assert feeder.bus_names == ("b0", "b1", "b2")
-    assert "'x' and 'y'. So are Load.lost" in feeder.notes[0]
+    assert "left out: bus 'x', bus 'y' and Load.lost" in feeder.notes[1]

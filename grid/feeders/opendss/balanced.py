@@ -8,18 +8,20 @@ end, its impedance is 3 m* Z m: self minus mutual for three phases, and 3 times 
 """
 
 from collections import defaultdict, deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from grid.feeders.opendss.circuit import Carrier, Circuit
+from grid.feeders.opendss.circuit import Circuit, Element
 from grid.feeders.solving import ComplexArray
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 
 _PHASE_SHARE = 0.25  # of a bus's highest voltage; a node below it is a neutral
 _FURTHER_PHASE_SHARE = 0.7  # the same for nodes from 4 on, which by custom are neutrals
 _SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
 _LEAST_AMPS = 0.1  # a smaller current may be only the charging
+_BASE_TOLERANCE = 0.12  # a base further than this from the bus's nominal voltage is not its own
 _ROUNDING = 1e-14
 _ANGLE_STEP = np.pi / 6  # windings turn a voltage by multiples of this
 
@@ -28,75 +30,76 @@ _ANGLE_STEP = np.pi / 6  # windings turn a voltage by multiples of this
 class Branch:
     """All that joins the same buses, of which the first is the one nearer the source.
 
-    `ratio` and `taps` are each further bus's to the first. The impedances among those buses and
-    the admittance at no load are referred to the first. `rating` is in VA for each bus where there
-    are windings; `amps` is the balanced current at which the first conductor reaches its rating.
+    `ratio` is each further bus's to the first, and `turns` the same without the taps. The
+    impedances among those buses and the admittance at no load are referred to the first. So is
+    `amps`, the balanced current at which the first conductor at each bus reaches its rating.
     """
 
-    members: list[Carrier]
+    members: list[Element]
     buses: tuple[str, ...]
     ratio: FloatArray
-    taps: FloatArray
+    turns: FloatArray
     impedance_ohm: ComplexArray
     no_load_siemens: complex
-    rating_va: FloatArray
-    amps: float
+    amps: FloatArray
 
     @property
     def has_windings(self) -> bool:
-        return any(member.kva is not None for member in self.members)
+        return any(member.taps is not None for member in self.members)
 
 
-@dataclass
 class Balanced:
     """The part of a circuit that its sources reach, with `branches` in order from them.
 
     `voltage` is each bus's solved one, to neutral. `phases` are its nodes that are phases, and
-    `pattern` is by node. `shunts` are the carriers in no branch.
+    `pattern` is by node. `shunts` are the carriers in no branch. `base_kv` has the live buses in
+    the script's order, and `inferred` those for which the script's own base would not do.
     """
 
-    pattern: ComplexArray
-    voltage: dict[str, complex] = field(default_factory=dict)
-    phases: dict[str, list[int]] = field(default_factory=dict)
-    branches: list[Branch] = field(default_factory=list)
-    shunts: list[Carrier] = field(default_factory=list)
+    def __init__(self, circuit: Circuit) -> None:
+        nodes_at: dict[str, set[int]] = defaultdict(set)
+        for element in (*circuit.sources, *circuit.carriers):
+            for node in element.nodes[element.nodes != 0].tolist():
+                nodes_at[circuit.node_bus[node]].add(node)
+        self.pattern = pattern = np.zeros_like(circuit.voltage)
+        for at_bus in map(sorted, nodes_at.values()):
+            pattern[at_bus] = _pattern(circuit.voltage[at_bus], circuit.node_number[at_bus])
+        groups: dict[frozenset[str], list[Element]] = defaultdict(list)
+        for carrier in circuit.carriers:
+            groups[_joined_buses(carrier, circuit.voltage)].append(carrier)
+        groups_at = defaultdict(list)
+        for buses in groups:
+            for bus in buses:
+                groups_at[bus].append(buses)
 
-
-def balance(circuit: Circuit) -> Balanced:
-    """Walk outwards from the sources."""
-    nodes_at: dict[str, set[int]] = defaultdict(set)
-    for element in (*circuit.sources, *circuit.carriers):
-        for node in element.nodes[element.nodes != 0].tolist():
-            nodes_at[circuit.node_bus[node]].add(node)
-    pattern = np.zeros_like(circuit.voltage)
-    for at_bus in map(sorted, nodes_at.values()):
-        pattern[at_bus] = _pattern(circuit.voltage[at_bus], circuit.node_number[at_bus])
-
-    found = Balanced(pattern)
-    groups: dict[frozenset[str], list[Carrier]] = defaultdict(list)
-    for carrier in circuit.carriers:
-        groups[_joined_buses(carrier, circuit.voltage)].append(carrier)
-    groups_at = defaultdict(list)
-    for buses in groups:
-        for bus in buses:
-            groups_at[bus].append(buses)
-    waiting = deque(source.buses[0] for source in circuit.sources)
-    while waiting:
-        if (bus := waiting.popleft()) in found.voltage:
-            continue
-        phases = [node for node in sorted(nodes_at[bus]) if pattern[node]]
-        found.phases[bus] = phases
-        level = np.vdot(pattern[phases], circuit.voltage[phases]) / max(1, len(phases))
-        found.voltage[bus] = complex(level * pattern[phases[0]]) if phases else 0j
-        for buses in groups_at[bus]:
-            if members := groups.pop(buses, None):
+        self.voltage: dict[str, complex] = {}
+        self.phases: dict[str, list[int]] = {}
+        self.branches: list[Branch] = []
+        self.inferred, base_kv = [], {}
+        # Each bus waits with its nominal voltage, and whether the script's base may refine that.
+        waiting = deque((source.buses[0], kv, True) for source, kv in circuit.sources.items())
+        while waiting:
+            bus, kv, new_level = waiting.popleft()
+            if bus in base_kv:
+                continue
+            if new_level and abs(circuit.base_kv[bus] / kv - 1) < _BASE_TOLERANCE:
+                kv = circuit.base_kv[bus]
+            elif new_level:
+                kv = float(f"{kv:.4g}")
+                self.inferred.append(bus)
+            base_kv[bus] = kv
+            self.phases[bus] = phases = [node for node in sorted(nodes_at[bus]) if pattern[node]]
+            level = np.vdot(pattern[phases], circuit.voltage[phases]) / max(1, len(phases))
+            self.voltage[bus] = complex(level * pattern[phases[0]]) if phases else 0j
+            for members in filter(None, (groups.pop(buses, None) for buses in groups_at[bus])):
                 if branch := _branch(members, bus, pattern, circuit):
-                    found.branches.append(branch)
-                    waiting += branch.buses[1:]
-                else:
-                    found.shunts += members
-    found.shunts += [carrier for members in groups.values() for carrier in members]
-    return found
+                    self.branches.append(branch)
+                    steps = zip(branch.buses[1:], branch.turns.tolist(), strict=True)
+                    waiting += [(far, kv * step, branch.has_windings) for far, step in steps]
+        self.base_kv = {bus: base_kv[bus] for bus in circuit.base_kv if bus in base_kv}
+        self.members = [member for branch in self.branches for member in branch.members]
+        in_branches = set(self.members)
+        self.shunts = [carrier for carrier in circuit.carriers if carrier not in in_branches]
 
 
 def _pattern(voltage: ComplexArray, number: IntArray) -> ComplexArray:
@@ -114,7 +117,7 @@ def _pattern(voltage: ComplexArray, number: IntArray) -> ComplexArray:
     return pattern
 
 
-def _joined_buses(carrier: Carrier, voltage: ComplexArray) -> frozenset[str]:
+def _joined_buses(carrier: Element, voltage: ComplexArray) -> frozenset[str]:
     """The buses between which it carries power. A capacitor's star point is not one of them."""
     highest = np.abs(voltage[carrier.nodes * carrier.coupled]).max(axis=1)
     least = _PHASE_SHARE * highest.max() if carrier.kind in ("capacitor", "reactor") else 0.0
@@ -122,7 +125,7 @@ def _joined_buses(carrier: Carrier, voltage: ComplexArray) -> frozenset[str]:
 
 
 def _branch(
-    members: list[Carrier], first: str, pattern: ComplexArray, circuit: Circuit
+    members: list[Element], first: str, pattern: ComplexArray, circuit: Circuit
 ) -> Branch | None:
     """None where the members join no phases of two buses."""
     bus_of = {
@@ -152,33 +155,31 @@ def _branch(
     ratio = measures.conj().T @ no_load
     if not (np.abs(ratio) > 1e-6).all():
         return None
-    if all(member.kva is None for member in members):
+    if not (units := [member for member in members if member.taps is not None]):
         ratio /= np.abs(ratio)
     currents = measures / ratio.conj()  # each carries 1 VA when the first bus is at 1 V
     change = impedance @ currents
-    rating_va, amps = _ratings(members, places, buses, no_load, change)
+    most = np.zeros(len(nodes))  # by node, the largest share of a conductor's rating
+    for member, place in zip(members, places, strict=True):
+        rated = circuit.copies * np.repeat(member.amps, member.nodes.shape[1])
+        np.maximum.at(most, place, np.abs(member.admittance @ change[place]).max(axis=1) / rated)
     drawn = np.array([np.vdot(u * at[0], admittance @ no_load) / 3])
     parts = drawn.view(float)
     parts[np.abs(parts) < _ROUNDING * np.abs(admittance).max()] = 0  # all there is, in a jumper
-    taps = np.array([_mean_tap(members, bus) for bus in buses])
+    windings = [pair for unit in units for pair in zip(unit.buses, unit.taps, strict=True)]
+    taps = np.array([np.mean([t for own, t in windings if own == bus] or [1.0]) for bus in buses])
     return Branch(
         members=members,
         buses=buses,
         ratio=np.abs(ratio),
-        taps=taps[1:] / taps[0],
+        turns=np.abs(ratio) * taps[0] / taps[1:] if units else np.ones(len(ratio)),
         impedance_ohm=3 * currents.conj().T @ change,
         no_load_siemens=drawn.item(),
-        rating_va=rating_va,
-        amps=amps,
+        amps=1 / np.maximum(3 * (at * most).max(axis=1), _ROUNDING),
     )
 
 
-def _measure(
-    u: ComplexArray,
-    at_end: np.typing.NDArray[np.bool],
-    admittance: ComplexArray,
-    solved_amps: ComplexArray,
-) -> ComplexArray:
+def _measure(u: ComplexArray, at_end: BoolArray, admittance: Any, solved_amps: Any) -> ComplexArray:
     measure: ComplexArray = u * at_end
     neutrals = at_end & (u == 0)
     own = admittance[np.ix_(at_end, at_end)]
@@ -191,36 +192,3 @@ def _measure(
     elif at_end.sum() > 1 and np.abs(own.sum(axis=1)).max() < 1e-5 * np.abs(own).max():
         measure[at_end] -= measure[at_end].mean()  # no current returns through the earth
     return np.asarray(measure / np.vdot(u, measure))
-
-
-def _ratings(
-    members: list[Carrier],
-    places: list[IntArray],
-    buses: tuple[str, ...],
-    no_load: ComplexArray,
-    change: ComplexArray,
-) -> tuple[FloatArray, float]:
-    """See what share of the branch's load each winding and each conductor takes."""
-    rating_va, amps = np.full(len(buses), np.inf), np.inf
-    for member, place in zip(members, places, strict=True):
-        currents = member.admittance @ change[place]
-        if member.kva is None:
-            amps = min(amps, member.amps / max(3 * np.abs(currents).max(), 1e-12))
-            continue
-        powers = (no_load[place, None] * currents.conj()).reshape(*member.nodes.shape, -1)
-        shares = np.abs(powers.sum(axis=1)).max(axis=1)
-        for bus, kva, share in zip(member.buses, member.kva, shares, strict=True):
-            if bus in buses and share > 1e-9:
-                rating_va[buses.index(bus)] = min(rating_va[buses.index(bus)], 1e3 * kva / share)
-    return rating_va, amps
-
-
-def _mean_tap(members: list[Carrier], bus: str) -> float:
-    taps = [
-        tap
-        for member in members
-        if member.taps is not None
-        for own, tap in zip(member.buses, member.taps, strict=True)
-        if own == bus
-    ]
-    return float(np.mean(taps or [1.0]))

@@ -1,7 +1,6 @@
 """A solved circuit as plain data, in volts, siemens and kVA."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,33 +16,26 @@ DEFAULT_AMPS = {"normamps": 400.0, "ratings": 400.0, "emergamps": 600.0}
 
 
 @dataclass(frozen=True, eq=False)
-class Terminals:
-    """An element's place in the circuit, with a row of `nodes` for each bus. Node 0 is earth."""
+class Element:
+    """An element's place in the circuit, with a row of `nodes` for each bus. Node 0 is earth.
+
+    A *carrier* is a line, reactor, capacitor or transformer. It has an `admittance` between its
+    conductors, and `amps`, their rating at each bus, which is infinite where the script gives none.
+    A transformer has `taps`, one for each winding.
+    """
 
     name: str
     buses: tuple[str, ...]
     nodes: IntArray
     drawn_kva: ComplexArray
+    admittance: Any = None
+    amps: Any = None
+    rated_by: str = ""
+    taps: Any = None
 
     @property
     def kind(self) -> str:
         return self.name.partition(".")[0].lower()
-
-
-@dataclass(frozen=True, eq=False)
-class Carrier(Terminals):
-    """A line, reactor, capacitor or transformer. `admittance` is between its conductors.
-
-    A transformer has `kva` and `taps` for each winding. Anything else has `amps`, which is
-    infinite where the script gives no rating. `conductor_amps` is the rating at each bus.
-    """
-
-    admittance: ComplexArray
-    conductor_amps: FloatArray
-    amps: float = np.inf
-    rated_by: str = ""
-    kva: FloatArray | None = None
-    taps: FloatArray | None = None
 
     @property
     def entries(self) -> IntArray:
@@ -65,33 +57,27 @@ class Carrier(Terminals):
 
 
 @dataclass(frozen=True, eq=False)
-class VoltageSource(Terminals):
-    """A voltage source, with its nominal voltage between lines."""
-
-    kv: float
-
-
-@dataclass(frozen=True, eq=False)
 class Circuit:
     """`injections` are the loads, generators and their like. `base_kv` is 0 where none is set.
 
     `voltage` is by node. A node's number is the one that follows its bus's name in a script.
+    `sources` have their nominal kV. A positive-sequence model has one phase, and three `copies`.
     """
 
     frequency_hz: float
-    loss_kw: float
+    copies: int
     base_kv: dict[str, float]
     voltage: ComplexArray
     node_bus: tuple[str, ...]
     node_number: IntArray
-    sources: list[VoltageSource]
-    carriers: list[Carrier]
-    injections: list[Terminals]
-    others: list[Terminals]
+    sources: dict[Element, float]
+    carriers: list[Element]
+    injections: list[Element]
+    faults: list[Element]
 
     @property
-    def input_kva(self) -> complex:
-        return -complex(sum(source.drawn_kva.sum() for source in self.sources))
+    def heads(self) -> list[str]:
+        return list(dict.fromkeys(source.buses[0] for source in self.sources))
 
 
 def read_circuit(dss: Any) -> Circuit:
@@ -104,37 +90,25 @@ def read_circuit(dss: Any) -> Circuit:
     nodes = [node.rpartition(".") for node in dss.Circuit.YNodeOrder()]
     node_bus = ("", *(_bus_name(dss, bus) for bus, _, _ in nodes))
     number = np.array([0, *(int(number) for _, _, number in nodes)])
-    solution = dss.Solution.Frequency(), dss.Circuit.Losses()[0] / 1e3
-    circuit = Circuit(*solution, base_kv, voltage, node_bus, number, [], [], [], [])
-    copies = 3 if dss.Settings.CktModel() else 1  # a positive-sequence model has one phase of three
+    hz, copies = dss.Solution.Frequency(), 3 if dss.Settings.CktModel() else 1
+    circuit = Circuit(hz, copies, base_kv, voltage, node_bus, number, {}, [], [], [])
     for kind in map(str.lower, dss.Basic.Classes()):
         dss.Basic.SetActiveClass(kind)
-        family = dss.ActiveClass.ActiveClassParent()
-        if family not in ("TPDClass", "TPCClass"):  # those that deliver or convert power
-            continue
-        for _ in _each(dss, kind):
+        converts = dss.ActiveClass.ActiveClassParent() == "TPCClass"
+        wanted = converts or kind in (*_CARRIERS, "fault")
+        for position in range(dss.ActiveClass.Count() if wanted else 0):
+            dss.ActiveClass.Next() if position else dss.ActiveClass.First()
             if not dss.CktElement.Enabled():
                 continue
-            place = _terminals(dss)
+            element = _active_element(dss)
             if kind == "vsource":
-                kv = float(dss.Properties.Value("basekv"))
-                kv *= np.sqrt(3) if dss.CktElement.NumPhases() == 1 else 1
-                circuit.sources.append(VoltageSource(*place, kv))
+                to_line = np.sqrt(3) if dss.CktElement.NumPhases() == 1 else 1
+                circuit.sources[element] = to_line * float(dss.Properties.Value("basekv"))
             elif kind in _CARRIERS:
-                circuit.carriers.append(_carrier(dss, kind, place, copies))
+                circuit.carriers.append(_as_carrier(dss, element, copies))
             else:
-                found = circuit.injections if family == "TPCClass" else circuit.others
-                found.append(Terminals(*place))
+                (circuit.injections if converts else circuit.faults).append(element)
     return circuit
-
-
-def _each(dss: Any, kind: str) -> Iterator[None]:
-    """Make each element of a class the active one in turn."""
-    dss.Basic.SetActiveClass(kind)
-    more = dss.ActiveClass.First()
-    while more:
-        yield
-        more = dss.ActiveClass.Next()
 
 
 def as_complex(pairs: Any) -> ComplexArray:
@@ -147,38 +121,30 @@ def _bus_name(dss: Any, written: str) -> str:
     return str(dss.Bus.Name())
 
 
-def _terminals(dss: Any) -> tuple[str, tuple[str, ...], IntArray, ComplexArray]:
+def _active_element(dss: Any) -> Element:
     element = dss.CktElement
-    buses = [_bus_name(dss, bus) for bus in element.BusNames()]
+    buses = tuple(_bus_name(dss, bus) for bus in element.BusNames())
     nodes = np.array(element.NodeRef(), np.int64).reshape(len(buses), -1)
     drawn_kva = as_complex(element.Powers()).reshape(nodes.shape).sum(axis=1)
-    return element.Name(), tuple(buses), nodes, drawn_kva
+    return Element(element.Name(), buses, nodes, drawn_kva)
 
 
-def _carrier(dss: Any, kind: str, place: Any, copies: int) -> Carrier:
-    name, buses, nodes, drawn_kva = place
-    admittance = copies * as_complex(dss.CktElement.YPrim()).reshape(nodes.size, nodes.size).T
-    if kind in _TRANSFORMERS:
-        kva, taps = (_numbers(dss.Properties.Value(name)) for name in ("kvas", "taps"))
-        if 0 < (normal_kva := float(dss.Properties.Value("normhkva"))) < kva[0]:
+def _as_carrier(dss: Any, element: Element, copies: int) -> Element:
+    def numbers(name: str) -> FloatArray:
+        return np.array(dss.Properties.Value(name).strip("[] ").replace(",", " ").split(), float)
+
+    admittance = copies * as_complex(dss.CktElement.YPrim()).reshape(element.nodes.size, -1).T
+    if element.kind in _TRANSFORMERS:
+        kva, phases = numbers("kvas"), dss.CktElement.NumPhases()
+        if 0 < (normal_kva := numbers("normhkva").item()) < kva[0]:
             kva *= normal_kva / kva[0]
-        phases, kv = dss.CktElement.NumPhases(), _numbers(dss.Properties.Value("kvs"))
-        rated = kva / kv / (phases / np.sqrt(3) if phases > 1 else 1)
-        return Carrier(
-            name, buses, nodes, drawn_kva, admittance, rated, kva=copies * kva, taps=taps
-        )
+        rated = kva / numbers("kvs") / (phases / np.sqrt(3) if phases > 1 else 1)
+        return replace(element, admittance=admittance, amps=rated, taps=numbers("taps"))
     stated = {"normamps": dss.CktElement.NormalAmps()}
-    if kind == "line":  # a line code hands on even its defaults as if the script had set them
-        stated["ratings"] = _numbers(dss.Properties.Value("ratings")).min()
-        stated["emergamps"] = dss.CktElement.EmergAmps()
+    if element.kind == "line":  # a line code hands on even its defaults as if they had been set
+        stated |= {"ratings": numbers("ratings").min(), "emergamps": dss.CktElement.EmergAmps()}
     elif '"normamps":' not in dss.Element.ToJSON().lower():  # the engine lists only what was set
         stated = {}
     by = next((key for key, amps in stated.items() if 0 < amps != DEFAULT_AMPS[key]), "")
-    amps = stated.get(by, np.inf)
-    return Carrier(
-        name, buses, nodes, drawn_kva, admittance, np.full(len(buses), amps), copies * amps, by
-    )
-
-
-def _numbers(text: str) -> FloatArray:
-    return np.array(text.strip("[] ").replace(",", " ").split(), dtype=float)
+    rated = np.full(len(element.buses), stated.get(by, np.inf))
+    return replace(element, admittance=admittance, amps=rated, rated_by=by)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from grid.feeders.model import UNSCALED, Linearisation, PowerFlow, Scales, Solver
+from grid.feeders.model import UNSCALED, PowerFlow, Regulators, Scales, Solver
 from grid.feeders.opendss.circuit import as_complex
 from grid.feeders.opendss.wiring import Wiring
 from grid.feeders.solving import COLLAPSED_PU, ComplexArray
@@ -20,7 +20,6 @@ from lyapunov_qkd.arrays import FloatArray, read_only
 _SWITCHES = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms")
 _MOST_ITERATIONS = 200
 _AIM_PU, _ENOUGH_PU = 1e-10, 1e-6  # rounding error can keep a step above the first
-_STEP_KW_PER_KV = 1.0  # small for a house at 0.2 kV, and above rounding error at 100 kV
 _WHOLE_MATRIX = 2
 
 
@@ -47,8 +46,9 @@ class PhaseSolver(Solver):
             weakref.finalize(self, dss.Basic.ClearAll).atexit = False
             for command in commands:
                 dss.Text.Command(command)
-        self._dss, self._wiring, self.regulators = dss, wiring, wiring.regulators
-        self._from_ports = wiring.to_ports.T.tocsr()
+        self._dss, self._wiring = dss, wiring
+        self.regulators = Regulators.of([changer.settings for changer in wiring.changers])
+        self.node_kv, self._from_ports = wiring.node_kv, wiring.to_ports.T.tocsr()
         self._places = np.array([gauge.place for gauge in wiring.gauges], np.int64)
         self._amps = np.array([gauge.amps for gauge in wiring.gauges])
         self._taps = self._base_taps = np.array([c.base_tap for c in wiring.changers], float)
@@ -56,7 +56,6 @@ class PhaseSolver(Solver):
         self._irradiances = [unit.Irradiance() for unit in dss.PVsystems]
         self._copies = 3 if dss.Settings.CktModel() else 1
         self._base_voltage = np.nan_to_num(self._array(dss.YMatrix.VVector()))
-        self._moved: dict[tuple[bytes, Scales], dict[bytes, PowerFlow | None]] = {}
 
     def solve(
         self, injection: ComplexArray, scales: Scales = UNSCALED, taps: FloatArray | None = None
@@ -86,25 +85,6 @@ class PhaseSolver(Solver):
         voltage[:] = self._base_voltage
         return None
 
-    def linearise(
-        self, sources: Any, about_kw: FloatArray, scales: Scales = UNSCALED
-    ) -> Linearisation | None:
-        injection = sources @ about_kw
-        if (point := self.solve(injection, scales)) is None:
-            return None
-        # Placing a fleet asks again and again about the same sources.
-        known = self._moved.setdefault((injection.tobytes(), scales), {})
-        moved, steps_kw = [], []
-        for column in (sources[:, [source]] for source in range(len(about_kw))):
-            step_kw = _STEP_KW_PER_KV * self._wiring.node_kv[column.indices[0]]
-            if (key := column.indices.tobytes() + column.data.tobytes()) not in known:
-                known[key] = self.solve(injection + step_kw * column.toarray().ravel(), scales)
-            if (flow := known[key]) is None:
-                return None
-            moved.append(flow)
-            steps_kw.append(step_kw)
-        return Linearisation.between(point, moved, steps_kw)
-
     def _array(self, pointer: Any) -> ComplexArray:
         """The engine's own memory, with a number for the earth and then one for each node."""
         size = 16 * self._wiring.to_pu.shape[1]
@@ -123,10 +103,8 @@ class PhaseSolver(Solver):
         dss, wiring = self._dss, self._wiring
         amps, input_kva = as_complex(dss.PDElements.AllCurrents()), 0j
         for _ in dss.Vsources:
-            drawn = np.vdot(
-                as_complex(dss.CktElement.Currents()), voltage[dss.CktElement.NodeRef()]
-            )
-            input_kva -= self._copies * drawn / 1e3
+            volts = voltage[dss.CktElement.NodeRef()]
+            input_kva -= self._copies * np.vdot(as_complex(dss.CktElement.Currents()), volts) / 1e3
         current = amps[self._places] / self._amps
         relay_v = [
             (voltage[c.plus] - voltage[c.minus]) / c.pt_ratio + c.ohm * amps[c.place]
