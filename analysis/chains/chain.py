@@ -14,7 +14,7 @@ from scipy import sparse
 
 from analysis.chains import stepper as steps
 from analysis.chains.errors import NoFiniteChain, TooManyStates
-from analysis.chains.listing import Listing, Mover, list_states, rounding_ties
+from analysis.chains.listing import Listing, Search
 from analysis.chains.outcomes import SlotOutcomes, list_outcomes, require_finite_sources
 from analysis.chains.solving import RecurrentClass, recurrent_classes
 from analysis.chains.stepper import PartNeeded, Stepper
@@ -50,6 +50,7 @@ class Chain(Listing):
     stepper: Stepper
     outcomes: SlotOutcomes
     debt_limits: FloatArray | None
+    search: Search
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -168,21 +169,14 @@ def build_chain(
             if "virtual_queue" in parts and limits is None:
                 limits = _pilot_limits(scenario, scheduler) if given is None else given
             stepper.keep(parts)
+            search = Search(scenario, stepper, outcomes, limits)
             try:
-                listing = list_states(scenario, stepper, outcomes, limits, max_states)
+                listed = vars(search.list_states(max_states)).values()
+                return Chain(*listed, scenario, scheduler, stepper, outcomes, limits, search)
             except PartNeeded as needed:
                 if needed.part in _ENDLESS:
                     raise NoFiniteChain(f"{scheduler.name} {_ENDLESS[needed.part]}") from None
                 parts = {*parts, needed.part}
-            else:
-                return Chain(
-                    **vars(listing),
-                    scenario=scenario,
-                    scheduler=scheduler,
-                    stepper=stepper,
-                    outcomes=outcomes,
-                    debt_limits=limits,
-                )
 
     chain, doublings = explore(["virtual_queue"] if with_debts else [], None), 0
     while given is None and chain.debt_limits is not None and chain.truncated:
@@ -206,19 +200,18 @@ def build_chain(
             if enough and stepper.kept == kept:
                 break
             raise TooManyStates(f"{passes}, and with a higher limit: {error}") from None
-    if chain.rounded:
+    if chain.search.rounded:
         _require_no_ties(chain)
     return chain
 
 
 def _require_no_ties(chain: Chain) -> None:
     """The chain has U exactly, and a simulation has it rounded. The two must decide alike."""
-    mover = Mover(chain.scenario, chain.stepper, chain.outcomes, chain.debt_limits)
     weights = np.full(len(chain.target), np.inf)
     if chain.truncated:  # its values are approximate already, so a rare tie does no harm
         weights = chain.shares[chain.source] * chain.probs
     moves = np.flatnonzero(weights > MOST_EDGE_MASS / len(weights))
-    tied = moves[rounding_ties(chain, mover, moves)]
+    tied = moves[chain.search.rounding_ties(chain, moves)]
     if weights[tied].sum() > MOST_EDGE_MASS:
         debts = chain.stepper.debts(chain.rows)[chain.source[tied[weights[tied].argmax()]]]
         raise NoFiniteChain(

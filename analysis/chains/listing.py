@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from analysis.chains.errors import NotMarkov, TooManyStates
-from analysis.chains.kernels import complete_rows, expand_compiled, number_rows
+from analysis.chains.kernels import Found, Lattice, complete_rows, expand_compiled, number_rows
 from analysis.chains.outcomes import SlotOutcomes
 from analysis.chains.stepper import MEMORY, PHASE, Stepper
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
+from oracle.states.numbering import expand
 
 _MOST_WORDS = 40_000_000  # in all rows together
 _MOVES_PER_STATE = 16  # the limit on moves, over the limit on states
@@ -43,25 +44,10 @@ class Listing:
     target: NDArray[np.int32]
     counts: NDArray[Any]  # [move, column], as `Stepper.step` gives them
     at_edge: BoolArray  # [move, class]
-    rounded: bool  # whether the engine's U ever differed from the exact one
 
 
-def debt_denominators(scenario: Scenario) -> FloatArray:
-    """For each class, the d for which every U is a multiple of 1 / d."""
-    table, found = scenario.table, []
-    for name, quota in zip(table.names, table.quota.tolist(), strict=True):
-        fraction = Fraction(quota).limit_denominator(_FINEST_QUOTA)
-        if abs(fraction - quota) > 1e-15:
-            raise TooManyStates(
-                f"too many states: U is in the state, and the quota of {name} has so many digits "
-                "that U takes over a million values between two whole numbers"
-            )
-        found.append(float(fraction.denominator))
-    return np.array(found)
-
-
-class Mover:
-    """FiniteRuns moves, and brings U back to its lattice and within its limits."""
+class Search:
+    """Runs moves with the parts that `stepper` keeps, and holds U to its lattice and `limits`."""
 
     def __init__(
         self,
@@ -70,150 +56,122 @@ class Mover:
         outcomes: SlotOutcomes,
         limits: FloatArray | None,
     ) -> None:
-        self.stepper, self.outcomes = stepper, outcomes
-        self.rounded, compiled_moves = False, 1 + _WORDS_PER_BATCH // len(stepper.start)
-        self.batch_moves = _PLAIN_MOVES_PER_BATCH if stepper.memory else compiled_moves
-        self.denominators, top, column = np.zeros(0), np.zeros(0), 0
+        self._stepper, self._outcomes, self.rounded = stepper, outcomes, False
+        compiled_moves = 1 + _WORDS_PER_BATCH // len(stepper.start)
+        self._batch_moves = _PLAIN_MOVES_PER_BATCH if stepper.memory else compiled_moves
+        self._lattice: Lattice = 0, np.zeros(0), np.zeros(0)
         if limits is not None:
-            self.denominators = debt_denominators(scenario)
-            top = np.floor(limits * self.denominators + 1e-6)
-            column = stepper.columns["virtual_queue"].start
-        self.lattice = column, self.denominators, top
+            steps = _debt_denominators(scenario)
+            top = np.floor(limits * steps + 1e-6)
+            self._lattice = stepper.columns["virtual_queue"].start, steps, top
 
-    def __call__(
-        self, before: IntArray, slots: IntArray, outcome: NDArray[Any]
-    ) -> tuple[IntArray, IntArray, BoolArray]:
-        outcomes = self.outcomes
-        arrivals = outcomes.arrivals[outcome]
-        after, counts = self.stepper.step(before, slots, outcomes.fresh_bits[outcome], arrivals)
-        at_edge = np.zeros(arrivals.shape, np.bool_)
-        self.rounded |= complete_rows(after, outcomes.next_phase[outcome], self.lattice, at_edge)
-        return after, counts, at_edge
+    def list_states(self, max_states: int) -> Listing:
+        """Raises `PartNeeded` if the parts are too few."""
+        stepper, outcomes = self._stepper, self._outcomes
+        room = max(1, min(max_states, _MOST_WORDS // len(stepper.start)))
+        rows, depth = np.empty((room, len(stepper.start)), np.int64), np.zeros(room, np.int64)
+        found = rows, depth, np.full(2 << room.bit_length(), -1, np.int32)
+        phases = np.flatnonzero(outcomes.start_probs)
+        starts = np.tile(stepper.start, (len(phases), 1))
+        starts[:, PHASE] = phases
+        # States up to `done` have their moves in `batches`; those up to `used` have been found.
+        done, used = 0, number_rows(starts, 0 * phases, found, 0, phases.astype(np.int32))
+        batches, moves, next_check, per_phase = [], 0, 1, np.diff(outcomes.first)
+        while done < used:
+            if moves + (used - done) * per_phase.min() > _MOVES_PER_STATE * max(max_states, 1000):
+                raise TooManyStates(
+                    f"too many states: over {used:,}, with up to {per_phase.max():,} outcomes of "
+                    "a slot in each"
+                )
+            # The first batches are small, so that a refusal comes early.
+            states = 1 + min(self._batch_moves // int(per_phase.max()), done)
+            done, used, (outcome, target, counts, at_edge) = self._expand(found, done, used, states)
+            narrow = counts.astype(np.min_scalar_type(counts.max(initial=0)))
+            batches.append((outcome.astype(np.int32), target.copy(), narrow, at_edge.copy()))
+            moves += len(outcome)
+            if done >= next_check or used <= done:
+                stepper.world.require_unchanged()
+                next_check = 2 * done
+        if used < 0:
+            raise TooManyStates(f"too many states: over {room:,}{_culprit(stepper, rows)}")
+        first_move = np.append(0, per_phase[rows[:used, PHASE]].cumsum())
+        by_move = map(np.concatenate, zip(*batches, strict=True))
+        listing = Listing(rows[:used].copy(), depth[:used], first_move, *by_move)
+        # Any state that was not restored shows when moves are run again in another order.
+        repeated = min(moves, _REPEATED_PLAIN_MOVES if stepper.memory else _REPEATED_MOVES)
+        if self._differing(listing, np.random.default_rng(0).choice(moves, repeated, False)).any():
+            raise NotMarkov(
+                f"{stepper.scheduler.name} decides differently in the same state, so it keeps "
+                "state outside its own attributes"
+            )
+        return listing
 
+    def rounding_ties(self, listing: Listing, moves: IntArray) -> BoolArray:
+        """Which of these moves change if U is off by a rounding error, as it is in a simulation."""
+        steps = self._lattice[1].astype(np.int64)
+        inexact = steps & (steps - 1) != 0  # halves and quarters are never rounded
+        error = _ROUNDING * inexact * np.sqrt(np.arange(len(steps)) + 2.0) / steps
+        return self._differing(listing, moves, error) | self._differing(listing, moves, -error)
 
-class _BreadthFirst:
-    """States up to `done` have their moves in `batches`; those up to `used` have been found."""
-
-    def __init__(self, move: Mover, most_states: int) -> None:
-        self.move, stepper = move, move.stepper
-        self.rows = np.empty((most_states, len(stepper.start)), np.int64)
-        self.depth = np.zeros(most_states, np.int64)
-        self.table = self.rows, self.depth, np.full(2 << most_states.bit_length(), -1, np.int32)
-        self.batches: list[tuple[NDArray[Any], ...]] = []
-        starts = np.flatnonzero(move.outcomes.start_probs)
-        found = np.tile(stepper.start, (len(starts), 1))
-        found[:, PHASE] = starts
-        self.done, self.moves = 0, 0
-        self.used = number_rows(found, 0 * starts, self.table, 0, starts.astype(np.int32))
-
-    def expand(self, most_states: int) -> None:
+    def _expand(self, found: Found, done: int, used: int, states: int) -> tuple[int, int, Any]:
         """Run the moves of some more states. `used` becomes -1 if there is no room for all."""
-        batch = self._plain if self.move.stepper.memory else self._compiled
-        outcome, target, counts, at_edge = batch(most_states)
-        narrow = counts.astype(np.min_scalar_type(counts.max(initial=0)))
-        self.batches.append((outcome.astype(np.int32), target.copy(), narrow, at_edge.copy()))
-        self.moves += len(outcome)
-
-    def _plain(self, most_states: int) -> tuple[NDArray[Any], ...]:
-        stop = min(self.used, self.done + most_states)
-        offset, outcome = self.move.outcomes.of(self.rows[self.done : stop, PHASE])
-        source, target = self.done + offset, np.empty(len(outcome), np.int32)
-        after, counts, at_edge = self.move(self.rows[source], self.depth[source], outcome)
-        self.used = number_rows(after, self.depth[source] + 1, self.table, self.used, target)
-        self.done = stop
-        return outcome, target, counts, at_edge
-
-    def _compiled(self, most_states: int) -> tuple[NDArray[Any], ...]:
-        stepper, outcomes = self.move.stepper, self.move.outcomes
-        size, classes = most_states * outcomes.most_per_phase, len(stepper.names)
-        batch = (
-            *(np.empty(size, np.int32), np.empty(size, np.int32)),
-            *(np.empty((size, 5 * classes + 1), np.int64), np.zeros((size, classes), np.bool_)),
-        )
+        (rows, depth, _), stepper, outcomes = found, self._stepper, self._outcomes
+        if stepper.memory:
+            stop = min(used, done + states)
+            offset, outcome = expand(np.diff(outcomes.first)[rows[done:stop, PHASE]])
+            source, target = done + offset, np.empty(len(outcome), np.int32)
+            outcome += outcomes.first[rows[source, PHASE]]
+            after, counts, at_edge = self._move(rows[source], depth[source], outcome)
+            used = number_rows(after, depth[source] + 1, found, used, target)
+            return stop, used, (outcome, target, counts, at_edge)
+        size, classes = states * np.diff(outcomes.first).max(), len(stepper.names)
+        counts = np.empty((size, 5 * classes + 1), np.int64)
+        batch = *np.empty((2, size), np.int32), counts, np.zeros((size, classes), np.bool_)
         slots = outcomes.first, outcomes.fresh_bits, outcomes.arrivals, outcomes.next_phase
         with stepper.watched():
-            broken, self.done, self.used, moves, rounded = expand_compiled(
-                *stepper.layout, slots, self.move.lattice, self.table, self.done, self.used, batch
+            broken, done, used, moves, rounded = expand_compiled(
+                *stepper.layout, slots, self._lattice, found, done, used, batch
             )
-            stepper.require_legal(broken)
-        self.move.rounded |= rounded
-        return tuple(part[:moves] for part in batch)
+            stepper._require_legal(broken)
+        self.rounded |= rounded
+        return done, used, [part[:moves] for part in batch]
+
+    def _move(
+        self, before: IntArray, slots: IntArray, outcome: NDArray[Any]
+    ) -> tuple[IntArray, IntArray, BoolArray]:
+        outcomes, arrivals = self._outcomes, self._outcomes.arrivals[outcome]
+        after, counts = self._stepper.step(before, slots, outcomes.fresh_bits[outcome], arrivals)
+        at_edge = np.zeros(arrivals.shape, np.bool_)
+        self.rounded |= complete_rows(after, outcomes.next_phase[outcome], self._lattice, at_edge)
+        return after, counts, at_edge
+
+    def _differing(
+        self, listing: Listing, moves: IntArray, debt_error: FloatArray | None = None
+    ) -> BoolArray:
+        differs, stepper, compared = [], self._stepper, np.ones(listing.rows.shape[1], np.bool_)
+        if debt_error is not None and "gauges" in stepper.columns:  # one may show U
+            compared[stepper.columns["gauges"]] = False
+        for part in np.array_split(moves, 1 + len(moves) // self._batch_moves):
+            source = np.searchsorted(listing.first_move, part, side="right") - 1
+            before = listing.rows[source]
+            if debt_error is not None:
+                stepper.debts(before)[:] = np.maximum(0.0, stepper.debts(before) + debt_error)
+            after, counts, _ = self._move(before, listing.depth[source], listing.outcome[part])
+            other_state = ((after != listing.rows[listing.target[part]]) & compared).any(axis=1)
+            differs.append(other_state | (counts != listing.counts[part]).any(axis=1))
+        return np.concatenate(differs)
 
 
-def list_states(
-    scenario: Scenario,
-    stepper: Stepper,
-    outcomes: SlotOutcomes,
-    debt_limits: FloatArray | None,
-    max_states: int,
-) -> Listing:
-    """The states with the parts that `stepper` keeps, or `PartNeeded` if those are too few."""
-    move = Mover(scenario, stepper, outcomes, debt_limits)
-    search = _BreadthFirst(move, max(1, min(max_states, _MOST_WORDS // len(stepper.start))))
-    batch_states = max(1, move.batch_moves // outcomes.most_per_phase)
-    outcome_counts, next_check = np.diff(outcomes.first), 1
-    fewest, most_moves = int(outcome_counts.min()), _MOVES_PER_STATE * max(max_states, 1000)
-    while search.done < search.used:
-        if search.moves + (search.used - search.done) * fewest > most_moves:
-            raise TooManyStates(
-                f"too many states: over {search.used:,}, with up to {outcomes.most_per_phase:,} "
-                "outcomes of a slot in each"
-            )
-        search.expand(min(batch_states, 1 + search.done))  # a refusal should come early
-        if search.done >= next_check or search.used <= search.done:
-            stepper.world.require_unchanged()
-            next_check = 2 * search.done
-    if search.used < 0:
+def _debt_denominators(scenario: Scenario) -> FloatArray:
+    """For each class, the d for which every U is a multiple of 1 / d."""
+    quotas = scenario.table.quota
+    fractions = [Fraction(quota).limit_denominator(_FINEST_QUOTA) for quota in quotas]
+    if (too_fine := np.abs(np.array(fractions, np.float64) - quotas) > 1e-15).any():
         raise TooManyStates(
-            f"too many states: over {len(search.rows):,}{_culprit(stepper, search.rows)}"
+            f"too many states: the quota of {scenario.table.names[too_fine.argmax()]} has so many "
+            "digits that U takes over a million values between two whole numbers"
         )
-    rows, depth = search.rows[: search.used].copy(), search.depth[: search.used]
-    outcome, target, counts, at_edge = map(np.concatenate, zip(*search.batches, strict=True))
-    first_move = np.append(0, outcome_counts[rows[:, PHASE]].cumsum())
-    listing = Listing(rows, depth, first_move, outcome, target, counts, at_edge, move.rounded)
-    _require_repeatable(listing, move)
-    return listing
-
-
-def _require_repeatable(listing: Listing, move: Mover) -> None:
-    """Run moves again in another order. Any state that was not restored now differs."""
-    stepper, total = move.stepper, len(listing.target)
-    most = _REPEATED_PLAIN_MOVES if stepper.memory else _REPEATED_MOVES
-    chosen = np.random.default_rng(0).choice(total, min(total, most), replace=False)
-    differs = _differing(listing, move, chosen, None)
-    stepper.world.require_unchanged()
-    if differs.any():
-        raise NotMarkov(
-            f"{stepper.scheduler.name} decides differently in the same state, so it draws "
-            "random numbers or keeps state outside its own attributes"
-        )
-
-
-def rounding_ties(listing: Listing, move: Mover, moves: IntArray) -> BoolArray:
-    """Which of these moves change if U is off by a rounding error, as it is in a simulation."""
-    whole = move.denominators.astype(np.int64)
-    inexact = whole & (whole - 1) != 0  # halves and quarters are never rounded
-    error = _ROUNDING * inexact * np.sqrt(np.arange(len(whole)) + 2.0) / move.denominators
-    return _differing(listing, move, moves, error) | _differing(listing, move, moves, -error)
-
-
-def _differing(
-    listing: Listing, move: Mover, moves: IntArray, debt_error: FloatArray | None
-) -> BoolArray:
-    differs, stepper = np.zeros(len(moves), np.bool_), move.stepper
-    compared = np.ones(listing.rows.shape[1], np.bool_)
-    if debt_error is not None and "gauges" in stepper.columns:  # one may show U
-        compared[stepper.columns["gauges"]] = False
-    for start in range(0, len(moves), move.batch_moves):
-        part = moves[start : start + move.batch_moves]
-        source = np.searchsorted(listing.first_move, part, side="right") - 1
-        before = listing.rows[source]
-        if debt_error is not None:
-            stepper.debts(before)[:] = np.maximum(0.0, stepper.debts(before) + debt_error)
-        after, counts, _ = move(before, listing.depth[source], listing.outcome[part])
-        other_state = ((after != listing.rows[listing.target[part]]) & compared).any(axis=1)
-        differs[start : start + len(part)] = other_state | (counts != listing.counts[part]).any(1)
-    return differs
+    return np.array([float(fraction.denominator) for fraction in fractions])
 
 
 def _culprit(stepper: Stepper, rows: IntArray) -> str:

@@ -7,7 +7,6 @@ State that lies outside the scheduler cannot be restored, so `ClosedWorld` only 
 
 import io
 import pickle
-import random
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -19,7 +18,6 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.spec import Spec
 
 _ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
-_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
 
 
 class PythonMemory:
@@ -29,15 +27,12 @@ class PythonMemory:
         """`shared` are the slot and its arrays, which the scheduler may hold on to."""
         if any(vars(kind).get("__slots__") for kind in type(scheduler).__mro__):
             raise NotMarkov(f"{scheduler.name} keeps state in `__slots__`, which is not saved")
-        self._scheduler, self._name = scheduler, scheduler.name
-        self._shared = shared
+        self._scheduler, self._name, self._shared = scheduler, scheduler.name, shared
         self._pinned = {id(value): value for value in (scheduler, *shared)}
         self._numbers: dict[bytes, int] = {}
         self._pickles: list[bytes] = []
         self.arrays: dict[str, NDArray[Any]] = {}
         self.held: set[int] = set()  # the ids of the pinned objects that it has held
-        self.generators: list[Any] = []
-        self.code: list[Any] = []  # the functions and classes that it holds
         self._attribute: str | None = None  # the one being read for the first time
         self._first: dict[str, bytes] = {}
         self._changing: set[str] = set()
@@ -47,26 +42,15 @@ class PythonMemory:
             self._attribute = name
             self._first[name] = self._dumps(value)
         self._attribute = None
-        self._current: tuple[int, dict[str, Any]] | None = None  # while all of it is immutable
 
     def save(self) -> int:
-        own = vars(self._scheduler)
-        if self._current is not None and _same_objects(own, self._current[1]):
-            return self._current[0]
-        data = self._dumps(dict(sorted(own.items())))
+        data = self._dumps(dict(sorted(vars(self._scheduler).items())))
         if (number := self._numbers.setdefault(data, len(self._pickles))) == len(self._pickles):
             self._pickles.append(data)
-        self._note(number)
         return number
 
     def restore(self, number: int) -> None:
-        own = vars(self._scheduler)
-        if self._current and self._current[0] == number and _same_objects(own, self._current[1]):
-            return
-        attributes = self.attributes(number)
-        own.clear()
-        own.update(attributes)
-        self._note(number)
+        self._scheduler.__dict__ = self.attributes(number)
 
     def attributes(self, number: int) -> dict[str, Any]:
         unpickler = pickle.Unpickler(io.BytesIO(self._pickles[number]))
@@ -83,11 +67,6 @@ class PythonMemory:
         self._compared = len(self._pickles)
         own = self.attributes(number)
         return {k: v for k, v in own.items() if k in self._changing and id(v) not in self._pinned}
-
-    def _note(self, number: int) -> None:
-        own = vars(self._scheduler)
-        fixed = all(type(value) in _ATOMS or id(value) in self._pinned for value in own.values())
-        self._current = (number, dict(own)) if fixed else None
 
     def _dumps(self, value: Any) -> bytes:
         pickler = pickle.Pickler(buffer := io.BytesIO())
@@ -117,9 +96,8 @@ class PythonMemory:
             if at_start and not value.dtype.hasobject and owner.flags.forc:
                 if owner.flags.writeable and not any(owner is a for a in self.arrays.values()):
                     name = f"self.{self._attribute}"
-                    self.arrays[f"{name} {len(self.arrays)}" if name in self.arrays else name] = (
-                        owner
-                    )
+                    name += f" {len(self.arrays)}" if name in self.arrays else ""
+                    self.arrays[name] = owner
                 return True
             # A pickle would part it from any array whose memory it shares.
             others = (*self._shared, *self.arrays.values(), *self._copied)
@@ -130,21 +108,11 @@ class PythonMemory:
                 raise NotMarkov(f"{self._name} keeps a view of an array; keep a copy")
             self._copied.append(value)
             return False
-        if isinstance(value, FunctionType | type) and not at_start:
-            return isinstance(value, type) or "<" not in value.__qualname__
-        if isinstance(value, FunctionType | type):
-            self.code.append(value)
-        if isinstance(value, _GENERATORS):
-            if not at_start:
-                raise NotMarkov(f"{self._name} draws random numbers")
-            self.generators.append(value)
-        kept = FunctionType, type, ModuleType, Spec, *_GENERATORS
+        if isinstance(value, FunctionType) and not at_start:
+            return "<" not in value.__qualname__
+        kept = FunctionType | type | ModuleType | Spec
         return isinstance(value, kept) or hasattr(value, "py_func")
 
 
 def _owner_of(array: NDArray[Any]) -> NDArray[Any]:
     return _owner_of(array.base) if isinstance(array.base, np.ndarray) else array
-
-
-def _same_objects(now: dict[str, Any], before: dict[str, Any]) -> bool:
-    return len(now) == len(before) and all(now.get(k, now) is v for k, v in before.items())

@@ -14,13 +14,7 @@ from numpy.typing import NDArray
 from analysis.chains.errors import NoFiniteChain, TooManyStates
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
-from oracle.states.numbering import (
-    FiniteProcess,
-    StateSpace,
-    expand,
-    finite_sources,
-    named_processes,
-)
+from oracle.states.numbering import FiniteProcess, StateSpace, finite_sources, named_processes
 
 _KEYS_IN_A_CHAIN = {"capacity_bits", "initial_bits", "reserve_bits", "supply"}
 _KEYS_IN_A_CHAIN |= {"key_size_bits", "between", "name"}
@@ -39,11 +33,6 @@ class SlotOutcomes:
     probs: FloatArray
     start_probs: FloatArray  # of each phase, in slot 0
     phase_shape: tuple[int, ...]  # the cycle's length, then the phases of each process
-
-    def of(self, phases: IntArray) -> tuple[IntArray, IntArray]:
-        """Every pair of an index into `phases` and an outcome of that phase."""
-        index, offset = expand(self.first[phases + 1] - self.first[phases])
-        return index, self.first[phases[index]] + offset
 
     @property
     def most_per_phase(self) -> int:

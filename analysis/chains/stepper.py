@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from analysis.chains.closed_world import ClosedWorld, require_one_start
+from analysis.chains.closed_world import ClosedWorld
 from analysis.chains.errors import NoFiniteChain, NotMarkov
 from analysis.chains.memory import PythonMemory
 from lyapunov_qkd.arrays import FloatArray, IntArray
@@ -121,9 +121,8 @@ class Stepper(Driver):
         self.ages = int(scenario.table.horizon.sum())
         if self.ages > _MOST_AGES:
             raise NoFiniteChain(f"too many states: the deadlines add up to {self.ages:,} slots")
-        require_one_start(scheduler, scenario)
         super().__init__(scenario, scheduler, None)
-        engine = self.engine
+        engine, self.world = self.engine, ClosedWorld(scheduler, self.scheduler, scenario)
         self._parts = {"store_bits": _word_of(engine, "store_bits")}
         self._parts |= {name: engine[name] for name in (*WATCHED[1:], *DECISIONS)}
         self.memory: PythonMemory | None = None
@@ -134,7 +133,6 @@ class Stepper(Driver):
             own = self.memory.arrays
         else:
             own = {f"self.{name}": _word_of(self._state, name) for name in self._state.members}
-        self.world = ClosedWorld(self.scheduler, self.memory)
         # A built-in scheduler names the working arrays that each call writes before it reads them.
         users = [f for f in reached_functions(scheduler, "send", "admit") if not is_ours(f)]
         scratch = set(getattr(scheduler, "_scratch", ())).difference(names_used(*users))
@@ -186,21 +184,31 @@ class Stepper(Driver):
         """Run one slot from each row. Returns the next rows, without a phase, and the counts."""
         after = np.zeros_like(before)
         counts = np.zeros((len(before), 5 * len(self.names) + 1), np.int64)
+        moves: Any = before, slots, fresh_bits, arrivals, after, counts
         with self.watched():
-            if self.memory:
-                self._run_plain(self.memory, before, slots, fresh_bits, arrivals, after, counts)
-            else:
-                moves: Any = before, slots, fresh_bits, arrivals, after, counts
-                self.require_legal(run_compiled(*self.layout, *moves))
+            if not self.memory:
+                self._require_legal(run_compiled(*self.layout, *moves))
+                return after, counts
+            engine, pointer = self.engine, self._pointer
+            for move, (t, bits) in enumerate(zip(slots.tolist(), fresh_bits.tolist(), strict=True)):
+                self.memory.restore(before.item(move, MEMORY))
+                _begin(pointer, self._regions, before[move], t, bits)
+                self._ask("send")
+                self.serve()
+                read_in_send = engine["has_read_arrivals"], engine["has_read_served"]
+                self.decide_admission(arrivals, move)
+                engine["has_read_arrivals"], engine["has_read_served"] = read_in_send
+                self.close_slot()
+                if snapshot.first_changed(self._often, self._fixed_row) >= 0:
+                    break
+                _end(pointer, self._regions, after[move], counts[move])
+                after[move, MEMORY] = self.memory.save()
         return after, counts
 
     @property
     def layout(self) -> tuple[Any, IntArray, IntArray, IntArray]:
         """The first four arguments of `run_compiled`."""
         return self._pointer, self._regions, self._often, self._fixed_row
-
-    def require_legal(self, rule: int) -> None:
-        self._require_legal(rule)
 
     @contextmanager
     def watched(self) -> Iterator[None]:
@@ -221,35 +229,6 @@ class Stepper(Driver):
         snapshot.save(self._pointer, self._regions, after)
         after[MEMORY] = self.memory.save() if self.memory else 0
         return after
-
-    def _ask(self, method: str) -> None:
-        with self.world.calls.watched():
-            super()._ask(method)
-
-    def _run_plain(
-        self,
-        memory: PythonMemory,
-        before: IntArray,
-        slots: IntArray,
-        fresh_bits: IntArray,
-        arrivals: NDArray[np.int32],
-        after: IntArray,
-        counts: IntArray,
-    ) -> None:
-        engine, pointer = self.engine, self._pointer
-        for move, (t, bits) in enumerate(zip(slots.tolist(), fresh_bits.tolist(), strict=True)):
-            memory.restore(before.item(move, MEMORY))
-            _begin(pointer, self._regions, before[move], t, bits)
-            self._ask("send")
-            self.serve()
-            read_in_send = engine["has_read_arrivals"], engine["has_read_served"]
-            self.decide_admission(arrivals, move)
-            engine["has_read_arrivals"], engine["has_read_served"] = read_in_send
-            self.close_slot()
-            if snapshot.first_changed(self._often, self._fixed_row) >= 0:
-                return
-            _end(pointer, self._regions, after[move], counts[move])
-            after[move, MEMORY] = memory.save()
 
     def _require_whole_state(self) -> None:
         for name in WATCHED:

@@ -12,9 +12,10 @@ import numpy as np
 
 from analysis.longrun.cycles import at_long_run_rates
 from analysis.longrun.link_prices import optimal_link_prices
-from analysis.longrun.stretches import Quantity, Sums
+from analysis.longrun.stretches import Quantity
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.simulation.branches import Sums
 from oracle.fluid.prices import message_values
 from oracle.fluid.solve import FluidBound, fluid_bound
 

@@ -10,11 +10,10 @@ from analysis.bounds.optimum import optimum
 from analysis.longrun.confidence import at_confidence, joint_confidence
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.estimator import EvaluationEffort, evaluate_cases
-from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
 from analysis.longrun.store import total_capacity_bits, with_store
-from analysis.longrun.stretches import RunReading
+from analysis.longrun.stretches import reading, run_side_by_side
 from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
@@ -204,8 +203,8 @@ def rising(stores: Stores) -> dict[float, IntArray]:
 def _refills(large: Scenario, scheduler: Scheduler) -> bool:
     """Whether the scheduler lets large, half-empty stores fill. If not, it drains any store."""
     drivers = [Driver(large, scheduler, None) for _ in _PILOT_SEEDS]
-    first, cycle = RunReading.of(drivers), cycle_slots(large)
-    Lockstep(large, _PILOT_SEEDS).advance([drivers], round(np.ceil(_PILOT_SLOTS / cycle) * cycle))
-    gained_bits = first.deficit_bits - RunReading.of(drivers).deficit_bits
+    first, cycle = reading(large, drivers), cycle_slots(large)
+    run_side_by_side(large, _PILOT_SEEDS)([drivers], round(np.ceil(_PILOT_SLOTS / cycle) * cycle))
+    gained_bits = first.deficit_rise_bits - reading(large, drivers).deficit_rise_bits
     in_use = pad_bits_by_link(large).any(axis=0) & (large.mean_link_bits > 0)
     return estimate(gained_bits[:, in_use].sum(axis=1)).low > 0

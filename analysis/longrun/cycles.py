@@ -9,6 +9,7 @@ from lyapunov_qkd.scenario.site_traffic import SiteTraffic, whole_fleet
 from lyapunov_qkd.scenario.stochastic import Poisson
 from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation.tilts import with_supplies
 from oracle.states.cycles import why_one_history
 from oracle.states.numbering import named_processes
 
@@ -38,26 +39,13 @@ def at_long_run_rates(scenario: Scenario) -> Scenario:
     """For the fluid LP: each log replaced by a process with the mean of its whole lap."""
     classes = [c.model_copy(update={"arrivals": _steady(c.arrivals)}) for c in scenario.classes]
     supplies = (_steady(keys.supply) for keys in scenario.stores)
-    return _with_supplies(scenario, supplies).model_copy(update={"classes": tuple(classes)})
+    return with_supplies(scenario, supplies).model_copy(update={"classes": tuple(classes)})
 
 
 def at_supply_rates(rates: Scenario, link_bits: Iterable[float]) -> Scenario:
     """For the fluid LP: each link with a steady supply of that many bits a slot."""
     steady = (Constant(rate_bps=max(0.0, bits / rates.slot_s)) for bits in link_bits)
-    return _with_supplies(rates, steady)
-
-
-def at_worst_regimes(scenario: Scenario) -> Scenario:
-    """Each degradation starts as early as it can, and it and its outage last as long."""
-
-    def worst(supply: Process) -> Process:
-        if not isinstance(supply, Regimes):
-            return supply
-        (start, _), (_, degraded), (_, outage) = supply.ranges_s
-        ends = {"degraded_start_s": start, "degraded_length_s": degraded, "outage_length_s": outage}
-        return supply.model_copy(update={name: (end, end) for name, end in ends.items()})
-
-    return _with_supplies(scenario, (worst(keys.supply) for keys in scenario.stores))
+    return with_supplies(rates, steady)
 
 
 def _steady(process: Process) -> Process:
@@ -68,9 +56,3 @@ def _steady(process: Process) -> Process:
     if isinstance(process, LogArrivals) and process.repeat:
         return Poisson(rate_per_s=process.lap_mean_per_s())
     return process
-
-
-def _with_supplies(scenario: Scenario, supplies: Iterable[Process]) -> Scenario:
-    pairs = zip(scenario.stores, supplies, strict=True)
-    stores = tuple(keys.model_copy(update={"supply": supply}) for keys, supply in pairs)
-    return scenario.model_copy(update={"links": stores} if scenario.links else {"keys": stores[0]})

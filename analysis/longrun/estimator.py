@@ -9,9 +9,9 @@ from analysis.chains.errors import NoFiniteChain
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import why_no_long_run
 from analysis.longrun.exact import from_chain
-from analysis.longrun.lockstep import Lockstep
 from analysis.longrun.replicas import Case, Replicas
 from analysis.longrun.results import Evaluation
+from analysis.longrun.stretches import run_side_by_side
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -107,17 +107,25 @@ def evaluate_cases(
             raise InputError(f"there is no long run to evaluate: {why}")
     cases = [replace(case, scheduler=_for_an_endless_run(case)) for case in cases]
     found: dict[int, Evaluation] = {}
-    why_simulated: dict[int, tuple[str, ...]] = {}
+    notes: dict[int, list[str]] = {index: [] for index in range(len(cases))}  # of the simulated
     for index, case in enumerate(cases if effort.max_states != 0 else []):
         try:
             found[index] = from_chain(case, effort.max_states)
+            del notes[index]
         except NoFiniteChain as error:
-            why_simulated[index] = (f"Simulated, since it has no chain to solve: {error}.",)
-    left = [index for index in range(len(cases)) if index not in found]
-    for index, result in zip(
-        left, _simulate(prices, [cases[i] for i in left], effort), strict=True
-    ):
-        found[index] = replace(result, notes=result.notes + why_simulated.get(index, ()))
+            notes[index].append(f"Simulated, since it has no chain to solve: {error}.")
+    if notes:
+        seeds = seed_list(SEEDS if effort.seeds is None else effort.seeds, prices.scenario)
+        compiled = all(cases[index].scheduler.is_compiled for index in notes)
+        reviews = review_slots(prices.scenario, effort, compiled)
+        everyone = {index: Replicas(cases[index], prices, seeds, reviews) for index in notes}
+        advance = run_side_by_side(prices.scenario, seeds)
+        for stop in steps(reviews, "Long run"):
+            if running := [replicas for replicas in everyone.values() if not replicas.finished]:
+                advance([group for replicas in running for group in replicas.groups], stop)
+            for replicas in running:
+                replicas.review()
+        found |= {index: replicas.result(notes[index]) for index, replicas in everyone.items()}
     return [found[index] for index in range(len(cases))]
 
 
@@ -127,27 +135,6 @@ def _for_an_endless_run(case: Case) -> Scheduler:
     if isinstance(scheduler, QuotaFirst):
         return scheduler.with_parameters(borrow=False)
     return scheduler
-
-
-def _simulate(
-    prices: FluidPrices, cases: Sequence[Case], effort: EvaluationEffort
-) -> list[Evaluation]:
-    if not cases:
-        return []
-    scenario = prices.scenario
-    seeds = seed_list(SEEDS if effort.seeds is None else effort.seeds, scenario)
-    compiled = all(case.scheduler.is_compiled for case in cases)
-    reviews = review_slots(scenario, effort, compiled)
-    everyone = [Replicas(case, prices, seeds, reviews) for case in cases]
-    traces = Lockstep(scenario, seeds)
-    for stop in steps(reviews, "Long run"):
-        running = [replicas for replicas in everyone if not replicas.finished]
-        if not running:
-            break
-        traces.advance([group for replicas in running for group in replicas.groups], stop)
-        for replicas in running:
-            replicas.review()
-    return [replicas.result() for replicas in everyone]
 
 
 def review_slots(scenario: Scenario, effort: EvaluationEffort, compiled: bool) -> list[int]:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from analysis.longrun.curve import GapPoint, gap_to
+from analysis.longrun.curve import UNSEEN, GapPoint, gap_to
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import show
 from lyapunov_qkd.estimates import Estimate, estimate, fit_exponent, show_exponent
@@ -137,7 +137,9 @@ def _trend(points: Sequence[GapPoint]) -> tuple[Trend, tuple[float, float] | Non
         base = next((p for p in reversed(points[: count - 1]) if _keeps_pace(p, last)), None)
         if _heads_for_a_floor(points[:count]):
             break
-        if base is not None and not _is_undone(last, points[count:]):
+        # Noise beyond `last` may hide a floor as high as its gap, so that must be negligible.
+        is_final = last is top or min(p.most for p in points) <= UNSEEN * top.found.cost.mean
+        if base is not None and is_final and not _is_undone(last, points[count:]):
             return "keeps pace", (base.V, last.V)
     if (base := next((p for p in reversed(points) if _WIDE * p.V <= top.V), None)) is None:
         return "narrow", None

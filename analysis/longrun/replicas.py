@@ -3,28 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.own_state import OwnState, reads_the_clock
-from analysis.longrun.rare_losses import (
-    LEAST_SHARE,
-    RareLosses,
-    WorstCycle,
-    estimate_rare_losses,
-    lost_by,
-)
+from analysis.longrun.rare_losses import LEAST_SHARE, RareLosses, estimate_rare_losses, lost_by
 from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.settling import OppositeStart, differs, first_deficit_bits
-from analysis.longrun.stretches import Quantity, RunReading, Stretch, Sums
+from analysis.longrun.stretches import Quantity, Stretch, reading
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
+from lyapunov_qkd.simulation.branches import Sums
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.tilts import is_random
 from oracle.states.cycles import cycle_slots
@@ -60,7 +54,7 @@ class Replicas:
         self._table, self._is_random = case.scenario.table, is_random(case.scenario)
         self._drivers, others = ([self._new_driver() for _ in seeds] for _ in range(2))
         self._opposite = OppositeStart(case.scenario, others, reviews[0])
-        self._readings = [RunReading.of(self._drivers)]
+        self._readings = [reading(case.scenario, self._drivers)]
         self._own, self._clocked = OwnState(self._drivers), reads_the_clock(case.scheduler)
         self._warm: int | None = None  # the reading at which the warm-up ended
         self._objection: str | None = "the runs have not begun"
@@ -77,9 +71,8 @@ class Replicas:
         return [self._drivers] if self._warm else [self._drivers, self._opposite.drivers]
 
     def review(self) -> None:
-        self._readings.append(RunReading.of(self._drivers))
-        self._own.read(self._readings[-1].slot)
-        sums = self._readings[-1].sums
+        self._readings.append(sums := reading(self._case.scenario, self._drivers))
+        self._own.read(self._last.stop)
         if self._case.until_short and (sums.short_slots + sums.blocked_slots).any():
             self.finished, self._objection = True, "the store ran short"
         elif self._warm is None:
@@ -113,8 +106,8 @@ class Replicas:
             wanted = min(_SHARE_OF_GAP * gap, _SHARE_OF_COST * cost.mean)
             precise = cost.half_width <= max(wanted, _FINEST_SHARE * cost.mean)
             # Precision alone gets a part of the budget, unless the warm-up shows slow mixing.
-            enough = max(_PART_OF_BUDGET * self._budget_slots, 4 * self._readings[warm].slot)
-            precise = precise or self._readings[-1].slot >= enough
+            enough = max(_PART_OF_BUDGET * self._budget_slots, 4 * self._measured.start)
+            precise = precise or self._last.stop >= enough
             may_change = self._clocked or not self._own.is_at_rest
             self.finished = precise and not may_change
 
@@ -127,10 +120,6 @@ class Replicas:
         if self._objection or self._warm is None:
             return self._last
         return Stretch(self._readings[self._warm], self._readings[-1])
-
-    @cached_property
-    def _worst(self) -> WorstCycle:
-        return WorstCycle(self._case.scenario, self._drivers, self._seeds)
 
     def _debts(self) -> tuple[BoolArray, BoolArray]:
         """The classes whose debt grows without end, and those where that is not known."""
@@ -150,7 +139,7 @@ class Replicas:
         creeps |= (self._table.quota == 1) & measured.means.lost.any(axis=0)
         early, late = Stretch(*self._readings[warm : warm + 2]), self._last
         # A debt without drift spreads as the square root of time; a stable one stays level.
-        allowed = (late.last.slot / early.last.slot) ** 0.25 * early.means.debt + 1
+        allowed = (late.stop / early.stop) ** 0.25 * early.means.debt + 1
         level = np.array([_upper(rise) <= 0 for rise in (late.means.debt - allowed).T])
         level &= late.first is not early.first
         return missed, ~missed & (wanders | creeps | (self._opposite.vast & ~level))
@@ -181,8 +170,7 @@ class Replicas:
             # Nothing is random, so every run cuts the same cycle short, and none makes up for it.
             half = max(half, one_discard * measured.means.lost.any())
             half += abs(float(self._costs(self._last).mean()) - found.mean)
-        found = replace(found, low=found.mean - float(half), high=found.mean + float(half))
-        return self._worst.allowed_for(found, self._cost_of(measured), measured.slots)
+        return replace(found, low=found.mean - float(half), high=found.mean + float(half))
 
     def _counted(self, found: Estimate, trials: float, most: float = math.inf) -> Estimate:
         """A count over the `trials` of each run, with the same allowances as the cost."""
@@ -194,19 +182,15 @@ class Replicas:
 
     def _lost_share(self, c: int, rare: RareLosses) -> Estimate:
         means, slots = rare.means_for(lost_by(c)), self._measured.slots
-        ended = (means.served + means.lost)[:, c]
+        ended = means.ended[:, c]
         share, trials = ratio_of_means(means.lost[:, c], ended), ended.mean() * slots
         if (rare.is_whole and means is rare.weighted) or (rare.is_thorough and not share.mean):
             return replace(share, low=max(0.0, share.low), high=max(share.high, LEAST_SHARE))
-        if not rare.plain.lost[:, c].any():  # an unseen loss may take a whole cycle's messages
+        if not share.mean:  # an unseen loss may take a whole cycle's messages
             trials = min(trials, slots / cycle_slots(self._case.scenario))
-        return self._worst.allowed_for(
-            self._counted(share, trials, most=1),
-            lambda worst: worst.lost[:, c] / (worst.served + worst.lost)[:, c].clip(1e-300),
-            slots,
-        )
+        return self._counted(share, trials, most=1)
 
-    def result(self) -> Evaluation:
+    def result(self, more_notes: Sequence[str]) -> Evaluation:
         """Call it once: it takes the runs further, to estimate their rare losses."""
         measured, (missed, unknown), case = self._measured, self._debts(), self._case
         scenario, table, slots = case.scenario, self._table, measured.slots
@@ -227,10 +211,10 @@ class Replicas:
             return np.asarray((means.queue + means.debt).sum(axis=1))
 
         plain, means = rare.of(lambda means: means.cost(table)), rare.means_for(backlog_of)
-        costs, notes = plain, [f"Not settled after {measured.last.slot:,} slots: {objection}."]
+        costs, notes = plain, [f"Not settled after {measured.stop:,} slots: {objection}."]
         if settled := objection is None:
             debt = np.where(missed, np.inf, np.where(unknown, np.nan, means.debt))
-            costs, notes, means = rare.of(cost), self._caveats(unknown), replace(means, debt=debt)
+            costs, notes, means = rare.of(cost), self._caveats(unknown), means._replace(debt=debt)
         backlog = np.where(np.isinf(means.debt).any(axis=1), np.inf, backlog_of(means))
         by_link = rare.means_for(lambda means: means.deficit_bits.sum(axis=1)).deficit_bits
         by_link = by_link * (np.nan if case.scheduler.unbounded_key else 1)
@@ -254,11 +238,11 @@ class Replicas:
             blocked_share=blocked if routes else None,
             lost_share=dict(zip(table.names, lost, strict=True)),
             missed_quotas=tuple(table.names[c] for c in np.flatnonzero(missed)),
-            notes=tuple(notes),
+            notes=(*notes, *more_notes),
             growing_state=self._own.moving,
             seeds=self._seeds,
-            warm_up_slots=measured.first.slot,
-            slots=measured.last.slot,
+            warm_up_slots=measured.start,
+            slots=measured.stop,
             branches=rare.branches,
             samples=Samples(costs, backlog, by_link.sum(axis=1), means.debt),
         )

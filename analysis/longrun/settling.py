@@ -18,7 +18,7 @@ import numpy as np
 
 from analysis.bounds.drift import pad_bits_by_link
 from analysis.longrun.store import busy_slot_bits
-from analysis.longrun.stretches import RunReading, Stretch
+from analysis.longrun.stretches import Stretch, reading
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import estimate
@@ -47,8 +47,6 @@ def first_deficit_bits(scenario: Scenario) -> IntArray:
 class OppositeStart:
     """The second runs. `vast` marks the classes whose debt they have been given vastly."""
 
-    _reading: RunReading  # at the start of the current stretch
-
     def __init__(self, scenario: Scenario, drivers: Sequence[Driver], first_slots: int) -> None:
         self.drivers, self._scenario, self._table = drivers, scenario, scenario.table
         self._owing = scenario.quota_applies
@@ -69,27 +67,28 @@ class OppositeStart:
 
     def objection(self, measured: Stretch) -> str | None:
         """What has not settled over the last stretch; None if everything has."""
-        other = Stretch(self._reading, RunReading.of(self.drivers))
+        other = Stretch(self._reading, reading(self._scenario, self.drivers))
         self._reading = other.last
         mine, theirs, last = measured.means, other.means, measured.last
         deficit_bits, debt = mine.deficit_bits.mean(axis=0), mine.debt.mean(axis=0)
         stores_caught_up = self._put_bits < np.minimum(self._deepest, deficit_bits / _CAUGHT_UP)
         caught_up = self._owing & ~self.vast & (debt > _CAUGHT_UP * self._put_debt)
         stores_apart = (self._deepest > self._shallowest) & _apart(
-            mine.deficit_bits, theirs.deficit_bits, last.deficit_bits, self._message_bits
+            mine.deficit_bits, theirs.deficit_bits, last.deficit_rise_bits, self._message_bits
         )
         store_caught_up, store_apart = stores_caught_up.any(), stores_apart.any()
-        debts_apart = ~self.vast & _apart(mine.debt, theirs.debt, last.debt, 1.0)
+        debts_apart = ~self.vast & _apart(mine.debt, theirs.debt, last.debt_rise, 1.0)
         behaves_alike = not store_apart and self._same_service(measured, other)
         unsettled = debts_apart | caught_up
         if behaves_alike and not store_caught_up and not unsettled.any():
             return None
-        was_vast = self.vast
+        # A probe that fails costs time, so the next waits until the runs are much longer.
+        was_vast, may_probe = self.vast, self.vast.any() or measured.stop > 6 * self._probed_at
         if was_vast.any() and not behaves_alike:
-            if measured.first.slot > self._probed_at:  # the first stretch may hold a transient
+            if measured.start > self._probed_at:  # the first stretch may hold a transient
                 self.vast = np.zeros_like(was_vast)
-        elif behaves_alike and debts_apart.any() and self._may_probe(last.slot):
-            self.vast, self._probed_at = was_vast | unsettled, last.slot
+        elif behaves_alike and debts_apart.any() and may_probe:
+            self.vast, self._probed_at = was_vast | unsettled, measured.stop
         if store_caught_up or caught_up.any() or (self.vast != was_vast).any():
             self._push(measured, stores_caught_up, caught_up | (self.vast != was_vast))
         if store_apart or store_caught_up:
@@ -108,10 +107,6 @@ class OppositeStart:
             )
         return why
 
-    def _may_probe(self, slot: int) -> bool:
-        """A probe that fails costs time, so the next waits until the runs are much longer."""
-        return bool(self.vast.any() or slot > 6 * self._probed_at)
-
     def _same_service(self, measured: Stretch, other: Stretch) -> bool:
         mine, theirs = measured.means, other.means
         cost = mine.cost(self._table)
@@ -126,12 +121,14 @@ class OppositeStart:
 
     def _push(self, measured: Stretch, stores: BoolArray, classes: BoolArray) -> None:
         means, now = measured.means, self._reading
-        debts = now.debt.copy()
-        level = np.maximum(means.deficit_bits.mean(axis=0), measured.last.deficit_bits)
+        debts = now.debt_rise.copy()
+        level = np.maximum(means.deficit_bits.mean(axis=0), measured.last.deficit_rise_bits)
         deeper = np.minimum(self._deepest, 2 * (level + self._busy_bits))
-        deficit_bits = np.where(stores, deeper, now.deficit_bits)
+        deficit_bits = np.where(stores, deeper, now.deficit_rise_bits)
         self._put_bits = np.where(stores, deeper.min(axis=0), self._put_bits)
-        raised = 2 * (np.maximum(means.debt.mean(axis=0), measured.last.debt) + self._peaks + 1)
+        raised = 2 * (
+            np.maximum(means.debt.mean(axis=0), measured.last.debt_rise) + self._peaks + 1
+        )
         self._put_debt = np.where(classes, raised.min(axis=0), self._put_debt)
         # One factor for all classes keeps the debts in the proportion that they grow in.
         factor = min(_VAST * (1 + self._largest_weight() / raised.max()), _MOST_DEBT / raised.max())
@@ -149,7 +146,7 @@ class OppositeStart:
     def _displace(self, deficit_bits: FloatArray, debts: FloatArray) -> None:
         for driver, bits, debt in zip(self.drivers, deficit_bits, debts, strict=True):
             driver.displace(bits.astype(np.int64), debt)
-        self._reading = RunReading.of(self.drivers)
+        self._reading = reading(self._scenario, self.drivers)  # the next stretch starts here
 
 
 def _apart(

@@ -1,98 +1,77 @@
-"""What independent runs did between two slots. Arrays are by seed, and then by class or link."""
+"""Independent runs side by side on endless traces, and what they did between two slots."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from analysis.workers.pool import worker_count
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.scenario.model import ClassTable
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace, stream_trace
 from lyapunov_qkd.schedulers.dpp import Dpp
+from lyapunov_qkd.simulation.branches import Sums, totals_of
 from lyapunov_qkd.simulation.driver import Driver
 
-
-@dataclass(frozen=True, eq=False)
-class RunReading:
-    """The state of each run at the start of `slot`, and its sums over the slots before."""
-
-    slot: int
-    deficit_bits: FloatArray
-    debt: FloatArray
-    sums: "Sums"
-
-    @classmethod
-    def of(cls, drivers: Sequence[Driver]) -> "RunReading":
-        def read(name: str) -> FloatArray:
-            return np.array([driver.engine[name] for driver in drivers], np.float64)
-
-        arrived, queue = read("total_arrived"), read("queue")
-        lost = read("total_dropped") + read("total_expired") + read("total_refused")
-        deficit_bits = read("link_capacity_bits") - read("link_store_bits")
-        sums = Sums(
-            arrived=arrived,
-            served=arrived - lost - queue,
-            lost=lost,
-            aes=read("total_aes"),
-            queue=read("total_waiting"),
-            debt=read("total_virtual"),
-            deficit_bits=read("total_link_deficit_bits"),
-            debt_rise=read("virtual_queue"),
-            deficit_rise_bits=deficit_bits,
-            supply_bits=read("total_link_generated_bits"),
-            short_slots=read("total_short_slots"),
-            blocked_slots=np.array([_blocked_slots(driver) for driver in drivers], np.float64),
-        )
-        return cls(drivers[0].engine["t"], deficit_bits, read("virtual_queue"), sums)
-
-
-def _blocked_slots(driver: Driver) -> int:
-    scheduler = driver.current_scheduler()
-    return scheduler.blocked_slots if isinstance(scheduler, Dpp) else 0
-
-
-@dataclass(frozen=True, eq=False)
-class Sums:
-    """Sums over slots, or their means per slot."""
-
-    arrived: FloatArray
-    served: FloatArray
-    lost: FloatArray
-    aes: FloatArray
-    queue: FloatArray
-    debt: FloatArray
-    deficit_bits: FloatArray
-    debt_rise: FloatArray
-    deficit_rise_bits: FloatArray
-    supply_bits: FloatArray
-    short_slots: FloatArray
-    blocked_slots: FloatArray  # in which the route that `dpp` chose could not pay
-
-    def cost(self, table: ClassTable) -> FloatArray:
-        return table.cost(self.queue, self.lost, self.aes)
-
-    def shortfall(self, table: ClassTable) -> FloatArray:
-        """The messages lost beyond what each quota allows."""
-        return np.asarray(self.lost - (1 - table.quota) * (self.served + self.lost))
-
-
 Quantity = Callable[[Sums], FloatArray]  # by seed
+_FRAME_CELLS = 2**17  # slots times classes, of which one frame is held for each seed
+
+
+def reading(scenario: Scenario, drivers: Sequence[Driver]) -> Sums:
+    """The sums over all slots so far. Their `debt_rise` is U, and their `deficit_rise_bits` Z."""
+    sums = Sums.of(scenario, np.array([totals_of(driver) for driver in drivers]))
+    if scenario.is_network and isinstance(drivers[0].scheduler, Dpp):
+        sums.blocked_slots[:] = [vars(d.current_scheduler())["blocked_slots"] for d in drivers]
+    return sums
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    first: RunReading
-    last: RunReading
+    """Slots `start` to `stop`, between two readings."""
+
+    first: Sums
+    last: Sums
+
+    @property
+    def start(self) -> int:
+        return int(self.first.slots[0])
+
+    @property
+    def stop(self) -> int:
+        return int(self.last.slots[0])
 
     @property
     def slots(self) -> int:
-        return self.last.slot - self.first.slot
+        return self.stop - self.start
 
-    @property
+    @cached_property
     def means(self) -> Sums:
-        """Per slot."""
-        change: dict[str, Any] = {
-            f.name: getattr(self.last.sums, f.name) - getattr(self.first.sums, f.name)
-            for f in fields(Sums)
-        }
-        return Sums(**{name: total / self.slots for name, total in change.items()})
+        return Sums(*((b - a) / self.slots for a, b in zip(self.first, self.last, strict=True)))
+
+
+def run_side_by_side(
+    scenario: Scenario, seeds: Sequence[int]
+) -> Callable[[Sequence[Sequence[Driver]], int], None]:
+    """What runs groups, of a driver for each seed, on to a slot. They share each seed's trace."""
+    frame = replace(scenario.frame, slots=max(256, _FRAME_CELLS // len(scenario.classes)))
+    streams = [stream_trace(scenario, seed, frame) for seed in seeds]
+    held: dict[Iterator[Trace], Trace] = {}
+
+    def run(stream: Iterator[Trace], drivers: Sequence[Driver], stop: int) -> None:
+        while (slot := drivers[0].engine["t"]) < stop:
+            if not (row := slot % frame.slots):
+                held[stream] = next(stream)
+            rows = slice(row, row + stop - slot)
+            for driver in drivers:
+                driver.run_on(held[stream].arrivals[rows], held[stream].supply_bits[rows])
+
+    def advance(groups: Sequence[Sequence[Driver]], stop: int) -> None:
+        # Plain Python gains nothing from threads, and may share state between its copies.
+        compiled = all(group[0].scheduler.is_compiled for group in groups)
+        with ThreadPoolExecutor(min(len(seeds), worker_count())) as pool:
+            each = pool.map if compiled else map
+            list(each(run, streams, zip(*groups, strict=True), [stop] * len(seeds)))
+
+    return advance

@@ -11,26 +11,25 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
-from scipy.special import logsumexp
 
 from analysis.bounds.drift import demand_variances, not_iid, supply_squares
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import Process
+from lyapunov_qkd.simulation.tilts import Family, sources_of
 from oracle.fluid.prices import optimal_key_prices
+from oracle.states.numbering import named_processes
 
 _TIE = 1e-9  # of an option's cost
-_STEEPEST = 50.0  # per bit; a walk with no exponent up to here never takes such a step
+_FLATTEST = 1e-15  # exponent per bit
 
 
 @dataclass(frozen=True)
 class Converse:
     """The law of J* - J_fluid as the store grows. It has either a `constant` or a `decay_bits`.
 
-    K_max times that gap tends to `constant`, and with any store the gap is at least
-    constant / (K_max + `margin_bits`). Unbounded arrivals or supply give no such margin.
-    Otherwise each `decay_bits` more of store divide the gap by e; 0 means that it ends.
+    No scheduler's gap is under `constant` / (K_max + `margin_bits`). Unbounded arrivals or supply
+    give no such margin, and the bound then holds for large stores. That J* attains it is not
+    proved. Otherwise each `decay_bits` more of store divide the gap by e; 0 means that it ends.
     """
 
     constant: float | None = None
@@ -63,7 +62,7 @@ def converse_of(scenario: Scenario) -> Converse | None:
     variance = demand_variances(scenario, least_bits[:, None])[0]
     variance += max(0.0, supply_squares(scenario)[0] - scenario.mean_supply_bits**2)
     constant = float((prices[1] - prices[0]) * variance / 2)
-    peaks = [process.peak(scenario.frame) for process in _processes(scenario)]
+    peaks = [process.peak(scenario.frame) for process in named_processes(scenario).values()]
     if None in peaks:
         return Converse(constant)
     *arrivals, supply_bits = np.array(peaks, np.float64)
@@ -85,29 +84,6 @@ def _best_bits(scenario: Scenario, price: float) -> tuple[FloatArray, FloatArray
 
 
 def _reach_bits(scenario: Scenario, bits: FloatArray, sign: int) -> float:
-    """1 / r, where E exp(r X) = 1 for the step X = sign (sum bits A - G), whose mean is negative.
-
-    The walk then climbs x bits with a chance of about exp(-r x) (Cramér and Lundberg).
-    """
-    steps = list(zip(_processes(scenario), sign * np.append(bits, -1), strict=True))
-
-    def slope(r: float) -> float:
-        return sum(_log_mean_exp(process, scenario, r * size) for process, size in steps) / r
-
-    low = high = 1 / max(1.0, bits.max(), scenario.mean_supply_bits)
-    while slope(high) <= 0:
-        if (high := 2 * high) > _STEEPEST:
-            return 0.0
-    while slope(low) > 0 and low > 1e-15:
-        low /= 2
-    return 1 / float(brentq(slope, low, high, xtol=1e-18)) if slope(low) <= 0 else math.inf
-
-
-def _log_mean_exp(process: Process, scenario: Scenario, r: float) -> float:
-    if (model := process.markov_model(scenario.frame)) is None:  # the other i.i.d. kind is Poisson
-        return process.mean(scenario.frame) * math.expm1(min(r, _STEEPEST))
-    return float(logsumexp(r * model.values, b=model.value_shares))
-
-
-def _processes(scenario: Scenario) -> list[Process]:
-    return [*(each.arrivals for each in scenario.classes), scenario.keys.supply]
+    """The bits for each factor e in the chance that sign (sum bits A - G) adds up to them."""
+    theta = Family(scenario, sources_of(scenario), sign * np.append(bits, -1)).root(_FLATTEST)
+    return 1 / theta if theta else math.inf

@@ -1,17 +1,15 @@
 """The sweeps of a study, with less effort than `lqkd sweep` spends."""
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.longrun.cycles import why_no_long_run
-from analysis.longrun.estimator import EvaluationEffort
+from analysis.longrun.estimator import EvaluationEffort, review_slots
 from analysis.sweeps.results import Sweep
-from analysis.sweeps.runner import sweep_with
-from lyapunov_qkd.scenario.loading import load_scenario
+from analysis.sweeps.runner import sweep
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on
 from oracle.states.cycles import cycle_slots
 
@@ -21,9 +19,7 @@ _LAW_PRESET, _LAW_VALUES, _LAW_SLOTS = "balanced", [2.0**power for power in rang
 
 
 def sweeps_of(
-    scenario: Scenario,
-    schedulers: Mapping[str, Scheduler],
-    bounds: RunBounds,
+    scenario: Scenario, schedulers: Mapping[str, Scheduler], bounds: RunBounds
 ) -> tuple[Sweep, ...]:
     """Each scheduler that has a V, with this store and with a growing one.
 
@@ -32,17 +28,18 @@ def sweeps_of(
     """
     cycle = cycle_slots(scenario)
     most_slots = _MOST_SLOTS // len(scenario.stores)  # a slot takes time for each link
-    slots = min(max(_SLOTS, round(_CYCLES * cycle)), most_slots)
+    effort = EvaluationEffort(usual_slots=min(max(_SLOTS, round(_CYCLES * cycle)), most_slots))
     found = []
     for scheduler in schedulers.values():
         if "V" not in scheduler.parameter_names() or not may_run_on(scenario, scheduler):
             continue
-        effort = EvaluationEffort(max_states=_MOST_STATES, usual_slots=slots)
-        found.append(sweep_with(effort, scenario, scheduler, bounds=bounds))
+        slots = review_slots(scenario, effort, scheduler.is_compiled)[-1]
+        swept = partial(sweep, scenario, scheduler, budget_slots=slots, max_states=_MOST_STATES)
+        found.append(swept(bounds=bounds))
         quick = scheduler.is_compiled or cycle < _SLOTS / 128
         can_grow = not (scenario.has_lifetime or why_no_long_run(scenario, scheduler))
         if quick and 8 * cycle <= most_slots and can_grow:
-            found.append(sweep_with(effort, scenario, scheduler, grow_store=True))
+            found.append(swept(grow_store=True))
     growing = [result for result in found if result.grow_store]
     if growing and not any(result.law.shape == "power" for result in growing):
         found.append(law_on_preset())
@@ -51,6 +48,6 @@ def sweeps_of(
 
 @cache
 def law_on_preset() -> Sweep:
-    effort = EvaluationEffort(max_states=0, usual_slots=_LAW_SLOTS)
-    preset = load_scenario(_LAW_PRESET)
-    return sweep_with(effort, preset, get_scheduler("dpp"), _LAW_VALUES, grow_store=True)
+    return sweep(
+        _LAW_PRESET, V=_LAW_VALUES, grow_store=True, simulate=True, budget_slots=_LAW_SLOTS
+    )

@@ -16,7 +16,7 @@ from analysis.longrun import results
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.estimator import EvaluationEffort, evaluate_cases
 from analysis.longrun.replicas import Case
-from analysis.sweeps import points
+from analysis.sweeps import results as points
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario

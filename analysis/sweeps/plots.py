@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from analysis.figures.charts import legend_above, log_axis
-from analysis.sweeps.points import WHOLE_RUNS, SweepPoint
-from analysis.sweeps.results import Sweep
+from analysis.sweeps.results import WHOLE_RUNS, Sweep, SweepPoint
 from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.display.style import BOUND_COLOUR, axes_or_new, colour_of, house_style, plain
 from lyapunov_qkd.estimates import Estimate

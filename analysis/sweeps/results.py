@@ -1,25 +1,115 @@
 """The result of a sweep."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from analysis.longrun.curve import LowerBound, settled_gaps
 from analysis.longrun.law import Measured, ScalingLaw, name_the_law, power_law
+from analysis.longrun.results import Evaluation, Samples, ran_short
 from analysis.sweeps.converse import Converse
-from analysis.sweeps.points import SweepPoint
+from lyapunov_qkd.arrays import BoolArray
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated
 from lyapunov_qkd.errors import SolverError
-from lyapunov_qkd.estimates import Estimate, fails_more_often
+from lyapunov_qkd.estimates import Estimate, fails_more_often, share_of
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulation.paired import basis_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
+WHOLE_RUNS = "whole runs"
 _LEVEL = 0.01  # for the law; the default of `verify`
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """One value of a `Sweep`. A simulated estimate has a 95% interval over the seeds.
+
+    Attributes
+    ----------
+    V : float
+        The value of the parameter that was swept.
+    capacity_bits : int
+        The store's size at this point, summed over the links.
+    cost, plain_cost : Estimate
+        J per slot, with any control variates and without them.
+    backlog : Estimate
+        The mean of the sum of Q + U, in messages.
+    gap : Estimate
+        The cost less `reference`, per slot.
+    reference : LowerBound
+        The `name` and the `cost` of a lower bound, which assumes the quotas only if they were met.
+    quotas_met : bool
+        In the long run, or on every one of the whole runs.
+    deficit_bits : Estimate
+        The mean of Z = K_max - K, summed over the links.
+    short_share : Estimate
+        The share of slots that left a message unsent for want of key.
+    samples : Samples
+        Each seed's own values, as in `Evaluation`.
+    method : {"whole runs", "exact", "truncated", "simulated"}
+        The last three give long-run values, as in `Evaluation`.
+    slots, warm_up_slots : int
+        The length of each run, and of its warm-up.
+    settled : bool
+        If False, the point is no long-run value, and enters no fit and no best V.
+    notes : tuple of str
+        Why it has not settled, and other cautions.
+    store_optimum : float or None
+        J* per slot for this point's store, where the store grows and the exact oracle is quick.
+    met_by_run : numpy.ndarray or None
+        For whole runs, whether each met every quota.
+    blocked_share : Estimate or None
+        As in `Evaluation`.
+    evaluation : Evaluation or None
+        The long-run values in full; None for whole runs.
+
+    See Also
+    --------
+    sweep
+    """
+
+    V: float
+    capacity_bits: int
+    cost: Estimate
+    backlog: Estimate
+    gap: Estimate
+    reference: LowerBound
+    quotas_met: bool
+    plain_cost: Estimate
+    deficit_bits: Estimate
+    short_share: Estimate
+    samples: Samples = field(repr=False, compare=False)
+    method: str = WHOLE_RUNS
+    slots: int = 0
+    warm_up_slots: int = 0
+    settled: bool = True
+    notes: tuple[str, ...] = ()
+    store_optimum: float | None = None
+    met_by_run: BoolArray | None = field(default=None, repr=False, compare=False)
+    blocked_share: Estimate | None = None
+    evaluation: Evaluation | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def ran_short(self) -> bool:
+        """Whether some slot was short or blocked, which the theorem for `dpp` does not allow."""
+        return ran_short(self.short_share, self.blocked_share)
+
+    @property
+    def quota_share(self) -> Estimate | None:
+        """The share of whole runs that meet every quota."""
+        met = self.met_by_run
+        return None if met is None else share_of(int(met.sum()), len(met))
+
+    def to_dict(self) -> dict[str, Any]:
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
+        values["quota_share"] = self.quota_share
+        estimates = {k: v for k, v in values.items() if isinstance(v, Estimate)}
+        means = {name: value.mean for name, value in estimates.items()}
+        return values | means | {"reference": vars(self.reference), "intervals": estimates}
 
 
 @dataclass(frozen=True)
@@ -95,8 +185,8 @@ class Sweep(Tabulated):
     link_prices : mapping of str to pair of float
         The range of optimal key prices on each link, unless the LP is infeasible.
     converse : Converse or None
-        With a growing store on one i.i.d. link, how fast the best scheduler's gap falls: as
-        `constant` / K_max, or by the factor e for each `decay_bits` more of store.
+        With a growing store on one i.i.d. link, how fast the best scheduler's gap falls: no faster
+        than `constant` / K_max, or by the factor e for each `decay_bits` more of store.
 
     See Also
     --------
@@ -124,11 +214,12 @@ class Sweep(Tabulated):
 
     @property
     def converse_constant(self) -> float | None:
-        """The limit of K_max (J* - J_fluid), or None where the gap of J* follows no such law."""
+        """A proved lower limit of K_max (J* - J_fluid) as the store grows; None where it does not
+        apply. The exact oracle approaches it, but that is not proved."""
         return self.converse.constant if self.converse else None
 
     def store_ratio(self, point: SweepPoint) -> Estimate | None:
-        """The point's store, over the `converse_constant` / gap that the best scheduler needs.
+        """The point's store, over the `converse_constant` / gap that any scheduler needs at least.
 
         None where there is no such constant, or noise hides the gap.
         """

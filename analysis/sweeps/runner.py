@@ -7,7 +7,7 @@ is U-shaped, and the sweep finds the best V.
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -16,38 +16,33 @@ from pathlib import Path
 import numpy as np
 
 from analysis.bounds.drift import dpp_constant, not_iid
+from analysis.bounds.optimum import optimum
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
+from analysis.longrun import store as sizes
 from analysis.longrun.control_variate import FluidPrices
-from analysis.longrun.curve import CurveRunner, LowerBound, Stores, long_run_bound
+from analysis.longrun.curve import CurveRunner, LowerBound, gap_to, long_run_bound
 from analysis.longrun.cycles import has_steady_state, why_no_long_run
 from analysis.longrun.estimator import SEEDS, EvaluationEffort, evaluate_cases
 from analysis.longrun.link_prices import optimal_link_prices
-from analysis.longrun.store import (
-    StoreRule,
-    growing_bits,
-    growing_range,
-    link_sigmas,
-    store_rule,
-    with_sigmas_held,
-)
+from analysis.longrun.results import Evaluation, Samples
 from analysis.sweeps.converse import converse_of
 from analysis.sweeps.kept import KeptPoints
-from analysis.sweeps.points import SweepPoint, long_run_point, one_history_points, whole_run_point
-from analysis.sweeps.results import FreshSeedCheck, Sweep, candidates
+from analysis.sweeps.results import FreshSeedCheck, Sweep, SweepPoint, candidates
+from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import Estimate, paired_difference
+from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
 from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on, prepared_for
 from lyapunov_qkd.simulation.paired import Seeds, paired_runs, seed_list
 from lyapunov_qkd.simulation.seeds import fresh_seeds
-from lyapunov_qkd.simulation.simulator import simulate as simulate_run
+from lyapunov_qkd.simulation.simulator import Run, simulate as simulate_run
 
-_MOST_CHAIN_STATES = 20_000  # beyond these, runs are quicker than solving a chain at every V
 _DOUBLINGS_EACH_WAY = 5  # from the default, with a fixed store
 _MOST_EXTENSIONS = 3
 _RIVALS = 3  # of the best value, on fresh seeds
@@ -65,8 +60,9 @@ def sweep(
     long_run: bool | None = None,
     budget_slots: int | None = None,
     simulate: bool = False,
-    store: str | StoreRule | None = None,
+    store: str | sizes.StoreRule | None = None,
     keep: str | os.PathLike[str] | None = None,
+    max_states: int = 20_000,
 ) -> Sweep:
     """Measure a scheduler's cost and backlog at each V, on shared traces.
 
@@ -103,6 +99,8 @@ def sweep(
         It implies `grow_store`, and the stores are not enlarged.
     keep : str or Path, optional
         A folder that gets each point as it finishes. The same call then goes on from those.
+    max_states : int, default 20000
+        Beyond this many states of a Markov chain, a point is simulated.
 
     Returns
     -------
@@ -116,28 +114,10 @@ def sweep(
     >>> found.steady_state, found.best.V
     (False, 1.0)
     """
-    effort = EvaluationEffort(seeds, budget_slots, 0 if simulate else _MOST_CHAIN_STATES)
     scenario, scheduler = load_scenario(scenario), get_scheduler(policy)
-    rule = store_rule(store) if isinstance(store, str) else store
+    rule = sizes.store_rule(store) if isinstance(store, str) else store
     kept = None if keep is None else KeptPoints(Path(keep).expanduser())
     grow_store = grow_store or rule is not None
-    return sweep_with(
-        effort, scenario, scheduler, V, grow_store, parameter, bounds, long_run, rule, kept
-    )
-
-
-def sweep_with(
-    effort: EvaluationEffort,
-    scenario: Scenario,
-    scheduler: Scheduler,
-    V: Iterable[float] | None = None,
-    grow_store: bool = False,
-    parameter: str = "V",
-    bounds: RunBounds | None = None,
-    long_run: bool | None = None,
-    rule: StoreRule | None = None,
-    kept: KeptPoints | None = None,
-) -> Sweep:
     require_parameter(scheduler, parameter)
     if grow_store and scenario.has_lifetime:
         raise InputError(
@@ -150,7 +130,7 @@ def sweep_with(
         # The V that sets the range's scale must count Z from the same level as a given one does.
         target_bits = scheduler.with_parameters(V=1).resolved(scenario).target_bits
         scheduler = scheduler.with_parameters(target_bits=target_bits)
-    scheduler = with_sigmas_held(scenario, scheduler)
+    scheduler = sizes.with_sigmas_held(scenario, scheduler)
     sets_store = grow_store and (parameter == "V" or "V" not in scheduler.parameter_names())
     if grow_store and not sets_store:  # V sizes the store, so its default must not follow that
         scheduler = scheduler.with_parameters(V=scheduler.resolved(scenario).parameters["V"])
@@ -158,34 +138,38 @@ def sweep_with(
     values = sorted({float(value) for value in values})
     if not values or not all(0 <= value < math.inf for value in values):
         raise InputError(f"{parameter} = {values}: give one or more finite numbers, not negative")
-    for value in values:
-        scheduler.with_parameters(**{parameter: value})
     prices, why_no_long = FluidPrices(scenario), why_no_long_run(scenario, scheduler)
     long_run = _is_long_run(scenario, why_no_long, grow_store, long_run)
     usual_seeds = SEEDS if long_run else bounds.seeds if bounds and not grow_store else None
-    seeds = seed_list(usual_seeds if effort.seeds is None else effort.seeds, scenario)
+    seeds = seed_list(usual_seeds if seeds is None else seeds, scenario)
     if long_run or grow_store:
         bounds, reference = None, long_run_bound(prices, grow_store)
     else:
         bounds = bounds if bounds and bounds.seeds == seeds else run_bounds(scenario, seeds)
         reference = LowerBound("hindsight bound", bounds.mean.mean)
 
-    def whole_runs(each: Mapping[float, Scheduler], on: tuple[int, ...]) -> list[SweepPoint]:
-        if grow_store and why_no_long:
-            stores = _stores(scenario, each, rule)
-            return one_history_points(scenario, each, stores, on, reference, why_no_long)
-        runs = paired_runs(scenario, each, on, simulate_run, "Sweeping")
+    def whole_runs(each: dict[float, Scheduler], on: tuple[int, ...]) -> list[SweepPoint]:
+        stores = {V: _store(scenario, each[V], V, rule) for V in each if grow_store}
+        grown = {V: sizes.with_store(scenario, bits) for V, bits in stores.items()}
+
+        def run(trace: Trace, V: float) -> Run:
+            return simulate_run(replace(trace, scenario=grown.get(V, scenario)), each[V])
+
+        runs = paired_runs(scenario, {V: V for V in each}, on, run, "Sweeping")
         against = bounds if bounds and on == seeds else reference  # fresh seeds give only costs
-        return [whole_run_point(value, runs[value], against) for value in each]
+        # A growing store is asked for its long run, so whole runs of one never count as settled.
+        notes = (f"There is no long run: {why_no_long}.",) * grow_store
+        return [_whole_run_point(V, runs[V], against, notes) for V in each]
 
     def measure(values: list[float], on: tuple[int, ...]) -> list[SweepPoint]:
         each = {value: scheduler.with_parameters(**{parameter: value}) for value in values}
         if long_run:
-            evaluate = kept.evaluate if kept else evaluate_cases
-            runner = CurveRunner(prices, each, replace(effort, seeds=on), evaluate)
+            effort = EvaluationEffort(on, budget_slots, 0 if simulate else max_states)
+            runner = CurveRunner(prices, each, effort, kept.evaluate if kept else evaluate_cases)
+            stores = {V: _store(scenario, each[V], V, rule) for V in each if grow_store}
             grow = runner.in_stores if rule else runner.in_ample_stores
-            found = grow(_stores(scenario, each, rule)) if grow_store else runner.in_own_store()
-            return [long_run_point(value, found[value], prices, grow_store) for value in values]
+            found = grow(stores) if grow_store else runner.in_own_store()
+            return [_long_run_point(V, found[V], prices, grow_store) for V in values]
         if kept is None or grow_store:
             return whole_runs(each, on)
         return [
@@ -218,30 +202,81 @@ def sweep_with(
         reference,
         tuple(points),
         None if scenario.is_network else ranges.get(scenario.link_names[0]),
-        dpp_constant(scenario, link_sigmas(scenario, scheduler)) if has_theorem else None,
+        dpp_constant(scenario, sizes.link_sigmas(scenario, scheduler)) if has_theorem else None,
         confirmation,
         ranges,
         converse_of(scenario) if grow_store and long_run else None,
     )
 
 
-def _stores(
-    scenario: Scenario, schedulers: Mapping[float, Scheduler], rule: StoreRule | None
-) -> Stores:
-    """A scheduler's own V counts before its key, which may be a value of another parameter."""
-    stores, reserve_bits = {}, int(scenario.network.reserve_bits.max())
-    for value, scheduler in schedulers.items():
-        V = vars(scheduler).get("V", value)
-        if rule is None:
-            stores[value] = growing_bits(scenario, scheduler, V)
-        elif reserve_bits < (bits := rule(V)) <= MAX_BITS:
-            stores[value] = np.full(len(scenario.stores), math.ceil(round(bits, 6)))
-        else:
-            raise InputError(
-                f"the store's rule gives {bits:g} bits at V = {V:g}; it must give more than the "
-                f"reserve of {reserve_bits:,}, and at most {MAX_BITS:,}"
-            )
-    return stores
+def _whole_run_point(
+    V: float, runs: Sequence[Run], against: RunBounds | LowerBound, notes: tuple[str, ...]
+) -> SweepPoint:
+    """Each run is held to its own hindsight bound, or all to one value."""
+    tallies = [run.checkpoints[run.slots].tally for run in runs]
+    samples = Samples(
+        np.array([run.cost for run in runs]),
+        np.array([run.backlog for run in runs]),
+        np.array([tally.deficit_bits / tally.slots for tally in tallies]),
+        np.array([tally.virtual / tally.slots for tally in tallies]),
+    )
+    if isinstance(against, RunBounds):
+        valid = against.valid_for(runs)
+        reference = LowerBound("hindsight bound", float(valid.mean()))
+    else:
+        valid, reference = np.array(against.cost), against
+    met = np.array([run.quotas_met for run in runs])
+    return SweepPoint(
+        V=V,
+        capacity_bits=sizes.total_capacity_bits(runs[0].scenario),
+        cost=estimate(samples.cost),
+        backlog=estimate(samples.backlog),
+        gap=estimate(samples.cost - valid),
+        reference=reference,
+        quotas_met=bool(met.all()),
+        plain_cost=estimate(samples.cost),
+        deficit_bits=estimate(samples.deficit_bits),
+        short_share=estimate([tally.short_slots / tally.slots for tally in tallies]),
+        samples=samples,
+        slots=runs[0].slots,
+        met_by_run=met,
+        settled=not notes,
+        notes=notes,
+    )
+
+
+def _long_run_point(
+    V: float, found: Evaluation, prices: FluidPrices, grow_store: bool
+) -> SweepPoint:
+    shared = (
+        *("cost", "backlog", "quotas_met", "plain_cost", "deficit_bits", "short_share"),
+        *("samples", "method", "slots", "warm_up_slots", "settled", "notes", "blocked_share"),
+    )
+    reference = long_run_bound(prices, grow_store, found.quotas_met)
+    return SweepPoint(
+        V=V,
+        capacity_bits=sizes.total_capacity_bits(found.scenario),
+        gap=gap_to(found.cost, reference.cost),
+        reference=reference,
+        store_optimum=optimum(found.scenario, found.quotas_met).cost if grow_store else None,
+        evaluation=found,
+        **{name: getattr(found, name) for name in shared},
+    )
+
+
+def _store(
+    scenario: Scenario, scheduler: Scheduler, value: float, rule: sizes.StoreRule | None
+) -> IntArray:
+    """By link. A scheduler's own V counts before `value`, which may be another parameter's."""
+    V, reserve_bits = vars(scheduler).get("V", value), int(scenario.network.reserve_bits.max())
+    if rule is None:
+        return sizes.growing_bits(scenario, scheduler, V)
+    if not reserve_bits < (bits := rule(V)) <= MAX_BITS:
+        raise InputError(
+            f"the store's rule gives {bits:g} bits at V = {V:g}; it must give more than the "
+            f"reserve of {reserve_bits:,}, and at most {MAX_BITS:,}"
+        )
+    return np.full(len(scenario.stores), math.ceil(round(bits, 6)))
 
 
 def _is_long_run(
@@ -275,7 +310,7 @@ def _default_range(
 ) -> list[float]:
     """Doublings: around the default, or up from a store that holds a few busy slots."""
     if grow_store:
-        return growing_range(scenario, scheduler)
+        return sizes.growing_range(scenario, scheduler)
     centre = scheduler.prepared(scenario).parameters[parameter]
     if isinstance(centre, bool) or not isinstance(centre, int | float) or centre <= 0:
         raise InputError(f"{parameter} = {centre!r} gives no scale for a range; list the values")

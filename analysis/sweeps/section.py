@@ -9,8 +9,7 @@ from typing import Any
 from analysis.longrun.cycles import why_no_long_run
 from analysis.report.content import Heading, Plot, Section
 from analysis.sweeps.plots import draw_sweep
-from analysis.sweeps.points import SweepPoint
-from analysis.sweeps.results import Sweep, candidates
+from analysis.sweeps.results import Sweep, SweepPoint, candidates
 from lyapunov_qkd.display.tables import Percent, Table, listing, rounded, show
 from lyapunov_qkd.estimates import show_exponent
 
@@ -107,7 +106,7 @@ def _headline(result: Sweep) -> str:
         if point := _sharpest_large_store(result):
             text += (
                 f" At {_at(result, [point.V])} its store of {point.capacity_bits:,} bits is "
-                f"{result.store_ratio(point):.2f} times what the best scheduler needs for that gap."
+                f"{result.store_ratio(point):.2f} times the least that any scheduler needs."
             )
         return text
     same, shown = _same_as_best(result), _reported(result)

@@ -11,9 +11,9 @@ are, and no weight is above that of a plain run. The scheduler sees only its tra
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,127 +23,238 @@ from lyapunov_qkd.engine import loop
 from lyapunov_qkd.engine.state import Engine
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.jit import inlined, kernel
-from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.process import Streams
-from lyapunov_qkd.scenario.trace import stream_trace
+from lyapunov_qkd.scenario.supply import REGIMES, Regimes, Switch
+from lyapunov_qkd.scenario.trace import Trace, stream_trace
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.simulation import tilts
 from lyapunov_qkd.simulation.driver import Driver
-from lyapunov_qkd.simulation.tilts import Modes, Source, has_untilted_chance, modes_for, sources_of
 
-# A run's running totals. Each has a row that is long enough for the classes and for the links.
-TOTALS = (
-    *("slots", "short_slots", "arrived", "lost", "aes", "queue", "debt", "debt_rise"),
-    *("supply_bits", "deficit_bits", "deficit_rise_bits"),
-)
+_FEW_SIGHTINGS = 5  # an event that the plain runs see less often is rare
 _ENDLESS_RATIO = 1e16  # a branch ends here, where its slots weigh nothing
 _RUN_TRUNKS, _MOST_RUN_SLOTS = 64, 100_000
-_FEW_SIGHTINGS = 10
 _MARGIN = 2  # for trunks that are few, and shorter than a run
-_LEAST_BRANCHES = 8  # of a trunk
+_LEAST_BRANCHES = 2  # of a trunk, for each unit of effort
 # The time of one compiled slot goes on a 700th of a branch's upkeep, on copying 1,000 bytes, or on
 # 300 products of the recursion. Work is counted so, and not timed, for a seed to give one result.
 _UPKEEP_SLOTS, _BYTES_A_SLOT, _PRODUCTS_A_SLOT = 700, 1_000, 300
 
 
-class Brancher:
-    """Runs trunks of `slots` slots with their branches, one for each driver and seed.
+class Sums(NamedTuple):
+    """Sums over slots or their means per slot, by run and then by class or link."""
 
-    The first `skipped_slots` of a trunk are not measured. Without any, a trunk is the start of a
-    run, and its driver is put back afterwards. A slot is *rare* if its R is above `rare_ratio`;
+    slots: FloatArray
+    short_slots: FloatArray
+    blocked_slots: FloatArray  # in which the route that `dpp` chose could not pay
+    arrived: FloatArray
+    ended: FloatArray  # sent or lost
+    lost: FloatArray
+    aes: FloatArray
+    queue: FloatArray
+    debt: FloatArray
+    debt_rise: FloatArray
+    supply_bits: FloatArray
+    deficit_bits: FloatArray
+    deficit_rise_bits: FloatArray
+
+    @classmethod
+    def of(cls, scenario: Scenario, totals: FloatArray) -> Self:
+        """`totals` is by run, field, and class or link."""
+        columns: Any = (
+            [0] * 3 + [slice(len(scenario.table))] * 7 + [slice(len(scenario.stores))] * 3
+        )
+        return cls(*(totals[:, field, at] for field, at in enumerate(columns)))
+
+    def cost(self, table: ClassTable) -> FloatArray:
+        return table.cost(self.queue, self.lost, self.aes)
+
+    def shortfall(self, table: ClassTable) -> FloatArray:
+        """The messages lost beyond what each quota allows."""
+        return np.asarray(self.lost - (1 - table.quota) * self.ended)
+
+
+def totals_of(driver: Driver) -> FloatArray:
+    """A run's `Sums` so far, by field, and class or link. The rises are U and Z themselves."""
+    sums = np.zeros((3, len(Sums._fields), max(len(driver.names), len(driver.link_names))))
+    _tally(driver._pointer, 0.0, False, sums)
+    return sums[2]  # type: ignore[no-any-return]
+
+
+class Brancher:
+    """Runs a trunk of `slots` slots with its branches, for each driver and seed.
+
+    A branch begins in one of `entries` modes. A slot is *rare* if its R is above `rare_ratio`;
     under the true law R gets there about once in that many slots.
+    """
+
+    THOROUGH = 150  # branches for each mode
+
+    def __init__(
+        self, scenario: Scenario, seeds: Sequence[int], slots: int, entries: int, rare_ratio: float
+    ) -> None:
+        self._scenario, self._slots, self._rare_ratio = scenario, slots, rare_ratio
+        self._draws = [Streams(seed, type(self).__name__)("inputs") for seed in seeds]
+        self.entry = np.full(entries, 1 / entries)
+        self.work_slots, self.branches = 0.0, 0
+
+    def round(self, drivers: Sequence[Driver], effort: float) -> FloatArray:
+        """Weighted totals by driver, and of all slots or the rare ones.
+
+        The branches get `effort` times the work of their trunks, and the sums that much weight.
+        """
+        trunk_work, branch_work = self._work(drivers[0])
+        count = math.ceil(effort * max(_LEAST_BRANCHES, trunk_work / branch_work))
+        self.work_slots += len(drivers) * (trunk_work + count * branch_work)
+        self.branches += len(drivers) * count
+        found = np.zeros((len(drivers), len(self.entry) + 1, 2, *totals_of(drivers[0]).shape))
+        try:
+            for driver, draws, sums in zip(drivers, self._draws, found, strict=False):
+                modes = draws.choice(len(self.entry), count, p=self.entry).tolist()
+                self._trunk(driver, draws, modes, sums)
+        except Exception as error:
+            error.add_note("on rare traffic or key, which was drawn to estimate rare losses")
+            raise
+        # The next round favours the modes that led to each class's losses (cross-entropy).
+        lost = found[:, :-1, 0, Sums._fields.index("lost")].sum(axis=0)
+        if lost.any():
+            shares = (lost / lost.sum(axis=0).clip(1e-300)).sum(axis=1)
+            self.entry = 0.5 * self.entry + 0.35 * shares / shares.sum() + 0.15 / len(lost)
+        return np.asarray(effort * found.sum(axis=1))
+
+    def _work(self, driver: Driver) -> tuple[float, float]:
+        """Of a trunk and of a branch, in the time of a plain slot."""
+        return self._slots + _UPKEEP_SLOTS, self._slots + _UPKEEP_SLOTS
+
+    def _trunk(
+        self, driver: Driver, draws: np.random.Generator, modes: list[int], sums: FloatArray
+    ) -> None:
+        """Add to `sums` by a branch's first mode, and last the trunk's own."""
+        raise NotImplementedError
+
+
+class RegimeBrancher(Brancher):
+    """Its unit is a cycle of `slots` slots, and not a slot. R is that of the regimes' lengths."""
+
+    THOROUGH = 10
+
+    def __init__(self, scenario: Scenario, seeds: Sequence[int], slots: int, seen: float) -> None:
+        self._cycles = [
+            (link, keys.supply, start_s)
+            for link, keys in enumerate(scenario.stores)
+            if isinstance(keys.supply, Regimes)
+            for start_s in np.arange(0, (slots - 0.5) * scenario.slot_s, keys.supply.cycle_s)
+        ]
+        ranges_s = np.reshape([supply.ranges_s for _, supply, _ in self._cycles], (-1, 3, 2))
+        self._longest_s, self._range_s = ranges_s[..., 1], np.ptp(ranges_s, axis=2)
+        self._boxes = tilts.regime_boxes(self._range_s > 0)
+        super().__init__(scenario, seeds, slots, len(self._boxes), seen / slots / _FEW_SIGHTINGS)
+
+    def _trunk(
+        self, driver: Driver, draws: np.random.Generator, modes: list[int], sums: FloatArray
+    ) -> None:
+        first, memory = totals_of(driver), _memory_of(driver)
+        for mode in [*modes, -1]:
+            shorter = draws.random(self._range_s.shape) * (self._boxes[mode] if mode >= 0 else 1)
+            ratio = self.entry @ ((shorter < self._boxes) / self._boxes).prod(axis=(1, 2))
+            times_s = (self._longest_s - shorter * self._range_s).cumsum(axis=1)
+            trace = _drawn(self._switching_at(times_s), draws, self._slots)
+            restore = _saved(driver, memory)
+            driver.run_on(trace.arrivals, trace.supply_bits)
+            weighted = (totals_of(driver) - first) / (1 + len(modes) * ratio)
+            sums[mode] += weighted, weighted * (ratio > self._rare_ratio)
+            if mode >= 0:
+                restore()
+
+    def _switching_at(self, times_s: FloatArray) -> Scenario:
+        supplies: list[Any] = [keys.supply for keys in self._scenario.stores]
+        for (link, _, start_s), own_s in zip(self._cycles, times_s, strict=True):
+            stages = zip(start_s + own_s, (*REGIMES[1:], REGIMES[0]), strict=True)
+            switches = (
+                *(supplies[link].switches or ()),
+                *(Switch(at_s=s, regime=r) for s, r in stages),
+            )
+            supplies[link] = supplies[link].model_copy(update={"switches": switches})
+        return tilts.with_supplies(self._scenario, supplies)
+
+
+class SlotBrancher(Brancher):
+    """A trunk follows `lead_slots` in which R builds up, and its branches may outlast it.
+
+    Without a lead, a trunk is a whole run. Its branches end with it, and its driver is put back.
     """
 
     def __init__(
         self,
         scenario: Scenario,
-        sources: list[Source],
-        modes: Modes,
         seeds: Sequence[int],
         slots: int,
-        skipped_slots: int,
-        rare_ratio: float,
+        seen_slots: float,
+        modes: tilts.Modes,
+        lead_slots: int,
     ) -> None:
-        self._sources, self._modes, self._classes = sources, modes, len(scenario.classes)
-        self._slots, self._skipped, self._rare_ratio = slots, skipped_slots, rare_ratio
-        self._scenario, self._frame = scenario, replace(scenario.frame, slots=slots)
-        self._draws = [Streams(seed, "branches")("inputs") for seed in seeds]
-        self._laws, self._lead = _tables(modes), max(source.burst_slots for source in sources)
-        self._columns = [np.flatnonzero(source.shares) for source in sources]
-        self._shape = 2, len(TOTALS), max(self._classes, len(scenario.stores))
+        super().__init__(scenario, seeds, slots, modes.entries, seen_slots / _FEW_SIGHTINGS)
+        self._sources, self._laws, self._lead = modes.sources, _tables(modes), lead_slots
+        self._end = slots + (lead_slots and lead_slots + modes.memory_slots)
         froms, tos = np.nonzero(modes.switches)
         firsts = np.searchsorted(froms, np.arange(len(modes.laws) + 1))
         self._switches = firsts, tos.copy(), modes.switches[froms, tos]
-        self._entry = np.zeros(len(modes.laws))
-        self._entry[: modes.entries] = 1 / modes.entries
-        self._life_slots = np.linalg.solve(
-            np.eye(len(modes.laws)) - modes.switches, np.ones(len(modes.laws))
-        ).clip(max=modes.memory_slots)
-        self.work_slots, self.branches = 0.0, 0
+        lives = np.linalg.inv(np.eye(len(modes.laws)) - modes.switches).sum(axis=1)
+        self._life_slots = lives.clip(max=modes.memory_slots)
 
-    def round(self, drivers: Sequence[Driver], effort: float) -> FloatArray:
-        """Weighted sums by driver, all slots or the rare ones, `TOTALS`, and class or link.
+    def _work(self, driver: Driver) -> tuple[float, float]:
+        upkeep, per_slot = 0.0, 1.0
+        if driver.scheduler.is_compiled:
+            upkeep = _UPKEEP_SLOTS + sum(map(len, _memory_of(driver))) / _BYTES_A_SLOT
+            per_slot += len(self._life_slots) * (10 + 2 * len(self._sources)) / _PRODUCTS_A_SLOT
+        life_slots = self.entry @ self._life_slots[: len(self.entry)]
+        return per_slot * (self._lead + self._slots), per_slot * life_slots + upkeep
 
-        The branches get `effort` times the work of their trunks, and the sums that much weight.
-        """
-        upkeep, per_slot, modes = 0.0, 1.0, len(self._entry)
-        if drivers[0].scheduler.is_compiled:
-            upkeep = _UPKEEP_SLOTS + sum(map(len, _memory_of(drivers[0]))) / _BYTES_A_SLOT
-            per_slot += modes * (10 + 2 * len(self._sources)) / _PRODUCTS_A_SLOT
-        each = per_slot * self._entry @ self._life_slots + upkeep
-        count = max(_LEAST_BRANCHES, math.ceil(effort * per_slot * self._slots / each))
-        self.work_slots += len(drivers) * (per_slot * self._slots + count * each)
-        try:
-            found = np.array([self._trunk(*run, count) for run in enumerate(drivers)])
-        except Exception as error:
-            error.add_note("on rare traffic or key, which was drawn to estimate rare losses")
-            raise
-        self.branches += count * len(drivers)
-        # The next round favours the modes that led to each class's losses (cross-entropy).
-        lost = found[:, :-1, 0, TOTALS.index("lost")].sum(axis=0)
-        if lost.any():
-            shares = (lost / lost.sum(axis=0).clip(1e-300)).sum(axis=1)
-            entry = self._entry[: len(lost)]
-            entry[:] = 0.5 * entry + 0.35 * shares / shares.sum() + 0.15 / len(lost)
-        return np.asarray(effort * found.sum(axis=1))
-
-    def _trunk(self, run: int, driver: Driver, count: int) -> FloatArray:
-        """The sums by a branch's first mode, and last those of the trunk."""
-        draws, lead = self._draws[run], self._lead
-        trace = next(stream_trace(self._scenario, int(draws.integers(2**62)), self._frame))
+    def _trunk(
+        self, driver: Driver, draws: np.random.Generator, modes: list[int], sums: FloatArray
+    ) -> None:
+        trace, classes = _drawn(self._scenario, draws, self._end), len(driver.names)
         replayed = np.column_stack([trace.arrivals, trace.link_supply_bits])
-        sums = np.zeros((self._modes.entries + 1, *self._shape))
-        values = np.zeros((lead + self._slots, len(self._sources)), np.int64)
-        ratios = np.zeros(self._slots)
+        burst = max(source.burst_slots for source in self._sources)
+        values = np.zeros((burst + self._end, len(self._sources)), np.int64)
+        ratios, entry = np.zeros(self._end), np.zeros(len(self._life_slots))
+        entry[: len(self.entry)] = self.entry
 
         def go(start: int, stop: int, mode: int, phases: IntArray, by_mode: FloatArray) -> None:
             """Draws into the rows from `start` on, which the trunk has yet to reach."""
-            rows = values[lead + start : lead + stop], ratios[start:stop]
-            chain = self._entry, *self._switches
+            rows = values[burst + start : burst + stop], ratios[start:stop]
+            chain = entry, *self._switches
             stop = start + _draw(draws, *self._laws, *chain, mode, phases, by_mode, *rows)
             inputs = replayed[start:stop].copy()
             for index, source in enumerate(self._sources):
-                own = values[lead + start - source.burst_slots : lead + stop, index]
-                inputs[:, self._columns[index]] = source.spread(own, draws)
-            weights = 1 / (1 + count / self._slots * ratios[start:stop])
-            weights[: max(0, self._skipped - start)] = 0
-            rare = ratios[start:stop] > self._rare_ratio
-            arrivals = inputs[:, : self._classes].astype(np.int32)
-            _run(driver, arrivals, inputs[:, self._classes :].copy(), weights, rare, sums[mode])
+                own = values[burst + start - source.burst_slots : burst + stop, index]
+                inputs[:, source.shares > 0] = source.spread(own, draws)
+            weights = 1 / (1 + len(modes) / self._slots * ratios[start:stop])
+            weights[: max(0, self._lead - start)] = 0
+            given = inputs[:, :classes].astype(np.int32), inputs[:, classes:].copy()
+            sums[mode] += _run(driver, *given, weights, ratios[start:stop] > self._rare_ratio)
 
         shares = (source.model.phase_shares for source in self._sources)
         phases = np.array([draws.choice(len(p), p=p) for p in shares])
-        by_mode, done, memory = np.zeros_like(self._entry), 0, _memory_of(driver)
-        rewind = _saved(driver, memory) if self._skipped == 0 else lambda: None
-        starts = np.sort(draws.integers(self._slots, size=count)).tolist()
-        modes = draws.choice(len(self._entry), count, p=self._entry).tolist()
-        for start, mode in zip(starts, modes, strict=True):
+        by_mode, done, memory = np.zeros_like(entry), 0, _memory_of(driver)
+        starts = (self._lead + draws.integers(self._slots, size=len(modes))).tolist()
+        # The next round goes on from a whole number of cycles, which mode -1 marks here.
+        stops = [*zip(starts, modes, strict=True), (self._slots if self._lead else 0, -1)]
+        for start, mode in sorted(stops):
             go(done, start, -1, phases, by_mode)
             restore, done = _saved(driver, memory), start
-            go(start, self._slots, mode, phases.copy(), by_mode.copy())
-            restore()
-        go(done, self._slots, -1, phases, by_mode)
+            if mode < 0:
+                rewind = restore
+            else:
+                go(start, self._end, mode, phases.copy(), by_mode.copy())
+                restore()
+        go(done, self._lead + self._slots, -1, phases, by_mode)
         rewind()
-        return sums
+
+
+def _drawn(scenario: Scenario, draws: np.random.Generator, slots: int) -> Trace:
+    frame = replace(scenario.frame, slots=slots)
+    return next(stream_trace(scenario, int(draws.integers(2**62)), frame))
 
 
 def rare_losses_of_a_run(
@@ -154,24 +265,23 @@ def rare_losses_of_a_run(
     It is 0 where no branch finds any, or none can be run. The trunks start as a run does, and end
     once that start is forgotten.
     """
-    sources, nothing = sources_of(scenario), np.zeros(len(seldom_lost))
-    if not sources or has_untilted_chance(scenario) or not scheduler.resolved(scenario).causal:
+    nothing = np.zeros(len(seldom_lost))
+    if tilts.has_untilted_chance(scenario) or not scheduler.resolved(scenario).causal:
         return nothing
-    modes = modes_for(
-        scenario, sources, seldom_lost, scenario.table.otp_bits.astype(np.float64), np.inf
-    )
-    rare_ratio = scenario.slots * len(seeds) / _FEW_SIGHTINGS
-    slots = min(scenario.slots, 2 * modes.memory_slots, _MOST_RUN_SLOTS)
-    seeds = range(seeds[0], seeds[0] + _RUN_TRUNKS) if scheduler.is_compiled else seeds
+    modes = tilts.modes_for(scenario, seldom_lost, 1.0 * scenario.table.otp_bits, np.inf)
     if not (modes.entries and can_branch(driver := Driver(scenario, scheduler, None))):
         return nothing
-    brancher = Brancher(scenario, sources, modes, seeds, slots, 0, rare_ratio)
-    sums = brancher.round([driver] * len(seeds), effort=1)
-    lost = sums[:, 1, TOTALS.index("lost"), : len(nothing)] / slots
+    seen_slots = scenario.slots * len(seeds) / _MARGIN
+    slots = min(scenario.slots, 2 * modes.memory_slots, _MOST_RUN_SLOTS)
+    seeds = range(seeds[0], seeds[0] + _RUN_TRUNKS) if scheduler.is_compiled else seeds
+    sums = SlotBrancher(scenario, seeds, slots, seen_slots, modes, 0).round(
+        [driver] * len(seeds), 2
+    )
+    lost = Sums.of(scenario, sums[:, 1] / (2 * slots)).lost
     return np.array([_MARGIN * estimate(each).high for each in lost.T])
 
 
-def _tables(modes: Modes) -> tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray]:
+def _tables(modes: tilts.Modes) -> tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray]:
     """Each source's values; then for moves and for values, cumulative and relative chances."""
     true = modes.laws[-1]
     phases, most = np.max([model.probs.shape for model in true], axis=0)
@@ -269,16 +379,18 @@ def _tally(engine: Engine, weight: float, rare: bool, sums: FloatArray) -> None:
     _note(sums, 1, 0, engine.total_short_slots, weight, rare)
     for c in range(len(engine.queue)):
         lost = engine.total_dropped[c] + engine.total_expired[c] + engine.total_refused[c]
-        _note(sums, 2, c, engine.total_arrived[c], weight, rare)
-        _note(sums, 3, c, lost, weight, rare)
-        _note(sums, 4, c, engine.total_aes[c], weight, rare)
-        _note(sums, 5, c, engine.total_waiting[c], weight, rare)
-        _note(sums, 6, c, engine.total_virtual[c], weight, rare)
-        _note(sums, 7, c, engine.virtual_queue[c], weight, rare)
+        _note(sums, 3, c, engine.total_arrived[c], weight, rare)
+        _note(sums, 4, c, engine.total_arrived[c] - engine.queue[c], weight, rare)
+        _note(sums, 5, c, lost, weight, rare)
+        _note(sums, 6, c, engine.total_aes[c], weight, rare)
+        _note(sums, 7, c, engine.total_waiting[c], weight, rare)
+        _note(sums, 8, c, engine.total_virtual[c], weight, rare)
+        _note(sums, 9, c, engine.virtual_queue[c], weight, rare)
     for link in range(engine.links):
-        _note(sums, 8, link, engine.total_link_generated_bits[link], weight, rare)
-        _note(sums, 9, link, engine.total_link_deficit_bits[link], weight, rare)
-        _note(sums, 10, link, -engine.link_store_bits[link], weight, rare)
+        deficit_bits = engine.link_capacity_bits[link] - engine.link_store_bits[link]
+        _note(sums, 10, link, engine.total_link_generated_bits[link], weight, rare)
+        _note(sums, 11, link, engine.total_link_deficit_bits[link], weight, rare)
+        _note(sums, 12, link, deficit_bits, weight, rare)
 
 
 @inlined
@@ -304,17 +416,15 @@ def _run(
     supply_bits: IntArray,
     weights: FloatArray,
     rare: BoolArray,
-    into: FloatArray,
-) -> None:
-    sums, engine = np.zeros((3, *into.shape[1:])), driver._pointer
-    _tally(engine, 0.0, False, sums)
+) -> FloatArray:
+    sums, engine = np.multiply.outer([0, 0, 1], totals_of(driver)), driver._pointer
     if driver.scheduler.is_compiled:
         driver._require_legal(_run_compiled(engine, arrivals, supply_bits, weights, rare, sums))
     else:
         for row in range(len(weights)):
             driver.run_on(arrivals[row : row + 1], supply_bits[row : row + 1])
             _tally(engine, weights.item(row), rare.item(row), sums)
-    into += sums[:2]
+    return sums[:2]
 
 
 def can_branch(driver: Driver) -> bool:
@@ -324,15 +434,6 @@ def can_branch(driver: Driver) -> bool:
     except TypeError:
         return False
     return True
-
-
-@contextmanager
-def put_back(drivers: Sequence[Driver]) -> Iterator[None]:
-    """Afterwards the runs are as they were."""
-    restores = [_saved(driver, _memory_of(driver)) for driver in drivers]
-    yield
-    for restore in restores:
-        restore()
 
 
 def _memory_of(driver: Driver) -> list[memoryview]:

@@ -9,10 +9,12 @@ gets a law in which all that its process can do is equally likely.
 
 A *mode* is one such law for all the processes. A branch moves among the modes as a Markov chain,
 and ends under the true law, in which queues expire and the store refills.
+
+The lengths of `regimes` are drawn once a cycle. Their modes are ever smaller boxes at the longest.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -36,6 +38,7 @@ _ROUNDS = 3
 _SPARE = 0.97
 _WEAKER = 1.5 ** -np.arange(1, 16)
 _LEAST_NATS = 0.5  # in a whole store; one that holds fewer runs dry all the time
+_BOXES = 0.5 ** np.arange(1, 7)  # shares of a length's range
 _AFTERMATHS = 4.0 ** np.arange(4)  # their lengths, each as much less likely as it is longer
 
 
@@ -71,6 +74,7 @@ class Source:
 class Modes(NamedTuple):
     """The last mode is the true law. A row of `switches` lacks the chance that a branch ends."""
 
+    sources: list[Source]
     laws: list[list[MarkovModel]]  # by mode and source
     switches: FloatArray
     entries: int  # a branch begins in one of this many first modes
@@ -124,6 +128,12 @@ def has_untilted_chance(scenario: Scenario) -> bool:
     )
 
 
+def with_supplies(scenario: Scenario, supplies: Iterable[Process]) -> Scenario:
+    pairs = zip(scenario.stores, supplies, strict=True)
+    stores = tuple(keys.model_copy(update={"supply": supply}) for keys, supply in pairs)
+    return scenario.model_copy(update={"links": stores} if scenario.links else {"keys": stores[0]})
+
+
 def _jittered(scenario: Scenario) -> list[MessageClass]:
     return [c for c in scenario.classes if getattr(whole_fleet(c.arrivals), "jitter_s", 0)]
 
@@ -144,9 +154,19 @@ def _hit_terminals(faults: FaultBursts, frame: Frame) -> MarkovModel:
     return MarkovModel(np.flatnonzero(probs), probs[None, probs > 0], np.eye(1))
 
 
+def regime_boxes(varies: BoolArray) -> FloatArray:
+    """By mode, cycle and stage: the share of its range, at the long end, that a length is drawn in.
+
+    A mode lengthens the degradation or the outage of one cycle, or both, or those of all cycles.
+    """
+    stages = np.array([[0, 1, 0], [0, 0, 1], [0, 1, 1]])
+    cycles = np.vstack([np.eye(len(varies)), np.ones(len(varies))])
+    chosen = np.unique([np.outer(*each) * varies for each in product(cycles, stages)], axis=0)
+    return np.array([box**each for each in chosen if each.any() for box in _BOXES] or [1**varies])
+
+
 def modes_for(
     scenario: Scenario,
-    sources: list[Source],
     seldom_lost: BoolArray,
     usual_bits: FloatArray,
     most_slots: float,
@@ -157,10 +177,9 @@ def modes_for(
     With `busy_slots` there are weaker tilts too, for busy stretches up to that long. They find
     what a scheduler's own token bucket loses, or a store that a replayed outage has nearly emptied.
     """
+    sources, busy_slots = sources_of(scenario), min(busy_slots, most_slots / 2)
     true = [source.model for source in sources]
-    every = list(
-        _tilts(scenario, sources, seldom_lost, usual_bits, min(busy_slots, most_slots / 2))
-    )
+    every = list(_tilts(scenario, sources, seldom_lost, usual_bits, busy_slots))
     tilts = [tilt for tilt in every if tilt.most_slots <= most_slots]
     jumps = [
         [*true[:index], _flattened(model), *true[index + 1 :]]
@@ -179,6 +198,7 @@ def modes_for(
     onward[:entries] /= onward[:entries].sum(axis=1, keepdims=True)
     onward[entries:-1, entries + 1 :] = np.diag(_AFTERMATHS[:-1] / _AFTERMATHS[1:])
     return Modes(
+        sources,
         [tilt.laws for tilt in tilts] + jumps + [true] * len(_AFTERMATHS),
         np.diag(1 - leaving) + leaving[:, None] * onward,
         entries,
@@ -205,31 +225,33 @@ def _tilts(
     """For each link, and each node's links together: a tilt for each demand that crosses them."""
     network, table = scenario.network, scenario.table
     stars = [[node in ends for ends in network.ends] for node in network.nodes]
-    means = np.append(scenario.mean_arrivals, scenario.mean_link_bits)
-    replayed = means * ~np.any([source.shares for source in sources], axis=0)
     pad_bits = network.key_use()
     for number, cut in enumerate(np.unique([*np.eye(len(network)), *stars], axis=0)):
         crossings = np.minimum.reduceat(pad_bits @ cut, network.first_route[:-1]) / table.otp_bits
         depth_bits = cut @ (network.capacity_bits + table.horizon.max() * scenario.mean_link_bits)
         # A scheduler that uses all the key holds the store at a level, which is no rare event.
-        has_spare = (
-            usual_bits * crossings @ scenario.mean_arrivals < _SPARE * cut @ means[len(table) :]
-        )
+        spent_bits = usual_bits * crossings @ scenario.mean_arrivals
+        has_spare = spent_bits < _SPARE * cut @ scenario.mean_link_bits
         demands = _demands(scenario, seldom_lost, has_spare * seldom_lost.any() * usual_bits)
         demands = np.unique(demands * crossings, axis=0)
         for bits in demands[demands.any(axis=1)]:
-            worth, depth = np.append(bits, -cut), depth_bits + bits.max()
-            family = _Family(sources, worth, float(worth @ replayed))
+            family, depth = (
+                Family(scenario, sources, np.append(bits, -cut)),
+                depth_bits + bits.max(),
+            )
             if not family.per_value.any():
                 continue
-            demand_bits = float(bits @ scenario.mean_arrivals)
-            if theta := family.root(_LEAST_NATS / depth):
+            demand_bits, theta = (
+                float(bits @ scenario.mean_arrivals),
+                family.root(_LEAST_NATS / depth),
+            )
+            if has_root := 0 < theta < math.inf:
                 nats, rate = min(theta * depth, _DEEPEST_NATS), family.nats_per_slot(theta)
                 most = nats + 4 * math.sqrt(2 * nats)  # a random walk's time, and four deviations
                 stay = np.clip(nats, *_NATS_OF_A_STAY)
                 yield _Tilt(family.laws(theta), number, demand_bits, stay / rate, most / rate)
             if busy_slots and np.array_equal(bits, seldom_lost * table.otp_bits * crossings):
-                for weaker in (theta or 4 / abs(family.per_value).max()) * _WEAKER:
+                for weaker in (theta if has_root else 4 / abs(family.per_value).max()) * _WEAKER:
                     stay = _NATS_OF_A_STAY[1] / max(family.nats_per_slot(weaker), 1e-300)
                     if stay <= busy_slots:
                         yield _Tilt(family.laws(weaker), number, demand_bits, stay, 2 * stay)
@@ -246,11 +268,13 @@ def _demands(scenario: Scenario, seldom_lost: BoolArray, usual_bits: FloatArray)
     return np.array([usual_bits, *(classes * bits for classes, bits in product(kept, costs))])
 
 
-class _Family:
+class Family:
     """The tilts by one demand. `worth` is the key that a unit of each column takes or brings."""
 
-    def __init__(self, sources: list[Source], worth: FloatArray, replayed_bits: float) -> None:
-        self._models, self._replayed_bits = [source.model for source in sources], replayed_bits
+    def __init__(self, scenario: Scenario, sources: list[Source], worth: FloatArray) -> None:
+        means = np.append(scenario.mean_arrivals, scenario.mean_link_bits)
+        self._replayed_bits = float(worth @ (means * ~np.any([s.shares for s in sources], axis=0)))
+        self._models = [source.model for source in sources]
         self.per_value = np.array([source.per_value @ worth for source in sources])
 
     def laws(self, theta: float) -> list[MarkovModel]:
@@ -264,18 +288,19 @@ class _Family:
     def nats_per_slot(self, theta: float) -> float:
         return (self.growth(1.01 * theta) - self.growth(0.99 * theta)) / 0.02 - self.growth(theta)
 
-    def root(self, least: float) -> float | None:
-        """The theta without growth. None if it is below `least`, or the supply always keeps up."""
+    def root(self, least: float) -> float:
+        """The theta without growth: 0 if it is below `least`, infinite if the supply always keeps
+        up. Demand outruns supply by x bits with a chance of about exp(-theta x) (Lundberg)."""
         from scipy.optimize import brentq
 
-        most = _DEEPEST_NATS / abs(self.per_value[self.per_value != 0]).min()
+        most = _DEEPEST_NATS / abs(self.per_value[self.per_value != 0]).min(initial=math.inf)
         while abs(self.growth(least)) < 1e-13 and least < most:  # rounding hides the sign
             least *= 4
-        if self.growth(least) >= 0:
-            return None
-        while self.growth(4 * least) < 0:
+        if self.growth(least) > 0:
+            return 0.0
+        while self.growth(4 * least) <= 0:
             if (least := 4 * least) > most:
-                return None
+                return math.inf
         return float(brentq(self.growth, least, 4 * least, xtol=1e-6 * least))
 
 

@@ -129,20 +129,20 @@ def test_everyday_losses_do_not_hide_the_outage_that_outlasts_the_store():
     assert "meets the quotas" not in evaluation_section(found).headline
 
 
-def test_the_longest_regimes_are_allowed_for_where_no_run_drew_them():
-    """A cycle lacks up to 100 bits in each of two stages, and the store covers all but 3."""
+def test_the_longest_regimes_are_sought_out():
+    """A cycle has no key for up to 100 slots in each of two stages. The store covers 194."""
     stages = {
-        "degraded_start_s": [10, 10],
         "degraded_length_s": [0, 10],
         "outage_length_s": [0, 10],
+        "degraded_start_s": [10, 10],
     }
     flat = dict.fromkeys(["noise", "swing", "drift", "degraded_share", "outage_share"], 0)
     supply = {"kind": "regimes", "rate_bps": 10_000, "cycle_s": 100} | stages | flat
-    scenario = one_class({"kind": "sequence", "values": [100]}, supply, 19_700, drop_weight=1e4)
-    found = evaluate(scenario, "priority", seeds=range(2000, 2016), budget_slots=30_000)
-    losses = 100 * 3**3 / 6 / 100**2 / 1000  # a slot; whole slots only add to it
-    assert found.settled and found.lost_share["A"].mean == 0
-    assert found.cost.mean + 1e4 * losses < found.cost.high
+    scenario = one_class({"kind": "sequence", "values": [100]}, supply, 19_400, drop_weight=1e4)
+    found = evaluate(scenario, "priority", seeds=range(2000, 2016), budget_slots=2**18)
+    share = sum(short**2 / 2 for short in range(6)) / 100**2 / 1000
+    assert found.settled and agrees(found.lost_share["A"], share, 0.3)
+    assert agrees(found.cost, 10 + 1e4 * 100 * share, 0.1)
 
 
 def test_a_sweep_counts_the_rare_losses_too():

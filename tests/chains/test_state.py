@@ -1,14 +1,20 @@
 """A scheduler's state is found wherever it keeps it, or else the chain is refused."""
 
 import collections
+import ctypes
+import dataclasses
+import enum
 import functools
+import heapq
 import itertools
 import logging
+import math
 import random
 import time
 import types
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -246,9 +252,23 @@ def coins():
 
 COINS = coins()
 
+C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int)(lambda: 1)
+
+
+class Holder:
+    def call(self):
+        return C_FUNCTION()
+
+
+def imports_the_clock(self, slot):
+    from time import monotonic
+
+    return monotonic() > 0
+
+
 REFUSED = {
-    "a stream of draws": (scheduler(lambda s, _: next(COINS) > 1e-12), "Python generator"),
-    "made at first use": (scheduler(lambda s, _: the_generator().random() > 1e-12), "a global"),
+    "a stream of draws": (scheduler(lambda s, _: next(COINS) > 1e-12), "`builtins.generator`"),
+    "made at first use": (scheduler(lambda s, _: the_generator().random() > 1e-12), "random n"),
     "a cached list": (scheduler(lambda s, _: not the_calls().append(1)), "changes a global"),
     "a global": (scheduler(in_a_global), "changes a global"),
     "a closure": (scheduler(in_a_closure()), "a closure"),
@@ -256,7 +276,7 @@ REFUSED = {
     "a function": (scheduler(in_the_function), "changes a global"),
     "a generator": (
         scheduler(lambda s, _: next(s.x), x=lambda: (1 for _ in itertools.count())),
-        "cannot be saved",
+        "`builtins.generator`",
     ),
     "a counter": (scheduler(lambda s, _: s.x.append(1), x=list), "too many states.*attributes"),
     "random": (scheduler(lambda s, _: random.random() > 1e-12), "random numbers"),
@@ -264,7 +284,13 @@ REFUSED = {
     "a global generator": (scheduler(lambda s, _: GENERATOR.random() > 1e-12), "random numbers"),
     "its own": (scheduler(lambda s, _: s.x.random() > 1e-12, x=np.random.default_rng), "random n"),
     "a fresh one": (scheduler(lambda s, _: np.random.default_rng().random() > 1e-12), "random n"),
-    "the time": (scheduler(lambda s, _: time.time() > 0), "computer's clock"),
+    "the time": (scheduler(lambda s, _: time.time() > 0), "`time.time`"),
+    "pandas' time": (scheduler(lambda s, _: pd.Timestamp.now().year > 0), "Timestamp`"),
+    "globals()": (scheduler(lambda s, _: globals().update(N=1)), "`builtins.globals`"),
+    "an extension": (scheduler(lambda s, _: C_FUNCTION() > 0), "ctypes"),
+    "a held one": (scheduler(lambda s, _: s.x.call() > 0, x=Holder), "ctypes"),
+    "a module": (scheduler(lambda s, _: getattr(np, "ran" + "dom").rand()), "`numpy`"),
+    "an import": (scheduler(imports_the_clock), "`time`"),
     "the slot": (scheduler(lambda s, slot: getattr(slot, "t") >= 0), "reads the clock"),  # noqa: B009
     "the future": (type("Seer", (Gated,), {"causal": False}), "looks ahead"),
     "ideal": ("ideal", "unbounded key"),
@@ -291,7 +317,7 @@ def test_random_numbers_in_compiled_code_are_seen():
 
 def test_a_file_is_no_part_of_the_state_but_setup_may_read_one(tmp_path):
     (path := tmp_path / "open").write_text("1")
-    with pytest.raises(NoFiniteChain, match="uses a file"):
+    with pytest.raises(NoFiniteChain, match="leaves the closed world"):
         chain_values(STEADY, scheduler(lambda self, slot: path.read_text() == "1"))
     assert chain_values(STEADY, scheduler(lambda self, slot: self.x, x=path.read_text)).cost == 0
 
@@ -307,6 +333,33 @@ def test_a_cached_table_is_no_breach(cached):
     table = cached(lambda bits: np.full(2, bits >= 0))
     kind = scheduler(lambda self, slot: all(each for each in table(slot.store_bits)))
     assert chain_values(RARELY_FULL, kind).cost == chain_values(RARELY_FULL, Gated).cost
+
+
+def test_ordinary_python_and_numpy_are_closed():
+    Level = enum.Enum("Level", "LOW HIGH")
+    Pair = collections.namedtuple("Pair", "bits level")
+
+    @dataclasses.dataclass(slots=True)
+    class Rule:
+        floors: list = dataclasses.field(default_factory=lambda: [0])
+
+        @property
+        def floor(self):
+            return heapq.nsmallest(1, self.floors)[0]
+
+    class Mine(Gated):
+        def setup(self, scenario):
+            self.rule, self.draws = Rule(), np.random.default_rng(1)
+            self.weights = stats.poisson.pmf(self.draws.integers(3, size=2), 1)
+
+        def opens(self, slot):
+            pair = Pair(math.floor(np.add.reduce(self.weights)), Level.HIGH)
+            return pair.level is Level.HIGH and np.linalg.norm([pair.bits]) >= self.rule.floor
+
+        def plot(self):
+            return pd.Timestamp.now()
+
+    assert chain_values(STEADY, Mine).cost == 0
 
 
 def test_a_log_message_is_no_breach(caplog):
@@ -344,7 +397,7 @@ def test_a_draw_that_no_reading_of_the_code_finds_is_refused(draw, when, monkeyp
     kind = scheduler(lambda self, slot: types.draw() < 2)
     if when == "setup":
         kind = scheduler(lambda self, slot: self.x, x=lambda: types.draw() < 2)
-    with pytest.raises(NoFiniteChain, match=r"random numbers|clock"):
+    with pytest.raises(NoFiniteChain, match=r"random numbers|`time.time`|`scipy.stats"):
         chain_values(STEADY, kind)
 
 
