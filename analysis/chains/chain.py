@@ -171,8 +171,8 @@ def build_chain(
             stepper.keep(parts)
             search = Search(scenario, stepper, outcomes, limits)
             try:
-                listed = vars(search.list_states(max_states)).values()
-                return Chain(*listed, scenario, scheduler, stepper, outcomes, limits, search)
+                listed = vars(search.list_states(max_states))
+                return Chain(scenario, scheduler, stepper, outcomes, limits, search, **listed)
             except PartNeeded as needed:
                 if needed.part in _ENDLESS:
                     raise NoFiniteChain(f"{scheduler.name} {_ENDLESS[needed.part]}") from None

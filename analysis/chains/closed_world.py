@@ -11,12 +11,11 @@ import pickle
 import random
 import re
 import sys
-import types
 from collections import ChainMap
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from types import CodeType, FrameType, FunctionType, ModuleType
+from types import CodeType, FrameType, FunctionType, MemberDescriptorType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -28,10 +27,9 @@ from lyapunov_qkd.schedulers.base import Scheduler
 
 _BUILTINS = set(dir(builtins)) - {"__import__", "eval", "exec", "globals", "id", "input"}
 _CLOSED = rf"""
-    builtins\.({"|".join(_BUILTINS)}) | types\.SimpleNamespace | sys\.float_info
+    builtins\.({"|".join(_BUILTINS)}) | types\.SimpleNamespace | sys\.float_info | _thread\.RLock
     | _?(abc|bisect|collections|functools|heapq|operator) | c?math | contextlib | copy | dataclasses
     | enum | fractions | itertools | logging | reprlib | typing | warnings | lyapunov_qkd | oracle
-    | _thread\.(RLock|get_ident)
     | numba | scipy\.(linalg|special) | numpy\.(?!random|load|.*from|memmap|datetime|ctypes)\w+
 """
 # Before the run a scheduler may also read files, solve programs and make seeded generators.
@@ -43,7 +41,7 @@ _SETUP = {"__init__", "__post_init__", "defaults", "setup"}
 _BY_ANY_NAME = {"getattr", "vars", "__dict__", "attrgetter", "methodcaller", "asdict", "astuple"}
 _HOLDERS = ("builtins", "collections", "functools", "itertools", "types")
 _GENERATORS = random.Random | np.random.Generator | np.random.RandomState | np.random.BitGenerator
-_INERT = types.NoneType | types.EllipsisType | types.NotImplementedType | types.MemberDescriptorType
+_INERT = (type(None), type(...), type(NotImplemented), MemberDescriptorType)
 _CACHED = type(cache(len))
 
 
@@ -123,8 +121,8 @@ def _parts_of(value: Any, names: set[str]) -> list[Any] | None:
         return [kind, *_members(value, names), *held]
     if not isinstance(owner := getattr(value, "__self__", None), ModuleType | None):
         return [owner, getattr(value, "__func__", None)]
-    if kind is not FunctionType and hasattr(value, "__wrapped__"):
-        return [value.__wrapped__]
+    if hasattr(value, "__wrapped__"):
+        return [vars(value) if kind is FunctionType else value.__wrapped__]
     if isinstance(value, np.ndarray) and value.dtype.hasobject:
         return list(value.flat)
     is_holder = kind.__module__ in _HOLDERS and not hasattr(value, "__qualname__")
@@ -167,9 +165,11 @@ def _name_of(value: Any) -> str:
 
 
 def _is_users(definition: Any) -> bool:
-    """A class that cannot be changed is written in C."""
+    """A class that cannot be changed is written in C. A decorator's wrapper has its globals."""
     in_c = isinstance(definition, type) and definition.__flags__ & (1 << 8)
-    return not (in_c or code.is_ours(definition) or code.is_library(definition.__module__))
+    is_function = isinstance(definition, FunctionType)
+    home = definition.__globals__.get("__name__") if is_function else definition.__module__
+    return not (in_c or code.is_ours(definition) or code.is_library(home))
 
 
 def _draws_without_a_seed(scheduler: Scheduler, scenario: Scenario) -> bool:

@@ -30,7 +30,7 @@ _FINEST_QUOTA = 1_000_000
 _ROUNDING = 1e-7  # of one step of U: more than a run's rounding, and less than any real difference
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Listing:
     """State i has the row `rows[i]`, and the moves from `first_move[i]` up to `first_move[i + 1]`.
 
@@ -95,8 +95,11 @@ class Search:
         if used < 0:
             raise TooManyStates(f"too many states: over {room:,}{_culprit(stepper, rows)}")
         first_move = np.append(0, per_phase[rows[:used, PHASE]].cumsum())
-        by_move = map(np.concatenate, zip(*batches, strict=True))
-        listing = Listing(rows[:used].copy(), depth[:used], first_move, *by_move)
+        names = "outcome", "target", "counts", "at_edge"
+        by_move = dict(zip(names, map(np.concatenate, zip(*batches, strict=True)), strict=True))
+        listing = Listing(
+            rows=rows[:used].copy(), depth=depth[:used], first_move=first_move, **by_move
+        )
         # Any state that was not restored shows when moves are run again in another order.
         repeated = min(moves, _REPEATED_PLAIN_MOVES if stepper.memory else _REPEATED_MOVES)
         if self._differing(listing, np.random.default_rng(0).choice(moves, repeated, False)).any():

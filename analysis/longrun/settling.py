@@ -23,6 +23,7 @@ from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.simulation.branches import Sums
 from lyapunov_qkd.simulation.driver import Driver
 
 _SHARE_OF_SPREAD = 0.25  # by which two runs' mean Z or U may differ, of its standard deviation
@@ -46,6 +47,8 @@ def first_deficit_bits(scenario: Scenario) -> IntArray:
 
 class OppositeStart:
     """The second runs. `vast` marks the classes whose debt they have been given vastly."""
+
+    _reading: Sums  # at the start of the current stretch
 
     def __init__(self, scenario: Scenario, drivers: Sequence[Driver], first_slots: int) -> None:
         self.drivers, self._scenario, self._table = drivers, scenario, scenario.table
@@ -146,7 +149,7 @@ class OppositeStart:
     def _displace(self, deficit_bits: FloatArray, debts: FloatArray) -> None:
         for driver, bits, debt in zip(self.drivers, deficit_bits, debts, strict=True):
             driver.displace(bits.astype(np.int64), debt)
-        self._reading = reading(self._scenario, self.drivers)  # the next stretch starts here
+        self._reading = reading(self._scenario, self.drivers)
 
 
 def _apart(

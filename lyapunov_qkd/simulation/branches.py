@@ -268,7 +268,7 @@ def rare_losses_of_a_run(
     nothing = np.zeros(len(seldom_lost))
     if tilts.has_untilted_chance(scenario) or not scheduler.resolved(scenario).causal:
         return nothing
-    modes = tilts.modes_for(scenario, seldom_lost, 1.0 * scenario.table.otp_bits, np.inf)
+    modes = tilts.modes_for(scenario, seldom_lost, scenario.table.otp_bits.astype(float), np.inf)
     if not (modes.entries and can_branch(driver := Driver(scenario, scheduler, None))):
         return nothing
     seen_slots = scenario.slots * len(seeds) / _MARGIN
