@@ -1,7 +1,8 @@
-"""The exact oracle against its occupation-measure LP on HiGHS, and at 100,000 states."""
+"""The exact oracle against its occupation-measure LP on HiGHS, and at up to 5 million states."""
 
 import time
 import warnings
+from pathlib import Path
 
 import cvxpy as cp
 
@@ -11,6 +12,7 @@ from oracle.exact.program import exact_program
 from oracle.exact.solve import exact_bound
 
 _DIRECT_LIMIT_S = 60.0
+SLOW_FADES = Path(__file__).parents[1] / "tests" / "analysis" / "cases" / "slow-fades.yaml"
 
 
 def model(deadline_ms: int, capacity_bits: int) -> Scenario:
@@ -53,23 +55,33 @@ def _with_a_users_constraint(scenario: Scenario) -> None:
     report("exact, 100,000 states, a user's constraint over the bound", ratio, "x", at_most=5)
 
 
-def _at_full_size(shape: str, deadline_ms: int, capacity_bits: int) -> None:
+def _with_slow_fades() -> None:
+    seconds = best_seconds(lambda: exact_bound(SLOW_FADES), repeats=2, warm_up=False)
+    report("exact, slow fades, 486,081 states", seconds, "s")
+
+
+def _at_full_size(shape: str, scenario: str, states: int) -> None:
+    """`scenario` is code. The certificate's checker shares none with the solver."""
     started = time.perf_counter()
     peak = peak_gib(
-        "from benchmarks.exact import exact_bound, model\n"
-        f"bound = exact_bound(model({deadline_ms}, {capacity_bits}))\n"
-        "assert bound.status == 'optimal' and bound.states >= 100_000"
+        "from benchmarks.exact import SLOW_FADES, load_scenario, model\n"
+        "from oracle import check_certificate, exact_bound\n"
+        f"bound = exact_bound(scenario := {scenario})\n"
+        f"assert bound.status == 'optimal' and bound.states >= {states}\n"
+        "assert check_certificate(bound.certificate, scenario).recomputed > 0.999999 * bound.upper"
     )
-    report(f"exact, 100,000 states ({shape}), peak memory", peak, "GiB", at_most=4)
-    report(f"exact, 100,000 states ({shape}), with start-up", time.perf_counter() - started, "s")
+    report(f"exact, {states:,} states ({shape}), peak memory", peak, "GiB", at_most=4)
+    report(f"exact, {states:,} states ({shape}), with start-up", time.perf_counter() - started, "s")
 
 
 def main() -> None:
     _against_the_direct_lp("large store", model(300, 624))
     _against_the_direct_lp("long deadline", model(700, 39))
     _with_a_users_constraint(model(300, 6249))
-    _at_full_size("large store", 300, 6249)
-    _at_full_size("long deadline", 1000, 48)
+    _with_slow_fades()
+    _at_full_size("long deadline", "model(1000, 48)", 100_000)
+    larger = "load_scenario(SLOW_FADES).override({'keys.capacity_bits': 61_750})"
+    _at_full_size("slow fades", larger, 5_000_000)
 
 
 if __name__ == "__main__":

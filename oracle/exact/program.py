@@ -81,7 +81,7 @@ def _scheduler(*solved: Any) -> ExactOracle:
 def exact_program(
     scenario: ScenarioLike, *, quotas: bool = True, max_variables: int | None = SOLVED_VARIABLES
 ) -> Program:
-    """The LP above. With no `max_variables` it may be written out as large as an export."""
+    """With no `max_variables` it may be written out as large as an export."""
     scenario = load_scenario(scenario)
     mdp, table = Mdp(checked_space(scenario, MAX_STATES)), scenario.table
     # A sign constraint would take a part of the rates' prices, so the sign is only declared.

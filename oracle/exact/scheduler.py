@@ -17,7 +17,7 @@ from oracle.exact.solve import solve_mdp
 from oracle.exact.stages import places_of
 from oracle.solving.cache import SameProblem
 from oracle.solving.columns import AES, OPTIMAL_GAP, OTP
-from oracle.solving.draws import Seed, new_state, uniform
+from oracle.solving.draws import Seed, uniform
 
 _RARE = 1e-9  # share of the slots; a policy of the mixture need not be good at so rare a node
 _FOREIGN = (
@@ -102,7 +102,7 @@ class ExactOracle(Scheduler):
         space, service, admission = policy.mdp.space, policy.mdp.service, policy.mdp.admission
         self.any_supply = self._followed is not None
         self.own_supply = scenario.keys.supply == policy.scenario.keys.supply
-        self.random_state = new_state(self.draw_seed)
+        self.random_state = np.array([self.draw_seed], np.uint64)
         self.regime_of, self.regime, self.run_slots = policy.regime_of, 0, scenario.slots
         self.regime_ends = policy.regime_share.cumsum() * scenario.slots
         self.plans, self.presence, self.bias = policy.plans, policy.presence, policy.bias

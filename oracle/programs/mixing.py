@@ -60,5 +60,5 @@ class RateMixing(ColumnGeneration):
             return None
         prices = (above.dual_value - below.dual_value).reshape(rates.shape[1:]) * scale
         offset = master.value - float(weights.value @ np.tensordot(rates, prices))
-        duals = Duals(prices, offset, [dual.value for dual in self.duals])
-        return float(master.value), weights.value, duals
+        values, slope = [dual.value for dual in self.duals], np.abs(prices * self.arrivals).sum()
+        return float(master.value), weights.value, Duals(prices, offset, values, float(slope))

@@ -61,6 +61,7 @@ class Duals(NamedTuple):
     prices: FloatArray
     offset: float
     multipliers: Any  # of the master's own rows
+    slope: float = 0.0  # the value saved for each share of the arrivals by which they are loosened
 
 
 class Proof(NamedTuple):
@@ -143,61 +144,43 @@ class ColumnGeneration:
             progress.report(self.task, 0, 100)
             # Any policy will do to start with, but a search that may be cut short needs a bound.
             enough = math.inf if self.deadline == math.inf else -math.inf
-            free, _ = self._extend(self.first_duals, self.tolerance * self.least_cost, enough)
-            slack = self._least_excess(free)
-            return slack if isinstance(slack, Mixture) else self._least_cost(free, slack)
+            duals = self.first_duals
+            self.columns.append(self.price(duals.prices, self.tolerance * self.least_cost, enough))
+            free = Proof(duals, self.columns[0])
+            unproved = Proof(duals._replace(offset=-np.inf), free.column)
+            slack, _, best, stop = self._search(None, unproved)
+            if slack > QUOTA_SLACK and best.lower > QUOTA_SLACK / 10:
+                return Mixture(self.table, self.arrivals, False, "infeasible", best)
+            if slack > QUOTA_SLACK:
+                return Mixture(self.table, self.arrivals, None, stop, free)
+            upper, weights, best, stop = self._search(slack, free)
         finally:
             progress.report(self.task, 100, 100)
+        unit, used = max(abs(upper), self.least_cost), np.flatnonzero(weights > 1e-14)
+        rounding = OPTIMAL_GAP * unit + 3 * QUOTA_SLACK * best.duals.slope
+        require_below(best.lower, upper, rounding, f"a policy of {self.task}")
+        status = final_status((upper - best.lower) / unit, OPTIMAL_GAP, self.tolerance, stop)
+        columns, shares = [self.columns[i] for i in used], weights[used] / weights[used].sum()
+        return Mixture(self.table, self.arrivals, True, status, best, columns, shares.tolist())
 
-    def _least_excess(self, free: Proof) -> Mixture | float:
-        """The excess left by a mixture that meets the quotas, or why there is none."""
-        best, stop = None, self._reason_to_stop()
-        while True:
-            upper, _, duals = self._master(None)
-            if upper <= QUOTA_SLACK:
-                return upper
-            accuracy = max(self.tolerance * upper, _LEAST_GAP)
-            if stop or (best and upper - best.lower <= accuracy):
-                break
-            found, stop = self._extend(duals, accuracy / 2, upper - accuracy)
-            best = found if best is None or found.lower > best.lower else best
-        if best and best.lower > QUOTA_SLACK / 10:
-            return Mixture(self.table, self.arrivals, False, "infeasible", best)
-        return Mixture(self.table, self.arrivals, None, stop or STALLED, free)
-
-    def _least_cost(self, best: Proof, slack: float) -> Mixture:
-        stop = self._reason_to_stop()
+    def _search(self, slack: float | None, best: Proof) -> tuple[float, FloatArray, Proof, str]:
+        """Add columns until the bounds on the `_master` meet. The text says why they did not."""
+        stop, least_unit = "", _LEAST_GAP / self.tolerance if slack is None else self.least_cost
         while True:
             upper, weights, duals = self._master(slack)
-            unit = max(abs(upper), self.least_cost)
-            # The mixture may pass a constraint by the slack, and saves its price on that much.
-            added = np.abs(best.duals.prices - self.first_duals.prices * bool(len(self.rows)))
-            rounding = OPTIMAL_GAP * unit + 3 * QUOTA_SLACK * np.sum(added * self.arrivals)
-            require_below(best.lower, upper, float(rounding), f"a policy of {self.task}")
-            if (gap := (upper - best.lower) / unit) <= self.tolerance or stop:
-                break
-            done = math.log(min(gap, 1.0)) / math.log(self.tolerance)
+            unit = max(abs(upper), least_unit)
+            gap, accuracy = (upper - best.lower) / unit, self.tolerance * unit
+            stop = ITERATION_LIMIT if len(self.columns) >= _MOST_ROUNDS else stop
+            stop = TIME_LIMIT if has_passed(self.deadline) else stop
+            if stop or gap <= self.tolerance or (slack is None and upper <= QUOTA_SLACK):
+                return upper, weights, best, stop or STALLED
+            done = 0 if slack is None else math.log(min(gap, 1.0)) / math.log(self.tolerance)
             progress.report(self.task, int(100 * done), 100)
-            accuracy = self.tolerance * unit
-            found, stop = self._extend(duals, accuracy / 4, upper - accuracy)
-            best = found if found.lower > best.lower else best
-        status, used = final_status(gap, OPTIMAL_GAP, self.tolerance, stop), weights > 1e-14
-        columns = [self.columns[i] for i in np.flatnonzero(used)]
-        shares = (weights[used] / weights[used].sum()).tolist()
-        return Mixture(self.table, self.arrivals, True, status, best, columns, shares)
-
-    def _extend(self, duals: Duals, accuracy: float, enough: float) -> tuple[Proof, str]:
-        """Add the column that these duals ask for. Also gives a reason to stop, if there is one."""
-        new = self.price(duals.prices, accuracy, enough - duals.offset)
-        if any(np.allclose(old.rates, new.rates, 1e-13, 0) for old in self.columns):
-            return Proof(duals, new), self._reason_to_stop() or STALLED
-        self.columns.append(new)
-        return Proof(duals, new), self._reason_to_stop()
-
-    def _reason_to_stop(self) -> str:
-        if has_passed(self.deadline):
-            return TIME_LIMIT
-        return ITERATION_LIMIT if len(self.columns) >= _MOST_ROUNDS else ""
+            new = self.price(duals.prices, accuracy / 4, upper - accuracy - duals.offset)
+            best = max(best, Proof(duals, new), key=lambda proof: proof.lower)
+            if any(np.allclose(c.rates, new.rates, 0, 1e-13 * self.arrivals) for c in self.columns):
+                stop = STALLED
+            self.columns.append(new)
 
     def _master(self, slack: float | None) -> tuple[float, FloatArray, Duals]:
         """The least cost within `slack`, or else the least largest excess; the weights; the duals.
@@ -217,7 +200,7 @@ class ColumnGeneration:
         prices, rows = cost_prices(self.table), self.rows
         costs, allowed = np.tensordot(rates, prices), (1 - self.table.quota) * self.arrivals
         shares = (rates[:, DISCARDED] - allowed)[:, rows] / self.arrivals[rows]
-        multipliers, weights = np.zeros(len(allowed)), np.eye(len(costs))[costs.argmin()]
+        multipliers, weights = np.zeros(len(allowed)), np.eye(1, len(costs), costs.argmin())[0]
         if (weights @ shares > (slack or 0.0)).any():
             unit = 1.0 if slack is None else max(self.mixed_cost, self.least_cost)
             goal = np.append((costs - costs.min()) / unit * (slack is not None), slack is None)
@@ -234,4 +217,5 @@ class ColumnGeneration:
         prices *= slack is not None
         prices[DISCARDED] += multipliers
         value = np.max(weights @ shares, initial=0.0) if slack is None else weights @ costs
-        return float(value), weights, Duals(prices, -float(multipliers @ allowed), multipliers)
+        offset, slope = -float(multipliers @ allowed), float(multipliers @ self.arrivals)
+        return float(value), weights, Duals(prices, offset, multipliers, slope)

@@ -17,10 +17,6 @@ Seed = Annotated[int, Field(ge=0, lt=2**63)]
 GeneratorState = NDArray[np.uint64]
 
 
-def new_state(seed: int) -> GeneratorState:
-    return np.array([seed], np.uint64)
-
-
 @inlined
 def _advance(state: GeneratorState, seen: int) -> None:
     z = (state[0] ^ np.uint64(seen)) + np.uint64(0x9E3779B97F4A7C15)

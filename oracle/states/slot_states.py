@@ -1,13 +1,18 @@
-"""The static oracle's states w = (A, G) and how often each occurs. No solver is needed."""
+"""The static oracle's states w = (A, G) and how often each occurs: listed, or else sampled."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.display import progress
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from lyapunov_qkd.scenario.supply import Regimes
+from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.scenario.traffic import Batch, Periodic
+from lyapunov_qkd.simulation.seeds import choosing_seeds
 from oracle.states.numbering import finite_sources
 
 MOST_LISTED = 1_000_000
@@ -60,6 +65,26 @@ def listed_states(scenario: Scenario, most: int = MOST_LISTED) -> SlotStates | N
             rows[:, column] = np.resize(source.model.values, len(rows))
             probs = np.outer(probs, source.model.value_shares).ravel()
     return merged(rows, probs)[0]
+
+
+def sampled_states(scenario: Scenario, runs: int) -> tuple[SlotStates, sparse.csr_array]:
+    """The states, with G rounded down to what whole messages can use, and their shares by run."""
+    supply, unit = scenario.keys.supply, key_unit_bits(scenario.table)
+    if isinstance(supply, Regimes) and supply.switches is None:
+        # A run that ends within a cycle would give the regimes other shares than the long run's.
+        duration_s = math.ceil(scenario.duration_s / supply.cycle_s - 1e-9) * supply.cycle_s
+        if not math.isclose(duration_s, scenario.duration_s):
+            scenario = scenario.override({"duration_s": duration_s})
+    seeds, per_run = choosing_seeds(runs, judged_on=()), []  # the policy is fitted to these runs
+    for seed in progress.steps(seeds, "sampling states"):
+        trace = make_trace(scenario, seed)
+        rows = np.column_stack([trace.arrivals, trace.supply_bits // unit * unit])
+        per_run.append(merged(rows, np.full(trace.slots, 1 / trace.slots))[0])
+    rows = np.concatenate([np.column_stack([seen.arrivals, seen.supply_bits]) for seen in per_run])
+    probs = np.concatenate([seen.probs for seen in per_run])
+    states, index = merged(rows, probs / runs)
+    run = np.repeat(np.arange(runs), [len(seen) for seen in per_run])
+    return states, sparse.csr_array((probs, (run, index)))
 
 
 def key_unit_bits(table: ClassTable) -> int:

@@ -21,7 +21,7 @@ SOLVED_VARIABLES, EXPORTED_VARIABLES = 300_000, 5_000_000
 def static_program(
     scenario: ScenarioLike, *, quotas: bool = True, max_variables: int | None = SOLVED_VARIABLES
 ) -> Program:
-    """The LP above. With no `max_variables` it may be as large as an export."""
+    """With no `max_variables` it may be as large as an export."""
     scenario, limit = load_scenario(scenario), max_variables or EXPORTED_VARIABLES
     require_one_store(scenario, "static")
     table, states = scenario.table, listed_states(scenario)

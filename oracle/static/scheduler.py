@@ -9,7 +9,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler, compiled
 from oracle.solving.cache import SameProblem
-from oracle.solving.draws import Seed, new_state, uniform
+from oracle.solving.draws import Seed, uniform
 from oracle.static.knapsack import Knapsack, fill, read_plan, take_all
 from oracle.static.solve import StaticBound, static_bound
 
@@ -64,7 +64,7 @@ class StaticOracle(Scheduler):
         self.best, self.modes = knapsack.best, knapsack.modes
         self.worth, self.rule_ends = policy.worth, policy.weights.cumsum()
         self.counts, self.plan = np.zeros_like(most), np.zeros((2, len(most)), np.int64)
-        self.random_state = new_state(self.draw_seed)
+        self.random_state = np.array([self.draw_seed], np.uint64)
 
     def admit(self, slot: Slot) -> None:
         draw, rule = uniform(self.random_state, slot), 0

@@ -28,9 +28,14 @@ from oracle.solving.columns import (
     ColumnGeneration,
 )
 from oracle.solving.limits import deadline_after
-from oracle.states.slot_states import MOST_LISTED, SlotStates, least_batches, listed_states
+from oracle.states.slot_states import (
+    MOST_LISTED,
+    SlotStates,
+    least_batches,
+    listed_states,
+    sampled_states,
+)
 from oracle.static.knapsack import Knapsack
-from oracle.static.sampling import sample_states
 
 MAX_STATES = 200_000
 SAMPLE_RUNS = 20
@@ -178,7 +183,7 @@ def static_bound(
     if states is None:
         if quotas and (proved := _plainly_infeasible(scenario)):
             return answer(feasible=False, status="infeasible", **proved)
-        states, by_run = sample_states(scenario, runs)
+        states, by_run = sampled_states(scenario, runs)
     knapsack = Knapsack(table, states.arrivals.max(axis=0), int(states.supply_bits.max()))
     mixture = ColumnGeneration(
         partial(_cheapest_rule, table, states, knapsack),

@@ -10,7 +10,7 @@ from lyapunov_qkd.display import progress
 from lyapunov_qkd.errors import InputError, TooLargeError
 from oracle.certificate import Certificate, check_certificate
 from oracle.exact.program import exact_program
-from oracle.exact.size import _service_plans, checked_space, count_states
+from oracle.exact.size import MAX_STATES, _service_plans, checked_space, count_states
 from oracle.exact.solve import exact_bound
 from oracle.exact.stages import Mdp
 from oracle.fluid.solve import fluid_bound
@@ -105,7 +105,7 @@ def test_without_supply_everything_is_refused():
     assert exact_bound(scenario).certificate.value == pytest.approx(0.65)
 
 
-@seeded(12)
+@seeded(6)
 @given(scenarios(classes=2, horizon=2, arrivals=2, capacity=14))
 def test_the_bounds_are_ordered_and_more_key_or_store_never_hurts(scenario):
     def cost(bound):
@@ -224,6 +224,7 @@ def test_states_and_plans_are_counted_without_building_them():
     assert count_states("stationary") == 3**26 * 1001
     assert count_states(tiny({"classes.Bulk.deadline_ms": 1e8})) == 10**100
     assert count_states("vpp50") is None
+    assert checked_space(tiny({"keys.capacity_bits": 320_000}), MAX_STATES).count > 5_000_000
     space = checked_space(tiny(AES, {"classes.Bulk.arrivals": pmf({0: 0.5, 2: 0.5})}), 10**6)
     assert _service_plans(space, 0) * _service_plans(space, 1) == len(
         Mdp(space).service.turned_away
@@ -241,6 +242,8 @@ def test_a_refusal_names_the_cause_and_another_bound(solve):
     batches = {"classes.Bulk.arrivals": pmf({0: 0.5, 2000: 0.5}), "classes.Bulk.deadline_ms": 100}
     with pytest.raises(TooLargeError, match="decisions"):
         solve(tiny(AES, batches))
+    with pytest.raises(TooLargeError, match="factor entries"):
+        solve(tiny({"keys.capacity_bits": 300_000, "keys.supply.values": [0, 701, 1_700]}))
     flipping = markov([[0, 1], [1, 0]], {0: 1}, {1: 1})
     with pytest.raises(InputError, match="out of step"):
         solve(tiny({"classes.Bulk.arrivals": flipping, "keys.supply": sequence(0, 5)}))

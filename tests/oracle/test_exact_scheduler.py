@@ -77,6 +77,14 @@ def test_with_a_hidden_phase_the_bound_is_a_lower_one_and_the_filter_still_helps
     assert cost.high < simulated(scenario, "priority")[0].low
 
 
+def test_a_policy_spends_key_that_its_own_cycle_never_brings():
+    scenario = tiny({"keys.supply": sequence(0, 0, 6), "duration_s": 1_000})
+    scheduler = ExactOracle().following(ExactOracle().policy_for(scenario))
+    richer = scenario.override({"keys.supply": sequence(0, 1, 7)})
+    best = simulate(richer, ExactOracle).cost
+    assert 0.98 * best < simulate(richer, scheduler).cost < simulate(scenario, scheduler).cost
+
+
 def test_draws_follow_their_seed():
     scenario = tiny(BINDING)
     costs = [simulate(scenario, ExactOracle, draw_seed=seed).cost for seed in (0, 0, 1)]

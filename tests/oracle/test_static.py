@@ -213,7 +213,7 @@ def test_refusals_name_their_cause():
     with pytest.raises(TooLargeError, match="round the key costs"):
         static_bound(tiny(huge))
     with pytest.raises(TooLargeError, match="plans"):
-        static_program(tiny(huge), max_variables=None).problem()
+        static_program(tiny(huge), max_variables=1000)
 
 
 def test_evidence_that_underflows_proves_no_infeasibility():
