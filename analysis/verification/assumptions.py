@@ -7,10 +7,10 @@ import numpy as np
 
 from analysis.bounds.optimum import optimum
 from analysis.longrun.cycles import at_supply_rates, why_no_long_run
-from analysis.verification.loads import load_of
+from analysis.verification.loads import has_load, load_of
 from analysis.verification.long_run import witnessed
 from analysis.verification.results import Assumption
-from analysis.verification.system import Environment, SystemUnderTest
+from analysis.verification.system import Environment, SystemUnderTest, if_possible, remembered
 from analysis.verification.waves import most_shift_bps
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import listing
@@ -18,6 +18,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from oracle.feasibility import average_condition
 from oracle.fluid.solve import fluid_bound
+from oracle.static.solve import static_bound
 
 _MOST_LINKS_IN_A_BOX = 6  # a box has 2^n corners; a diamond around it has 2 n
 
@@ -26,29 +27,50 @@ def all_hold(assumptions: list[Assumption]) -> bool:
     return all(assumption.holds is not False for assumption in assumptions)
 
 
+@remembered
 def of_the_theorems(system: SystemUnderTest) -> list[Assumption]:
     """Those of Theorem 1, which Theorem 2 takes over."""
-    environment = system.environment
+    environment, causal = system.environment, system.scheduler.resolved(system.scenario).causal
+    seen = f"{system.label} " + ("sees no future." if causal else "looks ahead.")
     checked = [
-        pays_for_key(system),
-        is_causal(system),
+        *pays_for_key(system),
+        Assumption("The scheduler is causal.", causal, seen),
         *key_keeps(system.scenario),
         has_long_run(environment),
-        supply_suffices(system),
+        _supply_suffices(system),
     ]
-    return [*checked, quotas_are_feasible(environment)] if all_hold(checked) else checked
+    if all_hold(checked):
+        answer = feasibility(environment, system.scenario)
+        checked.append(Assumption("Some scheduler can meet the quotas with this store.", *answer))
+    return checked
 
 
-def pays_for_key(system: SystemUnderTest) -> Assumption:
+def of_the_supply_condition(system: SystemUnderTest) -> list[Assumption]:
+    scenario = system.scenario
+    instead = "`lqkd check` gives the condition for a network, with its bottleneck."
+    if unmet := _one_store(scenario, instead) + key_keeps(scenario):
+        return unmet
+    loaded = has_load(scenario)
+    detail = f"The load is {load_of(scenario):.4g}." if loaded else "There is no key or no traffic."
+    return [Assumption("There is key and traffic, so the load can be varied.", loaded, detail)]
+
+
+def of_the_proposition(system: SystemUnderTest) -> list[Assumption]:
+    why = "Its sums of key have no routes in them."
+    return has_critical_traffic(system) + _one_store(system.scenario, why)
+
+
+def has_critical_traffic(system: SystemUnderTest) -> list[Assumption]:
+    table, busy = system.scenario.table, system.scenario.mean_arrivals > 0
+    names = [table.names[c] for c in np.flatnonzero(table.critical & busy)]
+    detail = f"Critical: {listing(names)}." if names else "No critical class has any traffic."
+    return [Assumption("There is critical traffic.", bool(names), detail)]
+
+
+def pays_for_key(system: SystemUnderTest) -> list[Assumption]:
     holds = not system.scheduler.unbounded_key
     detail = f"{system.label} " + ("is held to them." if holds else "is given unbounded key.")
-    return Assumption("The scheduler obeys the key constraints.", holds, detail)
-
-
-def is_causal(system: SystemUnderTest) -> Assumption:
-    holds = system.scheduler.resolved(system.scenario).causal
-    detail = f"{system.label} " + ("sees no future." if holds else "looks ahead.")
-    return Assumption("The scheduler is causal.", holds, detail)
+    return [Assumption("The scheduler obeys the key constraints.", holds, detail)]
 
 
 def key_keeps(scenario: Scenario) -> list[Assumption]:
@@ -60,22 +82,23 @@ def key_keeps(scenario: Scenario) -> list[Assumption]:
     return [Assumption("Key does not expire.", False, detail)] if scenario.has_lifetime else []
 
 
-def one_store(scenario: Scenario, instead: str) -> list[Assumption]:
+def _one_store(scenario: Scenario, instead: str) -> list[Assumption]:
     """Listed only where it fails. `instead` says what there is for a network."""
     detail = f"It is stated for one key store, and here are {len(scenario.stores)} links. {instead}"
     return [Assumption("There is one key store.", False, detail)] if scenario.is_network else []
 
 
+@remembered
 def has_long_run(environment: Environment) -> Assumption:
     """Every kind of process has finite second moments, which is all else that the paper asks."""
     statement = "Arrivals and supply have long-run means and finite second moments."
     if why := why_no_long_run(environment.scenario):
         return Assumption(statement, False, f"There is no long run: {why}.")
-    if why := environment.once("own means", lambda: _why_runs_differ(environment.prices.rates)):
+    if why := _why_runs_differ(environment.prices.rates):
         return Assumption(statement, False, why)
-    if environment.not_iid:
-        return Assumption(statement, True, "They are Markov or cyclic, and not all i.i.d.")
-    return Assumption(statement, True, "Each slot is drawn afresh.")
+    if environment.is_iid:
+        return Assumption(statement, True, "Each slot is drawn afresh.")
+    return Assumption(statement, True, "They are Markov or cyclic, and not all i.i.d.")
 
 
 def _why_runs_differ(rates: Scenario) -> str | None:
@@ -117,7 +140,7 @@ def _is_linear_within(rates: Scenario, shift_bits: FloatArray) -> bool:
     return True
 
 
-def supply_suffices(system: SystemUnderTest) -> Assumption:
+def _supply_suffices(system: SystemUnderTest) -> Assumption:
     """At OTP cost, or in the cheapest modes for a scheduler that is seen to use AES."""
     condition = average_condition(system.environment.prices.rates)
     needs_aes = condition.cheapest.holds and not condition.otp.holds
@@ -134,11 +157,6 @@ def supply_suffices(system: SystemUnderTest) -> Assumption:
     return Assumption("The average supply condition holds.", balance.holds, detail)
 
 
-def quotas_are_feasible(environment: Environment) -> Assumption:
-    feasible, detail = feasibility(environment, environment.scenario)
-    return Assumption("Some scheduler can meet the quotas with this store.", feasible, detail)
-
-
 def feasibility(environment: Environment, scenario: Scenario) -> tuple[bool | None, str]:
     """Whether the quotas can be met with the scenario's store: by the oracles, or else by `dpp`."""
     feasible, detail = by_the_oracles(environment, scenario)
@@ -147,6 +165,7 @@ def feasibility(environment: Environment, scenario: Scenario) -> tuple[bool | No
     return feasible, detail
 
 
+@remembered
 def by_the_oracles(environment: Environment, scenario: Scenario) -> tuple[bool | None, str]:
     """An answer is proved."""
     if not scenario.table.quota.any():
@@ -156,14 +175,7 @@ def by_the_oracles(environment: Environment, scenario: Scenario) -> tuple[bool |
     if (feasible := optimum(scenario).feasible) is not None:
         can = "can" if feasible else "cannot"
         return feasible, f"The exact oracle shows that the quotas {can} be met."
-    static = None if environment.not_iid else environment.static(scenario)
+    static = if_possible(lambda: static_bound(scenario)) if environment.is_iid else None
     if static and static.feasible and static.bounds_optimum and not static.sampled:
         return True, "The static oracle meets the quotas."
     return None, "The exact oracle is out of reach, and the static one does not settle it."
-
-
-def has_critical_traffic(scenario: Scenario) -> Assumption:
-    table = scenario.table
-    names = [table.names[c] for c in np.flatnonzero(table.critical & (scenario.mean_arrivals > 0))]
-    detail = f"Critical: {listing(names)}." if names else "No critical class has any traffic."
-    return Assumption("There is critical traffic.", bool(names), detail)

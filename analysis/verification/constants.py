@@ -1,25 +1,31 @@
 """The constants of the proofs for a scenario. docs/background/theorems.md derives each."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from analysis.bounds.drift import arrival_squares
+from analysis.bounds.drift import arrival_squares, pad_bits_by_link
+from analysis.longrun.cycles import at_long_run_rates
 from analysis.verification.loads import load_of
+from analysis.verification.waves import slowest_beat_s
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.site_traffic import whole_fleet
+from lyapunov_qkd.scenario.stochastic import Markov, Mmpp
+from lyapunov_qkd.scenario.supply import Regimes
+from lyapunov_qkd.scenario.trace import stream_trace
+from lyapunov_qkd.scenario.traffic import FaultBursts, Periodic
 from oracle.fluid.solve import fluid_bound
+from oracle.states.cycles import cycle_slots
+from oracle.states.numbering import named_processes
 
-
-@dataclass(frozen=True)
-class DriftConstant:
-    """A stated B, and whose it is."""
-
-    B: float
-    source: str
-
-    def __str__(self) -> str:
-        return f"{self.source} B = {self.B:.4g}"
+_FORGOTTEN = 1e-6  # of a chain's distance from its long run
+_LONGEST_MEMORY = 2**20
+_LEAST_SLOTS = 2**15
 
 
 def arrival_peaks(scenario: Scenario) -> FloatArray:
@@ -57,29 +63,71 @@ def mean_drift_constant(scenario: Scenario) -> float:
     return float(((1 + table.quota**2) * squares + 2 * leaving).sum() / 2)
 
 
-@dataclass(frozen=True)
-class Margin:
-    """Every quota can be passed by `messages` a slot, for `extra_cost` over the fluid value."""
+def frame_slots(scenario: Scenario) -> int | None:
+    """T: whole cycles that outlast every process's memory. None if that is too long to sample."""
+    cycle, memory = cycle_slots(scenario), 1.0
+    for process in map(whole_fleet, named_processes(scenario).values()):
+        if isinstance(process, Markov | Mmpp):
+            roots = np.linalg.eigvals(np.array(process.transitions))
+            rest = np.delete(roots, np.abs(roots - 1).argmin())
+            turning = np.abs(rest) > 1 - 1e-12  # a periodic chain has one for each further step
+            if turning.any():
+                cycle = math.lcm(round(cycle), 1 + int(turning.sum()))
+            slowest = np.abs(rest[~turning]).max(initial=_FORGOTTEN)
+            memory = max(memory, len(roots) + math.log(_FORGOTTEN) / math.log(slowest))
+        elif isinstance(process, FaultBursts):
+            memory = max(memory, process.burst_s / scenario.slot_s + 1)
+        elif isinstance(process, Periodic):
+            memory = max(memory, 2 * process.jitter_s / scenario.slot_s + 1)
+        elif isinstance(process, Regimes):
+            memory = max(memory, slowest_beat_s(process) / scenario.slot_s)
+    return round(cycle * math.ceil(memory / cycle)) if memory <= _LONGEST_MEMORY else None
 
-    messages: float
-    extra_cost: float
 
-    def debt_bound(self, constant: float, V: float) -> float:
-        """The bound on the mean of sum_c U_c under `dpp`."""
-        return (constant + V * self.extra_cost) / self.messages
+def multi_slot_constant(
+    scenario: Scenario, sigma_bits: ArrayLike, frame: int, seeds: Sequence[int]
+) -> Estimate:
+    """The B_T of `dpp`, for frames of `frame` slots, as a mean over the seeds' traces."""
+    table, rates = scenario.table, at_long_run_rates(scenario)
+    slots = frame * (2 + math.ceil(_LEAST_SLOTS / frame))
+    bits = pad_bits_by_link(scenario)
+    link_weights = bits.any(axis=0) / np.square(sigma_bits)
+
+    def of_one(seed: int) -> float:
+        trace = next(stream_trace(scenario, seed, replace(scenario.frame, slots=slots)))
+        arrivals = trace.arrivals.astype(np.float64)
+        supply = trace.link_supply_bits.astype(np.float64)
+        offered = np.roll(arrivals, 1, axis=0)
+        debt_step = np.maximum(table.quota * arrivals, offered)
+        key_step = np.maximum(offered @ bits, supply)
+        owed = table.quota * _still_to_come(arrivals - rates.mean_arrivals, frame)
+        to_send = _still_to_come(offered - rates.mean_arrivals, frame)
+        debt_swing = np.maximum(np.abs(owed), np.abs(owed - to_send))
+        key_swing = np.abs(to_send) @ bits
+        key_swing += np.abs(_still_to_come(supply - rates.mean_link_bits, frame))
+        terms = (debt_step * (debt_step / 2 + debt_swing)).sum(axis=1)
+        terms += (key_step * (key_step / 2 + key_swing)) @ link_weights
+        return float(terms[frame:-frame].mean())
+
+    return estimate([of_one(seed) for seed in seeds])
 
 
-def quota_margin(scenario: Scenario) -> Margin | None:
-    """Half of the widest margin; None without quotas, or without room above them.
+def _still_to_come(excess: np.ndarray, frame: int) -> FloatArray:
+    """For each slot, the sum over the later slots up to the end of the next frame."""
+    totals, slots = excess.cumsum(axis=0), np.arange(len(excess))
+    return np.asarray(totals[np.minimum((slots // frame + 2) * frame, len(excess)) - 1] - totals)
+
+
+def quota_margin(scenario: Scenario) -> tuple[float, float] | None:
+    """Half of the most messages a slot by which every quota can be passed, and what that adds to
+    the fluid value. None without quotas, or without room above them.
 
     The load of a sum of demands is at most the sum of their loads. On a network it can be less, so
     a wider margin may fit there.
     """
     table, arrivals = scenario.table, scenario.mean_arrivals
     asking = table.quota * arrivals > 0
-    if not asking.any():
-        return None
-    room = float((arrivals * (1 - table.quota))[asking].min())
+    room = float(min((arrivals * (1 - table.quota))[asking], default=0))
     if room <= 0:
         return None
     only_the_room = np.where(asking, room / np.where(asking, arrivals, 1), 0.0)
@@ -91,7 +139,7 @@ def quota_margin(scenario: Scenario) -> Margin | None:
     dearer, cheaper = fluid_bound(_with_quotas(scenario, raised)).cost, fluid_bound(scenario).cost
     if dearer is None or cheaper is None:
         return None
-    return Margin(messages, max(0.0, dearer - cheaper))
+    return messages, max(0.0, dearer - cheaper)
 
 
 def _with_quotas(scenario: Scenario, quotas: FloatArray) -> Scenario:

@@ -2,26 +2,23 @@
 
 from collections.abc import Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from analysis.figures.charts import log_axis
+from analysis.verification.results import Chart, ClaimResult
 from lyapunov_qkd.display.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new, house_style, plain
 from lyapunov_qkd.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from analysis.verification.results import Chart, ChartSeries, ClaimResult
 
 _MARKERS = "ox+^sD"  # the later ones leave the first in sight where curves coincide
 _LETTERS_PER_INCH = 17
 
 
 @house_style()
-def plot_claim(result: "ClaimResult", ax: "Axes | None" = None) -> "Axes":
+def plot_claim(result: ClaimResult, ax: Axes | None = None) -> Axes:
     """Plot one scheduler's measurements against what a claim allows.
 
     Parameters
@@ -56,13 +53,10 @@ def plot_claim(result: "ClaimResult", ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def draw_claim(figure: "Figure", results: Sequence["ClaimResult"], columns: int) -> None:
+def draw_claim(figure: Figure, results: Sequence[ClaimResult], columns: int) -> None:
     """One panel for each scheduler."""
     rows = -(-len(results) // columns)
-    axes = [
-        plot_claim(result, figure.add_subplot(rows, columns, index + 1))
-        for index, result in enumerate(results)
-    ]
+    axes = [plot_claim(r, figure.add_subplot(rows, columns, n)) for n, r in enumerate(results, 1)]
     handles, labels = axes[0].get_legend_handles_labels()
     if labels and all(ax.get_legend_handles_labels()[1] == labels for ax in axes):
         for ax in axes:
@@ -72,7 +66,7 @@ def draw_claim(figure: "Figure", results: Sequence["ClaimResult"], columns: int)
         figure.legend(handles, labels, loc="outside lower center", fontsize=7, ncols=across)
 
 
-def _draw_bars(ax: "Axes", chart: "Chart") -> None:
+def _draw_bars(ax: Axes, chart: Chart) -> None:
     width = 0.8 / len(chart.series)
     for index, (series, colour) in enumerate(zip(chart.series, cycle(SERIES_COLOURS))):
         x = np.array(series.x) + (index + 0.5) * width - 0.4
@@ -84,35 +78,18 @@ def _draw_bars(ax: "Axes", chart: "Chart") -> None:
         ax.set_ylim(0, 1)
 
 
-def _draw_curves(ax: "Axes", chart: "Chart") -> None:
+def _draw_curves(ax: Axes, chart: Chart) -> None:
     looks: dict[str, tuple[str, str]] = {}
     unused = zip(cycle(SERIES_COLOURS), cycle(_MARKERS))
     for series in chart.series:
         family = series.label.removesuffix(", at most")  # a curve and its upper limits match
         if family not in looks:
             looks[family] = (BOUND_COLOUR, "") if series.kind == "bound" else next(unused)
-        _draw(ax, series, *looks[family], positive_only=chart.log_y)
-
-
-def _draw(ax: "Axes", series: "ChartSeries", colour: str, marker: str, positive_only: bool) -> None:
-    x, y, label = np.array(series.x), np.array(series.y), plain(series.label)
-    if positive_only:
-        y = np.where(y > 0, y, np.nan)
-    if series.kind == "bound":
-        ax.plot(x, y, "--", color=colour, linewidth=1, label=label)
-    elif series.kind == "ceiling":
-        ax.plot(x, y, "v", color=colour, fillstyle="none", label=label)
-    else:
-        spread = np.abs(np.array([series.low, series.high]) - y) if series.low else None
-        line = "-" if len(set(series.x)) > 1 else "none"
-        ax.errorbar(
-            x,
-            y,
-            spread,
-            color=colour,
-            marker=marker,
-            markersize=5,
-            linewidth=1,
-            linestyle=line,
-            label=label,
-        )
+        (colour, marker), x, y = looks[family], np.array(series.x), np.array(series.y)
+        y = np.where(y > 0, y, np.nan) if chart.log_y else y
+        style: dict[str, Any] = {"color": colour, "linewidth": 1, "label": plain(series.label)}
+        if series.kind == "measured":
+            spread = np.abs(np.array([series.low, series.high]) - y) if series.low else None
+            ax.errorbar(x, y, spread, fmt=marker + "-" * (len(set(x)) > 1), markersize=5, **style)
+        else:
+            ax.plot(x, y, "--" if series.kind == "bound" else "v", fillstyle="none", **style)

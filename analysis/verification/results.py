@@ -2,9 +2,9 @@
 
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from analysis.chains.errors import NoFiniteChain
 from analysis.chains.paths import SamplePath
@@ -54,20 +54,8 @@ class Role(StrEnum):
 
 
 ANY_SCHEDULER = "Any scheduler"
+_Entry = TypeVar("_Entry")
 _PRECEDENCE = (Verdict.REFUTED, Verdict.INCONCLUSIVE, Verdict.SUPPORTED, Verdict.NOT_APPLICABLE)
-
-
-def worst(verdicts: Iterable[Verdict]) -> Verdict:
-    """The verdict on a statement of which all these are parts."""
-    return min(verdicts, key=_PRECEDENCE.index, default=Verdict.NOT_APPLICABLE)
-
-
-def verdict_on(holds: bool | None) -> Verdict:
-    return {True: Verdict.SUPPORTED, False: Verdict.REFUTED, None: Verdict.INCONCLUSIVE}[holds]
-
-
-def _worded(verdict: Verdict, proved: bool) -> str:
-    return f"{verdict} (proved)" if proved else str(verdict)
 
 
 @dataclass(frozen=True)
@@ -84,8 +72,8 @@ class Counterexample:
     """A scenario, with the scheduler's parameters in it, and the options that show the failure."""
 
     scenario: Scenario = field(repr=False)
-    policy: str
-    options: tuple[str, ...]
+    policy: str = ANY_SCHEDULER
+    options: tuple[str, ...] = ()
 
     @property
     def file_name(self) -> str:
@@ -112,20 +100,25 @@ class Finding:
     chain, a certificate, an argument or a counterexample, and no sampling noise can change it.
     """
 
-    name: str
-    role: Role
     verdict: Verdict
     evidence: str
+    proved: bool = False
     numbers: Mapping[str, Any] = field(default_factory=dict, repr=False)
     counterexample: Counterexample | SamplePath | None = None
-    proved: bool = False
+    name: str = ""
+    role: Role = Role.AS_WRITTEN
 
     @property
     def outcome(self) -> str:
-        return _worded(self.verdict, self.proved)
+        return f"{self.verdict} (proved)" if self.proved else str(self.verdict)
+
+    def framed(self, before: str = "", after: str = "", **numbers: Any) -> "Finding":
+        """With more sentences around its evidence, and more numbers."""
+        evidence = " ".join(filter(None, (before, self.evidence, after)))
+        return replace(self, evidence=evidence, numbers={**self.numbers, **numbers})
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: jsonable(value) for name, value in vars(self).items()}
+        return dict(jsonable(vars(self)))
 
 
 @dataclass(frozen=True)
@@ -159,17 +152,6 @@ class Chart:
     log_x: bool = False
     log_y: bool = False
     categories: tuple[str, ...] = ()  # if given, the names of x = 0, 1, ..., drawn as bars
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What testing one claim yields. Without `about_scheduler`, only findings other than those on
-    the claim as written depend on the scheduler."""
-
-    assumptions: Sequence[Assumption]
-    findings: Sequence[Finding] = ()
-    chart: Chart | None = None
-    about_scheduler: bool = True
 
 
 @dataclass(frozen=True)
@@ -221,7 +203,8 @@ class ClaimResult(Tabulated):
         """Not applicable if an assumption fails; otherwise the worst on the claim as written."""
         if any(assumption.holds is False for assumption in self.assumptions):
             return Verdict.NOT_APPLICABLE
-        return worst(f.verdict for f in self.findings if f.role is Role.AS_WRITTEN)
+        verdicts = (f.verdict for f in self.findings if f.role is Role.AS_WRITTEN)
+        return min(verdicts, key=_PRECEDENCE.index, default=Verdict.NOT_APPLICABLE)
 
     @property
     def deciding(self) -> tuple[Finding, ...]:
@@ -243,7 +226,7 @@ class ClaimResult(Tabulated):
     @property
     def outcome(self) -> str:
         """The verdict in words, which say whether it is proved."""
-        return _worded(self.verdict, self.proved)
+        return f"{self.verdict} (proved)" if self.proved else str(self.verdict)
 
     @property
     def reason(self) -> str:
@@ -270,22 +253,13 @@ class ClaimResult(Tabulated):
 
     def finding(self, name: str) -> Finding:
         """The finding of this name."""
-        for finding in self.findings:
-            if finding.name == name:
-                return finding
-        names = ", ".join(repr(f.name) for f in self.findings) or "none"
-        raise InputError(f"{self.claim} has no finding named {name!r}; it has {names}")
+        return _named(name, "finding", {finding.name: finding for finding in self.findings})
 
     def to_dict(self) -> dict[str, Any]:
-        names = (
-            *("claim", "policy", "scenario", "verdict", "proved", "holds", "about_scheduler"),
-            *("statement", "reason", "numbers", "counterexample"),
-        )
-        return {name: jsonable(getattr(self, name)) for name in names} | {
-            "assumptions": [asdict(assumption) for assumption in self.assumptions],
-            "findings": jsonable(self.findings),
-            "chart": self.chart and jsonable(asdict(self.chart)),
-        }
+        derived = "verdict", "proved", "holds", "reason", "numbers", "counterexample"
+        values = vars(self) | {name: getattr(self, name) for name in derived}
+        values["assumptions"] = [asdict(assumption) for assumption in self.assumptions]
+        return dict(jsonable(values | {"chart": self.chart and asdict(self.chart)}))
 
     def overview(self) -> Table:
         rows = [
@@ -296,22 +270,21 @@ class ClaimResult(Tabulated):
         return Table("findings", f"{title}. {self.reason}", rows)
 
 
+def _named(name: str, kind: str, known: Mapping[str, _Entry]) -> _Entry:
+    if name not in known:
+        raise InputError(f"no {kind} is named {name!r}; there are {list(known)}")
+    return known[name]
+
+
 def distinct(results: Iterable[ClaimResult]) -> list[ClaimResult]:
     """With each claim that is not about a scheduler only once."""
     return list({(r.scenario, r.claim, r.subject): r for r in results}.values())
 
 
 def _overview(results: Iterable[ClaimResult], caption: str) -> Table:
-    rows = [
-        {
-            "Scenario": r.scenario,
-            "Claim": r.claim,
-            "Scheduler": r.subject,
-            "Verdict": r.outcome,
-            "Why": r.reason,
-        }
-        for r in distinct(results)
-    ]
+    headings = "Scenario", "Claim", "Scheduler", "Verdict", "Why"
+    cells = ((r.scenario, r.claim, r.subject, r.outcome, r.reason) for r in distinct(results))
+    rows = [dict(zip(headings, row, strict=True)) for row in cells]
     return Table("verdicts", caption, rows)
 
 
@@ -344,11 +317,8 @@ class Verification(Tabulated):
         self, claim: str, policy: str | None = None, scenario: str | None = None
     ) -> ClaimResult:
         """The one entry that matches."""
-        found = [
-            r
-            for r in self.claims
-            if r.claim == claim and policy in (None, r.policy) and scenario in (None, r.scenario)
-        ]
+        found = [r for r in self.claims if r.claim == claim and policy in (None, r.policy)]
+        found = [r for r in found if scenario in (None, r.scenario)]
         if len(found) != 1:
             raise InputError(
                 f"{len(found)} results match claim {claim!r}, policy {policy!r} and scenario "
@@ -357,7 +327,7 @@ class Verification(Tabulated):
         return found[0]
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: jsonable(value) for name, value in vars(self).items()}
+        return dict(jsonable(vars(self)))
 
     def overview(self) -> Table:
         return _overview(self.claims, "The paper's claims, tested")
@@ -412,10 +382,7 @@ class Proofs(Tabulated):
         """One of `no-critical-timeout`, `drift-bound`, `quotas` and `fluid-gap`."""
         if self.why_no_chain:
             raise NoFiniteChain(self.why_no_chain)
-        by_name = {result.claim: result for result in self.claims}
-        if name not in by_name:
-            raise InputError(f"no claim is named {name!r}; choose from {', '.join(by_name)}")
-        return by_name[name]
+        return _named(name, "claim", {result.claim: result for result in self.claims})
 
     def overview(self) -> Table:
         if self.why_no_chain:

@@ -1,53 +1,44 @@
 """The claims by name. `verify` tests them on any scenario, and `prove` on a Markov chain."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from analysis.chains import proofs
 from analysis.chains.chain import build_chain
 from analysis.chains.errors import NoFiniteChain, NotMarkov
-from analysis.chains.proofs import (
-    Proof,
-    prove_drift_bound,
-    prove_fluid_gap,
-    prove_no_timeout,
-    prove_quotas,
-    weight_of,
-)
 from analysis.chains.values import values_of
 from analysis.report.manifest import described, manifest
-from analysis.report.output import output_folder, to_json, write_text
+from analysis.report.output import jsonable, output_folder, to_json, write_text
 from analysis.report.writer import REPORT_FILES, write_report
-from analysis.verification.claims.backlog import backlog_scaling
-from analysis.verification.claims.cost_gap import cost_gap
-from analysis.verification.claims.delay import delay_tail
-from analysis.verification.claims.drift import drift_bound
-from analysis.verification.claims.stability import quotas, stability
-from analysis.verification.claims.supply import supply_condition
-from analysis.verification.claims.timeouts import zero_timeout
+from analysis.verification import assumptions
+from analysis.verification.claims import (
+    backlog,
+    cost_gap,
+    delay,
+    drift,
+    stability,
+    supply,
+    timeouts,
+)
+from analysis.verification.evidence import Evidence, finding_that, supported
 from analysis.verification.lyapunov.check import Bound, StateFunction, check_lyapunov
 from analysis.verification.lyapunov.quadratic import best_quadratic
 from analysis.verification.results import (
+    Assumption,
     ClaimResult,
     Counterexample,
-    Evidence,
     Finding,
     Proofs,
-    Role,
     Search,
+    Verdict,
     Verification,
-    verdict_on,
 )
 from analysis.verification.section import by_scenario, report_section
-from analysis.verification.system import (
-    DEFAULT_BUDGET_SLOTS,
-    DEFAULT_LEVEL,
-    Environment,
-    SamplingPlan,
-    SystemUnderTest,
-)
+from analysis.verification.system import Environment, SamplingPlan, SystemUnderTest
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -66,43 +57,51 @@ _NETWORK_FORM = " The paper has one store; this tests our extension to a network
 
 @dataclass(frozen=True)
 class Claim:
+    """With a `proof` for every schedule, the test checks the simulator, and decides if it fails."""
+
     statement: str
     test: Callable[[SystemUnderTest], Evidence]
+    assumes: Callable[[SystemUnderTest], list[Assumption]] = assumptions.of_the_theorems
     about_scheduler: bool = True
-    needs_network_form: bool = False  # stated for one store, but with a plain reading for several
+    proof: str | None = None
+    otherwise: Callable[[SystemUnderTest], Evidence] | None = None  # where an assumption fails
 
 
 CLAIMS = {
     "supply-condition": Claim(
         "The quotas can be met if and only if mean G >= sum k theta mean A.",
-        supply_condition,
+        lambda system: supply.supply_condition(system.environment),
+        assumptions.of_the_supply_condition,
         about_scheduler=False,
     ),
     "drift-bound": Claim(
-        "In one slot L grows by at most B + sum Q (A - S - E) + sum U (theta A - S).", drift_bound
+        "In one slot L grows by at most B + sum Q (A - S - E) + sum U (theta A - S).",
+        drift.drift_bound,
+        assumptions.pays_for_key,
+        proof="square the recursions of Q and U",
     ),
     "stability": Claim(
-        "Theorem 1: every real and virtual queue is strongly stable.",
-        stability,
-        needs_network_form=True,
+        "Theorem 1: every real and virtual queue is strongly stable.", stability.stability
     ),
     "quotas": Claim(
         "Theorem 1: each class's long-run share is at least its quota.",
-        quotas,
-        needs_network_form=True,
+        stability.quotas,
+        otherwise=stability.shares_in_whole_runs,
     ),
-    "cost-gap": Claim(
-        "Theorem 2: for some B, J_V <= J* + B / V at every V.", cost_gap, needs_network_form=True
-    ),
-    "backlog-scaling": Claim(
-        "Theorem 2: the mean of sum Q + U is O(V).", backlog_scaling, needs_network_form=True
-    ),
+    "cost-gap": Claim("Theorem 2: for some B, J_V <= J* + B / V at every V.", cost_gap.cost_gap),
+    "backlog-scaling": Claim("Theorem 2: the mean of sum Q + U is O(V).", backlog.backlog_scaling),
     "zero-timeout": Claim(
         "Proposition 1: no critical message times out in a window whose key demand is covered.",
-        zero_timeout,
+        timeouts.zero_timeout,
+        assumptions.of_the_proposition,
+        about_scheduler=False,
     ),
     "delay-tail": Claim(
-        "P(critical waiting time > d) <= mean Q_crit / (lambda_crit d).", delay_tail
+        "P(critical waiting time > d) <= mean Q_crit / (lambda_crit d).",
+        delay.delay_tail,
+        assumptions.has_critical_traffic,
+        about_scheduler=False,
+        proof="the waits add up to the queue lengths, and Markov's inequality does the rest",
     ),
 }
 _STATED_FOR_A_CHAIN = {
@@ -125,8 +124,8 @@ def verify(
     policies: Policies = None,
     claims: str | Iterable[str] | None = None,
     *,
-    budget_slots: int = DEFAULT_BUDGET_SLOTS,
-    level: float = DEFAULT_LEVEL,
+    budget_slots: int = SamplingPlan.budget_slots,
+    level: float = SamplingPlan.level,
     seed: int = 0,
     V: float | Iterable[float] | None = None,
     B: float | None = None,
@@ -174,17 +173,13 @@ def verify(
     'supported (proved)'
     """
     given = None if scenario is None else load_scenario(scenario)
-    schedulers, names = schedulers_of(policies or usual_policies(given)), claim_names(claims)
-    sampling = plan_for(
-        schedulers, seed, V, budget_slots=budget_slots, level=level, B=B, weight=weight
-    )
+    schedulers, names = schedulers_of(policies, given), claim_names(claims)
+    options: dict[str, Any] = {"level": level, "B": B, "weight": weight}
+    sampling = plan_for(schedulers, seed, V, budget_slots=budget_slots, **options)
 
     def compute() -> Verification:
-        results = [
-            result
-            for each in steps(suite() if given is None else [given], "Scenario")
-            for result in examine(each, schedulers, names, sampling)
-        ]
+        scenarios = steps(suite() if given is None else [given], "Scenario")
+        results = [r for each in scenarios for r in examine(each, schedulers, names, sampling)]
         return Verification(tuple(results), level, budget_slots, sampling.seeds)
 
     return reported(compute, out, given)
@@ -246,7 +241,7 @@ def prove(
     scenario, scheduler = load_scenario(source), get_scheduler(policy)
     if bound is not None and lyapunov is None:
         raise InputError("a bound is for the drift of a Lyapunov function; give the function too")
-    V = weight_of(scheduler.resolved(scenario).parameters, V)
+    V = proofs.weight_of(scheduler.resolved(scenario).parameters, V)
     limits: dict[str, Any] = {"max_states": max_states, "debt_limit": debt_limit}
     names, checked = (scenario.name, scheduler.name), None
     try:
@@ -259,24 +254,16 @@ def prove(
         values = values_of(chain)
     except NoFiniteChain as error:
         return Proofs(*names, None, str(error), (), checked, None)
-    proofs = [prove_no_timeout(chain), prove_drift_bound(chain), prove_quotas(chain)]
-    proofs += [prove_fluid_gap(chain, B, V)] if V > 0 else []
-    claims = tuple(_as_result(proof, *names) for proof in proofs)
+    tests = proofs.prove_no_timeout, proofs.prove_drift_bound, proofs.prove_quotas
+    found = [test(chain) for test in tests] + ([proofs.prove_fluid_gap(chain, B, V)] if V else [])
+    claims = tuple(_as_result(proof, *names) for proof in found)
     return Proofs(*names, values, None, claims, checked, best_quadratic(chain) if find else None)
 
 
-def _as_result(proof: Proof, scenario: str, policy: str) -> ClaimResult:
-    finding = Finding(
-        proof.claim,
-        Role.AS_WRITTEN,
-        verdict_on(proof.holds),
-        proof.reason,
-        proof.numbers,
-        proof.counterexample,
-        proved=proof.holds is not None,
-    )
-    statement = _STATED_FOR_A_CHAIN[proof.claim]
-    return ClaimResult(proof.claim, policy, scenario, statement, (), (finding,), None)
+def _as_result(proof: proofs.Proof, scenario: str, policy: str) -> ClaimResult:
+    claim, found = proof.claim, finding_that(proof.holds, proof.reason, proved=True)
+    found = replace(found, name=claim, numbers=proof.numbers, counterexample=proof.counterexample)
+    return ClaimResult(claim, policy, scenario, _STATED_FOR_A_CHAIN[claim], (), (found,), None)
 
 
 def reported(
@@ -289,9 +276,8 @@ def reported(
         found = compute()
         scenarios = by_scenario(found)
         sections = [report_section(found, results, name) for name, results in scenarios.items()]
-        about = manifest(
-            scenario, level=found.level, budget_slots=found.budget_slots, seeds=found.seeds
-        )
+        effort = {name: getattr(found, name) for name in ("level", "budget_slots", "seeds")}
+        about = manifest(scenario, **effort)
         if scenario is None and not isinstance(found, Search):
             about["descriptions"] = [described(each) for each in suite()]
         subtitle = ", ".join(scenarios) or "No counterexample was found"
@@ -322,53 +308,67 @@ def examine(
     claims: Sequence[str],
     sampling: SamplingPlan,
 ) -> list[ClaimResult]:
-    environment, results = Environment(scenario, sampling), []
-    systems: list[SystemUnderTest] = []
-    systems += [SystemUnderTest(environment, *each, systems) for each in schedulers.items()]
+    environment = Environment(scenario, sampling)
+    systems = [SystemUnderTest(environment, *each) for each in schedulers.items()]
     for system in systems:
+        system.peers = systems
         if scenario.is_network:
             _ = system.history  # a run refuses a scheduler that reads a single store, by name
         system.scheduler.prepared(scenario)  # its refusal of the user's own scenario is an error
         for V in sampling.V or ():
             system.at(V)  # and so is its refusal of the user's own V
-    for system in steps(systems, "Scheduler"):
-        results += [judge(system, claim) for claim in steps(claims, "Claim")]
-    return results
+    return [
+        judge(s, claim) for s in steps(systems, "Scheduler") for claim in steps(claims, "Claim")
+    ]
 
 
-def judge(system: SystemUnderTest, claim: str) -> ClaimResult:
-    def naming_the_claim(finding: Finding) -> Finding:
-        if not isinstance(example := finding.counterexample, Counterexample):
-            return finding
-        options = "--claim", claim, *example.options
-        return replace(finding, counterexample=replace(example, options=options))
+def judge(system: SystemUnderTest, name: str) -> ClaimResult:
+    claim = CLAIMS[name]
+    checked, own, evidence = claim.assumes(system), claim.about_scheduler, Evidence()
+    if assumptions.all_hold(checked):
+        evidence = claim.test(system)
+        checks = evidence.as_written
+        if claim.proof and not (own := Verdict.REFUTED in {f.verdict for f in checks.values()}):
+            theorem = supported(f"It holds for every schedule: {claim.proof}.", proved=True)
+            variants = {**checks, **evidence.variants}
+            evidence = replace(evidence, as_written={"Theorem": theorem}, variants=variants)
+    elif claim.otherwise and system.sampling.variants:
+        evidence = claim.otherwise(system)
+    extended = system.scenario.is_network and claim.assumes is assumptions.of_the_theorems
+    findings = tuple(_with_its_command(found, system, name) for found in evidence.findings)
+    names = name, system.label, system.scenario.name, claim.statement + _NETWORK_FORM * extended
+    return ClaimResult(*names, tuple(checked), findings, evidence.chart, own)
 
-    tested = CLAIMS[claim]
-    subject = system if tested.about_scheduler else system.environment.witness
-    evidence = subject.once(("claim", claim), lambda: tested.test(subject))
-    extended = tested.needs_network_form and system.scenario.is_network
-    return ClaimResult(
-        claim=claim,
-        policy=system.label,
-        scenario=system.scenario.name,
-        statement=tested.statement + _NETWORK_FORM * extended,
-        assumptions=tuple(evidence.assumptions),
-        findings=tuple(map(naming_the_claim, evidence.findings)),
-        chart=evidence.chart,
-        about_scheduler=tested.about_scheduler and evidence.about_scheduler,
-    )
+
+def _with_its_command(found: Finding, system: SystemUnderTest, claim: str) -> Finding:
+    """A refutation that has no scenario of its own is shown by the system itself."""
+    if found.verdict is not Verdict.REFUTED:
+        return found
+    if not isinstance(example := found.counterexample, Counterexample):
+        scenario, own = system.scenario, system.scheduler
+        if given := {key: vars(own)[key] for key in own.parameter_names() if key in vars(own)}:
+            settings = {**scenario.schedulers.get(own.name, {}), **jsonable(given)}
+            scenario = scenario.override({"schedulers": {own.name: settings}})
+        policy = own.name if system.is_built_in else f"{_file_of(type(own))}:{type(own).__name__}"
+        example = Counterexample(scenario, system.label, ("--policy", policy))
+    options = "--claim", claim, *example.options, *system.sampling.options
+    return replace(found, counterexample=replace(example, options=options))
+
+
+def _file_of(kind: type) -> str:
+    try:
+        return inspect.getfile(kind)
+    except (TypeError, OSError):  # defined in a notebook
+        return "FILE.py"
 
 
 def usual_policies(scenario: Scenario | None) -> list[str]:
     """The default schedulers; on a network, those of them that can run there."""
-    if scenario is None:
-        return list(DEFAULT_POLICIES)
-    return [name for name in DEFAULT_POLICIES if may_run_on(scenario, get_scheduler(name))]
+    return [n for n in DEFAULT_POLICIES if not scenario or may_run_on(scenario, get_scheduler(n))]
 
 
-def schedulers_of(
-    policies: Policy | Sequence[Policy] | Mapping[str, Policy],
-) -> dict[str, Scheduler]:
+def schedulers_of(policies: Policies, scenario: Scenario | None = None) -> dict[str, Scheduler]:
+    policies = policies or usual_policies(scenario)
     if isinstance(policies, Mapping):
         return {label: get_scheduler(policy) for label, policy in policies.items()}
     listed = [policies] if isinstance(policies, str | Scheduler | type) else policies

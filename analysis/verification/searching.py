@@ -13,17 +13,9 @@ from typing import Any
 import numpy as np
 
 from analysis.bounds.drift import pad_bits_by_link
+from analysis.verification import runner
 from analysis.verification.loads import at_load
 from analysis.verification.results import ClaimResult, Search, Verdict
-from analysis.verification.runner import (
-    Policies,
-    claim_names,
-    judge,
-    plan_for,
-    reported,
-    schedulers_of,
-    usual_policies,
-)
 from analysis.verification.system import LEAST_BUDGET_SLOTS, Environment, SystemUnderTest
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
@@ -32,17 +24,16 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Pmf
 from lyapunov_qkd.simulation.seeds import FIRST_CHOOSING_SEED, choosing_seeds
 
-DEFAULT_TRIES = 12
 _SHORTENING = 64  # of the budget, while searching
 _MOST_SHRINKING_TESTS = 40
 
 
 def search(
     start: ScenarioLike | None = None,
-    policies: Policies = None,
+    policies: runner.Policies = None,
     claims: str | Iterable[str] | None = None,
     *,
-    tries: int = DEFAULT_TRIES,
+    tries: int = 12,
     out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Search:
@@ -53,8 +44,8 @@ def search(
     if tries < 1:
         raise InputError(f"tries = {tries}: give at least 1")
     given = None if start is None else load_scenario(start)
-    schedulers, names = schedulers_of(policies or usual_policies(given)), claim_names(claims)
-    thorough = plan_for(schedulers, **options)
+    schedulers, names = runner.schedulers_of(policies, given), runner.claim_names(claims)
+    thorough = runner.plan_for(schedulers, **options)
     quick = replace(
         thorough,
         budget_slots=max(LEAST_BUDGET_SLOTS, thorough.budget_slots // _SHORTENING),
@@ -67,7 +58,7 @@ def search(
     environments = [Environment(candidate, quick) for candidate in candidates]
 
     def refutation(claim: str, label: str, environment: Environment) -> ClaimResult | None:
-        result = judge(SystemUnderTest(environment, label, schedulers[label]), claim)
+        result = runner.judge(SystemUnderTest(environment, label, schedulers[label]), claim)
         return result if result.verdict is Verdict.REFUTED else None
 
     def pursue(claim: str, label: str) -> ClaimResult | None:
@@ -81,16 +72,11 @@ def search(
     def compute() -> Search:
         pairs = [(claim, label) for label in schedulers for claim in names]
         found = {pair: pursue(*pair) for pair in steps(pairs, "Searching")}
-        return Search(
-            tuple(filter(None, found.values())),
-            thorough.level,
-            thorough.budget_slots,
-            thorough.seeds,
-            tries=len(candidates),
-            not_refuted=tuple(pair for pair, result in found.items() if result is None),
-        )
+        effort = thorough.level, thorough.budget_slots, thorough.seeds, len(candidates)
+        withstood = tuple(pair for pair, result in found.items() if result is None)
+        return Search(tuple(filter(None, found.values())), *effort, withstood)
 
-    return reported(compute, out, given)
+    return runner.reported(compute, out, given)
 
 
 def _shrunk(scenario: Scenario, refute: Callable[[Scenario], ClaimResult | None]) -> Scenario:

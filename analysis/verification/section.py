@@ -1,6 +1,6 @@
 """Verdicts and proofs as sections, for a terminal or a report."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -23,7 +23,6 @@ from lyapunov_qkd.display.tables import Table, counted, listing
 COUNTEREXAMPLE_FOLDER = "counterexamples"
 _PANELS_IN_A_ROW = 3
 _SLOTS_SHOWN = 20
-_DECIDING = Role.AS_WRITTEN, "assumption"
 
 
 def report_section(
@@ -31,14 +30,13 @@ def report_section(
 ) -> Section:
     """The section for one scenario's `results`."""
     body: list[str | Table | Plot] = [*verdict_tables(results), method_note(verification)]
-    for found in sorted(
-        _grouped(results, "claim").values(), key=lambda found: not any(map(_applies, found))
-    ):
+    groups = _grouped(results, "claim").values()
+    for found in sorted(groups, key=lambda found: not any(map(_applies, found))):
         body += Heading(found[0].claim), _reasons(found), *_figure(found), _findings(found)
+    findings = [(result, finding) for result in results for finding in result.findings]
     examples = {
         (r.claim, f.counterexample.policy, f.name): f.counterexample
-        for r in results
-        for f in r.findings
+        for r, f in findings
         if isinstance(f.counterexample, Counterexample)
     }
     headings = "Claim", "Scheduler", "Finding", "Command"
@@ -47,10 +45,8 @@ def report_section(
         body.append(Table("counterexamples", caption, rows, folded=True))
     files = {f"{COUNTEREXAMPLE_FOLDER}/{e.file_name}": e.yaml for e in examples.values()}
     supported = sum(result.verdict is Verdict.SUPPORTED for result in distinct(results))
-    headline = (
-        f"Refuted: {_claims_with(results, Verdict.REFUTED) or 'no claim'}. "
-        f"Supported: {supported} of {counted(len(distinct(results)), 'verdict')}."
-    )
+    headline = f"Refuted: {_claims_with(results, Verdict.REFUTED) or 'no claim'}. "
+    headline += f"Supported: {supported} of {counted(len(distinct(results)), 'verdict')}."
     caveats = [
         f"{verdict.capitalize()}: {claims}."
         for verdict in (Verdict.INCONCLUSIVE, Verdict.NOT_APPLICABLE)
@@ -58,8 +54,7 @@ def report_section(
     ]
     caveats += [
         f"The repaired statement '{f.name}' is refuted for {r.policy}."
-        for r in results
-        for f in r.findings
+        for r, f in findings
         if (f.role, f.verdict) == (Role.REPAIRED, Verdict.REFUTED)
     ]
     return Section(title, headline, body, caveats, files)
@@ -114,9 +109,7 @@ def _limits_of_the_proofs(found: Proofs) -> Iterator[str]:
     if values is None:
         yield "`lqkd verify` tests the paper's claims by simulation."
     if values and values.truncated:
-        yield (
-            f"The chain is truncated: U is cut off, in a share {values.edge_mass:.2g} of the slots."
-        )
+        yield f"The chain is truncated: U is cut off in a share {values.edge_mass:.2g} of slots."
     if values and values.recurrent_classes > 1:
         least, most = values.cost_range
         yield (
@@ -182,13 +175,18 @@ def _applies(result: ClaimResult) -> bool:
     return result.verdict is not Verdict.NOT_APPLICABLE
 
 
+def _by_scheduler(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> list[dict[str, str]]:
+    """Each row begins with its scheduler. Those that are otherwise alike become one."""
+    whose: dict[tuple[str, ...], dict[str, None]] = {}
+    for name, *cells in rows:
+        whose.setdefault(tuple(cells), {})[name] = None
+    merged = ((listing(list(names)), *cells) for cells, names in whose.items())
+    return [dict(zip(("Scheduler", *headings), row, strict=True)) for row in merged]
+
+
 def _reasons(found: Sequence[ClaimResult]) -> Table:
-    """Why one claim got each verdict. Schedulers with the same reason share a row."""
-    rows = [
-        {"Scheduler": listing([r.subject for r in alike]), "Verdict": outcome, "Why": reason}
-        for outcome, judged in _grouped(distinct(found), "outcome").items()
-        for reason, alike in _grouped(judged, "reason").items()
-    ]
+    """Why one claim got each verdict."""
+    rows = _by_scheduler(("Verdict", "Why"), ((r.subject, r.outcome, r.reason) for r in found))
     first = found[0]
     return Table(f"why-{first.claim}-{first.scenario}", f"{first.claim}. {first.statement}", rows)
 
@@ -204,26 +202,14 @@ def _figure(found: Sequence[ClaimResult]) -> list[Plot]:
 
 def _findings(found: Sequence[ClaimResult]) -> Table:
     answers = {True: "holds", False: "fails", None: "not settled"}
-    whose: dict[tuple[str, ...], dict[str, None]] = {}
+    cells: list[Sequence[str]] = []
     for r in found:
-        shared = r.claim == "supply-condition"  # none of its findings is about a scheduler
-        for entry in (
-            *((f.name, str(f.role), f.outcome, f.evidence) for f in r.findings),
-            *((a.statement, "assumption", answers[a.holds], a.detail) for a in r.assumptions),
-        ):
-            whose.setdefault(entry, {})[
-                r.subject if shared or entry[1] in _DECIDING else r.policy
-            ] = None
-    rows = [
-        {
-            "Scheduler": listing(list(names)),
-            "Test": test,
-            "Role": role,
-            "Result": said,
-            "Evidence": why,
-        }
-        for (test, role, said, why), names in whose.items()
-    ]
+        for f in r.findings:
+            shared = f.role is Role.AS_WRITTEN or r.claim == "supply-condition"
+            cells.append((r.subject if shared else r.policy, f.name, f.role, f.outcome, f.evidence))
+        for a in r.assumptions:
+            cells.append((r.subject, a.statement, "assumption", answers[a.holds], a.detail))
+    rows = _by_scheduler(("Test", "Role", "Result", "Evidence"), cells)
     claim, scenario = found[0].claim, found[0].scenario
     caption = f"All findings and assumptions of {claim}"
     return Table(f"{claim}-{scenario}", caption, rows, folded=True)

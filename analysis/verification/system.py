@@ -1,28 +1,17 @@
 """A scenario and a scheduler under test, with the traces, bounds and runs that claims share."""
 
-import inspect
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from analysis.bounds.drift import not_iid
-from analysis.chains.proofs import Proof
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import why_no_long_run
-from analysis.report.output import jsonable
-from analysis.verification.results import (
-    ANY_SCHEDULER,
-    Counterexample,
-    Finding,
-    Role,
-    Verdict,
-    verdict_on,
-)
 from lyapunov_qkd.errors import IllegalDecisionError, InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
@@ -31,28 +20,26 @@ from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
 from lyapunov_qkd.simulation.history import History
 from lyapunov_qkd.simulation.simulator import simulate
-from oracle.static.solve import StaticBound, static_bound
 
-DEFAULT_BUDGET_SLOTS = 2**18
-DEFAULT_LEVEL = 0.01
 LEAST_BUDGET_SLOTS = 2**11
 MOST_BUDGET_SLOTS = 2**26
 SEEDS = 16
 _PLAIN_PYTHON_SHARE = 32  # a scheduler that is not compiled gets runs this much shorter
-_MOST_KEPT_CELLS = 40_000_000
+_MOST_KEPT_CELLS = 2**20  # of one trace
 _MOST_RECORDED_CELLS = 5_000_000
 
 REFUSALS = InputError, SolverError, IllegalDecisionError
 
 _Value = TypeVar("_Value")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
 class SamplingPlan:
     """The options of `verify`. Without `variants`, only the verdicts are sought."""
 
-    budget_slots: int = DEFAULT_BUDGET_SLOTS
-    level: float = DEFAULT_LEVEL
+    budget_slots: int = 2**18
+    level: float = 0.01
     first_seed: int = 0
     variants: bool = True
     V: tuple[float, ...] | None = None
@@ -94,28 +81,17 @@ class SamplingPlan:
 
 
 @dataclass(eq=False)
-class _Remembering:
-    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
-
-    def once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
-        if key not in self._memory:
-            self._memory[key] = compute()
-        value: _Value = self._memory[key]
-        return value
-
-
-@dataclass(eq=False)
-class Environment(_Remembering):
+class Environment:
     """A scenario with its traces and bounds, which every scheduler under test shares."""
 
     scenario: Scenario
     sampling: SamplingPlan
-    _kept_cells: int = field(default=0, init=False, repr=False)
+    memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
-    def not_iid(self) -> tuple[str, ...]:
-        """The processes that are not drawn afresh in each slot."""
-        return not_iid(self.scenario)
+    def is_iid(self) -> bool:
+        """Whether every process is drawn afresh in each slot."""
+        return not not_iid(self.scenario)
 
     @cached_property
     def prices(self) -> FluidPrices:
@@ -124,38 +100,30 @@ class Environment(_Remembering):
     @cached_property
     def witness(self) -> "SystemUnderTest":
         """`dpp`, whose runs show what some scheduler can do."""
-        return SystemUnderTest(self, ANY_SCHEDULER, get_scheduler("dpp"))
-
-    def static(self, scenario: Scenario) -> StaticBound | None:
-        return self.once(("static", scenario), lambda: if_possible(lambda: static_bound(scenario)))
+        return SystemUnderTest(self, "dpp", get_scheduler("dpp"))
 
     def trace(self, variant: Scenario, seed: int) -> Trace:
         """The trace of a scenario that has our processes, so that all variants share the draws."""
         key = "trace", seed, variant.slots
-        trace: Trace = self._memory.get(key) or make_trace(variant, seed)
-        cells = trace.arrivals.size + 2 * trace.supply_bits.size
-        if key not in self._memory and self._kept_cells + cells <= _MOST_KEPT_CELLS:
-            self._memory[key] = trace
-            self._kept_cells += cells
+        trace: Trace = self.memory.get(key) or make_trace(variant, seed)
+        if trace.arrivals.size <= _MOST_KEPT_CELLS:
+            self.memory[key] = trace
         return replace(trace, scenario=variant)
 
 
 @dataclass(eq=False)
-class SystemUnderTest(_Remembering):
+class SystemUnderTest:
     """One scheduler in its environment."""
 
     environment: Environment
     label: str
     scheduler: Scheduler
     peers: Sequence["SystemUnderTest"] = ()  # all that are judged together, this one among them
+    memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
-    @property
-    def scenario(self) -> Scenario:
-        return self.environment.scenario
-
-    @property
-    def sampling(self) -> SamplingPlan:
-        return self.environment.sampling
+    def __post_init__(self) -> None:
+        self.scenario, self.sampling = self.environment.scenario, self.environment.sampling
+        self.peers = self.peers or [self]
 
     @property
     def weight(self) -> str | None:
@@ -180,13 +148,14 @@ class SystemUnderTest(_Remembering):
             "with --weight; or give --V and --B."
         )
 
-    def at(self, V: float) -> Scheduler:
+    def at(self, V: float | None) -> Scheduler:
         """The scheduler with that weight, if it has one."""
-        return self.scheduler.with_parameters(**({self.weight: V} if self.weight else {}))
+        return self.scheduler.with_parameters(**({self.weight: V} if self.weight and V else {}))
 
     @property
     def is_built_in(self) -> bool:
-        return _is_built_in(self.scheduler)
+        name = self.scheduler.name
+        return name in BUILTIN and type(get_scheduler(name)) is type(self.scheduler)
 
     @property
     def is_dpp(self) -> bool:
@@ -216,12 +185,14 @@ class SystemUnderTest(_Remembering):
     @property
     def may_run_longer(self) -> bool:
         """Whether runs that have not settled may pass a budget that the user did not set."""
-        return self.sampling.budget_slots == DEFAULT_BUDGET_SLOTS and self.scheduler.is_compiled
+        return (
+            self.sampling.budget_slots == SamplingPlan.budget_slots and self.scheduler.is_compiled
+        )
 
     @property
     def natural_slots(self) -> int:
         """The scenario's own length where time has a meaning in it, within reason."""
-        if not self.environment.not_iid:
+        if self.environment.is_iid:
             return self.longest_slots
         least = 0 if why_no_long_run(self.scenario) else LEAST_BUDGET_SLOTS
         return min(max(least, self.scenario.slots), self.most_slots)
@@ -237,47 +208,17 @@ class SystemUnderTest(_Remembering):
         trace = self.environment.trace(with_slots(self.scenario, slots), self.sampling.first_seed)
         return simulate(trace, self.scheduler, record=True).history
 
-    def finding(
-        self,
-        name: str,
-        role: Role,
-        verdict: Verdict,
-        evidence: str,
-        shown_by: Scenario | None = None,
-        *,
-        proved: bool = False,
-        **numbers: Any,
-    ) -> Finding:
-        """A refuted finding gets its counterexample: `shown_by`, or else the scenario itself."""
-        if verdict is not Verdict.REFUTED:
-            proved = proved and verdict is Verdict.SUPPORTED
-            return Finding(name, role, verdict, evidence, numbers, proved=proved)
-        scenario, own = shown_by or self.scenario, self.scheduler
-        given = {key: vars(own)[key] for key in own.parameter_names() if key in vars(own)}
-        if given:
-            settings = {**scenario.schedulers.get(own.name, {}), **jsonable(given)}
-            scenario = scenario.override({"schedulers": {own.name: settings}})
-        named = () if self is self.environment.witness else ("--policy", _policy_argument(own))
-        example = Counterexample(scenario, self.label, (*named, *self.sampling.options))
-        return Finding(name, role, verdict, evidence, numbers, example, proved)
 
-    def for_every_schedule(
-        self, proof: str, checks: Sequence[Finding]
-    ) -> tuple[list[Finding], bool]:
-        """The findings on a theorem, and whether its verdict is this scheduler's own.
+def remembered(compute: _Function) -> _Function:
+    """Its values are kept in its first argument, which is an environment or a system."""
 
-        The `checks` on a run test the simulator, and decide only if one of them fails.
-        """
-        if any(check.verdict is Verdict.REFUTED for check in checks):
-            return list(checks), True
-        text = f"It holds for every schedule: {proof}."
-        theorem = Finding("Theorem", Role.AS_WRITTEN, Verdict.SUPPORTED, text, proved=True)
-        return [*(replace(check, role=Role.VARIANT) for check in checks), theorem], False
+    @wraps(compute)
+    def recall(owner: Environment | SystemUnderTest, *arguments: Hashable) -> Any:
+        if (key := (compute, *arguments)) not in owner.memory:
+            owner.memory[key] = compute(owner, *arguments)
+        return owner.memory[key]
 
-    def in_every_state(self, name: str, role: Role, proof: Proof) -> Finding:
-        numbers: dict[str, Any] = {**proof.numbers, "path": proof.counterexample}
-        verdict = verdict_on(proof.holds)
-        return self.finding(name, role, verdict, proof.reason, proved=True, **numbers)
+    return cast(_Function, recall)
 
 
 def if_possible(compute: Callable[[], _Value]) -> _Value | None:
@@ -301,17 +242,3 @@ def _holds_a_number(value: Any) -> bool:
     if isinstance(value, list | tuple | np.ndarray):
         return any(map(_holds_a_number, value.flat if isinstance(value, np.ndarray) else value))
     return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _is_built_in(scheduler: Scheduler) -> bool:
-    return scheduler.name in BUILTIN and type(get_scheduler(scheduler.name)) is type(scheduler)
-
-
-def _policy_argument(scheduler: Scheduler) -> str:
-    kind = type(scheduler)
-    if _is_built_in(scheduler):
-        return kind.name
-    try:
-        return f"{inspect.getfile(kind)}:{kind.__name__}"
-    except (TypeError, OSError):  # defined in a notebook
-        return f"FILE.py:{kind.__name__}"

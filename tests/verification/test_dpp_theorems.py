@@ -7,8 +7,8 @@ import pytest
 
 from analysis.bounds.drift import dpp_constant
 from analysis.chains.values import chain_values
-from analysis.verification.claims.capped_debt import NAME
-from analysis.verification.multi_slot import frame_slots, multi_slot_constant
+from analysis.verification.claims.dpp_theorems import CAPPED
+from analysis.verification.constants import frame_slots, multi_slot_constant
 from analysis.verification.results import Role, Verdict
 from analysis.verification.runner import verify
 from analysis.verification.waves import most_shift_bps
@@ -110,7 +110,7 @@ def test_a_cap_under_the_quotas_price_keeps_the_cost_bound_and_loses_the_debt_bo
     claims = "cost-gap", "backlog-scaling"
     cost, backlog = verify(quota_that_binds(), dpp, claims, budget_slots=2048, V=[2, 4, 8]).claims
     assert cost.finding("J - J_fluid <= B / V for dpp").verdict is Verdict.SUPPORTED
-    assert cost.finding(NAME).verdict is Verdict.NOT_APPLICABLE
+    assert cost.finding(CAPPED).verdict is Verdict.NOT_APPLICABLE
     assert "quota of B is missed" in cost.reason
     assert backlog.verdict is Verdict.REFUTED
     assert all(finding.role is not Role.REPAIRED for finding in backlog.findings)
@@ -119,7 +119,7 @@ def test_a_cap_under_the_quotas_price_keeps_the_cost_bound_and_loses_the_debt_bo
 @pytest.fixture(scope="module")
 def capped():
     scenario, dpp = quota_that_binds(), get_scheduler("dpp", sigma=1)
-    return verify(scenario, dpp, "cost-gap", budget_slots=2**15, V=[2, 4]).claims[0].finding(NAME)
+    return verify(scenario, dpp, "cost-gap", budget_slots=2**15, V=[2, 4]).claims[0].finding(CAPPED)
 
 
 def test_the_capped_debt_theorem_is_proved_on_its_chains(capped):
@@ -137,4 +137,4 @@ def test_each_broken_promise_of_that_theorem_is_refuted(capped):
         replace(trial, promised=replace(trial.promised, **{k: v})) for k, v in changes.items()
     ]
     broken.append(replace(trial, found=replace(trial.found, short_share=short)))
-    assert {each.verdict(0.01) for each in broken} == {Verdict.REFUTED}
+    assert {each.holds(0.01) for each in broken} == {False}

@@ -9,12 +9,10 @@ from hypothesis import given
 from analysis.bounds.drift import dpp_constant, not_iid, pad_bits_by_link
 from analysis.verification.assumptions import has_long_run
 from analysis.verification.claims.drift import drift_plus_penalty
-from analysis.verification.claims.stability import _shares_by_class
+from analysis.verification.claims.stability import delivered, shares_by_class
 from analysis.verification.claims.timeouts import constructed_scenarios
-from analysis.verification.constants import quota_margin
-from analysis.verification.debts import delivered
+from analysis.verification.constants import frame_slots, multi_slot_constant, quota_margin
 from analysis.verification.loads import at_load, load_of
-from analysis.verification.multi_slot import frame_slots, multi_slot_constant
 from analysis.verification.results import Verdict
 from analysis.verification.runner import CLAIMS, examine, schedulers_of, verify
 from analysis.verification.searching import simplifications
@@ -80,7 +78,7 @@ def test_the_multi_slot_constant_of_disjoint_links_is_the_sum_of_theirs():
 
 def test_two_routes_leave_the_margin_of_one_link_with_their_key():
     ours, theirs = quota_margin(RELAY), quota_margin(load_scenario("balanced"))
-    assert vars(ours) == pytest.approx(vars(theirs))
+    assert ours == pytest.approx(theirs)
 
 
 def test_on_a_network_the_theorem_for_dpp_is_tested_and_those_of_one_store_are_not():
@@ -162,5 +160,5 @@ def test_of_many_flows_the_evidence_leads_with_the_tightest_and_the_legend_has_t
     text = delivered(scenario, shares, list(shares))
     assert text.startswith("From the least to spare: Log@Hill delivers 0.7 against 0.7, Prot@")
     assert text.endswith("and 20 more.")
-    drawn = {series.label: len(series.y) for series in _shares_by_class(scenario, shares)}
+    drawn = {series.label: len(series.y) for series in shares_by_class(scenario, shares)}
     assert drawn == dict.fromkeys(["Prot", "Disp", "Meas", "Mkt", "Log"], 5)

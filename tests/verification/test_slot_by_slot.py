@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from analysis.verification.claims.delay import sent_no_sooner_than, waited_at_least
+from analysis.verification.claims.delay import counts_by_age
 from analysis.verification.claims.drift import drift_plus_penalty
 from analysis.verification.claims.timeouts import Windows, constructed_scenarios
 from analysis.verification.results import Verdict
@@ -120,8 +120,9 @@ def test_the_repaired_proposition_says_when_the_scheduler_is_at_fault():
 def test_waits_match_the_simulator_s_own_counts(policy):
     run, waits = simulate(BUSY, policy, record=True), np.arange(1, 7)
     sent = np.append(run.classes["Urgent"].delay_counts, [0, 0])
-    assert sent_no_sooner_than(run.history, waits).tolist() == sent[::-1].cumsum()[::-1].tolist()
-    assert waited_at_least(run.history, waits).sum() == run.history.queue[:, 0].sum()
+    waited, sent_late = counts_by_age(run.history, waits)
+    assert sent_late.tolist() == sent[::-1].cumsum()[::-1].tolist()
+    assert waited.sum() == run.history.queue[:, 0].sum()
 
 
 def test_lost_messages_refute_the_tail_bound_read_as_time_to_delivery():
@@ -133,7 +134,7 @@ def test_lost_messages_refute_the_tail_bound_read_as_time_to_delivery():
 def test_queue_lengths_that_miss_waiting_messages_refute_the_tail_bound(monkeypatch):
     from analysis.verification.claims import delay
 
-    monkeypatch.setattr(delay, "waited_at_least", lambda h, w: 5 * waited_at_least(h, w))
+    monkeypatch.setattr(delay, "counts_by_age", lambda h, w: 5 * counts_by_age(h, w))
     assert judge(system_of("fifo"), "delay-tail").verdict is Verdict.REFUTED
 
 

@@ -8,10 +8,9 @@ from analysis.longrun.confidence import at_confidence
 from analysis.longrun.curve import settled_gaps
 from analysis.longrun.law import name_the_law
 from analysis.verification.claims.backlog import judge_exponent
-from analysis.verification.claims.cost_gap import judge_against
-from analysis.verification.constants import DriftConstant
 from analysis.verification.results import Verdict
-from analysis.verification.statistics import Growth
+from analysis.verification.runs import growth_of
+from analysis.verification.v_curve import Limit
 from lyapunov_qkd.estimates import Estimate, estimate, fit_exponent
 
 VALUES = 4.0 ** np.arange(5)
@@ -41,14 +40,14 @@ def queue_growth(drift, seed):
     queue = walk - np.minimum(0, np.minimum.accumulate(walk, axis=1))
     ends = 2 ** np.arange(9, 16)
     means = np.column_stack([queue[:, end // 2 : end].mean(axis=1) for end in ends])
-    return Growth.of(ends, means, 0.95)
+    return growth_of(ends, means, 0.95)[0]
 
 
 @pytest.mark.parametrize(
     ("drift", "words"), [(-0.3, "stays bounded"), (0, "like sqrt(T)"), (0.1, "grows like T")]
 )
 def test_growth_tells_the_three_regimes_of_a_random_walk_apart(drift, words):
-    assert sum(words in str(queue_growth(drift, seed)) for seed in range(10)) >= 8
+    assert sum(words in queue_growth(drift, seed) for seed in range(10)) >= 8
 
 
 def points_of(samples, level=0.01, values=VALUES):
@@ -62,6 +61,7 @@ def points_of(samples, level=0.01, values=VALUES):
             short_share=Estimate.exactly(0.0),
             edge_mass=None,
             settled=True,
+            method="simulated",
         )
 
     return settled_gaps(dict(zip(values, map(found, samples.T), strict=True)), 1.0, level)
@@ -145,7 +145,7 @@ def test_a_floor_in_the_noise_is_seen_or_lies_under_the_stated_limit(floor):
 def test_a_bound_that_only_just_holds_is_refuted_no_more_often_than_the_level():
     rng, level, repeats = np.random.default_rng(0), 0.1, 300
     curves = (1 / VALUES + rng.normal(0, 0.02, (16, len(VALUES))) for _ in range(repeats))
-    verdicts = [judge_against(points_of(gaps, level), DriftConstant(1, ""))[0] for gaps in curves]
+    verdicts = [Limit(1, "").judge(points_of(gaps, level))[0].verdict for gaps in curves]
     assert 0 < verdicts.count(Verdict.REFUTED) <= level * repeats
 
 
@@ -157,4 +157,4 @@ def test_an_interval_moved_to_another_confidence_is_the_one_taken_there():
 @pytest.mark.parametrize(("power", "verdict"), [(1, "supported"), (1.2, "inconclusive")])
 def test_a_backlog_that_outgrows_v_is_not_supported(power, verdict):
     backlogs = noisy(np.random.default_rng(0), 10 * VALUES**power)
-    assert judge_exponent(points_of(backlogs), 0.01)[0] == verdict
+    assert judge_exponent(points_of(backlogs), 0.01).verdict == verdict

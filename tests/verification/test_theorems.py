@@ -7,7 +7,7 @@ from analysis.bounds.drift import dpp_constant
 from analysis.bounds.optimum import optimum
 from analysis.longrun.control_variate import FluidPrices
 from analysis.sweeps.runner import sweep
-from analysis.verification.claims.supply import _why_key_must_spill
+from analysis.verification.claims.supply import why_key_must_spill
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.results import Role, Verdict
 from analysis.verification.runner import verify
@@ -149,8 +149,20 @@ def test_a_cycle_spills_only_if_the_store_cannot_hold_its_glut(capacity_bits, sp
     supply = {"kind": "sequence", "values": [3] * 10 + [0] * 10}
     keys = {"capacity_bits": capacity_bits, "supply": supply}
     scenario = load_scenario({"duration_s": 10, "classes": [only], "keys": keys})
-    system = Environment(scenario, SamplingPlan(2048)).witness
-    assert bool(_why_key_must_spill(system, scenario)) is spills
+    assert bool(why_key_must_spill(Environment(scenario, SamplingPlan(2048)), scenario)) is spills
+    assert optimum(at_load(scenario, 1)).feasible is not spills
+
+
+@pytest.mark.parametrize(("kind", "spills"), [("pmf", True), ("sequence", False)])
+def test_random_traffic_falls_silent_through_a_glut_now_and_then(kind, spills):
+    """Ten slots of 3 bits overfill the store only if nearly all of them bring no message."""
+    mostly = {"kind": kind, "values": [0, *[1] * 9]} | ({"probs": [0.1] * 10} if spills else {})
+    only = {"name": "A", "critical": True, "deadline_ms": 100, "key_bits": 2, "arrivals": mostly}
+    only |= {"delay_weight": 0, "drop_weight": 1, "quota": 0.25}
+    supply = {"kind": "sequence", "values": [3] * 10 + [0] * 10}
+    keys = {"capacity_bits": 26, "supply": supply}
+    scenario = load_scenario({"duration_s": 10, "classes": [only], "keys": keys})
+    assert bool(why_key_must_spill(Environment(scenario, SamplingPlan(2048)), scenario)) is spills
     assert optimum(at_load(scenario, 1)).feasible is not spills
 
 

@@ -6,17 +6,16 @@ It is tested in every slot, which is stronger than the paper's conditional mean.
 checked in every state where the scheduler has a chain.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from analysis.chains.proofs import prove_drift_bound
 from analysis.longrun.store import link_sigmas
-from analysis.verification import assumptions
+from analysis.verification.assumptions import key_keeps
 from analysis.verification.constants import arrival_peaks, drift_constant
+from analysis.verification.evidence import Evidence, finding_that, in_every_state, not_applicable
 from analysis.verification.long_run import chain_of
-from analysis.verification.results import Chart, ChartSeries, Evidence, Finding, Role, Verdict
+from analysis.verification.results import Chart, ChartSeries, Finding
 from analysis.verification.system import SystemUnderTest
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.estimates import estimate
@@ -30,9 +29,6 @@ _BATCHES, _SEGMENT_SLOTS = 16, 128
 
 
 def drift_bound(system: SystemUnderTest) -> Evidence:
-    checked = [assumptions.pays_for_key(system)]
-    if not assumptions.all_hold(checked):
-        return Evidence(checked)
     history, peaks = system.history, arrival_peaks(system.scenario)
     drift, first_order = drift_terms(history)
     if np.isfinite(peaks).all():
@@ -44,27 +40,17 @@ def drift_bound(system: SystemUnderTest) -> Evidence:
         stated = f"a B(t) from the latest arrivals, whose mean is {constant:,.4g},"
     broken = int(_exceeds(drift, limits + first_order, history).sum())
     needed = float((drift - first_order).max(initial=0))
-    verdict = Verdict.REFUTED if broken else Verdict.SUPPORTED
-    finding = system.finding(
-        "Every slot",
-        Role.AS_WRITTEN,
-        verdict if len(drift) else Verdict.INCONCLUSIVE,
-        f"With {stated} the inequality fails in {broken:,} of {len(drift):,} slots. "
-        f"The least B that would do for this run is {needed:,.6g}.",
-        B=constant,
-        slots=len(drift),
-        violations=broken,
-        least_B=needed,
-    )
-    findings = [finding]
+    text = f"With {stated} the inequality fails in {broken:,} of {len(drift):,} slots. "
+    text += f"The least B that would do for this run is {needed:,.6g}."
+    found = finding_that(not broken if len(drift) else None, text, B=constant, least_B=needed)
+    checks, repaired = {"Every slot": found.framed(slots=len(drift), violations=broken)}, {}
     chain = None if broken else chain_of(system)
     if chain and (proof := prove_drift_bound(chain, constant)).holds is not None:
-        proof = replace(proof, reason=f"{proof.reason} The paper's B is {constant:,.6g}.")
-        findings.append(system.in_every_state("Every state", Role.AS_WRITTEN, proof))
-    findings, own = system.for_every_schedule("square the recursions of Q and U", findings)
+        text = f"The paper's B is {constant:,.6g}."
+        checks["Every state"] = in_every_state(proof).framed(after=text)
     if system.is_dpp and not system.caps_debt:
-        findings.append(_repaired(system, history))
-    return Evidence(checked, findings, _conditional_drift(history, drift, first_order), own)
+        repaired["dpp minimises the bound with the store in L"] = _repaired(system, history)
+    return Evidence(checks, {}, repaired, _conditional_drift(history, drift, first_order))
 
 
 def _second_order_limits(history: History) -> FloatArray:
@@ -92,31 +78,23 @@ def _square_steps(levels: FloatArray) -> FloatArray:
 
 def _exceeds(left: FloatArray, right: FloatArray, history: History) -> BoolArray:
     # U is kept in floating point, so each step of it is rounded in proportion to its size.
-    rounding = _ROUNDING * (1 + np.abs(right)) + 1e-15 * (history.virtual_queue[1:] ** 2).sum(
-        axis=1
-    )
-    return np.asarray(left > right + rounding)
+    squares = (history.virtual_queue[1:] ** 2).sum(axis=1)
+    return np.asarray(left > right + _ROUNDING * (1 + np.abs(right)) + 1e-15 * squares)
 
 
 def _repaired(system: SystemUnderTest, history: History) -> Finding:
-    name = "dpp minimises the bound with the store in L"
-    for unmet in assumptions.key_keeps(system.scenario):
-        return system.finding(name, Role.REPAIRED, Verdict.NOT_APPLICABLE, unmet.detail)
+    if unmet := key_keeps(system.scenario):
+        return not_applicable(unmet[0].detail)
     scenario = history.trace.scenario  # the defaults follow the recorded run's length
     used = system.scheduler.resolved(scenario).parameters
-    V, sigma = used["V"], link_sigmas(scenario, system.scheduler)
-    left, right, paid = drift_plus_penalty(history, V, sigma, used["target_bits"])
-    broken = int((_exceeds(left, right, history) & paid).sum())
-    verdict = Verdict.REFUTED if broken else Verdict.SUPPORTED
-    return system.finding(
-        name,
-        Role.REPAIRED,
-        verdict if paid.any() else Verdict.NOT_APPLICABLE,
-        f"Drift plus penalty exceeds the least bound over all admissions in {broken:,} of the "
-        f"{paid.sum():,} slots that were not short of key; {(~paid).sum():,} were short.",
-        violations=broken,
-        short_slots=int((~paid).sum()),
-    )
+    sigma = link_sigmas(scenario, system.scheduler)
+    left, right, paid = drift_plus_penalty(history, used["V"], sigma, used["target_bits"])
+    if not paid.any():
+        return not_applicable("Every slot was short of key.")
+    broken, short = int((_exceeds(left, right, history) & paid).sum()), int((~paid).sum())
+    text = f"Drift plus penalty exceeds the least bound over all admissions in {broken:,} of the "
+    text += f"{paid.sum():,} slots that were not short of key; {short:,} were short."
+    return finding_that(not broken, text, violations=broken, short_slots=short)
 
 
 def drift_plus_penalty(

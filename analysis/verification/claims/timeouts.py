@@ -9,32 +9,31 @@ repaired     that demand, slot by slot, against K(t) once and the supply so far,
              that non-critical classes take or the store spills or lets expire.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from analysis.chains.proofs import prove_no_timeout
-from analysis.verification import assumptions
+from analysis.verification.evidence import Evidence, finding_that, in_every_state
 from analysis.verification.long_run import chain_of
-from analysis.verification.results import Chart, ChartSeries, Evidence, Finding, Role, Verdict
-from analysis.verification.system import SystemUnderTest, if_possible
+from analysis.verification.results import Chart, ChartSeries, Finding, Verdict
+from analysis.verification.system import Environment, SystemUnderTest, if_possible, remembered
 from lyapunov_qkd.arrays import BoolArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulation.history import History
 from lyapunov_qkd.simulation.simulator import simulate
 
-_AS_WRITTEN, _AS_MEANT, _REPAIRED = "as written", "as meant", "repaired"
-_ROLES = {_AS_WRITTEN: Role.AS_WRITTEN, _AS_MEANT: Role.VARIANT, _REPAIRED: Role.REPAIRED}
-_LONGEST_WINDOW = 32
-_CONSTRUCTED, _CONSTRUCTED_SLOTS = "Constructed", 12
+_AS_WRITTEN, _AS_MEANT, _REPAIRED = _READINGS = "as written", "as meant", "repaired"
+_LONGEST_WINDOW, _CONSTRUCTED_SLOTS = 32, 12
 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
     """All windows of one length in a run, by first slot."""
 
+    scenario: Scenario
     length: int
     timeout: BoolArray
     busy: BoolArray  # some critical message waits or arrives
@@ -69,6 +68,7 @@ class Windows:
         needless = (expired & (unspent[:, None] >= table.otp_bits)).any(axis=1)
         demand = within(arriving)
         return cls(
+            trace.scenario,
             length,
             timeout=within(expired.any(axis=1)) > 0,
             busy=waiting + demand > 0,
@@ -106,79 +106,47 @@ def windows_of(history: History) -> list[Windows]:
 
 def zero_timeout(system: SystemUnderTest) -> Evidence:
     """The verdict is that of the constructed runs, whose messages no scheduler could all send."""
-    checked = [assumptions.has_critical_traffic(system.scenario)]
-    checked += assumptions.one_store(system.scenario, "Its sums of key have no routes in them.")
-    if not assumptions.all_hold(checked):
-        return Evidence(checked, about_scheduler=False)
-    runs = {_CONSTRUCTED: system.environment.once("constructed", partial(_constructed, system))}
+    runs, series = {"Constructed": _constructed(system.environment)}, []
     if not system.scheduler.unbounded_key:
-        runs["Real run"] = {system.scenario: windows_of(system.history)}
-    findings = {
-        (where, reading): _finding(system, where, reading, runs[where])
-        for reading in _ROLES
-        for where in runs
-    }
-    series = tuple(
-        ChartSeries(
-            where.lower(), (0, 1, 2), tuple(_percent_failed(findings[where, r]) for r in _ROLES)
-        )
-        for where in runs
-    )
-    y_label = "Covered windows with a timeout (%)"
-    chart = Chart("Condition", y_label, series, categories=tuple(_ROLES))
-    return Evidence(checked, [*findings.values(), *_in_every_state(system)], chart, False)
-
-
-def _constructed(system: SystemUnderTest) -> dict[Scenario, list[Windows]]:
-    return {
-        scenario: windows_of(run.history)
-        for scenario in constructed_scenarios(system.scenario)
-        if (run := if_possible(partial(simulate, scenario, "priority", record=True)))
-    }
-
-
-def _in_every_state(system: SystemUnderTest) -> list[Finding]:
-    """More than the proposition claims: no timeout at all, whether or not a window is covered."""
+        runs["Real run"] = windows_of(system.history)
+    variants, repaired = {}, {}
+    for where, windows in runs.items():
+        found = [_finding(windows, reading, where == "Constructed") for reading in _READINGS]
+        variants[f"{where}, {_AS_WRITTEN}"], variants[f"{where}, {_AS_MEANT}"] = found[:2]
+        repaired[f"{where}, {_REPAIRED}"] = found[2]
+        failed = (100 * f.numbers["failures"] / max(1, f.numbers["windows"]) for f in found)
+        series.append(ChartSeries(where.lower(), (0, 1, 2), tuple(failed)))
+    # More than the proposition claims: no timeout at all, whether or not a window is covered.
     chain = chain_of(system) if system.sampling.variants else None
-    if chain is None or (proof := prove_no_timeout(chain)).holds is None:
-        return []
-    return [system.in_every_state("No critical timeout in any state", Role.VARIANT, proof)]
+    if chain and (proof := prove_no_timeout(chain)).holds is not None:
+        variants["No critical timeout in any state"] = in_every_state(proof)
+    y_label, deciding = "Covered windows with a timeout (%)", f"Constructed, {_AS_WRITTEN}"
+    chart = Chart("Condition", y_label, tuple(series), categories=_READINGS)
+    return Evidence({deciding: variants.pop(deciding)}, variants, repaired, chart)
 
 
-def _percent_failed(finding: Finding) -> float:
-    return float(100 * finding.numbers["failures"] / max(1, finding.numbers["windows"]))
+@remembered
+def _constructed(environment: Environment) -> list[Windows]:
+    scenarios = constructed_scenarios(environment.scenario)
+    runs = (if_possible(partial(simulate, each, "priority", record=True)) for each in scenarios)
+    return [windows for run in runs if run for windows in windows_of(run.history)]
 
 
-def _finding(
-    system: SystemUnderTest, where: str, reading: str, runs: dict[Scenario, list[Windows]]
-) -> Finding:
-    every = [(scenario, windows) for scenario, found in runs.items() for windows in found]
-    tested = sum(int(windows.tested(reading).sum()) for _, windows in every)
-    failed = sum(len(windows.failures(reading)) for _, windows in every)
+def _finding(every: list[Windows], reading: str, by_any_scheduler: bool) -> Finding:
+    tested = sum(int(windows.tested(reading).sum()) for windows in every)
+    failed = sum(len(windows.failures(reading)) for windows in every)
     text = f"{failed:,} of the {tested:,} busy windows that meet the condition have a timeout."
-    verdict, shown_by = Verdict.SUPPORTED if tested else Verdict.NOT_APPLICABLE, None
-    if failed:
-        shown_by, windows = next(pair for pair in every if len(pair[1].failures(reading)))
-        verdict = Verdict.REFUTED
-        text += (
-            f" The first is t = {windows.failures(reading)[0]:,}, H = {windows.length} "
-            f"in '{shown_by.name}'."
-        )
-    if reading == _REPAIRED:
-        needless = sum(int((w.covered[reading] & w.needless_timeout).sum()) for _, w in every)
-        if needless:
-            text += (
-                f" It does not cover {needless:,} more, where the scheduler let a message expire "
-                "that it could have paid for."
-            )
-    name, role = f"{where}, {reading}", _ROLES[reading]
-    if where == _CONSTRUCTED:
-        system = system.environment.witness  # its counterexample names no scheduler
-    elif role is Role.AS_WRITTEN:
-        role = Role.VARIANT
-    return system.finding(
-        name, role, verdict, text, shown_by, proved=failed > 0, windows=tested, failures=failed
-    )
+    if first := next((windows for windows in every if len(windows.failures(reading))), None):
+        text += f" The first is t = {first.failures(reading)[0]:,}, H = {first.length} "
+        text += f"in '{first.scenario.name}'."
+    needless = sum(int((w.covered[reading] & w.needless_timeout).sum()) for w in every)
+    if needless and reading == _REPAIRED:
+        text += f" It does not cover {needless:,} more, where the scheduler let a message expire "
+        text += "that it could have paid for."
+    shown_by = first.scenario if first and by_any_scheduler else None
+    found = finding_that(not failed, text, shown_by, proved=failed > 0)
+    found = found.framed(windows=tested, failures=failed)
+    return found if tested else replace(found, verdict=Verdict.NOT_APPLICABLE)
 
 
 def constructed_scenarios(scenario: Scenario) -> list[Scenario]:

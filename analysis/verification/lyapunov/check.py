@@ -6,6 +6,8 @@ J <= bound / V, since L is bounded there. L need not be positive.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -16,14 +18,12 @@ from analysis.chains.errors import NoFiniteChain, NotMarkov
 from analysis.chains.paths import SamplePath, ShortestPaths
 from analysis.chains.proofs import rounded_up, weight_of
 from analysis.chains.solving import drift
-from analysis.verification.lyapunov.sampling import Visit, over_visits
+from analysis.verification.lyapunov.sampling import Stop, over_visits
 from analysis.verification.lyapunov.states import ChainState, DebtsLeftOut, StateTable
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
-from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.schedulers.user_files import load_function
 from oracle.fluid.solve import fluid_bound
@@ -176,9 +176,8 @@ def check_lyapunov(
         raise InputError(f"bound = {bound}: give a finite number or a function of the state")
 
     def on_chain(with_debts: bool) -> LyapunovCheck:
-        chain = build_chain(
-            scenario, scheduler, max_states=max_states, debt_limit=debt_limit, with_debts=with_debts
-        )
+        limits: dict[str, Any] = {"max_states": max_states, "debt_limit": debt_limit}
+        chain = build_chain(scenario, scheduler, **limits, with_debts=with_debts)
         return check_values(chain, _evaluate(function, StateTable.of(chain)), V, bound)
 
     try:
@@ -189,10 +188,11 @@ def check_lyapunov(
     except NotMarkov:
         raise
     except NoFiniteChain as error:
-        reason = str(error)
-    return replace(
-        _check_visited(scenario, scheduler, function, V, bound, seed), why_sampled=reason
-    )
+        why_sampled = str(error)
+    visits = over_visits(scenario, scheduler, seed, partial(_at_a_stop, function, V, bound))
+    measured = np.array([numbers for (numbers, _), _ in visits])
+    found = _conclude("sampled", measured, lambda n: (visits[n][0][1], visits[n][1]), V, bound)
+    return replace(found, why_sampled=why_sampled)
 
 
 def check_values(chain: Chain, values: FloatArray, V: float, bound: Bound) -> LyapunovCheck:
@@ -211,27 +211,20 @@ def check_values(chain: Chain, values: FloatArray, V: float, bound: Bound) -> Ly
     return _conclude("truncated" if chain.truncated else "exact", measured, locate, V, bound)
 
 
-def _check_visited(
-    scenario: Scenario,
-    scheduler: Scheduler,
+def _at_a_stop(
     function: StateFunction,
     V: float,
     bound: Bound,
-    seed: int,
-) -> LyapunovCheck:
-    def measure(visit: Visit) -> tuple[float, float, float, float, ChainState, SamplePath]:
-        values, states = _evaluate(function, visit.states), visit.states
-        steps = values[1:] - values[0] + V * visit.costs
-        error = float(steps.std(ddof=1) / np.sqrt(len(steps))) if visit.drawn else 0.0
-        here = StateTable(scenario, states.stepper, states.phase_shape, states.rows[:1].copy())
-        mean, allowed = float(visit.probs @ steps), float(_allowed(bound, here)[0])
-        changes = visit.probs @ np.abs(values[1:] - values[0])
-        rounding = float(_rounding(allowed, V * (visit.probs @ visit.costs), changes))
-        return mean, allowed, error, rounding, ChainState(here, 0), visit.path
-
-    visits = over_visits(scenario, scheduler, seed, measure)
-    measured = np.array([visit[:4] for visit in visits])
-    return _conclude("sampled", measured, lambda row: visits[row][4:], V, bound)
+    stop: Stop,
+    states: StateTable,
+    costs: FloatArray,
+) -> tuple[list[float], ChainState]:
+    values, here = _evaluate(function, states), states.only(0)
+    changes, allowed = values[1:] - values[0], _allowed(bound, here)[0]
+    steps = changes + V * costs
+    error = steps.std(ddof=1) / np.sqrt(len(steps)) if stop.drawn else 0.0
+    rounding = _rounding(allowed, V * (stop.probs @ costs), stop.probs @ np.abs(changes))
+    return [stop.probs @ steps, allowed, error, rounding], ChainState(here, 0)
 
 
 def _conclude(
@@ -287,12 +280,8 @@ def _evaluate(function: StateFunction, table: StateTable) -> FloatArray:
             problem = f"{type(error).__name__}: {error}"
             raise InputError(f"{name} fails in the state {state!r}: {problem}") from error
         number = value[()] if isinstance(value, np.ndarray) else value
-        if not (
-            isinstance(number, int | float | np.integer | np.floating | np.bool_)
-            and abs(number) < 1e300
-        ):
-            raise InputError(
-                f"{name} returns {value!r} in the state {state!r}; it must return one finite number"
-            )
+        if not (isinstance(number, Real | np.bool_) and abs(number) < 1e300):
+            problem = "it must return one finite number"
+            raise InputError(f"{name} returns {value!r} in the state {state!r}; {problem}")
         values[index] = number
     return values

@@ -1,11 +1,7 @@
 """Finding the quadratic Lyapunov function that proves the least bound on a scheduler's cost.
 
-With L = sum_k w_k phi_k over the state's variables and their products, the LP is
-
-    minimise g   subject to   cost(s) + E[L' - L | s] <= g   in every state s.
-
-It is solved on some states, and those that break the solution are added until none does. The bound
-that is returned comes from checking L in every state, so it does not rest on the solver.
+The LP that `find_lyapunov` states is solved on some states, and those that break the solution are
+added until none does.
 """
 
 from collections.abc import Mapping, Sequence
@@ -88,12 +84,7 @@ class LyapunovSearch(Tabulated):
 
     def to_dict(self) -> dict[str, Any]:
         terms = [{"variables": k, "coefficient": v} for k, v in self.function.terms.items()]
-        return {
-            "terms": terms,
-            "cost": self.cost,
-            "cost_bound": self.cost_bound,
-            "check": self.check,
-        }
+        return {"terms": terms} | {n: getattr(self, n) for n in ("cost", "cost_bound", "check")}
 
 
 def _product(names: tuple[str, ...]) -> str:
@@ -177,9 +168,8 @@ def best_quadratic(chain: Chain) -> LyapunovSearch:
         weights, bound = _solve(term_drifts(chosen), chain.costs[chosen])
         values = sum((w * term(p) for w, p in zip(weights, products, strict=True)), 0 * chain.costs)
         excess = (chain.costs + drift(chain.transitions, values) - bound)[inside]
-        broken = np.flatnonzero(
-            (excess > _TOLERANCE * chain.costs.max()) & ~np.isin(inside, chosen)
-        )
+        too_high = excess > _TOLERANCE * chain.costs.max()
+        broken = np.flatnonzero(too_high & ~np.isin(inside, chosen))
         if not len(broken):
             break
         # The worst states are often neighbours, so an even spread of the others is added too.
@@ -188,12 +178,8 @@ def best_quadratic(chain: Chain) -> LyapunovSearch:
     else:
         if products:
             raise SolverError(f"the LP for a quadratic L did not settle in {_MOST_ROUNDS} rounds")
-    names = list(variables)
-    terms = {
-        tuple(names[i] for i in product): float(weight)
-        for product, weight in zip(products, weights, strict=True)
-        if weight
-    }
+    names, weighted = list(variables), zip(products, weights.tolist(), strict=True)
+    terms = {tuple(names[i] for i in product): weight for product, weight in weighted if weight}
     check = check_values(chain, values, 1.0, None)
     return LyapunovSearch(Quadratic(terms, by_age), check, float(chain.shares @ chain.costs))
 

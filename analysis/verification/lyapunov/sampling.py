@@ -18,6 +18,7 @@ from analysis.chains.outcomes import SlotOutcomes, list_outcomes, require_finite
 from analysis.chains.paths import SamplePath
 from analysis.chains.stepper import PHASE, PartNeeded, Stepper
 from analysis.verification.lyapunov.states import StateTable
+from analysis.verification.system import with_slots
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import make_trace
@@ -31,19 +32,8 @@ _Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True, eq=False)
-class Visit:
-    """Row 0 of `states` is the visited state, and the others follow it with `probs`."""
-
-    states: StateTable
-    probs: FloatArray
-    costs: FloatArray
-    drawn: bool  # whether the outcomes are a sample
-    path: SamplePath
-
-
-@dataclass(frozen=True, eq=False)
-class _Stop:
-    """A slot of the run, and the outcomes that it might have had."""
+class Stop:
+    """A slot of the run, and the outcomes that it might have had, which may be `drawn`."""
 
     t: int
     phase: int
@@ -51,26 +41,29 @@ class _Stop:
     arrivals: NDArray[np.int32]
     next_phase: IntArray
     probs: FloatArray
+    drawn: bool = False
 
 
 def over_visits(
-    scenario: Scenario, scheduler: Scheduler, seed: int, measure: Callable[[Visit], _Found]
-) -> list[_Found]:
-    """`measure` of up to 1,000 states from the first 40,000 slots of one run."""
+    scenario: Scenario,
+    scheduler: Scheduler,
+    seed: int,
+    measure: Callable[[Stop, StateTable, FloatArray], _Found],
+) -> list[tuple[_Found, SamplePath]]:
+    """For up to 1,000 states from the first 40,000 slots of one run: the way there, and `measure`
+    of that state followed by each of its successors, and of the slot's costs."""
     stepper, rng = Stepper(scenario, scheduler), np.random.default_rng(seed)
     slots = min(scenario.slots, _MOST_SLOTS)
     try:
         outcomes = list_outcomes(scenario, require_finite_sources(scenario))
-    except NoFiniteChain:
-        drawn, shape = True, (1,) * (len(scenario.classes) + 2)
-        run, stops = _drawn_stops(scenario, seed, _choose_slots(rng, slots, _DRAWS))
-    else:
-        drawn, shape = False, outcomes.phase_shape
-        chosen = _choose_slots(rng, slots, outcomes.most_per_phase)
+        chosen, shape = _choose_slots(rng, slots, outcomes.most_per_phase), outcomes.phase_shape
         run, stops = _listed_stops(scenario, outcomes, rng, chosen)
+    except NoFiniteChain:
+        chosen, shape = _choose_slots(rng, slots, _DRAWS), (1,) * (len(scenario.classes) + 2)
+        run, stops = _drawn_stops(with_slots(scenario, slots), seed, chosen)
     arrivals, parts = run.arrivals.astype(np.int32), {"t", "virtual_queue"}
 
-    def visit_all() -> list[_Found]:
+    def visit_all() -> list[tuple[_Found, SamplePath]]:
         row, t, found = stepper.start, 0, []
         for stop in stops:
             row = stepper.advance(row, t, run.supply_bits[t : stop.t], arrivals[t : stop.t])
@@ -81,7 +74,7 @@ def over_visits(
             states = StateTable(scenario, stepper, shape, np.vstack([row, after]))
             costs = slot_costs(scenario, states.queue[:1], counts.astype(np.float64))
             path = SamplePath(scenario, run.arrivals[:t], run.supply_bits[:t])
-            found.append(measure(Visit(states, stop.probs, costs, drawn, path)))
+            found.append((measure(stop, states, costs), path))
         stepper.world.require_unchanged()
         return found
 
@@ -101,7 +94,7 @@ def _choose_slots(rng: np.random.Generator, slots: int, outcomes: int) -> IntArr
 
 def _listed_stops(
     scenario: Scenario, outcomes: SlotOutcomes, rng: np.random.Generator, chosen: IntArray
-) -> tuple[SamplePath, list[_Stop]]:
+) -> tuple[SamplePath, list[Stop]]:
     phase = int(rng.choice(len(outcomes.start_probs), p=outcomes.start_probs))
     ends, first = outcomes.probs.cumsum(), outcomes.first.tolist()
     phases, taken = [], []
@@ -115,23 +108,16 @@ def _listed_stops(
     for t in chosen.tolist():
         own = slice(first[phases[t]], first[phases[t] + 1])
         parts = outcomes.fresh_bits[own], outcomes.arrivals[own], outcomes.next_phase[own]
-        stops.append(_Stop(t, phases[t], *parts, outcomes.probs[own]))
-    return SamplePath(
-        scenario, outcomes.arrivals[taken].astype(np.int64), outcomes.fresh_bits[taken]
-    ), stops
+        stops.append(Stop(t, phases[t], *parts, outcomes.probs[own]))
+    arrivals = outcomes.arrivals[taken].astype(np.int64)
+    return SamplePath(scenario, arrivals, outcomes.fresh_bits[taken]), stops
 
 
-def _drawn_stops(scenario: Scenario, seed: int, chosen: IntArray) -> tuple[SamplePath, list[_Stop]]:
-    if scenario.slots > _MOST_SLOTS:
-        scenario = scenario.override({"duration_s": (_MOST_SLOTS + 0.5) * scenario.slot_s})
+def _drawn_stops(scenario: Scenario, seed: int, chosen: IntArray) -> tuple[SamplePath, list[Stop]]:
     run = make_trace(scenario, seed)
     others = (make_trace(scenario, seed + 1 + draw) for draw in range(_DRAWS))
-    bits, arrivals = (
-        np.stack(part, axis=1)
-        for part in zip(*((o.supply_bits[chosen], o.arrivals[chosen]) for o in others), strict=True)
-    )
+    drawn = zip(*((o.supply_bits[chosen], o.arrivals[chosen]) for o in others), strict=True)
+    slots = zip(chosen.tolist(), *(np.stack(part, axis=1) for part in drawn), strict=True)
     phases, probs = np.zeros(_DRAWS, np.int64), np.full(_DRAWS, 1 / _DRAWS)
-    stops = [
-        _Stop(t, 0, bits[i], arrivals[i], phases, probs) for i, t in enumerate(chosen.tolist())
-    ]
+    stops = [Stop(t, 0, bits, arrivals, phases, probs, True) for t, bits, arrivals in slots]
     return SamplePath(scenario, run.arrivals.astype(np.int64), np.array(run.supply_bits)), stops

@@ -37,6 +37,9 @@ class StateTable:
     def of(cls, chain: Chain) -> "StateTable":
         return cls(chain.scenario, chain.stepper, chain.outcomes.phase_shape, chain.rows)
 
+    def only(self, row: int) -> "StateTable":
+        return StateTable(self.scenario, self.stepper, self.phase_shape, self.rows[[row]])
+
     def variables(self, by_age: bool = True) -> dict[str, FloatArray]:
         """Each number in the state by name, with its value in every row."""
         stepper, names = self.stepper, self.stepper.names
@@ -54,9 +57,8 @@ class StateTable:
         if stepper.memory:
             found |= self._attributes()
         places = np.unravel_index(self.rows[:, PHASE], self.phase_shape)
-        for name, size, place in zip(
-            ("cycle", *names, "supply"), self.phase_shape, places, strict=True
-        ):
+        processes = "cycle", *names, "supply"
+        for name, size, place in zip(processes, self.phase_shape, places, strict=True):
             found |= {f"phase[{name}] = {k}": place == k for k in range(1, min(size, 100))}
         return {name: np.asarray(values, np.float64) for name, values in found.items()}
 
@@ -133,9 +135,8 @@ class ChainState:
 
     def variables(self, by_age: bool = True) -> dict[str, float]:
         """Each number in the state by name, such as `Z` and `Q[Bulk, age 2]`."""
-        table, rows = self._table, self._table.rows[self._index : self._index + 1]
-        alone = StateTable(table.scenario, table.stepper, table.phase_shape, rows)
-        return {name: float(values[0]) for name, values in alone.variables(by_age).items()}
+        alone = self._table.only(self._index).variables(by_age)
+        return {name: float(values[0]) for name, values in alone.items()}
 
     def to_dict(self) -> dict[str, float]:
         """K, and each variable that is not 0."""
