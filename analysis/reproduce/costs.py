@@ -1,16 +1,9 @@
 """The cost, which the paper minimises and never reports, and where the savings come from."""
 
 from analysis.experiments.definition import BOUND
-from analysis.experiments.measured import (
-    CRITICAL_REFUSED,
-    PAPER_COST,
-)
+from analysis.experiments.measured import CRITICAL_REFUSED, PAPER_COST
 from analysis.reproduce import statements as st
-from analysis.reproduce.subset import (
-    PRIORITY,
-    WITH_AES,
-    ResultSubset,
-)
+from analysis.reproduce.subset import PRIORITY, WITH_AES, ResultSubset
 from analysis.shocks.measures import SCHEME
 from lyapunov_qkd.display.tables import Table, listing
 from lyapunov_qkd.errors import InputError

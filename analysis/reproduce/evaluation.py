@@ -12,10 +12,10 @@ from analysis.experiments.folder import RESULT_FILES, write_results
 from analysis.experiments.runner import run_experiments
 from analysis.experiments.store import STORE_FOLDER, RunStore
 from analysis.report import writer
-from analysis.report.manifest import manifest
 from analysis.report.output import new_file, output_folder
-from analysis.reproduce.results import TOPICS, PaperEvaluation
-from analysis.reproduce.section import TITLE, notes_of, sections_of, subtitle_of
+from analysis.reproduce.results import PaperEvaluation
+from analysis.reproduce.section import write_evaluation
+from analysis.reproduce.topics import TOPICS
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.simulation.paired import seed_list
 
@@ -76,8 +76,7 @@ def reproduce_paper(
     files = _files_in(EXPERIMENT_FOLDER if experiments is None else Path(experiments).expanduser())
     loaded = {name: load_experiment(path, quick=quick) for name, path in files.items()}
     if seeds is not None:
-        chosen = {name: seed_list(seeds, e.scenarios[0]) for name, e in loaded.items()}
-        loaded = {name: replace(e, seeds=chosen[name]) for name, e in loaded.items()}
+        loaded = {n: replace(e, seeds=seed_list(seeds, e.scenarios[0])) for n, e in loaded.items()}
     expected = [f"results/{name}/{file}" for name in files for file in RESULT_FILES]
     with output_folder(folder, (*_REPORT_FILES, *expected)) as staging:
         store = RunStore(folder / STORE_FOLDER)
@@ -85,7 +84,7 @@ def reproduce_paper(
         evaluation = PaperEvaluation(loaded, dict(zip(loaded, found, strict=True)), quick)
         for name, results in evaluation.results.items():
             write_results(results, staging / "results" / name)
-        _write_report(evaluation, staging)
+        write_evaluation(evaluation, staging)
     return evaluation
 
 
@@ -106,18 +105,6 @@ def copy_experiments(folder: str | os.PathLike[str]) -> Sequence[Path]:
     return list(copies)
 
 
-def _write_report(evaluation: PaperEvaluation, folder: Path) -> None:
-    about = {name: results.about for name, results in evaluation.results.items()}
-    writer.write_report(
-        folder,
-        TITLE,
-        subtitle_of(evaluation),
-        sections_of(evaluation),
-        manifest(quick=evaluation.quick, experiments=about),
-        notes_of(evaluation),
-    )
-
-
 def _files_in(folder: Path) -> dict[str, Path]:
     found = {path.stem: path for path in sorted(folder.glob("*.y*ml"))}
     files = {name: found.pop(name) for name in NAMES if name in found}
@@ -127,10 +114,6 @@ def _files_in(folder: Path) -> dict[str, Path]:
             f"write them with `lqkd reproduce --copy {folder}`"
         )
     if found:
-        warnings.warn(
-            f"{folder}: the report has no place for {', '.join(p.name for p in found.values())}; "
-            "an experiment of your own runs with `lqkd experiment`",
-            InputWarning,
-            stacklevel=3,
-        )
+        text = f"{folder}: the report has no place for {', '.join(found)}; "
+        warnings.warn(f"{text}run your own with `lqkd experiment`", InputWarning, stacklevel=3)
     return files

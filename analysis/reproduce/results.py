@@ -8,26 +8,10 @@ from typing import Any
 from analysis.experiments.definition import Experiment
 from analysis.experiments.plan import points_of
 from analysis.experiments.results import Results
-from analysis.reproduce import (
-    ablation,
-    costs,
-    mechanisms,
-    overall,
-    power,
-    regimes,
-    scaling,
-    sensitivity,
-    window,
-)
 from analysis.reproduce.statements import Judgement, Statement, Topic
 from analysis.reproduce.subset import ResultSubset
+from analysis.reproduce.topics import TOPICS
 from lyapunov_qkd.errors import InputWarning
-
-TOPICS = (
-    *(costs.TOPIC, mechanisms.TOPIC),
-    *(overall.TOPIC, window.KEY_TOPIC, regimes.TOPIC, power.TOPIC, window.POWER_TOPIC),
-    *(ablation.TOPIC, *scaling.TOPICS, *sensitivity.TOPICS, *scaling.UNREPORTED),
-)
 
 
 @dataclass(frozen=True)
@@ -96,7 +80,7 @@ class PaperEvaluation:
             points = points_of(self.experiments[name])
         results = self.results[name]
         subsets = [ResultSubset.of(results, points, s) for s in results.levels("scenario")]
-        if any(topic.needs_recording for topic in TOPICS if topic.experiment == name):
+        if name == "window":  # its figures show one seed slot by slot
             return [replace(subset, recording=subset.record_first_seed()) for subset in subsets]
         return subsets
 

@@ -1,7 +1,7 @@
 """The evaluation as a report. Every sentence about a result is computed from the runs."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,7 +10,9 @@ from textwrap import fill
 
 from matplotlib.figure import Figure
 
+from analysis.report import writer
 from analysis.report.content import Heading, Plot, Section
+from analysis.report.manifest import manifest
 from analysis.reproduce.results import Assessment, PaperEvaluation
 from analysis.reproduce.statements import Agreement, Judgement, Topic
 from analysis.reproduce.subset import WITH_AES, WITH_RESERVE, ResultSubset
@@ -18,7 +20,6 @@ from lyapunov_qkd.display.tables import Table, counted
 from lyapunov_qkd.errors import LqkdError
 
 ENOUGH_SEEDS = 100
-TITLE = "The paper's evaluation, measured again"
 _PAPER = (
     "Ziqing Zhu, “Quantum Key Distribution for Virtual Power Plant Communication: A Lightweight "
     "Key-Aware Scheduler with Provable Stability”"
@@ -50,9 +51,13 @@ _RULES = {
 }
 
 
-def subtitle_of(evaluation: PaperEvaluation) -> str:
+def write_evaluation(evaluation: PaperEvaluation, folder: Path) -> None:
     runs = sum(len(results.table) for results in evaluation.results.values())
-    return f"{_PAPER}. {runs:,} runs; each is in the folder results."
+    title = "The paper's evaluation, measured again"
+    subtitle = f"{_PAPER}. {runs:,} runs; each is in the folder results."
+    experiments = {name: results.about for name, results in evaluation.results.items()}
+    about, notes = manifest(quick=evaluation.quick, experiments=experiments), notes_of(evaluation)
+    writer.write_report(folder, title, subtitle, sections_of(evaluation), about, notes)
 
 
 def summary(evaluation: PaperEvaluation, out: Path) -> list[str | Table | Plot]:
@@ -63,7 +68,7 @@ def summary(evaluation: PaperEvaluation, out: Path) -> list[str | Table | Plot]:
 
 def sections_of(evaluation: PaperEvaluation) -> list[Section]:
     sections = [verdict_section(evaluation)]
-    repeats: dict[str, list[str | Table | Plot]] = {}
+    repeats: dict[str, list[str | Table | Plot]] = defaultdict(list)
     for topic in evaluation.topics:
         views = evaluation.views[topic.experiment]
         assessments = [found for found in evaluation.findings if found.topic is topic]
@@ -75,9 +80,7 @@ def sections_of(evaluation: PaperEvaluation) -> list[Section]:
                 headlines += [topic.headline(subset)] if topic.headline else []
                 caveats += topic.caveats(subset) if topic.caveats else []
         for subset in views[topic.shown :]:
-            repeats.setdefault(subset.name, []).extend(
-                [Heading(topic.title), *_outputs(topic, subset)]
-            )
+            repeats[subset.name] += Heading(topic.title), *_outputs(topic, subset)
         headline = " ".join(headlines) or _tally(assessments)
         sections.append(Section(topic.title, headline, body, caveats))
     return sections + [Section(f"More on {name}", "", body) for name, body in repeats.items()]
@@ -134,19 +137,15 @@ def _tally(assessments: Sequence[Assessment]) -> str:
     return " ".join(sentences)
 
 
-def _outputs(topic: Topic, subset: ResultSubset) -> list[str | Table | Plot]:
+def _outputs(topic: Topic, subset: ResultSubset) -> Iterator[str | Table | Plot]:
     """A changed experiment may lack what an output needs; the report then says so in its place."""
-    parts: list[str | Table | Plot] = []
     for make in topic.outputs:
         try:
             part = make(subset)
+            part = replace(part, name=f"{part.name}-{subset.name}")
+            yield replace(part, draw=partial(_draw, part.draw)) if isinstance(part, Plot) else part
         except LqkdError as error:
-            parts.append(f"One output is left out for {subset.name}: {error}.")
-            continue
-        if isinstance(part, Plot):
-            part = replace(part, draw=partial(_draw, part.draw))
-        parts.append(replace(part, name=f"{part.name}-{subset.name}"))
-    return parts
+            yield f"One output is left out for {subset.name}: {error}."
 
 
 def _draw(draw: Callable[[Figure], object], figure: Figure) -> None:
@@ -160,18 +159,14 @@ def _draw(draw: Callable[[Figure], object], figure: Figure) -> None:
 def _statement_tables(topic: Topic, assessments: Sequence[Assessment]) -> list[Table]:
     statements, evidence, numbers = [], [], []
     for assessment in assessments:
-        claim, judgements = assessment.claim, assessment.judgements
+        claim, judgements = assessment.claim, assessment.judgements.items()
+        says, measured = {"the paper says": claim.text}, {s: j.measured for s, j in judgements}
         if claim.printed is None:
-            labels = {scenario: judgement.label for scenario, judgement in judgements.items()}
-            statements.append({"the paper says": claim.text} | labels)
-            evidence += [
-                {"the paper says": claim.text, "scenario": scenario, "measured": found.measured}
-                for scenario, found in judgements.items()
-            ]
+            statements.append(says | {scenario: found.label for scenario, found in judgements})
+            evidence += [says | {"scenario": s, "measured": text} for s, text in measured.items()]
         else:
             row = {"quantity": claim.text, "the paper": claim.printed}
-            row["verdict"] = assessment.first.label
-            numbers.append(row | {scenario: j.measured for scenario, j in judgements.items()})
+            numbers.append(row | {"verdict": assessment.first.label} | measured)
     name = topic.title.lower()
     tables = [
         Table(f"statements-{name}", "The paper's statements.", statements),
@@ -184,9 +179,7 @@ def _statement_tables(topic: Topic, assessments: Sequence[Assessment]) -> list[T
 def _cautions(evaluation: PaperEvaluation) -> list[str]:
     if evaluation.quick:
         return ["This is the quick version, with few seeds and levels. Do not quote it."]
-    judged = [
-        view for t in evaluation.topics if t.claims for view in evaluation.views[t.experiment]
-    ]
+    judged = (v for t in evaluation.topics if t.claims for v in evaluation.views[t.experiment])
     if (fewest := min((len(view.seeds) for view in judged), default=ENOUGH_SEEDS)) >= ENOUGH_SEEDS:
         return []
     return [

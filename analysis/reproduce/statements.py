@@ -7,22 +7,20 @@ this set-up cannot tell, a tie included, counts neither for the paper nor agains
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from functools import partial
-from itertools import pairwise
-from typing import Any, TypeVar
+from itertools import product
+from typing import Any
 
 import pandas as pd
 
-from analysis.experiments.measured import idle_share
+from analysis.experiments import measured as m
 from analysis.report.content import Plot
 from analysis.reproduce.subset import (
     BASELINES,
-    METHODS,
     PRIORITY,
     WITH_AES,
     WITH_RESERVE,
     ResultSubset,
-    Tail,
+    Side,
 )
 from analysis.shocks.measures import SCHEME
 from lyapunov_qkd.display.tables import Table, show
@@ -31,7 +29,12 @@ from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 
 _ROUNDING = 1e-9
 _LEFT_OUT_PERCENT = 1.0  # what a P99 ignores
-_Values = TypeVar("_Values")
+RMSE, VIOLATIONS, DWELL = "tracking.rmse_kw", "tracking.violations", "tracking.violation_s"
+_UNITS = {m.P99: "s", m.RECOVERY: "s", DWELL: "s", RMSE: "kW", m.EFFICIENCY: "per kbit"}
+_UNITS |= dict.fromkeys((m.DISCARDS, m.TIMEOUTS, m.CRITICAL), "%")
+_OVER_BASELINES = [(SCHEME, other) for other in BASELINES]
+Output = Callable[[ResultSubset], Plot | Table]
+Split = Callable[[ResultSubset], Mapping[str, ResultSubset]]  # the parts that a claim is about
 
 
 class Agreement(StrEnum):
@@ -121,17 +124,11 @@ class Topic:
     title: str
     experiment: str
     about: str
-    outputs: Sequence[Callable[[ResultSubset], Plot | Table]]
+    outputs: Sequence[Output]
     claims: Sequence[Statement] = ()
     headline: Callable[[ResultSubset], str] | None = None  # by default, a tally of the verdicts
     caveats: Callable[[ResultSubset], list[str]] | None = None
     shown: int = 1  # how many scenarios are shown here; the others follow at the report's end
-    needs_recording: bool = False  # its figures show one seed slot by slot
-
-
-def win(text: str, judge: Callable[[ResultSubset], Judgement]) -> Statement:
-    """A statement that the scheme does better than its baselines."""
-    return Statement(text, judge, against_baselines=True)
 
 
 def amount(values: pd.Series | Estimate, unit: str = "") -> str:
@@ -173,16 +170,22 @@ def above(first: pd.Series, second: pd.Series | float, unit: str = "") -> Judgem
     return replace(below(-first, -other), measured=below(first, other, unit).measured)
 
 
-def shorter_tail(first: Tail, second: Tail) -> Judgement:
-    """Whether `first` has the lower P99. One that is lower by losing more decides nothing."""
-    found = below(first.p99_s, second.p99_s, "s")
-    if found.verdict in (Agreement.AGREES, Agreement.DIFFERS):
-        quicker, slower = (first, second) if found.supports else (second, first)
-        extra_percent = quicker.lost_percent - slower.lost_percent
+def better(metric: str, first: Side, second: Side) -> Judgement:
+    """Whether `first` does better. A P99 that is lower by losing more decides nothing."""
+    judge = above if metric in (m.EFFICIENCY, m.CRITICAL) else below
+    found = judge(first(metric), second(metric), _UNITS.get(metric, ""))
+    if metric == m.P99 and found.verdict in (Agreement.AGREES, Agreement.DIFFERS):
+        extra_percent = (first(m.DISCARDS) - second(m.DISCARDS)) * (1 if found.supports else -1)
         if above(extra_percent, _LEFT_OUT_PERCENT).supports:
             why = f"but the quicker one loses {amount(extra_percent, 'points')} more"
             return Judgement(Agreement.CANNOT_TELL, f"{found.measured}, {why}")
     return found
+
+
+def steadier(metric: str, first: Side, second: Side) -> Judgement:
+    """By each seed's distance from the median, so that spreads compare as means do."""
+    own, other = ((side(metric) - side(metric).median()).abs() for side in (first, second))
+    return below(own, other, f"{_UNITS[metric]} from the median")
 
 
 def reduction(new: pd.Series, old: pd.Series) -> Estimate:
@@ -225,55 +228,66 @@ def _among(part: Judgement, comparisons: int) -> Judgement:
     return Judgement(Agreement.CANNOT_TELL, part.measured, within_noise=True)
 
 
-def falling(
-    series: Iterable[tuple[str, _Values]], lower: Callable[[_Values, _Values], Judgement]
-) -> dict[str, Judgement]:
-    """The parts of the claim that each of these is `lower` than the one before."""
-    return {f"{b} against {a}": lower(new, old) for (a, old), (b, new) in pairwise(series)}
-
-
 def unless_idle(found: Judgement, mechanism: str, *activities: pd.Series | None) -> Judgement:
     """No verdict where `mechanism` is idle in all that is compared; see `MeasuredRuns.activity`."""
-    if (share := idle_share(*activities)) is None or found.verdict == Agreement.NOT_MEASURED:
+    if (share := m.idle_share(*activities)) is None or found.verdict == Agreement.NOT_MEASURED:
         return found
     why = f"{mechanism}: acts in {show(100 * share)}% of the median run's slots"
     return Judgement(Agreement.IDLE, f"{found.measured} ({why})")
 
 
-def beats_baselines(
-    metric: str, unit: str, subset: ResultSubset, better: Callable[..., Judgement] = below
-) -> Judgement:
-    own = subset.values(SCHEME, metric)
-    return every({f"against {p}": better(own, subset.values(p, metric), unit) for p in BASELINES})
-
-
-def in_order(metric: str, unit: str, subset: ResultSubset) -> Judgement:
-    """Whether the metric falls from each of the paper's four methods to the next."""
-    return every(
-        falling([(p, subset.values(p, metric)) for p in METHODS], partial(below, unit=unit))
-    )
-
-
-def steadier(metric: str, unit: str, subset: ResultSubset, than: str) -> Judgement:
-    """By each seed's distance from the median, so that spreads compare as means do."""
-    own, other = (subset.values(policy, metric) for policy in (SCHEME, than))
-    return below(
-        (own - own.median()).abs(), (other - other.median()).abs(), f"{unit} from the median"
-    )
-
-
-def number(text: str, policy: str, metric: str, paper: float, unit: str = "") -> Statement:
-    def judge(subset: ResultSubset) -> Judgement:
-        return beside(subset.results.estimate(policy, metric), unit)
-
-    return Statement(text, judge, amount(Estimate.exactly(paper), unit))
-
-
-def cut(text: str, policy: str, baseline: str, metric: str, percent: float) -> Statement:
-    """The paper's reduction of a metric from a baseline's value."""
+def beats(
+    text: str,
+    metric: str,
+    pairs: Iterable[tuple[str, str]] = _OVER_BASELINES,
+    over: Split = lambda subset: {subset.name: subset},
+    rule: Callable[[str, Side, Side], Judgement] = better,
+    against_baselines: bool = True,
+) -> Statement:
+    """The first of each pair of schedulers does better than the second, in each part."""
 
     def judge(subset: ResultSubset) -> Judgement:
-        found = reduction(subset.values(policy, metric), subset.values(baseline, metric))
-        return beside(found, "%")
+        if not (parts := over(subset)):
+            return Judgement(Agreement.CANNOT_TELL, "nothing here meets the claim's conditions")
+        found = {}
+        for (name, part), (a, b) in product(parts.items(), pairs):
+            found[f"{name}, {a} against {b}"] = rule(metric, part.side(a), part.side(b))
+        return every(found)
+
+    return Statement(text, judge, against_baselines=against_baselines)
+
+
+def number(
+    text: str,
+    policy: str,
+    metric: str,
+    paper: float,
+    within: Callable[[ResultSubset], ResultSubset] = lambda subset: subset,
+    why_impossible: Callable[[ResultSubset, float], str | None] = lambda *_: None,
+) -> Statement:
+    """A value that the paper prints."""
+    unit = _UNITS.get(metric, "")
+
+    def judge(subset: ResultSubset) -> Judgement:
+        found = beside(estimate(within(subset).values(policy, metric)), unit)
+        why = why_impossible(subset, paper)
+        return Judgement(Agreement.IMPOSSIBLE, f"{found.measured}. {why}") if why else found
+
+    return Statement(f"{text}, {policy}", judge, amount(Estimate.exactly(paper), unit))
+
+
+def cut(
+    text: str,
+    baseline: str,
+    metric: str,
+    percent: float,
+    within: Callable[[ResultSubset], ResultSubset] = lambda subset: subset,
+    policy: str = SCHEME,
+) -> Statement:
+    """The paper's reduction of a metric from a baseline's value; for key efficiency, its gain."""
+
+    def judge(subset: ResultSubset) -> Judgement:
+        found = reduction(*(within(subset).values(each, metric) for each in (policy, baseline)))
+        return beside(found.scaled(-1) if metric == m.EFFICIENCY else found, "%")
 
     return Statement(text, judge, f"{percent:g}%")

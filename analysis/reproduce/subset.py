@@ -1,13 +1,14 @@
 """One experiment's results on one scenario, with the points of the plan behind them."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from analysis.experiments.measured import DISCARDS, P99, MeasuredRuns, with_shares
+from analysis.experiments.measured import MeasuredRuns, with_shares
 from analysis.experiments.measures import case_of
 from analysis.experiments.plan import GridPoint
 from analysis.experiments.results import Results
@@ -22,13 +23,7 @@ if TYPE_CHECKING:
 FIFO, PRIORITY, STATIC = BASELINES = "fifo", "priority", "static-quota"
 METHODS = (*BASELINES, SCHEME)  # the paper's four; it calls the last one "ours"
 WITH_AES, WITH_RESERVE = "priority-aes", "priority-reserve"
-
-
-class Tail(NamedTuple):
-    """By seed: the P99 delay of the served messages, and the share that it leaves out."""
-
-    p99_s: pd.Series
-    lost_percent: pd.Series
+Side = Callable[[str], pd.Series]  # of a comparison: a metric's values, by seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +41,7 @@ class ResultSubset(MeasuredRuns):
 
     points: Sequence[GridPoint] = field(repr=False)
     recording: Recording = field(default_factory=Recording, repr=False)
+    prefix: str = ""  # of every metric, to read one class alone
 
     @classmethod
     def of(cls, results: Results, points: Sequence[GridPoint], name: str) -> "ResultSubset":
@@ -94,9 +90,18 @@ class ResultSubset(MeasuredRuns):
 
         return self.changed(relabelled)
 
-    def tail(self, policy: str, prefix: str = "") -> Tail:
-        """Of all classes together, or of the one that a `prefix` such as `classes.Prot.` names."""
-        return Tail(self.values(policy, prefix + P99), self.values(policy, prefix + DISCARDS))
+    def values(self, policy: str, metric: str) -> pd.Series:
+        return self._values(policy, self.prefix + metric)
+
+    @cached_property
+    def _values(self) -> Callable[[str, str], pd.Series]:
+        return cache(self.results.values)
+
+    def of_class(self, name: str) -> "ResultSubset":
+        return replace(self, prefix=f"classes.{name}.")
+
+    def side(self, policy: str = SCHEME) -> Side:
+        return partial(self.values, policy)
 
     def recorded(self, policy: str, seed: int) -> Run:
         """A run made again with every slot kept, which is quicker than storing them all."""

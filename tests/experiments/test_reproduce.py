@@ -21,9 +21,9 @@ from analysis.reproduce.evaluation import (
     copy_experiments,
     reproduce_paper,
 )
-from analysis.reproduce.results import TOPICS
 from analysis.reproduce.section import ENOUGH_SEEDS, notes_of, sections_of
 from analysis.reproduce.statements import Agreement
+from analysis.reproduce.topics import TOPICS
 from lyapunov_qkd import InputError, simulate
 from lyapunov_qkd.display.style import new_figure
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from analysis.experiments.measured import DISCARDS, P99
 from analysis.reproduce import statements as st
 from analysis.reproduce.statements import Agreement
-from analysis.reproduce.subset import Tail
 from lyapunov_qkd import estimate
 
 BASE = pd.Series([10.0, 50.0, 20.0, 90.0])
@@ -47,8 +47,8 @@ def test_a_printed_number_is_shown_and_not_judged():
     [(0.5, ["agrees", "differs"]), (-9, ["agrees", "differs"]), (5, ["cannot tell"] * 2)],
 )
 def test_a_p99_that_is_lower_by_losing_messages_decides_nothing(extra_loss, labels):
-    quick, slow = Tail(BASE - 1, BASE + extra_loss), Tail(BASE, BASE)
-    assert [st.shorter_tail(quick, slow).label, st.shorter_tail(slow, quick).label] == labels
+    quick, slow = {P99: BASE - 1, DISCARDS: BASE + extra_loss}.get, lambda _: BASE
+    assert [st.better(P99, quick, slow).label, st.better(P99, slow, quick).label] == labels
 
 
 def test_a_claim_of_several_comparisons_counts_them():
