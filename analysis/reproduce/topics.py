@@ -52,8 +52,10 @@ def _scan(
 
 
 def _heat_maps(name: str, x: str, y: str, headings: Mapping[str, str]) -> list[Output]:
-    framed = ", and the paper's setting is framed" * (x in claims.PAPER_SETTING)
-    caption = f"The means of {SCHEME} ({{0.basis}} in the table). Darker is worse{framed}."
+    framed = ", and the paper's setting is framed." if x in claims.PAPER_SETTING else "."
+    caption = (
+        f"The means of {SCHEME} on {{0.name}}; the table has intervals. Darker is worse{framed}"
+    )
     draw = partial(plots.heat_maps, x, y, headings)
     return [_figure(name, draw, 3.2, caption), _values(name, headings)]
 
