@@ -142,6 +142,12 @@ def test_a_floor_in_the_noise_is_seen_or_lies_under_the_stated_limit(floor):
     assert all("would not show" in law.in_words() for law in accepted)
 
 
+def test_a_pace_that_ends_where_the_gap_is_still_large_does_not_count():
+    gaps, noise = 0.03 + np.exp(-VALUES), np.where(VALUES > 4, 0.3, 1e-4)
+    curve = gaps + noise * np.resize([1, -1], (16, 1))
+    assert name_the_law(points_of(curve)).trend == "noisy"
+
+
 def test_a_bound_that_only_just_holds_is_refuted_no_more_often_than_the_level():
     rng, level, repeats = np.random.default_rng(0), 0.1, 300
     curves = (1 / VALUES + rng.normal(0, 0.02, (16, len(VALUES))) for _ in range(repeats))
