@@ -102,7 +102,7 @@ class CaseStudy:
         regulation_kw = self.placement.fleet.regulation_kw
         return self.spec.tracking.tolerance_kw or TOLERANCE_SHARE * regulation_kw
 
-    def track(self, run: Run, window: range | None = None) -> Tracking:
+    def track(self, run: Run, window: range | None = None, like: Trace | None = None) -> Tracking:
         """Drive the fleet with the messages that a run delivered.
 
         Runs on the same `Trace` share the work on the ideal response.
@@ -114,6 +114,8 @@ class CaseStudy:
         window : range, optional
             The slots to track. By default the whole run, or the scarcest ``grid.tracking.window_s``
             of a longer one.
+        like : Trace, optional
+            One with the same messages but other weights or key, whose window and ideal it shares.
 
         Returns
         -------
@@ -121,16 +123,18 @@ class CaseStudy:
             The response in kW, with its errors and its regulation score.
         """
         trace = run.history.trace
+        if like is None or not np.array_equal(like.arrivals.sum(1), trace.arrivals.sum(1)):
+            like = trace
         if window is None:
-            window = scarcest_window(trace, self.spec.tracking.window_s)
+            window = scarcest_window(like, self.spec.tracking.window_s)
         self._check(trace, window)
         time_s = np.arange(window.start, window.stop, dtype=np.float64) * self.scenario.slot_s
         reference_kw = read_only(self.reference.at(time_s, trace.seed or 0))
-        case, known_window, ideal = _IDEAL.get(trace, (None, None, None))
+        case, known_window, ideal = _IDEAL.get(like, (None, None, None))
         if ideal is None or case is not self or known_window != window:
             unbounded, outputs = self._drive(trace, [None, run], window, reference_kw)
             ideal = self._respond(window, reference_kw, unbounded, None)
-            _IDEAL[trace] = self, window, ideal
+            _IDEAL[like] = self, window, ideal
         else:
             (outputs,) = self._drive(trace, [run], window, reference_kw)
         return Tracking(

@@ -176,7 +176,7 @@ def compare_tracking(
     def track(trace: Trace, label: str) -> Any:
         own = make_trace(variants[label], trace.seed or 0) if label in variants else trace
         run = simulate(own, schedulers[label], record=True)
-        tracking = case.track(run)
+        tracking = case.track(run, like=None if own is trace else trace)
         examples.setdefault(label, tracking)
         if trace.seed not in ideal:
             ideal[trace.seed] = _summary(replace(tracking, actual=tracking.ideal), sites)

@@ -74,6 +74,17 @@ def test_with_every_message_delivered_the_tiers_change_no_power(case, weighted):
     assert np.array_equal(whole, tiered)
 
 
+def test_a_variant_with_other_key_is_tracked_in_the_same_window(case):
+    brief = prepare_case(case.scenario.override({"grid.tracking.window_s": 60}), case.placement)
+    steady = brief.scenario.override({"keys.supply": {"kind": "constant", "rate_bps": 1e6}})
+    found = compare_tracking(brief, {"a": "fifo", "b": "fifo"}, [1000], variants={"a": steady})
+    first, second = found.examples.values()
+    assert (
+        first.window == second.window != brief.track(simulate(steady, "fifo", record=True)).window
+    )
+    assert first.shortage_rmse_kw == 0 < second.shortage_rmse_kw
+
+
 def test_a_quota_that_is_out_of_reach_leaves_its_losses_to_the_finest_tier(weighted):
     assert [flow.quota for flow in tiers_of(weighted)] == [0.9, 1, 1, 1, 1, 1]
     assert "quota of Disp was out of reach" in weighted.notes[0]
@@ -111,7 +122,7 @@ def test_a_network_has_tiers_and_a_quota_for_each_site(tmp_path):
 
 def test_dispatch_without_rounds_gets_one_weight_and_a_note():
     arrivals = {"kind": "poisson", "rate_per_s": 1, "per_terminal": True}
-    scenario = small(**{"duration_s": 30, "classes.Disp.arrivals": arrivals})
+    scenario = small(**{"duration_s": 10, "classes.Disp.arrivals": arrivals})
     found = weigh_by_tracking(scenario)
     assert found.scenario.table.names == scenario.table.names
     assert any("Disp has no tiers" in note for note in found.notes)
