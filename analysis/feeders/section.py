@@ -25,8 +25,8 @@ _SCORE_METHOD = (
     "10 s of latency. Five minutes of flat signal count for precision only, and five of flat "
     "response score 0 for correlation and delay. The interval of the share that passes is "
     "binomial, with each seed as one trial. A silent minute is one whose set-points miss most "
-    "DERs. These still drift with the weather, which the score takes for a response; the score if "
-    "flat holds the response still in such minutes."
+    "DERs. These still drift with the weather and with faults, which the score takes for a "
+    "response; the score if flat holds the response still in such minutes."
 )
 _LONG_SILENCE_S = 300.0  # the score judges each five minutes
 _VIOLATIONS = {"NRMSE": "nrmse", "violations": "violations", "in violation (s)": "violation_s"}
