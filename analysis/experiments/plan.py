@@ -35,7 +35,7 @@ class GridPoint(NamedTuple):
     seeds: tuple[int, ...]
     scenario: Scenario | None = None
     scheduler: Scheduler | None = None
-    problem: str = ""
+    problem: str | None = None
 
 
 class Cell(NamedTuple):
@@ -89,7 +89,7 @@ def cells_of(experiment: Experiment) -> list[Cell]:
     unused = {} if "tracking" in experiment.measures else {"grid": None}
     for place, seeds, scenario, scheduler, problem in steps(points_of(experiment), "Planning"):
         if scenario is None:
-            cells += [Cell({**place, "seed": seed}, Failure(problem)) for seed in seeds]
+            cells += [Cell({**place, "seed": seed}, Failure(str(problem))) for seed in seeds]
             continue
         if id(scenario) not in settings:
             settings[id(scenario)] = PackedScenario(scenario.model_copy(update=unused))
@@ -171,7 +171,7 @@ def _require_usable_levels(experiment: Experiment, points: list[GridPoint]) -> N
     def marks(point: GridPoint) -> set[tuple[str, str]]:
         return {(name, repr(level)) for name, level in point.place.items()}
 
-    usable = set().union(*(marks(point) for point in points if not point.problem))
+    usable = set().union(*(marks(point) for point in points if point.problem is None))
     invalid = [point for point in points if point.problem]
     for point in invalid:
         if marks(point) - usable:
