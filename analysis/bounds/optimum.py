@@ -10,7 +10,7 @@ from oracle.exact.size import MAX_STATES, checked_space, work_of
 from oracle.exact.solve import ExactBound, exact_bound
 from oracle.solving.cache import SameProblem
 
-QUICK_WORK = 15_000_000  # as `work_of` counts it; about the time that a sampled bracket takes
+QUICK_WORK = 25_000_000  # as `work_of` counts it; about the time that a sampled bracket takes
 
 
 @dataclass(frozen=True)

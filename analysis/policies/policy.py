@@ -73,7 +73,7 @@ def _exact_values(solved: SolvedPolicy, scheduler: ExactOracle) -> KeyValues:
     weights = {"drop_weight": discarded - otp, "aes_penalty": aes - otp, "delay_weight": waiting}
     priced, reserve_bits = replace(table, **weights), solved.scenario.keys.reserve_bits
     uses, thresholds = uses_and_thresholds(priced, reserve_bits, edges, prices)
-    added = (discarded - table.drop_weight).tolist()
+    added = (priced.drop_weight - table.drop_weight).tolist()
     return KeyValues(
         edges_bits=read_only(edges),
         prices=prices,

@@ -106,3 +106,12 @@ def test_mistakes_are_named():
         simulate(tiny({"keys.capacity_bits": 20}), optimal_policy("tiny").scheduler)
     with pytest.raises(InputError, match="fifo puts no price on key"):
         optimal_policy("tiny", "fifo")
+
+
+def test_a_quota_written_on_the_messages_sent_has_the_quotas_multiplier():
+    scenario = tiny({"classes.Bulk.quota": 0.79})
+    lp = program(scenario, "exact", quotas=False)
+    found = optimal_policy(scenario, lp.solve(lp.served[1] >= 0.79 * lp.arrivals[1]).scheduler)
+    assert found.quota_multipliers == pytest.approx(
+        exact_bound(scenario).quota_multipliers, abs=1e-3
+    )
