@@ -8,6 +8,7 @@ rare events in. A quantity takes that second value where those events move it.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -115,12 +116,17 @@ def estimate_rare_losses(
     seen_slots = measured.slots * len(seeds)
     is_whole = not (modes.is_partial or tilts.has_untilted_chance(scenario))
 
+    is_short = _relative_error(plain.short_slots) <= _SELDOM
+    usual = plain._replace(
+        lost=plain.lost * (errors <= _SELDOM), short_slots=plain.short_slots * is_short
+    )
+
     def refined(brancher: branches.Brancher, known: RareLosses, every_share: bool) -> RareLosses:
         """What is `known` already gains only the rare events of these branches."""
-        sums = brancher.round(drivers, effort=1)
-        while True:
-            totals = sums[:, 0], sums[:, 0] - sums[:, 1]
-            weighted, common = (Sums.of(scenario, each / each[:, :1, :1]) for each in totals)
+        for effort in chain([1], repeat(4)):
+            every, rare = brancher.round(drivers, effort)
+            others = Sums(*map(np.subtract, every, rare))
+            weighted, common = _filled(every, usual), _filled(others, usual)
             if known.weighted and known.common:
                 parts = zip(known.weighted, weighted, common, strict=True)
                 weighted, common = Sums(*(a + b - c for a, b, c in parts)), known.common
@@ -137,12 +143,12 @@ def estimate_rare_losses(
             spent = brancher.work_slots >= _WORK[compiled] * budget_slots * len(seeds)
             is_long = brancher.work_slots >= seen_slots / 2
             if spent or (thorough and precise and found.is_precise(cost, is_long)):
-                return found
-            sums += brancher.round(drivers, effort=4)
+                break
+        return found
 
     found = RareLosses(plain)
     if modes.entries:
-        lead = math.ceil(modes.memory_slots / 4)
+        lead = math.ceil(modes.memory_slots / (4 if compiled else 8))
         slots = round(
             math.ceil(max(_LEAST_SLOTS, lead * (4 if compiled else 0.25)) / cycle) * cycle
         )
@@ -152,6 +158,12 @@ def estimate_rare_losses(
         by_cycle = branches.RegimeBrancher(scenario, seeds, round(cycle), seen_slots)
         found = refined(by_cycle, found, every_share and bool(seldom.any()))
     return found
+
+
+def _filled(means: Sums, usual: Sums) -> Sums:
+    """The weights add up to 1 only in the mean. What they lack counts as `usual` slots."""
+    lacking = (np.multiply.outer(1 - means.slots, each.mean(axis=0)) for each in usual)
+    return Sums(*map(np.add, means, lacking))
 
 
 def _error(values: FloatArray) -> float:

@@ -96,10 +96,11 @@ class Brancher:
         self._scenario, self._slots, self._rare_ratio = scenario, slots, rare_ratio
         self._draws = [Streams(seed, type(self).__name__)("inputs") for seed in seeds]
         self.entry = np.full(entries, 1 / entries)
-        self.work_slots, self.branches = 0.0, 0
+        self.work_slots, self.branches, self._effort = 0.0, 0, 0.0
+        self._sums = np.zeros(())
 
-    def round(self, drivers: Sequence[Driver], effort: float) -> FloatArray:
-        """Weighted totals by driver, and of all slots or the rare ones.
+    def round(self, drivers: Sequence[Driver], effort: float) -> tuple[Sums, Sums]:
+        """Weighted means per slot over all rounds so far: of all slots, and of the rare ones.
 
         The branches get `effort` times the work of their trunks, and the sums that much weight.
         """
@@ -120,7 +121,9 @@ class Brancher:
         if lost.any():
             shares = (lost / lost.sum(axis=0).clip(1e-300)).sum(axis=1)
             self.entry = 0.5 * self.entry + 0.35 * shares / shares.sum() + 0.15 / len(lost)
-        return np.asarray(effort * found.sum(axis=1))
+        self._sums, self._effort = self._sums + effort * found.sum(axis=1), self._effort + effort
+        means = self._sums / (self._effort * self._slots)
+        return Sums.of(self._scenario, means[:, 0]), Sums.of(self._scenario, means[:, 1])
 
     def _work(self, driver: Driver) -> tuple[float, float]:
         """Of a trunk and of a branch, in the time of a plain slot."""
@@ -274,11 +277,9 @@ def rare_losses_of_a_run(
     seen_slots = scenario.slots * len(seeds) / _MARGIN
     slots = min(scenario.slots, 2 * modes.memory_slots, _MOST_RUN_SLOTS)
     seeds = range(seeds[0], seeds[0] + _RUN_TRUNKS) if scheduler.is_compiled else seeds
-    sums = SlotBrancher(scenario, seeds, slots, seen_slots, modes, 0).round(
-        [driver] * len(seeds), 2
-    )
-    lost = Sums.of(scenario, sums[:, 1] / (2 * slots)).lost
-    return np.array([_MARGIN * estimate(each).high for each in lost.T])
+    brancher = SlotBrancher(scenario, seeds, slots, seen_slots, modes, lead_slots=0)
+    _, rare = brancher.round([driver] * len(seeds), effort=2)
+    return np.array([_MARGIN * estimate(each).high for each in rare.lost.T])
 
 
 def _tables(modes: tilts.Modes) -> tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray]:
