@@ -81,6 +81,15 @@ class TableFormat(Spec):
         return status.st_mtime_ns, status.st_size
 
 
+class TopologyFormat(TableFormat):
+    """A GML or GraphML file, or a table with a row for each link."""
+
+    columns: FrozenMapping[Text] = Field({}, description="What headers mean: {length_km: dist}.")
+    both_directions: Literal["one", "two"] | None = Field(
+        None, description="How many links A to B and B to A make."
+    )
+
+
 class _Values(TableFormat):
     unit: str | None = Field(None, description="The unit of the values, such as kbit/s or MW.")
     where: Where | None = Field(None, description="The rows to read, as in {link: north}.")

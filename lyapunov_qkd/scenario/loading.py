@@ -9,6 +9,7 @@ import yaml
 from pydantic import BaseModel
 
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.files.reporting import warn
 from lyapunov_qkd.files.yaml_text import read_yaml
 from lyapunov_qkd.limits import MAX_EXTENDS_DEPTH
 from lyapunov_qkd.scenario.merging import merge
@@ -16,6 +17,7 @@ from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.sites import folded
+from lyapunov_qkd.scenario.topology import listed_links, misspelt_node
 from lyapunov_qkd.scenario.validation import (
     Layer,
     are_numbers,
@@ -74,6 +76,10 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     else:
         layers = _layers_of_file(os.fspath(source), Path(), (), "")
     scenario = validate(Scenario, layers)
+    if problem := misspelt_node(scenario.links):
+        if not _was_written(layers[-1].data):  # a stored scenario keeps opening
+            raise InputError(f"{layers[-1].source}: {problem}")
+        warn(f"{layers[-1].source}: {problem}")
     if len(layers) > 1 and layers[-2].data.get("terminals", 1) != scenario.terminals:
         warn_of_fixed_traffic(scenario.terminals, scenario.classes)
     return scenario
@@ -167,10 +173,9 @@ def _layers_of_file(name: str, folder: Path, chain: tuple[Path, ...], named_by: 
 def _layers_of(
     data: dict[str, Any], source: str, folder: Path, chain: tuple[Path, ...]
 ) -> list[Layer]:
-    # `to_dict` and `scenario_to_yaml` write `duration_s: 60.0`, as people do not.
-    if data.get("format") == 1 and type(data.get("duration_s")) is float and "extends" not in data:
-        data = _read_as_before(data)
-    data = anchor_files(data, folder)
+    data = anchor_files(_read_as_before(data) if _was_written(data) else data, folder)
+    if "links" in data:
+        data["links"] = listed_links(data["links"])
     parent = data.pop("extends", None)
     if parent is None:
         return [Layer(source, data)]
@@ -181,6 +186,13 @@ def _layers_of(
         return [*layers, Layer(source, merge(layers[-1].data, data))]
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
+
+
+def _was_written(data: dict[str, Any]) -> bool:
+    """`to_dict` and `scenario_to_yaml` write `duration_s: 60.0`, as people do not."""
+    return (
+        data.get("format") == 1 and type(data.get("duration_s")) is float and "extends" not in data
+    )
 
 
 def _read_as_before(data: Any, key: str = "") -> Any:
