@@ -179,6 +179,14 @@ class CaseStudy:
         voltage, power, loading = np.max(errors or [(math.nan,) * 3], axis=0).tolist()
         return AcCheck(len(samples), voltage, power, tuple(not_converged_s), loading)
 
+    def voltage_pu(self, site_kw: NDArray[np.float32] | FloatArray) -> FloatArray:
+        """The linearised voltage of every node, for one row or many rows of `Response.site_kw`.
+
+        The load is at its mean, and the taps are those of the base case.
+        """
+        change: FloatArray = (site_kw - self.linear.about.site_kw) @ self.model.voltage_per_kw.T
+        return self.model.point.phase_voltage_pu + change
+
     @property
     def _sample_every(self) -> int:
         return round(self.linear.sample_s / self.scenario.slot_s)

@@ -69,6 +69,8 @@ def test_ac_power_flow_confirms_the_response_and_would_notice_a_wrong_one(case, 
     assert check.not_converged_s == ()
     assert 0 < check.voltage_error_pu < 0.003
     assert 0 < check.power_error_kw < 0.02 * 550
+    lowest_pu = case.voltage_pu(starved.actual.site_kw).min(axis=1)
+    assert lowest_pu == pytest.approx(starved.actual.min_voltage_pu, abs=1e-4)
     der_kw = starved.actual.der_kw.copy()
     der_kw[0], der_kw[-1] = -1e5, 0
     wrong = case.check_ac(replace(starved, actual=replace(starved.actual, der_kw=der_kw)))
