@@ -275,7 +275,7 @@ class CaseStudy:
     ) -> Response:
         error_kw, der_kw, charge, reached = outputs
         every, slot_s, fleet = self._sample_every, self.scenario.slot_s, self.placement.fleet
-        scales = self.day.scales(np.arange(window.start, window.stop, every) * slot_s)
+        scales = self.day.scales(np.arange(window.start, window.stop, every, dtype=float) * slot_s)
         state = self.linear.follow(der_kw, scales, ideal.feeder if ideal else None)
         rmse_kw, violated = root_mean_square(error_kw), np.abs(error_kw) > self.tolerance_kw
         power_kw = read_only(reference_kw + error_kw)

@@ -172,7 +172,7 @@ def test_the_hour_without_key_fails_in_every_form_of_the_result(compared):
     record = measure_run(
         make_trace(compared.case.scenario), get_scheduler("priority"), ["tracking"]
     )
-    assert record["details"]["regulation"]["score"] == scores
+    assert [hour["score"] for hour in record["details"]["regulation"]] == scores
     assert record["metrics"]["tracking.regulation_score"] == pytest.approx(fmean(scores))
     assert "Of 6 tracked hours" in pass_verdict(compared)
     assert "6 with unbounded key; 3 with priority" in pass_verdict(compared)
