@@ -113,10 +113,11 @@ def _sizes(space: StateSpace) -> Sizes:
 
 
 def _band(space: StateSpace) -> float:
-    """The levels by which one slot can move the store, in every phase that chance can lead to."""
+    """The width of a chain's factors: from one slot's reach in the store, or from long queues."""
     batch_bits = int((np.array(space.bases) - 1) @ space.table.otp_bits)
     reach = (int(space.sources[-1].model.values.max()) + batch_bits) / space.unit_bits
-    return min(reach, space.levels / 2) * space.phases / space.period
+    by_store = min(reach, space.levels / 2) * space.phases / space.period
+    return max(by_store, math.prod(space.older_codes) / 12)  # as measured
 
 
 def lp_remedy(scenario: Scenario, space: StateSpace, limit: int) -> tuple[str, str] | None:

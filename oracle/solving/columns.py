@@ -200,7 +200,8 @@ class ColumnGeneration:
         prices, rows = cost_prices(self.table), self.rows
         costs, allowed = np.tensordot(rates, prices), (1 - self.table.quota) * self.arrivals
         shares = (rates[:, DISCARDED] - allowed)[:, rows] / self.arrivals[rows]
-        multipliers, weights = np.zeros(len(allowed)), np.eye(1, len(costs), costs.argmin())[0]
+        multipliers, weights = np.zeros(len(allowed)), np.zeros(len(costs))
+        weights[costs.argmin()] = 1.0
         if (weights @ shares > (slack or 0.0)).any():
             unit = 1.0 if slack is None else max(self.mixed_cost, self.least_cost)
             goal = np.append((costs - costs.min()) / unit * (slack is not None), slack is None)

@@ -242,8 +242,12 @@ def test_a_refusal_names_the_cause_and_another_bound(solve):
     batches = {"classes.Bulk.arrivals": pmf({0: 0.5, 2000: 0.5}), "classes.Bulk.deadline_ms": 100}
     with pytest.raises(TooLargeError, match="decisions"):
         solve(tiny(AES, batches))
-    with pytest.raises(TooLargeError, match="factor entries"):
-        solve(tiny({"keys.capacity_bits": 300_000, "keys.supply.values": [0, 701, 1_700]}))
+    for wide in (
+        {"keys.capacity_bits": 300_000, "keys.supply.values": [0, 701, 1_700]},
+        {"keys.capacity_bits": 75, "classes.Bulk.deadline_ms": 1_500},
+    ):
+        with pytest.raises(TooLargeError, match="factor entries"):
+            solve(tiny(wide))
     flipping = markov([[0, 1], [1, 0]], {0: 1}, {1: 1})
     with pytest.raises(InputError, match="out of step"):
         solve(tiny({"classes.Bulk.arrivals": flipping, "keys.supply": sequence(0, 5)}))
