@@ -42,6 +42,7 @@ def test_a_graphs_lengths_feed_the_fibre(tmp_path, name, write):
     "text",
     [
         "from,to,length_km\nHub,North,0\nNorth,Süd,50\n",
+        "from,to,length (km)\n,,km\nHub,North,0\nNorth,Süd,50\n",
         "Links\nNode A;Node B;Distance (km)\nHub;North;0,0\nNorth;Süd;50,0\n",
         "source\ttarget\tloss (dB)\tlength (km)\nHub\tNorth\t0\t7\nNorth\tSüd\t\t50\n",
         "from,to,km,attenuation (dB/km)\nHub,North,0,\nNorth,Süd,25,0.42\n",
