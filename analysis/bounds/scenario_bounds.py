@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from analysis.workers.pool import in_threads
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import make_trace
@@ -52,13 +52,12 @@ class RunBounds:
         return estimate([run.cost for run in runs] - self.valid_for(runs))
 
 
-def run_bounds(scenario: Scenario, seeds: Sequence[int]) -> RunBounds:
-    free, with_quotas = [], []
-    for seed in steps(seeds, "Hindsight bounds"):
-        trace = make_trace(scenario, seed)
-        free.append(bound := hindsight_bound(trace))
+def run_bounds(scenario: Scenario, seeds: Sequence[int], tolerance: float = 1e-3) -> RunBounds:
+    def both(seed: int) -> tuple[HindsightBound, HindsightBound]:
+        free = hindsight_bound(trace := make_trace(scenario, seed), tolerance=tolerance)
         # Quotas that the best free schedule meets anyway cannot raise the bound beyond its width,
         # and a search that ran out of work without them would take minutes with them.
-        enough = bound.achieved_quotas_met or bound.status == WORK_LIMIT
-        with_quotas.append(bound if enough else hindsight_bound(trace, quotas=True))
-    return RunBounds(tuple(seeds), tuple(free), tuple(with_quotas))
+        enough = free.achieved_quotas_met or free.status == WORK_LIMIT
+        return free, free if enough else hindsight_bound(trace, quotas=True, tolerance=tolerance)
+
+    return RunBounds(tuple(seeds), *zip(*in_threads(both, seeds, "Hindsight bounds"), strict=True))
