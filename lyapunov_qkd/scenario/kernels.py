@@ -3,7 +3,7 @@
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
-from lyapunov_qkd.jit import kernel
+from lyapunov_qkd.jit import inlined, kernel
 from lyapunov_qkd.scenario.process import EXACT_FLOOR_SLACK
 
 
@@ -18,20 +18,11 @@ def walk(first: FloatArray, onward: FloatArray, draws: FloatArray) -> IntArray:
     return phases
 
 
-@kernel
+@inlined
 def _floor_exactly(value: float) -> np.int64:
     """`process.floor_exactly` for one number."""
     relative, absolute = EXACT_FLOOR_SLACK
     return np.int64(np.floor(value + (abs(value) * relative + absolute)))
-
-
-@kernel
-def sent_before(start: int, stop: int, rate: float, lag: float) -> IntArray:
-    """For each slot from `start` to `stop`, the messages before it of an even flow that lags."""
-    sent = np.empty(stop + 1 - start, np.int64)
-    for index in range(len(sent)):
-        sent[index] = -_floor_exactly(lag - (start + index) * rate)
-    return sent
 
 
 @kernel

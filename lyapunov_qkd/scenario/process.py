@@ -3,20 +3,52 @@
 A process yields one whole number per slot: messages A_c(t), or key bits G(t).
 """
 
-from collections.abc import Iterator
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
 from itertools import count, pairwise
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.spec import Spec
 
 Counts = NDArray[np.integer[Any]]
 EXACT_FLOOR_SLACK = 1e-15, 1e-9  # relative and absolute
+_MOST_SHARED_BYTES, _KEY_BYTES = 2**27, 2**12
+_Function = TypeVar("_Function", bound=Callable[..., NDArray[Any]])
+
+
+class _ArrayCache:
+    """A decorator like `lru_cache`, with one limit in bytes for all of its functions' arrays."""
+
+    def __init__(self) -> None:
+        self._arrays: OrderedDict[Any, NDArray[Any]] = OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
+
+    def __call__(self, function: _Function) -> _Function:
+        @wraps(function)
+        def lookup(*arguments: Any) -> NDArray[Any]:
+            key = function, *arguments
+            with self._lock:
+                if (array := self._arrays.pop(key, None)) is not None:
+                    return self._arrays.setdefault(key, array)
+            array = read_only(function(*arguments))
+            with self._lock:
+                if self._arrays.setdefault(key, array) is array:
+                    self._bytes += array.nbytes + _KEY_BYTES
+                while self._bytes > _MOST_SHARED_BYTES:
+                    self._bytes -= self._arrays.popitem(last=False)[1].nbytes + _KEY_BYTES
+            return array
+
+        return cast(_Function, lookup)
+
+
+shared = _ArrayCache()
 
 
 @dataclass(frozen=True)
@@ -49,6 +81,11 @@ class Frame:
             return np.arange(self.terminals)
         return np.flatnonzero(np.isin(self.cluster_of_terminal, self.only_clusters))
 
+    @cached_property
+    def cluster_sizes(self) -> IntArray:
+        """The senders in each cluster."""
+        return np.bincount(self.cluster_of_terminal[self.senders], minlength=self.clusters)
+
     @property
     def sender_count(self) -> int:
         return self.terminals if self.only_clusters is None else len(self.senders)
@@ -71,7 +108,7 @@ class Streams:
         text = f"{self.owner}\0{purpose}".encode()
         key: Any = (np.frombuffer(text, np.uint8).astype(np.uint32),)  # as its bytes, but faster
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key))
-        return np.random.Generator(bits.advance(skip))
+        return np.random.Generator(bits.advance(skip) if skip else bits)
 
 
 @dataclass(frozen=True)
@@ -107,6 +144,11 @@ class Process(Spec):
     def sample(self, frame: Frame, streams: Streams) -> Counts:
         """The value of each of the frame's slots."""
         return next(self.stream(frame, streams))
+
+    @property
+    def follows_seed(self) -> bool:
+        """False where the values are the same on every seed, so that all can share them."""
+        return True
 
     def repeats_after_s(self, frame: Frame) -> float | None:
         """The time after which the statistics repeat; None for one history, with no long run."""

@@ -2,21 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lyapunov_qkd.arrays import IntArray, read_only
+from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.limits import MAX_BITS, MAX_MESSAGES_PER_SLOT
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.logs import LogArrivals, LogSupply
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.process import Counts, Frame, Streams
+from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams, shared
 from lyapunov_qkd.scenario.site_traffic import arrival_streams, frame_of, whole_fleet
 from lyapunov_qkd.scenario.supply import Regimes, RegimeSpan
 from lyapunov_qkd.scenario.traffic import Fault, FaultBursts
+
+_ANY = Streams(0, "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,34 +137,54 @@ class Trace:
         A slot's messages queue in random order, so partial service favours no terminal.
         Arrivals that name no terminal get one at random.
         """
-        stretch = start, self.slots if stop is None else stop
-        kept = self._last_terminals.get(class_name)
-        if kept is None or kept[0] != stretch:
-            found = self._draw_terminals(class_name, *stretch)
-            narrow = found.astype(np.min_scalar_type(found.max(initial=0)))
-            self._last_terminals[class_name] = stretch, narrow
-            return found
-        return kept[1].astype(np.int64)
-
-    @cached_property
-    def _last_terminals(self) -> dict[str, tuple[tuple[int, int], NDArray[Any]]]:
-        """Each class's last stretch, kept because drawing it costs more than tracking it."""
-        return {}
-
-    def _draw_terminals(self, class_name: str, start: int, stop: int) -> IntArray:
         index, frame = self.scenario.table.index(class_name), self.scenario.frame
-        counts = self.arrivals[start:stop, index]
+        process, stop = self.scenario.classes[index].arrivals, self.slots if stop is None else stop
         streams = arrival_streams(self.seed or 0, self.scenario.classes[index].whole_name)
-        earlier = int(self.arrivals[:start, index].sum(dtype=np.int64))
-        draws = streams("queue order", skip=earlier).random(int(counts.sum(dtype=np.int64)))
-        process = self.scenario.classes[index].arrivals
-        senders = None if self.seed is None else process.senders(frame, streams, start, stop)
-        if senders is None:
-            own = frame_of(process, frame).senders
-            return own[(draws * len(own)).astype(np.int64)]
-        # One integer key, slot above draw, sorts much faster than the two keys apart.
-        slots = np.repeat(np.arange(len(counts), dtype=np.int64), counts)
-        return senders[np.argsort(slots << 35 | (draws * 2**35).astype(np.int64))]
+        if self.seed is not None:
+            found = _terminals(process, frame, streams, start, stop, log_version(process))
+            return found.astype(np.int64)
+        draws = _queue_draws(self.arrivals[:, index], streams, start, stop)
+        own = frame_of(process, frame).senders
+        return own[(draws * len(own)).astype(np.int64)]
+
+
+@shared
+def _terminals(
+    process: Process, frame: Frame, streams: Streams, start: int, stop: int, version: object
+) -> Counts:
+    counts = _sample(process, frame, streams)
+    draws = _queue_draws(counts, streams, start, stop)
+    if (senders := process.senders(frame, streams, start, stop)) is None:
+        own = frame_of(process, frame).senders
+        return _narrow(own)[(draws * len(own)).astype(np.int64)]
+    # One integer key, slot above draw, sorts much faster than the two keys apart.
+    slots = np.repeat(np.arange(len(counts[start:stop])) << 35, counts[start:stop].astype(np.int64))
+    return _narrow(senders)[np.argsort(slots | (draws * 2**35).astype(np.int64))]
+
+
+def _queue_draws(counts: Counts, streams: Streams, start: int, stop: int) -> FloatArray:
+    earlier, here = (int(part.sum(dtype=np.int64)) for part in (counts[:start], counts[start:stop]))
+    return streams("queue order", skip=earlier).random(here)
+
+
+def _sample(process: Process, frame: Frame, streams: Streams) -> Counts:
+    """Drawn once for all the scenarios that have this process, whatever else they change."""
+    return _drawn(process, frame, streams if process.follows_seed else _ANY, log_version(process))
+
+
+@shared
+def _drawn(process: Process, frame: Frame, streams: Streams, version: object) -> Counts:
+    return _narrow(process.sample(frame, streams))
+
+
+def _narrow(counts: Counts) -> Counts:
+    return counts.astype(np.min_scalar_type(counts.max(initial=0)))
+
+
+def log_version(process: Process) -> tuple[int, int] | None:
+    """What changes with the file behind a process; None if it has no file."""
+    whole = whole_fleet(process)
+    return whole.file_version() if isinstance(whole, LogArrivals | LogSupply) else None
 
 
 def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
@@ -193,7 +215,7 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed = {seed!r}: give a whole number, 0 or more")
     frame, seed, classes = scenario.frame, int(seed), scenario.classes
-    traffic = (c.arrivals.sample(frame, arrival_streams(seed, c.whole_name)) for c in classes)
+    traffic = (_sample(c.arrivals, frame, arrival_streams(seed, c.whole_name)) for c in classes)
     return Trace(
         scenario,
         seed,
@@ -205,29 +227,31 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
 
 def draw_supply(scenario: Scenario, seed: int) -> IntArray:
     """G(t) of the scenario's trace for `seed`."""
-    return next(_stream_supply(scenario, seed, scenario.frame))
+    frame, stores = scenario.frame, enumerate(scenario.stores)
+    links = (_sample(keys.supply, frame, link_streams(scenario, seed, n)) for n, keys in stores)
+    return _by_link(scenario, links, 0, frame.slots)
 
 
 def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]:
     """The seed's run without end, a frame at a time. It begins as `make_trace` does."""
     classes = scenario.classes
     traffic = [c.arrivals.stream(frame, arrival_streams(seed, c.whole_name)) for c in classes]
-    for supply_bits in _stream_supply(scenario, seed, frame):
-        arrivals = _as_columns(map(next, traffic), frame.slots, len(traffic))
-        yield Trace(scenario, None, arrivals, supply_bits)
-
-
-def _stream_supply(scenario: Scenario, seed: int, frame: Frame) -> Iterator[IntArray]:
-    stores = scenario.stores
-    links = [k.supply.stream(frame, link_streams(scenario, seed, n)) for n, k in enumerate(stores)]
+    stores = enumerate(scenario.stores)
+    links = [keys.supply.stream(frame, link_streams(scenario, seed, n)) for n, keys in stores]
     for start, stop in frame.chunks():
-        bits = np.empty((frame.slots, len(stores)), np.int64)
-        for link, keys in enumerate(stores):
-            bits[:, link] = next(links[link])
-            if keys.cut_off_s is not None:
-                ends = frame.slot_of(np.minimum(keys.cut_off_s, stop * frame.slot_s)) - start
-                bits[slice(*ends.clip(min=0)), link] = 0
-        yield read_only(bits if len(stores) > 1 else bits.ravel())
+        arrivals = _as_columns(map(next, traffic), frame.slots, len(traffic))
+        yield Trace(scenario, None, arrivals, _by_link(scenario, map(next, links), start, stop))
+
+
+def _by_link(scenario: Scenario, links: Iterable[Counts], start: int, stop: int) -> IntArray:
+    """G in slots [start, stop), with none while a link is cut off."""
+    bits = np.empty((stop - start, len(scenario.stores)), np.int64)
+    for link, (keys, drawn_bits) in enumerate(zip(scenario.stores, links, strict=True)):
+        bits[:, link] = drawn_bits
+        if keys.cut_off_s is not None:
+            ends = scenario.frame.slot_of(np.minimum(keys.cut_off_s, stop * scenario.slot_s))
+            bits[slice(*(ends - start).clip(min=0)), link] = 0
+    return read_only(bits if scenario.is_network else bits.ravel())
 
 
 def _regimes(scenario: Scenario, seed: int, link: int) -> tuple[RegimeSpan, ...]:

@@ -15,7 +15,7 @@ from pydantic import Field
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.limits import MAX_DRAWS, MAX_MESSAGES_PER_SLOT, MAX_PERIOD_S
-from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams
+from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams, floor_exactly, shared
 from lyapunov_qkd.spec import NonNegative, Positive, Share, Whole
 
 
@@ -29,13 +29,15 @@ class TerminalTraffic(Process):
 
 def _tally(events: Iterable[tuple[IntArray, IntArray]], frame: Frame) -> Iterator[Counts]:
     """Each frame's messages by slot, from the slots and counts of the events drawn for it."""
-    slots = counts = np.empty(0, np.int64)
-    for (start, stop), (new_slots, new_counts) in zip(frame.chunks(), events, strict=False):
-        slots, counts = np.append(slots, new_slots), np.append(counts, new_counts)
-        inside, later = (slots >= start) & (slots < stop), slots >= stop
-        found = np.bincount(slots[inside] - start, counts[inside], frame.slots).astype(np.int64)
-        slots, counts = slots[later], counts[later]
-        yield found
+    later: list[tuple[IntArray, IntArray]] = []
+    for (start, stop), drawn in zip(frame.chunks(), events, strict=False):
+        found = np.zeros(frame.slots + 2, np.int64)  # its ends take what lies outside the frame
+        parts, later = [*later, drawn], []
+        for slots, counts in parts:
+            np.add.at(found, (slots.ravel() - (start - 1)).clip(0, frame.slots + 1), counts.ravel())
+            if (beyond := slots >= stop).any():
+                later.append((slots[beyond], counts[beyond]))
+        yield found[1:-1]
 
 
 def _in_slot_order(slots: IntArray, terminals: IntArray, start: int, stop: int) -> IntArray:
@@ -48,10 +50,6 @@ def _require_few_draws(draws: float, mend: str) -> None:
         raise TooLargeError(
             f"this needs {draws:.3g} draws, over the limit of {MAX_DRAWS:,}; {mend}"
         )
-
-
-def _cluster_sizes(frame: Frame) -> IntArray:
-    return np.bincount(frame.cluster_of_terminal[frame.senders], minlength=frame.clusters)
 
 
 class _Kept(NamedTuple):
@@ -87,32 +85,47 @@ class _Rounds(TerminalTraffic):
         """Messages per terminal and round, and the jitter in seconds."""
         raise NotImplementedError
 
-    def _span(self, frame: Frame) -> int:
-        """How many slots one round can touch."""
-        return math.ceil(2 * self._shape()[1] / frame.slot_s) + 1
+    @shared
+    def _slots(self, slot_s: float, rounds: range) -> IntArray:
+        """By round, the slots that it can touch."""
+        jitter_s = self._shape()[1]
+        first = floor_exactly((self._due_s(rounds) - jitter_s) / slot_s)
+        return first + np.arange(math.ceil(2 * jitter_s / slot_s) + 1)
+
+    @shared
+    def _chances(self, slot_s: float, rounds: range) -> FloatArray:
+        """By round, a message's probability of each of its slots."""
+        ends_s = (self._slots(slot_s, rounds) + 1) * slot_s - self._due_s(rounds)
+        ends = (ends_s / self._shape()[1]).clip(-1, 1)
+        triangular_cdf = 0.5 + ends - ends * np.abs(ends) / 2
+        return np.asarray(np.diff(triangular_cdf, prepend=0.0).clip(0, 1))
+
+    def _due_s(self, rounds: range) -> FloatArray:
+        return np.arange(rounds.start, rounds.stop)[:, None] * self.period_s + self.offset_s
 
     def _rounds(self, frame: Frame, streams: Streams) -> Iterator[tuple[IntArray, ...]]:
         """For each further round that can reach a frame: its number, slots and their messages."""
         (each, jitter_s), draws = self._shape(), streams("jitter")
+        size = each * frame.sender_count
         first = math.floor((-jitter_s - self.offset_s) / self.period_s)
         for _, stop in frame.chunks():
             last = math.ceil((stop * frame.slot_s + jitter_s - self.offset_s) / self.period_s)
-            rounds = np.arange(first, last + 1)
-            due_s = rounds * self.period_s + self.offset_s
-            first = last + 1
-            slots = frame.slot_of(due_s - jitter_s)[:, None] + np.arange(self._span(frame))
-            if jitter_s == 0 or not len(slots):
-                yield rounds, slots, np.full(slots.shape, each * frame.sender_count)
-                continue
-            ends = (((slots + 1) * frame.slot_s - due_s[:, None]) / jitter_s).clip(-1, 1)
-            triangular_cdf = 0.5 + ends - ends * np.abs(ends) / 2
-            probs = np.diff(triangular_cdf, prepend=0.0).clip(0, 1)
-            yield rounds, slots, draws.multinomial(each * frame.sender_count, probs)
+            rounds, first = range(first, last + 1), last + 1
+            slots = self._slots(frame.slot_s, rounds)
+            if jitter_s and rounds:
+                counts = draws.multinomial(size, self._chances(frame.slot_s, rounds))
+            else:
+                counts = np.full(slots.shape, size)
+            yield np.arange(rounds.start, rounds.stop), slots, counts
 
     def stream(self, frame: Frame, streams: Streams, kept: _Kept = _ALL) -> Iterator[Counts]:
         drawn = self._rounds(frame, streams)
         events = ((slots, counts * kept.holds(rounds)[:, None]) for rounds, slots, counts in drawn)
         return _tally(events, frame)
+
+    @property
+    def follows_seed(self) -> bool:
+        return self._shape()[1] > 0
 
     def repeats_after_s(self, frame: Frame) -> float:
         return self.period_s
@@ -176,24 +189,29 @@ class Staggered(TerminalTraffic):
     def _rates(self, frame: Frame) -> FloatArray:
         """Each cluster's messages per slot."""
         periods_s = np.resize(self.periods_s, frame.clusters)
-        return np.asarray(_cluster_sizes(frame) * frame.slot_s / periods_s)
+        return np.asarray(frame.cluster_sizes * frame.slot_s / periods_s)
 
     @staticmethod
     def _sent_before(start: int, stop: int, rate: float, cluster: int, frame: Frame) -> IntArray:
-        from lyapunov_qkd.scenario.kernels import sent_before
-
+        """For each slot from `start` to `stop`, the cluster's messages before it."""
         # Clusters start a part of an interval apart, so that they do not send in step.
-        return sent_before(int(start), int(stop), rate, cluster / frame.clusters)
+        return -floor_exactly(cluster / frame.clusters - np.arange(start, stop + 1) * rate)
+
+    @shared
+    def _counts(self, frame: Frame, start: int, kept: _Kept) -> IntArray:
+        total = np.zeros(frame.slots + 1, np.int64)
+        for cluster, rate in enumerate(self._rates(frame)):
+            if rate:
+                sent = self._sent_before(start, start + frame.slots, rate, cluster, frame)
+                total += kept.among_first(sent, frame.cluster_sizes[cluster])
+        return np.diff(total)
 
     def stream(self, frame: Frame, streams: Streams, kept: _Kept = _ALL) -> Iterator[Counts]:
-        sizes = _cluster_sizes(frame)
-        for start, stop in frame.chunks():
-            total = np.zeros(frame.slots + 1, np.int64)
-            for cluster, rate in enumerate(self._rates(frame)):
-                if rate:
-                    sent = self._sent_before(start, stop, rate, cluster, frame)
-                    total += kept.among_first(sent, sizes[cluster])
-            yield np.diff(total)
+        return (self._counts(frame, start, kept) for start, _ in frame.chunks())
+
+    @property
+    def follows_seed(self) -> bool:
+        return False
 
     def repeats_after_s(self, frame: Frame) -> float:
         return max(self.periods_s)
@@ -286,7 +304,7 @@ class FaultBursts(TerminalTraffic):
             due_s, times_s = np.split(times_s, [np.searchsorted(times_s, stop * frame.slot_s)])
             clusters = (places.random(len(due_s)) * frame.clusters).astype(np.int64)
             slots = frame.slot_of(due_s)[:, None] + np.arange(self._burst_slots(frame))
-            sizes = _cluster_sizes(frame)[clusters, None]
+            sizes = frame.cluster_sizes[clusters, None]
             yield slots, senders.binomial(sizes, self.probability, slots.shape), clusters
 
     def faults(self, frame: Frame, streams: Streams) -> tuple[Fault, ...]:
@@ -322,7 +340,7 @@ class FaultBursts(TerminalTraffic):
 
     def usual_peak(self, frame: Frame) -> float:
         overlap = max(1.0, self.burst_s / self.mean_interval_s)
-        return float(_cluster_sizes(frame).max() * overlap)
+        return float(frame.cluster_sizes.max() * overlap)
 
     def check(self, frame: Frame) -> None:
         faults = frame.duration_s / self.mean_interval_s + 1

@@ -1,6 +1,7 @@
 """One scheduler coupled to the slot loop: run a stretch of a trace, or take single steps."""
 
 import copy
+import zlib
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,23 +12,30 @@ from numpy.typing import ArrayLike, NDArray
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.engine import loop, rules
 from lyapunov_qkd.engine.compiler import compile_scheduler, type_of_slot
-from lyapunov_qkd.engine.fingerprint import OUR_PACKAGES
+from lyapunov_qkd.engine.fingerprint import is_ours
 from lyapunov_qkd.engine.slot import PythonSlot
 from lyapunov_qkd.engine.state import new_engine
 from lyapunov_qkd.engine.structs import Pointer, PointerType, Struct
 from lyapunov_qkd.errors import IllegalDecisionError, InputError, OneLinkOnlyError
 from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.trace import Trace
+from lyapunov_qkd.scenario.trace import Trace, log_version
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import NETWORK_POLICIES
 from lyapunov_qkd.schedulers.scales import full_link_bits
+from lyapunov_qkd.simulation.own_draws import OwnDraws
+from lyapunov_qkd.simulation.threads import alone
 
 _SLOTS_BETWEEN_INTERRUPTS = 500_000  # compiled code does not notice Ctrl-C
+_MOST_PREPARED = 64
+_prepared: dict[object, tuple[Scenario, Scheduler]] = {}  # it holds the scenario, whose id is used
 
 
 class Driver:
-    """Holds a private copy of the scheduler, so that the caller's can run again."""
+    """Holds a private copy of the scheduler, so that the caller's can run again.
+
+    `seed` sets the scheduler's own random draws in a run that has no `trace`.
+    """
 
     def __init__(
         self,
@@ -36,6 +44,7 @@ class Driver:
         trace: Trace | None,
         record: bool = False,
         open_ended: bool = False,
+        seed: int | None = None,
     ) -> None:
         self.link_names = scenario.link_names
         ends_as_written = not open_ended and trace is not None and trace.slots == scenario.slots
@@ -43,16 +52,22 @@ class Driver:
             given = {*vars(scheduler), *scheduler.settings_in(scenario)}
             others = {k: v for k, v in scheduler._without_the_end.items() if k not in given}
             scheduler = scheduler.with_parameters(**others)
-        self.scheduler = prepared_for(scenario, scheduler)
-        self.parameters = {  # an annotated array that `setup` fills is state, and not a setting
-            key: copy.deepcopy(value)
-            for key, value in self.scheduler.parameters.items()
-            if key in vars(scheduler) or not isinstance(value, np.ndarray)
-        }
-        if not self.scheduler.causal:
-            if trace is None:
-                raise InputError(f"{scheduler.name} looks ahead, so it needs the run's `trace`")
-            self.scheduler.foresee(trace)
+        if is_ours(type(scheduler)) and scheduler.is_compiled:  # none of these draws
+            seed = None
+        elif trace is not None:
+            seed = _seed_of(trace)
+        self._draws = OwnDraws(seed)
+        with alone(), self._draws.in_use(by_python=True):
+            self.scheduler = prepared_for(scenario, scheduler)
+            self.parameters = {  # an annotated array that `setup` fills is state, not a setting
+                key: _own_copy(value)
+                for key, value in self.scheduler.parameters.items()
+                if key in vars(scheduler) or not isinstance(value, np.ndarray)
+            }
+            if not self.scheduler.causal:
+                if trace is None:
+                    raise InputError(f"{scheduler.name} looks ahead, so it needs the run's `trace`")
+                self.scheduler.foresee(trace)
         trace = None if open_ended else trace
         self.names = tuple(message_class.name for message_class in scenario.classes)
         network, full_bits = scenario.network, full_link_bits(scenario)
@@ -75,7 +90,8 @@ class Driver:
         )
         self._state: Struct | None = None
         if scheduler.is_compiled:
-            code, self._state = compile_scheduler(self.scheduler, self.engine)
+            with alone():
+                code, self._state = compile_scheduler(self.scheduler, self.engine)
             self.engine["scheduler_address"] = self._state.address
             self.engine["send_address"] = code.send_address
             self.engine["admit_address"] = code.admit_address
@@ -95,21 +111,22 @@ class Driver:
     def run_on(self, arrivals: NDArray[np.int32], supply_bits: IntArray) -> None:
         """Run one more slot for each row."""
         supply_bits = supply_bits.reshape(len(supply_bits), len(self.link_names))
-        if self._state is None:
-            for row in range(len(supply_bits)):
-                self.decide_service(supply_bits, row)
-                self.serve()
-                self.decide_admission(arrivals, row)
-                self.close_slot()
-            return
-        for row in range(0, len(supply_bits), _SLOTS_BETWEEN_INTERRUPTS):
-            part = slice(row, row + _SLOTS_BETWEEN_INTERRUPTS)
-            try:
-                broken = loop.run_slots(self._pointer, arrivals[part], supply_bits[part])
-            except Exception as error:
-                error.add_note(self._where())
-                raise
-            self._require_legal(broken)
+        with self._draws.in_use(by_python=self._state is None):
+            if self._state is None:
+                for row in range(len(supply_bits)):
+                    self.decide_service(supply_bits, row)
+                    self.serve()
+                    self.decide_admission(arrivals, row)
+                    self.close_slot()
+                return
+            for row in range(0, len(supply_bits), _SLOTS_BETWEEN_INTERRUPTS):
+                part = slice(row, row + _SLOTS_BETWEEN_INTERRUPTS)
+                try:
+                    broken = loop.run_slots(self._pointer, arrivals[part], supply_bits[part])
+                except Exception as error:
+                    error.add_note(self._where())
+                    raise
+                self._require_legal(broken)
 
     def show_key(self, supply_bits: IntArray, row: int) -> None:
         """`supply_bits` is by slot and link. Showing the same key again changes nothing."""
@@ -202,9 +219,42 @@ def prepared_for(scenario: Scenario, scheduler: Scheduler) -> Scheduler:
     if not may_run_on(scenario, scheduler):
         raise _needs_one_link(scheduler, scenario.link_names)
     try:
-        return scheduler.prepared(scenario)
+        return _prepared_once(scenario, scheduler)
     except OneLinkOnlyError as error:
         raise _needs_one_link(scheduler, scenario.link_names, "`scenario.keys`") from error
+
+
+def _prepared_once(scenario: Scenario, scheduler: Scheduler) -> Scheduler:
+    """A built-in scheduler starts every run from a copy of one state. A user's `setup` may read
+    files or draw, a parameter that is no plain value may name a file, and an oracle is large."""
+    kind, given = type(scheduler), scenario.schedulers.get(scheduler.name, {}) | vars(scheduler)
+    plain = all(isinstance(value, int | float | str | None) for value in given.values())
+    if not (plain and kind.__module__.startswith("lyapunov_qkd.schedulers.")):
+        return scheduler.prepared(scenario)
+    processes = [c.arrivals for c in scenario.classes] + [keys.supply for keys in scenario.stores]
+    key = id(scenario), kind, repr(given), *map(log_version, processes)
+    with alone():
+        ready = _prepared.pop(key)[1] if key in _prepared else scheduler.prepared(scenario)
+        _prepared[key] = scenario, ready
+        if len(_prepared) > _MOST_PREPARED:
+            del _prepared[next(iter(_prepared))]
+    own = kind.__new__(kind)
+    vars(own).update({name: _own_copy(value) for name, value in vars(ready).items()})
+    return own
+
+
+def _own_copy(value: Any) -> Any:
+    """`deepcopy`, but quick for the numbers and arrays that make up a scheduler."""
+    if isinstance(value, np.ndarray):
+        return value.copy() if value.flags.writeable else value
+    return value if isinstance(value, (int, float)) else copy.deepcopy(value)
+
+
+def _seed_of(trace: Trace) -> int:
+    """Given arrays stand in for the seed that they lack, so that other arrays bring other draws."""
+    if trace.seed is not None:
+        return trace.seed
+    return zlib.crc32(trace.arrivals.tobytes(), zlib.crc32(trace.supply_bits.tobytes()))
 
 
 def _needs_one_link(
@@ -224,8 +274,7 @@ def _needs_one_link(
 def may_run_on(scenario: Scenario, scheduler: Scheduler) -> bool:
     """False for a built-in scheduler of one store on a network. A user's is judged as it runs."""
     kind = type(scheduler)
-    builtin = kind.__module__.partition(".")[0] in OUR_PACKAGES
-    return not scenario.is_network or not builtin or bool(vars(kind).get("_reads_links"))
+    return not scenario.is_network or not is_ours(kind) or bool(vars(kind).get("_reads_links"))
 
 
 def _all_the_key_needed(trace: Trace | None) -> int:

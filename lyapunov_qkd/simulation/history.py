@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.jit import kernel
 from lyapunov_qkd.scenario.trace import Trace
 
 if TYPE_CHECKING:
@@ -187,29 +189,43 @@ class History:
         the n-th message admitted is the n-th to leave."""
         c = self.trace.scenario.table.index(class_name)
         start, stop, _ = slice(start, stop).indices(self.trace.slots)
-        arrived = self.trace.arrivals[:, c].astype(np.int64)
-        admitted = arrived - self.refused[:, c]
-        here = arrived[start:stop]
-        arrival_slot = np.repeat(np.arange(start, stop), here)
-        place_in_slot = np.arange(len(arrival_slot)) - np.repeat(here.cumsum() - here, here)
-        queued = place_in_slot < admitted[arrival_slot]
-
-        ways_out = [n[:, c] for n in (self.sent_otp, self.sent_aes, self.dropped, self.expired)]
-        first = admitted[:start].sum()
-        last = first + queued.sum()
-        gone = np.cumsum(sum(ways_out))
-        end = min(self.trace.slots, max(stop, int(gone.searchsorted(last)) + 1))
-        left = np.column_stack([counts[start:end] for counts in ways_out]).cumsum()
-        left += gone[start - 1] if start else 0
-        leaving = np.diff(left.clip(first, last), prepend=first, append=last)
-        exits = np.flatnonzero(leaving)
-        slot, way = (np.repeat(part, leaving[exits]) for part in np.divmod(exits, len(ways_out)))
-        slot += start
-        way[slot == self.trace.slots] = Outcome.PENDING
-
-        outcome = np.full(len(arrival_slot), Outcome.REFUSED, np.int8)
-        delivery_slot = np.full(len(arrival_slot), -1)
-        outcome[queued] = way
-        delivery_slot[queued] = np.where(way <= Outcome.SENT_AES, slot, -1)
         terminal = self.trace.terminals(class_name, start, stop)
+        arrival_slot, delivery_slot = np.empty((2, len(terminal)), np.int64)
+        outcome = np.empty(len(terminal), np.int8)
+        exits = self.sent_otp, self.sent_aes, self.dropped, self.expired
+        if len(terminal) != self.trace.arrivals[start:stop, c].sum():
+            raise InputError("the trace's arrivals are not its seed's; use Trace.from_arrays")
+        ahead = self.queue[start:stop, c][:1].sum()
+        entries = self.trace.arrivals, self.refused
+        _follow(*entries, exits, c, start, stop, ahead, arrival_slot, outcome, delivery_slot)
         return Messages(arrival_slot, terminal, outcome, delivery_slot)
+
+
+@kernel
+def _follow(
+    arrivals: NDArray[np.int32],
+    refused: IntArray,
+    exits: tuple[IntArray, ...],  # in the order of `Outcome`
+    c: int,
+    start: int,
+    stop: int,
+    ahead: int,  # the messages that wait at `start`
+    arrival_slot: IntArray,
+    outcome: NDArray[np.int8],
+    delivery_slot: IntArray,
+) -> None:
+    """Fill the last three arrays. Exit `way` of slot `t` has room for `room` more messages."""
+    n, t, way, room = 0, start - 1, len(exits) - 1, -ahead
+    for slot in range(start, stop):
+        for place in range(arrivals[slot, c]):
+            arrival_slot[n], outcome[n], delivery_slot[n] = slot, Outcome.REFUSED, -1
+            if place < arrivals[slot, c] - refused[slot, c]:
+                while room <= 0 and t < len(arrivals):
+                    way = (way + 1) % len(exits)
+                    t += way == 0
+                    room += exits[way][t, c] if t < len(arrivals) else 0
+                outcome[n] = way if room > 0 else Outcome.PENDING.value
+                if outcome[n] <= Outcome.SENT_AES:
+                    delivery_slot[n] = t
+                room -= 1
+            n += 1

@@ -5,7 +5,8 @@ D = dropped + expired + refused. A message counts in the slot where its fate is 
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -25,16 +26,12 @@ class Delays:
     p99_s: float
 
     @classmethod
-    def of(cls, delay_counts: IntArray, lost: int, slot_s: float) -> "Delays":
-        """`delay_counts[a - 1]` messages were sent at age a, and `lost` never were."""
-        within = delay_counts.cumsum()
-        messages = int(delay_counts.sum()) + lost
-        if messages == 0:
+    def of(cls, within: Sequence[int], lost: int, slot_s: float) -> "Delays":
+        """`within[a - 1]` messages were sent by age a, and `lost` never were."""
+        if not (messages := within[-1] + lost):
             return cls(math.nan, math.nan, math.nan)
-        ages = np.searchsorted(within, [-(-percent * messages // 100) for percent in (50, 95, 99)])
-        return cls(
-            *(round((a + 1) * slot_s, 12) if a < len(within) else math.inf for a in ages.tolist())
-        )
+        ages = [bisect_left(within, -(-percent * messages // 100)) + 1 for percent in (50, 95, 99)]
+        return cls(*[round(age * slot_s, 12) if age <= len(within) else math.inf for age in ages])
 
 
 @dataclass(frozen=True)
@@ -157,7 +154,7 @@ class Metrics:
 
     def scalars(self) -> dict[str, float]:
         """Every metric by its dotted name, such as `classes.Prot.delay_all.p99_s`."""
-        return dict(_flattened(Metrics.to_dict(self), ""))
+        return _flattened(Metrics.to_dict(self), "")
 
     def delay_ccdf(
         self, *class_names: str, count_lost: bool = True
@@ -182,7 +179,7 @@ def measure(scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoin
     discarded = np.array([c.discarded for c in classes.values()])
     delay, discard, aes = map(float, table.cost_parts(tally.waiting, discarded, tally.aes))
     parts = delay / tally.slots, discard / tally.slots, aes / tally.slots
-    delay_counts, lost = _pooled(list(tally.delay_counts)), int(discarded.sum())
+    within, lost = _pooled(tally.delay_counts).cumsum().data, int(discarded.sum())
     return Metrics(
         tally.slots,
         slot_s,
@@ -191,8 +188,8 @@ def measure(scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoin
         backlog=float(tally.waiting.sum(dtype=float) + tally.virtual.sum()) / tally.slots,
         delivered_share=_share(served.sum(), served.sum() + lost),
         quotas_met=all(c.quota_met for c in classes.values()),
-        delay_served=Delays.of(delay_counts, 0, slot_s),
-        delay_all=Delays.of(delay_counts, lost, slot_s),
+        delay_served=Delays.of(within, 0, slot_s),
+        delay_all=Delays.of(within, lost, slot_s),
         classes=classes,
         keys=KeyMetrics(
             initial_bits=first.store_bits,
@@ -232,7 +229,8 @@ def _measure_network(
 
 def _measure_class(tally: Tally, c: int, quota: float, pending: int, slot_s: float) -> ClassMetrics:
     delay_counts = read_only(tally.delay_counts[c])
-    arrived, served = int(tally.arrived[c]), int(delay_counts.sum())
+    within = delay_counts.cumsum().data
+    arrived, served = int(tally.arrived[c]), within[-1]
     discarded = int(tally.expired[c] + tally.dropped[c] + tally.refused[c])
     return ClassMetrics(
         arrived=arrived,
@@ -249,8 +247,8 @@ def _measure_class(tally: Tally, c: int, quota: float, pending: int, slot_s: flo
         quota_met=discarded <= allowed_discards(quota, arrived),
         mean_queue=int(tally.waiting[c]) / tally.slots,
         mean_virtual_queue=float(tally.virtual[c]) / tally.slots,
-        delay_served=Delays.of(delay_counts, 0, slot_s),
-        delay_all=Delays.of(delay_counts, discarded, slot_s),
+        delay_served=Delays.of(within, 0, slot_s),
+        delay_all=Delays.of(within, discarded, slot_s),
         delay_counts=delay_counts,
     )
 
@@ -265,7 +263,7 @@ def _share(part: float, whole: float) -> float:
     return float(part / whole) if whole else math.nan
 
 
-def _pooled(histograms: list[IntArray]) -> IntArray:
+def _pooled(histograms: Sequence[IntArray]) -> IntArray:
     pooled = np.zeros(max(map(len, histograms)), np.int64)
     for counts in histograms:
         pooled[: len(counts)] += counts
@@ -273,16 +271,17 @@ def _pooled(histograms: list[IntArray]) -> IntArray:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {name: _plain(part) for name, part in value.items()}
-    if isinstance(value, Delays | ClassMetrics | KeyMetrics | LinkMetrics):
-        return {f.name: _plain(getattr(value, f.name)) for f in fields(value) if f.repr}
-    return value
+    if isinstance(value, (int, float)):
+        return value
+    parts = value if isinstance(value, dict) else vars(value)
+    return {name: _plain(part) for name, part in parts.items() if type(part) is not np.ndarray}
 
 
-def _flattened(data: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, float]]:
+def _flattened(data: dict[str, Any], prefix: str) -> dict[str, float]:
+    flat = {}
     for name, value in data.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{name}.")
+        if isinstance(value, dict):
+            flat |= _flattened(value, f"{prefix}{name}.")
         else:
-            yield prefix + name, float(value)
+            flat[prefix + name] = float(value)
+    return flat

@@ -1,6 +1,7 @@
 """Several schedulers on the same traces: the one loop that runs them, and what results share."""
 
 import math
+import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.display.tables import Table, Tabulated
+from lyapunov_qkd.engine.fingerprint import is_ours, reached_values
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, share_of
 from lyapunov_qkd.scenario.messages import suggest
@@ -17,6 +19,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.simulation.threads import in_threads
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +30,8 @@ Scalars = Mapping[str, Sequence[Mapping[str, float]]]  # by label, seed and metr
 _Label = TypeVar("_Label")
 _Case = TypeVar("_Case")
 _Result = TypeVar("_Result")
+_GENERATORS = random.Random, np.random.Generator, np.random.RandomState
+_MOST_CELLS_AT_ONCE = 20_000_000  # slots times classes, which take 1 GiB if they are recorded
 _TELLING_RUNS = 10
 _TRUSTED_SEEDS = 30  # fewer may hold none of the rare, costly runs, and then look symmetric
 
@@ -59,13 +64,26 @@ def paired_runs(
     run: Callable[[Trace, _Case], _Result],
     task: str,
 ) -> dict[_Label, tuple[_Result, ...]]:
-    """`run` of every case, usually a scheduler, on each seed's trace. One trace is held at once."""
-    results: dict[_Label, list[_Result]] = {label: [] for label in cases}
-    for seed in steps(seeds, task):
+    """`run` of every case on each seed's trace. Where the cases are compiled schedulers, several
+    seeds run at once, so `run` must then keep no state."""
+
+    def on_one_trace(seed: int) -> list[_Result]:
         trace = make_trace(scenario, seed)
-        for label, case in cases.items():
-            results[label].append(run(trace, case))
-    return {label: tuple(found) for label, found in results.items()}
+        return [run(trace, case) for case in cases.values()]
+
+    fitting = _MOST_CELLS_AT_ONCE // (scenario.slots * len(scenario.classes))
+    threads = fitting if all(map(runs_in_any_order, cases.values())) else 1
+    found = zip(steps(seeds, task), in_threads(on_one_trace, seeds, threads), strict=True)
+    by_seed = [results for _, results in found]
+    return {label: tuple(row[n] for row in by_seed) for n, label in enumerate(cases)}
+
+
+def runs_in_any_order(case: object) -> bool:
+    """Plain Python may share state between its runs, as may a `setup` with its own generator."""
+    if not (isinstance(case, Scheduler) and case.is_compiled):
+        return False
+    reached = () if is_ours(type(case)) else reached_values(case)
+    return not any(isinstance(value, _GENERATORS) for value in reached)
 
 
 class PairedResults(Tabulated):

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import REGIMES, Regime, RegimeSpan
@@ -229,9 +229,8 @@ def recoveries(history: History, window_s: float | None = None) -> tuple[Recover
     window = int(table.horizon.max()) if window_s is None else max(1, round(window_s / slot_s))
     found = []
     for before, span in pairwise(with_worst_regimes(history.trace).regimes):
-        bad = np.flatnonzero(_bad_windows(history, span.start, span.stop, window))
         length = span.stop - span.start
-        slots = int(bad[-1]) + 1 if len(bad) else 0
+        slots = _slots_until_good(history, slice(span.start, span.stop), window)
         censored = slots > length - window
         time_s = round((length if censored else slots) * slot_s, 9)
         at_s = round(span.start * slot_s, 9)
@@ -244,25 +243,28 @@ def mode_switches(history: History) -> dict[str, int]:
 
     A class starts on the one-time pad, and within a slot that goes first.
     """
-    counts = {}
-    for c, name in enumerate(history.trace.scenario.table.names):
+    names = history.trace.scenario.table.names
+    counts = dict.fromkeys(names, 0)
+    for c in np.flatnonzero(history.trace.scenario.table.aes_bits):
         used = np.column_stack([history.sent_otp[:, c] > 0, history.sent_aes[:, c] > 0])
-        counts[name] = int(np.count_nonzero(np.diff(np.flatnonzero(used) % 2, prepend=0)))
+        counts[names[c]] = int(np.count_nonzero(np.diff(np.flatnonzero(used) & 1, prepend=0)))
     return counts
 
 
-def _bad_windows(history: History, start: int, stop: int, window: int) -> BoolArray:
-    """Whether each whole window within slots [start, stop) misses a quota, by its first slot."""
-    part = slice(start, stop)
+def _slots_until_good(history: History, part: slice, window: int) -> int:
+    """The slots of `part` up to the start of the last whole window in it that misses a quota."""
 
-    def per_window(*layers: IntArray) -> IntArray:
-        totals = np.pad(np.sum([a[part] for a in layers], axis=0).cumsum(axis=0), ((1, 0), (0, 0)))
+    def per_window(counts: IntArray) -> IntArray:
+        totals = np.append(0, counts).cumsum()
         return np.asarray(totals[window:] - totals[: max(0, len(totals) - window)])
 
-    served = per_window(history.sent_otp, history.sent_aes)
-    settled = served + per_window(history.dropped, history.expired, history.refused)
-    short = served < history.trace.scenario.table.quota * settled * (1 - 1e-12)
-    return np.asarray(short.any(axis=1))
+    lost, slots = history.dropped[part] + history.expired[part] + history.refused[part], 0
+    for c, quota in enumerate(history.trace.scenario.table.quota):
+        if lost[:, c].any():
+            served = per_window(history.sent_otp[part, c] + history.sent_aes[part, c])
+            short = served < quota * (served + per_window(lost[:, c])) * (1 - 1e-12)
+            slots = max(slots, int(np.flatnonzero(short).max(initial=-1)) + 1)
+    return slots
 
 
 def _yardstick_draws(history: History, reserve_bits: IntArray) -> tuple[IntArray, FloatArray]:

@@ -1,0 +1,52 @@
+"""Sharing compiled runs, which release the interpreter's lock, among the cores."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+from lyapunov_qkd.errors import InputError
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_turn, _this_thread = threading.RLock(), threading.local()
+
+
+def worker_count(asked: int | None = None) -> int:
+    """`asked`, or else the variable LQKD_WORKERS, or else the cores that this process may use."""
+    import loky
+
+    if asked is not None:
+        if asked < 1:
+            raise InputError(f"workers = {asked}: give 1 or more")
+        return asked
+    if text := os.environ.get("LQKD_WORKERS", "").strip():
+        if not text.isdecimal() or not int(text):
+            raise InputError(f"LQKD_WORKERS = {text!r}: give 1 or more, or unset it")
+        return int(text)
+    return int(loky.cpu_count())  # which respects a batch system's or a container's allocation
+
+
+def in_threads(
+    work: Callable[[_Item], _Result], items: Sequence[_Item], most: int
+) -> Iterator[_Result]:
+    """`map`, on at most so many threads."""
+    count = min(most, len(items))
+    if count < 2 or getattr(_this_thread, "is_alone", False) or worker_count() < 2:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(min(count, worker_count())) as pool:
+        yield from pool.map(work, items)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """One thread at a time. It starts no others meanwhile, since they would wait for it."""
+    with _turn:
+        before, _this_thread.is_alone = getattr(_this_thread, "is_alone", False), True
+        try:
+            yield
+        finally:
+            _this_thread.is_alone = before
