@@ -1,5 +1,6 @@
 """`lqkd verify`"""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from analysis.cli.common import (
     JsonOption,
     ParamOption,
     SetOption,
+    WorkersOption,
     print_json,
     read_policies,
     read_scenario,
@@ -73,6 +75,7 @@ def command(
     ] = None,
     parameters: ParamOption = None,
     settings: SetOption = None,
+    workers: WorkersOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Test the paper's theorems for a scheduler: proved, supported, refuted or open."""
@@ -90,7 +93,7 @@ def command(
     given: dict[str, Any] = {"budget_slots": budget, "level": level, "seed": seed, "tries": tries}
     given |= {"V": read_values(values), "B": constant, "weight": weight}
     options = {key: value for key, value in given.items() if value is not None}
-    ask = search if searching else verify
+    ask = search if searching else partial(verify, workers=workers)
     found = ask(scenario, schedulers, claims, out=out, **options)
     if as_json:
         print_json(found)

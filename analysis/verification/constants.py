@@ -88,25 +88,25 @@ def multi_slot_constant(
     scenario: Scenario, sigma_bits: ArrayLike, frame: int, seeds: Sequence[int]
 ) -> Estimate:
     """The B_T of `dpp`, for frames of `frame` slots, as a mean over the seeds' traces."""
-    table, rates = scenario.table, at_long_run_rates(scenario)
+    quota, rates = scenario.table.quota[:, None], at_long_run_rates(scenario)
     slots = frame * (2 + math.ceil(_LEAST_SLOTS / frame))
     bits = pad_bits_by_link(scenario)
     link_weights = bits.any(axis=0) / np.square(sigma_bits)
 
     def of_one(seed: int) -> float:
         trace = next(stream_trace(scenario, seed, replace(scenario.frame, slots=slots)))
-        arrivals = trace.arrivals.astype(np.float64)
-        supply = trace.link_supply_bits.astype(np.float64)
-        offered = np.roll(arrivals, 1, axis=0)
-        debt_step = np.maximum(table.quota * arrivals, offered)
-        key_step = np.maximum(offered @ bits, supply)
-        owed = table.quota * _still_to_come(arrivals - rates.mean_arrivals, frame)
-        to_send = _still_to_come(offered - rates.mean_arrivals, frame)
+        arrivals = np.ascontiguousarray(trace.arrivals.T, np.float64)  # by class, then slot
+        supply = np.ascontiguousarray(trace.link_supply_bits.T, np.float64)
+        offered, excess = np.roll(arrivals, 1, axis=1), arrivals - rates.mean_arrivals[:, None]
+        debt_step = np.maximum(quota * arrivals, offered)
+        key_step = np.maximum(bits.T @ offered, supply)
+        owed = quota * _still_to_come(excess, frame)
+        to_send = _still_to_come(np.roll(excess, 1, axis=1), frame)
         debt_swing = np.maximum(np.abs(owed), np.abs(owed - to_send))
-        key_swing = np.abs(to_send) @ bits
-        key_swing += np.abs(_still_to_come(supply - rates.mean_link_bits, frame))
-        terms = (debt_step * (debt_step / 2 + debt_swing)).sum(axis=1)
-        terms += (key_step * (key_step / 2 + key_swing)) @ link_weights
+        key_swing = bits.T @ np.abs(to_send)
+        key_swing += np.abs(_still_to_come(supply - rates.mean_link_bits[:, None], frame))
+        terms = (debt_step * (debt_step / 2 + debt_swing)).sum(axis=0)
+        terms += link_weights @ (key_step * (key_step / 2 + key_swing))
         return float(terms[frame:-frame].mean())
 
     return estimate([of_one(seed) for seed in seeds])
@@ -114,8 +114,9 @@ def multi_slot_constant(
 
 def _still_to_come(excess: np.ndarray, frame: int) -> FloatArray:
     """For each slot, the sum over the later slots up to the end of the next frame."""
-    totals, slots = excess.cumsum(axis=0), np.arange(len(excess))
-    return np.asarray(totals[np.minimum((slots // frame + 2) * frame, len(excess)) - 1] - totals)
+    totals = excess.cumsum(axis=1).reshape(len(excess), -1, frame)
+    ends = np.concatenate([totals[:, 1:, -1:], totals[:, -1:, -1:]], axis=1)
+    return np.asarray(ends - totals).reshape(excess.shape)
 
 
 def quota_margin(scenario: Scenario) -> tuple[float, float] | None:

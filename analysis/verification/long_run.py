@@ -21,7 +21,7 @@ from lyapunov_qkd.schedulers.dpp import Dpp
 
 RAISE_THE_BUDGET = "A larger --budget may settle it."
 _ROOM = 2.25  # over the estimator's shortest runs: two more stretches, for a longer warm-up
-_LEAST_SEEDS = 6
+_LEAST_SEEDS, _PATIENCE = 6, 4
 _SLOTS_PER_STATE, _LEAST_STATES = 16, 2_000
 
 
@@ -70,12 +70,13 @@ def long_run(
 
 def long_run_with_patience(system: SystemUnderTest) -> Evaluation:
     """A large V makes a long start-up. Unless the user set the budget, the runs get more time."""
-    found = long_run(system, system.scenario, system.scheduler)
-    if found.settled or not system.may_run_longer:
-        return found
-    longer = EvaluationEffort(system.sampling.seeds[:_LEAST_SEEDS], system.most_slots, 0)
-    case = Case(system.scenario, system.scheduler)
-    return evaluated(system, system.environment.prices, [case], longer)[0]
+    found, effort = long_run(system, system.scenario, system.scheduler), effort_for(system)
+    slots, seeds = effort.budget_slots or 0, system.sampling.seeds[:_LEAST_SEEDS]
+    while not found.settled and system.may_run_longer and slots < system.most_slots:
+        slots = min(_PATIENCE * slots, system.most_slots)
+        case, longer = Case(system.scenario, system.scheduler), EvaluationEffort(seeds, slots, 0)
+        (found,) = evaluated(system, system.environment.prices, [case], longer)
+    return found
 
 
 @remembered

@@ -4,6 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,15 +16,8 @@ from analysis.report.manifest import described, manifest
 from analysis.report.output import jsonable, output_folder, to_json, write_text
 from analysis.report.writer import REPORT_FILES, write_report
 from analysis.verification import assumptions
-from analysis.verification.claims import (
-    backlog,
-    cost_gap,
-    delay,
-    drift,
-    stability,
-    supply,
-    timeouts,
-)
+from analysis.verification.claims import backlog, cost_gap, delay, drift, stability, supply
+from analysis.verification.claims.timeouts import zero_timeout
 from analysis.verification.evidence import Evidence, finding_that, supported
 from analysis.verification.lyapunov.check import Bound, StateFunction, check_lyapunov
 from analysis.verification.lyapunov.quadratic import best_quadratic
@@ -38,7 +32,8 @@ from analysis.verification.results import (
     Verification,
 )
 from analysis.verification.section import by_scenario, report_section
-from analysis.verification.system import Environment, SamplingPlan, SystemUnderTest
+from analysis.verification.system import Environment, SamplingPlan, SystemUnderTest, is_built_in
+from analysis.workers.pool import Pool, worker_count
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -92,7 +87,7 @@ CLAIMS = {
     "backlog-scaling": Claim("Theorem 2: the mean of sum Q + U is O(V).", backlog.backlog_scaling),
     "zero-timeout": Claim(
         "Proposition 1: no critical message times out in a window whose key demand is covered.",
-        timeouts.zero_timeout,
+        zero_timeout,
         assumptions.of_the_proposition,
         about_scheduler=False,
     ),
@@ -131,6 +126,7 @@ def verify(
     B: float | None = None,
     weight: str = "V",
     out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
 ) -> Verification:
     """Test the paper's claims for each scheduler on a scenario, or on the built-in suite.
 
@@ -160,6 +156,8 @@ def verify(
         The name of the parameter that plays the part of V, in the schedulers that have it.
     out : str or Path, optional
         A folder for a report and the counterexamples.
+    workers : int, optional
+        The number of processes; by default one for each core. It changes no result.
 
     Returns
     -------
@@ -178,8 +176,8 @@ def verify(
     sampling = plan_for(schedulers, seed, V, budget_slots=budget_slots, **options)
 
     def compute() -> Verification:
-        scenarios = steps(suite() if given is None else [given], "Scenario")
-        results = [r for each in scenarios for r in examine(each, schedulers, names, sampling)]
+        scenarios = suite() if given is None else [given]
+        results = _shared_out(scenarios, schedulers, names, sampling, worker_count(workers))
         return Verification(tuple(results), level, budget_slots, sampling.seeds)
 
     return reported(compute, out, given)
@@ -302,24 +300,43 @@ def plan_for(
     return plan
 
 
-def examine(
-    scenario: Scenario,
+def _shared_out(
+    scenarios: Sequence[Scenario],
     schedulers: Mapping[str, Scheduler],
     claims: Sequence[str],
     sampling: SamplingPlan,
+    workers: int,
 ) -> list[ClaimResult]:
+    """The curves over V share few runs with the other tests, so each of the two is one task."""
+    pairs = [(label, claim) for label in schedulers for claim in claims]
+    with_v = [(k, "backlog-scaling") for k, s in schedulers.items() if "V" in s.parameter_names()]
+    over_v = [pair for pair in pairs if pair[1] == "cost-gap" or pair in with_v]
+    travels = workers > 1 and all(map(is_built_in, schedulers.values()))
+    parts = [over_v, [pair for pair in pairs if pair not in over_v]] if travels else [pairs]
+    work = [partial(examine, s, schedulers, p, sampling) for s in scenarios for p in parts if p]
+    with Pool(min(workers, len(work)) if travels else 1, __name__, caller_works=True) as pool:
+        pool.finish(tasks := [pool.submit(each) for each in work], "Part")
+    found = {(r.scenario, r.policy, r.claim): r for task in tasks for r in task.result()}
+    return [found[scenario.name, *pair] for scenario in scenarios for pair in pairs]
+
+
+def examine(
+    scenario: Scenario,
+    schedulers: Mapping[str, Scheduler],
+    pairs: Sequence[tuple[str, str]],
+    sampling: SamplingPlan,
+) -> list[ClaimResult]:
+    """Each pair has a scheduler's label and a claim."""
     environment = Environment(scenario, sampling)
-    systems = [SystemUnderTest(environment, *each) for each in schedulers.items()]
-    for system in systems:
-        system.peers = systems
+    systems = {k: SystemUnderTest(environment, k, each) for k, each in schedulers.items()}
+    for system in systems.values():
+        system.peers = list(systems.values())
         if scenario.is_network:
             _ = system.history  # a run refuses a scheduler that reads a single store, by name
         system.scheduler.prepared(scenario)  # its refusal of the user's own scenario is an error
         for V in sampling.V or ():
             system.at(V)  # and so is its refusal of the user's own V
-    return [
-        judge(s, claim) for s in steps(systems, "Scheduler") for claim in steps(claims, "Claim")
-    ]
+    return [judge(systems[label], claim) for label, claim in steps(pairs, "Claim")]
 
 
 def judge(system: SystemUnderTest, name: str) -> ClaimResult:

@@ -1,13 +1,12 @@
 """Verdicts and proofs as sections, for a terminal or a report."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 from analysis.chains.paths import SamplePath
 from analysis.chains.proofs import known_digits
 from analysis.report.content import Heading, Plot, Section
-from analysis.verification.plots import draw_claim
 from analysis.verification.results import (
     ClaimResult,
     Counterexample,
@@ -196,7 +195,12 @@ def _figure(found: Sequence[ClaimResult]) -> list[Plot]:
         return []
     claim, columns = found[0].claim, min(len(charted), _PANELS_IN_A_ROW)
     size_in = max(4.5, 3.0 * columns), 3.4 * -(-len(charted) // columns)
-    draw = partial(draw_claim, results=charted, columns=columns)
+
+    def draw(figure: Any) -> None:
+        from analysis.verification.plots import draw_claim  # a terminal needs no Matplotlib
+
+        draw_claim(figure, charted, columns)
+
     return [Plot(f"{claim}-{found[0].scenario}", f"The evidence on {claim}.", draw, size_in)]
 
 

@@ -122,14 +122,19 @@ class SystemUnderTest:
     memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self.scenario, self.sampling = self.environment.scenario, self.environment.sampling
-        self.peers = self.peers or [self]
-
-    @property
-    def weight(self) -> str | None:
-        """The parameter that plays the part of V."""
-        names = self.scheduler.parameter_names()
-        return next((name for name in (self.sampling.weight, "V") if name in names), None)
+        scheduler, sampling = self.scheduler, self.environment.sampling
+        self.scenario, self.sampling = self.environment.scenario, sampling
+        self.peers, self.is_built_in = self.peers or [self], is_built_in(scheduler)
+        names = (name for name in (sampling.weight, "V") if name in scheduler.parameter_names())
+        self.weight = next(names, None)  # the parameter that plays the part of V
+        # The repaired theorems are about `dpp` itself, and not a subclass.
+        self.is_dpp = type(scheduler) is Dpp and self.weight == "V"
+        share = 1 if scheduler.is_compiled else _PLAIN_PYTHON_SHARE
+        self.longest_slots = max(LEAST_BUDGET_SLOTS, sampling.budget_slots // share)
+        # A run may pass the budget to hold the scenario's own cycles, or in order to settle
+        # unless the user set the budget.
+        self.most_slots = _PLAIN_PYTHON_SHARE * self.longest_slots
+        self.may_run_longer = share == 1 and sampling.budget_slots == SamplingPlan.budget_slots
 
     @property
     def unnamed_weight(self) -> str | None:
@@ -153,41 +158,12 @@ class SystemUnderTest:
         return self.scheduler.with_parameters(**({self.weight: V} if self.weight and V else {}))
 
     @property
-    def is_built_in(self) -> bool:
-        name = self.scheduler.name
-        return name in BUILTIN and type(get_scheduler(name)) is type(self.scheduler)
-
-    @property
-    def is_dpp(self) -> bool:
-        """The repaired theorems are about `dpp` itself, and not a subclass."""
-        return type(self.scheduler) is Dpp and self.weight == "V"
-
-    @property
     def caps_debt(self) -> bool:
         return self.is_dpp and self.parameters["debt_cap_per_V"] is not None
 
     @cached_property
     def parameters(self) -> Mapping[str, Any]:
         return self.scheduler.resolved(self.scenario).parameters
-
-    @property
-    def longest_slots(self) -> int:
-        budget = self.sampling.budget_slots
-        if self.scheduler.is_compiled:
-            return budget
-        return max(LEAST_BUDGET_SLOTS, budget // _PLAIN_PYTHON_SHARE)
-
-    @property
-    def most_slots(self) -> int:
-        """How far a run may pass the budget to hold the scenario's own cycles."""
-        return _PLAIN_PYTHON_SHARE * self.longest_slots
-
-    @property
-    def may_run_longer(self) -> bool:
-        """Whether runs that have not settled may pass a budget that the user did not set."""
-        return (
-            self.sampling.budget_slots == SamplingPlan.budget_slots and self.scheduler.is_compiled
-        )
 
     @property
     def natural_slots(self) -> int:
@@ -219,6 +195,10 @@ def remembered(compute: _Function) -> _Function:
         return owner.memory[key]
 
     return cast(_Function, recall)
+
+
+def is_built_in(scheduler: Scheduler) -> bool:
+    return scheduler.name in BUILTIN and type(get_scheduler(scheduler.name)) is type(scheduler)
 
 
 def if_possible(compute: Callable[[], _Value]) -> _Value | None:

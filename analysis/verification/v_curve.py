@@ -133,15 +133,21 @@ def _measure(system: SystemUnderTest, name: str, debts: bool) -> Curve:
 
 
 def _in_common_stores(system: SystemUnderTest, runner: CurveRunner) -> dict[float, Evaluation]:
-    """A verdict without a V needs one large store. Unless the user set the budget, it gets time."""
-    found = runner.in_stores(stores := _common_stores(system.peers[0]))
-    large = [V for V in found if least_large_V(system) <= V]
-    may_go_on = system.may_run_longer and not system.weight and system.environment.is_iid
-    if not may_go_on or not large or any(found[V].settled for V in large):
-        return found
-    effort = replace(runner.effort, budget_slots=_PATIENCE * system.longest_slots, max_states=0)
-    first = {large[0]: runner.schedulers[large[0]]}
-    return found | replace(runner, schedulers=first, effort=effort).in_stores(stores)
+    """Without a V, a large store that leaves no gap decides, so the first of them goes first.
+    Unless the user set the budget, it gets more time if no large store settles."""
+    stores = _common_stores(system.peers[0])
+    if system.weight or not (large := [V for V in runner.schedulers if least_large_V(system) <= V]):
+        return runner.in_stores(stores)
+    alone = replace(runner, schedulers={large[0]: runner.schedulers[large[0]]})
+    if system.sampling.V is None and system.sampling.B is None:
+        found, bound = alone.in_stores(stores), long_run_bound(runner.prices, True).cost
+        if any(point.shows_no_gap for point in settled_gaps(found, bound, system.sampling.level)):
+            return found
+    found, may_go_on = runner.in_stores(stores), system.may_run_longer and system.environment.is_iid
+    if may_go_on and not any(found[V].settled for V in large):
+        effort = replace(runner.effort, budget_slots=_PATIENCE * system.longest_slots, max_states=0)
+        found |= replace(alone, effort=effort).in_stores(stores)
+    return found
 
 
 def _runner(system: SystemUnderTest, debts: bool) -> CurveRunner:

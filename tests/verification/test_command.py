@@ -6,10 +6,12 @@ import pytest
 
 from analysis.chains.values import chain_values
 from analysis.cli import run
+from analysis.verification import runner
 from analysis.verification.results import Verdict
 from analysis.verification.runner import CLAIMS, prove, verify
 from analysis.verification.searching import search
 from analysis.verification.section import report_section
+from analysis.workers.pool import Pool
 from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.errors import InputError
 from tests.verification import broken
@@ -42,14 +44,20 @@ def test_a_refutation_comes_with_a_file_and_a_command_that_repeats_it(
 
 
 def test_the_suite_covers_every_claim_for_the_three_schedulers(capsys, monkeypatch):
-    from analysis.verification import runner
-
     monkeypatch.setattr(runner, "suite", lambda whole=runner.suite: whole()[:1])
-    claims = answer(capsys, "verify", "--budget", "2048")["claims"]
+    claims = answer(capsys, "verify", "--budget", "2048", "--V", "0.25")["claims"]
     assert sorted((c["claim"], c["policy"]) for c in claims) == sorted(
         (claim, policy) for claim in CLAIMS for policy in ("dpp", "dpp-literal", "key-aware")
     )
     assert {c["verdict"] for c in claims} <= {"supported", "refuted", "inconclusive"}
+
+
+def test_the_number_of_workers_changes_no_result(monkeypatch):
+    """With two, the caller does no part itself, so that every result has to travel."""
+    monkeypatch.setattr(runner, "Pool", lambda *args, **_: Pool(*args, caller_works=args[0] == 1))
+    arguments = "tiny", ["dpp", "fifo"], ["cost-gap", "backlog-scaling", "zero-timeout"]
+    one, two = (verify(*arguments, budget_slots=2048, V=[0.25], workers=n) for n in (1, 2))
+    assert one.to_dict() == two.to_dict()
 
 
 def test_a_person_sees_the_verdict_and_the_repaired_statement(capsys):

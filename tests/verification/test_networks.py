@@ -84,7 +84,8 @@ def test_two_routes_leave_the_margin_of_one_link_with_their_key():
 def test_on_a_network_the_theorem_for_dpp_is_tested_and_those_of_one_store_are_not():
     scenario = RELAY.override({"schedulers": {"dpp": {"V": 1}}})
     plan = SamplingPlan(2048, variants=False, V=(0.125, 0.5, 2))
-    found = {r.claim: r for r in examine(scenario, schedulers_of("dpp"), list(CLAIMS), plan)}
+    pairs = [("dpp", claim) for claim in CLAIMS]
+    found = {r.claim: r for r in examine(scenario, schedulers_of("dpp"), pairs, plan)}
     for result in found.values():
         if result.claim in ("supply-condition", "zero-timeout"):
             assert result.verdict is Verdict.NOT_APPLICABLE

@@ -18,7 +18,7 @@ from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulation.simulator import simulate
 from oracle.fluid.solve import fluid_bound
 from tests.verification.broken import IgnoresDebt
-from tests.verification.known import FAULTS
+from tests.verification.known import FAULTS, FREE
 
 BUDGET = 2**14
 DPP = get_scheduler("dpp", sigma=4, V=8)
@@ -85,7 +85,7 @@ def test_a_scheduler_that_ignores_u_is_refuted(stationary, claim):
 
 
 def test_the_literal_minimiser_stays_above_the_exact_optimum():
-    result = verify("tiny", "dpp-literal", "cost-gap", budget_slots=BUDGET).claims[0]
+    result = verify("tiny", "dpp-literal", "cost-gap", budget_slots=BUDGET, V=[16, 1024]).claims[0]
     found = result.finding("Fixed store")
     assert result.verdict is Verdict.REFUTED
     assert found.numbers["optimum"] == pytest.approx(0.555095, abs=1e-6)
@@ -113,6 +113,11 @@ def test_a_level_gap_refutes_only_if_it_lasts_to_large_stores():
 
     assert verdict("tiny", V=[0.02, 1, 16], budget_slots=2048) is Verdict.INCONCLUSIVE
     assert verdict("stationary", V=[8, 128]) is Verdict.REFUTED
+
+
+def test_without_a_v_one_large_store_that_leaves_no_gap_is_enough():
+    (result,) = verify(FREE, "priority", "cost-gap", budget_slots=2048).claims
+    assert (result.verdict, len(result.numbers["points"])) == (Verdict.SUPPORTED, 1)
 
 
 def test_the_paper_s_scheme_is_judged_without_our_penalty_for_aes():
@@ -251,7 +256,7 @@ def test_at_load_one_a_large_v_does_not_hide_the_growth_of_u():
     roomy = {"keys.capacity_bits": 8000, "keys.initial_bits": 4000}
     scenario = at_load(load_scenario("stationary").override(roomy), 1)
     claims = "stability", "backlog-scaling"
-    for result in verify(scenario, DPP, claims, budget_slots=2048).claims:
+    for result in verify(scenario, DPP, claims, budget_slots=2048, V=[1]).claims:
         assert result.verdict is Verdict.REFUTED
         assert "random walk" in result.reason
 

@@ -4,7 +4,7 @@ scenario: [vpp50, vpp50-tight, vpp200]
 policies:
   [fifo, priority, priority-reserve, priority-aes, static-quota, key-aware, dpp, planner, ideal]
 seeds: 100
-measure: [mechanisms]
+measure: [regimes, delays, resilience, mechanisms]   # as in regimes.yaml, so the two share runs
 bound: true
 bound_tolerance: 0.02
 quick: {scenario: [vpp50, vpp50-tight], seeds: 3}

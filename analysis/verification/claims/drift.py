@@ -7,6 +7,7 @@ checked in every state where the scheduler has a chain.
 """
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from analysis.chains.proofs import prove_drift_bound
@@ -159,19 +160,11 @@ def _conditional_drift(
     backlog = (history.queue + history.virtual_queue).sum(axis=1)[:-1]
     shares = 1 - np.geomspace(1, 0.002, _BINS)  # finer in the tail, where the drift must turn
     band = np.searchsorted(np.unique(np.quantile(backlog, shares)), backlog, side="right") - 1
-    cell = band * _BATCHES + np.arange(len(band)) // _SEGMENT_SLOTS % _BATCHES
-
-    def sums(values: FloatArray) -> FloatArray:
-        totals = np.bincount(cell, values, _BINS * _BATCHES)
-        return totals.astype(np.float64).reshape(_BINS, _BATCHES)
-
-    counts = sums(np.ones(len(cell)))
-    used = counts.any(axis=1)
-    centres = sums(backlog)[used].sum(axis=1) / counts[used].sum(axis=1)
-
-    def series(label: str, values: FloatArray) -> ChartSeries:
-        rows = zip(sums(values)[used], counts[used], strict=True)
-        return ChartSeries.of(label, centres, [estimate(s[n > 0] / n[n > 0]) for s, n in rows])
-
-    curves = series("mean drift", drift), series("its bound, less B", first_order)
+    batch = np.arange(len(band)) // _SEGMENT_SLOTS % _BATCHES
+    slots = pd.DataFrame({"mean drift": drift, "its bound, less B": first_order})
+    centres, means = pd.Series(backlog).groupby(band).mean(), slots.groupby([band, batch]).mean()
+    curves = tuple(
+        ChartSeries.of(label, centres, [estimate(means[label][each]) for each in centres.index])
+        for label in slots.columns
+    )
     return Chart("Backlog, sum Q + U", "Change in L in one slot", curves)

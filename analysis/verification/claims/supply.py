@@ -4,6 +4,7 @@ It is about what some scheduler can do, so the runs here are those of the enviro
 """
 
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from analysis.longrun.cycles import why_no_long_run
 from analysis.verification.assumptions import by_the_oracles, feasibility
 from analysis.verification.evidence import Evidence, finding_that, inconclusive, refuted, supported
 from analysis.verification.loads import at_load, load_of
-from analysis.verification.long_run import RAISE_THE_BUDGET
 from analysis.verification.results import Chart, ChartSeries, Finding
 from analysis.verification.runs import FiniteRuns, runs_of
 from analysis.verification.system import Environment, if_possible, remembered, with_slots
@@ -38,18 +38,18 @@ def supply_condition(environment: Environment) -> Evidence:
         loads = dict(sorted((loads | {own: scenario}).items()))
     tried = (if_possible(partial(_from_empty, environment, loads[x])) for x in steps(loads, "Load"))
     runs = {load: found for load, found in zip(loads, tried, strict=True) if found}
+    shortfalls = {load: _worst_shortfall(found, sampling.level) for load, found in runs.items()}
     spill = why_key_must_spill(environment, loads[1])
     as_written = {
         "Necessity": _necessity({x: v for x, v in loads.items() if x > 1}, runs),
-        "Sufficiency below load 1": _below_load_one(environment, loads, spill),
+        "Sufficiency below load 1": _below_load_one(environment, loads, spill, shortfalls),
         "Sufficiency at load 1": _at_load_one(environment, loads[1], spill),
     }
     variants = {}
     if sampling.variants and environment.is_iid:
         variants["A static policy that spends each slot's own key exists"] = _static_policy(loads)
-    shortfalls = [_worst_shortfall(found, sampling.level) for found in runs.values()]
     series = (
-        ChartSeries.of("worst class under dpp", runs, shortfalls),
+        ChartSeries.of("worst class under dpp", runs, list(shortfalls.values())),
         ChartSeries.bound("least possible", _FLOOR_LOADS, 1 - 1 / _FLOOR_LOADS),
     )
     chart = Chart("Load", "Shortfall, as a share of the quota", series)
@@ -88,7 +88,9 @@ def _necessity(outside: _Loads, runs: dict[float, FiniteRuns]) -> Finding:
     return finding_that(holds, text, proved=certified, runs=overloaded, met=met)
 
 
-def _below_load_one(environment: Environment, loads: _Loads, spill: str | None) -> Finding:
+def _below_load_one(
+    environment: Environment, loads: _Loads, spill: str | None, shortfalls: dict[float, Estimate]
+) -> Finding:
     inside = {load: variant for load, variant in loads.items() if load < 1}
     for load, variant in inside.items():
         feasible, why = by_the_oracles(environment, variant)
@@ -100,16 +102,15 @@ def _below_load_one(environment: Environment, loads: _Loads, spill: str | None) 
         text = f"{spill} So every scheduler loses a fixed share of the key, and the loads within "
         text += f"that share of 1 cannot be served. {_NO_CAP}"
         return refuted(text, loads[1], proved=True)
-    for load, variant in inside.items():
-        if not feasibility(environment, variant)[0]:
-            text = (
-                f"Of the loads tried, {load:.3g} is the least at which neither an oracle nor the "
-            )
-            text += f"long run of dpp shows that the quotas can be met. {RAISE_THE_BUDGET}"
-            return inconclusive(text, unsettled=[x for x in inside if x >= load])
-    proved = all(by_the_oracles(environment, variant)[0] for variant in inside.values())
+    unproved = [x for x, variant in inside.items() if not by_the_oracles(environment, variant)[0]]
+    # Where dpp clearly falls short in its short runs, a long run would show no more.
+    short = (x for x in unproved if x in shortfalls and shortfalls[x].low > 0)
+    unshown = (x for x in unproved if not feasibility(environment, inside[x])[0])
+    if doubt := next(chain(short, unshown), None):
+        text = f"Neither an oracle nor dpp shows that the quotas can be met at load {doubt:.3g}."
+        return inconclusive(text, unsettled=unproved)
     text = f"meets the quotas at each load tried, up to {max(inside):.3g}."
-    return supported(f"An oracle {'' if proved else 'or dpp '}{text}", proved=proved)
+    return supported(f"An oracle {'or dpp ' * bool(unproved)}{text}", proved=not unproved)
 
 
 def _at_load_one(environment: Environment, boundary: Scenario, spill: str | None) -> Finding:
