@@ -24,6 +24,7 @@ class PlannerGain:
     values: KeyValues
     comparison: Comparison
     bounds: RunBounds
+    link: str | None  # on a network, the dearest, whose prices these are
 
 
 def planner_gain(
@@ -31,14 +32,18 @@ def planner_gain(
 ) -> PlannerGain | None:
     if not isinstance(planner := schedulers.get("planner"), Planner):
         return None
-    values = key_values(comparison.scenario, planner, seed=comparison.seeds[0])
-    return PlannerGain(values, comparison, bounds)
+    scenario, link = comparison.scenario, None
+    if scenario.is_network:
+        link = max(scenario.link_names, key=lambda n: sum(b.link_prices[n] for b in bounds.free))
+    values = key_values(scenario, planner, seed=comparison.seeds[0], link=link)
+    return PlannerGain(values, comparison, bounds, link)
 
 
 def planner_section(gain: PlannerGain) -> Section:
     values = gain.values
     caption = (
         "The value of a stored bit in each state of the supply"
+        + (f", on {gain.link}, the link whose key is dearest" if gain.link else "")
         + (", as learned by the end of the first run" if values.learned else "")
         + ". A dotted line is what a bit earns in one use; the planner gives that use up where "
         "the value is above the line, which is left of a dot. "

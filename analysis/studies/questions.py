@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from analysis.bounds.ladder import ladder
 from analysis.bounds.section import ladder_section
-from analysis.comparisons.planner import PlannerGain, planner_gain, planner_section
+from analysis.comparisons.planner import planner_gain, planner_section
 from analysis.comparisons.section import standings_section
 from analysis.comparisons.standings import standings
 from analysis.curves.curve import curves_around
@@ -29,7 +29,6 @@ from analysis.sweeps.section import sweeps_section
 from analysis.verification.results import Verification
 from analysis.verification.runner import DEFAULT_POLICIES, verify
 from analysis.verification.section import report_section
-from lyapunov_qkd.errors import OneLinkOnlyError
 
 _Result = TypeVar("_Result")
 _CURVE_SAMPLES = 10  # the fewest that a bracket takes
@@ -52,18 +51,12 @@ def _verify(study: StudyInputs) -> Verification:
     return verify(study.scenario, schedulers, budget_slots=_VERIFY_SLOTS, seed=study.seeds[0])
 
 
-def _planner_gain(study: StudyInputs) -> PlannerGain | None:
-    if study.scenario.is_network:
-        raise OneLinkOnlyError("the planner values the key of one store, and this is a network.")
-    return planner_gain(study.comparison, study.schedulers, study.run_bounds)
-
-
 def _theorems_section(found: Verification) -> Section:
     return report_section(found, found.claims, "Do the paper's theorems hold here?")
 
 
 # These start first, so that no worker is left with a long one when the others have finished.
-SLOWEST = ("sweep", "sizing", "curves", "theorems", "feeder", "resilience", "bounds")
+SLOWEST = ("feeder", "theorems", "curves", "resilience", "sweep", "sizing", "bounds")
 QUESTIONS: dict[str, Question[Any]] = {
     "feasibility": Question(
         lambda s: check_feasibility(s.scenario, s.fewer_seeds),
@@ -97,7 +90,11 @@ QUESTIONS: dict[str, Question[Any]] = {
         sweeps_section,
         needs_run_bounds=True,
     ),
-    "planner": Question(_planner_gain, planner_section, needs_run_bounds=True),
+    "planner": Question(
+        lambda s: planner_gain(s.comparison, s.schedulers, s.run_bounds),
+        planner_section,
+        needs_run_bounds=True,
+    ),
     "resilience": Question(
         lambda s: measure_shocks(s.comparison, s.schedulers, s.fewer_seeds),
         shocks_section,

@@ -26,7 +26,6 @@ from analysis.workers.pool import Pool, Task, worker_count
 from lyapunov_qkd.errors import (
     InputError,
     InputWarning,
-    OneLinkOnlyError,
     SolverError,
     TooLargeError,
 )
@@ -178,7 +177,7 @@ def _answers(
         travels = not (inputs.own and QUESTIONS[name].runs_schedulers)
         rank = SLOWEST.index(name) if name in SLOWEST else len(SLOWEST)
         known = copy(inputs)  # which stays as it is while a thread sends it
-        return pool.submit(partial(_compute, name, known), travels=travels, rank=rank)
+        return pool.submit(partial(_answer, name, known), travels=travels, rank=rank)
 
     after_bounds = [name for name in names if QUESTIONS[name].needs_run_bounds]
     after_comparison = [name for name in names if QUESTIONS[name].needs_comparison]
@@ -193,17 +192,16 @@ def _answers(
     results, sections = {}, {}
     for name in names:
         try:
-            if (result := tasks[name].result()) is not None:
-                sections[name] = QUESTIONS[name].section(result)
-                results[name] = result
-        except (SolverError, TooLargeError, OneLinkOnlyError) as error:
-            lead = "Does not apply" if isinstance(error, OneLinkOnlyError) else "Not computed"
-            sections[name] = Section(name.capitalize(), f"{lead}: {error}", [])
+            if answer := tasks[name].result():
+                results[name], sections[name] = answer
+        except (SolverError, TooLargeError) as error:
+            sections[name] = Section(name.capitalize(), f"Not computed: {error}", [])
     return results, sections
 
 
-def _compute(name: str, inputs: StudyInputs) -> Any:
-    return QUESTIONS[name].compute(inputs)
+def _answer(name: str, inputs: StudyInputs) -> tuple[Any, Section] | None:
+    result = QUESTIONS[name].compute(inputs)
+    return None if result is None else (result, QUESTIONS[name].section(result))
 
 
 @contextmanager

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -161,12 +162,17 @@ class CaseStudy:
         samples = sorted({*np.linspace(0, len(power_kw) - 1, evenly_spaced).astype(int), *worst})
         fleet, linear, solver = self.placement.fleet, self.linear, self.placement.feeder.solver()
         errors, not_converged_s = [], []
+
+        @cache  # without profiles and regulators, every sample has the same
+        def at_schedule(scales: Scales, factors: tuple[float, ...], *taps: float) -> Any:
+            site_kw = fleet.by_site(np.array(factors)[fleet.kind] * self.plant.schedule_kw)
+            return solver.solve(linear.sources @ site_kw, scales, np.array(taps))
+
         for sample in samples:
             scales, taps = Scales(*self.day.scales(time_s[[sample]])[0]), state.taps[sample]
-            schedule_kw = self.day.factors(time_s[[sample]])[0, fleet.kind] * self.plant.schedule_kw
             site_kw = fleet.by_site(response.der_kw[sample])
             flow = solver.solve(linear.sources @ site_kw, scales, taps)
-            scheduled = solver.solve(linear.sources @ fleet.by_site(schedule_kw), scales, taps)
+            scheduled = at_schedule(scales, tuple(self.day.factors(time_s[[sample]])[0]), *taps)
             if flow is None or scheduled is None:
                 not_converged_s.append(float(time_s[sample]))
                 continue

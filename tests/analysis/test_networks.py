@@ -1,6 +1,7 @@
 """What check, simulate, study and experiments say of a network, against figures worked by hand."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -177,13 +178,13 @@ def test_the_plots_show_each_link():
     ]
 
 
-def test_a_study_draws_the_network_and_says_what_does_not_apply(tmp_path):
+def test_a_study_draws_the_network_and_leaves_out_what_does_not_apply(tmp_path):
     skip = ["bounds", "gaps", "sweep", "theorems", "sizing"]
     found = study(SHOCKED, tmp_path / "out", seeds=1, skip=skip)
     assert set(found.comparison.runs) == {"fifo", "priority", "priority-aes", "dpp"}
     assert (tmp_path / "out/figures/network.png").exists()
     assert found.summary[1].startswith("More key is worth most on A-C")
-    assert found.to_dict()["conclusions"]["Planner"][0].startswith("Does not apply")
+    assert not re.search("Does not apply|Not computed", found.report.read_text(encoding="utf-8"))
 
 
 def test_a_study_of_a_large_network_takes_fewer_seeds_unless_told():
