@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
+from cvxpy.constraints import Equality, Inequality
 
 from lyapunov_qkd.arrays import FloatArray, read_only
 from lyapunov_qkd.display.tables import Table, Tabulated
@@ -28,6 +29,7 @@ Objective: TypeAlias = cp.Minimize | cp.Maximize | cp.Expression | None
 
 _AGREEMENT = 1e-6  # relative, between the LP's value and its certificate
 _LEAST_RANGE, _MOST_RANGE = 0.1, 1e3  # of an objective as the solver gets it
+_HOMOGENEOUS = cp.maximum, cp.minimum, cp.max, cp.min, cp.abs, cp.norm1, cp.norm_inf
 
 
 class SolverOutcome(NamedTuple):
@@ -171,7 +173,9 @@ class Program(Tabulated):
             If the objective is unbounded, or no solver takes that kind of program.
         """
         added, goal = self._named(constraints), self._goal(objective)
-        rows = self._rows(deferred=False) | added
+        scaled = {name: Family(row, "added", self._size_of(row)) for name, row in added.items()}
+        rows = self._rows(deferred=False)
+        rows |= {name: self._zoomed(family.for_solver()) for name, family in scaled.items()}
         unit = self.cost_unit if objective is None else self._unit_of(goal.expr)
         if goal.expr.is_pwl() and all(row.args[0].is_pwl() for row in added.values()):
             unit /= self.slots  # or one message's cost would be below the solver's tolerance
@@ -184,13 +188,14 @@ class Program(Tabulated):
         )
         if status != INFEASIBLE:
             rates = {name: read_only(np.maximum(0.0, getattr(self, name).value)) for name in RATES}
+            duals = self._duals(later_rows | rows, {**self.families, **scaled}, unit)
             found = replace(
                 infeasible,
                 status=status,
                 feasible=True,
                 cost=float(self.cost.value),
                 objective=float(np.asarray(goal.expr.value).item()),
-                duals={} if problem.is_mixed_integer() else self._duals(later_rows | rows, unit),
+                duals={} if problem.is_mixed_integer() else duals,
                 make_scheduler=make_scheduler,
                 **rates,
             )
@@ -228,16 +233,38 @@ class Program(Tabulated):
         sizes = self.arrivals * (table.drop_weight + table.delay_weight + table.aes_penalty)
         return float(max(sizes[sizes > 0].min(), sizes.max() * 1e-6)) if sizes.any() else 1.0
 
+    def _samples(self, expression: cp.Expression, others: float) -> FloatArray:
+        """Its values at a few likely rates, where the user's variables are at `others`."""
+        sizes = {id(getattr(self, name)): self.arrivals for name in RATES}
+        for sent in self.by_route or ():
+            sizes[id(sent)] = self.arrivals[self.scenario.network.route_class]
+        draw = np.random.default_rng(0).uniform
+        points = [{at: n * draw(0.1, 0.9, len(n)) for at, n in sizes.items()} for _ in range(8)]
+        with np.errstate(all="ignore"):
+            return np.array([_value_at(expression, rates, others) for rates in points])
+
+    def _size_of(self, row: cp.Constraint) -> FloatArray | None:
+        """Of each row's terms, if below 1. A rare class's row would vanish in the tolerance."""
+        if not isinstance(row, Equality | Inequality):
+            return None
+        left, right = (np.abs(self._samples(side, 1.0)).max(axis=0) for side in row.args)
+        return _below_one(np.maximum(left, right))
+
+    def _zoomed(self, part: Any) -> Any:
+        """The same value, where the variable that cvxpy makes for a maximum is of about 1 too."""
+        if isinstance(part, cp.Expression) and part.is_affine():
+            return part
+        args = [self._zoomed(arg) for arg in part.args]
+        if isinstance(part, _HOMOGENEOUS):
+            size = _below_one(np.abs(self._samples(part, 1.0)).max(axis=0))
+            size = size if all(arg.shape in (part.shape, ()) for arg in args) else size.max()
+            return cp.multiply(size, part.copy([arg / size for arg in args]))
+        return part.copy(args)
+
     def _unit_of(self, objective: cp.Expression) -> float:
         """Scales an objective that varies too little with the rates for a solver, or too much."""
-        draws = np.random.default_rng(0).uniform(0.1, 0.9, (8, len(RATES), len(self.arrivals)))
-        ids = [id(getattr(self, name)) for name in RATES]
-        with np.errstate(all="ignore"):
-            values = [
-                _value_at(objective, dict(zip(ids, draw * self.arrivals, strict=True)))
-                for draw in draws
-            ]
-            spread = float(np.ptp(values))
+        with np.errstate(invalid="ignore"):
+            spread = float(np.ptp(self._samples(objective, np.nan)))
         if _MOST_RANGE < spread < np.inf:
             return spread / _MOST_RANGE
         return spread / _LEAST_RANGE if 0 < spread < _LEAST_RANGE else 1.0
@@ -293,17 +320,19 @@ class Program(Tabulated):
                 raise InputError(f"the cvxpy parameter {parameter.name()} has no value")
         return problem
 
-    def _duals(self, rows: Mapping[str, cp.Constraint], unit: float) -> dict[str, Any]:
+    def _duals(
+        self, rows: Mapping[str, cp.Constraint], families: Mapping[str, Family], unit: float
+    ) -> dict[str, Any]:
         """Undo the scaling, also on the user's own constraint objects. A cone has its own parts."""
-        for variable in {v.id: v for row in rows.values() for v in row.dual_variables}.values():
-            if variable.value is not None:
-                variable.save_value(variable.value * unit)
+        solved = {name: [part.value for part in row.dual_variables] for name, row in rows.items()}
         duals = {}
-        for name, row in rows.items():
-            if len(row.dual_variables) == 1 and row.dual_value is not None:
-                dual = np.array(row.dual_value, np.float64)
-                dual = self.families[name].dual_of(dual) if name in self.families else dual
-                duals[name] = read_only(dual + 0.0) if dual.ndim else float(dual) + 0.0
+        for name, values in solved.items():
+            for part, value in zip(families[name].constraint.dual_variables, values, strict=True):
+                if value is not None:
+                    dual = families[name].dual_of(np.asarray(value, np.float64) * unit) + 0.0
+                    part.save_value(dual)
+                    if len(values) == 1:
+                        duals[name] = read_only(dual.copy()) if dual.ndim else float(dual)
         return duals
 
     def _certified(self, found: ProgramSolution, bound: Bound) -> ProgramSolution:
@@ -321,14 +350,20 @@ class Program(Tabulated):
         return replace(found, certified=True, label="certified", certificate=proof)
 
 
-def _value_at(expression: Any, rates: Mapping[int, FloatArray]) -> Any:
-    """With these values for the subexpressions of these ids; NaN if it needs anything else."""
+def _below_one(size: FloatArray) -> FloatArray:
+    return np.where((size > 0) & (size < 1), size, 1.0)
+
+
+def _value_at(expression: Any, rates: Mapping[int, FloatArray], others: float) -> Any:
+    """With these values by id, and `others` for a user's variables; NaN if it needs any more."""
     if id(expression) in rates:
         return rates[id(expression)]
     if isinstance(expression, cp.Constant | cp.Parameter) and expression.value is not None:
         return expression.value
+    if type(expression) is cp.Variable:
+        return np.full(expression.shape, others)
     if isinstance(expression, Atom):
-        parts = [_value_at(part, rates) for part in expression.args]
+        parts = [_value_at(part, rates, others) for part in expression.args]
         if not any(np.isnan(np.sum(part)) for part in parts):
             return expression.numeric(parts)
     return np.full(expression.shape, np.nan)

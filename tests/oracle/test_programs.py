@@ -285,6 +285,18 @@ def test_a_small_objective_has_the_same_solution(kind):
     assert small.duals["bits"] == pytest.approx(1e-9 * usual.duals["bits"], rel=1e-2, abs=0)
 
 
+@pytest.mark.parametrize("kind", FOUR[:3])
+@pytest.mark.parametrize("rate", [1e-8, 1e-10])
+def test_a_constraint_on_a_rare_class_is_held(kind, rate):
+    rare = {"kind": "pmf", "values": [0, 1], "probs": [1 - rate, rate]}
+    lp = program(tiny(SMALL | {"classes.Urgent.arrivals": rare}), kind, quotas=False)
+    for sent in lp.served[0], cp.maximum(lp.otp, lp.aes)[0]:
+        found = lp.solve([cap := sent <= 0.25 * rate])
+        assert found.discarded[0] / rate == pytest.approx(0.75, rel=1e-5)
+        assert cap.dual_value == found.duals["0"] > 0
+    assert not lp.solve([lp.served[0] >= 1.5 * rate]).feasible
+
+
 def test_an_objective_may_hold_what_is_no_function_of_the_rates():
     lp, slack = program("tiny", "fluid"), cp.Variable()
     limit = lp.served[0] <= 0.3
