@@ -1,11 +1,14 @@
 """Checking a certificate of any kind. No solver is loaded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lyapunov_qkd.display.tables import counted
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace
+from oracle.checkers import scenario_of
 from oracle.checkers.verdict import objection, proven_value
 from oracle.results.certificate import BadEvidenceError, Certificate
 
@@ -17,6 +20,7 @@ _HOLDS_FOR = {
     "static": "static policy",
     "hindsight": "schedule of this run",
 }
+_UNMARKED_ROUTES = 8  # see `route_evidence`
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,17 @@ def check_certificate(certificate: Certificate, source: ScenarioLike | Trace) ->
     False
     """
     subject = source if isinstance(source, Trace) else load_scenario(source)
+    found, scenario = _check(certificate, subject), scenario_of(subject)
+    if found.valid or scenario.max_routes or "every_route" in certificate.evidence:
+        return found
+    fewer = scenario.model_copy(update={"max_routes": _UNMARKED_ROUTES})
+    if not fewer.route_caveats:
+        return found
+    narrower = replace(subject, scenario=fewer) if isinstance(subject, Trace) else fewer
+    return _check(certificate, narrower)
+
+
+def _check(certificate: Certificate, subject: Scenario | Trace) -> CertificateCheck:
     try:
         proven = proven_value(certificate, subject)
     except BadEvidenceError as error:
@@ -75,8 +90,11 @@ def check_certificate(certificate: Certificate, source: ScenarioLike | Trace) ->
     if (reason := objection(certificate, subject, proven)) is not None:
         return CertificateCheck(False, proven, reason)
     gives, whom = f"the evidence gives {proven:.10g}", _HOLDS_FOR[certificate.kind]
+    if (scenario := scenario_of(subject)).route_caveats:
+        whom += f", held to each flow's first {counted(scenario.max_routes or 0, 'route')},"
     if certificate.claim == "infeasible":
         return CertificateCheck(True, proven, f"{gives} > 0: no {whom} can meet all the quotas")
     if np.any(certificate.array("quota_multipliers", None)):
         whom += " that meets the quotas"
-    return CertificateCheck(True, proven, f"{gives} as a lower bound on the cost of any {whom}")
+    reason = f"{gives} as a lower bound on the cost of any {whom}"
+    return CertificateCheck(True, proven, reason.removesuffix(","))

@@ -14,13 +14,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
-
-_NEGLIGIBLE_WEIGHT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -171,55 +167,26 @@ def _regimes(scenario: Scenario, demands_bps: tuple[float, float]) -> dict[str, 
 
 
 def _bottleneck(scenario: Scenario, cheapest: bool) -> Balance:
-    network, table = scenario.network, scenario.table
+    """The weights are the prices of the maximum concurrent flow."""
+    from lyapunov_qkd.scenario.flows import concurrent_flow
+    from lyapunov_qkd.scenario.paths import key_costs
+
+    network, table = scenario.first_network, scenario.table
     supply_bps = scenario.mean_link_bits / scenario.slot_s
     needed_per_s = table.quota * scenario.mean_arrivals / scenario.slot_s
     if not needed_per_s.any():
         return Balance(float(supply_bps.sum()), 0.0)
-    owner = network.route_class[network.hop_route]
-    by_aes = cheapest & (table.aes_bits[owner] > 0)
-    hop_bps = needed_per_s[owner] * np.where(by_aes, network.hop_aes_bits, network.hop_otp_bits)
-    weights = _tightest_weights(scenario, hop_bps, supply_bps)
-    by_route = np.bincount(network.hop_route, hop_bps * weights[network.hop_link])
-    by_class = np.minimum.reduceat(by_route, network.first_route[:-1])
+    prices, _ = concurrent_flow(network, needed_per_s, supply_bps, cheapest)
+    weights = prices / prices.max()
+    weights[np.isclose(weights, 1, rtol=1e-12, atol=0)] = 1.0
+    by_aes = enumerate(cheapest & (table.aes_bits > 0))
+    by_class = needed_per_s * [key_costs(network, c, aes, weights) for c, aes in by_aes]
     return Balance(
         float(weights @ supply_bps),
         float(by_class.sum()),
         links={network.names[n]: float(weights[n]) for n in np.flatnonzero(weights)},
         flows={table.names[c]: float(by_class[c]) for c in np.flatnonzero(by_class)},
     )
-
-
-def _tightest_weights(
-    scenario: Scenario, hop_bps: FloatArray, supply_bps: FloatArray
-) -> FloatArray:
-    """The dual of the maximum concurrent flow: the least weighted supply for a demand of 1."""
-    from scipy import sparse
-    from scipy.optimize import linprog
-
-    network, classes = scenario.network, len(scenario.classes)
-    routes, links = len(network.routes), len(network)
-    # Solvers' tolerances are absolute, so the unknowns are shares: of the supply, of the demand.
-    unit = np.where(supply_bps > 0, supply_bps, supply_bps.max() or 1.0)
-    loads = hop_bps / unit[network.hop_link]
-    by_route = np.bincount(network.hop_route, loads)
-    loads /= np.minimum.reduceat(by_route, network.first_route[:-1]).max()
-    weighing = sparse.coo_array((-loads, (network.hop_route, network.hop_link)), (routes, links))
-    lightest = sparse.coo_array((np.ones(routes), (np.arange(routes), network.route_class)))
-    found = linprog(
-        np.append(supply_bps / unit, np.zeros(classes)),
-        A_ub=sparse.hstack([weighing, lightest]),
-        b_ub=np.zeros(routes),
-        A_eq=[np.append(np.zeros(links), np.ones(classes))],
-        b_eq=[1.0],
-        method="highs-ds",
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-    )
-    if not found.success:
-        raise SolverError(f"HiGHS found no bottleneck of {scenario.name}: {found.message}")
-    weights = np.where(found.x[:links] > _NEGLIGIBLE_WEIGHT * found.x.max(), found.x[:links], 0.0)
-    weights = weights / unit / (weights / unit).max()
-    return np.where(np.isclose(weights, 1, rtol=1e-12, atol=0), 1.0, weights)
 
 
 def _remedies(scenario: Scenario, otp: Balance, cheapest: Balance) -> tuple[str, ...]:

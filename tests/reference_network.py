@@ -70,7 +70,8 @@ class Plant:
         for spec, routes in zip(self.classes, self.routes, strict=True):
             paths = set(simple_paths(scenario.links, *scenario.ends_of(spec)))
             assert set(routes) <= paths
-            assert list(map(len, routes)) == sorted(map(len, paths))[: scenario.max_routes]
+            most = scenario.max_routes or 8
+            assert list(map(len, routes))[:most] == sorted(map(len, paths))[:most]
         self.ages = [[] for _ in self.classes]
         self.debt = [0.0] * len(self.classes)
         self.sent = Counter()

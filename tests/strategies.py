@@ -86,6 +86,6 @@ def networks(draw, classes=3, nodes=4, slots=60, lifetimes=(None,), key_sizes=(N
             "duration_s": slots / 10,
             "classes": listed,
             "links": links,
-            "max_routes": draw(st.sampled_from([8, 1, 2])),
+            "max_routes": draw(st.sampled_from([None, 1, 2])),
         }
     )

@@ -19,9 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
+from lyapunov_qkd.scenario.paths import key_costs
 from lyapunov_qkd.simulation.history import History, Outcome
 from lyapunov_qkd.simulation.simulator import Run
-from oracle.hindsight.prices import key_costs, message_values
+from oracle.hindsight.prices import message_values
 
 STORE_TERMS = "overflow", "not_full", "unspent"
 
@@ -59,15 +60,14 @@ def _message_terms(history: History, c: int, prices: FloatArray) -> Iterator[Ter
     scenario, last = history.trace.scenario, prices.shape[1] - 1
     table, network = scenario.table, scenario.network
     name, least = table.names[c], message_values(table, network, c, prices, 0.0)
-    routes = network.routes_of(c)
-    costs = [
-        np.array([key_costs(network, r, prices, aes) for r in routes]) for aes in (False, True)
-    ]
-    otp, aes = (by_route.min(axis=0) for by_route in costs)
-    if history.route_otp is not None and history.route_aes is not None and len(routes) > 1:
-        detours = history.route_otp[:, routes].T * (costs[0] - otp)
-        detours += history.route_aes[:, routes].T * (costs[1] - aes)
-        yield Term(name, "route", np.arange(last + 1), detours.sum(axis=0))
+    otp, aes = (key_costs(network, c, mode, prices) for mode in (False, True))
+    routes = slice(*network.first_route[c : c + 2])
+    if history.route_otp is not None and history.route_aes is not None and network.by_class[c][1:]:
+        bits = history.route_otp[:, routes] @ network.key_use()[routes]
+        bits += history.route_aes[:, routes] @ network.key_use(aes=True)[routes]
+        cheapest = history.sent_otp[:, c] * otp + history.sent_aes[:, c] * aes
+        detours = (bits * prices.T).sum(axis=1) - cheapest
+        yield Term(name, "route", np.arange(last + 1), detours.clip(min=0))
     arrived, left, outcome, count = _groups(history, c)
     aes = table.aes_penalty[c] + aes if table.aes_bits[c] else np.inf
     lost = table.drop_weight[c]

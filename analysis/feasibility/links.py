@@ -9,14 +9,13 @@ from typing import Any
 
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.routes import routes_between
 from lyapunov_qkd.scenario.supply import Constant
 from oracle.feasibility import Balance, average_condition
 
 
 @dataclass(frozen=True)
 class LinkLoss:
-    """The quotas once one link gives no more key. Flows keep their other routes, and gain none.
+    """The quotas once one link gives no more key. Flows take any route that is left.
 
     `otp` and `cheapest` are the tightest bottlenecks that are left.
     """
@@ -58,16 +57,6 @@ def bottlenecks(scenario: Scenario, cheapest: bool) -> tuple[Balance, ...]:
         scenario = _without_quotas(scenario, balance.flows)
 
 
-def with_unlisted_routes(scenario: Scenario) -> tuple[str, ...]:
-    """The flows with a quota that have more paths than `max_routes` lets them use."""
-    links, most = scenario.network.ends, scenario.max_routes
-    return tuple(
-        flow.name
-        for flow, asks in zip(scenario.classes, scenario.quota_applies, strict=True)
-        if asks and len(routes_between(links, scenario.ends_of(flow), most + 1)) > most
-    )
-
-
 def link_losses(scenario: Scenario) -> tuple[LinkLoss, ...]:
     return tuple(_loss_of(scenario, n) for n in steps(range(len(scenario.stores)), "Losing a link"))
 
@@ -75,14 +64,15 @@ def link_losses(scenario: Scenario) -> tuple[LinkLoss, ...]:
 def _loss_of(scenario: Scenario, lost: int) -> LinkLoss:
     import networkx as nx
 
-    network, links = scenario.network, list(scenario.stores)
+    network, links = scenario.first_network, list(scenario.stores)
     graph: Any = nx.Graph(ends for link, ends in enumerate(network.ends) if link != lost)
     graph.add_nodes_from(network.nodes)
     asking = scenario.quota_applies
     stranded = {
-        flow.name: nx.has_path(graph, *scenario.ends_of(flow))
-        for c, flow in enumerate(scenario.classes)
-        if asking[c] and all(lost in network.routes[r].links for r in network.routes_of(c))
+        flow.name: joined
+        for flow, asks, routes in zip(scenario.classes, asking, network.by_class, strict=True)
+        if asks and all(lost in route.links for route in routes)
+        if not (joined := nx.has_path(graph, *scenario.ends_of(flow))) or network.closed
     }
     links[lost] = links[lost].model_copy(update={"supply": Constant(rate_bps=0)})
     weakened = scenario.model_copy(update={"links": tuple(links)})

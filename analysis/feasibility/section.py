@@ -5,9 +5,8 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from analysis.feasibility.check import Feasibility
-from analysis.feasibility.links import with_unlisted_routes
 from analysis.report.content import Section
-from lyapunov_qkd.display.tables import Percent, Table, counted, listing, show
+from lyapunov_qkd.display.tables import Percent, Table, listing, show
 from lyapunov_qkd.scenario.model import Scenario
 from oracle.feasibility import AverageCondition, Balance
 
@@ -53,7 +52,7 @@ def _in_the_long_run(result: Feasibility) -> str:
     if balance.holds:
         only = ", but only with AES" if needs_aes else ""
         return f"{text}: the average condition holds{only}.{_LONG_RUN[result.in_the_long_run]}"
-    where = " on the listed routes" if with_unlisted_routes(result.scenario) else ""
+    where = " on the listed routes" if result.scenario.route_caveats else ""
     return f"{text}. So in the long run no scheduler can meet them{where}, with any store."
 
 
@@ -95,11 +94,7 @@ def _network_caveats(result: Feasibility) -> Iterator[str]:
         else:
             aes = "" if all(loss.otp.holds for loss in result.losses) else ", if need be with AES"
             yield f"The mean rates would still cover the quotas without any one link{aes}."
-    if limited := with_unlisted_routes(scenario):  # it costs nothing to list more
-        yield (
-            f"All this is for each flow's first {counted(scenario.max_routes, 'route')}. A higher "
-            f"max_routes would list more for {_flows_named(scenario, limited)}."
-        )
+    yield from scenario.route_caveats
 
 
 def _links_named(balance: Balance) -> str:

@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from lyapunov_qkd import limits
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
+from lyapunov_qkd.display.tables import counted
 from lyapunov_qkd.errors import InputError, OneLinkOnlyError
 from lyapunov_qkd.files.hashing import sha256_of
 from lyapunov_qkd.scenario.checks import FieldError, check_classes, check_clock, check_store
@@ -27,7 +28,7 @@ from lyapunov_qkd.scenario.merging import no_single_store
 from lyapunov_qkd.scenario.network import ONE_LINK_ENDS, ONE_LINK_NAME, Network, routing, whole_keys
 from lyapunov_qkd.scenario.network_checks import check_links, check_routes
 from lyapunov_qkd.scenario.process import Frame
-from lyapunov_qkd.scenario.routes import Ends
+from lyapunov_qkd.scenario.routes import FIRST_ROUTES, Ends, RoutesByClass, routes_between
 from lyapunov_qkd.scenario.sites import flows_of, folded
 from lyapunov_qkd.scenario.validation import overridden, warn_of_fixed_traffic
 from lyapunov_qkd.spec import FrozenMapping, Positive, Spec, Whole
@@ -111,8 +112,8 @@ class Scenario(Spec):
         The control centre's node.
     sites : tuple of str or None
         The node of each cluster.
-    max_routes : int
-        The most routes that one class may use, fewest hops first.
+    max_routes : int or None
+        If set, a class may use only so many routes, fewest hops first. By default it may use all.
     schedulers : mapping
         Parameters, by scheduler name.
     grid : GridSpec or None
@@ -155,19 +156,21 @@ class Scenario(Spec):
     sites: tuple[Name, ...] | None = Field(
         None, min_length=1, description="The node of each cluster"
     )
-    max_routes: Annotated[Whole, Field(ge=1, le=limits.MAX_ROUTES_PER_CLASS)] = Field(
-        8, description="The most routes of one class, fewest hops first"
+    max_routes: Annotated[Whole, Field(ge=1, le=limits.MAX_ROUTES_PER_CLASS)] | None = Field(
+        None, description="Restricts a class to so many routes, fewest hops first"
     )
     schedulers: FrozenMapping[FrozenMapping[Any]] = Field(
         default_factory=dict, validate_default=True, description="Parameters by scheduler name"
     )
     grid: GridSpec | None = Field(None, description="The feeder case study")
+    _routes: RoutesByClass | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
         frame, written = self.frame, self.classes
         check_links(vars(self)["keys"], self.links)
-        check_routes(self.links, written, self.hub, self.sites, frame, self.max_routes)
+        most = self.max_routes or FIRST_ROUTES
+        check_routes(self.links, written, self.hub, self.sites, frame, most)
         if self.sites:
             vars(self)["classes"] = flows_of(written, self.sites)
             if len({flow.name for flow in self.classes}) < len(self.classes):
@@ -241,22 +244,62 @@ class Scenario(Spec):
 
     @property
     def network(self) -> Network:
-        """The links and routes as arrays."""
-        ends = tuple(link.between for link in self.links) if self.links else (ONE_LINK_ENDS,)
-        classes = tuple((self.ends_of(c), c.key_bits, self.aes_bits_of(c)) for c in self.classes)
+        """The links, and the routes that schedulers choose from, as arrays."""
+        if (first := self.first_network).closed:
+            return first
+        from lyapunov_qkd.scenario.flows import listed_routes
+
+        return first.with_routes(
+            self._routes
+            or listed_routes(first, self.table, self.mean_arrivals, self.mean_link_bits)
+        )
+
+    def with_routes(self, by_class: RoutesByClass | None) -> "Scenario":
+        """A copy whose list stays this one whatever its rates; with None, one that follows them."""
+        copy = self.model_copy()
+        copy._routes = None if self.first_network.closed else by_class
+        return copy
+
+    @property
+    def route_caveats(self) -> list[str]:
+        """What every answer must say if `max_routes` rules out a route; else nothing."""
+        if not self.max_routes or all(len(r) <= self.max_routes for r in self._first_routes):
+            return []
+        return [
+            f"This holds only for each flow's first {counted(self.max_routes, 'route')}, because "
+            "the scenario sets max_routes. Remove it to allow every route."
+        ]
+
+    @property
+    def _link_ends(self) -> tuple[Ends, ...]:
+        return tuple(link.between for link in self.links) if self.links else (ONE_LINK_ENDS,)
+
+    @property
+    def _first_routes(self) -> RoutesByClass:
+        """One more than are listed, to tell whether there are more."""
+        links, most = self._link_ends, self.max_routes or FIRST_ROUTES
+        return tuple(routes_between(links, self.ends_of(c), most + 1) for c in self.classes)
+
+    @property
+    def first_network(self) -> Network:
+        """`network` with only the routes of fewest hops, which takes no LP to find."""
+        found = self._first_routes
+        listed = tuple(routes[: self.max_routes or FIRST_ROUTES] for routes in found)
+        bits = tuple((c.key_bits, self.aes_bits_of(c)) for c in self.classes)
         by_link = [
             (keys.capacity_bits, keys.start_bits, keys.reserve_bits, self.lifetime_of(keys))
             for keys in self.stores
         ]
         capacity, initial, reserve, lifetime = read_only(np.array(by_link, np.int64).T.copy())
         return Network(
-            **vars(routing(ends, self._key_sizes, classes, self.max_routes)),
+            **vars(routing(self._key_sizes, bits, listed)),
             names=self.link_names,
-            ends=ends,
+            ends=self._link_ends,
             capacity_bits=capacity,
             initial_bits=initial,
             reserve_bits=reserve,
             lifetime_slots=lifetime,
+            closed=bool(self.max_routes) or listed == found,
         )
 
     def aes_bits_of(self, message_class: MessageClass) -> int:

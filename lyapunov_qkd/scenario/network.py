@@ -7,16 +7,16 @@ Routes are numbered class by class, and hops route by route:
             hop_link[h], hop_otp_bits[h], hop_aes_bits[h]    # what one message spends, and where
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lyapunov_qkd.arrays import IntArray, read_only
+from lyapunov_qkd.arrays import FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.scenario.routes import Ends, Route, routes_between
+from lyapunov_qkd.scenario.routes import Ends, Route, RoutesByClass, in_order
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -27,8 +27,11 @@ ONE_LINK_ENDS = "control centre", "terminals"
 
 @dataclass(frozen=True, eq=False)
 class Routing:
-    """Every class's routes, and what a message spends on each hop."""
+    """Every class's listed routes, and what a message spends on each hop."""
 
+    key_size_bits: tuple[int, ...]  # by link
+    message_bits: tuple[tuple[int, int], ...]  # by class: with the pad and with AES, not rounded
+    by_class: RoutesByClass
     routes: tuple[Route, ...]
     route_class: IntArray
     first_route: IntArray
@@ -49,6 +52,7 @@ class Network(Routing):
     initial_bits: IntArray
     reserve_bits: IntArray
     lifetime_slots: IntArray  # N; 0 where key keeps for ever
+    closed: bool  # whether messages have no routes but the listed ones
 
     def __len__(self) -> int:
         return len(self.names)
@@ -69,6 +73,26 @@ class Network(Routing):
         """Its links in order, as in `Hub-North + North-South`."""
         return " + ".join(self.names[link] for link in self.routes[route].links)
 
+    def class_ends(self, c: int) -> Ends:
+        nodes = self.by_class[c][0].nodes
+        return nodes[0], nodes[-1]
+
+    def link_bits(self, c: int, aes: bool) -> FloatArray:
+        """By link, the bits that a message of class c spends if it crosses the link."""
+        return _whole_bits(self.message_bits[c][int(aes)], self.key_size_bits)
+
+    def with_routes(self, by_class: RoutesByClass) -> "Network":
+        return replace(self, **vars(routing(self.key_size_bits, self.message_bits, by_class)))
+
+    def with_more(self, routes: Iterable[tuple[int, Route]]) -> "Network":
+        """Each route joins the list of its class, and of all others between the same two nodes."""
+        ends = [self.class_ends(c) for c in range(len(self.by_class))]
+        found = dict(zip(ends, map(set, self.by_class), strict=True))
+        for c, route in routes:
+            found[ends[c]].add(route)
+        ranked = {pair: in_order(own) for pair, own in found.items()}
+        return self.with_routes(tuple(ranked[pair] for pair in ends))
+
     def key_use(self, aes: bool = False) -> "csr_array":
         """[route, link]: the bits that one message spends with the pad, or with AES."""
         from scipy.sparse import csr_array
@@ -82,23 +106,24 @@ def whole_keys(bits: Any, key_size_bits: Any) -> Any:
     return -(-bits // key_size_bits) * key_size_bits
 
 
+@lru_cache(maxsize=256)
+def _whole_bits(bits: int, key_sizes: tuple[int, ...]) -> FloatArray:
+    return read_only(whole_keys(bits, np.array(key_sizes, np.float64)))
+
+
 @lru_cache(maxsize=32)
 def routing(
-    links: tuple[Ends, ...],
-    key_sizes: tuple[int, ...],
-    classes: tuple[tuple[Ends, int, int], ...],
-    max_routes: int,
+    key_sizes: tuple[int, ...], bits: tuple[tuple[int, int], ...], by_class: RoutesByClass
 ) -> Routing:
-    """`classes` holds each one's nodes and its key costs with the pad and with AES."""
-    by_class = [routes_between(links, ends, max_routes) for ends, _, _ in classes]
     routes = tuple(route for found in by_class for route in found)
     first_route, route_class = _numbered([len(found) for found in by_class])
     first_hop, hop_route = _numbered([len(route.links) for route in routes])
     hop_link = np.array([link for route in routes for link in route.links], np.int64)
-    costs = np.array([bits for _, *bits in classes], np.int64)[route_class[hop_route]]
+    costs = np.array(bits, np.int64)[route_class[hop_route]]
     otp_bits, aes_bits = whole_keys(costs.T, np.array(key_sizes, np.int64)[hop_link])
     arrays = route_class, first_route, first_hop, hop_route, hop_link, otp_bits, aes_bits
-    return Routing(routes, *(read_only(np.ascontiguousarray(array)) for array in arrays))
+    fixed = (read_only(np.ascontiguousarray(array)) for array in arrays)
+    return Routing(key_sizes, bits, by_class, routes, *fixed)
 
 
 def _numbered(sizes: Sequence[int]) -> tuple[IntArray, IntArray]:

@@ -1,15 +1,15 @@
 """Routes through trusted relays: a class's simple paths, fewest hops first."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 Ends = tuple[str, str]
+FIRST_ROUTES = 8  # a scheduler's list starts with so many routes of each class
 
 
-@dataclass(frozen=True)
-class Route:
+class Route(NamedTuple):
     """The links that a message crosses, by number, and the nodes that it passes."""
 
     links: tuple[int, ...]
@@ -19,9 +19,21 @@ class Route:
         return " > ".join(self.nodes)
 
 
-@lru_cache(maxsize=4096)
-def routes_between(links: tuple[Ends, ...], ends: Ends, most: int) -> tuple[Route, ...]:
+RoutesByClass = tuple[tuple[Route, ...], ...]
+
+
+def in_order(routes: Iterable[Route]) -> tuple[Route, ...]:
     """Among routes of equal length, the one whose last-listed link is listed earlier leads."""
+    return tuple(sorted(routes, key=lambda r: (len(r.links), sorted(r.links, reverse=True))))
+
+
+def routes_between(links: tuple[Ends, ...], ends: Ends, most: int) -> tuple[Route, ...]:
+    """The first so many, as `in_order` ranks them."""
+    return _first_routes(links, ends, most | 1)[:most]  # one search then answers for 8 and for 9
+
+
+@lru_cache(maxsize=4096)
+def _first_routes(links: tuple[Ends, ...], ends: Ends, most: int) -> tuple[Route, ...]:
     if len(links) == 1:
         return (Route((0,), ends),) if set(ends) == set(links[0]) else ()
     import networkx as nx

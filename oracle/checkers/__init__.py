@@ -5,14 +5,15 @@ trace and the certificate, and imports nothing else from `oracle`: it has its ow
 numbering of states and its own transitions.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lyapunov_qkd.scenario.model import ClassTable, Scenario, as_written
-from lyapunov_qkd.scenario.network import Network
+from lyapunov_qkd.scenario.routes import routes_between
 from lyapunov_qkd.scenario.trace import Trace
 from oracle.results.certificate import Certificate
 
@@ -40,14 +41,39 @@ def by_link(scenario: Scenario) -> tuple[int, ...]:
     return (len(scenario.stores),) if scenario.is_network else ()
 
 
-def ways_to_send(
-    table: ClassTable, network: Network, c: int
-) -> Iterator[tuple[float, list[tuple[int, int]]]]:
-    """For each route and mode of class c: the penalty, and each hop's link and bits."""
-    modes = [(0.0, network.hop_otp_bits)]
-    if table.aes_bits[c] > 0:
-        modes.append((float(table.aes_penalty[c]), network.hop_aes_bits))
-    for route in network.routes_of(c):
-        hops = range(network.first_hop[route], network.first_hop[route + 1])
-        for penalty, bits in modes:
-            yield penalty, [(int(network.hop_link[hop]), int(bits[hop])) for hop in hops]
+def least_to_send(
+    scenario: Scenario, c: int, prices: NDArray[Any], penalty: float | Fraction
+) -> NDArray[Any]:
+    """By time, min_m (nu_m + p k_m) on the best route, from prices by [link, time].
+
+    It takes only sums and minima, so fractions stay exact.
+    """
+    spec = scenario.classes[c]
+    least = _least_key_cost(scenario, c, prices, spec.key_bits)
+    if aes_bits := scenario.aes_bits_of(spec):
+        least = np.minimum(least, penalty + _least_key_cost(scenario, c, prices, aes_bits))
+    return least
+
+
+def _least_key_cost(scenario: Scenario, c: int, prices: NDArray[Any], bits: int) -> NDArray[Any]:
+    """Each node holds the least cost of reaching it, and passes any gain on to its neighbours."""
+    sizes = (keys.key_size_bits or 1 for keys in scenario.stores)
+    costs = [price * (bits + -bits % size) for price, size in zip(prices, sizes, strict=True)]
+    if len(costs) == 1:
+        return np.asarray(costs[0])
+    links = tuple(link.between for link in scenario.links or ())
+    start, stop = scenario.ends_of(scenario.classes[c])
+    if scenario.max_routes:
+        routes = routes_between(links, (start, stop), scenario.max_routes)
+        return np.asarray(np.min([sum(costs[n] for n in route.links) for route in routes], axis=0))
+    least, gained = {start: 0 * costs[0]}, {start}
+    while gained:
+        passing, gained = gained, set()
+        for ends, cost in zip(links, costs, strict=True):
+            for near, far in ends, ends[::-1]:
+                if near in passing:
+                    reached = least[near] + cost
+                    if far not in least or (reached < least[far]).any():
+                        least[far] = np.minimum(least.get(far, reached), reached)
+                        gained.add(far)
+    return np.asarray(least[stop])

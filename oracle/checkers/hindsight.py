@@ -7,8 +7,8 @@ be waiting when the run ends. Then T J is at least
     sum A_c(t) [b_c(t) - y (1 - theta)] - sum p(t) G(t) - p(0) K(0) - K_max sum (p(t+1) - p(t))^+
 
 With a key lifetime, the most that K(t+1) can be takes the place of K_max. On a network each link
-has its prices: k_m p is the sum over a route, the least is over routes too, and the last three
-terms are summed over the links.
+has its prices: k_m p is the sum over a route, the least is over every route too, and the last
+three terms are summed over the links.
 """
 
 from fractions import Fraction
@@ -17,9 +17,8 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
-from lyapunov_qkd.scenario.network import Network
 from lyapunov_qkd.scenario.trace import Trace, make_trace
-from oracle.checkers import allowed_share, by_link, table_for, ways_to_send
+from oracle.checkers import allowed_share, by_link, least_to_send, table_for
 from oracle.checkers.rounding import sum_at_least, sum_at_most
 from oracle.results.certificate import BadEvidenceError, Certificate
 
@@ -31,7 +30,7 @@ def prove(certificate: Certificate, subject: Scenario | Trace) -> Fraction:
         raise BadEvidenceError("the certificate names no seed; check it against its own trace")
     else:
         trace = make_trace(subject, certificate.seed)
-    table, network = table_for(certificate, trace.scenario), trace.scenario.network
+    table, network = table_for(certificate, trace.scenario), trace.scenario.first_network
     lengths = certificate.array("price_slots", None)
     if lengths.ndim != 1 or (lengths % 1).any() or lengths.sum() != trace.slots:
         raise BadEvidenceError(
@@ -49,11 +48,11 @@ def prove(certificate: Certificate, subject: Scenario | Trace) -> Fraction:
     total = -sum_at_most((prices * supplied_bits).ravel().tolist(), 2)
     total -= sum(Fraction(p) * int(k) for p, k in zip(prices[0], network.initial_bits, strict=True))
     total -= sum_at_most((rises * trace.store_limit_bits()[starts[1:] - 1]).ravel().tolist(), 3)
-    by_slot = np.repeat(prices.T, held, axis=1)
-    relays = int(np.diff(network.first_hop).max()) - 1
+    relays = len(network.nodes) - 2
     for c in np.flatnonzero(table.drop_weight + multipliers).tolist():
         arrivals = trace.arrivals[:, c]
-        costs = arrivals * message_values(table, network, c, by_slot, multipliers[c])
+        sent = least_to_send(trace.scenario, c, prices.T, table.aes_penalty[c]).repeat(held)
+        costs = arrivals * message_values(table, c, sent, multipliers[c])
         # One more for each further hop of a route, and for each doubling of the ages.
         roundings = 5 + relays + int(table.horizon[c]).bit_length()
         total += sum_at_least(costs[costs > 0].tolist(), roundings)
@@ -62,14 +61,9 @@ def prove(certificate: Certificate, subject: Scenario | Trace) -> Fraction:
     return total if certificate.claim == "infeasible" else total / trace.slots
 
 
-def message_values(
-    table: ClassTable, network: Network, c: int, prices: FloatArray, multiplier: float
-) -> FloatArray:
-    """b_c(t) from prices by link and slot, by sums and minima of numbers that are not negative."""
-    slots, wait, horizon = prices.shape[1], table.delay_weight[c], int(table.horizon[c])
-    sent = np.full(slots, np.inf)
-    for penalty, hops in ways_to_send(table, network, c):
-        sent = np.minimum(sent, penalty + sum(prices[link] * bits for link, bits in hops))
+def message_values(table: ClassTable, c: int, sent: FloatArray, multiplier: float) -> FloatArray:
+    """b_c(t) from the cost of sending in each slot, by sums and minima of numbers >= 0."""
+    slots, wait, horizon = len(sent), table.delay_weight[c], int(table.horizon[c])
     best, ages = np.append(sent[1:] + wait, np.inf), 1
     while ages < min(horizon, slots):  # `best` covers ages 1 to `ages`, which doubles
         step = min(ages, min(horizon, slots) - ages)

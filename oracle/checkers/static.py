@@ -44,7 +44,7 @@ def prove(certificate: Certificate, subject: Scenario | Trace) -> Fraction:
     bound = -price * mean_supply(scenario).high
     for c, mean in enumerate(means):
         lost = Fraction(table.drop_weight[c]) + Fraction(multipliers[c])
-        saved = max(Fraction(0), lost - least_sending_cost(table, scenario.network, c, [price]))
+        saved = max(Fraction(0), lost - least_sending_cost(table, scenario, c, [price]))
         each = lost - _payable_share(scenario, table, c) * saved - allowed[c]
         bound += min(mean.low * each, mean.high * each)
     return bound

@@ -5,17 +5,16 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.network import Network
+from lyapunov_qkd.scenario.paths import key_costs
 from lyapunov_qkd.schedulers.scales import key_demand
 from oracle.solving.claims import DualValue, without_costs
 
 _BALANCED_WITHIN = 1e-9  # of the mean supply
 
 
-def key_costs(network: Network, prices: FloatArray, aes: bool) -> FloatArray:
+def class_costs(network: Network, prices: FloatArray, aes: bool) -> FloatArray:
     """What a message's key costs on its cheapest route, by class."""
-    bits = network.hop_aes_bits if aes else network.hop_otp_bits
-    by_route = np.bincount(network.hop_route, bits * prices[network.hop_link])
-    return np.asarray(np.minimum.reduceat(by_route, network.first_route[:-1]))
+    return np.array([key_costs(network, c, aes, prices) for c in range(len(network.by_class))])
 
 
 def message_values(
@@ -33,7 +32,7 @@ def message_values(
     if network is None:
         with_otp, with_aes = key_price * table.otp_bits, key_price * table.aes_bits
     else:
-        with_otp, with_aes = (key_costs(network, np.ravel(key_price), aes) for aes in (False, True))
+        with_otp, with_aes = (class_costs(network, np.ravel(key_price), m) for m in (False, True))
     with_aes = np.where(table.aes_bits > 0, table.aes_penalty + with_aes, np.inf)
     sent = table.delay_weight + np.minimum(with_otp, with_aes)
     least = np.minimum(table.drop_weight + multipliers, sent)
@@ -45,7 +44,7 @@ def dual_value(
 ) -> DualValue:
     """The messages' values less that of the supply. A claim of infeasibility counts no costs."""
     table = without_costs(scenario.table) if infeasible else scenario.table
-    values = message_values(table, prices, multipliers, scenario.network)
+    values = message_values(table, prices, multipliers, scenario.first_network)
     arrivals, income = scenario.mean_arrivals, prices @ scenario.mean_link_bits
     scale = arrivals @ (np.abs(values) + multipliers) + income
     return DualValue(float(arrivals @ values - income), float(scale))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -13,12 +14,14 @@ from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.paths import cheapest_route
 from oracle.feasibility import Balance, average_condition
-from oracle.fluid.prices import dual_value, key_costs
+from oracle.fluid.prices import class_costs, dual_value
 from oracle.fluid.program import fluid_program
 from oracle.programs.program import Program
+from oracle.programs.solution import ProgramSolution
 from oracle.results.bound import Bound, Conflict
-from oracle.results.certificate import Certificate
+from oracle.results.certificate import Certificate, route_evidence
 from oracle.solving.claims import certified
 
 
@@ -116,7 +119,7 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
                     d <= (1 - theta) mean A                        quota, with multiplier y
                     sum_c k_OTP s_OTP + k_AES s_AES <= mean G      key, with multiplier p
 
-    On a network s is by route too, and each link has its own key constraint and price.
+    On a network s is by route too, over every route, and each link has its own key and price.
 
     Examples
     --------
@@ -131,19 +134,11 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
         scenario = scenario.model_copy(update={"classes": classes})
     if not (balance := average_condition(scenario).cheapest).holds:
         return _infeasible(scenario, balance)
-    table, lp = scenario.table, fluid_program(scenario)
-    found = lp.solve()
-    if found.cost is None:
-        raise SolverError("the solver calls the fluid LP infeasible, but the supply is enough")
-    prices, multipliers = (np.maximum(0.0, np.ravel(found.duals[row])) for row in ("key", "quota"))
+    lp, found, prices, multipliers = _over_every_route(scenario.with_routes(None))
     cost, certificate = _proved_by(scenario, prices, multipliers, infeasible=False)
-    if abs(cost - found.cost) > 1e-7 * max(abs(found.cost), lp.cost_unit):
-        raise SolverError(
-            f"the fluid LP's rates cost {found.cost:.9g} but its prices prove {cost:.9g}"
-        )
+    table, network = scenario.table, lp.scenario.network
     rates = np.array([found.otp, found.aes, found.discarded]) / scenario.slot_s
     rows = np.column_stack([*rates, multipliers, multipliers * lp.arrivals]).tolist()
-    network = scenario.network
     otp, aes = _least_key_routing(lp) / scenario.slot_s if lp.by_route else rates[:2]
     use_bps = otp @ network.key_use() + aes @ network.key_use(aes=True)
     links = np.column_stack([prices, use_bps, scenario.mean_link_bits / scenario.slot_s]).tolist()
@@ -164,6 +159,29 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
     )
 
 
+def _over_every_route(
+    scenario: Scenario,
+) -> tuple[Program, ProgramSolution, FloatArray, FloatArray]:
+    """The listed routes carry the optimum, but its prices may leave another route too cheap."""
+    while True:
+        found = (lp := fluid_program(scenario)).solve()
+        if found.cost is None:
+            raise SolverError("the solver calls the fluid LP infeasible, but the supply is enough")
+        prices, quota = (np.maximum(0.0, np.ravel(found.duals[row])) for row in ("key", "quota"))
+        cost = dual_value(scenario, prices, quota, infeasible=False).value
+        error = abs(cost - found.cost) / max(abs(found.cost), lp.cost_unit)
+        listed, ways = scenario.network, product(range(len(quota)), (False, True))
+        wider = listed.with_more((c, cheapest_route(listed, c, aes, prices)) for c, aes in ways)
+        if error > 1e-12 and wider.routes != listed.routes:
+            scenario = scenario.with_routes(wider.by_class)
+        elif error <= 1e-7:
+            return lp, found, prices, quota
+        else:
+            raise SolverError(
+                f"the fluid LP's rates cost {found.cost:.9g} but its prices prove {cost:.9g}"
+            )
+
+
 def _least_key_routing(lp: Program) -> FloatArray:
     """By mode and route, the rates just found. Where key has no price they may take detours."""
     assert lp.by_route is not None
@@ -181,17 +199,18 @@ def _proved_by(
 ) -> tuple[float, Certificate]:
     dual = dual_value(scenario, prices, multipliers, infeasible=infeasible)
     price = prices.tolist() if scenario.is_network else float(prices[0])
-    proof = certified("fluid", scenario, dual, multipliers, infeasible=infeasible, key_price=price)
+    evidence: dict[str, Any] = {"key_price": price} | route_evidence(scenario)
+    proof = certified("fluid", scenario, dual, multipliers, infeasible=infeasible, **evidence)
     return dual.value, proof
 
 
 def _infeasible(scenario: Scenario, balance: Balance) -> FluidBound:
     """Pricing a bit at its link's weight, and a discard at what it saves, leaves the shortfall."""
-    table, network = scenario.table, scenario.network
+    table, network = scenario.table, scenario.first_network
     weights = np.array(
         [balance.links.get(name, not balance.links) for name in network.names], float
     )
-    otp, aes = (key_costs(network, weights, mode) for mode in (False, True))
+    otp, aes = (class_costs(network, weights, mode) for mode in (False, True))
     saved_bits = np.where(table.aes_bits > 0, aes, otp)
     short_bits, certificate = _proved_by(scenario, weights, saved_bits, infeasible=True)
     asking = table.quota * scenario.mean_arrivals * saved_bits > 0

@@ -6,7 +6,8 @@ The LP lets such a price be as high as it likes. The least one is what a bit wou
 import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from oracle.hindsight.prices import key_costs, message_values
+from lyapunov_qkd.scenario.paths import key_costs
+from oracle.hindsight.prices import message_values
 from oracle.hindsight.problem import Problem
 
 
@@ -18,18 +19,16 @@ def least_where_dry(
     dry = _dry_segments(problem, edges, limit_bits)
     if not dry.any():
         return prices
-    prices, lengths = prices.copy(), np.diff(edges)
-    by_slot = np.repeat(prices, lengths, axis=1)
+    prices, by_slot = prices.copy(), np.repeat(prices, np.diff(edges), axis=1)
     offers = [_best_offers(problem, c, by_slot, y) for c, y in enumerate(multipliers.tolist())]
+    offers = [np.maximum.reduceat(offer, edges[:-1]) for offer in offers]
     for link in np.flatnonzero(dry.any(axis=1)).tolist():
-        by_slot[link] = 0.0
-        least = np.maximum.reduceat(_highest_bid(problem, link, by_slot, offers), edges[:-1])
-        least, own = np.append(least, 0.0), np.append(prices[link], 0.0)
+        own, prices[link] = np.append(prices[link], 0.0), 0.0
+        least = _highest_bid(problem, link, prices, offers)
         for b in np.flatnonzero(dry[link])[::-1]:
             if_stored = own[b + 1] if limit_bits[link, b] > 0 else 0.0
             own[b] = min(own[b], max(least[b], if_stored))
         prices[link] = own[:-1]
-        by_slot[link] = np.repeat(prices[link], lengths)
     return prices
 
 
@@ -57,12 +56,10 @@ def _best_offers(problem: Problem, c: int, prices: FloatArray, multiplier: float
 def _highest_bid(
     problem: Problem, link: int, prices: FloatArray, offers: list[FloatArray]
 ) -> FloatArray:
-    """By slot, the most that a message has left for a bit of `link`, whose price is given as 0."""
-    table, network, bid = problem.table, problem.network, np.zeros(problem.trace.slots)
-    for route in network.hop_route[network.hop_link == link].tolist():
-        c = network.route_class[route]
-        for aes in (False, True):
-            if bits := problem.link_bits[c, int(aes), link]:
-                rest = key_costs(network, route, prices, aes) + aes * table.aes_penalty[c]
-                bid = np.maximum(bid, (offers[c] - rest) / bits)
+    """The most that a message has left for a bit of `link`, whose price is given as 0."""
+    table, network, bid = problem.table, problem.network, np.zeros(prices.shape[1])
+    for c, offer in enumerate(offers):
+        for aes in (False, True) if table.aes_bits[c] else (False,):
+            rest = key_costs(network, c, aes, prices) + aes * table.aes_penalty[c]
+            bid = np.maximum(bid, (offer - rest) / network.link_bits(c, aes)[link])
     return bid

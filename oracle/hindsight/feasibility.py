@@ -21,10 +21,10 @@ from lyapunov_qkd.scenario.trace import Trace, as_trace
 from lyapunov_qkd.simulation.simulator import Run, simulate
 from oracle.hindsight.cuts import can_try_every_set, deepest_cut
 from oracle.hindsight.prices import certify, key_prices, message_values, tidy
-from oracle.hindsight.problem import Problem, Schedule
+from oracle.hindsight.problem import Plan, Problem
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
-from oracle.hindsight.replay import replay_schedule, whole_schedule
+from oracle.hindsight.replay import rounded_run
 from oracle.results.bound import Conflict, plain_data
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import confirmed
@@ -115,7 +115,7 @@ class RelaxedAnswer:
 
     feasible: bool | None
     status: str
-    plan: Schedule | None = None
+    plan: Plan | None = None
     certificate: Certificate | None = None
 
 
@@ -141,7 +141,7 @@ def _by_refinement(problem: Problem, deadline: float, work: float) -> RelaxedAns
         plan, cut = solved.plan, _cut(problem, solved)
         if cut is not None and (strongest is None or cut.value > strongest.value):
             strongest = cut
-        excess = problem.excess(repair(problem, plan, order, whole=False))
+        excess = problem.excess(repair(problem, plan, order, whole=False)[0])
         if strongest is None and not excess.any():
             return RelaxedAnswer(True, "feasible", plan)
         if strongest is not None and excess @ problem.excess_cost <= 1.05 * strongest.value:
@@ -207,16 +207,13 @@ def quota_feasibility(
 
 
 def quota_meeting_run(
-    trace: Trace, plan: Schedule | None, deadline: float, record: bool = False
+    trace: Trace, plan: Plan | None, deadline: float, record: bool = False
 ) -> Run | None:
     """A plan for the quotas alone in whole messages, or else a scheduler, if it succeeds."""
-    problem, table = Problem.least_shortfall(trace), trace.scenario.table
+    problem = Problem.least_shortfall(trace)
     plan = plan or _by_refinement(problem, deadline, _WORK).plan
     assert plan is not None
-    whole = whole_schedule(problem, plan)
-    aes = (table.cheapest_bits < table.otp_bits)[problem.network.route_class, None]
-    cheapest = replace(whole, otp=np.where(aes, 0, whole.otp), aes=np.where(aes, whole.otp, 0))
-    run = replay_schedule(trace, cheapest, record)
+    run = rounded_run(problem, plan, record)
     for policy in ("dpp", "priority"):  # rounding does badly where the store holds few messages
         if not run.quotas_met:
             run = simulate(trace, policy, record=record)
@@ -273,7 +270,7 @@ def shortage(trace: Trace, certificate: Certificate) -> Shortage:
     if trace.scenario.is_network:
         links = tuple(problem.network.names[n] for n in np.flatnonzero(prices.any(axis=1)))
         text = (
-            f"{when} there is too little key on {listing(links)} for {quotas}; on any listed "
+            f"{when} there is too little key on {listing(links)} for {quotas}; on the best "
             "routes and in the cheapest modes, the messages that are lost beyond the allowed "
             f"discards would take at least {short:,.10g} {'bit' if short == 1 else 'bits'} in all"
         )

@@ -53,12 +53,6 @@ class BandedLp(NamedTuple):
     part_use: FloatArray
 
 
-class Solution(NamedTuple):
-    amounts: FloatArray
-    prices: FloatArray
-    lower: float  # the dual value of `prices`
-
-
 class _Point(NamedTuple):
     """Amounts and their reduced costs, then the rows' slacks and prices; or a step in them."""
 
@@ -70,10 +64,10 @@ class _Point(NamedTuple):
 
 def solve(
     program: BandedLp, guess: FloatArray, gap: float, floor: float, deadline: float
-) -> Solution:
+) -> tuple[FloatArray, FloatArray]:
     """Iterate from the prices `guess` > 0 until the error is under `gap` * (cost + `floor`).
 
-    `deadline` is a time on the monotonic clock. An early end still gives usable prices.
+    `deadline` is a time on the monotonic clock. It returns the amounts and the best prices.
     """
     point = _start(program, guess)
     step = _Point(*(np.zeros_like(vector) for vector in point))
@@ -105,7 +99,7 @@ def solve(
             )
         else:
             _advance(point, step, *(min(1.0, _TO_BOUNDARY * length) for length in lengths))
-    return Solution(point.x, best_prices, lower)
+    return point.x, best_prices
 
 
 def priced_options(program: BandedLp, prices: FloatArray) -> FloatArray:

@@ -3,7 +3,6 @@
 The checker has its own code for this formula; see `oracle/checkers/hindsight.py`.
 """
 
-from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -12,8 +11,9 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.jit import kernel
 from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.scenario.network import Network
+from lyapunov_qkd.scenario.paths import key_costs
 from lyapunov_qkd.scenario.trace import Trace
-from oracle.results.certificate import Certificate
+from oracle.results.certificate import Certificate, route_evidence
 from oracle.solving.claims import DualValue, draft_certificate, without_costs
 
 
@@ -33,6 +33,7 @@ def certify(
         "quota_multipliers": by_class.tolist(),
         "price_slots": np.diff(np.append(edges[changes], trace.slots)).tolist(),
         "key_prices": as_given(trace, prices[:, changes]).tolist(),
+        **route_evidence(trace.scenario),
     }
     infeasible = claim == "infeasible"
     by_slot = np.repeat(prices, np.diff(edges), axis=1)
@@ -59,20 +60,11 @@ def key_prices(certificate: Certificate, slots: int) -> FloatArray:
     return np.repeat(held.T, lengths, axis=1).reshape(held.shape[1], slots)
 
 
-def key_costs(network: Network, route: int, prices: FloatArray, aes: bool) -> FloatArray:
-    """By slot, what one message's key costs on a route, at prices by [link, slot]."""
-    bits = network.hop_aes_bits if aes else network.hop_otp_bits
-    hops = range(network.first_hop[route], network.first_hop[route + 1])
-    return np.asarray(reduce(np.add, (bits[hop] * prices[network.hop_link[hop]] for hop in hops)))
-
-
 def sending_costs(table: ClassTable, network: Network, c: int, prices: FloatArray) -> FloatArray:
-    """By slot, the least of nu_m + p k_m over modes and routes."""
-    routes = network.routes_of(c)
-    least = reduce(np.minimum, (key_costs(network, r, prices, False) for r in routes))
+    """By slot, the least of nu_m + p k_m over modes and every route."""
+    least = key_costs(network, c, False, prices)
     if table.aes_bits[c] > 0:
-        with_aes = reduce(np.minimum, (key_costs(network, r, prices, True) for r in routes))
-        least = np.minimum(least, with_aes + table.aes_penalty[c])
+        least = np.minimum(least, key_costs(network, c, True, prices) + table.aes_penalty[c])
     return least
 
 
@@ -99,7 +91,7 @@ def dual_value(
     trace: Trace, prices: FloatArray, multipliers: FloatArray, *, infeasible: bool
 ) -> DualValue:
     """The bound per slot; or, for a claim of infeasibility, the run's total with no costs."""
-    table, network = trace.scenario.table, trace.scenario.network
+    table, network = trace.scenario.table, trace.scenario.first_network
     if infeasible:
         table = without_costs(table)
     worth = allowed = 0.0

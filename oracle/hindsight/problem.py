@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,28 @@ MAX_CELLS = 40_000_000
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Messages, whole or not: refused on arrival by [class, slot], and sent by [route, slot]."""
+    """Messages by [class, slot], whole or not: refused on arrival, and sent in each mode."""
 
     refused: FloatArray
     otp: FloatArray
     aes: FloatArray
-    edges: IntArray | None = None  # for a plan: the only slots at which it heeds the store's limits
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Schedule):
+    """A schedule that heeds the store's limits only at `edges`."""
+
+    edges: IntArray
+    network: Network  # with the routes that it may take
+    shares: list[FloatArray]  # for each commodity, by [segment, route]
+
+
+class Commodities(NamedTuple):
+    """Key between two nodes. Messages share one if they load all links in the same proportions."""
+
+    of: IntArray  # by [class, mode]
+    bits: FloatArray  # by [class, mode]: how much of it a message takes
+    examples: list[tuple[int, bool]]  # for each, a class and whether the mode is AES
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +56,10 @@ class Problem:
     excess_cost: FloatArray
 
     def __post_init__(self) -> None:
-        if (routes := len(self.network.routes)) * self.trace.slots > MAX_CELLS:
-            longest_s = MAX_CELLS // routes * self.trace.scenario.slot_s
-            each = "routes" if routes > len(self.table) else "classes"
+        if len(self.table) * self.trace.slots > MAX_CELLS:
+            longest_s = MAX_CELLS // len(self.table) * self.trace.scenario.slot_s
             raise TooLargeError(
-                f"the hindsight oracle takes at most {MAX_CELLS:,} slots times {each}; "
+                f"the hindsight oracle takes at most {MAX_CELLS:,} slots times classes; "
                 f"shorten duration_s to {longest_s:,.0f} s and use more seeds"
             )
 
@@ -66,8 +81,8 @@ class Problem:
         bits = np.minimum(table.cheapest_bits, table.otp_bits)
         table = replace(table, otp_bits=bits, aes_bits=np.zeros_like(bits))
         network = trace.scenario.network
-        otp, aes = network.hop_otp_bits, network.hop_aes_bits
-        network = replace(network, hop_otp_bits=np.where(aes > 0, np.minimum(aes, otp), otp))
+        least = tuple((min(aes or otp, otp), 0) for otp, aes in network.message_bits)
+        network = replace(network, message_bits=least).with_routes(network.by_class)
         return cls(trace, table, network, np.where(table.quota > 0, bits, 0.0))
 
     @cached_property
@@ -99,47 +114,46 @@ class Problem:
         return np.ascontiguousarray(limits.T)
 
     @cached_property
-    def link_bits(self) -> FloatArray:
-        """[class, mode, link]: what a message spends on a link; 0 if none of its routes use it."""
-        network = self.network
-        bits = np.zeros((len(self.table), 2, len(network)))
-        owner = network.route_class[network.hop_route]
-        bits[owner, 0, network.hop_link] = network.hop_otp_bits
-        bits[owner, 1, network.hop_link] = network.hop_aes_bits * (self.table.aes_bits[owner] > 0)
-        return bits
+    def commodities(self) -> Commodities:
+        shape, numbers, examples = (len(self.table), 2), dict[object, int](), []
+        of, bits = np.zeros(shape, np.int64), np.zeros(shape)
+        for c, mode in np.ndindex(shape):
+            aes = bool(mode and self.table.aes_bits[c])
+            by_link = self.network.link_bits(c, aes)
+            bits[c, mode] = by_link.max()
+            alike = self.network.class_ends(c), (by_link / by_link.max()).tobytes()
+            if alike not in numbers:
+                numbers[alike] = len(examples)
+                examples.append((c, aes))
+            of[c, mode] = numbers[alike]
+        return Commodities(of, bits, examples)
 
-    @property
-    def has_choice_of_routes(self) -> bool:
-        return len(self.network.routes) > len(self.table)
-
-    def routes(self, c: int) -> slice:
-        return slice(self.network.first_route[c], self.network.first_route[c + 1])
-
-    def of_class(self, sent: FloatArray, c: int) -> FloatArray:
-        """Class c's messages by slot, from all messages by route and slot."""
-        own = sent[self.routes(c)]
-        return np.asarray(own[0] if len(own) == 1 else own.sum(axis=0))
+    def loads(self, network: Network, commodity: int) -> FloatArray:
+        """By [route, link], what one bit of a commodity spends."""
+        c, aes = self.commodities.examples[commodity]
+        loads, bits = np.zeros((len(network.by_class[c]), len(network))), network.link_bits(c, aes)
+        for by_link, route in zip(loads, network.by_class[c], strict=True):
+            by_link[list(route.links)] = bits[list(route.links)] / bits.max()
+        return loads
 
     @property
     def allowance(self) -> FloatArray:
         """(1 - theta) times the arrivals."""
         return (1 - self.table.quota) * self.arrived
 
-    def spending_bits(self, schedule: Schedule) -> FloatArray:
-        otp, aes = self.key_use
-        return np.asarray(otp @ schedule.otp + aes @ schedule.aes)
-
-    @cached_property
-    def key_use(self) -> list[Any]:
-        """For each mode, by [link, route]: the bits that one message spends."""
-        uses = (self.network.key_use(aes) for aes in (False, True))
-        return [use.T if len(self.network) > 1 else use.toarray().T * 1.0 for use in uses]
+    def spending_bits(self, plan: Plan) -> FloatArray:
+        (of, bits, _), spent = self.commodities, np.zeros_like(self.supply_bits)
+        for k, shares in enumerate(plan.shares):
+            sent = sum(bits[c, m] * (plan.otp, plan.aes)[m][c] for c, m in np.argwhere(of == k))
+            loads = shares @ self.loads(plan.network, k)
+            spent += sent * loads.T.repeat(np.diff(plan.edges), axis=1)
+        return spent
 
     def total_cost(self, schedule: Schedule) -> float:
         """T J, without any cost of excess."""
         table, total = self.table, 0.0
         for c in range(len(table)):
-            otp, aes = self.of_class(schedule.otp, c), self.of_class(schedule.aes, c)
+            otp, aes = schedule.otp[c], schedule.aes[c]
             net = self.arrivals[c] - schedule.refused[c] - otp - aes
             total += table.delay_weight[c] * net[:-1].cumsum().sum()
             total += table.drop_weight[c] * schedule.refused[c].sum()

@@ -1,4 +1,7 @@
-"""Solving the coarse LP again and again, with segments split where its plan overdraws the store."""
+"""Solving the coarse LP again and again, with segments split where its plan overdraws the store.
+
+On a network, routes are added where they are cheaper at the LP's prices than any that it has.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +11,17 @@ import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.jit import kernel
+from lyapunov_qkd.scenario.paths import cheapest_route, key_costs
+from lyapunov_qkd.scenario.routes import Route
 from oracle.hindsight import interior
 from oracle.hindsight.coarse import CoarseLp
-from oracle.hindsight.problem import Problem, Schedule
+from oracle.hindsight.problem import Plan, Problem
 from oracle.solving.claims import small_cost
 from oracle.solving.limits import PRECISION_LIMIT, TIME_LIMIT, WORK_LIMIT, has_passed
 
 LARGEST_LP = 8e6  # in the units of `CoarseLp.work`; this keeps memory under 2 GiB
 _MOST_ROUNDS = 60
-_TOLLS, _POOLING = 0.3, 0.1  # shares of the tolerance
+_TOLLS, _POOLING, _ROUTES = 0.3, 0.1, 0.1  # shares of the tolerance
 _EDGES_PER_KINK = 64  # a pool errs only where the best choice changes within it, which is rare
 
 
@@ -28,7 +33,7 @@ class Round:
     prices: FloatArray  # by [link, segment]
     multipliers: FloatArray
     lower: float
-    plan: Schedule
+    plan: Plan
 
 
 class Refinement:
@@ -51,26 +56,27 @@ class Refinement:
             solved = self._solve(lp)
             yield solved
             edges = _finer_edges(self.problem, solved)
+            missed = list(self._missed_routes(lp, solved))
             if has_passed(self.deadline):
                 self.limit = TIME_LIMIT
                 return
             allowed = _POOLING * self.tolerance * max(self.lower, 0.0)
             too_pooled = self.pooling_error > allowed and pool_error > 0
-            if len(edges) == len(lp.edges) and not too_pooled:
+            if len(edges) == len(lp.edges) and not too_pooled and not missed:
                 self.limit = PRECISION_LIMIT
                 return
             if too_pooled:
                 pool_error /= 4
             pool_error = min(pool_error, _EDGES_PER_KINK * allowed / len(edges))
-            lp = CoarseLp.of(self.problem, edges, pool_error)
+            lp = CoarseLp.of(self.problem, lp.network.with_more(missed), edges, pool_error)
             if lp.work > min(self.work, LARGEST_LP):
                 return
 
     def _first_lp(self) -> CoarseLp:
         """Segments over which the store can fill or empty, as far as the work allows."""
         problem, slots = self.problem, self.problem.trace.slots
-        shortest = problem.key_use[0][:, problem.network.first_route[:-1]]
-        demand_bits = np.maximum(shortest @ problem.arrived, 1.0)
+        shortest = problem.network.key_use()[problem.network.first_route[:-1]]
+        demand_bits = np.maximum(problem.arrived @ shortest, 1.0)
         turnover = (problem.capacity_bits.sum(axis=1) / demand_bits).min()
         length = int(max(1, min(2 * turnover, slots / 4)))
         if length <= 16 and problem.table.horizon.max() <= 16:
@@ -81,32 +87,48 @@ class Refinement:
             edges = np.append(np.arange(0, slots, length), slots)
             if len(jumps) <= 4 * len(edges):
                 edges = np.unique(np.concatenate([edges, jumps, jumps + 1]))
-            lp = CoarseLp.of(problem, edges, math.inf)
+            lp = CoarseLp.of(problem, problem.network, edges, math.inf)
             if lp.work <= min(self.work, LARGEST_LP) or length >= slots:
                 return lp
             length *= 2
 
     def _solve(self, lp: CoarseLp) -> Round:
         problem, table, classes = self.problem, self.problem.table, lp.quota_classes
-        multipliers = np.zeros(len(table))
+        multipliers, program = np.zeros(len(table)), lp.program()
         if not lp.groups:
-            prices = np.zeros((len(problem.network), lp.segments))
-            return Round(lp.edges, prices, multipliers, 0.0, lp.schedule(np.zeros(0)))
+            prices, amounts = np.zeros((len(lp.network), lp.segments)), np.ones(len(program.cost))
+            return Round(lp.edges, prices, multipliers, 0.0, lp.plan(amounts, 0.0))
         worth = float(problem.arrived @ table.drop_weight)
         worth = worth or float(problem.arrived @ problem.excess_cost) / 2
         price = worth / float(problem.arrived @ table.otp_bits)
         guess = np.append(np.full(lp.key_rows, price), price * table.otp_bits[classes])
         floor = small_cost(table, problem.arrived) or 1e-4 * worth
-        program = tolled = lp.program()
-        if problem.has_choice_of_routes and (toll := _TOLLS * self.tolerance * self.lower) > 0:
-            tolled = program._replace(cost=program.cost + toll * lp.tolls())
-        found = interior.solve(tolled, guess, self.gap, floor, self.deadline)
-        priced = interior.priced_options(program, found.prices)
+        toll = _TOLLS * self.tolerance * max(self.lower, 0.0) * bool(lp.loads)
+        tolled = program._replace(cost=program.cost + toll * lp.tolls()) if toll else program
+        amounts, by_row = interior.solve(tolled, guess, self.gap, floor, self.deadline)
+        prices = by_row[: lp.key_rows].reshape(lp.segments, -1).T[: len(lp.network)].copy()
+        by_row[: lp.key_rows] = lp.key_row_prices(prices)
+        priced = interior.priced_options(program, by_row)
         self.pooling_error = lp.pooling_error(priced)
-        self.lower = interior.value_of(program, found.prices, priced) - self.pooling_error
-        multipliers[classes] = found.prices[lp.key_rows :]
-        prices = found.prices[: lp.key_rows].reshape(lp.segments, -1).T.copy()
-        return Round(lp.edges, prices, multipliers, self.lower, lp.schedule(found.amounts))
+        self.lower = interior.value_of(program, by_row, priced) - self.pooling_error
+        multipliers[classes] = by_row[lp.key_rows :]
+        return Round(lp.edges, prices, multipliers, self.lower, lp.plan(amounts, self.gap))
+
+    def _missed_routes(self, lp: CoarseLp, solved: Round) -> Iterator[tuple[int, Route]]:
+        """The best routes that the LP lacks, until all others could save next to nothing."""
+        allowed = (_ROUTES * self.tolerance or self.gap) * max(solved.lower, 0.0)
+        for k, loads in enumerate([] if lp.network.closed else lp.loads):
+            c, aes = self.problem.commodities.examples[k]
+            bits = lp.network.link_bits(c, aes)
+            listed = (loads @ solved.prices).min(axis=0) * bits.max()
+            least = key_costs(lp.network, c, aes, solved.prices)
+            messages = lp.most_bits[:, k] / bits.max()
+            while (saved := messages * (listed - least)).sum() > allowed / len(lp.loads):
+                route = cheapest_route(lp.network, c, aes, solved.prices[:, saved.argmax()])
+                if route not in lp.network.by_class[c]:
+                    yield c, route
+                links, messages[saved.argmax()] = list(route.links), 0.0
+                listed = np.minimum(listed, bits[links] @ solved.prices[links])
 
 
 def _finer_edges(problem: Problem, solved: Round) -> IntArray:

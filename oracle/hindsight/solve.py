@@ -18,10 +18,10 @@ from lyapunov_qkd.simulation.simulator import Run
 from oracle.hindsight.dry import least_where_dry
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage
 from oracle.hindsight.prices import as_given, certify, key_prices, tidy
-from oracle.hindsight.problem import Problem, Schedule
+from oracle.hindsight.problem import Plan, Problem, Schedule
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
-from oracle.hindsight.replay import replay_schedule, whole_schedule
+from oracle.hindsight.replay import rounded_run
 from oracle.results.bound import Bound
 from oracle.results.certificate import Certificate
 from oracle.solving.claims import confirmed, require_below, small_cost
@@ -29,6 +29,7 @@ from oracle.solving.limits import deadline_after, final_status
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
 _WORK_PER_SLOT, _LEAST_WORK, _MOST_WORK = 30, 3e6, 1.2e7
+_WORK_PER_REPAIR = 0.05  # for each class, slot and further link
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +92,7 @@ class _Incumbent:
     """The best prices and the best plan found; `upper` is a total over the run."""
 
     best: Round
-    plan: Schedule
+    plan: Plan
     upper: float
     limit: str
 
@@ -147,7 +148,7 @@ def hindsight_bound(
 
     Messages may be split, and any class may spend any bit. Mean A is that of the run. With a key
     lifetime, the most that K(t+1) can be takes the place of K_max. On a network each link has its
-    own store, and the messages sent in a slot are shared among their class's routes.
+    own store, and the messages sent in a slot are shared among all their class's routes.
 
     Examples
     --------
@@ -182,7 +183,7 @@ def hindsight_bound(
     upper = max(upper, cost)
     run = None
     if replay:
-        run = replay_schedule(trace, whole_schedule(problem, found.plan), record)
+        run = rounded_run(problem, found.plan, record)
         if relaxed is not None and not run.quotas_met:
             run = quota_meeting_run(trace, relaxed.plan, deadline, record) or run
     comparable = run is not None and (run.quotas_met or not quotas)
@@ -226,14 +227,15 @@ def _search(problem: Problem, tolerance: float, work: float, deadline: float) ->
     best, upper = None, math.inf
     for solved in rounds:
         best = solved if best is None or solved.lower > best.lower else best
-        schedule = repair(problem, solved.plan, order, whole=False)
-        cost = _cost(problem, schedule)
+        tried = solved.plan
+        rounds.work -= _WORK_PER_REPAIR * (len(problem.network) - 1) * problem.arrivals.size
+        cost = _cost(problem, schedule := repair(problem, tried, order, whole=False)[0])
         if 0 < cost < small_cost(problem.table, problem.arrived):  # perhaps 0, but for noise
-            cleaned = repair(problem, _without_noise(solved.plan), order, whole=False)
+            cleaned, _ = repair(problem, _without_noise(tried), order, whole=False)
             schedule = min(schedule, cleaned, key=partial(_cost, problem))
             cost = _cost(problem, schedule)
         if cost <= upper:
-            upper, plan = cost, schedule if cost < math.inf else solved.plan
+            upper, plan = cost, replace(tried, **vars(schedule)) if cost < math.inf else tried
         if _gap(max(best.lower, 0.0), upper) <= 0.9 * tolerance:
             break
     assert best is not None
@@ -244,13 +246,13 @@ def _cost(problem: Problem, schedule: Schedule) -> float:
     return math.inf if problem.excess(schedule).any() else problem.total_cost(schedule)
 
 
-def _without_noise(plan: Schedule) -> Schedule:
+def _without_noise(plan: Plan) -> Plan:
     """An interior point leaves a trace of every message on every option."""
     parts = plan.refused, plan.otp, plan.aes
     refused, otp, aes = (
         np.where(part > 1e-6, np.ceil(part * 2**20) / 2**20, 0.0) for part in parts
     )
-    return Schedule(refused, otp, aes, plan.edges)
+    return replace(plan, refused=refused, otp=otp, aes=aes)
 
 
 def _gap(lower: float, upper: float) -> float:

@@ -17,6 +17,7 @@ from pydantic import ValidationError, field_serializer
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.messages import describe, problems_of
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.spec import FrozenMapping, Spec
 
 CertifiedKind = Literal["fluid", "static", "exact", "hindsight"]
@@ -25,6 +26,11 @@ _LARGEST = 1e200  # no sum or product of a checker then overflows
 
 class BadEvidenceError(InputError):
     """Evidence of the wrong shape or sign, from which nothing follows."""
+
+
+def route_evidence(scenario: Scenario) -> dict[str, bool]:
+    """Marks a claim about every route. One without the mark may be for the first eight only."""
+    return {"every_route": True} if scenario.is_network and not scenario.max_routes else {}
 
 
 class Certificate(Spec):

@@ -13,7 +13,7 @@ from hypothesis import given, strategies as st
 from lyapunov_qkd import load_scenario, make_trace
 from lyapunov_qkd.errors import SolverError
 from oracle import Certificate, check_certificate, exact_bound, hindsight_bound
-from oracle.checkers import hindsight
+from oracle.checkers import hindsight, least_to_send
 from oracle.checkers.laws import mean_supply
 from oracle.hindsight.prices import message_values
 from oracle.kinds import KINDS
@@ -90,8 +90,8 @@ def test_a_bound_above_its_own_schedule_is_an_error_even_if_the_checker_agrees(m
 def test_a_bound_above_the_replayed_schedule_is_an_error(monkeypatch):
     easier = make_trace(tiny(SHORT, {"classes.Bulk.drop_weight": 0.1}))
     solve = importlib.import_module("oracle.hindsight.solve")
-    replay = solve.replay_schedule
-    monkeypatch.setattr(solve, "replay_schedule", lambda _, *rest: replay(easier, *rest))
+    problem, replay = solve.Problem.least_cost(easier, False), solve.rounded_run
+    monkeypatch.setattr(solve, "rounded_run", lambda _, *rest: replay(problem, *rest))
     with pytest.raises(SolverError, match="replayed in the simulator"):
         hindsight_bound(tiny(SHORT))
 
@@ -178,8 +178,10 @@ def test_the_hindsight_checker_lies_just_below_exact_arithmetic(scenario, seed, 
     proven = hindsight.prove(claim("hindsight", "lower-bound", 0, quotas=True, **evidence), trace)
     assert 0 <= exact_hindsight_value(trace, prices, multipliers) - proven <= 1e-12 * max(size, 1)
     for c, y in enumerate(multipliers):
-        given = scenario.table, scenario.network, c, prices[None], y
-        assert message_values(*given) == pytest.approx(hindsight.message_values(*given), rel=1e-14)
+        table = scenario.table
+        sent = least_to_send(scenario, c, prices[None], table.aes_penalty[c])
+        solvers = message_values(table, scenario.network, c, prices[None], y)
+        assert solvers == pytest.approx(hindsight.message_values(table, c, sent, y), rel=1e-14)
 
 
 @pytest.mark.parametrize("kind", FOUR)

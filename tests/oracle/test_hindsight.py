@@ -12,6 +12,7 @@ from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle.certificate import Certificate, check_certificate
+from oracle.checkers import least_to_send
 from oracle.checkers.hindsight import message_values
 from oracle.hindsight import interior
 from oracle.hindsight.coarse import CoarseLp
@@ -102,7 +103,9 @@ def test_message_values_follow_their_definition(scenario, seed):
         fates = [table.drop_weight[c] + 0.5] + [wait * (19 - t)] * int(t + tau >= 20)
         for (penalty, bits), age in product(modes, range(1, min(tau, 19 - t) + 1)):
             fates += [wait * age + penalty + bits * prices[t + age]] * int(bits > 0)
-        values = message_values(table, scenario.network, c, prices[None], 0.5)
+        values = message_values(
+            table, c, least_to_send(scenario, c, prices[None], modes[1][0]), 0.5
+        )
         assert values[t] == pytest.approx(min(fates))
 
 
@@ -263,9 +266,9 @@ def test_bad_requests_are_refused():
 def test_pooled_batches_less_their_error_have_the_checked_dual_value(preset, pool_error):
     trace = make_trace({"extends": preset, "duration_s": 70}, 1)
     edges, links = np.arange(0, 701, 100), len(trace.scenario.stores)
-    lp = CoarseLp.of(Problem.least_cost(trace, False), edges, pool_error)
+    lp = CoarseLp.of(Problem.least_cost(trace, False), trace.scenario.network, edges, pool_error)
     prices = np.random.default_rng(0).uniform(0, 1e-3, (links, lp.segments))
-    program, by_row = lp.program(), prices.T.ravel()
+    program, by_row = lp.program(), lp.key_row_prices(prices)
     priced = interior.priced_options(program, by_row)
     error, certificate = (
         lp.pooling_error(priced),

@@ -14,11 +14,18 @@ from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.trace import make_trace
 from oracle import average_condition, check_certificate, fluid_bound, hindsight_bound
+from tests.reference_network import simple_paths
 from tests.strategies import networks, seeded
 
 TRIANGLE = load_scenario(Path(__file__).parents[1] / "cases/triangle.yaml")
 STAR = load_scenario(TRIANGLE.to_dict() | {"links": TRIANGLE.to_dict()["links"][:2]})
 NETWORKS = networks(slots=20, lifetimes=(None, 0.1, 0.4), key_sizes=(None, 2))
+
+
+def allowed_routes(scenario, c):
+    if scenario.max_routes:
+        return [route.links for route in scenario.network.by_class[c]]
+    return simple_paths(scenario.links, *scenario.ends_of(scenario.classes[c]))
 
 
 def plain_hindsight(trace, quotas):
@@ -40,7 +47,6 @@ def plain_hindsight(trace, quotas):
             for t in range(max(made, 0), min(slots, made + lifetime + 1)):
                 held = [(("held", link, s), 1) for s in range(made, t)]
                 column(0, [(("made", link, made), 1), (("spent", link, t), -1), *held])
-    uses = [network.key_use(aes).toarray() for aes in (False, True)]
     for c, wait in enumerate(table.delay_weight):
         limits["quota", c] = (1 - quotas * table.quota[c]) * trace.arrivals[:, c].sum()
         for t in range(slots):
@@ -51,8 +57,8 @@ def plain_hindsight(trace, quotas):
                 column(wait * (slots - 1 - t), [(batch, 1)])
             for sent in range(t + 1, min(slots, t + table.horizon[c] + 1)):
                 for aes in range(1 + (table.aes_bits[c] > 0)):
-                    for bits in uses[aes][network.routes_of(c)]:
-                        key = [(("spent", link, sent), k) for link, k in enumerate(bits)]
+                    for route in allowed_routes(scenario, c):
+                        key = [(("spent", n, sent), network.link_bits(c, aes)[n]) for n in route]
                         column(wait * (sent - t) + aes * table.aes_penalty[c], [(batch, 1), *key])
     number = {row: n for n, row in enumerate(limits)}
     rows, columns, amounts = zip(*entries, strict=True)
@@ -144,7 +150,7 @@ def test_one_flow_can_have_the_maximum_flow_and_no_more(seed):
     def with_bits(bits):
         flow = TRIANGLE.to_dict()["classes"][0] | {"between": ["n0", "n4"], "quota": 1}
         flow |= {"key_bits": 1, "arrivals": {"kind": "sequence", "values": [bits]}}
-        return load_scenario({"duration_s": 1, "links": links, "classes": [flow], "max_routes": 99})
+        return load_scenario({"duration_s": 1, "links": links, "classes": [flow]})
 
     assert average_condition(with_bits(1)).otp.cover == pytest.approx(most)
     assert fluid_bound(with_bits(most)).feasible
