@@ -19,7 +19,6 @@ from oracle.feasibility import Balance, average_condition
 from oracle.fluid.prices import class_costs, dual_value
 from oracle.fluid.program import fluid_program
 from oracle.programs.program import Program
-from oracle.programs.solution import ProgramSolution
 from oracle.results.bound import Bound, Conflict
 from oracle.results.certificate import Certificate, route_evidence
 from oracle.solving.claims import certified
@@ -134,9 +133,24 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
         scenario = scenario.model_copy(update={"classes": classes})
     if not (balance := average_condition(scenario).cheapest).holds:
         return _infeasible(scenario, balance)
-    lp, found, prices, multipliers = _over_every_route(scenario.with_routes(None))
+    routed, table = scenario.with_routes(None), scenario.table
+    while True:  # the listed routes carry the optimum, but its prices may leave others too cheap
+        lp, network = fluid_program(routed), routed.network
+        if (found := lp.solve()).cost is None:
+            raise SolverError("the solver calls the fluid LP infeasible, but the supply is enough")
+        prices, multipliers = (np.ravel(found.duals[row]).clip(min=0) for row in ("key", "quota"))
+        cost = dual_value(scenario, prices, multipliers, infeasible=False).value
+        error = abs(cost - found.cost) / max(abs(found.cost), lp.cost_unit)
+        ways = product(range(len(table)), (False, True))
+        wider = network.with_more((c, cheapest_route(network, c, aes, prices)) for c, aes in ways)
+        if error <= 1e-12 or wider.routes == network.routes:
+            break
+        routed = scenario.with_routes(wider.by_class)
     cost, certificate = _proved_by(scenario, prices, multipliers, infeasible=False)
-    table, network = scenario.table, lp.scenario.network
+    if error > 1e-7:
+        raise SolverError(
+            f"the fluid LP's rates cost {found.cost:.9g} but its prices prove {cost:.9g}"
+        )
     rates = np.array([found.otp, found.aes, found.discarded]) / scenario.slot_s
     rows = np.column_stack([*rates, multipliers, multipliers * lp.arrivals]).tolist()
     otp, aes = _least_key_routing(lp) / scenario.slot_s if lp.by_route else rates[:2]
@@ -157,29 +171,6 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
             for c, name in enumerate(table.names)
         },
     )
-
-
-def _over_every_route(
-    scenario: Scenario,
-) -> tuple[Program, ProgramSolution, FloatArray, FloatArray]:
-    """The listed routes carry the optimum, but its prices may leave another route too cheap."""
-    while True:
-        found = (lp := fluid_program(scenario)).solve()
-        if found.cost is None:
-            raise SolverError("the solver calls the fluid LP infeasible, but the supply is enough")
-        prices, quota = (np.maximum(0.0, np.ravel(found.duals[row])) for row in ("key", "quota"))
-        cost = dual_value(scenario, prices, quota, infeasible=False).value
-        error = abs(cost - found.cost) / max(abs(found.cost), lp.cost_unit)
-        listed, ways = scenario.network, product(range(len(quota)), (False, True))
-        wider = listed.with_more((c, cheapest_route(listed, c, aes, prices)) for c, aes in ways)
-        if error > 1e-12 and wider.routes != listed.routes:
-            scenario = scenario.with_routes(wider.by_class)
-        elif error <= 1e-7:
-            return lp, found, prices, quota
-        else:
-            raise SolverError(
-                f"the fluid LP's rates cost {found.cost:.9g} but its prices prove {cost:.9g}"
-            )
 
 
 def _least_key_routing(lp: Program) -> FloatArray:
