@@ -119,11 +119,7 @@ def _caveats_of_target(answers: Sequence[Sizing]) -> Iterator[str]:
         yield "quota-first uses AES wherever a class allows it, and ignores the cost J."
     if any(isinstance(keys.supply, LogSupply) for keys in scenario.stores):
         yield "A key log is the same in every run, so the confidence does not cover it."
-    if scenario.is_network:
-        yield (
-            f"The bound is for schedulers that keep to each flow's first "
-            f"{counted(scenario.max_routes, 'route')} (max_routes)."
-        )
+    yield from scenario.route_caveats
     cuts = [target.cuts_supply(scenario, link) for link in target.outage_links(scenario)]
     if len(cuts) > 1 and not all(cuts):
         yield (

@@ -131,7 +131,8 @@ def has_untilted_chance(scenario: Scenario) -> bool:
 def with_supplies(scenario: Scenario, supplies: Iterable[Process]) -> Scenario:
     pairs = zip(scenario.stores, supplies, strict=True)
     stores = tuple(keys.model_copy(update={"supply": supply}) for keys, supply in pairs)
-    return scenario.model_copy(update={"links": stores} if scenario.links else {"keys": stores[0]})
+    same = scenario.with_routes(scenario.network.by_class)  # a scheduler's list follows the rates
+    return same.model_copy(update={"links": stores} if scenario.links else {"keys": stores[0]})
 
 
 def _jittered(scenario: Scenario) -> list[MessageClass]:
