@@ -164,19 +164,19 @@ class CurveRunner:
         def enlarged(V: float, factor: int) -> Scenario:
             return with_store(scenario, reserve_bits + factor * (least[V] - reserve_bits))
 
+        def can_help(V: float, factor: int) -> bool:
+            if factor > 1:
+                return factor < _MOST_FACTOR
+            large, feasible = enlarged(V, _MOST_FACTOR), self.prices.with_quotas.feasible
+            return bool(feasible) and _refills(large, self.schedulers[V])
+
         found: dict[float, Evaluation] = {}
-        factors = dict.fromkeys(self.schedulers, 1)
-        helped = {
-            V
-            for V, scheduler in self.schedulers.items()
-            if self.prices.with_quotas.feasible and _refills(enlarged(V, _MOST_FACTOR), scheduler)
-        }
+        factors, helped = dict.fromkeys(self.schedulers, 1), set(self.schedulers)
         while factors:
             found |= self._run({V: enlarged(V, factor) for V, factor in factors.items()}, helped)
-            short = [V for V in factors if V in helped and found[V].ran_short]
-            hopeless = {V for V in short if factors[V] >= _MOST_FACTOR}
-            factors = {V: 1 if V in hopeless else _ENLARGEMENT * factors[V] for V in short}
-            helped -= hopeless
+            short = {V: factors[V] for V in factors if V in helped and found[V].ran_short}
+            helped -= {V for V, factor in short.items() if not can_help(V, factor)}
+            factors = {V: _ENLARGEMENT * short[V] if V in helped else 1 for V in short}
         return self.in_stores(rising({V: capacities(found[V]) for V in found}), found)
 
     def _run(

@@ -4,6 +4,7 @@ A debt of its own that still climbs, a rate that still fades, or the clock may c
 after the runs have ended.
 """
 
+import random
 from collections.abc import Sequence, Sized
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import listing
-from lyapunov_qkd.engine.fingerprint import is_ours, names_used, reached_functions
+from lyapunov_qkd.engine.fingerprint import is_ours, names_used, reached_functions, reached_values
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.driver import Driver
 
@@ -57,6 +58,16 @@ class OwnState:
             if _keeps(sizes[0], _RISE) or all(_keeps(pace, _STEADY) for pace in paces):
                 names.append(f"`{name}`")
         return listing(names) or None
+
+
+def reseed(scheduler: Scheduler, seed: int) -> None:
+    """With a fixed seed of its own every run would draw alike, and no interval show that noise."""
+    held = () if is_ours(type(scheduler)) else reached_values(vars(scheduler))
+    for number, value in enumerate(held):
+        if isinstance(value, np.random.BitGenerator):
+            value.state = type(value)([seed, number]).state
+        elif isinstance(value, random.Random):
+            value.seed(f"{seed} {number}")
 
 
 def reads_the_clock(scheduler: Scheduler) -> bool:

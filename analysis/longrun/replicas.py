@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analysis.longrun.control_variate import FluidPrices
-from analysis.longrun.own_state import OwnState, reads_the_clock
-from analysis.longrun.rare_losses import LEAST_SHARE, RareLosses, estimate_rare_losses, lost_by
+from analysis.longrun.control_variate import FluidPrices, RegimeControls
+from analysis.longrun.own_state import OwnState, reads_the_clock, reseed
+from analysis.longrun.rare_losses import LEAST_SHARE, RareLosses, column, estimate_rare_losses
 from analysis.longrun.results import Evaluation, Samples
-from analysis.longrun.settling import OppositeStart, differs, first_deficit_bits
+from analysis.longrun.settling import OppositeStart, differs, first_deficit_bits, near_deficit_bits
 from analysis.longrun.stretches import Quantity, Stretch, reading
 from lyapunov_qkd.arrays import BoolArray, FloatArray
 from lyapunov_qkd.display.tables import listing
@@ -49,20 +49,21 @@ class Replicas:
     def __init__(
         self, case: Case, prices: FluidPrices, seeds: tuple[int, ...], reviews: Sequence[int]
     ) -> None:
-        self._budget_slots = reviews[-1]
-        self._case, self._prices, self._seeds = case, prices, seeds
+        self._case, self._prices, self._seeds, self._reviews = case, prices, seeds, reviews
         self._table, self._is_random = case.scenario.table, is_random(case.scenario)
-        self._drivers, others = ([self._new_driver() for _ in seeds] for _ in range(2))
+        self._start_bits = near_deficit_bits(case.scenario, case.scheduler, reviews[0])
+        self._drivers, others = ([self._new_driver(seed) for seed in seeds] for _ in range(2))
         self._opposite = OppositeStart(case.scenario, others, reviews[0])
         self._readings = [reading(case.scenario, self._drivers)]
         self._own, self._clocked = OwnState(self._drivers), reads_the_clock(case.scheduler)
-        self._warm: int | None = None  # the reading at which the warm-up ended
+        self._warm = 0  # the reading at which the warm-up ended, once it has
         self._objection: str | None = "the runs have not begun"
         self.finished = False
 
-    def _new_driver(self) -> Driver:
+    def _new_driver(self, seed: int) -> Driver:
         driver = Driver(self._case.scenario, self._case.scheduler, None)
-        driver.displace(first_deficit_bits(self._case.scenario), np.zeros(len(self._table)))
+        driver.displace(self._start_bits, np.zeros(len(self._table)))
+        reseed(driver.scheduler, seed)
         return driver
 
     @property
@@ -75,61 +76,90 @@ class Replicas:
         self._own.read(self._last.stop)
         if self._case.until_short and (sums.short_slots + sums.blocked_slots).any():
             self.finished, self._objection = True, "the store ran short"
-        elif self._warm is None:
-            self._objection = self._opposite.objection(self._last)
-            if self._objection is None:
-                self._warm = len(self._readings) - 1
-                self._objection = "the budget left nothing to measure after the warm-up"
+        elif self._warm:
+            self._review_measured()
+        elif objection := self._opposite.objection(self._last):
+            self._objection = objection
+        elif (sums.deficit_rise_bits.mean(axis=0) < self._start_bits).any():
+            # The steady level was not between the two starts after all.
+            self._objection = "the store's level still depends on where it started"
+            self._start_bits = first_deficit_bits(self._case.scenario)
+            for driver in self._drivers:
+                driver.correct_stores(driver.engine["link_capacity_bits"] - self._start_bits)
         else:
-            self._review_measured(self._warm)
+            self._warm = len(self._readings) - 1
+            self._objection = "the budget left nothing to measure after the warm-up"
 
-    def _review_measured(self, warm: int) -> None:
-        stretches = len(self._readings) - 1 - warm
-        missed, unknown = self._debts()
-        self._objection = None
+    def _review_measured(self) -> None:
+        (missed, unknown), last, self._objection = self._debts(), self._last, None
+        earlier = Stretch(self._readings[self._warm], last.first)
         # Few seeds cannot prove a miss, so a debt that is not seen to level off counts too.
-        behind = missed | unknown & (self._last.means.shortfall(self._table) > 0).all(axis=0)
+        behind = missed | unknown & (last.means.shortfall(self._table) > 0).all(axis=0)
         if behind.any() and (own := self._own.moving):
             self._objection = f"a quota is missed while the scheduler's own {own} still drifts"
-        elif stretches > 1:
-            earlier = Stretch(self._readings[warm], self._readings[-2])
-            before, now = (self._costs(part) for part in (earlier, self._last))
+        elif earlier.slots:
+            before, now = (self._cost_of(part)(part.means) for part in (earlier, last))
             if differs(now - before, _DRIFT * abs(now.mean()), _SURE):
                 self._objection = "the cost was still drifting"
                 if len(self._seeds) == 1:
                     self._objection = "a single seed cannot tell noise from drift; give more seeds"
         if self._objection:
             self._warm = len(self._readings) - 2
-        elif stretches > 1 and not unknown.any():
-            cost = self._cost_estimate(self._costs(self._measured))
-            gap = abs(cost.mean - self._prices.lower_bound(not missed.any()))
-            wanted = min(_SHARE_OF_GAP * gap, _SHARE_OF_COST * cost.mean)
-            precise = cost.half_width <= max(wanted, _FINEST_SHARE * cost.mean)
-            # Precision alone gets a part of the budget, unless the warm-up shows slow mixing.
-            enough = max(_PART_OF_BUDGET * self._budget_slots, 4 * self._measured.start)
-            precise = precise or self._last.stop >= enough
-            may_change = self._clocked or not self._own.is_at_rest
-            self.finished = precise and not may_change
+        elif earlier.slots and self._own.is_at_rest and not self._clocked:
+            self.finished = self._has_enough(missed, unknown)
+
+    def _has_enough(self, missed: BoolArray, unknown: BoolArray) -> bool:
+        controls, measured = self._controls(), self._measured
+        costs = controls(cost := self._cost_of(measured))
+        # Precision alone gets a part of the budget, unless the warm-up shows slow mixing.
+        enough = max(_PART_OF_BUDGET * self._reviews[-1], 4 * measured.start)
+        slots = (
+            min((stop for stop in self._reviews if stop >= enough), default=math.inf)
+            - measured.start
+        )
+        if costs.var() and not self._case.needs_every_share:  # controls do the work of more slots
+            slots *= costs.var() / cost(measured.means).var()
+        if (
+            unknown.any()
+        ):  # no length tells, if the waves of some seed's key are against it for good
+            surplus = controls.explained(lambda means: means.shortfall(self._table))
+            worst = (measured.means.shortfall(self._table) - surplus).mean(axis=0) + surplus.max(
+                axis=0
+            )
+            return bool(measured.slots >= slots and surplus.any() and worst[unknown].max() > 0)
+        found = self._cost_estimate(costs)
+        gap = abs(found.mean - self._prices.lower_bound(not missed.any()))
+        wanted = min(_SHARE_OF_GAP * gap, _SHARE_OF_COST * found.mean)
+        return measured.slots >= slots or found.half_width <= max(
+            wanted, _FINEST_SHARE * found.mean
+        )
+
+    @property
+    def _counted_readings(self) -> list[Sums]:
+        """Those since the warm-up, and at least the last two."""
+        return self._readings[min(self._warm - len(self._readings), -2) if self._warm else -2 :]
+
+    def _controls(self) -> RegimeControls:
+        return RegimeControls(self._prices.rates, self._seeds, self._counted_readings)
+
+    @property
+    def _measured(self) -> Stretch:
+        return Stretch(self._counted_readings[0], self._readings[-1])
 
     @property
     def _last(self) -> Stretch:
         return Stretch(*self._readings[-2:])
 
-    @property
-    def _measured(self) -> Stretch:
-        if self._objection or self._warm is None:
-            return self._last
-        return Stretch(self._readings[self._warm], self._readings[-1])
-
     def _debts(self) -> tuple[BoolArray, BoolArray]:
         """The classes whose debt grows without end, and those where that is not known."""
-        warm = self._warm
-        if warm is None or warm == len(self._readings) - 1:
-            missed = self._falls_short(self._last)
+        measured, debt = self._measured, self._measured.means.debt
+        shortfalls = measured.means.shortfall(self._table).T
+        missed = np.array(
+            [s.mean() > 0 and differs(s, 1 / measured.slots, _SURE) for s in shortfalls]
+        )
+        if self._warm in (0, len(self._readings) - 1):
             return missed, np.zeros_like(missed)
-        measured = Stretch(self._readings[warm], self._readings[-1])
-        missed, debt = self._falls_short(measured), measured.means.debt
-        shortfall = [estimate(s, _SURE) for s in measured.means.shortfall(self._table).T]
+        shortfall = [estimate(each, _SURE) for each in shortfalls]
         # The two starts have agreed on every debt that is not vast. But two random walks without
         # drift meet too; their means differ widely from run to run, and their quota has no slack.
         slack = np.array([short.high < 0 for short in shortfall])
@@ -137,26 +167,18 @@ class Replicas:
         # A debt may gain less than a message in a run. Under a quota of 1 no loss is made up for.
         creeps = np.array([short.low > _ROUNDING for short in shortfall])
         creeps |= (self._table.quota == 1) & measured.means.lost.any(axis=0)
-        early, late = Stretch(*self._readings[warm : warm + 2]), self._last
+        early, late = Stretch(*self._counted_readings[:2]), self._last
         # A debt without drift spreads as the square root of time; a stable one stays level.
         allowed = (late.stop / early.stop) ** 0.25 * early.means.debt + 1
         level = np.array([_upper(rise) <= 0 for rise in (late.means.debt - allowed).T])
         level &= late.first is not early.first
         return missed, ~missed & (wanders | creeps | (self._opposite.vast & ~level))
 
-    def _falls_short(self, stretch: Stretch) -> BoolArray:
-        shortfalls = stretch.means.shortfall(self._table).T
-        noise = 1 / stretch.slots
-        return np.array([s.mean() > 0 and differs(s, noise, _SURE) for s in shortfalls])
-
     def _cost_of(self, stretch: Stretch) -> Quantity:
         if self._case.scheduler.unbounded_key:  # its deficit grows for ever, and has no price
             return lambda means: means.cost(self._table)
         missed, unknown = self._debts()
         return self._prices.steady_cost(stretch.means, not (missed | unknown).any())
-
-    def _costs(self, stretch: Stretch) -> FloatArray:
-        return self._cost_of(stretch)(stretch.means)
 
     def _cost_estimate(self, costs: FloatArray, has_rare_losses: bool = False) -> Estimate:
         """The interval also covers what the runs' spread cannot show."""
@@ -169,7 +191,7 @@ class Replicas:
         if found.half_width <= _ROUNDING * abs(found.mean):
             # Nothing is random, so every run cuts the same cycle short, and none makes up for it.
             half = max(half, one_discard * measured.means.lost.any())
-            half += abs(float(self._costs(self._last).mean()) - found.mean)
+            half += abs(float(self._cost_of(self._last)(self._last.means).mean()) - found.mean)
         return replace(found, low=found.mean - float(half), high=found.mean + float(half))
 
     def _counted(self, found: Estimate, trials: float, most: float = math.inf) -> Estimate:
@@ -181,10 +203,11 @@ class Replicas:
         return replace(found, low=max(0.0, found.mean - half), high=min(most, found.mean + half))
 
     def _lost_share(self, c: int, rare: RareLosses) -> Estimate:
-        means, slots = rare.means_for(lost_by(c)), self._measured.slots
-        ended = means.ended[:, c]
-        share, trials = ratio_of_means(means.lost[:, c], ended), ended.mean() * slots
-        if (rare.is_whole and means is rare.weighted) or (rare.is_thorough and not share.mean):
+        lost, slots = column("lost", c), self._measured.slots
+        weighted = rare.branches_for(lost)
+        ended = (weighted or self._measured.means).ended[:, c]
+        share, trials = ratio_of_means(rare.of(lost), ended), ended.mean() * slots
+        if (rare.is_whole and weighted) or (rare.is_thorough and not share.mean):
             return replace(share, low=max(0.0, share.low), high=max(share.high, LEAST_SHARE))
         if not share.mean:  # an unseen loss may take a whole cycle's messages
             trials = min(trials, slots / cycle_slots(self._case.scenario))
@@ -192,33 +215,32 @@ class Replicas:
 
     def result(self, more_notes: Sequence[str]) -> Evaluation:
         """Call it once: it takes the runs further, to estimate their rare losses."""
-        measured, (missed, unknown), case = self._measured, self._debts(), self._case
-        scenario, table, slots = case.scenario, self._table, measured.slots
-        cost, rare = self._cost_of(measured), RareLosses(measured.means)
+        controls, (missed, unknown), case = self._controls(), self._debts(), self._case
+        scenario, table, measured = case.scenario, self._table, controls.whole
+        cost, rare, slots = self._cost_of(measured), RareLosses(controls), measured.slots
         if self._objection is None and len(self._seeds) > 1:
-            effort = self._budget_slots, case.needs_every_share
-            rare = estimate_rare_losses(
-                scenario, self._drivers, self._seeds, measured, cost, *effort
-            )
+            effort = cost, self._reviews[-1], case.needs_every_share
+            rare = estimate_rare_losses(scenario, self._drivers, self._seeds, controls, *effort)
         objection = self._objection or rare.objection
         lost = [self._lost_share(c, rare) for c in range(len(table))]
         for c, (share, quota) in enumerate(zip(lost, table.quota, strict=True)):
-            if share.mean > 0 and rare.means_for(lost_by(c)) is rare.weighted:
+            if share.mean > 0 and rare.branches_for(column("lost", c)):
                 missed[c] |= share.low > 1 - quota or quota == 1
                 unknown[c] = not missed[c] and (unknown[c] or share.high > 1 - quota)
-
-        def backlog_of(means: Sums) -> FloatArray:
-            return np.asarray((means.queue + means.debt).sum(axis=1))
-
-        plain, means = rare.of(lambda means: means.cost(table)), rare.means_for(backlog_of)
+        if rare.shift(_backlog):
+            unknown |= rare.unpaid() & ~missed
+        plain = (rare.branches_for(cost) or measured.means).cost(table)
         costs, notes = plain, [f"Not settled after {measured.stop:,} slots: {objection}."]
+        debt, backlog = (rare.branches_for(_backlog) or measured.means).debt, rare.of(_backlog)
         if settled := objection is None:
-            debt = np.where(missed, np.inf, np.where(unknown, np.nan, means.debt))
-            costs, notes, means = rare.of(cost), self._caveats(unknown), means._replace(debt=debt)
-        backlog = np.where(np.isinf(means.debt).any(axis=1), np.inf, backlog_of(means))
-        by_link = rare.means_for(lambda means: means.deficit_bits.sum(axis=1)).deficit_bits
-        by_link = by_link * (np.nan if case.scheduler.unbounded_key else 1)
-        links = zip(scenario.link_names, by_link.T, strict=True) if scenario.is_network else ()
+            debt = np.where(missed, np.inf, np.where(unknown, np.nan, debt))
+            backlog = backlog + (np.inf if missed.any() else np.nan if unknown.any() else 0.0)
+            costs, notes = rare.of(cost), self._caveats(unknown)
+        by_link = np.array(
+            [rare.of(column("deficit_bits", n)) for n in range(len(scenario.stores))]
+        )
+        by_link *= np.nan if case.scheduler.unbounded_key else 1
+        links = zip(scenario.link_names, by_link, strict=True) if scenario.is_network else ()
         short = rare.of(lambda means: means.short_slots)
         blocked = self._counted(estimate(measured.means.blocked_slots), slots, most=1)
         plain_cost = self._counted(estimate(plain), slots)
@@ -232,7 +254,7 @@ class Replicas:
             cost=self._cost_estimate(costs, rare.is_whole) if settled else plain_cost,
             plain_cost=plain_cost,
             backlog=self._counted(estimate(backlog), slots),
-            deficit_bits=self._counted(estimate(by_link.sum(axis=1)), slots),
+            deficit_bits=self._counted(estimate(by_link.sum(axis=0)), slots),
             link_deficit_bits={name: self._counted(estimate(bits), slots) for name, bits in links},
             short_share=self._counted(estimate(short), slots, most=1),
             blocked_share=blocked if routes else None,
@@ -244,7 +266,7 @@ class Replicas:
             warm_up_slots=measured.start,
             slots=measured.stop,
             branches=rare.branches,
-            samples=Samples(costs, backlog, by_link.sum(axis=1), means.debt),
+            samples=Samples(costs, backlog, by_link.sum(axis=0), debt),
         )
 
     def _caveats(self, unknown: BoolArray) -> list[str]:
@@ -266,6 +288,10 @@ class Replicas:
                 "these runs."
             )
         return notes
+
+
+def _backlog(means: Sums) -> FloatArray:
+    return np.asarray((means.queue + means.debt).sum(axis=1))
 
 
 def _upper(values: FloatArray) -> float:

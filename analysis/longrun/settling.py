@@ -1,9 +1,9 @@
 """Evidence that a run has forgotten its start.
 
-The measured run starts with a full store and no debt. A second run on the same trace starts from
-the other side, with a key deficit Z and debts U well above those of the first, and is pushed out
-again whenever the first catches up. The steady state lies between them, so once the two agree in
-the store, the debts, the losses and the cost, the start-up is over.
+The measured run starts with no debt, and a store that is fuller than it will be. A second run on
+the same trace starts from the other side, with a key deficit Z and debts U well above those of the
+first, and is pushed out again whenever the first catches up. The steady state lies between them,
+so once the two agree in the store, the debts, the losses and the cost, the start-up is over.
 
 A missed quota's debt grows for ever, and the two never agree on it. The second run then gets a
 vast debt. If it still behaves like the first, further growth changes nothing, and the cost has
@@ -17,12 +17,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from analysis.bounds.drift import pad_bits_by_link
-from analysis.longrun.store import busy_slot_bits
+from analysis.longrun.cycles import at_long_run_rates
+from analysis.longrun.link_prices import optimal_link_prices
+from analysis.longrun.store import busy_slot_bits, link_sigmas
 from analysis.longrun.stretches import Stretch, reading
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.simulation.branches import Sums
 from lyapunov_qkd.simulation.driver import Driver
 
@@ -43,6 +47,21 @@ def first_deficit_bits(scenario: Scenario) -> IntArray:
     """Stores start full. But a network's link without supply is empty in the long run."""
     dead = (scenario.mean_link_bits == 0) & scenario.is_network
     return np.where(dead, scenario.network.capacity_bits, 0)
+
+
+def near_deficit_bits(scenario: Scenario, scheduler: Scheduler, slots: int) -> IntArray:
+    """The first run's Z. `dpp` takes long to get to V sigma^2 p, so it starts a little short."""
+    optimal = isinstance(scheduler, Dpp) and optimal_link_prices(at_long_run_rates(scenario))
+    if not optimal or scenario.has_lifetime:
+        return first_deficit_bits(scenario)
+    V, swing_bits = (
+        scheduler.resolved(scenario).parameters["V"],
+        scenario.mean_link_bits * slots / 10,
+    )
+    steady_bits = V * link_sigmas(scenario, scheduler) ** 2 * optimal.lowest
+    near_bits = np.minimum(_CAUGHT_UP * steady_bits, steady_bits - swing_bits).astype(np.int64)
+    fits = steady_bits < scenario.network.capacity_bits
+    return np.maximum(first_deficit_bits(scenario), fits * near_bits)
 
 
 class OppositeStart:

@@ -1,13 +1,12 @@
 """Independent runs side by side on endless traces, and what they did between two slots."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from analysis.workers.pool import worker_count
+from analysis.workers.pool import in_threads
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, stream_trace
@@ -57,21 +56,18 @@ def run_side_by_side(
     """What runs groups, of a driver for each seed, on to a slot. They share each seed's trace."""
     frame = replace(scenario.frame, slots=max(256, _FRAME_CELLS // len(scenario.classes)))
     streams = [stream_trace(scenario, seed, frame) for seed in seeds]
-    held: dict[Iterator[Trace], Trace] = {}
-
-    def run(stream: Iterator[Trace], drivers: Sequence[Driver], stop: int) -> None:
-        while (slot := drivers[0].engine["t"]) < stop:
-            if not (row := slot % frame.slots):
-                held[stream] = next(stream)
-            rows = slice(row, row + stop - slot)
-            for driver in drivers:
-                driver.run_on(held[stream].arrivals[rows], held[stream].supply_bits[rows])
+    held: dict[int, Trace] = {}
 
     def advance(groups: Sequence[Sequence[Driver]], stop: int) -> None:
+        def run(seed: int) -> None:
+            while (slot := groups[0][seed].engine["t"]) < stop:
+                if not (row := slot % frame.slots):
+                    held[seed] = next(streams[seed])
+                rows = slice(row, row + stop - slot)
+                for group in groups:
+                    group[seed].run_on(held[seed].arrivals[rows], held[seed].supply_bits[rows])
+
         # Plain Python gains nothing from threads, and may share state between its copies.
-        compiled = all(group[0].scheduler.is_compiled for group in groups)
-        with ThreadPoolExecutor(min(len(seeds), worker_count())) as pool:
-            each = pool.map if compiled else map
-            list(each(run, streams, zip(*groups, strict=True), [stop] * len(seeds)))
+        in_threads(run, range(len(seeds)), allowed=all(g[0].scheduler.is_compiled for g in groups))
 
     return advance

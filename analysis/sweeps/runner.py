@@ -28,23 +28,26 @@ from analysis.longrun.results import Evaluation, Samples
 from analysis.sweeps.converse import converse_of
 from analysis.sweeps.kept import KeptPoints
 from analysis.sweeps.results import FreshSeedCheck, Sweep, SweepPoint, candidates
+from analysis.workers.pool import in_threads
 from lyapunov_qkd.arrays import IntArray
+from lyapunov_qkd.engine.fingerprint import is_ours
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
 from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.trace import Trace
+from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on, prepared_for
-from lyapunov_qkd.simulation.paired import Seeds, paired_runs, seed_list
+from lyapunov_qkd.simulation.paired import Seeds, seed_list
 from lyapunov_qkd.simulation.seeds import fresh_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate as simulate_run
 
 _DOUBLINGS_EACH_WAY = 5  # from the default, with a fixed store
 _MOST_EXTENSIONS = 3
+_TOLERANCE = 5e-3  # of hindsight bounds: a third of the usual work, and about 0.05% lower
 _RIVALS = 3  # of the best value, on fresh seeds
 
 
@@ -145,21 +148,29 @@ def sweep(
     if long_run or grow_store:
         bounds, reference = None, long_run_bound(prices, grow_store)
     else:
-        bounds = bounds if bounds and bounds.seeds == seeds else run_bounds(scenario, seeds)
+        bounds = (
+            bounds if bounds and bounds.seeds == seeds else run_bounds(scenario, seeds, _TOLERANCE)
+        )
         reference = LowerBound("hindsight bound", bounds.mean.mean)
 
     def whole_runs(each: dict[float, Scheduler], on: tuple[int, ...]) -> list[SweepPoint]:
         stores = {V: _store(scenario, each[V], V, rule) for V in each if grow_store}
         grown = {V: sizes.with_store(scenario, bits) for V, bits in stores.items()}
 
-        def run(trace: Trace, V: float) -> Run:
-            return simulate_run(replace(trace, scenario=grown.get(V, scenario)), each[V])
+        def run(seed: int) -> list[Run]:
+            trace = make_trace(scenario, seed)
+            traces = (replace(trace, scenario=grown[V]) if grow_store else trace for V in each)
+            return list(map(simulate_run, traces, each.values()))
 
-        runs = paired_runs(scenario, {V: V for V in each}, on, run, "Sweeping")
+        # A user's `setup` may share state between its runs.
+        by_seed = in_threads(run, on, "Sweeping", allowed=is_ours(type(scheduler)))
         against = bounds if bounds and on == seeds else reference  # fresh seeds give only costs
         # A growing store is asked for its long run, so whole runs of one never count as settled.
         notes = (f"There is no long run: {why_no_long}.",) * grow_store
-        return [_whole_run_point(V, runs[V], against, notes) for V in each]
+        return [
+            _whole_run_point(V, runs, against, notes)
+            for V, *runs in zip(each, *by_seed, strict=True)
+        ]
 
     def measure(values: list[float], on: tuple[int, ...]) -> list[SweepPoint]:
         each = {value: scheduler.with_parameters(**{parameter: value}) for value in values}

@@ -35,6 +35,7 @@ _FEW_SIGHTINGS = 5  # an event that the plain runs see less often is rare
 _ENDLESS_RATIO = 1e16  # a branch ends here, where its slots weigh nothing
 _RUN_TRUNKS, _MOST_RUN_SLOTS = 64, 100_000
 _MARGIN = 2  # for trunks that are few, and shorter than a run
+_SCREENED = 1 / 15  # of a thorough search
 _LEAST_BRANCHES = 2  # of a trunk, for each unit of effort
 # The time of one compiled slot goes on a 700th of a branch's upkeep, on copying 1,000 bytes, or on
 # 300 products of the recursion. Work is counted so, and not timed, for a seed to give one result.
@@ -125,6 +126,14 @@ class Brancher:
         means = self._sums / (self._effort * self._slots)
         return Sums.of(self._scenario, means[:, 0]), Sums.of(self._scenario, means[:, 1])
 
+    def screen(self, drivers: Sequence[Driver]) -> tuple[Sums, Sums]:
+        """A round on just enough drivers to try every mode, which later rounds leave out."""
+        count = max(_LEAST_BRANCHES, np.divide(*self._work(drivers[0])))
+        needed = math.ceil(_SCREENED * self.THOROUGH * len(self.entry) / count)
+        found = self.round(drivers[: max(2, needed)], effort=1)
+        self._sums, self._effort, self.branches = np.zeros(()), 0.0, 0
+        return found
+
     def _work(self, driver: Driver) -> tuple[float, float]:
         """Of a trunk and of a branch, in the time of a plain slot."""
         return self._slots + _UPKEEP_SLOTS, self._slots + _UPKEEP_SLOTS
@@ -152,6 +161,8 @@ class RegimeBrancher(Brancher):
         self._longest_s, self._range_s = ranges_s[..., 1], np.ptp(ranges_s, axis=2)
         self._boxes = tilts.regime_boxes(self._range_s > 0)
         super().__init__(scenario, seeds, slots, len(self._boxes), seen / slots / _FEW_SIGHTINGS)
+        lengthened = (self._boxes < 1).sum(axis=(1, 2)).clip(1, 2) ** 2  # the worst has both
+        self.entry = lengthened / lengthened.sum()
 
     def _trunk(
         self, driver: Driver, draws: np.random.Generator, modes: list[int], sums: FloatArray

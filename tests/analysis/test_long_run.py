@@ -6,6 +6,7 @@ import pytest
 import lyapunov_qkd as lq
 from analysis import evaluate
 from analysis.cli import run
+from analysis.longrun import replicas
 from oracle.fluid.prices import optimal_key_prices
 from oracle.fluid.solve import fluid_bound
 from oracle.states.cycles import cycle_slots
@@ -265,6 +266,51 @@ def test_the_control_variate_cuts_the_noise_and_not_the_mean():
     found = evaluate("stationary", V=0.5, sigma=4, simulate=True)
     assert covers(found.plain_cost, found.cost.mean)
     assert found.cost.half_width < found.plain_cost.half_width / 2
+
+
+def test_regimes_are_controls_that_narrow_the_interval_around_the_truth():
+    """Each slot of a degradation or an outage loses a message: 300 of a cycle's 1,000."""
+    stages = {
+        "degraded_start_s": [10, 20],
+        "degraded_length_s": [0, 40],
+        "outage_length_s": [0, 20],
+    }
+    flat = dict.fromkeys(["noise", "swing", "drift", "degraded_share", "outage_share"], 0)
+    supply = {"kind": "regimes", "rate_bps": 10, "cycle_s": 100} | stages | flat
+    found = evaluate(one_class(supply, 0), "priority", budget_slots=30_000)
+    share, plain = found.lost_share["A"], found.plain_cost
+    assert share.low < 0.3 < share.high and share.half_width < 0.6 * plain.half_width
+
+
+def test_dpp_starts_near_a_level_that_takes_long_to_reach():
+    """From a full store Z gains 0.6 bits a slot on its way to V sigma^2 p."""
+    scenario = TINY.override({"keys.capacity_bits": 10**6, "classes.Bulk.quota": 0})
+    level_bits = 10**4 * 4**2 * optimal_key_prices(scenario)[0]
+    found = evaluate(scenario, V=10**4, sigma=4, simulate=True)
+    assert found.settled and found.deficit_bits.mean == pytest.approx(level_bits, rel=1e-3)
+    assert found.warm_up_slots < level_bits / 0.6
+
+
+def test_a_start_beyond_the_steady_level_is_taken_back(monkeypatch):
+    scenario = TINY.override({"keys.capacity_bits": 10**4, "classes.Bulk.quota": 0})
+    right = evaluate(scenario, V=4, sigma=4, simulate=True)
+    monkeypatch.setattr(replicas, "near_deficit_bits", lambda *_: np.array([300]))
+    found = evaluate(scenario, V=4, sigma=4, simulate=True)
+    assert found.warm_up_slots > right.warm_up_slots
+    assert found.settled and covers(found.deficit_bits, right.deficit_bits.mean)
+
+
+class Tosses(lq.Scheduler):
+    def setup(self, scenario):
+        self.draws = np.random.default_rng(0)
+
+    def send(self, slot):
+        slot.send_otp[0] = slot.queue[0] * (self.draws.random() < 0.5)
+
+
+def test_a_generator_with_a_fixed_seed_draws_otherwise_in_each_run():
+    found = evaluate(one_class(pmf({1: 1})), Tosses, seeds=4, budget_slots=6_000)
+    assert len(set(found.samples.cost)) == 4 and covers(found.cost, 0.5)
 
 
 def test_the_command_gives_states_or_an_interval(capsys):

@@ -145,6 +145,13 @@ def test_the_longest_regimes_are_sought_out():
     assert agrees(found.cost, 10 + 1e4 * 100 * share, 0.1)
 
 
+def test_a_debt_that_outlasts_the_branches_gives_no_backlog():
+    """An outage loses 50 messages, and the quota takes half a million slots to make up for them."""
+    scenario = one_class(EACH_SLOT, outages(1e-7, 0.02, 3), 20, quota=0.9999)
+    found = evaluate(scenario, "priority", **QUICK)
+    assert found.settled and found.quotas_met and np.isnan(found.backlog.mean)
+
+
 def test_a_sweep_counts_the_rare_losses_too():
     scenario = one_class(EACH_SLOT, outages(1e-8, 0.02, 3), 20, drop_weight=1e5)
     truth = evaluate(scenario, "dpp", V=1).cost.mean
