@@ -35,7 +35,6 @@ _FEW_SIGHTINGS = 5  # an event that the plain runs see less often is rare
 _ENDLESS_RATIO = 1e16  # a branch ends here, where its slots weigh nothing
 _RUN_TRUNKS, _MOST_RUN_SLOTS = 64, 100_000
 _MARGIN = 2  # for trunks that are few, and shorter than a run
-_SCREENED = 1 / 15  # of a thorough search
 _LEAST_BRANCHES = 2  # of a trunk, for each unit of effort
 # The time of one compiled slot goes on a 700th of a branch's upkeep, on copying 1,000 bytes, or on
 # 300 products of the recursion. Work is counted so, and not timed, for a seed to give one result.
@@ -89,7 +88,7 @@ class Brancher:
     under the true law R gets there about once in that many slots.
     """
 
-    THOROUGH = 150  # branches for each mode
+    SCREENED, THOROUGH = 50.0, 150  # branches for each mode
 
     def __init__(
         self, scenario: Scenario, seeds: Sequence[int], slots: int, entries: int, rare_ratio: float
@@ -129,8 +128,9 @@ class Brancher:
     def screen(self, drivers: Sequence[Driver]) -> tuple[Sums, Sums]:
         """A round on just enough drivers to try every mode, which later rounds leave out."""
         count = max(_LEAST_BRANCHES, np.divide(*self._work(drivers[0])))
-        needed = math.ceil(_SCREENED * self.THOROUGH * len(self.entry) / count)
-        found = self.round(drivers[: max(2, needed)], effort=1)
+        trunks = self.SCREENED * len(self.entry) / count
+        few = drivers[: max(2, math.ceil(trunks))]
+        found = self.round(few, effort=max(1, trunks / len(few)))
         self._sums, self._effort, self.branches = np.zeros(()), 0.0, 0
         return found
 
@@ -148,7 +148,7 @@ class Brancher:
 class RegimeBrancher(Brancher):
     """Its unit is a cycle of `slots` slots, and not a slot. R is that of the regimes' lengths."""
 
-    THOROUGH = 10
+    SCREENED, THOROUGH = 0.7, 10  # the boxes overlap, and little but the lengths is left to chance
 
     def __init__(self, scenario: Scenario, seeds: Sequence[int], slots: int, seen: float) -> None:
         self._cycles = [

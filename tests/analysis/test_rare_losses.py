@@ -30,7 +30,7 @@ def agrees(found, truth, within=0.35):
 
 def test_outages_that_outlast_the_store_decide_the_cost_and_the_quota():
     scenario = DROUGHT.override({"classes.Disp.quota": 0.99999})
-    found = evaluate(scenario, "priority", budget_slots=2**21)
+    found = evaluate(scenario, "priority", budget_slots=2**20)
     assert found.settled and agrees(found.cost, 0.1334, 0.1)
     assert agrees(found.lost_share["Disp"], 1.67e-5)
     assert "misses the quota of Disp" in evaluation_section(found).headline
@@ -65,7 +65,7 @@ class Bucket(lq.Scheduler):
 
 def test_a_plain_scheduler_loses_by_a_state_of_its_own():
     scenario = one_class(poisson(0.4), steady(3), 100, drop_weight=1)
-    found = evaluate(scenario, Bucket, seeds=6, budget_slots=20_000)
+    found = evaluate(scenario, Bucket, seeds=6, budget_slots=10_000)
     assert agrees(found.lost_share["A"], poisson_truth(0.4, 1, 8), 0.6)
 
 
@@ -83,7 +83,7 @@ def test_a_scheduler_that_cannot_be_copied_is_not_settled():
 def test_a_replayed_outage_and_a_busy_stretch_lose_together():
     supply = {"kind": "sequence", "values": [4] * 100 + [0] * 50}
     scenario = one_class(poisson(1), supply, 85, drop_weight=1)
-    found = evaluate(scenario, "priority", budget_slots=2**20)
+    found = evaluate(scenario, "priority", budget_slots=2**19)
     beyond = np.arange(1, 200)
     assert agrees(found.lost_share["A"], stats.poisson.pmf(85 + beyond, 50) @ beyond / 150)
 

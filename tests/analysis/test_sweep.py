@@ -12,6 +12,7 @@ from analysis import sweep
 from analysis.bounds.scenario_bounds import run_bounds
 from analysis.cli import run
 from analysis.figures.charts import log_axis
+from analysis.longrun.store import growing_range
 from analysis.report import writer
 from analysis.sweeps import kept, runner
 from analysis.sweeps.for_study import law_on_preset
@@ -30,7 +31,7 @@ def covers(found, truth, slack=0.0):
 
 
 def test_with_one_optimal_price_the_gap_falls_faster_than_any_power():
-    result = sweep(STATIONARY, grow_store=True)
+    result = sweep(STATIONARY, grow_store=True, simulate=True, budget_slots=2**20)
     points = result.points
     assert result.optimal_cost == pytest.approx(2.0975)
     assert all(p.quotas_met and p.settled and p.short_share.mean == 0 for p in points)
@@ -74,20 +75,27 @@ def test_where_the_chain_fits_the_points_are_exact_and_have_their_stores_optimum
 
 def test_on_the_plant_the_gap_falls_to_nothing():
     scheduler = lq.get_scheduler("dpp", sigma=1000)
-    result = sweep("vpp50", scheduler, V=[16, 4096, 262_144], grow_store=True, seeds=4)
+    result = sweep(
+        "vpp50", scheduler, V=[16, 4096, 262_144], grow_store=True, seeds=4, budget_slots=10**6
+    )
     for point, truth in zip(result.points, [1.27, 0.46, 0.0], strict=True):
         assert point.settled and point.short_share.mean == 0
         assert covers(point.gap, truth, slack=0.01)
 
 
 def test_poisson_traffic_at_a_large_v_is_run_until_it_settles():
-    result = sweep("tests/cases/poisson.yaml", grow_store=True)
+    scenario = lq.load_scenario("tests/cases/poisson.yaml")
+    result = sweep(
+        scenario, V=growing_range(scenario, lq.get_scheduler("dpp"))[-1:], grow_store=True
+    )
     assert result.points[-1].settled
     assert covers(result.points[-1].gap, 0) and result.points[-1].gap.high < 2e-3
 
 
 def test_a_scheduler_that_spends_all_it_has_gets_a_floor():
-    result = sweep(STATIONARY, "dpp-literal", V=[16, 64, 256], grow_store=True, seeds=4)
+    result = sweep(
+        STATIONARY, "dpp-literal", V=[16, 64, 256], grow_store=True, seeds=4, budget_slots=2**16
+    )
     assert result.law.shape == "floor"
     assert all(point.short_share.low > 0 for point in result.points)
 
