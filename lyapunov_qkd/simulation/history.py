@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.jit import kernel
 from lyapunov_qkd.scenario.trace import Trace
@@ -192,30 +192,32 @@ class History:
         terminal = self.trace.terminals(class_name, start, stop)
         arrival_slot, delivery_slot = np.empty((2, len(terminal)), np.int64)
         outcome = np.empty(len(terminal), np.int8)
-        exits = self.sent_otp, self.sent_aes, self.dropped, self.expired
         if len(terminal) != self.trace.arrivals[start:stop, c].sum():
             raise InputError("the trace's arrivals are not its seed's; use Trace.from_arrays")
-        ahead = self.queue[start:stop, c][:1].sum()
-        entries = self.trace.arrivals, self.refused
-        _follow(*entries, exits, c, start, stop, ahead, arrival_slot, outcome, delivery_slot)
+        layers = self.sent_otp, self.sent_aes, self.dropped, self.expired, self.refused
+        fates = tuple(read_only(np.ascontiguousarray(layer).view()) for layer in layers)
+        _follow(self.trace.arrivals, fates, c, start, stop, arrival_slot, outcome, delivery_slot)
         return Messages(arrival_slot, terminal, outcome, delivery_slot)
 
 
 @kernel
 def _follow(
     arrivals: NDArray[np.int32],
-    refused: IntArray,
-    exits: tuple[IntArray, ...],  # in the order of `Outcome`
+    fates: tuple[IntArray, ...],  # in the order of `Outcome`
     c: int,
     start: int,
     stop: int,
-    ahead: int,  # the messages that wait at `start`
     arrival_slot: IntArray,
     outcome: NDArray[np.int8],
     delivery_slot: IntArray,
 ) -> None:
     """Fill the last three arrays. Exit `way` of slot `t` has room for `room` more messages."""
-    n, t, way, room = 0, start - 1, len(exits) - 1, -ahead
+    exits, refused, room = fates[:-1], fates[-1], 0
+    for slot in range(start):  # those that still wait at `start` leave first
+        room -= arrivals[slot, c]
+        for fate in fates:
+            room += fate[slot, c]
+    n, t, way = 0, start - 1, len(exits) - 1
     for slot in range(start, stop):
         for place in range(arrivals[slot, c]):
             arrival_slot[n], outcome[n], delivery_slot[n] = slot, Outcome.REFUSED, -1
