@@ -83,7 +83,7 @@ def test_a_scheduler_that_cannot_be_copied_is_not_settled():
 def test_a_replayed_outage_and_a_busy_stretch_lose_together():
     supply = {"kind": "sequence", "values": [4] * 100 + [0] * 50}
     scenario = one_class(poisson(1), supply, 85, drop_weight=1)
-    found = evaluate(scenario, "priority", budget_slots=2**19)
+    found = evaluate(scenario, "priority", budget_slots=2**20)
     beyond = np.arange(1, 200)
     assert agrees(found.lost_share["A"], stats.poisson.pmf(85 + beyond, 50) @ beyond / 150)
 

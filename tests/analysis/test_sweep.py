@@ -93,9 +93,7 @@ def test_poisson_traffic_at_a_large_v_is_run_until_it_settles():
 
 
 def test_a_scheduler_that_spends_all_it_has_gets_a_floor():
-    result = sweep(
-        STATIONARY, "dpp-literal", V=[16, 64, 256], grow_store=True, seeds=4, budget_slots=2**16
-    )
+    result = sweep(STATIONARY, "dpp-literal", V=[16, 64, 256], grow_store=True, seeds=4)
     assert result.law.shape == "floor"
     assert all(point.short_share.low > 0 for point in result.points)
 
