@@ -100,7 +100,8 @@ def working_link_bits(scenario: Scenario, slots: float) -> IntArray:
     for route, load in zip(network.first_route[:-1], np.transpose(by_class), strict=True):
         hops = slice(*network.first_hop[route : route + 2])  # of the class's shortest route
         loads[network.hop_link[hops]] += load
-    loads = loads.clip(min=loads.mean(axis=0))  # the other links take detours
+    # The other links take detours, and any may have to take a whole flow.
+    loads = loads.clip(min=np.maximum(loads.mean(axis=0), np.max(by_class, axis=1)))
 
     def needed_bits(keys: KeyStore, demand_bits: float, busy_bits: float, variance: float) -> float:
         if isinstance(keys.supply, LogSupply):  # its droughts lie in the run's future
