@@ -1,7 +1,7 @@
 """A network's links from a GML or GraphML file, or from a table with a row for each."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import ParseError
@@ -18,7 +18,7 @@ from lyapunov_qkd.files.table import read_table
 from lyapunov_qkd.files.text import decode, read_bytes
 from lyapunov_qkd.files.units import split_header
 
-_KM = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "miles": 1.609344}
+_KM = {"km|kilomet(?:re|er)s?": 1, "m|met(?:re|er)s?": 1e-3, "mi|miles?": 1.609344, "ft": 3.048e-4}
 _OF_A_FIBRE = "(?:(?:fib(?:re|er)|link|channel|total) )?"
 _LOSS = f"{_OF_A_FIBRE}(?:loss|attenuation)"
 # By field: the header's words, and the dimension of the unit that it must state besides.
@@ -58,7 +58,8 @@ def read_links(source: TopologyFormat, has_fibre: bool) -> list[dict[str, Any]]:
     is_graph = source.file.suffix.lower() in (".gml", ".graphml", ".xml")
     edges = _graph_edges(source) if is_graph else _table_edges(source)
     found = _recognised(edges, source.columns, has_fibre)
-    if not is_graph and (unused := [h for h in edges.headers if h not in dict(found.values())]):
+    unused = [header for header in edges.headers if header not in dict(found.values())]
+    if unused and not (is_graph and found.keys() - _NAMES):  # a graph has many for its drawing
         edges.place.warn(f"not used: {listing([*map(quoted, unused)])}; `columns` can name them")
     columns = {
         field: edges.texts(header) if field in _NAMES else _in_units(edges.numbers(header) * size)
@@ -97,9 +98,9 @@ def _recognised(
         if field in found:
             both = f"{quoted(found[field][0])} and {quoted(old)}"
             raise place.error(f"{both} could each be {field}; choose, as in {setting}")
-        if size is not None:
+        if size := _size(old, field) or size:  # the file's own unit goes before the field's
             found[field] = old, size
-        elif field != "capacity_bits":  # a bare `capacity` is a data link's
+        elif field in stated or field != "capacity_bits":  # a bare `capacity` is a data link's
             raise place.error(f"{quoted(old)} states no unit; give it one, as in {setting}")
     if not found.keys() >= {"from", "to"}:
         mend = "name them, as in `columns: {from: Here, to: There}`"
@@ -108,18 +109,22 @@ def _recognised(
 
 
 def _meaning(header: str) -> tuple[str | None, float | None]:
-    name, unit = split_header(header)
-    for field, (words, dimension) in _HEADERS.items():
-        if re.fullmatch(words, name):
-            sizes = {"km": _KM.get(name.split()[-1]), "db": 1.0 if name.endswith("db") else None}
-            sizes |= {unit.dimension: unit.factor} if unit else {}
-            return field, sizes.get(dimension) if dimension else 1.0
-    return None, None
+    name = split_header(header)[0]
+    field = next((f for f, (words, _) in _HEADERS.items() if re.fullmatch(words, name)), None)
+    return field, _size(header, field) if field else None
+
+
+def _size(header: str, field: str) -> float | None:
+    """Of the unit that the header states, in the field's own."""
+    (name, unit), dimension = split_header(header), _HEADERS[field][1]
+    km = next((n for words, n in _KM.items() if re.search(rf"(?<!0 )\b(?:{words})$", name)), None)
+    sizes = {None: 1.0, "km": km, "db": 1.0 if name.endswith("db") else None}
+    return unit.factor if unit and unit.dimension == dimension else sizes.get(dimension)
 
 
 def _named(rows: list[dict[str, Any]], edges: _Edges, both: str | None) -> Iterator[dict[str, Any]]:
     """Links that join the same nodes are numbered, as in `A-B` and `A-B-2`."""
-    kept, unmatched = Counter[frozenset[str]](), Counter[tuple[str, str]]()
+    kept, unmatched = Counter[frozenset[str]](), defaultdict[tuple[str, str], list[Any]](list)
     for number, row in enumerate(rows, start=1):
         a, b = row.pop("from", ""), row.pop("to", "")
         if not (a and b):
@@ -127,15 +132,16 @@ def _named(rows: list[dict[str, Any]], edges: _Edges, both: str | None) -> Itera
         if a == b:
             edges.place.warn(f"a link from {quoted(a)} to itself is left out")
             continue
+        values = {field: value for field, value in row.items() if field != "name"}
         if edges.is_directed and unmatched[b, a] and both != "two":
-            if both is None:
+            if both is None or values not in unmatched[b, a]:
                 raise edges.place.error(
-                    f"{quoted(b)} and {quoted(a)} are joined in both directions; "
-                    "set `both_directions: one` if that is one link, or `two`"
+                    f"{quoted(b)} and {quoted(a)} are joined in both directions; set "
+                    "`both_directions: two`, or `one` if that is one link and its values agree"
                 )
-            unmatched[b, a] -= 1
+            unmatched[b, a].remove(values)
             continue
-        unmatched[a, b] += 1
+        unmatched[a, b].append(values)
         kept[frozenset((a, b))] += 1
         copy = kept[frozenset((a, b))]
         yield {"between": [a, b], "name": f"{a}-{b}" + f"-{copy}" * (copy > 1)} | row
@@ -161,12 +167,16 @@ def _graph_edges(source: TopologyFormat) -> _Edges:
             text = decode(data, place.source, source.encoding)[0]
             # Many files list two nodes' links twice and do not declare it, which networkx refuses.
             text = re.sub(r"(?m)^\s*graph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
+            # It also reads 5e+04 as 5, for want of a point.
+            text = re.sub(r"(?<=\s)([-+]?\d+)([eE][-+]?\d+)(?=[\s\]])", r"\1.0\2", text)
             graph = nx.parse_gml(text, label=None)
         else:
             graph = nx.parse_graphml(data, force_multigraph=True)
     except (nx.NetworkXError, ParseError, ValueError, LookupError, AttributeError) as error:
         raise place.error(f"cannot be read as a graph: {error}") from None
-    labels = {n: str(of.get("label") or of.get("name") or n) for n, of in graph.nodes(data=True)}
+    labels = {
+        n: str(of.get("label", of.get("name", ""))) or str(n) for n, of in graph.nodes.items()
+    }
     shared = Counter(labels.values())
     names = {n: f"{label} ({n})" if shared[label] > 1 else label for n, label in labels.items()}
     usual = graph.graph.get("edge_default", {})
@@ -178,8 +188,8 @@ def _graph_edges(source: TopologyFormat) -> _Edges:
 
     def numbers(header: str) -> FloatArray:
         try:
-            return np.array([float(row.get(header, "nan")) for row in rows])
-        except (TypeError, ValueError) as error:
+            return np.array([float(str(row.get(header, "")) or "nan") for row in rows])
+        except ValueError as error:
             raise place.error(f"{quoted(header)} must be a number: {error}") from None
 
     if not rows:

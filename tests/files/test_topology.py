@@ -45,6 +45,7 @@ def test_a_graphs_lengths_feed_the_fibre(tmp_path, name, write):
         "from,to,length (km)\n,,km\nHub,North,0\nNorth,Süd,50\n",
         "Links\nNode A;Node B;Distance (km)\nHub;North;0,0\nNorth;Süd;50,0\n",
         "source\ttarget\tloss (dB)\tlength (km)\nHub\tNorth\t0\t7\nNorth\tSüd\t\t50\n",
+        "from,to,length_meters\nHub,North,0\nNorth,Süd,50000\n",
         "from,to,km,attenuation (dB/km)\nHub,North,0,\nNorth,Süd,25,0.42\n",
         "from,to,Key rate (kbit/s),km\nHub,North,5.1092,30\nNorth,Süd,,50\n",
     ],
@@ -66,6 +67,7 @@ def test_columns_are_named_with_their_units_and_the_rest_is_told(tmp_path):
     ("name", "text", "message"),
     [
         ("a.csv", "from,to,dist\nHub,Süd,5\n", "states no unit.*length_km: dist"),
+        ("a.csv", "from,to,length (1000 m)\nHub,Süd,5\n", "states no unit"),
         ("a.csv", "from,to,km,length_m\nHub,Süd,5,9\n", "could each be length_km"),
         ("a.csv", "from,to,km\nHub,Süd,5\nSüd,Hub,5\n", "both directions"),
         ("a.csv", "from,to,km\nHub,Süd,5\nhub,Süd,5\n", "'Hub' and 'hub' differ only in case"),
@@ -87,6 +89,24 @@ def test_a_doubt_stops_the_reader(tmp_path, name, text, message):
 def test_both_directions_make_as_many_links_as_stated(tmp_path, both, names):
     text = "from,to,km\nHub,Süd,5\nSüd,Hub,5\n"
     assert len(load(tmp_path / "a.csv", text, both_directions=both).links) == names
+
+
+def test_two_directions_that_disagree_are_not_one_link(tmp_path):
+    with pytest.raises(InputError, match="values agree"):
+        load(tmp_path / "a.csv", "from,to,km\nHub,Süd,5\nSüd,Hub,50\n", both_directions="one")
+
+
+def test_a_named_column_keeps_the_unit_of_its_header(tmp_path):
+    text, columns = "from,to,R (kbps)\nHub,Süd,5\n", {"rate_bps": "R (kbps)"}
+    assert rates(load(tmp_path / "a.csv", text, columns=columns)) == [5000]
+
+
+def test_a_graphs_numbers_are_read_whole_or_said_to_be_unused(tmp_path):
+    text = 'graph [ node [ id 0 label "Hub" ] node [ id 1 label "Süd" ]'
+    text += " edge [ source 0 target 1 weight 0 ] edge [ source 0 target 1 weight 5e+04 ] ]"
+    assert rates(load(tmp_path / "a.gml", text, columns={"length_m": "weight"})) == AT_0_AND_50_KM
+    with pytest.warns(InputWarning, match="not used: 'weight'"):
+        load(tmp_path / "a.gml", supply={"kind": "constant", "rate_bps": 1})
 
 
 def test_undeclared_parallel_edges_and_shared_labels_stay_apart(tmp_path):
