@@ -118,6 +118,8 @@ def read_series(
             spare = table.taking(choice.column, choice.size_column)
             selection.require_one_series(spare, times.ns, values, where)
             _require_times_of_their_own(line, log, measure)
+            if not any(selection.ALL in labels for labels in where.values()):
+                _require_one_run(line)
     if interval_ns is None:
         raise table.error("the log has only one time; add a later row, or check `time_column`")
     if choice:
@@ -211,6 +213,15 @@ def _require_times_of_their_own(line: Timeline, log: Log, measure: Measure) -> N
         "several series, pick one with `where` or `last_row`; if they follow each other, give the "
         f"time between rows in place of `time_column`, as in {example}"
     )
+
+
+def _require_one_run(line: Timeline) -> None:
+    """Ask where sorting would shuffle long runs of rows together, as after a logger's restart."""
+    steps, mixed = np.diff(line.times.ns), np.count_nonzero(np.abs(np.diff(line.order)) > 1)
+    restarts = min(np.flatnonzero(steps < 0), np.flatnonzero(steps > 0), key=len)
+    if line.times.kind == "elapsed" and 0 < 5 * len(restarts) < mixed > len(steps) / 3:
+        row = line.table.rows[restarts[0]]
+        line.table.ask(f"the times start again after row {row}; keep one run: `last_row: {row}`")
 
 
 def _doubt_one_per_row(table: DataTable, time_ns: IntArray) -> None:

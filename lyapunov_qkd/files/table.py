@@ -35,6 +35,7 @@ _CUSTOMARY_DECIMAL = {(",", ","): ".", (";", ","): ","} | {(mark, "."): "." for 
 _COMPACT = (  # 20250702, with or without a time of day
     r"^(?:19[7-9]|20[0-9])\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d(?:[0-5]\d){0,2}|\.0)?$"
 )
+_RESCALED = r"(?i)[(\[](?:0[.,]0*1|1/10+|100?) ?[kmg]?(?:w|bps|bit/s)\b|\blog(?:2|10)|bit words"
 _UNIT_SUFFIX = r"^(.*\d[.,]?)\s*([^\d.,\s][^\d.,]*)$"
 
 
@@ -191,6 +192,8 @@ class DataTable(Place):
             self.warn(f"{column} is read in {stated}, as `unit` says")
         if re.search(r"(?<![a-zA-Z])Bps", stated or f"{column.header} {column.cells[0]}"):
             self.ask(f"the Bps of {column} may be bits or bytes; set `unit` (bit/s or byte/s)")
+        if not stated and re.search(_RESCALED, column.header):
+            self.ask(f"{column} may be rescaled; convert it, or set `unit` to read it as it is")
         return unit
 
     def in_unit(self, column: DataColumn, dimension: Dimension, stated: str | None) -> FloatArray:

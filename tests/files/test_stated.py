@@ -267,6 +267,17 @@ def test_a_logger_that_restarts_writes_one_table(write):
     assert taken(LogReference, path)[0].values.tolist() == [1, 2, 3, 4]
 
 
+def test_elapsed_times_that_start_again_are_not_shuffled_together(write):
+    runs = [f"{n + late},{kw}\n" for late, kw in ((0, 1), (0.3, 9)) for n in range(10)]
+    assert "`last_row: 11`" in refusal(LogReference, write("t_s,kW\n" + "".join(runs)))
+
+
+@pytest.mark.parametrize("header", ["Power (0.1 kW)", "Power [100 W]", "log10 power (kW)"])
+def test_a_rescaled_column_is_not_read_in_its_bare_unit(write, header):
+    with pytest.raises(InputError, match="may be rescaled"):
+        taken(LogReference, write(f"t_s,{header}\n0,1\n1,2\n"))
+
+
 def test_the_setting_does_not_stand_in_for_another_zone_with_its_initial(write):
     path = write(hourly("time,timezone", "2025-07-15 {h:02}:00,Central Standard Time"))
     with pytest.raises(InputError, match="no known time zone"):
