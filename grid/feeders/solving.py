@@ -31,6 +31,7 @@ _MODEL_OPTIONS = {
 }
 # Where a network has no zero sequence: the neutral is as thick as a phase, and the source stiff.
 _LINE_ZERO_SEQUENCE = {"r0_ohm_per_km": 4.0, "x0_ohm_per_km": 4.0, "c0_nf_per_km": 1.0}
+_IMPEDANCE_PARTS = "rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt"
 _USUAL_ZERO_SEQUENCE: dict[str, dict[str, Any]] = {
     "ext_grid": {"s_sc_max_mva": 1e5, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1},
     "trafo": {"vector_group": "Dyn", "vk0_percent": 0.0, "vkr0_percent": 0.0}  # 0 means as vk
@@ -120,7 +121,8 @@ def by_phase(solved: Net, name: str, remarks: list[str]) -> Net:
         lines = {
             c: ratio * net.line[c.replace("0", "")] for c, ratio in _LINE_ZERO_SEQUENCE.items()
         }
-        for table, usual in (_USUAL_ZERO_SEQUENCE | {"line": lines}).items():
+        series = {f"{c}0_pu": net.impedance[f"{c}_pu"] for c in _IMPEDANCE_PARTS}
+        for table, usual in (_USUAL_ZERO_SEQUENCE | {"line": lines, "impedance": series}).items():
             given = net[table].reindex(columns=list(usual))
             assumed += [table] if given.isna().any(axis=None) else []
             net[table][list(usual)] = given.astype(object).fillna(usual).infer_objects()
