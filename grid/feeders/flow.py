@@ -194,8 +194,16 @@ class ThreePhaseSolver(_NetSolver):
         sequences = [net[f"_ppc{sequence}"] for sequence in range(3)]
         currents = np.array([3 * currents_mva(ppc, self.ratings.rows) for ppc in sequences])
         by_phase = sequence_to_phase(currents.reshape(3, -1)).reshape(currents.shape)
-        supplied = (net.res_ext_grid_3ph.filter(like=part).sum().sum() for part in ("p_", "q_"))
+        # pandapower leaves out of a slack's power what is drawn at its own bus.
+        node = net._pd2ppc_lookups["bus"]
+        slacks = node[net.ext_grid.bus[net.ext_grid.in_service.to_numpy(bool)]]
+        heads = net.res_bus_3ph.loc[self.buses[np.isin(node[self.buses], slacks)]]
+        onward, net_drawn = (
+            complex(*(table.filter(like=part).sum().sum() for part in ("p_", "q_")))
+            for table in (net.res_ext_grid_3ph, heads)
+        )
+        supplied = onward + (net_drawn + onward)
         lost = [
             net[f"res_{table}_3ph"].filter(like="pl_").sum().sum() for table in ("line", "trafo")
         ]
-        return self._flow(1e3 * complex(*supplied), 1e3 * float(sum(lost)), by_bus, by_phase)
+        return self._flow(1e3 * supplied, 1e3 * float(sum(lost)), by_bus, by_phase)

@@ -89,7 +89,10 @@ class Driver:
             self.engine, PointerType("Engine", self.engine.members.values())
         )
         self._state: Struct | None = None
-        if scheduler.is_compiled:
+        self._compile()
+
+    def _compile(self) -> None:
+        if self.scheduler.is_compiled:
             with alone():
                 code, self._state = compile_scheduler(self.scheduler, self.engine)
             self.engine["scheduler_address"] = self._state.address
@@ -173,6 +176,11 @@ class Driver:
             last = engine["_made_start"][link] + engine["t"] % engine["_made_size"][link]
             engine["_made_bits"][last] += unaged_bits
             engine["_young_bits"][link] += unaged_bits
+
+    def update_scheduler(self, attributes: dict[str, Any]) -> None:
+        """Between slots, set some of its attributes. The others keep what the run has made them."""
+        vars(self.current_scheduler()).update(attributes)
+        self._compile()
 
     def current_scheduler(self) -> Scheduler:
         """The running copy, with the numbers that compiled code has changed."""

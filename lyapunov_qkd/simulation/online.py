@@ -18,6 +18,7 @@ from lyapunov_qkd.scenario.model import ClassTable
 from lyapunov_qkd.scenario.network import Network
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings, get_scheduler
+from lyapunov_qkd.schedulers.working_store import for_the_long_run
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.metrics import Metrics, measure
 
@@ -111,9 +112,9 @@ class OnlineScheduler:
         **parameters: Any,
     ) -> None:
         self.scenario = load_scenario(scenario)
-        scheduler = get_scheduler(policy, **parameters)
+        self._scheduler = get_scheduler(policy, **parameters)
         check_scheduler_settings(self.scenario)
-        self._driver = Driver(self.scenario, scheduler, trace, open_ended=True)
+        self._driver = Driver(self.scenario, self._scheduler, trace, open_ended=True)
         self._engine, self._network = self._driver.engine, self.scenario.network
         self._first = checkpoint(self._engine)
         self._due: str | None = "send"
@@ -164,6 +165,8 @@ class OnlineScheduler:
         if self._engine["total_link_generated_bits"].max() + max(fresh) > _MOST_TOTAL_BITS:
             raise InputError("the key generated would pass 2^62 bits; count key in larger units")
         with self._turn("send", then="admit"):
+            if self.slot == self.scenario.slots:
+                self._plan_for_no_end()
             if levels is not None:
                 self._driver.correct_stores(levels)
             waiting = self.queue
@@ -202,6 +205,15 @@ class OnlineScheduler:
             raise InputError("metrics need whole slots: call `admit` or `step` first")
         last = checkpoint(self._engine)
         return measure(self.scenario, last.tally, self._first, last)
+
+    def _plan_for_no_end(self) -> None:
+        """The loop has outlasted `duration_s`, so it may meet droughts that such a run cannot."""
+        endless = for_the_long_run(self._scheduler, self.scenario)
+        if endless is not self._scheduler:
+            old, new = (vars(each.prepared(self.scenario)) for each in (self._scheduler, endless))
+            changed = {k: v for k, v in new.items() if not np.array_equal(v, old.get(k))}
+            self._driver.update_scheduler(changed)
+            self.parameters = {k: changed.get(k, v) for k, v in self.parameters.items()}
 
     @contextmanager
     def _turn(self, method: str, then: str) -> Iterator[None]:

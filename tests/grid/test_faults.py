@@ -106,6 +106,16 @@ def test_asymmetric_loads_and_a_der_on_one_phase_are_solved_by_phase(with_zero_s
     assert flow.loading_percent[0] == pytest.approx(100 * amps / 260, rel=1e-4)
 
 
+def test_the_input_by_phase_counts_the_head_and_passes_an_impedance():
+    net = street(40)
+    with quietly():
+        pp.create_load(net, 0, 0.03)
+        pp.create_impedance(net, 2, beyond := pp.create_bus(net, 0.4), 1e-4, 1e-4, 1)
+        pp.create_load(net, beyond, 0.006)
+    flow = feeder_from_net(net).solver().solve(np.where(np.arange(12) == 0, 10 + 0j, 0))
+    assert flow.input_kw - flow.loss_kw == pytest.approx(50 + 30 + 6 - 10, abs=0.01)
+
+
 def test_the_worst_phase_of_asymmetric_loads_limits_the_fleet():
     spec = FleetSpec(placement="random")
     for phase_a_kw, fits in (15, True), (55, False):

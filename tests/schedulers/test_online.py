@@ -26,6 +26,17 @@ def test_two_slots_by_hand():
     assert online.metrics().classes["Urgent"].expired == 1
 
 
+@pytest.mark.parametrize("name", ["dpp", "priority-aes", "quota-first", "key-aware"])
+def test_a_loop_that_outlasts_its_scenario_saves_key_as_a_long_run_does(name):
+    trace, costs = make_trace(load_scenario("vpp50").override({"duration_s": 100})), []
+    for duration_s in 0.1, 7200:
+        online = OnlineScheduler({"extends": "vpp50", "duration_s": duration_s}, name)
+        for arrivals in trace.arrivals:
+            online.step(0, arrivals)
+        costs.append(online.metrics().cost)
+    assert costs[0] == costs[1]
+
+
 def test_there_is_no_last_slot():
     online = OnlineScheduler(load_scenario("tiny").override({"duration_s": 0.3}), "key-aware")
     for _ in range(50):
