@@ -1,6 +1,7 @@
 """Independent runs of a given length, for what is asked of a run and not of its limit."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +13,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.engine.state import Tally
 from lyapunov_qkd.estimates import Estimate, fit_exponent, ratio_of_means, show_exponent
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.simulation.paired import paired_runs
 from lyapunov_qkd.simulation.simulator import Run, simulate
 
 _DOUBLINGS = 7
@@ -23,7 +25,7 @@ class FiniteRuns:
 
     scenario: Scenario
     marks: list[int]
-    runs: list[Run]
+    runs: tuple[Run, ...]
 
     def tallies(self, start: int, stop: int) -> list[Tally]:
         return [r.checkpoints[stop].tally.plus(r.checkpoints[start].tally, -1) for r in self.runs]
@@ -54,10 +56,10 @@ def runs_of(
     system: SystemUnderTest, variant: Scenario, slots: int, V: float | None = None
 ) -> FiniteRuns:
     """Run the scheduler, at `V` if it has a weight, on each seed's trace of `slots` slots."""
-    scenario, scheduler = with_slots(variant, slots), system.at(V)
+    scenario, seeds = with_slots(variant, slots), system.seeds_for(slots)
     marks = sorted({slots >> shift for shift in range(_DOUBLINGS + 1)} - {0})
-    traces = (system.environment.trace(scenario, seed) for seed in system.seeds_for(slots))
-    return FiniteRuns(scenario, marks, [simulate(t, scheduler, marks=marks) for t in traces])
+    runs = paired_runs(scenario, {V: system.at(V)}, seeds, partial(simulate, marks=marks), "Runs")
+    return FiniteRuns(scenario, marks, runs[V])
 
 
 def growth_of(times: ArrayLike, means: FloatArray, confidence: float) -> tuple[str, Estimate]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from numbers import Real
 from typing import Any, TypeVar, cast
@@ -14,7 +14,7 @@ from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import why_no_long_run
 from lyapunov_qkd.errors import IllegalDecisionError, InputError, SolverError
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.trace import Trace, make_trace
+from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import BUILTIN, get_scheduler
@@ -25,7 +25,6 @@ LEAST_BUDGET_SLOTS = 2**11
 MOST_BUDGET_SLOTS = 2**26
 SEEDS = 16
 _PLAIN_PYTHON_SHARE = 32  # a scheduler that is not compiled gets runs this much shorter
-_MOST_KEPT_CELLS = 2**20  # of one trace
 _MOST_RECORDED_CELLS = 5_000_000
 
 REFUSALS = InputError, SolverError, IllegalDecisionError
@@ -82,7 +81,7 @@ class SamplingPlan:
 
 @dataclass(eq=False)
 class Environment:
-    """A scenario with its traces and bounds, which every scheduler under test shares."""
+    """A scenario with its bounds and long runs, which every scheduler under test shares."""
 
     scenario: Scenario
     sampling: SamplingPlan
@@ -101,14 +100,6 @@ class Environment:
     def witness(self) -> "SystemUnderTest":
         """`dpp`, whose runs show what some scheduler can do."""
         return SystemUnderTest(self, "dpp", get_scheduler("dpp"))
-
-    def trace(self, variant: Scenario, seed: int) -> Trace:
-        """The trace of a scenario that has our processes, so that all variants share the draws."""
-        key = "trace", seed, variant.slots
-        trace: Trace = self.memory.get(key) or make_trace(variant, seed)
-        if trace.arrivals.size <= _MOST_KEPT_CELLS:
-            self.memory[key] = trace
-        return replace(trace, scenario=variant)
 
 
 @dataclass(eq=False)
@@ -181,7 +172,7 @@ class SystemUnderTest:
     def history(self) -> History:
         """One run, slot by slot."""
         slots = min(self.natural_slots, _MOST_RECORDED_CELLS // len(self.scenario.network.routes))
-        trace = self.environment.trace(with_slots(self.scenario, slots), self.sampling.first_seed)
+        trace = make_trace(with_slots(self.scenario, slots), self.sampling.first_seed)
         return simulate(trace, self.scheduler, record=True).history
 
 

@@ -19,6 +19,7 @@ from analysis.verification.system import Environment, if_possible, remembered, w
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import make_trace
 from oracle.fluid.solve import fluid_bound
 from oracle.states.numbering import named_processes
 from oracle.static.solve import static_bound
@@ -137,9 +138,7 @@ def why_key_must_spill(environment: Environment, scenario: Scenario) -> str | No
         )
     if why_no_long_run(scenario):
         return None
-    trace = environment.trace(
-        with_slots(scenario, witness.natural_slots), witness.sampling.seeds[0]
-    )
+    trace = make_trace(with_slots(scenario, witness.natural_slots), witness.sampling.first_seed)
     has_memory = np.isin(list(named_processes(scenario)), not_iid(scenario))[: len(table)]
     needed = (np.where(has_memory, trace.arrivals, fewest) @ table.cheapest_bits).cumsum()
     made, waits = trace.supply_bits.cumsum(), int(table.horizon.max())
