@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from analysis.bounds.drift import not_iid
 from analysis.chains import proofs
 from analysis.chains.chain import build_chain
 from analysis.chains.errors import NoFiniteChain, NotMarkov
@@ -307,13 +308,18 @@ def _shared_out(
     sampling: SamplingPlan,
     workers: int,
 ) -> list[ClaimResult]:
-    """The curves over V share few runs with the other tests, so each of the two is one task."""
+    """The curves over V share few runs with the other tests, so each of the two can be a task.
+
+    With cycles the time goes into long runs, which use all cores through threads already.
+    """
     pairs = [(label, claim) for label in schedulers for claim in claims]
     with_v = [(k, "backlog-scaling") for k, s in schedulers.items() if "V" in s.parameter_names()]
     over_v = [pair for pair in pairs if pair[1] == "cost-gap" or pair in with_v]
     travels = workers > 1 and all(map(is_built_in, schedulers.values()))
-    parts = [over_v, [pair for pair in pairs if pair not in over_v]] if travels else [pairs]
-    work = [partial(examine, s, schedulers, p, sampling) for s in scenarios for p in parts if p]
+    halves, work = list(filter(None, [over_v, [p for p in pairs if p not in over_v]])), []
+    for scenario in scenarios:
+        parts = halves if travels and not not_iid(scenario) else [pairs]
+        work += [partial(examine, scenario, schedulers, part, sampling) for part in parts]
     with Pool(min(workers, len(work)) if travels else 1, __name__, caller_works=True) as pool:
         pool.finish(tasks := [pool.submit(each) for each in work], "Part")
     found = {(r.scenario, r.policy, r.claim): r for task in tasks for r in task.result()}
