@@ -201,7 +201,9 @@ def _figure(found: Sequence[ClaimResult]) -> list[Plot]:
 
         draw_claim(figure, charted, columns)
 
-    return [Plot(f"{claim}-{found[0].scenario}", f"The evidence on {claim}.", draw, size_in)]
+    unnamed = [r.policy for r in charted if not (r.about_scheduler or claim == "supply-condition")]
+    caption = f"The evidence on {claim}{''.join(f', from a run of {name}' for name in unnamed)}."
+    return [Plot(f"{claim}-{found[0].scenario}", caption, draw, size_in)]
 
 
 def _findings(found: Sequence[ClaimResult]) -> Table:
