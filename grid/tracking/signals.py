@@ -106,7 +106,9 @@ class Day:
         scales, factors = self.scales(time_s), self.factors(time_s)
         load, supply = scales[:, 0], factors[:, [PV, WIND]].mean(axis=1)
         # Of equal loads, the one with the most sun and wind gives the fleet its widest range.
-        ranks = load + 1e-9 * supply, -load + 1e-9 * supply, load - supply, supply - load
+        ranks = [load + 1e-9 * supply, -load + 1e-9 * supply, load - supply, supply - load]
+        # A fleet may be of one kind, and as large as the load or far larger.
+        ranks += [size * factors[:, kind] - load for kind in (PV, WIND) for size in (1, 3, 100)]
         chosen = sorted({int(rank.argmax()) for rank in ranks})
         return [Moment(Scales(*scales[i].tolist()), factors[i]) for i in chosen]
 

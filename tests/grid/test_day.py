@@ -149,6 +149,19 @@ def test_a_fleet_must_fit_at_the_peak_of_the_load(tmp_path):
         grid.prepare_case(short(clusters=1, grid=spec))
 
 
+def test_a_solar_fleet_must_fit_at_noon_though_the_load_is_least_at_night(tmp_path):
+    with quietly():
+        pp.to_json(chain(2, load_mw=0.5, max_i_ka=0.075), str(tmp_path / "net.json"))
+    day = table(tmp_path, "t_s,load,pv\n0,0.2,0\n100,0.8,1\n200,1,0\n")
+    (tmp_path / "ders.csv").write_text("bus,kind,kw\nb1,pv,1750\n")
+    spec = {"feeder": {"file": str(tmp_path / "net.json")}}
+    spec["fleet"] = {"placement": {"file": str(tmp_path / "ders.csv")}, "power_factor": 1}
+    spec["profiles"] = {name: day | {"factor_column": name} for name in ("load", "pv")}
+    # The line carries 1.3 MW: enough for 1.75 less the base load of 0.5, but not less 0.4.
+    with pytest.raises(grid.CannotHostError, match="80% of the base load"):
+        grid.prepare_case(short(terminals=1, clusters=1, grid=spec))
+
+
 def test_each_der_spends_its_own_energy(tmp_path):
     ders = table(tmp_path, "bus,kind,kw,kwh\n2,storage,30,2\n3,storage,30,50\n4,pv,5,\n")
     changes = {"terminals": 3, "clusters": 1, "grid.fleet": {"placement": ders, "efficiency": 1}}
