@@ -1,12 +1,11 @@
 """Compiling functions with numba, with a disk cache wherever one can be written.
 
 Numba optimises every function and makes machine code of it, and does so again in each caller.
-A function that is inlined needs neither for itself, so both are left out.
+Here a function that compiled code calls is only a part of its caller, so that is done once.
 """
 
 import hashlib
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar, cast
@@ -28,9 +27,12 @@ class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
     """LLVM code that is only ever linked into a caller."""
 
     codegen = SimpleNamespace(set_env=lambda *_: None)
+    counts_references = False
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+        if self.counts_references:  # which must be pruned before its loops can be vectorised
+            super()._optimize_functions(module)
 
     def _optimize_final_module(self) -> None:
         """The caller's optimisation covers it."""
@@ -45,6 +47,8 @@ class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
 class _PartCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        flags = self.state.flags
+        self.state.library.counts_references = flags.nrt and not flags.forceinline
         return super().compile_extra(function)
 
 
@@ -57,30 +61,31 @@ PART_OPTIONS: dict[str, Any] = {
 }
 
 
-class _Inlined(CPUDispatcher):  # type: ignore[misc]
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
     """Python calls the function itself, and compiled code its `part`."""
-
-    @cached_property
-    def part(self) -> Any:
-        return numba.njit(_nrt=False, **PART_OPTIONS)(self.py_func)
 
     @property
     def _numba_type_(self) -> Any:
+        if "part" not in vars(self):
+            self.part = numba.njit(**self.part_options)(self.py_func)
         return self.part._numba_type_
 
 
-def kernel(function: _Function, **options: Any) -> _Function:
+def kernel(function: _Function, inline: bool = False, **options: Any) -> _Function:
     """Compile on first call, and keep the machine code on disk."""
-    options |= {"nogil": True, "no_cfunc_wrapper": True}
+    if numba.config.DISABLE_JIT:
+        return function
+    whole = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+    whole.__class__, whole.part_options = _Kernel, PART_OPTIONS | options | {"forceinline": inline}
     try:
-        dispatcher = numba.njit(cache=True, **options)(function)
+        whole.enable_caching()
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return cast(_Function, numba.njit(**options)(function))
+        return cast(_Function, whole)
     # Numba unpickles a cache's index, which names our types, before it looks at dates.
     # Only a changed version makes it pass over an index that older code wrote.
-    if index := getattr(getattr(dispatcher, "_cache", None), "_cache_file", None):
-        index._version = f"{numba.__version__} {_ENGINE_CODE} {index._source_stamp}"
-    return cast(_Function, dispatcher)
+    index = whole._cache._cache_file
+    index._version = f"{numba.__version__} {_ENGINE_CODE} {index._source_stamp}"
+    return cast(_Function, whole)
 
 
 def inlined(function: _Function) -> _Function:
@@ -88,10 +93,7 @@ def inlined(function: _Function) -> _Function:
 
     Without allocation there is no reference counting, which costs more than a slot's work.
     """
-    whole: Any = kernel(function, _nrt=False)
-    if not numba.config.DISABLE_JIT:
-        whole.__class__ = _Inlined
-    return cast(_Function, whole)
+    return kernel(function, inline=True, _nrt=False)
 
 
 def require_compiler() -> None:
