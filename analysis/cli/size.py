@@ -1,7 +1,7 @@
 """`lqkd size`"""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
@@ -70,19 +70,19 @@ def command(
     """The least key rate or store, or the most terminals, that meets a target."""
     from analysis.report.manifest import manifest
     from analysis.report.writer import optional_report
-    from analysis.sizing.runner import frontier, size
+    from analysis.sizing.runner import Sizer, frontier_stores
     from analysis.sizing.section import sizing_section
+    from analysis.sizing.sufficient import SizingEffort
     from analysis.sizing.target import Target
 
     target = Target(tuple(no_loss or ()), quotas, outage, share, confidence, outage_link)
     schedulers = read_policies(policy or (), parameters)
     loaded = read_scenario(scenario, settings)
-    how: dict[str, Any] = {"target": target, "policies": schedulers, "most_runs": most_runs}
+    points = frontier_stores(loaded, stores or None, link) if with_frontier or stores else []
+    sizer, effort = Sizer(loaded, target, link, 1 + len(points)), SizingEffort(most_runs)
     with optional_report(out) as write:
-        curve = None
-        if with_frontier or stores:
-            curve = frontier(loaded, stores or None, link=link, **how)
-        answer = size(loaded, quantity, link=link, **how)
+        answer = sizer.size(quantity, schedulers, effort)
+        curve = sizer.frontier(points, schedulers, effort) if points else None
         section = sizing_section([answer], curve)
         about = manifest(loaded, sizing=answer, frontier=curve)
         write(f"{loaded.name}: sizing", f"Sized for {quantity}.", [section], about)

@@ -1,25 +1,29 @@
 """What a sizing finds: a bound that no scheduler can beat, and a size at which one succeeded."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 from analysis.report.output import jsonable
-from analysis.sizing.axes import UNITS, Quantity, size_of
-from analysis.sizing.links import chosen_links
-from analysis.sizing.sufficient import SharePoint
+from analysis.sizing.axes import UNITS, Quantity, changed, chosen_links, size_of
 from analysis.sizing.target import Target
-from lyapunov_qkd.errors import InputError, InputWarning
+from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from oracle.certificate import Certificate
 from oracle.hindsight.feasibility import Shortage
+from oracle.results.bound import plain_data
 
 _SUBJECTS = {"key-rate": "mean key rate", "store": "store", "terminals": "number of terminals"}
+
+
+@dataclass(frozen=True)
+class SharePoint:
+    size: float
+    share: Estimate  # of the runs that succeed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +79,7 @@ class Sizing:
     failed_seeds : tuple of int
         The other runs.
     replayed : bool
-        If False, a run that succeeded at a harder size was not run again at this one.
+        Always True: every run was made at the sufficient size itself.
     shares : tuple of SharePoint
         The `share` of runs that succeed at each other `size`, from the hardest.
     policy : str or None
@@ -124,32 +128,32 @@ class Sizing:
     back_to_back: Estimate | None = None
     runs: int
     current: float
-    lower_bound: float | None
-    upper_bound: int | None
-    hardest_run_bound: float | None
-    attainable: bool | None
-    sufficient: float | None
-    estimated: float | None
-    share: Estimate | None
-    failed_seeds: tuple[int, ...]
-    replayed: bool
-    shares: tuple[SharePoint, ...]
-    policy: str | None
-    parameters: Mapping[str, Any]
-    settings: Mapping[str, Any] | None
-    refuted_at: float | None
-    refuted_seeds: tuple[int, ...]
+    lower_bound: float | None = None
+    upper_bound: int | None = None
+    hardest_run_bound: float | None = None
+    attainable: bool | None = None
+    sufficient: float | None = None
+    estimated: float | None = None
+    share: Estimate | None = None
+    failed_seeds: tuple[int, ...] = ()
+    replayed: bool = True
+    shares: tuple[SharePoint, ...] = ()
+    policy: str | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, Any] | None = None
+    refuted_at: float | None = None
+    refuted_seeds: tuple[int, ...] = ()
     bound_runs: int
-    refuted_settings: Mapping[str, Any] | None
-    conflict: Shortage | None
+    refuted_settings: Mapping[str, Any] | None = None
+    conflict: Shortage | None = None
     long_run_bps: float
     link: str | None = None
     links: Mapping[str, float] = field(default_factory=dict)
     bottleneck: tuple[str, ...] = ()
     aes_unused: bool = field(default=False, repr=False)
     scenario: Scenario = field(repr=False)
-    scheduler: Scheduler | None = field(repr=False, compare=False)
-    certificates: Mapping[int, Certificate] = field(repr=False, compare=False)
+    scheduler: Scheduler | None = field(default=None, repr=False, compare=False)
+    certificates: Mapping[int, Certificate] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def factor(self) -> float | None:
@@ -168,27 +172,14 @@ class Sizing:
         if self.scheduler is not None:
             tuned = {self.scheduler.name: _written_parameters(self.scheduler)}
             settings = {**settings, "schedulers": {**self.scenario.schedulers, **tuned}}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)  # `size` has said it
-            return self.scenario.override(settings)
+        return changed(self.scenario, dict(settings))
 
     def trace(self, seed: int, refuted: bool = False) -> Trace:
         """A run of the scenario that `sized` gives."""
         return make_trace(self.sized(refuted), seed)
 
     def to_dict(self) -> dict[str, Any]:
-        data = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
-        conflict = self.conflict and {
-            f.name: getattr(self.conflict, f.name) for f in fields(self.conflict) if f.repr
-        }
-        return data | {
-            "target": asdict(self.target),
-            "factor": self.factor,
-            "conflict": conflict,
-            "share": self.share and self.share.to_dict(),
-            "back_to_back": self.back_to_back and self.back_to_back.to_dict(),
-            "shares": [point.to_dict() for point in self.shares],
-        }
+        return {**plain_data(self), "factor": self.factor}
 
 
 @dataclass(frozen=True)

@@ -4,27 +4,29 @@ On a network a rate or a store is the sum over the links that are sized, which k
 """
 
 import math
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from analysis.sizing.links import chosen_links, demand_bps, path_of, rate_shares
 from lyapunov_qkd import limits
-from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.scenario.components import KeyStore
+from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.errors import InputError, InputWarning, SolverError
 from lyapunov_qkd.scenario.logs import LogSupply
 from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Distribution, Markov, Pmf, Sequence
 from lyapunov_qkd.scenario.supply import Constant, Regimes, whole_per_slot
+from lyapunov_qkd.simulation.threads import alone
 from oracle.feasibility import average_condition
 
 Quantity = Literal["key-rate", "store", "terminals"]
 UNITS = {"key-rate": "bit/s", "store": "bits", "terminals": "terminals"}
 _REACH = 1024  # how far past the scenario's own scale a search goes
 _CYCLE_SLOTS = 200
+_MOST_BOTTLENECKS = 200
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class SizeAxis:
     scenario: Scenario
     step: float
     hardest: int
-    start: int
+    start: int  # where the mean supply just covers the quotas, or else the scenario's own store
     easiest: int
     links: tuple[int, ...] = (0,)  # those that are sized
 
@@ -45,14 +47,13 @@ class SizeAxis:
             raise InputError(f"cannot size {quantity!r}; {suggest(quantity, get_args(Quantity))}")
         links = chosen_links(scenario, link)
         demand_bits = len(links) * float(scenario.mean_arrivals @ scenario.table.otp_bits)  # a slot
-        least_bps, own = demand_bps(scenario), size_of(scenario, quantity, links)
+        least_bps, own = _demand_bps(scenario), size_of(scenario, quantity, links)
         if quantity == "key-rate":
             step = 10.0 ** (math.floor(math.log10(least_bps)) - 4)
             most = _REACH * max(demand_bits / scenario.slot_s, own)
             most = min(most, limits.MAX_BITS / _REACH / scenario.duration_s)
-            return cls(
-                quantity, scenario, step, 0, round(least_bps / step), math.ceil(most / step), links
-            )
+            start = round(min(max(least_bps, least_mean_bps(scenario, links)), most) / step)
+            return cls(quantity, scenario, step, 0, start, math.ceil(most / step), links)
         if quantity == "store":
             most = min(math.ceil(_REACH * demand_bits * scenario.slots), limits.MAX_BITS)
             return cls(quantity, scenario, 1, 0, min(max(1, int(own)), most), most, links)
@@ -63,47 +64,59 @@ class SizeAxis:
                 "no traffic with a quota follows the number of terminals; give the arrivals per "
                 "terminal, or size the key rate or the store"
             )
-        fewest, cover = fewest_terminals(scenario), average_condition(scenario).cheapest.cover
-        start = min(max(fewest, round(scenario.terminals * cover)), limits.MAX_TERMINALS)
+        fewest = scenario.clusters if scenario.sites else 1  # each site's cluster needs one
+        covered = round(scenario.terminals * average_condition(scenario).cheapest.cover)
+        start = min(max(fewest, covered), limits.MAX_TERMINALS)
         most = min(_REACH * start, limits.MAX_TERMINALS)
         return cls(quantity, scenario, -1, -most, -start, -fewest, links)
 
     def eased(self, position: int, factor: float) -> int:
         """With `factor` times the key for the traffic; one position away at least."""
         moved = round(position / factor if self.step < 0 else position * factor)
-        if factor != 1:
-            moved = max(moved, position + 1) if factor > 1 else min(moved, position - 1)
+        moved = max(moved, position + 1) if factor > 1 else min(moved, position - 1)
         return max(self.hardest, min(moved, self.easiest))
 
     def size(self, position: int) -> float:
-        return (
-            round(position * self.step)
-            if abs(self.step) >= 1
-            else float(f"{position * self.step:.14g}")
-        )
+        size = position * self.step
+        return round(size) if abs(self.step) >= 1 else float(f"{size:.14g}")
 
     def settings(self, position: int) -> dict[str, Any]:
         """The changes that give the scenario this size."""
-        scenario, size = self.scenario, self.size(position)
+        scenario, size, changes = self.scenario, self.size(position), dict[str, Any]()
         if self.quantity == "terminals":
             return {"terminals": size}
         if self.quantity == "key-rate":
-            rates = zip(self.links, size * rate_shares(scenario, self.links), strict=True)
-            parts = {n: _with_mean_rate(scenario, n, float(f"{bps:.14g}")) for n, bps in rates}
-        else:
-            total = int(size_of(scenario, "store", self.links))
-            stores = {n: scenario.stores[n] for n in self.links}
-            parts = {  # rounded up, so that no link has less than its share
-                n: _with_capacity(keys, -(-position * keys.capacity_bits // total))
-                if total
-                else _with_capacity(keys, -(-position // len(stores)))
-                for n, keys in stores.items()
-            }
-        return {
-            f"{path_of(scenario, n)}.{name}": value
-            for n, changes in parts.items()
-            for name, value in changes.items()
-        }
+            for n, bps in zip(self.links, size * _rate_shares(scenario, self.links), strict=True):
+                supply = _with_mean_rate(scenario, n, float(f"{bps:.14g}"))
+                changes |= {f"{path_of(scenario, n)}.{key}": new for key, new in supply.items()}
+            return changes
+        total = int(size_of(scenario, "store", self.links))
+        for n in self.links:
+            keys, path = scenario.stores[n], path_of(scenario, n)
+            part, whole = (keys.capacity_bits, total) if total else (1, len(self.links))
+            changes[f"{path}.capacity_bits"] = bits = -(-position * part // whole)  # rounded up
+            if keys.initial_bits:
+                changes[f"{path}.initial_bits"] = bits * keys.initial_bits // keys.capacity_bits
+            if keys.reserve_bits > bits:
+                changes[f"{path}.reserve_bits"] = bits
+        return changes
+
+
+def changed(scenario: Scenario, settings: dict[str, Any]) -> Scenario:
+    """`override` without its warnings, which are said once and not at every size."""
+    with alone(), warnings.catch_warnings(action="ignore", category=InputWarning):
+        return scenario.override(settings)
+
+
+def chosen_links(scenario: Scenario, name: str | None) -> tuple[int, ...]:
+    """The named link, or all."""
+    network = scenario.first_network
+    return tuple(range(len(network))) if name is None else (network.index(name),)
+
+
+def path_of(scenario: Scenario, link: int) -> str:
+    """What the link's keys start with in an override."""
+    return f"links.{scenario.link_names[link]}" if scenario.links else "keys"
 
 
 def size_of(scenario: Scenario, quantity: Quantity, links: tuple[int, ...]) -> float:
@@ -115,18 +128,38 @@ def size_of(scenario: Scenario, quantity: Quantity, links: tuple[int, ...]) -> f
     return scenario.terminals
 
 
-def fewest_terminals(scenario: Scenario) -> int:
-    """Each site's cluster needs one."""
-    return scenario.clusters if scenario.sites else 1
+def least_mean_bps(scenario: Scenario, links: tuple[int, ...]) -> float:
+    """The least mean rate of these links together at which the quotas can be routed.
+
+    It is infinite if the other links are a bottleneck by themselves. Each step raises the rate
+    until the tightest bottleneck is relieved, so it never passes the least.
+    """
+    if not scenario.is_network:
+        return _demand_bps(scenario)
+    shares, rate_bps, stores = _rate_shares(scenario, links), 0.0, list(scenario.stores)
+    for _ in range(_MOST_BOTTLENECKS):
+        for n, bps in zip(links, rate_bps * shares, strict=True):
+            stores[n] = stores[n].model_copy(update={"supply": Constant(rate_bps=bps)})
+        balance = average_condition(scenario.model_copy(update={"links": tuple(stores)})).cheapest
+        if balance.cover >= 1 - 1e-9:
+            return rate_bps
+        relief = float(shares @ [balance.links.get(scenario.link_names[n], 0.0) for n in links])
+        if relief == 0:
+            return math.inf
+        rate_bps -= balance.margin_bps / relief
+    raise SolverError(f"the least mean key rate of {scenario.name} did not settle")
 
 
-def _with_capacity(keys: KeyStore, bits: int) -> dict[str, Any]:
-    changes = {"capacity_bits": bits}
-    if keys.initial_bits:
-        changes["initial_bits"] = bits * keys.initial_bits // keys.capacity_bits
-    if keys.reserve_bits > bits:
-        changes["reserve_bits"] = bits
-    return changes
+def _demand_bps(scenario: Scenario) -> float:
+    """The key that the quotas need in the cheapest modes, if each message crosses one link."""
+    table = scenario.table
+    return float(scenario.mean_arrivals * table.quota @ table.cheapest_bits) / scenario.slot_s
+
+
+def _rate_shares(scenario: Scenario, links: tuple[int, ...]) -> FloatArray:
+    """Each link's share of their mean rate; equal shares if they give no key."""
+    means = scenario.mean_link_bits[list(links)]
+    return means / means.sum() if means.any() else np.full(len(links), 1 / len(links))
 
 
 def _with_mean_rate(scenario: Scenario, link: int, mean_bps: float) -> dict[str, Any]:

@@ -1,98 +1,96 @@
 """A size at which no scheduler succeeds: too many runs have a certificate of infeasibility.
 
-A certificate's shortfall falls in a straight line as key or store is added. Its zero is the next
-size to try, as in Newton's method, and the same prices often prove that size without a solver.
+A certificate's shortfall falls in a straight line as key or store is added, so its prices prove
+every size up to the line's zero, which is their *reach*. The solver is asked only for the runs
+that could lift the bound, from there on, as in Newton's method.
 """
 
-from dataclasses import dataclass
+import math
+from functools import partial
 
 from analysis.sizing.outcomes import Successes
-from lyapunov_qkd.display.progress import report
 from oracle.certificate import Certificate
 from oracle.hindsight.feasibility import relaxed_feasibility
 from oracle.hindsight.prices import value_on
+from oracle.solving.claims import confirmed
 
 _WORK = 3e5  # where an LP is needed; a run that is left undecided only weakens the bound
-_NEWTON_STEPS = 12
-_TASK = "Proving a bound"
+_PATIENCE_SLOTS = 1.5e6  # in the runs in a row that may have no certificate, for each link
 
 
-@dataclass(frozen=True)
-class Refutation:
-    """Certificates, by seed, that the quotas cannot be met at `position`."""
+class Prover:
+    """It looks at positions up to `ceiling`, on the runs that the scheduler found hardest first."""
 
-    position: int
-    certificates: dict[int, Certificate]
-
-
-class _Prover:
-    def __init__(self, known: Successes, count: int, needed: int) -> None:
-        self.runs, self.needed = known.runs, needed
-        self.seeds = known.hardest_first(range(count))
+    def __init__(self, known: Successes, ceiling: int, tolerance: float) -> None:
+        self.known, self.runs, self.ceiling, self.tolerance = known, known.runs, ceiling, tolerance
         self.cuts: dict[int, Certificate] = {}
+        self.reach: dict[int, float] = {}
         # The least position at which a seed had no cut; it has none where a scheduler succeeded.
         self.cleared_at = dict(known.passed_at)
 
-    def refute(self, position: int) -> Refutation | None:
-        found: dict[int, Certificate] = {}
-        open_seeds = [s for s in self.seeds if self.cleared_at.get(s, position + 1) > position]
-        for tried, seed in enumerate(open_seeds):
-            if len(found) == self.needed or len(found) + len(open_seeds) - tried < self.needed:
-                break
-            report(_TASK, tried, len(open_seeds))
-            if (cut := self._cut(position, seed)) is None:
-                self.cleared_at[seed] = position
-            else:
-                found[seed] = self.cuts[seed] = cut
-        report(_TASK, 1, 1)
-        self.seeds.sort(key=lambda seed: seed not in found)
-        return (
-            Refutation(position, dict(sorted(found.items()))) if len(found) == self.needed else None
-        )
+    def highest_refuted(
+        self, count: int, failures: int
+    ) -> tuple[int, dict[int, Certificate]] | None:
+        """The easiest position at which so many of `count` runs must fail, and their proofs."""
+        axis, seeds = self.runs.axis, self.known.hardest_first(range(count))
+        slots = axis.scenario.slots * len(axis.scenario.stores)
+        patience = max(failures, int(_PATIENCE_SLOTS / slots))
+        probe, factor = self.ceiling, 0.9
+        while probe >= axis.hardest:
+            holders = sorted(seeds, key=lambda seed: -self.reach.get(seed, -math.inf))[:failures]
+            if holders[-1] not in self.reach:  # go down until the hardest runs have cuts
+                lowest = probe == axis.hardest
+                if not self._refutes(probe, seeds, failures, patience if lowest else 1):
+                    probe = probe - 1 if lowest else axis.eased(probe, factor)
+                    factor = max(factor**2, 1e-3)
+                continue
+            level = int(self.reach[holders[-1]])
+            above = min(axis.eased(level, 1 + self.tolerance), self.ceiling)
+            if above > level and self._refutes(above, seeds, failures, patience):
+                continue
+            found = dict(self.runs.each(partial(self._certificate, level), sorted(holders)))
+            if len(valid := {seed: cut for seed, cut in found.items() if cut}) == failures:
+                return level, valid
+            for seed in found.keys() - valid.keys():  # other draws came with this size
+                self.cleared_at[seed] = level
+                del self.reach[seed]
+        return None
 
-    def reach(self, refuted: Refutation, toward: int) -> int:
-        """The last position on the way to `toward` at which all its certificates should hold."""
-        share = 1.0
-        for seed, cut in refuted.certificates.items():
-            there = value_on(self.runs.trace(toward, seed), cut).value
-            if there <= 0:
-                share = min(share, cut.value / (cut.value - there))
-        return refuted.position + int(share * (toward - refuted.position) * (1 - 1e-4))
+    def _refutes(self, position: int, seeds: list[int], failures: int, patience: int) -> bool:
+        """Seek cuts until enough reach the position, or `patience` runs in a row have none."""
+        short = [seed for seed in seeds if self.reach.get(seed, -math.inf) < position]
+        missing, misses = failures - len(seeds) + len(short), 0
+        waiting = [seed for seed in short if self.cleared_at.get(seed, math.inf) > position]
+        while 0 < missing <= len(waiting) and misses < patience:
+            count = max(2, min(missing, patience))  # whatever the number of cores
+            batch, waiting = waiting[:count], waiting[count:]
+            for seed, cut in self.runs.each(partial(self._solve, position), batch):
+                if cut is None:
+                    self.cleared_at[seed], misses = position, misses + 1
+                else:
+                    (self.cuts[seed], self.reach[seed]), missing, misses = cut, missing - 1, 0
+        return missing <= 0
 
-    def _cut(self, position: int, seed: int) -> Certificate | None:
-        trace = self.runs.trace(position, seed)
-        known = self.cuts.get(seed)
-        if known is not None and (value := value_on(trace, known).less_rounding) > 0:
-            return known.model_copy(update={"value": value})
-        return relaxed_feasibility(trace, work=_WORK).certificate
-
-
-def highest_refuted(
-    known: Successes, count: int, failures: int, sufficient: int | None, tolerance: float
-) -> Refutation | None:
-    """The easiest position at which so many of the first `count` runs must fail, or None.
-
-    A `sufficient` position and a scheduler's `known` outcomes only shorten the search.
-    """
-    axis, prover = known.runs.axis, _Prover(known, count, failures)
-    high = axis.easiest if sufficient is None else sufficient
-    if sufficient is None and (hopeless := prover.refute(high)) is not None:
-        return hopeless
-    best, factor = None, 0.9
-    while best is None:
-        if high == axis.hardest:
+    def _solve(self, low: int, seed: int) -> tuple[Certificate, int] | None:
+        """A cut at `low` and its reach, which is found by bisection if the line is bent."""
+        if (cut := relaxed_feasibility(self.runs.trace(low, seed), work=_WORK).certificate) is None:
             return None
-        probe = axis.eased(high, factor) if factor > 1e-3 or sufficient is None else axis.hardest
-        if (best := prover.refute(probe)) is None:
-            high, factor = probe, max(factor**2, 1e-3)
-    steps = 0
-    while high > (nearest := axis.eased(best.position, 1 + tolerance)):
-        steps += 1
-        newton = steps <= _NEWTON_STEPS
-        probe = prover.reach(best, high) if newton else (best.position + high) // 2
-        probe = min(max(probe, nearest), high - 1)
-        if (refuted := prover.refute(probe)) is None:
-            high = probe
-        else:
-            best = refuted
-    return best
+
+        def value(position: int) -> float:
+            return value_on(self.runs.trace(position, seed), cut).less_rounding
+
+        high = int(min(self.ceiling, self.cleared_at.get(seed, math.inf) - 1))
+        if high == low or (there := value(high)) > 0:
+            return cut, high
+        zero = low + int(cut.value / (cut.value - there) * (high - low) * (1 - 1e-4))
+        if zero == low or value(zero) > 0:
+            return cut, zero
+        while zero > self.runs.axis.eased(low, 1 + self.tolerance):
+            middle = (low + zero) // 2
+            low, zero = (middle, zero) if value(middle) > 0 else (low, middle)
+        return cut, low
+
+    def _certificate(self, position: int, seed: int) -> Certificate | None:
+        trace, cut = self.runs.trace(position, seed), self.cuts[seed]
+        value = value_on(trace, cut).less_rounding
+        return confirmed(cut.model_copy(update={"value": value}), trace) if value > 0 else None

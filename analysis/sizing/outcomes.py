@@ -1,67 +1,97 @@
 """The runs at each size, and which of them a scheduler succeeds in, found with few simulations.
 
-A run that succeeded at one size is taken to succeed at easier ones, and one that failed to fail at
-harder ones. So most seeds are run once, and only the hardest are run again.
+A search takes a run that succeeded at one size to succeed at easier ones, and one that failed to
+fail at harder ones. So it runs most seeds once, and only the hardest again.
 """
 
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
+from typing import Any, TypeVar
 
-from analysis.sizing.axes import SizeAxis, size_of
+import numpy as np
+from numpy.typing import NDArray
+
+from analysis.sizing.axes import SizeAxis, changed, size_of
 from analysis.sizing.target import Target
-from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.display.progress import steps
-from lyapunov_qkd.errors import InputWarning
+from lyapunov_qkd.arrays import read_only
+from lyapunov_qkd.display.progress import report, reporting_to
 from lyapunov_qkd.scenario import stochastic
-from lyapunov_qkd.scenario.logs import LogSupply
-from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, draw_supply, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.simulation.simulator import simulate
+from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.metrics import allowed_discards
+from lyapunov_qkd.simulation.paired import runs_in_any_order
+from lyapunov_qkd.simulation.threads import in_threads
 
-_CACHE_BYTES = 250e6
+_Result = TypeVar("_Result")
+_KEPT_BYTES = 250e6
+_MOST_CELLS_AT_ONCE = 20_000_000  # slots times classes and links, in the runs under way
+_CHECKS = 6  # in each run, of whether it has failed already
 _PILOT_SHARE = 1 / 6  # of the seeds
 _PILOT_CAUTION = 2.5  # times the share of failures that is sought
 
-Draws = Callable[[int], Trace]
 
+class SharedWork:
+    """What sizings of the same traffic and supply share: each seed's draws, and their progress.
 
-def kept_draws(scenario: Scenario) -> Draws:
-    """The scenario's trace for a seed, kept for as many seeds as fit the cache."""
-    return lru_cache(_traces_that_fit(scenario))(partial(make_trace, scenario))
+    The progress counts to 100 for each sizing. The length of a search is not known beforehand, so
+    each run covers a share of the way that is left to the end of its stage.
+    """
 
+    def __init__(self, sizings: int = 1) -> None:
+        self.draws: dict[tuple[str, int], list[NDArray[Any]]] = {}  # by quantity and seed
+        self._kept_bytes, self._total = 0, 100 * sizings
+        self._done = self._stage_end = self._pace = 0.0
 
-def _traces_that_fit(scenario: Scenario) -> int:
-    slot_bytes = 4 * len(scenario.classes) + 8 * len(scenario.stores)
-    return max(1, int(_CACHE_BYTES / scenario.slots / slot_bytes))
+    def keep(self, key: tuple[str, int], *drawn: NDArray[Any]) -> None:
+        """Nothing is evicted: passes over the seeds in turn would then never find one."""
+        if self._kept_bytes < _KEPT_BYTES:
+            self.draws[key] = [part.astype(np.min_scalar_type(part.max())) for part in drawn]
+            self._kept_bytes += sum(part.nbytes for part in self.draws[key])
+
+    def begin_stage(self, percent: int, likely_runs: int = 1) -> None:
+        self._done, self._stage_end = self._stage_end, self._stage_end + percent
+        self._pace = 2 / (likely_runs + 2)
+        report("Sizing", int(self._done), self._total)
+
+    def count_run(self) -> None:
+        self._done += self._pace * (self._stage_end - self._done)
+        report("Sizing", min(int(self._done), int(self._stage_end) - 1), self._total)
 
 
 class SizedRuns:
-    """Gives what `make_trace` would, but draws again only what the position changes.
+    """Gives what `make_trace` would, but draws again only what the position changes."""
 
-    `draws` are those of a scenario with the same traffic and supply, which sizings may share.
-    """
-
-    def __init__(self, axis: SizeAxis, target: Target, draws: Draws | None = None) -> None:
-        self.axis, self.target = axis, target
-        kept = min(8, _traces_that_fit(axis.scenario))
-        self.scenario = lru_cache(64)(self._scenario)
-        self._draws = draws or kept_draws(axis.scenario)
-        self._fleet = lru_cache(kept)(self._draw_fleet)
-        self._supply = lru_cache(kept)(self._draw_supply)
+    def __init__(self, axis: SizeAxis, target: Target, shared: SharedWork) -> None:
+        self.axis, self.target, self.shared = axis, target, shared
+        self.scenario = lru_cache(64)(lambda at: changed(axis.scenario, axis.settings(at)))
 
     def trace(self, position: int, seed: int) -> Trace:
-        if self.axis.quantity == "terminals":
-            return self._fleet(position, seed)
-        # Success does not ask for totals by regime, which take time.
-        trace = replace(self._draws(seed), scenario=self.scenario(position), regimes=())
-        if self.axis.quantity == "key-rate":
-            measured = all(isinstance(keys.supply, LogSupply) for keys in trace.scenario.stores)
-            trace = replace(trace, supply_bits=self._supply(position, 0 if measured else seed))
+        scenario, quantity = self.scenario(position), self.axis.quantity
+        if kept := self.shared.draws.get((quantity, seed)):
+            bits = read_only(kept[1].astype(np.int64)) if kept[1:] else draw_supply(scenario, seed)
+            return Trace(scenario, seed, read_only(kept[0].astype(np.int32)), bits)
+        trace = make_trace(scenario, seed)
+        if quantity != "terminals":
+            supply = [trace.supply_bits] if quantity == "store" else []
+            self.shared.keep((quantity, seed), trace.arrivals, *supply)
         return trace
+
+    def each(
+        self, work: Callable[[int], _Result], seeds: Sequence[int], at_once: bool = True
+    ) -> Iterator[tuple[int, _Result]]:
+        """On all cores, in order. `work` must keep no state, since it may run ahead in vain."""
+
+        def quietly(seed: int) -> tuple[int, _Result]:
+            with reporting_to(None):
+                return seed, work(seed)
+
+        scenario = self.axis.scenario
+        cells = scenario.slots * (len(scenario.classes) + len(scenario.stores))
+        for result in in_threads(quietly, seeds, _MOST_CELLS_AT_ONCE // cells if at_once else 1):
+            self.shared.count_run()
+            yield result
 
     def size(self, position: int) -> float:
         """As the axis has it, unless whole bits in a cycle or in several stores change that."""
@@ -71,84 +101,90 @@ class SizedRuns:
             return size_of(scenario, axis.quantity, axis.links)
         return axis.size(position)
 
-    def _scenario(self, position: int) -> Scenario:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)  # said once, not at every size
-            return self.axis.scenario.override(self.axis.settings(position))
-
-    def _draw_fleet(self, position: int, seed: int) -> Trace:
-        return make_trace(self.scenario(position), seed)
-
-    def _draw_supply(self, position: int, seed: int) -> IntArray:
-        return draw_supply(self.scenario(position), seed)
-
 
 class Successes:
-    """One scheduler's runs along an axis."""
+    """One scheduler's runs along an axis. `suspects` are the hardest seeds of a similar sizing."""
 
-    def __init__(self, runs: SizedRuns, scheduler: Scheduler) -> None:
-        self.runs, self.scheduler = runs, scheduler
-        self.passed_at: dict[int, int] = {}  # by seed, the hardest position that it passed
-        self._failed_at: dict[int, int] = {}  # and the easiest that it failed
+    def __init__(self, runs: SizedRuns, scheduler: Scheduler, suspects: Sequence[int] = ()) -> None:
+        self.runs, self.scheduler, self._suspects = runs, scheduler, suspects
+        self.passed_at: dict[int, float] = {}  # by seed, the hardest position that it passed
+        self.failed_at: dict[int, float] = {}  # and the easiest that it failed
         self._simulated: dict[tuple[int, int], bool] = {}
+        self._at_once = runs_in_any_order(scheduler)
 
-    def replayed(self, position: int, seed: int) -> bool:
-        """Whether the run succeeds at this very position, with nothing assumed."""
-        if (position, seed) not in self._simulated:
-            run = simulate(self.runs.trace(position, seed), self.scheduler)
-            self._simulated[position, seed] = run.quotas_met
-        return self._simulated[position, seed]
+    def succeeds(self, position: int, seed: int) -> bool:
+        """A run is given up once it has discarded more than a quota allows in all."""
+        trace = self.runs.trace(position, seed)
+        arrived = np.einsum("tc->c", trace.arrivals, dtype=np.int64)
+        allowed = list(map(allowed_discards, trace.scenario.table.quota.tolist(), arrived))
+        driver = Driver(trace.scenario, self.scheduler, trace)
+        for check in range(1, _CHECKS + 1):
+            driver.run(trace, trace.slots * check // _CHECKS)
+            lost = sum(driver.engine[f"total_{how}"] for how in ("dropped", "expired", "refused"))
+            if np.any(lost > np.array(allowed)):
+                return False
+        return True
 
-    def passes(self, position: int, seed: int) -> bool:
-        if self._failed_at.get(seed, -math.inf) < position < self.passed_at.get(seed, math.inf):
-            known = self.passed_at if self.replayed(position, seed) else self._failed_at
-            known[seed] = position
-        return position >= self.passed_at.get(seed, math.inf)
-
-    def failed_seeds(self, position: int, seeds: Sequence[int]) -> list[int]:
-        return [seed for seed in steps(seeds, "Runs") if not self.passes(position, seed)]
-
-    def fails(self, position: int, seeds: Sequence[int], failures: int) -> bool:
-        """Whether at least so many runs fail; stops as soon as they have."""
-        found = 0
+    def failed_seeds(
+        self, position: int, seeds: Iterable[int], most: float = math.inf, replay: bool = False
+    ) -> list[int]:
+        """It stops once `most` have failed. With `replay`, nothing follows from other positions."""
+        failed, undecided = [], []
         for seed in self.hardest_first(seeds):
-            if (found := found + (not self.passes(position, seed))) >= failures:
-                return True
-        return False
+            known = self._simulated.get((position, seed)) if replay else self._taken(position, seed)
+            if known is None:
+                undecided.append(seed)
+            elif not known:
+                failed.append(seed)
+        to_run = undecided if len(failed) < most else []
+        for seed, met in self.runs.each(partial(self.succeeds, position), to_run, self._at_once):
+            self._simulated[position, seed] = met
+            if self._taken(position, seed) is None:
+                (self.passed_at if met else self.failed_at)[seed] = position
+            failed += [] if met else [seed]
+            if len(failed) >= most:
+                break
+        return sorted(failed)
+
+    def _taken(self, position: int, seed: int) -> bool | None:
+        """The outcome that follows from those at other positions, if one does."""
+        if position >= self.passed_at.get(seed, math.inf):
+            return True
+        return False if position <= self.failed_at.get(seed, -math.inf) else None
+
+    def fails(self, position: int, seeds: Iterable[int], count: int, replay: bool = False) -> bool:
+        """Whether at least so many runs fail."""
+        return len(self.failed_seeds(position, seeds, count, replay)) >= count
 
     def hardest_first(self, seeds: Iterable[int]) -> list[int]:
-        return sorted(seeds, key=lambda seed: -self._failed_at.get(seed, -math.inf))
+        return sorted(seeds, key=lambda seed: -self.failed_at.get(seed, -math.inf))
 
     def least_position(
         self, seeds: Sequence[int], allowed: int, start: int, tolerance: float
     ) -> int | None:
         """The hardest position at which at most `allowed` runs fail; None if there is none.
 
-        A pilot on some of the seeds finds a slightly harder position, which most runs pass at once.
-        Only those that fail there are run again.
+        A pilot finds a position that is no easier, and that most runs pass at once. It takes the
+        suspects, which often decide the answer, or else the first seeds with more failures allowed.
         """
-        if count := int(len(seeds) * _PILOT_SHARE):
-            share = allowed / len(seeds)
-            lenient = min(allowed, int(count * min(_PILOT_CAUTION * share, (1 + share) / 2)))
-            pilot = self.least_position(seeds[:count], lenient, start, tolerance)
-            start = self.runs.axis.easiest if pilot is None else pilot
+        pilot, lenient = [seed for seed in self._suspects if seed in seeds], allowed
+        if not 2 * allowed < len(pilot) < len(seeds):
+            pilot, share = list(seeds[: int(len(seeds) * _PILOT_SHARE)]), allowed / len(seeds)
+            lenient = min(allowed, int(len(pilot) * min(_PILOT_CAUTION * share, (1 + share) / 2)))
+        if pilot:
+            found = self.least_position(pilot, lenient, start, tolerance)
+            start = self.runs.axis.easiest if found is None else found
         return self._search(seeds, allowed, start, tolerance)
 
     def _search(
-        self, seeds: Sequence[int], allowed: int, start: int, tolerance: float
+        self, seeds: Sequence[int], allowed: int, position: int, tolerance: float
     ) -> int | None:
         """Bisect, once a position that is too hard and one that is not have been found."""
-        axis = self.runs.axis
-
-        def bracket() -> tuple[float, float]:
-            """The easiest position known to be too hard, and the hardest known not to be."""
-            low = sorted(self._failed_at.get(seed, -math.inf) for seed in seeds)[-allowed - 1]
-            return low, sorted(self.passed_at.get(seed, math.inf) for seed in seeds)[-allowed - 1]
-
-        position, factor = start, 1.03
+        axis, factor = self.runs.axis, 1.03
         while True:
             self.failed_seeds(position, seeds)
-            low, high = bracket()
+            low = sorted(self.failed_at.get(seed, -math.inf) for seed in seeds)[-allowed - 1]
+            high = sorted(self.passed_at.get(seed, math.inf) for seed in seeds)[-allowed - 1]
             if low >= axis.easiest:
                 return None
             if high <= axis.hardest:

@@ -1,13 +1,11 @@
 """Everything that can be sized in a scenario, for one target."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from analysis.sizing.answer import Frontier, Sizing, stored_bits
-from analysis.sizing.outcomes import Draws, kept_draws
-from analysis.sizing.runner import size_with, with_store
+from analysis.sizing.runner import Sizer
 from analysis.sizing.sufficient import SizingEffort
 from analysis.sizing.target import LONG_RUN_SLOTS, Target
-from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 
@@ -19,7 +17,7 @@ _EFFORT = SizingEffort(
     close_enough=1.1,
     tolerance=5e-3,
     bound_runs=28,  # the most for which four failures rule a size out
-    replay=False,
+    back_to_back=False,
     hardest_run=False,
 )
 
@@ -32,28 +30,21 @@ class Requirements:
 
 def requirements(scenario: Scenario) -> Requirements | None:
     """None where no traffic has a quota."""
-    asking = scenario.quota_applies
-    if not asking.any():
+    if not scenario.quota_applies.any():
         return None
-    draws, plain = kept_draws(scenario), replace(_EFFORT, curve=False)
-    answers, curve = [], None
-    if scenario.mean_link_bits.any():
-        answers.append(size_with(scenario, "key-rate", STUDY_TARGET, (), _EFFORT, draws))
-        if scenario.slots * len(scenario.stores) <= LONG_RUN_SLOTS and stored_bits(scenario):
-            curve = _frontier_around(answers[0], plain, draws)
-    answers.append(size_with(scenario, "store", STUDY_TARGET, (), _EFFORT, draws))
-    if all(c.arrivals.follows_terminals for c in scenario.classes):
-        answers.append(size_with(scenario, "terminals", STUDY_TARGET, (), plain, draws))
+    own_bits, has_key = stored_bits(scenario), bool(scenario.mean_link_bits.any())
+    short = scenario.slots * len(scenario.stores) <= LONG_RUN_SLOTS
+    stores = [own_bits // 4, own_bits * 4] if has_key and own_bits and short else []
+    fleet = all(c.arrivals.follows_terminals for c in scenario.classes)
+    sizer = Sizer(scenario, STUDY_TARGET, sizings=has_key + len(stores) + 1 + fleet)
+    answers, curve = [sizer.size("key-rate", (), _EFFORT)] if has_key else [], None
+    if stores:
+        (rate,), fewest = answers, _EFFORT._replace(most_runs=STUDY_TARGET.confirming_runs)
+        # The parameters of `quota-first` are shares, so they carry over to another store.
+        policies = [rate.scheduler] if isinstance(rate.scheduler, QuotaFirst) else []
+        smaller, larger = sizer.frontier(stores, policies, fewest).points
+        curve = Frontier((smaller, rate, larger))
+    answers.append(sizer.size("store", (), _EFFORT))
+    if fleet:
+        answers.append(sizer.size("terminals", (), _EFFORT._replace(curve=False)))
     return Requirements(tuple(answers), curve)
-
-
-def _frontier_around(rate: Sizing, effort: SizingEffort, draws: Draws) -> Frontier:
-    """For a quarter of the store and for four times it, with the fewest runs."""
-    effort, own = replace(effort, most_runs=STUDY_TARGET.confirming_runs), rate.scenario
-    # The parameters of `quota-first` are shares, so they carry over to another store.
-    policies = [rate.scheduler] if isinstance(rate.scheduler, QuotaFirst) else []
-    smaller, larger = (
-        size_with(with_store(own, bits), "key-rate", STUDY_TARGET, policies, effort, draws)
-        for bits in steps([stored_bits(own) // 4, stored_bits(own) * 4], "Frontier")
-    )
-    return Frontier((smaller, rate, larger))

@@ -3,31 +3,33 @@
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from analysis.sizing.answer import Frontier, Sizing, stored_bits
-from analysis.sizing.axes import UNITS, Quantity, SizeAxis, size_of
-from analysis.sizing.links import RATE_ROUNDING, least_mean_bps, without_aes
-from analysis.sizing.necessary import Refutation, highest_refuted
-from analysis.sizing.outcomes import Draws, SizedRuns, Successes, kept_draws
+from analysis.sizing.axes import UNITS, Quantity, SizeAxis, changed, least_mean_bps, size_of
+from analysis.sizing.necessary import Prover
+from analysis.sizing.outcomes import SharedWork, SizedRuns, Successes
 from analysis.sizing.sufficient import (
     SizingEffort,
     back_to_back,
-    candidates_of,
     choose,
     confirm,
+    estimate,
     share_curve,
 )
 from analysis.sizing.target import Target
-from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.estimates import share_of
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.schedulers.registry import Policy
+from lyapunov_qkd.schedulers.registry import Policy, check_scheduler_settings
 from oracle.feasibility import average_condition
 from oracle.hindsight.feasibility import shortage
 
+_Facts = dict[str, Any]
 FRONTIER_FACTORS = (0.25, 0.5, 1, 2, 4)
+_RUNS_LIMIT = 1_000_000
+_RATE_ROUNDING = 1e-6  # a scaled supply is written to seven digits
 
 
 def size(
@@ -76,96 +78,8 @@ def size(
     >>> found.unit, found.lower_bound < found.sufficient < found.current
     ('bit/s', True)
     """
-    effort = SizingEffort(most_runs, hardest_run=hardest_run)
-    return size_with(
-        load_scenario(scenario), quantity, target or Target(), policies, effort, link=link
-    )
-
-
-def size_with(
-    scenario: Scenario,
-    quantity: Quantity,
-    target: Target,
-    policies: Sequence[Policy] | None,
-    effort: SizingEffort,
-    draws: Draws | None = None,
-    link: str | None = None,
-) -> Sizing:
-    """`size` at a given effort, with traces that several sizings may share."""
-    target = target.resolved(scenario)
-    effort.check(target.confirming_runs)
-    goal = target.settings(scenario)
-    axis = SizeAxis.of(quantity, scenario.override(goal), link)
-    fixed = [c.name for c in scenario.classes if not c.arrivals.follows_terminals]
-    if quantity == "terminals" and fixed:
-        note = f"the traffic of {', '.join(fixed)} is a total, and stays as it is for any terminals"
-        warnings.warn(note, InputWarning, stacklevel=3)
-    runs = SizedRuns(axis, target, draws)
-    chosen, start = choose(runs, candidates_of(policies, scenario), effort)
-    outcomes = Successes(runs, chosen)
-    found = confirm(outcomes, start, effort)
-    enough = None if found is None else found.position
-    count, failed = (target.runs, ()) if found is None else (found.runs, found.failed_seeds)
-    shares = share_curve(outcomes, found) if found and effort.curve else ()
-
-    bound_runs = effort.bound_runs or target.runs
-    too_many = min(target.refuting_failures(bound_runs), bound_runs)
-    refuted = highest_refuted(outcomes, bound_runs, too_many, enough, effort.tolerance)
-    bound, conflict, hardest = _bound(runs, refuted), None, None
-    if refuted is not None:
-        seed, certificate = next(iter(refuted.certificates.items()))
-        conflict = shortage(runs.trace(refuted.position, seed), certificate)
-    if effort.hardest_run:
-        too_many = max(0, target.allowed_failures(count)) + 1
-        hardest = highest_refuted(outcomes, count, too_many, enough, effort.tolerance)
-    hopeless = refuted is not None and refuted.position == axis.easiest
-
-    sized = axis.scenario if enough is None else runs.scenario(enough)
-    scheduler = None if found is None else chosen.resolved(sized)
-    again = back_to_back(outcomes, found) if found and effort.replay else None
-    # A scheduler that fails rather than turn to AES needs the key for the one-time pad.
-    balance = cheapest = average_condition(sized).cheapest
-    if again and again.refuted:
-        balance = average_condition(without_aes(sized, ~again.used_aes)).cheapest
-    by_link = sized.is_network and enough is not None and quantity != "terminals"
-    return Sizing(
-        quantity=quantity,
-        unit=UNITS[quantity],
-        target=target,
-        sustainable=balance.cover >= 1 - RATE_ROUNDING,
-        supply_bps=float(f"{balance.supply_bps:.14g}"),
-        demand_bps=balance.demand_bps,
-        repeatable=None if again is None else not again.refuted,
-        back_to_back=None if again is None else again.share,
-        runs=count,
-        current=size_of(axis.scenario, quantity, axis.links),
-        lower_bound=None if quantity == "terminals" else bound or 0,
-        upper_bound=round(bound) if quantity == "terminals" and bound is not None else None,
-        hardest_run_bound=_bound(runs, hardest),
-        attainable=True if enough is not None else False if hopeless else None,
-        sufficient=None if enough is None else runs.size(enough),
-        estimated=None if found is None or found.estimate is None else runs.size(found.estimate),
-        share=share_of(count - len(failed), count, target.confidence) if found else None,
-        failed_seeds=failed,
-        replayed=effort.replay,
-        shares=shares,
-        policy=None if scheduler is None else scheduler.name,
-        parameters={} if scheduler is None else scheduler.parameters,
-        settings=None if enough is None else goal | axis.settings(enough),
-        refuted_at=None if refuted is None else runs.size(refuted.position),
-        refuted_seeds=() if refuted is None else tuple(refuted.certificates),
-        bound_runs=bound_runs,
-        refuted_settings=None if refuted is None else goal | axis.settings(refuted.position),
-        conflict=conflict,
-        long_run_bps=least_mean_bps(axis.scenario, axis.links),
-        link=link,
-        links={sized.link_names[n]: size_of(sized, quantity, (n,)) for n in axis.links if by_link},
-        bottleneck=tuple(balance.links),
-        aes_unused=balance.cover < cheapest.cover,
-        scenario=scenario,
-        scheduler=scheduler,
-        certificates={} if refuted is None else refuted.certificates,
-    )
+    sizer = Sizer(load_scenario(scenario), target or Target(), link)
+    return sizer.size(quantity, policies, SizingEffort(most_runs, hardest_run=hardest_run))
 
 
 def frontier(
@@ -208,33 +122,147 @@ def frontier(
     >>> small.sufficient > large.sufficient
     True
     """
-    scenario, target = load_scenario(scenario), target or Target()
+    scenario = load_scenario(scenario)
+    stores = frontier_stores(scenario, stores_bits, link)
+    sizer = Sizer(scenario, target or Target(), link, len(stores))
+    return sizer.frontier(stores, policies, SizingEffort(most_runs))
+
+
+def frontier_stores(
+    scenario: Scenario, stores_bits: Sequence[float] | None, link: str | None
+) -> list[int]:
     if stores_bits is None:
         own = stored_bits(scenario, link) or int(scenario.table.otp_bits.sum())
         stores_bits = [own * factor for factor in FRONTIER_FACTORS]
     if not (len(stores_bits) and all(0 <= bits < math.inf for bits in stores_bits)):
         raise InputError(f"stores {list(stores_bits)}: give one or more sizes in bits, 0 or more")
-    effort = SizingEffort(most_runs, curve=False, hardest_run=False)
-    draws = kept_draws(scenario.override(target.settings(scenario)))
-    return Frontier(
-        tuple(
-            size_with(
-                with_store(scenario, bits, link), "key-rate", target, policies, effort, draws, link
+    return sorted({round(bits) for bits in stores_bits})
+
+
+class Sizer:
+    """So many `sizings` of one scenario for one target. Each starts from what the last found."""
+
+    def __init__(
+        self, scenario: Scenario, target: Target, link: str | None = None, sizings: int = 1
+    ) -> None:
+        check_scheduler_settings(scenario)
+        self.scenario, self.target, self.link = scenario, target.resolved(scenario), link
+        self._shared = SharedWork(sizings)
+        self._suspects: list[int] = []
+        self._found_at: dict[Quantity, int] = {}
+
+    def frontier(
+        self, stores_bits: Sequence[int], policies: Sequence[Policy] | None, effort: SizingEffort
+    ) -> Frontier:
+        effort = effort._replace(curve=False, hardest_run=False)
+        axis = SizeAxis.of("store", self.scenario, self.link)
+        stored = [self.scenario.override(axis.settings(bits)) for bits in stores_bits]
+        return Frontier(tuple(self.size("key-rate", policies, effort, one) for one in stored))
+
+    def size(
+        self,
+        quantity: Quantity,
+        policies: Sequence[Policy] | None,
+        effort: SizingEffort,
+        with_other_store: Scenario | None = None,
+    ) -> Sizing:
+        scenario, target, shared = with_other_store or self.scenario, self.target, self._shared
+        fewest, goal = target.confirming_runs, target.settings(scenario)
+        if effort.most_runs is not None and not fewest <= effort.most_runs <= _RUNS_LIMIT:
+            raise InputError(
+                f"most runs = {effort.most_runs:,}: give from {fewest:,}, the fewest that can "
+                f"confirm this share, to {_RUNS_LIMIT:,}"
             )
-            for bits in steps(sorted({round(bits) for bits in stores_bits}), "Frontier")
+        axis = SizeAxis.of(quantity, scenario.override(goal), self.link)
+        fixed = ", ".join(c.name for c in scenario.classes if not c.arrivals.follows_terminals)
+        if quantity == "terminals" and fixed:
+            note = f"the traffic of {fixed} is a total, and stays as it is for any terminals"
+            warnings.warn(note, InputWarning, stacklevel=3)
+        runs = SizedRuns(axis, target, shared)
+        chosen, start = choose(runs, policies, self._found_at.get(quantity, axis.start), effort)
+        # The hardest runs for a store are others, and a curve needs every run at a harder size.
+        suspects = () if quantity == "store" or effort.curve else self._suspects
+        outcomes = Successes(runs, chosen, suspects)
+        found, count = confirm(outcomes, start, effort)
+        if found and quantity == "key-rate":
+            self._found_at[quantity] = found
+            self._suspects = outcomes.hardest_first(outcomes.failed_at)[: count // 4]
+        shared.begin_stage(10, 2 * fewest)
+        facts = {} if found is None else _sufficient(outcomes, found, count, effort, goal)
+        sized = axis.scenario if found is None else runs.scenario(found)
+        balance = cheapest = average_condition(sized).cheapest
+        if found is not None and effort.back_to_back:
+            failures, by_aes = back_to_back(outcomes, found, count)
+            facts["back_to_back"] = share_of(fewest - failures, fewest, target.confidence)
+            facts["repeatable"] = failures < target.refuting_failures(fewest)
+            if not facts["repeatable"]:  # if it fails rather than turn to AES, it needs the pad
+                pads = {f"classes.{c}.aes_key_bits": None for c in {*sized.table.names} - by_aes}
+                balance = average_condition(changed(sized, pads)).cheapest
+        shared.begin_stage(20, 3 * fewest)
+        facts = _bounds(outcomes, found, count, effort, goal) | facts
+        shared.begin_stage(0)
+        return Sizing(
+            quantity=quantity,
+            unit=UNITS[quantity],
+            target=target,
+            sustainable=balance.cover >= 1 - _RATE_ROUNDING,
+            supply_bps=float(f"{balance.supply_bps:.14g}"),
+            demand_bps=balance.demand_bps,
+            runs=count,
+            current=size_of(axis.scenario, quantity, axis.links),
+            long_run_bps=least_mean_bps(axis.scenario, axis.links),
+            link=self.link,
+            bottleneck=tuple(balance.links),
+            aes_unused=balance.cover < cheapest.cover,
+            scenario=scenario,
+            **facts,
         )
-    )
 
 
-def with_store(scenario: Scenario, bits: int, link: str | None = None) -> Scenario:
-    return scenario.override(SizeAxis.of("store", scenario, link).settings(bits))
+def _sufficient(
+    outcomes: Successes, found: int, count: int, effort: SizingEffort, goal: _Facts
+) -> _Facts:
+    """The attributes of a `Sizing` that hold for the chosen scheduler."""
+    runs, axis, sized = outcomes.runs, outcomes.runs.axis, outcomes.runs.scenario(found)
+    failed = outcomes.failed_seeds(found, range(count), replay=True)
+    middle, scheduler = estimate(outcomes, count, found, effort), outcomes.scheduler.resolved(sized)
+    by_link = axis.links if sized.is_network and axis.quantity != "terminals" else ()
+    return {
+        "attainable": True,
+        "sufficient": runs.size(found),
+        "estimated": None if middle is None else runs.size(middle),
+        "share": share_of(count - len(failed), count, runs.target.confidence),
+        "failed_seeds": tuple(failed),
+        "shares": () if middle is None else share_curve(outcomes, middle, found, count),
+        "policy": scheduler.name,
+        "parameters": scheduler.parameters,
+        "scheduler": scheduler,
+        "settings": goal | axis.settings(found),
+        "links": {sized.link_names[n]: size_of(sized, axis.quantity, (n,)) for n in by_link},
+    }
 
 
-def _bound(runs: SizedRuns, refuted: Refutation | None) -> float | None:
-    """Stores and terminals are whole, so the bound is the next size after the refuted one."""
-    if refuted is None:
-        return None
-    refuted_size = runs.size(refuted.position)
-    return (
-        refuted_size if runs.axis.quantity == "key-rate" else refuted_size + round(runs.axis.step)
-    )
+def _bounds(
+    outcomes: Successes, found: int | None, count: int, effort: SizingEffort, goal: _Facts
+) -> _Facts:
+    """Those that hold for every scheduler."""
+    runs, axis, target = outcomes.runs, outcomes.runs.axis, outcomes.runs.target
+    prover = Prover(outcomes, axis.easiest if found is None else found - 1, effort.tolerance)
+    whole = 0 if axis.quantity == "key-rate" else round(axis.step)  # the next size is the bound
+    few = effort.bound_runs or target.runs
+    facts: _Facts = {"bound_runs": few, "lower_bound": None if whole < 0 else 0}
+    if refuted := prover.highest_refuted(few, min(target.refuting_failures(few), few)):
+        position, proofs = refuted
+        facts |= {
+            "upper_bound" if whole < 0 else "lower_bound": runs.size(position) + whole,
+            "attainable": False if position == axis.easiest else None,
+            "refuted_at": runs.size(position),
+            "refuted_seeds": tuple(proofs),
+            "refuted_settings": goal | axis.settings(position),
+            "conflict": shortage(runs.trace(position, min(proofs)), proofs[min(proofs)]),
+            "certificates": proofs,
+        }
+    too_many = max(0, target.allowed_failures(count)) + 1
+    if effort.hardest_run and (hardest := prover.highest_refuted(count, too_many)):
+        facts["hardest_run_bound"] = runs.size(hardest[0]) + whole
+    return facts

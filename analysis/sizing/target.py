@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
-from analysis.sizing.links import chosen_links, path_of
+from analysis.sizing.axes import chosen_links, path_of
 from lyapunov_qkd.arrays import read_only
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError

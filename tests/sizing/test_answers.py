@@ -9,6 +9,7 @@ from analysis.sizing.plots import plot_frontier
 from analysis.sizing.runner import frontier, size
 from analysis.sizing.section import sizing_section
 from analysis.sizing.target import Target
+from lyapunov_qkd.display.progress import reporting_to
 from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import load_scenario, scenario_to_yaml
@@ -132,6 +133,22 @@ def test_a_store_that_a_wasteful_scheduler_drains_is_not_called_enough():
     answer = size(load_scenario(data), "store", target=QUICK, policies=["priority"])
     assert (answer.sustainable, answer.repeatable, answer.back_to_back.mean) == (True, False, 0)
     said, caveat, _ = sizing_section([answer]).conclusions
-    assert "0% of them succeeded" in caveat
+    assert ", 0% succeeded" in caveat
     assert "for one such run only" in said
     assert "is enough" not in said
+
+
+def test_the_number_of_workers_changes_nothing_and_progress_only_moves_forward(monkeypatch):
+    supply = {"kind": "pmf", "values": [0, 300], "probs": [0.5, 0.5]}
+    scenario, answers = steady(supply, 0.9, duration_s=20), []
+    for workers in "1", "3":
+        monkeypatch.setenv("LQKD_WORKERS", workers)
+        heard = []
+        with reporting_to(lambda *progress, heard=heard: heard.append(progress)):
+            curve = frontier(scenario, [500, 2000], target=QUICK, most_runs=30)
+        answers.append(curve.to_dict())
+        assert heard == sorted(heard)
+        assert {(task, total) for task, _, total in heard} == {("Sizing", 200)}
+        assert len(set(heard)) > 40
+        assert heard.index(("Sizing", 200, 200)) == len(heard) - 1
+    assert answers[0] == answers[1]

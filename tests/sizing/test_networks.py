@@ -2,12 +2,13 @@
 
 import json
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from hypothesis import assume, given, strategies as st
 
-from analysis.sizing.links import least_mean_bps
+from analysis.sizing.axes import least_mean_bps
 from analysis.sizing.runner import frontier, size
 from analysis.sizing.section import sizing_section
 from analysis.sizing.target import Target
@@ -95,6 +96,25 @@ def test_sites_keep_a_terminal_each_and_a_class_stands_for_its_flows():
     target = Target(["Only"], share_of_runs=0.5, confidence=0.75)
     answer = size(scenario, "terminals", target=target, hardest_run=False)
     assert (answer.sufficient, answer.upper_bound) == (9, 9)  # C has four, and 4,500 bit/s
+
+
+def test_a_size_holds_over_every_route_unless_max_routes_is_set():
+    """The eight shortest routes share one link of 100 bit/s, and the ninth has 5,000."""
+    rates_bps = {("A", "G"): 100} | dict.fromkeys(pairwise("AXYZC"), 5000)
+    rates_bps |= {ends: 5000 for n in "12345678" for ends in [("G", f"M{n}"), (f"M{n}", "C")]}
+    links = [
+        {"between": list(ends), "capacity_bits": 300, "initial_bits": 0, "supply": constant(bps)}
+        for ends, bps in rates_bps.items()
+    ]
+    scenario = triangle(1, 1, 1).override({"links": links, "duration_s": 20})
+    every, eight = (
+        size(one, target=QUICK, policies=["priority"], hardest_run=False)
+        for one in (scenario, scenario.override({"max_routes": 8}))
+    )
+    assert brackets(every, every.current * 1000 / 5100)
+    assert brackets(eight, every.current * 1000 / 100)
+    assert "max_routes" not in " ".join(sizing_section([every]).caveats)
+    assert "first 8 routes" in " ".join(sizing_section([eight]).caveats)
 
 
 def test_the_frontier_of_one_link():

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom
 
 from analysis.sizing.axes import SizeAxis
-from analysis.sizing.outcomes import SizedRuns, Successes
+from analysis.sizing.outcomes import SharedWork, SizedRuns, Successes
 from analysis.sizing.plots import plot_shares
 from analysis.sizing.requirements import requirements
 from analysis.sizing.runner import size
@@ -41,15 +41,21 @@ class Drawn(Successes):
 
     def __init__(self, runs, succeeds):
         super().__init__(runs, get_scheduler("priority"))
-        self.succeeds, self.calls = succeeds, 0
+        self.rule, self.calls, self._at_once = succeeds, 0, False
 
-    def replayed(self, position, seed):
+    def succeeds(self, position, seed):
         self.calls += 1
-        return self.succeeds(position, seed)
+        return self.rule(position, seed)
 
 
 def store_runs(share):
-    return SizedRuns(SizeAxis.of("store", steady(constant(3000))), Target(share_of_runs=share))
+    axis = SizeAxis.of("store", steady(constant(3000)))
+    return SizedRuns(axis, Target(share_of_runs=share), SharedWork())
+
+
+def confirmed(outcomes, effort):
+    position, runs = confirm(outcomes, 1000, effort)
+    return position, runs, outcomes.failed_seeds(position, range(runs), replay=True)
 
 
 def test_the_share_against_the_size_follows_the_outages_law():
@@ -83,12 +89,12 @@ def test_two_looks_keep_the_confidence_and_come_close(spread):
     for _ in range(100):
         needs = 1e4 * (1 + spread * random.exponential(size=300))
         outcomes = Drawn(runs, lambda position, seed, needs=needs: position >= needs[seed])
-        found = confirm(outcomes, 1000, SizingEffort(300, close_enough=1.1, replay=False))
-        order_statistic = np.sort(needs[: found.runs])[-1 - len(found.failed_seeds)]
-        assert found.position == pytest.approx(order_statistic, rel=2e-3)
-        assert outcomes.calls < 2.5 * found.runs + 120
-        ratios.append(found.position / 1e4 / truth)
-        looks.add(found.runs)
+        position, count, failed = confirmed(outcomes, SizingEffort(300, close_enough=1.1))
+        order_statistic = np.sort(needs[:count])[-1 - len(failed)]
+        assert position == pytest.approx(order_statistic, rel=2e-3)
+        assert outcomes.calls < 2.5 * count + 120 + count  # the search, and the replay
+        ratios.append(position / 1e4 / truth)
+        looks.add(count)
     assert np.sum(np.less(ratios, 1)) <= binom.ppf(0.99, 100, 0.05)
     assert np.quantile(ratios, 0.95) <= 1.15
     assert looks == {36, 300} if spread < 0.1 else 300 in looks
@@ -100,16 +106,16 @@ def test_a_run_that_fails_with_more_key_is_caught_by_the_replay():
             return position >= 2000
         return position >= 1000 and not (seed > 20 and 1990 <= position < 2100)
 
-    found = confirm(Drawn(store_runs(0.9), succeeds), 1000, SizingEffort(36))
-    assert 2100 <= found.position < 2200
-    assert found.failed_seeds == ()
+    position, _, failed = confirmed(Drawn(store_runs(0.9), succeeds), SizingEffort(36))
+    assert 2100 <= position < 2200
+    assert failed == []
 
 
 def test_runs_that_no_size_saves_are_allowed_for():
     outcomes = Drawn(store_runs(0.9), lambda position, seed: seed % 50 and position >= 5000)
-    found = confirm(outcomes, 1000, SizingEffort(200))
-    assert found.position == pytest.approx(5000, rel=2e-3)
-    assert found.failed_seeds == (0, 50, 100, 150)
+    position, _, failed = confirmed(outcomes, SizingEffort(200))
+    assert position == pytest.approx(5000, rel=2e-3)
+    assert failed == [0, 50, 100, 150]
 
 
 @pytest.mark.parametrize("share", [0.3, 0.5, 0.95, 0.99])

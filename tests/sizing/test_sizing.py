@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 from analysis.cli import run
 from analysis.sizing.axes import SizeAxis
-from analysis.sizing.outcomes import SizedRuns
+from analysis.sizing.outcomes import SharedWork, SizedRuns
 from analysis.sizing.runner import frontier, size
 from analysis.sizing.section import sizing_section
 from analysis.sizing.target import Target
@@ -123,11 +123,14 @@ def test_the_bound_is_certified_and_below_a_size_that_works(scenario, quantity):
     ],
 )
 def test_a_scaled_supply_has_the_asked_mean_and_the_seeds_own_trace(supply):
-    runs = SizedRuns(SizeAxis.of("key-rate", steady(supply)), QUICK)
+    runs = SizedRuns(SizeAxis.of("key-rate", steady(supply)), QUICK, SharedWork())
     position = runs.axis.eased(runs.axis.start, 1.2345)
     scenario = runs.scenario(position)
     assert scenario.mean_supply_bits * 10 == pytest.approx(1234.5, rel=1e-4)
-    assert np.array_equal(runs.trace(position, 3).supply_bits, make_trace(scenario, 3).supply_bits)
+    runs.trace(runs.axis.start, 3)  # whose arrivals are kept
+    kept, drawn = runs.trace(position, 3), make_trace(scenario, 3)
+    assert np.array_equal(kept.supply_bits, drawn.supply_bits)
+    assert np.array_equal(kept.arrivals, drawn.arrivals)
 
 
 @pytest.mark.parametrize("share", [0.3, 0.5, 0.9, 0.99])
