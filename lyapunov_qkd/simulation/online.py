@@ -211,7 +211,7 @@ class OnlineScheduler:
         endless = for_the_long_run(self._scheduler, self.scenario)
         if endless is not self._scheduler:
             old, new = (vars(each.prepared(self.scenario)) for each in (self._scheduler, endless))
-            changed = {k: v for k, v in new.items() if not np.array_equal(v, old.get(k))}
+            changed = {k: v for k, v in new.items() if not np.array_equal(v, old.get(k, ()))}
             self._driver.update_scheduler(changed)
             self.parameters = {k: changed.get(k, v) for k, v in self.parameters.items()}
 
