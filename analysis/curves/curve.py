@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 from analysis.bounds.brackets import Bracket, bracket, why_no_long_run_bracket
 from analysis.bounds.optimum import optimum
-from analysis.sizing.axes import UNITS, Quantity, SizeAxis, size_of
-from analysis.sizing.links import chosen_links
+from analysis.sizing.axes import UNITS, Quantity, SizeAxis, chosen_links, size_of
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import InputError
