@@ -4,23 +4,23 @@ Long-run intervals are held to exact chains and closed forms. Intervals over who
 are held to the mean of thousands of runs, from which the repeats are drawn.
 """
 
-import sys
+import argparse
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 import lyapunov_qkd as lq
-from analysis import evaluate
+from analysis import Evaluation, evaluate
 from analysis.longrun.estimator import SEEDS
 from analysis.studies.inputs import FEWER_SEEDS
 from benchmarks.measure import report
-from benchmarks.rare_losses import one_class, outages
+from benchmarks.rare_losses import longest_regimes, one_class, outages
 from grid import compare_tracking, prepare_case
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means, share_of
 from oracle import hindsight_bound
 
-REPEATS = 200
+REPEATS = 200  # `--repeats` sets another number
 FIRST_SEED = 1_000_000
 POOL_RUNS, COSTLY_POOL_RUNS = 3_000, 600
 
@@ -35,15 +35,18 @@ def with_store(name: str, bits: int, **changes: object) -> lq.Scenario:
     return lq.load_scenario(name).override(store | changes)
 
 
+def repeated(scenario: lq.Scenario, policy: str, **settings: Any) -> list[Evaluation]:
+    firsts = range(FIRST_SEED, FIRST_SEED + SEEDS * REPEATS, SEEDS)
+    return [
+        evaluate(scenario, policy, simulate=True, seeds=range(first, first + SEEDS), **settings)
+        for first in firsts
+    ]
+
+
 def long_run(what: str, scenario: lq.Scenario, policy: str, **settings: Any) -> None:
     exact = evaluate(scenario, policy, **settings)
     assert exact.method != "simulated", exact.notes
-    firsts = FIRST_SEED + SEEDS * np.arange(REPEATS)
-    found = [
-        evaluate(scenario, policy, simulate=True, seeds=range(first, first + SEEDS), **settings)
-        for first in firsts.tolist()
-    ]
-    settled = [result for result in found if result.settled]
+    settled = [found for found in repeated(scenario, policy, **settings) if found.settled]
     report(f"{what}: settled", 100 * len(settled) / REPEATS, "%")
     for name in "cost", "backlog", "deficit_bits", "short_share":
         truth = getattr(exact, name).mean
@@ -68,6 +71,11 @@ def rare_outages() -> None:
     for what, onset, bits in ("rare outages", 1e-7, 30), ("rare long outages", 1e-3, 350):
         scenario = one_class(coin, outages(onset, 0.02, 3), bits)
         long_run(what, scenario, "priority", budget_slots=2**16)
+    for what, covered_slots in ("common losses", 100), ("rare losses", 194):
+        scenario, share = longest_regimes(covered_slots)
+        values = repeated(scenario, "priority", budget_slots=2**15)
+        coverage(f"regimes, {what}: A lost", (each.lost_share["A"] for each in values), share)
+        coverage(f"regimes, {what}: cost", (each.cost for each in values), 10 + 1e6 * share)
     # Runs that start full and last 70 mean outages have the long-run cost, to within 1.5%.
     scenario = one_class(coin, outages(1e-4, 0.02, 3), 120)
     scenario = scenario.override({"duration_s": 350, "keys.initial_bits": 120})
@@ -141,4 +149,9 @@ def main(names: Iterable[str] = PARTS) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or PARTS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--repeats", type=int, default=REPEATS)
+    arguments = parser.parse_args()
+    REPEATS = arguments.repeats
+    main(arguments.parts)

@@ -27,6 +27,16 @@ def outages(onset: float, end: float, bits: int) -> dict[str, Any]:
     return {"kind": "markov", "states": states, "transitions": [[1 - onset, onset], [end, 1 - end]]}
 
 
+def longest_regimes(covered_slots: int) -> tuple[lq.Scenario, float]:
+    """Two stages of up to 100 slots have no key, in a cycle of 1,000. Also the share of losses."""
+    stages = {"degraded_length_s": [0, 10], "outage_length_s": [0, 10], "degraded_start_s": [9, 9]}
+    flat = dict.fromkeys(["noise", "swing", "drift", "degraded_share", "outage_share"], 0)
+    supply = {"kind": "regimes", "rate_bps": 10_000, "cycle_s": 100} | stages | flat
+    arrivals = {"kind": "sequence", "values": [100]}
+    share = sum(short**2 / 2 for short in range(200 - covered_slots)) / 100**2 / 1000
+    return one_class(arrivals, supply, 100 * covered_slots, drop_weight=1e4), share
+
+
 def poisson_truth(mean: float, bits: int, capacity: int) -> float:
     """The store's chain, by state reduction, which keeps the digits of tiny shares."""
     counts = np.arange(capacity + bits + int(20 * mean) + 50)
@@ -72,6 +82,8 @@ def cases() -> Iterator[Case]:
     yield by_chain("two classes and a reserve", reserve, "priority")
     scenario = one_class(coin | {"values": [0, 2]}, outages(0.1, 0.3, 2), 60, deadline_ms=600)
     yield by_chain("a deadline of six slots", scenario, "fifo")
+    scenario, share = longest_regimes(194)
+    yield "the longest regimes", scenario, "priority", {}, share
 
 
 def main() -> None:

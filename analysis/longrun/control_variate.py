@@ -128,12 +128,13 @@ def _controls(rates: Scenario, seeds: tuple[int, ...], stretch: Stretch) -> Floa
 def _surplus_s(scenario: Scenario, seeds: tuple[int, ...], start: int, stop: int) -> FloatArray:
     """By seed: how much longer than usual each link's degradations and outages were."""
     rows: list[list[float]] = [[] for _ in seeds]
+    ends_s = start * scenario.slot_s, stop * scenario.slot_s
     for link, keys in enumerate(scenario.stores):
-        for row, seed in zip(rows, seeds, strict=True) if isinstance(keys.supply, Regimes) else ():
-            ends_s = start * scenario.slot_s, stop * scenario.slot_s
-            times_s = keys.supply.cycle_switches_s(link_streams(scenario, seed, link), *ends_s)
-            lengths_s = np.diff(times_s.reshape(-1, 3)).mean(axis=0)
-            row.extend(lengths_s - np.mean(keys.supply.ranges_s[1:], axis=1))
+        if isinstance(supply := keys.supply, Regimes):
+            for row, seed in zip(rows, seeds, strict=True):
+                times_s = supply.cycle_switches_s(link_streams(scenario, seed, link), *ends_s)
+                lengths_s = np.diff(times_s.reshape(-1, 3)).mean(axis=0)
+                row.extend(lengths_s - np.mean(supply.ranges_s[1:], axis=1))
     return np.array(rows)
 
 

@@ -142,15 +142,8 @@ class CurveRunner:
     def in_own_store(self) -> dict[float, Evaluation]:
         return self._run(dict.fromkeys(self.schedulers, self.prices.scenario))
 
-    def in_stores(
-        self, stores: Stores, known: Mapping[float, Evaluation] | None = None
-    ) -> dict[float, Evaluation]:
-        """A `known` value is kept if it has the store that is asked for."""
-        same = {V: e for V, e in (known or {}).items() if (capacities(e) == stores[V]).all()}
-        left = {
-            V: with_store(self.prices.scenario, stores[V]) for V in self.schedulers - same.keys()
-        }
-        return dict(sorted((same | self._run(left)).items()))
+    def in_stores(self, stores: Stores) -> dict[float, Evaluation]:
+        return self._run({V: with_store(self.prices.scenario, stores[V]) for V in self.schedulers})
 
     def in_ample_stores(self, least: Stores) -> dict[float, Evaluation]:
         """The theorem needs a store that is never short.
@@ -177,7 +170,9 @@ class CurveRunner:
             short = {V: factors[V] for V in factors if V in helped and found[V].ran_short}
             helped -= {V for V, factor in short.items() if not can_help(V, factor)}
             factors = {V: _ENLARGEMENT * short[V] if V in helped else 1 for V in short}
-        return self.in_stores(rising({V: capacities(found[V]) for V in found}), found)
+        stores = rising({V: capacities(found[V]) for V in found})
+        raised = [V for V in found if (capacities(found[V]) < stores[V]).any()]
+        return found | self._run({V: with_store(scenario, stores[V]) for V in raised})
 
     def _run(
         self, scenarios: Mapping[float, Scenario], until_short: Collection[float] = ()

@@ -5,15 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from analysis.chains.errors import NoFiniteChain
+from analysis.chains.values import chain_values
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import why_no_long_run
-from analysis.longrun.exact import from_chain
 from analysis.longrun.replicas import Case, Replicas
-from analysis.longrun.results import Evaluation
+from analysis.longrun.results import Evaluation, Samples
 from analysis.longrun.stretches import run_side_by_side
 from lyapunov_qkd.display.progress import steps
+from lyapunov_qkd.display.tables import show
 from lyapunov_qkd.errors import InputError
+from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
@@ -29,6 +33,7 @@ BUDGET_SLOTS = 2**23
 _PLAIN_PYTHON_SHARE = 128  # a scheduler that is not compiled gets runs this much shorter
 _GROWTH = 1.5  # of the runs' length, from one review to the next
 _FIRST_SLOTS, _FIRST_DEADLINES = 1_000, 10
+_SHARE_ROUNDING, _SOLVED_DECIMALS = 1e-9, 12
 _LEAST_STRETCHES = 5  # two to warm up, two to measure, and one to spare
 
 
@@ -110,7 +115,7 @@ def evaluate_cases(
     notes: dict[int, list[str]] = {index: [] for index in range(len(cases))}  # of the simulated
     for index, case in enumerate(cases if effort.max_states != 0 else []):
         try:
-            found[index] = from_chain(case, effort.max_states)
+            found[index] = _from_chain(case, effort.max_states)
             del notes[index]
         except NoFiniteChain as error:
             notes[index].append(f"Simulated, since it has no chain to solve: {error}.")
@@ -127,6 +132,52 @@ def evaluate_cases(
                 replicas.review()
         found |= {index: replicas.result(notes[index]) for index, replicas in everyone.items()}
     return [found[index] for index in range(len(cases))]
+
+
+def _from_chain(case: Case, max_states: int | None) -> Evaluation:
+    """Raises `NoFiniteChain` with the reason where the case must be simulated."""
+    scenario, table = case.scenario, case.scenario.table
+    values = chain_values(scenario, case.scheduler, max_states=max_states)
+    backlog = float(values.mean_queue.sum() + values.mean_debt.sum())
+    notes = []
+    if np.isinf(values.mean_debt).any():
+        backlog = np.inf
+    elif np.isnan(backlog):
+        if case.needs_backlog:
+            raise NoFiniteChain("its chain leaves out U, which the backlog counts")
+        notes.append("The scheduler never reads U, so the chain has no U and gives no backlog.")
+    if values.truncated:
+        notes.append(f"U is cut off, in a share {values.edge_mass:.1e} of the slots.")
+    low, high = values.cost_range
+    if high - low > 1e-9 * high:
+        notes.append(
+            f"A run settles by chance at a cost from {show(low)} to {show(high)}; this is the mean."
+        )
+    deficit_bits = scenario.keys.capacity_bits - values.mean_store_bits
+    lost = values.dropped + values.expired + values.refused
+    lost_share = lost / (lost + values.served).clip(1e-300)
+    missed = np.isinf(values.mean_debt) | (
+        values.delivered_share < table.quota - _SHARE_ROUNDING - 100 * values.edge_mass
+    )
+    sampled = values.cost, backlog, deficit_bits, values.mean_debt
+    return Evaluation(
+        scenario=scenario,
+        policy=case.scheduler.name,
+        parameters=case.scheduler.resolved(scenario).parameters,
+        method="truncated" if values.truncated else "exact",
+        settled=True,
+        cost=Estimate.exactly(values.cost),
+        plain_cost=Estimate.exactly(values.cost),
+        backlog=Estimate.exactly(backlog),
+        deficit_bits=Estimate.exactly(deficit_bits),
+        short_share=Estimate.exactly(round(values.short_share, _SOLVED_DECIMALS)),
+        lost_share=dict(zip(table.names, map(Estimate.exactly, lost_share.tolist()), strict=True)),
+        missed_quotas=tuple(table.names[c] for c in np.flatnonzero(missed)),
+        notes=tuple(notes),
+        states=values.states,
+        edge_mass=values.edge_mass if values.truncated else None,
+        samples=Samples(*(np.array([each]) for each in sampled)),
+    )
 
 
 def _for_an_endless_run(case: Case) -> Scheduler:

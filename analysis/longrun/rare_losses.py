@@ -155,7 +155,10 @@ def estimate_rare_losses(
             if effort > 1 and not (every_share or matters(found)):
                 return known
             wanted = (threatened(found) | seldom & every_share) & (shares(found) > LEAST_SHARE)
-            errors = [_relative_error(found.of(column("lost", c))) for c in np.flatnonzero(wanted)]
+            errors = [
+                _relative_error(found.of(column("lost", c)))
+                for c in np.flatnonzero(wanted).tolist()
+            ]
             is_long = brancher.work_slots >= seen / 2
             precise = max(errors, default=0) <= _PRECISE and found.is_precise(cost, is_long)
             thorough = brancher.branches >= brancher.THOROUGH * len(brancher.entry)

@@ -61,7 +61,7 @@ class Replicas:
         self.finished = False
 
     def _new_driver(self, seed: int) -> Driver:
-        driver = Driver(self._case.scenario, self._case.scheduler, None)
+        driver = Driver(self._case.scenario, self._case.scheduler, None, seed=seed)
         driver.displace(self._start_bits, np.zeros(len(self._table)))
         reseed(driver.scheduler, seed)
         return driver

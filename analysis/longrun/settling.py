@@ -61,7 +61,7 @@ def near_deficit_bits(scenario: Scenario, scheduler: Scheduler, slots: int) -> I
     steady_bits = V * link_sigmas(scenario, scheduler) ** 2 * optimal.lowest
     near_bits = np.minimum(_CAUGHT_UP * steady_bits, steady_bits - swing_bits).astype(np.int64)
     fits = steady_bits < scenario.network.capacity_bits
-    return np.maximum(first_deficit_bits(scenario), fits * near_bits)
+    return np.asarray(np.maximum(first_deficit_bits(scenario), fits * near_bits))
 
 
 class OppositeStart:

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from analysis.workers.pool import in_threads
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, stream_trace
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.simulation.branches import Sums, totals_of
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.threads import in_threads
 
 Quantity = Callable[[Sums], FloatArray]  # by seed
 _FRAME_CELLS = 2**17  # slots times classes, of which one frame is held for each seed
@@ -68,6 +68,7 @@ def run_side_by_side(
                     group[seed].run_on(held[seed].arrivals[rows], held[seed].supply_bits[rows])
 
         # Plain Python gains nothing from threads, and may share state between its copies.
-        in_threads(run, range(len(seeds)), allowed=all(g[0].scheduler.is_compiled for g in groups))
+        compiled = all(group[0].scheduler.is_compiled for group in groups)
+        list(in_threads(run, range(len(seeds)), len(seeds) if compiled else 1))
 
     return advance

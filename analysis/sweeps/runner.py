@@ -28,20 +28,18 @@ from analysis.longrun.results import Evaluation, Samples
 from analysis.sweeps.converse import converse_of
 from analysis.sweeps.kept import KeptPoints
 from analysis.sweeps.results import FreshSeedCheck, Sweep, SweepPoint, candidates
-from analysis.workers.pool import in_threads
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.engine.fingerprint import is_ours
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, paired_difference
 from lyapunov_qkd.limits import MAX_BITS
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.trace import make_trace
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on, prepared_for
-from lyapunov_qkd.simulation.paired import Seeds, seed_list
+from lyapunov_qkd.simulation.paired import Seeds, paired_runs, seed_list
 from lyapunov_qkd.simulation.seeds import fresh_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate as simulate_run
 
@@ -127,6 +125,10 @@ def sweep(
             "a store cannot grow with V where key expires, since it holds no more than one "
             "lifetime's key; leave out lifetime_s, or keep the store fixed"
         )
+    if grow_store and long_run is False:
+        raise InputError(
+            "whole runs would live off a growing store's first key; give one of the two"
+        )
     if not may_run_on(scenario, scheduler):
         prepared_for(scenario, scheduler)  # refuses it by name
     if isinstance(scheduler, Dpp) and (grow_store or parameter == "V"):
@@ -142,7 +144,10 @@ def sweep(
     if not values or not all(0 <= value < math.inf for value in values):
         raise InputError(f"{parameter} = {values}: give one or more finite numbers, not negative")
     prices, why_no_long = FluidPrices(scenario), why_no_long_run(scenario, scheduler)
-    long_run = _is_long_run(scenario, why_no_long, grow_store, long_run)
+    if long_run and why_no_long:
+        raise InputError(f"there is no long run to sweep: {why_no_long}")
+    if long_run is None:
+        long_run = not why_no_long and (grow_store or has_steady_state(scenario))
     usual_seeds = SEEDS if long_run else bounds.seeds if bounds and not grow_store else None
     seeds = seed_list(usual_seeds if seeds is None else seeds, scenario)
     if long_run or grow_store:
@@ -153,33 +158,28 @@ def sweep(
         )
         reference = LowerBound("hindsight bound", bounds.mean.mean)
 
+    def stores(each: dict[float, Scheduler]) -> dict[float, IntArray]:
+        return {V: _store(scenario, each[V], V, rule) for V in each if grow_store}
+
     def whole_runs(each: dict[float, Scheduler], on: tuple[int, ...]) -> list[SweepPoint]:
-        stores = {V: _store(scenario, each[V], V, rule) for V in each if grow_store}
-        grown = {V: sizes.with_store(scenario, bits) for V, bits in stores.items()}
+        grown = {id(each[V]): sizes.with_store(scenario, bits) for V, bits in stores(each).items()}
 
-        def run(seed: int) -> list[Run]:
-            trace = make_trace(scenario, seed)
-            traces = (replace(trace, scenario=grown[V]) if grow_store else trace for V in each)
-            return list(map(simulate_run, traces, each.values()))
+        def run(trace: Trace, one: Scheduler) -> Run:
+            return simulate_run(replace(trace, scenario=grown[id(one)]) if grown else trace, one)
 
-        # A user's `setup` may share state between its runs.
-        by_seed = in_threads(run, on, "Sweeping", allowed=is_ours(type(scheduler)))
+        runs = paired_runs(scenario, each, on, run, "Sweeping")
         against = bounds if bounds and on == seeds else reference  # fresh seeds give only costs
         # A growing store is asked for its long run, so whole runs of one never count as settled.
         notes = (f"There is no long run: {why_no_long}.",) * grow_store
-        return [
-            _whole_run_point(V, runs, against, notes)
-            for V, *runs in zip(each, *by_seed, strict=True)
-        ]
+        return [_whole_run_point(V, runs[V], against, notes) for V in each]
 
     def measure(values: list[float], on: tuple[int, ...]) -> list[SweepPoint]:
         each = {value: scheduler.with_parameters(**{parameter: value}) for value in values}
         if long_run:
             effort = EvaluationEffort(on, budget_slots, 0 if simulate else max_states)
             runner = CurveRunner(prices, each, effort, kept.evaluate if kept else evaluate_cases)
-            stores = {V: _store(scenario, each[V], V, rule) for V in each if grow_store}
             grow = runner.in_stores if rule else runner.in_ample_stores
-            found = grow(stores) if grow_store else runner.in_own_store()
+            found = grow(stores(each)) if grow_store else runner.in_own_store()
             return [_long_run_point(V, found[V], prices, grow_store) for V in values]
         if kept is None or grow_store:
             return whole_runs(each, on)
@@ -199,10 +199,9 @@ def sweep(
         extra = {r.V: _extra_cost(r, best) for r in rivals if r.settled and best.settled}
         confirmation = FreshSeedCheck(fresh, best, extra)
     has_theorem = long_run and grow_store and parameter == "V" and not not_iid(scenario)
-    ranges = {}
-    if optimal := optimal_link_prices(prices.rates):
-        ends = zip(optimal.lowest.tolist(), optimal.highest.tolist(), strict=True)
-        ranges = dict(zip(scenario.link_names, ends, strict=True))
+    optimal = optimal_link_prices(prices.rates)
+    ends = zip(optimal.lowest.tolist(), optimal.highest.tolist(), strict=True) if optimal else ()
+    ranges = dict(zip(scenario.link_names, ends, strict=False))
     return Sweep(
         scenario,
         scheduler.name,
@@ -288,20 +287,6 @@ def _store(
             f"reserve of {reserve_bits:,}, and at most {MAX_BITS:,}"
         )
     return np.full(len(scenario.stores), math.ceil(round(bits, 6)))
-
-
-def _is_long_run(
-    scenario: Scenario, why_not: str | None, grow_store: bool, long_run: bool | None
-) -> bool:
-    if long_run and why_not:
-        raise InputError(f"there is no long run to sweep: {why_not}")
-    if grow_store and long_run is False:
-        raise InputError(
-            "whole runs with a growing store would live off its initial key; ask for one of the two"
-        )
-    if long_run is None:
-        return not why_not and (grow_store or has_steady_state(scenario))
-    return long_run
 
 
 def _extra_cost(rival: SweepPoint, best: SweepPoint) -> Estimate:

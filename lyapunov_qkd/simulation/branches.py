@@ -31,6 +31,7 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation import tilts
 from lyapunov_qkd.simulation.driver import Driver
 
+_Inputs = tuple[NDArray[np.int32], IntArray]  # the arrivals and the key of some slots
 _FEW_SIGHTINGS = 5  # an event that the plain runs see less often is rare
 _ENDLESS_RATIO = 1e16  # a branch ends here, where its slots weigh nothing
 _RUN_TRUNKS, _MOST_RUN_SLOTS = 64, 100_000
@@ -234,11 +235,10 @@ class SlotBrancher(Brancher):
         ratios, entry = np.zeros(self._end), np.zeros(len(self._life_slots))
         entry[: len(self.entry)] = self.entry
 
-        def go(start: int, stop: int, mode: int, phases: IntArray, by_mode: FloatArray) -> None:
+        def go(start: int, stop: int, mode: int, state: tuple[IntArray, FloatArray]) -> None:
             """Draws into the rows from `start` on, which the trunk has yet to reach."""
             rows = values[burst + start : burst + stop], ratios[start:stop]
-            chain = entry, *self._switches
-            stop = start + _draw(draws, *self._laws, *chain, mode, phases, by_mode, *rows)
+            stop = start + _draw(draws, self._laws, (entry, *self._switches), mode, state, *rows)
             inputs = replayed[start:stop].copy()
             for index, source in enumerate(self._sources):
                 own = values[burst + start - source.burst_slots : burst + stop, index]
@@ -246,23 +246,23 @@ class SlotBrancher(Brancher):
             weights = 1 / (1 + len(modes) / self._slots * ratios[start:stop])
             weights[: max(0, self._lead - start)] = 0
             given = inputs[:, :classes].astype(np.int32), inputs[:, classes:].copy()
-            sums[mode] += _run(driver, *given, weights, ratios[start:stop] > self._rare_ratio)
+            sums[mode] += _run(driver, given, weights, ratios[start:stop] > self._rare_ratio)
 
         shares = (source.model.phase_shares for source in self._sources)
         phases = np.array([draws.choice(len(p), p=p) for p in shares])
-        by_mode, done, memory = np.zeros_like(entry), 0, _memory_of(driver)
+        state, done, memory = (phases, np.zeros_like(entry)), 0, _memory_of(driver)
         starts = (self._lead + draws.integers(self._slots, size=len(modes))).tolist()
         # The next round goes on from a whole number of cycles, which mode -1 marks here.
         stops = [*zip(starts, modes, strict=True), (self._slots if self._lead else 0, -1)]
         for start, mode in sorted(stops):
-            go(done, start, -1, phases, by_mode)
+            go(done, start, -1, state)
             restore, done = _saved(driver, memory), start
             if mode < 0:
                 rewind = restore
             else:
-                go(start, self._end, mode, phases.copy(), by_mode.copy())
+                go(start, self._end, mode, copy.deepcopy(state))
                 restore()
-        go(done, self._lead + self._slots, -1, phases, by_mode)
+        go(done, self._lead + self._slots, -1, state)
         rewind()
 
 
@@ -310,50 +310,33 @@ def _tables(modes: tilts.Modes) -> tuple[IntArray, FloatArray, FloatArray, Float
     return values, tables[0], tables[1], tables[2], tables[3]
 
 
-@inlined
-def _pick(cumulative: FloatArray, mode: int, source: int, phase: int, draw: float) -> int:
-    low, high = 0, cumulative.shape[3] - 1
-    while low < high:
-        middle = (low + high) // 2
-        if cumulative[mode, source, phase, middle] > draw:
-            high = middle
-        else:
-            low = middle + 1
-    return low
-
-
 @kernel
 def _draw(
     draws: np.random.Generator,
-    values: IntArray,
-    moves: FloatArray,
-    move_ratios: FloatArray,
-    probs: FloatArray,
-    value_ratios: FloatArray,
-    entry: FloatArray,
-    first_switch: IntArray,
-    switch_to: IntArray,
-    switch_probs: FloatArray,
+    laws: tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray],
+    chain: tuple[FloatArray, IntArray, IntArray, FloatArray],
     mode: int,
-    phases: IntArray,
-    by_mode: FloatArray,
+    state: tuple[IntArray, FloatArray],
     drawn: IntArray,
     ratios: FloatArray,
 ) -> int:
     """Fill `drawn` and R, and return the slots that the branch lasted. Mode -1 is the trunk.
 
-    `by_mode` is R by the mode that its branches are in as the next slot begins.
+    `state` has the sources' phases, and R by the mode that its branches are in as a slot begins.
     """
+    values, moves, move_ratios, probs, value_ratios = laws
+    (entry, first_switch, switch_to, switch_probs), (phases, by_mode) = chain, state
     count, is_branch = len(entry), mode >= 0
     now, mode = np.empty(count), mode % count
     for t in range(len(drawn)):
         for j in range(count):
             now[j], by_mode[j] = by_mode[j] + entry[j], 0.0
         for s in range(len(phases)):
-            phase = before = phases[s]
+            before = phases[s]
             if moves[mode, s, before, 0] < 1:
-                phase = phases[s] = _pick(moves, mode, s, before, draws.random())
-            value = _pick(probs, mode, s, phase, draws.random())
+                phases[s] = np.searchsorted(moves[mode, s, before], 1 - draws.random())
+            phase = phases[s]
+            value = np.searchsorted(probs[mode, s, phase], 1 - draws.random())
             drawn[t, s] = values[s, value]
             for j in range(count):
                 now[j] *= move_ratios[s, before, phase, j] * value_ratios[s, phase, value, j]
@@ -407,13 +390,9 @@ def _tally(engine: Engine, weight: float, rare: bool, sums: FloatArray) -> None:
 
 @inlined
 def _run_compiled(
-    engine: Engine,
-    arrivals: NDArray[np.int32],
-    supply_bits: IntArray,
-    weights: FloatArray,
-    rare: BoolArray,
-    sums: FloatArray,
+    engine: Engine, given: _Inputs, weights: FloatArray, rare: BoolArray, sums: FloatArray
 ) -> int:
+    arrivals, supply_bits = given
     for row in range(len(weights)):
         broken = loop.run_slots(engine, arrivals[row : row + 1], supply_bits[row : row + 1])
         if broken:
@@ -422,19 +401,17 @@ def _run_compiled(
     return loop.LEGAL
 
 
-def _run(
-    driver: Driver,
-    arrivals: NDArray[np.int32],
-    supply_bits: IntArray,
-    weights: FloatArray,
-    rare: BoolArray,
-) -> FloatArray:
+def _run(driver: Driver, given: _Inputs, weights: FloatArray, rare: BoolArray) -> FloatArray:
     sums, engine = np.multiply.outer([0, 0, 1], totals_of(driver)), driver._pointer
-    if driver.scheduler.is_compiled:
-        driver._require_legal(_run_compiled(engine, arrivals, supply_bits, weights, rare, sums))
-    else:
+    with driver._draws.in_use(by_python=not driver.scheduler.is_compiled):
+        if driver.scheduler.is_compiled:
+            driver._require_legal(_run_compiled(engine, given, weights, rare, sums))
+            return sums[:2]
         for row in range(len(weights)):
-            driver.run_on(arrivals[row : row + 1], supply_bits[row : row + 1])
+            driver.decide_service(given[1], row)
+            driver.serve()
+            driver.decide_admission(given[0], row)
+            driver.close_slot()
             _tally(engine, weights.item(row), rare.item(row), sums)
     return sums[:2]
 

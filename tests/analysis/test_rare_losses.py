@@ -9,7 +9,7 @@ import lyapunov_qkd as lq
 from analysis import evaluate, sweep
 from analysis.cli import run
 from analysis.longrun.section import evaluation_section
-from benchmarks.rare_losses import one_class, outages, poisson_truth
+from benchmarks.rare_losses import longest_regimes, one_class, outages, poisson_truth
 
 DROUGHT = lq.load_scenario("tests/cases/drought.yaml")
 EACH_SLOT = {"kind": "sequence", "values": [1]}
@@ -130,17 +130,8 @@ def test_everyday_losses_do_not_hide_the_outage_that_outlasts_the_store():
 
 
 def test_the_longest_regimes_are_sought_out():
-    """A cycle has no key for up to 100 slots in each of two stages. The store covers 194."""
-    stages = {
-        "degraded_length_s": [0, 10],
-        "outage_length_s": [0, 10],
-        "degraded_start_s": [10, 10],
-    }
-    flat = dict.fromkeys(["noise", "swing", "drift", "degraded_share", "outage_share"], 0)
-    supply = {"kind": "regimes", "rate_bps": 10_000, "cycle_s": 100} | stages | flat
-    scenario = one_class({"kind": "sequence", "values": [100]}, supply, 19_400, drop_weight=1e4)
+    scenario, share = longest_regimes(194)
     found = evaluate(scenario, "priority", seeds=range(2000, 2016), budget_slots=2**18)
-    share = sum(short**2 / 2 for short in range(6)) / 100**2 / 1000
     assert found.settled and agrees(found.lost_share["A"], share, 0.3)
     assert agrees(found.cost, 10 + 1e4 * 100 * share, 0.1)
 

@@ -293,7 +293,7 @@ def test_the_automatic_store_never_shrinks_with_v():
     ("flags", "step"),
     [
         ("--grow-store --simulate --budget 6000", (kept, "evaluate_cases")),
-        ("--whole-runs --set duration_s=20", (runner, "in_threads")),
+        ("--whole-runs --set duration_s=20", (runner, "paired_runs")),
     ],
 )
 def test_an_interrupted_sweep_goes_on_from_its_finished_points(
@@ -302,11 +302,11 @@ def test_an_interrupted_sweep_goes_on_from_its_finished_points(
     command = f"sweep tiny --V 0.5,1,2 --seeds 3 --json {flags}".split()
     compute, calls, stop = getattr(*step), [], [3]
 
-    def counted(*arguments, **options):
+    def counted(*arguments):
         calls.append(None)
         if len(calls) in stop:
             raise KeyboardInterrupt
-        return compute(*arguments, **options)
+        return compute(*arguments)
 
     monkeypatch.setattr(*step, counted)
     monkeypatch.setattr(writer, "save_plot", lambda *_: Path(__file__))
