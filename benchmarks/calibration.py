@@ -5,6 +5,7 @@ are held to the mean of thousands of runs, from which the repeats are drawn.
 """
 
 import argparse
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -20,7 +21,8 @@ from grid import compare_tracking, prepare_case
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means, share_of
 from oracle import hindsight_bound
 
-REPEATS = 200  # `--repeats` sets another number
+REPEATS = 200
+MOST_SECONDS = np.inf  # of CPU time for a case's repeats, which `--seconds` sets
 FIRST_SEED = 1_000_000
 POOL_RUNS, COSTLY_POOL_RUNS = 3_000, 600
 
@@ -35,19 +37,25 @@ def with_store(name: str, bits: int, **changes: object) -> lq.Scenario:
     return lq.load_scenario(name).override(store | changes)
 
 
-def repeated(scenario: lq.Scenario, policy: str, **settings: Any) -> list[Evaluation]:
-    firsts = range(FIRST_SEED, FIRST_SEED + SEEDS * REPEATS, SEEDS)
-    return [
-        evaluate(scenario, policy, simulate=True, seeds=range(first, first + SEEDS), **settings)
-        for first in firsts
-    ]
+def repeated(run: Callable[[range], Any], seeds: int = SEEDS) -> list[Any]:
+    found: list[Any] = []
+    end = time.process_time() + MOST_SECONDS
+    while len(found) < REPEATS and time.process_time() < end:
+        first = FIRST_SEED + seeds * len(found)
+        found.append(run(range(first, first + seeds)))
+    return found
+
+
+def simulated(scenario: lq.Scenario, policy: str, **settings: Any) -> list[Evaluation]:
+    return repeated(lambda on: evaluate(scenario, policy, simulate=True, seeds=on, **settings))
 
 
 def long_run(what: str, scenario: lq.Scenario, policy: str, **settings: Any) -> None:
     exact = evaluate(scenario, policy, **settings)
     assert exact.method != "simulated", exact.notes
-    settled = [found for found in repeated(scenario, policy, **settings) if found.settled]
-    report(f"{what}: settled", 100 * len(settled) / REPEATS, "%")
+    found = simulated(scenario, policy, **settings)
+    settled = [result for result in found if result.settled]
+    report(f"{what}: settled", 100 * len(settled) / len(found), "%")
     for name in "cost", "backlog", "deficit_bits", "short_share":
         truth = getattr(exact, name).mean
         if np.isfinite(truth):
@@ -73,14 +81,13 @@ def rare_outages() -> None:
         long_run(what, scenario, "priority", budget_slots=2**16)
     for what, covered_slots in ("common losses", 100), ("rare losses", 194):
         scenario, share = longest_regimes(covered_slots)
-        values = repeated(scenario, "priority", budget_slots=2**15)
+        values = simulated(scenario, "priority", budget_slots=2**15)
         coverage(f"regimes, {what}: A lost", (each.lost_share["A"] for each in values), share)
         coverage(f"regimes, {what}: cost", (each.cost for each in values), 10 + 1e6 * share)
     # Runs that start full and last 70 mean outages have the long-run cost, to within 1.5%.
     scenario = one_class(coin, outages(1e-4, 0.02, 3), 120)
     scenario = scenario.override({"duration_s": 350, "keys.initial_bits": 120})
-    firsts = (FIRST_SEED + FEWER_SEEDS * np.arange(REPEATS)).tolist()
-    found = [lq.compare(scenario, "priority", range(n, n + FEWER_SEEDS)) for n in firsts]
+    found = repeated(lambda on: lq.compare(scenario, "priority", on), FEWER_SEEDS)
     exact = evaluate(scenario, "priority")
     truths = {"cost": exact.cost.mean, "delivered_share": exact.delivered_share["A"].mean}
     for metric, truth in truths.items():
@@ -151,7 +158,7 @@ def main(names: Iterable[str] = PARTS) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--repeats", type=int, default=REPEATS)
+    parser.add_argument("--seconds", type=float, default=MOST_SECONDS)
     arguments = parser.parse_args()
-    REPEATS = arguments.repeats
+    MOST_SECONDS = arguments.seconds
     main(arguments.parts)

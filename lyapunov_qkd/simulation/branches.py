@@ -89,7 +89,7 @@ class Brancher:
     under the true law R gets there about once in that many slots.
     """
 
-    SCREENED, THOROUGH = 50.0, 150  # branches for each mode
+    SCREENED, THOROUGH = 20.0, 150  # branches for each mode; a screen has two modes' more
 
     def __init__(
         self, scenario: Scenario, seeds: Sequence[int], slots: int, entries: int, rare_ratio: float
@@ -129,7 +129,7 @@ class Brancher:
     def screen(self, drivers: Sequence[Driver]) -> tuple[Sums, Sums]:
         """A round on just enough drivers to try every mode, which later rounds leave out."""
         count = max(_LEAST_BRANCHES, np.divide(*self._work(drivers[0])))
-        trunks = self.SCREENED * len(self.entry) / count
+        trunks = self.SCREENED * (len(self.entry) + 2) / count
         few = drivers[: max(2, math.ceil(trunks))]
         found = self.round(few, effort=max(1, trunks / len(few)))
         self._sums, self._effort, self.branches = np.zeros(()), 0.0, 0
