@@ -7,6 +7,7 @@ import pytest
 from lyapunov_qkd import Trace, compare, load_scenario, make_trace, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
+from lyapunov_qkd.schedulers.planner.state import of_link
 from lyapunov_qkd.simulation.driver import Driver
 from tests.planner.cases import DEAR_AND_CHEAP, log_of, message_class, scenario_of
 from tests.schedulers.runs import assert_same_decisions
@@ -75,7 +76,7 @@ def test_the_log_before_start_is_used_and_read_again_once_edited(tmp_path):
     def prices_after(past_bps):
         rows = [(t, past_bps if t < 2000 else 150) for t in range(0, 2700, 20)]
         log = log_of(tmp_path / "log.csv", "rate_bps", rows, start=2000)
-        state = Planner().prepared(scenario_of(DEAR_AND_CHEAP, log))
+        state = of_link(Planner().prepared(scenario_of(DEAR_AND_CHEAP, log)), 0)
         return state.prices[state.phase, 60]
 
     assert prices_after(50) == pytest.approx(1.0, abs=0.02)
@@ -114,6 +115,6 @@ def test_it_corrects_a_wrong_rate_from_what_it_sees():
     trace, misled = make_trace(truth, 1000), Planner(model=believed)
     driver = Driver(truth, misled, trace)
     driver.run(trace, trace.regimes[1].start)
-    assert driver.current_scheduler().inflow_scale == pytest.approx(0.8, abs=0.05)
+    assert driver.current_scheduler().inflow_scale[0, 0] == pytest.approx(0.8, abs=0.05)
     runs = compare(truth, {"misled": misled, "informed": Planner()}, range(1000, 1010))
     assert runs.estimate("misled").mean == pytest.approx(runs.estimate("informed").mean, rel=0.05)

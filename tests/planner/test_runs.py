@@ -87,7 +87,7 @@ def test_it_infers_a_phase_that_the_key_only_hints_at():
     driver, right = Driver(scenario, Planner(), trace), []
     for stop in range(30, trace.slots, 30):
         driver.run(trace, stop)
-        right.append(driver.current_scheduler().phase == truth[stop - 1])
+        right.append(driver.current_scheduler().phase[0] == truth[stop - 1])
     assert np.mean(right) > 0.93  # the last value alone is right 80% of the time
 
 

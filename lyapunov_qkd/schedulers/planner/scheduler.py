@@ -35,7 +35,7 @@ def _listed(value: Any) -> Any:
 
 @compiled
 class Planner(Scheduler):
-    """Prices key by the store's level and the state of the supply. It needs no tuning.
+    """Prices each link's key by its level and the state of its supply. It needs no tuning.
 
     `model` gives the statistics that it believes, where they are not the scenario's own: another
     scenario, or dotted overrides of this one. Costs and the store are always the real ones.
@@ -45,6 +45,7 @@ class Planner(Scheduler):
     name = "planner"
     model: Annotated[dict[str, JsonValue] | None, BeforeValidator(_as_overrides)] = None
     horizon: Literal["long run", "run"] = "long run"
+    _reads_links = True
 
     def believed(self, scenario: Scenario) -> Scenario:
         """The scenario whose arrivals and supply the plan is made for."""
@@ -59,6 +60,8 @@ class Planner(Scheduler):
                 f"planner: model needs the classes ({', '.join(scenario.table.names)}) and the "
                 f"slot_ms ({scenario.slot_ms:g}) of {scenario.name}; change only its statistics"
             )
+        if model.link_names != scenario.link_names and (model.is_network or scenario.is_network):
+            raise InputError(f"planner: model needs the links {', '.join(scenario.link_names)}")
         return model
 
     def setup(self, scenario: Scenario) -> None:
@@ -67,17 +70,18 @@ class Planner(Scheduler):
             vars(self)["debt_scale"][:] = 0
 
     def send(self: Any, slot: Slot) -> None:
-        if self.supply_kind == REGIMES:
-            watch_regime(self, slot.fresh_bits, slot.t)
-        elif self.supply_kind == CHAIN:
-            watch_chain(self, slot.fresh_bits)
-            if self.phase != self.floors_phase:
-                enter_phase(self)
-        elif self.supply_kind == LEARNED and watch_supply(self, slot.fresh_bits):
-            if self.live[self.phase]:
-                enter_phase(self)
-            else:  # a level not seen before has no prices yet
-                self.next_review = slot.t
+        for link in range(len(self.phase) if slot.is_network else 1):
+            kind, fresh_bits = self.supply_kind[link], slot.link_fresh_bits[link]
+            if kind == REGIMES:
+                watch_regime(self, link, fresh_bits, slot.t)
+            elif kind == CHAIN:
+                watch_chain(self, link, fresh_bits)
+            elif kind == LEARNED:
+                watch_supply(self, link, fresh_bits)
+            if self.phase[link] != self.entered_phase[link]:
+                enter_phase(self, link)
+                if not self.live[link, self.phase[link]]:  # a level not seen before has no prices
+                    self.next_review = slot.t
         if slot.t >= self.next_review:
             review(self, slot)
         dispatch(self, slot)

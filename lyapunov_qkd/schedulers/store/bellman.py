@@ -11,7 +11,7 @@ are kept: the *price* is dW / dK, constant over each *cell* of the store.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
 from lyapunov_qkd.jit import kernel
@@ -26,7 +26,7 @@ def not_inlined(function: _Function) -> _Function:
 
 
 class Equation(NamedTuple):
-    """The equation's terms and its solution. The functions below take anything with these names."""
+    """The equation's terms and its solution."""
 
     # The supply, as in `Phases`.
     successors: IntArray
@@ -39,6 +39,7 @@ class Equation(NamedTuple):
 
     load: FloatArray  # [pace, outcome, class]: messages a step
     load_chances: FloatArray  # [pace, outcome]
+    dependent: FloatArray  # [pace, use]: the share of the use that needs this store
     is_critical: BoolArray  # [class]
     use_bits: IntArray
     use_worth: FloatArray  # per bit
@@ -46,6 +47,7 @@ class Equation(NamedTuple):
 
     edges: FloatArray  # [cell + 1]: bits
     reserve_cells: int
+    full_bits: FloatArray  # [phase]: what a full store holds, which a lifetime lowers
     horizon_slots: float  # of the discount
     prices: FloatArray  # [phase, cell]: the value of a stored bit at the end of a step
     entry_prices: FloatArray  # [phase, cell]: the same, before a step that ends in the phase
@@ -54,16 +56,7 @@ class Equation(NamedTuple):
 
 
 @not_inlined
-def cell_at(state: Any, level_bits: float) -> int:
-    low, high = 0, len(state.edges) - 2
-    while low < high:
-        middle = (low + high + 1) >> 1
-        low, high = (middle, high) if state.edges[middle] < level_bits else (low, middle - 1)
-    return low
-
-
-@not_inlined
-def _merge(state: Any, phase: int, outcome: int) -> None:
+def _merge(state: Equation, phase: int, outcome: int) -> None:
     """List cells and uses by falling worth: where each ends, and its price."""
     order, pace, cells = state.use_order, state.pace[phase], len(state.edges) - 1
     pieces, total, cell = 0, 0.0, 0
@@ -80,6 +73,7 @@ def _merge(state: Any, phase: int, outcome: int) -> None:
                 if worth < 0 or early != in_reserve:
                     continue
                 bits = state.use_bits[use] * state.load[pace, outcome, use >> 1]
+                bits *= state.dependent[pace, use]
             while cell < last and state.prices[phase, cell] > worth:
                 total += state.edges[cell + 1] - state.edges[cell]
                 state.merged_bits[pieces] = total
@@ -93,7 +87,7 @@ def _merge(state: Any, phase: int, outcome: int) -> None:
 
 
 @not_inlined
-def _add_shifted(state: Any, phase: int, inflow_bits: float, weight: float) -> None:
+def _add_shifted(state: Equation, phase: int, inflow_bits: float, weight: float) -> None:
     """Add the merged prices, averaged over each cell once the inflow has lifted it."""
     piece, at = 0, inflow_bits
     while state.merged_bits[piece] <= at:
@@ -112,7 +106,7 @@ def _add_shifted(state: Any, phase: int, inflow_bits: float, weight: float) -> N
 
 
 @not_inlined
-def back_up(state: Any, phase: int, inflow_scale: float) -> int:
+def back_up(state: Equation, phase: int, inflow_scale: float) -> int:
     """Renew a phase's prices from those of its successors. Returns the work, in cell updates."""
     cells, work = len(state.edges) - 1, 0
     for cell in range(cells):
@@ -125,6 +119,8 @@ def back_up(state: Any, phase: int, inflow_scale: float) -> int:
                 state.prices[phase, cell] += chance * state.entry_prices[successor, cell]
     for cell in range(cells):
         state.entry_prices[phase, cell] = 0.0
+        if state.edges[cell] >= state.full_bits[phase]:
+            state.prices[phase, cell] = 0.0
     pace = state.pace[phase]
     discounted_slots = 0 if state.keeps_on_a_tie[pace] else state.step_slots[pace]
     discount = math.exp(-discounted_slots / state.horizon_slots)

@@ -14,7 +14,7 @@ from lyapunov_qkd.schedulers.store.stages import AFTER, BEFORE, DEGRADED, OUTAGE
 
 MOST_PHASES = 24  # of a `markov` supply whose chain is modelled
 _MOST_OUTCOMES = 7  # of a step's key
-_STEPS_PER_STAGE = 40
+_STEPS_PER_STAGE, _MOST_STRIDES = 40, 100
 _OVERRUN_STEPS = 20  # phases past a stage's longest length
 
 
@@ -105,11 +105,39 @@ class Phases(NamedTuple):
         return moves
 
     @property
+    def step_bits(self) -> FloatArray:
+        """By phase, the mean key of a step."""
+        return np.asarray((self.inflow_bits * self.inflow_chances).sum(axis=1))
+
+    @property
     def mean_bits(self) -> float:
         """The long-run mean of G."""
         shares = stationary_distribution(self.moves)
-        bits = (self.inflow_bits * self.inflow_chances).sum(axis=1)
-        return float(shares @ bits / (shares @ self.step_slots[self.pace]))
+        return float(shares @ self.step_bits / (shares @ self.step_slots[self.pace]))
+
+    def swing_bits(self, slots: float) -> float:
+        """About how far the supply strays from its mean in so many slots, by Poisson's equation."""
+        shares, steps = stationary_distribution(self.moves), self.step_slots[self.pace]
+        extra = self.step_bits - self.mean_bits * steps
+        ahead = np.linalg.solve(np.eye(len(steps)) - self.moves + shares, extra)
+        spread = (self.inflow_chances * (self.inflow_bits - self.step_bits[:, None]) ** 2).sum(1)
+        variance = shares @ (extra * (2 * ahead - extra) + spread) / (shares @ steps)
+        return float(np.ptp(ahead) + math.sqrt(max(0.0, variance) * slots))
+
+    def recent_bits(self, slots: int) -> FloatArray:
+        """By phase, the mean key of the last `slots`: the capacity that such a lifetime leaves."""
+        shares, steps = stationary_distribution(self.moves), self.step_slots[self.pace]
+        back = (self.moves.T + 1e-100) * shares  # the chain in reverse
+        stride = int(slots / (shares @ steps) / _MOST_STRIDES) + 1
+        back = np.linalg.matrix_power(back / back.sum(axis=1, keepdims=True), stride)
+        earlier, (passed, bits) = (
+            stride * np.array([steps, self.step_bits]),
+            np.zeros((2, len(steps))),
+        )
+        while passed.min() < slots:
+            bits += earlier[1] * ((slots - passed) / earlier[0]).clip(0, 1)
+            passed, earlier = passed + earlier[0], earlier @ back.T
+        return np.asarray(bits)
 
 
 def _hazards(stages: Stages, stage: int, step: int, overrun_chance: float) -> FloatArray:

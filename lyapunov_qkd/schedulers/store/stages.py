@@ -11,7 +11,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.supply import REGIMES, Regimes
 
-BEFORE, DEGRADED, OUTAGE, AFTER = range(4)
+BEFORE, DEGRADED, OUTAGE, AFTER = range(STAGES := 4)
 
 
 class Stages(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.process import Frame, Process
+from lyapunov_qkd.scenario.site_traffic import frame_of, whole_fleet
 from lyapunov_qkd.scenario.stochastic import Pmf, Poisson
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.scenario.traffic import FaultBursts
@@ -41,7 +42,9 @@ class StepTraffic:
         processes = {
             c: each.arrivals
             for c, each in enumerate(scenario.classes)
-            if means[c] > 0 and isinstance(each.arrivals, Pmf | Poisson | FaultBursts)
+            if means[c] > 0
+            if isinstance(each.arrivals, Pmf)
+            or isinstance(whole_fleet(each.arrivals), Poisson | FaultBursts)
         }
         share = int(most ** (1 / max(1, len(processes))) + 1e-9)
         share = min(max(share, _LEAST_FOR_A_CLASS), _MOST_FOR_A_CLASS)
@@ -62,7 +65,7 @@ class StepTraffic:
         taken = np.zeros(len(edges) - 2, np.int64)
         for c, outcomes in self.random.items():
             each, levels = trace.scenario.classes[c], trace.arrivals[:, c].astype(np.int64)
-            if isinstance(each.arrivals, FaultBursts):
+            if isinstance(whole_fleet(each.arrivals), FaultBursts):
                 starts = [fault.start for fault in trace.faults(each.name)]
                 levels = np.bincount(np.array(starts, np.int64), minlength=trace.slots)
             elif isinstance(each.arrivals, Pmf):
@@ -75,7 +78,8 @@ class StepTraffic:
 def _outcomes(process: Process, frame: Frame, step_slots: int, most: int) -> StepOutcomes:
     if isinstance(process, Pmf):
         return modulated_outcomes(process.markov_model(frame), step_slots, most)
-    if isinstance(process, FaultBursts):  # by the faults that start in the step
-        faults = step_slots * frame.slot_s / process.mean_interval_s
+    if isinstance(bursts := whole_fleet(process), FaultBursts):  # by the faults that start
+        clusters = frame_of(process, frame).only_clusters or range(frame.clusters)
+        faults = step_slots * frame.slot_s / bursts.mean_interval_s * len(clusters) / frame.clusters
         return poisson_outcomes(faults, _LEAST_FOR_A_CLASS)
     return poisson_outcomes(process.mean(frame) * step_slots, most)

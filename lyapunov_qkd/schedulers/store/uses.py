@@ -5,6 +5,7 @@ upgrades it from AES to the one-time pad. A class that does best to go straight 
 upgrade: that use takes no bits, and its worth is negative.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,23 @@ def set_uses(
     else:
         bits[2 * c], worth[2 * c] = pad, gain / pad
         bits[2 * c + 1], worth[2 * c + 1] = 0, -1.0
+
+
+def multiplier_range(table: ClassTable) -> tuple[FloatArray, float]:
+    """A `unit` by class, and `most`: multipliers run from 0 to unit (exp(most) - 1).
+
+    The greatest lifts any class above all that have none, and keeps the order of those with one.
+    """
+    gain, bits = table.drop_weight - table.delay_weight, table.cheapest_bits
+    worth = np.abs(gain - np.where(table.aes_bits > 0, table.aes_penalty, 0)) / bits
+    worth = np.maximum(worth, np.abs(gain) / table.otp_bits)
+    worth = np.maximum(worth, 1e-4 * (worth.max() or 1.0))
+    return worth * bits, math.log(16 * worth.max() / worth.min())
+
+
+def top_multipliers(table: ClassTable) -> FloatArray:
+    unit, most = multiplier_range(table)
+    return np.where(table.quota > 0, unit * math.expm1(most), 0.0)
 
 
 class Uses(NamedTuple):
@@ -51,6 +69,10 @@ class Uses(NamedTuple):
     @property
     def ranked_worth(self) -> FloatArray:
         return self.worth[self.ranking]
+
+    @property
+    def least_worth(self) -> float:
+        return float(min(self.ranked_worth, default=1.0))
 
     def ranked_demand_bits(self, messages: FloatArray) -> FloatArray:
         """By [row, place in the ranking], the key that messages by [row, class] would take."""
