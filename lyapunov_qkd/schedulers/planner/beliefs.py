@@ -17,6 +17,7 @@ from lyapunov_qkd.scenario.traffic import InRounds, Tier
 from lyapunov_qkd.schedulers.planner.state import BURST_SLOTS
 
 _SAMPLE_SLOTS, _CLOCKED_SAMPLE_SLOTS = 200_000, 20_000
+_BULK = 0.6
 _FREE_WAIT_SHARE = 0.005  # of the cost of a discard
 _MOST_WINDOWS, _BURST_QUANTILE = 5_000, 0.99
 
@@ -101,12 +102,12 @@ def bursts(model: Scenario, step_slots: int) -> FloatArray:
 
 @lru_cache(maxsize=1024)
 def _burst(process: Process, frame: Frame, width: int) -> tuple[float, int]:
-    """Of the windows that open with a message, the one whose high quantile passes the mean most:
-    by how many messages, and in how many slots."""
+    """The most by which a high quantile passes the mean, in a window that opens with a message,
+    and the slots that bring the bulk of that."""
     if not width or not (sample := _typical_sample(process, frame, "traffic")).any():
         return 0.0, 1
     total, widths = np.pad(sample, (1, width)).cumsum(), np.arange(1, width + 1)
     starts = np.flatnonzero(sample)[:_MOST_WINDOWS, None]
     busiest = np.quantile(total[starts + widths] - total[starts], _BURST_QUANTILE, axis=0)
     excess = busiest - process.mean(frame) * widths
-    return max(0.0, float(excess.max())), int(excess.argmax()) + 1
+    return max(0.0, float(excess.max())), int((excess >= _BULK * excess.max()).argmax()) + 1

@@ -16,6 +16,7 @@ OVERDRAFT = 0.35  # of a message, which may reach below its floor by under half:
 _MOST_ROOM = 0.12  # of the store
 _ROUTED_SLOTS = 32  # of its supply: the least room on a link of a network
 _TIE_SLOTS = 100  # a price that is within this much discount of a worth ties with it
+_JUST_ABOVE = 1 + 1e-6
 _LEAST_CHANCE = 1e-5  # of a branch that a wait looks at
 
 
@@ -58,11 +59,12 @@ def keep_stock(state: PlanState, link: int, phase: int) -> None:
     for use in state.use_order:  # the critical traffic that the supply covers goes on in a lump
         bits = demand_bits(state, link, phase, use)
         spare_bits -= bits if state.is_critical[use >> 1] and bits <= spare_bits else 0.0
+    sure_bits = spare_bits if state.inflow_chances[link, phase, 0] * _JUST_ABOVE >= 1 else 0.0
     clocked_bits = random_squares = 0.0  # random lumps seldom come together
     for use in state.use_order:
         c, worth = use >> 1, state.use_worth[use]
         lump = state.burst_size[c] + (0.0 if state.is_critical[c] else state.rates[c])  # no G(t)
-        lump_bits = lump * state.use_bits[use] - spare_bits * state.grace_slots[c]
+        lump_bits = lump * state.use_bits[use] - sure_bits * state.grace_slots[c]
         lump_bits *= state.crossing[link, c]
         if lump_bits > 0 and not use & 1:  # a message that lacks its upgrade is not lost
             clocked_bits += lump_bits if state.is_clocked[c] else 0.0
@@ -95,7 +97,7 @@ def leave_room(state: PlanState, link: int) -> None:
             flow_bits += 0.0 if _is_steady(state, c) else min(0.0, spare_bits)
             room_bits += max(0.0, flow_bits) * state.burst_size[c] / state.rates[c]
     full_bits, routed_bits = state.full_bits[link, phase], _ROUTED_SLOTS * state.slot_bits[link]
-    routed_bits = min(routed_bits, full_bits / 2) if len(state.phase) > 1 else 0.0
+    routed_bits = min(routed_bits, full_bits / 4) if len(state.phase) > 1 else 0.0
     state.room_bits[link] = max(min(room_bits, _MOST_ROOM * full_bits), routed_bits)
     state.marginal_worth[link] = marginal
 
@@ -110,7 +112,7 @@ def price_at(state: PlanState, link: int, phase: int, level_bits: float) -> floa
         low, high = (middle, high) if state.edges[link, middle] < level_bits else (low, middle - 1)
     if free_bits >= 2 * state.room_bits[link]:
         return float(state.prices[link, phase, low])
-    share = min(1.0, free_bits / state.room_bits[link]) if free_bits > 0 else 0.0
+    share = min(_JUST_ABOVE, free_bits / state.room_bits[link]) if free_bits > 0 else 0.0
     return float(min(state.prices[link, phase, low], share * state.marginal_worth[link]))
 
 
@@ -132,14 +134,14 @@ def level_for(state: PlanState, link: int, worth: float) -> float:
 def floor_of(state: PlanState, link: int, worth: float, level_bits: float) -> float:
     """`level_bits` is the model's, from `level_for`."""
     room_bits, marginal = state.room_bits[link], state.marginal_worth[link]
-    room_bits *= worth / marginal if 0 <= worth <= marginal * (1 + 1e-9) > 0 else 2.0
+    room_bits *= worth / marginal if 0 <= worth <= marginal * _JUST_ABOVE > 0 else 2.0
     return math.inf if worth < 0 else float(min(level_bits, state.ceiling_bits[link] - room_bits))
 
 
 @not_inlined
 def find_credit(state: PlanState, slot: Slot, link: int, use: int) -> None:
     """How far below its floor a message may leave the store and be worth a wait, by bisection."""
-    worth, least = state.use_worth[use], state.use_bits[use] / 8
+    worth, least = state.use_worth[use], max(1.0, state.use_bits[use] / 16)
     floor = floor_of(state, link, worth, level_for(state, link, worth))
     credit_bits, stride, growing = 0.0, least, True
     while stride >= least and worth >= 0:
