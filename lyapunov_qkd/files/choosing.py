@@ -220,8 +220,13 @@ def _units(measures: Sequence[Measure]) -> str:
 
 def _with_row_units(table: DataTable, column: DataColumn, *measures: Measure) -> DataColumn:
     """The column with a unit in each cell, from a column `Unit` that follows it or is constant."""
-    stating = [c for c in table.spare if c.says(words.UNIT) and len(c.sample) and not column.unit]
+    stating = [c for c in table.spare if c.says(words.UNIT) and len(c.sample)]
     following = [c for c in stating if c.position == column.position + 1]
+    if column.unit:
+        for units in following:
+            if {parse_unit(text) for text in table.texts(units)} - {column.unit, None}:
+                table.ask(f"{column} and {units} state different units; set `unit`")
+        return column
     for units in following or [c for c in stating if not c.varies and len(str(c.sample[0])) > 1]:
         unit = parse_unit(text := str(units.sample[0]))
         if unit and unit.dimension in [m.dimension for m in measures]:

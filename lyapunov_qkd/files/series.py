@@ -16,7 +16,7 @@ from lyapunov_qkd.files.formats import SeriesFormat
 from lyapunov_qkd.files.measures import MESSAGE_COUNTS, Measure
 from lyapunov_qkd.files.readings import Reading
 from lyapunov_qkd.files.reporting import Report, quoted, row_list, warn
-from lyapunov_qkd.files.table import DataTable, read_table
+from lyapunov_qkd.files.table import DataColumn, DataTable, read_table
 from lyapunov_qkd.files.timeline import Timeline, read_timeline, start_ns
 from lyapunov_qkd.files.units import Unit, spell_unit
 from lyapunov_qkd.files.vocabulary import TOTAL
@@ -110,6 +110,8 @@ def read_series(
         log = replace(log, source=f"{table.source}, {choice.column}", values=values[order])
         if np.isnan(values).all():
             raise log.error(f"there are no values; set `{measure.setting}` to another")
+        if measure.of == "power":  # which may be negative, unlike the others
+            _require_no_filler(table, choice.column, values / choice.unit.factor)
         if label and measure.holds:
             raise log.error(f"a {measure.name} cannot name terminals; remove `terminal_column`")
         # Counts of messages from several senders simply add up; nothing else does.
@@ -213,6 +215,14 @@ def _require_times_of_their_own(line: Timeline, log: Log, measure: Measure) -> N
         "several series, pick one with `where` or `last_row`; if they follow each other, give the "
         f"time between rows in place of `time_column`, as in {example}"
     )
+
+
+def _require_no_filler(table: DataTable, column: DataColumn, written: FloatArray) -> None:
+    """Many loggers write -9999 where they have no value."""
+    nines = np.isin(written.round(), (-999, -9_999, -99_999, -999_999))
+    usual = np.nanmax(np.abs(written[~nines]), initial=0)
+    if usual and (fillers := nines & (written < -2 * usual)).any():
+        table.ask(f"{column} seems to lack a value in {row_list(table.rows[fillers])}; empty it")
 
 
 def _require_one_run(line: Timeline) -> None:

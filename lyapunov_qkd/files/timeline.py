@@ -88,6 +88,10 @@ def _order(table: DataTable, times: Times, usual_ns: int) -> IntArray:
                 f"in row {rows[step + 1]} the time {leaps} by an hour, as when summer time {does}; "
                 f"set `time_zone`, as in `time_zone: {zone}`, or `time_zone: UTC` if it did not"
             )
+    hours = ns % DAY_NS // HOUR_NS
+    noons = np.flatnonzero((hours[:-1] == 12) & (hours[1:] == 1))
+    if len(noons) and times.kind in ("local", "clock") and 1 <= hours.min() <= hours.max() <= 12:
+        table.ask(f"in row {rows[noons[0] + 1]} the hour 1 follows 12; add AM and PM to the times")
     if (back := steps < 0).any():
         table.warn(f"time runs backwards at {row_list(rows[1:][back])}; sorted by time")
     return order[np.argsort(ns, kind="stable")]

@@ -180,10 +180,16 @@ def _graph_edges(source: TopologyFormat) -> _Edges:
     shared = Counter(labels.values())
     names = {n: f"{label} ({n})" if shared[label] > 1 else label for n, label in labels.items()}
     usual = graph.graph.get("edge_default", {})
+    # Where every edge stands twice, the file may list both directions without saying so.
+    arcs = list(graph.edges(data=True))
+    alike = [(a, b, of | {"id": None}) for a, b, of in arcs]
+    doubled = alike[::2] == alike[1::2]
+    if doubled and not graph.is_directed():
+        arcs[1::2] = [(b, a, of) for a, b, of in arcs[1::2]]
     rows = [
         {key: value for key, value in (usual | of).items() if _meaning(key)[0] not in _NAMES}
         | {"from": names[a], "to": names[b]}
-        for a, b, of in graph.edges(data=True)
+        for a, b, of in arcs
     ]
 
     def numbers(header: str) -> FloatArray:
@@ -195,6 +201,5 @@ def _graph_edges(source: TopologyFormat) -> _Edges:
     if not rows:
         raise place.error("the graph has no edges")
     headers = list(dict.fromkeys(key for row in rows for key in row))
-    return _Edges(
-        place, headers, lambda h: [str(r.get(h, "")) for r in rows], numbers, graph.is_directed()
-    )
+    directed = doubled or graph.is_directed()
+    return _Edges(place, headers, lambda h: [str(r.get(h, "")) for r in rows], numbers, directed)

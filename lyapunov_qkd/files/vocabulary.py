@@ -42,6 +42,7 @@ ASIDE = (
 OTHER = (
     r"error|qber|\bber\b|loss|repetition|\b(?:clock|pulse|dark|sampl\w+|id|type|class|seq\w*)\b"
     r"|buffer|stored|pool|available|remaining|consum"
+    r"|\b(?:std(?:d?ev)?|standard dev\w*|variance|uncertainty)\b"
 )
 INSTRUMENT = (
     r"temp(?:erat\w*)?\b|visibility|attenuation|\bdb\b|humidity|\b(?:phi|mu|iter\w*|index|port)\b"

@@ -455,3 +455,20 @@ def test_fibre_that_only_a_note_names(write, text):
         RateTable(file=path).rate_bps(10)
     assert RateTable(file=path, loss_column="VOA_dB", added_loss_db=10).rate_bps(10) == 1000
     assert RateTable(file=write(f"# Range 100 km, 0.2 dB/km\n{curve}")).rate_bps(10) == 100
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "message"),
+    [
+        (LogReference, "t_s,kW\n0,120\n1,-9999\n2,-80\n", "lack a value in row 3"),
+        (LogSupply, "t_s,rate (bit/s),unit\n0,5,kbit/s\n1,6,kbit/s\n", "different units"),
+        (LogSupply, "t_s,key rate std (bit/s)\n0,5\n1,6\n", "rate_column"),
+        (LogSupply, "time,rate (bit/s)\n11:30,5\n12:00,6\n12:30,5\n01:00,7\n", "AM and PM"),
+    ],
+)
+def test_what_looks_like_a_value_or_a_time_and_is_none_stops_the_reader(
+    tmp_path, kind, text, message
+):
+    (tmp_path / "log.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        taken(kind, tmp_path / "log.csv")

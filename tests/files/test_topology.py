@@ -76,6 +76,11 @@ def test_columns_are_named_with_their_units_and_the_rest_is_told(tmp_path):
         ("a.csv", "from,to,km,dB/km\nHub,Süd,50,0.0002\n", "no fibre loses as little"),
         ("a.csv", "x,y,km\nHub,Süd,5\n", "no columns of the two nodes"),
         ("a.gml", "graph [ node [ id 0 ] edge [ source 0 target 1 ] ]", "undefined target"),
+        (
+            "a.gml",
+            f"graph [ node [ id 0 ] node [ id 1 ] {'edge [ source 0 target 1 km 5 ]' * 2} ]",
+            "both directions",
+        ),
         ("a.gml", "graph [ node [ id 0 ] ]", "no edges"),
         ("a.graphml", "<graphml><graph>", "cannot be read as a graph"),
     ],
