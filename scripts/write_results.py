@@ -24,9 +24,10 @@ from analysis.report.content import Plot
 from analysis.report.writer import save_plot
 from analysis.reproduce import costs
 from analysis.reproduce.evaluation import EXPERIMENT_FOLDER
-from analysis.reproduce.results import TOPICS, PaperEvaluation
+from analysis.reproduce.results import PaperEvaluation
 from analysis.reproduce.section import notes_of, verdict_section
 from analysis.reproduce.subset import ResultSubset
+from analysis.reproduce.topics import TOPICS
 from analysis.sweeps.plots import draw_panels, plot_sweep_backlog, plot_sweep_gap, plot_sweep_store
 from analysis.sweeps.section import sweep_section
 from analysis.verification.section import by_scenario, verdict_tables

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.workers.pool import in_threads
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.simulation.simulator import Run
+from lyapunov_qkd.simulation.threads import in_threads
 from oracle.hindsight.solve import HindsightBound, hindsight_bound
 from oracle.solving.limits import WORK_LIMIT
+
+_AT_ONCE = 8  # seeds, each of which holds its trace and its LP
 
 
 @dataclass(frozen=True)
@@ -60,4 +63,5 @@ def run_bounds(scenario: Scenario, seeds: Sequence[int], tolerance: float = 1e-3
         enough = free.achieved_quotas_met or free.status == WORK_LIMIT
         return free, free if enough else hindsight_bound(trace, quotas=True, tolerance=tolerance)
 
-    return RunBounds(tuple(seeds), *zip(*in_threads(both, seeds, "Hindsight bounds"), strict=True))
+    found = zip(steps(seeds, "Hindsight bounds"), in_threads(both, seeds, _AT_ONCE), strict=True)
+    return RunBounds(tuple(seeds), *zip(*(pair for _, pair in found), strict=True))

@@ -157,18 +157,17 @@ class CurveRunner:
         def enlarged(V: float, factor: int) -> Scenario:
             return with_store(scenario, reserve_bits + factor * (least[V] - reserve_bits))
 
-        def can_help(V: float, factor: int) -> bool:
-            if factor > 1:
-                return factor < _MOST_FACTOR
+        def can_help(V: float) -> bool:
             large, feasible = enlarged(V, _MOST_FACTOR), self.prices.with_quotas.feasible
             return bool(feasible) and _refills(large, self.schedulers[V])
 
         found: dict[float, Evaluation] = {}
-        factors, helped = dict.fromkeys(self.schedulers, 1), set(self.schedulers)
+        factors = dict.fromkeys(self.schedulers, 1)
+        helped = {V for V in factors if can_help(V)}  # the others would be run twice
         while factors:
             found |= self._run({V: enlarged(V, factor) for V, factor in factors.items()}, helped)
             short = {V: factors[V] for V in factors if V in helped and found[V].ran_short}
-            helped -= {V for V, factor in short.items() if not can_help(V, factor)}
+            helped -= {V for V, factor in short.items() if factor >= _MOST_FACTOR}
             factors = {V: _ENLARGEMENT * short[V] if V in helped else 1 for V in short}
         stores = rising({V: capacities(found[V]) for V in found})
         raised = [V for V in found if (capacities(found[V]) < stores[V]).any()]

@@ -48,7 +48,8 @@ class Question(Generic[_Result]):
 
 def _verify(study: StudyInputs) -> Verification:
     schedulers = study.own_and(*DEFAULT_POLICIES)
-    return verify(study.scenario, schedulers, budget_slots=_VERIFY_SLOTS, seed=study.seeds[0])
+    seed = study.seeds[0]  # one process, since the study has a pool of its own
+    return verify(study.scenario, schedulers, budget_slots=_VERIFY_SLOTS, seed=seed, workers=1)
 
 
 def _theorems_section(found: Verification) -> Section:

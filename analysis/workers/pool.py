@@ -10,8 +10,8 @@ import sys
 import threading
 import warnings
 from bisect import insort
-from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +26,6 @@ from analysis.workers import collect_rarely
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
 
-_Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 _Reply = tuple[Any, list[Warning], LqkdError | None]  # a task's value, its warnings and its error
 _ENVIRONMENT = {
@@ -49,19 +48,6 @@ def worker_count(asked: int | None = None) -> int:
             raise InputError(f"LQKD_WORKERS = {text!r}: give 1 or more, or unset it")
         return int(text)
     return int(loky.cpu_count())  # which respects a batch system's or a container's allocation
-
-
-def in_threads(
-    work: Callable[[_Item], _Value],
-    items: Sequence[_Item],
-    title: str = "",
-    *,
-    allowed: bool = True,
-) -> list[_Value]:
-    """For work that is mostly in compiled code, which needs no process to use another core."""
-    with ThreadPoolExecutor(workers := worker_count()) as pool:
-        results = (pool.map if allowed and workers > 1 else map)(work, items)
-        return [next(results) for _ in (steps(items, title) if title else items)]
 
 
 def _reply_to(work: Callable[[], Any]) -> _Reply:
