@@ -42,7 +42,7 @@ def network_hour() -> None:
         assert width is not None
         widths.append(100 * width)
     report("1 hour of vpp50-sites, width of the bracket", max(widths), "%", at_most=2)
-    report("1 hour of vpp50-sites, CPU time", max(seconds), "s", at_most=30)
+    report("1 hour of vpp50-sites, CPU time", max(seconds), "s", at_most=8)
 
 
 def main() -> None:

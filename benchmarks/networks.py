@@ -1,7 +1,4 @@
-"""Bounds and `dpp` on random meshes of up to 100 links, against answers that list no routes.
-
-python -m benchmarks.networks
-"""
+"""Bounds and `dpp` on random meshes of up to 100 links, against answers that list no routes."""
 
 from typing import Any
 
@@ -10,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from benchmarks.measure import report
 from lyapunov_qkd import Scenario, load_scenario, simulate
 from oracle import average_condition, fluid_bound, hindsight_bound
 
@@ -86,13 +84,21 @@ def several_flows(scenario: Scenario) -> tuple[float, float]:
     return fluid_bound(scenario).cost / plain, by_slot / plain
 
 
-if __name__ == "__main__":
-    print("links seed  routes  feasible/max  dpp/max  fluid/LP  hindsight/LP")
+def main() -> None:
     for nodes, links in (10, 20), (25, 50), (30, 100), (60, 100):
+        ratios = []
         for seed in range(3):
             graph = mesh(nodes, links, seed)
             busiest = sorted(graph, key=graph.degree)[-2:]
             scenario = scenario_on(graph, random_flows(graph, 6, seed), 4)
-            ratios = *one_flow(graph, *busiest), *several_flows(scenario)
-            print(f"{links:5} {seed:4} {len(scenario.network.routes):7}", end="")
-            print("".join(f"{ratio:12.7f}" for ratio in ratios))
+            ratios.append([*one_flow(graph, *busiest), *several_flows(scenario)])
+        feasible, short, fluid, hindsight = 100 * np.abs(np.array(ratios) - 1).max(axis=0)
+        name = f"{nodes} nodes, {links} links"
+        report(f"{name}, feasible rate off the maximum flow", feasible, "%", at_most=1e-6)
+        report(f"{name}, dpp below the maximum flow", short, "%", at_most=2)
+        report(f"{name}, fluid bound off the LP on edges", fluid, "%", at_most=1e-5)
+        report(f"{name}, hindsight bound off the LP on edges", hindsight, "%", at_most=1e-5)
+
+
+if __name__ == "__main__":
+    main()

@@ -76,10 +76,8 @@ def check_certificate(certificate: Certificate, source: ScenarioLike | Trace) ->
     if found.valid or scenario.max_routes or "every_route" in certificate.evidence:
         return found
     fewer = scenario.model_copy(update={"max_routes": _UNMARKED_ROUTES})
-    if not fewer.route_caveats:
-        return found
     narrower = replace(subject, scenario=fewer) if isinstance(subject, Trace) else fewer
-    return _check(certificate, narrower)
+    return _check(certificate, narrower) if fewer.route_caveats else found
 
 
 def _check(certificate: Certificate, subject: Scenario | Trace) -> CertificateCheck:

@@ -33,6 +33,18 @@ def test_a_network_and_its_certificate(kind):
     assert found.recomputed == pytest.approx(certificate.value)
 
 
+@pytest.mark.parametrize("kind", ["fluid", "hindsight"])
+@pytest.mark.parametrize("file", ["network.yaml", "written.yaml"])
+def test_a_certificate_for_eight_routes_holds_for_those(kind, file):
+    folder = FORMAT_1.with_name("format-1-routes")
+    certificate = oracle.Certificate.load(folder / f"{kind}.json")
+    found = oracle.check_certificate(certificate, folder / file)
+    assert found.valid
+    assert found.recomputed == pytest.approx(certificate.value)
+    assert "first 8 routes" in found.reason
+    assert oracle.fluid_bound(folder / file).feasible == (file == "network.yaml")
+
+
 def test_an_experiment_and_its_result_folder():
     stored = analysis.load_results(FORMAT_1 / "results").table
     fresh = analysis.run_experiment(FORMAT_1 / "experiment.yaml", workers=1).table

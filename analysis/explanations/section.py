@@ -35,7 +35,8 @@ _CAVEATS = (
 
 def gap_section(found: Explanation) -> Section:
     """One scheduler."""
-    return Section(_TITLE, _sentence(found, found.policy), _detail(found, found.policy), _CAVEATS)
+    caveats = *_CAVEATS, *found.caveats
+    return Section(_TITLE, _sentence(found, found.policy), _detail(found, found.policy), caveats)
 
 
 def gaps_section(found: Explanations) -> Section:
@@ -47,11 +48,14 @@ def gaps_section(found: Explanations) -> Section:
             share = Percent(round(part.value / each.gap, 2))
             row |= {"largest part": part.name, "its share": share, "meaning": _meaning(part)}
         rows.append(row)
-    basis = next(iter(found.by_label.values())).basis
-    caption = f"Each scheduler's gap to the hindsight bound ({basis}); lqkd explain gives more."
+    first = next(iter(found.by_label.values()))
+    caption = (
+        f"Each scheduler's gap to the hindsight bound ({first.basis}); lqkd explain gives more."
+    )
     details = [part for label in found.shown for part in _detail(found.by_label[label], label)]
     headline = " ".join(_sentence(found.by_label[label], label) for label in found.shown)
-    return Section(_TITLE, headline, [Table("gaps", caption, rows), *details], _CAVEATS)
+    body = [Table("gaps", caption, rows), *details]
+    return Section(_TITLE, headline, body, [*_CAVEATS, *first.caveats])
 
 
 def _sentence(found: Explanation, label: str) -> str:

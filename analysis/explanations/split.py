@@ -83,6 +83,8 @@ class Explanation(Tabulated):
         The length of a slot, in seconds.
     regimes : tuple of RegimeSpan
         The supply's regimes, where there is one run.
+    caveats : tuple of str
+        Those of the bound.
 
     See Also
     --------
@@ -97,6 +99,7 @@ class Explanation(Tabulated):
     edges_s: FloatArray = field(repr=False)
     slot_s: float = field(repr=False)
     regimes: tuple[RegimeSpan, ...] = field(repr=False)
+    caveats: tuple[str, ...] = field(repr=False)
 
     @property
     def gap(self) -> float:
@@ -250,7 +253,7 @@ def _split(run: Run, bound: HindsightBound) -> Explanation:
         raise SolverError(f"the parts of {run.policy}'s gap miss it by {missed:.3g}")
     edges_s = read_only(np.ceil(np.arange(bins + 1) * run.slots / bins) * run.slot_s)
     about = run.policy, () if run.seed is None else (run.seed,), run.cost, bound.cost
-    return Explanation(*about, tuple(parts), edges_s, run.slot_s, run.regimes)
+    return Explanation(*about, tuple(parts), edges_s, run.slot_s, run.regimes, bound.caveats)
 
 
 def _averaged(runs: Sequence[Explanation]) -> Explanation:
@@ -261,15 +264,13 @@ def _averaged(runs: Sequence[Explanation]) -> Explanation:
         over_time = read_only(np.mean([part.over_time for part in same], axis=0))
         timing = sum(part.timing for part in same) / len(runs)
         parts.append(replace(same[0], by_run=by_run, over_time=over_time, timing=timing))
-    return Explanation(
-        first.policy,
-        tuple(seed for run in runs for seed in run.seeds),
-        sum(run.cost for run in runs) / len(runs),
-        sum(run.bound for run in runs) / len(runs),
-        tuple(sorted(parts, key=lambda part: -part.value)),
-        first.edges_s,
-        first.slot_s,
-        () if runs[1:] else first.regimes,
+    return replace(
+        first,
+        seeds=tuple(seed for run in runs for seed in run.seeds),
+        cost=sum(run.cost for run in runs) / len(runs),
+        bound=sum(run.bound for run in runs) / len(runs),
+        terms=tuple(sorted(parts, key=lambda part: -part.value)),
+        regimes=() if runs[1:] else first.regimes,
     )
 
 

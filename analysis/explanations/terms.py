@@ -69,7 +69,7 @@ def _message_terms(history: History, c: int, prices: FloatArray) -> Iterator[Ter
         detours = (bits * prices.T).sum(axis=1) - cheapest
         yield Term(name, "route", np.arange(last + 1), detours.clip(min=0))
     arrived, left, outcome, count = _groups(history, c)
-    aes = table.aes_penalty[c] + aes if table.aes_bits[c] else np.inf
+    aes += table.aes_penalty[c] if table.aes_bits[c] else np.inf
     lost = table.drop_weight[c]
     # By `Outcome`, the cost of leaving in each slot.
     leaving = np.broadcast_arrays(otp, aes, lost, lost, lost, 0.0)

@@ -101,6 +101,7 @@ class Feasibility:
             "bottlenecks": [asdict(balance) for balance in self.bottlenecks],
             "cheapest_bottlenecks": [asdict(balance) for balance in self.cheapest_bottlenecks],
             "link_losses": self.losses,
+            "caveats": scenario.route_caveats,
         }
 
 

@@ -104,22 +104,15 @@ def listed_routes(
     rates = arrivals, supply_bits, table.quota, table.delay_weight, table.aes_penalty
     key = network.ends, network.key_size_bits, network.message_bits, network.by_class
     if (problem := (*key, np.hstack([*rates, table.drop_weight]).tobytes())) not in _lists:
+        network = network.with_more(_detours(network))
+        needed = table.quota * arrivals if table.quota @ arrivals else arrivals
+        for cheapest in {False, bool(table.aes_bits.any())} if needed.any() else ():
+            network = network.with_more(concurrent_flow(network, needed, supply_bits, cheapest)[1])
         if len(_lists) >= _MOST_LISTS:
             _lists.clear()
-        _lists[problem] = _with_those_needed(network, table, arrivals, supply_bits).by_class
+        used = _of_fluid_optima(network, table, arrivals, supply_bits)
+        _lists[problem] = network.with_more(used).by_class
     return _lists[problem]
-
-
-def _with_those_needed(
-    network: Network, table: ClassTable, arrivals: FloatArray, supply_bits: FloatArray
-) -> Network:
-    network = network.with_more(_detours(network))
-    if not arrivals.any():
-        return network
-    needed = table.quota * arrivals if table.quota @ arrivals else arrivals
-    for cheapest in {False, bool(table.aes_bits.any())}:
-        network = network.with_more(concurrent_flow(network, needed, supply_bits, cheapest)[1])
-    return network.with_more(_of_fluid_optima(network, table, arrivals, supply_bits))
 
 
 def _detours(network: Network) -> Iterator[tuple[int, Route]]:

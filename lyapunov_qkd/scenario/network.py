@@ -7,7 +7,7 @@ Routes are numbered class by class, and hops route by route:
             hop_link[h], hop_otp_bits[h], hop_aes_bits[h]    # what one message spends, and where
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -108,7 +108,7 @@ def whole_keys(bits: Any, key_size_bits: Any) -> Any:
 
 @lru_cache(maxsize=256)
 def _whole_bits(bits: int, key_sizes: tuple[int, ...]) -> FloatArray:
-    return read_only(whole_keys(bits, np.array(key_sizes, np.float64)))
+    return read_only(np.array([whole_keys(bits, size) for size in key_sizes], np.float64))
 
 
 @lru_cache(maxsize=32)
@@ -116,16 +116,12 @@ def routing(
     key_sizes: tuple[int, ...], bits: tuple[tuple[int, int], ...], by_class: RoutesByClass
 ) -> Routing:
     routes = tuple(route for found in by_class for route in found)
-    first_route, route_class = _numbered([len(found) for found in by_class])
-    first_hop, hop_route = _numbered([len(route.links) for route in routes])
+    counts, hops = [len(own) for own in by_class], [len(route.links) for route in routes]
+    first_route, first_hop = (np.cumsum([0, *sizes], dtype=np.int64) for sizes in (counts, hops))
+    route_class, hop_route = (np.arange(len(sizes)).repeat(sizes) for sizes in (counts, hops))
     hop_link = np.array([link for route in routes for link in route.links], np.int64)
     costs = np.array(bits, np.int64)[route_class[hop_route]]
     otp_bits, aes_bits = whole_keys(costs.T, np.array(key_sizes, np.int64)[hop_link])
     arrays = route_class, first_route, first_hop, hop_route, hop_link, otp_bits, aes_bits
     fixed = (read_only(np.ascontiguousarray(array)) for array in arrays)
     return Routing(key_sizes, bits, by_class, routes, *fixed)
-
-
-def _numbered(sizes: Sequence[int]) -> tuple[IntArray, IntArray]:
-    """Where each group's members start, and each member's group."""
-    return np.cumsum([0, *sizes], dtype=np.int64), np.repeat(np.arange(len(sizes)), sizes)

@@ -1,5 +1,7 @@
 """What a key price p >= 0 and quota multipliers y >= 0 say about the fluid LP."""
 
+from itertools import product
+
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
@@ -10,11 +12,6 @@ from lyapunov_qkd.schedulers.scales import key_demand
 from oracle.solving.claims import DualValue, without_costs
 
 _BALANCED_WITHIN = 1e-9  # of the mean supply
-
-
-def class_costs(network: Network, prices: FloatArray, aes: bool) -> FloatArray:
-    """What a message's key costs on its cheapest route, by class."""
-    return np.array([key_costs(network, c, aes, prices) for c in range(len(network.by_class))])
 
 
 def message_values(
@@ -32,7 +29,9 @@ def message_values(
     if network is None:
         with_otp, with_aes = key_price * table.otp_bits, key_price * table.aes_bits
     else:
-        with_otp, with_aes = (class_costs(network, np.ravel(key_price), m) for m in (False, True))
+        ways = product((False, True), range(len(table)))
+        costs = [key_costs(network, c, aes, np.ravel(key_price)) for aes, c in ways]
+        with_otp, with_aes = np.reshape(costs, (2, -1))
     with_aes = np.where(table.aes_bits > 0, table.aes_penalty + with_aes, np.inf)
     sent = table.delay_weight + np.minimum(with_otp, with_aes)
     least = np.minimum(table.drop_weight + multipliers, sent)

@@ -14,9 +14,9 @@ from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.paths import cheapest_route
+from lyapunov_qkd.scenario.paths import cheapest_route, key_costs
 from oracle.feasibility import Balance, average_condition
-from oracle.fluid.prices import class_costs, dual_value
+from oracle.fluid.prices import dual_value
 from oracle.fluid.program import fluid_program
 from oracle.programs.program import Program
 from oracle.results.bound import Bound, Conflict
@@ -162,6 +162,7 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
         cost=cost,
         status="optimal",
         certificate=certificate,
+        caveats=tuple(scenario.route_caveats),
         key_price_per_bit=None if scenario.is_network else float(prices[0]),
         key_use_bps=float(use_bps.sum()),
         classes={name: FluidClass(*row) for name, row in zip(table.names, rows, strict=True)},
@@ -201,8 +202,8 @@ def _infeasible(scenario: Scenario, balance: Balance) -> FluidBound:
     weights = np.array(
         [balance.links.get(name, not balance.links) for name in network.names], float
     )
-    otp, aes = (class_costs(network, weights, mode) for mode in (False, True))
-    saved_bits = np.where(table.aes_bits > 0, aes, otp)
+    cheapest = enumerate(table.aes_bits > 0)
+    saved_bits = np.array([key_costs(network, c, aes, weights) for c, aes in cheapest])
     short_bits, certificate = _proved_by(scenario, weights, saved_bits, infeasible=True)
     asking = table.quota * scenario.mean_arrivals * saved_bits > 0
     names = tuple(name for name, asks in zip(table.names, asking, strict=True) if asks)
@@ -224,4 +225,5 @@ def _infeasible(scenario: Scenario, balance: Balance) -> FluidBound:
         status="infeasible",
         conflict=conflict,
         certificate=certificate,
+        caveats=tuple(scenario.route_caveats),
     )

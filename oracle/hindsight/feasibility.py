@@ -269,10 +269,11 @@ def shortage(trace: Trace, certificate: Certificate) -> Shortage:
     found = Shortage(names, "", short, needed, available, start_s, stop_s, stretches)
     if trace.scenario.is_network:
         links = tuple(problem.network.names[n] for n in np.flatnonzero(prices.any(axis=1)))
+        within = " within max_routes" if trace.scenario.route_caveats else ""
         text = (
             f"{when} there is too little key on {listing(links)} for {quotas}; on the best "
-            "routes and in the cheapest modes, the messages that are lost beyond the allowed "
-            f"discards would take at least {short:,.10g} {'bit' if short == 1 else 'bits'} in all"
+            f"routes{within} and in the cheapest modes, the messages that are lost beyond the "
+            f"allowed discards would take at least {short:,.10g} bit{'s' * (short != 1)} in all"
         )
         return replace(found, explanation=text, links=links)
     text = (

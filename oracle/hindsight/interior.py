@@ -11,8 +11,8 @@ Mehrotra's predictor-corrector method takes linear time. General solvers do not 
 Nothing here is trusted: the prices are valued afresh, and the amounts go through the key store.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,12 +25,8 @@ NO_ROW = -1  # indexes a spare last element of each array over rows, whose price
 _MOST_STEPS = 200
 _TO_BOUNDARY = 0.995
 _BOLD_ROWS, _BOLD_STEPS, _BOLD_GAP, _BOLD_TO_BOUNDARY = 300, 30, 1e-5, 0.85
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def _fast(function: _Function) -> _Function:
-    """Sums in any order, and no test for division by zero, so that loops are vectorised."""
-    return kernel(function, error_model="numpy", fastmath={"reassoc", "contract"})
+# Sums in any order, and no test for division by zero, so that loops are vectorised.
+_fast = partial(kernel, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 class BandedLp(NamedTuple):
@@ -75,7 +71,8 @@ def solve(
     rows = len(guess)
     factor, weight = np.empty(band[-1]), np.empty_like(point.x)
     pairs, best_prices, lower = len(point.x) + len(guess), np.zeros(len(guess)), -np.inf
-    bold_steps = _BOLD_STEPS if len(guess) >= _BOLD_ROWS else 0  # a small LP gains nothing
+    # A small LP gains nothing from bold steps, and one with routes gets a worse plan.
+    bold_steps = _BOLD_STEPS if rows >= _BOLD_ROWS and not len(program.part_row) else 0
     for count in range(_MOST_STEPS):
         residual, cost, dual, products = _assess(program, point, weight)
         if dual > lower:
@@ -94,11 +91,11 @@ def solve(
         if not np.isfinite(step.price).all():
             break
         if count < bold_steps and min(lengths) < 0.8 and products > _BOLD_GAP * abs(cost):
-            _advance_boldly(
-                program, point, step, min(1.0, 2 * lengths[0]), min(1.0, 2 * lengths[1])
-            )
+            _advance_boldly(program, point, step, *(min(1.0, 2 * length) for length in lengths))
         else:
-            _advance(point, step, *(min(1.0, _TO_BOUNDARY * length) for length in lengths))
+            for vector, change, length in zip(point, step, lengths * 2, strict=True):
+                change *= min(1.0, _TO_BOUNDARY * length)
+                vector += change
     return point.x, best_prices
 
 
@@ -119,7 +116,7 @@ def _start(program: BandedLp, guess: FloatArray) -> _Point:
     """Dual feasible and well centred; only the rows' limits may be broken."""
     counts, price = np.diff(program.starts), np.append(guess, np.zeros(len(program.first_part)))
     _price_bundles(program, price)
-    priced = program.cost + program.use * price[program.row]
+    priced = priced_options(program, guess)
     z = priced - np.repeat(np.minimum.reduceat(priced, program.starts[:-1]), counts)
     even = np.repeat(program.size / counts, counts)
     product = max(float((even * priced).mean()), float((program.limit * guess).mean()), 1e-12)
@@ -430,9 +427,3 @@ def _advance_boldly(
         for j in range(starts[g], starts[g + 1]):
             x[j] += length * dx[j]
             z[j] += dz[j] + shift
-
-
-def _advance(point: _Point, step: _Point, primal: float, dual: float) -> None:
-    for vector, change, length in zip(point, step, (primal, dual, primal, dual), strict=True):
-        change *= length
-        vector += change

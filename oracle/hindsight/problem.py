@@ -33,6 +33,7 @@ class Plan(Schedule):
     edges: IntArray
     network: Network  # with the routes that it may take
     shares: list[FloatArray]  # for each commodity, by [segment, route]
+    repaired: bool = False  # so that it heeds them in every slot
 
 
 class Commodities(NamedTuple):
@@ -115,7 +116,8 @@ class Problem:
 
     @cached_property
     def commodities(self) -> Commodities:
-        shape, numbers, examples = (len(self.table), 2), dict[object, int](), []
+        shape, numbers = (len(self.table), 2), dict[object, int]()
+        examples: list[tuple[int, bool]] = []
         of, bits = np.zeros(shape, np.int64), np.zeros(shape)
         for c, mode in np.ndindex(shape):
             aes = bool(mode and self.table.aes_bits[c])

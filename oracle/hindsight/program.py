@@ -18,6 +18,7 @@ has the last three, and a slot's messages are shared among their class's routes:
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -25,6 +26,7 @@ from scipy import sparse
 
 from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.trace import Trace, as_trace
+from oracle.hindsight.solve import hindsight_bound
 from oracle.programs.families import Family, OwnVariable, quota, sums_into, too_large
 from oracle.programs.program import Program
 from oracle.states.numbering import expand
@@ -42,6 +44,9 @@ def hindsight_program(
     """The LP above. With no `max_variables` it may be as large as an export."""
     trace = as_trace(source, seed)
     _require_short(trace, max_variables or EXPORTED_VARIABLES)
+    if not trace.scenario.network.closed:  # with the routes that the optimum over all routes needs
+        run = hindsight_bound(trace, quotas=quotas, tolerance=0).run
+        trace = replace(trace, scenario=(run or trace).scenario)
     table, slots = trace.scenario.table, trace.slots
     classes = [_ClassVariables(trace, c) for c in range(len(table))]
     links = len(trace.scenario.stores)

@@ -18,7 +18,6 @@ from oracle.hindsight.problem import Plan, Problem, Schedule
 
 OTP, AES, _EITHER = range(3)
 _WANTED_SHARE = 0.01  # a route with less takes others' messages only when they are due
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 
 
 class _Store(NamedTuple):
@@ -51,7 +50,7 @@ class _Class(NamedTuple):
 class _Slot(NamedTuple):
     budget_bits: FloatArray  # what each link can still pay
     sent: FloatArray  # [mode, route]
-    phase: FloatArray  # by mode: where rounding to whole messages starts
+    credit: FloatArray  # [mode, route]: what rounding to whole messages owes each route
 
 
 def urgent_first(problem: Problem) -> list[int]:
@@ -87,8 +86,8 @@ def repair(
             lean = 1e-6 if problem.excess_cost[c] > 0 else 0.5  # never round up past a quota
             refused, sent = _rounded(refused, lean), _rounded(sent, 1 - lean)
             refused, otp = np.minimum(refused, problem.arrivals[c]), _rounded(otp, 0.5)
-        if c == order[-1]:
-            levels[:] = np.inf  # no class is left to save key for
+        if c == order[-1] or plan.repaired:
+            levels[:] = np.inf  # no class needs key saved for it
         fitted.refused[c] = refused
         fit(c, classes[c], problem.arrivals[c] - refused, sent, otp)
     for c in order if whole else ():
@@ -170,7 +169,8 @@ def _fit(
     net, limited, links, bits = store.net_bits, store.limited_bits, own.links, own.bits
     needed, level = _needed_bits(store, links), store.start_bits[links]
     spare = level.copy()  # without the key that the plan gives later classes in earlier segments
-    slot = _Slot(np.zeros(len(links)), np.zeros((3, len(own.first_hop) - 1)), np.zeros(3))
+    by_route = 3, len(own.first_hop) - 1
+    slot = _Slot(np.zeros(len(links)), np.zeros(by_route), np.zeros(by_route))
     queue = young = owed = owed_otp = 0.0
     cheapest, segment, rows = AES if own.has_aes else OTP, -1, 0
     for t in range(len(admitted)):
@@ -252,22 +252,20 @@ def _place(own: _Class, slot: _Slot, segment: int, way: int, count: float, due: 
         sent = _pay(own, slot, 0, count, otp, aes)
         slot.sent[way, 0] += sent
         return sent
-    slot.phase[way] = carried = (slot.phase[way] + _GOLDEN) % 1 if own.whole else 0.0
-    placed = 0.0
+    placed, credit, most = 0.0, slot.credit, 1.0 * own.whole
     for first in (True, False):
         for place in range(choices):
             r, share = own.ranked[mode, segment, place], own.shares[mode, segment, place]
             offered = (count if share > _WANTED_SHARE else due) - placed
-            if first:
-                carried += count * share
-                offered = min(count - placed, np.floor(carried) if own.whole else carried)
-                carried -= offered
-            if offered > 0:
-                sent = _pay(own, slot, r, offered, otp, aes)
-                slot.sent[way, r] += sent
-                placed += sent
-            elif not first or share == 0 or placed >= count:
+            if share == 0 if first else offered <= 0:
                 break
+            owed = credit[mode, r] + first * count * share
+            if first:
+                offered = min(count - placed, np.floor(owed + 0.5) if own.whole else owed)
+            sent = _pay(own, slot, r, offered, otp, aes) if offered > 0 else 0.0
+            credit[mode, r] = min(most, max(-most, owed - sent))
+            slot.sent[way, r] += sent
+            placed += sent
     return placed
 
 

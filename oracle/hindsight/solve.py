@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from lyapunov_qkd.simulation.simulator import Run
 from oracle.hindsight.dry import least_where_dry
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage
 from oracle.hindsight.prices import as_given, certify, key_prices, tidy
-from oracle.hindsight.problem import Plan, Problem, Schedule
+from oracle.hindsight.problem import Plan, Problem
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
 from oracle.hindsight.replay import rounded_run
@@ -29,7 +28,7 @@ from oracle.solving.limits import deadline_after, final_status
 
 OPTIMAL_GAP = 1e-8  # relative; what "optimal" means in floating point
 _WORK_PER_SLOT, _LEAST_WORK, _MOST_WORK = 30, 3e6, 1.2e7
-_WORK_PER_REPAIR = 0.05  # for each class, slot and further link
+_MANY_LINKS = 30  # beyond this a network is allowed more work
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,16 +84,6 @@ class HindsightBound(Bound):
         if len(self.link_prices) < 2:
             del data["link_prices"]
         return data
-
-
-@dataclass(frozen=True, eq=False)
-class _Incumbent:
-    """The best prices and the best plan found; `upper` is a total over the run."""
-
-    best: Round
-    plan: Plan
-    upper: float
-    limit: str
 
 
 def hindsight_bound(
@@ -165,25 +154,26 @@ def hindsight_bound(
     deadline = deadline_after(time_limit_s)
     work = min(max(_WORK_PER_SLOT * trace.slots, _LEAST_WORK), _MOST_WORK)
     work *= max(1.0, 1e-3 / max(tolerance, 1e-5))
+    work *= max(1.0, len(trace.scenario.stores) / _MANY_LINKS)
     about = HindsightBound(
         kind="hindsight", feasible=False, cost=None, status="infeasible", seed=trace.seed,
-        quotas=quotas,
+        quotas=quotas, caveats=tuple(trace.scenario.route_caveats),
     )  # fmt: skip
     relaxed = relaxed_feasibility(trace, deadline, work) if quotas else None
     if relaxed is not None and (proof := relaxed.certificate) is not None:
         return replace(about, conflict=shortage(trace, proof), certificate=proof)
 
     problem = Problem.least_cost(trace, quotas)
-    found = _search(problem, max(tolerance, OPTIMAL_GAP), work, deadline)
-    certificate = _compact_certificate(problem, found, quotas, max(tolerance, OPTIMAL_GAP))
-    cost, upper = certificate.value, found.upper / trace.slots
+    best, plan, upper, limit = _search(problem, max(tolerance, OPTIMAL_GAP), work, deadline)
+    certificate = _compact_certificate(problem, best, quotas, max(tolerance, OPTIMAL_GAP))
+    cost, upper = certificate.value, upper / trace.slots
     # A plan may pass a quota by rounding error, and saves the multiplier on that much.
-    rounding = 1e-9 * (found.best.lower + float(found.best.multipliers @ problem.arrived))
+    rounding = 1e-9 * (best.lower + float(best.multipliers @ problem.arrived))
     require_below(cost, upper, abs(rounding) / trace.slots, "the LP's own solution")
     upper = max(upper, cost)
     run = None
     if replay:
-        run = rounded_run(problem, found.plan, record)
+        run = rounded_run(problem, plan, record)
         if relaxed is not None and not run.quotas_met:
             run = quota_meeting_run(trace, relaxed.plan, deadline, record) or run
     comparable = run is not None and (run.quotas_met or not quotas)
@@ -195,7 +185,7 @@ def hindsight_bound(
         about,
         feasible=True if relaxed is None or relaxed.feasible or upper < math.inf else None,
         cost=cost,
-        status=final_status(gap, OPTIMAL_GAP, tolerance, found.limit),
+        status=final_status(gap, OPTIMAL_GAP, tolerance, limit),
         certificate=certificate,
         relaxed_cost=upper if upper < math.inf else None,
         lp_gap=gap if upper < math.inf else None,
@@ -219,7 +209,10 @@ def _mean_prices(trace: Trace, prices: FloatArray) -> dict[str, float]:
     return dict(zip(trace.scenario.link_names, means.tolist(), strict=True))
 
 
-def _search(problem: Problem, tolerance: float, work: float, deadline: float) -> _Incumbent:
+def _search(
+    problem: Problem, tolerance: float, work: float, deadline: float
+) -> tuple[Round, Plan, float, str]:
+    """The best prices, the best plan and its total cost, and the limit that ended it."""
     order = urgent_first(problem)
     # A plan must meet a quota to the last digits; without one it need only be about optimal.
     gap = 1e-10 if problem.excess_cost.any() else tolerance / 30
@@ -227,23 +220,24 @@ def _search(problem: Problem, tolerance: float, work: float, deadline: float) ->
     best, upper = None, math.inf
     for solved in rounds:
         best = solved if best is None or solved.lower > best.lower else best
-        tried = solved.plan
-        rounds.work -= _WORK_PER_REPAIR * (len(problem.network) - 1) * problem.arrivals.size
-        cost = _cost(problem, schedule := repair(problem, tried, order, whole=False)[0])
+        rounds.work -= problem.trace.slots * min(len(problem.network) - 1, _MANY_LINKS)  # a repair
+        cost, fitted = _repaired(problem, solved.plan, order)
         if 0 < cost < small_cost(problem.table, problem.arrived):  # perhaps 0, but for noise
-            cleaned, _ = repair(problem, _without_noise(tried), order, whole=False)
-            schedule = min(schedule, cleaned, key=partial(_cost, problem))
-            cost = _cost(problem, schedule)
+            cleaned = _repaired(problem, _without_noise(solved.plan), order)
+            cost, fitted = cleaned if cleaned[0] < cost else (cost, fitted)
         if cost <= upper:
-            upper, plan = cost, replace(tried, **vars(schedule)) if cost < math.inf else tried
+            upper, plan = cost, fitted
         if _gap(max(best.lower, 0.0), upper) <= 0.9 * tolerance:
             break
     assert best is not None
-    return _Incumbent(best, plan, upper, rounds.limit)
+    return best, plan, upper, rounds.limit
 
 
-def _cost(problem: Problem, schedule: Schedule) -> float:
-    return math.inf if problem.excess(schedule).any() else problem.total_cost(schedule)
+def _repaired(problem: Problem, plan: Plan, order: list[int]) -> tuple[float, Plan]:
+    schedule, _ = repair(problem, plan, order, whole=False)
+    if problem.excess(schedule).any():
+        return math.inf, plan
+    return problem.total_cost(schedule), replace(plan, **vars(schedule), repaired=True)
 
 
 def _without_noise(plan: Plan) -> Plan:
@@ -262,18 +256,16 @@ def _gap(lower: float, upper: float) -> float:
     return 1 - lower / upper if upper > 0 else 0.0
 
 
-def _compact_certificate(
-    problem: Problem, found: _Incumbent, quotas: bool, tolerance: float
-) -> Certificate:
-    """With the fewest digits that give up next to nothing of the bound."""
-    trace, best = problem.trace, found.best
+def _compact_certificate(problem: Problem, best: Round, quotas: bool, share: float) -> Certificate:
+    """With the fewest digits that give up next to nothing of that `share` of the bound."""
+    trace = problem.trace
     prices = least_where_dry(problem, best.edges, best.prices, best.multipliers)
     multipliers = best.multipliers if quotas else None
     roomy = problem.capacity_bits[:, :1] == problem.never_full_bits[:, None]
     prices = np.where(roomy, np.minimum.accumulate(prices, axis=1), prices)  # a rise is noise there
     for digits in (4, 7, 11, 15):
         certificate = certify(trace, "lower-bound", best.edges, tidy(prices, digits), multipliers)
-        if certificate.value * trace.slots >= best.lower * (1 - tolerance / 50):
+        if certificate.value * trace.slots >= best.lower * (1 - share / 50):
             break
     if certificate.value < 0:  # no cost is negative, and prices of 0 prove as much
         unpriced = 0 * best.multipliers if quotas else None

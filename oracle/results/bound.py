@@ -51,6 +51,8 @@ class Bound(Tabulated):
         Why the quotas cannot be met, if they cannot.
     certificate : Certificate or None
         Evidence for `check_certificate`. A sampled bound has none.
+    caveats : tuple of str
+        If the scenario's `max_routes` rules out a route, a sentence that says so.
 
     See Also
     --------
@@ -63,10 +65,13 @@ class Bound(Tabulated):
     status: str
     conflict: Conflict | None = None
     certificate: Certificate | None = field(default=None, repr=False, compare=False)
+    caveats: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain data, without the bulky ones such as the certificate."""
         data: dict[str, Any] = plain_data(self)
+        if not self.caveats:
+            del data["caveats"]
         return data
 
     def overview(self) -> Table:

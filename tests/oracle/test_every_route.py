@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import oracle
+from analysis.explanations.section import gap_section
 from analysis.explanations.split import explain
 from analysis.feasibility.check import check_feasibility
 from benchmarks.networks import flow, mesh, one_flow, random_flows, scenario_on, several_flows
@@ -31,7 +32,10 @@ def test_only_max_routes_restricts_the_problem_and_then_the_answer_says_so():
     bound = fluid_bound(EIGHT, quotas=False)
     assert bound.cost == pytest.approx(90 + 10 * 0.01)
     assert oracle.quota_feasibility(EIGHT).feasible is False
-    assert "first 8 routes" in EIGHT.route_caveats[0]
+    (said,) = EIGHT.route_caveats
+    assert "first 8 routes" in said
+    assert bound.to_dict()["caveats"] == list(hindsight_bound(EIGHT).caveats) == [said]
+    assert said in gap_section(explain(EIGHT)).caveats
     assert "first 8 routes" in check_certificate(bound.certificate, EIGHT).reason
     assert not WEAK.override({"max_routes": 9}).route_caveats  # there are no more
 
@@ -95,5 +99,6 @@ def test_hindsight_finds_routes_that_the_list_lacks(seed):
     assert bound.status == "optimal"
     assert bound.cost == pytest.approx(plain_hindsight(make_trace(scenario), False), abs=1e-7)
     assert set(bound.run.scenario.network.routes) > set(scenario.network.routes)
+    assert oracle.program(scenario, "hindsight").solve().cost == pytest.approx(bound.cost)
     run, found = simulate(scenario, "dpp"), explain(scenario, "dpp")
     assert sum(found.parts.values()) == pytest.approx(run.cost - found.bound, abs=1e-9)
