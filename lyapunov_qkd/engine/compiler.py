@@ -27,15 +27,6 @@ _TERMINAL_STYLE = re.compile(r"\x1b\[[0-9;]*m")
 
 
 @dataclass(frozen=True)
-class MachineCode:
-    """Addresses of `send` and `admit` (0 for one that does nothing), and what keeps them alive."""
-
-    send_address: int
-    admit_address: int
-    methods: dict[str, Any]
-
-
-@dataclass(frozen=True)
 class _Code:
     """The methods that `send` and `admit` reach, every function they reach, and the names used."""
 
@@ -46,12 +37,12 @@ class _Code:
     digest: str
 
 
-_compiled: dict[tuple[str, str], MachineCode] = {}
+_compiled: dict[tuple[str, str], tuple[int, int, object]] = {}
 _slot_types: dict[tuple[bool, bool], PointerType] = {}
 
 
-def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Struct]:
-    """The code of a scheduler that has been set up, and the struct that is its `self`."""
+def compile_scheduler(scheduler: Any, engine: Struct) -> Struct:
+    """Tie a scheduler that has been set up to the engine. Returns the struct that is its `self`."""
     kind = type(scheduler)
     builtin = is_ours(kind)
     code = _builtin_code(kind) if builtin else _reachable_code(kind)
@@ -63,7 +54,7 @@ def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Stru
     if key not in _compiled:
         user_code.require_compilable(scheduler, code.functions, {*state.members, *code.methods})
         try:
-            machine = _compile(code, self_type, slot_type, builtin, lists)
+            _compiled[key] = _compile(code, self_type, slot_type, builtin, lists)
         except InputError:
             raise
         except Exception as error:  # numba's errors have no common base
@@ -73,8 +64,9 @@ def compile_scheduler(scheduler: Any, engine: Struct) -> tuple[MachineCode, Stru
                 "that `setup` made numbers or arrays. Remove @compiled to run it as plain Python."
                 f"\n\n{_TERMINAL_STYLE.sub('', str(error))}"
             ) from error
-        _compiled[key] = machine
-    return _compiled[key], state
+    engine["send_address"], engine["admit_address"], _ = _compiled[key]
+    engine["scheduler_address"] = state.address
+    return state
 
 
 def _compile(
@@ -83,7 +75,8 @@ def _compile(
     slot_type: PointerType,
     builtin: bool,
     lists: Collection[str],
-) -> MachineCode:
+) -> tuple[int, int, object]:
+    """Addresses of `send` and `admit` (0 for one that does nothing), and what keeps them alive."""
     done: dict[FunctionType, Any] = {}
     machine = {
         name: inlined(method) if builtin else user_code.compile_function(method, done)
@@ -91,13 +84,11 @@ def _compile(
     }
     machine |= {name: user_code.without_self(machine[name]) for name in code.static}
     self_type.attach(machine)
-    send, admit = (
-        address_of(machine[name], self_type, slot_type) if name in machine else 0
-        for name in _ENTRIES
-    )
+    entries = [machine.get(name) for name in _ENTRIES]
+    send, admit = [address_of(entry, self_type, slot_type) if entry else 0 for entry in entries]
     for function in done.values():
         user_code.reject_narrowing(function, lists)
-    return MachineCode(send, admit, machine)
+    return send, admit, machine
 
 
 def type_of_slot(engine: Struct, checked: bool = True) -> PointerType:

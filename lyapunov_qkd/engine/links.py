@@ -100,9 +100,7 @@ def check_routes(engine: Engine) -> int:
         engine.culprit, first = c, engine.first_route[c]
         if engine.route_otp[first] | engine.route_aes[first] < 0:
             return NEGATIVE
-        broken = broken_count_rule(
-            engine, c, engine.send_otp[c], engine.send_aes[c], engine.drop[c]
-        )
+        broken = broken_count_rule(engine, c)
         if broken:
             return broken
         engine.route_otp[first] += engine.send_otp[c]
@@ -113,11 +111,8 @@ def check_routes(engine: Engine) -> int:
     _list_used_routes(engine)
     for position in range(engine._listed_routes):
         route = np.uint64(engine._route_list[position])
-        owner, otp, aes = (
-            engine.route_class[route],
-            engine.route_otp[route],
-            engine.route_aes[route],
-        )
+        owner = engine.route_class[route]
+        otp, aes = engine.route_otp[route], engine.route_aes[route]
         engine.culprit, row = owner, np.uint64(owner)
         if otp | aes < 0:
             return NEGATIVE
@@ -125,9 +120,7 @@ def check_routes(engine: Engine) -> int:
             return OVER_QUEUE
         engine.send_otp[row] += otp
         engine.send_aes[row] += aes
-        broken = broken_count_rule(
-            engine, owner, engine.send_otp[row], engine.send_aes[row], engine.drop[row]
-        )
+        broken = broken_count_rule(engine, owner)
         if broken:
             return broken
         link = charge(engine, engine._route_list[position], otp, aes)

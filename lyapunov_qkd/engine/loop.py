@@ -35,8 +35,7 @@ from lyapunov_qkd.engine.state import Engine
 from lyapunov_qkd.engine.structs import call_address
 from lyapunov_qkd.jit import inlined
 
-# Layers of `engine.history`.
-QUEUE, SENT_OTP, SENT_AES, DROPPED, EXPIRED, REFUSED = range(6)
+HISTORY_LAYERS = "queue", "sent_otp", "sent_aes", "dropped", "expired", "refused"
 
 
 @inlined
@@ -61,11 +60,10 @@ def show_key(engine: Engine, supply_bits: IntArray, row: int) -> None:
 def _check_service(engine: Engine) -> int:
     spent = noncritical_spent = 0
     for c in range(len(engine.queue)):
-        otp, aes, drop = engine.send_otp[c], engine.send_aes[c], engine.drop[c]
-        if otp | aes | drop == 0:
+        otp, aes = engine.send_otp[c], engine.send_aes[c]
+        if otp | aes | engine.drop[c] == 0:
             continue
-        engine.culprit = c
-        broken = broken_count_rule(engine, c, otp, aes, drop)
+        broken = broken_count_rule(engine, c)
         if broken:
             return broken
         bits = otp * engine.otp_bits[c] + aes * engine.aes_bits[c]
@@ -82,12 +80,8 @@ def _check_service(engine: Engine) -> int:
 @inlined
 def _depart(engine: Engine, c: int, sent: int, dropped: int) -> int:
     """Take messages off the head of a queue, noting the delays. Returns how many expire."""
-    start, mask, head, left = (
-        engine._ring_start[c],
-        engine._ring_mask[c],
-        engine._head[c],
-        engine._left[c],
-    )
+    start, mask = engine._ring_start[c], engine._ring_mask[c]
+    head, left = engine._head[c], engine._left[c]
     sent_up_to, gone_up_to = left + sent, left + sent + dropped
     admitted, t, expired = left + engine.queue[c], engine.t, 0
     while left < admitted:
@@ -139,12 +133,8 @@ def serve(engine: Engine) -> int:
         links.count_routes(engine)
     short = False
     for c in range(len(engine.queue)):
-        otp, aes, drop, waiting = (
-            engine.send_otp[c],
-            engine.send_aes[c],
-            engine.drop[c],
-            engine.queue[c],
-        )
+        otp, aes, drop = engine.send_otp[c], engine.send_aes[c], engine.drop[c]
+        waiting = engine.queue[c]
         engine.served[c] = otp + aes
         if waiting == 0:
             continue
@@ -191,9 +181,7 @@ def show_arrivals(engine: Engine, arrivals: NDArray[np.int32], row: int) -> None
 def close_slot(engine: Engine) -> int:
     """The end of step 6: queue the arrivals that were not refused."""
     for c in range(len(engine.queue)):
-        if np.uint64(engine.refuse[c]) > np.uint64(
-            engine.arrivals[c]
-        ):  # a negative count wraps round
+        if np.uint64(engine.refuse[c]) > np.uint64(engine.arrivals[c]):  # or negative
             engine.culprit = c
             return OVER_ARRIVALS
     for c in range(len(engine.queue)):
@@ -205,14 +193,12 @@ def close_slot(engine: Engine) -> int:
             engine.total_refused[c] += refused
             engine.refuse[c] = 0
             if engine.recording:
-                engine.history[REFUSED, engine.t, c] = refused
+                engine.history[-1, engine.t, c] = refused
         if arrived > refused:
             engine.queue[c] += arrived - refused
             batch = np.uint64(engine._ring_start[c] + (engine._tail[c] & engine._ring_mask[c]))
-            engine._batch_slot[batch], engine._batch_end[batch] = (
-                engine.t,
-                engine._left[c] + engine.queue[c],
-            )
+            engine._batch_slot[batch] = engine.t
+            engine._batch_end[batch] = engine._left[c] + engine.queue[c]
             engine._tail[c] += 1
     if engine.recording:
         for gauge in range(len(engine.gauges)):

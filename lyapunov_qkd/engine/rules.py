@@ -12,9 +12,10 @@ LEGAL, NEGATIVE, OVER_QUEUE, NO_AES, OVER_BUDGET, OVER_NONCRITICAL, OVER_ARRIVAL
 
 
 @inlined
-def broken_count_rule(engine: Engine, c: int, otp: int, aes: int, drop: int) -> int:
-    """The rule that class c's counts break whatever the key, or `LEGAL`."""
-    waiting = engine.queue[c]
+def broken_count_rule(engine: Engine, c: int) -> int:
+    """The rule that class c's counts break whatever the key, or `LEGAL`. It names c the culprit."""
+    otp, aes, drop = engine.send_otp[c], engine.send_aes[c], engine.drop[c]
+    waiting, engine.culprit = engine.queue[c], c
     if otp | aes | drop < 0:
         return NEGATIVE
     if otp > waiting or aes > waiting - otp or drop > waiting - otp - aes:

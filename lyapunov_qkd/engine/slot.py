@@ -125,16 +125,13 @@ class Slot:
     link_budget_bits: IntArray
     link_noncritical_budget_bits: IntArray
 
-    # Class c has the routes range(first_route[c], first_route[c + 1]), fewest hops first.
-    # Route r has the hops range(first_hop[r], first_hop[r + 1]).
+    # The routes, and the decision by route.
     first_route: IntArray
     route_class: IntArray
     first_hop: IntArray
     hop_link: IntArray
     hop_otp_bits: IntArray  # what one message spends on that link
     hop_aes_bits: IntArray
-
-    # The decision by route. What `send_otp` and `send_aes` hold takes the class's first route.
     route_otp: IntArray
     route_aes: IntArray
     _link_spending_bits: IntArray

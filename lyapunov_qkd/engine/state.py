@@ -1,5 +1,6 @@
 """The memory that the slot loop works on, and reading the running totals out of it."""
 
+from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any, get_type_hints
 
@@ -127,7 +128,7 @@ class Tally:
                 return tuple(map(add, mine, theirs))
             return mine + sign * theirs
 
-        return Tally(*(add(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)))
+        return Tally(*map(add, vars(self).values(), vars(other).values()))
 
 
 _TOTALS = [field.name for field in fields(Tally) if f"total_{field.name}" in _MEMBER_TYPES]
@@ -138,7 +139,6 @@ class Checkpoint:
     """The totals before slot `tally.slots`, and the state at its start."""
 
     tally: Tally
-    store_bits: int
     queue: IntArray
     virtual_queue: FloatArray
     link_store_bits: IntArray
@@ -172,10 +172,11 @@ def new_engine(
             "classes; shorten the run, or use `marks` for totals over time"
         )
 
-    def zeros(name: str, kind: object) -> Any:
+    def zeros(name: str, kind: Any) -> Any:
+        if kind in (int, float):
+            return kind()
         size = links if "link_" in name else routes if "route_" in name else classes
-        number = 0.0 if kind in (float, FloatArray) else 0
-        return number if kind in (int, float) else np.zeros(size, type(number))
+        return np.zeros(size, np.float64 if kind == FloatArray else np.int64)
 
     given = vars(table) | vars(network) | _stores(network, steady_full_bits, slots)
     given |= {
@@ -195,12 +196,8 @@ def new_engine(
         "virtual_history": np.zeros((recorded, classes)),
         "gauge_history": np.zeros((recorded, gauges)),
     }
-    engine = Struct(
-        {
-            name: given[name] if name in given else zeros(name, kind)
-            for name, kind in _MEMBER_TYPES.items()
-        }
-    )
+    values = {n: given[n] if n in given else zeros(n, kind) for n, kind in _MEMBER_TYPES.items()}
+    engine = Struct(values)
     engine["slot_address"] = engine.address
     engine.fix("is_network")
     if links == 1:
@@ -239,19 +236,15 @@ def _stores(network: Network, steady_full_bits: IntArray, slots: int | None) -> 
 
 
 def checkpoint(engine: Struct) -> Checkpoint:
-    totals = {name: engine[f"total_{name}"] for name in _TOTALS}
-    totals |= {name: sums.copy() for name, sums in totals.items() if isinstance(sums, np.ndarray)}
-    ages = np.minimum(engine["horizon"], engine["_ring_mask"] + 1)
-    delay_counts = tuple(
-        engine["delay_counts"][start : start + length].copy()
-        for start, length in zip(engine["_ring_start"].tolist(), ages.tolist(), strict=True)
-    )
+    totals = {name: copy(engine[f"total_{name}"]) for name in _TOTALS}
+    counts, starts = engine["delay_counts"], engine["_ring_start"]
+    stops = starts + np.minimum(engine["horizon"], engine["_ring_mask"] + 1)
+    delay_counts = tuple(counts[a:b].copy() for a, b in np.transpose([starts, stops]).tolist())
     if engine["is_network"]:
         totals |= {name: sum(totals[f"link_{name}"].tolist()) for name in _KEY_TOTALS}
     else:
-        totals["route_sent"] = np.add.reduceat(engine["delay_counts"], engine["_ring_start"])
+        totals["route_sent"] = np.add.reduceat(counts, starts)
     return Checkpoint(
         Tally(slots=engine["t"], delay_counts=delay_counts, **totals),
-        engine["store_bits"],
         *(engine[name].copy() for name in ("queue", "virtual_queue", "link_store_bits")),
     )

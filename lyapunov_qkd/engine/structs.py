@@ -41,8 +41,10 @@ class Member(NamedTuple):
 
 
 @cache
-def _name_of(dtype: np.dtype[Any]) -> str:
-    return dtype.name  # which NumPy works out slowly
+def _member(name: str, word: int, dtype: Any, ndim: int, writable: bool) -> Member:
+    """Every run makes the same members, and NumPy works out the name of a dtype slowly."""
+    of_number = {"b": "bool", "f": "float64"}.get(dtype.kind, "int64")
+    return Member(name, word, dtype.name if ndim else of_number, ndim, writable)
 
 
 class Struct:
@@ -52,22 +54,18 @@ class Struct:
         self.members: dict[str, Member] = {}
         self.arrays: dict[str, Any] = {}
         words: list[int] = []
-        numbers = {}
         for name, value in values.items():
-            array = np.asarray(value)
+            array = np.asarray(value, order="C")
+            writable = not array.ndim or array.flags.writeable
+            self.members[name] = _member(name, len(words), array.dtype, array.ndim, writable)
             if array.ndim:
-                self.arrays[name] = array = np.ascontiguousarray(array)
-                dtype, writable = _name_of(array.dtype), array.flags.writeable
-            else:
-                numbers[name] = value
-                dtype, writable = {"b": "bool", "f": "float64"}.get(array.dtype.kind, "int64"), True
-            self.members[name] = Member(name, len(words), dtype, array.ndim, writable)
+                self.arrays[name] = array
             words += (array.ctypes.data, *array.shape) if array.ndim else (0,)
         self.words = np.array([*words, 0], np.int64)
         self._reals = self.words.view(np.float64)
         self.address: int = self.words.ctypes.data
-        for name, value in numbers.items():
-            self[name] = value
+        for name in values.keys() - self.arrays.keys():
+            self[name] = values[name]
 
     def alias(self, name: str, target: str) -> None:
         """Make the array `name` another name for the member `target`, a number or an array."""
@@ -82,9 +80,9 @@ class Struct:
         self.members[name] = self.members[name]._replace(fixed=self[name], writable=False)
 
     def __getitem__(self, name: str) -> Any:
-        member = self.members[name]
-        if member.ndim:
+        if name in self.arrays:
             return self.arrays[name]
+        member = self.members[name]
         if member.dtype == "float64":
             return self._reals.item(member.word)
         value = self.words.item(member.word)

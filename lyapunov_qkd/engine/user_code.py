@@ -130,10 +130,8 @@ def reject_narrowing(function: Any, lists: Collection[str]) -> None:
             elif isinstance(statement, ir.SetItem | ir.StaticSetItem):
                 if statement.target.name not in list_of:
                     continue
-                name, dtype = (
-                    list_of[statement.target.name],
-                    str(types[statement.target.name].dtype),
-                )
+                target = statement.target.name
+                name, dtype = list_of[target], str(types[target].dtype)
             else:
                 continue
             held = {"bool": 0, "int64": 1}.get(dtype, 2)

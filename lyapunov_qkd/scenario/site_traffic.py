@@ -38,14 +38,16 @@ class SiteTraffic(Process):
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
         if not self.is_split:
             return self.whole.stream(self.own_frame(frame), streams)
-        common, sites = (
-            arrival_streams(streams.seed, self.class_name),
-            list(dict.fromkeys(self.sites)),
-        )
+        common = arrival_streams(streams.seed, self.class_name)
+        sites = list(dict.fromkeys(self.sites))
         shares = [self.model_copy(update={"site": site}).share(frame) for site in sites]
         draws, own = common("site"), sites.index(self.site)
         totals = self.whole.stream(frame, common)
         return (draws.multinomial(counts, shares)[:, own] for counts in totals)
+
+    @property
+    def follows_seed(self) -> bool:
+        return self.is_split or self.whole.follows_seed
 
     def repeats_after_s(self, frame: Frame) -> float | None:
         return self.whole.repeats_after_s(frame)

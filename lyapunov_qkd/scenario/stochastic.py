@@ -278,6 +278,5 @@ class Mmpp(_PoissonFamily):
         return poisson_model(means, _normalised(self.transitions))
 
     def usual_peak(self, frame: Frame) -> float:
-        return Poisson(rate_per_s=max(self.rates_per_s), per_terminal=self.per_terminal).usual_peak(
-            frame
-        )
+        busiest = Poisson(rate_per_s=max(self.rates_per_s), per_terminal=self.per_terminal)
+        return busiest.usual_peak(frame)

@@ -19,13 +19,7 @@ from pydantic import (
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.errors import InputError, TooLargeError
 from lyapunov_qkd.scenario.fibre import Fibre
-from lyapunov_qkd.scenario.process import (
-    Counts,
-    Frame,
-    MarkovModel,
-    Process,
-    Streams,
-)
+from lyapunov_qkd.scenario.process import Counts, Frame, MarkovModel, Process, Streams
 from lyapunov_qkd.scenario.stochastic import Sequence
 from lyapunov_qkd.spec import NonNegative, Positive, Share, Spec
 

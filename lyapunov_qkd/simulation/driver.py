@@ -85,19 +85,15 @@ class Driver:
             slots=None if trace is None else trace.slots,
             record=record,
         )
-        self._pointer: Any = Pointer(
-            self.engine, PointerType("Engine", self.engine.members.values())
-        )
+        engine_type = PointerType("Engine", self.engine.members.values())
+        self._pointer: Any = Pointer(self.engine, engine_type)
         self._state: Struct | None = None
         self._compile()
 
     def _compile(self) -> None:
         if self.scheduler.is_compiled:
             with alone():
-                code, self._state = compile_scheduler(self.scheduler, self.engine)
-            self.engine["scheduler_address"] = self._state.address
-            self.engine["send_address"] = code.send_address
-            self.engine["admit_address"] = code.admit_address
+                self._state = compile_scheduler(self.scheduler, self.engine)
 
     @cached_property
     def slot(self) -> PythonSlot:

@@ -58,10 +58,10 @@ class ClassMetrics:
 
 
 @dataclass(frozen=True)
-class KeyMetrics:
+class _KeyAccount:
     """Over a whole run, initial + generated = spent + overflow + final.
 
-    Key that outlives its lifetime counts as overflow. On a network these are sums over links.
+    Key that outlives its lifetime counts as overflow.
     """
 
     initial_bits: int
@@ -70,19 +70,15 @@ class KeyMetrics:
     overflow_bits: int
     final_bits: int
     mean_store_bits: float
+
+
+@dataclass(frozen=True)
+class KeyMetrics(_KeyAccount):
     critical_per_kbit: float  # critical messages delivered per 1000 bits spent on all classes
 
 
 @dataclass(frozen=True)
-class LinkMetrics:
-    """One link's key, in bits. Over a whole run, initial + generated = spent + overflow + final."""
-
-    initial_bits: int
-    generated_bits: int
-    spent_bits: int
-    overflow_bits: int
-    final_bits: int
-    mean_store_bits: float
+class LinkMetrics(_KeyAccount):
     load: float  # spent / generated; over 1 while the store is drawn down
 
 
@@ -180,6 +176,7 @@ def measure(scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoin
     delay, discard, aes = map(float, table.cost_parts(tally.waiting, discarded, tally.aes))
     parts = delay / tally.slots, discard / tally.slots, aes / tally.slots
     within, lost = _pooled(tally.delay_counts).cumsum().data, int(discarded.sum())
+    critical_per_kbit = 1000 * _share(served[table.critical].sum(), tally.spent_bits)
     return Metrics(
         tally.slots,
         slot_s,
@@ -191,35 +188,28 @@ def measure(scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoin
         delay_served=Delays.of(within, 0, slot_s),
         delay_all=Delays.of(within, lost, slot_s),
         classes=classes,
-        keys=KeyMetrics(
-            initial_bits=first.store_bits,
-            generated_bits=tally.generated_bits,
-            spent_bits=tally.spent_bits,
-            overflow_bits=tally.overflow_bits,
-            final_bits=last.store_bits,
-            mean_store_bits=tally.store_bits / tally.slots,
-            critical_per_kbit=1000 * _share(served[table.critical].sum(), tally.spent_bits),
-        ),
+        keys=KeyMetrics(*_account(tally, first, last, slice(None)), critical_per_kbit),
         **(_measure_network(scenario, tally, first, last) if scenario.is_network else {}),
     )
+
+
+def _account(
+    tally: Tally, first: Checkpoint, last: Checkpoint, links: slice
+) -> tuple[int, int, int, int, int, float]:
+    """The fields of `_KeyAccount`, summed over these links."""
+    flows = tally.link_generated_bits, tally.link_spent_bits, tally.link_overflow_bits
+    by_link = first.link_store_bits, *flows, last.link_store_bits, tally.link_store_bits
+    *bits, stored_bits = (sum(column[links].tolist()) for column in by_link)
+    return *bits, stored_bits / tally.slots  # type: ignore[return-value]
 
 
 def _measure_network(
     scenario: Scenario, tally: Tally, first: Checkpoint, last: Checkpoint
 ) -> dict[str, Any]:
-    network = scenario.network
-    links = {
-        name: LinkMetrics(
-            initial_bits=int(first.link_store_bits[link]),
-            generated_bits=int(tally.link_generated_bits[link]),
-            spent_bits=int(tally.link_spent_bits[link]),
-            overflow_bits=int(tally.link_overflow_bits[link]),
-            final_bits=int(last.link_store_bits[link]),
-            mean_store_bits=float(tally.link_store_bits[link]) / tally.slots,
-            load=_share(tally.link_spent_bits[link], tally.link_generated_bits[link]),
-        )
-        for link, name in enumerate(network.names)
-    }
+    network, links = scenario.network, {}
+    for link, name in enumerate(network.names):
+        load = _share(tally.link_spent_bits[link], tally.link_generated_bits[link])
+        links[name] = LinkMetrics(*_account(tally, first, last, slice(link, link + 1)), load)
     routes = {
         flow.name: {network.route_name(r): int(tally.route_sent[r]) for r in network.routes_of(c)}
         for c, flow in enumerate(scenario.classes)
@@ -278,7 +268,7 @@ def _plain(value: Any) -> Any:
 
 
 def _flattened(data: dict[str, Any], prefix: str) -> dict[str, float]:
-    flat = {}
+    flat: dict[str, float] = {}
     for name, value in data.items():
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{name}.")

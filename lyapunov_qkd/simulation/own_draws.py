@@ -8,7 +8,7 @@ import ctypes
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import _helperlib
@@ -19,25 +19,20 @@ from lyapunov_qkd.simulation.threads import alone
 _NUMBA_STATE_BYTES = 2516  # of its `rnd_state_t`, whose own getter loses a spare normal draw
 
 
-class _Generator(NamedTuple):
-    get_state: Callable[[], Any]
-    set_state: Callable[[Any], Any]
-    seed: Callable[[int], Any]
-
-
-def _of_numba(address: Callable[[], int]) -> _Generator:
-    return _Generator(
+def _of_numba(address: Callable[[], int]) -> tuple[Callable[..., Any], ...]:
+    return (
         lambda: ctypes.string_at(address(), _NUMBA_STATE_BYTES),
         lambda state: ctypes.memmove(address(), state, _NUMBA_STATE_BYTES),
         lambda seed: _helperlib.rnd_seed(address(), seed),
     )
 
 
-_GENERATORS = (
+# How to read the state of each, to set it, and to seed it.
+_GENERATORS: tuple[tuple[Callable[..., Any], ...], ...] = (
     _of_numba(_helperlib.rnd_get_np_state_ptr),
     _of_numba(_helperlib.rnd_get_py_state_ptr),
-    _Generator(lambda: np.random.get_state(legacy=False), np.random.set_state, np.random.seed),  # noqa: NPY002
-    _Generator(random.getstate, random.setstate, random.seed),
+    (lambda: np.random.get_state(legacy=False), np.random.set_state, np.random.seed),  # noqa: NPY002
+    (random.getstate, random.setstate, random.seed),
 )
 
 
@@ -55,16 +50,15 @@ class OwnDraws:
             return
         generators = _GENERATORS if by_python else _GENERATORS[:2]
         with alone() if by_python else nullcontext():
-            callers = [generator.get_state() for generator in generators]
+            callers = [read() for read, _, _ in generators]
             try:
-                for n, generator in enumerate(generators):
+                for n, (_, write, seed) in enumerate(generators):
                     if n in self._states:
-                        generator.set_state(self._states[n])
+                        write(self._states[n])
                     else:
-                        draws = Streams(self._seed, "scheduler")(f"generator {n}")
-                        generator.seed(int(draws.integers(2**32)))
+                        seed(int(Streams(self._seed, "scheduler")(f"{n}").integers(2**32)))
                 yield
             finally:
-                for n, generator in enumerate(generators):
-                    self._states[n] = generator.get_state()
-                    generator.set_state(callers[n])
+                for n, (read, write, _) in enumerate(generators):
+                    self._states[n] = read()
+                    write(callers[n])
