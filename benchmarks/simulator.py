@@ -72,16 +72,12 @@ def beside_simpy(preset: str, least: float, least_with_trace: float | None) -> N
 
     simpy_s = best_seconds(lambda: simpy_priority(trace), repeats=3, warm_up=False)
     loop_s = best_seconds(lambda: lq.simulate(trace, "priority"), repeats=200)
-    whole_s = best_seconds(lambda: lq.simulate(scenario, "priority"), repeats=100)
+    seeds = iter(range(1000, 2000))  # each is new, so its random draws are never found in memory
+    whole_s = best_seconds(lambda: lq.simulate(scenario, "priority", seed=next(seeds)), repeats=100)
     report("SimPy", simpy_s, "s")
     report("simulate, metrics included", 1000 * loop_s, "ms")
     report("SimPy over simulate", simpy_s / loop_s, "x", at_least=least)
-    report(
-        "SimPy over trace generation and simulate",
-        simpy_s / whole_s,
-        "x",
-        at_least=least_with_trace,
-    )
+    report("SimPy over a new trace and simulate", simpy_s / whole_s, "x", at_least=least_with_trace)
 
 
 def main() -> None:

@@ -16,8 +16,6 @@ _turn, _this_thread = threading.RLock(), threading.local()
 
 def worker_count(asked: int | None = None) -> int:
     """`asked`, or else the variable LQKD_WORKERS, or else the cores that this process may use."""
-    import loky
-
     if asked is not None:
         if asked < 1:
             raise InputError(f"workers = {asked}: give 1 or more")
@@ -26,6 +24,8 @@ def worker_count(asked: int | None = None) -> int:
         if not text.isdecimal() or not int(text):
             raise InputError(f"LQKD_WORKERS = {text!r}: give 1 or more, or unset it")
         return int(text)
+    import loky  # slow, and a single run has no need of it
+
     return int(loky.cpu_count())  # which respects a batch system's or a container's allocation
 
 
@@ -33,12 +33,9 @@ def in_threads(
     work: Callable[[_Item], _Result], items: Sequence[_Item], most: int
 ) -> Iterator[_Result]:
     """`map`, on at most so many threads."""
-    count = min(most, len(items))
-    if count < 2 or getattr(_this_thread, "is_alone", False) or worker_count() < 2:
-        yield from map(work, items)
-        return
-    with ThreadPoolExecutor(min(count, worker_count())) as pool:
-        yield from pool.map(work, items)
+    count = 1 if getattr(_this_thread, "is_alone", False) else min(most, len(items), worker_count())
+    with ThreadPoolExecutor(max(1, count)) as pool:  # which starts no thread until it has work
+        yield from (pool.map if count > 1 else map)(work, items)
 
 
 @contextmanager

@@ -150,6 +150,15 @@ def test_shared_draws_stay_within_their_memory(monkeypatch):
     assert held_bytes < 300_000
 
 
+def test_messages_follow_a_history_whose_arrays_were_replaced():
+    history = lq.simulate(SHORT, "priority", record=True).history
+    whole = history.messages("Bulk")
+    changed = replace(history, sent_otp=history.sent_otp.copy(), queue=None)
+    for start in range(100, 110):
+        later = whole.delivery_slot[whole.arrival_slot >= start]
+        assert np.array_equal(changed.messages("Bulk", start).delivery_slot, later)
+
+
 def test_messages_of_arrivals_that_are_not_the_seeds_are_refused():
     trace = lq.make_trace(VPP)
     run = lq.simulate(replace(trace, arrivals=2 * trace.arrivals), "priority", record=True)
