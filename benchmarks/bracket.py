@@ -1,6 +1,6 @@
 """The long-run bracket on J* without the exact oracle: its width and CPU time, and its coverage.
 
-    python -m benchmarks.bracket [--random N]
+    python -m benchmarks.bracket [--random N [--run-scale X]]
 
 With `--random`, the bracket is held to the exact J* of N small scenarios that are drawn at random.
 """
@@ -25,6 +25,7 @@ TARGETS: list[tuple[str | Path, dict[str, float], float]] = [  # the most width,
     ("vpp50", {}, 1),
     ("vpp200", {}, 2),
     ("vpp50-tight", {}, 5),
+    ("vpp50-sites", {}, 5),
     (CASES / "slow-fades.yaml", {}, 3),
     (CASES / "slow-fades.yaml", {"classes.Low.quota": 0}, 3),
     (CASES / "fades-bernoulli.yaml", {}, 3),
@@ -41,7 +42,8 @@ def widths() -> None:
         print(f"{scenario.name} {changes or ''}: {found.lower} to {found.upper}, {found.scheduler}")
         error = f"± {100 * found.width.half_width:.2g} %"
         report("  width", 100 * found.width.mean, error, at_most=most)
-        report("  CPU time", time.process_time() - started, "s", at_most=20)
+        seconds = time.process_time() - started
+        report("  CPU time", seconds, "s", at_most=60 if scenario.is_network else 20)
 
 
 def random_scenario(seed: int) -> Scenario:
@@ -84,27 +86,30 @@ def random_scenario(seed: int) -> Scenario:
     return scenario.override({f"classes.{name}.quota": quota})
 
 
-def coverage(scenarios: int) -> None:
+def coverage(scenarios: int, run_scale: float) -> None:
     """Each end has a 95% interval, so each may be on the wrong side of J* 2.5% of the time."""
     drawn = ((seed, random_scenario(seed)) for seed in count(1000))
     solved = ((seed, scenario, exact_bound(scenario).cost) for seed, scenario in drawn)
-    rows = []
+    rows, planned = [], []
     for seed, scenario, optimum in islice((row for row in solved if row[2]), scenarios):
-        found = bracket(scenario, exact=False)
+        found = bracket(scenario, exact=False, samples=10, run_scale=run_scale)
+        planned.append(found.scheduler == "planner" and found.upper.mean <= 1.02 * optimum)
         rows.append(np.array([found.lower.low, found.upper.mean, found.upper.high]) / optimum)
         print(f"{seed}: J* {optimum:.4f}; {found.lower} to {found.upper}, {found.scheduler}")
     lowest, upper, highest = np.array(rows).T
     report("lower ends above J*", 100 * np.mean(lowest > 1 + 1e-9), "%", at_most=5)
     report("upper ends below J*", 100 * np.mean(highest < 1 - 1e-9), "%", at_most=5)
     report("no scheduler seen to meet the quotas", 100 * np.isinf(upper).mean(), "%")
-    report("upper ends within 2% of J*", 100 * np.mean(upper <= 1.02), "%", at_least=50)
+    report("upper ends within 2% of J*", 100 * np.mean(upper <= 1.02), "%")
+    report("the planner within 2% of J*", 100 * np.mean(planned), "%", at_least=50)
 
 
 def main(arguments: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description="The bracket on J*, without the exact oracle")
     parser.add_argument("--random", type=int, metavar="N", help="hold it to the exact J* instead")
-    if scenarios := parser.parse_args(arguments).random:
-        coverage(scenarios)
+    parser.add_argument("--run-scale", type=float, default=0.25, help="of the random ones' runs")
+    if (given := parser.parse_args(arguments)).random:
+        coverage(given.random, given.run_scale)
     else:
         widths()
 

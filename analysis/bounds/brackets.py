@@ -4,40 +4,31 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from analysis.bounds.optimum import optimum
+from analysis.bounds import trials
+from analysis.bounds.optimum import Optimum, optimum
 from analysis.bounds.scenario_bounds import RunBounds
-from analysis.bounds.trials import (
-    Contender,
-    Judged,
-    best_turns,
-    causal_schedulers,
-    either_side,
-    finalists,
-    judged,
-    steadied,
-    with_quotas,
-)
-from analysis.workers.pool import Pool, worker_count
+from analysis.bounds.trials import Contender, Trial, tabled, trials_on
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated, listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
-from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.schedulers.registry import Policy
-from lyapunov_qkd.simulation.seeds import choosing_seeds
-from oracle.causal.penalty import MOST_STEPS, step_slots
+from lyapunov_qkd.simulation.threads import in_threads
+from oracle.causal.relaxed import most_steps, step_slots
 from oracle.causal.solve import (
     LEAST_RUNS,
     CausalBound,
     Horizon,
     Relaxation,
+    RelaxedRun,
     Unvisited,
     why_no_distribution,
 )
@@ -49,12 +40,10 @@ from oracle.states.cycles import cycle_slots, why_one_history
 # Sizes of runs, in slots times classes.
 _MOST_RECORDED = 10_000_000  # pairing with the causal bound records each run
 _LONG_RUN = 2_000_000
-_PILOT_WORK = 1_000_000  # for each scheduler
 _HINDSIGHT_WORK, _LEAST_HINDSIGHT_RUNS, _MOST_HINDSIGHT_RUNS = 5_000_000, 3, 10
 _WIDE = 0.1  # a bracket that the hindsight bound may narrow
 _PRECISE, _OF_THE_GAP = 0.0025, 0.25  # an end is decided within this share of it, or of the gap
 _ROUNDING = 1e-9  # ends that differ by less than this share are the same
-_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -88,6 +77,8 @@ class Bracket(Tabulated):
         bracket is for the long run without quotas.
     turns : mapping of str to float
         Where schedulers take turns, each one's share of the time. Else it is empty.
+    caveats : tuple of str
+        It says so if `max_routes` restricts the problem.
     causal : CausalBound or None
         The causal bound in full, if it was computed.
 
@@ -108,6 +99,7 @@ class Bracket(Tabulated):
     holds_with_quotas: bool = True
     feasible: bool | None = True
     turns: Mapping[str, float] = field(default_factory=dict, hash=False)
+    caveats: tuple[str, ...] = ()
     causal: CausalBound | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -139,7 +131,7 @@ def bracket(
     exact: bool = True,
     runs: RunBounds | None = None,
     samples: int | None = None,
-    workers: int | None = None,
+    run_scale: float = 1.0,
 ) -> Bracket:
     """Bracket J*, the least long-run cost of a causal scheduler that meets the quotas.
 
@@ -152,7 +144,7 @@ def bracket(
         A preset's name, a scenario file, or a scenario.
     horizon : {"long run", "run"}, optional
         With "run", bracket the best expected cost of one run instead. That is the default for a
-        network, and for a scenario with no long run, such as a measured log.
+        scenario with no long run, such as a measured log.
     policies : sequence of str or Scheduler, optional
         Schedulers of your own, which compete for the upper end.
     exact : bool, default True
@@ -162,8 +154,8 @@ def bracket(
     samples : int, optional
         How many runs a sampled bracket on J* rests on; at least 10. By default as many as take a
         few seconds, or a third of them if those decide both ends.
-    workers : int, optional
-        How many processes share the runs. By default all the cores. It changes no result.
+    run_scale : float, default 1
+        Scales the length of those runs. They always hold whole cycles of the scenario.
 
     Returns
     -------
@@ -185,22 +177,18 @@ def bracket(
         raise InputError(f"samples = {samples}: the intervals need at least {LEAST_RUNS}")
     if why and horizon == "long run":
         raise InputError(f"{scenario.name} has no bracket on J* in the long run: {why}")
-    own = causal_schedulers(scenario, policies)
-    with Pool(worker_count(workers), __name__, caller_works=True) as pool:
-        search = _Search(own, exact, samples, pool)
-        if not why and horizon != "run":
-            if found := search.of_the_long_run(scenario):
-                return found
-            free = search.of_the_long_run(with_quotas(scenario, 0 * scenario.table.quota))
-            assert free  # refusing every message is feasible
-            return replace(free, quotas=False, holds_with_quotas=False, feasible=False, causal=None)
+    if not 0 < run_scale <= _MOST_RECORDED / _LONG_RUN:
+        raise InputError(f"run_scale = {run_scale}: give up to {_MOST_RECORDED // _LONG_RUN}")
+    own = trials.causal_schedulers(scenario, policies)
+    search = _Search(own, not why and horizon != "run", samples)
+    if not search.long_run:
         return search.of_a_run(scenario, runs)
+    attempt = partial(search.of_the_long_run, exact=exact, run_scale=run_scale)
+    return attempt(scenario) or _without_quotas(attempt, scenario, feasible=False)
 
 
 def why_no_long_run_bracket(scenario: Scenario) -> str | None:
     """Why only the cost of one run can be bracketed; None if J* can."""
-    if scenario.is_network:
-        return "the model of the store has one link, and this is a network"
     if why := why_one_history(scenario):
         return why
     if cycle_slots(scenario) * len(scenario.classes) > _MOST_RECORDED:
@@ -208,142 +196,146 @@ def why_no_long_run_bracket(scenario: Scenario) -> str | None:
     return None
 
 
+def _without_quotas(
+    attempt: Callable[[Scenario], Bracket | None], scenario: Scenario, feasible: bool | None
+) -> Bracket:
+    free = attempt(trials.with_quotas(scenario, 0 * scenario.table.quota))
+    assert free  # refusing every message is feasible
+    return replace(free, quotas=False, holds_with_quotas=False, feasible=feasible, causal=None)
+
+
+@dataclass(frozen=True, eq=False)
+class _Hindsight(Relaxation):
+    """The relaxation that has no penalty, with its bounds by seed."""
+
+    costs: Sequence[float] = ()
+
+    def run(self, trace: Trace, by_part: object = ()) -> RelaxedRun:
+        return RelaxedRun(trace, self.costs[trace.seed or 0], self.multipliers)
+
+
 @dataclass(frozen=True)
 class _Search:
-    """What `bracket` was asked with. `own` are the user's schedulers."""
+    """What `bracket` was asked with. The user's `own` schedulers keep it to one thread."""
 
     own: Sequence[Scheduler]
-    exact: bool
+    long_run: bool
     samples: int | None
-    pool: Pool
 
-    def of_the_long_run(self, scenario: Scenario) -> Bracket | None:
+    def of_the_long_run(self, scenario: Scenario, exact: bool, run_scale: float) -> Bracket | None:
         """None if the quotas cannot be met.
 
         Full stores with empty queues are the best start, so a bound on a run of whole cycles from
         there holds for the long run too.
         """
-        best = optimum(scenario) if self.exact else None
-        if best and best.lower is not None and best.upper is not None:
+        best = optimum(scenario) if exact else Optimum(None)
+        if best.lower is not None and best.upper is not None:
             lower, upper = Estimate.exactly(best.lower), Estimate.exactly(best.upper)
             closed = math.isclose(best.lower, best.upper, rel_tol=OPTIMAL_GAP)
             width = Estimate.exactly(0.0 if closed else 1 - best.lower / best.upper)
             return Bracket("long run", True, lower, "exact", upper, "exact-oracle", width)
         cycle = cycle_slots(scenario, _MOST_RECORDED / len(scenario.classes))
-        slots = min(_LONG_RUN / len(scenario.classes), MOST_STEPS * step_slots(scenario))
-        slots = round(math.ceil(slots / cycle) * cycle)
-        full = scenario.with_stores(initial_bits=scenario.network.capacity_bits.tolist())
+        slots = min(_LONG_RUN / len(scenario.classes), most_steps(scenario) * step_slots(scenario))
+        slots = round(math.ceil(run_scale * slots / cycle) * cycle)
+        full = scenario.with_stores(initial_bits=scenario.network.capacity_bits)
         sampled = full.override({"duration_s": round(slots * scenario.slot_s, 9)})
         fluid = fluid_bound(sampled)
-        if fluid.feasible is False or (best and best.feasible is False):
+        if fluid.feasible is False or best.feasible is False:
             return None
-        proved = {"fluid": fluid.cost, "exact": best.lower if best else None}
-        found = self.from_causal(sampled, "long run", {k: v for k, v in proved.items() if v})
+        relaxation = Relaxation.of(sampled, True, runs=self.samples, end_prices=fluid.link_prices)
+        found = self._sampled(relaxation, {"fluid": fluid.cost, "exact": best.lower})
         # No scheduler costs this much, so only quotas that cannot be met lift the bound so high.
         return None if found.lower.low > 1.1 * sampled.mean_arrivals @ _dearest(scenario) else found
 
     def of_a_run(self, scenario: Scenario, at_hand: RunBounds | None) -> Bracket:
         """With the quotas if some scheduler meets them. The narrower of two brackets is taken."""
-        if why_no_distribution(scenario) or scenario.slots * len(scenario.classes) > _MOST_RECORDED:
-            return self.from_hindsight(scenario, at_hand)
-        found = self.from_causal(scenario, "run", {})
-        if not found.feasible:
-            found = self.from_causal(with_quotas(scenario, 0 * scenario.table.quota), "run", {})
-            found = replace(found, quotas=False, holds_with_quotas=False, feasible=None)
-        if found.width.mean > _WIDE:
-            other = self.from_hindsight(scenario, at_hand)
-            if other.width.high < found.width.mean and (other.feasible or not found.quotas):
-                return replace(other, quotas=other.holds_with_quotas, causal=found.causal)
-        return found
 
-    def from_causal(
-        self, scenario: Scenario, horizon: Horizon, proved: Mapping[str, float]
-    ) -> Bracket:
-        """The planner and its best rival on pilot runs are judged on other runs."""
-        relaxation = Relaxation.of(scenario, quotas=True, runs=self.samples)
-        seeds, long_run = range(relaxation.runs), horizon == "long run"
+        def bracketed(relax: Callable[[Scenario], Relaxation]) -> Bracket:
+            found = self._sampled(relax(scenario), {})
+            if found.feasible:
+                return found
+            return _without_quotas(lambda free: self._sampled(relax(free), {}), scenario, None)
+
+        found, size = [], scenario.slots * len(scenario.classes)
+        if size <= _MOST_RECORDED and not why_no_distribution(scenario):
+            found.append(bracketed(partial(Relaxation.of, quotas=True, runs=self.samples)))
+        if not found or found[0].width.mean > _WIDE:
+            known = dict(zip(at_hand.seeds, at_hand.free, strict=True)) if at_hand else {}
+            count = _HINDSIGHT_WORK // (scenario.slots * len(scenario.network.routes))
+            seeds = range(max(min(count, _MOST_HINDSIGHT_RUNS), _LEAST_HINDSIGHT_RUNS, len(known)))
+            more = [seed for seed in seeds if seed not in known]
+            solved = in_threads(
+                lambda s: hindsight_bound(scenario, seed=s, replay=False), more, "Hindsight bounds"
+            )
+            known |= zip(more, solved, strict=True)
+            costs = [known[seed].cost or 0.0 for seed in seeds]
+            found.append(bracketed(lambda own: _Hindsight(own, True, [], len(costs), costs=costs)))
+        return min(found, key=lambda each: (not each.quotas, each.width.high))
+
+    def _sampled(self, relaxation: Relaxation, proved: Mapping[str, float | None]) -> Bracket:
+        """On a third of the runs, and then on all unless those have decided both ends."""
+        seeds, field = range(relaxation.runs), trials.finalists(relaxation, self.own, self.long_run)
         first = seeds[: self.samples or max(LEAST_RUNS, len(seeds) // 3)]
-        relaxation = replace(relaxation, runs=len(first))
-        pilots = _pilot_seeds(scenario, seeds)
-        field = finalists(scenario, self.own, pilots, long_run, relaxation.multipliers)
-        judge = partial(judged, scenario, relaxation, long_run, field)
-        runs = self._each(judge, first, "Bracketing the optimum")
-        found = self._ends(relaxation, horizon, proved, field, runs)
+        judge = partial(trials_on, relaxation.scenario, replace(relaxation, runs=len(first)), field)
+        runs = in_threads(judge, first, "Bracketing the optimum", allowed=not self.own)
+        found = self._ends(relaxation, proved, field, runs)
         allowed = found.upper.mean * max(_PRECISE, _OF_THE_GAP * found.width.mean)
         decided = found.feasible and max(found.lower.half_width, found.upper.half_width) <= allowed
         if decided or first == seeds:
             return found
-        runs += self._each(judge, seeds[len(first) :], "Narrowing the intervals")
-        return self._ends(relaxation, horizon, proved, field, runs)
+        runs += in_threads(judge, seeds[len(first) :], "Narrowing it", allowed=not self.own)
+        return self._ends(relaxation, proved, field, runs)
 
     def _ends(
         self,
         relaxation: Relaxation,
-        horizon: Horizon,
-        proved: Mapping[str, float],
+        proved: Mapping[str, float | None],
         field: Sequence[Contender],
-        runs: Sequence[Judged],
+        runs: Sequence[Sequence[Trial]],
     ) -> Bracket:
         """The lower end is the bound with the highest lower limit."""
-        scenario, lower = relaxation.scenario, np.array([run.lower for run in runs])
-        causal = replace(relaxation.bound(lower), horizon=horizon)
-        bounds = {kind: Estimate.exactly(cost) for kind, cost in proved.items()}
-        kind, end = max((bounds | {"causal": causal.estimate}).items(), key=lambda b: b[1].low)
-        missed = Unvisited.of(scenario, len(runs)).messages
-        costs, excess = _steadied(relaxation, runs, missed)
-        if isinstance(field[-1].scheduler, Planner) and (
-            others := either_side(field[-1], excess[-1], relaxation.multipliers > 0)
-        ):
-            judge = partial(judged, scenario, None, horizon == "long run", others)
-            more = self._each(judge, range(len(runs)), "Shifting the quotas")
-            runs, field = list(map(Judged.joined, runs, more)), [*field, *others]
-            costs, excess = _steadied(relaxation, runs, missed)
-        turns = best_turns(costs, excess)
-        best = int(turns[0].argmax() if turns else excess.mean(axis=1).max(axis=1).argmin())
-        by_run = lower if kind == "causal" else end.mean + 0 * lower
-        found = _paired(kind, end, by_run, turns[1] if turns else costs[best], field, runs, best)
-        unseen = float(np.mean([run.unseen_cost for run in runs]) + missed @ _dearest(scenario))
-        upper = replace(found.upper, high=found.upper.high + unseen)
-        found = replace(found, horizon=horizon, upper=upper, causal=causal)
-        if turns:
-            shares = zip(field, turns[0].tolist(), strict=True)
-            named = {each.scheduler.name + each.aim: share for each, share in shares if share > 0}
-            return replace(found, turns={} if [*named] == [found.scheduler] else named)
-        upper, width = Estimate.exactly(math.inf), Estimate.exactly(1.0)
-        return replace(found, upper=upper, width=width, holds_with_quotas=False, feasible=None)
+        horizon: Horizon = "long run" if self.long_run else "run"
+        missed = Unvisited.of(scenario := relaxation.scenario, len(runs)).messages
+        costs, excess = trials.steadied(relaxation, runs, missed)
+        if others := trials.either_side(field[-1], excess[-1], relaxation.multipliers > 0):
+            judge = partial(trials_on, scenario, None, others)
+            more = zip(runs, in_threads(judge, range(len(runs)), "Other quotas"), strict=True)
+            runs = [[*run, *(trial.beside(run[-1]) for trial in added)] for run, added in more]
+            field, (costs, excess) = [*field, *others], trials.steadied(relaxation, runs, missed)
+        shares, upper = trials.best_turns(costs, excess)
+        met, lower = bool(np.isfinite(upper).all()), tabled(runs, "lower")[0]
 
-    def from_hindsight(self, scenario: Scenario, at_hand: RunBounds | None) -> Bracket:
-        """For one run, without the quotas."""
-        known = {b.seed or 0: b.cost or 0.0 for b in at_hand.free} if at_hand else {}
-        count = _HINDSIGHT_WORK // (scenario.slots * len(scenario.network.routes))
-        least = 1 if scenario.is_network else _LEAST_HINDSIGHT_RUNS
-        count = min(max(count, least), _MOST_HINDSIGHT_RUNS)
-        more = [seed for seed in range(count) if seed not in known][: max(0, count - len(known))]
-        bounds = self._each(partial(_hindsight_cost, scenario), more, "Hindsight bounds")
-        lower, seeds = np.array([*known.values(), *bounds]), [*known, *more]
-        field = finalists(scenario, self.own, _pilot_seeds(scenario, seeds), False, None)
-        runs = self._each(partial(judged, scenario, None, False, field), seeds, "Schedulers")
-        costs, excess = _tabled(runs, "cost"), _tabled(runs, "excess")
-        best = int(costs.mean(axis=1).argmin())
-        met = best_turns(costs[best, None], excess[best, None]) is not None
-        found = _paired("hindsight", estimate(lower), lower, costs[best], field, runs, best)
-        return replace(found, quotas=False, holds_with_quotas=met, feasible=met or None)
-
-    def _each(
-        self, work: Callable[[int], _Value], seeds: Sequence[int], title: str
-    ) -> list[_Value]:
-        tasks = [self.pool.submit(partial(work, seed)) for seed in seeds]
-        self.pool.finish(tasks, title)
-        return [task.result() for task in tasks]
-
-
-def _hindsight_cost(scenario: Scenario, seed: int) -> float:
-    return hindsight_bound(scenario, seed=seed, replay=False).cost or 0.0
-
-
-def _pilot_seeds(scenario: Scenario, judged_on: Sequence[int]) -> range:
-    count = _PILOT_WORK // (scenario.slots * len(scenario.classes))
-    return choosing_seeds(min(max(count, 1), 20), judged_on)
+        causal = replace(relaxation.bound(lower), horizon=horizon) if relaxation.parts else None
+        bounds = {kind: Estimate.exactly(cost) for kind, cost in proved.items() if cost}
+        bounds |= {"causal": causal.estimate} if causal else {"hindsight": estimate(lower)}
+        kind = max(bounds, key=lambda kind: bounds[kind].low)
+        low_end = _at_least(bounds[kind], 0.0)
+        lower = lower if bounds[kind].runs else np.full(len(runs), low_end.mean)
+        high_end, width = Estimate.exactly(math.inf), Estimate.exactly(1.0)
+        if met:
+            upper = np.where(np.isclose(upper, lower, rtol=_ROUNDING, atol=0), lower, upper)
+            unseen = float(tabled(runs, "unseen_cost")[0].mean() + missed @ _dearest(scenario))
+            high_end = _at_least(estimate(upper), low_end.low)
+            high_end = replace(high_end, high=high_end.high + unseen)
+            width = ratio_of_means(upper - lower, upper) if upper.any() else Estimate.exactly(0.0)
+        best = int(shares.argmax())
+        turns = {c.scheduler.name + c.aim: s for c, s in zip(field, shares, strict=True) if s > 0}
+        return Bracket(
+            horizon=horizon,
+            quotas=True,
+            lower=low_end,
+            lower_bound=kind,
+            upper=high_end,
+            scheduler=(name := field[best].scheduler.name),
+            width=_at_least(width, 0.0),
+            runs=len(runs),
+            runs_meeting_quotas=sum(run[best].quotas_met for run in runs),
+            holds_with_quotas=met,
+            feasible=met or None,
+            turns={} if [*turns] == [name] else turns,
+            caveats=tuple(scenario.route_caveats),
+            causal=causal,
+        )
 
 
 def _dearest(scenario: Scenario) -> FloatArray:
@@ -351,47 +343,6 @@ def _dearest(scenario: Scenario) -> FloatArray:
     table = scenario.table
     leaving = np.maximum(table.drop_weight, table.aes_penalty)
     return np.asarray(leaving + table.delay_weight * table.horizon)
-
-
-def _tabled(runs: Sequence[Judged], name: str) -> FloatArray:
-    """An attribute of the trials, by [contender, run]."""
-    return np.array([[getattr(trial, name) for trial in run.trials] for run in runs]).swapaxes(0, 1)
-
-
-def _steadied(
-    relaxation: Relaxation, runs: Sequence[Judged], missed: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """The costs and the excess for `best_turns`, with the penalty as a control variate unless it
-    adds noise. Messages that the runs may have `missed` count as lost."""
-    scenario, prices, penalty = (
-        relaxation.scenario,
-        relaxation.multipliers,
-        _tabled(runs, "penalty"),
-    )
-    excess = _tabled(runs, "excess") + scenario.table.quota * missed
-    priced = _tabled(runs, "cost") + _tabled(runs, "carried") + excess @ prices
-    priced += penalty * ((priced + penalty).var(axis=1) <= priced.var(axis=1))[:, None]
-    excess, arrivals = np.array(list(map(steadied, excess, penalty))), scenario.mean_arrivals
-    return priced - excess @ prices, excess / np.where(arrivals > 0, arrivals, 1.0)
-
-
-def _paired(
-    kind: str,
-    end: Estimate,
-    lower: FloatArray,
-    costs: FloatArray,
-    field: Sequence[Contender],
-    runs: Sequence[Judged],
-    best: int,
-) -> Bracket:
-    """From both ends by run. No limit is below 0, and none of the upper end below the lower's."""
-    end = _at_least(end, 0.0)
-    costs = np.where(np.isclose(costs, lower, rtol=_ROUNDING, atol=0), lower, costs)
-    upper = _at_least(estimate(costs), end.low)
-    width = ratio_of_means(costs - lower, costs) if upper.mean else Estimate.exactly(0.0)
-    met = sum(run.trials[best].quotas_met for run in runs)
-    name = field[best].scheduler.name
-    return Bracket("run", True, end, kind, upper, name, _at_least(width, 0.0), len(runs), met)
 
 
 def _at_least(found: Estimate, least: float) -> Estimate:

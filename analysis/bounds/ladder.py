@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from analysis.bounds.brackets import Bracket, bracket, why_no_long_run_bracket
-from analysis.bounds.optimum import optimum
+from analysis.bounds.optimum import Optimum, optimum
 from analysis.bounds.scenario_bounds import RunBounds, run_bounds
 from analysis.bounds.wording import cost_cell, meaning_of
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.errors import LqkdError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
 from oracle.causal.solve import Horizon, why_no_distribution
@@ -18,9 +19,9 @@ from oracle.exact.solve import ExactBound
 from oracle.fluid.solve import FluidBound, fluid_bound
 from oracle.results.bound import Bound
 from oracle.results.scope import why_not_one_store
-from oracle.static.solve import StaticBound, static_bound
+from oracle.static.solve import SAMPLE_RUNS, StaticBound, static_bound
 
-_OF_ONE_STORE = ("causal", "exact", "static")
+_STATIC_WORK = 40_000_000
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Ladder(Tabulated):
             "fluid": self.fluid,
             "hindsight": self.runs.free,
             "hindsight_with_quotas": self.runs.with_quotas,
-            **{kind: self.by_kind.get(kind) for kind in _OF_ONE_STORE},
+            **{kind: self.by_kind.get(kind) for kind in ("causal", "exact", "static")},
             "left_out": self.left_out,
         }
 
@@ -111,7 +112,6 @@ def ladder(
     horizon: Horizon | None = None,
     policies: Sequence[Policy] = (),
     exact: bool = True,
-    workers: int | None = None,
 ) -> Ladder:
     """Every bound that can be had quickly, and the bracket on J* that follows from them.
 
@@ -124,7 +124,7 @@ def ladder(
         the scenario's count.
     runs : RunBounds, optional
         Those bounds, if they are at hand from another `Ladder.runs`.
-    horizon, policies, exact, workers : optional
+    horizon, policies, exact : optional
         As for `bracket`.
 
     Returns
@@ -140,29 +140,31 @@ def ladder(
     True
     """
     scenario = load_scenario(scenario)
-    by_kind: dict[str, Bound] = {"fluid": fluid_bound(scenario)}  # no ladder is without it
     runs = runs or run_bounds(scenario, seed_list(seeds, scenario))
-    found = bracket(
-        scenario, horizon=horizon, policies=policies, exact=exact, runs=runs, workers=workers
-    )
+    found = bracket(scenario, horizon=horizon, policies=policies, exact=exact, runs=runs)
+    one_store = why_not_one_store(scenario)
+    reached = optimum(scenario) if exact else Optimum(None, "it was switched off")
+    unused = "the bracket does without it; run lqkd bound --kind causal"
+    answers: dict[str, Bound | str] = {
+        "fluid": fluid_bound(scenario),
+        "causal": found.causal or why_no_distribution(scenario) or unused,
+        "exact": one_store or reached.exact or str(reached.out_of_reach),
+        "static": one_store or _quick_static(scenario),
+    }
     one_run = why_no_long_run_bracket(scenario) or "one run was asked for"
-    one_run = one_run if found.horizon == "run" else ""
-    if why := why_not_one_store(scenario):
-        return Ladder(runs, by_kind, dict.fromkeys(_OF_ONE_STORE, why), found, one_run)
-    left_out: dict[str, str] = {}
-    if found.causal is not None:
-        by_kind["causal"] = found.causal
-    else:
-        unused = "the bracket does without it; run lqkd bound --kind causal"
-        left_out["causal"] = why_no_distribution(scenario) or unused
-    if not exact:
-        left_out["exact"] = "it was switched off"
-    elif (reached := optimum(scenario)).exact is not None:
-        by_kind["exact"] = reached.exact
-    else:
-        left_out["exact"] = str(reached.out_of_reach)
+    return Ladder(
+        runs,
+        {kind: each for kind, each in answers.items() if isinstance(each, Bound)},
+        {kind: each for kind, each in answers.items() if isinstance(each, str)},
+        found,
+        one_run if found.horizon == "run" else "",
+    )
+
+
+def _quick_static(scenario: Scenario) -> Bound | str:
+    """With many classes nearly every slot is a state of its own, so fewer runs are sampled."""
+    runs = _STATIC_WORK // (scenario.slots * len(scenario.classes) ** 2)
     try:
-        by_kind["static"] = static_bound(scenario)
+        return static_bound(scenario, runs=min(max(runs, 3), SAMPLE_RUNS))
     except LqkdError as error:
-        left_out["static"] = str(error)
-    return Ladder(runs, by_kind, left_out, found, one_run)
+        return str(error)

@@ -19,17 +19,10 @@ class Optimum:
 
     Where A and G hide a Markov phase, the oracle solves for a scheduler that is told the phase.
     Its lower bound and its "infeasible" then hold for every scheduler, but the rest does not.
-
-    Attributes
-    ----------
-    exact : ExactBound or None
-        The oracle's answer in full. None if the scenario is out of its reach.
-    out_of_reach : str or None
-        Why there is no answer.
     """
 
     exact: ExactBound | None
-    out_of_reach: str | None = None
+    out_of_reach: str | None = None  # why there is no answer
 
     @property
     def lower(self) -> float | None:

@@ -70,7 +70,6 @@ def _caveats(found: Ladder) -> list[str]:
     possible = {
         "J* is the least long-run cost of a causal scheduler that meets the quotas.": not of_a_run,
         f"This is not J*, which is for the long run: {found.why_one_run}.": of_a_run,
-        "It rests on one run, and is for that run alone.": ends.runs == 1,
         f"The bracket holds with the quotas met on average; {who} met them all on {met}.": (
             of_a_run and ends.holds_with_quotas
         ),
@@ -98,7 +97,7 @@ def _caveats(found: Ladder) -> list[str]:
             runs.mean_achieved.mean > (1 + _WIDE) * runs.mean.mean + 1e-12
         ),
     }
-    caveats = [text for text, applies in possible.items() if applies]
+    caveats = [*ends.caveats, *(text for text, applies in possible.items() if applies)]
     if found.fluid.cost is None:
         caveats.append(sentence_of(found.fluid))
     if exact is not None and not exact.is_optimum:

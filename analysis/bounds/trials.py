@@ -20,84 +20,80 @@ from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.schedulers.registry import COMPARED, Policy, get_scheduler
+from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import simulate
 from oracle.causal.solve import Relaxation, RelaxedRun
 from oracle.solving.columns import QUOTA_SLACK
 
+_PILOT_WORK, _MOST_PILOTS = 1_000_000, 20  # slots times classes, for each scheduler
 _SURE = 0.98  # an upper limit at this level fails once in 100
 
 
 class Trial(NamedTuple):
-    """A scheduler on one run. Amounts are per slot."""
+    """A scheduler on one run, and that run's bound. Amounts are per slot."""
 
     cost: float
     excess: FloatArray  # by class: discards less the quota's allowance
     quotas_met: bool
     final_bits: IntArray  # by link
-    penalty: float  # a control variate: its mean is 0
-    carried: float  # the worth of the key that the run took from the store, for the long run
-
-
-class Contender(NamedTuple):
-    """`scenario` has the store that it starts with, and the quotas that it aims at."""
-
-    scheduler: Scheduler
-    scenario: Scenario
-    aim: str = ""
-
-    def trial(self, trace: Trace, long_run: bool, relaxed: RelaxedRun | None = None) -> Trial:
-        """For the long run, what the run leaves behind counts too: the change in the store at the
-        model's value, and the waiting messages of a class that has losses as lost."""
-        run = simulate(replace(trace, scenario=self.scenario), self.scheduler, record=bool(relaxed))
-        counts = [(c.arrived, c.discarded, c.pending) for c in run.classes.values()]
-        arrived, lost, pending = np.array(counts).T
-        excess = (lost - (1 - trace.scenario.table.quota) * arrived) / run.slots
-        final_bits = np.array([each.final_bits for each in run.links.values() or [run.keys]])
-        met = bool((excess <= QUOTA_SLACK * arrived / run.slots).all())
-        cost, penalty, carried = run.cost, 0.0, 0.0
-        if relaxed:
-            penalty = relaxed.paid_by(run.history)
-            priced = cost + penalty + float(relaxed.multipliers @ excess)
-            scale = cost + abs(priced) + sum(abs(p.constant) for p in relaxed.penalties) / run.slots
-            if relaxed.cost > priced + 1e-7 * scale + 1e-12 * self.scenario.table.drop_weight.max():
-                raise SolverError(
-                    f"on the run of seed {run.seed} the causal bound, {relaxed.cost:.10g}, is "
-                    f"above what {run.policy} paid, {priced:.10g}"
-                )
-        if long_run:
-            excess += pending * (lost > 0) / run.slots
-            ends = self.scenario.network.initial_bits, final_bits, pending
-            carried = sum(p.carried_over(*ends) for p in relaxed.penalties) if relaxed else 0.0
-        return Trial(cost, excess, met, final_bits, penalty, carried)
-
-
-class Judged(NamedTuple):
-    """One seed's trials, by contender, with its causal bound and the cost that it cannot show."""
-
-    trials: Sequence[Trial]
+    penalty: float = 0.0  # a control variate: its mean is 0
+    carried: float = 0.0  # the worth of the key that the run took from the stores
     lower: float = 0.0
     unseen_cost: float = 0.0
 
-    def joined(self, other: "Judged") -> "Judged":
-        """With trials that were not recorded. They borrow the corrections of this one's last."""
-        last = self.trials[-1]
-        more = [t._replace(penalty=last.penalty, carried=last.carried) for t in other.trials]
-        return self._replace(trials=[*self.trials, *more])
+    def beside(self, other: "Trial") -> "Trial":
+        """With the corrections and the bound of another scheduler's trial on the same run."""
+        return other._replace(cost=self.cost, excess=self.excess, quotas_met=self.quotas_met)
 
 
-def judged(
-    scenario: Scenario,
-    relaxation: Relaxation | None,
-    long_run: bool,
-    field: Sequence[Contender],
-    seed: int,
-) -> Judged:
+class Contender(NamedTuple):
+    """`scenario` has the stores that it starts with, and the quotas that it aims at."""
+
+    scheduler: Scheduler
+    scenario: Scenario
+    long_run: bool
+    aim: str = ""
+
+    def trial(self, trace: Trace, relaxed: RelaxedRun | None = None) -> Trial:
+        """For the long run, what the run leaves behind counts too: the change in the stores at the
+        model's value, and the waiting messages of a class that has losses as lost."""
+        record = bool(relaxed and relaxed.penalised)
+        run = simulate(replace(trace, scenario=self.scenario), self.scheduler, record=record)
+        counts = [(c.arrived, c.discarded, c.pending) for c in run.classes.values()]
+        arrived, lost, pending = np.array(counts).T
+        excess = (lost - (1 - trace.scenario.table.quota) * arrived) / run.slots
+        met = bool((excess <= QUOTA_SLACK * arrived / run.slots).all())
+        final_bits = np.array([each.final_bits for each in run.links.values() or [run.keys]])
+        late = self.long_run * pending * (lost > 0) / run.slots
+        if relaxed is None:
+            return Trial(run.cost, excess + late, met, final_bits)
+        paid, penalties = relaxed.paid_by(run), relaxed.penalties
+        first_bits = self.scenario.network.initial_bits
+        drawn = np.sum(relaxed.end_prices * (first_bits - final_bits)) / run.slots
+        priced = run.cost + paid + float(drawn + relaxed.multipliers @ excess)
+        scale = run.cost + abs(priced) + sum(abs(p.constant) for p in penalties) / run.slots
+        if relaxed.cost > priced + 1e-7 * scale + 1e-12 * self.scenario.table.drop_weight.max():
+            raise SolverError(
+                f"on the run of seed {run.seed} the lower bound, {relaxed.cost:.10g}, is above "
+                f"what {run.policy} paid, {priced:.10g}"
+            )
+        ends = first_bits, final_bits, pending
+        carried = self.long_run * sum(each.carried_over(*ends) for each in penalties) / run.slots
+        unseen = sum(each.unseen_cost for each in penalties)
+        return Trial(run.cost, excess + late, met, final_bits, paid, carried, relaxed.cost, unseen)
+
+
+def trials_on(
+    scenario: Scenario, relaxation: Relaxation | None, field: Sequence[Contender], seed: int
+) -> list[Trial]:
     trace = make_trace(scenario, seed)
     relaxed = relaxation.run(trace) if relaxation else None
-    trials = [each.trial(trace, long_run, relaxed) for each in field]
-    if relaxed is None:
-        return Judged(trials)
-    return Judged(trials, relaxed.cost, sum(each.unseen_cost for each in relaxed.penalties))
+    return [each.trial(trace, relaxed) for each in field]
+
+
+def tabled(runs: Sequence[Sequence[Trial]], name: str) -> FloatArray:
+    """An attribute of the trials, by [contender, run]."""
+    return np.array([[getattr(trial, name) for trial in run] for run in runs]).swapaxes(0, 1)
 
 
 def causal_schedulers(scenario: Scenario, policies: Iterable[Policy]) -> list[Scheduler]:
@@ -111,30 +107,25 @@ def causal_schedulers(scenario: Scenario, policies: Iterable[Policy]) -> list[Sc
     return own
 
 
-def finalists(
-    scenario: Scenario,
-    own: Sequence[Scheduler],
-    seeds: Iterable[int],
-    long_run: bool,
-    multipliers: FloatArray | None,
-) -> list[Contender]:
-    """The user's schedulers, the best built-in one on these pilot runs, and last the planner.
+def finalists(relaxation: Relaxation, own: Sequence[Scheduler], long_run: bool) -> list[Contender]:
+    """The user's schedulers, the best built-in one on pilot runs, and last the planner.
 
     For the long run the pilots start with no key, and each scheduler then starts with the least
     that it ended with. So none lives off a store that it would not have filled.
     """
+    scenario = relaxation.scenario
     start = scenario.with_stores(initial_bits=0) if long_run else scenario
-    traces = [make_trace(scenario, seed) for seed in seeds]
+    count = min(max(_PILOT_WORK // (scenario.slots * len(scenario.classes)), 1), _MOST_PILOTS)
+    traces = [make_trace(scenario, s) for s in choosing_seeds(count, range(relaxation.runs))]
 
     def piloted(scheduler: Scheduler) -> tuple[tuple[bool, float], Contender]:
-        trials = [Contender(scheduler, start).trial(trace, long_run) for trace in traces]
+        first = Contender(scheduler, start, long_run)
+        trials = [first.trial(trace) for trace in traces]
         cost, excess = np.mean([t.cost for t in trials]), np.mean([t.excess for t in trials], 0)
-        steers = isinstance(scheduler, Planner)
-        misses = multipliers is not None and not steers and bool((excess > 0).any())
-        rank = misses, float(cost + (0 if multipliers is None else multipliers @ excess))
-        least_bits = np.min([trial.final_bits for trial in trials], axis=0).tolist()
-        told = scenario.with_stores(initial_bits=least_bits) if long_run else scenario
-        return rank, Contender(scheduler, told)
+        misses = not isinstance(scheduler, Planner) and bool((excess > 0).any())
+        least_bits = np.min([trial.final_bits for trial in trials], axis=0)
+        warm = scenario.with_stores(initial_bits=least_bits) if long_run else scenario
+        return (misses, cost + relaxation.multipliers @ excess), first._replace(scenario=warm)
 
     field, builtin = [piloted(each)[1] for each in own], list[tuple[Any, Contender]]()
     for name in COMPARED:
@@ -153,7 +144,20 @@ def with_quotas(scenario: Scenario, quotas: FloatArray) -> Scenario:
     return scenario.model_copy(update={"classes": classes})
 
 
-def steadied(values: FloatArray, penalty: FloatArray) -> FloatArray:
+def steadied(
+    relaxation: Relaxation, runs: Sequence[Sequence[Trial]], missed: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The costs and the excess for `best_turns`, with the penalty as a control variate unless it
+    adds noise. Messages that the runs may have `missed` count as lost."""
+    scenario, prices, penalty = relaxation.scenario, relaxation.multipliers, tabled(runs, "penalty")
+    excess = tabled(runs, "excess") + scenario.table.quota * missed
+    priced = tabled(runs, "cost") + tabled(runs, "carried") + excess @ prices
+    priced += penalty * ((priced + penalty).var(axis=1) <= priced.var(axis=1))[:, None]
+    excess, arrivals = np.array(list(map(_regressed, excess, penalty))), scenario.mean_arrivals
+    return priced - excess @ prices, excess / np.where(arrivals > 0, arrivals, 1.0)
+
+
+def _regressed(values: FloatArray, penalty: FloatArray) -> FloatArray:
     """`values` by [run, class], less their regression on a control variate where that helps.
 
     Each run's slope is fitted to the other runs, so the mean stays as it is.
@@ -171,32 +175,33 @@ def either_side(planner: Contender, excess: FloatArray, priced: BoolArray) -> li
 
     `excess` is by [run, class], as a share of the arrivals. The two should clearly straddle it.
     """
+    if not isinstance(planner.scheduler, Planner):
+        return []
     most, mean, quotas = _most_excess(excess), excess.mean(axis=0), planner.scenario.table.quota
     moved, noise = (priced | (most > QUOTA_SLACK)) & (quotas > 0), most - mean
     shifts = {
         " for tighter quotas": moved * (2 * mean + 1.5 * noise).clip(min=0),
         " for looser quotas": moved * (2 * mean - 1.5 * noise).clip(max=0),
     }
-    return [
-        Contender(planner.scheduler, with_quotas(planner.scenario, quotas + shift), aim)
-        for aim, shift in shifts.items()
-        if shift.any()
-    ]
+    told = {aim: with_quotas(planner.scenario, quotas + shift) for aim, shift in shifts.items()}
+    return [planner._replace(scenario=told[aim], aim=aim) for aim in told if shifts[aim].any()]
 
 
-def best_turns(costs: FloatArray, excess: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-    """The contenders' shares of the time, and the cost by run; None without evidence for any.
+def best_turns(costs: FloatArray, excess: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The contenders' shares of the time, and the cost by run.
 
     `costs` is by [contender, run], and `excess` by [contender, run, class] as a share of the
-    arrivals. Some shares must meet the quotas at the upper limits of the excess. The cheapest that
-    meet them on average are then taken, and a run's excess is charged at that LP's prices.
+    arrivals. They are the cheapest that meet the quotas on average, and a run's excess is charged
+    at that LP's prices. Unless some shares meet them at the upper limits of the excess, the cost
+    is infinite and the nearest contender has all the time.
     """
     scale, sums_to_one = np.abs(costs).mean() or 1.0, (np.ones((1, len(costs))), [1])
     slack = np.full(excess.shape[-1], QUOTA_SLACK)
     for by_class in np.array([_most_excess(own) for own in excess]), excess.mean(axis=1):
         found = linprog(costs.mean(axis=1) / scale, by_class.T, slack, *sums_to_one)
         if not found.success:
-            return None
+            nearest = by_class.max(axis=1).argmin()
+            return np.eye(len(costs))[nearest], np.full(costs.shape[1], np.inf)
     charged = costs - scale * (excess - slack) @ found.ineqlin.marginals
     return found.x, found.x @ charged
 

@@ -60,13 +60,7 @@ def sentence_of(bound: Bound) -> str:
         return f"{opening} {state}: {bound.conflict.explanation}."
     if bound.cost is None:
         return f"{opening} was not settled either way; the search stopped at: {bound.status}."
-    answer = f"The {bound.kind} bound is {bound.cost:.7g} per slot: {meaning_of(bound)}."
-    return " ".join([answer, *_remarks_on(bound)])
-
-
-def _remarks_on(bound: Bound) -> list[str]:
-    """What qualifies a bound's cost."""
-    remarks = []
+    remarks = [f"The {bound.kind} bound is {bound.cost:.7g} per slot: {meaning_of(bound)}."]
     if not is_solved(bound):
         remarks.append(f"The search stopped at: {bound.status}.")
     match bound:
@@ -89,7 +83,7 @@ def _remarks_on(bound: Bound) -> list[str]:
             if width is not None:
                 verdict = f"so the optimum is known to within {100 * width:.2g}%"
             remarks.append(f"A schedule made with hindsight costs {achieved:.7g}, {verdict}.")
-    return remarks
+    return " ".join(remarks)
 
 
 def tables_of(bound: Bound) -> list[Table]:

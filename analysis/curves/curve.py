@@ -1,24 +1,27 @@
 """The bracket on J* at several values of one key, its slope, and where the quotas give out."""
 
 import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from analysis.bounds.brackets import Bracket, bracket, why_no_long_run_bracket
 from analysis.bounds.optimum import optimum
 from analysis.sizing.axes import UNITS, Quantity, SizeAxis, chosen_links, size_of
-from lyapunov_qkd.display.progress import steps
-from lyapunov_qkd.display.tables import Table, Tabulated
+from lyapunov_qkd.display.tables import Table, Tabulated, listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.simulation.threads import in_threads
 from oracle.fluid.solve import fluid_bound
 
 _RATE_STEP_BPS = 1e-6
+_SCALED = re.compile(r"(?:links\.(?P<link>.+)\.)?(?P<quantity>key-rate|store)")
 _AROUND: dict[Quantity, tuple[float, ...]] = {"store": (0.5, 2), "key-rate": (0.8, 1.25)}
 
 
@@ -87,7 +90,8 @@ class BoundCurve(Tabulated):
     @property
     def label(self) -> str:
         """The key, with its unit if the name lacks one."""
-        return f"{self.key} ({UNITS[self.key]})" if self.key in ("key-rate", "store") else self.key
+        scaled: Any = _SCALED.fullmatch(self.key)
+        return f"{self.key} ({UNITS[scaled['quantity']]})" if scaled else self.key
 
     @property
     def subject(self) -> str:
@@ -139,6 +143,7 @@ def bound_curve(
     key : str
         A dotted key of the scenario, such as ``classes.Bulk.quota``. As in `size`, "key-rate"
         scales the supply to a mean in bit/s, and "store" scales the capacity and the first level.
+        On a network they scale all the links, and ``links.A-B.store`` one of them.
     values : iterable of float
         Two or more values of the key.
     halvings : int, default 5
@@ -165,28 +170,27 @@ def bound_curve(
     ordered = sorted(set(map(_tidy, given)))
     if len(ordered) < 2:
         raise InputError(f"a curve needs two or more different values of {key}")
-    changed = [(value, _at(scenario, key, value)) for value in ordered]  # bad ones are refused now
-    points = [
-        CurvePoint(value, bracket(each, **options))
-        for value, each in steps(changed, f"Bracketing against {key}")
-    ]
-    return _joined(scenario, key, points, halvings)
+    return _curves(scenario, {key: ordered}, halvings, **options)[0]
 
 
 def curves_around(scenario: Scenario, **options: Any) -> list[BoundCurve] | None:
-    """For a study: J* with less and more store and key. None where it has no bracket."""
+    """For a study: J* with less and more store and key. None where it has no bracket.
+
+    On a network they are those of the link whose key is worth most, or else is most in use.
+    """
     if why_no_long_run_bracket(scenario):
         return None
-    own, curves = bracket(scenario, **options), []
-    for key, factors in _AROUND.items():
-        size = size_of(scenario, key, (0,))
-        points = [CurvePoint(_tidy(float(f"{size:.9g}")), own)]
+    links, values = fluid_bound(scenario, quotas=False).links, {}
+    ranks = [(n.key_price_per_bit * n.supply_bps, n.key_use_bps) for n in links.values()]
+    link = ranks.index(max(ranks))
+    path = f"links.{scenario.link_names[link]}." if scenario.is_network else ""
+    for quantity, factors in _AROUND.items():
+        size = size_of(scenario, quantity, (link,))
         near = [float(f"{size * factor:.3g}") for factor in factors]
-        for value in {_tidy(each // 1 if key == "store" else each) for each in near} - {0, size}:
-            points.append(CurvePoint(value, bracket(_at(scenario, key, value), **options)))
-        if points[1:]:
-            curves.append(_joined(scenario, key, sorted(points, key=lambda p: p.value), 0))
-    return curves or None
+        near = [each // 1 if quantity == "store" else each for each in near]
+        if size:
+            values[path + quantity] = sorted({*map(_tidy, [*near, float(f"{size:.9g}")])} - {0})
+    return _curves(scenario, values, 0, **{"run_scale": 1 / 8} | options) or None
 
 
 def _tidy(value: float) -> float:
@@ -194,27 +198,35 @@ def _tidy(value: float) -> float:
     return int(value) if value % 1 == 0 else float(value)
 
 
-def _joined(
-    scenario: Scenario, key: str, points: Sequence[CurvePoint], halvings: int
-) -> BoundCurve:
-    edges = [
-        _edge(scenario, key, pair, halvings)
-        for pair in pairwise(points)
-        if (pair[0].lower is None) != (pair[1].lower is None)
-    ]
-    sloped = (point._replace(slope=_slope(points, place)) for place, point in enumerate(points))
-    return BoundCurve(key, tuple(sloped), tuple(edges))
+def _curves(
+    scenario: Scenario, values: Mapping[str, Sequence[float]], halvings: int, **options: Any
+) -> list[BoundCurve]:
+    """Bad values are refused before any work. A scenario on several curves is bracketed once."""
+    cases = {
+        key: {value: _at(scenario, key, value) for value in own} for key, own in values.items()
+    }
+    distinct = list(dict.fromkeys(case for own in cases.values() for case in own.values()))
+    work, title = partial(bracket, **options), f"Bracketing against {listing(list(values))}"
+    found, curves = in_threads(work, distinct, title, allowed=not options.get("policies")), []
+    for key, own in cases.items():
+        points = [CurvePoint(value, found[distinct.index(case)]) for value, case in own.items()]
+        pairs = [(a, b) for a, b in pairwise(points) if (a.lower is None) != (b.lower is None)]
+        sloped = (point._replace(slope=_slope(points, n)) for n, point in enumerate(points))
+        edges = (_edge(scenario, key, pair, halvings) for pair in pairs)
+        curves.append(BoundCurve(key, tuple(sloped), tuple(edges)))
+    return curves
 
 
 def _at(scenario: Scenario, key: str, value: float) -> Scenario:
-    if key not in ("key-rate", "store"):
+    if not (scaled := _SCALED.fullmatch(key)):
         return scenario.override({key: value})
-    if value < 0 or (key == "store" and value % 1):
-        whole = "a whole number of " if key == "store" else ""
-        raise InputError(f"{key} = {value}: give {whole}{UNITS[key]}, 0 or more")
-    step = 1 if key == "store" else _RATE_STEP_BPS
-    quantity: Quantity = "store" if key == "store" else "key-rate"
-    axis = SizeAxis(quantity, scenario, step, 0, 0, 0, chosen_links(scenario, None))
+    quantity, links = cast(Quantity, scaled["quantity"]), chosen_links(scenario, scaled["link"])
+    step, whole = (1, "a whole number of ") if quantity == "store" else (_RATE_STEP_BPS, "")
+    if value < 0 or (whole and value % 1):
+        raise InputError(f"{key} = {value}: give {whole}{UNITS[quantity]}, 0 or more")
+    if math.isclose(value, size_of(scenario, quantity, links), rel_tol=1e-8):
+        return scenario
+    axis = SizeAxis(quantity, scenario, step, 0, 0, 0, links)
     return scenario.override(axis.settings(round(value / step)))
 
 

@@ -20,7 +20,7 @@ def curves_section(curves: Sequence[BoundCurve]) -> Section:
         f"{subject[0].upper()}{subject[1:]} against {listing([curve.key for curve in curves])}",
         " ".join(map(_headline, curves)),
         [plot, *(curve.overview() for curve in curves)],
-        [caveat for curve in curves for caveat in _caveats(curve)],
+        [*curves[0].points[0].bracket.caveats, *(text for c in curves for text in _caveats(c))],
     )
 
 

@@ -17,17 +17,21 @@ from oracle.exact.policy import SolvedPolicy
 from oracle.exact.scheduler import ExactOracle
 
 
-def optimal_policy(scenario: ScenarioLike, policy: Policy | None = None) -> KeyValues:
+def optimal_policy(
+    scenario: ScenarioLike, policy: Policy | None = None, *, link: str | None = None
+) -> KeyValues:
     """The best policy as an object: its key prices, its thresholds, and a scheduler.
 
     Parameters
     ----------
     scenario : str, Path, dict or Scenario
-        A preset's name, a scenario file, or a scenario. It must have one link.
+        A preset's name, a scenario file, or a scenario.
     policy : str or Scheduler, optional
         "exact-oracle", "planner", one of those with parameters of your own, or the `scheduler` of a
         `ProgramSolution`. By default the exact oracle, if it is quick and meets the quotas.
         Otherwise the planner, which is near the best.
+    link : str, optional
+        On a network, the link whose key is priced; by default the first.
 
     Returns
     -------
@@ -50,7 +54,7 @@ def optimal_policy(scenario: ScenarioLike, policy: Policy | None = None) -> KeyV
     scenario = load_scenario(scenario)
     scheduler = get_scheduler(policy or (ExactOracle if optimum(scenario).feasible else Planner))
     if isinstance(scheduler, Planner):
-        return key_values(scenario, scheduler)
+        return key_values(scenario, scheduler, link=link)
     if not isinstance(scheduler, ExactOracle):
         raise InputError(f"{scheduler.name} puts no price on key; give exact-oracle or planner")
     return _exact_values(scheduler.policy_for(scenario), scheduler)

@@ -7,11 +7,12 @@ each (information relaxation). `docs/background/bound-methods.md` has the argume
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
+from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate
@@ -22,24 +23,20 @@ from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf, Poisson
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.scenario.traffic import FaultBursts
-from lyapunov_qkd.simulation.history import History
 from lyapunov_qkd.simulation.seeds import choosing_seeds
-from lyapunov_qkd.simulation.simulator import simulate
-from oracle.causal.penalty import MOST_STEPS, Penalty, PenaltyRule, Steps, Store, step_slots
-from oracle.causal.relaxed import RelaxedProblem
+from lyapunov_qkd.simulation.simulator import Run, simulate
+from oracle.causal.penalty import Penalty
+from oracle.causal.relaxed import Part, Prices, RelaxedProblem
 from oracle.results.bound import Bound
-from oracle.results.scope import why_not_one_store
 from oracle.solving.columns import QUOTA_SLACK
 from oracle.states.numbering import named_processes
 
 Horizon = Literal["long run", "run"]
 LEAST_RUNS, MOST_RUNS = 10, 300
-_LEAST_STEPS = 200
 _WORK = 6e7  # slots times classes, and outcomes weighed, over all the runs
-_PILOT_SHARE, _CONFIRMING_PILOTS = 0.02, 6
+_PILOT_SHARE, _MOST_PILOTS = 0.02, 6
 _WORTHWHILE = 1e-3  # of the bound: the least gain on the pilot runs that changes a setting
-_PENALTY_SHARES = 1.0, 0.5, 0.0
-_SHRINKING, _MOST_SHRINKS = 0.7, 9  # of the multipliers
+_SHRINKING = *[0.7] * 9, 0.0  # of the multipliers, one after another
 _ROUNDING = 1e-10
 _LEAST_VISITS = 3.7  # expected; with fewer, the chance of none is over 2.5%
 
@@ -79,9 +76,7 @@ class CausalBound(Bound):
 
 def why_no_distribution(scenario: Scenario) -> str | None:
     """Why a scenario has no causal bound; None if it has one."""
-    if why := why_not_one_store(scenario):
-        return why
-    if isinstance(scenario.keys.supply, LogSupply):
+    if any(isinstance(keys.supply, LogSupply) for keys in scenario.stores):
         return (
             "its key supply is a measured log, which has no distribution; use the hindsight "
             "bound, or describe the link as a regimes, markov or pmf supply"
@@ -125,40 +120,23 @@ class Unvisited(NamedTuple):
 
 
 class RelaxedRun(NamedTuple):
-    """No schedule of `trace` has a cost plus `penalties` below `cost`, at these quota prices."""
+    """No schedule of `trace` has a cost below `cost` per slot, with its excess at the `multipliers`
+    and its use of the stores at the `end_prices`, and if it is `penalised` the penalties."""
 
     trace: Trace
-    penalties: Sequence[Penalty]
-    multipliers: FloatArray
     cost: float
-    whole: Sequence[Sequence[Penalty]]  # by part and link, before scaling
-
-    def paid_by(self, history: History) -> float:
-        return sum(each.paid_by(history) for each in self.penalties)
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """Some `classes`, which have the key above a floor to themselves. There is a rule by link."""
-
-    classes: BoolArray
     multipliers: FloatArray
-    rules: Sequence[PenaltyRule]
+    by_part: Sequence[Sequence[Penalty]] = ()
+    penalised: bool = False
+    end_prices: FloatArray | float = 0.0
 
-    @classmethod
-    def of(
-        cls, scenario: Scenario, classes: BoolArray, floor_bits: IntArray, quotas: bool
-    ) -> "Part":
-        step = min(step_slots(scenario, floor_bits), scenario.slots // _LEAST_STEPS)
-        step = max(step, math.ceil(scenario.slots / MOST_STEPS))
-        steps = Steps.of(scenario, Store(0, int(floor_bits[0]), classes.astype(np.float64)), step)
-        solution = steps.model.with_quotas() if quotas else steps.model.solved()
-        return cls(classes, solution.multipliers * classes, [PenaltyRule.of(steps, solution)])
+    @property
+    def penalties(self) -> list[Penalty]:
+        return [each for part in self.by_part for each in part]
 
-    def repriced(self, share: float) -> "Part":
-        prices, stores = share * self.multipliers, [rule.steps for rule in self.rules]
-        rules = [PenaltyRule.of(steps, steps.model.solved(prices)) for steps in stores]
-        return Part(self.classes, prices, rules)
+    def paid_by(self, run: Run) -> float:
+        """If it is penalised, the run must be recorded."""
+        return sum(each.paid_by(run.history) for each in self.penalties if self.penalised)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,8 +147,9 @@ class Relaxation:
     quotas: bool
     parts: Sequence[Part]
     runs: int  # as many as take a few seconds, by a count of the work and not by the clock
-    penalty_share: float = 1.0
-    spread: bool = False
+    penalised: bool = True
+    prices: Prices = "at once"
+    end_prices: FloatArray | float = 0.0
 
     @classmethod
     def of(
@@ -179,20 +158,22 @@ class Relaxation:
         quotas: bool = False,
         judged_on: Collection[int] = range(MOST_RUNS),
         runs: int | None = None,
+        end_prices: FloatArray | float = 0.0,
     ) -> "Relaxation":
-        """Every setting gives a valid bound, and pilot runs choose among them."""
+        """Every setting is valid, and pilot runs choose. Only the long run may have end prices."""
         table, reserve_bits = scenario.table, scenario.network.reserve_bits
         whole = Part.of(scenario, np.ones(len(table), np.bool_), 0 * reserve_bits, quotas)
-        work = scenario.slots * len(table) + 2 * sum(rule.steps.work for rule in whole.rules)
+        outcomes = len(whole.edges) * sum(rule.store.outcomes for rule in whole.rules)
+        work = scenario.slots * len(table) + 2 * outcomes
         runs = runs or int(np.clip(_WORK / work, LEAST_RUNS, MOST_RUNS))
-        seeds, count = choosing_seeds(_CONFIRMING_PILOTS, judged_on), math.ceil(_PILOT_SHARE * runs)
         best = cls(scenario, quotas, [whole], runs)
-        pilots = [best.run(make_trace(scenario, seed)) for seed in seeds[:count]]
+        traces = (make_trace(scenario, seed) for seed in choosing_seeds(_MOST_PILOTS, judged_on))
+        pilots = list(map(best.run, islice(traces, math.ceil(_PILOT_SHARE * runs))))
 
         def improves(**settings: Any) -> bool:
             nonlocal best, pilots
             trial, highest = replace(best, **settings), sum(run.cost for run in pilots)
-            own = [trial.run(p.trace, None if "parts" in settings else p.whole) for p in pilots]
+            own = [trial.run(p.trace, () if "parts" in settings else p.by_part) for p in pilots]
             if better := sum(run.cost for run in own) > highest + _WORTHWHILE * abs(highest):
                 best, pilots = trial, own
             return better
@@ -200,43 +181,43 @@ class Relaxation:
         if reserve_bits.any() and not table.critical.all():
             split = (table.critical, 0 * reserve_bits), (~table.critical, reserve_bits)
             improves(parts=[Part.of(scenario, *part, quotas) for part in split if part[0].any()])
-        improves(spread=True)
+        improves(prices="model")
+        # Without the penalty a bound is noisier, so it takes more runs to be sure of a gain.
+        gains = list(map(best._gain_without_penalty, pilots))
+        while np.mean(gains) > 0 and not estimate(gains).low > 0 and (trace := next(traces, None)):
+            gains.append(best._gain_without_penalty(best.run(trace)))
+        if estimate(gains).low > 0:
+            best = replace(best, penalised=False, prices="at once")
+            pilots = [best.run(each.trace, each.by_part) for each in pilots]
+        improves(prices="spread")
+        if np.any(end_prices) and best.parts[0] is whole:
+            improves(end_prices=end_prices)
         # Waiting eases a quota, so the model's multipliers can be too high.
-        for share in [_SHRINKING] * _MOST_SHRINKS + [0.0] if best.multipliers.any() else []:
-            if not improves(parts=[part.repriced(share) for part in best.parts]):
+        for factor in _SHRINKING if best.multipliers.any() else ():
+            if not improves(parts=[part.repriced(factor) for part in best.parts]):
                 break
-        gains = [best._gains_with_less_penalty(run) for run in pilots]
-        if np.mean(gains, axis=0).max() > 0:
-            more = (best.run(make_trace(scenario, seed)) for seed in seeds[count:])
-            gains += map(best._gains_with_less_penalty, more)
-        sure = [0.0, *(np.fmax(0, estimate(each).low) for each in np.transpose(gains))]
-        return replace(best, penalty_share=_PENALTY_SHARES[np.argmax(sure)])
+        return best
 
-    def _gains_with_less_penalty(self, run: RelaxedRun) -> list[float]:
-        """What the planner pays of the penalty has mean zero, and cancels most of their noise."""
-        paid = run.paid_by(simulate(run.trace, "planner", record=True).history)
-        worthwhile = run.cost + _WORTHWHILE * abs(run.cost)
-        return [
-            replace(self, penalty_share=share).run(run.trace, run.whole).cost
-            + (1 - share) * paid
-            - worthwhile
-            for share in _PENALTY_SHARES[1:]
-        ]
+    def _gain_without_penalty(self, run: RelaxedRun) -> float:
+        """What the planner pays of the penalty has mean zero, and cancels most of the noise."""
+        paid = run.paid_by(simulate(run.trace, "planner", record=True))
+        without = replace(self, penalised=False, prices="at once").run(run.trace, run.by_part)
+        return without.cost + paid - run.cost - _WORTHWHILE * abs(run.cost)
 
     @property
     def multipliers(self) -> FloatArray:
-        return np.asarray(np.sum([part.multipliers for part in self.parts], axis=0))
+        return sum((part.multipliers for part in self.parts), np.zeros(len(self.scenario.classes)))
 
-    def run(self, trace: Trace, whole: Sequence[Sequence[Penalty]] | None = None) -> RelaxedRun:
-        """`whole` is the run's penalty before it is scaled, if that is at hand."""
-        whole = whole or [[r.for_run(trace, self.runs) for r in part.rules] for part in self.parts]
-        penalties, cost = [], 0.0
-        for part, unscaled in zip(self.parts, whole, strict=True):
-            own = [each.scaled(self.penalty_share) for each in unscaled]
-            problem = RelaxedProblem.of(trace, part.multipliers, part.classes, own)
-            penalties += own
-            cost += problem.least_cost(self.spread)
-        return RelaxedRun(trace, penalties, self.multipliers, cost, whole)
+    def run(self, trace: Trace, by_part: Sequence[Sequence[Penalty]] = ()) -> RelaxedRun:
+        """`by_part` is the run's penalties, if they are at hand."""
+        by_part = by_part or [[r.for_run(trace, self.runs) for r in p.rules] for p in self.parts]
+        cost = 0.0
+        for part, penalties in zip(self.parts, by_part, strict=True):
+            problem = RelaxedProblem(
+                part, trace, penalties if self.penalised else (), self.end_prices
+            )
+            cost += problem.cost_at(problem.prices(self.prices))
+        return RelaxedRun(trace, cost, self.multipliers, by_part, self.penalised, self.end_prices)
 
     def bound(self, costs: Sequence[float] | FloatArray) -> CausalBound:
         """From runs' `cost`. Its limit allows that nothing is lost in states that they may miss."""
@@ -252,7 +233,7 @@ class Relaxation:
             estimate=found,
             quotas=self.quotas,
             quota_multipliers=dict(zip(table.names, self.multipliers.tolist(), strict=True)),
-            step_slots=int(np.diff(self.parts[0].rules[0].steps.edges).max()),
+            step_slots=int(np.diff(self.parts[0].edges).max()),
         )
 
 
@@ -266,7 +247,7 @@ def causal_bound(
     Parameters
     ----------
     scenario : str, Path, dict or Scenario
-        A scenario with one link, whose key has no lifetime and whose supply is not a measured log.
+        A scenario in which no supply is a measured log.
     quotas : bool, default False
         Bound only the schedulers that meet the quotas on average over runs.
     runs : int, optional
@@ -290,8 +271,8 @@ def causal_bound(
 
     Q' counts the waiting messages that arrived before slot e_k - 1. Each of m_k, m_ck and v_k has
     mean zero given the past, and w is a term of mean zero for the supply's noise. So the penalty
-    has mean zero for a causal scheduler. With `quotas`, the objective also gains
-    ``sum_c y (d - (1 - theta) mean A)``, for fixed multipliers y >= 0.
+    has mean zero for a causal scheduler. On a network each link has one. With `quotas`, the
+    objective also gains ``sum_c y (d - (1 - theta) mean A)``, for fixed multipliers y >= 0.
 
     The LP is not solved. A key price for each step gives a lower bound on it, and the result is the
     mean of that over the runs. :doc:`/background/bound-methods` has the proof.

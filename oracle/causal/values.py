@@ -10,6 +10,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.jit import inlined, kernel
+from oracle.causal.supply import Branches
 
 
 class Values(NamedTuple):
@@ -19,8 +20,9 @@ class Values(NamedTuple):
     floor_bits: FloatArray  # [row, use]: below this level a bit is worth more kept than used
     cell_bits: float
     worth: FloatArray  # [use]
-    demand_bits: FloatArray  # [traffic outcome, use]
-    unsent_cost: FloatArray  # [traffic outcome]: of a step in which nothing is sent
+    stage: IntArray  # [row]: on a network, what depends on the link changes with it
+    demand_bits: FloatArray  # [stage, traffic outcome, use]
+    unsent_cost: FloatArray  # [stage, traffic outcome]: of a step in which nothing is sent
 
     def at(self, row: int, bits: float) -> float:
         levels = np.arange(self.cost_to_go.shape[1]) * self.cell_bits
@@ -30,11 +32,13 @@ class Values(NamedTuple):
 @inlined
 def _step_cost(values: Values, successor: int, outcome: int, bits: float) -> float:
     """The least cost of a step that has `bits` to spend or keep, and of all that follows it."""
-    cost = values.unsent_cost[outcome]
+    stage = values.stage[successor]
+    cost = values.unsent_cost[stage, outcome]
     if bits < 0 and len(values.worth):  # the slope just below an empty store
         cost, bits = cost - bits * values.worth[0], 0.0
     for use in range(len(values.worth)):
-        spent = min(values.demand_bits[outcome, use], bits - values.floor_bits[successor, use])
+        spare = bits - values.floor_bits[successor, use]
+        spent = min(values.demand_bits[stage, outcome, use], spare)
         if spent < 0:
             break
         cost, bits = cost - spent * values.worth[use], bits - spent
@@ -48,10 +52,7 @@ def _step_cost(values: Values, successor: int, outcome: int, bits: float) -> flo
 class ReferencePath(NamedTuple):
     """One run by step: the supply's branches, the traffic's chances, and what happened."""
 
-    successors: IntArray
-    chances: FloatArray
-    inflow_bits: FloatArray
-    branch: IntArray
+    supply: Branches
     traffic_chances: FloatArray  # [outcome]
     outcome: IntArray
 
@@ -59,14 +60,14 @@ class ReferencePath(NamedTuple):
 @inlined
 def _mean_price(values: Values, path: ReferencePath, step: int, bits: float) -> float:
     """The mean over the step's outcomes of V's fall across the cell that is centred on `bits`."""
-    fall = 0.0
-    for branch in range(path.chances.shape[1]):
-        if path.chances[step, branch] == 0:
+    fall, supply = 0.0, path.supply
+    for branch in range(supply.chances.shape[1]):
+        if supply.chances[step, branch] == 0:
             continue
-        successor = path.successors[step, branch]
-        low = bits + path.inflow_bits[step, branch] - values.cell_bits / 2
+        successor = supply.successors[step, branch]
+        low = bits + supply.inflow_bits[step, branch] - values.cell_bits / 2
         for outcome in range(len(path.traffic_chances)):
-            chance = path.chances[step, branch] * path.traffic_chances[outcome]
+            chance = supply.chances[step, branch] * path.traffic_chances[outcome]
             if chance > 0:
                 fall += chance * _step_cost(values, successor, outcome, low)
                 fall -= chance * _step_cost(values, successor, outcome, low + values.cell_bits)
@@ -110,21 +111,18 @@ def follow_prices(
 
     `modes[c, m]` holds the fixed cost and the bits of each way in which a message can leave.
     """
-    steps, classes = len(path.branch), len(modes)
-    prices, surprises, found = (
-        np.zeros(steps),
-        np.zeros((steps, 2 + classes)),
-        np.zeros(2 + classes),
-    )
-    level = start_bits
+    supply, steps, classes = path.supply, len(path.outcome), len(modes)
+    prices, surprises = np.zeros(steps), np.zeros((steps, 2 + classes))
+    level, found = start_bits, np.zeros(2 + classes)
     for step in range(steps):
         if step:
             level = _level_at(values, path, step, prices[step - 1], level)
-        for branch in range(path.chances.shape[1]):
-            successor, bits = path.successors[step, branch], level + path.inflow_bits[step, branch]
+        for branch in range(supply.chances.shape[1]):
+            successor = supply.successors[step, branch]
+            bits = level + supply.inflow_bits[step, branch]
             for outcome in range(len(path.traffic_chances)):
-                happened = branch == path.branch[step] and outcome == path.outcome[step]
-                chance = path.chances[step, branch] * path.traffic_chances[outcome]
+                happened = branch == supply.taken[step] and outcome == path.outcome[step]
+                chance = supply.chances[step, branch] * path.traffic_chances[outcome]
                 if chance == 0 and not happened:
                     continue
                 low = _step_cost(values, successor, outcome, bits - values.cell_bits / 2)

@@ -23,7 +23,7 @@ def few_runs(monkeypatch):
     monkeypatch.setattr(solve, "MOST_RUNS", 12)
     monkeypatch.setattr("analysis.bounds.brackets._LONG_RUN", 40_000)
     monkeypatch.setattr("analysis.bounds.brackets._MOST_HINDSIGHT_RUNS", 3)
-    monkeypatch.setattr("analysis.bounds.brackets._PILOT_WORK", 1)
+    monkeypatch.setattr("analysis.bounds.trials._PILOT_WORK", 1)
 
 
 def caveats_of(found):
@@ -189,7 +189,7 @@ def test_a_measured_log_is_bracketed_from_hindsight(tmp_path):
 
 
 def test_a_bound_above_what_a_scheduler_paid_is_an_error(monkeypatch):
-    monkeypatch.setattr(solve.RelaxedProblem, "least_cost", lambda *_: 1e3)
+    monkeypatch.setattr(solve.RelaxedProblem, "cost_at", lambda *_: 1e3)
     with pytest.raises(SolverError, match="is above what"):
         bracket("stationary", exact=False)
 
@@ -244,7 +244,7 @@ def test_turns_meet_a_quota_exactly_and_need_one_scheduler_with_clear_slack():
     costs, excess = np.array([1 - noise, 3 - noise]), np.array([0.1 + noise, noise - 0.3])
     shares, by_run = best_turns(costs, excess[..., None])
     assert shares == pytest.approx([0.75, 0.25]) and by_run == pytest.approx(1.5 + 4 * noise)
-    assert best_turns(costs, excess[..., None] + 0.299) is None
+    assert best_turns(costs, excess[..., None] + 0.299)[1].min() == math.inf
 
 
 def one_class(supply, capacity_bits, **fields):

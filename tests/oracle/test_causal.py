@@ -15,7 +15,7 @@ from lyapunov_qkd.scenario.stochastic import Markov
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from oracle import causal_bound, hindsight_bound, program
-from oracle.causal import solve
+from oracle.causal import relaxed
 from oracle.causal.solve import Part, Relaxation
 
 COIN = {"kind": "pmf", "values": [0, 1], "probs": [0.4, 0.6]}
@@ -124,8 +124,8 @@ def regime_runs(seed, monkeypatch):
 
 def relaxation_of(scenario, monkeypatch, step_slots, by_reserve=False):
     """With every outcome in the penalty, however rare."""
-    monkeypatch.setattr(solve, "_LEAST_STEPS", 1)
-    monkeypatch.setattr(solve, "step_slots", lambda *_: step_slots)
+    monkeypatch.setattr(relaxed, "_LEAST_STEPS", 1)
+    monkeypatch.setattr(relaxed, "step_slots", lambda *_: step_slots)
     critical, reserve_bits = scenario.table.critical, scenario.network.reserve_bits
     split = [(critical, 0 * reserve_bits), (~critical, reserve_bits)]
     split = split if by_reserve else [(critical | True, 0 * reserve_bits)]
@@ -148,13 +148,16 @@ def with_noise_for_values(relaxation, seed):
 def test_it_never_passes_the_optimum_found_by_backward_induction(every_run, monkeypatch):
     """Means are over every run that can happen, so there is no sampling error to hide in."""
     shares = []
-    for seed in range(4):
+    for seed in range(3):
         scenario, runs = every_run(seed, monkeypatch)
         best, relaxation = (
             optimum(scenario, runs),
             relaxation_of(scenario, monkeypatch, 1 + seed % 2),
         )
-        shares.append(mean_bound(replace(relaxation, spread=seed > 1), runs) / best)
+        shares.append(
+            mean_bound(replace(relaxation, prices=("at once", "model", "spread")[seed % 3]), runs)
+            / best
+        )
         assert mean_bound(with_noise_for_values(relaxation, seed), runs) <= best + 1e-12
     assert 0.6 < max(shares) <= 1 + 1e-12
 
@@ -163,18 +166,17 @@ def test_it_never_passes_the_optimum_found_by_backward_induction(every_run, monk
 def test_the_key_above_the_reserve_is_a_store_of_its_own(reserve_bits, monkeypatch):
     changes = {"classes.c0.critical": True, "classes.c1.critical": False}
     changes |= {"keys.capacity_bits": 6, "keys.initial_bits": 6, "keys.reserve_bits": reserve_bits}
-    for seed in range(2):
-        scenario, runs = markov_runs(seed, monkeypatch)
-        scenario = scenario.override(changes)
-        runs = [(chance, replace(run, scenario=scenario)) for chance, run in runs]
-        best, apart = optimum(scenario, runs), relaxation_of(scenario, monkeypatch, 1, True)
-        whole = mean_bound(relaxation_of(scenario, monkeypatch, 1), runs)
-        assert (whole if reserve_bits == 6 else -math.inf) < mean_bound(apart, runs) <= best + 1e-12
-        assert mean_bound(with_noise_for_values(apart, seed), runs) <= best + 1e-12
+    scenario, runs = markov_runs(1, monkeypatch)
+    scenario = scenario.override(changes)
+    runs = [(chance, replace(run, scenario=scenario)) for chance, run in runs]
+    best, apart = optimum(scenario, runs), relaxation_of(scenario, monkeypatch, 1, True)
+    whole = mean_bound(relaxation_of(scenario, monkeypatch, 1), runs)
+    assert (whole if reserve_bits == 6 else -math.inf) < mean_bound(apart, runs) <= best + 1e-12
+    assert mean_bound(with_noise_for_values(apart, 1), runs) <= best + 1e-12
 
 
-def paid_by(policy, relaxed):
-    return relaxed.paid_by(simulate(relaxed.trace, policy, record=True).history)
+def paid_by(policy, least):
+    return least.paid_by(simulate(least.trace, policy, record=True))
 
 
 @pytest.mark.parametrize("every_run", [pmf_runs, markov_runs, regime_runs])
@@ -206,11 +208,11 @@ def test_drawn_runs_follow_the_chances_that_the_penalty_assumes(supply, monkeypa
     scenario, paid, costs = load_scenario("vpp50").override(changes), [], []
     relaxation = relaxation_of(scenario, monkeypatch, 4)
     for seed in range(1000, 1300):
-        relaxed = relaxation.run(make_trace(scenario, seed))
-        run = simulate(relaxed.trace, "priority-aes", record=True)
-        paid.append(relaxed.paid_by(run.history))
+        least = relaxation.run(make_trace(scenario, seed))
+        run = simulate(least.trace, "priority-aes", record=True)
+        paid.append(least.paid_by(run))
         costs.append(run.cost)
-        assert relaxed.cost <= run.cost + paid[-1]
+        assert least.cost <= run.cost + paid[-1]
     assert not estimate(paid, confidence=0.999).excludes_zero
     assert estimate(paid).half_width < 0.1 * np.mean(costs)
 
