@@ -281,11 +281,9 @@ def draw_panels(
 
 def _one_legend(figure: Figure) -> None:
     """Above the panels, where it hides no line."""
-    legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
-    for legend in legends:
+    for legend in filter(None, [ax.get_legend() for ax in figure.axes]):
         legend.remove()
-    if legends:
-        legend_above(figure, columns=4)
+    legend_above(figure)
 
 
 def _gaps(ax: Axes, sweeps: Sequence[Sweep], x: Callable[[SweepPoint], float]) -> None:

@@ -34,8 +34,12 @@ def sweep_section(*results: Sweep) -> Section:
     store = "a store that grows with V" if first.grow_store else "the store fixed"
     caption = f"{listing([result.policy for result in results])} with {store} ({first.basis})."
     table = replace(first.overview(), folded=True) if len(results) == 1 else _comparison(results)
+    facts: dict[str, dict[str, Any]] = {}  # a column for each scheduler that has a settled point
+    for result in results:
+        for quantity, value in _facts(result).items() if result.settled else ():
+            facts.setdefault(quantity, {"quantity": quantity})[result.policy] = value
     body: list[str | Table | Plot] = [
-        *_summary(results, f"{table.name}-summary", caption),
+        *([Table(f"{table.name}-summary", caption, list(facts.values()))] if facts else []),
         *_method(first),
         Plot(table.name, caption, partial(draw_sweep, results), (7.6, 5.6)),
         table,
@@ -77,7 +81,13 @@ def sweeps_section(sweeps: Sequence[Sweep]) -> Section:
             own.append(part)
         else:
             body.append(Heading(f"For comparison: the 1/V law on the preset {name}"))
-            body += [*part.conclusions, *(_renamed(item, name) for item in part.body)]
+            body += part.conclusions
+            for item in part.body:
+                if not isinstance(item, str):
+                    item = replace(
+                        item, name=f"{item.name}-{name}", caption=f"{name}: {item.caption}"
+                    )
+                body.append(item)
     if sweeps and not any(result.grow_store for result in sweeps):
         why = why_no_long_run(sweeps[0].scenario) or "it takes long; run lqkd sweep --grow-store"
         if sweeps[0].scenario.has_lifetime:
@@ -85,12 +95,6 @@ def sweeps_section(sweeps: Sequence[Sweep]) -> Section:
         body.append(f"The sweep with a growing store, which tests the 1/V law, is left out: {why}.")
     caveats = [caveat for part in own for caveat in part.caveats]
     return Section("The choice of V", " ".join(part.headline for part in own), body, caveats)
-
-
-def _renamed(item: str | Table | Plot, scenario: str) -> str | Table | Plot:
-    if isinstance(item, str):
-        return item
-    return replace(item, name=f"{item.name}-{scenario}", caption=f"{scenario}: {item.caption}")
 
 
 def _headline(result: Sweep) -> str:
@@ -146,25 +150,14 @@ def _best_possible(result: Sweep) -> list[str]:
     ]
 
 
-def _summary(results: Sequence[Sweep], name: str, caption: str) -> list[Table]:
-    """A column for each scheduler that has a settled point."""
-    rows: dict[str, dict[str, Any]] = {}
-    for result in results:
-        for quantity, value in _facts(result).items() if result.settled else ():
-            rows.setdefault(quantity, {"quantity": quantity})[result.policy] = value
-    return [Table(name, caption, list(rows.values()))] if rows else []
-
-
 def _facts(result: Sweep) -> dict[str, Any]:
     point = result.settled[-1] if result.grow_store else _reported(result)
-    facts: dict[str, Any] = {
-        f"{'largest settled' if result.grow_store else 'best'} {result.parameter}": point.V,
-        "cost J per slot": point.cost,
-        "quotas met": point.quotas_met,
-    }
-    if point.quota_share is not None and point.quota_share.runs > 1:
-        del facts["quotas met"]
-        facts["runs that meet every quota"] = Percent(point.quota_share)
+    which, share = "largest settled" if result.grow_store else "best", point.quota_share
+    facts: dict[str, Any] = {f"{which} {result.parameter}": point.V, "cost J per slot": point.cost}
+    if share is not None and share.runs > 1:
+        facts["runs that meet every quota"] = Percent(share)
+    else:
+        facts["quotas met"] = point.quotas_met
     if result.steady_state:  # fresh whole runs have no bounds of their own
         facts[point.reference.name] = point.reference.cost
         facts["gap to it"] = point.gap
