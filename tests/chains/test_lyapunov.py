@@ -173,7 +173,7 @@ def test_the_command(lqkd, tmp_path):
     printed = lqkd(*command, "--lyapunov", "my.py:L", "--bound", 1, "--find").out
     assert re.search("Your bound +fails", printed)
     for bad, told in [
-        (("--lyapunov", "my.py:l"), "defines no function l"),
+        (("--lyapunov", "my.py:l"), "defines no l"),
         (("--lyapunov", "my.py"), "name one"),
         (("--bound", 1), "give the function"),
         (("--lyapunov", "my.py:L", "--bound", "many"), "give a number"),
