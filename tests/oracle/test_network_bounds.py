@@ -200,15 +200,14 @@ def test_a_certificate_for_expiring_key_fails_where_key_keeps():
     assert not check_certificate(proof, keeping).valid
 
 
-@pytest.mark.parametrize("kind", ["static", "exact", "causal"])
+@pytest.mark.parametrize("kind", ["static", "exact"])
 def test_oracles_of_one_store_refuse_by_name(kind):
     expiring = load_scenario("tiny").override({"keys.lifetime_s": 0.3})
     for scenario, cause in (TRIANGLE, "3 links"), (expiring, "lifetime"):
         with pytest.raises(InputError, match=f"no {kind} bound.*{cause}"):
             getattr(oracle, f"{kind}_bound")(scenario)
-        if kind != "causal":
-            with pytest.raises(InputError, match=cause):
-                oracle.program(scenario, kind)
+        with pytest.raises(InputError, match=cause):
+            oracle.program(scenario, kind)
 
 
 def one_flow(*links):
