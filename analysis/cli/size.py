@@ -70,19 +70,20 @@ def command(
     """The least key rate or store, or the most terminals, that meets a target."""
     from analysis.report.manifest import manifest
     from analysis.report.writer import optional_report
+    from analysis.sizing.outcomes import SizingEffort
     from analysis.sizing.runner import Sizer, frontier_stores
     from analysis.sizing.section import sizing_section
-    from analysis.sizing.sufficient import SizingEffort
     from analysis.sizing.target import Target
 
     target = Target(tuple(no_loss or ()), quotas, outage, share, confidence, outage_link)
     schedulers = read_policies(policy or (), parameters)
     loaded = read_scenario(scenario, settings)
     points = frontier_stores(loaded, stores or None, link) if with_frontier or stores else []
-    sizer, effort = Sizer(loaded, target, link, 1 + len(points)), SizingEffort(most_runs)
+    sizer = Sizer(loaded, target, link, 1 + len(points))
+    effort = SizingEffort(schedulers, most_runs)
     with optional_report(out) as write:
-        answer = sizer.size(quantity, schedulers, effort)
-        curve = sizer.frontier(points, schedulers, effort) if points else None
+        answer = sizer.size(quantity, effort)
+        curve = sizer.frontier(points, effort) if points else None
         section = sizing_section([answer], curve)
         about = manifest(loaded, sizing=answer, frontier=curve)
         write(f"{loaded.name}: sizing", f"Sized for {quantity}.", [section], about)

@@ -7,10 +7,11 @@ that could lift the bound, from there on, as in Newton's method.
 
 import math
 from functools import partial
+from typing import Any
 
 from analysis.sizing.outcomes import Successes
 from oracle.certificate import Certificate
-from oracle.hindsight.feasibility import relaxed_feasibility
+from oracle.hindsight.feasibility import relaxed_feasibility, shortage
 from oracle.hindsight.prices import value_on
 from oracle.solving.claims import confirmed
 
@@ -18,11 +19,36 @@ _WORK = 3e5  # where an LP is needed; a run that is left undecided only weakens 
 _PATIENCE_SLOTS = 1.5e6  # in the runs in a row that may have no certificate, for each link
 
 
-class Prover:
+def bounds(known: Successes, found: int | None, count: int, goal: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a `Sizing` that hold for every scheduler. `count` runs confirm `found`."""
+    runs, axis, target = known.runs, known.runs.axis, known.runs.target
+    few = runs.effort.bound_runs or target.runs
+    prover = _Prover(known, axis.easiest if found is None else found - 1)
+    whole = 0 if axis.quantity == "key-rate" else round(axis.step)  # the next size is the bound
+    facts: dict[str, Any] = {"bound_runs": few, "lower_bound": None if whole < 0 else 0}
+    runs.shared.begin_stage(20, 2 * few)
+    if refuted := prover.highest_refuted(few, min(target.refuting_failures(few), few)):
+        position, proofs = refuted
+        facts |= {
+            "upper_bound" if whole < 0 else "lower_bound": runs.size(position) + whole,
+            "attainable": False if position == axis.easiest else None,
+            "refuted_at": runs.size(position),
+            "refuted_seeds": tuple(proofs),
+            "refuted_settings": goal | axis.settings(position),
+            "conflict": shortage(runs.trace(position, min(proofs)), proofs[min(proofs)]),
+            "certificates": proofs,
+        }
+    too_many = max(0, target.allowed_failures(count)) + 1
+    if runs.effort.hardest_run and (hardest := prover.highest_refuted(count, too_many)):
+        facts["hardest_run_bound"] = runs.size(hardest[0]) + whole
+    return facts
+
+
+class _Prover:
     """It looks at positions up to `ceiling`, on the runs that the scheduler found hardest first."""
 
-    def __init__(self, known: Successes, ceiling: int, tolerance: float) -> None:
-        self.known, self.runs, self.ceiling, self.tolerance = known, known.runs, ceiling, tolerance
+    def __init__(self, known: Successes, ceiling: int) -> None:
+        self.known, self.runs, self.ceiling = known, known.runs, ceiling
         self.cuts: dict[int, Certificate] = {}
         self.reach: dict[int, float] = {}
         # The least position at which a seed had no cut; it has none where a scheduler succeeded.
@@ -45,7 +71,7 @@ class Prover:
                     factor = max(factor**2, 1e-3)
                 continue
             level = int(self.reach[holders[-1]])
-            above = min(axis.eased(level, 1 + self.tolerance), self.ceiling)
+            above = min(axis.eased(level, 1 + self.runs.effort.tolerance), self.ceiling)
             if above > level and self._refutes(above, seeds, failures, patience):
                 continue
             found = dict(self.runs.each(partial(self._certificate, level), sorted(holders)))
@@ -85,7 +111,7 @@ class Prover:
         zero = low + int(cut.value / (cut.value - there) * (high - low) * (1 - 1e-4))
         if zero == low or value(zero) > 0:
             return cut, zero
-        while zero > self.runs.axis.eased(low, 1 + self.tolerance):
+        while zero > self.runs.axis.eased(low, 1 + self.runs.effort.tolerance):
             middle = (low + zero) // 2
             low, zero = (middle, zero) if value(middle) > 0 else (low, middle)
         return cut, low

@@ -7,7 +7,7 @@ fail at harder ones. So it runs most seeds once, and only the hardest again.
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from lyapunov_qkd.display.progress import report, reporting_to
 from lyapunov_qkd.scenario import stochastic
 from lyapunov_qkd.scenario.trace import Trace, draw_supply, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
+from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.metrics import allowed_discards
 from lyapunov_qkd.simulation.paired import runs_in_any_order
@@ -32,8 +33,23 @@ _PILOT_SHARE = 1 / 6  # of the seeds
 _PILOT_CAUTION = 2.5  # times the share of failures that is sought
 
 
+class SizingEffort(NamedTuple):
+    """How much work a sizing may take."""
+
+    policies: Sequence[Policy] | None = None  # to choose from; by default the usual ones
+    most_runs: int | None = None  # by default, from the next two
+    expected_failures: int = 50  # the precision of a quantile follows the runs beyond it
+    most_slots: float = 1.5e8  # in all those runs together, counted for each link
+    close_enough: float = 1.03  # few runs do, if they show the share missed at this much less
+    tolerance: float = 1e-3  # of the searches
+    bound_runs: int | None = None  # by default, the target's `runs`
+    back_to_back: bool = True
+    curve: bool = True  # also find the share at other sizes, and where it reaches the target
+    hardest_run: bool = True
+
+
 class SharedWork:
-    """What sizings of the same traffic and supply share: each seed's draws, and their progress.
+    """What sizings of the same traffic and supply share: draws, hard seeds, and their progress.
 
     The progress counts to 100 for each sizing. The length of a search is not known beforehand, so
     each run covers a share of the way that is left to the end of its stage.
@@ -41,6 +57,7 @@ class SharedWork:
 
     def __init__(self, sizings: int = 1) -> None:
         self.draws: dict[tuple[str, int], list[NDArray[Any]]] = {}  # by quantity and seed
+        self.suspects: list[int] = []  # the hardest seeds of the last key rate
         self._kept_bytes, self._total = 0, 100 * sizings
         self._done = self._stage_end = self._pace = 0.0
 
@@ -63,8 +80,8 @@ class SharedWork:
 class SizedRuns:
     """Gives what `make_trace` would, but draws again only what the position changes."""
 
-    def __init__(self, axis: SizeAxis, target: Target, shared: SharedWork) -> None:
-        self.axis, self.target, self.shared = axis, target, shared
+    def __init__(self, axis: SizeAxis, target: Target, effort: SizingEffort, shared: SharedWork):
+        self.axis, self.target, self.effort, self.shared = axis, target, effort, shared
         self.scenario = lru_cache(64)(lambda at: changed(axis.scenario, axis.settings(at)))
 
     def trace(self, position: int, seed: int) -> Trace:
@@ -103,14 +120,13 @@ class SizedRuns:
 
 
 class Successes:
-    """One scheduler's runs along an axis. `suspects` are the hardest seeds of a similar sizing."""
+    """One scheduler's runs along an axis."""
 
-    def __init__(self, runs: SizedRuns, scheduler: Scheduler, suspects: Sequence[int] = ()) -> None:
-        self.runs, self.scheduler, self._suspects = runs, scheduler, suspects
+    def __init__(self, runs: SizedRuns, scheduler: Scheduler) -> None:
+        self.runs, self.scheduler, self._at_once = runs, scheduler, runs_in_any_order(scheduler)
         self.passed_at: dict[int, float] = {}  # by seed, the hardest position that it passed
         self.failed_at: dict[int, float] = {}  # and the easiest that it failed
         self._simulated: dict[tuple[int, int], bool] = {}
-        self._at_once = runs_in_any_order(scheduler)
 
     def succeeds(self, position: int, seed: int) -> bool:
         """A run is given up once it has discarded more than a quota allows in all."""
@@ -166,21 +182,16 @@ class Successes:
 
         A pilot finds a position that is no easier, and that most runs pass at once. It takes the
         suspects, which often decide the answer, or else the first seeds with more failures allowed.
+        Bisection follows, once a position that is too hard and one that is not have been found.
         """
-        pilot, lenient = [seed for seed in self._suspects if seed in seeds], allowed
-        if not 2 * allowed < len(pilot) < len(seeds):
+        axis, factor, position, lenient = self.runs.axis, 1.03, start, allowed
+        pilot = [seed for seed in self.runs.shared.suspects if seed in seeds]
+        if self.runs.effort.curve or not 2 * allowed < len(pilot) < len(seeds):
             pilot, share = list(seeds[: int(len(seeds) * _PILOT_SHARE)]), allowed / len(seeds)
             lenient = min(allowed, int(len(pilot) * min(_PILOT_CAUTION * share, (1 + share) / 2)))
         if pilot:
             found = self.least_position(pilot, lenient, start, tolerance)
-            start = self.runs.axis.easiest if found is None else found
-        return self._search(seeds, allowed, start, tolerance)
-
-    def _search(
-        self, seeds: Sequence[int], allowed: int, position: int, tolerance: float
-    ) -> int | None:
-        """Bisect, once a position that is too hard and one that is not have been found."""
-        axis, factor = self.runs.axis, 1.03
+            position = axis.easiest if found is None else found
         while True:
             self.failed_seeds(position, seeds)
             low = sorted(self.failed_at.get(seed, -math.inf) for seed in seeds)[-allowed - 1]

@@ -9,8 +9,6 @@ from lyapunov_qkd.display.style import BOUND_COLOUR, SERIES_COLOURS, axes_or_new
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RULED_OUT = "#E9E9E9"
-
 
 @house_style()
 def plot_shares(answer: Sizing, ax: "Axes | None" = None) -> "Axes":
@@ -86,26 +84,12 @@ def plot_frontier(
     ax.yaxis.set_major_formatter(EngFormatter())
     ax.set_xlabel(plain(label_of(points[0], "store")))
     ax.set(ylabel=plain(label_of(points[0])), ylim=(0, None))
-    _shade_ruled_out(ax, stores, least)
+    # A bound holds for every smaller store, and NaN rules out every rate. Lines are only a guide.
+    (left, right), (_, top) = ax.get_xlim(), ax.get_ylim()
+    heights = [top if math.isnan(bps) else bps for bps in least]
+    stairs = [max(heights[n:]) for n in [0, *range(len(heights))]]
+    edges, label = [max(0, left), *stores], "no scheduler succeeds"
+    ax.fill_between(edges, 0, stairs, step="pre", color="#E9E9E9", zorder=0, label=label)
+    ax.set(xlim=(left, right), ylim=(0, top))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
-
-
-def _shade_ruled_out(ax: "Axes", stores: list[int], least_bps: list[float]) -> None:
-    """A bound holds for every smaller store, and NaN rules out every rate.
-
-    The line between two bounds is only a guide.
-    """
-    (left, right), (_, top) = ax.get_xlim(), ax.get_ylim()
-    heights = [top if math.isnan(bps) else bps for bps in least_bps]
-    heights = [max(heights[i:]) for i in range(len(heights))]
-    ax.fill_between(
-        [max(0, left), *stores],
-        0,
-        [heights[0], *heights],
-        step="pre",
-        color=_RULED_OUT,
-        zorder=0,
-        label="no scheduler succeeds",
-    )
-    ax.set(xlim=(left, right), ylim=(0, top))

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from analysis.sizing.answer import Frontier, Sizing, stored_bits
+from analysis.sizing.outcomes import SizingEffort
 from analysis.sizing.runner import Sizer
-from analysis.sizing.sufficient import SizingEffort
 from analysis.sizing.target import LONG_RUN_SLOTS, Target
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
@@ -37,14 +37,14 @@ def requirements(scenario: Scenario) -> Requirements | None:
     stores = [own_bits // 4, own_bits * 4] if has_key and own_bits and short else []
     fleet = all(c.arrivals.follows_terminals for c in scenario.classes)
     sizer = Sizer(scenario, STUDY_TARGET, sizings=has_key + len(stores) + 1 + fleet)
-    answers, curve = [sizer.size("key-rate", (), _EFFORT)] if has_key else [], None
+    answers, curve = [sizer.size("key-rate", _EFFORT)] if has_key else [], None
     if stores:
         (rate,), fewest = answers, _EFFORT._replace(most_runs=STUDY_TARGET.confirming_runs)
         # The parameters of `quota-first` are shares, so they carry over to another store.
         policies = [rate.scheduler] if isinstance(rate.scheduler, QuotaFirst) else []
-        smaller, larger = sizer.frontier(stores, policies, fewest).points
+        smaller, larger = sizer.frontier(stores, fewest._replace(policies=policies)).points
         curve = Frontier((smaller, rate, larger))
-    answers.append(sizer.size("store", (), _EFFORT))
+    answers.append(sizer.size("store", _EFFORT))
     if fleet:
-        answers.append(sizer.size("terminals", (), _EFFORT._replace(curve=False)))
+        answers.append(sizer.size("terminals", _EFFORT._replace(curve=False)))
     return Requirements(tuple(answers), curve)

@@ -7,22 +7,20 @@ half of the error that the confidence allows.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any
 
 from analysis.sizing.answer import SharePoint
-from analysis.sizing.axes import changed, path_of
+from analysis.sizing.axes import changed, path_of, size_of
 from analysis.sizing.outcomes import SizedRuns, Successes
 from analysis.sizing.target import MOST_RUNS
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import share_of
+from lyapunov_qkd.estimates import Estimate, share_of
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
-from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
+from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import simulate
 
@@ -34,28 +32,13 @@ _CURVE_POINTS = 7
 _CURVE_PILOT_RUNS = 12
 
 
-class SizingEffort(NamedTuple):
-    """How much work a sizing may take."""
-
-    most_runs: int | None = None  # by default, from the next two
-    expected_failures: int = 50  # the precision of a quantile follows the runs beyond it
-    most_slots: float = 1.5e8  # in all those runs together, counted for each link
-    close_enough: float = 1.03  # few runs do, if they show the share missed at this much less
-    tolerance: float = 1e-3  # of the searches
-    bound_runs: int | None = None  # by default, the target's `runs`
-    back_to_back: bool = True
-    curve: bool = True  # also find the share at other sizes, and where it reaches the target
-    hardest_run: bool = True
-
-
-def choose(
-    runs: SizedRuns, policies: Sequence[Policy] | None, start: int, effort: SizingEffort
-) -> tuple[Scheduler, int]:
+def choose(runs: SizedRuns) -> tuple[Scheduler, int]:
     """The scheduler that succeeds on the tuning seeds at the hardest position, and that position.
 
     A tuning seed on which every candidate always fails is set aside: the target may allow for it.
     """
-    axis, count = runs.axis, min(_TUNING_RUNS_AT_MOST, runs.target.runs // 3 + 1)
+    axis, policies = runs.axis, runs.effort.policies
+    count = min(_TUNING_RUNS_AT_MOST, runs.target.runs // 3 + 1)
     settings = product((0.9, 1.0, 0.5, 0.15), (0.02, 0.4), (0.0, 1.0))
     usual = [QuotaFirst(shed_below=s, guard=g, cushion=c) for s, g, c in settings]
     usual.append(QuotaFirst(shed_below=0, guard=0, cushion=0, borrow=False))
@@ -68,14 +51,14 @@ def choose(
             )
     runs.shared.begin_stage(15, 5 * len(candidates))
     if len(candidates) == 1:
-        return candidates[0], start
-    most = max(MOST_RUNS, effort.most_runs or 0, runs.target.confirming_runs)
+        return candidates[0], axis.start
+    most = max(MOST_RUNS, runs.effort.most_runs or 0, runs.target.confirming_runs)
     seeds = list(choosing_seeds(count, range(2 * most + 1)))  # which confirm, and go back to back
     tried = [Successes(runs, scheduler) for scheduler in candidates]
     for allowed in range(min(count, math.ceil(count * (1 - runs.target.share) - 1e-9) + 1)):
         best: tuple[Scheduler, int] | None = None
         for outcomes in tried:
-            position = start if best is None else axis.eased(best[1], _WORTHWHILE)
+            position = axis.start if best is None else axis.eased(best[1], _WORTHWHILE)
             if best and (position == best[1] or outcomes.fails(position, seeds, allowed + 1)):
                 continue
             found = outcomes.least_position(seeds, allowed, position, _TUNING_TOLERANCE)
@@ -86,13 +69,13 @@ def choose(
     return candidates[0], axis.easiest
 
 
-def confirm(outcomes: Successes, start: int, effort: SizingEffort) -> tuple[int | None, int]:
+def confirm(outcomes: Successes, start: int) -> tuple[int | None, int]:
     """The hardest position, if any, at which fresh runs confirm the share; and how many runs.
 
     Harder positions go first, since a success there settles the easier ones for the search.
     """
     axis, target, shared = outcomes.runs.axis, outcomes.runs.target, outcomes.runs.shared
-    slots = axis.scenario.slots * len(axis.scenario.stores)
+    effort, slots = outcomes.runs.effort, axis.scenario.slots * len(axis.scenario.stores)
     slots *= 1 if outcomes.scheduler.is_compiled else _PLAIN_PYTHON_SLOWDOWN
     wanted = min(effort.expected_failures / (1 - target.share), effort.most_slots / slots)
     count, most = target.confirming_runs, effort.most_runs or min(round(wanted), MOST_RUNS)
@@ -104,11 +87,11 @@ def confirm(outcomes: Successes, start: int, effort: SizingEffort) -> tuple[int 
     allowed, missed = target.allowed_failures(most), min(target.refuting_failures(count), count)
     shared.begin_stage(25, 2 * most)
     if allowed > 0 and found != axis.hardest and not outcomes.fails(harder, range(count), missed):
-        start = estimate(outcomes, most, found or start, effort) or found or start
+        start = _estimate(outcomes, most, found or start) or found or start
         better = outcomes.least_position(range(most), allowed, start, effort.tolerance)
         found, count = (found, count) if better is None else (better, most)
     # More key can hurt a run, so each is replayed. While too many fail, the position is eased.
-    shared.begin_stage(20, count)
+    shared.begin_stage(30, count + 2 * target.confirming_runs)  # with the runs back to back
     too_many, factor = target.allowed_failures(count) + 1, 1.005
     while found is not None and outcomes.fails(found, range(count), too_many, replay=True):
         found = None if found == axis.easiest else axis.eased(found, factor)
@@ -116,31 +99,53 @@ def confirm(outcomes: Successes, start: int, effort: SizingEffort) -> tuple[int 
     return found, target.runs if found is None else count
 
 
-def estimate(outcomes: Successes, count: int, start: int, effort: SizingEffort) -> int | None:
-    """Where so many runs reach the target's share, with no margin for chance."""
-    usual = min(math.floor(count * (1 - outcomes.runs.target.share) + 1e-9), count - 1)
-    if not effort.curve:
-        return None
-    return outcomes.least_position(range(count), usual, start, effort.tolerance)
+def evidence(outcomes: Successes, found: int, count: int, goal: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a `Sizing` that hold for the scheduler at the position `found`."""
+    runs, axis, sized = outcomes.runs, outcomes.runs.axis, outcomes.runs.scenario(found)
+    failed = outcomes.failed_seeds(found, range(count), replay=True)
+    middle, scheduler = _estimate(outcomes, count, found), outcomes.scheduler.resolved(sized)
+    by_link = axis.links if sized.is_network and axis.quantity != "terminals" else ()
+    return {
+        "attainable": True,
+        "sufficient": runs.size(found),
+        "estimated": None if middle is None else runs.size(middle),
+        "share": share_of(count - len(failed), count, runs.target.confidence),
+        "failed_seeds": tuple(failed),
+        "shares": () if middle is None else tuple(_curve(outcomes, middle, found, count)),
+        "policy": scheduler.name,
+        "parameters": scheduler.parameters,
+        "scheduler": scheduler,
+        "settings": goal | axis.settings(found),
+        "links": {sized.link_names[n]: size_of(sized, axis.quantity, (n,)) for n in by_link},
+    }
 
 
-def back_to_back(outcomes: Successes, position: int, first_seed: int) -> tuple[int, set[str]]:
-    """The failures among runs that start with the last one's key, and the classes that used AES.
+def back_to_back(outcomes: Successes, found: int, first: int) -> tuple[bool, Estimate, set[str]]:
+    """If runs that start with the last one's key keep the target up; their share; who used no AES.
 
     A mean rate that covers the quotas is not enough for a scheduler that wastes key, or for a store
-    that spills it. The first run has the initial key, and does not count.
+    that spills it. The run on the `first` seed has the initial key, and does not count.
     """
-    runs, scenario, failures, by_aes = outcomes.runs, outcomes.runs.scenario(position), 0, set()
-    scheduler = outcomes.scheduler.resolved(scenario)
-    for seed in range(first_seed, first_seed + runs.target.confirming_runs + 1):
-        run = simulate(replace(runs.trace(position, seed), scenario=scenario), scheduler)
+    runs, target, scenario = outcomes.runs, outcomes.runs.target, outcomes.runs.scenario(found)
+    scheduler, pads = outcomes.scheduler.resolved(scenario), set(scenario.table.names)
+    count, met = target.confirming_runs, 0
+    for seed in range(first, first + count + 1):
+        run = simulate(replace(runs.trace(found, seed), scenario=scenario), scheduler)
         runs.shared.count_run()
-        failures += seed > first_seed and not run.quotas_met
-        by_aes |= {name for name, served in run.classes.items() if served.served_aes}
+        met += seed > first and run.quotas_met
+        pads -= {name for name, served in run.classes.items() if served.served_aes}
         left_bits = [link.final_bits for link in run.links.values()] or [run.keys.final_bits]
         left = {f"{path_of(scenario, n)}.initial_bits": bits for n, bits in enumerate(left_bits)}
         scenario = changed(scenario, left)
-    return failures, by_aes
+    share = share_of(met, count, target.confidence)
+    return count - met < target.refuting_failures(count), share, pads
+
+
+def _estimate(outcomes: Successes, count: int, start: int) -> int | None:
+    """Where so many runs reach the target's share, with no margin for chance."""
+    usual = min(math.floor(count * (1 - outcomes.runs.target.share) + 1e-9), count - 1)
+    seeds, effort = range(count), outcomes.runs.effort
+    return outcomes.least_position(seeds, usual, start, effort.tolerance) if effort.curve else None
 
 
 def _foot_of_curve(outcomes: Successes, start: int) -> int:
@@ -151,18 +156,15 @@ def _foot_of_curve(outcomes: Successes, start: int) -> int:
     return outcomes.runs.axis.easiest if foot is None else foot
 
 
-def share_curve(outcomes: Successes, middle: int, top: int, count: int) -> tuple[SharePoint, ...]:
+def _curve(outcomes: Successes, middle: int, top: int, count: int) -> Iterator[SharePoint]:
     """From where many runs fail, through the estimate, to a little past the sufficient position.
 
     Where many runs fail, each costs a simulation at every point, so fewer seeds are used there.
     """
-    runs, points = outcomes.runs, []
-    few = min(count, max(30, runs.target.confirming_runs))
+    runs, few = outcomes.runs, min(count, max(30, outcomes.runs.target.confirming_runs))
     low = min(_foot_of_curve(outcomes, middle), runs.axis.eased(top, 0.99))
     step = (top - low) / (_CURVE_POINTS - 2)
-    positions = np.unique(np.round(low + step * np.arange(_CURVE_POINTS))).astype(np.int64)
-    for position in positions[positions <= runs.axis.easiest].tolist():
-        used = count if position >= min(top, middle - step) else few
-        met = used - len(outcomes.failed_seeds(position, range(used), replay=position == top))
-        points.append(SharePoint(runs.size(position), share_of(met, used, runs.target.confidence)))
-    return tuple(points)
+    for at in sorted({min(round(low + step * n), runs.axis.easiest) for n in range(_CURVE_POINTS)}):
+        used = count if at >= min(top, middle - step) else few
+        met = used - len(outcomes.failed_seeds(at, range(used), replay=at == top))
+        yield SharePoint(runs.size(at), share_of(met, used, runs.target.confidence))

@@ -5,12 +5,12 @@ import pytest
 from scipy.stats import binom
 
 from analysis.sizing.axes import SizeAxis
-from analysis.sizing.outcomes import SharedWork, SizedRuns, Successes
+from analysis.sizing.outcomes import SharedWork, SizedRuns, SizingEffort, Successes
 from analysis.sizing.plots import plot_shares
 from analysis.sizing.requirements import requirements
 from analysis.sizing.runner import size
 from analysis.sizing.section import requirements_section
-from analysis.sizing.sufficient import SizingEffort, confirm
+from analysis.sizing.sufficient import confirm
 from analysis.sizing.target import Target
 from lyapunov_qkd.display.style import new_figure
 from lyapunov_qkd.estimates import share_of
@@ -48,13 +48,13 @@ class Drawn(Successes):
         return self.rule(position, seed)
 
 
-def store_runs(share):
+def store_runs(share, **effort):
     axis = SizeAxis.of("store", steady(constant(3000)))
-    return SizedRuns(axis, Target(share_of_runs=share), SharedWork())
+    return SizedRuns(axis, Target(share_of_runs=share), SizingEffort(**effort), SharedWork())
 
 
-def confirmed(outcomes, effort):
-    position, runs = confirm(outcomes, 1000, effort)
+def confirmed(outcomes):
+    position, runs = confirm(outcomes, 1000)
     return position, runs, outcomes.failed_seeds(position, range(runs), replay=True)
 
 
@@ -84,12 +84,13 @@ def test_the_study_sizes_for_95_percent_whatever_the_scenarios_seeds():
 @pytest.mark.parametrize("spread", [0.05, 0.25])
 def test_two_looks_keep_the_confidence_and_come_close(spread):
     """A run needs 10,000 bits times 1 + `spread` times an exponential draw."""
-    runs, random, truth = store_runs(0.9), np.random.default_rng(1), 1 + spread * np.log(10)
+    runs = store_runs(0.9, most_runs=300, close_enough=1.1)
+    random, truth = np.random.default_rng(1), 1 + spread * np.log(10)
     ratios, looks = [], set()
     for _ in range(100):
         needs = 1e4 * (1 + spread * random.exponential(size=300))
         outcomes = Drawn(runs, lambda position, seed, needs=needs: position >= needs[seed])
-        position, count, failed = confirmed(outcomes, SizingEffort(300, close_enough=1.1))
+        position, count, failed = confirmed(outcomes)
         order_statistic = np.sort(needs[:count])[-1 - len(failed)]
         assert position == pytest.approx(order_statistic, rel=2e-3)
         assert outcomes.calls < 2.5 * count + 120 + count  # the search, and the replay
@@ -106,14 +107,15 @@ def test_a_run_that_fails_with_more_key_is_caught_by_the_replay():
             return position >= 2000
         return position >= 1000 and not (seed > 20 and 1990 <= position < 2100)
 
-    position, _, failed = confirmed(Drawn(store_runs(0.9), succeeds), SizingEffort(36))
+    position, _, failed = confirmed(Drawn(store_runs(0.9, most_runs=36), succeeds))
     assert 2100 <= position < 2200
     assert failed == []
 
 
 def test_runs_that_no_size_saves_are_allowed_for():
-    outcomes = Drawn(store_runs(0.9), lambda position, seed: seed % 50 and position >= 5000)
-    position, _, failed = confirmed(outcomes, SizingEffort(200))
+    runs = store_runs(0.9, most_runs=200)
+    outcomes = Drawn(runs, lambda position, seed: seed % 50 and position >= 5000)
+    position, _, failed = confirmed(outcomes)
     assert position == pytest.approx(5000, rel=2e-3)
     assert failed == [0, 50, 100, 150]
 

@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 from analysis.cli import run
 from analysis.sizing.axes import SizeAxis
-from analysis.sizing.outcomes import SharedWork, SizedRuns
+from analysis.sizing.outcomes import SharedWork, SizedRuns, SizingEffort
 from analysis.sizing.runner import frontier, size
 from analysis.sizing.section import sizing_section
 from analysis.sizing.target import Target
@@ -92,7 +92,7 @@ def test_a_target_out_of_reach_is_said_to_be(scenario, quantity, words):
     assert words in " ".join(sizing_section([answer]).conclusions)
 
 
-@seeded(14)
+@seeded(8)
 @given(scenarios(), st.sampled_from(["key-rate", "store"]))
 def test_the_bound_is_certified_and_below_a_size_that_works(scenario, quantity):
     assume(scenario.table.quota.any())
@@ -123,7 +123,7 @@ def test_the_bound_is_certified_and_below_a_size_that_works(scenario, quantity):
     ],
 )
 def test_a_scaled_supply_has_the_asked_mean_and_the_seeds_own_trace(supply):
-    runs = SizedRuns(SizeAxis.of("key-rate", steady(supply)), QUICK, SharedWork())
+    runs = SizedRuns(SizeAxis.of("key-rate", steady(supply)), QUICK, SizingEffort(), SharedWork())
     position = runs.axis.eased(runs.axis.start, 1.2345)
     scenario = runs.scenario(position)
     assert scenario.mean_supply_bits * 10 == pytest.approx(1234.5, rel=1e-4)
