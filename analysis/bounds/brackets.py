@@ -10,7 +10,7 @@ import numpy as np
 
 from analysis.bounds import trials
 from analysis.bounds.optimum import Optimum, optimum
-from analysis.bounds.scenario_bounds import RunBounds
+from analysis.bounds.scenario_bounds import RunBounds, shared_out
 from analysis.bounds.trials import Contender, Trial, tabled, trials_on
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated, listing
@@ -21,7 +21,6 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy
-from lyapunov_qkd.simulation.threads import in_threads
 from oracle.causal.relaxed import most_steps, step_slots
 from oracle.causal.solve import (
     LEAST_RUNS,
@@ -264,7 +263,7 @@ class _Search:
             count = _HINDSIGHT_WORK // (scenario.slots * len(scenario.network.routes))
             seeds = range(max(min(count, _MOST_HINDSIGHT_RUNS), _LEAST_HINDSIGHT_RUNS, len(known)))
             more = [seed for seed in seeds if seed not in known]
-            solved = in_threads(
+            solved = shared_out(
                 lambda s: hindsight_bound(scenario, seed=s, replay=False), more, "Hindsight bounds"
             )
             known |= zip(more, solved, strict=True)
@@ -277,13 +276,13 @@ class _Search:
         seeds, field = range(relaxation.runs), trials.finalists(relaxation, self.own, self.long_run)
         first = seeds[: self.samples or max(LEAST_RUNS, len(seeds) // 3)]
         judge = partial(trials_on, relaxation.scenario, replace(relaxation, runs=len(first)), field)
-        runs = in_threads(judge, first, "Bracketing the optimum", allowed=not self.own)
+        runs = shared_out(judge, first, "Bracketing the optimum", alone=bool(self.own))
         found = self._ends(relaxation, proved, field, runs)
         allowed = found.upper.mean * max(_PRECISE, _OF_THE_GAP * found.width.mean)
         decided = found.feasible and max(found.lower.half_width, found.upper.half_width) <= allowed
         if decided or first == seeds:
             return found
-        runs += in_threads(judge, seeds[len(first) :], "Narrowing it", allowed=not self.own)
+        runs += shared_out(judge, seeds[len(first) :], "Narrowing it", alone=bool(self.own))
         return self._ends(relaxation, proved, field, runs)
 
     def _ends(
@@ -299,7 +298,7 @@ class _Search:
         costs, excess = trials.steadied(relaxation, runs, missed)
         if others := trials.either_side(field[-1], excess[-1], relaxation.multipliers > 0):
             judge = partial(trials_on, scenario, None, others)
-            more = zip(runs, in_threads(judge, range(len(runs)), "Other quotas"), strict=True)
+            more = zip(runs, shared_out(judge, range(len(runs)), "Other quotas"), strict=True)
             runs = [[*run, *(trial.beside(run[-1]) for trial in added)] for run, added in more]
             field, (costs, excess) = [*field, *others], trials.steadied(relaxation, runs, missed)
         shares, upper = trials.best_turns(costs, excess)

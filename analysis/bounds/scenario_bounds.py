@@ -1,7 +1,8 @@
 """The hindsight bounds that several questions share, and which a scheduler may be held to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from lyapunov_qkd.simulation.threads import in_threads
 from oracle.hindsight.solve import HindsightBound, hindsight_bound
 from oracle.solving.limits import WORK_LIMIT
 
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
 _AT_ONCE = 8  # seeds, each of which holds its trace and its LP
 
 
@@ -63,5 +66,12 @@ def run_bounds(scenario: Scenario, seeds: Sequence[int], tolerance: float = 1e-3
         enough = free.achieved_quotas_met or free.status == WORK_LIMIT
         return free, free if enough else hindsight_bound(trace, quotas=True, tolerance=tolerance)
 
-    found = zip(steps(seeds, "Hindsight bounds"), in_threads(both, seeds, _AT_ONCE), strict=True)
-    return RunBounds(tuple(seeds), *zip(*(pair for _, pair in found), strict=True))
+    return RunBounds(tuple(seeds), *zip(*shared_out(both, seeds, "Hindsight bounds"), strict=True))
+
+
+def shared_out(
+    work: Callable[[_Item], _Value], items: Sequence[_Item], title: str, alone: bool = False
+) -> list[_Value]:
+    """Over the cores, with progress. A user's scheduler may need to run `alone`."""
+    found = in_threads(work, items, 1 if alone else _AT_ONCE)
+    return [each for _, each in zip(steps(items, title), found, strict=True)]
