@@ -103,13 +103,16 @@ class CoarseLp:
     @cached_property
     def work(self) -> float:
         """The effort of one solution, in options; pairs of options and the band count too."""
-        total, reach = 3.0 * self.key_rows, np.zeros(self.segments)
+        commodity, _, examples = self.problem.commodities
+        total, reach = 3.0 * self.key_rows, np.zeros((len(examples), self.segments))
         for c, groups in self.groups.items():
             options = groups.options.astype(np.float64)
             total += float(options.sum() + options @ options / 100)
-            np.maximum.at(reach, groups.first_segment, groups.sends / _modes(self.problem, c))
-        band = np.maximum.accumulate(np.arange(self.segments) + reach) - np.arange(self.segments)
-        total += max(1, len(self.loads)) ** 2 * self.width * float(band @ band) / 200
+            rows = commodity[c, :, None], groups.first_segment
+            np.maximum.at(reach, rows, groups.sends / _modes(self.problem, c))
+        places = np.arange(self.segments)
+        band = (np.maximum.accumulate(places + reach, axis=1) - places).sum(axis=0)
+        total += self.width * float(band @ band) / 200
         hops = sum(np.count_nonzero(loads) for loads in self.loads)
         return total + (hops and self.segments * (hops + self.width**3 / 200))
 
@@ -172,9 +175,8 @@ class CoarseLp:
             loss = np.minimum.reduceat(np.where(waits, own, np.inf), starts) - now
             pooled = np.flatnonzero(np.isfinite(loss)[groups.batch_group])
             slot, group = groups.batch_slot[pooled], groups.batch_group[pooled]
-            own_loss = loss[group] + self.problem.table.delay_weight[c] * (
-                groups.slot[group] - slot
-            )
+            older = groups.slot[group] - slot
+            own_loss = loss[group] + self.problem.table.delay_weight[c] * older
             saved = np.where(loss[group] < 0, own_loss.clip(min=0), (-own_loss).clip(min=0))
             error += float(self.problem.arrivals[c, slot] @ saved)
         return error
@@ -193,11 +195,10 @@ class CoarseLp:
             refused[c, groups.batch_slot] = np.minimum(lost, arrivals[c, groups.batch_slot])
             early = slice(np.searchsorted(groups.batch_slot, slots - 1))
             for mode in range(_modes(self.problem, c)):
-                now, later = (
-                    x * (options.fate == mode) * w for w in (~options.waits, options.waits)
-                )
-                by_batch = np.bincount(options.group, now)[groups.batch_group] * batches
-                sent[mode, c, groups.batch_slot[early] + 1] = by_batch[early]
+                own = x * (options.fate == mode)
+                by_batch = np.bincount(options.group, own * ~options.waits)[groups.batch_group]
+                sent[mode, c, groups.batch_slot[early] + 1] = (by_batch * batches)[early]
+                later = own * options.waits
                 by_segment = np.bincount(options.segment.clip(min=0), later, self.segments)
                 sent[mode, c, self.edges[:-1]] += by_segment
         shares = self._shares(amounts[done:], negligible)

@@ -231,6 +231,14 @@ def test_where_a_link_has_no_key_its_price_is_what_a_message_would_pay(dry):
     assert bound.status == "optimal"
 
 
+def test_one_link_serves_both_directions():
+    one_way = one_flow(steady(30))
+    flows = [one_way["classes"][0] | {"name": ends, "between": list(ends)} for ends in ("AB", "BA")]
+    scenario = load_scenario(one_way | {"classes": flows})
+    plain = plain_hindsight(make_trace(scenario), False)
+    assert hindsight_bound(scenario, tolerance=0).cost == pytest.approx(plain)
+
+
 def test_spare_key_has_no_price():
     bound = hindsight_bound(one_flow(steady(300), steady(200)))
     assert bound.link_prices == {"0": 0, "1": 0}
