@@ -98,7 +98,7 @@ def command(
     if as_json:
         print_json(bound)
     else:
-        say(sentence_of(bound), *loaded.route_caveats, *tables_of(bound))
+        say(sentence_of(bound), *bound.caveats, *tables_of(bound))
 
 
 def _options_for(kind: str, known: tuple[str, ...], given: dict[str, Any]) -> dict[str, Any]:

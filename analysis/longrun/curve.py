@@ -7,7 +7,6 @@ import numpy as np
 
 from analysis.bounds.drift import pad_bits_by_link
 from analysis.bounds.optimum import optimum
-from analysis.longrun.confidence import at_confidence, joint_confidence
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.estimator import EvaluationEffort, evaluate_cases
 from analysis.longrun.replicas import Case
@@ -15,7 +14,7 @@ from analysis.longrun.results import Evaluation
 from analysis.longrun.store import total_capacity_bits, with_store
 from analysis.longrun.stretches import reading, run_side_by_side
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.estimates import Estimate, at_confidence, estimate, joint_confidence
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.driver import Driver
@@ -196,7 +195,7 @@ def rising(stores: Stores) -> dict[float, IntArray]:
 
 def _refills(large: Scenario, scheduler: Scheduler) -> bool:
     """Whether the scheduler lets large, half-empty stores fill. If not, it drains any store."""
-    drivers = [Driver(large, scheduler, None) for _ in _PILOT_SEEDS]
+    drivers = [Driver(large, scheduler, None, seed=seed) for seed in _PILOT_SEEDS]
     first, cycle = reading(large, drivers), cycle_slots(large)
     run_side_by_side(large, _PILOT_SEEDS)([drivers], round(np.ceil(_PILOT_SLOTS / cycle) * cycle))
     gained_bits = first.deficit_rise_bits - reading(large, drivers).deficit_rise_bits

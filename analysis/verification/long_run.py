@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from analysis.chains.chain import Chain, build_chain
 from analysis.chains.errors import NoFiniteChain
-from analysis.longrun.confidence import at_confidence, joint_confidence
 from analysis.longrun.control_variate import FluidPrices
 from analysis.longrun.cycles import why_no_long_run
 from analysis.longrun.estimator import EvaluationEffort, evaluate_cases, review_slots
@@ -14,7 +13,7 @@ from analysis.longrun.replicas import Case
 from analysis.longrun.results import Evaluation
 from analysis.verification.system import Environment, SystemUnderTest, if_possible, remembered
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.estimates import Estimate, at_confidence, joint_confidence
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp

@@ -7,11 +7,16 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from analysis.longrun.confidence import joint_confidence
 from analysis.verification.system import SystemUnderTest, with_slots
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.engine.state import Tally
-from lyapunov_qkd.estimates import Estimate, fit_exponent, ratio_of_means, show_exponent
+from lyapunov_qkd.estimates import (
+    Estimate,
+    fit_exponent,
+    joint_confidence,
+    ratio_of_means,
+    show_exponent,
+)
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulation.paired import paired_runs
 from lyapunov_qkd.simulation.simulator import Run, simulate

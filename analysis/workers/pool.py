@@ -24,7 +24,8 @@ from threadpoolctl import threadpool_limits
 
 from analysis.workers import collect_rarely
 from lyapunov_qkd.display.progress import steps
-from lyapunov_qkd.errors import InputError, InputWarning, LqkdError
+from lyapunov_qkd.errors import InputWarning, LqkdError
+from lyapunov_qkd.simulation.threads import worker_count as worker_count
 
 _Value = TypeVar("_Value")
 _Reply = tuple[Any, list[Warning], LqkdError | None]  # a task's value, its warnings and its error
@@ -35,19 +36,6 @@ _ENVIRONMENT = {
     "PYTHONSAFEPATH": "1",  # a user's `random.py` in the current folder is not Python's
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15",  # compiled code and cached feeders are no leak
 }
-
-
-def worker_count(asked: int | None = None) -> int:
-    """`asked`, or else the variable LQKD_WORKERS, or else the cores that this process may use."""
-    if asked is not None:
-        if asked < 1:
-            raise InputError(f"workers = {asked}: give 1 or more")
-        return asked
-    if text := os.environ.get("LQKD_WORKERS", "").strip():
-        if not text.isdecimal() or not int(text):
-            raise InputError(f"LQKD_WORKERS = {text!r}: give 1 or more, or unset it")
-        return int(text)
-    return int(loky.cpu_count())  # which respects a batch system's or a container's allocation
 
 
 def _reply_to(work: Callable[[], Any]) -> _Reply:

@@ -204,7 +204,10 @@ def _fit(
                 if by_otp > 0 or by_aes > 0:
                     slot.sent[OTP, r] = slot.sent[AES, r] = 0.0
                     if own.whole:
-                        sends[rows], rows = (t, r, int(by_otp), int(by_aes)), rows + 1
+                        # By element, since assigning a whole row takes seconds to compile.
+                        sends[rows, 0], sends[rows, 1] = t, r
+                        sends[rows, 2], sends[rows, 3] = int(by_otp), int(by_aes)
+                        rows += 1
                     for hop in range(own.first_hop[r], own.first_hop[r + 1]):
                         n = own.hop_link[hop]
                         spent = by_otp * bits[OTP, n] + by_aes * bits[AES, n]

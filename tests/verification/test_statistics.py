@@ -4,14 +4,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from analysis.longrun.confidence import at_confidence
 from analysis.longrun.curve import settled_gaps
 from analysis.longrun.law import name_the_law
 from analysis.verification.claims.backlog import judge_exponent
 from analysis.verification.results import Verdict
 from analysis.verification.runs import growth_of
 from analysis.verification.v_curve import Limit
-from lyapunov_qkd.estimates import Estimate, estimate, fit_exponent
+from lyapunov_qkd.estimates import Estimate, at_confidence, estimate, fit_exponent
 
 VALUES = 4.0 ** np.arange(5)
 

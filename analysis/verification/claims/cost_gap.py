@@ -8,7 +8,6 @@ refuted only against a stated one. One without a V is refuted by a gap that more
 import math
 from dataclasses import replace
 
-from analysis.longrun.confidence import at_confidence
 from analysis.longrun.curve import UNSEEN, GapPoint, long_run_bound
 from analysis.longrun.law import ScalingLaw, name_the_law
 from analysis.longrun.store import total_capacity_bits
@@ -26,7 +25,7 @@ from analysis.verification.results import Chart, ChartSeries, Finding, Verdict
 from analysis.verification.system import Environment, SystemUnderTest
 from analysis.verification.v_curve import FIXED, GROWING, Curve, Limit, curves, least_large_V
 from lyapunov_qkd.display.tables import listing
-from lyapunov_qkd.estimates import estimate
+from lyapunov_qkd.estimates import at_confidence, estimate
 from lyapunov_qkd.schedulers.key_aware.scheme import KeyAware
 
 _WIDER = 8  # a level gap spans so many times the store

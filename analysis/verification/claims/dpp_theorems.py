@@ -5,7 +5,6 @@ from typing import cast
 
 from analysis.bounds.drift import dpp_constant
 from analysis.chains.capped_debt import CappedDebtGuarantee, capped_debt_guarantee
-from analysis.longrun.confidence import at_confidence, joint_confidence
 from analysis.longrun.curve import GapPoint
 from analysis.longrun.results import Evaluation
 from analysis.longrun.store import link_sigmas, with_store
@@ -16,7 +15,7 @@ from analysis.verification.results import Finding
 from analysis.verification.system import SystemUnderTest, remembered
 from analysis.verification.v_curve import Curve, Limit, v_list, v_values
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.estimates import Estimate, estimate
+from lyapunov_qkd.estimates import Estimate, at_confidence, estimate, joint_confidence
 from lyapunov_qkd.schedulers.dpp import Dpp
 
 CAPPED = "With a capped debt no slot is short, and the gap and the shortfall are O(1 / V)"
