@@ -198,7 +198,7 @@ class Regimes(RatedSupply):
         lengths_s = draws.uniform(least, greatest, (len(cycles), 3))
         return np.asarray(lengths_s.cumsum(axis=1) + cycles[:, None] * self.cycle_s).ravel()
 
-    @lru_cache(maxsize=256)  # noqa: B019
+    @lru_cache(maxsize=8)  # noqa: B019
     def spans(self, frame: Frame, streams: Streams, first_slot: int = 0) -> tuple[RegimeSpan, ...]:
         """The regimes of a frame that begins at `first_slot`, in order; neighbours differ."""
         regimes: list[Regime] = ["normal"]

@@ -4,6 +4,7 @@ import random
 import threading
 import tracemalloc
 from dataclasses import replace
+from itertools import combinations
 
 import numba
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 import lyapunov_qkd as lq
 from lyapunov_qkd.scenario import process
 from lyapunov_qkd.scenario.trace import stream_trace
-from lyapunov_qkd.schedulers.registry import COMPARED
+from lyapunov_qkd.schedulers.registry import BUILTIN, COMPARED
 from lyapunov_qkd.simulation.paired import paired_runs
 
 # ruff: noqa: NPY002
@@ -104,6 +105,14 @@ def test_a_run_leaves_nothing_behind_for_the_next(name):
     first = lq.simulate(scenario, name, seed=1).scalars()
     lq.simulate(scenario, name, seed=2)
     np.testing.assert_equal(lq.simulate(scenario, name, seed=1).scalars(), first)
+
+
+@pytest.mark.parametrize("name", [name for name in BUILTIN if "oracle" not in name])
+def test_no_two_arrays_of_a_prepared_scheduler_overlap(name):
+    """A run's copy would part them."""
+    state = vars(lq.get_scheduler(name).prepared(VPP)).values()
+    arrays = [value for value in state if isinstance(value, np.ndarray) and value.flags.writeable]
+    assert not any(np.shares_memory(*pair) for pair in combinations(arrays, 2))
 
 
 def test_a_users_setup_is_called_for_every_run():

@@ -55,7 +55,8 @@ class Busy(Scheduler):
 
     def send(self, slot):
         budget = slot.noncritical_budget_bits
-        for c in np.argsort(-self.pressure(slot), kind="mergesort"):
+        first = np.argmax(self.pressure(slot))
+        for c in (first, 1 - first):
             slot.send_otp[c] = affordable(slot, c, budget, spare=1)
             budget -= slot.send_otp[c] * slot.otp_bits[c]
             self.expiring += slot.expiring(c)
