@@ -8,6 +8,7 @@ Rivals are tuned on seeds from 1000 up, and all are judged on seeds from 0 up.
 import argparse
 import math
 import sys
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -114,6 +115,30 @@ def logs(paths: Sequence[Path], seeds: int) -> Table:
     return Table("logs", caption(what, seeds), rows)
 
 
+def grid_of(rows: int, columns: int) -> Scenario:
+    """vpp50's traffic from the middle of a grid of links to five sites on its rim."""
+    supply = {"kind": "regimes", "rate_bps": 15_000}
+    nodes = [(row, column) for row in range(rows) for column in range(columns)]
+    pairs = [(a, b) for a in nodes for b in nodes if b in ((a[0] + 1, a[1]), (a[0], a[1] + 1))]
+    links = [
+        {"between": [str(a), str(b)], "capacity_bits": 10**6, "supply": supply} for a, b in pairs
+    ]
+    sites = [str(nodes[n]) for n in (0, columns // 2, columns - 1, -columns, -1)]
+    where = {"links": links, "hub": str((rows // 2, columns // 2)), "sites": sites}
+    return load_scenario({"extends": "vpp50", "name": "grid", "keys": None, "grid": None} | where)
+
+
+def networks(seeds: int) -> Table:
+    rows = []
+    for scenario in load_scenario("vpp50-sites"), grid_of(7, 8):
+        started = time.process_time()
+        Planner().prepared(scenario)
+        row = {"Links": len(scenario.stores), "Planning, CPU s": time.process_time() - started}
+        runs = compare(scenario, ["planner", "dpp", "quota-first"], seeds)
+        rows.append(row | {label: outcome(runs, label) for label in runs.ranking()})
+    return Table("networks", caption("Costs on vpp50-sites and on a grid.", seeds), rows)
+
+
 def tiny(seeds: int) -> Table:
     scenario = load_scenario("tiny").override({"duration_s": 100_000})
     optimum = exact_bound(scenario).cost or math.nan
@@ -129,7 +154,7 @@ def main(arguments: Sequence[str] = ()) -> None:
     parser.add_argument(
         "--seeds", type=int, default=30, help="a tenth as many, at least 3, on logs"
     )
-    parser.add_argument("--only", choices=["presets", "wrong-models", "logs", "tiny"])
+    parser.add_argument("--only", choices=["presets", "wrong-models", "logs", "networks", "tiny"])
     given = parser.parse_args(arguments)
     paths = given.logs or sorted(CASES.glob("measured-*.yaml"))
     if given.only in (None, "presets"):
@@ -139,6 +164,8 @@ def main(arguments: Sequence[str] = ()) -> None:
     if given.only in (None, "logs"):
         skipped = "Measured logs are skipped; name scenario files that have a log as their supply."
         say(logs(paths, max(3, given.seeds // 10)) if paths else skipped)
+    if given.only in (None, "networks"):
+        say(networks(max(3, given.seeds // 3)))
     if given.only in (None, "tiny"):
         say(tiny(given.seeds))
 

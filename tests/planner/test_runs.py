@@ -76,6 +76,17 @@ def test_more_store_does_not_cost_more(capacity_bits):
     assert simulate(larger, "planner").cost <= 1.01 * simulate(scenario, "planner").cost
 
 
+def test_a_thousandfold_store_costs_no_more_once_the_key_left_at_the_end_is_counted():
+    """A bit that is left is worth at least the pad that it could have given to Meas."""
+    costs = []
+    for capacity_bits in 6 * 10**6, 6 * 10**7, 6 * 10**9:
+        keys = {"keys.capacity_bits": capacity_bits, "keys.initial_bits": 10**6}
+        run = simulate(load_scenario("vpp50").override(keys), "planner", seed=2000)
+        costs.append((run.cost, run.cost - run.keys.final_bits / 896 / run.slots))
+    (_, small_net), (large, large_net), (vast, _) = costs
+    assert large_net <= small_net and vast <= 1.01 * large
+
+
 def test_it_infers_a_phase_that_the_key_only_hints_at():
     states = [{"values": [0, 40], "probs": [p, 1 - p]} for p in (0.3, 0.9)]
     moves = [[0.998, 0.002], [0.002, 0.998]]

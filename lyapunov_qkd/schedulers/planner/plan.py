@@ -77,12 +77,12 @@ def _solved(scenario: Scenario, model: Scenario) -> tuple[PlanState, list[Proces
     phases = [_describe_supply(*each, model.frame) for each in described]
     burst_size, grace = beliefs.bursts(model, max(each.step_slots.max() for each in phases))
     for link, own in enumerate(links):
-        # A store above this gains too little to be worth cells, so its key counts as free.
+        # Key above this gains too little to be worth cells, unless the demand is only a guess.
         top_bits = demand_bits[link] * _PRICED_UNKNOWN_SLOTS
         if own.supply_kind != LEARNED:
             top_bits = max(demand_bits[link] * _PRICED_SLOTS, phases[link].swing_bits(_SWING_SLOTS))
         top_bits += burst_size @ table.otp_bits + scenario.stores[link].reserve_bits
-        about = link, shares.dependent[link], top_bits
+        about = link, shares.dependent[link], math.inf if learned.any() else top_bits
         store = StoreModel.of(scenario, phases[link], model, rates, *about)
         stores += [store] if own.supply_kind != LEARNED and store.can_be_short else []
         vars(own).update(store.equation._asdict(), crossing=shares.crossing[link])

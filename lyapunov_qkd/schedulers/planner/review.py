@@ -46,17 +46,15 @@ def _follow_drift(state: PlanState, link: int) -> bool:
     """Plan the rest of the degraded stage for half of a surplus that it shows, as that will fade.
     The stock for lumps covers a shortfall. Returns whether the plan changed."""
     normal = state.inflow_scale[link, BEFORE]
-    scale = normal + min(
-        state.scale_tolerance[link], max(0, state.degraded_scale[link] - normal) / 2
-    )
+    surplus = max(0.0, state.degraded_scale[link] - normal)
+    scale = normal + min(state.scale_tolerance[link], surplus / 2)
     if abs(scale - state.inflow_scale[link, DEGRADED]) <= _DRIFT_TOLERANCE:
         return False
     state.inflow_scale[link, DEGRADED] = scale
-    first = (
-        state.phase[link] if state.regime[link] == DEGRADED else state.stage_start[link, DEGRADED]
-    )
+    first, stop = state.stage_start[link, DEGRADED], state.stage_start[link, OUTAGE]
+    first = state.phase[link] if state.regime[link] == DEGRADED else first
     bellman.rank_uses(state, state.planned_boost)
-    bellman.renew(state, link, first, state.stage_start[link, OUTAGE])
+    bellman.renew(state, link, first, stop)
     return True
 
 
@@ -108,9 +106,8 @@ def _follow_quotas(state: PlanState, slot: Slot, elapsed_slots: int) -> tuple[bo
     t, cycle_slots, moved, stale, is_short = slot.t, state.cycle_of_credit, False, False, False
     weight, credit_slots = min(1.0, elapsed_slots / (256 + t / 16)), 0.0
     if cycle_slots:  # the rest of the cycle can make good a share of its allowance that is used now
-        credit_slots = _CREDIT_SHARE * max(
-            0, min(state.run_slots - t, cycle_slots - t % cycle_slots)
-        )
+        credit_slots = max(0.0, min(state.run_slots - t, cycle_slots - t % cycle_slots))
+    credit_slots *= _CREDIT_SHARE
     for c in range(len(slot.queue)):
         is_short |= state.arrived[c] > state.delivered[c] + slot.queue[c]
     for c in range(len(slot.queue) if is_short else 0):
@@ -144,11 +141,8 @@ def _follow_rates(state: PlanState, t: int, elapsed_slots: int) -> bool:
         excess = state.arrived[c] - state.arrived_by_review[c] - rate * elapsed_slots
         state.arrived_by_review[c] = state.arrived[c]
         if excess > state.burst_size[c] + 0.5 or abs(1 - state.rates[c] / rate) > _RATE_TOLERANCE:
-            state.rates[c], state.burst_size[c], stale = (
-                rate,
-                max(excess, state.burst_size[c]),
-                True,
-            )
+            state.rates[c], stale = rate, True
+            state.burst_size[c] = max(excess, state.burst_size[c])
             for link in range(len(state.load)):
                 for pace in range(state.load.shape[1]):
                     for outcome in range(state.load.shape[2]):

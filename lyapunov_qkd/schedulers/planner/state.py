@@ -149,7 +149,8 @@ def joined(links: Sequence[Any]) -> PlanState:
     for name in _BY_LINK:
         parts = [np.asarray(getattr(own, name)) for own in links]
         shape = [max(sizes) for sizes in zip(*(part.shape for part in parts), strict=True)]
-        setattr(state, name, whole := np.zeros([len(parts), *shape], parts[0].dtype))
+        whole: Any = np.zeros([len(parts), *shape], parts[0].dtype)
+        setattr(state, name, whole)
         for link, part in enumerate(parts):
             whole[link, *map(slice, part.shape)] = part
     return state

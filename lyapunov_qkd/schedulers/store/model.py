@@ -190,7 +190,8 @@ class StoreModel:
         equation = self.equation
         cells = (equation.prices[:, :, None] > equation.use_worth[ranking] * (1 + 1e-9)).sum(axis=1)
         reserved = np.where(self.table.critical[ranking // 2], 0, equation.reserve_cells)
-        return np.minimum(equation.edges[np.maximum(cells, reserved)], equation.full_bits[:, None])
+        floors: FloatArray = equation.edges[np.maximum(cells, reserved)]
+        return floors.clip(max=equation.full_bits[:, None])
 
     def _step(self, ranking: IntArray, floors: FloatArray) -> tuple[Any, FloatArray]:
         """From each (phase, edge) before a step: the law of the edge after it, and by place in the
