@@ -21,16 +21,12 @@ def describe_chain(own: Any, chain: MarkovModel, step_slots: int) -> Phases:
 @inlined
 def watch_chain(state: PlanState, link: int, fresh_bits: int) -> None:
     """Take the likeliest phase. A value that the chain never gives counts as the nearest one."""
-    belief, next_belief, values = (
-        state.belief[link],
-        state.next_belief[link],
-        state.chain_bits[link],
-    )
+    belief, next_belief = state.belief[link], state.next_belief[link]
     low, high, total = 0, state.chain_values[link] - 1, 0.0
     while low < high:
         middle = (low + high) >> 1
-        is_above = 2 * fresh_bits > values[middle] + values[middle + 1]
-        low, high = (middle + 1, high) if is_above else (low, middle)
+        between = state.chain_bits[link, middle] + state.chain_bits[link, middle + 1]
+        low, high = (middle + 1, high) if 2 * fresh_bits > between else (low, middle)
     for phase in range(len(belief)):
         chance = 0.0
         for before in range(len(belief)):

@@ -98,9 +98,8 @@ def _route(state: PlanState, slot: Slot, use: int, wanted: int, waits: bool) -> 
         taken += count
         if not waits:
             (slot.route_aes if state.use_bits[use + 1] else slot.route_otp)[route] = count
-        route = (
-            cheapest_route(state, slot, use, False) if slot.is_network and taken < wanted else -1
-        )
+        tries_more = slot.is_network and taken < wanted
+        route = cheapest_route(state, slot, use, False) if tries_more else -1
     return taken
 
 

@@ -52,10 +52,8 @@ def mean_bits(state: PlanState, link: int, phase: int) -> float:
 def keep_stock(state: PlanState, link: int, phase: int) -> None:
     """Raise the price of the bits that a lump would need before the supply could replace them."""
     edges, prices = state.edges[link], state.entry_prices[link, phase]
-    step, spare_bits = (
-        state.step_slots[link, state.pace[link, phase]],
-        mean_bits(state, link, phase),
-    )
+    step = state.step_slots[link, state.pace[link, phase]]
+    spare_bits = mean_bits(state, link, phase)
     for use in state.use_order:  # the critical traffic that the supply covers goes on in a lump
         bits = demand_bits(state, link, phase, use)
         spare_bits -= bits if state.is_critical[use >> 1] and bits <= spare_bits else 0.0
@@ -124,9 +122,8 @@ def level_for(state: PlanState, link: int, worth: float) -> float:
         worth *= 1 - _TIE_SLOTS / state.horizon_slots[link]
     while low < high:
         middle = (low + high) >> 1
-        low, high = (
-            (middle + 1, high) if state.prices[link, phase, middle] > worth else (low, middle)
-        )
+        is_dearer = state.prices[link, phase, middle] > worth
+        low, high = (middle + 1, high) if is_dearer else (low, middle)
     return float(state.edges[link, low])
 
 
@@ -162,7 +159,7 @@ def _is_worth_a_wait(state: PlanState, slot: Slot, link: int, use: int, left_bit
     # The worth of sending has the first slot's wait taken off already.
     gain = state.use_worth[use] * bits + (0.0 if use & 1 else slot.delay_weight[c])
     chances, step = state.chances[link, now], state.step_slots[link, state.pace[link, now]]
-    usual = 0
+    usual, reserve_bits = 0, slot.link_reserve_bits[link]
     for branch in range(len(chances)):
         usual = branch if chances[branch] > chances[usual] else usual
     wait, is_steady = slot.horizon[c], _is_steady(state, c)
@@ -179,14 +176,11 @@ def _is_worth_a_wait(state: PlanState, slot: Slot, link: int, use: int, left_bit
             for outcome in range(state.inflow_bits.shape[2] if chance > _LEAST_CHANCE else 0):
                 fresh_bits = outcome_bits(state, link, phase, outcome)
                 level_bits = kept_bits + fresh_bits * slots
-                barred_bits = (
-                    0 if state.is_critical[c] else fresh_bits + slot.link_reserve_bits[link]
-                )
+                barred_bits = (fresh_bits + reserve_bits) * (not state.is_critical[c])
                 price = price_at(state, link, priced, level_bits - later_bits + OVERDRAFT * bits)
                 if level_bits >= barred_bits - 1e-6 and price <= state.use_worth[use]:
-                    gained += (
-                        chance * state.inflow_chances[link, phase, outcome] * (gain - bits * price)
-                    )
+                    weight = chance * state.inflow_chances[link, phase, outcome]
+                    gained += weight * (gain - bits * price)
         if gained > slot.delay_weight[c] * wait:
             return True
         wait //= 2

@@ -56,12 +56,8 @@ def watch_regime(state: PlanState, link: int, fresh_bits: int, t: int) -> None:
 @not_inlined
 def review_regime(state: PlanState, link: int, t: int, elapsed_slots: int) -> bool:
     """Set the phase. Returns whether the link's normal rate has left what the plan assumed."""
-    regime, since, cycle_slots = (
-        state.regime[link],
-        state.regime_since[link],
-        state.cycle_slots[link],
-    )
-    stage, age = regime, float(t - since)
+    regime, since = state.regime[link], state.regime_since[link]
+    stage, age, cycle_slots = regime, float(t - since), state.cycle_slots[link]
     is_sure = age * state.smoothing[link] > 20
     if cycle_slots > 0:
         cycle = int(t / cycle_slots)

@@ -93,9 +93,7 @@ class PlanState(LinkState):
     # The traffic, by class.
     rates: FloatArray  # messages a slot
     burst_size: FloatArray  # how far the busiest few slots in a row exceed the mean
-    grace_slots: (
-        FloatArray  # whose key such a burst can use, with a wait that costs next to nothing
-    )
+    grace_slots: FloatArray  # whose key such a burst can use at next to no cost
     is_clocked: BoolArray
     rate_is_learned: BoolArray
     arrived: IntArray

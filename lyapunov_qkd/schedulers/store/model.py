@@ -75,9 +75,8 @@ class StoreModel:
         `dependent` is the link's part of `Shares.dependent`. Key above `top_bits` counts as free.
         """
         table, keys, count = scenario.table, scenario.stores[link], len(phases.pace)
-        dependent = (
-            np.ones((len(phases.step_slots), 2 * len(table))) if dependent is None else dependent
-        )
+        if dependent is None:
+            dependent = np.ones((len(phases.step_slots), 2 * len(table)))
         own_rates = rates * dependent.reshape(len(dependent), -1, 2).any(axis=2)
         most = _LOADS if count < _MANY_PHASES else _FEW_LOADS
         steps = [
@@ -245,10 +244,8 @@ class StoreModel:
         centred = amounts - np.outer(slots, means)
         to_go = factors.solve(centred * discount[:, None])
         discards, variance = self.rates * (uses.worth[::2] <= 0), np.zeros(len(table))
-        discards[sent], variance[sent] = (
-            means[1:],
-            shares @ (centred * (2 * to_go - centred))[:, 1:],
-        )
+        discards[sent] = means[1:]
+        variance[sent] = shares @ (centred * (2 * to_go - centred))[:, 1:]
         excess = discards - self.rates * (1 - table.quota)
         earned = self.rates.repeat(2) @ (uses.bits * uses.worth.clip(min=0))
         undenied = float(self.rates @ (table.drop_weight + multipliers * table.quota) - earned)

@@ -130,10 +130,8 @@ class Phases(NamedTuple):
         back = (self.moves.T + 1e-100) * shares  # the chain in reverse
         stride = int(slots / (shares @ steps) / _MOST_STRIDES) + 1
         back = np.linalg.matrix_power(back / back.sum(axis=1, keepdims=True), stride)
-        earlier, (passed, bits) = (
-            stride * np.array([steps, self.step_bits]),
-            np.zeros((2, len(steps))),
-        )
+        earlier = stride * np.array([steps, self.step_bits])
+        passed, bits = np.zeros((2, len(steps)))
         while passed.min() < slots:
             bits += earlier[1] * ((slots - passed) / earlier[0]).clip(0, 1)
             passed, earlier = passed + earlier[0], earlier @ back.T

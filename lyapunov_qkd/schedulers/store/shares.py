@@ -42,10 +42,8 @@ class Shares(NamedTuple):
         dependent, none = crossing.repeat(2, 1)[:, None].repeat(STAGES, 1), np.zeros(len(table))
         if not (scenario.is_network and rates.any()):
             return cls(dependent, crossing, none)
-        mean_bits, top = (
-            np.array([s.mean(scenario.frame) for s in supplies]),
-            top_multipliers(table),
-        )
+        mean_bits = np.array([supply.mean(scenario.frame) for supply in supplies])
+        top = top_multipliers(table)
         multipliers = _Flows(scenario, rates, none, top).multipliers(mean_bits).clip(0, top)
         flows, alone = _Flows(scenario, rates, multipliers, none), 1 - np.eye(len(supplies))
         stored_bits = usable_link_bits(scenario)
