@@ -27,6 +27,7 @@ from oracle.fluid.prices import message_values
 from oracle.fluid.solve import FluidBound, fluid_bound
 
 _LEAST_SEEDS = 8  # to fit slopes to
+_LEAST_VARIANCE = 0.003  # of a combination of controls that each have 1
 _LEAST_GAIN = 0.7  # of the spread; a smaller gain may be chance
 
 
@@ -95,9 +96,18 @@ class RegimeControls:
         controls = np.array([_controls(rates, seeds, each) for each in self._stretches])
         spread = controls.std(axis=(0, 1))
         random = spread > abs(controls.mean(axis=(0, 1)))  # a fixed period that is cut short is not
+        if not random.any():
+            return
         controls = controls[..., random] / spread[random]
+        # Whole slots shift the key's mean a little. That shows in the key less what the lengths
+        # explain, if little else varies, and a slope fitted to it would shift every run alike.
+        sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(np.concatenate(controls).T)))
+        controls = controls @ axes
+        by_seed = np.tensordot(self._weights, controls, 1)
+        kept = (sizes > _LEAST_VARIANCE) & (abs(by_seed.mean(axis=0)) < by_seed.std(axis=0))
+        controls = controls[..., kept]
         # Each seed gets slopes that were fitted to the others, so its mean stays as it was.
-        for seed, own in enumerate(np.tensordot(self._weights, controls, 1)):
+        for seed, own in enumerate(by_seed[:, kept]):
             root = np.sqrt(np.outer(self._weights, np.arange(len(seeds)) != seed))
             design = np.dstack([controls, np.ones_like(root)]) * root[..., None]
             slopes = np.linalg.pinv(design.reshape(root.size, -1))[:-1]
