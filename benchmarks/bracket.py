@@ -107,7 +107,7 @@ def coverage(scenarios: int, run_scale: float) -> None:
 def main(arguments: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description="The bracket on J*, without the exact oracle")
     parser.add_argument("--random", type=int, metavar="N", help="hold it to the exact J* instead")
-    parser.add_argument("--run-scale", type=float, default=0.25, help="of the random ones' runs")
+    parser.add_argument("--run-scale", type=float, default=0.1, help="of the random ones' runs")
     if (given := parser.parse_args(arguments)).random:
         coverage(given.random, given.run_scale)
     else:

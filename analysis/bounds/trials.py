@@ -179,8 +179,9 @@ def either_side(planner: Contender, excess: FloatArray, priced: BoolArray) -> li
         return []
     most, mean, quotas = _most_excess(excess), excess.mean(axis=0), planner.scenario.table.quota
     moved, noise = (priced | (most > QUOTA_SLACK)) & (quotas > 0), most - mean
+    above = np.where(most > QUOTA_SLACK, mean.clip(min=0), mean)
     shifts = {
-        " for tighter quotas": moved * (2 * mean + 1.5 * noise).clip(min=0),
+        " for tighter quotas": moved * (2 * above + 1.5 * noise).clip(min=0),
         " for looser quotas": moved * (2 * mean - 1.5 * noise).clip(max=0),
     }
     told = {aim: with_quotas(planner.scenario, quotas + shift) for aim, shift in shifts.items()}

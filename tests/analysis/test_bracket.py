@@ -277,6 +277,12 @@ def test_the_upper_limit_allows_for_arrivals_that_no_run_draws(arrivals):
     assert bracket(scenario, exact=False).upper.high >= 1 - 1e-9
 
 
+def test_the_long_run_does_not_live_off_the_store_that_a_stretch_starts_with():
+    """Half the messages can go, and the store alone would pay for a tenth of a stretch's."""
+    found = bracket(one_class({"kind": "constant", "rate_bps": 10}, 8_000), exact=False)
+    assert found.causal.cost == pytest.approx(0.5, abs=1e-3) and found.causal.cost <= 0.5
+
+
 def test_with_the_whole_store_in_reserve_the_bracket_is_narrow():
     scenario = load_scenario("tiny").override({"keys.reserve_bits": 12, "classes.Bulk.quota": 0})
     found, optimum = bracket(scenario, exact=False), exact_bound(scenario).cost
