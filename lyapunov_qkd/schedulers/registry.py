@@ -43,7 +43,7 @@ COMPARED = (
     *("fifo", "priority", "priority-reserve", "priority-aes", "static-quota", "key-aware"),
     *("dpp-literal", "dpp", "planner"),
 )
-NETWORK_POLICIES = ("fifo", "priority", "priority-aes", "dpp", "quota-first")
+NETWORK_POLICIES = ("fifo", "priority", "priority-aes", "dpp", "quota-first", "planner")
 KEY_AWARE_VARIANTS = tuple(name for name in BUILTIN if name.startswith("key-aware-"))
 
 Policy: TypeAlias = str | Scheduler | type[Scheduler]

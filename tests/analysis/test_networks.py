@@ -181,7 +181,7 @@ def test_the_plots_show_each_link():
 def test_a_study_draws_the_network_and_leaves_out_what_does_not_apply(tmp_path):
     skip = ["bounds", "gaps", "sweep", "theorems", "sizing"]
     found = study(SHOCKED, tmp_path / "out", seeds=1, skip=skip)
-    assert set(found.comparison.runs) == {"fifo", "priority", "priority-aes", "dpp"}
+    assert set(found.comparison.runs) == {"fifo", "priority", "priority-aes", "dpp", "planner"}
     assert (tmp_path / "out/figures/network.png").exists()
     assert found.summary[1].startswith("More key is worth most on A-C")
     assert not re.search("Does not apply|Not computed", found.report.read_text(encoding="utf-8"))
