@@ -198,7 +198,7 @@ class RelaxedProblem:
         fates = np.append((so_far + leaving.repeat(lengths))[1:], so_far[-1])
         reach = min(table.horizon[c], slots)
         best = minimum_filter1d(fates, reach, mode="nearest", origin=-(reach // 2))
-        return np.minimum(discard, np.append(best[:-1] - so_far[1:] + wait, 0.0))
+        return np.append(np.minimum(discard, best[:-1] - so_far[1:] + wait), 0.0)
 
 
 @kernel

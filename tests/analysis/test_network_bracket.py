@@ -120,12 +120,31 @@ def test_a_study_varies_the_link_whose_key_is_worth_most():
     assert [point.value for point in rate.points] == [8, 10, 12.5]
 
 
-def test_it_is_over_every_route_unless_they_are_limited_and_then_says_so():
+def test_a_message_pays_for_the_cheapest_of_all_routes_and_not_of_those_listed():
     """Only the ninth route avoids the weak link."""
     scenario = load_scenario(Path(__file__).parents[1] / "cases" / "shared-weak-link.yaml")
-    free, limited = bracket(scenario), bracket(scenario.override({"max_routes": 8}))
-    assert fluid_bound(scenario).cost <= free.lower.low <= free.upper.high < 2 < limited.lower.low
-    assert not free.caveats and "max_routes" in limited.caveats[0]
+    scenario = scenario.override({"duration_s": 10}).with_stores(initial_bits=0)
+    eight, links = scenario.override({"max_routes": 8}), len(scenario.stores)
+    classes, edges = np.ones(len(scenario.classes), bool), np.arange(0, scenario.slots + 1, 10)
+    part = solve.Part(classes, np.zeros(links, int), edges, 0.0 * classes, [])
+    limited, free = (
+        solve.Relaxation(each, False, [part], 10).run(make_trace(each)).cost
+        for each in (eight, scenario.with_routes(eight.network.by_class))
+    )
+    assert free <= hindsight_bound(scenario, replay=False).relaxed_cost < limited / 2
+
+
+def test_it_says_so_if_the_routes_are_limited():
+    found = bracket(triangle().override({"max_routes": 1}), run_scale=0.1)
+    assert "max_routes" in found.caveats[0]
+
+
+def test_the_number_of_workers_changes_no_result(monkeypatch):
+    found = []
+    for workers in "12":
+        monkeypatch.setenv("LQKD_WORKERS", workers)
+        found.append(bracket(triangle(), run_scale=0.2))
+    assert found[0] == found[1]
 
 
 def test_the_policy_is_by_link():
