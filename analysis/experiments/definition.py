@@ -13,9 +13,10 @@ from pydantic import BeforeValidator, Field, ValidationError
 from analysis.experiments.pickling import forget, package_of
 from lyapunov_qkd.errors import InputError, InputWarning
 from lyapunov_qkd.files.yaml_text import read_yaml
+from lyapunov_qkd.scenario.components import Name
 from lyapunov_qkd.scenario.loading import PRESETS, anchor_files, load_scenario
 from lyapunov_qkd.scenario.messages import describe, problems_of
-from lyapunov_qkd.scenario.model import FormatVersion, Name, Scenario
+from lyapunov_qkd.scenario.model import FormatVersion, Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import get_scheduler
 from lyapunov_qkd.schedulers.user_files import names_a_file

@@ -11,7 +11,7 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import SolverError
-from lyapunov_qkd.scenario.model import ClassTable
+from lyapunov_qkd.scenario.class_table import ClassTable
 from lyapunov_qkd.scenario.network import Network
 from lyapunov_qkd.scenario.paths import cheapest_route
 from lyapunov_qkd.scenario.routes import Route, RoutesByClass

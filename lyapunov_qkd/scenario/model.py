@@ -6,23 +6,22 @@ and AES penalty nu. The store holds K <= K_max bits, of which R are kept for cri
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from lyapunov_qkd import limits
-from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray, read_only
+from lyapunov_qkd.arrays import BoolArray, FloatArray, read_only
 from lyapunov_qkd.display.tables import counted
 from lyapunov_qkd.errors import InputError, OneLinkOnlyError
 from lyapunov_qkd.files.hashing import sha256_of
 from lyapunov_qkd.scenario.checks import FieldError, check_classes, check_clock, check_store
-from lyapunov_qkd.scenario.components import KeyStore, Link, MessageClass, Name as Name
+from lyapunov_qkd.scenario.class_table import ClassTable as ClassTable
+from lyapunov_qkd.scenario.components import KeyStore, Link, MessageClass, Name
 from lyapunov_qkd.scenario.grid import GridSpec
 from lyapunov_qkd.scenario.merging import no_single_store
 from lyapunov_qkd.scenario.network import ONE_LINK_ENDS, ONE_LINK_NAME, Network, routing, whole_keys
@@ -36,48 +35,6 @@ from lyapunov_qkd.spec import FrozenMapping, Positive, Spec, Whole
 FormatVersion = Annotated[Literal[1], BeforeValidator(lambda v: 1 if v == "1" else v)]
 _FEWEST_USUAL_SEEDS, _MOST_USUAL_SEEDS, _SLOTS_OVER_SEEDS = 10, 100, 3_600_000
 FleetSize = Annotated[Whole, Field(ge=1, le=limits.MAX_TERMINALS)]
-
-
-@dataclass(frozen=True, eq=False)
-class ClassTable:
-    """The classes as arrays: the one source of costs for the simulator and every oracle."""
-
-    names: tuple[str, ...]
-    critical: BoolArray
-    horizon: IntArray
-    otp_bits: IntArray  # in whole keys; `Network` has the costs on links whose key sizes differ
-    aes_bits: IntArray  # after session merging; 0 where the class has no AES mode
-    aes_penalty: FloatArray
-    delay_weight: FloatArray
-    drop_weight: FloatArray
-    quota: FloatArray
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @property
-    def cheapest_bits(self) -> IntArray:
-        return np.where(self.aes_bits > 0, self.aes_bits, self.otp_bits)
-
-    def cost_parts(
-        self, waiting: ArrayLike, discarded: ArrayLike, sent_aes: ArrayLike
-    ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """lambda Q, mu D and nu S^AES, each summed over the classes on the last axis."""
-        return (
-            np.matmul(waiting, self.delay_weight),
-            np.matmul(discarded, self.drop_weight),
-            np.matmul(sent_aes, self.aes_penalty),
-        )
-
-    def cost(self, waiting: ArrayLike, discarded: ArrayLike, sent_aes: ArrayLike) -> FloatArray:
-        """The sum of `cost_parts`, whose mean per slot is J."""
-        delay, discards, aes = self.cost_parts(waiting, discarded, sent_aes)
-        return delay + discards + aes
-
-    def index(self, name: str) -> int:
-        if name not in self.names:
-            raise InputError(f"no class is named {name!r}; choose from {', '.join(self.names)}")
-        return self.names.index(name)
 
 
 class Scenario(Spec):
