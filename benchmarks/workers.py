@@ -9,8 +9,8 @@ from functools import partial
 
 from analysis.experiments.runner import run_experiment
 from analysis.reproduce.evaluation import reproduce_paper
-from analysis.workers.pool import worker_count
 from benchmarks.measure import best_seconds, report
+from lyapunov_qkd.simulation.threads import worker_count
 
 GRID = {
     "scenario": "vpp50",

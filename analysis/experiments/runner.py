@@ -18,9 +18,10 @@ from analysis.experiments.store import STORE_FOLDER, Record, RunStore
 from analysis.experiments.tabulation import tabulate
 from analysis.experiments.work import Batch, Executor, Failure, Job, Outcomes, run_batch
 from analysis.report.output import output_folder
-from analysis.workers.pool import Pool, worker_count
+from analysis.workers.pool import Pool
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError, InputWarning, import_extra
+from lyapunov_qkd.simulation.threads import worker_count
 
 # A batch shares a trace, and is the most that an interruption can lose on one worker.
 _MOST_JOBS_PER_BATCH = 16

@@ -44,8 +44,7 @@ def terms_of(run: Run, prices: FloatArray) -> Iterator[Term]:
     prices = np.ascontiguousarray(prices.reshape(run.slots, -1).T)
     for c in range(len(run.classes)):
         yield from _message_terms(history, c, prices)
-    final_bits = [keys.final_bits for keys in run.links.values()] or [run.keys.final_bits]
-    kept = np.vstack([history.link_store_bits[1:], final_bits])
+    kept = np.vstack([history.link_store_bits[1:], run.final_link_bits])
     overflow = history.link_store_bits + history.trace.link_supply_bits - history.link_spent_bits
     overflow, room = overflow - kept, history.trace.store_limit_bits() - kept
     for n, name in enumerate(scenario.link_names):

@@ -3,7 +3,6 @@
 These compare mean rates, so they are about the long run: a store can bridge a short outage.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +53,8 @@ def bottlenecks(scenario: Scenario, cheapest: bool) -> tuple[Balance, ...]:
         if (balance := condition.cheapest if cheapest else condition.otp).holds:
             return tuple(found)
         found.append(balance)
-        scenario = _without_quotas(scenario, balance.flows)
+        quotas = [0 if flow.name in balance.flows else flow.quota for flow in scenario.classes]
+        scenario = scenario.with_quotas(quotas)
 
 
 def link_losses(scenario: Scenario) -> tuple[LinkLoss, ...]:
@@ -86,11 +86,3 @@ def _loss_of(scenario: Scenario, lost: int) -> LinkLoss:
         unrouted=tuple(name for name, joined in stranded.items() if joined),
         starved=tuple(c.name for c in scenario.classes if any(c.name in b.flows for b in short)),
     )
-
-
-def _without_quotas(scenario: Scenario, names: Collection[str]) -> Scenario:
-    classes = (
-        flow.model_copy(update={"quota": 0.0}) if flow.name in names else flow
-        for flow in scenario.classes
-    )
-    return scenario.model_copy(update={"classes": tuple(classes)})

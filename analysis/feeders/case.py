@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from analysis.sizing.axes import Quantity, SizeAxis, size_of
-from analysis.workers.pool import Pool, worker_count
+from analysis.workers.pool import Pool
 from grid.feeders.feeder import Feeder
 from grid.feeders.load import BUILT_IN, FORMAT_OF_SUFFIX, load_feeder
 from grid.placement.hosting import CannotHostError
@@ -25,6 +25,7 @@ from lyapunov_qkd.scenario.loading import PRESETS, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.paired import labelled, seed_list
+from lyapunov_qkd.simulation.threads import worker_count
 
 _DEFAULT_FLEET = "vpp50"
 _TRACKED = ("fifo", "priority", "dpp")

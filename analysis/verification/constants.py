@@ -132,18 +132,12 @@ def quota_margin(scenario: Scenario) -> tuple[float, float] | None:
     if room <= 0:
         return None
     only_the_room = np.where(asking, room / np.where(asking, arrivals, 1), 0.0)
-    fitting = (1 - load_of(scenario)) / load_of(_with_quotas(scenario, only_the_room))
+    fitting = (1 - load_of(scenario)) / load_of(scenario.with_quotas(only_the_room))
     messages = room * min(1.0, fitting) / 2
     if not messages > 1e-9:
         return None
     raised = table.quota + only_the_room * messages / room
-    dearer, cheaper = fluid_bound(_with_quotas(scenario, raised)).cost, fluid_bound(scenario).cost
+    dearer, cheaper = fluid_bound(scenario.with_quotas(raised)).cost, fluid_bound(scenario).cost
     if dearer is None or cheaper is None:
         return None
     return messages, max(0.0, dearer - cheaper)
-
-
-def _with_quotas(scenario: Scenario, quotas: FloatArray) -> Scenario:
-    pairs = zip(scenario.classes, quotas.tolist(), strict=True)
-    classes = tuple(spec.model_copy(update={"quota": quota}) for spec, quota in pairs)
-    return scenario.model_copy(update={"classes": classes})

@@ -34,7 +34,7 @@ from analysis.verification.results import (
 )
 from analysis.verification.section import by_scenario, report_section
 from analysis.verification.system import Environment, SamplingPlan, SystemUnderTest, is_built_in
-from analysis.workers.pool import Pool, worker_count
+from analysis.workers.pool import Pool
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
@@ -44,6 +44,7 @@ from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on
 from lyapunov_qkd.simulation.paired import labelled
+from lyapunov_qkd.simulation.threads import worker_count
 
 Policies = Policy | Sequence[Policy] | Mapping[str, Policy] | None
 _Found = TypeVar("_Found", bound=Verification)

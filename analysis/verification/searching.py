@@ -143,8 +143,7 @@ def _simpler_values(scenario: Scenario) -> Iterator[tuple[str, dict[str, Any]]]:
     for gone in scenario.classes:
         yield f"without {gone.name}", {"classes": [c for c in scenario.classes if c is not gone]}
     yield "no grid", {"grid": None}
-    paths = [f"links.{name}" for name in scenario.link_names] if scenario.links else ["keys"]
-    for path, keys in zip(paths, scenario.stores, strict=True):
+    for path, keys in zip(scenario.link_paths, scenario.stores, strict=True):
         yield f"{path} no reserve", {f"{path}.reserve_bits": 0}
         yield f"{path} no whole keys", {f"{path}.key_size_bits": None}
         for move, bits in ("half", keys.capacity_bits // 2), ("less", keys.capacity_bits - 1):

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from lyapunov_qkd import limits
@@ -26,7 +27,7 @@ from lyapunov_qkd.scenario.grid import GridSpec
 from lyapunov_qkd.scenario.merging import no_single_store
 from lyapunov_qkd.scenario.network import ONE_LINK_ENDS, ONE_LINK_NAME, Network, routing, whole_keys
 from lyapunov_qkd.scenario.network_checks import check_links, check_routes
-from lyapunov_qkd.scenario.process import Frame
+from lyapunov_qkd.scenario.process import Frame, Process
 from lyapunov_qkd.scenario.routes import FIRST_ROUTES, Ends, RoutesByClass, routes_between
 from lyapunov_qkd.scenario.sites import flows_of, folded
 from lyapunov_qkd.scenario.validation import overridden, warn_of_fixed_traffic
@@ -196,6 +197,16 @@ class Scenario(Spec):
         return tuple(link.name for link in self.links) if self.links else (ONE_LINK_NAME,)
 
     @property
+    def link_paths(self) -> list[str]:
+        """By link, what its keys start with in `override`."""
+        return [f"links.{link.name}" for link in self.links] if self.links else ["keys"]
+
+    @property
+    def processes(self) -> list[Process]:
+        """The classes' arrivals, and then the links' supplies."""
+        return [c.arrivals for c in self.classes] + [keys.supply for keys in self.stores]
+
+    @property
     def _key_sizes(self) -> tuple[int, ...]:
         return tuple(keys.key_size_bits or 1 for keys in self.stores)
 
@@ -335,7 +346,7 @@ class Scenario(Spec):
 
     def with_stores(self, **fields: Any) -> "Scenario":
         """A copy with fields of every store changed. A list or array has a value for each link."""
-        paths = [f"links.{name}" for name in self.link_names] if self.links else ["keys"]
+        paths = self.link_paths
         changes: dict[str, Any] = {}
         for field, value in fields.items():
             values = list(value) if np.ndim(value) else [value] * len(paths)
@@ -343,6 +354,12 @@ class Scenario(Spec):
                 raise InputError(f"{field}: give one value, or one for each of {len(paths)} links")
             changes |= {f"{path}.{field}": v for path, v in zip(paths, values, strict=True)}
         return self.override(changes)
+
+    def with_quotas(self, quotas: ArrayLike) -> "Scenario":
+        """A copy with one quota for all classes, or one for each. They are not validated."""
+        pairs = zip(self.classes, np.full(len(self.classes), quotas, float).tolist(), strict=True)
+        classes = tuple(spec.model_copy(update={"quota": quota}) for spec, quota in pairs)
+        return self.model_copy(update={"classes": classes})
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data with every default filled in, which `load_scenario` reads back."""

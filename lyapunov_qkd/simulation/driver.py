@@ -235,8 +235,7 @@ def _prepared_once(scenario: Scenario, scheduler: Scheduler) -> Scheduler:
     plain = all(isinstance(value, int | float | str | None) for value in given.values())
     if not (plain and kind.__module__.startswith("lyapunov_qkd.schedulers.")):
         return scheduler.prepared(scenario)
-    processes = [c.arrivals for c in scenario.classes] + [keys.supply for keys in scenario.stores]
-    key = id(scenario), kind, repr(given), *map(log_version, processes)
+    key = id(scenario), kind, repr(given), *map(log_version, scenario.processes)
     with alone():
         ready = _prepared.pop(key)[1] if key in _prepared else scheduler.prepared(scenario)
         _prepared[key] = scenario, ready

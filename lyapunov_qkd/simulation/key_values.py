@@ -114,9 +114,8 @@ def key_values(
     reserve_bits = scenario.stores[index].reserve_bits
     uses, thresholds = uses_and_thresholds(priced, reserve_bits, state.edges, prices)
     believed = planner.believed(scenario) if isinstance(planner, Planner) else scenario
-    paths = [f"links.{name}" for name in believed.link_names] if believed.links else ["keys"]
-    supplies = (keys.model_dump(mode="json")["supply"] for keys in believed.stores)
-    statistics = {f"{path}.supply": each for path, each in zip(paths, supplies, strict=True)}
+    stores = zip(believed.link_paths, believed.stores, strict=True)
+    statistics = {f"{path}.supply": keys.model_dump(mode="json")["supply"] for path, keys in stores}
     return KeyValues(
         edges_bits=read_only(state.edges.copy()),
         prices=prices,

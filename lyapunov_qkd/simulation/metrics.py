@@ -143,6 +143,11 @@ class Metrics:
     links: Mapping[str, LinkMetrics] = field(default_factory=dict, kw_only=True)
     routes: Mapping[str, Mapping[str, int]] = field(default_factory=dict, kw_only=True)
 
+    @property
+    def final_link_bits(self) -> list[int]:
+        """The key that is left in each link's store, for one link too."""
+        return [link.final_bits for link in self.links.values()] or [self.keys.final_bits]
+
     def to_dict(self) -> dict[str, Any]:
         """The metrics as nested plain data."""
         shown = [f.name for f in fields(Metrics) if self.links or not f.kw_only]

@@ -129,8 +129,7 @@ def fluid_bound(scenario: ScenarioLike, *, quotas: bool = True) -> FluidBound:
     """
     scenario = load_scenario(scenario)
     if not quotas:
-        classes = tuple(spec.model_copy(update={"quota": 0.0}) for spec in scenario.classes)
-        scenario = scenario.model_copy(update={"classes": classes})
+        scenario = scenario.with_quotas(0)
     if not (balance := average_condition(scenario).cheapest).holds:
         return _infeasible(scenario, balance)
     routed, table = scenario.with_routes(None), scenario.table

@@ -17,9 +17,8 @@ def why_one_history(scenario: Scenario) -> str | None:
             if isinstance(process, Regimes):
                 return f"`switches` give {name} one history; leave them out to have it cycle"
             return f"the log of {name} is one history; set `repeat: true` to have it cycle"
-    for name, keys in zip(scenario.link_names, scenario.stores, strict=True):
+    for path, keys in zip(scenario.link_paths, scenario.stores, strict=True):
         if keys.cut_off_s is not None:
-            path = f"links.{name}" if scenario.links else "keys"
             return f"`{path}.cut_off_s` is one event in one history; leave it out"
     return None
 

@@ -10,8 +10,9 @@ from functools import partial
 import pytest
 
 from analysis.studies.runner import study
-from analysis.workers.pool import Pool, worker_count
+from analysis.workers.pool import Pool
 from lyapunov_qkd import InputError, InputWarning, LqkdError
+from lyapunov_qkd.simulation.threads import worker_count
 
 
 def test_a_worker_returns_values_warnings_and_errors_and_survives_a_crash():
