@@ -8,27 +8,14 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    ForceOption,
-    JsonOption,
-    ParamOption,
-    ScenarioArgument,
-    SetOption,
-    print_json,
-    read_policies,
-    read_scenario,
-    say,
-    say_section,
-    tell,
-)
+from analysis.cli import common
 from lyapunov_qkd.errors import InputError
 
 _KINDS_HELP = "fluid, static, exact, hindsight or causal."
 
 
 def command(
-    scenario: ScenarioArgument,
+    scenario: common.ScenarioArgument,
     over: Annotated[
         str | None,
         typer.Option(
@@ -40,9 +27,10 @@ def command(
         typer.Option(help="With run, the best cost of one run.", show_default="long-run, if any"),
     ] = None,
     policy: Annotated[
-        list[str] | None, typer.Option(help=f"Let it compete for the upper end. {POLICY_HELP}")
+        list[str] | None,
+        typer.Option(help=f"Let it compete for the upper end. {common.POLICY_HELP}"),
     ] = None,
-    parameters: ParamOption = None,
+    parameters: common.ParamOption = None,
     out: Annotated[Path | None, typer.Option(help="A folder for the report.")] = None,
     kind: Annotated[
         str | None,
@@ -69,9 +57,9 @@ def command(
         Path | None, typer.Option(help="Save the evidence, for lqkd certify.")
     ] = None,
     mps: Annotated[Path | None, typer.Option(help="Export the LP as MPS.")] = None,
-    force: ForceOption = False,
-    settings: SetOption = None,
-    as_json: JsonOption = False,
+    force: common.ForceOption = False,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """A bracket on the best possible cost J*, a curve of it, or one bound with its certificate."""
     from analysis.bounds.files import solve_and_save
@@ -84,9 +72,9 @@ def command(
         if certificate or mps or any(v is not None for k, v in given.items() if k != "seed"):
             raise InputError("these options belong to one bound; add --kind")
         if over and seed is not None:
-            tell("note: --seed has no effect on a curve, whose brackets rest on many seeds")
+            common.tell("note: --seed has no effect on a curve, whose brackets rest on many seeds")
         how: dict[str, Any] = {"horizon": horizon and horizon.replace("-", " ")}
-        how |= {"policies": read_policies(policy or (), parameters)}
+        how |= {"policies": common.read_policies(policy or (), parameters)}
         _show_bracket(scenario, settings, over, seed or 0, how, out, as_json)
         return
     if over or horizon or policy or parameters or out:
@@ -94,18 +82,18 @@ def command(
             "--over, --horizon, --policy, --param and --out belong to the bracket; leave out --kind"
         )
     options = _options_for(kind, kind_named(kind).options, given)
-    loaded = read_scenario(scenario, settings)
+    loaded = common.read_scenario(scenario, settings)
     bound = solve_and_save(loaded, kind, options, certificate=certificate, mps=mps, force=force)
     if as_json:
-        print_json(bound)
+        common.print_json(bound)
     else:
-        say(sentence_of(bound), *bound.caveats, *tables_of(bound))
+        common.say(sentence_of(bound), *bound.caveats, *tables_of(bound))
 
 
 def _options_for(kind: str, known: tuple[str, ...], given: dict[str, Any]) -> dict[str, Any]:
     options = {name: value for name, value in given.items() if value is not None}
     for name in options.keys() - known:
-        tell(
+        common.tell(
             f"note: --{name.removesuffix('_s').replace('_', '-')} has no effect on the {kind} bound"
         )
     return {name: value for name, value in options.items() if name in known}
@@ -123,7 +111,7 @@ def _show_bracket(
     from analysis.report.manifest import manifest
     from analysis.report.writer import optional_report
 
-    loaded = read_scenario(scenario, settings)
+    loaded = common.read_scenario(scenario, settings)
     found: object
     with optional_report(out) as write:
         if over is None:
@@ -139,11 +127,11 @@ def _show_bracket(
             section = replace(section, caveats=[*section.caveats, *loaded.route_caveats])
         write(f"{loaded.name}: bounds", section.title, [section], manifest(loaded, bound=found))
     if as_json:
-        print_json(found)
+        common.print_json(found)
     else:
-        say_section(section)
+        common.say_section(section)
     if out:
-        tell(f"Wrote {out / 'report.html'}")
+        common.tell(f"Wrote {out / 'report.html'}")
 
 
 def _read_over(text: str) -> tuple[str, list[float]]:

@@ -5,35 +5,29 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import (
-    JsonOption,
-    ScenarioArgument,
-    SetOption,
-    print_json,
-    read_scenario,
-    say,
-    tell,
-)
+from analysis.cli import common
 
 
 def command(
-    scenario: ScenarioArgument,
+    scenario: common.ScenarioArgument,
     file: Annotated[Path, typer.Argument(metavar="CERTIFICATE", help="From bound --certificate.")],
-    settings: SetOption = None,
-    as_json: JsonOption = False,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Recheck a saved bound with no solver. Exit status 1 if its evidence does not hold."""
     from oracle.certificate import Certificate, check_certificate
 
     certificate = Certificate.load(file)
-    loaded = read_scenario(scenario, settings)
+    loaded = common.read_scenario(scenario, settings)
     found = check_certificate(certificate, loaded)
     if as_json:
-        print_json(certificate.model_dump(exclude={"evidence"}) | vars(found))
+        common.print_json(certificate.model_dump(exclude={"evidence"}) | vars(found))
     else:
         outcome = "holds" if found.valid else "is rejected"
-        say(f"The {certificate.kind} certificate {outcome}: {found.reason}.")
+        common.say(f"The {certificate.kind} certificate {outcome}: {found.reason}.")
     if not found.valid:
         if certificate.scenario_name != loaded.name:
-            tell(f"note: it was made for {certificate.scenario_name}, and this is {loaded.name}")
+            common.tell(
+                f"note: it was made for {certificate.scenario_name}, and this is {loaded.name}"
+            )
         raise typer.Exit(1)

@@ -7,15 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    JsonOption,
-    WorkersOption,
-    print_json,
-    say_section,
-    tell,
-    tell_files_read,
-)
+from analysis.cli import common
 from lyapunov_qkd.errors import LqkdError
 
 if TYPE_CHECKING:
@@ -34,12 +26,12 @@ def command(
         Path, typer.Option(metavar="DIR", help="The result folder. Runs stored there are reused.")
     ],
     policies: Annotated[
-        list[str] | None, typer.Option("--policy", help=f"{POLICY_HELP} Adds to the file's.")
+        list[str] | None, typer.Option("--policy", help=f"{common.POLICY_HELP} Adds to the file's.")
     ] = None,
-    workers: WorkersOption = None,
+    workers: common.WorkersOption = None,
     cluster: ClusterOption = None,
     quick: QuickOption = False,
-    as_json: JsonOption = False,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Run a grid over scenario and scheduler fields, and write one tidy table.
 
@@ -52,11 +44,11 @@ def command(
     experiment = load_experiment(file, quick=quick).with_policies(*policies or ())
     with resumable(out):
         results = run_experiment(experiment, out, workers=workers, cluster=cluster)
-    tell_files_read(results.about["files_read"])
+    common.tell_files_read(results.about["files_read"])
     if as_json:
-        print_json(summary_document(results, out))
+        common.print_json(summary_document(results, out))
     else:
-        say_section(experiment_section(results, out))
+        common.say_section(experiment_section(results, out))
     require_no_failures([results], str(out / "failures.csv"))
 
 
@@ -65,7 +57,7 @@ def resumable(out: Path) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        tell(f"\nStopped. Finished runs are kept in {out}; repeat the command to resume.")
+        common.tell(f"\nStopped. Finished runs are kept in {out}; repeat the command to resume.")
         raise
 
 

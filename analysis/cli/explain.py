@@ -5,35 +5,23 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    JsonOption,
-    ParamOption,
-    ScenarioArgument,
-    SeedsOption,
-    SetOption,
-    print_json,
-    read_policies,
-    read_scenario,
-    say_section,
-    tell,
-)
+from analysis.cli import common
 from lyapunov_qkd.errors import InputError
 
 
 def command(
-    scenario: ScenarioArgument,
-    policy: Annotated[str, typer.Option(help=POLICY_HELP)] = "dpp",
+    scenario: common.ScenarioArgument,
+    policy: Annotated[str, typer.Option(help=common.POLICY_HELP)] = "dpp",
     seed: Annotated[
         int | None, typer.Option(min=0, help="One run's seed.", show_default="0")
     ] = None,
-    seeds: SeedsOption = None,
-    parameters: ParamOption = None,
+    seeds: common.SeedsOption = None,
+    parameters: common.ParamOption = None,
     out: Annotated[
         Path | None, typer.Option(help="A folder for the figure, the table and a report.")
     ] = None,
-    settings: SetOption = None,
-    as_json: JsonOption = False,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Split a scheduler's gap to the hindsight bound by class, by outcome and over time."""
     from analysis.explanations.section import gap_section
@@ -43,15 +31,15 @@ def command(
 
     if seed is not None and seeds is not None:
         raise InputError("give --seed for one run or --seeds for several, not both")
-    [scheduler] = read_policies([policy], parameters)
-    loaded = read_scenario(scenario, settings)
+    [scheduler] = common.read_policies([policy], parameters)
+    loaded = common.read_scenario(scenario, settings)
     with optional_report(out) as write:
         found = explain(loaded, scheduler, seed=seed or 0, seeds=seeds)
         section, title = gap_section(found), f"{loaded.name}: the gap of {found.policy}"
         about = manifest(loaded, seeds=found.seeds, explanation=found)
         write(title, f"Costs are per slot ({found.basis}).", [section], about)
     if as_json:
-        print_json(found)
+        common.print_json(found)
     else:
-        say_section(section)
-    tell(f"Wrote {out / 'report.html'}" if out else "For the figure, add --out FOLDER.")
+        common.say_section(section)
+    common.tell(f"Wrote {out / 'report.html'}" if out else "For the figure, add --out FOLDER.")

@@ -6,19 +6,7 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    ForceOption,
-    JsonOption,
-    ParamOption,
-    SeedsOption,
-    SetOption,
-    pairs,
-    print_json,
-    read_policies,
-    say,
-    tell_files_read,
-)
+from analysis.cli import common
 
 
 def command(
@@ -36,13 +24,13 @@ def command(
     out: Annotated[
         Path | None, typer.Option(help="A folder for the figures, the tables and a report.")
     ] = None,
-    settings: SetOption = None,
+    settings: common.SetOption = None,
     policies: Annotated[
         list[str] | None,
-        typer.Option("--policy", help=POLICY_HELP, show_default="fifo, priority and dpp"),
+        typer.Option("--policy", help=common.POLICY_HELP, show_default="fifo, priority and dpp"),
     ] = None,
-    parameters: ParamOption = None,
-    seeds: SeedsOption = None,
+    parameters: common.ParamOption = None,
+    seeds: common.SeedsOption = None,
     track: Annotated[
         bool | None,
         typer.Option(
@@ -56,8 +44,8 @@ def command(
             help="Write the scenario with dispatch in tiers and with weights from tracking.",
         ),
     ] = None,
-    force: ForceOption = False,
-    as_json: JsonOption = False,
+    force: common.ForceOption = False,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Solve a feeder, place a fleet of DERs on it, and say whether that fleet passes."""
     from analysis.feeders.case import place_on_feeder
@@ -69,8 +57,10 @@ def command(
     from lyapunov_qkd.display.tables import Table
     from lyapunov_qkd.files.hashing import sha256_of
 
-    schedulers = read_policies(policies or [], parameters)
-    changes = pairs(settings, "--set") | ({} if terminals is None else {"terminals": terminals})
+    schedulers = common.read_policies(policies or [], parameters)
+    changes = common.pairs(settings, "--set") | (
+        {} if terminals is None else {"terminals": terminals}
+    )
     with (
         optional_report(out) as write,
         new_file(weighted, force) if weighted else nullcontext() as draft,
@@ -88,12 +78,14 @@ def command(
         tried = case.tracking or case.tracking_refusal
         section = tracking_section(case) if tried else weights_section(case) or feeder_section(case)
         write(case.feeder.name, "A feeder and its DERs", [section], about)
-    tell_files_read(case.files_read)
+    common.tell_files_read(case.files_read)
     if as_json:
-        print_json(case)
+        common.print_json(case)
         return
     shown = [part for part in section.body if not (isinstance(part, Table) and part.folded)]
-    say(*section.conclusions, *shown)
+    common.say(*section.conclusions, *shown)
     if weighted:
-        say(f"Wrote {weighted}.")
-    say(f"Report: {out / 'report.html'}" if out else "For every bus and DER: --json or --out DIR")
+        common.say(f"Wrote {weighted}.")
+    common.say(
+        f"Report: {out / 'report.html'}" if out else "For every bus and DER: --json or --out DIR"
+    )

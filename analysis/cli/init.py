@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import ForceOption, JsonOption, print_json, say
+from analysis.cli import common
 
 
 def command(
     file: Annotated[Path, typer.Argument(help="The file to write.")] = Path("scenario.yaml"),
     network: Annotated[bool, typer.Option("--network", help="Start from several links.")] = False,
-    force: ForceOption = False,
-    as_json: JsonOption = False,
+    force: common.ForceOption = False,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Write a commented scenario to edit."""
     from analysis.report.output import new_file
@@ -23,6 +23,6 @@ def command(
             example_yaml(file.stem, "vpp50-sites" if network else "vpp50"), encoding="utf-8"
         )
     if as_json:
-        print_json({"file": file})
+        common.print_json({"file": file})
     else:
-        say(f"Wrote {file}. Edit it, then run: lqkd study {file}")
+        common.say(f"Wrote {file}. Edit it, then run: lqkd study {file}")

@@ -4,23 +4,13 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    JsonOption,
-    ParamOption,
-    ScenarioArgument,
-    SetOption,
-    print_json,
-    read_policies,
-    read_scenario,
-    say_section,
-)
+from analysis.cli import common
 from lyapunov_qkd.errors import InputError
 
 
 def command(
-    source: ScenarioArgument,
-    policy: Annotated[str, typer.Option(help=POLICY_HELP)] = "dpp",
+    source: common.ScenarioArgument,
+    policy: Annotated[str, typer.Option(help=common.POLICY_HELP)] = "dpp",
     lyapunov: Annotated[
         str | None,
         typer.Option(metavar="FILE.py:NAME", help="Check this Lyapunov function of the state."),
@@ -57,19 +47,19 @@ def command(
     debt_limit: Annotated[
         float | None, typer.Option(help="Where to cut U off.", show_default="where it seldom gets")
     ] = None,
-    parameters: ParamOption = None,
-    settings: SetOption = None,
-    as_json: JsonOption = False,
+    parameters: common.ParamOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Settle claims in every state that a scheduler reaches, and check a Lyapunov function."""
     from analysis.verification.runner import prove
     from analysis.verification.section import proofs_section
 
-    [scheduler] = read_policies([policy], parameters)
+    [scheduler] = common.read_policies([policy], parameters)
     if V and "V" in scheduler.parameter_names() and "V" not in vars(scheduler):
         scheduler = scheduler.with_parameters(V=V)
     found = prove(
-        read_scenario(source, settings),
+        common.read_scenario(source, settings),
         scheduler,
         B=B,
         lyapunov=lyapunov,
@@ -80,9 +70,9 @@ def command(
         debt_limit=debt_limit,
     )
     if as_json:
-        print_json(found)
+        common.print_json(found)
     else:
-        say_section(proofs_section(found))
+        common.say_section(proofs_section(found))
 
 
 def _number_or_reference(text: str | None) -> float | str | None:

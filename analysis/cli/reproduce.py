@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import JsonOption, WorkersOption, print_json, say
+from analysis.cli import common
 from analysis.cli.experiment import (
     ClusterOption,
     QuickOption,
@@ -38,9 +38,9 @@ def command(
             show_default="100 behind each verdict",
         ),
     ] = None,
-    workers: WorkersOption = None,
+    workers: common.WorkersOption = None,
     cluster: ClusterOption = None,
-    as_json: JsonOption = False,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Run the paper's whole evaluation, and set each of its claims beside what is measured."""
     if copy is not None:
@@ -58,9 +58,9 @@ def command(
             out, quick=quick, experiments=source, seeds=seeds, workers=workers, cluster=cluster
         )
     if as_json:
-        print_json({"report": out / "report.html"} | evaluation.to_dict())
+        common.print_json({"report": out / "report.html"} | evaluation.to_dict())
     else:
-        say(*summary(evaluation, out))
+        common.say(*summary(evaluation, out))
     require_no_failures(list(evaluation.results.values()), str(out / "results/*/failures.csv"))
 
 
@@ -69,9 +69,9 @@ def _copy(folder: Path, as_json: bool) -> None:
 
     files = copy_experiments(folder)
     if as_json:
-        print_json({"files": files})
+        common.print_json({"files": files})
     else:
-        say(
+        common.say(
             f"Wrote {len(files)} experiment files to {folder}. Change or remove any, and then run: "
             f"lqkd reproduce --from {folder} --out DIR"
         )

@@ -5,21 +5,11 @@ from typing import Annotated, Literal
 
 import typer
 
-from analysis.cli.common import (
-    JsonOption,
-    ParamOption,
-    ScenarioArgument,
-    SetOption,
-    print_json,
-    read_policies,
-    read_scenario,
-    say_section,
-    tell,
-)
+from analysis.cli import common
 
 
 def command(
-    scenario: ScenarioArgument,
+    scenario: common.ScenarioArgument,
     quantity: Annotated[
         Literal["key-rate", "store", "terminals"], typer.Option("--for", help="What to size.")
     ] = "key-rate",
@@ -53,7 +43,7 @@ def command(
         list[str] | None,
         typer.Option(help="Size for this scheduler or FILE.py:CLASS; with several, for the best."),
     ] = None,
-    parameters: ParamOption = None,
+    parameters: common.ParamOption = None,
     with_frontier: Annotated[
         bool, typer.Option("--frontier", help="Also size the key rate for a range of stores.")
     ] = False,
@@ -64,8 +54,8 @@ def command(
     out: Annotated[
         Path | None, typer.Option(help="A folder for the report, scenarios and certificates.")
     ] = None,
-    settings: SetOption = None,
-    as_json: JsonOption = False,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """The least key rate or store, or the most terminals, that meets a target."""
     from analysis.report.manifest import manifest
@@ -76,8 +66,8 @@ def command(
     from analysis.sizing.target import Target
 
     target = Target(tuple(no_loss or ()), quotas, outage, share, confidence, outage_link)
-    schedulers = read_policies(policy or (), parameters)
-    loaded = read_scenario(scenario, settings)
+    schedulers = common.read_policies(policy or (), parameters)
+    loaded = common.read_scenario(scenario, settings)
     points = frontier_stores(loaded, stores or None, link) if with_frontier or stores else []
     sizer = Sizer(loaded, target, link, 1 + len(points))
     effort = SizingEffort(schedulers, most_runs)
@@ -88,7 +78,9 @@ def command(
         about = manifest(loaded, sizing=answer, frontier=curve)
         write(f"{loaded.name}: sizing", f"Sized for {quantity}.", [section], about)
     if as_json:
-        print_json(answer.to_dict() | {"frontier": curve})
+        common.print_json(answer.to_dict() | {"frontier": curve})
     else:
-        say_section(section)
-    tell(f"Wrote {out / 'report.html'}" if out else "For the certificates, add --out FOLDER.")
+        common.say_section(section)
+    common.tell(
+        f"Wrote {out / 'report.html'}" if out else "For the certificates, add --out FOLDER."
+    )

@@ -5,31 +5,20 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    JsonOption,
-    ParamOption,
-    ScenarioArgument,
-    SeedsOption,
-    SetOption,
-    WorkersOption,
-    print_json,
-    read_policies,
-    read_scenario,
-    say,
-)
+from analysis.cli import common
 
 
 def command(
-    scenario: ScenarioArgument,
+    scenario: common.ScenarioArgument,
     out: Annotated[
         Path | None, typer.Option(help="The folder to write.", show_default="out/NAME")
     ] = None,
     policies: Annotated[
-        list[str] | None, typer.Option("--policy", help=f"{POLICY_HELP} Joins the comparison.")
+        list[str] | None,
+        typer.Option("--policy", help=f"{common.POLICY_HELP} Joins the comparison."),
     ] = None,
-    parameters: ParamOption = None,
-    seeds: SeedsOption = None,
+    parameters: common.ParamOption = None,
+    seeds: common.SeedsOption = None,
     skip: Annotated[
         list[str] | None,
         typer.Option(
@@ -38,9 +27,9 @@ def command(
             "planner, resilience, theorems, sizing or feeder.",
         ),
     ] = None,
-    workers: WorkersOption = None,
-    settings: SetOption = None,
-    as_json: JsonOption = False,
+    workers: common.WorkersOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Everything about one scenario, as one HTML report."""
     from analysis.report.output import file_stem
@@ -50,8 +39,8 @@ def command(
     # A parameter of a scheduler that is compared anyway needs no --policy.
     owners = [setting.partition("=")[0].rpartition(".")[0] for setting in parameters or []]
     names = dict.fromkeys([*(policies or []), *(name for name in owners if name in COMPARED)])
-    own = read_policies(list(names), parameters)
-    loaded = read_scenario(scenario, settings)
+    own = common.read_policies(list(names), parameters)
+    loaded = common.read_scenario(scenario, settings)
     result = study(
         loaded,
         out or Path("out") / file_stem(loaded.name),
@@ -61,10 +50,10 @@ def command(
         workers=workers,
     )
     if as_json:
-        print_json(result)
+        common.print_json(result)
         return
-    say(*(f"- {sentence}" for sentence in result.summary), "")
+    common.say(*(f"- {sentence}" for sentence in result.summary), "")
     if not result.summary:
         for section in result.sections:
-            say(section.title, *(f"- {sentence}" for sentence in section.conclusions), "")
-    say(f"Wrote {result.report}")
+            common.say(section.title, *(f"- {sentence}" for sentence in section.conclusions), "")
+    common.say(f"Wrote {result.report}")

@@ -5,26 +5,11 @@ from typing import Annotated
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    BudgetOption,
-    JsonOption,
-    ParamOption,
-    ScenarioArgument,
-    SeedsOption,
-    SetOption,
-    SimulateOption,
-    print_json,
-    read_policies,
-    read_scenario,
-    read_values,
-    say_section,
-    tell,
-)
+from analysis.cli import common
 
 
 def command(
-    scenario: ScenarioArgument,
+    scenario: common.ScenarioArgument,
     grow_store: Annotated[
         bool, typer.Option("--grow-store", help="Scale the store with V, as the theorem needs.")
     ] = False,
@@ -34,7 +19,9 @@ def command(
     ] = None,
     policies: Annotated[
         list[str] | None,
-        typer.Option("--policy", help=f"{POLICY_HELP} Repeat to compare.", show_default="dpp"),
+        typer.Option(
+            "--policy", help=f"{common.POLICY_HELP} Repeat to compare.", show_default="dpp"
+        ),
     ] = None,
     values: Annotated[
         list[str] | None,
@@ -49,28 +36,28 @@ def command(
             show_default="whole runs for a fixed store with regimes, a log or a short run",
         ),
     ] = None,
-    simulate: SimulateOption = False,
-    budget: BudgetOption = None,
-    seeds: SeedsOption = None,
-    parameters: ParamOption = None,
+    simulate: common.SimulateOption = False,
+    budget: common.BudgetOption = None,
+    seeds: common.SeedsOption = None,
+    parameters: common.ParamOption = None,
     out: Annotated[
         Path | None, typer.Option(help="A folder for a report. An interrupted sweep resumes there.")
     ] = None,
-    settings: SetOption = None,
-    as_json: JsonOption = False,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Cost and backlog against V, with the bound."""
     from analysis.sweeps.report import as_document, report_sweeps
     from analysis.sweeps.section import sweep_section
     from lyapunov_qkd.simulation.paired import labelled
 
-    schedulers = labelled(read_policies(policies or ["dpp"], parameters))
+    schedulers = labelled(common.read_policies(policies or ["dpp"], parameters))
     found = report_sweeps(
         out,
-        read_scenario(scenario, settings),
+        common.read_scenario(scenario, settings),
         schedulers,
         over,
-        V=read_values(values),
+        V=common.read_values(values),
         grow_store=grow_store,
         store=store,
         seeds=seeds,
@@ -79,7 +66,7 @@ def command(
         simulate=simulate,
     )
     if as_json:
-        print_json(as_document(found))
+        common.print_json(as_document(found))
     else:
-        say_section(sweep_section(*found.values()))
-    tell(f"Wrote {out / 'report.html'}" if out else "For the plots, add --out FOLDER.")
+        common.say_section(sweep_section(*found.values()))
+    common.tell(f"Wrote {out / 'report.html'}" if out else "For the plots, add --out FOLDER.")

@@ -4,18 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    JsonOption,
-    ParamOption,
-    ScenarioArgument,
-    SeedsOption,
-    SetOption,
-    print_json,
-    read_policies,
-    read_scenario,
-    say_section,
-)
+from analysis.cli import common
 from lyapunov_qkd.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,8 +14,8 @@ _DECADE = 10
 
 
 def command(
-    scenario: ScenarioArgument,
-    policy: Annotated[str, typer.Option(help=POLICY_HELP)] = "dpp",
+    scenario: common.ScenarioArgument,
+    policy: Annotated[str, typer.Option(help=common.POLICY_HELP)] = "dpp",
     search: Annotated[
         list[str] | None,
         typer.Option(
@@ -38,19 +27,19 @@ def command(
     tuning_seeds: Annotated[
         int, typer.Option(min=1, max=1000, metavar="N", help="Search on N seeds that do not judge.")
     ] = 5,
-    seeds: SeedsOption = None,
+    seeds: common.SeedsOption = None,
     quotas: Annotated[bool, typer.Option(help="Put the quotas before the cost.")] = True,
-    parameters: ParamOption = None,
-    settings: SetOption = None,
-    as_json: JsonOption = False,
+    parameters: common.ParamOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Search a scheduler's parameters, and judge them on other seeds. --param holds one fixed."""
     from analysis.tuning.search import tune
     from analysis.tuning.section import tuning_section
 
-    schedulers = read_policies([policy], parameters)
+    schedulers = common.read_policies([policy], parameters)
     result = tune(
-        read_scenario(scenario, settings),
+        common.read_scenario(scenario, settings),
         schedulers[0],
         budget=budget,
         tuning_seeds=tuning_seeds,
@@ -59,9 +48,9 @@ def command(
         quotas=quotas,
     )
     if as_json:
-        print_json(result)
+        common.print_json(result)
     else:
-        say_section(tuning_section(result))
+        common.say_section(tuning_section(result))
 
 
 def _named_range(text: str) -> tuple[str, "Range | None"]:

@@ -6,18 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from analysis.cli.common import (
-    POLICY_HELP,
-    JsonOption,
-    ParamOption,
-    SetOption,
-    WorkersOption,
-    print_json,
-    read_policies,
-    read_scenario,
-    read_values,
-    say,
-)
+from analysis.cli import common
 from lyapunov_qkd.errors import InputError
 
 _CLAIMS_HELP = (
@@ -37,7 +26,7 @@ def command(
         list[str] | None,
         typer.Option(
             "--policy",
-            help=f"{POLICY_HELP} Repeat for several.",
+            help=f"{common.POLICY_HELP} Repeat for several.",
             show_default="dpp, dpp-literal, key-aware",
         ),
     ] = None,
@@ -73,10 +62,10 @@ def command(
         Path | None,
         typer.Option(metavar="DIR", help="Write a report with figures, and the counterexamples."),
     ] = None,
-    parameters: ParamOption = None,
-    settings: SetOption = None,
-    workers: WorkersOption = None,
-    as_json: JsonOption = False,
+    parameters: common.ParamOption = None,
+    settings: common.SetOption = None,
+    workers: common.WorkersOption = None,
+    as_json: common.JsonOption = False,
 ) -> None:
     """Test the paper's theorems for a scheduler: proved, supported, refuted or open."""
     from analysis.verification.results import Search
@@ -88,20 +77,24 @@ def command(
         raise InputError("--set changes a scenario; name one, as in: lqkd verify tiny --set ...")
     if tries is not None and not searching:
         raise InputError("--tries is the length of a search; add --search")
-    scenario = None if source is None else read_scenario(source, settings)
-    schedulers = read_policies(policies or usual_policies(scenario), parameters)
+    scenario = None if source is None else common.read_scenario(source, settings)
+    schedulers = common.read_policies(policies or usual_policies(scenario), parameters)
     given: dict[str, Any] = {"budget_slots": budget, "level": level, "seed": seed, "tries": tries}
-    given |= {"V": read_values(values), "B": constant, "weight": weight}
+    given |= {"V": common.read_values(values), "B": constant, "weight": weight}
     options = {key: value for key, value in given.items() if value is not None}
     ask = search if searching else partial(verify, workers=workers)
     found = ask(scenario, schedulers, claims, out=out, **options)
     if as_json:
-        print_json(found)
+        common.print_json(found)
     elif isinstance(found, Search):
-        say(*search_summary(found, out))
+        common.say(*search_summary(found, out))
     else:
-        say(*terminal_summary(found, every_finding=bool(claims)))
+        common.say(*terminal_summary(found, every_finding=bool(claims)))
         if out is None:
-            say("--out DIR writes the figures, and a file and a command for each refutation.")
+            common.say(
+                "--out DIR writes the figures, and a file and a command for each refutation."
+            )
         else:
-            say(f"Figures, and the command that repeats each refutation: {out / 'report.html'}")
+            common.say(
+                f"Figures, and the command that repeats each refutation: {out / 'report.html'}"
+            )
