@@ -21,7 +21,6 @@ from lyapunov_qkd.scenario.trace import stream_trace
 from lyapunov_qkd.scenario.traffic import FaultBursts, Periodic
 from oracle.fluid.solve import fluid_bound
 from oracle.states.cycles import cycle_slots
-from oracle.states.numbering import named_processes
 
 _FORGOTTEN = 1e-6  # of a chain's distance from its long run
 _LONGEST_MEMORY = 2**20
@@ -66,7 +65,7 @@ def mean_drift_constant(scenario: Scenario) -> float:
 def frame_slots(scenario: Scenario) -> int | None:
     """T: whole cycles that outlast every process's memory. None if that is too long to sample."""
     cycle, memory = cycle_slots(scenario), 1.0
-    for process in map(whole_fleet, named_processes(scenario).values()):
+    for process in map(whole_fleet, scenario.processes):
         if isinstance(process, Markov | Mmpp):
             roots = np.linalg.eigvals(np.array(process.transitions))
             rest = np.delete(roots, np.abs(roots - 1).argmin())

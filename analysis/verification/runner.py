@@ -43,10 +43,9 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.driver import may_run_on
-from lyapunov_qkd.simulation.paired import labelled
+from lyapunov_qkd.simulation.paired import Policies, labelled
 from lyapunov_qkd.simulation.threads import worker_count
 
-Policies = Policy | Sequence[Policy] | Mapping[str, Policy] | None
 _Found = TypeVar("_Found", bound=Verification)
 DEFAULT_POLICIES = ("dpp", "dpp-literal", "key-aware")
 _NETWORK_FORM = " The paper has one store; this tests our extension to a network."
@@ -118,7 +117,7 @@ def suite() -> list[Scenario]:
 
 def verify(
     scenario: ScenarioLike | None = None,
-    policies: Policies = None,
+    policies: Policies | None = None,
     claims: str | Iterable[str] | None = None,
     *,
     budget_slots: int = SamplingPlan.budget_slots,
@@ -173,7 +172,7 @@ def verify(
     'supported (proved)'
     """
     given = None if scenario is None else load_scenario(scenario)
-    schedulers, names = schedulers_of(policies, given), claim_names(claims)
+    schedulers, names = labelled(policies or usual_policies(given)), claim_names(claims)
     options: dict[str, Any] = {"level": level, "B": B, "weight": weight}
     sampling = plan_for(schedulers, seed, V, budget_slots=budget_slots, **options)
 
@@ -389,14 +388,6 @@ def _file_of(kind: type) -> str:
 def usual_policies(scenario: Scenario | None) -> list[str]:
     """The default schedulers; on a network, those of them that can run there."""
     return [n for n in DEFAULT_POLICIES if not scenario or may_run_on(scenario, get_scheduler(n))]
-
-
-def schedulers_of(policies: Policies, scenario: Scenario | None = None) -> dict[str, Scheduler]:
-    policies = policies or usual_policies(scenario)
-    if isinstance(policies, Mapping):
-        return {label: get_scheduler(policy) for label, policy in policies.items()}
-    listed = [policies] if isinstance(policies, str | Scheduler | type) else policies
-    return labelled([get_scheduler(policy) for policy in listed])
 
 
 def claim_names(claims: str | Iterable[str] | None) -> list[str]:

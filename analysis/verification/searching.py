@@ -22,6 +22,7 @@ from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.stochastic import Pmf
+from lyapunov_qkd.simulation.paired import Policies, labelled
 from lyapunov_qkd.simulation.seeds import FIRST_CHOOSING_SEED, choosing_seeds
 
 _SHORTENING = 64  # of the budget, while searching
@@ -30,7 +31,7 @@ _MOST_SHRINKING_TESTS = 40
 
 def search(
     start: ScenarioLike | None = None,
-    policies: runner.Policies = None,
+    policies: Policies | None = None,
     claims: str | Iterable[str] | None = None,
     *,
     tries: int = 12,
@@ -44,7 +45,8 @@ def search(
     if tries < 1:
         raise InputError(f"tries = {tries}: give at least 1")
     given = None if start is None else load_scenario(start)
-    schedulers, names = runner.schedulers_of(policies, given), runner.claim_names(claims)
+    schedulers = labelled(policies or runner.usual_policies(given))
+    names = runner.claim_names(claims)
     thorough = runner.plan_for(schedulers, **options)
     quick = replace(
         thorough,

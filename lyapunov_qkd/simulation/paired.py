@@ -50,7 +50,7 @@ def labelled(policies: Policies) -> dict[str, Scheduler]:
     """Schedulers by label: their names, unless a mapping gives others."""
     if isinstance(policies, Mapping):
         return {label: get_scheduler(policy) for label, policy in policies.items()}
-    listed = [policies] if isinstance(policies, str | Scheduler | type) else policies
+    listed = [policies] if isinstance(policies, str | Scheduler | type) else list(policies)
     schedulers = {scheduler.name: scheduler for scheduler in map(get_scheduler, listed)}
     if len(schedulers) < len(listed):
         raise InputError("two schedulers have the same name; pass a dict of label: scheduler")

@@ -26,7 +26,7 @@ def why_one_history(scenario: Scenario) -> str | None:
 def cycle_slots(scenario: Scenario, room_slots: float = _LEAST_SLOTS) -> float:
     """A time that holds whole cycles of the slowest process, and of as many others as fit."""
     frame = scenario.frame
-    periods_s = (process.repeats_after_s(frame) for process in named_processes(scenario).values())
+    periods_s = (process.repeats_after_s(frame) for process in scenario.processes)
     joint, *others = sorted((max(1.0, (s or 0) / frame.slot_s) for s in periods_s), reverse=True)
     most = max(room_slots, _LONGEST_JOINT_CYCLE * joint)
     for period in others:

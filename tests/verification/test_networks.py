@@ -14,11 +14,12 @@ from analysis.verification.claims.timeouts import constructed_scenarios
 from analysis.verification.constants import frame_slots, multi_slot_constant, quota_margin
 from analysis.verification.loads import at_load, load_of
 from analysis.verification.results import Verdict
-from analysis.verification.runner import CLAIMS, examine, schedulers_of, verify
+from analysis.verification.runner import CLAIMS, examine, verify
 from analysis.verification.searching import simplifications
 from analysis.verification.system import Environment, SamplingPlan
 from lyapunov_qkd import InputError, load_scenario, make_trace, simulate
 from lyapunov_qkd.estimates import Estimate
+from lyapunov_qkd.simulation.paired import labelled
 from tests.analysis.test_network_long_run import joined, one_link
 from tests.strategies import networks, seeded
 
@@ -85,7 +86,7 @@ def test_on_a_network_the_theorem_for_dpp_is_tested_and_those_of_one_store_are_n
     scenario = RELAY.override({"schedulers": {"dpp": {"V": 1}}})
     plan = SamplingPlan(2048, variants=False, V=(0.125, 0.5, 2))
     pairs = [("dpp", claim) for claim in CLAIMS]
-    found = {r.claim: r for r in examine(scenario, schedulers_of("dpp"), pairs, plan)}
+    found = {r.claim: r for r in examine(scenario, labelled("dpp"), pairs, plan)}
     for result in found.values():
         if result.claim in ("supply-condition", "zero-timeout"):
             assert result.verdict is Verdict.NOT_APPLICABLE
