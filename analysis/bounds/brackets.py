@@ -198,7 +198,7 @@ def why_no_long_run_bracket(scenario: Scenario) -> str | None:
 def _without_quotas(
     attempt: Callable[[Scenario], Bracket | None], scenario: Scenario, feasible: bool | None
 ) -> Bracket:
-    free = attempt(trials.with_quotas(scenario, 0 * scenario.table.quota))
+    free = attempt(scenario.with_quotas(0))
     assert free  # refusing every message is feasible
     return replace(free, quotas=False, holds_with_quotas=False, feasible=feasible, causal=None)
 

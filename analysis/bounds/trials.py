@@ -63,7 +63,7 @@ class Contender(NamedTuple):
         arrived, lost, pending = np.array(counts).T
         excess = (lost - (1 - trace.scenario.table.quota) * arrived) / run.slots
         met = bool((excess <= QUOTA_SLACK * arrived / run.slots).all())
-        final_bits = np.array([each.final_bits for each in run.links.values() or [run.keys]])
+        final_bits = np.array(run.final_link_bits)
         late = self.long_run * pending * (lost > 0) / run.slots
         if relaxed is None:
             return Trial(run.cost, excess + late, met, final_bits)
@@ -138,12 +138,6 @@ def finalists(relaxation: Relaxation, own: Sequence[Scheduler], long_run: bool) 
     return field
 
 
-def with_quotas(scenario: Scenario, quotas: FloatArray) -> Scenario:
-    pairs = zip(scenario.classes, quotas.clip(0, 1).tolist(), strict=True)
-    classes = tuple(each.model_copy(update={"quota": quota}) for each, quota in pairs)
-    return scenario.model_copy(update={"classes": classes})
-
-
 def steadied(
     relaxation: Relaxation, runs: Sequence[Sequence[Trial]], missed: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
@@ -184,7 +178,7 @@ def either_side(planner: Contender, excess: FloatArray, priced: BoolArray) -> li
         " for tighter quotas": moved * (2 * above + 1.5 * noise).clip(min=0),
         " for looser quotas": moved * (2 * mean - 1.5 * noise).clip(max=0),
     }
-    told = {aim: with_quotas(planner.scenario, quotas + shift) for aim, shift in shifts.items()}
+    told = {aim: planner.scenario.with_quotas((quotas + shifts[aim]).clip(0, 1)) for aim in shifts}
     return [planner._replace(scenario=told[aim], aim=aim) for aim in told if shifts[aim].any()]
 
 

@@ -66,8 +66,7 @@ class FluidPrices:
     @cached_property
     def _duals(self) -> list[tuple[FloatArray, FloatArray]]:
         """Key prices and quota multipliers: without the quotas, and with them where that can be."""
-        classes = tuple(spec.model_copy(update={"quota": 0.0}) for spec in self.rates.classes)
-        problems = self.rates.model_copy(update={"classes": classes}), self.rates
+        problems = self.rates.with_quotas(0), self.rates
         return [duals for problem in problems if (duals := _central_duals(problem))]
 
     def _controlled(self, prices: FloatArray, multipliers: FloatArray, means: Sums) -> FloatArray:

@@ -11,7 +11,6 @@ from lyapunov_qkd.scenario.supply import Constant, Regimes
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation.tilts import with_supplies
 from oracle.states.cycles import why_one_history
-from oracle.states.numbering import named_processes
 
 _LEAST_SLOTS = 2_000
 _LEAST_SLOTS_PER_DEADLINE = 100
@@ -29,7 +28,7 @@ def why_no_long_run(scenario: Scenario, scheduler: Scheduler | None = None) -> s
 def has_steady_state(scenario: Scenario) -> bool:
     """Whether a run is a long sample of unchanging statistics, and not one particular history."""
     needed = max(_LEAST_SLOTS, _LEAST_SLOTS_PER_DEADLINE * int(scenario.table.horizon.max()))
-    processes = map(whole_fleet, named_processes(scenario).values())
+    processes = map(whole_fleet, scenario.processes)
     particular = any(isinstance(p, Regimes | LogSupply | LogArrivals) for p in processes)
     particular |= any(keys.cut_off_s is not None for keys in scenario.stores)
     return scenario.slots >= needed and not particular

@@ -88,11 +88,11 @@ class SizeAxis:
         if self.quantity == "key-rate":
             for n, bps in zip(self.links, size * _rate_shares(scenario, self.links), strict=True):
                 supply = _with_mean_rate(scenario, n, float(f"{bps:.14g}"))
-                changes |= {f"{path_of(scenario, n)}.{key}": new for key, new in supply.items()}
+                changes |= {f"{scenario.link_paths[n]}.{key}": new for key, new in supply.items()}
             return changes
         total = int(size_of(scenario, "store", self.links))
         for n in self.links:
-            keys, path = scenario.stores[n], path_of(scenario, n)
+            keys, path = scenario.stores[n], scenario.link_paths[n]
             part, whole = (keys.capacity_bits, total) if total else (1, len(self.links))
             changes[f"{path}.capacity_bits"] = bits = -(-position * part // whole)  # rounded up
             if keys.initial_bits:
@@ -112,11 +112,6 @@ def chosen_links(scenario: Scenario, name: str | None) -> tuple[int, ...]:
     """The named link, or all."""
     network = scenario.first_network
     return tuple(range(len(network))) if name is None else (network.index(name),)
-
-
-def path_of(scenario: Scenario, link: int) -> str:
-    """What the link's keys start with in an override."""
-    return f"links.{scenario.link_names[link]}" if scenario.links else "keys"
 
 
 def size_of(scenario: Scenario, quantity: Quantity, links: tuple[int, ...]) -> float:

@@ -13,7 +13,7 @@ from itertools import product
 from typing import Any
 
 from analysis.sizing.answer import SharePoint
-from analysis.sizing.axes import changed, path_of, size_of
+from analysis.sizing.axes import changed, size_of
 from analysis.sizing.outcomes import SizedRuns, Successes
 from analysis.sizing.target import MOST_RUNS
 from lyapunov_qkd.errors import InputError
@@ -134,9 +134,8 @@ def back_to_back(outcomes: Successes, found: int, first: int) -> tuple[bool, Est
         runs.shared.count_run()
         met += seed > first and run.quotas_met
         pads -= {name for name, served in run.classes.items() if served.served_aes}
-        left_bits = [link.final_bits for link in run.links.values()] or [run.keys.final_bits]
-        left = {f"{path_of(scenario, n)}.initial_bits": bits for n, bits in enumerate(left_bits)}
-        scenario = changed(scenario, left)
+        left = zip(scenario.link_paths, run.final_link_bits, strict=True)
+        scenario = changed(scenario, {f"{path}.initial_bits": bits for path, bits in left})
     share = share_of(met, count, target.confidence)
     return count - met < target.refuting_failures(count), share, pads
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
-from analysis.sizing.axes import chosen_links, path_of
+from analysis.sizing.axes import chosen_links
 from lyapunov_qkd.arrays import read_only
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
@@ -136,7 +136,7 @@ class Target:
         if self.outage_s is not None and self.outage_s >= scenario.duration_s:
             raise InputError(f"an outage of {self.outage_s:g} s fills the run; raise duration_s")
         for link in self.outage_links(scenario):
-            path = path_of(scenario, link)
+            path = scenario.link_paths[link]
             if self.cuts_supply(scenario, link):
                 ends = self._cut_slots(scenario, link, scenario.slots)
                 changes[f"{path}.cut_off_s"] = [float(f"{t * scenario.slot_s:.15g}") for t in ends]
@@ -159,7 +159,8 @@ class Target:
         if latest_end_s > min(supply.cycle_s, scenario.duration_s):
             raise InputError(
                 f"an outage of {self.outage_s:g} s can end at {latest_end_s:g} s, after the run or "
-                f"the supply's cycle; raise duration_s and {path_of(scenario, link)}.supply.cycle_s"
+                "the supply's cycle; raise duration_s and "
+                f"{scenario.link_paths[link]}.supply.cycle_s"
             )
         return False
 

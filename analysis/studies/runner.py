@@ -22,7 +22,7 @@ from analysis.studies.opening import opening_of
 from analysis.studies.questions import QUESTIONS, SLOWEST
 from analysis.sweeps.results import Sweep
 from analysis.verification.results import Verification
-from analysis.workers.pool import Pool, Task, worker_count
+from analysis.workers.pool import Pool, Task
 from lyapunov_qkd.errors import (
     InputError,
     InputWarning,
@@ -34,6 +34,7 @@ from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
 from lyapunov_qkd.simulation.comparison import Comparison
 from lyapunov_qkd.simulation.paired import Seeds, basis_of, labelled, seed_list
+from lyapunov_qkd.simulation.threads import worker_count
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulation.tilts import Family, sources_of
 from oracle.fluid.prices import optimal_key_prices
-from oracle.states.numbering import named_processes
 
 _TIE = 1e-9  # of an option's cost
 _FLATTEST = 1e-15  # exponent per bit
@@ -62,7 +61,7 @@ def converse_of(scenario: Scenario) -> Converse | None:
     variance = demand_variances(scenario, least_bits[:, None])[0]
     variance += max(0.0, supply_squares(scenario)[0] - scenario.mean_supply_bits**2)
     constant = float((prices[1] - prices[0]) * variance / 2)
-    peaks = [process.peak(scenario.frame) for process in named_processes(scenario).values()]
+    peaks = [process.peak(scenario.frame) for process in scenario.processes]
     if None in peaks:
         return Converse(constant)
     *arrivals, supply_bits = np.array(peaks, np.float64)

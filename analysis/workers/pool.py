@@ -25,7 +25,6 @@ from threadpoolctl import threadpool_limits
 from analysis.workers import collect_rarely
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputWarning, LqkdError
-from lyapunov_qkd.simulation.threads import worker_count as worker_count
 
 _Value = TypeVar("_Value")
 _Reply = tuple[Any, list[Warning], LqkdError | None]  # a task's value, its warnings and its error

@@ -1,6 +1,6 @@
 """The message classes as arrays, and the cost J that follows from their weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +29,10 @@ class ClassTable:
     @property
     def cheapest_bits(self) -> IntArray:
         return np.where(self.aes_bits > 0, self.aes_bits, self.otp_bits)
+
+    def priced(self, multipliers: FloatArray) -> "ClassTable":
+        """With the quotas' multipliers y added to the drop weights."""
+        return replace(self, drop_weight=self.drop_weight + multipliers)
 
     def cost_parts(
         self, waiting: ArrayLike, discarded: ArrayLike, sent_aes: ArrayLike

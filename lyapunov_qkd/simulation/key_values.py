@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -110,7 +110,7 @@ def key_values(
         phases = dict(_learned_phases(state, scenario.slot_s))
     table, multipliers = scenario.table, state.boost_unit * np.expm1(state.planned_boost)
     prices = {label: read_only(state.prices[phase].copy()) for label, phase in phases.items()}
-    priced = replace(table, drop_weight=table.drop_weight + multipliers)
+    priced = table.priced(multipliers)
     reserve_bits = scenario.stores[index].reserve_bits
     uses, thresholds = uses_and_thresholds(priced, reserve_bits, state.edges, prices)
     believed = planner.believed(scenario) if isinstance(planner, Planner) else scenario

@@ -84,7 +84,7 @@ class Modes(NamedTuple):
 
 def sources_of(scenario: Scenario) -> list[Source]:
     """The processes that can be tilted. The others are replayed as the seed draws them."""
-    processes, found = _processes(scenario), []
+    processes, found = scenario.processes, []
     shared: dict[str, FloatArray] = {}
     for column, process in enumerate(processes):
         whole, frame = whole_fleet(process), frame_of(process, scenario.frame)
@@ -124,7 +124,7 @@ def has_untilted_chance(scenario: Scenario) -> bool:
         or (
             isinstance(process, SiteTraffic) and process.is_split and not isinstance(whole, _TILTED)
         )
-        for process in _processes(scenario)
+        for process in scenario.processes
     )
 
 
@@ -137,10 +137,6 @@ def with_supplies(scenario: Scenario, supplies: Iterable[Process]) -> Scenario:
 
 def _jittered(scenario: Scenario) -> list[MessageClass]:
     return [c for c in scenario.classes if getattr(whole_fleet(c.arrivals), "jitter_s", 0)]
-
-
-def _processes(scenario: Scenario) -> list[Process]:
-    return [c.arrivals for c in scenario.classes] + [keys.supply for keys in scenario.stores]
 
 
 def _hit_terminals(faults: FaultBursts, frame: Frame) -> MarkovModel:

@@ -4,7 +4,7 @@ Each store has its own, which needs nothing of the other links.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -85,7 +85,7 @@ class PenaltyRule:
     @classmethod
     def of(cls, store: Store, solution: StoreSolution) -> "PenaltyRule":
         table, multipliers, equation = store.model.table, solution.multipliers, store.model.equation
-        table = replace(table, drop_weight=table.drop_weight + multipliers)
+        table = table.priced(multipliers)
         uses, load, edges = Uses.of(table), store.traffic.load, equation.edges
         # On even cells, with prices that change smoothly between the middles of the model's.
         cells = min(int(edges[-1]), _MOST_CELLS)

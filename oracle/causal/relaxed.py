@@ -106,7 +106,7 @@ class RelaxedProblem:
     ) -> None:
         table, network, edges = trace.scenario.table, trace.scenario.network, part.edges
         self.part, self.trace, self.network = part, trace, network
-        self.table = replace(table, drop_weight=table.drop_weight + part.multipliers)
+        self.table = table.priced(part.multipliers)
         supply_bits = trace.link_supply_bits
         if not table.critical[part.classes].any():  # they spend only key that has been stored
             supply_bits = np.minimum(supply_bits, network.capacity_bits - part.floor_bits)

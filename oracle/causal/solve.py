@@ -29,7 +29,6 @@ from oracle.causal.penalty import Penalty
 from oracle.causal.relaxed import Part, Prices, RelaxedProblem
 from oracle.results.bound import Bound
 from oracle.solving.columns import QUOTA_SLACK
-from oracle.states.numbering import named_processes
 
 Horizon = Literal["long run", "run"]
 LEAST_RUNS, MOST_RUNS = 10, 300
@@ -92,7 +91,7 @@ class Unvisited(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, runs: int) -> "Unvisited":
-        processes, frame = named_processes(scenario).values(), scenario.frame
+        processes, frame = scenario.processes, scenario.frame
         share, own = 0.0, np.zeros(len(processes))
         for place, part in enumerate(processes):
             process, mean = whole_fleet(part), part.mean(frame)

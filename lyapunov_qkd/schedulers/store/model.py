@@ -66,8 +66,8 @@ class StoreModel:
         phases: Phases,
         believed: Scenario,
         rates: FloatArray,
-        link: int = 0,
-        dependent: FloatArray | None = None,
+        link: int,
+        dependent: FloatArray,
         top_bits: float = math.inf,
     ) -> "StoreModel":
         """The costs and a store of `scenario`, with the traffic of `believed` at these rates.
@@ -75,8 +75,6 @@ class StoreModel:
         `dependent` is the link's part of `Shares.dependent`. Key above `top_bits` counts as free.
         """
         table, keys, count = scenario.table, scenario.stores[link], len(phases.pace)
-        if dependent is None:
-            dependent = np.ones((len(phases.step_slots), 2 * len(table)))
         own_rates = rates * dependent.reshape(len(dependent), -1, 2).any(axis=2)
         most = _LOADS if count < _MANY_PHASES else _FEW_LOADS
         steps = [
@@ -127,7 +125,7 @@ class StoreModel:
         most_bits = (equation.load * shares[: len(equation.load), None]) @ self.table.otp_bits
         return bool((most_bits.max(axis=1)[equation.pace, None] > equation.inflow_bits).any())
 
-    def with_quotas(self, least: FloatArray | None = None) -> StoreSolution:
+    def with_quotas(self, least: FloatArray) -> StoreSolution:
         """The solution at the quotas' true prices, or at the highest if they cannot be met.
 
         No price goes below `least`, which is what the rest of a network asks.
@@ -160,7 +158,7 @@ class StoreModel:
         """Policy iteration, from the prices that the last call left."""
         equation, table = self.equation, self.table
         multipliers = np.zeros(len(table)) if multipliers is None else multipliers
-        uses = Uses.of(replace(table, drop_weight=table.drop_weight + multipliers))
+        uses = Uses.of(table.priced(multipliers))
         equation.use_bits[:], equation.use_worth[:] = uses
         equation.use_order[:] = np.argsort(-uses.worth, kind="stable")
         ranking = uses.ranking[equation.dependent[:, uses.ranking].any(axis=0)]

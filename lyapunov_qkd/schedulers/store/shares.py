@@ -7,7 +7,6 @@ on l. So a link is spared what other routes can carry, and what the rest of its 
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import highspy
@@ -92,7 +91,7 @@ class _Flows:
         self, scenario: Scenario, rates: FloatArray, multipliers: FloatArray, bonus: FloatArray
     ) -> None:
         table, network = scenario.table, scenario.network
-        self.uses = Uses.of(replace(table, drop_weight=table.drop_weight + multipliers))
+        self.uses = Uses.of(table.priced(multipliers))
         self.unit_bits, self.unit_worth = float(rates @ table.otp_bits), self.uses.least_worth
         self.demand = rates.repeat(2) * self.uses.bits / self.unit_bits
         self.links, owner, self.firsts = len(network), network.route_class, network.first_route[:-1]
