@@ -23,8 +23,8 @@ from lyapunov_qkd.jit import kernel
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.scales import full_link_bits
+from lyapunov_qkd.schedulers.shares import Shares
 from lyapunov_qkd.schedulers.store.model import StoreModel, with_shared_quotas
-from lyapunov_qkd.schedulers.store.shares import Shares
 from lyapunov_qkd.schedulers.store.traffic import StepTraffic
 from lyapunov_qkd.schedulers.store.uses import Uses
 from oracle.causal.penalty import Penalty, PenaltyRule, Store

@@ -8,8 +8,8 @@ import pytest
 from lyapunov_qkd import compare, key_values, load_scenario, make_trace, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.schedulers.planner import Planner
+from lyapunov_qkd.schedulers.shares import Shares
 from lyapunov_qkd.schedulers.store.phases import Phases
-from lyapunov_qkd.schedulers.store.shares import Shares
 from oracle.hindsight.solve import hindsight_bound
 from tests.planner.cases import DEAR_AND_CHEAP, message_class, scenario_of
 from tests.schedulers.runs import assert_same_decisions

@@ -19,9 +19,9 @@ from lyapunov_qkd.schedulers.planner.chain import describe_chain
 from lyapunov_qkd.schedulers.planner.regimes import describe_regimes
 from lyapunov_qkd.schedulers.planner.state import LEARNED, STEADY, PlanState, blank_link, joined
 from lyapunov_qkd.schedulers.scales import full_link_bits
+from lyapunov_qkd.schedulers.shares import Shares
 from lyapunov_qkd.schedulers.store.model import StoreModel, StoreSolution, with_shared_quotas
 from lyapunov_qkd.schedulers.store.phases import Phases, chain_of, step_for
-from lyapunov_qkd.schedulers.store.shares import Shares
 from lyapunov_qkd.schedulers.store.stages import STAGES
 from lyapunov_qkd.schedulers.store.uses import Uses, multiplier_range
 
