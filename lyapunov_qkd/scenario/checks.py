@@ -63,7 +63,7 @@ def check_classes(
             "an earlier class has this name; rename one",
         )
         names.add(message_class.name)
-        _check_class(message_class, horizons[index], ("classes", index), frame, slot_ms)
+        _check_class(message_class, horizons[index], ("classes", index), slot_ms)
         most_bits = message_class.key_bits + key_size_bits - 1
         _check_arrivals(message_class.arrivals, horizons[index], index, frame, most_bits)
 
@@ -82,7 +82,7 @@ def check_clock(frame: Frame, classes: int, links: int) -> None:
 
 
 def _check_class(
-    message_class: MessageClass, horizon: int, path: FieldPath, frame: Frame, slot_ms: float
+    message_class: MessageClass, horizon: int, path: FieldPath, slot_ms: float
 ) -> None:
     require(
         horizon >= 1,
