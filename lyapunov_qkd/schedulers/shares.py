@@ -43,8 +43,8 @@ class Shares(NamedTuple):
             return cls(dependent, crossing, none)
         mean_bits = np.array([supply.mean(scenario.frame) for supply in supplies])
         top = top_multipliers(table)
-        multipliers = _Flows(scenario, rates, none, top).multipliers(mean_bits).clip(0, top)
-        flows, alone = _Flows(scenario, rates, multipliers, none), 1 - np.eye(len(supplies))
+        multipliers = _MeanRouting(scenario, rates, none, top).multipliers(mean_bits).clip(0, top)
+        flows, alone = _MeanRouting(scenario, rates, multipliers, none), 1 - np.eye(len(supplies))
         stored_bits = usable_link_bits(scenario)
         for link, supply in enumerate(supplies):
             beside = _beside(supply, supplies, mean_bits, stored_bits, scenario.slot_s)
@@ -80,7 +80,7 @@ def _beside(
     return np.asarray(mean_bits.clip(then_bits - evened_bits, then_bits + evened_bits))
 
 
-class _Flows:
+class _MeanRouting:
     """The fluid LP in bits a slot, over the whole demand. Its rows are the links and the classes.
 
     Its columns are each class's sends within its quota, other sends and upgrades; the routes; and
