@@ -100,7 +100,7 @@ def save_plot(plot: Plot, folder: Path, stem: str) -> Path:
         figure = new_figure(*plot.size_in)
         figure.set_dpi(_DPI)
         plot.draw(figure)
-        if layout := figure.get_layout_engine():  # while it is set, saving draws twice
+        if figure.axes and (layout := figure.get_layout_engine()):  # with it, saving draws twice
             layout.execute(figure)
             figure.set_layout_engine(None)
         with writing(folder / f"{stem}.png") as png:

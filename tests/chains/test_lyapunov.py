@@ -47,7 +47,10 @@ def test_the_path_to_the_worst_state_replays():
     check = check_lyapunov(TINY, "priority", lambda s: s.empty_bits**2 / 32 + s.ages[1][2])
     trace, worst = check.path.trace, check.worst_state
     end = lq.simulate(trace, "priority").checkpoints[trace.slots]
-    assert (end.store_bits, end.queue.tolist()) == (worst.store_bits, worst.queue.tolist())
+    assert (end.link_store_bits.item(), end.queue.tolist()) == (
+        worst.store_bits,
+        worst.queue.tolist(),
+    )
 
 
 def test_a_function_that_reads_the_debt_brings_it_into_the_state():
