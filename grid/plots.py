@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from grid.feeders.feeder import Feeder
+from grid.feeders.ratings import UNRATED_PERCENT
 from grid.fleet import KINDS, LOAD, STORAGE
 from grid.placement.place import Placement
 from grid.tracking.kernel import FULL
@@ -342,7 +343,7 @@ def plot_feeder_over_time(tracking: Tracking, axes: Sequence[Axes] | None = None
             charge.plot(minutes, mean, color=colour, lw=1, label=f"{label}: mean and range")
     voltage.set_ylabel("Lowest and highest\nvoltage (pu)")
     loading.set_ylabel("Highest loading (%)")
-    if state.loading_percent.max() < 0.1:
+    if state.loading_percent.max() < UNRATED_PERCENT:
         loading.set_ylim(-5, 100)
         loading.set_title("No branch has a rating that matters", y=0.45, loc="center")
     charge.set(xlabel="Time of day", ylabel="Charge (%)", ylim=(0, 100))

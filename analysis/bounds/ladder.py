@@ -85,13 +85,18 @@ class Ladder(Tabulated):
         runs = self.runs
         met = sum(bound.cost is not None for bound in runs.with_quotas)
         some = "" if met in (0, len(runs.seeds)) else f" (the {met} runs where one can)"
+        which = (
+            f"{len(runs.seeds)} runs"
+            if runs.seeds[1:]
+            else f"the run of seed {runs.seeds[0]} alone"
+        )
         lines = [(kind, cost_cell(each), meaning_of(each)) for kind, each in self.by_kind.items()]
         lines[1:1] = [  # after the fluid bound
-            ("hindsight", runs.mean, "lower bound on these runs, for every scheduler"),
+            ("hindsight", runs.mean, f"lower bound on {which}, for every scheduler"),
             (
                 "hindsight with quotas",
                 runs.mean_with_quotas or "infeasible",
-                f"lower bound on these runs, for a scheduler that meets the quotas{some}",
+                f"lower bound on {which}, for a scheduler that meets the quotas{some}",
             ),
             ("hindsight schedule", runs.mean_achieved, "whole messages, replayed in the simulator"),
         ]

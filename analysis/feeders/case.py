@@ -16,7 +16,7 @@ from grid.placement.hosting import CannotHostError
 from grid.placement.place import Placement
 from grid.tracking.case import CaseStudy, place_scenario, prepare_case
 from grid.tracking.comparison import COST, IDEAL, TrackingComparison, compare_tracking
-from grid.tracking.weights import WeightedScenario, best_policy, weigh_by_tracking
+from grid.tracking.weights import WeightedScenario, weigh_by_tracking
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, paired_difference
 from lyapunov_qkd.files.readings import Reading, files_read
@@ -65,8 +65,7 @@ class FeederCase:
     @property
     def variants(self) -> dict[str, Scenario]:
         """The weighted scenario, under the label of the scheduler that is tracked on it."""
-        scenarios = [self.weighted.scenario] if self.weighted else []
-        return {f"{best_policy(each)}-weighted": each for each in scenarios}
+        return {"planner-weighted": self.weighted.scenario} if self.weighted else {}
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -175,7 +174,7 @@ def _tracked(
     variants = placed.variants
     larger = {k: v for weighted in variants.values() for k, v in _with_more_key(weighted).items()}
     every = variants | larger
-    policies = {**schedulers, **labelled({k: best_policy(each) for k, each in every.items()})}
+    policies = {**schedulers, **labelled(dict.fromkeys(every, "planner"))}
     labels = [label for label in policies if label not in larger]
 
     def on(seed: int, chosen: Iterable[str]) -> partial[TrackingComparison]:

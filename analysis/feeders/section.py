@@ -9,6 +9,7 @@ import numpy as np
 from analysis.feeders.case import FeederCase
 from analysis.feeders.feeder_section import feeder_section
 from analysis.report.content import Heading, Plot, Section
+from grid.feeders.ratings import UNRATED_PERCENT
 from grid.plots import plot_feeder_over_time, plot_tracking
 from grid.tracking.comparison import COST, IDEAL, PASSED, PRECISION, SHORTAGE, TrackingComparison
 from grid.tracking.messages import flows_named
@@ -38,9 +39,11 @@ _SCORES = {
     "hours that pass": PASSED,
 }
 _SILENCE = {"silent (s)": "silent_s", "score": _SCORE, "score if flat": "flat_score"}
-_LIMITS = {
+_VOLTAGE_LIMITS = {
     "voltage past a limit (s)": "voltage_violation_s",
     "of that, for lack of key (s)": "shortage_voltage_violation_s",
+}
+_LOADING_LIMITS = {
     "overload (s)": "overload_s",
     "overload for lack of key (s)": "shortage_overload_s",
     "highest loading (%)": "max_loading_percent",
@@ -55,11 +58,16 @@ def tracking_section(case: FeederCase) -> Section:
         refusal = case.tracking_refusal or case.refusal
         return Section(title, f"Power tracking was not studied: {refusal}", below)
     weights, example = weights_section(case), case.example or compared
-    basis, taps = basis_of(compared.seeds), {"tap changes": "tap_changes"}
+    basis = basis_of(compared.seeds)
     limits = (
         f"Time past the feeder's limits ({basis}). Lack of key is the cause where the same bus or "
         "branch is within its limits with unbounded key."
     )
+    columns = _VOLTAGE_LIMITS | _LOADING_LIMITS
+    if compared.estimate(IDEAL, "max_loading_percent").mean < UNRATED_PERCENT:
+        columns, limits = _VOLTAGE_LIMITS, f"{limits} No branch has a rating that matters."
+    if case.feeder.regulators:
+        columns = columns | {"tap changes": "tap_changes"}
     body: list[str | Table | Plot] = [
         _ranking_table(compared, case.variants),
         _outage_plot(example, len(compared.seeds)),
@@ -69,9 +77,7 @@ def tracking_section(case: FeederCase) -> Section:
         _tracking_method(compared),
         *_score_parts(compared),
         *_site_tables(compared),
-        Table(
-            "limits", limits, _rows(compared, _LIMITS | (taps if case.feeder.regulators else {}))
-        ),
+        Table("limits", limits, _rows(compared, columns)),
         _whole_run_plot(example),
         *([Heading(weights.title), weights.headline, *weights.body] if weights else []),
         *below,

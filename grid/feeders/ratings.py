@@ -13,6 +13,7 @@ from lyapunov_qkd.arrays import FloatArray, IntArray
 
 UNRATED_KA = 99_999.0
 UNRATED_MVA = 1e5
+UNRATED_PERCENT = 0.1  # a highest loading under this comes from such placeholders
 
 _WINDINGS = ("hv", "mv", "lv")
 _ENDS = {"line": ("from", "to"), "trafo": ("hv", "lv"), "impedance": ("from", "to")}

@@ -36,7 +36,6 @@ from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.scenario.traffic import InRounds
 from lyapunov_qkd.schedulers.registry import get_scheduler
-from lyapunov_qkd.simulation.driver import may_run_on
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate
 
@@ -169,11 +168,6 @@ def weigh_by_tracking(
     if original.schedulers:
         notes.append("The weighted scenario drops `schedulers`, which suited the old weights.")
     return WeightedScenario(scenario, added_kw2, kw2_per_unit, seeds, tuple(notes))
-
-
-def best_policy(scenario: Scenario) -> str:
-    """The built-in scheduler that follows the weights most closely."""
-    return "planner" if may_run_on(scenario, get_scheduler("planner")) else "dpp"
 
 
 def _in_tiers(scenario: Scenario, dispatch: Collection[str]) -> Scenario:
@@ -343,6 +337,6 @@ def _delivered_shares(
     names, drop_weight = scenario.table.names, scenario.table.drop_weight
     priced = {f"classes.{names[c]}.drop_weight": drop_weight[c] + price for c in tiers}
     free = scenario.override(priced | {f"classes.{name}.quota": 0 for name in names})
-    runs = [simulate(free, best_policy(free), seed=seed).classes.values() for seed in seeds]
+    runs = [simulate(free, "planner", seed=seed).classes.values() for seed in seeds]
     lost, arrived = np.sum([[(c.discarded, c.arrived) for c in run] for run in runs], axis=0).T
     return np.asarray(1 - lost / np.maximum(1, arrived))

@@ -68,6 +68,8 @@ def test_study_section_states_its_window_and_ranks_the_schedulers():
     assert ranks[0] == ("unbounded key", None)
     assert set(ranks[1:3]) == {("planner-weighted", None), ("priority", 1)}
     assert ranks[3] == ("fifo", 2)
+    limits = next(part for part in found.body if isinstance(part, Table) and part.name == "limits")
+    assert "highest loading (%)" not in limits.rows[0]  # ieee33 has placeholders for ratings
     figure = new_figure()
     next(part for part in found.body if isinstance(part, Plot)).draw(figure)
     assert {"fifo", "priority"} <= {line.get_label() for line in figure.axes[0].lines}

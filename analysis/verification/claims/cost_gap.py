@@ -202,5 +202,6 @@ def _chart(found: list[Curve], limit: Limit | None) -> Chart | None:
             series.append(ChartSeries(f"{label}, at most", *ceilings, kind="ceiling"))
     if series and limit:
         values = sorted({point.V for curve in found for point in curve.points})
-        series.append(ChartSeries.bound("B / V", values, map(limit.at, values)))
+        label = f"B / V, with B = {limit.B:.4g}"
+        series.append(ChartSeries.bound(label, values, map(limit.at, values)))
     return Chart("V", "Cost gap per slot", tuple(series), True, True) if series else None

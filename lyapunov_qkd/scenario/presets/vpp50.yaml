@@ -3,7 +3,7 @@
 format: 1
 name: vpp50
 slot_ms: 100
-duration_s: 3600
+duration_s: 3600     # a shorter run may end before the outage: see cycle_s below
 # seeds: 100         # runs behind each interval; by default from 100 down to 10 for long runs
 terminals: 50        # scales the traffic, not the key supply
 clusters: 5
@@ -73,7 +73,8 @@ keys:
     rate_bps: 60000
     degraded_share: 0.5
     outage_share: 0.02
-    degraded_start_s: [900, 1500]    # uniform draws, once in each hour
+    # cycle_s: 3600                  # one degradation and one outage come in each cycle
+    degraded_start_s: [900, 1500]    # uniform draws
     degraded_length_s: [600, 1200]
     outage_length_s: [60, 180]
 
