@@ -275,8 +275,13 @@ class _Search:
         """On a third of the runs, and then on all unless those have decided both ends."""
         seeds, field = range(relaxation.runs), trials.finalists(relaxation, self.own, self.long_run)
         first = seeds[: self.samples or max(LEAST_RUNS, len(seeds) // 3)]
-        judge = partial(trials_on, relaxation.scenario, replace(relaxation, runs=len(first)), field)
-        runs = shared_out(judge, first, "Bracketing the optimum", alone=bool(self.own))
+        while True:
+            fewer = replace(relaxation, runs=len(first))
+            judge = partial(trials_on, relaxation.scenario, fewer, field)
+            runs = shared_out(judge, first, "Bracketing the optimum", alone=bool(self.own))
+            tried, field = field, [*map(Contender.sustained, field, tabled(runs, "final_bits"))]
+            if field == tried:
+                break
         found = self._ends(relaxation, proved, field, runs)
         allowed = found.upper.mean * max(_PRECISE, _OF_THE_GAP * found.width.mean)
         decided = found.feasible and max(found.lower.half_width, found.upper.half_width) <= allowed

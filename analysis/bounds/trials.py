@@ -26,6 +26,7 @@ from oracle.causal.solve import Relaxation, RelaxedRun
 from oracle.solving.columns import QUOTA_SLACK
 
 _PILOT_WORK, _MOST_PILOTS = 1_000_000, 20  # slots times classes, for each scheduler
+_MOST_DRAWN = 0.01  # of a run's supply: what a run may take from the store that it starts with
 _SURE = 0.98  # an upper limit at this level fails once in 100
 
 
@@ -81,6 +82,15 @@ class Contender(NamedTuple):
         carried = self.long_run * sum(each.carried_over(*ends) for each in penalties) / run.slots
         unseen = sum(each.unseen_cost for each in penalties)
         return Trial(run.cost, excess + late, met, final_bits, paid, carried, relaxed.cost, unseen)
+
+    def sustained(self, final_bits: IntArray) -> "Contender":
+        """With no key at first in the stores that it lived off, given levels by [run, link]."""
+        scenario, first_bits = self.scenario, self.scenario.network.initial_bits
+        allowed_bits = _MOST_DRAWN * scenario.slots * scenario.mean_link_bits
+        kept = first_bits - final_bits.min(axis=0) <= allowed_bits
+        if kept.all() or not self.long_run:
+            return self
+        return self._replace(scenario=scenario.with_stores(initial_bits=first_bits * kept))
 
 
 def trials_on(

@@ -73,13 +73,16 @@ def solve(
     pairs, best_prices, lower = len(point.x) + len(guess), np.zeros(len(guess)), -np.inf
     # A small LP gains nothing from bold steps, and one with routes gets a worse plan.
     bold_steps = _BOLD_STEPS if rows >= _BOLD_ROWS and not len(program.part_row) else 0
+    products = np.inf
     for count in range(_MOST_STEPS):
+        before = products
         residual, cost, dual, products = _assess(program, point, weight)
         if dual > lower:
             best_prices, lower = point.price[:rows].copy(), dual
         allowed = gap * (abs(cost) + floor)
         error = products + float(np.abs(residual[:rows]) @ (point.price[:rows] + guess))
-        if error <= allowed or products <= 1e-3 * allowed or has_passed(deadline):
+        stalled = 0.9 * before < products <= allowed  # a row with no key would let prices run away
+        if error <= allowed or products <= 1e-3 * allowed or stalled or has_passed(deadline):
             break
         _normal_matrix(program, point, weight, band, spans, factor)
         _cholesky(band, factor)

@@ -293,3 +293,15 @@ def test_a_run_too_short_to_cost_what_the_long_run_does_is_told_apart():
     for duration_s, short in (0.1, True), (60, False):
         found = ladder(load_scenario("tiny").override({"duration_s": duration_s}), 2)
         assert ("can cost less" in ladder_section(found).headline) == short
+
+
+def test_the_upper_end_does_not_live_off_a_store_that_one_lucky_pilot_filled():
+    """Idle spells fill the store, which then outlasts a run of a busy one, but not the spell."""
+    states = [{"values": [count], "probs": [1]} for count in (0, 2)]
+    moves = [[1 - 1 / 180_000, 1 / 180_000], [1 / 60_000, 1 - 1 / 60_000]]
+    spells = {"kind": "markov", "states": states, "transitions": moves}
+    meter = {"name": "M", "critical": True, "deadline_ms": 100, "key_bits": 8, "arrivals": spells}
+    keys = {"capacity_bits": 320_000, "supply": {"kind": "constant", "rate_bps": 80}}
+    classes = [meter | {"delay_weight": 0, "drop_weight": 1}]
+    found = bracket({"duration_s": 60, "classes": classes, "keys": keys}, exact=False)
+    assert found.lower.low <= 0.1359 <= found.upper.high  # the on-off fluid queue's closed form

@@ -102,3 +102,9 @@ def test_hindsight_finds_routes_that_the_list_lacks(seed):
     assert oracle.program(scenario, "hindsight").solve().cost == pytest.approx(bound.cost)
     run, found = simulate(scenario, "dpp"), explain(scenario, "dpp")
     assert sum(found.parts.values()) == pytest.approx(run.cost - found.bound, abs=1e-9)
+
+
+def test_links_with_no_key_do_not_let_the_prices_run_away():
+    scenario = Path(__file__).parents[1] / "cases/dead-links.yaml"
+    bound = hindsight_bound(scenario, seed=1000, quotas=True, replay=False)
+    assert bound.cost == pytest.approx(0.780556, rel=1e-3)  # by an LP on edges
