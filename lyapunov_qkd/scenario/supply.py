@@ -263,6 +263,11 @@ class Regimes(RatedSupply):
         rate_bps = sum(self.rate_in(regime) * shares[regime] for regime in REGIMES)
         if self.diurnal and self.switches is None and self.cycle_s % _DAY_S == 0:
             rate_bps += self._diurnal_shift_bps()
+        given = self.diurnal and self.switches is not None
+        for span in self.spans(frame, Streams(0, "")) if given else ():
+            start, stop = 2 * np.pi * frame.slot_s / _DAY_S * np.array([span.start, span.stop])
+            share = (math.cos(start) - math.cos(stop)) * _DAY_S / (2 * np.pi * frame.duration_s)
+            rate_bps += self.diurnal * self.rate_in(span.regime) * share
         return rate_bps * frame.slot_s
 
     def _diurnal_shift_bps(self) -> float:

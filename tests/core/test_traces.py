@@ -223,3 +223,13 @@ def test_the_mean_of_a_daily_cycle_counts_the_time_of_day_of_its_regimes():
     days = lq.make_trace(scenario).supply_bits.reshape(400, -1).mean(axis=1)
     found = lq.estimate(days, confidence=0.999)
     assert found.low < scenario.mean_supply_bits < found.high < 1.03 * found.low
+
+
+def test_the_mean_supply_over_given_switches_counts_the_time_of_day():
+    switches = [{"at_s": 20_000, "regime": "degraded"}]
+    supply = {"kind": "regimes", "rate_bps": 1000, "diurnal": 0.5, "switches": switches}
+    steady = {"noise": 0, "swing": 0, "drift": 0}
+    changes = {"slot_ms": 1000, "duration_s": 30_000, "keys.supply": supply | steady}
+    scenario = lq.load_scenario("tiny").override(changes)
+    drawn_bits = lq.make_trace(scenario, 0).supply_bits.mean()
+    assert scenario.mean_link_bits[0] == pytest.approx(drawn_bits, rel=1e-4)
