@@ -229,7 +229,7 @@ def test_the_mean_supply_over_given_switches_counts_the_time_of_day():
     switches = [{"at_s": 20_000, "regime": "degraded"}]
     supply = {"kind": "regimes", "rate_bps": 1000, "diurnal": 0.5, "switches": switches}
     steady = {"noise": 0, "swing": 0, "drift": 0}
-    changes = {"slot_ms": 1000, "duration_s": 30_000, "keys.supply": supply | steady}
+    changes = {"duration_s": 30_000, "keys.supply": supply | steady}
     scenario = lq.load_scenario("tiny").override(changes)
     drawn_bits = lq.make_trace(scenario, 0).supply_bits.mean()
     assert scenario.mean_link_bits[0] == pytest.approx(drawn_bits, rel=1e-4)
