@@ -9,8 +9,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams
+from lyapunov_qkd.scenario.logs import LogArrivals
+from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams, shared
 from lyapunov_qkd.scenario.traffic import TerminalTraffic
 
 
@@ -38,12 +41,23 @@ class SiteTraffic(Process):
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
         if not self.is_split:
             return self.whole.stream(self.own_frame(frame), streams)
-        common = arrival_streams(streams.seed, self.class_name)
-        sites = list(dict.fromkeys(self.sites))
+        return (by_site[:, self._place] for by_site in self._by_site(frame, streams.seed))
+
+    def sample(self, frame: Frame, streams: Streams) -> Counts:
+        if not self.is_split or isinstance(self.whole, LogArrivals):  # whose file may change
+            return super().sample(frame, streams)
+        first = self.model_copy(update={"site": self.sites[0]})
+        return _split_once(first, frame, streams.seed)[:, self._place]
+
+    @property
+    def _place(self) -> int:
+        return list(dict.fromkeys(self.sites)).index(self.site)
+
+    def _by_site(self, frame: Frame, seed: int) -> Iterator[Counts]:
+        common, sites = arrival_streams(seed, self.class_name), dict.fromkeys(self.sites)
         shares = [self.model_copy(update={"site": site}).share(frame) for site in sites]
-        draws, own = common("site"), sites.index(self.site)
-        totals = self.whole.stream(frame, common)
-        return (draws.multinomial(counts, shares)[:, own] for counts in totals)
+        draws = common("site")
+        return (draws.multinomial(counts, shares) for counts in self.whole.stream(frame, common))
 
     @property
     def follows_seed(self) -> bool:
@@ -74,6 +88,12 @@ class SiteTraffic(Process):
         if self.is_split:
             return None
         return self.whole.senders(self.own_frame(frame), streams, start, stop)
+
+
+@shared
+def _split_once(traffic: SiteTraffic, frame: Frame, seed: int) -> Counts:
+    counts = next(traffic._by_site(frame, seed))
+    return counts.astype(np.min_scalar_type(counts.max()))
 
 
 def arrival_streams(seed: int, class_name: str) -> Streams:

@@ -66,7 +66,7 @@ class Trace:
 
     def store_limit_bits(self) -> IntArray:
         """[t, link]: the most that K(t+1) can be. That is K_max, or the key of the last N slots."""
-        network, supply = self.scenario.network, self.link_supply_bits
+        network, supply = self.scenario.first_network, self.link_supply_bits
         limit = np.broadcast_to(network.capacity_bits, supply.shape).copy()
         for link in np.flatnonzero(network.lifetime_slots):
             made = np.append(network.initial_bits[link], supply[:, link]).cumsum()
@@ -214,21 +214,27 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
     scenario = load_scenario(scenario)
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed = {seed!r}: give a whole number, 0 or more")
-    frame, seed, classes = scenario.frame, int(seed), scenario.classes
+    return draw_trace(scenario, int(seed))
+
+
+def draw_trace(scenario: Scenario, seed: int, keep_supply: bool = True) -> Trace:
+    """A supply that will not be needed again is not kept, since it would crowd out the traffic."""
+    frame, classes = scenario.frame, scenario.classes
     traffic = (_sample(c.arrivals, frame, arrival_streams(seed, c.whole_name)) for c in classes)
     return Trace(
         scenario,
         seed,
         _as_columns(traffic, frame.slots, len(classes)),
-        draw_supply(scenario, seed),
+        draw_supply(scenario, seed, keep_supply),
         () if scenario.is_network else _regimes(scenario, seed, 0),
     )
 
 
-def draw_supply(scenario: Scenario, seed: int) -> IntArray:
+def draw_supply(scenario: Scenario, seed: int, keep: bool = True) -> IntArray:
     """G(t) of the scenario's trace for `seed`."""
     frame, stores = scenario.frame, enumerate(scenario.stores)
-    links = (_sample(keys.supply, frame, link_streams(scenario, seed, n)) for n, keys in stores)
+    draw = _sample if keep else lambda process, *where: process.sample(*where)
+    links = (draw(keys.supply, frame, link_streams(scenario, seed, n)) for n, keys in stores)
     return _by_link(scenario, links, 0, frame.slots)
 
 
@@ -245,13 +251,13 @@ def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]
 
 def _by_link(scenario: Scenario, links: Iterable[Counts], start: int, stop: int) -> IntArray:
     """G in slots [start, stop), with none while a link is cut off."""
-    bits = np.empty((stop - start, len(scenario.stores)), np.int64)
+    bits = np.empty((len(scenario.stores), stop - start), np.int64)  # rows are quicker to fill
     for link, (keys, drawn_bits) in enumerate(zip(scenario.stores, links, strict=True)):
-        bits[:, link] = drawn_bits
+        bits[link] = drawn_bits
         if keys.cut_off_s is not None:
             ends = scenario.frame.slot_of(np.minimum(keys.cut_off_s, stop * scenario.slot_s))
-            bits[slice(*(ends - start).clip(min=0)), link] = 0
-    return read_only(bits if scenario.is_network else bits.ravel())
+            bits[link, slice(*(ends - start).clip(min=0))] = 0
+    return read_only(bits.T.copy() if scenario.is_network else bits[0])
 
 
 def _regimes(scenario: Scenario, seed: int, link: int) -> tuple[RegimeSpan, ...]:
