@@ -31,7 +31,7 @@ _Label = TypeVar("_Label")
 _Case = TypeVar("_Case")
 _Result = TypeVar("_Result")
 _GENERATORS = random.Random, np.random.Generator, np.random.RandomState
-_MOST_CELLS_AT_ONCE = 20_000_000  # slots times classes, which take 1 GiB if they are recorded
+_MOST_CELLS_AT_ONCE = 20_000_000  # slots times classes and links: 1 GiB if they are recorded
 _TELLING_RUNS = 10
 _TRUSTED_SEEDS = 30  # fewer may hold none of the rare, costly runs, and then look symmetric
 
@@ -71,11 +71,16 @@ def paired_runs(
         trace = make_trace(scenario, seed)
         return [run(trace, case) for case in cases.values()]
 
-    fitting = _MOST_CELLS_AT_ONCE // (scenario.slots * len(scenario.classes))
-    threads = fitting if all(map(runs_in_any_order, cases.values())) else 1
+    threads = runs_at_once(scenario, *cases.values())
     found = zip(steps(seeds, task), in_threads(on_one_trace, seeds, threads), strict=True)
     by_seed = [results for _, results in found]
     return {label: tuple(row[n] for row in by_seed) for n, label in enumerate(cases)}
+
+
+def runs_at_once(scenario: Scenario, *cases: object) -> int:
+    """As many as memory allows, unless one of the cases must run alone."""
+    cells = scenario.slots * (len(scenario.classes) + len(scenario.stores))
+    return max(1, _MOST_CELLS_AT_ONCE // cells) if all(map(runs_in_any_order, cases)) else 1
 
 
 def runs_in_any_order(case: object) -> bool:
