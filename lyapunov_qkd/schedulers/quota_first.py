@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.engine.links import affordable
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.logs import LogArrivals
@@ -41,6 +42,7 @@ class QuotaFirst(Targeted):
     borrow: bool = True  # also use the discards that the rest of the run is all but sure to allow
     _set_the_scale = ("shed_below", "guard")
     _without_the_end: ClassVar[Mapping[str, Any]] = {"borrow": False}
+    _scratch = ("scarcity", "order", "urgency", "sent")
     _reads_links = True
 
     def setup(self, scenario: Scenario) -> None:
@@ -55,7 +57,9 @@ class QuotaFirst(Targeted):
                 self.expected[c], self.peak[c] = arrivals.mean(frame), arrivals.usual_peak(frame)
         self.arrived, self.discarded = np.zeros(len(table)), np.zeros(len(table))
         self.order, self.urgency = np.zeros(len(table), np.int64), np.zeros(len(table))
-        self.sent = np.zeros(len(table), np.int64)
+        self.sent, self.scarcity = np.zeros(len(table), np.int64), np.zeros(len(targets))
+        self.low_bits = np.floor(self.shed_below * self.full_bits).astype(np.int64)
+        self.least_scarcity = 1 / np.square(1.0 + self.full_bits)
 
     def spare_discards(self, slot: Slot, c: int) -> float:
         coming = self.expected[c] * max(0, self.slots - 1 - slot.t)
@@ -63,12 +67,16 @@ class QuotaFirst(Targeted):
         allowed = (1 - slot.quota[c]) * (self.arrived[c] + max(0.0, coming)) * (1 - 1e-12)
         return float(allowed - self.cushion * math.sqrt(allowed) - self.discarded[c])
 
+    def span(self, firsts: IntArray, index: int) -> range:
+        """The routes of a class or the hops of a route. Unsigned indices spare a test each."""
+        return range(np.uint64(firsts[np.uint64(index)]), np.uint64(firsts[np.uint64(index + 1)]))
+
     def is_low(self, slot: Slot, c: int) -> bool:
-        for route in range(slot.first_route[c], slot.first_route[c + 1]):
+        for route in self.span(slot.first_route, c):
             low = False
-            for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
-                link = slot.hop_link[hop]
-                low |= slot.link_store_bits[link] <= self.shed_below * self.full_bits[link]
+            for hop in self.span(slot.first_hop, route):
+                link = np.uint64(slot.hop_link[hop])
+                low |= slot.link_store_bits[link] <= self.low_bits[link]
             if not low:
                 return False
         return True
@@ -82,45 +90,70 @@ class QuotaFirst(Targeted):
                 slot.refuse[c] = max(0, min(slot.arrivals[c], int(self.spare_discards(slot, c))))
             self.discarded[c] += slot.refuse[c]
 
-    def payable(self, slot: Slot, route: int, wanted: int, aes: bool, guarded: bool) -> int:
-        """How many the route can pay for; if `guarded`, without the key kept for last slots."""
+    def allowed(self, slot: Slot, route: int, wanted: int, aes: bool, guarded: bool) -> int:
+        """If `guarded`, as many as the route's links hold beyond the key kept for last slots."""
         if guarded:
-            for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
-                link = slot.hop_link[hop]
+            for hop in self.span(slot.first_hop, route):
+                link = np.uint64(slot.hop_link[hop])
                 bits = slot.hop_aes_bits[hop] if aes else slot.hop_otp_bits[hop]
                 left = slot.link_budget_bits[link] - slot._link_spending_bits[link]
                 if wanted * bits > left - self.guard_bits[link]:
                     wanted = max(0, left - self.guard_bits[link]) // bits
-        return affordable(slot, route, wanted, aes)
+        return wanted
 
-    def best_route(self, slot: Slot, c: int, guarded: bool) -> int:
-        """Of those that can pay for a message, if any can."""
-        best, least = int(slot.first_route[c]), np.inf
-        for route in range(slot.first_route[c], slot.first_route[c + 1]):
+    def note_scarcity(self, slot: Slot, link: np.uint64) -> None:
+        left = 1.0 + slot.link_budget_bits[link] - slot._link_spending_bits[link]
+        self.scarcity[link] = max(0.0, 1 / (left * left) - self.least_scarcity[link])
+
+    def best_route(self, slot: Slot, c: int, guarded: bool, checked: bool) -> int:
+        """If `checked`, of those that can pay for a message, if any can."""
+        best, least, aes = int(slot.first_route[c]), np.inf, self.aes[c]
+        for route in self.span(slot.first_route, c):
             scarcity = 0.0
-            for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
-                link = slot.hop_link[hop]
-                left = 1.0 + slot.link_budget_bits[link] - slot._link_spending_bits[link]
-                full = 1.0 + self.full_bits[link]
-                scarcity += max(0.0, 1 / (left * left) - 1 / (full * full))
-            if scarcity < least and self.payable(slot, route, 1, self.aes[c], guarded):
-                best, least = route, scarcity
+            for hop in self.span(slot.first_hop, route):
+                scarcity += self.scarcity[np.uint64(slot.hop_link[hop])]
+            if scarcity < least and (
+                not checked
+                or affordable(slot, route, self.allowed(slot, route, 1, aes, guarded), aes)
+            ):
+                best, least = np.int64(route), scarcity
         return best
 
     def send_some(self, slot: Slot, c: int, wanted: int, guarded: bool) -> int:
         sent, route, aes = 0, slot.first_route[c], self.aes[c]
-        has_choice = slot.first_route[c + 1] > route + 1
+        has_choice, checked = slot.is_network and slot.first_route[c + 1] > route + 1, False
         while sent < wanted:
             count = wanted - sent
             if has_choice:  # a batch is spread over the routes, in a few steps
-                route, count = self.best_route(slot, c, guarded), (count + 1) // 2
-            count = self.payable(slot, route, count, aes, guarded)
-            if count == 0:
+                route, count = self.best_route(slot, c, guarded, checked), (count + 1) // 2
+            count = send_on(slot, route, self.allowed(slot, route, count, aes, guarded), aes)
+            if count == 0 and (checked or not has_choice):
                 break
-            sent += send_on(slot, route, count, aes)
+            sent, checked = sent + count, checked or count == 0  # the best can nearly always pay
+            if slot.is_network:
+                for hop in self.span(slot.first_hop, route):
+                    self.note_scarcity(slot, np.uint64(slot.hop_link[hop]))
         return sent
 
+    def sends_all(self, slot: Slot) -> bool:
+        """On one link with key for every message, which is usual, no order need be found."""
+        bits = 0
+        for c in range(len(slot.queue)):
+            bits += slot.queue[c] * (slot.aes_bits[c] if self.aes[c] else slot.otp_bits[c])
+        unguarded_bits = slot.link_budget_bits[0] - self.guard_bits[0]
+        if bits > min(unguarded_bits, slot.link_noncritical_budget_bits[0]):
+            return False
+        for c in range(len(slot.queue)):
+            slot.route_aes[c] = slot.queue[c] * self.aes[c]
+            slot.route_otp[c] = slot.queue[c] - slot.route_aes[c]
+        return True
+
     def send(self, slot: Slot) -> None:
+        if slot.is_network:
+            for link in range(len(self.scarcity)):
+                self.note_scarcity(slot, np.uint64(link))
+        elif self.sends_all(slot):
+            return
         waiting = 0
         for c in range(len(slot.queue)):
             if slot.queue[c]:
