@@ -11,12 +11,17 @@ reported for the w that leaves the least cover, which is often 1 on a cut and 0 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
+
+if TYPE_CHECKING:
+    from lyapunov_qkd.scenario.flows import Flows
 
 
 @dataclass(frozen=True)
@@ -135,7 +140,7 @@ def average_condition(scenario: ScenarioLike) -> AverageCondition:
     by_class = per_s * table.quota * table.otp_bits
     regimes = {}
     if scenario.is_network:
-        otp, cheapest = _bottleneck(scenario, cheapest=False), _bottleneck(scenario, cheapest=True)
+        otp, cheapest = (Bottlenecks(scenario, aes).tightest() for aes in (False, True))
     else:
         demands_bps = float(by_class.sum()), float(per_s * table.quota @ table.cheapest_bits)
         supply_bps = scenario.mean_supply_bits / scenario.slot_s
@@ -166,27 +171,48 @@ def _regimes(scenario: Scenario, demands_bps: tuple[float, float]) -> dict[str, 
     return regimes
 
 
-def _bottleneck(scenario: Scenario, cheapest: bool) -> Balance:
-    """The weights are the prices of the maximum concurrent flow."""
-    from lyapunov_qkd.scenario.flows import concurrent_flow
-    from lyapunov_qkd.scenario.paths import key_costs
+class Bottlenecks:
+    """A network's bottlenecks, on the pad or in the `cheapest` modes, and with any link `lost`.
 
-    network, table = scenario.first_network, scenario.table
-    supply_bps = scenario.mean_link_bits / scenario.slot_s
-    needed_per_s = table.quota * scenario.mean_arrivals / scenario.slot_s
-    if not needed_per_s.any():
-        return Balance(float(supply_bps.sum()), 0.0)
-    prices, _ = concurrent_flow(network, needed_per_s, supply_bps, cheapest)
-    weights = prices / prices.max()
-    weights[np.isclose(weights, 1, rtol=1e-12, atol=0)] = 1.0
-    by_aes = enumerate(cheapest & (table.aes_bits > 0))
-    by_class = needed_per_s * [key_costs(network, c, aes, weights) for c, aes in by_aes]
-    return Balance(
-        float(weights @ supply_bps),
-        float(by_class.sum()),
-        links={network.names[n]: float(weights[n]) for n in np.flatnonzero(weights)},
-        flows={table.names[c]: float(by_class[c]) for c in np.flatnonzero(by_class)},
-    )
+    The weights are the prices of the maximum concurrent flow. Each solution starts from the last.
+    """
+
+    def __init__(self, scenario: Scenario, cheapest: bool) -> None:
+        self.network, self.table, self.cheapest = scenario.first_network, scenario.table, cheapest
+        self.supply_bps = scenario.mean_link_bits / scenario.slot_s
+        self.needed_per_s = self.table.quota * scenario.mean_arrivals / scenario.slot_s
+        self._kept_flows = lru_cache(64)(self._flows)
+
+    def _flows(self, aside: frozenset[str]) -> "Flows | None":
+        from lyapunov_qkd.scenario.flows import concurrent_flow
+
+        if not (needed := self.needed_per_s * [n not in aside for n in self.table.names]).any():
+            return None
+        return concurrent_flow(self.network, needed, self.supply_bps, self.cheapest)
+
+    def tightest(self, lost: int | None = None, aside: frozenset[str] = frozenset()) -> Balance:
+        """Without the flows that are set `aside`."""
+        supply_bps = self.supply_bps * [link != lost for link in range(len(self.network))]
+        if (flows := self._kept_flows(aside)) is None:
+            return Balance(float(supply_bps.sum()), 0.0)
+        prices, classes = flows.solve(supply_bps), [c for c, _ in flows.ways]
+        weights = prices / prices.max()
+        weights[np.isclose(weights, 1, rtol=1e-12, atol=0)] = 1.0
+        needs = self.needed_per_s[classes] * flows.least_key_costs(weights)
+        return Balance(
+            float(weights @ supply_bps),
+            float(needs.sum()),
+            links={self.network.names[n]: float(weights[n]) for n in np.flatnonzero(weights)},
+            flows={self.table.names[classes[n]]: float(needs[n]) for n in np.flatnonzero(needs)},
+        )
+
+    def short(self, lost: int | None = None) -> tuple[Balance, ...]:
+        """Each that is short of key, from the tightest. Its flows are set aside for the next."""
+        found, aside = list[Balance](), frozenset[str]()
+        while not (balance := self.tightest(lost, aside)).holds:
+            found.append(balance)
+            aside = aside.union(balance.flows)
+        return tuple(found)
 
 
 def _remedies(scenario: Scenario, otp: Balance, cheapest: Balance) -> tuple[str, ...]:

@@ -4,14 +4,14 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from analysis.bounds.optimum import Optimum, optimum
-from analysis.feasibility.links import LinkLoss, bottlenecks, link_losses
+from analysis.feasibility.links import LinkLoss, link_losses
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
 from oracle.blocks import BlockDelivery, block_delivery, delivers_blocks
 from oracle.exact.solve import ExactBound
-from oracle.feasibility import AverageCondition, Balance, average_condition
+from oracle.feasibility import AverageCondition, Balance, Bottlenecks, average_condition
 from oracle.hindsight.feasibility import QuotaFeasibility, quota_feasibility
 
 
@@ -140,9 +140,9 @@ def check_feasibility(scenario: ScenarioLike, seeds: Seeds = 1) -> Feasibility:
         exact=reached.exact,
         runs=tuple(quota_feasibility(scenario, seed=seed) for seed in chosen),
         blocks=block_delivery(scenario) if not network and delivers_blocks(scenario) else None,
-        bottlenecks=bottlenecks(scenario, cheapest=False) if network else (),
-        cheapest_bottlenecks=bottlenecks(scenario, cheapest=True) if network else (),
-        losses=link_losses(scenario) if network else (),
+        bottlenecks=Bottlenecks(scenario, cheapest=False).short() if network else (),
+        cheapest_bottlenecks=Bottlenecks(scenario, cheapest=True).short() if network else (),
+        losses=tuple(link_losses(scenario)) if network else (),
         left_open=reached.why_undecided if average.cheapest.holds else None,
     )
 

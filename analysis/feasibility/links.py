@@ -3,13 +3,13 @@
 These compare mean rates, so they are about the long run: a store can bridge a short outage.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.model import Scenario
-from lyapunov_qkd.scenario.supply import Constant
-from oracle.feasibility import Balance, average_condition
+from oracle.feasibility import Balance, Bottlenecks
 
 
 @dataclass(frozen=True)
@@ -42,47 +42,27 @@ class LinkLoss:
         }
 
 
-def bottlenecks(scenario: Scenario, cheapest: bool) -> tuple[Balance, ...]:
-    """Each set of links that is short of key, from the tightest; none if the quotas fit.
-
-    The flows of one bottleneck are set aside to find the next.
-    """
-    found = list[Balance]()
-    while True:
-        condition = average_condition(scenario)
-        if (balance := condition.cheapest if cheapest else condition.otp).holds:
-            return tuple(found)
-        found.append(balance)
-        quotas = [0 if flow.name in balance.flows else flow.quota for flow in scenario.classes]
-        scenario = scenario.with_quotas(quotas)
-
-
-def link_losses(scenario: Scenario) -> tuple[LinkLoss, ...]:
-    return tuple(_loss_of(scenario, n) for n in steps(range(len(scenario.stores)), "Losing a link"))
-
-
-def _loss_of(scenario: Scenario, lost: int) -> LinkLoss:
+def link_losses(scenario: Scenario) -> Iterator[LinkLoss]:
     import networkx as nx
 
-    network, links = scenario.first_network, list(scenario.stores)
-    graph: Any = nx.Graph(ends for link, ends in enumerate(network.ends) if link != lost)
-    graph.add_nodes_from(network.nodes)
-    asking = scenario.quota_applies
-    stranded = {
-        flow.name: joined
-        for flow, asks, routes in zip(scenario.classes, asking, network.by_class, strict=True)
-        if asks and all(lost in route.links for route in routes)
-        if not (joined := nx.has_path(graph, *scenario.ends_of(flow))) or network.closed
-    }
-    links[lost] = links[lost].model_copy(update={"supply": Constant(rate_bps=0)})
-    weakened = scenario.model_copy(update={"links": tuple(links)})
-    condition = average_condition(weakened)
-    short = () if condition.cheapest.holds else bottlenecks(weakened, cheapest=True)
-    return LinkLoss(
-        network.names[lost],
-        condition.otp,
-        condition.cheapest,
-        cut_off=tuple(name for name, joined in stranded.items() if not joined),
-        unrouted=tuple(name for name, joined in stranded.items() if joined),
-        starved=tuple(c.name for c in scenario.classes if any(c.name in b.flows for b in short)),
-    )
+    network, asking = scenario.first_network, scenario.quota_applies
+    otp, cheapest = (Bottlenecks(scenario, aes) for aes in (False, True))
+    for lost in steps(range(len(network)), "Losing a link"):
+        graph: Any = nx.Graph(ends for link, ends in enumerate(network.ends) if link != lost)
+        graph.add_nodes_from(network.nodes)
+        stranded = {
+            flow.name: joined
+            for flow, asks, routes in zip(scenario.classes, asking, network.by_class, strict=True)
+            if asks and all(lost in route.links for route in routes)
+            if not (joined := nx.has_path(graph, *scenario.ends_of(flow))) or network.closed
+        }
+        tightest = cheapest.tightest(lost)
+        short = {name for b in ([] if tightest.holds else cheapest.short(lost)) for name in b.flows}
+        yield LinkLoss(
+            network.names[lost],
+            otp.tightest(lost),
+            tightest,
+            cut_off=tuple(name for name, joined in stranded.items() if not joined),
+            unrouted=tuple(name for name, joined in stranded.items() if joined),
+            starved=tuple(flow.name for flow in scenario.classes if flow.name in short),
+        )

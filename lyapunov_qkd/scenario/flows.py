@@ -13,7 +13,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.errors import SolverError
 from lyapunov_qkd.scenario.class_table import ClassTable
 from lyapunov_qkd.scenario.network import Network
-from lyapunov_qkd.scenario.paths import cheapest_route
+from lyapunov_qkd.scenario.paths import cheapest_route, key_costs
 from lyapunov_qkd.scenario.routes import Route, RoutesByClass
 
 _NEGLIGIBLE = 1e-10
@@ -22,7 +22,7 @@ _MOST_LISTS = 256
 _lists: dict[object, RoutesByClass] = {}
 
 
-class _Flows:
+class Flows:
     """`costs[class, mode]` is that of sending a class's `messages`; infinite without the mode."""
 
     def __init__(
@@ -37,6 +37,8 @@ class _Flows:
         least = np.append(np.full(len(network), -np.inf), np.sign(messages))
         self.solver.addRows(len(least), least, np.full(len(least), np.inf), 0, [], [], [])
         self.ways = [(c, bool(aes)) for c, aes in np.argwhere(np.isfinite(costs)) if messages[c]]
+        self.commodities = [network.commodity(*way) for way in self.ways]
+        self.way_bits = np.array([network.link_bits(*way).max() for way in self.ways])
         for c, aes in self.ways:
             for route in network.by_class[c]:
                 self._add_route(c, aes, route)
@@ -50,6 +52,15 @@ class _Flows:
         rows, entries = [*route.links, len(loads) + c], [*loads[list(route.links)], 1.0]
         self.columns[c, aes, route] = self.add(self.costs[c, int(aes)], np.inf, rows, entries)
 
+    def least_key_costs(self, prices: FloatArray) -> FloatArray:
+        """`key_costs` of each of the `ways`, with one search for each commodity."""
+        examples = dict(zip(self.commodities, enumerate(self.ways), strict=True))
+        per_bit = {
+            commodity: key_costs(self.network, c, aes, prices) / self.way_bits[n]
+            for commodity, (n, (c, aes)) in examples.items()
+        }
+        return np.asarray(self.way_bits * [per_bit[commodity] for commodity in self.commodities])
+
     def solve(self, supply_bits: FloatArray) -> FloatArray:
         """Optimal prices by link."""
         for link, share in enumerate(supply_bits / self.unit_bits):
@@ -62,12 +73,11 @@ class _Flows:
             duals, values = np.split(by_row, [len(supply_bits)])
             prices = np.where(-duals > 1e-13 * np.abs(duals).max(), -duals, 0.0) / self.unit_bits
             known = len(self.columns)
-            for c, aes in self.ways:
-                route = cheapest_route(self.network, c, aes, prices)
-                key = (self.network.link_bits(c, aes) * prices)[list(route.links)].sum()
-                cost = self.costs[c, int(aes)] + self.messages[c] * key
-                if cost < values[c] * (1 - _NEGLIGIBLE) and (c, aes, route) not in self.columns:
-                    self._add_route(c, aes, route)
+            for (c, aes), key in zip(self.ways, self.least_key_costs(prices), strict=True):
+                if self.costs[c, int(aes)] + self.messages[c] * key < values[c] * (1 - _NEGLIGIBLE):
+                    route = cheapest_route(self.network, c, aes, prices)
+                    if (c, aes, route) not in self.columns:
+                        self._add_route(c, aes, route)
             if len(self.columns) == known:
                 return np.asarray(prices)
 
@@ -79,8 +89,8 @@ class _Flows:
 
 def concurrent_flow(
     network: Network, messages: FloatArray, supply_bits: FloatArray, cheapest: bool
-) -> tuple[FloatArray, set[tuple[int, Route]]]:
-    """Route the greatest multiple of all `messages`: the links' prices, and the routes in use."""
+) -> Flows:
+    """The LP for the greatest multiple of all `messages`, scaled for about this supply."""
     by_aes = np.array([cheapest and aes > 0 for _, aes in network.message_bits])
     unit_bits = _units(supply_bits)
     heaviest = 0.0
@@ -89,12 +99,12 @@ def concurrent_flow(
         loads = messages[c] * network.link_bits(c, aes) / unit_bits
         heaviest = max(heaviest, loads[list(lightest.links)].sum())
     costs = np.where(np.column_stack([~by_aes, by_aes]), 0.0, np.inf)
-    flows = _Flows(network, messages / heaviest, costs, unit_bits)
+    flows = Flows(network, messages / heaviest, costs, unit_bits)
     rows = (len(network) + np.flatnonzero(messages)).tolist()
     for row in rows:
         flows.solver.changeRowBounds(row, 0.0, np.inf)
     flows.add(-1.0, np.inf, rows, [-1.0] * len(rows))
-    return flows.solve(supply_bits), flows.used()
+    return flows
 
 
 def listed_routes(
@@ -107,7 +117,9 @@ def listed_routes(
         network = network.with_more(_detours(network))
         needed = table.quota * arrivals if table.quota @ arrivals else arrivals
         for cheapest in {False, bool(table.aes_bits.any())} if needed.any() else ():
-            network = network.with_more(concurrent_flow(network, needed, supply_bits, cheapest)[1])
+            flows = concurrent_flow(network, needed, supply_bits, cheapest)
+            flows.solve(supply_bits)
+            network = network.with_more(flows.used())
         if len(_lists) >= _MOST_LISTS:
             _lists.clear()
         used = _of_fluid_optima(network, table, arrivals, supply_bits)
@@ -131,7 +143,7 @@ def _of_fluid_optima(
     size = arrivals / (arrivals @ (delay + penalty + drop) or 1.0)
     costs = np.column_stack([size * delay, size * (delay + penalty)])
     costs[table.aes_bits == 0, 1] = np.inf
-    flows = _Flows(network, arrivals, costs, _units(supply_bits))
+    flows = Flows(network, arrivals, costs, _units(supply_bits))
     missed = drop + _QUOTA_OVER_WORTH * bits * (((delay + penalty + drop) / bits).max() or 1.0)
     allowed = []
     for c, row in enumerate(range(len(network), len(network) + len(size))):

@@ -81,6 +81,11 @@ class Network(Routing):
         """By link, the bits that a message of class c spends if it crosses the link."""
         return _whole_bits(self.message_bits[c][int(aes)], self.key_size_bits)
 
+    def commodity(self, c: int, aes: bool) -> object:
+        """The same for messages that join the same nodes and load all links in proportion."""
+        bits = self.link_bits(c, aes)
+        return self.class_ends(c), (bits / bits.max()).tobytes()
+
     def with_routes(self, by_class: RoutesByClass) -> "Network":
         return replace(self, **vars(routing(self.key_size_bits, self.message_bits, by_class)))
 

@@ -121,9 +121,8 @@ class Problem:
         of, bits = np.zeros(shape, np.int64), np.zeros(shape)
         for c, mode in np.ndindex(shape):
             aes = bool(mode and self.table.aes_bits[c])
-            by_link = self.network.link_bits(c, aes)
-            bits[c, mode] = by_link.max()
-            alike = self.network.class_ends(c), (by_link / by_link.max()).tobytes()
+            bits[c, mode] = self.network.link_bits(c, aes).max()
+            alike = self.network.commodity(c, aes)
             if alike not in numbers:
                 numbers[alike] = len(examples)
                 examples.append((c, aes))
