@@ -3,30 +3,40 @@
 A certificate's shortfall falls in a straight line as key or store is added, so its prices prove
 every size up to the line's zero, which is their *reach*. The solver is asked only for the runs
 that could lift the bound, from there on, as in Newton's method.
+
+On a network the mean rates' bottleneck is tried first, as one store. Only then is an LP solved.
 """
 
 import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from analysis.sizing.outcomes import Successes
 from oracle.certificate import Certificate
-from oracle.hindsight.feasibility import relaxed_feasibility, shortage
+from oracle.hindsight.cuts import can_try_every_set, deepest_cut
+from oracle.hindsight.feasibility import any_cut, shortage
 from oracle.hindsight.prices import value_on
+from oracle.hindsight.problem import Problem
 from oracle.solving.claims import confirmed
 
+_Solver = Callable[[Problem], Certificate | None]
 _WORK = 3e5  # where an LP is needed; a run that is left undecided only weakens the bound
 _PATIENCE_SLOTS = 1.5e6  # in the runs in a row that may have no certificate, for each link
 
 
-def bounds(known: Successes, found: int | None, count: int, goal: dict[str, Any]) -> dict[str, Any]:
+def bounds(
+    known: Successes, found: int | None, count: int, bottleneck: Mapping[str, float]
+) -> dict[str, Any]:
     """The attributes of a `Sizing` that hold for every scheduler. `count` runs confirm `found`."""
     runs, axis, target = known.runs, known.runs.axis, known.runs.target
     few = runs.effort.bound_runs or target.runs
-    prover = _Prover(known, axis.easiest if found is None else found - 1)
+    prover = _Prover(known, axis.easiest if found is None else found - 1, bottleneck)
     whole = 0 if axis.quantity == "key-rate" else round(axis.step)  # the next size is the bound
     facts: dict[str, Any] = {"bound_runs": few, "lower_bound": None if whole < 0 else 0}
-    runs.shared.begin_stage(20, 2 * few)
     if refuted := prover.highest_refuted(few, min(target.refuting_failures(few), few)):
         position, proofs = refuted
         facts |= {
@@ -34,7 +44,7 @@ def bounds(known: Successes, found: int | None, count: int, goal: dict[str, Any]
             "attainable": False if position == axis.easiest else None,
             "refuted_at": runs.size(position),
             "refuted_seeds": tuple(proofs),
-            "refuted_settings": goal | axis.settings(position),
+            "refuted_settings": axis.settings(position),
             "conflict": shortage(runs.trace(position, min(proofs)), proofs[min(proofs)]),
             "certificates": proofs,
         }
@@ -47,12 +57,19 @@ def bounds(known: Successes, found: int | None, count: int, goal: dict[str, Any]
 class _Prover:
     """It looks at positions up to `ceiling`, on the runs that the scheduler found hardest first."""
 
-    def __init__(self, known: Successes, ceiling: int) -> None:
+    def __init__(self, known: Successes, ceiling: int, bottleneck: Mapping[str, float]) -> None:
         self.known, self.runs, self.ceiling = known, known.runs, ceiling
         self.cuts: dict[int, Certificate] = {}
         self.reach: dict[int, float] = {}
-        # The least position at which a seed had no cut; it has none where a scheduler succeeded.
-        self.cleared_at = dict(known.passed_at)
+        self.fruitful: set[_Solver] = set()
+        scenario = self.runs.axis.scenario
+        self.routes = scenario.network.by_class  # the LP adds those that it lacks at another size
+        weights = np.array([bottleneck.get(n, not bottleneck) for n in scenario.link_names], float)
+        solvers: list[_Solver] = [partial(deepest_cut, weights=weights)]
+        if not can_try_every_set(scenario, scenario.slots):
+            solvers.append(partial(any_cut, work=_WORK))
+        # The least position at which a solver had no cut for a seed, or a scheduler succeeded.
+        self.cleared_at = {solver: dict(known.passed_at) for solver in solvers}
 
     def highest_refuted(
         self, count: int, failures: int
@@ -67,7 +84,8 @@ class _Prover:
             if holders[-1] not in self.reach:  # go down until the hardest runs have cuts
                 lowest = probe == axis.hardest
                 if not self._refutes(probe, seeds, failures, patience if lowest else 1):
-                    probe = probe - 1 if lowest else axis.eased(probe, factor)
+                    lower = probe - 1 if lowest else axis.eased(probe, factor)
+                    probe = axis.start if lower < axis.start < probe else lower
                     factor = max(factor**2, 1e-3)
                 continue
             level = int(self.reach[holders[-1]])
@@ -78,34 +96,45 @@ class _Prover:
             if len(valid := {seed: cut for seed, cut in found.items() if cut}) == failures:
                 return level, valid
             for seed in found.keys() - valid.keys():  # other draws came with this size
-                self.cleared_at[seed] = level
+                for cleared_at in self.cleared_at.values():
+                    cleared_at[seed] = level
                 del self.reach[seed]
         return None
 
     def _refutes(self, position: int, seeds: list[int], failures: int, patience: int) -> bool:
         """Seek cuts until enough reach the position, or `patience` runs in a row have none."""
-        short = [seed for seed in seeds if self.reach.get(seed, -math.inf) < position]
-        missing, misses = failures - len(seeds) + len(short), 0
-        waiting = [seed for seed in short if self.cleared_at.get(seed, math.inf) > position]
-        while 0 < missing <= len(waiting) and misses < patience:
-            count = max(2, min(missing, patience))  # whatever the number of cores
-            batch, waiting = waiting[:count], waiting[count:]
-            for seed, cut in self.runs.each(partial(self._solve, position), batch):
-                if cut is None:
-                    self.cleared_at[seed], misses = position, misses + 1
-                else:
-                    (self.cuts[seed], self.reach[seed]), missing, misses = cut, missing - 1, 0
-        return missing <= 0
+        for solver, cleared_at in self.cleared_at.items():
+            short = [seed for seed in seeds if self.reach.get(seed, -math.inf) < position]
+            missing, misses = failures - len(seeds) + len(short), 0
+            waiting = [seed for seed in short if cleared_at.get(seed, math.inf) > position]
+            while 0 < missing <= len(waiting):
+                # Where another solver has found every cut so far, this one gives up sooner.
+                most = patience if solver in self.fruitful or not self.cuts else patience / 2
+                if misses >= most:
+                    break
+                count = max(2, min(missing, math.ceil(most)))  # whatever the number of cores
+                batch, waiting = waiting[:count], waiting[count:]
+                for seed, cut in self.runs.each(partial(self._solve, solver, position), batch):
+                    if cut is None:
+                        cleared_at[seed], misses = position, misses + 1
+                    else:
+                        (self.cuts[seed], self.reach[seed]), missing, misses = cut, missing - 1, 0
+                        self.fruitful.add(solver)
+            if missing <= 0:
+                return True
+        return False
 
-    def _solve(self, low: int, seed: int) -> tuple[Certificate, int] | None:
+    def _solve(self, solver: _Solver, low: int, seed: int) -> tuple[Certificate, int] | None:
         """A cut at `low` and its reach, which is found by bisection if the line is bent."""
-        if (cut := relaxed_feasibility(self.runs.trace(low, seed), work=_WORK).certificate) is None:
+        trace = self.runs.trace(low, seed)
+        trace = replace(trace, scenario=trace.scenario.with_routes(self.routes))
+        if (cut := solver(Problem.least_shortfall(trace))) is None:
             return None
 
         def value(position: int) -> float:
             return value_on(self.runs.trace(position, seed), cut).less_rounding
 
-        high = int(min(self.ceiling, self.cleared_at.get(seed, math.inf) - 1))
+        high = int(min(self.ceiling, self.cleared_at[solver].get(seed, math.inf) - 1))
         if high == low or (there := value(high)) > 0:
             return cut, high
         zero = low + int(cut.value / (cut.value - there) * (high - low) * (1 - 1e-4))

@@ -7,30 +7,28 @@ fail at harder ones. So it runs most seeds once, and only the hardest again.
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from analysis.sizing.axes import SizeAxis, changed, size_of
 from analysis.sizing.target import Target
-from lyapunov_qkd.arrays import read_only
+from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.display.progress import report, reporting_to
 from lyapunov_qkd.scenario import stochastic
-from lyapunov_qkd.scenario.trace import Trace, draw_supply, make_trace
+from lyapunov_qkd.scenario.trace import Trace, draw_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy
 from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.metrics import allowed_discards
-from lyapunov_qkd.simulation.paired import runs_in_any_order
+from lyapunov_qkd.simulation.paired import runs_at_once
 from lyapunov_qkd.simulation.threads import in_threads
 
 _Result = TypeVar("_Result")
-_KEPT_BYTES = 250e6
-_MOST_CELLS_AT_ONCE = 20_000_000  # slots times classes and links, in the runs under way
 _CHECKS = 6  # in each run, of whether it has failed already
-_PILOT_SHARE = 1 / 6  # of the seeds
-_PILOT_CAUTION = 2.5  # times the share of failures that is sought
+_PILOT_SHARE, _LEAST_PILOT = 1 / 4, 16  # of the seeds; and in seeds, once some have been run
+_PILOT_CAUTION = 2.4  # standard deviations of the pilot's failures
+ROUGH = 5e-3  # the tolerance of a search that only says where to look
 
 
 class SizingEffort(NamedTuple):
@@ -49,23 +47,16 @@ class SizingEffort(NamedTuple):
 
 
 class SharedWork:
-    """What sizings of the same traffic and supply share: draws, hard seeds, and their progress.
+    """What sizings of the same traffic and supply share: hard seeds, and their progress.
 
     The progress counts to 100 for each sizing. The length of a search is not known beforehand, so
     each run covers a share of the way that is left to the end of its stage.
     """
 
     def __init__(self, sizings: int = 1) -> None:
-        self.draws: dict[tuple[str, int], list[NDArray[Any]]] = {}  # by quantity and seed
         self.suspects: list[int] = []  # the hardest seeds of the last key rate
-        self._kept_bytes, self._total = 0, 100 * sizings
+        self._total = 100 * sizings
         self._done = self._stage_end = self._pace = 0.0
-
-    def keep(self, key: tuple[str, int], *drawn: NDArray[Any]) -> None:
-        """Nothing is evicted: passes over the seeds in turn would then never find one."""
-        if self._kept_bytes < _KEPT_BYTES:
-            self.draws[key] = [part.astype(np.min_scalar_type(part.max())) for part in drawn]
-            self._kept_bytes += sum(part.nbytes for part in self.draws[key])
 
     def begin_stage(self, percent: int, likely_runs: int = 1) -> None:
         self._done, self._stage_end = self._stage_end, self._stage_end + percent
@@ -78,25 +69,29 @@ class SharedWork:
 
 
 class SizedRuns:
-    """Gives what `make_trace` would, but draws again only what the position changes."""
+    """The scenario and its traces along an axis."""
 
     def __init__(self, axis: SizeAxis, target: Target, effort: SizingEffort, shared: SharedWork):
         self.axis, self.target, self.effort, self.shared = axis, target, effort, shared
         self.scenario = lru_cache(64)(lambda at: changed(axis.scenario, axis.settings(at)))
+        self.trace = lru_cache(2)(self._trace)
+        self._allowed: dict[tuple[int, int | None], IntArray] = {}
 
-    def trace(self, position: int, seed: int) -> Trace:
-        scenario, quantity = self.scenario(position), self.axis.quantity
-        if kept := self.shared.draws.get((quantity, seed)):
-            bits = read_only(kept[1].astype(np.int64)) if kept[1:] else draw_supply(scenario, seed)
-            return Trace(scenario, seed, read_only(kept[0].astype(np.int32)), bits)
-        trace = make_trace(scenario, seed)
-        if quantity != "terminals":
-            supply = [trace.supply_bits] if quantity == "store" else []
-            self.shared.keep((quantity, seed), trace.arrivals, *supply)
-        return trace
+    def _trace(self, position: int, seed: int) -> Trace:
+        axis = self.axis
+        redrawn = axis.quantity == "key-rate" and len(axis.links) == len(axis.scenario.stores)
+        return draw_trace(self.scenario(position), seed, keep_supply=not redrawn)
+
+    def allowed_discards(self, trace: Trace) -> IntArray:
+        """By class. Only the terminals and the seed change the traffic."""
+        if (key := (trace.scenario.terminals, trace.seed)) not in self._allowed:
+            arrived = np.einsum("tc->c", trace.arrivals, dtype=np.int64)
+            quotas = trace.scenario.table.quota.tolist()
+            self._allowed[key] = np.array(list(map(allowed_discards, quotas, arrived)))
+        return self._allowed[key]
 
     def each(
-        self, work: Callable[[int], _Result], seeds: Sequence[int], at_once: bool = True
+        self, work: Callable[[int], _Result], seeds: Sequence[int], *schedulers: Scheduler
     ) -> Iterator[tuple[int, _Result]]:
         """On all cores, in order. `work` must keep no state, since it may run ahead in vain."""
 
@@ -104,9 +99,7 @@ class SizedRuns:
             with reporting_to(None):
                 return seed, work(seed)
 
-        scenario = self.axis.scenario
-        cells = scenario.slots * (len(scenario.classes) + len(scenario.stores))
-        for result in in_threads(quietly, seeds, _MOST_CELLS_AT_ONCE // cells if at_once else 1):
+        for result in in_threads(quietly, seeds, runs_at_once(self.axis.scenario, *schedulers)):
             self.shared.count_run()
             yield result
 
@@ -123,7 +116,7 @@ class Successes:
     """One scheduler's runs along an axis."""
 
     def __init__(self, runs: SizedRuns, scheduler: Scheduler) -> None:
-        self.runs, self.scheduler, self._at_once = runs, scheduler, runs_in_any_order(scheduler)
+        self.runs, self.scheduler = runs, scheduler
         self.passed_at: dict[int, float] = {}  # by seed, the hardest position that it passed
         self.failed_at: dict[int, float] = {}  # and the easiest that it failed
         self._simulated: dict[tuple[int, int], bool] = {}
@@ -131,13 +124,12 @@ class Successes:
     def succeeds(self, position: int, seed: int) -> bool:
         """A run is given up once it has discarded more than a quota allows in all."""
         trace = self.runs.trace(position, seed)
-        arrived = np.einsum("tc->c", trace.arrivals, dtype=np.int64)
-        allowed = list(map(allowed_discards, trace.scenario.table.quota.tolist(), arrived))
+        allowed = self.runs.allowed_discards(trace)
         driver = Driver(trace.scenario, self.scheduler, trace)
         for check in range(1, _CHECKS + 1):
             driver.run(trace, trace.slots * check // _CHECKS)
             lost = sum(driver.engine[f"total_{how}"] for how in ("dropped", "expired", "refused"))
-            if np.any(lost > np.array(allowed)):
+            if np.any(lost > allowed):
                 return False
         return True
 
@@ -153,7 +145,7 @@ class Successes:
             elif not known:
                 failed.append(seed)
         to_run = undecided if len(failed) < most else []
-        for seed, met in self.runs.each(partial(self.succeeds, position), to_run, self._at_once):
+        for seed, met in self.runs.each(partial(self.succeeds, position), to_run, self.scheduler):
             self._simulated[position, seed] = met
             if self._taken(position, seed) is None:
                 (self.passed_at if met else self.failed_at)[seed] = position
@@ -184,14 +176,17 @@ class Successes:
         suspects, which often decide the answer, or else the first seeds with more failures allowed.
         Bisection follows, once a position that is too hard and one that is not have been found.
         """
-        axis, factor, position, lenient = self.runs.axis, 1.03, start, allowed
-        pilot = [seed for seed in self.runs.shared.suspects if seed in seeds]
-        if self.runs.effort.curve or not 2 * allowed < len(pilot) < len(seeds):
-            pilot, share = list(seeds[: int(len(seeds) * _PILOT_SHARE)]), allowed / len(seeds)
-            lenient = min(allowed, int(len(pilot) * min(_PILOT_CAUTION * share, (1 + share) / 2)))
-        if pilot:
-            found = self.least_position(pilot, lenient, start, tolerance)
-            position = axis.easiest if found is None else found
+        axis, factor, share = self.runs.axis, 1.03, allowed / len(seeds)
+        suspects = [seed for seed in self.runs.shared.suspects if seed in seeds]
+        first, tried = seeds[: int(len(seeds) * _PILOT_SHARE)], {*self.passed_at, *self.failed_at}
+        found: int | None = start
+        if not self.runs.effort.curve and 2 * allowed < len(suspects) < len(seeds):
+            found = self.least_position(suspects, allowed, start, tolerance)
+        elif len(first) >= (_LEAST_PILOT if tried else 1) and set(seeds) - tried:
+            usual = len(first) * share
+            most = min(usual + _PILOT_CAUTION * math.sqrt(usual * (1 - share)), len(first) - 1)
+            found = self.least_position(first, int(most), start, max(tolerance, ROUGH))
+        position = axis.easiest if found is None else found
         while True:
             self.failed_seeds(position, seeds)
             low = sorted(self.failed_at.get(seed, -math.inf) for seed in seeds)[-allowed - 1]

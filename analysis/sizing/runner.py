@@ -164,7 +164,7 @@ class Sizer:
         found, count = confirm(outcomes, start)
         if quantity == "key-rate":
             shared.suspects = outcomes.hardest_first(outcomes.failed_at)[: count // 4]
-        facts = {} if found is None else evidence(outcomes, found, count, goal)
+        facts = {} if found is None else evidence(outcomes, found, count)
         sized = axis.scenario if found is None else runs.scenario(found)
         balance = cheapest = average_condition(sized).cheapest
         if found is not None and effort.back_to_back:
@@ -172,7 +172,9 @@ class Sizer:
             if not facts["repeatable"]:  # if it fails rather than turn to AES, it needs the pad
                 no_aes = {f"classes.{name}.aes_key_bits": None for name in pads}
                 balance = average_condition(changed(sized, no_aes)).cheapest
-        facts = bounds(outcomes, found, count, goal) | facts
+        shared.begin_stage(20, 2 * target.runs)
+        facts = bounds(outcomes, found, count, cheapest.links) | facts
+        facts |= {key: goal | facts[key] for key in facts.keys() & {"settings", "refuted_settings"}}
         shared.begin_stage(0)
         return Sizing(
             quantity=quantity,

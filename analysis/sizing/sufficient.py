@@ -9,27 +9,29 @@ half of the error that the confidence allows.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from functools import partial
+from itertools import chain, product
 from typing import Any
 
 from analysis.sizing.answer import SharePoint
 from analysis.sizing.axes import changed, size_of
-from analysis.sizing.outcomes import SizedRuns, Successes
+from analysis.sizing.outcomes import ROUGH, SizedRuns, Successes
 from analysis.sizing.target import MOST_RUNS
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, share_of
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.quota_first import QuotaFirst
 from lyapunov_qkd.schedulers.registry import get_scheduler
+from lyapunov_qkd.simulation.paired import runs_at_once
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import simulate
 
 _TUNING_RUNS_AT_MOST = 10
-_TUNING_TOLERANCE = 4e-3
 _WORTHWHILE = 0.995  # a challenger must succeed with this share of the best size so far
 _PLAIN_PYTHON_SLOWDOWN = 100
+_DRAWN_AHEAD = 8  # traces, while runs go back to back
 _CURVE_POINTS = 7
-_CURVE_PILOT_RUNS = 12
+_FOOT_RUNS, _FOOT_TOLERANCE = 12, 0.03
 
 
 def choose(runs: SizedRuns) -> tuple[Scheduler, int]:
@@ -61,7 +63,7 @@ def choose(runs: SizedRuns) -> tuple[Scheduler, int]:
             position = axis.start if best is None else axis.eased(best[1], _WORTHWHILE)
             if best and (position == best[1] or outcomes.fails(position, seeds, allowed + 1)):
                 continue
-            found = outcomes.least_position(seeds, allowed, position, _TUNING_TOLERANCE)
+            found = outcomes.least_position(seeds, allowed, position, ROUGH)
             if found is not None:
                 best, seeds = (outcomes.scheduler, found), outcomes.hardest_first(seeds)
         if best is not None:
@@ -93,13 +95,14 @@ def confirm(outcomes: Successes, start: int) -> tuple[int | None, int]:
     # More key can hurt a run, so each is replayed. While too many fail, the position is eased.
     shared.begin_stage(30, count + 2 * target.confirming_runs)  # with the runs back to back
     too_many, factor = target.allowed_failures(count) + 1, 1.005
-    while found is not None and outcomes.fails(found, range(count), too_many, replay=True):
+    seeds = range(count)[::-1]  # the last draws are still kept
+    while found is not None and outcomes.fails(found, seeds, too_many, replay=True):
         found = None if found == axis.easiest else axis.eased(found, factor)
         factor = min(factor**2, 16)
     return found, target.runs if found is None else count
 
 
-def evidence(outcomes: Successes, found: int, count: int, goal: dict[str, Any]) -> dict[str, Any]:
+def evidence(outcomes: Successes, found: int, count: int) -> dict[str, Any]:
     """The attributes of a `Sizing` that hold for the scheduler at the position `found`."""
     runs, axis, sized = outcomes.runs, outcomes.runs.axis, outcomes.runs.scenario(found)
     failed = outcomes.failed_seeds(found, range(count), replay=True)
@@ -115,7 +118,7 @@ def evidence(outcomes: Successes, found: int, count: int, goal: dict[str, Any]) 
         "policy": scheduler.name,
         "parameters": scheduler.parameters,
         "scheduler": scheduler,
-        "settings": goal | axis.settings(found),
+        "settings": axis.settings(found),
         "links": {sized.link_names[n]: size_of(sized, axis.quantity, (n,)) for n in by_link},
     }
 
@@ -129,9 +132,11 @@ def back_to_back(outcomes: Successes, found: int, first: int) -> tuple[bool, Est
     runs, target, scenario = outcomes.runs, outcomes.runs.target, outcomes.runs.scenario(found)
     scheduler, pads = outcomes.scheduler.resolved(scenario), set(scenario.table.names)
     count, met = target.confirming_runs, 0
-    for seed in range(first, first + count + 1):
-        run = simulate(replace(runs.trace(found, seed), scenario=scenario), scheduler)
-        runs.shared.count_run()
+    seeds, ahead = range(first, first + count + 1), min(_DRAWN_AHEAD, runs_at_once(scenario))
+    batches = (seeds[n : n + ahead] for n in range(0, len(seeds), ahead))
+    draws = (runs.each(partial(runs.trace, found), batch) for batch in batches)
+    for seed, trace in chain.from_iterable(draws):
+        run = simulate(replace(trace, scenario=scenario), scheduler)
         met += seed > first and run.quotas_met
         pads -= {name for name, served in run.classes.items() if served.served_aes}
         left = zip(scenario.link_paths, run.final_link_bits, strict=True)
@@ -150,8 +155,8 @@ def _estimate(outcomes: Successes, count: int, start: int) -> int | None:
 def _foot_of_curve(outcomes: Successes, start: int) -> int:
     """About where a third of the runs fail, or more for a target that allows so many."""
     share = min(2 / 3, 0.75 * outcomes.runs.target.share)
-    seeds = range(min(_CURVE_PILOT_RUNS, outcomes.runs.target.confirming_runs))
-    foot = outcomes.least_position(seeds, int(len(seeds) * (1 - share)), start, _TUNING_TOLERANCE)
+    seeds = range(min(_FOOT_RUNS, outcomes.runs.target.confirming_runs))
+    foot = outcomes.least_position(seeds, int(len(seeds) * (1 - share)), start, _FOOT_TOLERANCE)
     return outcomes.runs.axis.easiest if foot is None else foot
 
 

@@ -2,7 +2,10 @@
 
 For a given set of classes, the best stretches of time follow from one pass over the run: a stretch
 gains the key of the messages that must be sent within it, and pays its supply and one storeful.
-With few classes every set can be tried. This is for one link.
+A class that can lose all of its messages within them is in no better set, and is dropped. With few
+classes every set of the others can be tried.
+
+On a network, links with given weights count as one store. That finds only some of the shortfalls.
 """
 
 from itertools import combinations
@@ -11,6 +14,8 @@ import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray, IntArray
 from lyapunov_qkd.jit import kernel
+from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.paths import key_costs
 from oracle.hindsight.prices import certify
 from oracle.hindsight.problem import Problem
 from oracle.results.certificate import Certificate
@@ -18,38 +23,59 @@ from oracle.results.certificate import Certificate
 _MOST_STEPS = 2e9
 
 
-def can_try_every_set(problem: Problem) -> bool:
-    classes = int(np.count_nonzero(problem.excess_cost))
-    few = classes < 16 and 2**classes * classes * problem.trace.slots <= _MOST_STEPS
-    return few and len(problem.network) == 1
+def can_try_every_set(scenario: Scenario, slots: int) -> bool:
+    classes = int(np.count_nonzero(scenario.table.quota))
+    few = classes < 16 and 2**classes * classes * slots <= _MOST_STEPS
+    return few and not scenario.is_network
 
 
-def deepest_cut(problem: Problem) -> Certificate | None:
-    """For a `least_shortfall` problem: the certificate, or None where the LP meets the quotas."""
-    table, slots = problem.table, problem.trace.slots
-    by_horizon = [c for c in np.argsort(table.horizon, kind="stable") if problem.excess_cost[c] > 0]
-    demand = np.zeros((len(table), slots + 1))
-    np.cumsum(problem.arrivals * problem.excess_cost[:, None], axis=1, out=demand[:, 1:])
-    supply = np.append(0.0, problem.supply_bits[0].cumsum())
-    allowed_bits, opened = problem.allowance * problem.excess_cost, np.zeros(slots + 1, np.int64)
-    store = problem.start_bits[0], problem.capacity_bits[0]
-    horizon = np.array(table.horizon)
+def deepest_cut(problem: Problem, weights: FloatArray) -> Certificate | None:
+    """For a `least_shortfall` problem, with `weights` by link: a certificate, if one is found."""
+    table, trace, network = problem.table, problem.trace, problem.network
+    bits = np.array([key_costs(network, c, False, weights) for c in range(len(table))])
+    bits *= problem.excess_cost > 0
+    scale = (bits / table.otp_bits).max() or 1.0  # so that no message counts more than its key
+    weights, bits, horizon = weights / scale, bits / scale, np.array(table.horizon)
+    demand = np.zeros((len(table), trace.slots + 1))
+    np.cumsum(trace.arrivals.T, axis=1, dtype=np.float64, out=demand[:, 1:])
+    demand *= bits[:, None]
+    links, opened = np.flatnonzero(weights), np.zeros(trace.slots + 1, np.int64)
+    fresh_bits, limit_bits = (
+        by_link[:, links] @ weights[links]
+        for by_link in (trace.link_supply_bits, trace.store_limit_bits())
+    )
+    store = np.append(0.0, fresh_bits.cumsum()), problem.start_bits @ weights, limit_bits
+    allowed_bits = (1 - table.quota) * demand[:, -1]
 
     def gain_bits(classes: IntArray) -> float:
-        return _best_stretches(demand, horizon, classes, supply, *store, opened)
+        return _best_stretches(demand, horizon, classes, *store, opened)
 
-    everyone = np.array(by_horizon, np.int64)
-    ceiling, deepest, chosen = gain_bits(everyone), 0.0, None
-    for count in range(len(everyone), 0, -1):
-        for classes in map(np.array, combinations(everyone, count)):
-            spared = allowed_bits[classes].sum()
-            if ceiling - spared > deepest and (short := gain_bits(classes) - spared) > deepest:
+    def needy(classes: IntArray) -> IntArray:
+        starts, stops = (
+            np.flatnonzero(np.diff(_marked(opened), prepend=0, append=0)).reshape(-1, 2).T
+        )
+        before = demand[classes[:, None], (starts - 1).clip(min=0)]
+        due = demand[classes[:, None], (stops - horizon[classes, None]).clip(min=0)] - before
+        return classes[due.clip(min=0).sum(axis=1) > allowed_bits[classes]]
+
+    kept = np.array([c for c in np.argsort(horizon, kind="stable") if bits[c]], np.int64)
+    while (ceiling := gain_bits(kept)) and len(fewer := needy(kept)) < len(kept):
+        kept = fewer
+    deepest, chosen = ceiling - allowed_bits[kept].sum(), kept
+    for count in (
+        range(len(kept) - 1, 0, -1) if can_try_every_set(trace.scenario, trace.slots) else ()
+    ):
+        for classes in map(np.array, combinations(kept, count)):
+            spared, least = allowed_bits[classes].sum(), max(deepest, 0.0)
+            if ceiling - spared > least and (short := gain_bits(classes) - spared) > least:
                 deepest, chosen = short, classes
-    if chosen is None:
+    if deepest <= 0:
         return None
     gain_bits(chosen)
-    multipliers = np.where(np.isin(np.arange(len(table)), chosen), problem.excess_cost, 0.0)
-    cut = certify(problem.trace, "infeasible", np.arange(slots + 1), _marked(opened), multipliers)
+    marked = _marked(opened)
+    edges = np.flatnonzero(np.diff(marked, prepend=-1, append=-1))
+    multipliers = bits * np.isin(np.arange(len(table)), chosen)
+    cut = certify(trace, "infeasible", edges, np.outer(weights, marked[edges[:-1]]), multipliers)
     return cut if cut.value > 0 else None
 
 

@@ -20,7 +20,7 @@ from lyapunov_qkd.scenario.loading import ScenarioLike
 from lyapunov_qkd.scenario.trace import Trace, as_trace
 from lyapunov_qkd.simulation.simulator import Run, simulate
 from oracle.hindsight.cuts import can_try_every_set, deepest_cut
-from oracle.hindsight.prices import certify, key_prices, message_values, tidy
+from oracle.hindsight.prices import certify, held_prices, message_values, tidy
 from oracle.hindsight.problem import Plan, Problem
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
@@ -124,8 +124,8 @@ def relaxed_feasibility(
 ) -> RelaxedAnswer:
     """Exact where few classes have a quota; otherwise within the limits of work and time."""
     problem = Problem.least_shortfall(trace)
-    if can_try_every_set(problem):
-        cut = deepest_cut(problem)
+    if can_try_every_set(trace.scenario, trace.slots):
+        cut = deepest_cut(problem, np.ones(1))
         answer = RelaxedAnswer(cut is None, "feasible" if cut is None else "infeasible", None, cut)
     else:
         answer = _by_refinement(problem, deadline, work)
@@ -149,6 +149,17 @@ def _by_refinement(problem: Problem, deadline: float, work: float) -> RelaxedAns
     if strongest is None:
         return RelaxedAnswer(None, rounds.limit, plan)
     return RelaxedAnswer(False, "infeasible", plan, strongest)
+
+
+def any_cut(problem: Problem, work: float) -> Certificate | None:
+    """The LP's certificate, not yet checked. It saves the time of showing that there is none."""
+    strongest: Certificate | None = None
+    for solved in Refinement(problem, 1e-7, work, math.inf):
+        cut = _cut(problem, solved)
+        if strongest is not None and (cut is None or cut.value <= 1.05 * strongest.value):
+            return cut if cut is not None and cut.value > strongest.value else strongest
+        strongest = cut
+    return strongest
 
 
 def quota_feasibility(
@@ -240,20 +251,18 @@ def _cut(problem: Problem, solved: Round) -> Certificate | None:
 def shortage(trace: Trace, certificate: Certificate) -> Shortage:
     """What a certificate of `relaxed_feasibility` says, in words and figures."""
     problem, slot_s = Problem.least_shortfall(trace), trace.scenario.slot_s
-    prices, bits = (
-        key_prices(certificate, trace.slots),
-        certificate.array("quota_multipliers", None),
-    )
+    (edges, prices), bits = held_prices(certificate), certificate.array("quota_multipliers", None)
+    table, network, held = problem.table, problem.network, np.diff(edges)
     needs = {
-        problem.table.names[c]: float(
-            problem.arrivals[c] @ message_values(problem.table, problem.network, c, prices, bits[c])
+        table.names[c]: float(
+            problem.arrivals[c] @ message_values(table, network, c, prices, bits[c], held)
             - bits[c] * problem.allowance[c]
         )
         for c in np.flatnonzero(bits).tolist()
     }
     names = tuple(name for name, need in needs.items() if need > 0)
     priced = (prices > 0).any(axis=0).astype(np.int8)
-    ends = np.flatnonzero(np.diff(priced, prepend=0, append=0)).reshape(-1, 2) * slot_s
+    ends = edges[np.flatnonzero(np.diff(priced, prepend=0, append=0))].reshape(-1, 2) * slot_s
     stretches = tuple((start, stop) for start, stop in ends.round(9).tolist())
     start_s, stop_s, needed = stretches[0][0], stretches[-1][1], sum(needs.values())
     short = round(certificate.value, 3) or certificate.value

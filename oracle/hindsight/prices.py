@@ -36,8 +36,7 @@ def certify(
         **route_evidence(trace.scenario),
     }
     infeasible = claim == "infeasible"
-    by_slot = np.repeat(prices, np.diff(edges), axis=1)
-    dual = dual_value(trace, by_slot, by_class, infeasible=infeasible)
+    dual = dual_value(trace, edges, prices, by_class, infeasible=infeasible)
     return draft_certificate("hindsight", trace, dual, evidence, infeasible=infeasible)
 
 
@@ -53,11 +52,11 @@ def tidy(prices: FloatArray, digits: int) -> FloatArray:
     return np.where(kept, np.round(prices * scale) / scale, 0.0)
 
 
-def key_prices(certificate: Certificate, slots: int) -> FloatArray:
-    """p by [link, slot], from a certificate that a solver made for a run of so many slots."""
+def held_prices(certificate: Certificate) -> tuple[IntArray, FloatArray]:
+    """The edges of the segments, and p by [link, segment], from a solver's certificate."""
     lengths = certificate.array("price_slots", None).astype(np.int64)
-    held = certificate.array("key_prices", None).reshape(len(lengths), -1)
-    return np.repeat(held.T, lengths, axis=1).reshape(held.shape[1], slots)
+    prices = certificate.array("key_prices", None).reshape(len(lengths), -1).T
+    return np.append(0, lengths.cumsum()), prices
 
 
 def sending_costs(table: ClassTable, network: Network, c: int, prices: FloatArray) -> FloatArray:
@@ -69,26 +68,28 @@ def sending_costs(table: ClassTable, network: Network, c: int, prices: FloatArra
 
 
 def message_values(
-    table: ClassTable, network: Network, c: int, prices: FloatArray, multiplier: float
+    table: ClassTable,
+    network: Network,
+    c: int,
+    prices: FloatArray,
+    multiplier: float,
+    held: IntArray | int = 1,
 ) -> FloatArray:
-    """b_c(t): the least that a message of slot t can cost, with its key at these prices."""
-    sending = sending_costs(table, network, c, prices)
+    """b_c(t): the least that a message of slot t can cost, at prices `held` for so many slots."""
+    sending = sending_costs(table, network, c, prices).repeat(held)
     kept = _cheapest_fates(sending, float(table.delay_weight[c]), int(table.horizon[c]))
     return np.asarray(np.minimum(kept, table.drop_weight[c] + multiplier))
 
 
 def value_on(trace: Trace, certificate: Certificate) -> DualValue:
     """What a certificate's prices are worth on another run of the same length."""
-    return dual_value(
-        trace,
-        key_prices(certificate, trace.slots),
-        certificate.array("quota_multipliers", None),
-        infeasible=certificate.claim == "infeasible",
-    )
+    multipliers = certificate.array("quota_multipliers", None)
+    infeasible = certificate.claim == "infeasible"
+    return dual_value(trace, *held_prices(certificate), multipliers, infeasible=infeasible)
 
 
 def dual_value(
-    trace: Trace, prices: FloatArray, multipliers: FloatArray, *, infeasible: bool
+    trace: Trace, edges: IntArray, prices: FloatArray, multipliers: FloatArray, *, infeasible: bool
 ) -> DualValue:
     """The bound per slot; or, for a claim of infeasibility, the run's total with no costs."""
     table, network = trace.scenario.table, trace.scenario.first_network
@@ -97,12 +98,13 @@ def dual_value(
     worth = allowed = 0.0
     for c in np.flatnonzero(table.drop_weight + multipliers).tolist():
         arrivals = trace.arrivals[:, c].astype(np.float64)
-        values = message_values(table, network, c, prices, multipliers[c])
+        values = message_values(table, network, c, prices, multipliers[c], np.diff(edges))
         worth += float((arrivals * values).sum())
         allowed += float(multipliers[c] * arrivals.sum()) * (1 - table.quota[c])
     # Key is worth its price when it comes, and a full store gains from every rise.
-    key = float((trace.link_supply_bits.T * prices).sum() + network.initial_bits @ prices[:, 0])
-    key += float((trace.store_limit_bits().T[:, :-1] * np.diff(prices).clip(min=0)).sum())
+    supplied_bits = np.add.reduceat(trace.link_supply_bits, edges[:-1]).T
+    key = float((supplied_bits * prices).sum() + network.initial_bits @ prices[:, 0])
+    key += float((trace.store_limit_bits()[edges[1:-1] - 1].T * np.diff(prices).clip(min=0)).sum())
     scale = worth + key + float(multipliers @ trace.arrivals.sum(axis=0, dtype=np.float64))
     per = 1 if infeasible else trace.slots
     return DualValue(float(worth - allowed - key) / per, float(scale) / per)

@@ -16,7 +16,7 @@ from lyapunov_qkd.schedulers.scales import least_worth_per_bit
 from lyapunov_qkd.simulation.simulator import Run
 from oracle.hindsight.dry import least_where_dry
 from oracle.hindsight.feasibility import quota_meeting_run, relaxed_feasibility, shortage
-from oracle.hindsight.prices import as_given, certify, key_prices, tidy
+from oracle.hindsight.prices import as_given, certify, held_prices, tidy
 from oracle.hindsight.problem import Plan, Problem
 from oracle.hindsight.refine import Refinement, Round
 from oracle.hindsight.repair import repair, urgent_first
@@ -180,7 +180,8 @@ def hindsight_bound(
     if run is not None and comparable:
         require_below(cost, run.cost, 0.0, "a schedule that was replayed in the simulator")
         upper = min(upper, run.cost)
-    gap, prices = _gap(cost, upper), key_prices(certificate, trace.slots)
+    edges, held = held_prices(certificate)
+    gap, prices = _gap(cost, upper), held.repeat(np.diff(edges), axis=1)
     return replace(
         about,
         feasible=True if relaxed is None or relaxed.feasible or upper < math.inf else None,

@@ -41,7 +41,7 @@ class Drawn(Successes):
 
     def __init__(self, runs, succeeds):
         super().__init__(runs, get_scheduler("priority"))
-        self.rule, self.calls, self._at_once = succeeds, 0, False
+        self.rule, self.calls = succeeds, 0
 
     def succeeds(self, position, seed):
         self.calls += 1
