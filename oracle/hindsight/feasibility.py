@@ -196,14 +196,18 @@ def quota_feasibility(
     """
     trace = as_trace(source, seed)
     deadline = deadline_after(time_limit_s)
-    relaxed = relaxed_feasibility(trace, deadline)
-    if relaxed.certificate is not None:
-        conflict = shortage(trace, relaxed.certificate)
-        text = f"no scheduler can meet the quotas on this run: {conflict.explanation}"
-        return QuotaFeasibility(
-            False, False, "infeasible", text, trace.seed, conflict, relaxed.certificate
-        )
-    if (run := quota_meeting_run(trace, relaxed.plan, deadline)) is not None:
+    needs_lp = not can_try_every_set(trace.scenario, trace.slots)
+    run = simulate(trace, "quota-first") if needs_lp else None  # far quicker, where it succeeds
+    if run is None or not run.quotas_met:
+        relaxed = relaxed_feasibility(trace, deadline)
+        if relaxed.certificate is not None:
+            conflict = shortage(trace, relaxed.certificate)
+            text = f"no scheduler can meet the quotas on this run: {conflict.explanation}"
+            return QuotaFeasibility(
+                False, False, "infeasible", text, trace.seed, conflict, relaxed.certificate
+            )
+        run = quota_meeting_run(trace, relaxed.plan, deadline)
+    if run is not None:
         who = f"the scheduler {run.policy}" if run.causal else "a schedule made with hindsight"
         text = f"the quotas can be met on this run: {who} met them in the simulator"
         return QuotaFeasibility(True, True, "feasible", text, trace.seed, run=run)

@@ -147,7 +147,8 @@ class Problem:
         for k, shares in enumerate(plan.shares):
             sent = sum(bits[c, m] * (plan.otp, plan.aes)[m][c] for c, m in np.argwhere(of == k))
             loads = shares @ self.loads(plan.network, k)
-            spent += sent * loads.T.repeat(np.diff(plan.edges), axis=1)
+            for link in np.flatnonzero(loads.any(axis=0)):
+                spent[link] += sent * loads[:, link].repeat(np.diff(plan.edges))
         return spent
 
     def total_cost(self, schedule: Schedule) -> float:

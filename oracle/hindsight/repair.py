@@ -21,7 +21,7 @@ _WANTED_SHARE = 0.01  # a route with less takes others' messages only when they 
 
 
 class _Store(NamedTuple):
-    """By link, or by [slot, link]."""
+    """By link, or by [link, slot]."""
 
     start_bits: FloatArray
     reserve_bits: FloatArray
@@ -66,9 +66,9 @@ def repair(
 
     With `whole` it also gives rows of a slot, a route, and the messages sent by OTP and by AES.
     """
-    net, capacity = problem.supply_bits.T.copy(), problem.capacity_bits.T.copy()
-    gains = np.add.reduceat(net - problem.spending_bits(plan).T, plan.edges[:-1])
-    levels = _plan_levels(gains, problem.start_bits, capacity[plan.edges[1:] - 1])
+    net, capacity = problem.supply_bits.copy(), problem.capacity_bits
+    gains = np.add.reduceat(net - problem.spending_bits(plan), plan.edges[:-1], axis=1).T.copy()
+    levels = _plan_levels(gains, problem.start_bits, capacity[:, plan.edges[1:] - 1].T.copy())
     sizes = problem.start_bits, problem.network.reserve_bits.astype(float), capacity
     store = _Store(*sizes, net, np.zeros_like(net), levels)
     fitted, sends = Schedule(*np.zeros((3, *plan.refused.shape))), [np.zeros((0, 4), np.int64)]
@@ -90,8 +90,9 @@ def repair(
             levels[:] = np.inf  # no class needs key saved for it
         fitted.refused[c] = refused
         fit(c, classes[c], problem.arrivals[c] - refused, sent, otp)
+    short = problem.excess(fitted, whole) > 0
     for c in order if whole else ():
-        if horizon := _rescue_slots(problem, fitted, c):
+        if fitted.refused[c].any() and (horizon := _rescue_slots(problem, c, short[c])):
             admitted = fitted.refused[c].copy()
             admitted[-horizon:] = 0  # with a shortened horizon these would be left waiting
             fitted.refused[c] -= admitted
@@ -120,10 +121,10 @@ def _class_of(problem: Problem, plan: Plan, c: int, whole: bool) -> _Class:
     )
 
 
-def _rescue_slots(problem: Problem, fitted: Schedule, c: int) -> int:
+def _rescue_slots(problem: Problem, c: int, misses_quota: bool) -> int:
     """How long a refused message may wait for spare key: only as that pays or a quota asks."""
     table = problem.table
-    if problem.excess(fitted, whole=True)[c] > 0:
+    if misses_quota:
         return int(table.horizon[c])
     cheapest = table.delay_weight[c] + table.aes_penalty[c] * (table.aes_bits[c] > 0)
     return int(cheapest <= table.drop_weight[c])
@@ -146,12 +147,12 @@ def _plan_levels(gains: FloatArray, start_bits: FloatArray, limit_bits: FloatArr
 @kernel
 def _needed_bits(store: _Store, links: IntArray) -> FloatArray:
     """The least K(t) of these links that pays for all that is already fitted."""
-    needed = np.zeros((len(store.net_bits) + 1, len(links)))
-    for t in range(len(store.net_bits) - 1, -1, -1):
+    needed = np.zeros((store.net_bits.shape[1] + 1, len(links)))
+    for t in range(store.net_bits.shape[1] - 1, -1, -1):
         for n in range(len(links)):
-            limited = store.limited_bits[t, links[n]]
+            limited = store.limited_bits[links[n], t]
             floor = store.reserve_bits[links[n]] + limited if limited > 0 else 0.0
-            needed[t, n] = max(floor, needed[t + 1, n] - store.net_bits[t, links[n]])
+            needed[t, n] = max(floor, needed[t + 1, n] - store.net_bits[links[n], t])
     return needed
 
 
@@ -187,11 +188,11 @@ def _fit(
         if wanted > 0:
             for n in range(len(links)):
                 link = links[n]
-                budget = level[n] + net[t, link] - needed[t + 1, n]
-                saving = spare[n] + net[t, link] - needed[t + 1, n]
+                budget = level[n] + net[link, t] - needed[t + 1, n]
+                saving = spare[n] + net[link, t] - needed[t + 1, n]
                 budget = min(budget, max(saving, due * bits[cheapest, n]))
                 if own.limited:
-                    budget = min(budget, level[n] - store.reserve_bits[link] - limited[t, link])
+                    budget = min(budget, level[n] - store.reserve_bits[link] - limited[link, t])
                 slot.budget_bits[n] = max(0.0, budget)
             otp, aes = _send(own, slot, segment, wanted, owed_otp, due)
             lost = max(0.0, due - otp - aes)
@@ -211,12 +212,12 @@ def _fit(
                     for hop in range(own.first_hop[r], own.first_hop[r + 1]):
                         n = own.hop_link[hop]
                         spent = by_otp * bits[OTP, n] + by_aes * bits[AES, n]
-                        net[t, links[n]] -= spent
-                        limited[t, links[n]] += spent * own.limited
+                        net[links[n], t] -= spent
+                        limited[links[n], t] += spent * own.limited
             queue, owed = max(0.0, queue - otp - aes - lost), owed - otp - aes - lost
             owed_otp = min(owed_otp - otp, max(owed, 0.0) + own.whole)
         for n in range(len(links)):
-            capacity, gain = store.capacity_bits[t, links[n]], net[t, links[n]]
+            capacity, gain = store.capacity_bits[links[n], t], net[links[n], t]
             level[n], spare[n] = min(capacity, level[n] + gain), min(capacity, spare[n] + gain)
         queue, young = queue + admitted[t], young + admitted[t]
     return rows
