@@ -61,6 +61,7 @@ ForceOption = Annotated[bool, typer.Option("--force", help="Replace a file that 
 
 _answers: ContextVar[TextIO] = ContextVar("answers")
 _files_read: ContextVar[list[dict[str, Any]]] = ContextVar("files_read")
+_caveats: ContextVar[list[str]] = ContextVar("caveats")  # of the whole answer, until they are said
 _SPELLED_OUT = "namereplace"  # for a character that the console's encoding lacks
 _SECONDS_BEFORE_PROGRESS = 1.0
 _SECONDS_BETWEEN_LINES = 5.0
@@ -99,7 +100,13 @@ def read_scenario(source: str, settings: Sequence[str] | None) -> "Scenario":
 
         check_scheduler_settings(scenario)
     tell_files_read(files_read(scenario))
+    add_caveats(scenario.route_caveats)
     return scenario
+
+
+def add_caveats(caveats: Iterable[str]) -> None:
+    """The command's answer will say them once, in text or under `caveats` in its JSON."""
+    _caveats.get([]).extend(caveats)
 
 
 def tell_files_read(readings: Iterable[Any]) -> None:
@@ -140,6 +147,9 @@ def print_json(document: Any) -> None:
 
     if readings := _files_read.get([]):
         document = jsonable(document) | {"files_read": readings}
+    if caveats := _caveats.get([]):
+        document = jsonable(document)
+        document["caveats"] = list(dict.fromkeys([*document.get("caveats", ()), *caveats]))
     print(to_json(document), file=_answers.get(sys.stdout), flush=True)
 
 
@@ -153,7 +163,9 @@ def say(*parts: "str | Table | Plot") -> None:
     from lyapunov_qkd.display.tables import Table
 
     console = Console(file=_answers.get(sys.stdout), highlight=False, markup=False, emoji=False)
-    for part in parts:
+    unsaid = [caveat for caveat in _caveats.get([]) if caveat not in parts]
+    _caveats.get([]).clear()
+    for part in (*parts[:1], *unsaid, *parts[1:]):
         if isinstance(part, str):
             console.print(part, soft_wrap=not console.is_terminal)
         elif isinstance(part, Table):
@@ -204,13 +216,14 @@ def terminal() -> Iterator[None]:
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=_SPELLED_OUT)
-    token, read = _answers.set(sys.stdout), _files_read.set([])
+    token, read, caveats = _answers.set(sys.stdout), _files_read.set([]), _caveats.set([])
     try:
         with reporting_to(_ProgressLine().update):
             yield
     finally:
         _answers.reset(token)
         _files_read.reset(read)
+        _caveats.reset(caveats)
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:

@@ -45,6 +45,7 @@ def command(
     with resumable(out):
         results = run_experiment(experiment, out, workers=workers, cluster=cluster)
     common.tell_files_read(results.about["files_read"])
+    common.add_caveats(results.about["caveats"])
     if as_json:
         common.print_json(summary_document(results, out))
     else:

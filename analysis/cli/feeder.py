@@ -68,7 +68,7 @@ def command(
         case = place_on_feeder(feeder, changes, schedulers, seeds, track, weigh=bool(weighted))
         if draft and case.weighted:
             case.weighted.save(draft)
-        about = manifest(command="feeder", feeder=feeder, changes=changes)
+        about = manifest(command="feeder", feeder=feeder, changes=changes, caveats=case.caveats)
         if case.tracking:
             about["seeds"] = list(case.tracking.seeds)
             given = {scheduler.name: scheduler.parameters for scheduler in schedulers}
@@ -79,6 +79,7 @@ def command(
         section = tracking_section(case) if tried else weights_section(case) or feeder_section(case)
         write(case.feeder.name, "A feeder and its DERs", [section], about)
     common.tell_files_read(case.files_read)
+    common.add_caveats(case.caveats)
     if as_json:
         common.print_json(case)
         return

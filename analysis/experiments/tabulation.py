@@ -60,6 +60,7 @@ def tabulate(
         "measure": experiment.measures,
         "input_sha256": {path: sha for job in jobs for path, sha in job.setting.files.items()},
         "files_read": list(dict.fromkeys(read for job in jobs for read in job.setting.files_read)),
+        "caveats": list(dict.fromkeys(text for job in jobs for text in job.setting.caveats)),
         "notes": list(dict.fromkeys(note for r in records.values() for note in r["notes"])),
     }
     return Results(

@@ -32,7 +32,7 @@ class PackedScenario:
 
     def __init__(self, scenario: Scenario) -> None:
         self.slots, self.text = scenario.slots, json.dumps(scenario.to_dict())
-        self.files_read = files_read(scenario)
+        self.files_read, self.caveats = files_read(scenario), scenario.route_caveats
         hashes = {str(path): sha for path, sha in scenario.input_hashes().items()}
         # An OpenDSS script reads further files, which the scenario does not name.
         self.files = {path: sha for path, sha in hashes.items() if json.dumps(path) in self.text}

@@ -60,6 +60,7 @@ class FeederCase:
     tracking_refusal: str | None = None
     weighted: WeightedScenario | None = None
     weighted_refusal: str | None = None
+    caveats: Sequence[str] = ()  # of the scenario
     key_worth: tuple[KeyWorth, ...] = ()
 
     @property
@@ -122,7 +123,8 @@ def place_on_feeder(
         if is_scenario or changes or asked:
             raise
         return FeederCase(feeder, None, str(error), files=files)
-    placed = FeederCase(feeder, fleet, files=files, files_read=files_read(scenario))
+    read, caveats = files_read(scenario), scenario.route_caveats
+    placed = FeederCase(feeder, fleet, files=files, files_read=read, caveats=caveats)
     if not (asked or (is_scenario and track is None)):
         return placed
     schedulers = labelled(policies or _TRACKED)

@@ -47,6 +47,7 @@ def manifest(scenario: Scenario | None = None, **details: Any) -> dict[str, Any]
     if scenario is not None:
         about["scenario"] = scenario.to_dict()
         about["descriptions"] = [described(scenario)]
+        about["caveats"] = scenario.route_caveats
         about["input_sha256"] = {str(path): h for path, h in scenario.input_hashes().items()}
         about["files_read"] = [reading.to_dict() for reading in files_read(scenario)]
     return about

@@ -60,7 +60,7 @@ def write_report(
         title=title,
         subtitle=subtitle,
         sections=sections,
-        notes=notes,
+        notes=[*manifest.get("caveats", ()), *notes],
         opening=opening,
         descriptions=manifest.get("descriptions", ()),
         files_read=manifest.get("files_read", ()),

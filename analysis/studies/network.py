@@ -90,9 +90,7 @@ def network_section(use: LinkUse) -> Section:
     ]
     if left_out := [name for name in COMPARED if name not in inputs.schedulers]:
         body.append(f"This study leaves out {listing(left_out)}, which read a single key store.")
-    return Section(
-        "Which links are short of key?", _headline(use), body, inputs.scenario.route_caveats
-    )
+    return Section("Which links are short of key?", _headline(use), body)
 
 
 def _headline(use: LinkUse) -> str:
