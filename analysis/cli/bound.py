@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -124,7 +123,6 @@ def _show_bracket(
             from analysis.curves.section import curves_section
 
             section = curves_section([found := bound_curve(loaded, *_read_over(over), **how)])
-            section = replace(section, caveats=[*section.caveats, *loaded.route_caveats])
         write(f"{loaded.name}: bounds", section.title, [section], manifest(loaded, bound=found))
     if as_json:
         common.print_json(found)

@@ -86,7 +86,7 @@ def _shortages(result: Feasibility) -> Iterator[str]:
 
 
 def _network_caveats(result: Feasibility) -> Iterator[str]:
-    scenario, average = result.scenario, result.average
+    average = result.average
     if average.cheapest.holds and average.otp.demand_bps:
         if fatal := [loss.link for loss in result.losses if loss.breaks_quotas]:
             which = f"any one of {_few(fatal)}" if fatal[1:] else fatal[0]
@@ -94,7 +94,6 @@ def _network_caveats(result: Feasibility) -> Iterator[str]:
         else:
             aes = "" if all(loss.otp.holds for loss in result.losses) else ", if need be with AES"
             yield f"The mean rates would still cover the quotas without any one link{aes}."
-    yield from scenario.route_caveats
 
 
 def _links_named(balance: Balance) -> str:

@@ -44,7 +44,7 @@ def sizing_section(answers: Sequence[Sizing], curve: Frontier | None = None) -> 
         f"Sizing {what}",
         f"To {goal}{', changing one thing' if answers[1:] else ''}: {findings}.",
         [table, method, *evidence, *(_frontier_parts(first, curve, goal) if curve else ())],
-        list(dict.fromkeys([*_caveats(answers), *first.scenario.route_caveats])),
+        list(dict.fromkeys(_caveats(answers))),
         {f"sizing/{a.quantity}/{name}": text for a in answers for name, text in _files(a).items()},
     )
 

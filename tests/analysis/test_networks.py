@@ -73,7 +73,6 @@ def test_a_shortage_that_another_route_would_mend_is_not_called_final():
     ring = triangle(600, 600, 600).override({"duration_s": 2})  # 1,200 bit/s over both routes
     said = feasibility_section(check_feasibility(ring.override({"max_routes": 1}))).conclusions
     assert "no scheduler can meet them on the listed routes" in said[0]
-    assert said[-1].startswith("This holds only for each flow's first 1 route")
     found = check_feasibility(ring.override({"max_routes": 2}))
     assert found.average.otp.holds
     assert "listed" not in feasibility_section(found).conclusions[0]

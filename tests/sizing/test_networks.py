@@ -113,8 +113,6 @@ def test_a_size_holds_over_every_route_unless_max_routes_is_set():
     )
     assert brackets(every, every.current * 1000 / 5100)
     assert brackets(eight, every.current * 1000 / 100)
-    assert "max_routes" not in " ".join(sizing_section([every]).caveats)
-    assert "first 8 routes" in " ".join(sizing_section([eight]).caveats)
 
 
 def test_the_frontier_of_one_link():
@@ -173,3 +171,24 @@ def test_the_command_writes_a_network_that_can_be_replayed(lqkd, tmp_path):
     assert simulate(
         load_scenario(tmp_path / "out/sizing/store/sufficient.yaml"), "priority"
     ).quotas_met
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "size --share 0.5 --policy priority --out out",
+        "explain --policy priority --out out",
+        "check",
+        "bound --kind fluid",
+        "simulate --policy priority --seeds 1",
+    ],
+)
+def test_every_answer_says_once_that_max_routes_restricts_it(lqkd, tmp_path, command):
+    scenario = triangle(2000, 2000, 2000).override({"duration_s": 2, "max_routes": 1})
+    (tmp_path / "net.yaml").write_text(scenario_to_yaml(scenario))
+    (name, *flags), (caveat,) = command.split(), scenario.route_caveats
+    assert lqkd(name, "net.yaml", *flags).out.count(caveat) == 1
+    assert lqkd(name, "net.yaml", *flags, "--json").json["caveats"].count(caveat) == 1
+    if "--out" in flags:
+        assert "the scenario sets max_routes" in (tmp_path / "out/report.html").read_text()
+    assert "sets max_routes" not in lqkd(name, "net.yaml", *flags, "--set", "max_routes=2").out
