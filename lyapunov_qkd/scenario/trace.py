@@ -251,13 +251,13 @@ def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]
 
 def _by_link(scenario: Scenario, links: Iterable[Counts], start: int, stop: int) -> IntArray:
     """G in slots [start, stop), with none while a link is cut off."""
-    bits = np.empty((len(scenario.stores), stop - start), np.int64)  # rows are quicker to fill
+    bits = np.empty((stop - start, len(scenario.stores)), np.int64)
     for link, (keys, drawn_bits) in enumerate(zip(scenario.stores, links, strict=True)):
-        bits[link] = drawn_bits
+        bits[:, link] = drawn_bits
         if keys.cut_off_s is not None:
             ends = scenario.frame.slot_of(np.minimum(keys.cut_off_s, stop * scenario.slot_s))
-            bits[link, slice(*(ends - start).clip(min=0))] = 0
-    return read_only(bits.T.copy() if scenario.is_network else bits[0])
+            bits[slice(*(ends - start).clip(min=0)), link] = 0
+    return read_only(bits if scenario.is_network else bits.ravel())
 
 
 def _regimes(scenario: Scenario, seed: int, link: int) -> tuple[RegimeSpan, ...]:
