@@ -12,16 +12,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lyapunov_qkd.scenario.flows import Flows, concurrent_flow
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
-
-if TYPE_CHECKING:
-    from lyapunov_qkd.scenario.flows import Flows
 
 
 @dataclass(frozen=True)
@@ -183,9 +180,7 @@ class Bottlenecks:
         self.needed_per_s = self.table.quota * scenario.mean_arrivals / scenario.slot_s
         self._kept_flows = lru_cache(64)(self._flows)
 
-    def _flows(self, aside: frozenset[str]) -> "Flows | None":
-        from lyapunov_qkd.scenario.flows import concurrent_flow
-
+    def _flows(self, aside: frozenset[str]) -> Flows | None:
         if not (needed := self.needed_per_s * [n not in aside for n in self.table.names]).any():
             return None
         return concurrent_flow(self.network, needed, self.supply_bps, self.cheapest)

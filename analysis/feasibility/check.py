@@ -1,18 +1,50 @@
 """Can the quotas be met? On average, in the long run with this store, and on given runs."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from analysis.bounds.optimum import Optimum, optimum
-from analysis.feasibility.links import LinkLoss, link_losses
 from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.scenario.routes import routes_between
 from lyapunov_qkd.simulation.paired import Seeds, seed_list
 from oracle.blocks import BlockDelivery, block_delivery, delivers_blocks
 from oracle.exact.solve import ExactBound
 from oracle.feasibility import AverageCondition, Balance, Bottlenecks, average_condition
 from oracle.hindsight.feasibility import QuotaFeasibility, quota_feasibility
+
+
+@dataclass(frozen=True)
+class LinkLoss:
+    """The quotas once one link gives no more key. Flows take any route that is left.
+
+    `otp` and `cheapest` are the tightest bottlenecks that are left. They compare mean rates, so
+    they are about the long run: a store can bridge a short outage.
+    """
+
+    link: str
+    otp: Balance
+    cheapest: Balance
+    cut_off: tuple[str, ...]  # flows with a quota whose two nodes are no longer joined
+    unrouted: tuple[str, ...]  # those whose nodes are joined, but not within `max_routes`
+    starved: tuple[str, ...]  # all that then cross a bottleneck that is short, in any mode
+
+    @property
+    def breaks_quotas(self) -> bool:
+        return not self.cheapest.holds
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "link": self.link,
+            "breaks_quotas": self.breaks_quotas,
+            "cover": self.otp.cover,
+            "cheapest_cover": self.cheapest.cover,
+            "cut_off": self.cut_off,
+            "unrouted": self.unrouted,
+            "starved": self.starved,
+        }
 
 
 @dataclass(frozen=True)
@@ -142,9 +174,31 @@ def check_feasibility(scenario: ScenarioLike, seeds: Seeds = 1) -> Feasibility:
         blocks=block_delivery(scenario) if not network and delivers_blocks(scenario) else None,
         bottlenecks=Bottlenecks(scenario, cheapest=False).short() if network else (),
         cheapest_bottlenecks=Bottlenecks(scenario, cheapest=True).short() if network else (),
-        losses=tuple(link_losses(scenario)) if network else (),
+        losses=tuple(_link_losses(scenario)) if network else (),
         left_open=reached.why_undecided if average.cheapest.holds else None,
     )
+
+
+def _link_losses(scenario: Scenario) -> Iterator[LinkLoss]:
+    network, asking = scenario.first_network, scenario.quota_applies
+    otp, cheapest = (Bottlenecks(scenario, aes) for aes in (False, True))
+    for lost in steps(range(len(network)), "Losing a link"):
+        left = network.ends[:lost] + network.ends[lost + 1 :]
+        stranded = {
+            flow.name: joined
+            for flow, asks, routes in zip(scenario.classes, asking, network.by_class, strict=True)
+            if asks and all(lost in route.links for route in routes)
+            if not (joined := routes_between(left, scenario.ends_of(flow), 1)) or network.closed
+        }
+        short = {name for balance in cheapest.short(lost) for name in balance.flows}
+        yield LinkLoss(
+            network.names[lost],
+            otp.tightest(lost),
+            cheapest.tightest(lost),
+            cut_off=tuple(name for name, joined in stranded.items() if not joined),
+            unrouted=tuple(name for name, joined in stranded.items() if joined),
+            starved=tuple(flow.name for flow in scenario.classes if flow.name in short),
+        )
 
 
 def _balances(otp: Balance, cheapest: Balance) -> dict[str, Any]:

@@ -9,7 +9,6 @@ On a network the mean rates' bottleneck is tried first, as one store. Only then 
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -63,7 +62,6 @@ class _Prover:
         self.reach: dict[int, float] = {}
         self.fruitful: set[_Solver] = set()
         scenario = self.runs.axis.scenario
-        self.routes = scenario.network.by_class  # the LP adds those that it lacks at another size
         weights = np.array([bottleneck.get(n, not bottleneck) for n in scenario.link_names], float)
         solvers: list[_Solver] = [partial(deepest_cut, weights=weights)]
         if not can_try_every_set(scenario, scenario.slots):
@@ -126,9 +124,7 @@ class _Prover:
 
     def _solve(self, solver: _Solver, low: int, seed: int) -> tuple[Certificate, int] | None:
         """A cut at `low` and its reach, which is found by bisection if the line is bent."""
-        trace = self.runs.trace(low, seed)
-        trace = replace(trace, scenario=trace.scenario.with_routes(self.routes))
-        if (cut := solver(Problem.least_shortfall(trace))) is None:
+        if (cut := solver(Problem.least_shortfall(self.runs.trace(low, seed)))) is None:
             return None
 
         def value(position: int) -> float:

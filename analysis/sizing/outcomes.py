@@ -13,7 +13,6 @@ import numpy as np
 
 from analysis.sizing.axes import SizeAxis, changed, size_of
 from analysis.sizing.target import Target
-from lyapunov_qkd.arrays import IntArray
 from lyapunov_qkd.display.progress import report, reporting_to
 from lyapunov_qkd.scenario import stochastic
 from lyapunov_qkd.scenario.trace import Trace, draw_trace
@@ -46,17 +45,15 @@ class SizingEffort(NamedTuple):
     hardest_run: bool = True
 
 
-class SharedWork:
-    """What sizings of the same traffic and supply share: hard seeds, and their progress.
+class Progress:
+    """It counts to 100 for each of so many `sizings`.
 
-    The progress counts to 100 for each sizing. The length of a search is not known beforehand, so
-    each run covers a share of the way that is left to the end of its stage.
+    The length of a search is not known beforehand, so each run covers a share of the way that is
+    left to the end of its stage.
     """
 
     def __init__(self, sizings: int = 1) -> None:
-        self.suspects: list[int] = []  # the hardest seeds of the last key rate
-        self._total = 100 * sizings
-        self._done = self._stage_end = self._pace = 0.0
+        self._total, self._done, self._stage_end, self._pace = 100 * sizings, 0.0, 0.0, 0.0
 
     def begin_stage(self, percent: int, likely_runs: int = 1) -> None:
         self._done, self._stage_end = self._stage_end, self._stage_end + percent
@@ -71,24 +68,15 @@ class SharedWork:
 class SizedRuns:
     """The scenario and its traces along an axis."""
 
-    def __init__(self, axis: SizeAxis, target: Target, effort: SizingEffort, shared: SharedWork):
-        self.axis, self.target, self.effort, self.shared = axis, target, effort, shared
+    def __init__(self, axis: SizeAxis, target: Target, effort: SizingEffort, progress: Progress):
+        self.axis, self.target, self.effort, self.progress = axis, target, effort, progress
         self.scenario = lru_cache(64)(lambda at: changed(axis.scenario, axis.settings(at)))
         self.trace = lru_cache(2)(self._trace)
-        self._allowed: dict[tuple[int, int | None], IntArray] = {}
 
     def _trace(self, position: int, seed: int) -> Trace:
         axis = self.axis
         redrawn = axis.quantity == "key-rate" and len(axis.links) == len(axis.scenario.stores)
         return draw_trace(self.scenario(position), seed, keep_supply=not redrawn)
-
-    def allowed_discards(self, trace: Trace) -> IntArray:
-        """By class. Only the terminals and the seed change the traffic."""
-        if (key := (trace.scenario.terminals, trace.seed)) not in self._allowed:
-            arrived = np.einsum("tc->c", trace.arrivals, dtype=np.int64)
-            quotas = trace.scenario.table.quota.tolist()
-            self._allowed[key] = np.array(list(map(allowed_discards, quotas, arrived)))
-        return self._allowed[key]
 
     def each(
         self, work: Callable[[int], _Result], seeds: Sequence[int], *schedulers: Scheduler
@@ -100,7 +88,7 @@ class SizedRuns:
                 return seed, work(seed)
 
         for result in in_threads(quietly, seeds, runs_at_once(self.axis.scenario, *schedulers)):
-            self.shared.count_run()
+            self.progress.count_run()
             yield result
 
     def size(self, position: int) -> float:
@@ -124,7 +112,8 @@ class Successes:
     def succeeds(self, position: int, seed: int) -> bool:
         """A run is given up once it has discarded more than a quota allows in all."""
         trace = self.runs.trace(position, seed)
-        allowed = self.runs.allowed_discards(trace)
+        arrived = np.einsum("tc->c", trace.arrivals, dtype=np.int64)
+        allowed = list(map(allowed_discards, trace.scenario.table.quota.tolist(), arrived))
         driver = Driver(trace.scenario, self.scheduler, trace)
         for check in range(1, _CHECKS + 1):
             driver.run(trace, trace.slots * check // _CHECKS)
@@ -172,21 +161,16 @@ class Successes:
     ) -> int | None:
         """The hardest position at which at most `allowed` runs fail; None if there is none.
 
-        A pilot finds a position that is no easier, and that most runs pass at once. It takes the
-        suspects, which often decide the answer, or else the first seeds with more failures allowed.
-        Bisection follows, once a position that is too hard and one that is not have been found.
+        A pilot on the first seeds, with more failures allowed, finds a position that is no easier
+        and that most runs pass at once. Bisection follows, once the answer has been bracketed.
         """
-        axis, factor, share = self.runs.axis, 1.03, allowed / len(seeds)
-        suspects = [seed for seed in self.runs.shared.suspects if seed in seeds]
-        first, tried = seeds[: int(len(seeds) * _PILOT_SHARE)], {*self.passed_at, *self.failed_at}
-        found: int | None = start
-        if not self.runs.effort.curve and 2 * allowed < len(suspects) < len(seeds):
-            found = self.least_position(suspects, allowed, start, tolerance)
-        elif len(first) >= (_LEAST_PILOT if tried else 1) and set(seeds) - tried:
-            usual = len(first) * share
-            most = min(usual + _PILOT_CAUTION * math.sqrt(usual * (1 - share)), len(first) - 1)
-            found = self.least_position(first, int(most), start, max(tolerance, ROUGH))
-        position = axis.easiest if found is None else found
+        axis, factor, position, share = self.runs.axis, 1.03, start, allowed / len(seeds)
+        pilot, tried = seeds[: int(len(seeds) * _PILOT_SHARE)], {*self.passed_at, *self.failed_at}
+        if len(pilot) >= (_LEAST_PILOT if tried else 1) and set(seeds) - tried:
+            usual = len(pilot) * share
+            most = min(usual + _PILOT_CAUTION * math.sqrt(usual * (1 - share)), len(pilot) - 1)
+            found = self.least_position(pilot, int(most), start, max(tolerance, ROUGH))
+            position = axis.easiest if found is None else found
         while True:
             self.failed_seeds(position, seeds)
             low = sorted(self.failed_at.get(seed, -math.inf) for seed in seeds)[-allowed - 1]

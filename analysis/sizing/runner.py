@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from analysis.sizing.answer import Frontier, Sizing, stored_bits
 from analysis.sizing.axes import UNITS, Quantity, SizeAxis, changed, least_mean_bps, size_of
 from analysis.sizing.necessary import bounds
-from analysis.sizing.outcomes import SharedWork, SizedRuns, SizingEffort, Successes
+from analysis.sizing.outcomes import Progress, SizedRuns, SizingEffort, Successes
 from analysis.sizing.sufficient import back_to_back, choose, confirm, evidence
 from analysis.sizing.target import Target
 from lyapunov_qkd.errors import InputError, InputWarning
@@ -129,14 +129,14 @@ def frontier_stores(
 
 
 class Sizer:
-    """So many `sizings` of one scenario for one target. Each starts from the last's hard seeds."""
+    """So many `sizings` of one scenario for one target."""
 
     def __init__(
         self, scenario: Scenario, target: Target, link: str | None = None, sizings: int = 1
     ) -> None:
         check_scheduler_settings(scenario)
         self.scenario, self.target, self.link = scenario, target.resolved(scenario), link
-        self._shared = SharedWork(sizings)
+        self._progress = Progress(sizings)
 
     def frontier(self, stores_bits: Sequence[int], effort: SizingEffort) -> Frontier:
         effort = effort._replace(curve=False, hardest_run=False)
@@ -146,7 +146,7 @@ class Sizer:
 
     def size(self, quantity: Quantity, effort: SizingEffort, at: Scenario | None = None) -> Sizing:
         """`at` is the scenario with another store."""
-        scenario, target, shared = at or self.scenario, self.target, self._shared
+        scenario, target, progress = at or self.scenario, self.target, self._progress
         fewest, goal = target.confirming_runs, target.settings(scenario)
         if effort.most_runs is not None and not fewest <= effort.most_runs <= _RUNS_LIMIT:
             raise InputError(
@@ -158,12 +158,10 @@ class Sizer:
         if quantity == "terminals" and fixed:
             note = f"the traffic of {fixed} is a total, and stays as it is for any terminals"
             warnings.warn(note, InputWarning, stacklevel=3)
-        runs = SizedRuns(axis, target, effort, shared)
+        runs = SizedRuns(axis, target, effort, progress)
         chosen, start = choose(runs)
         outcomes = Successes(runs, chosen)
         found, count = confirm(outcomes, start)
-        if quantity == "key-rate":
-            shared.suspects = outcomes.hardest_first(outcomes.failed_at)[: count // 4]
         facts = {} if found is None else evidence(outcomes, found, count)
         sized = axis.scenario if found is None else runs.scenario(found)
         balance = cheapest = average_condition(sized).cheapest
@@ -172,10 +170,10 @@ class Sizer:
             if not facts["repeatable"]:  # if it fails rather than turn to AES, it needs the pad
                 no_aes = {f"classes.{name}.aes_key_bits": None for name in pads}
                 balance = average_condition(changed(sized, no_aes)).cheapest
-        shared.begin_stage(20, 2 * target.runs)
+        progress.begin_stage(20, 2 * target.runs)
         facts = bounds(outcomes, found, count, cheapest.links) | facts
         facts |= {key: goal | facts[key] for key in facts.keys() & {"settings", "refuted_settings"}}
-        shared.begin_stage(0)
+        progress.begin_stage(0)
         return Sizing(
             quantity=quantity,
             unit=UNITS[quantity],

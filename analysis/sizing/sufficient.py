@@ -51,7 +51,7 @@ def choose(runs: SizedRuns) -> tuple[Scheduler, int]:
                 f"{scheduler.name} sees the future or has unbounded key, so its success shows "
                 "nothing about a real link; name a causal scheduler"
             )
-    runs.shared.begin_stage(15, 5 * len(candidates))
+    runs.progress.begin_stage(15, 5 * len(candidates))
     if len(candidates) == 1:
         return candidates[0], axis.start
     most = max(MOST_RUNS, runs.effort.most_runs or 0, runs.target.confirming_runs)
@@ -76,24 +76,24 @@ def confirm(outcomes: Successes, start: int) -> tuple[int | None, int]:
 
     Harder positions go first, since a success there settles the easier ones for the search.
     """
-    axis, target, shared = outcomes.runs.axis, outcomes.runs.target, outcomes.runs.shared
+    axis, target, progress = outcomes.runs.axis, outcomes.runs.target, outcomes.runs.progress
     effort, slots = outcomes.runs.effort, axis.scenario.slots * len(axis.scenario.stores)
     slots *= 1 if outcomes.scheduler.is_compiled else _PLAIN_PYTHON_SLOWDOWN
     wanted = min(effort.expected_failures / (1 - target.share), effort.most_slots / slots)
     count, most = target.confirming_runs, effort.most_runs or min(round(wanted), MOST_RUNS)
-    shared.begin_stage(10, 3 * count)
+    progress.begin_stage(10, 3 * count)
     if effort.curve:
         outcomes.failed_seeds(_foot_of_curve(outcomes, start), range(count))
     found = outcomes.least_position(range(count), 0, start, effort.tolerance)
     harder = axis.easiest if found is None else axis.eased(found, 1 / effort.close_enough)
     allowed, missed = target.allowed_failures(most), min(target.refuting_failures(count), count)
-    shared.begin_stage(25, 2 * most)
+    progress.begin_stage(25, 2 * most)
     if allowed > 0 and found != axis.hardest and not outcomes.fails(harder, range(count), missed):
         start = _estimate(outcomes, most, found or start) or found or start
         better = outcomes.least_position(range(most), allowed, start, effort.tolerance)
         found, count = (found, count) if better is None else (better, most)
     # More key can hurt a run, so each is replayed. While too many fail, the position is eased.
-    shared.begin_stage(30, count + 2 * target.confirming_runs)  # with the runs back to back
+    progress.begin_stage(30, count + 2 * target.confirming_runs)  # with the runs back to back
     too_many, factor = target.allowed_failures(count) + 1, 1.005
     seeds = range(count)[::-1]  # the last draws are still kept
     while found is not None and outcomes.fails(found, seeds, too_many, replay=True):

@@ -8,12 +8,10 @@ import numpy as np
 from scipy.special import bdtr, bdtrc
 
 from analysis.sizing.axes import chosen_links
-from lyapunov_qkd.arrays import read_only
 from lyapunov_qkd.display.tables import listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
-from lyapunov_qkd.scenario.trace import Trace
 
 LONG_RUN_SLOTS = 100_000
 MOST_RUNS = 10_000
@@ -93,11 +91,6 @@ class Target:
         """The fewest runs that can prove the target met, by all succeeding, or prove it missed."""
         return math.ceil(math.log(1 - self.confidence) / math.log(max(self.share, 1 - self.share)))
 
-    @property
-    def refuting_runs(self) -> int:
-        """So many failures among `runs` are too many for the target, at the confidence."""
-        return min(self.refuting_failures(self.runs), self.runs)
-
     def refuting_failures(self, runs: int) -> int:
         """The fewest failures among `runs` runs that show the target missed."""
         chances = bdtrc(np.arange(runs), runs, 1 - self.share)  # of more failures than that
@@ -138,7 +131,11 @@ class Target:
         for link in self.outage_links(scenario):
             path = scenario.link_paths[link]
             if self.cuts_supply(scenario, link):
-                ends = self._cut_slots(scenario, link, scenario.slots)
+                length = math.ceil((self.outage_s or 0) / scenario.slot_s - 1e-9)
+                start = (latest := max(0, scenario.slots - length)) // 2
+                if (own_s := scenario.stores[link].cut_off_s) is not None:
+                    start = math.floor(min(own_s[0] / scenario.slot_s + 1e-6, latest))
+                ends = start, start + length
                 changes[f"{path}.cut_off_s"] = [float(f"{t * scenario.slot_s:.15g}") for t in ends]
             else:
                 changes[f"{path}.supply.outage_length_s"] = [self.outage_s, self.outage_s]
@@ -163,26 +160,6 @@ class Target:
                 f"{scenario.link_paths[link]}.supply.cycle_s"
             )
         return False
-
-    def applied_to(self, trace: Trace) -> Trace:
-        """The trace with the supply cut off, for one that was drawn without `settings`."""
-        scenario = trace.scenario
-        if not (cut := [n for n in self.outage_links(scenario) if self.cuts_supply(scenario, n)]):
-            return trace
-        bits = trace.link_supply_bits.copy()
-        for link in cut:
-            bits[slice(*self._cut_slots(scenario, link, trace.slots)), link] = 0
-        return replace(
-            trace, seed=None, supply_bits=read_only(bits.reshape(trace.supply_bits.shape))
-        )
-
-    def _cut_slots(self, scenario: Scenario, link: int, slots: int) -> tuple[int, int]:
-        """In mid-run, or from where the link's own cut starts."""
-        length = math.ceil((self.outage_s or 0) / scenario.slot_s - 1e-9)
-        start = (latest := max(0, slots - length)) // 2
-        if (own_s := scenario.stores[link].cut_off_s) is not None:
-            start = math.floor(min(own_s[0] / scenario.slot_s + 1e-6, latest))
-        return start, start + length
 
     def describe(self, scenario: Scenario) -> str:
         """To follow "to", as in "enough to ..."."""

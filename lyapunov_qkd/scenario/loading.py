@@ -9,7 +9,6 @@ import yaml
 from pydantic import BaseModel
 
 from lyapunov_qkd.errors import InputError
-from lyapunov_qkd.files.reporting import warn
 from lyapunov_qkd.files.yaml_text import read_yaml
 from lyapunov_qkd.limits import MAX_EXTENDS_DEPTH
 from lyapunov_qkd.scenario.merging import merge
@@ -17,7 +16,7 @@ from lyapunov_qkd.scenario.messages import suggest
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.sites import folded
-from lyapunov_qkd.scenario.topology import listed_links, misspelt_node
+from lyapunov_qkd.scenario.topology import check_node_names, listed_links
 from lyapunov_qkd.scenario.validation import (
     Layer,
     are_numbers,
@@ -76,10 +75,7 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     else:
         layers = _layers_of_file(os.fspath(source), Path(), (), "")
     scenario = validate(Scenario, layers)
-    if problem := misspelt_node(scenario.links):
-        if not _was_written(layers[-1].data):  # a stored scenario keeps opening
-            raise InputError(f"{layers[-1].source}: {problem}")
-        warn(f"{layers[-1].source}: {problem}")
+    check_node_names(scenario.links, layers[-1].source, _was_written(layers[-1].data))
     if len(layers) > 1 and layers[-2].data.get("terminals", 1) != scenario.terminals:
         warn_of_fixed_traffic(scenario.terminals, scenario.classes)
     return scenario

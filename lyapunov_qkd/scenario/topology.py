@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.files.formats import TopologyFormat
+from lyapunov_qkd.files.reporting import warn
 from lyapunov_qkd.scenario.components import KeyStore, Link
 from lyapunov_qkd.scenario.messages import describe, problems_of
 
@@ -46,15 +47,19 @@ def listed_links(links: Any) -> Any:
     return listed
 
 
-def misspelt_node(links: Iterable[Link] | None) -> str | None:
-    """What is wrong if two nodes' names differ only in case or spacing."""
+def check_node_names(links: Iterable[Link] | None, source: str, stored: bool = False) -> None:
+    """Refuse names that differ only in case or spacing. A `stored` scenario keeps opening."""
     first: dict[str, str] = {}
     for link in links or ():
         for node in link.between:
             letters = "".join(unicodedata.normalize("NFKC", node).casefold().split())
             if (other := first.setdefault(letters, node)) != node:
-                return (
-                    f"links.{link.name}.between: the nodes {other!r} and {node!r} differ only in "
-                    "case or spacing; spell them alike if they are one node, or else rename one"
+                problem = (
+                    f"{source}: links.{link.name}.between: the nodes {other!r} and {node!r} differ "
+                    "only in case or spacing; spell them alike if they are one node, or else "
+                    "rename one"
                 )
-    return None
+                if not stored:
+                    raise InputError(problem)
+                warn(problem)
+                return

@@ -13,7 +13,7 @@ from lyapunov_qkd.scenario.checks import FieldError, FieldPath
 from lyapunov_qkd.scenario.components import MessageClass
 from lyapunov_qkd.scenario.merging import set_path
 from lyapunov_qkd.scenario.messages import describe, part_of, problems_of
-from lyapunov_qkd.scenario.topology import listed_links, misspelt_node
+from lyapunov_qkd.scenario.topology import check_node_names, listed_links
 
 _MOST_PROBLEMS = 8
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -50,9 +50,8 @@ def overridden(
     for path, value in changes.items():
         set_path(data, path, listed_links(plain(value)) if path == "links" else plain(value))
     changed = validate(model, [Layer(source, data)])
-    names_nodes = any(path == "links" or path.endswith(".between") for path in changes)
-    if names_nodes and (problem := misspelt_node(vars(changed).get("links"))):
-        raise InputError(f"{source}: {problem}")
+    if any(path == "links" or path.endswith(".between") for path in changes):
+        check_node_names(vars(changed).get("links"), source)
     return changed
 
 

@@ -15,23 +15,17 @@ _BALANCED_WITHIN = 1e-9  # of the mean supply
 
 
 def message_values(
-    table: ClassTable,
-    key_price: float | FloatArray,
-    multipliers: FloatArray,
-    network: Network | None = None,
+    table: ClassTable, prices: FloatArray, multipliers: FloatArray, network: Network
 ) -> FloatArray:
     """What one more message a slot adds to the fluid bound, by class:
 
     min(mu + y, min_m (lambda + nu_m + p k_m)) - y (1 - theta)
 
-    With a `network` the price is by link, and p k_m is that of the cheapest route.
+    The prices are by link, and p k_m is that of the cheapest route.
     """
-    if network is None:
-        with_otp, with_aes = key_price * table.otp_bits, key_price * table.aes_bits
-    else:
-        ways = product((False, True), range(len(table)))
-        costs = [key_costs(network, c, aes, np.ravel(key_price)) for aes, c in ways]
-        with_otp, with_aes = np.reshape(costs, (2, -1))
+    ways = product((False, True), range(len(table)))
+    costs = [key_costs(network, c, aes, np.ravel(prices)) for aes, c in ways]
+    with_otp, with_aes = np.reshape(costs, (2, -1))
     with_aes = np.where(table.aes_bits > 0, table.aes_penalty + with_aes, np.inf)
     sent = table.delay_weight + np.minimum(with_otp, with_aes)
     least = np.minimum(table.drop_weight + multipliers, sent)

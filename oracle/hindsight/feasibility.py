@@ -152,14 +152,9 @@ def _by_refinement(problem: Problem, deadline: float, work: float) -> RelaxedAns
 
 
 def any_cut(problem: Problem, work: float) -> Certificate | None:
-    """The LP's certificate, not yet checked. It saves the time of showing that there is none."""
-    strongest: Certificate | None = None
-    for solved in Refinement(problem, 1e-7, work, math.inf):
-        cut = _cut(problem, solved)
-        if strongest is not None and (cut is None or cut.value <= 1.05 * strongest.value):
-            return cut if cut is not None and cut.value > strongest.value else strongest
-        strongest = cut
-    return strongest
+    """The LP's first certificate, not yet checked. It takes no time to show that there is none."""
+    cuts = (_cut(problem, solved) for solved in Refinement(problem, 1e-7, work, math.inf))
+    return next(filter(None, cuts), None)
 
 
 def quota_feasibility(

@@ -98,10 +98,9 @@ def test_a_scenario_can_cut_its_supply_off():
         scenario.override({"keys.cut_off_s": [60, 10]})
 
 
-def test_the_outage_in_the_settings_is_the_one_applied_to_a_trace():
+def test_an_outage_lasts_whole_slots_and_no_less_than_asked():
     scenario, target = steady(constant(3000), duration_s=70.7), Target(outage_s=12.34)
     written = make_trace(scenario.override(target.settings(scenario)))
-    assert np.array_equal(written.supply_bits, target.applied_to(make_trace(scenario)).supply_bits)
     assert np.count_nonzero(written.supply_bits == 0) == 124
 
 

@@ -4,7 +4,6 @@ import json
 import math
 from itertools import pairwise
 
-import numpy as np
 import pytest
 from hypothesis import assume, given, strategies as st
 
@@ -146,7 +145,6 @@ def test_an_outage_falls_on_the_named_link_alone():
     scenario, target = triangle(100, 900, 400), through_outage(10, "A-B")
     written = make_trace(scenario.override(target.settings(scenario))).supply_bits
     assert (written == 0).sum(axis=0).tolist() == [0, 100, 0]
-    assert np.array_equal(written, target.applied_to(make_trace(scenario)).supply_bits)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom
 
 from analysis.sizing.axes import SizeAxis
-from analysis.sizing.outcomes import SharedWork, SizedRuns, SizingEffort, Successes
+from analysis.sizing.outcomes import Progress, SizedRuns, SizingEffort, Successes
 from analysis.sizing.plots import plot_shares
 from analysis.sizing.requirements import requirements
 from analysis.sizing.runner import size
@@ -50,7 +50,7 @@ class Drawn(Successes):
 
 def store_runs(share, **effort):
     axis = SizeAxis.of("store", steady(constant(3000)))
-    return SizedRuns(axis, Target(share_of_runs=share), SizingEffort(**effort), SharedWork())
+    return SizedRuns(axis, Target(share_of_runs=share), SizingEffort(**effort), Progress())
 
 
 def confirmed(outcomes):

@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 from analysis.cli import run
 from analysis.sizing.axes import SizeAxis
-from analysis.sizing.outcomes import SharedWork, SizedRuns, SizingEffort
+from analysis.sizing.outcomes import Progress, SizedRuns, SizingEffort
 from analysis.sizing.runner import frontier, size
 from analysis.sizing.section import sizing_section
 from analysis.sizing.target import Target
@@ -123,7 +123,7 @@ def test_the_bound_is_certified_and_below_a_size_that_works(scenario, quantity):
     ],
 )
 def test_a_scaled_supply_has_the_asked_mean_and_the_seeds_own_trace(supply):
-    runs = SizedRuns(SizeAxis.of("key-rate", steady(supply)), QUICK, SizingEffort(), SharedWork())
+    runs = SizedRuns(SizeAxis.of("key-rate", steady(supply)), QUICK, SizingEffort(), Progress())
     position = runs.axis.eased(runs.axis.start, 1.2345)
     scenario = runs.scenario(position)
     assert scenario.mean_supply_bits * 10 == pytest.approx(1234.5, rel=1e-4)
@@ -136,7 +136,7 @@ def test_a_scaled_supply_has_the_asked_mean_and_the_seeds_own_trace(supply):
 @pytest.mark.parametrize("share", [0.3, 0.5, 0.9, 0.99])
 def test_the_numbers_of_runs_give_the_confidence(share):
     target = Target(share_of_runs=share)
-    runs, failures = target.runs, target.refuting_runs
+    runs, failures = target.runs, target.refuting_failures(target.runs)
     assert binom.pmf(runs, runs, share) <= 0.05
     assert binom.sf(failures - 1, runs, 1 - share) <= 0.05 < binom.sf(failures - 2, runs, 1 - share)
 
