@@ -14,6 +14,10 @@ from lyapunov_qkd import load_scenario, simulate
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.trace import make_trace
 from oracle import average_condition, check_certificate, fluid_bound, hindsight_bound
+from oracle.feasibility import Bottlenecks
+from oracle.hindsight.cuts import deepest_cut
+from oracle.hindsight.feasibility import quota_feasibility
+from oracle.hindsight.problem import Problem
 from tests.reference_network import simple_paths
 from tests.strategies import networks, seeded
 
@@ -242,3 +246,22 @@ def test_one_link_serves_both_directions():
 def test_spare_key_has_no_price():
     bound = hindsight_bound(one_flow(steady(300), steady(200)))
     assert bound.link_prices == {"0": 0, "1": 0}
+
+
+@seeded(25)
+@given(NETWORKS, st.data())
+def test_a_cut_on_weighted_links_is_certified_and_no_deeper_than_the_lps(scenario, data):
+    trace, links = make_trace(scenario), len(scenario.stores)
+    weights = data.draw(st.lists(st.sampled_from([1, 0.5, 0]), min_size=links, max_size=links))
+    if cut := deepest_cut(Problem.least_shortfall(trace), np.array(weights, float)):
+        assert check_certificate(cut, trace).valid
+        assert cut.value <= 1.05 * quota_feasibility(trace).certificate.value + 1e-6
+
+
+@seeded(15)
+@given(NETWORKS, st.booleans())
+def test_a_lost_link_leaves_the_cover_of_a_network_in_which_it_gives_no_key(scenario, cheapest):
+    warm, dark = Bottlenecks(scenario, cheapest), {"kind": "constant", "rate_bps": 0}
+    for lost, path in enumerate(scenario.link_paths):
+        cold = Bottlenecks(scenario.override({f"{path}.supply": dark}), cheapest)
+        assert warm.tightest(lost).cover == pytest.approx(cold.tightest().cover)
