@@ -10,7 +10,7 @@ import numpy as np
 
 from analysis.bounds import trials
 from analysis.bounds.optimum import Optimum, optimum
-from analysis.bounds.scenario_bounds import RunBounds, shared_out
+from analysis.bounds.scenario_bounds import RunBounds
 from analysis.bounds.trials import Contender, Trial, tabled, trials_on
 from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated, listing
@@ -21,6 +21,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy
+from lyapunov_qkd.simulation.threads import AT_ONCE, shared_out
 from oracle.causal.relaxed import most_steps, step_slots
 from oracle.causal.solve import (
     LEAST_RUNS,
@@ -215,11 +216,16 @@ class _Hindsight(Relaxation):
 
 @dataclass(frozen=True)
 class _Search:
-    """What `bracket` was asked with. The user's `own` schedulers keep it to one thread."""
+    """What `bracket` was asked with."""
 
     own: Sequence[Scheduler]
     long_run: bool
     samples: int | None
+
+    @property
+    def at_once(self) -> int:
+        """The user's schedulers keep it to one thread."""
+        return 1 if self.own else AT_ONCE
 
     def of_the_long_run(self, scenario: Scenario, exact: bool, run_scale: float) -> Bracket | None:
         """None if the quotas cannot be met.
@@ -278,7 +284,7 @@ class _Search:
         while True:
             fewer = replace(relaxation, runs=len(first))
             judge = partial(trials_on, relaxation.scenario, fewer, field)
-            runs = shared_out(judge, first, "Bracketing the optimum", alone=bool(self.own))
+            runs = shared_out(judge, first, "Bracketing the optimum", self.at_once)
             tried, field = field, [*map(Contender.sustained, field, tabled(runs, "final_bits"))]
             if field == tried:
                 break
@@ -287,7 +293,7 @@ class _Search:
         decided = found.feasible and max(found.lower.half_width, found.upper.half_width) <= allowed
         if decided or first == seeds:
             return found
-        runs += shared_out(judge, seeds[len(first) :], "Narrowing it", alone=bool(self.own))
+        runs += shared_out(judge, seeds[len(first) :], "Narrowing it", self.at_once)
         return self._ends(relaxation, proved, field, runs)
 
     def _ends(

@@ -1,24 +1,18 @@
 """The hindsight bounds that several questions share, and which a scheduler may be held to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.estimates import Estimate, estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import make_trace
 from lyapunov_qkd.simulation.simulator import Run
-from lyapunov_qkd.simulation.threads import in_threads
+from lyapunov_qkd.simulation.threads import shared_out
 from oracle.hindsight.solve import HindsightBound, hindsight_bound
 from oracle.solving.limits import WORK_LIMIT
-
-_Item = TypeVar("_Item")
-_Value = TypeVar("_Value")
-_AT_ONCE = 8  # seeds, each of which holds its trace and its LP
 
 
 @dataclass(frozen=True)
@@ -67,11 +61,3 @@ def run_bounds(scenario: Scenario, seeds: Sequence[int], tolerance: float = 1e-3
         return free, free if enough else hindsight_bound(trace, quotas=True, tolerance=tolerance)
 
     return RunBounds(tuple(seeds), *zip(*shared_out(both, seeds, "Hindsight bounds"), strict=True))
-
-
-def shared_out(
-    work: Callable[[_Item], _Value], items: Sequence[_Item], title: str, alone: bool = False
-) -> list[_Value]:
-    """Over the cores, with progress. A user's scheduler may need to run `alone`."""
-    found = in_threads(work, items, 1 if alone else _AT_ONCE)
-    return [each for _, each in zip(steps(items, title), found, strict=True)]

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, cast
 
 from analysis.bounds.brackets import Bracket, bracket, why_no_long_run_bracket
 from analysis.bounds.optimum import optimum
-from analysis.bounds.scenario_bounds import shared_out
 from analysis.sizing.axes import UNITS, Quantity, SizeAxis, chosen_links, size_of
 from lyapunov_qkd.display.tables import Table, Tabulated, listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate
 from lyapunov_qkd.scenario.loading import ScenarioLike, load_scenario
 from lyapunov_qkd.scenario.model import Scenario
+from lyapunov_qkd.simulation.threads import AT_ONCE, shared_out
 from oracle.fluid.solve import fluid_bound
 
 _RATE_STEP_BPS = 1e-6
@@ -207,7 +207,7 @@ def _curves(
     }
     distinct = list(dict.fromkeys(case for own in cases.values() for case in own.values()))
     work, title = partial(bracket, **options), f"Bracketing against {listing(list(values))}"
-    found, curves = shared_out(work, distinct, title, alone=bool(options.get("policies"))), []
+    found, curves = shared_out(work, distinct, title, 1 if options.get("policies") else AT_ONCE), []
     for key, own in cases.items():
         points = [CurvePoint(value, found[distinct.index(case)]) for value, case in own.items()]
         pairs = [(a, b) for a, b in pairwise(points) if (a.lower is None) != (b.lower is None)]

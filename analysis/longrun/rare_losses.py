@@ -146,7 +146,8 @@ def estimate_rare_losses(
 
     def refined(brancher: branches.Brancher, known: RareLosses, every_share: bool) -> RareLosses:
         def matters(found: RareLosses) -> bool:
-            return bool(found.shift(cost) or threatened(found).any())
+            losses = (column("lost", c) for c in np.flatnonzero(threatened(found)).tolist())
+            return any(map(found.shift, [cost, *losses]))
 
         if not (every_share or matters(from_branches(*brancher.screen(drivers), nothing))):
             return known

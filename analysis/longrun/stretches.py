@@ -15,7 +15,8 @@ from lyapunov_qkd.simulation.driver import Driver
 from lyapunov_qkd.simulation.threads import in_threads
 
 Quantity = Callable[[Sums], FloatArray]  # by seed
-_FRAME_CELLS = 2**17  # slots times classes, of which one frame is held for each seed
+# One frame is held for each seed. A short one takes longer to set up than to draw.
+_FRAME_SLOTS, _MOST_FRAME_CELLS = 2**15, 2**20
 
 
 def reading(scenario: Scenario, drivers: Sequence[Driver]) -> Sums:
@@ -54,7 +55,8 @@ def run_side_by_side(
     scenario: Scenario, seeds: Sequence[int]
 ) -> Callable[[Sequence[Sequence[Driver]], int], None]:
     """What runs groups, of a driver for each seed, on to a slot. They share each seed's trace."""
-    frame = replace(scenario.frame, slots=max(256, _FRAME_CELLS // len(scenario.classes)))
+    fitting = _MOST_FRAME_CELLS // len(scenario.processes)
+    frame = replace(scenario.frame, slots=min(_FRAME_SLOTS, max(256, fitting)))
     streams = [stream_trace(scenario, seed, frame) for seed in seeds]
     held: dict[int, Trace] = {}
 

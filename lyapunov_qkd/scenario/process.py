@@ -33,19 +33,21 @@ class _ArrayCache:
     def __call__(self, function: _Function) -> _Function:
         @wraps(function)
         def lookup(*arguments: Any) -> NDArray[Any]:
-            key = function, *arguments
-            with self._lock:
-                if (array := self._arrays.pop(key, None)) is not None:
-                    return self._arrays.setdefault(key, array)
-            array = read_only(function(*arguments))
-            with self._lock:
-                if self._arrays.setdefault(key, array) is array:
-                    self._bytes += array.nbytes + _KEY_BYTES
-                while self._bytes > _MOST_SHARED_BYTES:
-                    self._bytes -= self._arrays.popitem(last=False)[1].nbytes + _KEY_BYTES
-            return array
+            return self.get((function, *arguments), lambda: function(*arguments))
 
         return cast(_Function, lookup)
+
+    def get(self, key: object, make: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+        with self._lock:
+            if (array := self._arrays.pop(key, None)) is not None:
+                return self._arrays.setdefault(key, array)
+        array = read_only(make())
+        with self._lock:
+            if self._arrays.setdefault(key, array) is array:
+                self._bytes += array.nbytes + _KEY_BYTES
+            while self._bytes > _MOST_SHARED_BYTES:
+                self._bytes -= self._arrays.popitem(last=False)[1].nbytes + _KEY_BYTES
+        return array
 
 
 shared = _ArrayCache()

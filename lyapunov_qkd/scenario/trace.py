@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,6 @@ from lyapunov_qkd.scenario.process import Counts, Frame, Process, Streams, share
 from lyapunov_qkd.scenario.site_traffic import arrival_streams, frame_of, whole_fleet
 from lyapunov_qkd.scenario.supply import Regimes, RegimeSpan
 from lyapunov_qkd.scenario.traffic import Fault, FaultBursts
-
-_ANY = Streams(0, "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,12 +169,23 @@ def _queue_draws(counts: Counts, streams: Streams, start: int, stop: int) -> Flo
 
 def _sample(process: Process, frame: Frame, streams: Streams) -> Counts:
     """Drawn once for all the scenarios that have this process, whatever else they change."""
-    return _drawn(process, frame, streams if process.follows_seed else _ANY, log_version(process))
+    return shared.get(
+        _key(process, frame, streams), lambda: _narrow(process.sample(frame, streams))
+    )
 
 
-@shared
-def _drawn(process: Process, frame: Frame, streams: Streams, version: object) -> Counts:
-    return _narrow(process.sample(frame, streams))
+def _stream(process: Process, frame: Frame, streams: Streams) -> Iterator[Counts]:
+    """Likewise. Its generator catches up only when it comes to a frame that has not been kept."""
+    key, frames = _key(process, frame, streams), enumerate(process.stream(frame, streams))
+
+    def draw(wanted: int) -> Counts:
+        return _narrow(next(counts for number, counts in frames if number == wanted))
+
+    return (shared.get((key, number), partial(draw, number)) for number in count())
+
+
+def _key(process: Process, frame: Frame, streams: Streams) -> object:
+    return process, frame, streams if process.follows_seed else None, log_version(process)
 
 
 def _narrow(counts: Counts) -> Counts:
@@ -219,20 +230,27 @@ def make_trace(scenario: ScenarioLike, seed: int = 0) -> Trace:
 
 def draw_trace(scenario: Scenario, seed: int, keep_supply: bool = True) -> Trace:
     """A supply that will not be needed again is not kept, since it would crowd out the traffic."""
-    frame, classes = scenario.frame, scenario.classes
-    traffic = (_sample(c.arrivals, frame, arrival_streams(seed, c.whole_name)) for c in classes)
     return Trace(
         scenario,
         seed,
-        _as_columns(traffic, frame.slots, len(classes)),
-        draw_supply(scenario, seed, keep_supply),
+        draw_arrivals(scenario, seed),
+        draw_supply(scenario, seed, keep=keep_supply),
         () if scenario.is_network else _regimes(scenario, seed, 0),
     )
 
 
-def draw_supply(scenario: Scenario, seed: int, keep: bool = True) -> IntArray:
-    """G(t) of the scenario's trace for `seed`."""
-    frame, stores = scenario.frame, enumerate(scenario.stores)
+def draw_arrivals(scenario: Scenario, seed: int, frame: Frame | None = None) -> NDArray[np.int32]:
+    """A(t) of the scenario's trace for `seed`. A `frame` gives it another length."""
+    frame, classes = frame or scenario.frame, scenario.classes
+    traffic = (_sample(c.arrivals, frame, arrival_streams(seed, c.whole_name)) for c in classes)
+    return _as_columns(traffic, frame.slots, len(classes))
+
+
+def draw_supply(
+    scenario: Scenario, seed: int, frame: Frame | None = None, keep: bool = True
+) -> IntArray:
+    """G(t), likewise."""
+    frame, stores = frame or scenario.frame, enumerate(scenario.stores)
     draw = _sample if keep else lambda process, *where: process.sample(*where)
     links = (draw(keys.supply, frame, link_streams(scenario, seed, n)) for n, keys in stores)
     return _by_link(scenario, links, 0, frame.slots)
@@ -241,9 +259,9 @@ def draw_supply(scenario: Scenario, seed: int, keep: bool = True) -> IntArray:
 def stream_trace(scenario: Scenario, seed: int, frame: Frame) -> Iterator[Trace]:
     """The seed's run without end, a frame at a time. It begins as `make_trace` does."""
     classes = scenario.classes
-    traffic = [c.arrivals.stream(frame, arrival_streams(seed, c.whole_name)) for c in classes]
+    traffic = [_stream(c.arrivals, frame, arrival_streams(seed, c.whole_name)) for c in classes]
     stores = enumerate(scenario.stores)
-    links = [keys.supply.stream(frame, link_streams(scenario, seed, n)) for n, keys in stores]
+    links = [_stream(keys.supply, frame, link_streams(scenario, seed, n)) for n, keys in stores]
     for start, stop in frame.chunks():
         arrivals = _as_columns(map(next, traffic), frame.slots, len(traffic))
         yield Trace(scenario, None, arrivals, _by_link(scenario, map(next, links), start, stop))

@@ -16,6 +16,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
@@ -26,10 +27,11 @@ from lyapunov_qkd.jit import inlined, kernel
 from lyapunov_qkd.scenario.model import ClassTable, Scenario
 from lyapunov_qkd.scenario.process import Streams
 from lyapunov_qkd.scenario.supply import REGIMES, Regimes, Switch
-from lyapunov_qkd.scenario.trace import Trace, stream_trace
+from lyapunov_qkd.scenario.trace import draw_arrivals, draw_supply
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation import tilts
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.threads import in_threads
 
 _Inputs = tuple[NDArray[np.int32], IntArray]  # the arrivals and the key of some slots
 _FEW_SIGHTINGS = 5  # an event that the plain runs see less often is rare
@@ -96,6 +98,8 @@ class Brancher:
     ) -> None:
         self._scenario, self._slots, self._rare_ratio = scenario, slots, rare_ratio
         self._draws = [Streams(seed, type(self).__name__)("inputs") for seed in seeds]
+        # Apart from the other draws, so that every scheduler's trunks share their traces.
+        self._trace_seeds = [Streams(seed, type(self).__name__)("traces") for seed in seeds]
         self.entry = np.full(entries, 1 / entries)
         self.work_slots, self.branches, self._effort = 0.0, 0, 0.0
         self._sums = np.zeros(())
@@ -110,10 +114,15 @@ class Brancher:
         self.work_slots += len(drivers) * (trunk_work + count * branch_work)
         self.branches += len(drivers) * count
         found = np.zeros((len(drivers), len(self.entry) + 1, 2, *totals_of(drivers[0]).shape))
+
+        def run(n: int) -> None:
+            modes = self._draws[n].choice(len(self.entry), count, p=self.entry).tolist()
+            seed = int(self._trace_seeds[n].integers(2**62))
+            self._trunk(drivers[n], self._draws[n], seed, modes, found[n])
+
+        threads = len(set(drivers)) if drivers[0].scheduler.is_compiled else 1
         try:
-            for driver, draws, sums in zip(drivers, self._draws, found, strict=False):
-                modes = draws.choice(len(self.entry), count, p=self.entry).tolist()
-                self._trunk(driver, draws, modes, sums)
+            list(in_threads(run, range(len(drivers)), threads))
         except Exception as error:
             error.add_note("on rare traffic or key, which was drawn to estimate rare losses")
             raise
@@ -140,7 +149,7 @@ class Brancher:
         return self._slots + _UPKEEP_SLOTS, self._slots + _UPKEEP_SLOTS
 
     def _trunk(
-        self, driver: Driver, draws: np.random.Generator, modes: list[int], sums: FloatArray
+        self, driver: Driver, draws: Generator, seed: int, modes: list[int], sums: FloatArray
     ) -> None:
         """Add to `sums` by a branch's first mode, and last the trunk's own."""
         raise NotImplementedError
@@ -166,16 +175,17 @@ class RegimeBrancher(Brancher):
         self.entry = lengthened / lengthened.sum()
 
     def _trunk(
-        self, driver: Driver, draws: np.random.Generator, modes: list[int], sums: FloatArray
+        self, driver: Driver, draws: Generator, seed: int, modes: list[int], sums: FloatArray
     ) -> None:
         first, memory = totals_of(driver), _memory_of(driver)
+        frame = replace(self._scenario.frame, slots=self._slots)
+        arrivals = draw_arrivals(self._scenario, seed, frame)
         for mode in [*modes, -1]:
             shorter = draws.random(self._range_s.shape) * (self._boxes[mode] if mode >= 0 else 1)
             ratio = self.entry @ ((shorter < self._boxes) / self._boxes).prod(axis=(1, 2))
             times_s = (self._longest_s - shorter * self._range_s).cumsum(axis=1)
-            trace = _drawn(self._switching_at(times_s), draws, self._slots)
             restore = _saved(driver, memory)
-            driver.run_on(trace.arrivals, trace.supply_bits)
+            driver.run_on(arrivals, draw_supply(self._switching_at(times_s), seed, frame))
             weighted = (totals_of(driver) - first) / (1 + len(modes) * ratio)
             sums[mode] += weighted, weighted * (ratio > self._rare_ratio)
             if mode >= 0:
@@ -226,10 +236,13 @@ class SlotBrancher(Brancher):
         return per_slot * (self._lead + self._slots), per_slot * life_slots + upkeep
 
     def _trunk(
-        self, driver: Driver, draws: np.random.Generator, modes: list[int], sums: FloatArray
+        self, driver: Driver, draws: Generator, seed: int, modes: list[int], sums: FloatArray
     ) -> None:
-        trace, classes = _drawn(self._scenario, draws, self._end), len(driver.names)
-        replayed = np.column_stack([trace.arrivals, trace.link_supply_bits])
+        run = self._scenario, seed, replace(self._scenario.frame, slots=self._end)
+        replayed, classes = (
+            np.column_stack([draw_arrivals(*run), draw_supply(*run)]),
+            len(driver.names),
+        )
         burst = max(source.burst_slots for source in self._sources)
         values = np.zeros((burst + self._end, len(self._sources)), np.int64)
         ratios, entry = np.zeros(self._end), np.zeros(len(self._life_slots))
@@ -264,11 +277,6 @@ class SlotBrancher(Brancher):
                 restore()
         go(done, self._lead + self._slots, -1, state)
         rewind()
-
-
-def _drawn(scenario: Scenario, draws: np.random.Generator, slots: int) -> Trace:
-    frame = replace(scenario.frame, slots=slots)
-    return next(stream_trace(scenario, int(draws.integers(2**62)), frame))
 
 
 def rare_losses_of_a_run(

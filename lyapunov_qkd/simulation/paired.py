@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, ClassVar, TypeVar
 import numpy as np
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray
-from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.display.tables import Table, Tabulated
 from lyapunov_qkd.engine.fingerprint import is_ours, reached_values
 from lyapunov_qkd.errors import InputError
@@ -19,7 +18,7 @@ from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.simulation.threads import in_threads
+from lyapunov_qkd.simulation.threads import shared_out
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,8 +71,7 @@ def paired_runs(
         return [run(trace, case) for case in cases.values()]
 
     threads = runs_at_once(scenario, *cases.values())
-    found = zip(steps(seeds, task), in_threads(on_one_trace, seeds, threads), strict=True)
-    by_seed = [results for _, results in found]
+    by_seed = shared_out(on_one_trace, seeds, task, threads)
     return {label: tuple(row[n] for row in by_seed) for n, label in enumerate(cases)}
 
 

@@ -7,10 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
+from lyapunov_qkd.display.progress import steps
 from lyapunov_qkd.errors import InputError
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+AT_ONCE = 8  # items, each of which may hold a trace and an LP
 _turn, _this_thread = threading.RLock(), threading.local()
 
 
@@ -30,12 +32,20 @@ def worker_count(asked: int | None = None) -> int:
 
 
 def in_threads(
-    work: Callable[[_Item], _Result], items: Sequence[_Item], most: int
+    work: Callable[[_Item], _Result], items: Sequence[_Item], most: int = AT_ONCE
 ) -> Iterator[_Result]:
     """`map`, on at most so many threads."""
     count = 1 if getattr(_this_thread, "is_alone", False) else min(most, len(items), worker_count())
     with ThreadPoolExecutor(max(1, count)) as pool:  # which starts no thread until it has work
         yield from (pool.map if count > 1 else map)(work, items)
+
+
+def shared_out(
+    work: Callable[[_Item], _Result], items: Sequence[_Item], task: str, most: int = AT_ONCE
+) -> list[_Result]:
+    """All of `in_threads`, with progress."""
+    found = in_threads(work, items, most)
+    return [each for _, each in zip(steps(items, task), found, strict=True)]
 
 
 @contextmanager

@@ -7,7 +7,6 @@ each (information relaxation). `docs/background/bound-methods.md` has the argume
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.scenario.traffic import FaultBursts
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate
+from lyapunov_qkd.simulation.threads import in_threads
 from oracle.causal.penalty import Penalty
 from oracle.causal.relaxed import Part, Prices, RelaxedProblem
 from oracle.results.bound import Bound
@@ -166,8 +166,13 @@ class Relaxation:
         work = scenario.slots * len(table) + 2 * outcomes
         runs = runs or int(np.clip(_WORK / work, LEAST_RUNS, MOST_RUNS))
         best = cls(scenario, quotas, [whole], runs)
-        traces = (make_trace(scenario, seed) for seed in choosing_seeds(_MOST_PILOTS, judged_on))
-        pilots = list(map(best.run, islice(traces, math.ceil(_PILOT_SHARE * runs))))
+        seeds = choosing_seeds(_MOST_PILOTS, judged_on)
+
+        def more_pilots(done: int, count: int) -> list[RelaxedRun]:
+            traces = [make_trace(scenario, seed) for seed in seeds[done : done + count]]
+            return list(in_threads(best.run, traces))
+
+        pilots = more_pilots(0, math.ceil(_PILOT_SHARE * runs))
 
         def improves(**settings: Any) -> bool:
             nonlocal best, pilots
@@ -182,9 +187,9 @@ class Relaxation:
             improves(parts=[Part.of(scenario, *part, quotas) for part in split if part[0].any()])
         improves(prices="model")
         # Without the penalty a bound is noisier, so it takes more runs to be sure of a gain.
-        gains = list(map(best._gain_without_penalty, pilots))
-        while np.mean(gains) > 0 and not estimate(gains).low > 0 and (trace := next(traces, None)):
-            gains.append(best._gain_without_penalty(best.run(trace)))
+        gains = list(in_threads(best._gain_without_penalty, pilots))
+        while np.mean(gains) > 0 and not estimate(gains).low > 0 and len(gains) < len(seeds):
+            gains += in_threads(best._gain_without_penalty, more_pilots(len(gains), 2))
         if estimate(gains).low > 0:
             best = replace(best, penalised=False, prices="at once")
             pilots = [best.run(each.trace, each.by_part) for each in pilots]
