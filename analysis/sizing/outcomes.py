@@ -118,7 +118,7 @@ class Successes:
         for check in range(1, _CHECKS + 1):
             driver.run(trace, trace.slots * check // _CHECKS)
             lost = sum(driver.engine[f"total_{how}"] for how in ("dropped", "expired", "refused"))
-            if np.any(lost > allowed):
+            if np.any(lost > np.array(allowed)):
                 return False
         return True
 

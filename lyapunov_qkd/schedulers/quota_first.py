@@ -116,7 +116,7 @@ class QuotaFirst(Targeted):
                 not checked
                 or affordable(slot, route, self.allowed(slot, route, 1, aes, guarded), aes)
             ):
-                best, least = np.int64(route), scarcity
+                best, least = int(np.int64(route)), scarcity
         return best
 
     def send_some(self, slot: Slot, c: int, wanted: int, guarded: bool) -> int:

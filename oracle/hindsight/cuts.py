@@ -44,7 +44,7 @@ def deepest_cut(problem: Problem, weights: FloatArray) -> Certificate | None:
         by_link[:, links] @ weights[links]
         for by_link in (trace.link_supply_bits, trace.store_limit_bits())
     )
-    store = np.append(0.0, fresh_bits.cumsum()), problem.start_bits @ weights, limit_bits
+    store = np.append(0.0, fresh_bits.cumsum()), float(problem.start_bits @ weights), limit_bits
     allowed_bits = (1 - table.quota) * demand[:, -1]
 
     def gain_bits(classes: IntArray) -> float:
@@ -56,7 +56,7 @@ def deepest_cut(problem: Problem, weights: FloatArray) -> Certificate | None:
         )
         before = demand[classes[:, None], (starts - 1).clip(min=0)]
         due = demand[classes[:, None], (stops - horizon[classes, None]).clip(min=0)] - before
-        return classes[due.clip(min=0).sum(axis=1) > allowed_bits[classes]]
+        return np.extract(due.clip(min=0).sum(axis=1) > allowed_bits[classes], classes)
 
     kept = np.array([c for c in np.argsort(horizon, kind="stable") if bits[c]], np.int64)
     while (ceiling := gain_bits(kept)) and len(fewer := needy(kept)) < len(kept):
