@@ -4,7 +4,7 @@ import random
 import threading
 import tracemalloc
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, islice
 
 import numba
 import numpy as np
@@ -173,3 +173,11 @@ def test_messages_of_arrivals_that_are_not_the_seeds_are_refused():
     run = lq.simulate(replace(trace, arrivals=2 * trace.arrivals), "priority", record=True)
     with pytest.raises(lq.InputError, match="from_arrays"):
         run.messages("Disp")
+
+
+def test_an_endless_run_goes_on_rightly_past_the_frames_that_were_kept():
+    frame, whole = replace(VPP.frame, slots=100), lq.make_trace(VPP, 77)
+    for frames in 2, 7:
+        parts = list(islice(stream_trace(VPP, 77, frame), frames))
+    assert np.array_equal(np.vstack([part.arrivals for part in parts]), whole.arrivals)
+    assert np.array_equal(np.hstack([part.supply_bits for part in parts]), whole.supply_bits)
