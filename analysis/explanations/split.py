@@ -19,7 +19,7 @@ from lyapunov_qkd.scenario.supply import RegimeSpan
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.registry import Policy, get_scheduler
-from lyapunov_qkd.simulation.paired import Seeds, basis_of, seed_list
+from lyapunov_qkd.simulation.paired import Seeds, basis_of, paired_runs, seed_list
 from lyapunov_qkd.simulation.simulator import Run, simulate
 from oracle.hindsight.solve import HindsightBound, hindsight_bound
 
@@ -203,20 +203,17 @@ def explain(
     scheduler = get_scheduler(policy, **parameters)
     if scheduler.unbounded_key:
         raise InputError(f"{scheduler.name} has unlimited key, so no bound holds for it")
+
+    def explained(trace: Trace, one: Scheduler) -> Explanation:
+        return _split(simulate(trace, one, record=True), hindsight_bound(trace, replay=False))
+
     if isinstance(source, Trace):
         if seeds is not None:
             raise InputError("a trace is one run; leave out seeds, or give a scenario")
-        traces: Iterable[Trace] = [source]
-    else:
-        scenario = load_scenario(source)
-        chosen = (seed,) if seeds is None else seed_list(seeds, scenario)
-        traces = (make_trace(scenario, each) for each in steps(chosen, "Explaining"))
-    return _averaged(
-        [
-            _split(simulate(trace, scheduler, record=True), hindsight_bound(trace))
-            for trace in traces
-        ]
-    )
+        return _averaged([explained(source, scheduler)])
+    scenario = load_scenario(source)
+    chosen = (seed,) if seeds is None else seed_list(seeds, scenario)
+    return _averaged(paired_runs(scenario, {0: scheduler}, chosen, explained, "Explaining")[0])
 
 
 def explain_all(

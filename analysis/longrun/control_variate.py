@@ -22,7 +22,7 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import link_streams
-from lyapunov_qkd.simulation.branches import Sums
+from lyapunov_qkd.simulation.sums import Sums
 from oracle.fluid.prices import message_values
 from oracle.fluid.solve import FluidBound, fluid_bound
 

@@ -19,8 +19,8 @@ from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.simulation import branches, tilts
-from lyapunov_qkd.simulation.branches import Sums
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.sums import Sums, can_branch
 from oracle.states.cycles import cycle_slots
 
 LEAST_SHARE = 1e-10  # of losses that the branches resolve
@@ -121,7 +121,7 @@ def estimate_rare_losses(
     if modes.is_partial and has_phases and modes.entries + seldom.any():
         why = "the rare spells of a Markov process are too slow for this budget"
         return replace(found, objection=why)
-    if (modes.entries or has_regimes) and not branches.can_branch(drivers[0]):
+    if (modes.entries or has_regimes) and not can_branch(drivers[0]):
         why = "the scheduler's attributes cannot be copied, so rare losses cannot be estimated"
         return replace(found, objection=why)
     seen = measured.slots * len(seeds)

@@ -18,8 +18,8 @@ from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
-from lyapunov_qkd.simulation.branches import Sums
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.sums import Sums
 from lyapunov_qkd.simulation.tilts import is_random
 from oracle.states.cycles import cycle_slots
 

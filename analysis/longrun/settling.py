@@ -27,8 +27,8 @@ from lyapunov_qkd.estimates import estimate
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.dpp import Dpp
-from lyapunov_qkd.simulation.branches import Sums
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.sums import Sums
 
 _SHARE_OF_SPREAD = 0.25  # by which two runs' mean Z or U may differ, of its standard deviation
 _NEGLIGIBLE = 1e-4  # a difference in cost or losses, relative to the cost or the arrivals

@@ -10,8 +10,8 @@ from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.trace import Trace, stream_trace
 from lyapunov_qkd.schedulers.dpp import Dpp
-from lyapunov_qkd.simulation.branches import Sums, totals_of
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.sums import Sums, totals_of
 from lyapunov_qkd.simulation.threads import in_threads
 
 Quantity = Callable[[Sums], FloatArray]  # by seed

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,10 @@ from lyapunov_qkd.schedulers.search import Range
 from lyapunov_qkd.schedulers.working_store import Targeted
 from lyapunov_qkd.simulation.comparison import Comparison, compare
 from lyapunov_qkd.simulation.driver import prepared_for
-from lyapunov_qkd.simulation.paired import Seeds, seed_list
+from lyapunov_qkd.simulation.paired import Seeds, runs_at_once, seed_list
 from lyapunov_qkd.simulation.seeds import FIRST_CHOOSING_SEED, choosing_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate
+from lyapunov_qkd.simulation.threads import in_threads
 
 LEAST_BUDGET = 10
 BEFORE, TUNED = "before", "tuned"
@@ -197,7 +199,8 @@ def measure_trial(
         candidate = scheduler.with_parameters(**parameters)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StuckOnAesWarning)  # the winner's own runs give it
-            runs = [simulate(trace, candidate) for trace in traces]
+            threads = runs_at_once(traces[0].scenario, candidate)
+            runs = list(in_threads(partial(simulate, policy=candidate), traces, threads))
     except Exception as error:
         error.add_note(f"while trying {dict(parameters)}")
         raise

@@ -11,29 +11,26 @@ are, and no weight is above that of a plain run. The scheduler sees only its tra
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
-from lyapunov_qkd.engine import loop
-from lyapunov_qkd.engine.state import Engine
 from lyapunov_qkd.estimates import estimate
-from lyapunov_qkd.jit import inlined, kernel
-from lyapunov_qkd.scenario.model import ClassTable, Scenario
+from lyapunov_qkd.jit import kernel
+from lyapunov_qkd.scenario.model import Scenario
 from lyapunov_qkd.scenario.process import Streams
 from lyapunov_qkd.scenario.supply import REGIMES, Regimes, Switch
 from lyapunov_qkd.scenario.trace import draw_arrivals, draw_supply
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation import tilts
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.sums import Sums, can_branch, memory_of, run_weighted, saved, totals_of
 from lyapunov_qkd.simulation.threads import in_threads
 
-_Inputs = tuple[NDArray[np.int32], IntArray]  # the arrivals and the key of some slots
 _FEW_SIGHTINGS = 5  # an event that the plain runs see less often is rare
 _ENDLESS_RATIO = 1e16  # a branch ends here, where its slots weigh nothing
 _RUN_TRUNKS, _MOST_RUN_SLOTS = 64, 100_000
@@ -42,46 +39,6 @@ _LEAST_BRANCHES = 2  # of a trunk, for each unit of effort
 # The time of one compiled slot goes on a 700th of a branch's upkeep, on copying 1,000 bytes, or on
 # 300 products of the recursion. Work is counted so, and not timed, for a seed to give one result.
 _UPKEEP_SLOTS, _BYTES_A_SLOT, _PRODUCTS_A_SLOT = 700, 1_000, 300
-
-
-class Sums(NamedTuple):
-    """Sums over slots or their means per slot, by run and then by class or link."""
-
-    slots: FloatArray
-    short_slots: FloatArray
-    blocked_slots: FloatArray  # in which the route that `dpp` chose could not pay
-    arrived: FloatArray
-    ended: FloatArray  # sent or lost
-    lost: FloatArray
-    aes: FloatArray
-    queue: FloatArray
-    debt: FloatArray
-    debt_rise: FloatArray
-    supply_bits: FloatArray
-    deficit_bits: FloatArray
-    deficit_rise_bits: FloatArray
-
-    @classmethod
-    def of(cls, scenario: Scenario, totals: FloatArray) -> Self:
-        """`totals` is by run, field, and class or link."""
-        columns: Any = (
-            [0] * 3 + [slice(len(scenario.table))] * 7 + [slice(len(scenario.stores))] * 3
-        )
-        return cls(*(totals[:, field, at] for field, at in enumerate(columns)))
-
-    def cost(self, table: ClassTable) -> FloatArray:
-        return table.cost(self.queue, self.lost, self.aes)
-
-    def shortfall(self, table: ClassTable) -> FloatArray:
-        """The messages lost beyond what each quota allows."""
-        return np.asarray(self.lost - (1 - table.quota) * self.ended)
-
-
-def totals_of(driver: Driver) -> FloatArray:
-    """A run's `Sums` so far, by field, and class or link. The rises are U and Z themselves."""
-    sums = np.zeros((3, len(Sums._fields), max(len(driver.names), len(driver.link_names))))
-    _tally(driver._pointer, 0.0, False, sums)
-    return sums[2]  # type: ignore[no-any-return]
 
 
 class Brancher:
@@ -177,14 +134,14 @@ class RegimeBrancher(Brancher):
     def _trunk(
         self, driver: Driver, draws: Generator, seed: int, modes: list[int], sums: FloatArray
     ) -> None:
-        first, memory = totals_of(driver), _memory_of(driver)
+        first, memory = totals_of(driver), memory_of(driver)
         frame = replace(self._scenario.frame, slots=self._slots)
         arrivals = draw_arrivals(self._scenario, seed, frame)
         for mode in [*modes, -1]:
             shorter = draws.random(self._range_s.shape) * (self._boxes[mode] if mode >= 0 else 1)
             ratio = self.entry @ ((shorter < self._boxes) / self._boxes).prod(axis=(1, 2))
             times_s = (self._longest_s - shorter * self._range_s).cumsum(axis=1)
-            restore = _saved(driver, memory)
+            restore = saved(driver, memory)
             driver.run_on(arrivals, draw_supply(self._switching_at(times_s), seed, frame))
             weighted = (totals_of(driver) - first) / (1 + len(modes) * ratio)
             sums[mode] += weighted, weighted * (ratio > self._rare_ratio)
@@ -230,7 +187,7 @@ class SlotBrancher(Brancher):
     def _work(self, driver: Driver) -> tuple[float, float]:
         upkeep, per_slot = 0.0, 1.0
         if driver.scheduler.is_compiled:
-            upkeep = _UPKEEP_SLOTS + sum(map(len, _memory_of(driver))) / _BYTES_A_SLOT
+            upkeep = _UPKEEP_SLOTS + sum(map(len, memory_of(driver))) / _BYTES_A_SLOT
             per_slot += len(self._life_slots) * (10 + 2 * len(self._sources)) / _PRODUCTS_A_SLOT
         life_slots = self.entry @ self._life_slots[: len(self.entry)]
         return per_slot * (self._lead + self._slots), per_slot * life_slots + upkeep
@@ -259,17 +216,19 @@ class SlotBrancher(Brancher):
             weights = 1 / (1 + len(modes) / self._slots * ratios[start:stop])
             weights[: max(0, self._lead - start)] = 0
             given = inputs[:, :classes].astype(np.int32), inputs[:, classes:].copy()
-            sums[mode] += _run(driver, given, weights, ratios[start:stop] > self._rare_ratio)
+            sums[mode] += run_weighted(
+                driver, given, weights, ratios[start:stop] > self._rare_ratio
+            )
 
         shares = (source.model.phase_shares for source in self._sources)
         phases = np.array([draws.choice(len(p), p=p) for p in shares])
-        state, done, memory = (phases, np.zeros_like(entry)), 0, _memory_of(driver)
+        state, done, memory = (phases, np.zeros_like(entry)), 0, memory_of(driver)
         starts = (self._lead + draws.integers(self._slots, size=len(modes))).tolist()
         # The next round goes on from a whole number of cycles, which mode -1 marks here.
         stops = [*zip(starts, modes, strict=True), (self._slots if self._lead else 0, -1)]
         for start, mode in sorted(stops):
             go(done, start, -1, state)
-            restore, done = _saved(driver, memory), start
+            restore, done = saved(driver, memory), start
             if mode < 0:
                 rewind = restore
             else:
@@ -365,92 +324,3 @@ def _draw(
             if draw >= 0 or total > _ENDLESS_RATIO:
                 return t + 1
     return len(drawn)
-
-
-@inlined
-def _note(sums: FloatArray, row: int, at: int, total: float, weight: float, rare: bool) -> None:
-    """`sums[2]` holds the totals as they were a slot ago."""
-    change = weight * (total - sums[2, row, at])
-    sums[0, row, at] += change
-    sums[1, row, at] += change * rare
-    sums[2, row, at] = total
-
-
-@inlined
-def _tally(engine: Engine, weight: float, rare: bool, sums: FloatArray) -> None:
-    _note(sums, 0, 0, engine.t, weight, rare)
-    _note(sums, 1, 0, engine.total_short_slots, weight, rare)
-    for c in range(len(engine.queue)):
-        lost = engine.total_dropped[c] + engine.total_expired[c] + engine.total_refused[c]
-        _note(sums, 3, c, engine.total_arrived[c], weight, rare)
-        _note(sums, 4, c, engine.total_arrived[c] - engine.queue[c], weight, rare)
-        _note(sums, 5, c, lost, weight, rare)
-        _note(sums, 6, c, engine.total_aes[c], weight, rare)
-        _note(sums, 7, c, engine.total_waiting[c], weight, rare)
-        _note(sums, 8, c, engine.total_virtual[c], weight, rare)
-        _note(sums, 9, c, engine.virtual_queue[c], weight, rare)
-    for link in range(engine.links):
-        deficit_bits = engine.link_capacity_bits[link] - engine.link_store_bits[link]
-        _note(sums, 10, link, engine.total_link_generated_bits[link], weight, rare)
-        _note(sums, 11, link, engine.total_link_deficit_bits[link], weight, rare)
-        _note(sums, 12, link, deficit_bits, weight, rare)
-
-
-@inlined
-def _run_compiled(
-    engine: Engine, given: _Inputs, weights: FloatArray, rare: BoolArray, sums: FloatArray
-) -> int:
-    arrivals, supply_bits = given
-    for row in range(len(weights)):
-        broken = loop.run_slots(engine, arrivals[row : row + 1], supply_bits[row : row + 1])
-        if broken:
-            return broken
-        _tally(engine, weights[row], rare[row], sums)
-    return loop.LEGAL
-
-
-def _run(driver: Driver, given: _Inputs, weights: FloatArray, rare: BoolArray) -> FloatArray:
-    sums, engine = np.multiply.outer([0, 0, 1], totals_of(driver)), driver._pointer
-    with driver._draws.in_use(by_python=not driver.scheduler.is_compiled):
-        if driver.scheduler.is_compiled:
-            driver._require_legal(_run_compiled(engine, given, weights, rare, sums))
-            return sums[:2]
-        for row in range(len(weights)):
-            driver.decide_service(given[1], row)
-            driver.serve()
-            driver.decide_admission(given[0], row)
-            driver.close_slot()
-            _tally(engine, weights.item(row), rare.item(row), sums)
-    return sums[:2]
-
-
-def can_branch(driver: Driver) -> bool:
-    """False for a scheduler that holds what cannot be copied, such as an open file."""
-    try:
-        _saved(driver, [])()
-    except TypeError:
-        return False
-    return True
-
-
-def _memory_of(driver: Driver) -> list[memoryview]:
-    """All that the engine and a compiled scheduler can change."""
-    structs = [struct for struct in (driver.engine, driver._state) if struct]
-    arrays = [array for struct in structs for array in (struct.words, *struct.arrays.values())]
-    return [array.data.cast("B") for array in arrays if array.flags.writeable and array.size]
-
-
-def _saved(driver: Driver, memory: list[memoryview]) -> Callable[[], None]:
-    """What puts the run back as it is now. Until then a plain scheduler works on copies."""
-    copies = [part.tobytes() for part in memory]
-    scheduler, own = driver.scheduler, vars(driver.scheduler)
-    if not scheduler.is_compiled:
-        shared = scheduler, driver.slot, *vars(driver.slot).values()
-        scheduler.__dict__ = copy.deepcopy(own, {id(each): each for each in shared})
-
-    def restore() -> None:
-        scheduler.__dict__ = own
-        for part, then in zip(memory, copies, strict=True):
-            part[:] = then
-
-    return restore
