@@ -30,7 +30,7 @@ from typing import Any
 import numpy as np
 
 from lyapunov_qkd.arrays import FloatArray
-from lyapunov_qkd.engine.links import affordable
+from lyapunov_qkd.engine.links import affordable, span
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.scenario.model import Scenario
@@ -78,7 +78,7 @@ class Dpp(Targeted):
     sigma_scales: Mapping[str, Positive] | None = None  # by link name: its sigma over `sigma`
     _set_the_scale = ("V",)
     _reads_links = True
-    _scratch = ("order", "worth_per_bit", "choice", "blocked_slots")
+    _scratch = ("order", "worth_per_bit", "choice", "link_price", "blocked_slots")
 
     def defaults(self, scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Any]:
         settings = dict(super().defaults(scenario, given))
@@ -99,6 +99,7 @@ class Dpp(Targeted):
         for name, scale in (self.sigma_scales or {}).items():
             self.link_sigma[network.index(name)] *= scale
         self.link_price_per_empty_bit = self.link_sigma**-2
+        self.link_price = np.zeros(len(network))
         if len(network) == 1 and self.sigma_scales:
             raise InputError("dpp: sigma_scales is for a network; with one link, set sigma")
         self.choice = np.zeros(classes, np.int64)  # twice the route, plus 1 for AES
@@ -143,6 +144,12 @@ class Dpp(Targeted):
             return True, aes_bits, worth - penalty, price
         return False, slot.otp_bits[c], worth, price
 
+    def price_links(self, slot: Slot) -> None:
+        for link in range(len(self.link_price)):
+            full_bits = min(slot.link_full_bits[link], self.link_target_bits[link])
+            empty_bits = max(0, full_bits - slot.link_store_bits[link])
+            self.link_price[link] = empty_bits * self.link_price_per_empty_bit[link]
+
     def best_route(self, slot: Slot, c: int, paid: bool) -> tuple[int, bool, float, float]:
         """The route, whether the mode is AES, a message's worth in it, and its key's price.
 
@@ -154,11 +161,8 @@ class Dpp(Targeted):
         best, best_aes, least = -1, False, np.inf
         for route in range(slot.first_route[c], slot.first_route[c + 1]):
             otp_price = aes_price = 0.0
-            for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
-                link = slot.hop_link[hop]
-                full_bits = min(slot.link_full_bits[link], self.link_target_bits[link])
-                empty_bits = max(0, full_bits - slot.link_store_bits[link])
-                price = empty_bits * self.link_price_per_empty_bit[link]
+            for hop in span(slot.first_hop, route):
+                price = self.link_price[np.uint64(slot.hop_link[hop])]
                 otp_price += price * slot.hop_otp_bits[hop]
                 aes_price += price * slot.hop_aes_bits[hop]
             aes = slot.aes_bits[c] > 0 and otp_price - aes_price > penalty
@@ -170,6 +174,7 @@ class Dpp(Targeted):
         return best, False, worth, least
 
     def send_on_links(self, slot: Slot) -> None:
+        self.price_links(slot)
         waiting_classes = 0
         for c in range(len(slot.queue)):
             if slot.queue[c]:
@@ -196,6 +201,8 @@ class Dpp(Targeted):
     def admit(self, slot: Slot) -> None:
         if self.capped:
             self.update_capped_debt(slot)
+        if slot.is_network:
+            self.price_links(slot)
         for c in range(len(slot.queue)):
             if slot.arrivals[c] == 0:
                 continue

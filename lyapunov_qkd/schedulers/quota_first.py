@@ -13,8 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from lyapunov_qkd.arrays import IntArray
-from lyapunov_qkd.engine.links import affordable
+from lyapunov_qkd.engine.links import affordable, span
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.scenario.logs import LogArrivals
 from lyapunov_qkd.scenario.model import Scenario
@@ -67,14 +66,10 @@ class QuotaFirst(Targeted):
         allowed = (1 - slot.quota[c]) * (self.arrived[c] + max(0.0, coming)) * (1 - 1e-12)
         return float(allowed - self.cushion * math.sqrt(allowed) - self.discarded[c])
 
-    def span(self, firsts: IntArray, index: int) -> range:
-        """The routes of a class or the hops of a route. Unsigned indices spare a test each."""
-        return range(np.uint64(firsts[np.uint64(index)]), np.uint64(firsts[np.uint64(index + 1)]))
-
     def is_low(self, slot: Slot, c: int) -> bool:
-        for route in self.span(slot.first_route, c):
+        for route in span(slot.first_route, c):
             low = False
-            for hop in self.span(slot.first_hop, route):
+            for hop in span(slot.first_hop, route):
                 link = np.uint64(slot.hop_link[hop])
                 low |= slot.link_store_bits[link] <= self.low_bits[link]
             if not low:
@@ -93,7 +88,7 @@ class QuotaFirst(Targeted):
     def allowed(self, slot: Slot, route: int, wanted: int, aes: bool, guarded: bool) -> int:
         """If `guarded`, as many as the route's links hold beyond the key kept for last slots."""
         if guarded:
-            for hop in self.span(slot.first_hop, route):
+            for hop in span(slot.first_hop, route):
                 link = np.uint64(slot.hop_link[hop])
                 bits = slot.hop_aes_bits[hop] if aes else slot.hop_otp_bits[hop]
                 left = slot.link_budget_bits[link] - slot._link_spending_bits[link]
@@ -108,9 +103,9 @@ class QuotaFirst(Targeted):
     def best_route(self, slot: Slot, c: int, guarded: bool, checked: bool) -> int:
         """If `checked`, of those that can pay for a message, if any can."""
         best, least, aes = int(slot.first_route[c]), np.inf, self.aes[c]
-        for route in self.span(slot.first_route, c):
+        for route in span(slot.first_route, c):
             scarcity = 0.0
-            for hop in self.span(slot.first_hop, route):
+            for hop in span(slot.first_hop, route):
                 scarcity += self.scarcity[np.uint64(slot.hop_link[hop])]
             if scarcity < least and (
                 not checked
@@ -131,7 +126,7 @@ class QuotaFirst(Targeted):
                 break
             sent, checked = sent + count, checked or count == 0  # the best can nearly always pay
             if slot.is_network:
-                for hop in self.span(slot.first_hop, route):
+                for hop in span(slot.first_hop, route):
                     self.note_scarcity(slot, np.uint64(slot.hop_link[hop]))
         return sent
 

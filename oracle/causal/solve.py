@@ -7,6 +7,7 @@ each (information relaxation). `docs/background/bound-methods.md` has the argume
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ LEAST_RUNS, MOST_RUNS = 10, 300
 _WORK = 6e7  # slots times classes, and outcomes weighed, over all the runs
 _PILOT_SHARE, _MOST_PILOTS = 0.02, 6
 _WORTHWHILE = 1e-3  # of the bound: the least gain on the pilot runs that changes a setting
+_PLAIN_GAIN = 0.1  # of the bound: two pilots that both gain this much need no interval
 _SHRINKING = *[0.7] * 9, 0.0  # of the multipliers, one after another
 _ROUNDING = 1e-10
 _LEAST_VISITS = 3.7  # expected; with fewer, the chance of none is over 2.5%
@@ -166,13 +168,8 @@ class Relaxation:
         work = scenario.slots * len(table) + 2 * outcomes
         runs = runs or int(np.clip(_WORK / work, LEAST_RUNS, MOST_RUNS))
         best = cls(scenario, quotas, [whole], runs)
-        seeds = choosing_seeds(_MOST_PILOTS, judged_on)
-
-        def more_pilots(done: int, count: int) -> list[RelaxedRun]:
-            traces = [make_trace(scenario, seed) for seed in seeds[done : done + count]]
-            return list(in_threads(best.run, traces))
-
-        pilots = more_pilots(0, math.ceil(_PILOT_SHARE * runs))
+        traces = (make_trace(scenario, seed) for seed in choosing_seeds(_MOST_PILOTS, judged_on))
+        pilots = list(in_threads(best.run, [*islice(traces, math.ceil(_PILOT_SHARE * runs))]))
 
         def improves(**settings: Any) -> bool:
             nonlocal best, pilots
@@ -188,9 +185,14 @@ class Relaxation:
         improves(prices="model")
         # Without the penalty a bound is noisier, so it takes more runs to be sure of a gain.
         gains = list(in_threads(best._gain_without_penalty, pilots))
-        while np.mean(gains) > 0 and not estimate(gains).low > 0 and len(gains) < len(seeds):
-            gains += in_threads(best._gain_without_penalty, more_pilots(len(gains), 2))
-        if estimate(gains).low > 0:
+        plain = _PLAIN_GAIN * abs(pilots[0].cost)
+
+        def harms() -> bool:
+            return estimate(gains).low > 0 or (len(gains) > 1 and min(gains) > plain)
+
+        while np.mean(gains) > 0 and not harms() and (trace := next(traces, None)):
+            gains.append(best._gain_without_penalty(best.run(trace)))
+        if harms():
             best = replace(best, penalised=False, prices="at once")
             pilots = [best.run(each.trace, each.by_part) for each in pilots]
         improves(prices="spread")

@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from lyapunov_qkd.arrays import FloatArray
+from lyapunov_qkd.engine.links import span
 from lyapunov_qkd.engine.slot import Slot
 from lyapunov_qkd.jit import inlined
 from lyapunov_qkd.schedulers.planner.lumps import (
@@ -28,8 +31,8 @@ def _hop_bits(state: PlanState, slot: Slot, use: int, hop: int) -> int:
 @inlined
 def price_of(state: PlanState, slot: Slot, use: int, route: int, by_link: FloatArray) -> float:
     price = 0.0
-    for hop in range(slot.first_hop[route], slot.first_hop[route + 1]):
-        price += by_link[slot.hop_link[hop]] * _hop_bits(state, slot, use, hop)
+    for hop in span(slot.first_hop, route):
+        price += by_link[np.uint64(slot.hop_link[hop])] * _hop_bits(state, slot, use, hop)
     return price
 
 
