@@ -251,14 +251,12 @@ def _harmed(ideal: Run, tiers: list[list[int]]) -> Iterator[Run]:
     """The run with one more tier refused each time, and then with all sent at their deadline."""
     history, horizon = ideal.history, ideal.scenario.table.horizon
     arrivals, sent, refused = history.trace.arrivals, history.served, history.refused.copy()
-    queue, none = history.queue.copy(), np.zeros_like(sent)
-    harmed = replace(history, queue=queue, sent_otp=sent, sent_aes=none, refused=refused)
+    harmed = replace(history, sent_otp=sent, sent_aes=np.zeros_like(sent), refused=refused)
     for flows in tiers:
-        queue[:, flows], sent[:, flows], refused[:, flows] = 0, 0, arrivals[:, flows]
+        sent[:, flows], refused[:, flows] = 0, arrivals[:, flows]
         yield replace(ideal, _history=harmed)
     for c in np.concatenate(tiers):
         sent[horizon[c] :, c], refused[:, c] = arrivals[: -horizon[c], c], 0
-        queue[1:, c] = (arrivals[:-1, c] - sent[:-1, c]).cumsum()
     yield replace(ideal, _history=harmed)
 
 

@@ -33,16 +33,16 @@ def open_links(engine: Engine, supply_bits: IntArray, row: int) -> None:
 
 
 @inlined
-def span(firsts: IntArray, index: int) -> range:
+def span(firsts: IntArray, index: int) -> tuple[np.uint64, np.uint64]:
     """The routes of a class or the hops of a route. Unsigned indices spare a test each."""
-    return range(np.uint64(firsts[np.uint64(index)]), np.uint64(firsts[np.uint64(index + 1)]))
+    return np.uint64(firsts[np.uint64(index)]), np.uint64(firsts[np.uint64(index + 1)])
 
 
 @inlined
 def affordable(slot: Slot, route: int, wanted: int, aes: bool) -> int:
     """How many of `wanted` messages the route's links can still pay for in this slot."""
     critical = slot.critical[np.uint64(slot.route_class[np.uint64(route)])]
-    for hop in span(slot.first_hop, route):
+    for hop in range(*span(slot.first_hop, route)):
         link = np.uint64(slot.hop_link[hop])
         bits = slot.hop_aes_bits[hop] if aes else slot.hop_otp_bits[hop]
         left = slot.link_budget_bits[link] - slot._link_spending_bits[link]
@@ -59,7 +59,7 @@ def affordable(slot: Slot, route: int, wanted: int, aes: bool) -> int:
 def charge(slot: Slot, route: int, otp: int, aes: int) -> int:
     """Charge every link of the route. Returns one that is then overdrawn, or -1."""
     critical, overdrawn = slot.critical[np.uint64(slot.route_class[np.uint64(route)])], -1
-    for hop in span(slot.first_hop, route):
+    for hop in range(*span(slot.first_hop, route)):
         link = np.uint64(slot.hop_link[hop])
         bits = otp * slot.hop_otp_bits[hop] + aes * slot.hop_aes_bits[hop]
         slot._link_spending_bits[link] += bits

@@ -219,36 +219,31 @@ class Regimes(RatedSupply):
         return tuple(spans)
 
     def stream(self, frame: Frame, streams: Streams) -> Iterator[Counts]:
-        total = 0.0
-        for bits in self.unrounded_bits(frame, streams):
-            bits[0] += total
-            yield whole_per_slot(bits.cumsum(out=bits), total)
-            total = bits[-1]
+        before = 0.0
+        for totals in self.running_totals(frame, streams):
+            yield whole_per_slot(totals, before)
+            before = totals[-1]
 
-    def unrounded_bits(self, frame: Frame, streams: Streams) -> Iterator[FloatArray]:
-        """Each slot's key before whole bits are dealt out, a frame at a time."""
-        swing_phase, drift_phase = streams("phases").random(2)
-        noise = streams("noise")
-        for start, stop in frame.chunks():
-            times_s = np.arange(start, stop, dtype=np.float64)
-            times_s *= frame.slot_s
-            bits = noise.uniform(1 - self.noise, 1 + self.noise, frame.slots)
-            bits *= _wave(times_s, self.swing, self.swing_period_s, swing_phase)
-            if self.diurnal:
-                bits *= _wave(times_s, self.diurnal, _DAY_S, 0.0)
-            for span in self.spans(frame, streams, start):
-                part = slice(span.start, span.stop)
-                bits[part] *= self.rate_in(span.regime) * frame.slot_s
-                if span.regime == "degraded":
-                    bits[part] *= _wave(times_s[part], self.drift, self.drift_period_s, drift_phase)
-            yield bits
+    def running_totals(self, frame: Frame, streams: Streams) -> Iterator[FloatArray]:
+        """The key made by each slot's end, before whole bits are dealt out, a frame at a time."""
+        from lyapunov_qkd.scenario.kernels import add_up_waves
+
+        swing_phase, drift_phase = streams("phases").random(2).tolist()
+        always = [(self.swing, self.swing_period_s, swing_phase), (self.diurnal, _DAY_S, 0.0)]
+        noise, total, slot_s = streams("noise"), 0.0, frame.slot_s
+        for first, _ in frame.chunks():
+            totals = noise.uniform(1 - self.noise, 1 + self.noise, frame.slots)
+            for regime, start, stop in self.spans(frame, streams, first):
+                drift = self.drift * (regime == "degraded"), self.drift_period_s, drift_phase
+                shape = self.rate_in(regime) * slot_s, (*always, drift)
+                total = add_up_waves(totals[start:stop], total, first + start, slot_s, *shape)
+            yield totals
 
     def expected_bits(self, frame: Frame, streams: Streams) -> FloatArray:
-        """The mean of `unrounded_bits` given the run's regimes, over noise, swing and drift."""
+        """Each slot's mean key given the run's regimes, over noise, swing and drift."""
         bits = np.full(frame.slots, frame.slot_s, np.float64)
         if self.diurnal:
-            times_s = np.arange(frame.slots, dtype=np.float64) * frame.slot_s
-            bits *= _wave(times_s, self.diurnal, _DAY_S, 0.0)
+            bits *= 1 + self.diurnal * np.sin(np.arange(frame.slots) * 2 * np.pi * bits / _DAY_S)
         for span in self.spans(frame, streams):
             bits[span.start : span.stop] *= self.rate_in(span.regime)
         return bits
@@ -296,14 +291,3 @@ def whole_per_slot(cumulative: FloatArray, before: float = 0.0) -> IntArray:
     from lyapunov_qkd.scenario.kernels import whole_steps
 
     return whole_steps(np.ascontiguousarray(cumulative, np.float64), float(before))
-
-
-def _wave(times_s: FloatArray, amplitude: float, period_s: float, phase: float) -> FloatArray:
-    """1 + amplitude sin(2 pi (t / period + phase)), in place since fresh memory is slow."""
-    wave = times_s / period_s
-    wave += phase
-    wave *= 2 * np.pi
-    np.sin(wave, out=wave)
-    wave *= amplitude
-    wave += 1
-    return wave

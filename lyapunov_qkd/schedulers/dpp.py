@@ -161,7 +161,7 @@ class Dpp(Targeted):
         best, best_aes, least = -1, False, np.inf
         for route in range(slot.first_route[c], slot.first_route[c + 1]):
             otp_price = aes_price = 0.0
-            for hop in span(slot.first_hop, route):
+            for hop in range(*span(slot.first_hop, route)):
                 price = self.link_price[np.uint64(slot.hop_link[hop])]
                 otp_price += price * slot.hop_otp_bits[hop]
                 aes_price += price * slot.hop_aes_bits[hop]

@@ -67,9 +67,9 @@ class QuotaFirst(Targeted):
         return float(allowed - self.cushion * math.sqrt(allowed) - self.discarded[c])
 
     def is_low(self, slot: Slot, c: int) -> bool:
-        for route in span(slot.first_route, c):
+        for route in range(*span(slot.first_route, c)):
             low = False
-            for hop in span(slot.first_hop, route):
+            for hop in range(*span(slot.first_hop, route)):
                 link = np.uint64(slot.hop_link[hop])
                 low |= slot.link_store_bits[link] <= self.low_bits[link]
             if not low:
@@ -88,7 +88,7 @@ class QuotaFirst(Targeted):
     def allowed(self, slot: Slot, route: int, wanted: int, aes: bool, guarded: bool) -> int:
         """If `guarded`, as many as the route's links hold beyond the key kept for last slots."""
         if guarded:
-            for hop in span(slot.first_hop, route):
+            for hop in range(*span(slot.first_hop, route)):
                 link = np.uint64(slot.hop_link[hop])
                 bits = slot.hop_aes_bits[hop] if aes else slot.hop_otp_bits[hop]
                 left = slot.link_budget_bits[link] - slot._link_spending_bits[link]
@@ -103,9 +103,9 @@ class QuotaFirst(Targeted):
     def best_route(self, slot: Slot, c: int, guarded: bool, checked: bool) -> int:
         """If `checked`, of those that can pay for a message, if any can."""
         best, least, aes = int(slot.first_route[c]), np.inf, self.aes[c]
-        for route in span(slot.first_route, c):
+        for route in range(*span(slot.first_route, c)):
             scarcity = 0.0
-            for hop in span(slot.first_hop, route):
+            for hop in range(*span(slot.first_hop, route)):
                 scarcity += self.scarcity[np.uint64(slot.hop_link[hop])]
             if scarcity < least and (
                 not checked
@@ -126,7 +126,7 @@ class QuotaFirst(Targeted):
                 break
             sent, checked = sent + count, checked or count == 0  # the best can nearly always pay
             if slot.is_network:
-                for hop in span(slot.first_hop, route):
+                for hop in range(*span(slot.first_hop, route)):
                     self.note_scarcity(slot, np.uint64(slot.hop_link[hop]))
         return sent
 

@@ -196,8 +196,7 @@ class History:
             raise InputError("the trace's arrivals are not its seed's; use Trace.from_arrays")
         layers = self.sent_otp, self.sent_aes, self.dropped, self.expired, self.refused
         fates = tuple(read_only(np.ascontiguousarray(layer).view()) for layer in layers)
-        queue = c, start, stop, int(self.queue[start:, c][:1].sum())
-        _follow(self.trace.arrivals, fates, *queue, arrival_slot, outcome, delivery_slot)
+        _follow(self.trace.arrivals, fates, c, start, stop, arrival_slot, outcome, delivery_slot)
         return Messages(arrival_slot, terminal, outcome, delivery_slot)
 
 
@@ -208,13 +207,16 @@ def _follow(
     c: int,
     start: int,
     stop: int,
-    waiting: int,  # at `start`; they leave first
     arrival_slot: IntArray,
     outcome: NDArray[np.int8],
     delivery_slot: IntArray,
 ) -> None:
     """Fill the last three arrays. Exit `way` of slot `t` has room for `room` more messages."""
-    exits, refused, room = fates[:-1], fates[-1], -waiting
+    exits, refused, room = fates[:-1], fates[-1], 0
+    for slot in range(start):  # those that still wait at `start` leave first
+        room -= arrivals[slot, c]
+        for fate in fates:
+            room += fate[slot, c]
     n, t, way = 0, start - 1, len(exits) - 1
     for slot in range(start, stop):
         if room == 0 and t < slot:  # every earlier message has left, so those exits are empty

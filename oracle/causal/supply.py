@@ -111,7 +111,7 @@ class _Cycles(Supply):
 
     def windfall_bits(self, streams: Streams) -> FloatArray:
         """What noise, swing and drift add."""
-        extra = next(self.supply.unrounded_bits(self.frame, streams))
+        extra = np.diff(next(self.supply.running_totals(self.frame, streams)), prepend=0.0)
         extra -= self.supply.expected_bits(self.frame, streams)
         return np.asarray(np.add.reduceat(extra, self.edges[:-1]))
 

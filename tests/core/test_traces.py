@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 from itertools import islice
 
@@ -6,6 +7,8 @@ import pytest
 from scipy import stats
 
 import lyapunov_qkd as lq
+from lyapunov_qkd.scenario.process import Frame, Streams
+from lyapunov_qkd.scenario.supply import Regimes
 from lyapunov_qkd.scenario.trace import stream_trace
 
 FLIP = [[0.9, 0.1], [0.3, 0.7]]
@@ -233,3 +236,26 @@ def test_the_mean_supply_over_given_switches_counts_the_time_of_day():
     scenario = lq.load_scenario("tiny").override(changes)
     drawn_bits = lq.make_trace(scenario, 0).supply_bits.mean()
     assert scenario.mean_link_bits[0] == pytest.approx(drawn_bits, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_totals_of_regimes_have_every_bit_of_the_plain_formula(seed):
+    rng, streams, frame = np.random.default_rng(seed), Streams(seed, ""), Frame(20_000, 0.3, 1, 1)
+    shares = {name: rng.choice([0, 0.1, 1]) for name in ("noise", "swing", "drift", "diurnal")}
+    periods = {name: 10 ** rng.uniform(0, 4) for name in ("swing_period_s", "drift_period_s")}
+    supply = Regimes(rate_bps=10 ** rng.uniform(1, 9), **shares, **periods)
+    swing_phase, drift_phase = streams("phases").random(2)
+
+    def wave(amplitude, period_s, phase):
+        angles = (np.arange(frame.slots) * frame.slot_s / period_s + phase) * (2 * np.pi)
+        return 1 + amplitude * np.array(list(map(math.sin, angles)))
+
+    bits = streams("noise").uniform(1 - supply.noise, 1 + supply.noise, frame.slots)
+    bits = bits * wave(supply.swing, supply.swing_period_s, swing_phase)
+    bits *= wave(supply.diurnal, 86_400, 0)
+    drift = wave(supply.drift, supply.drift_period_s, drift_phase)
+    for regime, start, stop in supply.spans(frame, streams):
+        bits[start:stop] *= supply.rate_in(regime) * frame.slot_s
+        bits[start:stop] *= drift[start:stop] if regime == "degraded" else 1
+    halves = supply.running_totals(replace(frame, slots=10_000), streams)
+    assert np.array_equal(np.concatenate(list(islice(halves, 2))), bits.cumsum())

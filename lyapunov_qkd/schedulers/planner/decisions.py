@@ -31,7 +31,7 @@ def _hop_bits(state: PlanState, slot: Slot, use: int, hop: int) -> int:
 @inlined
 def price_of(state: PlanState, slot: Slot, use: int, route: int, by_link: FloatArray) -> float:
     price = 0.0
-    for hop in span(slot.first_hop, route):
+    for hop in range(*span(slot.first_hop, route)):
         price += by_link[np.uint64(slot.hop_link[hop])] * _hop_bits(state, slot, use, hop)
     return price
 
