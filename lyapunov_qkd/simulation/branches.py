@@ -178,9 +178,7 @@ class SlotBrancher(Brancher):
         super().__init__(scenario, seeds, slots, modes.entries, seen_slots / _FEW_SIGHTINGS)
         self._sources, self._laws, self._lead = modes.sources, _tables(modes), lead_slots
         self._end = slots + (lead_slots and lead_slots + modes.memory_slots)
-        froms, tos = np.nonzero(modes.switches)
-        firsts = np.searchsorted(froms, np.arange(len(modes.laws) + 1))
-        self._switches = firsts, tos.copy(), modes.switches[froms, tos]
+        self._switches = modes.switches
         lives = np.linalg.inv(np.eye(len(modes.laws)) - modes.switches).sum(axis=1)
         self._life_slots = lives.clip(max=modes.memory_slots)
 
@@ -208,7 +206,7 @@ class SlotBrancher(Brancher):
         def go(start: int, stop: int, mode: int, state: tuple[IntArray, FloatArray]) -> None:
             """Draws into the rows from `start` on, which the trunk has yet to reach."""
             rows = values[burst + start : burst + stop], ratios[start:stop]
-            stop = start + _draw(draws, self._laws, (entry, *self._switches), mode, state, *rows)
+            stop = start + _draw(draws, self._laws, (entry, self._switches), mode, state, *rows)
             inputs = replayed[start:stop].copy()
             for index, source in enumerate(self._sources):
                 own = values[burst + start - source.burst_slots : burst + stop, index]
@@ -281,7 +279,7 @@ def _tables(modes: tilts.Modes) -> tuple[IntArray, FloatArray, FloatArray, Float
 def _draw(
     draws: np.random.Generator,
     laws: tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray],
-    chain: tuple[FloatArray, IntArray, IntArray, FloatArray],
+    chain: tuple[FloatArray, FloatArray],
     mode: int,
     state: tuple[IntArray, FloatArray],
     drawn: IntArray,
@@ -292,7 +290,7 @@ def _draw(
     `state` has the sources' phases, and R by the mode that its branches are in as a slot begins.
     """
     values, moves, move_ratios, probs, value_ratios = laws
-    (entry, first_switch, switch_to, switch_probs), (phases, by_mode) = chain, state
+    (entry, switches), (phases, by_mode) = chain, state
     count, is_branch = len(entry), mode >= 0
     now, mode = np.empty(count), mode % count
     for t in range(len(drawn)):
@@ -310,16 +308,16 @@ def _draw(
         total = 0.0
         for i in range(count):
             if now[i] > 1e-30:  # subnormal numbers are slow
-                total += now[i]
-                for k in range(first_switch[i], first_switch[i + 1]):
-                    by_mode[switch_to[k]] += min(now[i], 1e100) * switch_probs[k]
+                total, ratio = total + now[i], min(now[i], 1e100)
+                for j in range(count):
+                    by_mode[j] += ratio * switches[i, j]
         ratios[t] = total
         if is_branch:
             draw = draws.random()
-            for k in range(first_switch[mode], first_switch[mode + 1]):
-                draw -= switch_probs[k]
+            for j in range(count):
+                draw -= switches[mode, j]
                 if draw < 0:
-                    mode = switch_to[k]
+                    mode = j
                     break
             if draw >= 0 or total > _ENDLESS_RATIO:
                 return t + 1
