@@ -45,6 +45,23 @@ def test_a_certificate_for_eight_routes_holds_for_those(kind, file):
     assert oracle.fluid_bound(folder / file).feasible == (file == "network.yaml")
 
 
+@pytest.mark.parametrize(("kind", "cost"), [("fluid", 1), ("hindsight", 0.95)])
+def test_a_certificate_for_every_route(kind, cost):
+    """Each of 100 messages a slot waits for one slot, except in the last of 20."""
+    folder = FORMAT_1.with_name("format-1-later")
+    certificate = oracle.Certificate.load(folder / f"{kind}.json")
+    found = oracle.check_certificate(certificate, folder / "network.yaml")
+    assert found.valid
+    assert found.recomputed == pytest.approx(cost, rel=1e-4)
+    assert "first 8 routes" not in found.reason
+
+
+def test_a_weighted_scenario_with_tiers():
+    weighted = lq.load_scenario(FORMAT_1.with_name("format-1-later") / "weighted.yaml")
+    tiers = [name.startswith("Disp-") for name in weighted.table.names]
+    assert weighted.mean_arrivals[tiers].sum() == pytest.approx(5)
+
+
 def test_an_experiment_and_its_result_folder():
     stored = analysis.load_results(FORMAT_1 / "results").table
     fresh = analysis.run_experiment(FORMAT_1 / "experiment.yaml", workers=1).table

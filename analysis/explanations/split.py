@@ -137,7 +137,17 @@ class Explanation(Tabulated):
         return basis_of(self.seeds) if self.seeds else "a given trace"
 
     def to_dict(self) -> dict[str, Any]:
-        names = "policy", "seeds", "cost", "bound", "gap", "parts", "by_class", "by_outcome"
+        names = [
+            "policy",
+            "seeds",
+            "cost",
+            "bound",
+            "gap",
+            "parts",
+            "by_class",
+            "by_outcome",
+            "caveats",
+        ]
         timed = {part.name: part.over_time.tolist() for part in self.terms if part.value > 0}
         over_time = {"edges_s": self.edges_s.tolist(), "parts": timed}
         return {name: getattr(self, name) for name in names} | {"over_time": over_time}

@@ -179,7 +179,7 @@ class Sizing:
         return make_trace(self.sized(refuted), seed)
 
     def to_dict(self) -> dict[str, Any]:
-        return {**plain_data(self), "factor": self.factor}
+        return {**plain_data(self), "factor": self.factor, "caveats": self.scenario.route_caveats}
 
 
 @dataclass(frozen=True)

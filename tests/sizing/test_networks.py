@@ -112,6 +112,8 @@ def test_a_size_holds_over_every_route_unless_max_routes_is_set():
     )
     assert brackets(every, every.current * 1000 / 5100)
     assert brackets(eight, every.current * 1000 / 100)
+    assert not every.to_dict()["caveats"]
+    assert "max_routes" in eight.to_dict()["caveats"][0]
 
 
 def test_the_frontier_of_one_link():
