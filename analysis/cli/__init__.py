@@ -109,4 +109,6 @@ def main() -> None:
         _make_ctrl_c_certain()
     # A user's `random.py` in the current folder must not stand in for Python's in loky's helpers.
     os.environ["PYTHONSAFEPATH"] = "1"
+    # Our own threads take the cores, and those of BLAS would spin beside them on small products.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     sys.exit(run(sys.argv[1:]))

@@ -137,20 +137,10 @@ class Explanation(Tabulated):
         return basis_of(self.seeds) if self.seeds else "a given trace"
 
     def to_dict(self) -> dict[str, Any]:
-        names = [
-            "policy",
-            "seeds",
-            "cost",
-            "bound",
-            "gap",
-            "parts",
-            "by_class",
-            "by_outcome",
-            "caveats",
-        ]
+        names = "policy", "seeds", "cost", "bound", "gap", "parts", "by_class", "by_outcome"
         timed = {part.name: part.over_time.tolist() for part in self.terms if part.value > 0}
         over_time = {"edges_s": self.edges_s.tolist(), "parts": timed}
-        return {name: getattr(self, name) for name in names} | {"over_time": over_time}
+        return {n: getattr(self, n) for n in (*names, "caveats")} | {"over_time": over_time}
 
     def overview(self) -> Table:
         rows = [
