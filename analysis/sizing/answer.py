@@ -78,8 +78,6 @@ class Sizing:
         confidence.
     failed_seeds : tuple of int
         The other runs.
-    replayed : bool
-        Always True: every run was made at the sufficient size itself.
     shares : tuple of SharePoint
         The `share` of runs that succeed at each other `size`, from the hardest.
     policy : str or None
@@ -136,7 +134,6 @@ class Sizing:
     estimated: float | None = None
     share: Estimate | None = None
     failed_seeds: tuple[int, ...] = ()
-    replayed: bool = True
     shares: tuple[SharePoint, ...] = ()
     policy: str | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
