@@ -155,10 +155,12 @@ def estimate_rare_losses(
             found = from_branches(*brancher.round(drivers, effort), known)
             if effort > 1 and not (every_share or matters(found)):
                 return known
-            wanted = (threatened(found) | seldom & every_share) & (shares(found) > LEAST_SHARE)
-            errors = [
-                _relative_error(found.of(column("lost", c)))
-                for c in np.flatnonzero(wanted).tolist()
+            wanted = np.flatnonzero(threatened(found) | seldom & every_share).tolist()
+            errors = [  # a share that is low by chance must not end the search
+                _relative_error(lost)
+                for c in wanted
+                if (lost := found.of(column("lost", c))).mean() + 3 * _error(lost)
+                > LEAST_SHARE * scenario.mean_arrivals[c]
             ]
             is_long = brancher.work_slots >= seen / 2
             precise = max(errors, default=0) <= _PRECISE and found.is_precise(cost, is_long)
