@@ -94,6 +94,8 @@ class AverageCondition:
         key is spent or expires. It is empty on a network, whose links have regimes of their own.
     remedies : tuple of str
         If `otp` fails, changes of which each alone restores the condition.
+    caveats : tuple of str
+        It says so if `max_routes` restricts the problem.
 
     See Also
     --------
@@ -106,6 +108,7 @@ class AverageCondition:
     class_demand_bps: Mapping[str, float]
     regimes: Mapping[str, RegimeBalance]
     remedies: tuple[str, ...]
+    caveats: tuple[str, ...] = ()
 
 
 def average_condition(scenario: ScenarioLike) -> AverageCondition:
@@ -150,6 +153,7 @@ def average_condition(scenario: ScenarioLike) -> AverageCondition:
         class_demand_bps=dict(zip(table.names, by_class.tolist(), strict=True)),
         regimes=regimes,
         remedies=() if otp.holds else _remedies(scenario, otp, cheapest),
+        caveats=tuple(scenario.route_caveats),
     )
 
 

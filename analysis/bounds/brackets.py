@@ -12,7 +12,6 @@ from analysis.bounds import trials
 from analysis.bounds.optimum import Optimum, optimum
 from analysis.bounds.scenario_bounds import RunBounds
 from analysis.bounds.trials import Contender, Trial, tabled, trials_on
-from lyapunov_qkd.arrays import FloatArray
 from lyapunov_qkd.display.tables import Percent, Table, Tabulated, listing
 from lyapunov_qkd.errors import InputError
 from lyapunov_qkd.estimates import Estimate, estimate, ratio_of_means
@@ -250,7 +249,11 @@ class _Search:
         relaxation = Relaxation.of(sampled, True, runs=self.samples, end_prices=fluid.link_prices)
         found = self._sampled(relaxation, {"fluid": fluid.cost, "exact": best.lower})
         # No scheduler costs this much, so only quotas that cannot be met lift the bound so high.
-        return None if found.lower.low > 1.1 * sampled.mean_arrivals @ _dearest(scenario) else found
+        return (
+            None
+            if found.lower.low > 1.1 * sampled.mean_arrivals @ scenario.table.dearest
+            else found
+        )
 
     def of_a_run(self, scenario: Scenario, at_hand: RunBounds | None) -> Bracket:
         """With the quotas if some scheduler meets them. The narrower of two brackets is taken."""
@@ -312,10 +315,10 @@ class _Search:
             more = zip(runs, shared_out(judge, range(len(runs)), "Other quotas"), strict=True)
             runs = [[*run, *(trial.beside(run[-1]) for trial in added)] for run, added in more]
             field, (costs, excess) = [*field, *others], trials.steadied(relaxation, runs, missed)
-        shares, upper = trials.best_turns(costs, excess)
+        shares, upper, doubt = trials.safe_turns(field, costs, excess, tabled(runs, "has_lost"))
         met, lower = bool(np.isfinite(upper).all()), tabled(runs, "lower")[0]
 
-        causal = replace(relaxation.bound(lower), horizon=horizon) if relaxation.parts else None
+        causal = relaxation.bound(lower, 2 * doubt, horizon) if relaxation.parts else None
         bounds = {kind: Estimate.exactly(cost) for kind, cost in proved.items() if cost}
         bounds |= {"causal": causal.estimate} if causal else {"hindsight": estimate(lower)}
         kind = max(bounds, key=lambda kind: bounds[kind].low)
@@ -324,10 +327,11 @@ class _Search:
         high_end, width = Estimate.exactly(math.inf), Estimate.exactly(1.0)
         if met:
             upper = np.where(np.isclose(upper, lower, rtol=_ROUNDING, atol=0), lower, upper)
-            unseen = float(tabled(runs, "unseen_cost")[0].mean() + missed @ _dearest(scenario))
-            high_end = _at_least(estimate(upper), low_end.low)
+            unseen = float(tabled(runs, "unseen_cost")[0].mean() + missed @ scenario.table.dearest)
+            high_end = _at_least(_widened(estimate(upper), doubt), low_end.low)
             high_end = replace(high_end, high=high_end.high + unseen)
             width = ratio_of_means(upper - lower, upper) if upper.any() else Estimate.exactly(0.0)
+            width = _widened(width, doubt and doubt / high_end.high)
         best = int(shares.argmax())
         turns = {c.scheduler.name + c.aim: s for c, s in zip(field, shares, strict=True) if s > 0}
         return Bracket(
@@ -348,11 +352,8 @@ class _Search:
         )
 
 
-def _dearest(scenario: Scenario) -> FloatArray:
-    """By class, the most that a message can cost."""
-    table = scenario.table
-    leaving = np.maximum(table.drop_weight, table.aes_penalty)
-    return np.asarray(leaving + table.delay_weight * table.horizon)
+def _widened(found: Estimate, by: float) -> Estimate:
+    return replace(found, low=found.low - by, high=found.high + by)
 
 
 def _at_least(found: Estimate, least: float) -> Estimate:

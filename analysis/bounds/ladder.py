@@ -71,6 +71,11 @@ class Ladder(Tabulated):
         """The static bound with quotas, or None if it is left out."""
         return cast(StaticBound | None, self.by_kind.get("static"))
 
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """Those of the bracket."""
+        return self.bracket.caveats
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "bracket": self.bracket,

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import linprog
 
 from lyapunov_qkd.arrays import BoolArray, FloatArray, IntArray
@@ -20,6 +21,7 @@ from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.schedulers.planner.scheduler import Planner
 from lyapunov_qkd.schedulers.registry import COMPARED, Policy, get_scheduler
+from lyapunov_qkd.simulation.branches import rare_losses_of_a_run
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import simulate
 from oracle.causal.solve import Relaxation, RelaxedRun
@@ -36,6 +38,7 @@ class Trial(NamedTuple):
     cost: float
     excess: FloatArray  # by class: discards less the quota's allowance
     quotas_met: bool
+    has_lost: BoolArray  # by class
     final_bits: IntArray  # by link
     penalty: float = 0.0  # a control variate: its mean is 0
     carried: float = 0.0  # the worth of the key that the run took from the stores
@@ -44,7 +47,8 @@ class Trial(NamedTuple):
 
     def beside(self, other: "Trial") -> "Trial":
         """With the corrections and the bound of another scheduler's trial on the same run."""
-        return other._replace(cost=self.cost, excess=self.excess, quotas_met=self.quotas_met)
+        own = "cost", "excess", "quotas_met", "has_lost"
+        return other._replace(**{name: getattr(self, name) for name in own})
 
 
 class Contender(NamedTuple):
@@ -66,8 +70,9 @@ class Contender(NamedTuple):
         met = bool((excess <= QUOTA_SLACK * arrived / run.slots).all())
         final_bits = np.array(run.final_link_bits)
         late = self.long_run * pending * (lost > 0) / run.slots
+        plain = run.cost, excess + late, met, lost > 0, final_bits
         if relaxed is None:
-            return Trial(run.cost, excess + late, met, final_bits)
+            return Trial(*plain)
         paid, penalties = relaxed.paid_by(run), relaxed.penalties
         first_bits = self.scenario.network.initial_bits
         drawn = np.sum(relaxed.end_prices * (first_bits - final_bits)) / run.slots
@@ -81,7 +86,7 @@ class Contender(NamedTuple):
         ends = first_bits, final_bits, pending
         carried = self.long_run * sum(each.carried_over(*ends) for each in penalties) / run.slots
         unseen = sum(each.unseen_cost for each in penalties)
-        return Trial(run.cost, excess + late, met, final_bits, paid, carried, relaxed.cost, unseen)
+        return Trial(*plain, paid, carried, relaxed.cost, unseen)
 
     def sustained(self, final_bits: IntArray) -> "Contender":
         """With no key at first in the stores that it lived off, given levels by [run, link]."""
@@ -190,6 +195,25 @@ def either_side(planner: Contender, excess: FloatArray, priced: BoolArray) -> li
     }
     told = {aim: planner.scenario.with_quotas((quotas + shifts[aim]).clip(0, 1)) for aim in shifts}
     return [planner._replace(scenario=told[aim], aim=aim) for aim in told if shifts[aim].any()]
+
+
+def safe_turns(
+    field: Sequence[Contender], costs: FloatArray, excess: FloatArray, has_lost: NDArray[Any]
+) -> tuple[FloatArray, FloatArray, float]:
+    """`best_turns`, once those who take a turn have an allowance for losses too rare for the runs.
+
+    The cost holds half of that allowance, and the last value is the doubt that this leaves.
+    """
+    doubt, excess, unchecked = np.zeros(len(field)), excess.copy(), np.ones(len(field), np.bool_)
+    while True:
+        shares, upper = best_turns(costs + doubt[:, None], excess)
+        if np.isinf(upper).any() or not shares[unchecked].any():
+            return shares, upper, float(shares @ doubt)
+        n = int((shares * unchecked).argmax())
+        scheduler, scenario, unchecked[n] = field[n].scheduler, field[n].scenario, False
+        lost = rare_losses_of_a_run(scenario, scheduler, range(len(upper)), has_lost[n])
+        doubt[n] = lost @ scenario.table.dearest / 2
+        excess[n] += lost / scenario.mean_arrivals.clip(min=1e-300)
 
 
 def best_turns(costs: FloatArray, excess: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -89,15 +89,21 @@ class BoundCurve(Tabulated):
 
     @property
     def label(self) -> str:
-        """The key, with its unit if the name lacks one."""
+        """The key, with its link in words, and its unit if the name lacks one."""
         scaled: Any = _SCALED.fullmatch(self.key)
-        return f"{self.key} ({UNITS[scaled['quantity']]})" if scaled else self.key
+        of = f" of {scaled['link']}" if scaled and scaled["link"] else ""
+        return f"{scaled['quantity']}{of} ({UNITS[scaled['quantity']]})" if scaled else self.key
 
     @property
     def subject(self) -> str:
         """What is bracketed."""
         of_a_run = any(point.bracket.horizon == "run" for point in self.points)
         return "the best cost of one run" if of_a_run else "J*"
+
+    @property
+    def caveats(self) -> list[str]:
+        """Those of its brackets."""
+        return list(dict.fromkeys(text for each in self.points for text in each.bracket.caveats))
 
     def to_dict(self) -> dict[str, Any]:
         edges = [edge._asdict() for edge in self.edges]

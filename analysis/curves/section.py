@@ -16,11 +16,14 @@ def curves_section(curves: Sequence[BoundCurve]) -> Section:
     subject = curves[0].subject
     caption = f"The band holds {subject}. Where it is shaded grey, no scheduler meets the quotas."
     plot = Plot("bound-curve", caption, partial(_draw, curves))
+    names = [curve.label.rsplit(" (", 1)[0] for curve in curves]
     return Section(
-        f"{subject[0].upper()}{subject[1:]} against {listing([curve.key for curve in curves])}",
+        f"{subject[0].upper()}{subject[1:]} against {listing(names)}",
         " ".join(map(_headline, curves)),
         [plot, *(curve.overview() for curve in curves)],
-        [*curves[0].points[0].bracket.caveats, *(text for c in curves for text in _caveats(c))],
+        list(
+            dict.fromkeys(text for curve in curves for text in (*curve.caveats, *_caveats(curve)))
+        ),
     )
 
 

@@ -4,7 +4,7 @@ import html
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -96,10 +96,14 @@ class Tabulated:
 
     def to_latex(self) -> str:
         """The overview as a booktabs table."""
-        return self.overview().to_latex()
+        return self._shown().to_latex()
 
     def _repr_html_(self) -> str:
-        return self.overview()._repr_html_()
+        return self._shown()._repr_html_()
+
+    def _shown(self) -> Table:
+        table = self.overview()
+        return replace(table, caption=" ".join([table.caption, *getattr(self, "caveats", ())]))
 
 
 def show(value: Any) -> str:

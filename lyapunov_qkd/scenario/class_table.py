@@ -44,6 +44,12 @@ class ClassTable:
             np.matmul(sent_aes, self.aes_penalty),
         )
 
+    @property
+    def dearest(self) -> FloatArray:
+        """The most that a message can cost."""
+        leaving = np.maximum(self.drop_weight, self.aes_penalty)
+        return np.asarray(leaving + self.delay_weight * self.horizon)
+
     def cost(self, waiting: ArrayLike, discarded: ArrayLike, sent_aes: ArrayLike) -> FloatArray:
         """The sum of `cost_parts`, whose mean per slot is J."""
         delay, discards, aes = self.cost_parts(waiting, discarded, sent_aes)

@@ -28,6 +28,7 @@ from lyapunov_qkd.scenario.trace import draw_arrivals, draw_supply
 from lyapunov_qkd.schedulers.base import Scheduler
 from lyapunov_qkd.simulation import tilts
 from lyapunov_qkd.simulation.driver import Driver
+from lyapunov_qkd.simulation.paired import are_few
 from lyapunov_qkd.simulation.sums import Sums, can_branch, memory_of, run_weighted, saved, totals_of
 from lyapunov_qkd.simulation.threads import in_threads
 
@@ -237,15 +238,17 @@ class SlotBrancher(Brancher):
 
 
 def rare_losses_of_a_run(
-    scenario: Scenario, scheduler: Scheduler, seeds: Sequence[int], seldom_lost: BoolArray
+    scenario: Scenario, scheduler: Scheduler, seeds: Sequence[int], has_lost: BoolArray
 ) -> FloatArray:
     """By class, an upper limit on the losses a slot in events that these seeds will hardly hold.
 
-    It is 0 where no branch finds any, or none can be run. The trunks start as a run does, and end
-    once that start is forgotten.
+    `has_lost` is by seed and class. The limit is 0 if every class loses in many runs, and where no
+    branch finds a loss or none can be run. The trunks start as a run does, and end once that start
+    is forgotten.
     """
-    nothing = np.zeros(len(seldom_lost))
-    if tilts.has_untilted_chance(scenario) or not scheduler.resolved(scenario).causal:
+    seldom_lost, nothing = np.array(list(map(are_few, has_lost.T))), np.zeros(has_lost.shape[1])
+    untilted = tilts.has_untilted_chance(scenario)
+    if untilted or not (seldom_lost.any() and scheduler.resolved(scenario).causal):
         return nothing
     modes = tilts.modes_for(scenario, seldom_lost, scenario.table.otp_bits.astype(float), np.inf)
     if not (modes.entries and can_branch(driver := Driver(scenario, scheduler, None))):

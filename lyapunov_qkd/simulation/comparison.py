@@ -18,7 +18,6 @@ from lyapunov_qkd.simulation.paired import (
     Policies,
     Scalars,
     Seeds,
-    are_few,
     labelled,
     paired_runs,
     seed_list,
@@ -123,11 +122,10 @@ class Comparison(PairedResults):
         known = vars(self).setdefault("_known_rare_losses", {})
         if label not in known:
             lost = np.array([[c.discarded for c in r.classes.values()] for r in self.runs[label]])
-            seldom = np.array([are_few(each > 0) for each in lost.T])
-            known[label] = np.zeros(len(seldom))
-            if seldom.any() and label in self.schedulers:
+            known[label] = np.zeros(lost.shape[1])
+            if label in self.schedulers:
                 scheduler = self.schedulers[label]
-                known[label] = rare_losses_of_a_run(self.scenario, scheduler, self.seeds, seldom)
+                known[label] = rare_losses_of_a_run(self.scenario, scheduler, self.seeds, lost > 0)
         return np.asarray(known[label])
 
     def quota_share(self, label: str) -> Estimate:

@@ -23,6 +23,8 @@ from lyapunov_qkd.scenario.site_traffic import whole_fleet
 from lyapunov_qkd.scenario.stochastic import Markov, Mmpp, Pmf, Poisson
 from lyapunov_qkd.scenario.trace import Trace, make_trace
 from lyapunov_qkd.scenario.traffic import FaultBursts
+from lyapunov_qkd.schedulers.planner.scheduler import Planner
+from lyapunov_qkd.simulation.branches import rare_losses_of_a_run
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate
 from lyapunov_qkd.simulation.threads import in_threads
@@ -40,6 +42,7 @@ _PLAIN_GAIN = 0.1  # of the bound: two pilots that both gain this much need no i
 _SHRINKING = *[0.7] * 9, 0.0  # of the multipliers, one after another
 _ROUNDING = 1e-10
 _LEAST_VISITS = 3.7  # expected; with fewer, the chance of none is over 2.5%
+_AMPLE_SPELLS = 30  # with fewer, runs that had short ones also understate their own spread
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +113,9 @@ class Unvisited(NamedTuple):
             shares = chain.phase_shares
             # By the fundamental matrix, a state is reached after about `stays / shares` slots.
             stays = np.linalg.inv(np.eye(len(shares)) - chain.transitions + shares).diagonal()
-            missed = shares * (runs * shares * (1 + scenario.slots / stays) < _LEAST_VISITS)
+            spells = runs * shares * (1 + scenario.slots / stays)
+            doubted = (spells < _AMPLE_SPELLS) & (shares < 0.5) | (spells < _LEAST_VISITS)
+            missed = doubted * shares * np.sqrt(_LEAST_VISITS / spells.clip(min=_LEAST_VISITS))
             values = (shares - missed) @ chain.probs
             values *= runs * scenario.slots * values < _LEAST_VISITS
             share += missed.sum() + values.sum()
@@ -225,11 +230,17 @@ class Relaxation:
             cost += problem.cost_at(problem.prices(self.prices))
         return RelaxedRun(trace, cost, self.multipliers, by_part, self.penalised, self.end_prices)
 
-    def bound(self, costs: Sequence[float] | FloatArray) -> CausalBound:
-        """From runs' `cost`. Its limit allows that nothing is lost in states that they may miss."""
+    def bound(
+        self, costs: Sequence[float] | FloatArray, rare_cost: float, horizon: Horizon = "run"
+    ) -> CausalBound:
+        """From runs' `cost`. Its limit allows that nothing is lost in states that they may miss.
+
+        The penalty holds the model's guess at a `rare_cost`, which only a rare run would correct.
+        """
         table, found = self.scenario.table, estimate(costs)
         missed = Unvisited.of(self.scenario, len(costs))
         allowance = self.multipliers * (1 - table.quota) @ missed.messages
+        allowance += self.penalised * rare_cost
         found = replace(found, low=float(found.low - missed.share * abs(found.low) - allowance))
         return CausalBound(
             kind="causal",
@@ -239,6 +250,8 @@ class Relaxation:
             estimate=found,
             quotas=self.quotas,
             quota_multipliers=dict(zip(table.names, self.multipliers.tolist(), strict=True)),
+            horizon=horizon,
+            caveats=tuple(self.scenario.route_caveats),
             step_slots=int(np.diff(self.parts[0].edges).max()),
         )
 
@@ -297,4 +310,9 @@ def causal_bound(
         raise InputError(f"{scenario.name} has no causal bound: {why}")
     relaxation = Relaxation.of(scenario, quotas, seeds, runs)
     traces = (make_trace(scenario, s) for s in steps(seeds[: relaxation.runs], "Causal bound"))
-    return relaxation.bound([relaxation.run(trace).cost for trace in traces])
+    costs, has_lost = [], []
+    for trace in traces:
+        costs.append(relaxation.run(trace).cost)
+        has_lost.append([c.discarded > 0 for c in simulate(trace, Planner()).classes.values()])
+    lost = rare_losses_of_a_run(scenario, Planner(), seeds[: len(costs)], np.array(has_lost))
+    return relaxation.bound(costs, float(lost @ scenario.table.dearest))

@@ -166,7 +166,7 @@ def hindsight_bound(
     problem = Problem.least_cost(trace, quotas)
     best, plan, upper, limit = _search(problem, max(tolerance, OPTIMAL_GAP), work, deadline)
     certificate = _compact_certificate(problem, best, quotas, max(tolerance, OPTIMAL_GAP))
-    cost, upper = certificate.value, upper / trace.slots
+    cost, upper = certificate.value, max(0.0, upper) / trace.slots  # a sum may round below 0
     # A plan may pass a quota by rounding error, and saves the multiplier on that much.
     rounding = 1e-9 * (best.lower + float(best.multipliers @ problem.arrived))
     require_below(cost, upper, abs(rounding) / trace.slots, "the LP's own solution")

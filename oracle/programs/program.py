@@ -184,7 +184,12 @@ class Program(Tabulated):
         changed = bool(added) or objective is not None
         label = f"not certified: {'the program was changed' if changed else 'it has no proof'}"
         found = infeasible = ProgramSolution(
-            kind=self.kind, status=INFEASIBLE, feasible=False, label=label, classes=self.classes
+            kind=self.kind,
+            status=INFEASIBLE,
+            feasible=False,
+            label=label,
+            classes=self.classes,
+            caveats=tuple(self.scenario.route_caveats),
         )
         if status != INFEASIBLE:
             rates = {name: read_only(np.maximum(0.0, getattr(self, name).value)) for name in RATES}

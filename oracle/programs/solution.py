@@ -46,6 +46,8 @@ class ProgramSolution(Tabulated):
         The proof, if it is certified.
     make_scheduler : callable or None
         What `scheduler` calls, if there is a scheduler.
+    caveats : tuple of str
+        It says so if `max_routes` restricts the problem.
 
     Examples
     --------
@@ -70,6 +72,7 @@ class ProgramSolution(Tabulated):
     duals: Mapping[str, FloatArray | float] = field(default_factory=dict, repr=False)
     certificate: Certificate | None = field(default=None, repr=False)
     make_scheduler: Callable[[], Scheduler] | None = field(default=None, repr=False)
+    caveats: tuple[str, ...] = ()
 
     @cached_property
     def scheduler(self) -> Scheduler:

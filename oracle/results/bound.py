@@ -78,7 +78,7 @@ class Bound(Tabulated):
         rows = [
             {"field": name, "value": str(value)}
             for name, value in self.to_dict().items()
-            if value is not None
+            if value is not None and name != "caveats"
         ]
         return Table(f"{self.kind}-bound", f"The {self.kind} bound.", rows)
 

@@ -11,7 +11,7 @@ from analysis.bounds.trials import best_turns
 from analysis.cli import run
 from lyapunov_qkd import Scheduler, compare, load_scenario, make_trace
 from lyapunov_qkd.errors import InputError, SolverError
-from oracle import exact_bound, fluid_bound
+from oracle import causal_bound, exact_bound, fluid_bound
 from oracle.causal import solve
 
 CASES = Path(__file__).parent / "cases"
@@ -305,3 +305,24 @@ def test_the_upper_end_does_not_live_off_a_store_that_one_lucky_pilot_filled():
     classes = [meter | {"delay_weight": 0, "drop_weight": 1}]
     found = bracket({"duration_s": 60, "classes": classes, "keys": keys}, exact=False)
     assert found.lower.low <= 0.1359 <= found.upper.high  # the on-off fluid queue's closed form
+
+
+def test_both_ends_allow_for_a_store_that_no_run_empties():
+    supply = {"kind": "pmf", "values": [0, 2], "probs": [0.3, 0.7]}
+    arrivals = {"kind": "pmf", "values": [0, 1], "probs": [0.55, 0.45]}
+    scenario = one_class(supply, 36, arrivals=arrivals, delay_weight=0.01, drop_weight=1e7)
+    found, optimum = bracket(scenario, exact=False), exact_bound(scenario).cost
+    assert optimum > 2 * 0.45 * 0.01  # most of it is the losses
+    assert found.lower.low < optimum < found.upper.high < 3 * optimum
+    assert causal_bound(scenario.override({"duration_s": 4000}), runs=10).cost < optimum
+
+
+@pytest.mark.parametrize("spells", [2, 5, 10, 25])
+def test_the_allowance_covers_what_runs_with_few_fades_lack_of_them(spells):
+    """Key is missing in 1 slot of 31. The fades of all runs are a Poisson number of spells."""
+    onset, rng = spells / (100 * 36_000), np.random.default_rng(spells)
+    scenario = one_class(rarely(4, 0, onset, 30 * onset), 12).override({"duration_s": 3600})
+    seen = rng.gamma(rng.poisson(spells, 4000)) / spells / 31
+    missed = solve.Unvisited.of(scenario, 100).share
+    assert np.mean(seen + missed >= 1 / 31 - 1e-9) > 0.85  # the runs' interval adds to that
+    assert missed <= 1 / 31 + 1e-9

@@ -110,7 +110,7 @@ def test_a_curve_against_one_link_falls_and_stays_above_the_fluid_bound():
     curve = bound_curve(triangle(), "links.A-B.store", [1, 40], samples=10)
     small, large = curve.points
     assert small.lower > large.upper and large.lower >= fluid_bound(triangle()).cost
-    assert curve.label == "links.A-B.store (bits)"
+    assert curve.label == "store of A-B (bits)"
 
 
 def test_a_study_varies_the_link_whose_key_is_worth_most():

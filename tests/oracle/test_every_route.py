@@ -35,6 +35,9 @@ def test_only_max_routes_restricts_the_problem_and_then_the_answer_says_so():
     (said,) = EIGHT.route_caveats
     assert "first 8 routes" in said
     assert bound.to_dict()["caveats"] == list(hindsight_bound(EIGHT).caveats) == [said]
+    assert said in bound._repr_html_().replace("&#x27;", "'")
+    assert oracle.average_condition(EIGHT).caveats == (said,)
+    assert oracle.program(EIGHT, "fluid").solve().caveats == (said,)
     assert said in gap_section(explain(EIGHT)).caveats
     assert "first 8 routes" in check_certificate(bound.certificate, EIGHT).reason
     assert not WEAK.override({"max_routes": 9}).route_caveats  # there are no more
@@ -108,3 +111,9 @@ def test_links_with_no_key_do_not_let_the_prices_run_away():
     scenario = Path(__file__).parents[1] / "cases/dead-links.yaml"
     bound = hindsight_bound(scenario, seed=1000, quotas=True, replay=False)
     assert bound.cost == pytest.approx(0.780556, rel=1e-3)  # by an LP on edges
+
+
+def test_a_run_that_costs_nothing_has_the_bound_zero():
+    """The LP's own cost may then round to just below zero."""
+    free = load_scenario(Path(__file__).parents[1] / "cases/free-of-cost.yaml")
+    assert {hindsight_bound(free, seed=seed).cost for seed in (0, 3, 13)} == {0}
