@@ -320,9 +320,9 @@ def test_both_ends_allow_for_a_store_that_no_run_empties():
 @pytest.mark.parametrize("spells", [2, 5, 10, 25])
 def test_the_allowance_covers_what_runs_with_few_fades_lack_of_them(spells):
     """Key is missing in 1 slot of 31. The fades of all runs are a Poisson number of spells."""
-    onset, rng = spells / (100 * 36_000), np.random.default_rng(spells)
-    scenario = one_class(rarely(4, 0, onset, 30 * onset), 12).override({"duration_s": 3600})
+    onset, rng = spells / (10 * 360_000), np.random.default_rng(spells)
+    scenario = one_class(rarely(4, 0, onset, 30 * onset), 12).override({"duration_s": 36_000})
     seen = rng.gamma(rng.poisson(spells, 4000)) / spells / 31
-    missed = solve.Unvisited.of(scenario, 100).share
+    missed = solve.Unvisited.of(scenario, 10).share
     assert np.mean(seen + missed >= 1 / 31 - 1e-9) > 0.85  # the runs' interval adds to that
     assert missed <= 1 / 31 + 1e-9
