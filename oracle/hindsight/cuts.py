@@ -32,14 +32,15 @@ def can_try_every_set(scenario: Scenario, slots: int) -> bool:
 def deepest_cut(problem: Problem, weights: FloatArray) -> Certificate | None:
     """For a `least_shortfall` problem, with `weights` by link: a certificate, if one is found."""
     table, trace, network = problem.table, problem.trace, problem.network
+    slots = trace.slots
     bits = np.array([key_costs(network, c, False, weights) for c in range(len(table))])
     bits *= problem.excess_cost > 0
     scale = (bits / table.otp_bits).max() or 1.0  # so that no message counts more than its key
     weights, bits, horizon = weights / scale, bits / scale, np.array(table.horizon)
-    demand = np.zeros((len(table), trace.slots + 1))
+    demand = np.zeros((len(table), slots + 1))
     np.cumsum(trace.arrivals.T, axis=1, dtype=np.float64, out=demand[:, 1:])
     demand *= bits[:, None]
-    links, opened = np.flatnonzero(weights), np.zeros(trace.slots + 1, np.int64)
+    links, opened = np.flatnonzero(weights), np.zeros(slots + 1, np.int64)
     fresh_bits, limit_bits = (
         by_link[:, links] @ weights[links]
         for by_link in (trace.link_supply_bits, trace.store_limit_bits())
@@ -62,13 +63,15 @@ def deepest_cut(problem: Problem, weights: FloatArray) -> Certificate | None:
     while (ceiling := gain_bits(kept)) and len(fewer := needy(kept)) < len(kept):
         kept = fewer
     deepest, chosen = ceiling - allowed_bits[kept].sum(), kept
-    for count in (
-        range(len(kept) - 1, 0, -1) if can_try_every_set(trace.scenario, trace.slots) else ()
-    ):
+    gains = {frozenset(kept): ceiling}  # no set gains more than one that holds it
+    for count in range(len(kept) - 1, 0, -1) if can_try_every_set(trace.scenario, slots) else ():
         for classes in map(np.array, combinations(kept, count)):
-            spared, least = allowed_bits[classes].sum(), max(deepest, 0.0)
-            if ceiling - spared > least and (short := gain_bits(classes) - spared) > least:
-                deepest, chosen = short, classes
+            own, spared, least = frozenset(classes), allowed_bits[classes].sum(), max(deepest, 0.0)
+            gains[own] = min(gains[own | {c}] for c in kept if c not in own)
+            if gains[own] - spared > least:
+                gains[own] = gain_bits(classes)
+            if gains[own] - spared > least:
+                deepest, chosen = gains[own] - spared, classes
     if deepest <= 0:
         return None
     gain_bits(chosen)
