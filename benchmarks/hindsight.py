@@ -72,7 +72,7 @@ def main() -> None:
     report("24 hours of vpp50", day_s, "s")
     report("24 hours over 2.4 hours", day_s / seconds_for_hours(2.4), "x", at_most=15)
     code = (
-        "from oracle.hindsight import hindsight_bound\n"
+        "from oracle import hindsight_bound\n"
         "hindsight_bound({'extends': 'vpp50', 'duration_s': 86400})"
     )
     report("24 hours, peak memory", peak_gib(code), "GiB", at_most=2)
