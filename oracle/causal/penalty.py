@@ -97,9 +97,10 @@ class PenaltyRule:
         all_bits = uses.ranked_demand_bits(load)
         demand_bits = np.ascontiguousarray(all_bits * equation.dependent[:, None, uses.ranking])
         unsent_cost = load @ (table.drop_weight - multipliers * (1 - table.quota))
+        dearer = [np.searchsorted(row, -uses.ranked_worth * (1 + 1e-7)) for row in np.sort(-prices)]
         values = Values(
             rows[:, -1:] + above * cell_bits,
-            (prices[:, :, None] > uses.ranked_worth * (1 + 1e-7)).sum(axis=1) * cell_bits,
+            np.array(dearer) * cell_bits,
             cell_bits,
             uses.ranked_worth,
             equation.pace.repeat(len(rows) // len(equation.pace)),
