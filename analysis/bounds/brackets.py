@@ -249,11 +249,8 @@ class _Search:
         relaxation = Relaxation.of(sampled, True, runs=self.samples, end_prices=fluid.link_prices)
         found = self._sampled(relaxation, {"fluid": fluid.cost, "exact": best.lower})
         # No scheduler costs this much, so only quotas that cannot be met lift the bound so high.
-        return (
-            None
-            if found.lower.low > 1.1 * sampled.mean_arrivals @ scenario.table.dearest
-            else found
-        )
+        beyond_any = 1.1 * sampled.mean_arrivals @ scenario.table.dearest
+        return None if found.lower.low > beyond_any else found
 
     def of_a_run(self, scenario: Scenario, at_hand: RunBounds | None) -> Bracket:
         """With the quotas if some scheduler meets them. The narrower of two brackets is taken."""

@@ -21,9 +21,7 @@ def curves_section(curves: Sequence[BoundCurve]) -> Section:
         f"{subject[0].upper()}{subject[1:]} against {listing(names)}",
         " ".join(map(_headline, curves)),
         [plot, *(curve.overview() for curve in curves)],
-        list(
-            dict.fromkeys(text for curve in curves for text in (*curve.caveats, *_caveats(curve)))
-        ),
+        list(dict.fromkeys(text for c in curves for text in (*c.caveats, *_caveats(c)))),
     )
 
 
