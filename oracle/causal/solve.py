@@ -28,6 +28,7 @@ from lyapunov_qkd.simulation.branches import rare_losses_of_a_run
 from lyapunov_qkd.simulation.seeds import choosing_seeds
 from lyapunov_qkd.simulation.simulator import Run, simulate
 from lyapunov_qkd.simulation.threads import in_threads
+from lyapunov_qkd.simulation.tilts import has_untilted_chance
 from oracle.causal.penalty import Penalty
 from oracle.causal.relaxed import Part, Prices, RelaxedProblem
 from oracle.results.bound import Bound
@@ -310,9 +311,15 @@ def causal_bound(
         raise InputError(f"{scenario.name} has no causal bound: {why}")
     relaxation = Relaxation.of(scenario, quotas, seeds, runs)
     traces = (make_trace(scenario, s) for s in steps(seeds[: relaxation.runs], "Causal bound"))
-    costs, has_lost = [], []
-    for trace in traces:
-        costs.append(relaxation.run(trace).cost)
-        has_lost.append([c.discarded > 0 for c in simulate(trace, Planner()).classes.values()])
-    lost = rare_losses_of_a_run(scenario, Planner(), seeds[: len(costs)], np.array(has_lost))
-    return relaxation.bound(costs, float(lost @ scenario.table.dearest))
+    costs = [relaxation.run(trace).cost for trace in traces]
+    has_allowance = relaxation.penalised and not has_untilted_chance(scenario)
+    rare_cost = _rare_cost(scenario, seeds[: len(costs)]) if has_allowance else 0.0
+    return relaxation.bound(costs, rare_cost)
+
+
+def _rare_cost(scenario: Scenario, seeds: Sequence[int]) -> float:
+    """The most that the planner's losses cost a slot, in events that these runs hardly hold."""
+    runs = (simulate(scenario, Planner(), seed=seed) for seed in seeds)
+    has_lost = np.array([[c.discarded > 0 for c in run.classes.values()] for run in runs])
+    lost = rare_losses_of_a_run(scenario, Planner(), seeds, has_lost)
+    return float(lost @ scenario.table.dearest)
